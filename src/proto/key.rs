@@ -1,0 +1,105 @@
+//! Signing keys: K-256 and P-256, with the low-S signatures that commits need.
+
+use std::{fmt, str::FromStr};
+
+use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+use serde::{Deserialize, Serialize};
+
+use super::{SyntaxError, block::sha256};
+
+const K256_CODEC: [u8; 2] = [0xe7, 0x01];
+const P256_CODEC: [u8; 2] = [0x80, 0x24];
+
+/// Stored as the multicodec bytes of its `did:key`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "serde_bytes::ByteBuf", into = "serde_bytes::ByteBuf")]
+pub enum PublicKey {
+    K256(secp256k1::PublicKey),
+    /// Uncompressed, as ring takes it.
+    P256([u8; 65]),
+}
+
+impl PublicKey {
+    /// Reads a DID document's verification method of type `kind`.
+    pub fn from_method(kind: &str, multibase: &str) -> Option<Self> {
+        // Base 58 takes quadratic time, and no key is longer.
+        let digits = multibase.strip_prefix('z').filter(|digits| digits.len() < 128)?;
+        let bytes = bs58::decode(digits).into_vec().ok()?;
+        match kind {
+            "Multikey" => Self::from_multicodec(&bytes),
+            "EcdsaSecp256k1VerificationKey2019" => Self::k256(&bytes),
+            "EcdsaSecp256r1VerificationKey2019" => Self::p256(&bytes),
+            _ => None,
+        }
+    }
+
+    fn from_multicodec(bytes: &[u8]) -> Option<Self> {
+        match bytes.split_first_chunk()? {
+            (&K256_CODEC, point) => Self::k256(point),
+            (&P256_CODEC, point) => Self::p256(point),
+            _ => None,
+        }
+    }
+
+    fn k256(point: &[u8]) -> Option<Self> {
+        secp256k1::PublicKey::from_slice(point).ok().map(Self::K256)
+    }
+
+    fn p256(point: &[u8]) -> Option<Self> {
+        let key = p256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok()?;
+        key.to_sec1_point(false).as_bytes().try_into().ok().map(Self::P256)
+    }
+
+    fn multicodec(&self) -> Vec<u8> {
+        match self {
+            Self::K256(key) => [&K256_CODEC[..], &key.serialize()].concat(),
+            Self::P256(point) => [&P256_CODEC[..], &[2 + (point[64] & 1)], &point[1..33]].concat(),
+        }
+    }
+
+    /// Whether `signature` is this key's compact, low-S signature of `message`.
+    pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            // libsecp256k1 refuses high-S by itself.
+            Self::K256(key) => {
+                secp256k1::ecdsa::Signature::from_compact(signature).is_ok_and(|s| {
+                    s.verify(secp256k1::Message::from_digest(sha256(message)), key).is_ok()
+                })
+            }
+            Self::P256(point) => {
+                p256::ecdsa::Signature::from_slice(signature).is_ok_and(|s| s.normalize_s() == s)
+                    && UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)
+                        .verify(message, signature)
+                        .is_ok()
+            }
+        }
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        text.strip_prefix("did:key:")
+            .and_then(|multibase| Self::from_method("Multikey", multibase))
+            .ok_or_else(|| SyntaxError::new(text, "a K-256 or P-256 did:key"))
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "did:key:z{}", bs58::encode(self.multicodec()).into_string())
+    }
+}
+
+impl TryFrom<serde_bytes::ByteBuf> for PublicKey {
+    type Error = &'static str;
+    fn try_from(bytes: serde_bytes::ByteBuf) -> Result<Self, Self::Error> {
+        Self::from_multicodec(&bytes).ok_or("not a K-256 or P-256 key")
+    }
+}
+
+impl From<PublicKey> for serde_bytes::ByteBuf {
+    fn from(key: PublicKey) -> Self {
+        key.multicodec().into()
+    }
+}

@@ -1,0 +1,19 @@
+//! atproto itself: identifiers, keys, frames, archives and trees. No I/O.
+
+pub mod block;
+pub mod commit;
+pub mod data;
+pub mod document;
+pub mod frame;
+pub mod key;
+pub mod mst;
+mod service;
+mod syntax;
+mod time;
+#[cfg(test)]
+mod vectors;
+
+pub use ipld_core::cid::Cid;
+pub use service::ServiceUrl;
+pub use syntax::{AtUri, Authority, Did, Handle, RepoPath, SyntaxError, Tid, tidy};
+pub use time::{Clock, Timestamp};

@@ -1,0 +1,39 @@
+//! The Merkle search tree of a repo, read from blocks that may be incomplete.
+//!
+//! A block that is needed and absent is always an error, never an absent key.
+
+mod edit;
+mod node;
+#[cfg(test)]
+pub mod tests;
+mod walk;
+
+use std::borrow::Cow;
+
+pub use edit::Tree;
+#[cfg(test)]
+pub(super) use node::{height, shared_prefix};
+pub use walk::{Prover, Walk};
+
+use super::{Cid, block::Blocks};
+
+#[derive(Debug, thiserror::Error)]
+pub enum TreeError {
+    #[error("block {0} is missing")]
+    Missing(Box<Cid>),
+    #[error("malformed tree: {0}")]
+    Malformed(&'static str),
+    #[error("cannot read a block back: {0}")]
+    Io(#[from] std::io::Error),
+}
+
+/// Blocks whose hashes have been checked.
+pub trait BlockSource {
+    fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError>;
+}
+
+impl BlockSource for Blocks {
+    fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
+        self.get(cid).map(Cow::from).ok_or_else(|| TreeError::Missing(Box::new(*cid)))
+    }
+}

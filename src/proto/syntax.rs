@@ -1,0 +1,253 @@
+//! Identifiers. Each is made only by its parser.
+
+use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
+
+use atrium_api::types::string as atrium;
+use serde::{Deserialize, Serialize};
+
+use super::Timestamp;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not {expected}")]
+pub struct SyntaxError {
+    text: String,
+    expected: &'static str,
+}
+
+impl SyntaxError {
+    pub fn new(text: &str, expected: &'static str) -> Self {
+        let text = text.chars().take(120).collect();
+        Self { text, expected }
+    }
+}
+
+/// Drops what people add when they paste an identifier: spaces, a byte-order mark, a leading `@`.
+pub fn tidy(text: &str) -> &str {
+    let blank = |c: char| c.is_whitespace() || c == '\u{feff}';
+    let text = text.trim_matches(blank);
+    text.strip_prefix('@').unwrap_or(text)
+}
+
+/// Declares a shared string that only `FromStr` can make.
+macro_rules! parsed_string {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(std::sync::Arc<str>);
+
+        impl $name {
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = SyntaxError;
+            fn try_from(text: String) -> Result<Self, SyntaxError> {
+                text.parse()
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+    };
+}
+pub(super) use parsed_string;
+
+parsed_string!(
+    /// An account's permanent identifier.
+    Did
+);
+
+impl FromStr for Did {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        atrium::Did::from_str(text)
+            .map(|_| Self(text.into()))
+            .map_err(|_| SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com"))
+    }
+}
+
+impl Did {
+    /// Reads a DID as a person typed it. Case is folded only where the method ignores it.
+    pub fn from_typed(text: &str) -> Result<Self, SyntaxError> {
+        let text = tidy(text);
+        let lower = text.to_ascii_lowercase();
+        let host_only = |id: &str| !id.contains(':');
+        if lower.starts_with("did:plc:") || lower.strip_prefix("did:web:").is_some_and(host_only) {
+            return lower.replace("%3a", "%3A").parse();
+        }
+        text.parse()
+    }
+}
+
+impl Borrow<str> for Did {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+parsed_string!(
+    /// A handle in lower case. Holding one says nothing of whose it is.
+    Handle
+);
+
+impl FromStr for Handle {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        atrium::Handle::from_str(text)
+            .map(|_| Self(text.to_ascii_lowercase().into()))
+            .map_err(|_| SyntaxError::new(text, "a handle, such as alice.example.com"))
+    }
+}
+
+parsed_string!(
+    /// `collection/record-key`.
+    RepoPath
+);
+
+impl FromStr for RepoPath {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        match text.split_once('/') {
+            Some((collection, key)) if is_nsid(collection) && is_record_key(key) => {
+                Ok(Self(Arc::from(text)))
+            }
+            _ => Err(SyntaxError::new(text, "a collection and a record key")),
+        }
+    }
+}
+
+impl RepoPath {
+    pub fn collection(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().0
+    }
+
+    pub fn key(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().1
+    }
+}
+
+pub(super) fn is_nsid(text: &str) -> bool {
+    atrium::Nsid::from_str(text).is_ok()
+}
+
+pub(super) fn is_record_key(text: &str) -> bool {
+    atrium::RecordKey::from_str(text).is_ok()
+}
+
+/// The account part of an `at://` URI.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Authority {
+    Did(Did),
+    Handle(Handle),
+}
+
+impl FromStr for Authority {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        if text.starts_with("did:") {
+            text.parse().map(Self::Did)
+        } else {
+            text.parse().map(Self::Handle)
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AtUri {
+    pub authority: Authority,
+    /// Absent where the URI names a whole repo or collection.
+    pub record: Option<RepoPath>,
+}
+
+impl FromStr for AtUri {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let invalid = || SyntaxError::new(text, "an at:// URI");
+        let rest = text.strip_prefix("at://").ok_or_else(invalid)?;
+        let (authority, record) = match rest.split_once('/') {
+            None => (rest, None),
+            Some((authority, collection)) if is_nsid(collection) => (authority, None),
+            Some((authority, path)) => (authority, Some(path.parse().map_err(|_| invalid())?)),
+        };
+        let authority = authority.parse().map_err(|_| invalid())?;
+        Ok(Self { authority, record })
+    }
+}
+
+/// A repo revision: microseconds and a clock id, in sortable base 32.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Tid(u64);
+
+const TID_DIGITS: &[u8; 32] = b"234567abcdefghijklmnopqrstuvwxyz";
+
+impl Tid {
+    pub fn time(self) -> Timestamp {
+        Timestamp::from_micros((self.0 >> 10).cast_signed())
+    }
+}
+
+impl FromStr for Tid {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let value = text.bytes().try_fold(0u64, |value, byte| {
+            let digit = TID_DIGITS.iter().position(|&digit| digit == byte)?;
+            Some(value.checked_mul(32)? | digit as u64)
+        });
+        value.filter(|_| text.len() == 13).map(Self).ok_or_else(|| {
+            SyntaxError::new(text, "a revision (13 characters, such as 3jzfcijpj2z2a)")
+        })
+    }
+}
+
+impl fmt::Display for Tid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (0..13).rev().try_for_each(|place| {
+            let digit = TID_DIGITS[(self.0 >> (5 * place)) as usize & 31];
+            write!(f, "{}", char::from(digit))
+        })
+    }
+}
+
+impl TryFrom<String> for Tid {
+    type Error = SyntaxError;
+    fn try_from(text: String) -> Result<Self, SyntaxError> {
+        text.parse()
+    }
+}
+
+impl From<Tid> for String {
+    fn from(tid: Tid) -> Self {
+        tid.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_typed_did_reads_as_the_clean_one() {
+        for (typed, clean) in [
+            ("\u{feff} @DID:PLC:AbC\r\n", "did:plc:abc"),
+            ("did:web:LocalHost%3a80", "did:web:localhost%3A80"),
+            ("did:key:zAbC", "did:key:zAbC"),
+            ("did:web:example.com:Users", "did:web:example.com:Users"),
+        ] {
+            assert_eq!(Did::from_typed(typed).unwrap().as_str(), clean);
+        }
+    }
+
+    #[test]
+    fn a_revision_carries_its_time() {
+        let tid: Tid = "3jzfcijpj2z2a".parse().unwrap();
+        assert_eq!(tid.to_string(), "3jzfcijpj2z2a");
+        assert_eq!(tid.time().to_string(), "2023-06-30T15:03:01.887007Z");
+    }
+}

@@ -1,0 +1,107 @@
+//! Moments, and the clock that is passed to whatever needs one.
+
+use std::{
+    fmt,
+    ops::Add,
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering},
+    },
+    time::{Duration, SystemTime},
+};
+
+use chrono::{DateTime, Datelike, SecondsFormat};
+use serde::{Deserialize, Serialize};
+
+use super::SyntaxError;
+
+/// Microseconds since 1970, UTC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    pub const fn from_micros(micros: i64) -> Self {
+        Self(micros)
+    }
+
+    pub const fn micros(self) -> i64 {
+        self.0
+    }
+
+    /// Zero if `earlier` is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_micros().try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+/// atproto's datetime: what RFC 3339 and ISO 8601 both allow.
+impl FromStr for Timestamp {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let in_both = text.is_ascii()
+            && text.as_bytes().get(10) == Some(&b'T')
+            && !text.ends_with('z')
+            && !text.ends_with("-00:00");
+        DateTime::parse_from_rfc3339(text)
+            .ok()
+            .filter(|time| in_both && time.to_utc().year() >= 0)
+            .map(|time| Self(time.timestamp_micros()))
+            .ok_or_else(|| SyntaxError::new(text, "a time such as 2030-01-31T12:00:00Z"))
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match DateTime::from_timestamp_micros(self.0) {
+            Some(time) => f.pad(&time.to_rfc3339_opts(SecondsFormat::AutoSi, true)),
+            None => write!(f, "{} µs after 1970", self.0),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Clock {
+    System,
+    /// Stands still until advanced. A replay keeps the recording's time this way.
+    Manual(Arc<AtomicI64>),
+}
+
+impl Clock {
+    pub fn stopped_at(time: Timestamp) -> Self {
+        Self::Manual(Arc::new(AtomicI64::new(time.0)))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        match self {
+            Self::System => Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            Self::Manual(micros) => Timestamp(micros.load(Ordering::SeqCst)),
+        }
+    }
+
+    /// Moves a manual clock forward; the system's moves by itself.
+    pub fn advance_to(&self, time: Timestamp) {
+        if let Self::Manual(micros) = self {
+            micros.fetch_max(time.0, Ordering::SeqCst);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_zone_and_the_last_day_are_read() {
+        let read = |text: &str| text.parse::<Timestamp>().unwrap().to_string();
+        assert_eq!(read("2030-01-01T00:00:00-10:00"), "2030-01-01T10:00:00Z");
+        assert_eq!(read("9999-12-31T23:59:59Z"), "9999-12-31T23:59:59Z");
+    }
+}
