@@ -15,5 +15,6 @@ mod vectors;
 
 pub use ipld_core::cid::Cid;
 pub use service::ServiceUrl;
+pub(crate) use syntax::string_form;
 pub use syntax::{AtUri, Authority, Did, Handle, RepoPath, SyntaxError, Tid, tidy};
 pub use time::{Clock, Timestamp};

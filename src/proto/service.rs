@@ -63,7 +63,7 @@ impl ServiceUrl {
             && (ours.host() == theirs.host() || local(&ours) && local(&theirs))
     }
 
-    pub(super) fn has_path(&self) -> bool {
+    pub fn has_path(&self) -> bool {
         self.0.matches('/').count() > 2
     }
 }

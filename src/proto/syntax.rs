@@ -28,6 +28,25 @@ pub fn tidy(text: &str) -> &str {
     text.strip_prefix('@').unwrap_or(text)
 }
 
+/// Lets serde read and write a type through its `FromStr` and `Display`.
+macro_rules! string_form {
+    ($name:ident) => {
+        impl TryFrom<String> for $name {
+            type Error = $crate::proto::SyntaxError;
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                text.parse()
+            }
+        }
+
+        impl From<$name> for String {
+            fn from(value: $name) -> Self {
+                value.to_string()
+            }
+        }
+    };
+}
+pub(crate) use string_form;
+
 /// Declares a shared string that only `FromStr` can make.
 macro_rules! parsed_string {
     ($(#[$doc:meta])* $name:ident) => {
@@ -42,12 +61,7 @@ macro_rules! parsed_string {
             }
         }
 
-        impl TryFrom<String> for $name {
-            type Error = SyntaxError;
-            fn try_from(text: String) -> Result<Self, SyntaxError> {
-                text.parse()
-            }
-        }
+        $crate::proto::string_form!($name);
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -215,18 +229,7 @@ impl fmt::Display for Tid {
     }
 }
 
-impl TryFrom<String> for Tid {
-    type Error = SyntaxError;
-    fn try_from(text: String) -> Result<Self, SyntaxError> {
-        text.parse()
-    }
-}
-
-impl From<Tid> for String {
-    fn from(tid: Tid) -> Self {
-        tid.to_string()
-    }
-}
+string_form!(Tid);
 
 #[cfg(test)]
 mod tests {

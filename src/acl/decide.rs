@@ -1,0 +1,292 @@
+//! The decision: one pure function, which every API calls.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Action, HoldId, Truth, View,
+    identity::Claims,
+    index::Index,
+    record::{Effect, Rule},
+    rules::Group,
+};
+use crate::proto::{Did, Timestamp};
+
+/// The most pattern rules that one index may hold with nothing to file them under.
+const MAX_UNFILED: usize = 1_000;
+
+/// May this account do this to that hold?
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub hold: HoldId,
+    /// `None` is an anonymous caller.
+    pub subject: Option<Did>,
+    pub action: Action,
+}
+
+/// The line of the decision table that gave an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// The subject is the hold's DID, or its captain's `owner`.
+    Owner,
+    /// The hold's repo is past a limit on size or churn.
+    OverLimit,
+    /// No record declares or names the hold, or its repo has not been read.
+    UnknownHold,
+    /// The hold's account is inactive.
+    HoldInactive,
+    /// The hold's repo has not been confirmed lately.
+    Stale,
+    /// Anyone may read the hold.
+    Public,
+    /// The subject's account is inactive.
+    AccountInactive,
+    /// A bar matches.
+    Barred,
+    /// A grant names the subject's DID.
+    Member,
+    /// A grant's pattern matches.
+    Pattern,
+    /// A pattern might allow it, but that or a bar cannot be told.
+    Uncertain,
+    /// An expired grant would have allowed it.
+    Expired,
+    /// No grant matches.
+    NoGrant,
+}
+
+impl Reason {
+    /// Indexed by the variant, as `reason as usize`.
+    pub(crate) const NAMES: [&str; 13] = [
+        "owner",
+        "over-limit",
+        "unknown-hold",
+        "hold-inactive",
+        "stale",
+        "public",
+        "account-inactive",
+        "barred",
+        "member",
+        "pattern",
+        "uncertain",
+        "expired",
+        "no-grant",
+    ];
+
+    pub(crate) fn allows(self) -> bool {
+        matches!(self, Self::Owner | Self::Public | Self::Member | Self::Pattern)
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(Self::NAMES[*self as usize])
+    }
+}
+
+/// What the caller must have fetched for the decision to stand.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    /// The repo's rules, which were not in the view.
+    pub rules: bool,
+    /// A fresh identity of the hold's repo.
+    pub repo: bool,
+    /// A fresh identity of the subject.
+    pub subject: bool,
+}
+
+#[derive(Debug)]
+pub struct Decision<'a> {
+    pub reason: Reason,
+    pub rule: Option<&'a Rule>,
+    pub degraded: bool,
+    pub needs: Needs,
+}
+
+pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
+    let mut notes = Notes::default();
+    let (reason, rule) = table(view, question, now, &mut notes);
+    Decision { reason, rule, degraded: notes.degraded, needs: notes.needs }
+}
+
+#[derive(Default)]
+struct Notes {
+    degraded: bool,
+    needs: Needs,
+}
+
+type Line<'a> = (Reason, Option<&'a Rule>);
+
+/// Lines 1 to 8 of the table in `docs/decisions.md`.
+fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut Notes) -> Line<'a> {
+    let Question { hold: id, subject, action } = question;
+    if subject.as_ref() == Some(&id.repo) {
+        return (Reason::Owner, None);
+    }
+    let repo = match view.repos.get(&id.repo) {
+        Some(repo) if repo.sync.over.is_some() => return (Reason::OverLimit, None),
+        Some(repo) if repo.sync.read => repo,
+        _ => return (Reason::UnknownHold, None),
+    };
+    let confirmed = repo.sync.confirmation(&view.sources, now);
+    notes.degraded = confirmed.doubtful;
+    notes.needs.rules = repo.rules.is_none();
+    let Some((rules, hold)) = repo.rules.as_ref().and_then(|r| Some((r, r.hold(&id.name)?))) else {
+        return (Reason::UnknownHold, None);
+    };
+    let mut groups = [Some((&hold.own, Truth::Yes)), Some((rules.every_hold(), Truth::Yes)), None];
+    if !hold.by_handle.is_empty() {
+        notes.needs.repo = true;
+        let claim = Claims::of(view.identities.get(&id.repo), now).handle;
+        groups[2] =
+            claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
+        notes.degraded |= groups[2].is_some() && claim.lapsing;
+    }
+    let groups = Groups(groups);
+    if groups.indexes().any(|index| index.unfiled() > MAX_UNFILED) {
+        return (Reason::OverLimit, None);
+    }
+    if hold.own.is_empty() && !matches!(groups.0[2], Some((_, Truth::Yes))) {
+        return (Reason::UnknownHold, None);
+    }
+    if view.inactive.contains_key(&id.repo) {
+        return (Reason::HoldInactive, None);
+    }
+    if now.since(confirmed.at) > view.settings.max_staleness() {
+        return (Reason::Stale, None);
+    }
+    let declaration = hold.own.declaration.as_deref();
+    let public = declaration.is_some_and(|rule| rule.effect == Effect::Declare { public: true });
+    if public && *action == Action::Read {
+        return (Reason::Public, declaration);
+    }
+    let Some(subject) = subject else { return (Reason::NoGrant, None) };
+    if view.inactive.contains_key(subject) {
+        // Only a look-up can find that it is active again.
+        notes.needs.subject = true;
+        return (Reason::AccountInactive, None);
+    }
+    let line = if declaration.is_some_and(|rule| rule.member.as_ref() == Some(subject)) {
+        (Reason::Owner, declaration)
+    } else {
+        crew(view, &groups, subject, *action, now, notes)
+    };
+    notes.needs.subject |= line.0.allows();
+    line
+}
+
+/// Lines 9 to 14.
+fn crew<'a>(
+    view: &View,
+    groups: &Groups<'a>,
+    subject: &Did,
+    action: Action,
+    now: Timestamp,
+    notes: &mut Notes,
+) -> Line<'a> {
+    let (mut barred, mut named, mut lapsed) = (Best::default(), Best::default(), Best::default());
+    let grants =
+        |rule: &Rule| matches!(rule.effect, Effect::Grant(given) if given.contains(action));
+    for (group, counts) in groups.iter() {
+        group.bars.naming(subject).for_each(|rule| barred.offer(rule, (!rule.expired(now)).into()));
+        for rule in group.grants.naming(subject).filter(|rule| grants(rule)) {
+            if rule.expired(now) { &mut lapsed } else { &mut named }.offer(rule, counts);
+        }
+    }
+    if let Some(rule) = barred.certain() {
+        return (Reason::Barred, Some(rule));
+    }
+
+    let who = Claims::of(view.identities.get(subject), now);
+    let (handles, hosts) = (
+        groups.indexes().any(Index::mentions_handles),
+        groups.indexes().any(Index::mentions_hosts),
+    );
+    notes.needs.subject = handles || hosts;
+    notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
+    for (group, _) in groups.iter() {
+        barred.search(&group.bars, &who, |rule| {
+            let each = rule.patterns.iter().filter(|_| !rule.expired(now));
+            Truth::any(each.map(|pattern| pattern.bars(&who)))
+        });
+    }
+    if let Some(rule) = barred.certain() {
+        return (Reason::Barred, Some(rule));
+    }
+    let doubtful_bar = barred.rule();
+    notes.degraded |= doubtful_bar.is_some();
+    if let Some(rule) = named.certain() {
+        return (Reason::Member, Some(rule));
+    }
+
+    let by_pattern = |best: &mut Best<'a>, expired: bool| {
+        for (group, counts) in groups.iter() {
+            best.search(&group.grants, &who, |rule| {
+                let each =
+                    rule.patterns.iter().filter(|_| grants(rule) && rule.expired(now) == expired);
+                Truth::any(each.map(|pattern| pattern.admits(&who))).and(counts)
+            });
+        }
+    };
+    let mut admitted = named;
+    by_pattern(&mut admitted, false);
+    if admitted.certain().is_some() && doubtful_bar.is_none() {
+        return (Reason::Pattern, admitted.rule());
+    }
+    if admitted.rule().is_some() {
+        notes.degraded = true;
+        return (Reason::Uncertain, doubtful_bar.or(admitted.rule()));
+    }
+    if lapsed.certain().is_none() && doubtful_bar.is_none() {
+        by_pattern(&mut lapsed, true);
+    }
+    lapsed.certain().map_or((Reason::NoGrant, None), |rule| (Reason::Expired, Some(rule)))
+}
+
+/// The groups of rules that bear on a hold, each with whether it counts.
+struct Groups<'a>([Option<(&'a Group, Truth)>; 3]);
+
+impl<'a> Groups<'a> {
+    fn iter(&self) -> impl Iterator<Item = (&'a Group, Truth)> {
+        self.0.iter().flatten().copied().filter(|(_, counts)| *counts != Truth::No)
+    }
+
+    fn indexes(&self) -> impl Iterator<Item = &'a Index> {
+        self.iter().flat_map(|(group, _)| [&group.grants, &group.bars])
+    }
+}
+
+/// The surest match so far. Ties go to the first path, so that answers are repeatable.
+#[derive(Default)]
+struct Best<'a>(Option<(Truth, &'a Rule)>);
+
+impl<'a> Best<'a> {
+    fn offer(&mut self, rule: &'a Rule, truth: Truth) {
+        let beats = |(best, other): (Truth, &Rule)| (truth, &other.path) > (best, &rule.path);
+        if truth != Truth::No && self.0.is_none_or(beats) {
+            self.0 = Some((truth, rule));
+        }
+    }
+
+    fn search(&mut self, index: &'a Index, who: &Claims, test: impl Fn(&Rule) -> Truth) {
+        index.candidates(who, |rule| self.offer(rule, test(rule)));
+        // With no current claim to look up, any pattern might match.
+        if !who.handle.current
+            && self.certain().is_none()
+            && let Some(rule) = index.patterns().find(|rule| test(rule) == Truth::Unknown)
+        {
+            self.offer(rule, Truth::Unknown);
+        }
+    }
+
+    fn rule(&self) -> Option<&'a Rule> {
+        self.0.map(|(_, rule)| rule)
+    }
+
+    fn certain(&self) -> Option<&'a Rule> {
+        self.0.filter(|(truth, _)| *truth == Truth::Yes).map(|(_, rule)| rule)
+    }
+}

@@ -1,0 +1,108 @@
+//! Every input to a decision, other than its time. These shapes are the log's format.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    identity::Identity,
+    sync::{RepoSync, Span},
+};
+use crate::proto::{Cid, Did, RepoPath, ServiceUrl, Tid};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Fact {
+    Settings(Settings),
+    /// A source's heartbeat, or a change in its connection.
+    Source {
+        url: ServiceUrl,
+        span: Span,
+    },
+    Identity {
+        did: Did,
+        identity: Identity,
+    },
+    /// One service's word on an account: why it is inactive there, or that it no longer is.
+    Account {
+        did: Did,
+        by: Service,
+        inactive: Option<String>,
+    },
+    Sync {
+        repo: Did,
+        scope: Scope,
+        state: RepoSync,
+    },
+    Records(Records),
+}
+
+/// The operator's settings that bear on decisions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Settings {
+    max_staleness_ms: u64,
+}
+
+impl Settings {
+    pub fn new(max_staleness: Duration) -> Self {
+        let ms = max_staleness.as_millis().min(1 << 52);
+        Self { max_staleness_ms: ms as u64 }
+    }
+
+    pub fn max_staleness(self) -> Duration {
+        Duration::from_millis(self.max_staleness_ms)
+    }
+}
+
+/// Another server, and how far its word counts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Service {
+    /// Trusted for the status of any account.
+    Relay(ServiceUrl),
+    /// Trusted only for the accounts hosted there.
+    Pds(ServiceUrl),
+}
+
+impl Service {
+    pub fn url(&self) -> &ServiceUrl {
+        let (Self::Relay(url) | Self::Pds(url)) = self;
+        url
+    }
+}
+
+/// Which of an account's data is indexed. Each scope has its own sync state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Scope {
+    /// The hold collections of its public repo.
+    Holds,
+}
+
+/// Records as they stand at one revision of a repo.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Records {
+    pub repo: Did,
+    pub scope: Scope,
+    pub rev: Tid,
+    pub changes: Vec<Change>,
+    /// Present where one change spans several entries.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub part: Option<Part>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub path: RepoPath,
+    /// The record's block, or `None` for a deletion.
+    pub cid: Option<Cid>,
+}
+
+/// No part takes effect before the closing one, and none ever does without it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    /// Shared by the parts of one change, and unique within the repo.
+    pub change: u64,
+    pub closing: bool,
+}

@@ -1,0 +1,138 @@
+//! Hold ids, actions, and the collections that speak of them.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::proto::{AtUri, Authority, Did, RepoPath, SyntaxError, tidy};
+
+pub const HOLD: &str = "io.atcr.hold";
+pub const CAPTAIN: &str = "io.atcr.hold.captain";
+pub const CREW: &str = "io.atcr.hold.crew";
+pub const BARRED: &str = "io.atcr.hold.crew.barred";
+
+/// How the tree keys of those collections start.
+pub const COLLECTION_PREFIXES: [&str; 4] =
+    ["io.atcr.hold/", "io.atcr.hold.captain/", "io.atcr.hold.crew/", "io.atcr.hold.crew.barred/"];
+
+pub fn is_hold_path(path: &str) -> bool {
+    COLLECTION_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
+}
+
+/// Which of a repo's holds.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum HoldName {
+    /// The repo's DID is itself the hold.
+    Itself,
+    /// `io.atcr.hold/<name>`.
+    Named(RepoPath),
+}
+
+/// A hold as a person wrote it, where a handle may stand for the DID.
+pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
+    let text = tidy(text).trim_end_matches('/');
+    let Some((scheme, rest)) = text.split_once("://") else {
+        return Some((Authority::Did(Did::from_typed(text).ok()?), HoldName::Itself));
+    };
+    let (account, path) = rest.split_once('/')?;
+    let account =
+        Did::from_typed(account).map_or_else(|_| tidy(account).into(), |did| did.to_string());
+    let uri: AtUri = format!("{}://{account}/{path}", scheme.to_ascii_lowercase()).parse().ok()?;
+    let path = uri.record.filter(|path| path.collection() == HOLD)?;
+    Some((uri.authority, HoldName::Named(path)))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HoldId {
+    pub(crate) repo: Did,
+    pub(crate) name: HoldName,
+}
+
+impl FromStr for HoldId {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        match parse_reference(text) {
+            Some((Authority::Did(repo), name)) => Ok(Self { repo, name }),
+            _ => Err(SyntaxError::new(
+                text,
+                "a hold: give its DID, or at://<DID>/io.atcr.hold/<name>",
+            )),
+        }
+    }
+}
+
+impl fmt::Display for HoldId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            HoldName::Itself => write!(f, "{}", self.repo),
+            HoldName::Named(path) => write!(f, "at://{}/{path}", self.repo),
+        }
+    }
+}
+
+crate::proto::string_form!(HoldId);
+
+/// What a subject wants to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Action {
+    /// Pull blobs.
+    Read,
+    /// Push blobs.
+    #[default]
+    Write,
+    /// Manage the crew.
+    Admin,
+}
+
+impl FromStr for Action {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        Actions::ALL
+            .iter()
+            .find(|action| action.as_str().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| SyntaxError::new(text, "an action: read, write or admin"))
+    }
+}
+
+impl Action {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+        }
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+crate::proto::string_form!(Action);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Actions(u8);
+
+impl Actions {
+    pub const NONE: Self = Self(0);
+    pub const READ: Self = Self(1);
+    pub const READ_WRITE: Self = Self(1 | 2);
+    pub const ADMIN: Self = Self(4);
+    pub const ALL: Self = Self(1 | 2 | 4);
+
+    pub fn contains(self, action: Action) -> bool {
+        self.0 & (1 << action as u8) != 0
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Action> {
+        [Action::Read, Action::Write, Action::Admin].into_iter().filter(move |a| self.contains(*a))
+    }
+}

@@ -1,0 +1,208 @@
+//! `memberPattern`: reading one, and matching it against an account's claims.
+
+use super::{Truth, expression::Expression, identity::Claims};
+use crate::proto::{Handle, ServiceUrl, tidy};
+
+pub const MAX_ENTRIES: usize = 1_000;
+pub const MAX_ENTRY_BYTES: usize = 1_000;
+
+/// One entry of a pattern, without its `!`.
+#[derive(Debug)]
+pub enum Term {
+    Everyone,
+    /// In lower case, with `*` for any run of characters.
+    Glob(Box<str>),
+    Regex(Box<Expression>),
+    Pds(ServiceUrl),
+}
+
+fn strip_label<'a>(text: &'a str, label: &str) -> Option<&'a str> {
+    let (head, rest) = text.split_at_checked(label.len())?;
+    head.eq_ignore_ascii_case(label).then(|| rest.trim())
+}
+
+impl Term {
+    fn parse(text: &str) -> Option<Self> {
+        let text = Some(tidy(text)).filter(|text| (1..=MAX_ENTRY_BYTES).contains(&text.len()))?;
+        if text == "*" {
+            return Some(Self::Everyone);
+        }
+        if let Some(source) = strip_label(text, "regex:") {
+            return Expression::parse(source).map(|regex| Self::Regex(Box::new(regex)));
+        }
+        if let Some(url) = strip_label(text, "pds:") {
+            let url = url.parse::<ServiceUrl>().ok();
+            return url.filter(|url| !url.has_path() && !text.contains('*')).map(Self::Pds);
+        }
+        // These mark a kind of pattern that we do not know, a URL, or several entries run together.
+        let plain = |byte: u8| byte.is_ascii_graphic() && !b":!/,;@\"'".contains(&byte);
+        text.bytes().all(plain).then(|| Self::Glob(text.to_ascii_lowercase().into()))
+    }
+
+    /// About how many bytes it takes in memory, once indexed or compiled.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Glob(glob) => 200 + 2 * glob.len(),
+            Self::Regex(_) => 32 << 10,
+            Self::Everyone | Self::Pds(_) => 200,
+        }
+    }
+
+    fn on_handle(&self, handle: &Handle) -> Truth {
+        match self {
+            Self::Glob(glob) => glob_matches(glob, handle.as_str()).into(),
+            Self::Regex(regex) => regex.matches(handle.as_str()),
+            Self::Everyone | Self::Pds(_) => Truth::No,
+        }
+    }
+
+    fn claimed_by(&self, who: &Claims) -> Truth {
+        match self {
+            Self::Everyone => Truth::Yes,
+            Self::Pds(url) => who.pds.claims(|pds| (pds == url).into()),
+            _ => who.handle.claims(|handle| self.on_handle(handle)),
+        }
+    }
+
+    fn proven_by(&self, who: &Claims) -> Truth {
+        match self {
+            Self::Everyone => Truth::Yes,
+            Self::Pds(url) => who.pds.proves(|pds| (pds == url).into()),
+            _ => who.handle.proves(|handle| self.on_handle(handle)),
+        }
+    }
+}
+
+fn glob_matches(glob: &str, handle: &str) -> bool {
+    let Some((first, rest)) = glob.split_once('*') else { return glob == handle };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inner = handle.strip_prefix(first).and_then(|handle| handle.strip_suffix(last));
+    // The leftmost place for each part leaves the most room for the next.
+    let place = |rest: &'_ str, part: &str| rest.find(part).map(|at| at + part.len());
+    inner.is_some_and(|inner| {
+        let mut parts = middle.split('*').filter(|part| !part.is_empty());
+        parts.try_fold(inner, |rest, part| Some(&rest[place(rest, part)?..])).is_some()
+    })
+}
+
+/// Some plain entry matches, and no exception does.
+#[derive(Debug, Default)]
+pub struct Pattern {
+    pub plain: Vec<Term>,
+    pub except: Vec<Term>,
+    /// Some entry could not be read, and was left out.
+    pub unreadable: bool,
+}
+
+impl Pattern {
+    /// Reads the entries of a list; `None` stands for one that is not text.
+    pub fn parse<'a>(entries: impl IntoIterator<Item = Option<&'a str>>) -> Self {
+        let mut pattern = Self::default();
+        for (count, entry) in entries.into_iter().enumerate().take(MAX_ENTRIES + 1) {
+            let entry = entry.filter(|_| count < MAX_ENTRIES).map_or("", tidy);
+            let (list, text) = match entry.strip_prefix('!') {
+                Some(text) => (&mut pattern.except, text),
+                None => (&mut pattern.plain, entry),
+            };
+            match Term::parse(text) {
+                Some(term) => list.push(term),
+                None => pattern.unreadable = true,
+            }
+        }
+        if pattern.plain.is_empty() && !pattern.unreadable {
+            pattern.plain.push(Term::Everyone);
+        }
+        pattern
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.plain.iter().chain(&self.except)
+    }
+
+    pub fn mentions_handles(&self) -> bool {
+        self.terms().any(|term| matches!(term, Term::Glob(_) | Term::Regex(_)))
+    }
+
+    pub fn mentions_hosts(&self) -> bool {
+        self.terms().any(|term| matches!(term, Term::Pds(_)))
+    }
+
+    /// As a grant: only verified facts can admit.
+    pub fn admits(&self, who: &Claims) -> Truth {
+        let claimed = |terms: &[Term]| Truth::any(terms.iter().map(|term| term.claimed_by(who)));
+        let needed = |mentioned, verified| if mentioned { verified } else { Truth::Yes };
+        claimed(&self.plain)
+            .and(!claimed(&self.except))
+            .and(needed(self.mentions_handles(), who.handle.verified))
+            .and(needed(self.mentions_hosts(), who.pds.verified))
+    }
+
+    /// As a bar: a claim is enough to be barred, but not to be spared.
+    pub fn bars(&self, who: &Claims) -> Truth {
+        let spared = Truth::any(self.except.iter().map(|term| term.proven_by(who)));
+        let read = Truth::any(self.plain.iter().map(|term| term.claimed_by(who))).and(!spared);
+        if self.unreadable { read.max(Truth::Unknown) } else { read }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_glob_matches_as_a_backtracking_matcher_does() {
+        fn naive(glob: &[u8], text: &[u8]) -> bool {
+            match glob.split_first() {
+                None => text.is_empty(),
+                Some((b'*', rest)) => (0..=text.len()).any(|skip| naive(rest, &text[skip..])),
+                Some((byte, rest)) => text.first() == Some(byte) && naive(rest, &text[1..]),
+            }
+        }
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut word = |letters: &[char]| -> String {
+            (0..rng.usize(..7)).map(|_| letters[rng.usize(..letters.len())]).collect()
+        };
+        for _ in 0..20_000 {
+            let (glob, text) = (word(&['a', 'b', '.', '*', '*']), word(&['a', 'b', '.']));
+            assert_eq!(
+                glob_matches(&glob, &text),
+                naive(glob.as_bytes(), text.as_bytes()),
+                "{glob} {text}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_regex_matches_the_whole_handle_in_any_case() {
+        let matches = |source: &str, handle| Expression::parse(source).unwrap().matches(handle);
+        assert_eq!(matches(r"[A-Z]+\.Test", "bob.test"), Truth::Yes);
+        assert_eq!(matches(r"^bot\d{1,63}\.\w+$", "bot7.test"), Truth::Yes);
+        assert_eq!(matches(r"a\.test|b", "a.test.evil"), Truth::No);
+        assert_eq!(matches("ob", "bob.test"), Truth::No);
+        assert_eq!(matches(r"[a-z0-9.-]{1,900}", "bob.test"), Truth::Yes);
+    }
+
+    #[test]
+    fn what_cannot_be_read_is_marked() {
+        let long = "a".repeat(MAX_ENTRY_BYTES + 1);
+        for text in [
+            "regex:(",
+            "regex:",
+            "regex:a)|(b",
+            "regex:(a{99}){99}",
+            r"regex:(?u)\w+",
+            "!",
+            "!!a.test",
+            "group:x",
+            "pds:",
+            "pds:https://*.test",
+            "*.a.test, *.b.test",
+            "é.test",
+            &long,
+        ] {
+            assert!(Pattern::parse([Some(text)]).unreadable, "{text}");
+        }
+        assert!(!Pattern::parse(vec![Some("a.test"); MAX_ENTRIES]).unreadable);
+        assert!(Pattern::parse(vec![Some("a.test"); MAX_ENTRIES + 1]).unreadable);
+    }
+}
