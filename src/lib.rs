@@ -1,2 +1,4 @@
 mod acl;
 mod proto;
+mod store;
+mod tasks;

@@ -8,13 +8,15 @@ use super::{
     identity::Identity,
     sync::{RepoSync, Sources},
 };
-use crate::proto::Did;
+use crate::proto::{Did, LastUse};
 
 #[derive(Debug, Default)]
 pub struct Repo {
     pub sync: RepoSync,
     /// `None` while they are only on disk.
     pub rules: Option<Box<Rules>>,
+    /// When a check last named it. No decision reads this; the cache and the poller do.
+    pub asked: LastUse,
 }
 
 #[derive(Debug, Default)]

@@ -17,4 +17,4 @@ pub use ipld_core::cid::Cid;
 pub use service::ServiceUrl;
 pub(crate) use syntax::string_form;
 pub use syntax::{AtUri, Authority, Did, Handle, RepoPath, SyntaxError, Tid, tidy};
-pub use time::{Clock, Timestamp};
+pub use time::{Clock, LastUse, Timestamp};

@@ -94,6 +94,24 @@ impl Clock {
     }
 }
 
+/// When something was last used, to the second. Many threads can mark it without contending.
+#[derive(Debug, Default)]
+pub struct LastUse(AtomicI64);
+
+impl LastUse {
+    pub fn get(&self) -> Timestamp {
+        Timestamp(self.0.load(Ordering::Relaxed))
+    }
+
+    /// Gives the time of the use before.
+    pub fn mark(&self, now: Timestamp) -> Timestamp {
+        match self.get() {
+            last if now.since(last) < Duration::from_secs(1) => last,
+            _ => Timestamp(self.0.swap(now.0, Ordering::Relaxed)),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

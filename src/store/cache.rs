@@ -1,0 +1,173 @@
+//! The view in memory. Rules come in when a check needs them, and leave under a budget.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
+use tokio::sync::watch;
+
+use super::{Result, disk::Disk, log::Entry, view::RuleChanges};
+use crate::{
+    acl::{Rules, View, fact::Fact, record::Rule},
+    proto::Did,
+    tasks::blocking,
+};
+
+pub struct Cache {
+    disk: Arc<Disk>,
+    budget: usize,
+    state: RwLock<State>,
+}
+
+struct State {
+    view: View,
+    /// Of all the rules in `view`.
+    weight: usize,
+    loads: HashMap<Did, Load>,
+}
+
+/// What a repo's loader must catch up on.
+struct Load {
+    /// `None` if too much changed, and the load must start again.
+    missed: Option<RuleChanges>,
+    /// Dropped when the load ends.
+    ended: watch::Sender<()>,
+}
+
+impl Cache {
+    pub fn new(disk: Arc<Disk>, view: View, budget: u64) -> Self {
+        let state = RwLock::new(State { view, weight: 0, loads: HashMap::default() });
+        Self { disk, budget: budget.try_into().unwrap_or(usize::MAX), state }
+    }
+
+    pub fn view(&self) -> MappedRwLockReadGuard<'_, View> {
+        RwLockReadGuard::map(self.state.read(), |state| &state.view)
+    }
+
+    /// Applies durable entries, all at once.
+    pub fn apply(&self, entries: &[(Entry, RuleChanges)]) {
+        // Declared first, so that large rule sets are freed after the lock is.
+        let mut evicted = Vec::new();
+        let mut state = self.state.write();
+        for (entry, changes) in entries {
+            state.view.seq = entry.seq;
+            match &entry.fact {
+                Fact::Records(records) if records.part.is_none() => {
+                    state.change(&records.repo, changes)
+                }
+                Fact::Records(records) if records.part.is_some_and(|part| part.closing) => {
+                    evicted.extend(state.evict(&records.repo));
+                    state.loads.entry(records.repo.clone()).and_modify(|load| load.missed = None);
+                }
+                fact => state.view.apply(fact),
+            }
+        }
+    }
+
+    pub async fn load_rules(self: &Arc<Self>, repo: &Did) -> Result<()> {
+        let other_load = {
+            let mut state = self.state.write();
+            if state.view.repos.get(repo).is_none_or(|repo| repo.rules.is_some()) {
+                return Ok(());
+            }
+            let other = state.loads.get(repo).map(|load| load.ended.subscribe());
+            other.ok_or_else(|| {
+                let load = Load { missed: Some(Vec::new()), ended: watch::Sender::new(()) };
+                state.loads.insert(repo.clone(), load);
+                state.view.seq
+            })
+        };
+        match other_load {
+            Ok(mut ended) => {
+                while ended.changed().await.is_ok() {}
+                Ok(())
+            }
+            Err(seq) => {
+                let (cache, repo) = (self.clone(), repo.clone());
+                blocking(move || cache.install(&repo, cache.read_rules(&repo, seq))).await
+            }
+        }
+    }
+
+    fn read_rules(&self, repo: &Did, seq: u64) -> Result<Box<Rules>> {
+        let mut rules = Box::<Rules>::default();
+        let mut faulty = 0;
+        for record in self.disk.view().records(repo, seq) {
+            let record = record?;
+            let rule = Rule::read(repo, record.path.clone(), &record.bytes);
+            if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix())
+                && faulty < 5
+            {
+                faulty += 1;
+                tracing::warn!("at://{repo}/{} is faulty: {cause}; {fix}", rule.path);
+            }
+            rules.set(&record.path, Some(Arc::new(rule)));
+        }
+        Ok(rules)
+    }
+
+    fn install(&self, repo: &Did, rules: Result<Box<Rules>>) -> Result<()> {
+        let mut evicted = Vec::new();
+        let mut state = self.state.write();
+        let missed = state.loads.remove(repo).and_then(|load| load.missed);
+        let rules = rules?;
+        let Some(missed) = missed else {
+            evicted.push(rules);
+            return Ok(());
+        };
+        if state.weight + rules.weight() > self.budget {
+            // Going a tenth under spares the next load this sort.
+            evicted = state.shrink_to((self.budget / 10 * 9).saturating_sub(rules.weight()));
+        }
+        state.weight += rules.weight();
+        state.view.repos.entry(repo.clone()).or_default().rules = Some(rules);
+        state.change(repo, &missed);
+        Ok(())
+    }
+
+    pub fn load_identity(&self, did: &Did) -> Result<()> {
+        if !self.view().identities.contains_key(did)
+            && let Some(fact) = self.disk.view().identity(did)?
+        {
+            self.state.write().view.apply(&fact);
+        }
+        Ok(())
+    }
+
+    pub fn unload_identity(&self, did: &Did) {
+        self.state.write().view.identities.remove(did);
+    }
+}
+
+impl State {
+    fn change(&mut self, repo: &Did, changes: &RuleChanges) {
+        if let Some(rules) = self.view.repos.get_mut(repo).and_then(|repo| repo.rules.as_mut()) {
+            self.weight -= rules.weight();
+            for (path, rule) in changes {
+                rules.set(path, rule.clone());
+            }
+            self.weight += rules.weight();
+        } else if let Some(missed) = self.loads.get_mut(repo).and_then(|load| load.missed.as_mut())
+        {
+            missed.extend_from_slice(changes);
+        }
+    }
+
+    fn evict(&mut self, repo: &Did) -> Option<Box<Rules>> {
+        let rules = self.view.repos.get_mut(repo)?.rules.take()?;
+        self.weight -= rules.weight();
+        Some(rules)
+    }
+
+    /// Evicts the repos asked about longest ago.
+    fn shrink_to(&mut self, weight: usize) -> Vec<Box<Rules>> {
+        let loaded = self.view.repos.iter().filter(|(_, repo)| repo.rules.is_some());
+        let mut loaded: Vec<_> =
+            loaded.map(|(did, repo)| (repo.asked.get(), did.clone())).collect();
+        loaded.sort_unstable();
+        loaded
+            .iter()
+            .map_while(|(_, did)| (self.weight > weight).then(|| self.evict(did))?)
+            .collect()
+    }
+}

@@ -1,0 +1,69 @@
+//! The data folder: its lock and its format version.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+
+use super::{Result, StoreError};
+
+pub const FORMAT: &str = "1";
+const FORMAT_FILE: &str = "FORMAT";
+
+/// Holds the folder's lock while it lives.
+pub struct Folder {
+    pub path: PathBuf,
+    _lock: File,
+}
+
+pub fn require_existing(path: &Path) -> Result<()> {
+    match path.join(FORMAT_FILE).try_exists() {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(StoreError::NoData(path.into())),
+        Err(error) => Err(StoreError::Folder(path.into(), error)),
+    }
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Self> {
+        let failed = |error| StoreError::Folder(path.into(), error);
+        fs::create_dir_all(path).map_err(failed)?;
+        let lock = File::create(path.join("LOCK")).map_err(failed)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => StoreError::Locked(path.into()),
+            TryLockError::Error(error) => failed(error),
+        })?;
+        let folder = Self { path: path.into(), _lock: lock };
+        match fs::read_to_string(path.join(FORMAT_FILE)) {
+            Ok(found) if found.trim() == FORMAT => {}
+            Ok(found) => {
+                return Err(StoreError::NewerFormat(
+                    path.into(),
+                    found.trim().chars().take(20).collect(),
+                ));
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                folder.create(FORMAT_FILE, |partial| {
+                    let write =
+                        |mut file: File| writeln!(file, "{FORMAT}").and_then(|()| file.sync_all());
+                    File::create(partial).and_then(write).map_err(failed)
+                })?
+            }
+            Err(error) => return Err(failed(error)),
+        }
+        Ok(folder)
+    }
+
+    /// Makes `name` appear whole or not at all, whenever the process is killed.
+    pub fn create(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+        let failed = |error: io::Error| StoreError::Folder(self.path.clone(), error);
+        let partial = self.path.join(format!("{name}.partial"));
+        if partial.is_dir() {
+            fs::remove_dir_all(&partial).map_err(failed)?;
+        }
+        make(&partial)?;
+        fs::rename(&partial, self.path.join(name)).map_err(failed)?;
+        File::open(&self.path).and_then(|folder| folder.sync_all()).map_err(failed)
+    }
+}

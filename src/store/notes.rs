@@ -1,0 +1,108 @@
+//! Working state that is no input to a decision, and so stays outside the chain.
+
+use fjall::Keyspace;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{
+    Result, Write,
+    disk::{decode, encode, key},
+};
+use crate::{
+    acl::fact::Service,
+    proto::{Cid, Did, ServiceUrl, Tid, Timestamp, key::PublicKey},
+};
+
+const CURSOR: u8 = b'c';
+const CHECKPOINT: u8 = b'p';
+const CHECKED: u8 = b'k';
+const NOTICE: u8 = b'n';
+
+/// Where a followed repo stands. Its presence is what makes a repo followed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub repo: Did,
+    /// `None` until the repo has been read whole.
+    pub head: Option<RepoHead>,
+    /// Live records in the hold collections.
+    pub rules: u64,
+    pub usage: Usage,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RepoHead {
+    pub rev: Tid,
+    /// The tree root.
+    pub data: Cid,
+    /// The key that signed it.
+    pub key: PublicKey,
+}
+
+/// Bytes written for a repo that the operator did not name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// Days since 1970, UTC.
+    pub day: i64,
+    pub today: u64,
+    pub total: u64,
+}
+
+/// An `#account` event that has not yet become a fact.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notice {
+    pub by: Service,
+    pub inactive: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Notes<'a>(pub(super) &'a Keyspace);
+
+impl Notes<'_> {
+    fn get<T: DeserializeOwned>(self, key: Vec<u8>) -> Result<Option<T>> {
+        self.0.get(key)?.map(|value| decode(&value, "note")).transpose()
+    }
+
+    fn all<T: DeserializeOwned>(self, prefix: Vec<u8>) -> Result<Vec<T>> {
+        self.0.prefix(prefix).map(|item| decode(&item.value()?, "note")).collect()
+    }
+
+    pub fn cursor(self, source: &ServiceUrl) -> Result<Option<u64>> {
+        self.get(key(CURSOR, &[source.as_str()]))
+    }
+
+    pub fn checkpoints(self) -> Result<Vec<Checkpoint>> {
+        self.all(key(CHECKPOINT, &["holds"]))
+    }
+
+    /// When an account was last looked up, if ever.
+    pub fn checked(self, did: &Did) -> Result<Option<Timestamp>> {
+        self.get(key(CHECKED, &[did.as_str()]))
+    }
+
+    pub fn notices(self, did: &Did) -> Result<Vec<Notice>> {
+        self.all(key(NOTICE, &[did.as_str()]))
+    }
+}
+
+/// Each of these sets a note, or removes it given `None`.
+impl Write {
+    fn note(&mut self, key: Vec<u8>, value: Option<&impl Serialize>) -> Result<()> {
+        self.notes.push((key, value.map(encode).transpose()?));
+        Ok(())
+    }
+
+    pub fn cursor(&mut self, source: &ServiceUrl, cursor: Option<u64>) -> Result<()> {
+        self.note(key(CURSOR, &[source.as_str()]), cursor.as_ref())
+    }
+
+    pub fn checkpoint(&mut self, repo: &Did, checkpoint: Option<&Checkpoint>) -> Result<()> {
+        self.note(key(CHECKPOINT, &["holds", repo.as_str()]), checkpoint)
+    }
+
+    pub fn checked(&mut self, did: &Did, time: Timestamp) -> Result<()> {
+        self.note(key(CHECKED, &[did.as_str()]), Some(&time))
+    }
+
+    pub fn notice(&mut self, did: &Did, by: &Service, notice: Option<&Notice>) -> Result<()> {
+        self.note(key(NOTICE, &[did.as_str(), by.url().as_str()]), notice)
+    }
+}

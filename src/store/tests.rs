@@ -1,0 +1,133 @@
+use serde_json::json;
+
+use super::{
+    disk::{Batch, Space, decode},
+    log::Entry,
+    *,
+};
+use crate::{
+    acl::{
+        fact::{Change, Fact, Part, Records, Scope},
+        sync::RepoSync,
+        tests::cbor,
+    },
+    proto::{
+        Timestamp,
+        block::{Blocks, cid_of},
+    },
+};
+
+fn repo(n: u8) -> Did {
+    format!("did:web:{n}.test").parse().unwrap()
+}
+
+fn open(folder: &Path, cache: u64) -> Store {
+    Store::open(folder, cache, Clock::System, Tasks::default()).unwrap()
+}
+
+/// Declares or deletes holds of repo `n`, by name.
+fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> Write {
+    let bytes = cbor(&json!({}));
+    let changes = holds.iter().map(|(name, live)| Change {
+        path: format!("io.atcr.hold/{name}").parse().unwrap(),
+        cid: live.then(|| cid_of(&bytes)),
+    });
+    let records = Records {
+        repo: repo(n),
+        scope: Scope::Holds,
+        rev: "3jzfcijpj2z2a".parse().unwrap(),
+        changes: changes.collect(),
+        part: part.map(|(change, closing)| Part { change, closing }),
+    };
+    let sync = Fact::Sync { repo: repo(n), scope: Scope::Holds, state: RepoSync::default() };
+    let mut write = Write::of(Origin::Muster, sync);
+    write.fact(Origin::Muster, Fact::Records(records));
+    write.blocks.insert(cid_of(&bytes), bytes);
+    write
+}
+
+fn on_disk(store: &Store, seq: u64) -> String {
+    store.records(&repo(1), seq).map(|record| record.unwrap().path.key().to_owned()).collect()
+}
+
+async fn in_memory(store: &Store, n: u8) -> String {
+    while store.view().repos[&repo(n)].rules.is_none() {
+        store.load_rules(&repo(n)).await.unwrap();
+    }
+    let view = store.view();
+    let rules = view.repos[&repo(n)].rules.as_ref().unwrap();
+    let id = |name| {
+        format!("at://{}/io.atcr.hold/{name}", repo(n)).parse::<crate::acl::HoldId>().unwrap()
+    };
+    ('a'..='z').filter(|name| rules.hold(&id(*name).name).is_some()).collect()
+}
+
+#[tokio::test]
+async fn a_spanning_change_takes_effect_at_its_close_or_never() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), 1 << 20);
+    let first = store.commit(declare(1, &[("a", true), ("b", true)], None)).await.unwrap();
+    store.commit(declare(1, &[("a", false), ("z", true)], Some((1, false)))).await.unwrap();
+    drop(store);
+
+    let store = open(folder.path(), 1 << 20);
+    let open =
+        store.commit(declare(1, &[("b", false), ("c", true)], Some((2, false)))).await.unwrap();
+    assert_eq!(in_memory(&store, 1).await, "ab");
+    let closed = store.commit(declare(1, &[("d", true)], Some((2, true)))).await.unwrap();
+    assert_eq!(in_memory(&store, 1).await, "acd");
+    assert_eq!([0, first, open, closed].map(|seq| on_disk(&store, seq)), ["", "ab", "ab", "acd"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rules_loaded_under_writes_and_evictions_match_the_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), 1);
+    store.commit(declare(1, &[], None)).await.unwrap();
+    store.commit(declare(2, &[("q", true)], None)).await.unwrap();
+    let mut rng = fastrand::Rng::with_seed(3);
+    for round in 0..60 {
+        assert_eq!(in_memory(&store, 2).await, "q");
+        assert!(store.view().repos[&repo(1)].rules.is_none(), "the budget holds one repo");
+        for _ in 0..5 {
+            let part = (rng.u8(..8) == 0).then(|| (rng.u64(..1 << 50), true));
+            let name = rng.lowercase().to_string();
+            store.submit(declare(1, &[(&name, rng.bool())], part)).await.unwrap();
+        }
+        in_memory(&store, 1).await;
+        let seq = store.flush().await.unwrap();
+        assert_eq!(in_memory(&store, 1).await, on_disk(&store, seq), "round {round}");
+    }
+}
+
+#[tokio::test]
+async fn the_log_is_chained_and_folds_again_to_the_same_view() {
+    let folder = tempfile::tempdir().unwrap();
+    // The clock goes back between the two runs.
+    for (micros, part) in [(9, None), (5, Some((1, true)))] {
+        let clock = Clock::stopped_at(Timestamp::from_micros(micros));
+        let store = Store::open(folder.path(), 1, clock, Tasks::default()).unwrap();
+        store.submit(declare(1, &[("a", true), ("b", part.is_none())], part)).await.unwrap();
+    }
+    let pairs = |disk: &Disk, space| -> Vec<_> {
+        disk.space(space).iter().map(|item| item.into_inner().unwrap()).collect()
+    };
+    let disk = Disk::open(folder.path()).unwrap();
+    let blocks: Blocks = pairs(&disk, Space::Blocks)
+        .iter()
+        .map(|(_, bytes)| (cid_of(bytes), bytes.to_vec()))
+        .collect();
+    let (mut batch, mut prev) = (Batch::default(), None);
+    let log = pairs(&disk, Space::Log);
+    assert_eq!(log.len(), 4);
+    for (seq, (_, bytes)) in (1..).zip(log) {
+        let entry: Entry = decode(&bytes, "entry").unwrap();
+        assert_eq!((entry.seq, entry.time.micros(), entry.prev), (seq, 9, prev));
+        prev = Some(cid_of(&bytes));
+        view::fold(&mut batch, &entry, &blocks).unwrap();
+    }
+    let other = tempfile::tempdir().unwrap();
+    let again = Disk::open(other.path()).unwrap();
+    again.write(batch, false).unwrap();
+    assert_eq!(pairs(&again, Space::View), pairs(&disk, Space::View));
+}

@@ -1,0 +1,149 @@
+//! The one writer. It appends, folds and syncs in groups, and only then shows the result.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, mpsc},
+    thread::JoinHandle,
+};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::{
+    Draft, Origin, Result, StoreError,
+    cache::Cache,
+    disk::{Batch, Disk, Space},
+    log::Head,
+    view::fold,
+};
+use crate::{
+    acl::fact::Fact,
+    proto::{Clock, block::Blocks},
+    tasks::Tasks,
+};
+
+/// Senders wait past this, which also bounds a group and the wait of a look-up behind it.
+const QUEUE_BYTES: usize = 8 << 20;
+
+/// What must reach the disk together or not at all.
+#[derive(Debug, Default)]
+pub struct Write {
+    pub facts: Vec<Draft>,
+    /// The evidence of `facts`.
+    pub blocks: Blocks,
+    pub(super) notes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+}
+
+impl Write {
+    pub fn of(origin: Origin, fact: Fact) -> Self {
+        let mut write = Self::default();
+        write.fact(origin, fact);
+        write
+    }
+
+    pub fn fact(&mut self, origin: Origin, fact: Fact) {
+        self.facts.push(Draft { origin, fact, evidence: None });
+    }
+
+    /// About how many bytes it adds to the log and the view, before compression.
+    pub fn cost(&self) -> usize {
+        let fact = |draft: &Draft| match &draft.fact {
+            Fact::Records(records) => {
+                let each = records.changes.iter().map(|change| {
+                    let record = change.cid.and_then(|cid| self.blocks.get(&cid));
+                    150 + 2 * change.path.as_str().len() + record.map_or(0, Vec::len)
+                });
+                400 + each.sum::<usize>()
+            }
+            _ => 600,
+        };
+        self.facts.iter().map(fact).chain(self.blocks.values().map(|block| 40 + block.len())).sum()
+    }
+}
+
+struct Request {
+    write: Write,
+    done: Option<oneshot::Sender<u64>>,
+    _room: OwnedSemaphorePermit,
+}
+
+pub struct Writer {
+    room: Arc<Semaphore>,
+    /// `None` ends the thread.
+    queue: mpsc::Sender<Option<Request>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Writer {
+    pub fn start(
+        disk: Arc<Disk>,
+        cache: Arc<Cache>,
+        mut head: Head,
+        clock: Clock,
+        tasks: Tasks,
+    ) -> std::io::Result<Self> {
+        let (queue, requests) = mpsc::channel();
+        let run = move || {
+            while let Ok(Some(first)) = requests.recv() {
+                let rest: Vec<_> = requests.try_iter().collect();
+                let last = rest.iter().any(Option::is_none);
+                let group = std::iter::once(first).chain(rest.into_iter().flatten()).collect();
+                let write = || write_group(&disk, &cache, &mut head, &clock, group);
+                match catch_unwind(AssertUnwindSafe(write)) {
+                    Ok(Ok(())) if last => return,
+                    Ok(Ok(())) => {}
+                    Ok(Err(error)) => return tasks.fail(&error),
+                    Err(_) => return tasks.fail(&"the writer panicked; please report this"),
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("muster-writer".into()).spawn(run)?;
+        Ok(Self { room: Arc::new(Semaphore::new(QUEUE_BYTES)), queue, thread: Some(thread) })
+    }
+
+    pub async fn submit(&self, write: Write, done: Option<oneshot::Sender<u64>>) -> Result<()> {
+        let size = (500 + write.cost()).min(QUEUE_BYTES) as u32;
+        let room =
+            self.room.clone().acquire_many_owned(size).await.map_err(|_| StoreError::Stopped)?;
+        self.queue.send(Some(Request { write, done, _room: room })).map_err(|_| StoreError::Stopped)
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        // Both fail only if the thread has ended, and then it has reported why.
+        let _ = self.queue.send(None);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn write_group(
+    disk: &Disk,
+    cache: &Cache,
+    head: &mut Head,
+    clock: &Clock,
+    mut group: Vec<Request>,
+) -> Result<()> {
+    let (before, now) = (head.seq, clock.now());
+    let mut batch = Batch::default();
+    let mut folded = Vec::with_capacity(group.len());
+    for request in &mut group {
+        let Write { facts, blocks, notes } = std::mem::take(&mut request.write);
+        let mut entries = Vec::with_capacity(facts.len());
+        for draft in facts {
+            let entry = disk.log().append(&mut batch, head, draft, now)?;
+            let rules = fold(&mut batch, &entry, &blocks)?;
+            entries.push((entry, rules));
+        }
+        folded.push(entries);
+        blocks.into_iter().for_each(|(cid, bytes)| disk.log().add_block(&mut batch, &cid, bytes));
+        notes.into_iter().for_each(|(key, value)| batch.set(Space::Notes, key, value));
+    }
+    // Notes lost to a power cut only cause work to be done again.
+    disk.write(batch, head.seq > before)?;
+    folded.iter().filter(|entries| !entries.is_empty()).for_each(|entries| cache.apply(entries));
+    for done in group.into_iter().filter_map(|request| request.done) {
+        // The sender may have stopped waiting.
+        let _ = done.send(head.seq);
+    }
+    Ok(())
+}
