@@ -1,4 +1,5 @@
 mod acl;
+mod identity;
 mod proto;
 mod store;
 mod tasks;

@@ -1,0 +1,304 @@
+//! The accounts in use: when each is looked up, and who waits for it.
+
+mod lookup;
+
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicI64, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use tokio::{
+    sync::{Notify, Semaphore, watch},
+    time::{Instant, timeout_at},
+};
+
+use self::lookup::{Attempt, Occasion};
+use super::{Resolver, pace::Allowance, resolver::status_name};
+use crate::{
+    acl::fact::Service,
+    proto::{Clock, Did, LastUse, ServiceUrl, Timestamp},
+    store::{self, Store, Write, notes::Notice},
+    tasks::Tasks,
+};
+
+/// The longest that a check waits for the network, leaving time to log what it has within 3 s.
+pub const LOOKUP_WAIT: Duration = Duration::from_millis(2_800);
+pub const REFRESH_AFTER: Duration = Duration::from_secs(10 * 60);
+const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_ACCOUNTS: usize = 500_000;
+
+type Listener = Box<dyn Fn(&Did) + Send + Sync>;
+
+pub struct Directory {
+    pub resolver: Resolver,
+    store: Arc<Store>,
+    clock: Clock,
+    tasks: Tasks,
+    relays: Vec<ServiceUrl>,
+    accounts: RwLock<HashMap<Did, Arc<Account>>>,
+    /// Rises when events may have been missed. Results from an earlier one are not fresh.
+    generation: AtomicU64,
+    /// Apart, so that a flood of events cannot hold up a waiting check.
+    urgent: Semaphore,
+    background: Semaphore,
+    on_change: OnceLock<Listener>,
+}
+
+struct Account {
+    did: Did,
+    used: LastUse,
+    /// Of the last results logged; zero before any.
+    generation: AtomicU64,
+    refresh_at: AtomicI64,
+    schedule: Mutex<Schedule>,
+    wake: Notify,
+    /// The number of the last look-up to end. Also signals any logged result.
+    ended: watch::Sender<u64>,
+    /// Held from reading the account's facts until their successors are in the view.
+    logging: tokio::sync::Mutex<()>,
+}
+
+struct Schedule {
+    /// Look-ups are numbered. This one is wanted, and that one was the last to start.
+    wanted: u64,
+    started: u64,
+    urgent: bool,
+    running: bool,
+    allowance: Allowance,
+    attempt: Option<Attempt>,
+}
+
+impl Account {
+    fn refresh_at(&self) -> Timestamp {
+        Timestamp::from_micros(self.refresh_at.load(Ordering::Acquire))
+    }
+}
+
+impl Directory {
+    pub fn new(
+        resolver: Resolver,
+        sources: &[Service],
+        store: Arc<Store>,
+        clock: Clock,
+        tasks: Tasks,
+    ) -> Self {
+        let relays = sources.iter().filter(|source| matches!(source, Service::Relay(_)));
+        Self {
+            resolver,
+            store,
+            clock,
+            tasks,
+            relays: relays.map(|relay| relay.url().clone()).collect(),
+            accounts: RwLock::default(),
+            generation: AtomicU64::new(1),
+            urgent: Semaphore::new(256),
+            background: Semaphore::new(32),
+            on_change: OnceLock::new(),
+        }
+    }
+
+    /// Names the one function to call when an account's facts have changed.
+    pub fn on_change(&self, listener: impl Fn(&Did) + Send + Sync + 'static) {
+        self.on_change.get_or_init(|| Box::new(listener));
+    }
+
+    /// Marks an account as in use, and says whether the view's facts about it are fresh.
+    /// Ask this before reading them.
+    pub fn touch(&self, did: &Did, now: Timestamp) -> bool {
+        self.accounts.read().get(did).is_some_and(|account| self.mark_used(account, now))
+    }
+
+    fn mark_used(&self, account: &Account, now: Timestamp) -> bool {
+        if now.since(account.used.mark(now)) > IDLE_AFTER {
+            account.generation.store(0, Ordering::Release);
+        }
+        self.is_fresh(account, now)
+    }
+
+    fn is_fresh(&self, account: &Account, now: Timestamp) -> bool {
+        account.generation.load(Ordering::Acquire) == self.generation.load(Ordering::Acquire)
+            && now < account.refresh_at() + REFRESH_AFTER
+    }
+
+    /// Whether a look-up of this account would be past the limit on accounts in use.
+    pub fn is_full(&self, did: &Did) -> bool {
+        let accounts = self.accounts.read();
+        accounts.len() >= MAX_ACCOUNTS && !accounts.contains_key(did)
+    }
+
+    /// Makes an account's facts fresh. At `deadline`, what is still missing is logged as unknown.
+    pub async fn ensure(self: &Arc<Self>, did: &Did, deadline: Instant) -> store::Result<()> {
+        let account = self.account(did);
+        let mut ended = account.ended.subscribe();
+        self.mark_used(&account, self.clock.now());
+        loop {
+            let generation = self.generation.load(Ordering::Acquire);
+            let on_its_way = account
+                .schedule
+                .lock()
+                .attempt
+                .as_ref()
+                .is_some_and(|a| a.generation == generation);
+            if self.is_fresh(&account, self.clock.now()) {
+                return Ok(());
+            }
+            if !on_its_way {
+                self.request(&account, true);
+            }
+            if timeout_at(deadline, ended.changed()).await.is_err() {
+                // In a task of its own, which a caller that hangs up cannot cut short.
+                let (directory, waited) = (self.clone(), account.clone());
+                let (done, logged) = tokio::sync::oneshot::channel();
+                self.tasks.spawn(async move {
+                    directory.log(&waited, Occasion::OutOfTime).await.map(|_| drop(done.send(())))
+                });
+                return logged.await.map_err(|_| store::StoreError::Stopped);
+            }
+        }
+    }
+
+    /// Whether an account is fresh, with no look-up asked for.
+    pub fn is_settled(&self, did: &Did, now: Timestamp) -> bool {
+        self.accounts.read().get(did).is_some_and(|account| {
+            self.mark_used(account, now)
+                && account.schedule.lock().wanted <= *account.ended.borrow()
+        })
+    }
+
+    /// As [`Self::ensure`], and also waits for the look-ups asked for so far.
+    pub async fn settle(self: &Arc<Self>, did: &Did, deadline: Instant) -> store::Result<()> {
+        self.ensure(did, deadline).await?;
+        let account = self.account(did);
+        let wanted = account.schedule.lock().wanted;
+        // Past the deadline, the caller goes on with what is known.
+        let _ = timeout_at(deadline, account.ended.subscribe().wait_for(|ended| *ended >= wanted))
+            .await;
+        Ok(())
+    }
+
+    /// Waits for a look-up that starts after this call, however long it is deferred.
+    pub async fn refresh(self: &Arc<Self>, did: &Did) {
+        let account = self.account(did);
+        let number = self.request(&account, false);
+        // The sender is in `account`, so this cannot fail.
+        let _ = account.ended.subscribe().wait_for(|ended| *ended >= number).await;
+    }
+
+    /// Starts a look-up in the background.
+    pub fn look_up(self: &Arc<Self>, did: &Did) {
+        self.request(&self.account(did), false);
+    }
+
+    /// Whether an account has ever been looked up, or is being now.
+    pub fn knows(&self, did: &Did) -> store::Result<bool> {
+        Ok(self.accounts.read().contains_key(did) || self.store.notes().checked(did)?.is_some())
+    }
+
+    /// Makes the next need of an account wait as a first one does.
+    pub fn doubt(&self, did: &Did) {
+        if let Some(account) = self.accounts.read().get(did) {
+            account.generation.store(0, Ordering::Release);
+        }
+    }
+
+    /// The same for every account, after a gap in a source.
+    pub fn doubt_all(&self) {
+        self.generation.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// Takes an `#account` event. Inactivity applies before this returns. For an account that
+    /// nobody has asked about, it waits outside the log.
+    pub async fn report(
+        self: &Arc<Self>,
+        did: &Did,
+        by: &Service,
+        active: bool,
+        status: Option<&str>,
+    ) -> store::Result<()> {
+        let notice = Notice { by: by.clone(), inactive: (!active).then(|| status_name(status)) };
+        let marked = self.store.view().inactive.contains_key(did);
+        let mut write = Write::default();
+        write.notice(did, by, (marked || !active).then_some(&notice))?;
+        // A first look-up may begin at any moment. It reads the notices after it is known, so
+        // either it sees this one, or this sees that it is known.
+        self.store.submit(write).await?;
+        if !active && self.knows(did)? {
+            let account = self.account(did);
+            account.schedule.lock().attempt.iter_mut().for_each(|attempt| attempt.may_lift = false);
+            self.log(&account, Occasion::Notice(&notice)).await?;
+        }
+        Ok(())
+    }
+
+    /// Refreshes the accounts in use, and forgets the others.
+    pub fn sweep(self: &Arc<Self>) {
+        let now = self.clock.now();
+        let idle = |account: &Account| now.since(account.used.get()) > IDLE_AFTER;
+        let due = |account: &&Arc<Account>| idle(account) || account.refresh_at() <= now;
+        let due: Vec<_> = self.accounts.read().values().filter(due).cloned().collect();
+        for account in due {
+            if account.schedule.lock().running {
+                continue;
+            }
+            if !idle(&account) {
+                self.request(&account, false);
+                continue;
+            }
+            let mut accounts = self.accounts.write();
+            // Held only by the map and by this loop, and so by nobody who is about to use it.
+            if idle(&account) && Arc::strong_count(&account) == 2 {
+                accounts.remove(&account.did);
+                self.store.unload_identity(&account.did);
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.accounts.read().len()
+    }
+
+    fn account(&self, did: &Did) -> Arc<Account> {
+        if let Some(account) = self.accounts.read().get(did) {
+            return account.clone();
+        }
+        let allowance = Allowance::new(LOOKUP_INTERVAL, self.resolver.http.pace());
+        let schedule = Schedule {
+            wanted: 0,
+            started: 0,
+            urgent: false,
+            running: false,
+            allowance,
+            attempt: None,
+        };
+        let account = Account {
+            did: did.clone(),
+            used: LastUse::default(),
+            generation: AtomicU64::new(0),
+            refresh_at: AtomicI64::new(0),
+            schedule: Mutex::new(schedule),
+            wake: Notify::new(),
+            ended: watch::Sender::new(0),
+            logging: tokio::sync::Mutex::new(()),
+        };
+        self.accounts.write().entry(did.clone()).or_insert_with(|| Arc::new(account)).clone()
+    }
+
+    /// Asks for a look-up, and gives its number. Requests made before it starts share it.
+    fn request(self: &Arc<Self>, account: &Arc<Account>, urgent: bool) -> u64 {
+        let mut schedule = account.schedule.lock();
+        schedule.wanted = schedule.started + 1;
+        schedule.urgent |= urgent;
+        if std::mem::replace(&mut schedule.running, true) {
+            account.wake.notify_one();
+        } else {
+            self.tasks.spawn(self.clone().serve(account.clone()));
+        }
+        schedule.wanted
+    }
+}

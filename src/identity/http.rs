@@ -1,0 +1,244 @@
+//! The one outbound client. It talks to the network, perhaps recording, or plays a recording back.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use reqwest::header::{AUTHORIZATION, HeaderMap};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::time::{Instant, timeout, timeout_at};
+
+pub use super::wire::{Socket, WireOptions};
+use super::{
+    pace::Pace,
+    recording::{Event, Playback, Recorder, Take},
+    wire::Wire,
+};
+
+const SMALL_WITHIN: Duration = Duration::from_secs(10);
+pub const SMALL_BYTES: u64 = 64 << 10;
+/// A download may stall this long, and must then keep up this many bytes a second on average.
+const STALL: Duration = Duration::from_secs(20);
+const MIN_RATE: u64 = 64 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum HttpError {
+    #[error(
+        "{0:?} is a private address or not https; for development, pass --allow-private-network"
+    )]
+    Refused(String),
+    #[error("no such host")]
+    NoSuchHost,
+    #[error("the host asks for fewer requests")]
+    Throttled,
+    #[error("timed out")]
+    Timeout,
+    #[error("{}", .0.escape_debug())]
+    Transport(String),
+    #[error("the response is over {0} bytes")]
+    TooLarge(u64),
+    /// With XRPC's `error` and `message`, where the body has them.
+    #[error("HTTP {code} {} {}", name.escape_debug(), message.escape_debug())]
+    Status { code: u16, name: String, message: String },
+    #[error("unreadable {0}")]
+    Malformed(String),
+}
+
+impl HttpError {
+    pub fn xrpc_name(&self) -> &str {
+        match self {
+            Self::Status { name, .. } => name,
+            _ => "",
+        }
+    }
+
+    /// Whether a PDS says that it has the repo, but not active.
+    pub fn is_inactive_repo(&self) -> bool {
+        ["RepoDeactivated", "RepoTakendown", "RepoSuspended"].contains(&self.xrpc_name())
+    }
+}
+
+pub enum Http {
+    Live { wire: Box<Wire>, recorder: Option<Arc<Recorder>> },
+    Replay(Playback),
+}
+
+enum Chunks {
+    Live(Box<reqwest::Response>),
+    Stored(std::vec::IntoIter<Bytes>),
+}
+
+/// A response's body, under a size limit and a least speed.
+pub struct Body {
+    chunks: Chunks,
+    started: Instant,
+    read: u64,
+    limit: u64,
+    take: Option<Take>,
+}
+
+impl Body {
+    fn new(chunks: Chunks, limit: u64) -> Self {
+        Self { chunks, started: Instant::now(), read: 0, limit, take: None }
+    }
+
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
+        let result = self.next().await;
+        match (&mut self.take, &result) {
+            (Some(take), Ok(Some(bytes))) => take.chunk(bytes),
+            (Some(take), Ok(None)) => take.outcome = None,
+            (Some(take), Err(error)) => take.outcome = Some(error.clone()),
+            (None, _) => {}
+        }
+        result
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, HttpError> {
+        let chunk = match &mut self.chunks {
+            Chunks::Stored(chunks) => chunks.next(),
+            Chunks::Live(response) => {
+                let due =
+                    Instant::now().min(self.started + Duration::from_secs(self.read / MIN_RATE));
+                timeout_at(due + STALL, response.chunk())
+                    .await
+                    .map_err(|_| HttpError::Timeout)??
+            }
+        };
+        self.read += chunk.as_ref().map_or(0, |bytes| bytes.len() as u64);
+        if self.read > self.limit { Err(HttpError::TooLarge(self.limit)) } else { Ok(chunk) }
+    }
+
+    async fn whole(mut self) -> Result<Vec<u8>, HttpError> {
+        let mut bytes = Vec::new();
+        while let Some(chunk) = self.chunk().await? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes)
+    }
+}
+
+impl Http {
+    pub fn live(options: WireOptions, recorder: Option<Arc<Recorder>>) -> Result<Self, HttpError> {
+        Ok(Self::Live { wire: Box::new(Wire::new(options)?), recorder })
+    }
+
+    pub fn pace(&self) -> Pace {
+        match self {
+            Self::Live { .. } => Pace::Live,
+            Self::Replay(_) => Pace::Replay,
+        }
+    }
+
+    pub fn recorder(&self) -> Option<&Recorder> {
+        match self {
+            Self::Live { recorder, .. } => recorder.as_deref(),
+            Self::Replay(_) => None,
+        }
+    }
+
+    /// Adds an event to the recording, if one is being made.
+    pub fn record(&self, event: impl FnOnce() -> Event) {
+        if let Some(recorder) = self.recorder() {
+            recorder.write(&event());
+        }
+    }
+
+    /// How much longer the host of `url` has asked to be left alone.
+    pub fn pause(&self, url: &str) -> Duration {
+        match self {
+            Self::Live { wire, .. } => wire.pause(url),
+            Self::Replay(_) => Duration::ZERO,
+        }
+    }
+
+    pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
+        match self {
+            Self::Live { wire, .. } => wire.socket(url).await,
+            Self::Replay(_) => Err(HttpError::Transport("a replay opens no socket".into())),
+        }
+    }
+
+    /// The body of a successful GET, to be read as it arrives.
+    pub async fn stream(
+        &self,
+        url: &str,
+        limit: u64,
+        token: Option<&str>,
+    ) -> Result<Body, HttpError> {
+        self.exchange(url, limit, async |wire| {
+            let mut headers = HeaderMap::new();
+            if let Some(token) = token {
+                let value = format!("Bearer {token}")
+                    .parse()
+                    .map_err(|_| HttpError::Malformed("token".into()))?;
+                headers.insert(AUTHORIZATION, value);
+            }
+            let response = wire.get(url, headers).await?;
+            if !response.status().is_success() {
+                return Err(refusal(response).await);
+            }
+            if response.content_length().is_some_and(|length| length > limit) {
+                return Err(HttpError::TooLarge(limit));
+            }
+            Ok(Chunks::Live(Box::new(response)))
+        })
+        .await
+    }
+
+    pub async fn bytes(
+        &self,
+        url: &str,
+        limit: u64,
+        token: Option<&str>,
+    ) -> Result<Vec<u8>, HttpError> {
+        let get = async { self.stream(url, limit, token).await?.whole().await };
+        timeout(SMALL_WITHIN, get).await.map_err(|_| HttpError::Timeout)?
+    }
+
+    pub async fn json<T: DeserializeOwned>(&self, url: &str, limit: u64) -> Result<T, HttpError> {
+        let bytes = self.bytes(url, limit, None).await?;
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        serde_json::from_slice(bytes).map_err(|_| HttpError::Malformed("JSON".into()))
+    }
+
+    /// The TXT records of a DNS name.
+    pub async fn txt(&self, name: &str) -> Result<Vec<String>, HttpError> {
+        let lookup = async |wire: &Wire| {
+            let json = serde_json::Value::from(wire.dns.txt(name).await?).to_string();
+            Ok(Chunks::Stored(vec![json.into()].into_iter()))
+        };
+        let bytes =
+            self.exchange(&format!("dns:{name}"), SMALL_BYTES, lookup).await?.whole().await?;
+        serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("DNS answer".into()))
+    }
+
+    async fn exchange(
+        &self,
+        url: &str,
+        limit: u64,
+        ask: impl AsyncFnOnce(&Wire) -> Result<Chunks, HttpError>,
+    ) -> Result<Body, HttpError> {
+        let (wire, recorder) = match self {
+            Self::Replay(playback) => {
+                return Ok(Body::new(Chunks::Stored(playback.answer(url)?.into_iter()), limit));
+            }
+            Self::Live { wire, recorder } => (wire, recorder),
+        };
+        let mut take = recorder.as_ref().map(|recorder| recorder.take(url));
+        let chunks = ask(wire).await.inspect_err(|error| {
+            if let Some(take) = &mut take {
+                take.outcome = Some(error.clone());
+            }
+        })?;
+        Ok(Body { take, ..Body::new(chunks, limit) })
+    }
+}
+
+async fn refusal(response: reqwest::Response) -> HttpError {
+    let code = response.status().as_u16();
+    let body =
+        Body::new(Chunks::Live(Box::new(response)), SMALL_BYTES).whole().await.unwrap_or_default();
+    let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+    let field = |name: &str| json[name].as_str().unwrap_or_default().chars().take(400).collect();
+    HttpError::Status { code, name: field("error"), message: field("message") }
+}

@@ -1,0 +1,14 @@
+//! Who accounts are, and the one outbound client that finds out.
+
+mod directory;
+mod dns;
+mod findings;
+mod guard;
+pub mod http;
+pub mod pace;
+pub mod recording;
+mod resolver;
+mod wire;
+
+pub use directory::{Directory, LOOKUP_WAIT, REFRESH_AFTER};
+pub use resolver::{Resolver, Status};

@@ -1,0 +1,76 @@
+//! Rate limits and backoff. Work over a limit waits; it is never dropped.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+const BURST: u32 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    Live,
+    /// Nothing waits or retries by itself: the recording says when each attempt was made.
+    Replay,
+}
+
+/// A burst of five, then one for each interval.
+#[derive(Debug)]
+pub struct Allowance {
+    interval: Duration,
+    /// When the burst will be whole again.
+    full_at: Instant,
+}
+
+impl Allowance {
+    pub fn new(interval: Duration, pace: Pace) -> Self {
+        let interval = if pace == Pace::Live { interval } else { Duration::ZERO };
+        Self { interval, full_at: Instant::now() }
+    }
+
+    /// How long the next turn is away.
+    pub fn wait(&self) -> Duration {
+        (self.full_at - Instant::now()).saturating_sub(self.interval * (BURST - 1))
+    }
+
+    /// Books the next turn, and gives the wait for it.
+    pub fn book(&mut self) -> Duration {
+        let wait = self.wait();
+        self.full_at = self.full_at.max(Instant::now()) + self.interval;
+        wait
+    }
+}
+
+/// The wait after `failures` failures in a row: at most half a second, doubling up to `longest`.
+pub fn backoff(failures: u32, longest: Duration) -> Duration {
+    let full = (Duration::from_millis(250) * 2u32.pow(failures.min(20))).min(longest);
+    full.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// Unlike a sleep, takes no time at all for zero.
+pub async fn wait(span: Duration) {
+    if !span.is_zero() {
+        tokio::time::sleep(span).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn five_go_at_once_and_the_rest_are_deferred() {
+        let mut allowance = Allowance::new(Duration::from_secs(2), Pace::Live);
+        for _ in 0..2 {
+            let waits = [(); 7].map(|()| allowance.book().as_secs());
+            assert_eq!(waits, [0, 0, 0, 0, 0, 2, 4]);
+            tokio::time::advance(Duration::from_secs(3600)).await;
+        }
+    }
+
+    #[test]
+    fn the_first_retry_is_within_a_second_and_none_is_past_the_cap() {
+        let cap = Duration::from_secs(30);
+        assert!(backoff(1, cap) <= Duration::from_millis(500));
+        assert!((cap / 2..=cap).contains(&backoff(u32::MAX, cap)));
+    }
+}

@@ -1,0 +1,210 @@
+//! Single questions to the network: a DID's document, a handle's DID, a repo's status.
+
+use std::sync::Arc;
+
+use atrium_api::com::atproto::{identity::resolve_handle, sync::get_repo_status};
+
+use super::{
+    http::{Http, HttpError, SMALL_BYTES},
+    recording::Setup,
+};
+use crate::proto::{Did, Handle, ServiceUrl, document::Document};
+
+/// The handle specification says that these never resolve.
+const RESERVED_TLDS: [&str; 8] =
+    ["alt", "arpa", "example", "internal", "invalid", "local", "localhost", "onion"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Status {
+    Active,
+    /// With the reason given, such as `takendown`.
+    Inactive(String),
+    NotFound,
+}
+
+/// Keeps an account's status fit to store and print.
+pub fn status_name(status: Option<&str>) -> String {
+    let plain = |name: &&str| {
+        (1..=32).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'-')
+    };
+    status.filter(plain).unwrap_or("inactive").into()
+}
+
+/// Each answer is one of three: found, certainly not, or an error for "unknown".
+pub struct Resolver {
+    pub http: Arc<Http>,
+    plc: ServiceUrl,
+    handle_resolver: Option<ServiceUrl>,
+    allow_private: bool,
+}
+
+impl Resolver {
+    pub fn new(http: Arc<Http>, setup: &Setup) -> Self {
+        let Setup { plc, handle_resolver, allow_private, .. } = setup.clone();
+        Self { http, plc, handle_resolver, allow_private }
+    }
+
+    /// A DID that certainly has no document claims nothing.
+    pub async fn document(&self, did: &Did) -> Result<Document, HttpError> {
+        let Some(url) = document_url(did, &self.plc, self.allow_private) else {
+            return Ok(Document::default());
+        };
+        match self.http.json(&url, SMALL_BYTES).await {
+            Ok(json) => {
+                Document::read(&json, did).ok_or(HttpError::Malformed("DID document".into()))
+            }
+            Err(HttpError::Status { code: 404 | 410, .. }) => Ok(Document::default()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn handle(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
+        if handle.as_str().rsplit('.').next().is_some_and(|tld| RESERVED_TLDS.contains(&tld)) {
+            return Ok(None);
+        }
+        if let Some(service) = &self.handle_resolver {
+            let url = service.xrpc(resolve_handle::NSID, &[("handle", handle.as_str())]);
+            return match self.http.json::<resolve_handle::OutputData>(&url, SMALL_BYTES).await {
+                Ok(output) => Ok(output.did.parse().ok()),
+                // The reference PDS answers 400 for a handle that does not resolve.
+                Err(HttpError::Status { code: 400, .. }) => Ok(None),
+                Err(error) if error.xrpc_name() == "HandleNotFound" => Ok(None),
+                Err(error) => Err(error),
+            };
+        }
+        // DNS has the last word, so HTTPS is asked only where DNS has none.
+        let by_dns = match self.http.txt(&format!("_atproto.{handle}")).await {
+            Ok(records) => {
+                let each = records
+                    .iter()
+                    .filter_map(|text| text.strip_prefix("did=")?.trim().parse().ok());
+                match each.collect::<Vec<Did>>().split_first() {
+                    Some((did, rest)) => {
+                        return Ok(rest.iter().all(|other| other == did).then(|| did.clone()));
+                    }
+                    None => Ok(None),
+                }
+            }
+            Err(HttpError::NoSuchHost) => Ok(None),
+            Err(error) => Err(error),
+        };
+        match self
+            .http
+            .bytes(&format!("https://{handle}/.well-known/atproto-did"), 4096, None)
+            .await
+        {
+            Ok(body) => {
+                let did = crate::proto::tidy(&String::from_utf8_lossy(&body)).parse().ok();
+                did.map_or(by_dns, |did| Ok(Some(did)))
+            }
+            Err(
+                HttpError::NoSuchHost
+                | HttpError::Refused(_)
+                | HttpError::TooLarge(_)
+                | HttpError::Status { code: 400..=407 | 409..=499, .. },
+            ) => by_dns,
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn status(&self, service: &ServiceUrl, did: &Did) -> Result<Status, HttpError> {
+        let url = service.xrpc(get_repo_status::NSID, &[("did", did.as_str())]);
+        match self.http.json::<get_repo_status::OutputData>(&url, SMALL_BYTES).await {
+            Ok(output) if output.did.as_str() != did.as_str() => {
+                Err(HttpError::Malformed("repo status".into()))
+            }
+            Ok(output) if output.active => Ok(Status::Active),
+            Ok(output) => Ok(Status::Inactive(status_name(output.status.as_deref()))),
+            Err(error) if error.xrpc_name() == "RepoNotFound" => Ok(Status::NotFound),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// `None` for a DID that atproto cannot resolve.
+fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<String> {
+    if let Some(id) = did.as_str().strip_prefix("did:plc:") {
+        return id.bytes().all(|byte| byte.is_ascii_alphanumeric()).then(|| format!("{plc}/{did}"));
+    }
+    let host = did.as_str().strip_prefix("did:web:")?;
+    let origin = match host.split_once("%3A") {
+        Some(("localhost", port)) => {
+            format!(
+                "{}://localhost:{}",
+                if allow_private { "http" } else { "https" },
+                port.parse::<u16>().ok()?
+            )
+        }
+        _ => format!("https://{}", host.parse::<Handle>().ok()?),
+    };
+    Some(format!("{origin}/.well-known/did.json"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::recording::Playback, *};
+
+    #[test]
+    fn a_did_cannot_choose_a_path_or_a_port() {
+        let url = |did: &str, private| {
+            document_url(&did.parse().unwrap(), &"plc.test".parse().unwrap(), private)
+        };
+        assert_eq!(url("did:plc:abc", false).unwrap(), "https://plc.test/did:plc:abc");
+        assert_eq!(url("did:web:a.test", true).unwrap(), "https://a.test/.well-known/did.json");
+        assert_eq!(
+            url("did:web:localhost%3A81", true).unwrap(),
+            "http://localhost:81/.well-known/did.json"
+        );
+        assert_eq!(
+            url("did:web:localhost%3A81", false).unwrap(),
+            "https://localhost:81/.well-known/did.json"
+        );
+        for did in [
+            "did:plc:a%2Fb",
+            "did:web:a.test:path",
+            "did:web:a.test%3A22",
+            "did:web:10.0.0.1",
+            "did:key:z6",
+        ] {
+            assert_eq!(url(did, true), None, "{did}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_handle_is_found_refuted_or_unknown() {
+        let status =
+            |code| Err(HttpError::Status { code, name: String::new(), message: String::new() });
+        let (a, b) = (Ok(Some("did:plc:a")), Ok(Some("did:plc:b")));
+        for (dns, https, expected) in [
+            (Ok(r#"["v=spf1", "did=did:plc:a", "did=did:plc:a"]"#), Ok("did:plc:b"), a),
+            (Ok(r#"["did=did:plc:a", "did=did:plc:b"]"#), Ok("did:plc:b"), Ok(None)),
+            (Ok(r#"["v=spf1"]"#), Ok("\u{feff}did:plc:b\r\n"), b),
+            (Err(HttpError::Timeout), Ok("did:plc:b"), b),
+            (Err(HttpError::NoSuchHost), Ok("<html>"), Ok(None)),
+            (Err(HttpError::NoSuchHost), status(404), Ok(None)),
+            (Err(HttpError::NoSuchHost), status(503), Err(())),
+            (Err(HttpError::Timeout), status(404), Err(())),
+        ] {
+            let playback = Playback::default();
+            for (url, answer) in
+                [("dns:_atproto.a.test", &dns), ("https://a.test/.well-known/atproto-did", &https)]
+            {
+                playback.add_chunk(0, answer.clone().unwrap_or_default().into());
+                playback.add_response(0, url.into(), answer.clone().err());
+            }
+            let http = Arc::new(Http::Replay(playback));
+            let resolver = Resolver {
+                http,
+                plc: "plc.test".parse().unwrap(),
+                handle_resolver: None,
+                allow_private: false,
+            };
+            let found = resolver.handle(&"a.test".parse().unwrap()).await;
+            assert_eq!(
+                found.as_ref().map(|did| did.as_ref().map(Did::as_str)).map_err(drop),
+                expected,
+                "{dns:?} {https:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Requests on the real network: the guard, redirects, and each host's rate limit.
+
+use std::{
+    error::Error,
+    net::SocketAddr,
+    time::{Duration, SystemTime},
+};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use reqwest::{
+    Client, Response, StatusCode,
+    header::{self, HeaderMap, HeaderValue},
+};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{
+        handshake::{client::generate_key, derive_accept_key},
+        protocol::{Role, WebSocketConfig},
+    },
+};
+use url::{Origin, Url};
+
+use super::{dns::Dns, guard, http::HttpError};
+use crate::proto::{ServiceUrl, frame::MAX_FRAME_BYTES};
+
+const MAX_REDIRECTS: usize = 3;
+const HEADERS_WITHIN: Duration = Duration::from_secs(20);
+/// A shorter pause is waited out; a longer one fails the request at once.
+const SHORT_PAUSE: Duration = Duration::from_secs(2);
+const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(60 * 60);
+
+pub type Socket = WebSocketStream<reqwest::Upgraded>;
+
+#[derive(Clone, Debug, Default)]
+pub struct WireOptions {
+    /// The operator's own URLs, which the guard lets through.
+    pub trusted: Vec<ServiceUrl>,
+    pub allow_private: bool,
+    pub dns_server: Option<SocketAddr>,
+}
+
+pub struct Wire {
+    options: WireOptions,
+    pub dns: Dns,
+    /// Two pools, so that a connection opened on trust is never reused for outside data.
+    open: Client,
+    guarded: Client,
+    paused: Mutex<HashMap<Origin, Instant>>,
+}
+
+impl From<reqwest::Error> for HttpError {
+    fn from(error: reqwest::Error) -> Self {
+        let causes =
+            || std::iter::successors(Some(&error as &dyn Error), |cause| (*cause).source());
+        match causes().find_map(|cause| cause.downcast_ref::<Self>()) {
+            Some(ours) => ours.clone(),
+            None if error.is_timeout() => Self::Timeout,
+            None => Self::Transport(causes().last().map(ToString::to_string).unwrap_or_default()),
+        }
+    }
+}
+
+impl Wire {
+    pub fn new(options: WireOptions) -> Result<Self, HttpError> {
+        // Fails only where the program that embeds us has chosen a provider already.
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let dns = Dns::new(options.dns_server)?;
+        let client = |dns: Dns| {
+            Client::builder()
+                .user_agent(concat!("muster/", env!("CARGO_PKG_VERSION")))
+                .redirect(reqwest::redirect::Policy::none())
+                // A proxy would resolve names where the guard cannot see them.
+                .no_proxy()
+                .dns_resolver(dns)
+                .connect_timeout(Duration::from_secs(5))
+                .pool_idle_timeout(Duration::from_secs(4))
+                .pool_max_idle_per_host(32)
+                .build()
+        };
+        let (open, guarded) = (client(dns.clone())?, client(dns.public_only())?);
+        Ok(Self { options, dns, open, guarded, paused: Mutex::default() })
+    }
+
+    /// How much longer the host of `url` has asked to be left alone.
+    pub fn pause(&self, url: &str) -> Duration {
+        let until =
+            Url::parse(url).ok().and_then(|url| self.paused.lock().get(&url.origin()).copied());
+        until.map_or(Duration::ZERO, |until| until - Instant::now())
+    }
+
+    /// Follows redirects, and gives the response once its headers are in.
+    pub async fn get(&self, url: &str, mut headers: HeaderMap) -> Result<Response, HttpError> {
+        let mut url = Url::parse(url).map_err(|_| HttpError::Malformed("URL".into()))?;
+        let mut trusted = true;
+        for _ in 0..=MAX_REDIRECTS {
+            // Once outside data has had a say, a redirect cannot win trust back.
+            trusted &= self.options.trusted.iter().any(|ours| ours.serves(url.as_str()));
+            let client = if trusted || self.options.allow_private {
+                &self.open
+            } else if guard::allows(&url) {
+                &self.guarded
+            } else {
+                return Err(HttpError::Refused(url.origin().ascii_serialization()));
+            };
+            match self.pause(url.as_str()) {
+                Duration::ZERO => {}
+                short if short <= SHORT_PAUSE => sleep_until(Instant::now() + short).await,
+                _ => return Err(HttpError::Throttled),
+            }
+            let request = client.get(url.clone()).headers(headers.clone()).send();
+            let response =
+                timeout(HEADERS_WITHIN, request).await.map_err(|_| HttpError::Timeout)??;
+            if response.status() == StatusCode::TOO_MANY_REQUESTS {
+                let mut paused = self.paused.lock();
+                paused.retain(|_, until| *until > Instant::now());
+                paused.insert(
+                    url.origin(),
+                    Instant::now() + asked_pause(response.headers(), SystemTime::now()),
+                );
+                return Err(HttpError::Throttled);
+            }
+            let location = response.headers().get(header::LOCATION).and_then(|to| to.to_str().ok());
+            match location.filter(|_| response.status().is_redirection()) {
+                Some(location) => {
+                    url = url.join(location).map_err(|_| HttpError::Malformed("redirect".into()))?
+                }
+                None => return Ok(response),
+            }
+            headers.remove(header::AUTHORIZATION);
+        }
+        Err(HttpError::Transport("too many redirects".into()))
+    }
+
+    /// The handshake goes through [`Self::get`], so sockets meet the same guard and limits.
+    pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
+        let key = generate_key();
+        let headers = [
+            (header::CONNECTION, HeaderValue::from_static("Upgrade")),
+            (header::UPGRADE, HeaderValue::from_static("websocket")),
+            (header::SEC_WEBSOCKET_VERSION, HeaderValue::from_static("13")),
+            (
+                header::SEC_WEBSOCKET_KEY,
+                key.parse().map_err(|_| HttpError::Malformed("socket key".into()))?,
+            ),
+        ];
+        let response = self.get(url, headers.into_iter().collect()).await?;
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            return Err(HttpError::Status {
+                code: response.status().as_u16(),
+                name: String::new(),
+                message: String::new(),
+            });
+        }
+        let accept = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
+        if accept.is_none_or(|accept| *accept != derive_accept_key(key.as_bytes())) {
+            return Err(HttpError::Malformed("WebSocket handshake".into()));
+        }
+        let limit = Some(MAX_FRAME_BYTES);
+        let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
+        Ok(WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config))
+            .await)
+    }
+}
+
+/// Reads `Retry-After`, or `RateLimit-Reset`, which the reference PDS gives as a Unix time.
+fn asked_pause(headers: &HeaderMap, now: SystemTime) -> Duration {
+    let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+    let seconds = ["retry-after", "ratelimit-reset"].into_iter().find_map(|name| {
+        let text = headers.get(name)?.to_str().ok()?.trim();
+        let date = || chrono::DateTime::parse_from_rfc2822(text).ok()?.timestamp().try_into().ok();
+        let number: u64 = text.parse().ok().or_else(date)?;
+        Some(if number > 1_000_000_000 { number.saturating_sub(now) } else { number })
+    });
+    seconds.map_or(DEFAULT_PAUSE, |seconds| Duration::from_secs(seconds.max(1)).min(MAX_PAUSE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_way_of_asking_for_a_pause_is_read() {
+        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
+        for (name, value, seconds) in [
+            ("retry-after", "7", 7),
+            ("retry-after", "Fri, 15 Jan 2027 08:00:30 GMT", 30),
+            ("ratelimit-reset", "1800000090", 90),
+            ("retry-after", "999999", 3600),
+            ("retry-after", "soon", 5),
+        ] {
+            let headers = HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]);
+            assert_eq!(asked_pause(&headers, now).as_secs(), seconds, "{value}");
+        }
+    }
+}
