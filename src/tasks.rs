@@ -30,7 +30,7 @@ impl Tasks {
 
     /// Stops the service. The first cause is the one reported.
     pub fn fail(&self, cause: &dyn Display) {
-        self.failure.send_modify(|first| drop(first.get_or_insert_with(|| cause.to_string())));
+        self.failure.send_modify(|first| _ = first.get_or_insert_with(|| cause.to_string()));
         self.stop();
     }
 

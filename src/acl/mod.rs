@@ -15,7 +15,7 @@ pub mod tests;
 mod truth;
 mod view;
 
-pub use decide::{Decision, Needs, Question, Reason, decide};
+pub use decide::{Decision, Question, Reason, decide};
 pub use hold::{Action, COLLECTION_PREFIXES, HoldId, is_hold_path};
 pub use rules::Rules;
 pub use truth::Truth;

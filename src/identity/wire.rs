@@ -65,8 +65,6 @@ impl From<reqwest::Error> for HttpError {
 
 impl Wire {
     pub fn new(options: WireOptions) -> Result<Self, HttpError> {
-        // Fails only where the program that embeds us has chosen a provider already.
-        let _ = rustls::crypto::ring::default_provider().install_default();
         let dns = Dns::new(options.dns_server)?;
         let client = |dns: Dns| {
             Client::builder()

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{SyntaxError, block::sha256};
@@ -15,7 +15,7 @@ const P256_CODEC: [u8; 2] = [0x80, 0x24];
 #[serde(try_from = "serde_bytes::ByteBuf", into = "serde_bytes::ByteBuf")]
 pub enum PublicKey {
     K256(secp256k1::PublicKey),
-    /// Uncompressed, as ring takes it.
+    /// Uncompressed, so that no check pays to decompress it.
     P256([u8; 65]),
 }
 

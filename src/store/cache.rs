@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::{Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, View, fact::Fact, record::Rule},
+    acl::{Rules, View, fact::Fact, identity::Identity, record::Rule},
     proto::Did,
     tasks::blocking,
 };
@@ -112,12 +112,12 @@ impl Cache {
         let missed = state.loads.remove(repo).and_then(|load| load.missed);
         let rules = rules?;
         let Some(missed) = missed else {
-            evicted.push(rules);
+            evicted.push(*rules);
             return Ok(());
         };
         if state.weight + rules.weight() > self.budget {
             // Going a tenth under spares the next load this sort.
-            evicted = state.shrink_to((self.budget / 10 * 9).saturating_sub(rules.weight()));
+            evicted.extend(state.shrink_to((self.budget / 10 * 9).saturating_sub(rules.weight())));
         }
         state.weight += rules.weight();
         state.view.repos.entry(repo.clone()).or_default().rules = Some(rules);
@@ -132,6 +132,10 @@ impl Cache {
             self.state.write().view.apply(&fact);
         }
         Ok(())
+    }
+
+    pub fn assume_identity(&self, did: &Did, identity: Identity) {
+        self.state.write().view.identities.insert(did.clone(), identity);
     }
 
     pub fn unload_identity(&self, did: &Did) {
@@ -153,14 +157,14 @@ impl State {
         }
     }
 
-    fn evict(&mut self, repo: &Did) -> Option<Box<Rules>> {
+    fn evict(&mut self, repo: &Did) -> Option<Rules> {
         let rules = self.view.repos.get_mut(repo)?.rules.take()?;
         self.weight -= rules.weight();
-        Some(rules)
+        Some(*rules)
     }
 
     /// Evicts the repos asked about longest ago.
-    fn shrink_to(&mut self, weight: usize) -> Vec<Box<Rules>> {
+    fn shrink_to(&mut self, weight: usize) -> Vec<Rules> {
         let loaded = self.view.repos.iter().filter(|(_, repo)| repo.rules.is_some());
         let mut loaded: Vec<_> =
             loaded.map(|(did, repo)| (repo.asked.get(), did.clone())).collect();

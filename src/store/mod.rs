@@ -24,7 +24,7 @@ pub use writer::Write;
 
 use self::{cache::Cache, disk::Disk, writer::Writer};
 use crate::{
-    acl::View,
+    acl::{View, identity::Identity},
     proto::{Clock, Did},
     tasks::Tasks,
 };
@@ -97,6 +97,11 @@ impl Store {
     /// Brings an identity into [`Self::view`]. None may be on its way to the log meanwhile.
     pub fn load_identity(&self, did: &Did) -> Result<()> {
         self.cache.load_identity(did)
+    }
+
+    /// Changes an identity in memory alone, for a reader that can neither look it up nor log.
+    pub fn assume_identity(&self, did: &Did, identity: Identity) {
+        self.cache.assume_identity(did, identity);
     }
 
     pub fn unload_identity(&self, did: &Did) {

@@ -156,7 +156,7 @@ impl Directory {
                 let (directory, waited) = (self.clone(), account.clone());
                 let (done, logged) = tokio::sync::oneshot::channel();
                 self.tasks.spawn(async move {
-                    directory.log(&waited, Occasion::OutOfTime).await.map(|_| drop(done.send(())))
+                    directory.log(&waited, Occasion::OutOfTime).await.map(|_| _ = done.send(()))
                 });
                 return logged.await.map_err(|_| store::StoreError::Stopped);
             }

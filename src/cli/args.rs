@@ -1,0 +1,281 @@
+//! Commands and flags. `config` adds the environment and the config file to each flag.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use clap::{Args, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use crate::{
+    acl::{
+        Action, HoldId,
+        fact::{Service, Settings},
+    },
+    identity::recording::Setup,
+    ingest, node,
+    proto::{Did, ServiceUrl},
+};
+
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:7410";
+
+/// Verified authorization for ATCR holds, indexed from the atproto firehose
+#[derive(Parser)]
+#[command(name = "muster", version, after_help = "New here? Run `muster demo`.")]
+pub struct Cli {
+    /// A TOML file whose keys are the flags' names
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
+    pub config: Option<PathBuf>,
+    /// How much to log: off, error, warn, info or debug
+    #[arg(long, global = true, value_name = "LEVEL", display_order = 100)]
+    pub log: Option<LevelFilter>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Follow sources and answer checks
+    Serve(Serve),
+    /// Ask whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
+    Check(Check),
+    /// Save sources' frames, and the look-ups that they need, to a file
+    Record(Record),
+    /// Run a recording through the pipeline, offline
+    Replay(Replay),
+    /// Replay a built-in recording, explain its decisions, and serve the result
+    Demo(Demo),
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The data folder
+    #[arg(long, value_name = "DIR", default_value = "muster-data")]
+    pub data: PathBuf,
+    /// Where to serve queries and metrics; off loopback this needs --api-token
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = address)]
+    pub listen: SocketAddr,
+    #[command(flatten)]
+    pub token: ApiToken,
+    #[command(flatten)]
+    pub sources: Sources,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// at://<DID>/io.atcr.hold/<name>, or the hold's own DID
+    pub hold: HoldId,
+    /// The account's DID; leave it out for an anonymous caller
+    #[arg(value_parser = Did::from_typed)]
+    pub subject: Option<Did>,
+    /// read, write or admin
+    #[arg(long, default_value = "write")]
+    pub action: Action,
+    /// A running muster (without this or --data: http://127.0.0.1:7410)
+    #[arg(long, value_name = "URL", value_parser = server)]
+    pub server: Option<ServiceUrl>,
+    /// A stopped muster's data folder
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Print JSON, as the API does
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub token: ApiToken,
+}
+
+#[derive(Args)]
+pub struct Record {
+    /// The recording to create
+    pub file: PathBuf,
+    /// Stop after this long, rather than at Ctrl-C
+    #[arg(long, value_name = "TIME", value_parser = span)]
+    pub duration: Option<Duration>,
+    /// Also look up this account, so that a replay can decide about it (repeatable)
+    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
+    pub subject: Vec<Did>,
+    /// Answer checks here meanwhile; their look-ups are recorded too
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+    #[command(flatten)]
+    pub token: ApiToken,
+    #[command(flatten)]
+    pub sources: Sources,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// A file made by `muster record`
+    pub file: PathBuf,
+    /// Keep the result in this new folder
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Afterwards, answer checks here as of the recording's end
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+    #[command(flatten)]
+    pub token: ApiToken,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct Demo {
+    /// Stop after the decisions, rather than serve
+    #[arg(long)]
+    pub exit: bool,
+    /// Where to serve (without this: 127.0.0.1:7410, or any free port)
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+    #[command(flatten)]
+    pub token: ApiToken,
+}
+
+#[derive(Args)]
+pub struct ApiToken {
+    /// The bearer token that the API requires
+    #[arg(long, value_name = "TOKEN", hide_default_value = true)]
+    pub api_token: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sources")]
+pub struct Sources {
+    /// A relay's firehose; trusted for the status of any account (repeatable)
+    #[arg(long, value_name = "URL")]
+    relay: Vec<ServiceUrl>,
+    /// One PDS's firehose; trusted only for accounts hosted there (repeatable)
+    #[arg(long, value_name = "URL")]
+    pds: Vec<ServiceUrl>,
+    /// Follow only this repo; with no other source, at its own PDS (repeatable)
+    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
+    track: Vec<Did>,
+    /// The PLC directory
+    #[arg(long, value_name = "URL", default_value = "https://plc.directory")]
+    plc: ServiceUrl,
+    /// Ask this service's resolveHandle instead of DNS and HTTPS
+    #[arg(long, value_name = "URL")]
+    handle_resolver: Option<ServiceUrl>,
+    /// Ask this DNS server instead of the system's
+    #[arg(long, value_name = "ADDR", value_parser = dns_address)]
+    pub dns_server: Option<SocketAddr>,
+    /// Permit http and private addresses found in DID documents (for development)
+    #[arg(long)]
+    allow_private_network: bool,
+    /// Deny as stale when a repo has not been confirmed for this long
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = span)]
+    max_staleness: Duration,
+}
+
+impl Sources {
+    pub fn setup(&self) -> Setup {
+        let mut sources: Vec<Service> = Vec::new();
+        let given = self
+            .relay
+            .iter()
+            .cloned()
+            .map(Service::Relay)
+            .chain(self.pds.iter().cloned().map(Service::Pds));
+        for source in given {
+            if sources.iter().all(|other| other.url() != source.url()) {
+                sources.push(source);
+            }
+        }
+        Setup {
+            sources,
+            track: self.track.clone(),
+            plc: self.plc.clone(),
+            handle_resolver: self.handle_resolver.clone(),
+            allow_private: self.allow_private_network,
+            settings: Settings::new(self.max_staleness),
+        }
+    }
+}
+
+#[derive(Parser)]
+#[command(next_help_heading = "Limits", about = None)]
+pub struct Tuning {
+    /// The most live hold records in one repo
+    #[arg(long, value_name = "COUNT", default_value = "2000000")]
+    max_rules: u64,
+    /// The largest repo to download
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size)]
+    max_repo_size: u64,
+    /// What each repo that --track does not name may add to the disk in a day
+    #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = size)]
+    daily_limit: u64,
+    /// What all such repos together may ever add
+    #[arg(long, value_name = "SIZE", default_value = "50GiB", value_parser = size)]
+    disk_budget: u64,
+    /// Memory for the rules of the holds in use
+    #[arg(long, value_name = "SIZE", default_value = "768MiB", value_parser = size)]
+    cache_size: u64,
+    /// How often to compare each repo in use with its PDS
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = span)]
+    poll_interval: Duration,
+    /// How often to ping a source, and how long to wait for the pong (at most 20s)
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ping_span)]
+    ping_interval: Duration,
+}
+
+impl Tuning {
+    pub fn defaults() -> Self {
+        Self::parse_from(["muster"])
+    }
+
+    pub fn options(&self) -> node::Options {
+        let limits = ingest::Limits {
+            rules: self.max_rules,
+            repo_bytes: self.max_repo_size,
+            daily_bytes: self.daily_limit,
+            disk_budget: self.disk_budget,
+        };
+        let ingest = ingest::Options {
+            limits,
+            poll_interval: self.poll_interval,
+            ping_interval: self.ping_interval,
+        };
+        node::Options { ingest, cache_bytes: self.cache_size }
+    }
+}
+
+type Parsed<T> = Result<T, &'static str>;
+
+fn span(text: &str) -> Parsed<Duration> {
+    let text = text.trim();
+    let span = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    let usable = Duration::from_millis(1)..=Duration::from_secs(100 * 365 * 24 * 60 * 60);
+    span.ok()
+        .filter(|span| usable.contains(span))
+        .ok_or("write a time above zero, such as 90s, 10m or 1h")
+}
+
+fn ping_span(text: &str) -> Parsed<Duration> {
+    Some(span(text)?)
+        .filter(|span| span.as_secs_f64() <= 20.0)
+        .ok_or("write 20s or less, so that heartbeats keep time")
+}
+
+fn size(text: &str) -> Parsed<u64> {
+    let size = text
+        .trim()
+        .parse::<bytesize::ByteSize>()
+        .map_err(|_| "write a size such as 500MB or 2GiB")?;
+    Ok(size.as_u64().min(1 << 60))
+}
+
+fn address(text: &str) -> Parsed<SocketAddr> {
+    let text = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+    text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:7410")
+}
+
+fn dns_address(text: &str) -> Parsed<SocketAddr> {
+    text.trim().parse().map(|ip| SocketAddr::new(ip, 53)).or_else(|_| address(text))
+}
+
+/// What `--listen` took is read as plain HTTP, which is what it serves.
+fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
+    address(text).map_or_else(|_| text.parse(), |address| format!("http://{address}").parse())
+}

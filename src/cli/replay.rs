@@ -1,0 +1,48 @@
+//! `muster replay`.
+
+use std::fs::File;
+
+use indicatif::{ProgressBar, ProgressFinish};
+
+use super::{CliError, Result, args::Replay, say, serve::Front};
+use crate::{ingest::ReplayError, node::Node};
+
+pub async fn replay(args: Replay) -> Result {
+    let unreadable = |error| CliError::Read(args.file.clone(), error);
+    let file = File::open(&args.file).map_err(unreadable)?;
+    let bar = ProgressBar::new(file.metadata().map_err(unreadable)?.len())
+        .with_finish(ProgressFinish::AndClear);
+    let mut front = Front::bind(args.listen, &args.token).await?;
+    let scratch = tempfile::tempdir()?;
+    let data = args.data.as_deref().unwrap_or(scratch.path());
+    let (node, mut replay) = Node::replay(data, bar.wrap_read(file), args.tuning.options()).await?;
+
+    let play = async {
+        while replay.step(None).await? {}
+        Ok::<_, ReplayError>(())
+    };
+    let played = tokio::select! {
+        played = play => played.map_err(CliError::from),
+        () = front.signalled() => Err(CliError::Usage("interrupted before the recording's end".into())),
+    };
+    bar.finish_and_clear();
+    if played.is_err() {
+        node.close().await?;
+        return played;
+    }
+    if !replay.whole {
+        tracing::warn!("the recording has no closing line, so its end may be missing");
+    }
+    let (frames, repos, entries) = (replay.frames, node.ingest.followed(), node.store.view().seq);
+    say(format!(
+        "Replayed to {}. Frames: {frames}. Repos: {repos}. Log entries: {entries}.",
+        replay.now()
+    ))?;
+    match front.address() {
+        Some(address) => {
+            say(format!("Answering as of then, listening on http://{address}"))?;
+            front.run(node, std::future::pending()).await
+        }
+        None => Ok(node.close().await?),
+    }
+}

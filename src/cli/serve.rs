@@ -1,0 +1,117 @@
+//! `muster serve` and `muster record`, and the listener that every serving command shares.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use metrics_exporter_prometheus::PrometheusHandle;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+};
+
+use super::{
+    CliError, Result,
+    args::{ApiToken, Record, Serve},
+    say,
+};
+use crate::{
+    api::{self, Api, Token},
+    node::Node,
+};
+
+/// Made before the node, so that a busy port costs nothing and no metric or signal is missed.
+pub struct Front {
+    listener: Option<TcpListener>,
+    token: Option<Token>,
+    metrics: PrometheusHandle,
+    signals: [tokio::signal::unix::Signal; 2],
+}
+
+impl Front {
+    pub async fn bind(address: Option<SocketAddr>, token: &ApiToken) -> Result<Self> {
+        let token = token.api_token.as_deref().map(str::parse).transpose();
+        let token = token.map_err(|problem: &str| CliError::Usage(problem.into()))?;
+        let listener = match address {
+            Some(address) if !address.ip().is_loopback() && token.is_none() => {
+                return Err(CliError::Usage(format!(
+                    "{address} is not a loopback address; set --api-token to listen there"
+                )));
+            }
+            Some(address) => Some(
+                TcpListener::bind(address)
+                    .await
+                    .map_err(|error| CliError::Listen(address, error))?,
+            ),
+            None => None,
+        };
+        let signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        Ok(Self { listener, token, metrics: api::metrics::install()?, signals })
+    }
+
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.listener.as_ref().and_then(|listener| listener.local_addr().ok())
+    }
+
+    pub async fn signalled(&mut self) {
+        let [terminate, interrupt] = &mut self.signals;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+
+    /// Runs until a signal, a failure of the node, or `done`. Then closes the node.
+    pub async fn run(mut self, node: Node, done: impl Future<Output = ()>) -> Result {
+        let node = Arc::new(node);
+        if let Some(address) = self.address() {
+            tracing::info!("listening on http://{address}");
+        }
+        let api =
+            Api { node: node.clone(), token: self.token.take(), metrics: self.metrics.clone() };
+        let listener = self.listener.take();
+        let stop = async {
+            tokio::select! {
+                () = self.signalled() => tracing::info!("stopping"),
+                () = node.tasks.stopping() => {}
+                () = done => {}
+            }
+        };
+        match listener {
+            Some(listener) => api.serve(listener, stop).await,
+            None => stop.await,
+        }
+        Ok(node.close().await?)
+    }
+}
+
+pub async fn serve(args: Serve) -> Result {
+    let setup = Node::require_source(args.sources.setup())?;
+    let front = Front::bind(Some(args.listen), &args.token).await?;
+    let node =
+        Node::live(&args.data, setup, args.tuning.options(), args.sources.dns_server, None).await?;
+    front.run(node, std::future::pending()).await
+}
+
+pub async fn record(args: Record) -> Result {
+    let setup = Node::require_source(args.sources.setup())?;
+    let front = Front::bind(args.listen, &args.token).await?;
+    // From an empty folder, so that the recording holds every read that its replay will need.
+    let data = tempfile::tempdir()?;
+    let node = Node::live(
+        data.path(),
+        setup,
+        args.tuning.options(),
+        args.sources.dns_server,
+        Some(&args.file),
+    )
+    .await?;
+    args.subject.iter().for_each(|did| node.directory.look_up(did));
+    tracing::info!("recording to {:?}; Ctrl-C stops", args.file);
+    let elapsed = async {
+        match args.duration {
+            Some(duration) => tokio::time::sleep(duration).await,
+            None => std::future::pending().await,
+        }
+    };
+    front.run(node, elapsed).await?;
+    say(format!("Saved {:?}. Play it with `muster replay`.", args.file))
+}

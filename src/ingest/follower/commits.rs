@@ -1,0 +1,205 @@
+//! A followed repo's frames: verifying them, and applying those that follow from our tree.
+
+use std::sync::LazyLock;
+
+use metrics::{Counter, counter};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Delivery, Follower};
+use crate::{
+    acl::{
+        fact::{Fact, Records, Scope, Service},
+        sync::Limit,
+    },
+    identity::{LOOKUP_WAIT, recording::Event},
+    ingest::{
+        mailbox::{MAX_WAITING_BYTES, take_room},
+        progress::Tickets,
+        verify::{Invalid, Signed, Step, verify},
+    },
+    proto::{
+        Cid,
+        commit::{Commit, CommitError},
+        frame::RepoFrame,
+        key::PublicKey,
+    },
+    store::{Draft, Evidence, Origin, Result, Write, notes::RepoHead},
+};
+
+const MAX_HELD: usize = 4_096;
+
+static APPLIED: LazyLock<Counter> =
+    LazyLock::new(|| counter!("muster_frames_total", "outcome" => "applied"));
+static REPEATED: LazyLock<Counter> =
+    LazyLock::new(|| counter!("muster_frames_total", "outcome" => "repeated"));
+
+/// A verified commit, ready to apply to the tree that it starts from.
+pub struct Held {
+    cid: Cid,
+    commit: Commit,
+    key: PublicKey,
+    step: Step,
+    origin: Origin,
+    room: Option<OwnedSemaphorePermit>,
+}
+
+/// What became of a frame.
+enum Fate {
+    Handled,
+    Doubtful { look_up: bool },
+}
+
+impl Follower {
+    pub(super) async fn frame(&mut self, mut delivery: Delivery) -> Result<()> {
+        let directory = &self.ingest.directory;
+        // An `#identity` event before this frame may have retired the key that we know.
+        if self.state.sync.over.is_none()
+            && !directory.is_settled(&self.did, self.ingest.clock.now())
+        {
+            delivery.room = None;
+            let settled = directory.settle(&self.did, delivery.arrived + LOOKUP_WAIT);
+            Box::pin(self.mailbox.stall(&self.ingest.spare, settled)).await?;
+        }
+        // Recorded here, so that a replay meets the look-up before the frame that needed it.
+        self.ingest.http().record(|| Event::Frame {
+            source: delivery.source.clone(),
+            bytes: delivery.bytes.clone(),
+        });
+        self.review_identity().await?;
+        self.useless = false;
+        match self.judge(&delivery).await? {
+            Fate::Handled => delivery.ticket.done(),
+            Fate::Doubtful { look_up } => {
+                let mut tickets = Tickets::default();
+                tickets.add(delivery.ticket);
+                self.doubt(tickets, look_up);
+            }
+        }
+        Ok(())
+    }
+
+    async fn judge(&mut self, delivery: &Delivery) -> Result<Fate> {
+        if let Some(limit) = self.state.sync.over {
+            if matches!(limit, Limit::Rules | Limit::RepoSize) {
+                // The owner may have deleted something.
+                (self.state.under_limit_at, self.state.compare) =
+                    (Some(self.ingest.clock.now()), true);
+            }
+            counter!("muster_frames_total", "outcome" => "over-limit").increment(1);
+            return Ok(Fate::Handled);
+        }
+        let Ok(frame) = RepoFrame::decode(&delivery.bytes) else {
+            return Ok(self.rejected(&Invalid::Frame));
+        };
+        if Some(frame.rev) <= self.state.rev() {
+            REPEATED.increment(1);
+            // A `#sync` that goes back says that the repo may have.
+            let reset = frame.is_sync && Some(frame.rev) < self.state.rev();
+            return Ok(if reset { Fate::Doubtful { look_up: false } } else { Fate::Handled });
+        }
+        let speaks_for_it = match &delivery.source {
+            Service::Relay(_) => true,
+            Service::Pds(url) => self.state.host.as_ref() == Some(url),
+        };
+        let key = self.state.identity.as_ref().and_then(|identity| identity.key.clone());
+        let Some(key) = key.filter(|_| speaks_for_it) else {
+            counter!("muster_frames_total", "outcome" => "unvouched").increment(1);
+            tracing::info!(
+                "{} has no known key, or is not hosted at {}; asking its PDS",
+                self.did,
+                delivery.source.url()
+            );
+            return Ok(Fate::Doubtful { look_up: true });
+        };
+        let Signed { cid, commit, step } =
+            match verify(&frame, &self.did, &key, self.ingest.clock.now()) {
+                Ok(signed) => signed,
+                Err(invalid) => return Ok(self.rejected(&invalid)),
+            };
+        if let Service::Relay(url) = &delivery.source {
+            self.state.add_relay(url);
+        }
+        self.state.newest = self.state.newest.max(Some(commit.rev));
+        let step = step.inspect_err(|invalid| _ = self.rejected(invalid)).unwrap_or_default();
+        let origin = Origin::Stream { url: delivery.source.url().clone(), seq: delivery.seq };
+        match step.map(|step| Held { cid, commit, key, step, origin, room: None }) {
+            Some(held) if self.follows(&held) => {
+                self.apply(held).await?;
+                self.apply_held().await?;
+            }
+            unchained => {
+                counter!("muster_frames_total", "outcome" => "unchained").increment(1);
+                unchained.into_iter().for_each(|held| self.hold(held));
+                self.fall_behind("a commit does not follow from the last one seen").await?;
+            }
+        }
+        Ok(Fate::Handled)
+    }
+
+    fn rejected(&self, invalid: &Invalid) -> Fate {
+        tracing::warn!("rejected a commit of {}: {}", self.did, invalid.to_string().escape_debug());
+        counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
+        Fate::Doubtful { look_up: matches!(invalid, Invalid::Commit(CommitError::Signature)) }
+    }
+
+    /// Equal roots prove equal contents, so the frame's `since` adds nothing.
+    fn follows(&self, held: &Held) -> bool {
+        let head = self.state.checkpoint.head.as_ref();
+        head.is_some_and(|head| head.data == held.step.from && head.key == held.key)
+    }
+
+    /// Keeps a commit for after the read, if there is room. If not, `newest` brings another read.
+    fn hold(&mut self, mut held: Held) {
+        let size = 1024 + held.step.evidence.values().map(Vec::len).sum::<usize>();
+        let rooms = self.state.held.values().filter_map(|held| held.room.as_ref());
+        let used: usize = rooms.map(OwnedSemaphorePermit::num_permits).sum();
+        if used + size <= MAX_WAITING_BYTES && self.state.held.len() < MAX_HELD {
+            held.room = take_room(&self.ingest.spare, size);
+        }
+        if held.room.is_some() {
+            self.state.held.insert(held.commit.rev, held);
+        }
+    }
+
+    pub(super) async fn apply_held(&mut self) -> Result<()> {
+        while let Some((rev, held)) = self.state.held.pop_first() {
+            if Some(rev) <= self.state.rev() {
+                continue;
+            }
+            if !self.follows(&held) {
+                self.state.held.insert(rev, held);
+                break;
+            }
+            self.apply(held).await?;
+        }
+        Ok(())
+    }
+
+    async fn apply(&mut self, Held { cid, commit, key, step, origin, .. }: Held) -> Result<()> {
+        let rules = self.state.checkpoint.rules.saturating_add_signed(step.growth);
+        let mut write = Write::default();
+        if !step.changes.is_empty() {
+            let records = Records {
+                repo: self.did.clone(),
+                scope: Scope::Holds,
+                rev: commit.rev,
+                changes: step.changes,
+                part: None,
+            };
+            let evidence = Some(Evidence { commit: cid, key: key.clone() });
+            write.facts.push(Draft { origin, fact: Fact::Records(records), evidence });
+            write.blocks = step.evidence;
+        }
+        let too_many = rules > self.ingest.options.limits.rules;
+        if let Err(limit) =
+            if too_many { Err(Limit::Rules) } else { self.charge(write.cost() as u64) }
+        {
+            return Box::pin(self.go_over(limit)).await;
+        }
+        self.state.checkpoint.head = Some(RepoHead { rev: commit.rev, data: commit.data, key });
+        self.state.checkpoint.rules = rules;
+        self.save(write).await?;
+        APPLIED.increment(1);
+        Ok(())
+    }
+}

@@ -1,0 +1,202 @@
+//! Asking a repo's PDS. These run beside the repo's frames, and change nothing themselves.
+
+use std::{sync::Arc, time::Duration};
+
+use atrium_api::com::atproto::sync::{get_latest_commit, get_repo};
+use tokio::time::Instant;
+
+use super::{Doubt, Follower};
+use crate::{
+    acl::identity::{Identity, Proof},
+    identity::{
+        LOOKUP_WAIT,
+        http::{HttpError, SMALL_BYTES},
+        pace::Pace,
+    },
+    ingest::{
+        Ingest,
+        lanes::{Lane, Turn},
+        reconcile::{ReconcileError, Snapshot},
+        spool::{Spool, SpoolError},
+    },
+    proto::{
+        Did, ServiceUrl, Tid, Timestamp,
+        commit::{Commit, CommitError},
+        mst::{BlockSource, TreeError},
+    },
+    store::{Origin, StoreError},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum SyncError {
+    #[error("its DID document cannot be had")]
+    Unresolved,
+    #[error("its DID document is gone, or names no PDS or no key")]
+    NoAccount,
+    #[error("its PDS asks us to wait")]
+    Paused(Duration),
+    #[error("its PDS has an older revision than one that we have seen")]
+    Older,
+    #[error(transparent)]
+    Http(#[from] HttpError),
+    #[error(transparent)]
+    Spool(SpoolError),
+    #[error(transparent)]
+    Commit(#[from] CommitError),
+    #[error(transparent)]
+    Tree(#[from] TreeError),
+    #[error("it has too many rules")]
+    TooManyRules,
+    /// Ours, and so no fault of the repo.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<SpoolError> for SyncError {
+    fn from(error: SpoolError) -> Self {
+        match error {
+            SpoolError::Http(error) => Self::Http(error),
+            other => Self::Spool(other),
+        }
+    }
+}
+
+impl From<ReconcileError> for SyncError {
+    fn from(error: ReconcileError) -> Self {
+        match error {
+            ReconcileError::Tree(error) => Self::Tree(error),
+            ReconcileError::Store(error) => Self::Store(error),
+            ReconcileError::TooManyRules => Self::TooManyRules,
+        }
+    }
+}
+
+/// An answer of the PDS, and the time just before it was asked for.
+pub struct Answer<T> {
+    pub asked_at: Timestamp,
+    pub value: T,
+    /// Kept until the answer has been used, which bounds the downloads on disk.
+    pub turn: Turn,
+}
+
+pub(super) enum Outcome {
+    /// `floor` is the newest revision known when the job began.
+    Compared {
+        floor: Option<Tid>,
+        doubt: Option<Doubt>,
+        answer: Result<Answer<Tid>, SyncError>,
+    },
+    Read {
+        floor: Option<Tid>,
+        answer: Result<Answer<Box<Snapshot>>, SyncError>,
+    },
+}
+
+impl Follower {
+    fn job(&mut self, lane: Lane) -> Job {
+        (self.state.compare, self.state.last_asked) = (false, Some(Instant::now()));
+        Job { ingest: self.ingest.clone(), did: self.did.clone(), lane }
+    }
+
+    pub(super) fn start_compare(&mut self) {
+        self.state.compares.book();
+        let lane = if self.is_wanted() { Lane::CompareWanted } else { Lane::Compare };
+        let (job, floor, doubt) = (self.job(lane), self.state.rev(), self.doubt.take());
+        self.job = Some(Box::pin(async move {
+            let answer = job.compare(doubt.as_ref().is_some_and(|doubt| doubt.look_up)).await;
+            Outcome::Compared { floor, doubt, answer: job.explain(answer).await }
+        }));
+    }
+
+    pub(super) fn start_read(&mut self) {
+        self.state.reads.book();
+        let (job, floor) = (self.job(self.read_lane()), self.state.rev().max(self.state.newest));
+        self.job = Some(Box::pin(async move {
+            Outcome::Read { floor, answer: job.explain(job.read().await).await }
+        }));
+    }
+}
+
+struct Job {
+    ingest: Arc<Ingest>,
+    did: Did,
+    lane: Lane,
+}
+
+impl Job {
+    async fn identity(&self, look_up: bool) -> Result<Identity, SyncError> {
+        let directory = &self.ingest.directory;
+        directory.settle(&self.did, Instant::now() + LOOKUP_WAIT).await?;
+        if look_up {
+            directory.refresh(&self.did).await;
+        }
+        let identity =
+            self.ingest.store.view().identities.get(&self.did).cloned().unwrap_or_default();
+        match identity.document {
+            Proof::Holds => Ok(identity),
+            Proof::Until(_) if !look_up => Ok(identity),
+            _ => Err(SyncError::Unresolved),
+        }
+    }
+
+    async fn turn(&self, identity: Identity) -> Result<(ServiceUrl, Turn), SyncError> {
+        let pds = identity.pds.ok_or(SyncError::NoAccount)?;
+        let turn = self.ingest.lanes.turn(self.lane, &pds).await;
+        match self.ingest.http().pause(pds.as_str()) {
+            Duration::ZERO => Ok((pds, turn)),
+            pause => Err(SyncError::Paused(pause)),
+        }
+    }
+
+    async fn compare(&self, look_up: bool) -> Result<Answer<Tid>, SyncError> {
+        let (pds, turn) = self.turn(self.identity(look_up).await?).await?;
+        let asked_at = self.ingest.clock.now();
+        let url = pds.xrpc(get_latest_commit::NSID, &[("did", self.did.as_str())]);
+        let latest: get_latest_commit::OutputData =
+            self.ingest.http().json(&url, SMALL_BYTES).await?;
+        let value = latest.rev.parse().map_err(|_| HttpError::Malformed("revision".into()))?;
+        Ok(Answer { asked_at, value, turn })
+    }
+
+    async fn read(&self) -> Result<Answer<Box<Snapshot>>, SyncError> {
+        let (pds, turn) = self.turn(self.identity(false).await?).await?;
+        let asked_at = self.ingest.clock.now();
+        let url = pds.xrpc(get_repo::NSID, &[("did", self.did.as_str())]);
+        let body =
+            self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes, None).await?;
+        let spool = Spool::download(body, self.ingest.store.folder()).await?;
+        let block = spool.block(&spool.root)?.into_owned();
+        let verify = async |look_up| {
+            let key = self.identity(look_up).await?.key.ok_or(SyncError::NoAccount)?;
+            Ok((Commit::verify(&block, &self.did, &key, self.ingest.clock.now())?, key))
+        };
+        let (commit, key) = match verify(false).await {
+            Err(SyncError::Commit(CommitError::Signature)) => verify(true).await?,
+            verified => verified?,
+        };
+        let snapshot = Snapshot {
+            repo: self.did.clone(),
+            origin: Origin::Read { url: pds },
+            spool,
+            commit,
+            key,
+        };
+        Ok(Answer { asked_at, value: Box::new(snapshot), turn })
+    }
+
+    /// Looks the account up where the PDS's answer is at odds with its status in the view.
+    async fn explain<T>(&self, answer: Result<T, SyncError>) -> Result<T, SyncError> {
+        let inactive = self.ingest.store.view().inactive.contains_key(&self.did);
+        let at_odds = match &answer {
+            Ok(_) => inactive,
+            Err(SyncError::Http(error)) if error.is_inactive_repo() => !inactive,
+            // It may have moved.
+            Err(SyncError::Http(error)) => error.xrpc_name() == "RepoNotFound",
+            Err(_) => false,
+        };
+        if at_odds && self.ingest.http().pace() == Pace::Live {
+            self.ingest.directory.refresh(&self.did).await;
+        }
+        answer
+    }
+}

@@ -1,0 +1,280 @@
+//! From sources to facts: streams, verification, discovery and backfill.
+
+mod discovery;
+mod follower;
+mod lanes;
+mod mailbox;
+mod progress;
+mod quota;
+mod reconcile;
+mod replay;
+mod route;
+mod source;
+mod spool;
+mod upkeep;
+mod verify;
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::{Mutex, RwLock};
+pub use quota::Limits;
+pub use replay::{Replay, ReplayError};
+pub use source::SourceStatus;
+use tokio::sync::{Notify, Semaphore, oneshot};
+pub use verify::Invalid;
+
+use self::{
+    follower::{Message, RepoState},
+    lanes::Lanes,
+    mailbox::Mailbox,
+    quota::Quota,
+    source::Source,
+};
+use crate::{
+    acl::{
+        fact::{Fact, Scope, Service},
+        sync::{RepoSync, Span},
+    },
+    identity::{Directory, http::Http, recording::Setup},
+    proto::{Clock, Did, ServiceUrl, Timestamp},
+    store::{
+        self, Origin, Store, Write,
+        notes::{Checkpoint, Usage},
+    },
+    tasks::Tasks,
+};
+
+const MAX_REPOS: usize = 1_000_000;
+/// Shared by all frames that wait for something other than the processor.
+const SPARE_BYTES: usize = 128 << 20;
+/// A repo is in use for this long after a check names it.
+const IN_USE: Duration = Duration::from_secs(60 * 60);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub limits: Limits,
+    pub poll_interval: Duration,
+    pub ping_interval: Duration,
+}
+
+pub struct Ingest {
+    setup: Setup,
+    options: Options,
+    track: HashSet<Did>,
+    store: Arc<Store>,
+    directory: Arc<Directory>,
+    clock: Clock,
+    tasks: Tasks,
+    repos: RwLock<HashMap<Did, Arc<Mailbox>>>,
+    /// `None` until the first are known.
+    sources: Mutex<Option<HashMap<ServiceUrl, Arc<Source>>>>,
+    /// A tracked account may have moved.
+    moved: Notify,
+    quota: Quota,
+    lanes: Lanes,
+    spare: Arc<Semaphore>,
+}
+
+impl Ingest {
+    /// Takes up the repos that the store follows. Nothing connects before [`Self::connect`].
+    pub async fn open(
+        setup: Setup,
+        options: Options,
+        store: Arc<Store>,
+        directory: Arc<Directory>,
+        clock: Clock,
+        tasks: Tasks,
+    ) -> store::Result<Arc<Self>> {
+        let checkpoints = store.notes().checkpoints()?;
+        let ingest = Arc::new(Self {
+            track: setup.track.iter().cloned().collect(),
+            quota: Quota::new(
+                options.limits,
+                checkpoints.iter().map(|repo| repo.usage.total).sum(),
+            ),
+            setup,
+            options,
+            store,
+            directory,
+            clock,
+            tasks,
+            repos: RwLock::default(),
+            sources: Mutex::default(),
+            moved: Notify::new(),
+            lanes: Lanes::default(),
+            spare: Arc::new(Semaphore::new(SPARE_BYTES)),
+        });
+        let mut write = ingest.spans_closed();
+        if ingest.store.view().settings != ingest.setup.settings {
+            write.fact(Origin::Muster, Fact::Settings(ingest.setup.settings));
+        }
+        for checkpoint in checkpoints {
+            let repo = checkpoint.repo.clone();
+            let sync = ingest
+                .store
+                .view()
+                .repos
+                .get(&repo)
+                .map(|repo| repo.sync.clone())
+                .unwrap_or_default();
+            if ingest.may_follow(repo.as_str()) {
+                let state = RepoState::new(&ingest, checkpoint, sync, true);
+                ingest.repos.write().insert(repo, Arc::new(Mailbox::new(state)));
+            } else if sync != RepoSync::default() {
+                // Nothing will keep its rules current, so they must stop answering.
+                write.fact(
+                    Origin::Muster,
+                    Fact::Sync { repo, scope: Scope::Holds, state: RepoSync::default() },
+                );
+            }
+        }
+        ingest.store.commit(write).await?;
+
+        let weak = Arc::downgrade(&ingest);
+        ingest.directory.on_change(move |did| {
+            if let Some(ingest) = weak.upgrade()
+                && ingest.send(did.as_str(), Message::IdentityChanged).is_ok()
+            {
+                ingest.moved.notify_one();
+            }
+        });
+        Ok(ingest)
+    }
+
+    /// Saves where each source stopped. Call once all tasks have ended.
+    pub async fn close(&self) -> store::Result<()> {
+        let mut write = self.spans_closed();
+        for (url, source) in self.sources.lock().iter().flatten() {
+            write.cursor(url, source.progress.safe_cursor())?;
+        }
+        self.store.commit(write).await.map(drop)
+    }
+
+    /// The facts that no source is connected, for when the process starts or stops.
+    fn spans_closed(&self) -> Write {
+        let (view, mut write) = (self.store.view(), Write::default());
+        for url in view.sources.urls() {
+            if let Some(span) = view.sources.latest(url).filter(|span| span.live) {
+                write.fact(
+                    Origin::Muster,
+                    Fact::Source { url: url.clone(), span: Span { live: false, ..span } },
+                );
+            }
+        }
+        write
+    }
+
+    /// `None` until the sources are known.
+    pub fn sources(&self) -> Option<Vec<SourceStatus>> {
+        let sources = self.sources.lock();
+        let mut all: Vec<_> = sources.as_ref()?.values().map(|source| source.status()).collect();
+        all.sort_by(|a, b| a.url.cmp(&b.url));
+        Some(all)
+    }
+
+    /// What the repos that the operator did not name have used of their budget.
+    pub fn budget_spent(&self) -> u64 {
+        self.quota.spent()
+    }
+
+    pub fn followed(&self) -> usize {
+        self.repos.read().len()
+    }
+
+    /// Notes that a check named `repo`, whose last check was at `before`.
+    pub fn asked_about(self: &Arc<Self>, repo: &Did, before: Timestamp, now: Timestamp) {
+        if now.since(before) > IN_USE {
+            self.tell(repo, Message::Poll);
+        }
+    }
+
+    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or must wait.
+    pub async fn confirm(self: &Arc<Self>, repo: &Did) {
+        self.tell(repo, Message::Confirm);
+        self.settled(repo).await;
+    }
+
+    /// Waits until nothing is under way for a repo.
+    fn settled(self: &Arc<Self>, repo: &Did) -> impl Future<Output = ()> + use<> {
+        let (waiter, released) = oneshot::channel();
+        self.tell(repo, Message::Settle(waiter));
+        // Dropping the sender releases it.
+        async { drop(released.await) }
+    }
+
+    fn http(&self) -> &Http {
+        &self.directory.resolver.http
+    }
+
+    fn may_follow(&self, did: &str) -> bool {
+        self.track.is_empty() || self.track.contains(did)
+    }
+
+    /// With `--track` alone, each repo is followed at its own PDS.
+    fn follows_hosts(&self) -> bool {
+        self.setup.sources.is_empty()
+    }
+
+    /// The source that is the firehose of this PDS, if we listen to it.
+    fn source_at(&self, pds: &ServiceUrl) -> Option<ServiceUrl> {
+        let is_it =
+            |source: &&Service| matches!(source, Service::Pds(url) if url.serves(pds.as_str()));
+        let given = self.setup.sources.iter().find(is_it).map(Service::url);
+        given.or(self.follows_hosts().then_some(pds)).cloned()
+    }
+
+    /// Gives the message back if the repo is not followed.
+    fn send(self: &Arc<Self>, repo: &str, message: Message) -> Result<(), Message> {
+        // The lock is held throughout, so that nothing is posted to a repo being forgotten.
+        let repos = self.repos.read();
+        let Some(mailbox) = repos.get(repo) else { return Err(message) };
+        if let Some(state) = mailbox.post(message, &self.spare) {
+            self.tasks.spawn(follower::run(self.clone(), mailbox.clone(), state));
+        }
+        Ok(())
+    }
+
+    /// For messages that mean nothing to a repo that is not followed.
+    fn tell(self: &Arc<Self>, repo: &Did, message: Message) {
+        drop(self.send(repo.as_str(), message));
+    }
+
+    /// Sends a message, following the repo first if need be. Gives it back if that is not allowed.
+    fn follow(self: &Arc<Self>, repo: &Did, mut message: Message) -> Result<(), Message> {
+        loop {
+            message = match self.send(repo.as_str(), message) {
+                Err(message) if self.may_follow(repo.as_str()) => message,
+                sent_or_refused => return sent_or_refused,
+            };
+            if self.followed() >= MAX_REPOS {
+                metrics::counter!("muster_repos_refused_total").increment(1);
+                return Err(message);
+            }
+            let checkpoint =
+                Checkpoint { repo: repo.clone(), head: None, rules: 0, usage: Usage::default() };
+            let state = RepoState::new(self, checkpoint, RepoSync::default(), false);
+            self.repos.write().entry(repo.clone()).or_insert_with(|| Arc::new(Mailbox::new(state)));
+        }
+    }
+
+    /// Lets every repo see whether it has work to do.
+    fn wake_all(self: &Arc<Self>) {
+        let repos: Vec<_> = self.repos.read().keys().cloned().collect();
+        repos.iter().for_each(|repo| self.tell(repo, Message::Wake));
+    }
+
+    fn is_over_limit(&self, did: &str) -> bool {
+        self.store.view().repos.get(did).is_some_and(|repo| repo.sync.over.is_some())
+    }
+
+    pub fn is_ready(&self) -> bool {
+        let ready = |source: &Arc<Source>| {
+            source.live.load(Ordering::Relaxed) && source.discovered.load(Ordering::Relaxed)
+        };
+        self.sources.lock().as_ref().is_some_and(|all| !all.is_empty() && all.values().all(ready))
+    }
+}

@@ -1,0 +1,85 @@
+//! Limits on what a repo may cost. Anyone can publish hold records, and the log is permanent.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use crate::{acl::sync::Limit, proto::Timestamp, store::notes::Usage};
+
+const DAY_MICROS: i64 = 24 * 60 * 60 * 1_000_000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub rules: u64,
+    pub repo_bytes: u64,
+    /// For each repo that the operator did not name.
+    pub daily_bytes: u64,
+    /// For all of those together.
+    pub disk_budget: u64,
+}
+
+pub struct Quota {
+    limits: Limits,
+    spent: AtomicU64,
+}
+
+impl Quota {
+    pub fn new(limits: Limits, spent: u64) -> Self {
+        Self { limits, spent: AtomicU64::new(spent) }
+    }
+
+    /// Charges all of `bytes` or none.
+    pub fn charge(&self, usage: &mut Usage, bytes: u64, now: Timestamp) -> Result<(), Limit> {
+        let day = now.micros().div_euclid(DAY_MICROS);
+        let today = bytes + if usage.day < day { 0 } else { usage.today };
+        if today > self.limits.daily_bytes {
+            return Err(Limit::DailyBytes);
+        }
+        let within =
+            |spent: u64| Some(spent + bytes).filter(|spent| *spent <= self.limits.disk_budget);
+        self.spent
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, within)
+            .map_err(|_| Limit::DiskBudget)?;
+        *usage = Usage { day: day.max(usage.day), today, total: usage.total + bytes };
+        Ok(())
+    }
+
+    pub fn spent(&self) -> u64 {
+        self.spent.load(Ordering::Relaxed)
+    }
+}
+
+/// When the daily limits next start again: midnight, UTC.
+pub fn next_day(now: Timestamp) -> Timestamp {
+    Timestamp::from_micros(now.micros().div_euclid(DAY_MICROS) * DAY_MICROS)
+        + Duration::from_secs(24 * 60 * 60)
+}
+
+pub fn flag(limit: Limit) -> &'static str {
+    match limit {
+        Limit::Rules => "--max-rules",
+        Limit::RepoSize => "--max-repo-size",
+        Limit::DailyBytes => "--daily-limit",
+        Limit::DiskBudget => "--disk-budget",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_daily_limit_starts_again_and_the_budget_does_not() {
+        let quota =
+            Quota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 }, 0);
+        let (mut one, mut two, today) =
+            (Usage::default(), Usage::default(), Timestamp::from_micros(5));
+        assert_eq!(quota.charge(&mut one, 10, today), Ok(()));
+        assert_eq!(quota.charge(&mut one, 1, today), Err(Limit::DailyBytes));
+        assert_eq!(quota.charge(&mut two, 10, today), Ok(()));
+        assert_eq!(quota.charge(&mut one, 6, next_day(today)), Err(Limit::DiskBudget));
+        assert_eq!(quota.charge(&mut one, 5, next_day(today)), Ok(()));
+        assert_eq!((one.today, one.total, quota.spent()), (5, 15, 25));
+    }
+}

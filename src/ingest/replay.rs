@@ -1,0 +1,90 @@
+//! Feeding a recording through the pipeline, on the recording's clock.
+
+use std::sync::Arc;
+
+use super::{Ingest, follower::Message, progress::Ticket};
+use crate::{
+    acl::fact::Fact,
+    identity::{
+        http::Http,
+        recording::{Event, Line, Reader, RecordingError},
+    },
+    proto::{Timestamp, frame::Frame},
+    store::{Origin, StoreError, Write},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReplayError {
+    #[error(transparent)]
+    Recording(#[from] RecordingError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub struct Replay {
+    ingest: Arc<Ingest>,
+    reader: Reader,
+    next: Option<Line>,
+    pub frames: u64,
+    /// The recorder's closing line has been read.
+    pub whole: bool,
+}
+
+impl Replay {
+    pub fn new(ingest: Arc<Ingest>, reader: Reader) -> Self {
+        Self { ingest, reader, next: None, frames: 0, whole: false }
+    }
+
+    /// The recording's time at the point reached.
+    pub fn now(&self) -> Timestamp {
+        self.ingest.clock.now()
+    }
+
+    /// Plays the next event, unless it is from after `until`. False if there was none to play.
+    pub async fn step(&mut self, until: Option<Timestamp>) -> Result<bool, ReplayError> {
+        if self.next.is_none() {
+            self.next = self.reader.next()?;
+        }
+        let Some(line) = self.next.take_if(|line| until.is_none_or(|until| line.time <= until))
+        else {
+            return Ok(false);
+        };
+        let ingest = &self.ingest;
+        ingest.clock.advance_to(line.time);
+        match (line.event, ingest.http()) {
+            (Event::Chunk { id, bytes }, Http::Replay(playback)) => playback.add_chunk(id, bytes),
+            (Event::Response { id, url, error }, Http::Replay(playback)) => {
+                playback.add_response(id, url, error)
+            }
+            (Event::Chunk { .. } | Event::Response { .. }, Http::Live { .. }) => {}
+            (Event::Frame { source, bytes }, _) => {
+                self.frames += 1;
+                match Frame::peek(&bytes) {
+                    Ok(Frame::Event(event)) if ingest.wants(&event) => {
+                        ingest.deliver(&source, &event, &bytes, Ticket::NONE, None)
+                    }
+                    Ok(Frame::Event(event)) => {
+                        drop(ingest.notice(&source, &event, &bytes, true).await?)
+                    }
+                    _ => {}
+                }
+            }
+            (Event::Source { source, span }, _) => {
+                let fact = Fact::Source { url: source.url().clone(), span };
+                ingest.store.submit(Write::of(Origin::Muster, fact)).await?;
+            }
+            (Event::LookedUp { did }, _) => ingest.directory.look_up(&did),
+            (Event::Synced { did, read, relays }, _) => {
+                let listed = relays.into_iter().map(Message::Listed);
+                listed
+                    .chain([Message::Cue { read }])
+                    .for_each(|message| drop(ingest.follow(&did, message)));
+            }
+            (Event::End {}, _) => self.whole = true,
+        }
+        // Each event takes full effect before the next, which makes a replay repeatable.
+        ingest.tasks.idle().await;
+        ingest.store.flush().await?;
+        if ingest.tasks.is_stopping() { Err(StoreError::Stopped.into()) } else { Ok(true) }
+    }
+}

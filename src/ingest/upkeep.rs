@@ -1,0 +1,87 @@
+//! The standing tasks: sources, polls of the repos in use, and identity refreshes.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::try_join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{IN_USE, Ingest, follower::Message, source::Source};
+use crate::{
+    acl::fact::Service,
+    identity::{LOOKUP_WAIT, REFRESH_AFTER},
+    store,
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
+
+impl Ingest {
+    pub fn connect(self: &Arc<Self>) -> store::Result<()> {
+        if self.follows_hosts() {
+            self.tasks.spawn(self.clone().follow_hosts());
+        } else {
+            self.listen_to(&self.setup.sources)?;
+        }
+        self.every(self.options.poll_interval, Self::poll);
+        self.every(SWEEP_INTERVAL, |ingest| ingest.directory.sweep());
+        Ok(())
+    }
+
+    fn every(self: &Arc<Self>, interval: Duration, chore: fn(&Arc<Self>)) {
+        let ingest = self.clone();
+        self.tasks.spawn::<store::StoreError>(async move {
+            loop {
+                sleep(interval).await;
+                chore(&ingest);
+            }
+        });
+    }
+
+    /// A relay can withhold a repo's newest commit, and no gap would show it.
+    fn poll(self: &Arc<Self>) {
+        let now = self.clock.now();
+        let in_use: Vec<_> = {
+            let view = self.store.view();
+            let in_use =
+                view.repos.iter().filter(|(_, repo)| now.since(repo.asked.get()) <= IN_USE);
+            in_use.map(|(did, _)| did.clone()).collect()
+        };
+        in_use.iter().for_each(|repo| self.tell(repo, Message::Poll));
+    }
+
+    /// Starts and stops sources until they are exactly `wanted`.
+    fn listen_to(self: &Arc<Self>, wanted: &[Service]) -> store::Result<()> {
+        let mut sources = self.sources.lock();
+        let sources = sources.get_or_insert_default();
+        sources
+            .extract_if(|_, source| !wanted.contains(&source.service))
+            .for_each(|(_, gone)| gone.stop());
+        for service in wanted {
+            if !sources.contains_key(service.url()) {
+                sources.insert(service.url().clone(), Source::start(self, service.clone())?);
+            }
+        }
+        Ok(())
+    }
+
+    async fn follow_hosts(self: Arc<Self>) -> store::Result<()> {
+        loop {
+            let deadline = Instant::now() + LOOKUP_WAIT;
+            try_join_all(self.track.iter().map(|did| self.directory.ensure(did, deadline))).await?;
+            let mut hosts = Vec::new();
+            for did in &self.track {
+                let pds =
+                    self.store.view().identities.get(did).and_then(|identity| identity.pds.clone());
+                if pds.is_none() {
+                    tracing::warn!(
+                        "--track {did}: no PDS is known for it; check the DID and --plc"
+                    );
+                }
+                hosts.extend(pds.map(Service::Pds));
+                drop(self.follow(did, Message::Wake));
+            }
+            self.listen_to(&hosts)?;
+            // Going round now and then keeps these accounts in use, and so refreshed.
+            let _ = timeout(REFRESH_AFTER, self.moved.notified()).await;
+        }
+    }
+}

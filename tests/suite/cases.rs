@@ -1,0 +1,104 @@
+//! `decision-cases.json`, with its records in the reference PDS.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap()
+}
+
+fn list(value: &Value) -> &Vec<Value> {
+    value.as_array().unwrap()
+}
+
+/// The directory lies about the people whose documents no honest PDS would write.
+async fn people(net: &Testnet, plc: &Fake, people: &Value) -> BTreeMap<String, Account> {
+    let mut accounts = BTreeMap::new();
+    for (name, person) in people.as_object().unwrap() {
+        let honest = person["handle"].as_str().filter(|_| person["verified"] != false);
+        let account = net.account(honest.unwrap_or(&format!("real-{name}.test"))).await;
+        let path = format!("/{}", account.did);
+        if honest.is_none() {
+            let mut document: Value =
+                client().get(net.plc.clone() + &path).send().await.unwrap().json().await.unwrap();
+            document["alsoKnownAs"] =
+                person["handle"].as_str().iter().map(|handle| format!("at://{handle}")).collect();
+            plc.reply(&path, Reply::Body(document.to_string().into()));
+        }
+        if person["document"] == "unavailable" {
+            plc.reply(&path, Reply::Status(503));
+        }
+        accounts.insert(name.clone(), account);
+    }
+    accounts
+}
+
+#[tokio::test]
+async fn every_case_passes_live_and_by_backfill() {
+    let file: Value = serde_json::from_str(include_str!("../decision-cases.json")).unwrap();
+    let (net, plc) = (Testnet::start(&[]).await, Fake::start().await);
+    plc.world().plc = Some(net.plc.clone());
+    let mut accounts = people(&net, &plc, &file["people"]).await;
+    let flags = vec![
+        format!("--pds={}", net.pds),
+        format!("--plc={}", plc.url),
+        format!("--handle-resolver={}", net.pds),
+    ];
+    let live = Muster::serve(flags.clone(), &[]).await;
+
+    let mut cases = Vec::new();
+    for (number, case) in list(&file["cases"]).iter().enumerate() {
+        let mut filled = case.to_string();
+        for name in ["owner", "hold", "other"] {
+            let writes = list(&case["records"]).iter().any(|record| record["repo"] == name);
+            if writes || filled.contains(&format!("${name}")) {
+                accounts.insert(name.into(), net.account(&format!("{name}-{number}.test")).await);
+            }
+        }
+        for (name, account) in &accounts {
+            filled = filled.replace(&format!("${name}"), &account.did);
+        }
+        let case: Value = serde_json::from_str(&filled).unwrap();
+        for record in list(&case["records"]) {
+            // Once the repo has been read for another record, this one can come only as a commit.
+            let repo = &accounts[text(&record["repo"])];
+            let probe = format!("at://{}/io.atcr.hold/probe", repo.did);
+            if live.reason(&probe, "").await == "unknown-hold" {
+                net.put(repo, "io.atcr.hold", "probe", json!({})).await;
+                live.becomes(&probe, "", "no-grant").await;
+            }
+            let applied = live.metric("\"applied\"").await;
+            let (collection, key) = text(&record["path"]).split_once('/').unwrap();
+            net.put(repo, collection, key, record["value"].clone()).await;
+            live.reaches("\"applied\"", applied + 1).await;
+        }
+        cases.push(case);
+    }
+    // A look-up is logged behind every commit above, so its answer shows that they are in effect.
+    let (last, hold) = net.owner("latecomer.test").await;
+    net.put(&last, CREW, "all", rule("*")).await;
+    live.becomes(&hold, "did:plc:nobody", "pattern").await;
+
+    let backfilled = Muster::serve(flags, &[]).await;
+    assert_eq!(backfilled.metric("\"applied\"").await, 0);
+    for muster in [&live, &backfilled] {
+        for case in &cases {
+            for check in list(&case["checks"]) {
+                let params = ["hold", "subject", "action"]
+                    .map(|name| (name, check[name].as_str().unwrap_or_default()));
+                let answer = muster.ok("check", &params).await;
+                let found = (&answer["allowed"], &answer["reason"]);
+                assert_eq!(
+                    found,
+                    (&check["allowed"], &check["reason"]),
+                    "{}: {check}",
+                    case["name"]
+                );
+            }
+        }
+    }
+    assert_eq!(cases.len(), 21);
+}

@@ -1,0 +1,162 @@
+//! Starting, stopping, settings, and asking.
+
+use std::{fs, process::Command};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+/// The exit code, and what was printed on each stream.
+pub async fn run(command: &mut Command) -> (i32, String, String) {
+    let command = std::mem::replace(command, Command::new(""));
+    let output = tokio::process::Command::from(command).kill_on_drop(true).output().await.unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+pub async fn fails_with(command: &mut Command, expected: &str) {
+    let (code, out, error) = run(command).await;
+    assert_eq!((code, out.as_str(), error.lines().count()), (2, "", 1), "{error}");
+    assert!(error.starts_with("muster: ") && error.contains(expected), "{error}");
+}
+
+#[tokio::test]
+async fn each_mistake_at_start_gives_one_clear_line() {
+    let fake = Fake::start().await;
+    let running = Muster::serve(fake.flags("--relay"), &[]).await;
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("typo.toml"), "# muster\nmax-stalness = '1h'\n").unwrap();
+    fs::create_dir(folder.path().join("future")).unwrap();
+    fs::write(folder.path().join("future/FORMAT"), "99\n").unwrap();
+    let serve = |flags: &[String]| {
+        let mut command = command();
+        command
+            .current_dir(folder.path())
+            .env("MUSTER_LISTEN", "127.0.0.1:0")
+            .arg("serve")
+            .args(flags);
+        command
+    };
+    for (flag, expected) in [
+        (format!("--listen=127.0.0.1:{}", fake.port), "give another --listen"),
+        (format!("--data={}", running.data().display()), "is in use by another muster"),
+        // Unwritable even for root.
+        ("--data=typo.toml/data".into(), "check that it is a writable folder"),
+        ("--data=future".into(), "has format \"99\""),
+        (
+            "--config=typo.toml".into(),
+            "typo.toml, line 2: unknown key \"max-stalness\"; did you mean \"max-staleness\"?",
+        ),
+        ("--config=absent.toml".into(), "cannot read the config file"),
+        ("--listen=0.0.0.0:0".into(), "set --api-token"),
+        ("--api-token= ".into(), "--api-token must be"),
+    ] {
+        fails_with(serve(&fake.flags("--relay")).arg(flag), expected).await;
+    }
+    fails_with(&mut serve(&fake.flags("--relay")[1..]), "no source is given; pass --relay URL")
+        .await;
+    assert!(!folder.path().join("muster-data").exists());
+}
+
+#[tokio::test]
+async fn a_flag_beats_the_environment_which_beats_the_file() {
+    let fake = Fake::start().await;
+    let (_, hold) = fake.owner("skipper.test", &["*"]);
+    let folder = tempfile::tempdir().unwrap();
+    let config = format!(
+        "relay = ['{0}']\nplc = '{0}'\nhandle-resolver = '{0}'\nlisten = 'localhost:0'\napi-token = 'file'\n",
+        fake.url
+    );
+    fs::write(folder.path().join("muster.toml"), config).unwrap();
+    for (variable, flag, token) in
+        [("", None, "file"), ("env", None, "env"), ("env", Some("--api-token=flag"), "flag")]
+    {
+        let mut command = command();
+        command
+            .current_dir(folder.path())
+            .env("MUSTER_CONFIG", "muster.toml")
+            .env("MUSTER_API_TOKEN", variable);
+        let muster = Muster::spawn(command.arg("serve").args(flag)).await;
+        muster.ready().await;
+        for path in [format!("/xrpc/io.atcr.acl.check?hold={hold}"), "/metrics".into()] {
+            assert_eq!(muster.get(&path).send().await.unwrap().status(), 401);
+            for given in ["file", "env", "flag"] {
+                let status = muster.get(&path).bearer_auth(given).send().await.unwrap().status();
+                assert_eq!(status, if given == token { 200 } else { 401 });
+            }
+        }
+    }
+    let (_, help, _) = run(command()
+        .current_dir(folder.path())
+        .env("MUSTER_API_TOKEN", "hunter2")
+        .args(["serve", "--config=muster.toml", "--help"]))
+    .await;
+    assert!(
+        help.contains("MUSTER_API_TOKEN")
+            && !help.contains("hunter2")
+            && !help.contains("default: file")
+    );
+}
+
+#[tokio::test]
+async fn check_asks_a_server_or_opens_a_stopped_ones_data() {
+    let fake = Fake::start().await;
+    let (alice, bob) = (fake.account("alice.corp.test"), fake.account("bob.test"));
+    let (owner, hold) = fake.owner("skipper.test", &["*.corp.test"]);
+    let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    let (server, data) =
+        (format!("--server={}", muster.url), format!("--data={}", muster.data().display()));
+    let answers = async |place: &str| {
+        let (code, out, _) = run(command().args(["check", &hold, &alice, place])).await;
+        let expected = format!(
+            "allowed: pattern\nrule    at://{owner}/{CREW}/0\nhandle  alice.corp.test\nseq "
+        );
+        assert!(code == 0 && out.starts_with(&expected), "{out}");
+        let (code, out, _) = run(command().args(["check", &hold, &bob, place, "--json"])).await;
+        assert_eq!(
+            (code, &serde_json::from_str::<Value>(&out).unwrap()["reason"]),
+            (1, &"no-grant".into())
+        );
+        assert_eq!(
+            run(command().args(["check", &hold, &alice, place, "--action=admin"])).await.0,
+            1
+        );
+    };
+    answers(&server).await;
+    fails_with(command().args(["check", &hold, &data]), "ask it with --server").await;
+    assert!(muster.terminate().await.success());
+    answers(&data).await;
+    fails_with(command().args(["check", &hold, "--server", &fake.url]), "start `muster serve`")
+        .await;
+    fails_with(command().args(["check", &hold, &format!("{data}/absent")]), "holds no muster data")
+        .await;
+}
+
+#[tokio::test]
+async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
+    let fake = Fake::start().await;
+    let alice = fake.account("alice.test");
+    let (_, hold) = fake.owner("skipper.test", &[&alice]);
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    let untidy = [
+        ("hold", &*format!(" {hold}/\r\n")),
+        ("subject", &*format!("@{}", alice.to_uppercase())),
+        ("action", "Write "),
+    ];
+    assert_eq!(muster.check(&hold, &alice).await, muster.ok("check", &untidy).await);
+
+    let hold = ("hold", hold.as_str());
+    for (params, expected) in [
+        (vec![], "`hold` is required"),
+        (vec![("hold", "at://skipper.test/io.atcr.hold/team")], "give its DID"),
+        (vec![hold, ("subject", "alice")], "is not a DID"),
+        (vec![hold, ("action", "delete")], "read, write or admin"),
+        (vec![hold, ("acton", "admin")], "unknown parameter `acton`"),
+        (vec![hold, hold], "given twice"),
+    ] {
+        let (status, body) = muster.query("check", &params).await;
+        assert_eq!((status, &body["error"]), (400, &"InvalidRequest".into()));
+        assert!(body["message"].as_str().unwrap().contains(expected), "{body}");
+    }
+    assert_eq!(muster.query("nothing", &[]).await.0, 501);
+}

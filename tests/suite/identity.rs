@@ -1,0 +1,204 @@
+//! Look-ups: their sources, their guard, their failures and their limits.
+
+use std::{collections::HashMap, net::Ipv4Addr};
+
+use hickory_resolver::proto::{
+    op::{Message, ResponseCode},
+    rr::{RData, Record, rdata::TXT},
+};
+
+use crate::support::*;
+
+/// A DNS server that knows these names and no others. It gives no address off loopback.
+async fn dns(records: Vec<(&str, RData)>) -> String {
+    let records: HashMap<_, _> =
+        records.into_iter().map(|(name, data)| (format!("{name}."), data)).collect();
+    let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let flag = format!("--dns-server={}", socket.local_addr().unwrap());
+    tokio::spawn(async move {
+        let mut buffer = [0; 1500];
+        loop {
+            let (length, peer) = socket.recv_from(&mut buffer).await.unwrap();
+            let mut message = Message::from_vec(&buffer[..length]).unwrap().into_response();
+            let query = message.queries[0].clone();
+            let name = query.name().to_ascii().to_lowercase();
+            match records.get(&name) {
+                Some(data) if data.record_type() == query.query_type() => {
+                    message.add_answer(Record::from_rdata(query.name().clone(), 60, data.clone()));
+                }
+                Some(_) => {}
+                None if name.contains("broken") => {
+                    message.metadata.response_code = ResponseCode::ServFail
+                }
+                None => message.metadata.response_code = ResponseCode::NXDomain,
+            }
+            socket.send_to(&message.to_vec().unwrap(), peer).await.unwrap();
+        }
+    });
+    flag
+}
+
+#[tokio::test]
+async fn handles_are_checked_both_ways_in_dns() {
+    let fake = Fake::start().await;
+    let (_, hold) = fake.owner("skipper.test", &["*.corp.test"]);
+    let [alice, faker, absent, broken] = ["alice", "faker", "absent", "broken"]
+        .map(|name| fake.account(&format!("{name}.corp.test")));
+    let txt = || RData::TXT(TXT::new(vec!["did=".into(), alice.clone()]));
+    let server =
+        dns(vec![("_atproto.alice.corp.test", txt()), ("_atproto.faker.corp.test", txt())]).await;
+    let muster = Muster::serve(fake.flags("--relay")[..2].into(), &[&server]).await;
+    for (who, reason) in
+        [(&alice, "pattern"), (&faker, "no-grant"), (&absent, "no-grant"), (&broken, "uncertain?")]
+    {
+        assert_eq!(muster.reason(&hold, who).await, reason, "{who}");
+    }
+}
+
+#[tokio::test]
+async fn a_did_web_with_a_p256_key_is_followed() {
+    let fake = Fake::start().await;
+    let did = format!("did:web:localhost%3A{}", fake.port);
+    let mut repo = Repo::new(&did, None, &fake.url);
+    repo.key = Key::p256("web");
+    drop(repo.put("io.atcr.hold.captain/self", serde_json::json!({"owner": "did:key:captain"})));
+    fake.world().repos.insert(did.clone(), repo);
+    let muster = Muster::serve(fake.flags("--relay"), &["--allow-private-network"]).await;
+    assert_eq!(muster.reason(&did, "did:key:captain").await, "owner");
+    fake.put(&did, CREW, "a", rule("did:key:alice"));
+    muster.becomes(&did, "did:key:alice", "member").await;
+    assert_eq!(muster.metric("\"applied\"").await, 1);
+}
+
+#[tokio::test]
+async fn outside_data_cannot_reach_a_private_address() {
+    let fake = Fake::start().await;
+    let private = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    private.set_nonblocking(true).unwrap();
+    let port = private.local_addr().unwrap().port();
+    let (_, hold) = fake.owner("skipper.test", &["*"]);
+    let server = dns(vec![("inside.test", RData::A(Ipv4Addr::LOCALHOST.into()))]).await;
+    let muster = Muster::serve(fake.flags("--relay"), &[&server]).await;
+
+    let origins = [
+        "http://localhost",
+        "https://localhost",
+        "https://127.0.0.1",
+        "https://[::ffff:127.0.0.1]",
+        "https://inside.test",
+    ];
+    let mut subjects = vec![format!("did:web:localhost%3A{port}")];
+    for (n, origin) in origins.iter().enumerate() {
+        let (hosted, redirected) = (
+            fake.account(&format!("hosted{n}.test")),
+            fake.account(&format!("redirected{n}.test")),
+        );
+        fake.repo(&hosted, |repo| repo.pds = format!("{origin}:{port}"));
+        fake.reply(
+            &format!("/{redirected}"),
+            Reply::Header(302, "location", format!("{origin}:{port}/")),
+        );
+        subjects.extend([hosted, redirected]);
+    }
+    for subject in &subjects {
+        muster.check(&hold, subject).await;
+        let refused =
+            |line: &str| line.contains(subject) && line.contains("--allow-private-network");
+        until(async || {
+            muster
+                .output()
+                .lines()
+                .any(refused)
+                .then_some(())
+                .ok_or(format!("{subject} is not refused"))
+        })
+        .await;
+    }
+    assert_eq!(private.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[tokio::test]
+async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
+    let fake = Fake::start().await;
+    let (alice, named) = (fake.account("alice.test"), fake.account("named.test"));
+    let (_, hold) = fake.owner("skipper.test", &["alice.*", &named]);
+    let muster = Muster::serve(fake.flags("--pds"), &[]).await;
+    let reasons =
+        futures_util::future::join_all((0..50).map(|_| muster.reason(&hold, &alice))).await;
+    assert!(reasons.iter().all(|reason| reason == "pattern"));
+    assert_eq!((fake.requests(&format!("/{alice}")), fake.requests(&format!("/{named}"))), (1, 0));
+
+    let (requests, first) = (fake.requests(""), muster.check(&hold, &alice).await);
+    for _ in 0..50 {
+        assert_eq!(muster.check(&hold, &alice).await, first);
+    }
+    assert_eq!(fake.requests(""), requests);
+
+    // A look-up that finds nothing new logs nothing, and an event's handle is no fact.
+    let lookups = muster.metric("lookups").await;
+    fake.emit(Event::identity(&alice).with("handle", "mallory.test"));
+    muster.reaches("lookups", lookups + 1).await;
+    assert_eq!(muster.check(&hold, &alice).await, first);
+}
+
+#[tokio::test]
+async fn a_claim_bars_even_while_its_proof_hangs() {
+    let fake = Fake::start().await;
+    let (sam, tom) = (fake.account("sam.spam.test"), fake.account("tom.test"));
+    let (owner, hold) = fake.owner("skipper.test", &[&sam, &tom]);
+    drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/spam"), rule("*.spam.test"))));
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    assert_eq!(muster.reason(&hold, &tom).await, "member");
+    fake.reply("resolveHandle", Reply::Held);
+    fake.reply("getRepoStatus", Reply::Held);
+    assert_eq!(muster.check(&hold, &sam).await["reason"], "barred");
+
+    fake.repo(&tom, |repo| repo.handle = Some("tom.spam.test".into()));
+    fake.emit(Event::identity(&tom));
+    muster.becomes(&hold, &tom, "barred").await;
+}
+
+#[tokio::test]
+async fn an_outage_lifts_no_bar_even_across_a_restart_and_ends_by_itself() {
+    let fake = Fake::start().await;
+    let [alice, sam, named, new] =
+        ["alice.corp.test", "sam.spam.test", "named.test", "new.corp.test"]
+            .map(|h| fake.account(h));
+    let (owner, hold) = fake.owner("skipper.test", &["*.corp.test", &sam, &named]);
+    drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/spam"), rule("*.spam.test"))));
+    let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    assert_eq!(
+        (muster.reason(&hold, &alice).await, muster.reason(&hold, &sam).await),
+        ("pattern".into(), "barred".into())
+    );
+
+    muster.kill();
+    fake.reply("/did:plc:", Reply::Status(503));
+    muster.resume().await;
+    for (who, reason) in
+        [(&alice, "pattern?"), (&sam, "barred?"), (&named, "member?"), (&new, "uncertain?")]
+    {
+        assert_eq!(muster.reason(&hold, who).await, reason, "{who}");
+    }
+    fake.world().disowned.push("alice.corp.test".into());
+    fake.clear("/did:plc:");
+    muster.becomes(&hold, &new, "pattern").await;
+    muster.becomes(&hold, &alice, "no-grant").await;
+}
+
+#[tokio::test]
+async fn a_flood_of_events_is_deferred_and_its_last_word_still_counts() {
+    let fake = Fake::start().await;
+    let alice = fake.account("alice.corp.test");
+    let (_, hold) = fake.owner("skipper.test", &["*.corp.test"]);
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    assert_eq!(muster.reason(&hold, &alice).await, "pattern");
+    for sent in 1..=100 {
+        fake.emit(Event::identity(&alice));
+        muster.reaches("\"identity\"", sent).await;
+    }
+    fake.repo(&alice, |repo| repo.handle = Some("alice.test".into()));
+    fake.emit(Event::identity(&alice));
+    muster.becomes(&hold, &alice, "no-grant").await;
+    assert!(fake.requests(&format!("/{alice}")) < 50);
+}

@@ -1,0 +1,13 @@
+//! Every test here runs the `muster` binary against servers that it starts on loopback.
+
+mod backfill;
+mod cases;
+mod cli;
+mod crash;
+mod identity;
+mod limits;
+mod pds;
+mod relay;
+mod replay;
+mod stream;
+mod support;

@@ -1,0 +1,213 @@
+//! Following the reference PDS.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn grants_and_bars_are_discovered_and_followed() {
+    let net = Testnet::start(&[]).await;
+    let (owner, hold) = net.owner("skipper.test").await;
+    let (alice, bystander) =
+        (net.account("alice.company.test").await, net.account("bystander.test").await);
+    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    let muster = Muster::serve(net.flags(), &[]).await;
+    let answer = muster.check(&hold, &alice.did).await;
+    assert_eq!((&answer["allowed"], &answer["reason"]), (&json!(true), &json!("member")));
+    assert_eq!(answer["rule"], format!("at://{}/{CREW}/a", owner.did));
+    assert_eq!(answer["handle"], "alice.company.test");
+
+    net.put(&bystander, "com.example.note", "n", json!({})).await;
+    net.put(&owner, "com.example.note", "n", json!({})).await;
+    muster.reaches("\"applied\"", 1).await;
+    assert_eq!(
+        muster.check(&hold, &alice.did).await["seq"],
+        answer["seq"],
+        "other collections add nothing to the log"
+    );
+
+    net.put(&owner, CREW, "a", json!({"member": alice.did, "role": "read"})).await;
+    muster.becomes(&hold, &alice.did, "no-grant").await;
+    let read =
+        muster.ok("check", &[("hold", &hold), ("subject", &alice.did), ("action", "read")]).await;
+    assert_eq!(read["reason"], "member");
+    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    muster.becomes(&hold, &alice.did, "member").await;
+    net.put(&owner, BARRED, "b", rule(&alice.did)).await;
+    muster.becomes(&hold, &alice.did, "barred").await;
+    net.delete(&owner, BARRED, "b").await;
+    muster.becomes(&hold, &alice.did, "member").await;
+    net.delete(&owner, CREW, "a").await;
+    muster.becomes(&hold, &alice.did, "no-grant").await;
+    assert_eq!((muster.metric("muster_repos ").await, muster.metric("repo_reads").await), (1, 1));
+}
+
+#[tokio::test]
+async fn batches_of_random_edits_all_chain() {
+    let net = Testnet::start(&[]).await;
+    let (owner, hold) = net.owner("skipper.test").await;
+    let muster = Muster::serve(net.flags(), &[]).await;
+    let (mut rng, mut live) = (fastrand::Rng::with_seed(4), std::collections::BTreeSet::new());
+    for round in 0..40 {
+        let size = if round % 10 == 0 { 200 } else { rng.usize(1..8) };
+        let writes = rng.choose_multiple(0..250, size).into_iter().map(|n| {
+            let action = match live.insert(n) {
+                true => "create",
+                false if rng.bool() && live.remove(&n) => "delete",
+                false => "update",
+            };
+            let value = json!({"$type": CREW, "member": format!("did:key:z{n}"), "role": "write", "round": round});
+            json!({"$type": format!("com.atproto.repo.applyWrites#{action}"), "collection": CREW, "rkey": n.to_string(), "value": value})
+        });
+        let body =
+            json!({"repo": owner.did, "validate": false, "writes": writes.collect::<Vec<_>>()});
+        net.call(&owner, "repo.applyWrites", body).await;
+    }
+    net.put(&owner, BARRED, "end", rule("did:key:end")).await;
+    muster.becomes(&hold, "did:key:end", "barred").await;
+    for n in 0..250 {
+        let expected = if live.contains(&n) { "member" } else { "no-grant" };
+        assert_eq!(muster.reason(&hold, &format!("did:key:z{n}")).await, expected);
+    }
+    assert_eq!(
+        (muster.metric("verification_failures").await, muster.metric("repo_reads").await),
+        (0, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_handle_change_moves_an_account_into_and_out_of_a_glob() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), carol) =
+        (net.owner("skipper.test").await, net.account("carol.example.test").await);
+    net.put(&owner, CREW, "team", rule("*.company.test")).await;
+    let muster = Muster::serve(net.flags(), &[]).await;
+    assert_eq!(muster.reason(&hold, &carol.did).await, "no-grant");
+    net.rename(&carol, "carol.company.test").await;
+    muster.becomes(&hold, &carol.did, "pattern").await;
+    net.rename(&carol, "carol.test").await;
+    muster.becomes(&hold, &carol.did, "no-grant").await;
+
+    // The same goes for a grant that names its hold by the owner's handle.
+    net.put(
+        &owner,
+        CREW,
+        "c",
+        json!({"hold": team("skipper.test"), "member": carol.did, "role": "write"}),
+    )
+    .await;
+    muster.becomes(&hold, &carol.did, "member").await;
+    net.rename(&owner, "renamed.test").await;
+    muster.becomes(&hold, &carol.did, "no-grant").await;
+}
+
+#[tokio::test]
+async fn commits_are_followed_across_a_rotated_key() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
+    let muster = Muster::serve(net.flags(), &[]).await;
+    net.rotate_key(&owner).await;
+    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    muster.becomes(&hold, &alice.did, "member").await;
+    let applied = muster.metric("\"applied\"").await;
+    net.put(&owner, BARRED, "a", rule(&alice.did)).await;
+    muster.becomes(&hold, &alice.did, "barred").await;
+    muster.reaches("\"applied\"", applied + 1).await;
+}
+
+#[tokio::test]
+async fn inactive_accounts_are_denied_until_they_return() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), (absent, absent_hold)) =
+        (net.owner("skipper.test").await, net.owner("absent.test").await);
+    let (alice, bob) = (net.account("alice.test").await, net.account("bob.test").await);
+    net.put(&owner, CREW, "all", rule("*")).await;
+    net.put(&absent, CREW, "all", rule("*")).await;
+    net.set_active(&alice, false).await;
+    net.take_down(&bob, true).await;
+    net.set_active(&absent, false).await;
+
+    let muster = Muster::serve(net.flags(), &[]).await;
+    assert_eq!(muster.reason(&hold, &alice.did).await, "account-inactive");
+    assert_eq!(muster.reason(&hold, &bob.did).await, "account-inactive");
+    assert_eq!(muster.reason(&absent_hold, &owner.did).await, "unknown-hold");
+    net.set_active(&absent, true).await;
+    muster.becomes(&absent_hold, &owner.did, "pattern").await;
+
+    for (active, reason) in [(true, "pattern"), (false, "account-inactive"), (true, "pattern")] {
+        net.set_active(&alice, active).await;
+        net.take_down(&bob, !active).await;
+        muster.becomes(&hold, &alice.did, reason).await;
+        muster.becomes(&hold, &bob.did, reason).await;
+    }
+    for (active, reason) in [(false, "hold-inactive"), (true, "pattern")] {
+        net.take_down(&owner, !active).await;
+        net.set_active(&absent, active).await;
+        muster.becomes(&hold, &alice.did, reason).await;
+        muster.becomes(&absent_hold, &alice.did, reason).await;
+    }
+}
+
+/// Gives the muster that came back up.
+async fn edits_while_down(options: &[&str]) -> Muster {
+    let net = Testnet::start(options).await;
+    let ((owner, hold), (quitter, quitters_hold)) =
+        (net.owner("skipper.test").await, net.owner("quitter.test").await);
+    let (alice, bob) = (net.account("alice.test").await, net.account("bob.test").await);
+    let carol = net.account("carol.company.test").await;
+    net.put(&owner, CREW, "team", rule("*.company.test")).await;
+    let mut muster = Muster::serve(net.flags(), &[]).await;
+    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    muster.becomes(&hold, &alice.did, "member").await;
+    assert_eq!(muster.reason(&hold, &carol.did).await, "pattern");
+    assert!(muster.terminate().await.success());
+
+    net.delete(&owner, CREW, "a").await;
+    net.put(&owner, CREW, "b", rule(&bob.did)).await;
+    net.rename(&carol, "carol.test").await;
+    net.set_active(&quitter, false).await;
+    let (_, new_hold) = net.owner("newcomer.test").await;
+    muster.resume().await;
+    muster.ready().await;
+    assert_eq!(muster.reason(&hold, &alice.did).await, "no-grant");
+    assert_eq!(muster.reason(&hold, &bob.did).await, "member");
+    assert_eq!(muster.reason(&hold, &carol.did).await, "no-grant");
+    assert_eq!(muster.reason(&new_hold, &bob.did).await, "no-grant");
+    assert_eq!(muster.check(&quitters_hold, &bob.did).await["reason"], "hold-inactive");
+    muster
+}
+
+#[tokio::test]
+async fn edits_made_while_down_are_replayed_from_the_cursor() {
+    let muster = edits_while_down(&[]).await;
+    assert!(muster.metric("\"applied\"").await >= 2);
+    assert!(!muster.output().contains("may have been missed"));
+}
+
+#[tokio::test]
+async fn edits_made_while_down_are_found_past_the_replay_window() {
+    let muster = edits_while_down(&["--replay-window-ms", "1"]).await;
+    assert_eq!(muster.metric("\"applied\"").await, 0);
+    muster.says("may have been missed").await;
+}
+
+#[tokio::test]
+async fn track_alone_follows_the_named_repo_at_its_own_pds() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), (other, other_hold)) =
+        (net.owner("skipper.test").await, net.owner("neighbour.test").await);
+    let mut muster =
+        Muster::serve(net.resolvers(), &["--allow-private-network", "--track", &owner.did]).await;
+    net.put(&other, CREW, "all", rule("*")).await;
+    net.put(&owner, CREW, "all", rule("*")).await;
+    muster.becomes(&hold, &other.did, "pattern").await;
+    assert_eq!(muster.metric("\"applied\"").await, 1);
+    assert_eq!(muster.reason(&other_hold, &owner.did).await, "unknown-hold");
+
+    // A repo that is no longer named stops answering.
+    muster.terminate().await;
+    *muster.args.last_mut().unwrap() = other.did.clone();
+    muster.resume().await;
+    assert_eq!(muster.reason(&hold, &other.did).await, "unknown-hold");
+    muster.becomes(&other_hold, &owner.did, "pattern").await;
+}

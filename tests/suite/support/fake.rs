@@ -1,0 +1,329 @@
+//! A relay, PDS, directory and handle resolver in one, which lies or fails when told to.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use axum::{
+    Json, Router,
+    body::Bytes,
+    extract::{
+        FromRequestParts, Query, Request, State,
+        ws::{Message, WebSocket, WebSocketUpgrade},
+    },
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use futures_util::SinkExt;
+use ipld_core::ipld;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+use super::{CREW, Event, Repo, car, cbor, client, until};
+
+#[derive(Clone)]
+pub enum Reply {
+    Status(u16),
+    Header(u16, &'static str, String),
+    Body(Bytes),
+    /// The true answer as of the request, sent only once this reply is cleared.
+    Held,
+}
+
+#[derive(Default)]
+pub struct World {
+    pub repos: BTreeMap<String, Repo>,
+    /// Handles that resolve to nobody, whoever claims them.
+    pub disowned: Vec<String>,
+    /// Listed by collection besides `repos`.
+    pub listed: Vec<String>,
+    /// Where DIDs that are not in `repos` are looked up.
+    pub plc: Option<String>,
+    /// A frame's `seq` is its place here, from 1.
+    pub frames: Vec<Bytes>,
+    /// Cursors below this are outdated.
+    pub window: usize,
+    /// Frames after this many are not sent yet.
+    pub dam: Option<usize>,
+    pub requests: Vec<String>,
+    replies: Vec<(String, Reply)>,
+    /// Sent once, outside the numbered stream.
+    interjection: Option<Message>,
+    hang_ups: u32,
+    freezes: u32,
+}
+
+#[derive(Default)]
+struct Shared {
+    world: Mutex<World>,
+    changed: watch::Sender<()>,
+}
+
+pub struct Fake {
+    pub url: String,
+    pub port: u16,
+    shared: Arc<Shared>,
+}
+
+impl Fake {
+    pub async fn start() -> Self {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (port, shared) = (listener.local_addr().unwrap().port(), Arc::<Shared>::default());
+        let router = Router::new().fallback(answer).with_state(shared.clone());
+        let listener =
+            axum::serve::ListenerExt::tap_io(listener, |socket| socket.set_nodelay(true).unwrap());
+        tokio::spawn(axum::serve(listener, router).into_future());
+        Self { url: format!("http://localhost:{port}"), port, shared }
+    }
+
+    /// Flags that resolve here, and follow this server as `--relay` or `--pds`.
+    pub fn flags(&self, source: &str) -> Vec<String> {
+        [source, "--plc", "--handle-resolver"].map(|flag| format!("{flag}={}", self.url)).into()
+    }
+
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        let world = self.shared.world.lock().unwrap();
+        self.shared.changed.send_replace(());
+        world
+    }
+
+    /// An account whose DID is made from its handle.
+    pub fn account(&self, handle: &str) -> String {
+        let did =
+            format!("did:plc:{:a<24}", handle.replace(|c: char| !c.is_ascii_alphanumeric(), ""));
+        self.world().repos.insert(did.clone(), Repo::new(&did, Some(handle), &self.url));
+        did
+    }
+
+    /// An account that declares the hold `team`, with these crew records.
+    pub fn owner(&self, handle: &str, crew: &[&str]) -> (String, String) {
+        let did = self.account(handle);
+        let crew =
+            crew.iter().enumerate().map(|(i, who)| (format!("{CREW}/{i}"), Some(super::rule(who))));
+        self.repo(&did, |repo| {
+            repo.commit(crew.chain([("io.atcr.hold/team".into(), Some(json!({})))]))
+        });
+        let hold = super::team(&did);
+        (did, hold)
+    }
+
+    pub fn repo<T>(&self, did: &str, change: impl FnOnce(&mut Repo) -> T) -> T {
+        change(self.world().repos.get_mut(did).unwrap())
+    }
+
+    pub fn put(&self, did: &str, collection: &str, key: &str, value: Value) {
+        self.emit(self.repo(did, |repo| repo.put(&format!("{collection}/{key}"), value)));
+    }
+
+    pub fn emit(&self, event: Event) {
+        let mut world = self.world();
+        let seq = world.frames.len() + 1;
+        world
+            .frames
+            .push(event.with("seq", seq).with("time", "2020-01-01T00:00:00Z").encode().into());
+    }
+
+    pub fn interject(&self, bytes: Vec<u8>) {
+        self.world().interjection = Some(Message::Binary(bytes.into()));
+    }
+
+    pub fn hang_up(&self) {
+        self.world().hang_ups += 1;
+    }
+
+    /// Open sockets stay open, but answer nothing more.
+    pub fn freeze(&self) {
+        self.world().freezes += 1;
+    }
+
+    /// Answers so to requests whose decoded URL contains `part`.
+    pub fn reply(&self, part: &str, reply: Reply) {
+        self.world().replies.insert(0, (part.into(), reply));
+    }
+
+    pub fn clear(&self, part: &str) {
+        self.world().replies.retain(|(other, _)| other != part);
+    }
+
+    pub fn requests(&self, part: &str) -> usize {
+        self.shared.world.lock().unwrap().requests.iter().filter(|url| url.contains(part)).count()
+    }
+
+    pub async fn asked(&self, part: &str, least: usize) {
+        until(async || {
+            (self.requests(part) >= least).then_some(()).ok_or(format!("under {least} of {part}"))
+        })
+        .await;
+    }
+}
+
+fn refuse(name: &str) -> Response {
+    (StatusCode::BAD_REQUEST, Json(json!({"error": name}))).into_response()
+}
+
+async fn answer(
+    State(shared): State<Arc<Shared>>,
+    Query(params): Query<HashMap<String, String>>,
+    request: Request,
+) -> Response {
+    let (mut request, _) = request.into_parts();
+    let (path, url) = (request.uri.path().to_owned(), request.uri.to_string().replace("%3A", ":"));
+    let reply = || {
+        shared
+            .world
+            .lock()
+            .unwrap()
+            .replies
+            .iter()
+            .find(|(part, _)| url.contains(part))
+            .map(|(_, r)| r.clone())
+    };
+    shared.world.lock().unwrap().requests.push(url.clone());
+    match reply() {
+        Some(Reply::Status(code)) => return StatusCode::from_u16(code).unwrap().into_response(),
+        Some(Reply::Header(code, name, value)) => {
+            return (StatusCode::from_u16(code).unwrap(), [(name, value)]).into_response();
+        }
+        Some(Reply::Body(bytes)) => return bytes.into_response(),
+        Some(Reply::Held) | None => {}
+    }
+    let response = if path.ends_with("subscribeRepos") {
+        let cursor = params.get("cursor").map(|cursor| cursor.parse().unwrap());
+        let upgrade = WebSocketUpgrade::from_request_parts(&mut request, &()).await.unwrap();
+        let (shared, end) = (shared.clone(), shared.world.lock().unwrap().frames.len());
+        Some(upgrade.on_upgrade(move |socket| async move {
+            drop(stream(socket, shared, cursor, end).await)
+        }))
+    } else {
+        truth(&shared.world.lock().unwrap(), &path, &params)
+    };
+    let mut changed = shared.changed.subscribe();
+    while matches!(reply(), Some(Reply::Held)) {
+        changed.changed().await.unwrap();
+    }
+    let plc = shared.world.lock().unwrap().plc.clone();
+    match (response, plc) {
+        (Some(response), _) => response,
+        (None, Some(plc)) if path.starts_with("/did:") => {
+            let upstream = client().get(plc + &path).send().await.unwrap();
+            (upstream.status(), upstream.bytes().await.unwrap()).into_response()
+        }
+        (None, _) => StatusCode::NOT_FOUND.into_response(),
+    }
+}
+
+fn truth(world: &World, path: &str, params: &HashMap<String, String>) -> Option<Response> {
+    let json = |value: Value| Some(Json(value).into_response());
+    // Two to a page, so that every listing pages.
+    let page = |dids: Vec<&String>| {
+        let size = if dids.len() > 50 { 1000 } else { 2 };
+        let from: usize = params.get("cursor").map_or(0, |cursor| cursor.parse().unwrap());
+        let repos: Vec<_> =
+            dids.iter().skip(from).take(size).map(|did| json!({"did": did})).collect();
+        json(
+            json!({"cursor": (!repos.is_empty()).then(|| (from + size).to_string()), "repos": repos}),
+        )
+    };
+    let Some(method) = path.strip_prefix("/xrpc/com.atproto.") else {
+        let wanted =
+            |repo: &&Repo| repo.did.starts_with("did:web:") && path == "/.well-known/did.json";
+        return json(
+            world.repos.get(&path[1..]).or_else(|| world.repos.values().find(wanted))?.document(),
+        );
+    };
+    match method {
+        "identity.resolveHandle" => {
+            let handle = params.get("handle").filter(|handle| !world.disowned.contains(handle));
+            let repo = world
+                .repos
+                .values()
+                .find(|repo| handle.is_some() && repo.handle.as_ref() == handle);
+            return repo
+                .map_or(Some(refuse("HandleNotFound")), |repo| json(json!({"did": repo.did})));
+        }
+        "sync.listRepos" => return page(world.repos.keys().collect()),
+        "sync.listReposByCollection" => {
+            let having = world
+                .repos
+                .values()
+                .filter(|repo| repo.inactive.is_none() && repo.has(&params["collection"]));
+            return page(having.map(|repo| &repo.did).chain(&world.listed).collect());
+        }
+        _ => {}
+    }
+    let Some(repo) = world.repos.get(params.get("did").or(params.get("repo"))?) else {
+        return Some(refuse("RepoNotFound"));
+    };
+    match (method, repo.inactive) {
+        ("sync.getRepoStatus", status) => {
+            json(json!({"did": repo.did, "active": status.is_none(), "status": status}))
+        }
+        (_, Some(_)) => Some(refuse("RepoDeactivated")),
+        ("sync.getLatestCommit", _) => json(
+            json!({"cid": super::cid_of(repo.rev().as_bytes()).to_string(), "rev": repo.rev()}),
+        ),
+        ("sync.getRepo", _) => {
+            let (root, blocks) = repo.export();
+            Some(car(root, &blocks).into_response())
+        }
+        ("repo.describeRepo", _) => json(
+            json!({"collections": Vec::from_iter(["io.atcr.hold", CREW].into_iter().filter(|name| repo.has(name)))}),
+        ),
+        _ => None,
+    }
+}
+
+async fn stream(
+    mut socket: WebSocket,
+    shared: Arc<Shared>,
+    cursor: Option<usize>,
+    end: usize,
+) -> Result<(), axum::Error> {
+    let mut changed = shared.changed.subscribe();
+    let counts = |world: &World| (world.hang_ups, world.freezes);
+    let (at_start, window) = {
+        let world = shared.world.lock().unwrap();
+        (counts(&world), world.window)
+    };
+    let mut sent = cursor.unwrap_or(end);
+    if sent > end {
+        let error = [cbor(&ipld!({"op": -1})), cbor(&ipld!({"error": "FutureCursor"}))].concat();
+        return socket.send(Message::Binary(error.into())).await;
+    }
+    if sent < window {
+        socket
+            .send(Message::Binary(
+                Event::new("#info", ipld!({"name": "OutdatedCursor"})).encode().into(),
+            ))
+            .await?;
+        sent = window;
+    }
+    loop {
+        let (now, messages) = {
+            let mut world = shared.world.lock().unwrap();
+            let frames =
+                world.frames.iter().take(world.dam.unwrap_or(usize::MAX)).skip(sent).take(256);
+            let mut messages: Vec<_> = frames.cloned().map(Message::Binary).collect();
+            sent += messages.len();
+            messages.extend(world.interjection.take());
+            (counts(&world), messages)
+        };
+        if now.0 != at_start.0 {
+            return Ok(());
+        }
+        if now.1 != at_start.1 {
+            return std::future::pending().await;
+        }
+        if messages.is_empty() {
+            tokio::select! {
+                _ = changed.changed() => {}
+                message = socket.recv() => if message.transpose()?.is_none() { return Ok(()) },
+            }
+        }
+        for message in messages {
+            socket.feed(message).await?;
+        }
+        socket.flush().await?;
+    }
+}

@@ -1,0 +1,194 @@
+//! A running `muster`.
+
+use std::{
+    io::{BufRead, BufReader, Read},
+    path::PathBuf,
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::{Arc, Mutex},
+};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{client, until};
+
+/// The binary, with none of the caller's settings.
+pub fn command() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_muster"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("MUSTER_")) {
+        command.env_remove(name);
+    }
+    command.stdin(Stdio::null());
+    command
+}
+
+pub struct Muster {
+    pub url: String,
+    pub child: Child,
+    pub args: Vec<String>,
+    folder: Option<Arc<TempDir>>,
+    output: Arc<Mutex<String>>,
+    client: reqwest::Client,
+}
+
+impl Muster {
+    /// Serves from a new folder, and waits until it is ready.
+    pub async fn serve(base: Vec<String>, extra: &[&str]) -> Self {
+        let muster = Self::start(base, extra).await;
+        muster.ready().await;
+        muster
+    }
+
+    /// The same, but waits only until it listens.
+    pub async fn start(mut args: Vec<String>, extra: &[&str]) -> Self {
+        args.extend(extra.iter().map(ToString::to_string));
+        Self::in_folder(args, Arc::new(tempfile::tempdir().unwrap())).await
+    }
+
+    async fn in_folder(args: Vec<String>, folder: Arc<TempDir>) -> Self {
+        let mut command = command();
+        command.args(["serve", "--listen=127.0.0.1:0", "--data"]).arg(folder.path()).args(&args);
+        let mut muster = Self::spawn(&mut command).await;
+        (muster.args, muster.folder) = (args, Some(folder));
+        muster
+    }
+
+    /// Runs any command that listens.
+    pub async fn spawn(command: &mut Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let output = Arc::<Mutex<String>>::default();
+        let pipes: [Box<dyn Read + Send>; 2] =
+            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        for pipe in pipes {
+            let output = output.clone();
+            std::thread::spawn(move || {
+                BufReader::new(pipe)
+                    .lines()
+                    .map_while(Result::ok)
+                    .for_each(|line| *output.lock().unwrap() += &(line + "\n"));
+            });
+        }
+        let mut muster = Self {
+            url: String::new(),
+            child,
+            args: Vec::new(),
+            folder: None,
+            output,
+            client: client(),
+        };
+        muster.url = until(async || {
+            assert_eq!(muster.child.try_wait().unwrap(), None, "muster has exited");
+            let output = muster.output();
+            let url = output
+                .split("listening on ")
+                .nth(1)
+                .and_then(|rest| rest.split_whitespace().next());
+            url.map(String::from).ok_or("not listening".into())
+        })
+        .await;
+        muster
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.folder.as_ref().unwrap().path().into()
+    }
+
+    pub fn output(&self) -> String {
+        self.output.lock().unwrap().clone()
+    }
+
+    pub async fn says(&self, text: &str) {
+        until(async || self.output().contains(text).then_some(()).ok_or(format!("no {text:?}")))
+            .await;
+    }
+
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    pub async fn terminate(&mut self) -> ExitStatus {
+        let kill =
+            Command::new("sh").arg("-c").arg(format!("kill -TERM {}", self.child.id())).status();
+        assert!(kill.unwrap().success());
+        until(async || self.child.try_wait().unwrap().ok_or("still running".into())).await
+    }
+
+    /// Starts a stopped muster again on its folder, with `args` as they now are.
+    pub async fn resume(&mut self) {
+        *self = Self::in_folder(self.args.clone(), self.folder.clone().unwrap()).await;
+    }
+
+    pub fn get(&self, path: &str) -> reqwest::RequestBuilder {
+        self.client.get(format!("{}{path}", self.url))
+    }
+
+    pub async fn is_ready(&self) -> bool {
+        self.get("/readyz").send().await.unwrap().status() == 200
+    }
+
+    pub async fn ready(&self) {
+        until(async || self.is_ready().await.then_some(()).ok_or("not ready".into())).await;
+    }
+
+    /// The status and body of an `io.atcr.acl` query.
+    pub async fn query(&self, method: &str, params: &[(&str, &str)]) -> (u16, Value) {
+        let response =
+            self.get(&format!("/xrpc/io.atcr.acl.{method}")).query(params).send().await.unwrap();
+        (response.status().as_u16(), response.json().await.unwrap())
+    }
+
+    pub async fn ok(&self, method: &str, params: &[(&str, &str)]) -> Value {
+        let (status, body) = self.query(method, params).await;
+        assert_eq!(status, 200, "{method} {params:?}: {body}");
+        body
+    }
+
+    pub async fn check(&self, hold: &str, subject: &str) -> Value {
+        self.ok("check", &[("hold", hold), ("subject", subject)]).await
+    }
+
+    /// The reason for a write, with a `?` if the answer is degraded.
+    pub async fn reason(&self, hold: &str, subject: &str) -> String {
+        let answer = self.check(hold, subject).await;
+        let reason = answer["reason"].as_str().unwrap();
+        assert_eq!(answer["allowed"], ["owner", "public", "member", "pattern"].contains(&reason));
+        format!("{reason}{}", if answer["degraded"] == true { "?" } else { "" })
+    }
+
+    pub async fn becomes(&self, hold: &str, subject: &str, expected: &str) {
+        until(async || {
+            let reason = self.reason(hold, subject).await;
+            (reason == expected)
+                .then_some(())
+                .ok_or(format!("{subject} is {reason}, not {expected}"))
+        })
+        .await;
+    }
+
+    /// The sum of the series whose lines contain `part`.
+    pub async fn metric(&self, part: &str) -> u64 {
+        let text = self.get("/metrics").send().await.unwrap().text().await.unwrap();
+        let lines = text.lines().filter(|line| !line.starts_with('#') && line.contains(part));
+        let values =
+            lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64);
+        values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no metric {part}"))
+    }
+
+    pub async fn reaches(&self, part: &str, least: u64) {
+        until(async || {
+            let value = self.metric(part).await;
+            (value >= least).then_some(()).ok_or(format!("{part} is {value}, not {least}"))
+        })
+        .await;
+    }
+}
+
+impl Drop for Muster {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("--- muster said:\n{}", self.output());
+        }
+    }
+}

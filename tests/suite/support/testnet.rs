@@ -1,0 +1,163 @@
+//! The reference PDS and PLC directory, started empty for each test.
+
+use std::process::Stdio;
+
+use futures_util::StreamExt;
+use ipld_core::ipld::Ipld;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    net::TcpStream,
+    process::{Child, Command},
+};
+use tokio_tungstenite::{WebSocketStream, tungstenite::Message};
+
+use super::{Event, client};
+
+pub struct Testnet {
+    pub pds: String,
+    pub plc: String,
+    ready: Value,
+    client: reqwest::Client,
+    /// The servers stop when their standard input closes.
+    _process: Child,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Account {
+    pub did: String,
+    access_jwt: String,
+}
+
+impl Testnet {
+    pub async fn start(options: &[&str]) -> Self {
+        let mut command =
+            Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/testnet/testnet"));
+        command.args([
+            "--handle-domains",
+            ".test,.company.test,.eng.company.test,.example.test,.spam-pds.test",
+        ]);
+        let mut process =
+            command.args(options).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let line =
+            BufReader::new(process.stdout.as_mut().unwrap()).lines().next_line().await.unwrap();
+        let ready: Value = serde_json::from_str(&line.expect("the testnet did not start")).unwrap();
+        let url = |name: &str| ready[name].as_str().unwrap().to_owned();
+        Self { pds: url("pds"), plc: url("plc"), ready, client: client(), _process: process }
+    }
+
+    /// Flags that resolve here, with no source.
+    pub fn resolvers(&self) -> Vec<String> {
+        vec![format!("--plc={}", self.plc), format!("--handle-resolver={}", self.pds)]
+    }
+
+    /// Flags that also follow the PDS.
+    pub fn flags(&self) -> Vec<String> {
+        [self.resolvers(), vec![format!("--pds={}", self.pds)]].concat()
+    }
+
+    async fn send(request: reqwest::RequestBuilder) -> Value {
+        let response = request.send().await.unwrap();
+        let (status, text) = (response.status(), response.text().await.unwrap());
+        assert!(status.is_success(), "{status}: {text}");
+        serde_json::from_str(&text).unwrap_or_default()
+    }
+
+    fn post(&self, method: &str) -> reqwest::RequestBuilder {
+        self.client.post(format!("{}/xrpc/com.atproto.{method}", self.pds))
+    }
+
+    pub async fn call(&self, account: &Account, method: &str, body: Value) -> Value {
+        let request = self.post(method).bearer_auth(&account.access_jwt);
+        Self::send(if body.is_null() { request } else { request.json(&body) }).await
+    }
+
+    pub async fn account(&self, handle: &str) -> Account {
+        let body = json!({"handle": handle, "email": format!("{handle}@example.com"), "password": "correct horse"});
+        serde_json::from_value(Self::send(self.post("server.createAccount").json(&body)).await)
+            .unwrap()
+    }
+
+    /// An account that declares the hold `team`, and that hold's id.
+    pub async fn owner(&self, handle: &str) -> (Account, String) {
+        let owner = self.account(handle).await;
+        self.put(&owner, "io.atcr.hold", "team", json!({})).await;
+        let hold = super::team(&owner.did);
+        (owner, hold)
+    }
+
+    /// Gives the commit's revision.
+    pub async fn put(
+        &self,
+        account: &Account,
+        collection: &str,
+        key: &str,
+        mut record: Value,
+    ) -> String {
+        record["$type"] = collection.into();
+        let body = json!({"repo": account.did, "collection": collection, "rkey": key, "record": record, "validate": false});
+        self.call(account, "repo.putRecord", body).await["commit"]["rev"].as_str().unwrap().into()
+    }
+
+    pub async fn delete(&self, account: &Account, collection: &str, key: &str) {
+        self.call(
+            account,
+            "repo.deleteRecord",
+            json!({"repo": account.did, "collection": collection, "rkey": key}),
+        )
+        .await;
+    }
+
+    pub async fn rename(&self, account: &Account, handle: &str) {
+        self.call(account, "identity.updateHandle", json!({"handle": handle})).await;
+    }
+
+    pub async fn set_active(&self, account: &Account, active: bool) {
+        match active {
+            true => self.call(account, "server.activateAccount", Value::Null).await,
+            false => self.call(account, "server.deactivateAccount", json!({})).await,
+        };
+    }
+
+    pub async fn take_down(&self, account: &Account, applied: bool) {
+        let subject = json!({"$type": "com.atproto.admin.defs#repoRef", "did": account.did});
+        let request = self
+            .post("admin.updateSubjectStatus")
+            .basic_auth("admin", self.ready["adminPassword"].as_str());
+        Self::send(request.json(&json!({"subject": subject, "takedown": {"applied": applied}})))
+            .await;
+    }
+
+    pub async fn rotate_key(&self, account: &Account) {
+        let control = self.ready["control"].as_str().unwrap();
+        Self::send(self.client.post(format!("{control}/rotate-key?did={}", account.did))).await;
+    }
+
+    /// The firehose from its start.
+    pub async fn tap(&self) -> Tap {
+        let socket =
+            TcpStream::connect(self.pds.replace("http://localhost", "127.0.0.1")).await.unwrap();
+        let url = format!("{}?cursor=0", self.ready["firehose"].as_str().unwrap());
+        Tap(tokio_tungstenite::client_async(url, socket).await.unwrap().0)
+    }
+}
+
+pub struct Tap(WebSocketStream<TcpStream>);
+
+impl Tap {
+    /// Skips to the commit with this revision.
+    pub async fn commit(&mut self, rev: &str) -> Event {
+        loop {
+            let Message::Binary(bytes) = self.0.next().await.unwrap().unwrap() else { continue };
+            let mut decoder = serde_ipld_dagcbor::de::Deserializer::from_slice(&bytes);
+            let header = Value::deserialize(&mut decoder).unwrap();
+            let event =
+                Event::new(header["t"].as_str().unwrap(), Ipld::deserialize(&mut decoder).unwrap());
+            if event.kind == "#commit" && event.body["rev"] == rev.into() {
+                return event;
+            }
+        }
+    }
+}
