@@ -22,23 +22,25 @@ async fn commits(name: &str, key: fn(&str) -> Key) -> f64 {
             repo.commit((0..100).map(|n| (format!("{CREW}/{n}"), Some(rule(&member(n))))))
         });
     }
-    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
-    for (_, hold) in &owners {
-        muster.becomes(hold, "", "no-grant").await;
-    }
-
     // All is signed beforehand, and kept back until the clock starts.
-    fake.world().dam = Some(0);
+    let before = fake.world().repos.clone();
     let mut rng = fastrand::Rng::with_seed(1);
     for n in 0..COMMITS - REPOS {
         fake.put(&owners[n % REPOS].0, CREW, &rng.u8(..130).to_string(), rule(&member(1_000 + n)));
     }
     owners.iter().for_each(|(owner, _)| fake.put(owner, BARRED, "last", rule("did:key:last")));
-    let bytes: usize = fake.world().frames.iter().map(|frame| frame.len()).sum();
+    fake.world().repos = before;
+    let frames = std::mem::take(&mut fake.world().frames);
+    let bytes: usize = frames.iter().map(|frame| frame.len()).sum();
+
+    let muster = Muster::serve(fake.flags("--relay"), &["--poll-interval=1h"]).await;
+    for (_, hold) in &owners {
+        muster.becomes(hold, "", "no-grant").await;
+    }
     let seq = muster.metric("log_seq").await;
 
     let began = Instant::now();
-    fake.world().dam = None;
+    fake.world().frames = frames;
     muster.reaches("log_seq", seq + COMMITS as u64).await;
     for (_, hold) in &owners {
         muster.becomes(hold, "did:key:last", "barred").await;

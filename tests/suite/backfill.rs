@@ -127,11 +127,7 @@ async fn a_change_larger_than_an_entry_applies_whole() {
         [(format!("{CREW}/0"), Some(rule(ALICE))), (format!("{BARRED}/a"), Some(rule(ALICE)))];
     let writes = writes.into_iter().chain([(format!("{CREW}/z"), Some(rule("did:key:last")))]);
     fake.emit(fake.repo(&owner, |repo| repo.commit(writes)).without("prevData"));
-    until(async || match muster.check(&hold, ALICE).await["reason"].as_str().unwrap() {
-        "no-grant" => Err("not applied".into()),
-        reason => Ok(assert_eq!(reason, "barred")),
-    })
-    .await;
+    assert_eq!(muster.leaves(&hold, ALICE, "no-grant").await, "barred");
     for (who, reason) in [
         ("last", "member"),
         ("new2998", "member"),

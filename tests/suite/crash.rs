@@ -87,10 +87,6 @@ async fn a_read_cut_short_by_a_kill_is_done_again() {
     muster.reaches("log_seq", 6).await;
     muster.kill();
     muster.resume().await;
-    until(async || match muster.check(&hold, &barred(9_999)).await["reason"].as_str().unwrap() {
-        "unknown-hold" => Err("not read".into()),
-        reason => Ok(assert_eq!(reason, "barred")),
-    })
-    .await;
+    assert_eq!(muster.leaves(&hold, &barred(9_999), "unknown-hold").await, "barred");
     assert_eq!(muster.reason(&hold, &barred(0)).await, "barred");
 }

@@ -9,5 +9,6 @@ mod limits;
 mod pds;
 mod relay;
 mod replay;
+mod schemas;
 mod stream;
 mod support;

@@ -104,12 +104,7 @@ async fn a_repo_that_nothing_confirms_goes_stale_and_a_check_asks_its_pds() {
     assert_eq!(scene.muster.reason(&scene.hold, &scene.owner).await, "owner");
     drop(scene.bar());
     scene.fake.clear("getLatestCommit");
-    let first_other = until(async || {
-        Some(scene.muster.check(&scene.hold, ALICE).await)
-            .filter(|a| a["reason"] != "stale")
-            .ok_or("stale".into())
-    });
-    assert_eq!(first_other.await["reason"], "barred");
+    assert_eq!(scene.muster.leaves(&scene.hold, ALICE, "stale").await, "barred");
 }
 
 #[tokio::test]
@@ -232,7 +227,10 @@ async fn a_source_is_followed_over_tls_only_with_a_trusted_certificate() {
     let key = tokio_rustls::rustls::pki_types::PrivateKeyDer::Pkcs8(
         ours.signing_key.serialize_der().into(),
     );
-    let config = tokio_rustls::rustls::ServerConfig::builder()
+    let provider = Arc::new(tokio_rustls::rustls::crypto::aws_lc_rs::default_provider());
+    let config = tokio_rustls::rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
         .with_no_client_auth()
         .with_single_cert(vec![ours.cert.der().clone()], key);
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));

@@ -42,10 +42,6 @@ pub struct World {
     pub plc: Option<String>,
     /// A frame's `seq` is its place here, from 1.
     pub frames: Vec<Bytes>,
-    /// Cursors below this are outdated.
-    pub window: usize,
-    /// Frames after this many are not sent yet.
-    pub dam: Option<usize>,
     pub requests: Vec<String>,
     replies: Vec<(String, Reply)>,
     /// Sent once, outside the numbered stream.
@@ -282,28 +278,16 @@ async fn stream(
 ) -> Result<(), axum::Error> {
     let mut changed = shared.changed.subscribe();
     let counts = |world: &World| (world.hang_ups, world.freezes);
-    let (at_start, window) = {
-        let world = shared.world.lock().unwrap();
-        (counts(&world), world.window)
-    };
+    let at_start = counts(&shared.world.lock().unwrap());
     let mut sent = cursor.unwrap_or(end);
     if sent > end {
         let error = [cbor(&ipld!({"op": -1})), cbor(&ipld!({"error": "FutureCursor"}))].concat();
         return socket.send(Message::Binary(error.into())).await;
     }
-    if sent < window {
-        socket
-            .send(Message::Binary(
-                Event::new("#info", ipld!({"name": "OutdatedCursor"})).encode().into(),
-            ))
-            .await?;
-        sent = window;
-    }
     loop {
         let (now, messages) = {
             let mut world = shared.world.lock().unwrap();
-            let frames =
-                world.frames.iter().take(world.dam.unwrap_or(usize::MAX)).skip(sent).take(256);
+            let frames = world.frames.iter().skip(sent).take(256);
             let mut messages: Vec<_> = frames.cloned().map(Message::Binary).collect();
             sent += messages.len();
             messages.extend(world.interjection.take());

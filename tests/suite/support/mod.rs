@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 pub use fake::{Fake, Reply};
 pub use muster::{Muster, command};
-pub use repo::{Event, Key, Repo, car, cbor, cid_of, read_car};
+pub use repo::{Event, Key, Repo, car, cbor, cid_of};
 use serde_json::{Value, json};
 pub use testnet::{Account, Tap, Testnet};
 

@@ -166,6 +166,15 @@ impl Muster {
         .await;
     }
 
+    /// The first reason other than `old`.
+    pub async fn leaves(&self, hold: &str, subject: &str, old: &str) -> Value {
+        until(async || {
+            let reason = self.check(hold, subject).await["reason"].take();
+            (reason != old).then_some(reason).ok_or(format!("{subject} is still {old}"))
+        })
+        .await
+    }
+
     /// The sum of the series whose lines contain `part`.
     pub async fn metric(&self, part: &str) -> u64 {
         let text = self.get("/metrics").send().await.unwrap().text().await.unwrap();
