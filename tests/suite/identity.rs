@@ -44,7 +44,7 @@ async fn handles_are_checked_both_ways_in_dns() {
     let (_, hold) = fake.owner("skipper.test", &["*.corp.test"]);
     let [alice, faker, absent, broken] = ["alice", "faker", "absent", "broken"]
         .map(|name| fake.account(&format!("{name}.corp.test")));
-    let txt = || RData::TXT(TXT::try_new(vec!["did=".into(), alice.clone()]).unwrap());
+    let txt = || RData::TXT(TXT::try_new(["did=", &alice].into_iter().map(str::as_bytes)).unwrap());
     let server =
         dns(vec![("_atproto.alice.corp.test", txt()), ("_atproto.faker.corp.test", txt())]).await;
     let muster = Muster::serve(fake.flags("--relay")[..2].into(), &[&server]).await;
