@@ -1,6 +1,6 @@
 //! The decision: one pure function, which every API calls.
 
-use std::fmt;
+use std::{cell::Cell, fmt};
 
 use serde::{Deserialize, Serialize};
 
@@ -8,13 +8,15 @@ use super::{
     Action, HoldId, Truth, View,
     identity::Claims,
     index::Index,
+    pattern::{Pattern, Term},
     record::{Effect, Rule},
     rules::Group,
 };
 use crate::proto::{Did, Timestamp};
 
-/// The most pattern rules that one index may hold with nothing to file them under.
-const MAX_UNFILED: usize = 1_000;
+/// The most matching that one decision may do: 20,000 globs or 1,000 small regexes. Only patterns
+/// that the index cannot rule out count.
+const MAX_WORK: usize = 200_000;
 
 /// May this account do this to that hold?
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -114,8 +116,23 @@ pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decisi
 
 #[derive(Default)]
 struct Notes {
+    work: Cell<usize>,
     degraded: bool,
     needs: Needs,
+}
+
+impl Notes {
+    /// Tries a rule's patterns, while the decision can afford it.
+    fn try_patterns(&self, rule: &Rule, test: impl Fn(&Pattern) -> Truth) -> Truth {
+        let affordable = |pattern: &&Pattern| {
+            if self.work.get() <= MAX_WORK {
+                self.work
+                    .set(self.work.get() + pattern.terms().map(Term::cost).sum::<usize>().max(10));
+            }
+            self.work.get() <= MAX_WORK
+        };
+        Truth::any(rule.patterns.iter().take_while(affordable).map(test))
+    }
 }
 
 type Line<'a> = (Reason, Option<&'a Rule>);
@@ -146,9 +163,6 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
         notes.degraded |= groups[2].is_some() && claim.lapsing;
     }
     let groups = Groups(groups);
-    if groups.indexes().any(|index| index.unfiled() > MAX_UNFILED) {
-        return (Reason::OverLimit, None);
-    }
     if hold.own.is_empty() && !matches!(groups.0[2], Some((_, Truth::Yes))) {
         return (Reason::UnknownHold, None);
     }
@@ -174,6 +188,9 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     } else {
         crew(view, &groups, subject, *action, now, notes)
     };
+    if notes.work.get() > MAX_WORK {
+        return (Reason::OverLimit, None);
+    }
     notes.needs.subject |= line.0.allows();
     line
 }
@@ -209,8 +226,11 @@ fn crew<'a>(
     notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
     for (group, _) in groups.iter() {
         barred.search(&group.bars, &who, |rule| {
-            let each = rule.patterns.iter().filter(|_| !rule.expired(now));
-            Truth::any(each.map(|pattern| pattern.bars(&who)))
+            if rule.expired(now) {
+                Truth::No
+            } else {
+                notes.try_patterns(rule, |pattern| pattern.bars(&who))
+            }
         });
     }
     if let Some(rule) = barred.certain() {
@@ -225,9 +245,10 @@ fn crew<'a>(
     let by_pattern = |best: &mut Best<'a>, expired: bool| {
         for (group, counts) in groups.iter() {
             best.search(&group.grants, &who, |rule| {
-                let each =
-                    rule.patterns.iter().filter(|_| grants(rule) && rule.expired(now) == expired);
-                Truth::any(each.map(|pattern| pattern.admits(&who))).and(counts)
+                if !grants(rule) || rule.expired(now) != expired {
+                    return Truth::No;
+                }
+                notes.try_patterns(rule, |pattern| pattern.admits(&who)).and(counts)
             });
         }
     };

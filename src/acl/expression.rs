@@ -9,18 +9,21 @@ use super::Truth;
 
 /// Roughly the states of the automaton, with counted repeats written out.
 const MAX_SIZE: usize = 2_000;
+const MIN_COST: usize = 200;
 const MAX_NESTING: u32 = 32;
 
 #[derive(Debug)]
 pub struct Expression {
     source: Box<str>,
+    pub cost: usize,
     compiled: OnceLock<Option<Regex>>,
 }
 
 impl Expression {
     /// `None` for a syntax error, or past the size limit.
     pub fn parse(source: &str) -> Option<Self> {
-        tree(source).map(|_| Self { source: source.into(), compiled: OnceLock::new() })
+        let cost = size(&tree(source)?).max(MIN_COST);
+        Some(Self { source: source.into(), cost, compiled: OnceLock::new() })
     }
 
     pub fn matches(&self, handle: &str) -> Truth {

@@ -109,6 +109,7 @@ pub struct Claim<'a, T> {
     pub seen: bool,
     /// Whether it rests on a success whose re-checks are failing.
     pub lapsing: bool,
+    once_verified: bool,
 }
 
 impl<'a, T> Claim<'a, T> {
@@ -119,8 +120,9 @@ impl<'a, T> Claim<'a, T> {
             None if current => Truth::No,
             None => Truth::Unknown,
         };
-        let lapsing = matches!(document, Proof::Until(_)) || matches!(proof, Proof::Until(_));
-        Self { value, verified, current, seen: document != Proof::Unknown, lapsing }
+        let once_verified = matches!(proof, Proof::Until(_));
+        let lapsing = once_verified || matches!(document, Proof::Until(_));
+        Self { value, verified, current, seen: document != Proof::Unknown, lapsing, once_verified }
     }
 
     /// Whether the claim, verified or not, passes `test`. A last known claim that did still does.
@@ -129,12 +131,15 @@ impl<'a, T> Claim<'a, T> {
         self.value.map_or(Truth::No, test).max(floor)
     }
 
-    /// Whether a verified claim passes `test`. A last known claim that did not still does not.
+    /// Whether a verified claim passes `test`. A last known claim that did not still does not, and
+    /// nor does one that was never verified: its maker may have chosen it because it cannot be.
     pub fn proves(&self, test: impl FnOnce(&T) -> Truth) -> Truth {
-        if self.seen {
-            self.value.map_or(Truth::No, test).and(self.verified)
-        } else {
-            Truth::Unknown
+        match self.value {
+            _ if !self.seen => Truth::Unknown,
+            Some(value) if self.verified == Truth::Yes || self.once_verified => {
+                test(value).and(self.verified)
+            }
+            _ => Truth::No,
         }
     }
 }

@@ -193,10 +193,6 @@ impl Index {
         self.patterns.iter().flat_map(|patterns| patterns.all.values()).map(Arc::as_ref)
     }
 
-    pub fn unfiled(&self) -> usize {
-        self.patterns.as_ref().map_or(0, |patterns| patterns.unfiled.len())
-    }
-
     pub fn mentions_handles(&self) -> bool {
         self.patterns.as_ref().is_some_and(|patterns| patterns.about_handles > 0)
     }

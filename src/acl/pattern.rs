@@ -34,18 +34,24 @@ impl Term {
             let url = url.parse::<ServiceUrl>().ok();
             return url.filter(|url| !url.has_path() && !text.contains('*')).map(Self::Pds);
         }
-        // These mark a kind of pattern that we do not know, a URL, or several entries run together.
-        let plain = |byte: u8| byte.is_ascii_graphic() && !b":!/,;@\"'".contains(&byte);
-        text.bytes().all(plain).then(|| Self::Glob(text.to_ascii_lowercase().into()))
+        // A glob that no handle could match is a slip, or a kind of pattern that we do not know.
+        // Were it read, a bar with it would bar nobody and say nothing.
+        let possible = text.replace('*', "a.a").parse::<Handle>().is_ok();
+        possible.then(|| Self::Glob(text.to_ascii_lowercase().into()))
     }
 
     /// About how many bytes it takes in memory, once indexed or compiled.
     pub fn weight(&self) -> usize {
         match self {
             Self::Glob(glob) => 200 + 2 * glob.len(),
-            Self::Regex(_) => 32 << 10,
+            Self::Regex(regex) => 160 * regex.cost,
             Self::Everyone | Self::Pds(_) => 200,
         }
+    }
+
+    /// The work of matching it once, compiling included.
+    pub fn cost(&self) -> usize {
+        if let Self::Regex(regex) = self { regex.cost } else { 10 }
     }
 
     fn on_handle(&self, handle: &Handle) -> Truth {
@@ -198,6 +204,11 @@ mod tests {
             "pds:https://*.test",
             "*.a.test, *.b.test",
             "é.test",
+            "b?b.test",
+            "*.a.test.",
+            ".a.test",
+            r"^.*\.test$",
+            "bob",
             &long,
         ] {
             assert!(Pattern::parse([Some(text)]).unreadable, "{text}");

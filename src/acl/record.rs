@@ -2,7 +2,7 @@
 
 use super::{
     hold::{Actions, BARRED, CAPTAIN, CREW, HoldName, parse_reference},
-    pattern::{Pattern, Term},
+    pattern::Pattern,
 };
 use crate::proto::{
     Authority, Did, Handle, RepoPath, Timestamp,
@@ -49,7 +49,6 @@ pub enum Fault {
     NamesBoth,
     MemberNotDid,
     UnreadablePattern,
-    MatchesNoHandle,
     UnknownRole,
     UnreadablePermissions,
     NoPermissions,
@@ -80,12 +79,8 @@ impl Fault {
                 "write the account's DID, or put a handle in `memberPattern`",
             ),
             Self::UnreadablePattern => (
-                "`memberPattern` is unreadable or past a size limit",
+                "`memberPattern` is unreadable, can match no handle, or is past a size limit",
                 "write *, a glob such as *.example.com, regex:…, pds:https://host, !P, or a list of these",
-            ),
-            Self::MatchesNoHandle => (
-                "a glob in `memberPattern` can match no handle",
-                "a glob covers the whole handle and only * is special in it; use regex: for more",
             ),
             Self::UnknownRole => (
                 "`role` is missing or unknown, and there are no `permissions`",
@@ -132,21 +127,12 @@ impl Rule {
             CREW => reader.grant(repo, &mut rule),
             _ => reader.declaration(&mut rule),
         }
-        if rule.patterns.iter().flat_map(Pattern::terms).any(matches_no_handle) {
-            reader.faults.push(Fault::MatchesNoHandle);
-        }
         Self { faults: reader.faults.into(), ..rule }
     }
 
     pub fn expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|end| end <= now)
     }
-}
-
-fn matches_no_handle(term: &Term) -> bool {
-    let Term::Glob(glob) = term else { return false };
-    let possible = |byte: u8| byte.is_ascii_alphanumeric() || b".-*".contains(&byte);
-    !glob.bytes().all(possible) || !glob.contains('*') && glob.parse::<Handle>().is_err()
 }
 
 fn text(value: &Ipld) -> Option<&str> {
@@ -222,7 +208,8 @@ impl<'a> Reader<'a> {
         }
         rule.expires = self.expiry();
         let (member, pattern) = self.targets();
-        let bare = |value| text(value).map(|text| text.trim_start_matches("at://"));
+        let bare =
+            |value| text(value).map(|text| text.trim_start_matches("at://").trim_end_matches('.'));
         let did = |value| bare(value).and_then(|did| Did::from_typed(did).ok());
         rule.member = member.and_then(did);
         let by_handle = member.filter(|_| rule.member.is_none()).map(|member| {

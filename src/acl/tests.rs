@@ -187,7 +187,9 @@ fn bars_bar_as_much_as_can_be_read() {
         (json!({"member": BOB, "hold": 7}), "barred"),
         (json!({"member": "DID:WEB:Bob.test"}), "barred"),
         (json!({"member": "at://bob.test"}), "barred"),
-        (json!({"member": "@Bob.Test"}), "barred"),
+        (json!({"member": "@Bob.Test."}), "barred"),
+        (json!({"member": format!("{BOB}.")}), "barred"),
+        (json!({"memberPattern": "*.test."}), "uncertain?"),
         (json!({"memberPattern": BOB}), "barred"),
         (json!({"memberPattern": ["bob.*", "regex:("]}), "barred"),
         (json!({"memberPattern": ["bob.*", "!regex:("]}), "barred"),
@@ -243,13 +245,20 @@ fn earlier_lines_win() {
 }
 
 #[test]
-fn too_many_unindexable_patterns_are_over_the_limit() {
+fn a_decision_that_would_match_too_much_is_over_the_limit() {
     let mut world = World::new();
-    for key in 0..1_000 {
-        world.grant(&key.to_string(), json!({"memberPattern": "*"}));
-    }
-    assert_eq!(world.at(0), "pattern");
-    assert_eq!(world.grant("x", json!({"memberPattern": "regex:x"})).at(0), "over-limit");
+    world.look_up(BOB, Some("bob.test"), Truth::Yes).grant("a", json!({"member": BOB}));
+    assert_eq!(world.bar("b", json!({"memberPattern": vec!["regex:x"; 1_000]})).at(0), "member");
+    assert_eq!(world.bar("c", json!({"memberPattern": "regex:y"})).at(0), "over-limit");
+}
+
+#[test]
+fn a_claim_that_cannot_be_checked_spares_nobody() {
+    let mut world = World::new();
+    world.grant("a", json!({"member": BOB})).bar("b", json!({"memberPattern": "!*.corp.test"}));
+    assert_eq!(world.look_up(BOB, Some("bob.corp.test"), Truth::Unknown).at(0), "barred");
+    assert_eq!(world.look_up(BOB, Some("bob.corp.test"), Truth::Yes).at(0), "member");
+    assert_eq!(world.look_up(BOB, Some("bob.corp.test"), Truth::Unknown).at(600), "member?");
 }
 
 #[test]
@@ -275,7 +284,8 @@ fn the_index_finds_what_a_scan_finds() {
         let handle = format!("{}.{}", word(&mut rng, b"ab", 4), word(&mut rng, b"ab", 4));
         world.look_up(BOB, Some(&handle), Truth::Yes);
         let who = identity::Claims::of(world.0.identities.get(BOB), minute(0));
-        let expected = globs.iter().find(|(_, glob)| glob.admits(&who) == Truth::Yes);
+        let expected =
+            globs.iter().find(|(_, glob)| !glob.unreadable && glob.admits(&who) == Truth::Yes);
         let found = world.decide(0).rule.map(|rule| rule.path.as_str());
         assert_eq!(found, expected.map(|(path, _)| path.as_str()), "{handle} {globs:?}");
     }

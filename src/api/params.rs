@@ -33,14 +33,17 @@ impl<'a> Params<'a> {
         Ok(params)
     }
 
-    /// An empty value counts as absent.
+    /// An empty `subject` or `cursor` is absent. Any other empty value is more likely a slip.
     pub fn optional<T, E: Display>(
         &self,
         name: &str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, ApiError> {
         let value = self.0.iter().find(|(other, _)| other == name).map(|(_, value)| value.trim());
-        let parsed = value.filter(|value| !value.is_empty()).map(parse).transpose();
+        let parsed = value
+            .filter(|value| !(value.is_empty() && ["subject", "cursor"].contains(&name)))
+            .map(parse)
+            .transpose();
         parsed.map_err(|error| ApiError::invalid(format!("`{name}`: {error}")))
     }
 

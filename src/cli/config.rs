@@ -45,6 +45,25 @@ fn config_path(args: &[OsString]) -> Option<PathBuf> {
         .map(PathBuf::from)
 }
 
+fn variable(flag: &str) -> String {
+    format!("MUSTER_{}", flag.to_ascii_uppercase().replace('-', "_"))
+}
+
+/// Only a warning, since Kubernetes sets such variables by itself for a service named `muster`.
+pub fn warn_of_mistyped_variables() {
+    let known: Vec<_> = flags(&command(&[])).iter().map(|(flag, _)| variable(flag)).collect();
+    for name in std::env::vars_os()
+        .filter_map(|(name, _)| name.into_string().ok())
+        .filter(|name| !known.contains(name))
+    {
+        if let Some(near) = known.iter().find(|known| {
+            name.starts_with("MUSTER_") && strsim::damerau_levenshtein(known, &name) <= 2
+        }) {
+            tracing::warn!("{} is ignored; did you mean {near}?", name.escape_debug());
+        }
+    }
+}
+
 fn is_list(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::Append)
 }
@@ -56,7 +75,7 @@ fn is_switch(arg: &Arg) -> bool {
 pub fn command(settings: &[Setting]) -> Command {
     let flag = |mut arg: Arg| {
         let Some(name) = arg.get_long().map(str::to_owned) else { return arg };
-        let variable = format!("MUSTER_{}", name.to_ascii_uppercase().replace('-', "_"));
+        let variable = variable(&name);
         // Compose files and shells set a variable empty to mean "unset".
         if std::env::var_os(&variable).is_none_or(|value| !value.is_empty()) {
             arg = arg.env(variable).hide_env_values(true);
@@ -136,7 +155,9 @@ fn settings(text: &str) -> Result<Vec<Setting>, (usize, String)> {
                 .iter()
                 .map(|(flag, _)| (strsim::damerau_levenshtein(flag, &name), flag))
                 .min();
-            let fix = match nearest.filter(|(distance, _)| *distance <= 2) {
+            let fix = match nearest
+                .filter(|(distance, _)| *distance <= 2 && !value.get_ref().is_table())
+            {
                 Some((_, flag)) => format!("did you mean \"{flag}\"?"),
                 None => {
                     "the keys are the flags in `muster serve --help`, with no [sections]".into()

@@ -75,6 +75,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
         .with(Targets::new().with_target("muster", level).with_default(others))
         .init();
 
+    config::warn_of_mistyped_variables();
+
     let runtime = tokio::runtime::Runtime::new()?;
     let done = |()| ExitCode::SUCCESS;
     let result = runtime.block_on(async {

@@ -42,7 +42,9 @@ impl Standing<'_> {
         let mut marks = self.marks.to_vec();
         let mut mark =
             |by: &Service, status: &String| match marks.iter_mut().find(|(other, _)| other == by) {
-                Some((_, old)) => old.clone_from(status),
+                // Other changes of wording alter nothing, and would let a source fill the log.
+                Some((_, old)) if old == "deactivated" => old.clone_from(status),
+                Some(_) => {}
                 None => marks.push((by.clone(), status.clone())),
             };
         for notice in self.notices.iter().filter(|notice| self.trusts(&notice.by)) {

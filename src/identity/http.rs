@@ -13,6 +13,7 @@ use super::{
     recording::{Event, Playback, Recorder, Take},
     wire::Wire,
 };
+use crate::proto::text::printable;
 
 const SMALL_WITHIN: Duration = Duration::from_secs(10);
 pub const SMALL_BYTES: u64 = 64 << 10;
@@ -33,12 +34,12 @@ pub enum HttpError {
     Throttled,
     #[error("timed out")]
     Timeout,
-    #[error("{}", .0.escape_debug())]
+    #[error("{}", printable(.0))]
     Transport(String),
     #[error("the response is over {0} bytes")]
     TooLarge(u64),
     /// With XRPC's `error` and `message`, where the body has them.
-    #[error("HTTP {code} {} {}", name.escape_debug(), message.escape_debug())]
+    #[error("HTTP {code} {} {}", printable(name), printable(message))]
     Status { code: u16, name: String, message: String },
     #[error("unreadable {0}")]
     Malformed(String),

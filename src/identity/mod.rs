@@ -10,5 +10,5 @@ pub mod recording;
 mod resolver;
 mod wire;
 
-pub use directory::{Directory, LOOKUP_WAIT, REFRESH_AFTER};
+pub use directory::{Directory, LOOKUP_WAIT, Lane, REFRESH_AFTER};
 pub use resolver::{Resolver, Status};

@@ -58,7 +58,12 @@ impl From<reqwest::Error> for HttpError {
         match causes().find_map(|cause| cause.downcast_ref::<Self>()) {
             Some(ours) => ours.clone(),
             None if error.is_timeout() => Self::Timeout,
-            None => Self::Transport(causes().last().map(ToString::to_string).unwrap_or_default()),
+            None => match causes().last().map(ToString::to_string).unwrap_or_default() {
+                cause if cause.contains("InvalidContentType") => {
+                    Self::Transport("it does not speak TLS; write its URL with http://".into())
+                }
+                cause => Self::Transport(cause),
+            },
         }
     }
 }

@@ -62,13 +62,17 @@ impl Discovery {
 
     /// An account came back or moved in, which brings its records with no commit.
     pub fn suggest(&self, did: Did) {
+        self.keep(did);
+        self.changed.notify_one();
+    }
+
+    fn keep(&self, did: Did) {
         let mut wanted = self.wanted.lock();
         if wanted.suspects.len() < MAX_SUSPECTS {
             wanted.suspects.insert(did);
         } else {
             wanted.everything = true;
         }
-        self.changed.notify_one();
     }
 }
 
@@ -93,7 +97,7 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> 
         };
         if let Err(error) = &listed {
             tracing::warn!("source {url}: cannot list its repos: {error}; trying again");
-            discovery.start_over();
+            discovery.wanted.lock().everything = true;
         }
         if !search.by_collection {
             search.describe(suspects.into_iter().collect()).await;
@@ -107,10 +111,9 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> 
             || !search.by_collection && !discovery.wanted.lock().suspects.is_empty();
         failures = if again { failures + 1 } else { 0 };
         if again {
-            // A gap or a new account cuts a long wait short; the failures' own requests do not.
-            let _ = timeout(Duration::ZERO, discovery.changed.notified()).await;
             sleep(backoff(failures.min(3), LONGEST_BACKOFF).max(ingest.http().pause(url.as_str())))
                 .await;
+            // A gap or a new account cuts a long wait short.
             let _ = timeout(backoff(failures, LONGEST_BACKOFF), discovery.changed.notified()).await;
         } else if search.by_collection && ingest.track.is_empty() {
             // Listing again also finds a repo whose only commit the relay withheld.
@@ -286,7 +289,7 @@ impl Search<'_> {
                 Err(error) if error.is_inactive_repo() || error.xrpc_name() == "RepoNotFound" => {}
                 Err(error) => {
                     tracing::info!("cannot describe {did}: {error}; trying again later");
-                    self.source.discovery.suggest(did);
+                    self.source.discovery.keep(did);
                 }
             }
         });

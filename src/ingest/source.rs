@@ -26,7 +26,7 @@ use crate::{
         sync::{HEARTBEAT, Span},
     },
     identity::{http::Socket, pace::backoff, recording},
-    proto::{ServiceUrl, Timestamp, frame::Frame},
+    proto::{ServiceUrl, Timestamp, frame::Frame, text::printable},
     store::{self, Origin, Write},
 };
 
@@ -102,7 +102,7 @@ impl Source {
 /// Why a connection ended.
 #[derive(Debug, thiserror::Error)]
 enum End {
-    #[error("{}", .0.escape_debug())]
+    #[error("{}", printable(.0))]
     Lost(String),
     #[error("it sent a frame that cannot be read")]
     Junk,

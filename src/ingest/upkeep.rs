@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{IN_USE, Ingest, follower::Message, source::Source};
 use crate::{
     acl::fact::Service,
-    identity::{LOOKUP_WAIT, REFRESH_AFTER},
+    identity::{LOOKUP_WAIT, Lane, REFRESH_AFTER},
     store,
 };
 
@@ -66,7 +66,10 @@ impl Ingest {
     async fn follow_hosts(self: Arc<Self>) -> store::Result<()> {
         loop {
             let deadline = Instant::now() + LOOKUP_WAIT;
-            try_join_all(self.track.iter().map(|did| self.directory.ensure(did, deadline))).await?;
+            try_join_all(
+                self.track.iter().map(|did| self.directory.ensure(did, Lane::InUse, deadline)),
+            )
+            .await?;
             let mut hosts = Vec::new();
             for did in &self.track {
                 let pds =

@@ -9,6 +9,7 @@ pub mod key;
 pub mod mst;
 mod service;
 mod syntax;
+pub mod text;
 mod time;
 #[cfg(test)]
 mod vectors;

@@ -25,7 +25,11 @@ impl FromStr for ServiceUrl {
             "http" | "ws" => "http",
             _ => return Err(invalid()),
         };
-        let url = Url::parse(&format!("{scheme}://{rest}")).map_err(|_| invalid())?;
+        let mut url = Url::parse(&format!("{scheme}://{rest}")).map_err(|_| invalid())?;
+        // `host.` reaches the same server, and must not slip past a pattern that names `host`.
+        if let Some(host) = url.domain().map(|host| host.trim_end_matches('.').to_owned()) {
+            url.set_host(Some(&host)).map_err(|_| invalid())?;
+        }
         let extras = url.query().or(url.fragment()).or(url.password()).is_some();
         if extras || !url.username().is_empty() || url.as_str().len() > 512 {
             return Err(invalid());
@@ -77,7 +81,7 @@ mod tests {
         for text in [
             "relay.example",
             " HTTPS://Relay.Example:443/ ",
-            "wss://relay.example",
+            "wss://relay.example.",
             "wss://relay.example/xrpc/com.atproto.sync.subscribeRepos",
         ] {
             assert_eq!(text.parse::<ServiceUrl>().unwrap().as_str(), "https://relay.example");

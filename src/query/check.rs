@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Query, QueryError};
 use crate::{
     acl::{Decision, Question, Reason, View, decide, identity::Found},
-    identity::{LOOKUP_WAIT, REFRESH_AFTER},
+    identity::{LOOKUP_WAIT, Lane, REFRESH_AFTER},
     proto::{Did, Handle, Timestamp},
 };
 
@@ -154,7 +154,10 @@ impl Query {
     async fn identify(&self, did: &Did, deadline: Instant) -> Result<(), QueryError> {
         match &self.network {
             Some(network) if network.directory.is_full(did) => return Err(QueryError::Busy),
-            Some(network) => return Ok(network.directory.ensure(did, deadline).await?),
+            Some(network) => {
+                let fresh = network.directory.ensure(did, Lane::Waiting, deadline).await?;
+                return if fresh { Ok(()) } else { Err(QueryError::Busy) };
+            }
             None => self.store.load_identity(did)?,
         }
         // With no network, a look-up that is due counts as failed.

@@ -195,3 +195,45 @@ async fn strangers_that_hang_do_not_starve_a_hold_in_use() {
     muster.becomes(&hold, ALICE, "barred").await;
     assert_eq!(muster.metric("reads_total{outcome=\"failed\"}").await, 0);
 }
+
+#[tokio::test]
+async fn a_commit_spoiled_during_a_read_brings_another_read() {
+    let fake = Fake::start().await;
+    let (owner, hold) = fake.owner("owner.test", &[ALICE]);
+    fake.reply("getRepo?", Reply::Held);
+    fake.reply("getLatestCommit", Reply::Status(503));
+    let muster = Muster::start(fake.flags("--relay"), &[]).await;
+    fake.asked("getRepo?", 1).await;
+    fake.emit(
+        fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/a"), rule(ALICE)))
+            .with("blocks", vec![0u8]),
+    );
+    muster.reaches("verification_failures", 1).await;
+    fake.clear("getRepo?");
+    muster.becomes(&hold, ALICE, "barred").await;
+}
+
+#[tokio::test]
+async fn a_false_latest_revision_binds_only_while_the_pds_repeats_it() {
+    let fake = Fake::start().await;
+    let (_, hold) = fake.owner("owner.test", &[ALICE]);
+    let muster = Muster::serve(fake.flags("--relay"), &["--poll-interval=1s"]).await;
+    let latest = json!({"cid": cid_of(b"").to_string(), "rev": "7777777777777"});
+    fake.reply("getLatestCommit", Reply::Body(latest.to_string().into()));
+    muster.becomes(&hold, ALICE, "member?").await;
+    muster.reaches("reads_total{outcome=\"failed\"}", 1).await;
+    fake.clear("getLatestCommit");
+    muster.becomes(&hold, ALICE, "member").await;
+}
+
+#[tokio::test]
+async fn a_former_pds_stops_confirming_a_repo() {
+    let (old, new) = (Fake::start().await, Fake::start().await);
+    let (owner, hold) = old.owner("owner.test", &[ALICE]);
+    let muster =
+        Muster::serve(old.flags("--pds"), &["--allow-private-network", "--max-staleness=1s"]).await;
+    new.reply("", Reply::Status(503));
+    old.repo(&owner, |repo| repo.pds = new.url.clone());
+    old.emit(Event::identity(&owner));
+    muster.becomes(&hold, ALICE, "stale?").await;
+}

@@ -73,11 +73,13 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
     {
         let mut command = command();
         command
+            .env("MUSTER_TRAK", "x")
             .current_dir(folder.path())
             .env("MUSTER_CONFIG", "muster.toml")
             .env("MUSTER_API_TOKEN", variable);
         let muster = Muster::spawn(command.arg("serve").args(flag)).await;
         muster.ready().await;
+        muster.says("MUSTER_TRAK is ignored; did you mean MUSTER_TRACK?").await;
         for path in [format!("/xrpc/io.atcr.acl.check?hold={hold}"), "/metrics".into()] {
             assert_eq!(muster.get(&path).send().await.unwrap().status(), 401);
             for given in ["file", "env", "flag"] {
@@ -151,6 +153,7 @@ async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
         (vec![("hold", "at://skipper.test/io.atcr.hold/team")], "give its DID"),
         (vec![hold, ("subject", "alice")], "is not a DID"),
         (vec![hold, ("action", "delete")], "read, write or admin"),
+        (vec![hold, ("action", "")], "read, write or admin"),
         (vec![hold, ("acton", "admin")], "unknown parameter `acton`"),
         (vec![hold, hold], "given twice"),
     ] {

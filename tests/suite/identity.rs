@@ -202,3 +202,29 @@ async fn a_flood_of_events_is_deferred_and_its_last_word_still_counts() {
     muster.becomes(&hold, &alice, "no-grant").await;
     assert!(fake.requests(&format!("/{alice}")) < 50);
 }
+
+#[tokio::test]
+async fn strangers_whose_look_ups_hang_do_not_hold_up_a_check() {
+    let fake = Fake::start().await;
+    let bob = fake.account("bob.test");
+    let (owner, hold) = fake.owner("owner.test", &[&bob]);
+    drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/b"), rule("bob*"))));
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    fake.reply("/did:plc:stranger", Reply::Held);
+    (0..300)
+        .for_each(|n| fake.put(&fake.account(&format!("stranger{n}.test")), CREW, "a", rule("*")));
+    muster.reaches("muster_repos ", 301).await;
+    assert_eq!(muster.reason(&hold, &bob).await, "barred");
+}
+
+#[tokio::test]
+async fn a_source_cannot_fill_the_log_with_one_accounts_status() {
+    let fake = Fake::start().await;
+    let (owner, hold) = fake.owner("owner.test", &[]);
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    let before = muster.metric("log_seq").await;
+    (0..50)
+        .for_each(|n| fake.emit(Event::account(&owner, Some(["takendown", "suspended"][n % 2]))));
+    muster.reaches("\"account\"", 50).await;
+    assert_eq!(muster.check(&hold, "").await["seq"], before + 1);
+}

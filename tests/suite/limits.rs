@@ -25,6 +25,10 @@ async fn a_repo_with_too_many_rules_is_over_the_limit_until_it_sheds_some() {
     muster.args.pop();
     muster.resume().await;
     muster.becomes(&big_hold, ALICE, "member").await;
+    muster.terminate().await;
+    muster.args.push("--max-rules=3".into());
+    muster.resume().await;
+    muster.becomes(&big_hold, ALICE, "over-limit").await;
 }
 
 #[tokio::test]

@@ -7,9 +7,9 @@ use std::{
 
 use futures_util::future::join_all;
 use metrics::counter;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::{Account, Directory, REFRESH_AFTER};
+use super::{Account, DOUBT_LASTS, Directory, Lane, REFRESH_AFTER};
 use crate::{
     acl::{
         Truth,
@@ -36,6 +36,7 @@ const NEWS_WITHIN: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(super) struct Attempt {
     pub generation: u64,
+    began: Instant,
     /// No notice of inactivity has come since it began.
     pub may_lift: bool,
     findings: Findings,
@@ -87,23 +88,28 @@ impl Directory {
     async fn attempt(&self, account: &Account) -> store::Result<u64> {
         let turn = account.schedule.lock().allowance.book();
         pace::wait(turn).await;
-        let urgent = async {
-            while !account.schedule.lock().urgent {
-                account.wake.notified().await;
+        let _permit = loop {
+            let lane = account.schedule.lock().lane;
+            let raised = async {
+                while account.schedule.lock().lane == lane {
+                    account.wake.notified().await;
+                }
+            };
+            tokio::select! {
+                permit = self.lanes[lane as usize].acquire() => break permit,
+                () = raised => {}
             }
-            self.urgent.acquire().await
-        };
-        let _permit = tokio::select! {
-            biased;
-            permit = urgent => permit,
-            permit = self.background.acquire() => permit,
         };
         let number = {
             let mut schedule = account.schedule.lock();
             let generation = self.generation.load(Ordering::Acquire);
-            schedule.attempt =
-                Some(Attempt { generation, may_lift: true, findings: Findings::NOTHING });
-            schedule.urgent = false;
+            schedule.attempt = Some(Attempt {
+                generation,
+                began: Instant::now(),
+                may_lift: true,
+                findings: Findings::NOTHING,
+            });
+            schedule.lane = schedule.lane.min(Lane::InUse);
             schedule.started += 1;
             schedule.started
         };
@@ -191,8 +197,18 @@ impl Directory {
             .attempt
             .clone()
             .filter(|_| !matches!(occasion, Occasion::Notice(_)));
-        let attempt =
-            attempt.unwrap_or(Attempt { generation, may_lift: false, findings: Findings::NOTHING });
+        let had_its_turn = |attempt: &Attempt| {
+            attempt.findings.found.document.is_some() || attempt.began.elapsed() >= NEWS_WITHIN
+        };
+        if occasion == Occasion::OutOfTime && !attempt.as_ref().is_some_and(had_its_turn) {
+            return Ok(false);
+        }
+        let attempt = attempt.unwrap_or(Attempt {
+            generation,
+            began: Instant::now(),
+            may_lift: false,
+            findings: Findings::NOTHING,
+        });
         let Findings { found, statuses } = &attempt.findings;
 
         let new_claims = found.document.as_ref().is_some_and(|document| {
@@ -251,6 +267,13 @@ impl Directory {
         if answers {
             let next = now + if complete { REFRESH_AFTER } else { RETRY_AFTER };
             account.refresh_at.store(next.micros(), Ordering::Release);
+            let schedule = account.schedule.lock();
+            let fresh_until = if schedule.wanted > schedule.started {
+                now + DOUBT_LASTS
+            } else {
+                next + REFRESH_AFTER
+            };
+            account.fresh_until.store(fresh_until.micros(), Ordering::Release);
             account.generation.fetch_max(attempt.generation, Ordering::AcqRel);
         }
         if occasion == Occasion::Ended {

@@ -31,7 +31,20 @@ pub const LOOKUP_WAIT: Duration = Duration::from_millis(2_800);
 pub const REFRESH_AFTER: Duration = Duration::from_secs(10 * 60);
 const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
+/// An account that an event has put in doubt stays fresh this long, for its look-up to end.
+const DOUBT_LASTS: Duration = Duration::from_secs(15);
 const MAX_ACCOUNTS: usize = 500_000;
+
+/// Why an account is being looked up.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// It has published hold records, which anyone can.
+    Stranger,
+    /// A check has needed it, or the operator has named it.
+    InUse,
+    /// A check is waiting.
+    Waiting,
+}
 
 type Listener = Box<dyn Fn(&Did) + Send + Sync>;
 
@@ -44,9 +57,8 @@ pub struct Directory {
     accounts: RwLock<HashMap<Did, Arc<Account>>>,
     /// Rises when events may have been missed. Results from an earlier one are not fresh.
     generation: AtomicU64,
-    /// Apart, so that a flood of events cannot hold up a waiting check.
-    urgent: Semaphore,
-    background: Semaphore,
+    /// By [`Lane`], so that strangers cannot hold up the accounts that checks depend on.
+    lanes: [Semaphore; 3],
     on_change: OnceLock<Listener>,
 }
 
@@ -56,6 +68,7 @@ struct Account {
     /// Of the last results logged; zero before any.
     generation: AtomicU64,
     refresh_at: AtomicI64,
+    fresh_until: AtomicI64,
     schedule: Mutex<Schedule>,
     wake: Notify,
     /// The number of the last look-up to end. Also signals any logged result.
@@ -68,13 +81,21 @@ struct Schedule {
     /// Look-ups are numbered. This one is wanted, and that one was the last to start.
     wanted: u64,
     started: u64,
-    urgent: bool,
+    lane: Lane,
     running: bool,
     allowance: Allowance,
     attempt: Option<Attempt>,
 }
 
 impl Account {
+    fn raise(&self, lane: Lane) {
+        let mut schedule = self.schedule.lock();
+        if lane > schedule.lane {
+            schedule.lane = lane;
+            self.wake.notify_one();
+        }
+    }
+
     fn refresh_at(&self) -> Timestamp {
         Timestamp::from_micros(self.refresh_at.load(Ordering::Acquire))
     }
@@ -97,8 +118,7 @@ impl Directory {
             relays: relays.map(|relay| relay.url().clone()).collect(),
             accounts: RwLock::default(),
             generation: AtomicU64::new(1),
-            urgent: Semaphore::new(256),
-            background: Semaphore::new(32),
+            lanes: [32, 64, 256].map(Semaphore::new),
             on_change: OnceLock::new(),
         }
     }
@@ -123,7 +143,7 @@ impl Directory {
 
     fn is_fresh(&self, account: &Account, now: Timestamp) -> bool {
         account.generation.load(Ordering::Acquire) == self.generation.load(Ordering::Acquire)
-            && now < account.refresh_at() + REFRESH_AFTER
+            && now.micros() < account.fresh_until.load(Ordering::Acquire)
     }
 
     /// Whether a look-up of this account would be past the limit on accounts in use.
@@ -133,10 +153,17 @@ impl Directory {
     }
 
     /// Makes an account's facts fresh. At `deadline`, what is still missing is logged as unknown.
-    pub async fn ensure(self: &Arc<Self>, did: &Did, deadline: Instant) -> store::Result<()> {
+    /// False if the look-up got no fair turn: our own load must not pass for their outage.
+    pub async fn ensure(
+        self: &Arc<Self>,
+        did: &Did,
+        lane: Lane,
+        deadline: Instant,
+    ) -> store::Result<bool> {
         let account = self.account(did);
         let mut ended = account.ended.subscribe();
         self.mark_used(&account, self.clock.now());
+        account.raise(lane.min(Lane::InUse));
         loop {
             let generation = self.generation.load(Ordering::Acquire);
             let on_its_way = account
@@ -146,10 +173,11 @@ impl Directory {
                 .as_ref()
                 .is_some_and(|a| a.generation == generation);
             if self.is_fresh(&account, self.clock.now()) {
-                return Ok(());
+                return Ok(true);
             }
             if !on_its_way {
-                self.request(&account, true);
+                account.raise(lane);
+                self.request(&account);
             }
             if timeout_at(deadline, ended.changed()).await.is_err() {
                 // In a task of its own, which a caller that hangs up cannot cut short.
@@ -158,7 +186,8 @@ impl Directory {
                 self.tasks.spawn(async move {
                     directory.log(&waited, Occasion::OutOfTime).await.map(|_| _ = done.send(()))
                 });
-                return logged.await.map_err(|_| store::StoreError::Stopped);
+                logged.await.map_err(|_| store::StoreError::Stopped)?;
+                return Ok(self.is_fresh(&account, self.clock.now()));
             }
         }
     }
@@ -172,8 +201,13 @@ impl Directory {
     }
 
     /// As [`Self::ensure`], and also waits for the look-ups asked for so far.
-    pub async fn settle(self: &Arc<Self>, did: &Did, deadline: Instant) -> store::Result<()> {
-        self.ensure(did, deadline).await?;
+    pub async fn settle(
+        self: &Arc<Self>,
+        did: &Did,
+        lane: Lane,
+        deadline: Instant,
+    ) -> store::Result<()> {
+        self.ensure(did, lane, deadline).await?;
         let account = self.account(did);
         let wanted = account.schedule.lock().wanted;
         // Past the deadline, the caller goes on with what is known.
@@ -185,14 +219,16 @@ impl Directory {
     /// Waits for a look-up that starts after this call, however long it is deferred.
     pub async fn refresh(self: &Arc<Self>, did: &Did) {
         let account = self.account(did);
-        let number = self.request(&account, false);
+        let number = self.request(&account);
         // The sender is in `account`, so this cannot fail.
         let _ = account.ended.subscribe().wait_for(|ended| *ended >= number).await;
     }
 
     /// Starts a look-up in the background.
     pub fn look_up(self: &Arc<Self>, did: &Did) {
-        self.request(&self.account(did), false);
+        let account = self.account(did);
+        account.fresh_until.fetch_min((self.clock.now() + DOUBT_LASTS).micros(), Ordering::AcqRel);
+        self.request(&account);
     }
 
     /// Whether an account has ever been looked up, or is being now.
@@ -247,7 +283,7 @@ impl Directory {
                 continue;
             }
             if !idle(&account) {
-                self.request(&account, false);
+                self.request(&account);
                 continue;
             }
             let mut accounts = self.accounts.write();
@@ -271,7 +307,7 @@ impl Directory {
         let schedule = Schedule {
             wanted: 0,
             started: 0,
-            urgent: false,
+            lane: Lane::Stranger,
             running: false,
             allowance,
             attempt: None,
@@ -281,6 +317,7 @@ impl Directory {
             used: LastUse::default(),
             generation: AtomicU64::new(0),
             refresh_at: AtomicI64::new(0),
+            fresh_until: AtomicI64::new(0),
             schedule: Mutex::new(schedule),
             wake: Notify::new(),
             ended: watch::Sender::new(0),
@@ -290,10 +327,9 @@ impl Directory {
     }
 
     /// Asks for a look-up, and gives its number. Requests made before it starts share it.
-    fn request(self: &Arc<Self>, account: &Arc<Account>, urgent: bool) -> u64 {
+    fn request(self: &Arc<Self>, account: &Arc<Account>) -> u64 {
         let mut schedule = account.schedule.lock();
         schedule.wanted = schedule.started + 1;
-        schedule.urgent |= urgent;
         if std::mem::replace(&mut schedule.running, true) {
             account.wake.notify_one();
         } else {

@@ -22,6 +22,7 @@ use crate::{
         commit::{Commit, CommitError},
         frame::RepoFrame,
         key::PublicKey,
+        text::printable,
     },
     store::{Draft, Evidence, Origin, Result, Write, notes::RepoHead},
 };
@@ -57,7 +58,8 @@ impl Follower {
             && !directory.is_settled(&self.did, self.ingest.clock.now())
         {
             delivery.room = None;
-            let settled = directory.settle(&self.did, delivery.arrived + LOOKUP_WAIT);
+            let settled =
+                directory.settle(&self.did, self.lookup_lane(), delivery.arrived + LOOKUP_WAIT);
             Box::pin(self.mailbox.stall(&self.ingest.spare, settled)).await?;
         }
         // Recorded here, so that a replay meets the look-up before the frame that needed it.
@@ -82,9 +84,9 @@ impl Follower {
         if let Some(limit) = self.state.sync.over {
             if matches!(limit, Limit::Rules | Limit::RepoSize) {
                 // The owner may have deleted something.
-                (self.state.under_limit_at, self.state.compare) =
-                    (Some(self.ingest.clock.now()), true);
+                self.state.under_limit_at = Some(self.ingest.clock.now());
             }
+            self.state.missed = true;
             counter!("muster_frames_total", "outcome" => "over-limit").increment(1);
             return Ok(Fate::Handled);
         }
@@ -137,7 +139,7 @@ impl Follower {
     }
 
     fn rejected(&self, invalid: &Invalid) -> Fate {
-        tracing::warn!("rejected a commit of {}: {}", self.did, invalid.to_string().escape_debug());
+        tracing::warn!("rejected a commit of {}: {}", self.did, printable(invalid));
         counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
         Fate::Doubtful { look_up: matches!(invalid, Invalid::Commit(CommitError::Signature)) }
     }

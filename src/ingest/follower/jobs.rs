@@ -9,7 +9,7 @@ use super::{Doubt, Follower};
 use crate::{
     acl::identity::{Identity, Proof},
     identity::{
-        LOOKUP_WAIT,
+        self, LOOKUP_WAIT,
         http::{HttpError, SMALL_BYTES},
         pace::Pace,
     },
@@ -26,6 +26,11 @@ use crate::{
     },
     store::{Origin, StoreError},
 };
+
+/// A cursor waits for a doubt to be settled. After this long, the repo is behind instead.
+const DOUBT_WITHIN: Duration = Duration::from_secs(15);
+/// A stranger's slower download starts again among the retries, and leaves room for newcomers.
+const FIRST_TRY_WITHIN: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum SyncError {
@@ -95,7 +100,12 @@ pub(super) enum Outcome {
 impl Follower {
     fn job(&mut self, lane: Lane) -> Job {
         (self.state.compare, self.state.last_asked) = (false, Some(Instant::now()));
-        Job { ingest: self.ingest.clone(), did: self.did.clone(), lane }
+        Job {
+            ingest: self.ingest.clone(),
+            did: self.did.clone(),
+            lane,
+            lookups: self.lookup_lane(),
+        }
     }
 
     pub(super) fn start_compare(&mut self) {
@@ -103,17 +113,40 @@ impl Follower {
         let lane = if self.is_wanted() { Lane::CompareWanted } else { Lane::Compare };
         let (job, floor, doubt) = (self.job(lane), self.state.rev(), self.doubt.take());
         self.job = Some(Box::pin(async move {
-            let answer = job.compare(doubt.as_ref().is_some_and(|doubt| doubt.look_up)).await;
-            Outcome::Compared { floor, doubt, answer: job.explain(answer).await }
+            let compare = async {
+                job.explain(job.compare(doubt.as_ref().is_some_and(|doubt| doubt.look_up)).await)
+                    .await
+            };
+            let answer = within(doubt.as_ref().map(|_| DOUBT_WITHIN), compare).await;
+            Outcome::Compared { floor, doubt, answer }
         }));
     }
 
     pub(super) fn start_read(&mut self) {
         self.state.reads.book();
         let (job, floor) = (self.job(self.read_lane()), self.state.rev().max(self.state.newest));
+        let claimed = self.state.claimed;
+        self.state.missed = false;
         self.job = Some(Box::pin(async move {
-            Outcome::Read { floor, answer: job.explain(job.read().await).await }
+            let claimed = if claimed {
+                job.compare(false).await.ok().map(|answer| answer.value)
+            } else {
+                None
+            };
+            Outcome::Read { floor: floor.max(claimed), answer: job.explain(job.read().await).await }
         }));
+    }
+}
+
+async fn within<T>(
+    limit: Option<Duration>,
+    work: impl Future<Output = Result<T, SyncError>>,
+) -> Result<T, SyncError> {
+    match limit {
+        Some(limit) => {
+            tokio::time::timeout(limit, work).await.unwrap_or(Err(HttpError::Timeout.into()))
+        }
+        None => work.await,
     }
 }
 
@@ -121,12 +154,13 @@ struct Job {
     ingest: Arc<Ingest>,
     did: Did,
     lane: Lane,
+    lookups: identity::Lane,
 }
 
 impl Job {
     async fn identity(&self, look_up: bool) -> Result<Identity, SyncError> {
         let directory = &self.ingest.directory;
-        directory.settle(&self.did, Instant::now() + LOOKUP_WAIT).await?;
+        directory.settle(&self.did, self.lookups, Instant::now() + LOOKUP_WAIT).await?;
         if look_up {
             directory.refresh(&self.did).await;
         }
@@ -164,7 +198,9 @@ impl Job {
         let url = pds.xrpc(get_repo::NSID, &[("did", self.did.as_str())]);
         let body =
             self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes, None).await?;
-        let spool = Spool::download(body, self.ingest.store.folder()).await?;
+        let download = async { Ok(Spool::download(body, self.ingest.store.folder()).await?) };
+        let spool =
+            within((self.lane == Lane::Stranger).then_some(FIRST_TRY_WITHIN), download).await?;
         let block = spool.block(&spool.root)?.into_owned();
         let verify = async |look_up| {
             let key = self.identity(look_up).await?.key.ok_or(SyncError::NoAccount)?;

@@ -30,7 +30,10 @@ use crate::{
         identity::Identity,
         sync::{Limit, RepoSync},
     },
-    identity::pace::{Allowance, Pace},
+    identity::{
+        self,
+        pace::{Allowance, Pace},
+    },
     proto::{Did, ServiceUrl, Tid, Timestamp},
     store::{Origin, Result, Write, notes::Checkpoint},
 };
@@ -80,11 +83,15 @@ pub struct RepoState {
     relays: Vec<ServiceUrl>,
     /// The source that is the account's own PDS.
     host: Option<ServiceUrl>,
-    /// The newest revision known to exist.
+    /// The newest revision that we have seen signed.
     newest: Option<Tid>,
     /// Verified commits that do not follow from our tree yet.
     held: BTreeMap<Tid, Held>,
     compare: bool,
+    /// Since the last read began, a frame that may have been a real commit was let go.
+    missed: bool,
+    /// The PDS has claimed a newer revision, which the next read must ask for again and meet.
+    claimed: bool,
     /// For a repo over a limit: when a read could next succeed.
     under_limit_at: Option<Timestamp>,
     cue: Option<bool>,
@@ -113,6 +120,8 @@ impl RepoState {
             newest: None,
             held: BTreeMap::new(),
             compare: false,
+            missed: false,
+            claimed: false,
             // The operator may have raised the limit.
             under_limit_at: Some(Timestamp::default()),
             cue: None,
@@ -223,7 +232,7 @@ impl Follower {
             Message::IdentityChanged => {
                 state.retry_at = None;
                 self.review_identity().await?;
-                if self.state.sync.read && self.state.sync.over.is_none() {
+                if self.state.sync.over.is_none() {
                     self.set_sync(None).await?;
                 }
             }
@@ -253,6 +262,12 @@ impl Follower {
                 _ => {}
             }
             return Ok(None);
+        }
+        if self.state.sync.over.is_none()
+            && self.state.checkpoint.rules > self.ingest.options.limits.rules
+        {
+            // The operator has lowered the limit.
+            self.go_over(Limit::Rules).await?;
         }
         if let Some(deadline) = self.await_expected().await? {
             return Ok(Some(deadline));
@@ -307,6 +322,10 @@ impl Follower {
         self.is_named() || asked.is_some_and(|asked| self.ingest.clock.now().since(asked) <= IN_USE)
     }
 
+    fn lookup_lane(&self) -> identity::Lane {
+        if self.is_wanted() { identity::Lane::InUse } else { identity::Lane::Stranger }
+    }
+
     fn read_lane(&self) -> Lane {
         match self.state.failures {
             _ if self.is_wanted() => Lane::Wanted,
@@ -316,9 +335,9 @@ impl Follower {
     }
 
     fn doubt(&mut self, tickets: Tickets, look_up: bool) {
-        self.state.compare = true;
         if self.state.must_read() {
-            // That is in the log already, and brings a read after any crash.
+            // That is in the log already, and stays there until a read begins after this.
+            self.state.missed = true;
             return tickets.done();
         }
         let doubt = self.doubt.get_or_insert_default();
@@ -343,7 +362,10 @@ impl Follower {
             (state.newest, state.compare) = (None, true);
             state.held.clear();
         }
-        state.host = identity.pds.as_ref().and_then(|pds| self.ingest.source_at(pds));
+        let host = identity.pds.as_ref().and_then(|pds| self.ingest.source_at(pds));
+        // A former host's heartbeats must stop confirming it.
+        let moved = state.host.is_some() && state.host != host;
+        state.host = host;
         // Our tree may have been signed by whoever stole the old key.
         let rekeyed = state
             .checkpoint
@@ -351,8 +373,8 @@ impl Follower {
             .as_ref()
             .is_some_and(|head| Some(&head.key) != identity.key.as_ref());
         state.identity = Some(identity);
-        if rekeyed {
-            self.fall_behind("its signing key has changed").await?;
+        if rekeyed || moved {
+            self.fall_behind("its signing key or its PDS has changed").await?;
         }
         Ok(())
     }
@@ -363,8 +385,6 @@ impl Follower {
             self.state.retry_at = None;
             self.set_sync(Some(self.halted())).await?;
         }
-        self.expected = None;
-        self.doubt.take().into_iter().for_each(|doubt| self.doubt(doubt.tickets, false));
         Ok(())
     }
 
@@ -394,7 +414,7 @@ impl Follower {
         self.state.under_limit_at = match limit {
             Limit::DailyBytes => Some(quota::next_day(now)),
             // Only a change can help, and one may have come during the read.
-            Limit::Rules | Limit::RepoSize => self.state.compare.then_some(now),
+            Limit::Rules | Limit::RepoSize => self.state.missed.then_some(now),
             Limit::DiskBudget => None,
         };
         self.state.held.clear();
@@ -403,8 +423,7 @@ impl Follower {
 
     async fn go_over(&mut self, limit: Limit) -> Result<()> {
         let sync = self.past_limit(limit);
-        self.set_sync(Some(sync)).await?;
-        self.fall_behind("it is past a limit").await
+        self.set_sync(Some(sync)).await
     }
 
     fn charge(&mut self, bytes: u64) -> std::result::Result<(), Limit> {
@@ -432,7 +451,13 @@ impl Follower {
             );
             self.state.sync = sync;
         }
-        self.save(write).await
+        self.save(write).await?;
+        if self.state.must_read() {
+            // The read will settle both.
+            self.expected = None;
+            self.doubt.take().into_iter().for_each(|doubt| doubt.tickets.done());
+        }
+        Ok(())
     }
 
     /// Queues `write` together with the checkpoint.

@@ -17,11 +17,8 @@ use crate::{
         recording::Event,
     },
     ingest::{reconcile::Snapshot, spool::SpoolError},
-    proto::{Tid, Timestamp},
-    store::{
-        Result, StoreError, Write,
-        notes::{Checkpoint, RepoHead},
-    },
+    proto::{Tid, Timestamp, commit::CommitError, text::printable},
+    store::{Result, StoreError, Write, notes::RepoHead},
     tasks::blocking,
 };
 
@@ -80,7 +77,7 @@ impl Follower {
             }
             error => {
                 let verb = if read { "read" } else { "confirm" };
-                tracing::warn!("cannot {verb} {}: {}", self.did, error.to_string().escape_debug());
+                tracing::warn!("cannot {verb} {}: {}", self.did, printable(error));
             }
         }
         self.state.retry_at = Some(Instant::now() + wait);
@@ -89,8 +86,9 @@ impl Follower {
 
     /// Whether nothing would be lost by following it no longer.
     fn is_blank(&self) -> bool {
-        let Checkpoint { rules, usage, .. } = self.state.checkpoint;
-        !self.is_named() && self.state.sync == RepoSync::default() && rules == 0 && usage.total == 0
+        !self.is_named()
+            && self.state.sync == RepoSync::default()
+            && self.state.checkpoint.rules == 0
     }
 
     async fn compared(
@@ -101,7 +99,7 @@ impl Follower {
     ) -> std::result::Result<(), SyncError> {
         match answer {
             Ok(Answer { value: rev, asked_at, .. }) if Some(rev) > self.state.rev() => {
-                self.state.newest = self.state.newest.max(Some(rev));
+                self.state.claimed = true;
                 let routine =
                     doubt.is_none() && self.waiters.is_empty() && !self.needs_confirming();
                 if routine && self.ingest.http().pace() == Pace::Live {
@@ -130,7 +128,7 @@ impl Follower {
     pub(super) async fn await_expected(&mut self) -> Result<Option<Instant>> {
         let Some(Expected { rev, asked_at, deadline }) = self.expected else { return Ok(None) };
         if Some(rev) <= self.state.rev() {
-            self.expected = None;
+            (self.expected, self.state.claimed) = (None, false);
             self.confirm(asked_at).await?;
         } else if Instant::now() >= deadline {
             self.fall_behind("its PDS has a commit that no source brought").await?;
@@ -167,7 +165,7 @@ impl Follower {
             .as_ref()
             .is_none_or(|identity| identity.key.as_ref() != Some(&snapshot.key))
         {
-            return Err(crate::proto::commit::CommitError::Signature.into());
+            return Err(CommitError::Signature.into());
         }
         // Revisions only rise, or a removed grant could come back. A new key alone may go lower:
         // that is how an account undoes what was signed with a stolen one.
@@ -191,7 +189,8 @@ impl Follower {
         }
         self.state.sync.over = was_over;
 
-        let behind = self.state.rev() < self.state.newest;
+        let behind = self.state.rev() < self.state.newest.max(floor) || self.state.missed;
+        self.state.claimed &= behind;
         let confirmed_at =
             if rev >= floor || !behind { asked_at } else { self.state.sync.confirmed_at };
         let carriers = if behind { Vec::new() } else { self.state.carriers() };
