@@ -1,12 +1,20 @@
 //! muster follows the atproto firehose, keeps a verified log of who may use which ATCR hold, and
 //! answers "may this account write here?".
+//!
+//! A hold written in Rust can embed it through [`Muster`]:
+//!
+//! ```no_run
+#![doc = include_str!("../examples/embed.rs")]
+//! ```
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![warn(missing_docs)]
 
 mod acl;
 mod api;
+mod audit;
 mod cli;
+mod embed;
 mod identity;
 mod ingest;
 mod node;
@@ -14,6 +22,11 @@ mod proto;
 mod query;
 mod store;
 mod tasks;
+
+pub use acl::{Action, HoldId, Reason};
+pub use embed::{Config, Error, Muster};
+pub use proto::{Did, Handle, ServiceUrl, SyntaxError, Tid, Timestamp};
+pub use query::Answer;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -4,6 +4,7 @@ use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use crate::{
@@ -13,9 +14,9 @@ use crate::{
         http::{Http, HttpError, WireOptions},
         recording::{Event, Playback, Reader, Recorder, RecordingError, Setup},
     },
-    ingest::{self, Ingest, Replay},
+    ingest::{self, Ingest, Limits, Replay},
     proto::Clock,
-    query::{Network, Query},
+    query::{Query, Running, Trail},
     store::{Store, StoreError},
     tasks::Tasks,
 };
@@ -41,15 +42,36 @@ pub enum NodeError {
 pub struct Options {
     pub ingest: ingest::Options,
     pub cache_bytes: u64,
+    pub audit_retention: Duration,
+}
+
+pub const DEFAULT_PLC: &str = "https://plc.directory";
+pub const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(60 * 60);
+
+impl Default for Options {
+    fn default() -> Self {
+        let limits = Limits {
+            rules: 2_000_000,
+            repo_bytes: 4 << 30,
+            daily_bytes: 2 << 30,
+            disk_budget: 50 << 30,
+        };
+        let (poll_interval, ping_interval) = (Duration::from_secs(2 * 60), Duration::from_secs(10));
+        Self {
+            ingest: ingest::Options { limits, poll_interval, ping_interval },
+            cache_bytes: 768 << 20,
+            audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
+        }
+    }
 }
 
 pub struct Node {
-    pub query: Query,
+    pub query: Arc<Query>,
     pub ingest: Arc<Ingest>,
     pub directory: Arc<Directory>,
     pub store: Arc<Store>,
     pub tasks: Tasks,
-    pub replaying: bool,
+    trail: Arc<Trail>,
 }
 
 impl Node {
@@ -124,7 +146,7 @@ impl Node {
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self, NodeError> {
-        let (store, replaying) = (Arc::new(store), matches!(http, Http::Replay(_)));
+        let store = Arc::new(store);
         let resolver = Resolver::new(Arc::new(http), &setup);
         let directory = Arc::new(Directory::new(
             resolver,
@@ -144,14 +166,21 @@ impl Node {
         .await;
         let ingest =
             ingest.map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
-        let network = Network { directory: directory.clone(), ingest: ingest.clone() };
+        let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.audit_retention)?);
+        trail.clone().keep(tasks.clone());
+        let running = Running {
+            directory: directory.clone(),
+            ingest: ingest.clone(),
+            trail: trail.clone(),
+            tasks: tasks.clone(),
+        };
         Ok(Self {
-            query: Query::new(store.clone(), clock, Some(network)),
+            query: Arc::new(Query::new(store.clone(), clock, Some(running))),
             ingest,
             directory,
             store,
             tasks,
-            replaying,
+            trail,
         })
     }
 
@@ -159,7 +188,7 @@ impl Node {
     pub async fn close(&self) -> Result<(), NodeError> {
         self.tasks.stop();
         self.tasks.idle().await;
-        let closed = self.ingest.close().await;
+        let closed = self.ingest.close().await.and_then(|()| self.trail.close());
         self.directory.resolver.http.record(|| Event::End {});
         self.tasks.failure().map_or(Ok(()), |cause| Err(NodeError::Failed(cause)))?;
         Ok(closed?)

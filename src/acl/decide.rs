@@ -105,19 +105,33 @@ pub struct Decision<'a> {
     pub reason: Reason,
     pub rule: Option<&'a Rule>,
     pub degraded: bool,
+    /// When time alone could next change it.
+    pub until: Option<Timestamp>,
     pub needs: Needs,
 }
 
 pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
     let mut notes = Notes::default();
     let (reason, rule) = table(view, question, now, &mut notes);
-    Decision { reason, rule, degraded: notes.degraded, needs: notes.needs }
+    let Needs { subject, repo, .. } = notes.needs;
+    let read =
+        question.subject.iter().filter(|_| subject).chain(repo.then_some(&question.hold.repo));
+    read.filter_map(|did| view.identities.get(did))
+        .for_each(|identity| notes.ends(identity.next_lapse(now)));
+    Decision {
+        reason,
+        rule,
+        degraded: notes.degraded,
+        until: notes.until.get(),
+        needs: notes.needs,
+    }
 }
 
 #[derive(Default)]
 struct Notes {
     work: Cell<usize>,
     degraded: bool,
+    until: Cell<Option<Timestamp>>,
     needs: Needs,
 }
 
@@ -132,6 +146,16 @@ impl Notes {
             self.work.get() <= MAX_WORK
         };
         Truth::any(rule.patterns.iter().take_while(affordable).map(test))
+    }
+
+    fn ends(&self, at: Option<Timestamp>) {
+        self.until.set(self.until.get().into_iter().chain(at).min());
+    }
+
+    /// Passes on whether a live rule matches, noting when it stops.
+    fn matched(&self, rule: &Rule, truth: Truth, now: Timestamp) -> Truth {
+        self.ends(rule.expires.filter(|end| truth != Truth::No && *end > now));
+        truth
     }
 }
 
@@ -169,6 +193,7 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     if view.inactive.contains_key(&id.repo) {
         return (Reason::HoldInactive, None);
     }
+    notes.ends(Some(now.max(confirmed.at + view.settings.max_staleness())));
     if now.since(confirmed.at) > view.settings.max_staleness() {
         return (Reason::Stale, None);
     }
@@ -208,9 +233,12 @@ fn crew<'a>(
     let grants =
         |rule: &Rule| matches!(rule.effect, Effect::Grant(given) if given.contains(action));
     for (group, counts) in groups.iter() {
-        group.bars.naming(subject).for_each(|rule| barred.offer(rule, (!rule.expired(now)).into()));
+        group.bars.naming(subject).for_each(|rule| {
+            barred.offer(rule, notes.matched(rule, (!rule.expired(now)).into(), now))
+        });
         for rule in group.grants.naming(subject).filter(|rule| grants(rule)) {
-            if rule.expired(now) { &mut lapsed } else { &mut named }.offer(rule, counts);
+            if rule.expired(now) { &mut lapsed } else { &mut named }
+                .offer(rule, notes.matched(rule, counts, now));
         }
     }
     if let Some(rule) = barred.certain() {
@@ -229,7 +257,7 @@ fn crew<'a>(
             if rule.expired(now) {
                 Truth::No
             } else {
-                notes.try_patterns(rule, |pattern| pattern.bars(&who))
+                notes.matched(rule, notes.try_patterns(rule, |pattern| pattern.bars(&who)), now)
             }
         });
     }
@@ -248,7 +276,11 @@ fn crew<'a>(
                 if !grants(rule) || rule.expired(now) != expired {
                     return Truth::No;
                 }
-                notes.try_patterns(rule, |pattern| pattern.admits(&who)).and(counts)
+                notes.matched(
+                    rule,
+                    notes.try_patterns(rule, |pattern| pattern.admits(&who)).and(counts),
+                    now,
+                )
             });
         }
     };

@@ -37,6 +37,17 @@ pub enum Fact {
     Records(Records),
 }
 
+impl Fact {
+    /// The account that it is about.
+    pub fn account(&self) -> Option<&Did> {
+        match self {
+            Self::Settings(_) | Self::Source { .. } => None,
+            Self::Identity { did, .. } | Self::Account { did, .. } => Some(did),
+            Self::Sync { repo, .. } | Self::Records(Records { repo, .. }) => Some(repo),
+        }
+    }
+}
+
 /// The operator's settings that bear on decisions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -66,6 +77,19 @@ pub enum Service {
 }
 
 impl Service {
+    /// Each URL once. One given as both kinds is a relay.
+    pub fn all(relays: &[ServiceUrl], hosts: &[ServiceUrl]) -> Vec<Self> {
+        let mut all: Vec<Self> = Vec::new();
+        for service in
+            relays.iter().cloned().map(Self::Relay).chain(hosts.iter().cloned().map(Self::Pds))
+        {
+            if all.iter().all(|other| other.url() != service.url()) {
+                all.push(service);
+            }
+        }
+        all
+    }
+
     pub fn url(&self) -> &ServiceUrl {
         let (Self::Relay(url) | Self::Pds(url)) = self;
         url

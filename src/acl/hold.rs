@@ -28,6 +28,24 @@ pub enum HoldName {
     Named(RepoPath),
 }
 
+impl HoldName {
+    /// Its name in keys and cursors.
+    pub fn key(&self) -> &str {
+        match self {
+            Self::Itself => "self",
+            Self::Named(path) => path.as_str(),
+        }
+    }
+
+    pub fn from_key(key: &str) -> Option<Self> {
+        if key == "self" { Some(Self::Itself) } else { key.parse().ok().map(Self::Named) }
+    }
+}
+
+pub fn record_uri(repo: &Did, path: &RepoPath) -> String {
+    ["at://", repo.as_str(), "/", path.as_str()].concat()
+}
+
 /// A hold as a person wrote it, where a handle may stand for the DID.
 pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
     let text = tidy(text).trim_end_matches('/');
@@ -42,11 +60,19 @@ pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
     Some((uri.authority, HoldName::Named(path)))
 }
 
+/// A hold: `at://<DID>/io.atcr.hold/<name>`, or its own DID.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct HoldId {
     pub(crate) repo: Did,
     pub(crate) name: HoldName,
+}
+
+impl HoldId {
+    /// The account whose repo speaks for it.
+    pub fn repo(&self) -> &Did {
+        &self.repo
+    }
 }
 
 impl FromStr for HoldId {
@@ -76,6 +102,7 @@ crate::proto::string_form!(HoldId);
 /// What a subject wants to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
+#[non_exhaustive]
 pub enum Action {
     /// Pull blobs.
     Read,
@@ -126,6 +153,10 @@ impl Actions {
 
     pub fn contains(self, action: Action) -> bool {
         self.0 & (1 << action as u8) != 0
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.union(other) == self
     }
 
     pub fn union(self, other: Self) -> Self {

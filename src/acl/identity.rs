@@ -92,6 +92,16 @@ impl Identity {
         next
     }
 
+    /// The next moment at which a proof lapses.
+    pub fn next_lapse(&self, now: Timestamp) -> Option<Timestamp> {
+        let end = |proof| if let Proof::Until(end) = proof { Some(end) } else { None };
+        [self.document, self.handle_proof, self.pds_proof]
+            .into_iter()
+            .filter_map(end)
+            .filter(|end| *end > now)
+            .min()
+    }
+
     pub fn verified_handle(&self, now: Timestamp) -> Option<&Handle> {
         self.handle.as_ref().filter(|_| self.handle_proof.at(now) == Truth::Yes)
     }

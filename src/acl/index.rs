@@ -193,6 +193,11 @@ impl Index {
         self.patterns.iter().flat_map(|patterns| patterns.all.values()).map(Arc::as_ref)
     }
 
+    /// The rules that every check reads.
+    pub fn unfiled_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.patterns.iter().flat_map(|patterns| patterns.unfiled.values()).map(Arc::as_ref)
+    }
+
     pub fn mentions_handles(&self) -> bool {
         self.patterns.as_ref().is_some_and(|patterns| patterns.about_handles > 0)
     }

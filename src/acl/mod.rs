@@ -15,8 +15,11 @@ pub mod tests;
 mod truth;
 mod view;
 
-pub use decide::{Decision, Question, Reason, decide};
-pub use hold::{Action, COLLECTION_PREFIXES, HoldId, is_hold_path};
+pub use decide::{Decision, Needs, Question, Reason, decide};
+pub use hold::{
+    Action, Actions, BARRED, COLLECTION_PREFIXES, CREW, HoldId, HoldName, is_hold_path,
+    parse_reference, record_uri,
+};
 pub use rules::Rules;
 pub use truth::Truth;
-pub use view::View;
+pub use view::{Repo, View};

@@ -133,6 +133,12 @@ impl Pattern {
         self.terms().any(|term| matches!(term, Term::Pds(_)))
     }
 
+    /// Whether the last known claims match a plain entry, and whether they match an exception.
+    pub fn touches(&self, who: &Claims) -> (bool, bool) {
+        let claimed = |terms: &[Term]| terms.iter().any(|term| term.claimed_by(who) == Truth::Yes);
+        (claimed(&self.plain), claimed(&self.except))
+    }
+
     /// As a grant: only verified facts can admit.
     pub fn admits(&self, who: &Claims) -> Truth {
         let claimed = |terms: &[Term]| Truth::any(terms.iter().map(|term| term.claimed_by(who)));

@@ -1,7 +1,7 @@
 //! Records to rules. A faulty grant grants nothing; a faulty bar bars as much as can be read.
 
 use super::{
-    hold::{Actions, BARRED, CAPTAIN, CREW, HoldName, parse_reference},
+    hold::{Actions, BARRED, CAPTAIN, CREW, HoldId, HoldName, parse_reference},
     pattern::Pattern,
 };
 use crate::proto::{
@@ -29,7 +29,23 @@ pub enum Place {
     Hold(HoldName),
     /// Counts while that is the repo's verified handle.
     ByHandle(Handle, HoldName),
+    /// Another account's hold, on which it has no effect.
+    Foreign(Box<HoldId>),
     Nowhere,
+}
+
+impl Place {
+    /// The one hold of its own repo that it names.
+    pub fn name(&self) -> Option<&HoldName> {
+        match self {
+            Self::Hold(name) | Self::ByHandle(_, name) => Some(name),
+            _ => None,
+        }
+    }
+
+    pub fn covers(&self, hold: &HoldName) -> bool {
+        *self == Self::EveryHold || self.name() == Some(hold)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,6 +146,15 @@ impl Rule {
         Self { faults: reader.faults.into(), ..rule }
     }
 
+    /// Whether it can bear on accounts that it does not name.
+    pub fn is_general(&self) -> bool {
+        match self.effect {
+            Effect::Declare { .. } => true,
+            Effect::Grant(_) | Effect::Bar => !self.patterns.is_empty(),
+            Effect::Void => false,
+        }
+    }
+
     pub fn expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|end| end <= now)
     }
@@ -226,9 +251,9 @@ impl<'a> Reader<'a> {
         Some(match self.or_fault(text(hold).and_then(parse_reference), Fault::UnreadableHold)? {
             (Authority::Handle(handle), name) => Place::ByHandle(handle, name),
             (Authority::Did(did), name) if did == *repo => Place::Hold(name),
-            (Authority::Did(_), _) => {
+            (Authority::Did(repo), name) => {
                 self.faults.push(Fault::ForeignHold);
-                Place::Nowhere
+                Place::Foreign(Box::new(HoldId { repo, name }))
             }
         })
     }

@@ -85,7 +85,7 @@ impl Rules {
 
     fn edit(&mut self, place: &Place, edit: impl FnOnce(&mut Group)) {
         let (name, handle) = match place {
-            Place::Nowhere => return,
+            Place::Foreign(_) | Place::Nowhere => return,
             Place::EveryHold => return edit(&mut self.every_hold),
             Place::Hold(name) => (name, None),
             Place::ByHandle(handle, name) => (name, Some(handle)),
@@ -104,6 +104,10 @@ impl Rules {
         if hold.own.is_empty() && hold.by_handle.is_empty() {
             self.holds.remove(name);
         }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Rule> {
+        self.by_path.values().map(Arc::as_ref)
     }
 
     pub fn every_hold(&self) -> &Group {

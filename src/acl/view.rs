@@ -8,13 +8,15 @@ use super::{
     identity::Identity,
     sync::{RepoSync, Sources},
 };
-use crate::proto::{Did, LastUse};
+use crate::proto::{Did, LastUse, Tid};
 
 #[derive(Debug, Default)]
 pub struct Repo {
     pub sync: RepoSync,
     /// `None` while they are only on disk.
     pub rules: Option<Box<Rules>>,
+    /// The revision indexed. No decision reads this; `minRev` waits for it.
+    pub rev: Option<Tid>,
     /// When a check last named it. No decision reads this; the cache and the poller do.
     pub asked: LastUse,
 }

@@ -34,7 +34,7 @@ impl FromRequestParts<Arc<Api>> for Authorized {
     type Rejection = ApiError;
 
     async fn from_request_parts(request: &mut Parts, api: &Arc<Api>) -> Result<Self, ApiError> {
-        if api.node.tasks.is_stopping() {
+        if api.node.as_ref().is_some_and(|node| node.tasks.is_stopping()) {
             return Err(ApiError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "Stopping",

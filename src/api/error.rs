@@ -11,9 +11,9 @@ use crate::query::QueryError;
 
 #[derive(Debug)]
 pub struct ApiError {
-    status: StatusCode,
-    name: &'static str,
-    message: String,
+    pub status: StatusCode,
+    pub name: &'static str,
+    pub message: String,
 }
 
 impl ApiError {
@@ -28,19 +28,21 @@ impl ApiError {
 
 impl From<QueryError> for ApiError {
     fn from(error: QueryError) -> Self {
-        match error {
-            QueryError::Busy => {
-                Self::new(StatusCode::SERVICE_UNAVAILABLE, "Busy", error.to_string())
+        let (status, name) = match &error {
+            QueryError::Busy => (StatusCode::SERVICE_UNAVAILABLE, "Busy"),
+            QueryError::NotCaughtUp { .. } => (StatusCode::SERVICE_UNAVAILABLE, "NotCaughtUp"),
+            QueryError::Unresolved(..) => (StatusCode::BAD_GATEWAY, "UpstreamFailure"),
+            QueryError::UnknownHold(_) | QueryError::UnknownRepo(_) => {
+                (StatusCode::BAD_REQUEST, "UnknownHold")
             }
-            QueryError::Store(error) => {
+            QueryError::UnknownHandle(_) => (StatusCode::BAD_REQUEST, "HandleNotFound"),
+            QueryError::Invalid(_) => (StatusCode::BAD_REQUEST, "InvalidRequest"),
+            QueryError::Store(_) => {
                 tracing::error!("{error}");
-                Self::new(
-                    StatusCode::INTERNAL_SERVER_ERROR,
-                    "InternalServerError",
-                    error.to_string(),
-                )
+                (StatusCode::INTERNAL_SERVER_ERROR, "InternalServerError")
             }
-        }
+        };
+        Self::new(status, name, error.to_string())
     }
 }
 

@@ -70,14 +70,22 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         describe_counter!(name, help);
         values.iter().for_each(|value| counter!(name, label => *value).increment(0));
     }
-    describe_counter!("muster_repos_refused_total", "Repos not followed, because too many are");
-    counter!("muster_repos_refused_total").increment(0);
+    for (name, help) in [
+        ("muster_repos_refused_total", "Repos not followed, because too many are"),
+        ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
+        ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),
+    ] {
+        describe_counter!(name, help);
+        counter!(name).increment(0);
+    }
     GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
     Ok(handle)
 }
 
 pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response, ApiError> {
-    let node = &api.node;
+    let (Some(node), Some(metrics)) = (&api.node, &api.metrics) else {
+        return Err(ApiError::invalid("no server is running"));
+    };
     {
         let view = node.store.view();
         gauge!("muster_log_seq").set(view.seq as f64);
@@ -90,6 +98,6 @@ pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response
     gauge!("muster_disk_budget_used_bytes").set(node.ingest.budget_spent() as f64);
     gauge!("muster_repos").set(node.ingest.followed() as f64);
     gauge!("muster_accounts").set(node.directory.len() as f64);
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], api.metrics.render())
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics.render())
         .into_response())
 }

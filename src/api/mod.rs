@@ -1,95 +1,148 @@
 //! The HTTP interface: parse, call, render.
 
 mod auth;
+mod authzen;
 mod error;
 pub mod metrics;
 mod params;
+mod streams;
+mod xrpc;
 
 use std::{sync::Arc, time::Duration};
 
 pub use auth::Token;
 use axum::{
     Json, Router,
-    extract::{RawQuery, State},
-    http::{StatusCode, Uri, header},
+    extract::State,
+    http::{StatusCode, Uri},
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{MethodRouter, get, post},
     serve::ListenerExt,
 };
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
-use tokio::net::TcpListener;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
+use tokio_util::sync::CancellationToken;
 
-use self::{auth::Authorized, error::ApiError, params::Params};
-use crate::{acl::Question, node::Node, proto::Did};
+use self::{auth::Authorized, error::ApiError};
+use crate::{node::Node, query::Query};
 
-pub const CHECK: &str = "io.atcr.acl.check";
 /// At shutdown, requests in flight get this long.
 const DRAIN: Duration = Duration::from_secs(4);
 
 pub struct Api {
-    pub node: Arc<Node>,
-    pub token: Option<Token>,
-    pub metrics: PrometheusHandle,
+    query: Arc<Query>,
+    /// These are `None` over a stopped node's data.
+    node: Option<Arc<Node>>,
+    metrics: Option<PrometheusHandle>,
+    token: Option<Token>,
+    /// Places for the queries that read the disk, so that they cannot crowd out checks.
+    readers: Semaphore,
+    exports: Arc<Semaphore>,
+    watchers: Arc<Semaphore>,
+    draining: CancellationToken,
 }
 
 type Shared = State<Arc<Api>>;
 
+fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 20] {
+    [
+        ("/xrpc/io.atcr.acl.check", get(xrpc::check)),
+        ("/xrpc/io.atcr.acl.checkMany", post(xrpc::check_many)),
+        ("/xrpc/io.atcr.acl.explain", get(xrpc::explain)),
+        ("/xrpc/io.atcr.acl.listRules", get(xrpc::list_rules)),
+        ("/xrpc/io.atcr.acl.listMembers", get(xrpc::list_members)),
+        ("/xrpc/io.atcr.acl.listHolds", get(xrpc::list_holds)),
+        ("/xrpc/io.atcr.acl.listProblems", get(xrpc::list_problems)),
+        ("/xrpc/io.atcr.acl.simulate", post(xrpc::simulate)),
+        ("/xrpc/io.atcr.acl.history", get(xrpc::history)),
+        ("/xrpc/io.atcr.acl.diff", get(xrpc::diff)),
+        ("/xrpc/io.atcr.acl.resolveHandle", get(xrpc::resolve_handle)),
+        ("/xrpc/io.atcr.acl.getHead", get(xrpc::get_head)),
+        ("/xrpc/io.atcr.acl.watch", get(streams::watch)),
+        ("/xrpc/io.atcr.acl.exportAudit", get(streams::export)),
+        (authzen::EVALUATION, post(authzen::evaluation)),
+        (authzen::EVALUATIONS, post(authzen::evaluations)),
+        ("/.well-known/authzen-configuration", get(authzen::metadata)),
+        ("/healthz", get(async || "ok\n")),
+        ("/readyz", get(ready)),
+        ("/metrics", get(metrics::render)),
+    ]
+}
+
 impl Api {
-    /// Serves until `stop`, or until the node fails.
-    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let tasks = self.node.tasks.clone();
-        let router = Router::new()
-            .route(&format!("/xrpc/{CHECK}"), get(check))
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(ready))
-            .route("/metrics", get(metrics::render))
-            .fallback(unknown)
-            .method_not_allowed_fallback(async || {
-                ApiError::new(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    "InvalidRequest",
-                    "wrong HTTP method; use GET",
-                )
-            })
-            .with_state(Arc::new(self));
-        // Without it a reply is only slower.
-        let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
-        let (drain, draining) = tokio::sync::oneshot::channel::<()>();
-        let server =
-            axum::serve(listener, router).with_graceful_shutdown(async { drop(draining.await) });
-        let server = tokio::spawn(server.into_future());
-        tokio::select! {
-            () = stop => {}
-            () = tasks.stopping() => {}
+    pub fn stopped(query: Arc<Query>) -> Self {
+        Self {
+            query,
+            node: None,
+            metrics: None,
+            token: None,
+            readers: Semaphore::new(8),
+            exports: Arc::new(Semaphore::new(4)),
+            watchers: Arc::new(Semaphore::new(256)),
+            draining: CancellationToken::new(),
         }
-        drop(drain);
+    }
+
+    pub fn running(node: Arc<Node>, token: Option<Token>, metrics: PrometheusHandle) -> Self {
+        Self {
+            token,
+            metrics: Some(metrics),
+            node: Some(node.clone()),
+            ..Self::stopped(node.query.clone())
+        }
+    }
+
+    pub fn router(self) -> Router {
+        let wrong_method = async || {
+            ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "InvalidRequest",
+                "wrong HTTP method; see the Allow header",
+            )
+        };
+        let router = routes()
+            .into_iter()
+            .fold(Router::new(), |router, (path, handler)| router.route(path, handler));
+        router
+            .fallback(unknown)
+            .method_not_allowed_fallback(wrong_method)
+            .with_state(Arc::new(self))
+    }
+
+    /// Serves until `stop`.
+    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
+        let draining = self.draining.clone();
+        let server = axum::serve(listener.tap_io(tune), self.router());
+        let server = tokio::spawn(
+            server.with_graceful_shutdown(draining.clone().cancelled_owned()).into_future(),
+        );
+        stop.await;
+        draining.cancel();
         if tokio::time::timeout(DRAIN, server).await.is_err() {
             tracing::warn!("stopping with connections still open");
         }
     }
 }
 
-async fn check(
-    _: Authorized,
-    State(api): Shared,
-    RawQuery(query): RawQuery,
-) -> Result<Response, ApiError> {
-    let params = Params::parse(query.as_deref(), &["hold", "subject", "action"])?;
-    let question = Question {
-        hold: params.required("hold", str::parse)?,
-        subject: params.optional("subject", Did::from_typed)?,
-        action: params.optional("action", str::parse)?.unwrap_or_default(),
-    };
-    let answer = api.node.query.check(&question).await?;
-    Ok(([(header::CACHE_CONTROL, "no-store")], Json(answer)).into_response())
+/// If either fails, the connection is only slower or lingers longer.
+fn tune(socket: &mut TcpStream) {
+    let _ = socket.set_nodelay(true);
+    // A client that never reads again is dropped.
+    #[cfg(target_os = "linux")]
+    let _ =
+        socket2::SockRef::from(&*socket).set_tcp_user_timeout(Some(Duration::from_secs(5 * 60)));
 }
 
 async fn ready(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {
-    let ready = api.node.replaying || api.node.ingest.is_ready();
+    let ingest = api.node.as_ref().map(|node| &node.ingest);
+    let ready = ingest.is_some_and(|ingest| ingest.is_ready());
     let mut body = json!({ "ready": ready });
     if authorized.is_ok() {
-        body["sources"] = json!(api.node.ingest.sources().unwrap_or_default());
+        body["sources"] = json!(ingest.and_then(|ingest| ingest.sources()).unwrap_or_default());
     }
     (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(body))
         .into_response()
@@ -99,6 +152,24 @@ async fn unknown(uri: Uri) -> ApiError {
     if uri.path().starts_with("/xrpc/") {
         ApiError::new(StatusCode::NOT_IMPLEMENTED, "MethodNotImplemented", "no such method")
     } else {
-        ApiError::new(StatusCode::NOT_FOUND, "NotFound", format!("no such page; try /xrpc/{CHECK}"))
+        ApiError::new(
+            StatusCode::NOT_FOUND,
+            "NotFound",
+            "no such page; try /xrpc/io.atcr.acl.listHolds",
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn the_openapi_document_has_exactly_our_routes() {
+        let document: serde_json::Value =
+            serde_json::from_str(include_str!("../../schema/openapi.json")).unwrap();
+        let described: BTreeSet<_> =
+            document["paths"].as_object().unwrap().keys().map(String::as_str).collect();
+        assert_eq!(described, super::routes().map(|(path, _)| path).into());
     }
 }

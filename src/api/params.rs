@@ -1,4 +1,4 @@
-//! Query parameters. A mistyped or repeated one is refused: passing over `acton=admin` would
+//! Reading requests. A mistyped or repeated parameter is refused: passing over `acton=admin` would
 //! answer another question than the caller's.
 
 use std::{borrow::Cow, fmt::Display};
@@ -6,6 +6,7 @@ use std::{borrow::Cow, fmt::Display};
 use smallvec::SmallVec;
 
 use super::error::ApiError;
+use crate::{acl::Question, proto::Did, query::Paging};
 
 const MAX_QUERY_BYTES: usize = 16 << 10;
 
@@ -47,6 +48,34 @@ impl<'a> Params<'a> {
         parsed.map_err(|error| ApiError::invalid(format!("`{name}`: {error}")))
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(other, _)| other == name)
+    }
+
+    /// `at`, `cursor` and `limit`.
+    pub fn paging(&self) -> Result<Paging, ApiError> {
+        let limit = |text: &str| {
+            text.parse()
+                .ok()
+                .filter(|limit| (1..=1_000).contains(limit))
+                .ok_or("give a number from 1 to 1000")
+        };
+        Ok(Paging {
+            at: self.optional("at", str::parse)?,
+            cursor: self.optional("cursor", str::parse)?,
+            limit: self.optional("limit", limit)?.unwrap_or(100),
+        })
+    }
+
+    pub fn subject(&self) -> Result<Option<Did>, ApiError> {
+        self.optional("subject", Did::from_typed)
+    }
+
+    pub fn question(&self) -> Result<Question, ApiError> {
+        let action = self.optional("action", str::parse)?.unwrap_or_default();
+        Ok(Question { hold: self.required("hold", str::parse)?, subject: self.subject()?, action })
+    }
+
     pub fn required<T, E: Display>(
         &self,
         name: &str,
@@ -55,4 +84,24 @@ impl<'a> Params<'a> {
         self.optional(name, parse)?
             .ok_or_else(|| ApiError::invalid(format!("`{name}` is required")))
     }
+}
+
+const MAX_BODY_BYTES: usize = 4 << 20;
+
+pub async fn json_body<T: serde::de::DeserializeOwned>(
+    body: axum::body::Body,
+) -> Result<T, ApiError> {
+    let read = tokio::time::timeout(
+        std::time::Duration::from_secs(30),
+        axum::body::to_bytes(body, MAX_BODY_BYTES),
+    );
+    let bytes = read
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(|| ApiError::invalid("the body is over 4 MiB, or took over 30 s"))?;
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    serde_json::from_slice(bytes).map_err(|error| {
+        ApiError::invalid(format!("the body is not what this method takes: {error}"))
+    })
 }

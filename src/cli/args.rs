@@ -6,10 +6,7 @@ use clap::{Args, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use crate::{
-    acl::{
-        Action, HoldId,
-        fact::{Service, Settings},
-    },
+    acl::fact::{Service, Settings},
     identity::recording::Setup,
     ingest, node,
     proto::{Did, ServiceUrl},
@@ -35,14 +32,30 @@ pub struct Cli {
 pub enum Command {
     /// Follow sources and answer checks
     Serve(Serve),
-    /// Ask whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
-    Check(Check),
+    #[command(flatten)]
+    Ask(super::ask::Ask),
+    /// Export the audit trails, and verify exports
+    #[command(subcommand)]
+    Audit(super::audit::Audit),
+    /// Check a stopped server's log, its evidence, and its view against the log
+    Verify(Folder),
+    /// Fold a stopped server's log into a new view; safe to interrupt
+    Rebuild(Folder),
     /// Save sources' frames, and the look-ups that they need, to a file
     Record(Record),
     /// Run a recording through the pipeline, offline
     Replay(Replay),
     /// Replay a built-in recording, explain its decisions, and serve the result
     Demo(Demo),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Folder {
+    /// The data folder
+    #[arg(long, value_name = "DIR", default_value = "muster-data")]
+    pub data: PathBuf,
 }
 
 #[derive(Args)]
@@ -59,29 +72,6 @@ pub struct Serve {
     pub sources: Sources,
     #[command(flatten)]
     pub tuning: Tuning,
-}
-
-#[derive(Args)]
-pub struct Check {
-    /// at://<DID>/io.atcr.hold/<name>, or the hold's own DID
-    pub hold: HoldId,
-    /// The account's DID; leave it out for an anonymous caller
-    #[arg(value_parser = Did::from_typed)]
-    pub subject: Option<Did>,
-    /// read, write or admin
-    #[arg(long, default_value = "write")]
-    pub action: Action,
-    /// A running muster (without this or --data: http://127.0.0.1:7410)
-    #[arg(long, value_name = "URL", value_parser = server)]
-    pub server: Option<ServiceUrl>,
-    /// A stopped muster's data folder
-    #[arg(long, value_name = "DIR")]
-    pub data: Option<PathBuf>,
-    /// Print JSON, as the API does
-    #[arg(long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub token: ApiToken,
 }
 
 #[derive(Args)]
@@ -153,7 +143,7 @@ pub struct Sources {
     #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
     track: Vec<Did>,
     /// The PLC directory
-    #[arg(long, value_name = "URL", default_value = "https://plc.directory")]
+    #[arg(long, value_name = "URL", default_value = node::DEFAULT_PLC)]
     plc: ServiceUrl,
     /// Ask this service's resolveHandle instead of DNS and HTTPS
     #[arg(long, value_name = "URL")]
@@ -171,20 +161,8 @@ pub struct Sources {
 
 impl Sources {
     pub fn setup(&self) -> Setup {
-        let mut sources: Vec<Service> = Vec::new();
-        let given = self
-            .relay
-            .iter()
-            .cloned()
-            .map(Service::Relay)
-            .chain(self.pds.iter().cloned().map(Service::Pds));
-        for source in given {
-            if sources.iter().all(|other| other.url() != source.url()) {
-                sources.push(source);
-            }
-        }
         Setup {
-            sources,
+            sources: Service::all(&self.relay, &self.pds),
             track: self.track.clone(),
             plc: self.plc.clone(),
             handle_resolver: self.handle_resolver.clone(),
@@ -218,13 +196,12 @@ pub struct Tuning {
     /// How often to ping a source, and how long to wait for the pong (at most 20s)
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ping_span)]
     ping_interval: Duration,
+    /// How long decisions stay in the audit trail
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = span)]
+    audit_retention: Duration,
 }
 
 impl Tuning {
-    pub fn defaults() -> Self {
-        Self::parse_from(["muster"])
-    }
-
     pub fn options(&self) -> node::Options {
         let limits = ingest::Limits {
             rules: self.max_rules,
@@ -237,7 +214,11 @@ impl Tuning {
             poll_interval: self.poll_interval,
             ping_interval: self.ping_interval,
         };
-        node::Options { ingest, cache_bytes: self.cache_size }
+        node::Options {
+            ingest,
+            cache_bytes: self.cache_size,
+            audit_retention: self.audit_retention,
+        }
     }
 }
 
@@ -266,7 +247,7 @@ fn size(text: &str) -> Parsed<u64> {
     Ok(size.as_u64().min(1 << 60))
 }
 
-fn address(text: &str) -> Parsed<SocketAddr> {
+pub fn address(text: &str) -> Parsed<SocketAddr> {
     let text = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
     text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:7410")
 }
@@ -276,6 +257,21 @@ fn dns_address(text: &str) -> Parsed<SocketAddr> {
 }
 
 /// What `--listen` took is read as plain HTTP, which is what it serves.
-fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
+pub fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
     address(text).map_or_else(|_| text.parse(), |address| format!("http://{address}").parse())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_default_to_what_an_embedded_muster_uses() {
+        let Command::Serve(serve) = Cli::parse_from(["muster", "serve"]).command else { panic!() };
+        assert_eq!(
+            format!("{:?}", serve.tuning.options()),
+            format!("{:?}", node::Options::default())
+        );
+        assert_eq!(serve.sources.max_staleness, node::DEFAULT_MAX_STALENESS);
+    }
 }

@@ -12,6 +12,7 @@ use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, builder::Boo
 use toml::de::{DeTable, DeValue};
 
 use super::args::Cli;
+use crate::proto::text::decoded;
 
 const MAX_BYTES: u64 = 4 << 20;
 
@@ -80,7 +81,8 @@ pub fn command(settings: &[Setting]) -> Command {
         if std::env::var_os(&variable).is_none_or(|value| !value.is_empty()) {
             arg = arg.env(variable).hide_env_values(true);
         }
-        if is_list(&arg) {
+        // A pattern or a file's name may hold a comma.
+        if is_list(&arg) && !["grant", "bar", "add"].contains(&name.as_str()) {
             arg = arg.value_delimiter(',');
         } else if is_switch(&arg) {
             arg = arg.value_parser(BoolishValueParser::new());
@@ -90,15 +92,18 @@ pub fn command(settings: &[Setting]) -> Command {
             None => arg,
         }
     };
-    Cli::command().mut_args(flag).mut_subcommands(|command| command.mut_args(flag))
+    Cli::command().mut_args(flag).mut_subcommands(|command| {
+        command.mut_args(flag).mut_subcommands(|inner| inner.mut_args(flag))
+    })
 }
 
 /// The flags that a config file may set. Where commands share a name, the first speaks for all.
 fn flags(command: &Command) -> Vec<(&str, &Arg)> {
     let mut flags: Vec<(&str, &Arg)> = Vec::new();
-    for arg in
-        command.get_subcommands().flat_map(Command::get_arguments).chain(command.get_arguments())
-    {
+    let commands = command
+        .get_subcommands()
+        .flat_map(|outer| std::iter::once(outer).chain(outer.get_subcommands()));
+    for arg in commands.chain([command]).flat_map(Command::get_arguments) {
         let is_new =
             |name: &&str| *name != "config" && flags.iter().all(|(other, _)| other != name);
         flags.extend(arg.get_long().filter(is_new).map(|name| (name, arg)));
@@ -122,17 +127,9 @@ fn read(path: &Path) -> Result<Vec<Setting>, ConfigError> {
     })
 }
 
-/// UTF-8, or UTF-16 with a byte-order mark, as Windows tools write it.
 fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| {
-        String::from_utf16(&units.as_chunks().0.iter().copied().map(read).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes)?,
-        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.into()).ok().filter(|text| !text.contains('\0'))?,
-    };
-    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    let text = std::io::read_to_string(decoded(bytes)).ok().filter(|text| !text.contains('\0'))?;
+    Some(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// An error is the offset of the problem, and the problem.
@@ -243,10 +240,12 @@ mod tests {
     #[test]
     fn the_schema_and_the_manual_list_every_key() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let manual = std::fs::read_to_string(root.join("docs/configuration.md")).unwrap();
+        let manual = ["configuration", "command-line", "audit"]
+            .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
+            .concat();
         let command = command(&[]);
         let properties = flags(&command).into_iter().map(|(name, flag)| {
-            assert!(manual.contains(&format!("`--{name}")), "docs/configuration.md lacks --{name}");
+            assert!(manual.contains(&format!("--{name}")), "the manual lacks --{name}");
             let kind = flag.get_value_names().map(|names| names[0].as_str());
             let mut schema = match kind {
                 _ if is_switch(flag) => json!({"type": "boolean"}),

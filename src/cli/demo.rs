@@ -4,14 +4,13 @@ use serde::Deserialize;
 
 use super::{
     CliError, Result,
-    args::{DEFAULT_LISTEN, Demo, Tuning},
+    args::{DEFAULT_LISTEN, Demo},
     say,
     serve::Front,
 };
 use crate::{
     acl::{Action, HoldId, Question},
-    api::CHECK,
-    node::Node,
+    node::{Node, Options},
     proto::{Did, Timestamp},
 };
 
@@ -27,7 +26,7 @@ struct Story {
 #[derive(Deserialize)]
 struct Scene {
     text: String,
-    until: String,
+    until: Timestamp,
     ask: Vec<Person>,
 }
 
@@ -50,16 +49,13 @@ pub async fn demo(args: Demo) -> Result {
     };
     let Story { hold, scenes } = serde_json::from_str(STORY)?;
     let data = tempfile::tempdir()?;
-    let (node, mut replay) =
-        Node::replay(data.path(), RECORDING, Tuning::defaults().options()).await?;
+    let (node, mut replay) = Node::replay(data.path(), RECORDING, Options::default()).await?;
 
     say("Replaying a recording of a real PDS, and verifying each commit.")?;
     say(format!("Who may push to {hold}?"))?;
     let mut last = None;
     for scene in scenes {
-        let until: Timestamp =
-            scene.until.parse().map_err(|error| CliError::Usage(format!("{error}")))?;
-        while replay.step(Some(until)).await? {}
+        while replay.step(Some(scene.until)).await? {}
         say(format!("\n{}", scene.text))?;
         for Person { name, did } in scene.ask {
             let question =
@@ -86,6 +82,8 @@ pub async fn demo(args: Demo) -> Result {
     let token =
         if args.token.api_token.is_some() { " -H \"Authorization: Bearer $TOKEN\"" } else { "" };
     say(format!("\nNow listening on http://{address} until Ctrl-C. Try:\n"))?;
-    say(format!("  curl{token} 'http://{address}/xrpc/{CHECK}?hold={hold}&subject={subject}'"))?;
+    say(format!(
+        "  curl{token} 'http://{address}/xrpc/io.atcr.acl.check?hold={hold}&subject={subject}'"
+    ))?;
     front.run(node, std::future::pending()).await
 }

@@ -1,11 +1,16 @@
 //! The command line: parse, call, render.
 
 mod args;
-mod check;
+mod ask;
+mod audit;
+mod client;
 mod config;
 mod demo;
+mod maintain;
+mod render;
 mod replay;
 mod serve;
+mod typed;
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -20,8 +25,12 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::args::{Cli, Command};
 use crate::{
-    identity::http::HttpError, ingest::ReplayError, node::NodeError, proto::ServiceUrl,
-    query::QueryError, store::StoreError,
+    identity::http::HttpError,
+    ingest::ReplayError,
+    node::NodeError,
+    proto::{ServiceUrl, text::printable},
+    query::QueryError,
+    store::{StoreError, refold::RefoldError},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -34,8 +43,10 @@ enum CliError {
     Listen(SocketAddr, #[source] io::Error),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
-    #[error("cannot ask {0}: {1}{hint}", hint = check::hint(.1))]
+    #[error("cannot ask {0}: {1}; start `muster serve`, or give --server URL or --data DIR")]
     Server(ServiceUrl, #[source] HttpError),
+    #[error(transparent)]
+    Refold(#[from] RefoldError),
     #[error(transparent)]
     Node(#[from] NodeError),
     #[error(transparent)]
@@ -58,7 +69,7 @@ type Result<T = ()> = std::result::Result<T, CliError>;
 pub fn main() -> ExitCode {
     config::parse().map_err(CliError::from).and_then(run).unwrap_or_else(|error| {
         // With nowhere to write, the exit code must do.
-        let _ = writeln!(io::stderr(), "muster: {error}");
+        let _ = writeln!(io::stderr(), "muster: {}", printable(error));
         ExitCode::from(2)
     })
 }
@@ -85,17 +96,47 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Record(args) => serve::record(args).await.map(done),
             Command::Replay(args) => replay::replay(args).await.map(done),
             Command::Demo(args) => demo::demo(args).await.map(done),
-            Command::Check(args) => check::check(args).await,
+            Command::Ask(ask) => ask.run().await,
+            Command::Audit(audit) => audit.run().await,
+            Command::Verify(folder) => maintain::verify(&folder.data),
+            Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(
+                    shell,
+                    &mut <Cli as clap::CommandFactory>::command(),
+                    "muster",
+                    &mut script,
+                );
+                say(String::from_utf8_lossy(&script)).map(done)
+            }
         }
     });
     runtime.shutdown_timeout(Duration::from_secs(2));
     result
 }
 
-/// Prints a line. A reader that has gone away, as `head` does, is no error.
 fn say(line: impl std::fmt::Display) -> Result {
-    match writeln!(io::stdout(), "{line}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+    said(line).map(drop)
+}
+
+/// Prints a line, and says whether anyone is still reading.
+fn said(line: impl std::fmt::Display) -> Result<bool> {
+    delivered(writeln!(io::stdout(), "{line}"))
+}
+
+/// A reader that has gone away, as `head` does, is no error.
+fn delivered(written: io::Result<()>) -> Result<bool> {
+    match written {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => Ok(written.map(|()| true)?),
     }
+}
+
+/// `-` is standard input.
+fn open(path: &std::path::Path) -> Result<Box<dyn io::Read>> {
+    if path.as_os_str() == "-" {
+        return Ok(Box::new(io::stdin()));
+    }
+    Ok(Box::new(std::fs::File::open(path).map_err(|error| CliError::Read(path.into(), error))?))
 }

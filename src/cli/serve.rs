@@ -65,8 +65,7 @@ impl Front {
         if let Some(address) = self.address() {
             tracing::info!("listening on http://{address}");
         }
-        let api =
-            Api { node: node.clone(), token: self.token.take(), metrics: self.metrics.clone() };
+        let api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
         let listener = self.listener.take();
         let stop = async {
             tokio::select! {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use reqwest::header::{AUTHORIZATION, HeaderMap};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -46,6 +46,13 @@ pub enum HttpError {
 }
 
 impl HttpError {
+    pub fn of_status(code: u16, body: &[u8]) -> Self {
+        let json: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
+        let field =
+            |name: &str| json[name].as_str().unwrap_or_default().chars().take(400).collect();
+        Self::Status { code, name: field("error"), message: field("message") }
+    }
+
     pub fn xrpc_name(&self) -> &str {
         match self {
             Self::Status { name, .. } => name,
@@ -75,12 +82,13 @@ pub struct Body {
     started: Instant,
     read: u64,
     limit: u64,
+    patient: bool,
     take: Option<Take>,
 }
 
 impl Body {
     fn new(chunks: Chunks, limit: u64) -> Self {
-        Self { chunks, started: Instant::now(), read: 0, limit, take: None }
+        Self { chunks, started: Instant::now(), read: 0, limit, patient: false, take: None }
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
@@ -97,6 +105,7 @@ impl Body {
     async fn next(&mut self) -> Result<Option<Bytes>, HttpError> {
         let chunk = match &mut self.chunks {
             Chunks::Stored(chunks) => chunks.next(),
+            Chunks::Live(response) if self.patient => response.chunk().await?,
             Chunks::Live(response) => {
                 let due =
                     Instant::now().min(self.started + Duration::from_secs(self.read / MIN_RATE));
@@ -160,21 +169,37 @@ impl Http {
     }
 
     /// The body of a successful GET, to be read as it arrives.
-    pub async fn stream(
+    pub async fn stream(&self, url: &str, limit: u64) -> Result<Body, HttpError> {
+        self.request(url, limit, HeaderMap::new(), None).await
+    }
+
+    /// Calls a server of the operator's own, whose answer may be as long and as slow as it likes.
+    pub async fn call(
+        &self,
+        url: &str,
+        token: Option<&str>,
+        json: Option<&[u8]>,
+    ) -> Result<Body, HttpError> {
+        let mut headers = HeaderMap::new();
+        if let Some(token) = token {
+            let value = format!("Bearer {token}")
+                .parse()
+                .map_err(|_| HttpError::Malformed("token".into()))?;
+            headers.insert(AUTHORIZATION, value);
+        }
+        headers.extend(json.map(|_| (CONTENT_TYPE, HeaderValue::from_static("application/json"))));
+        Ok(Body { patient: true, ..self.request(url, u64::MAX, headers, json).await? })
+    }
+
+    async fn request(
         &self,
         url: &str,
         limit: u64,
-        token: Option<&str>,
+        headers: HeaderMap,
+        body: Option<&[u8]>,
     ) -> Result<Body, HttpError> {
         self.exchange(url, limit, async |wire| {
-            let mut headers = HeaderMap::new();
-            if let Some(token) = token {
-                let value = format!("Bearer {token}")
-                    .parse()
-                    .map_err(|_| HttpError::Malformed("token".into()))?;
-                headers.insert(AUTHORIZATION, value);
-            }
-            let response = wire.get(url, headers).await?;
+            let response = wire.send(url, headers, body).await?;
             if !response.status().is_success() {
                 return Err(refusal(response).await);
             }
@@ -186,18 +211,13 @@ impl Http {
         .await
     }
 
-    pub async fn bytes(
-        &self,
-        url: &str,
-        limit: u64,
-        token: Option<&str>,
-    ) -> Result<Vec<u8>, HttpError> {
-        let get = async { self.stream(url, limit, token).await?.whole().await };
+    pub async fn bytes(&self, url: &str, limit: u64) -> Result<Vec<u8>, HttpError> {
+        let get = async { self.stream(url, limit).await?.whole().await };
         timeout(SMALL_WITHIN, get).await.map_err(|_| HttpError::Timeout)?
     }
 
     pub async fn json<T: DeserializeOwned>(&self, url: &str, limit: u64) -> Result<T, HttpError> {
-        let bytes = self.bytes(url, limit, None).await?;
+        let bytes = self.bytes(url, limit).await?;
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         serde_json::from_slice(bytes).map_err(|_| HttpError::Malformed("JSON".into()))
     }
@@ -239,7 +259,5 @@ async fn refusal(response: reqwest::Response) -> HttpError {
     let code = response.status().as_u16();
     let body =
         Body::new(Chunks::Live(Box::new(response)), SMALL_BYTES).whole().await.unwrap_or_default();
-    let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-    let field = |name: &str| json[name].as_str().unwrap_or_default().chars().take(400).collect();
-    HttpError::Status { code, name: field("error"), message: field("message") }
+    HttpError::of_status(code, &body)
 }

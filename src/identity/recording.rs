@@ -21,7 +21,7 @@ use crate::{
         fact::{Service, Settings},
         sync::Span,
     },
-    proto::{Clock, Did, ServiceUrl, Timestamp, data},
+    proto::{Clock, Did, ServiceUrl, Timestamp, data, text::decoded},
     tasks::Tasks,
 };
 
@@ -37,7 +37,7 @@ pub enum RecordingError {
     Write(PathBuf, #[source] io::Error),
     #[error("cannot read the recording: {0}")]
     Read(#[from] io::Error),
-    #[error("this is not a muster recording in UTF-8; make one with `muster record`")]
+    #[error("this is not a muster recording; make one with `muster record`")]
     NotARecording,
     #[error(
         "the recording has version {0}, and this muster reads version {VERSION}; upgrade muster"
@@ -213,7 +213,7 @@ impl Reader {
     pub fn open(
         input: impl Read + Send + 'static,
     ) -> Result<(Self, Setup, Timestamp), RecordingError> {
-        let mut reader = Self { input: BufReader::new(Box::new(input)), number: 0 };
+        let mut reader = Self { input: BufReader::new(Box::new(decoded(input))), number: 0 };
         let json = match reader.json() {
             Ok(Some(json)) if json["format"] == FORMAT => json,
             Err(RecordingError::Read(error)) => return Err(error.into()),
@@ -235,7 +235,7 @@ impl Reader {
             let mut line = Vec::new();
             let length = self.input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
             self.number += 1;
-            let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+            let text = line.trim_ascii();
             let last = !line.ends_with(b"\n") && (length as u64) < MAX_LINE_BYTES;
             match serde_json::from_slice(text) {
                 Ok(json) => return Ok(Some(json)),

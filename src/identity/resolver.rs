@@ -88,11 +88,7 @@ impl Resolver {
             Err(HttpError::NoSuchHost) => Ok(None),
             Err(error) => Err(error),
         };
-        match self
-            .http
-            .bytes(&format!("https://{handle}/.well-known/atproto-did"), 4096, None)
-            .await
-        {
+        match self.http.bytes(&format!("https://{handle}/.well-known/atproto-did"), 4096).await {
             Ok(body) => {
                 let did = crate::proto::tidy(&String::from_utf8_lossy(&body)).parse().ok();
                 did.map_or(by_dns, |did| Ok(Some(did)))

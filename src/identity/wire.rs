@@ -94,8 +94,14 @@ impl Wire {
         until.map_or(Duration::ZERO, |until| until - Instant::now())
     }
 
-    /// Follows redirects, and gives the response once its headers are in.
-    pub async fn get(&self, url: &str, mut headers: HeaderMap) -> Result<Response, HttpError> {
+    /// A POST if there is a body, and else a GET, which follows redirects. Gives the response once
+    /// its headers are in.
+    pub async fn send(
+        &self,
+        url: &str,
+        mut headers: HeaderMap,
+        body: Option<&[u8]>,
+    ) -> Result<Response, HttpError> {
         let mut url = Url::parse(url).map_err(|_| HttpError::Malformed("URL".into()))?;
         let mut trusted = true;
         for _ in 0..=MAX_REDIRECTS {
@@ -113,7 +119,11 @@ impl Wire {
                 short if short <= SHORT_PAUSE => sleep_until(Instant::now() + short).await,
                 _ => return Err(HttpError::Throttled),
             }
-            let request = client.get(url.clone()).headers(headers.clone()).send();
+            let request = body.map_or_else(
+                || client.get(url.clone()),
+                |body| client.post(url.clone()).body(body.to_vec()),
+            );
+            let request = request.headers(headers.clone()).send();
             let response =
                 timeout(HEADERS_WITHIN, request).await.map_err(|_| HttpError::Timeout)??;
             if response.status() == StatusCode::TOO_MANY_REQUESTS {
@@ -126,7 +136,7 @@ impl Wire {
                 return Err(HttpError::Throttled);
             }
             let location = response.headers().get(header::LOCATION).and_then(|to| to.to_str().ok());
-            match location.filter(|_| response.status().is_redirection()) {
+            match location.filter(|_| response.status().is_redirection() && body.is_none()) {
                 Some(location) => {
                     url = url.join(location).map_err(|_| HttpError::Malformed("redirect".into()))?
                 }
@@ -137,7 +147,7 @@ impl Wire {
         Err(HttpError::Transport("too many redirects".into()))
     }
 
-    /// The handshake goes through [`Self::get`], so sockets meet the same guard and limits.
+    /// The handshake goes through [`Self::send`], so sockets meet the same guard and limits.
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
         let key = generate_key();
         let headers = [
@@ -149,13 +159,9 @@ impl Wire {
                 key.parse().map_err(|_| HttpError::Malformed("socket key".into()))?,
             ),
         ];
-        let response = self.get(url, headers.into_iter().collect()).await?;
+        let response = self.send(url, headers.into_iter().collect(), None).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-            return Err(HttpError::Status {
-                code: response.status().as_u16(),
-                name: String::new(),
-                message: String::new(),
-            });
+            return Err(HttpError::of_status(response.status().as_u16(), &[]));
         }
         let accept = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
         if accept.is_none_or(|accept| *accept != derive_accept_key(key.as_bytes())) {

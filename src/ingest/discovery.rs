@@ -199,7 +199,7 @@ impl Search<'_> {
             }
             // Only a PDS can describe its repos, and a relay would list millions.
             let server = url.xrpc("com.atproto.server.describeServer", &[]);
-            if let Err(error) = self.ingest.http().bytes(&server, PAGE_BYTES, None).await {
+            if let Err(error) = self.ingest.http().bytes(&server, PAGE_BYTES).await {
                 self.by_collection = true;
                 if !is_unsupported(&error) {
                     return Err(error);

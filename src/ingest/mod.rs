@@ -39,7 +39,7 @@ use crate::{
         fact::{Fact, Scope, Service},
         sync::{RepoSync, Span},
     },
-    identity::{Directory, http::Http, recording::Setup},
+    identity::{Directory, http::Http, pace::Pace, recording::Setup},
     proto::{Clock, Did, ServiceUrl, Timestamp},
     store::{
         self, Origin, Store, Write,
@@ -272,6 +272,9 @@ impl Ingest {
     }
 
     pub fn is_ready(&self) -> bool {
+        if self.http().pace() == Pace::Replay {
+            return true;
+        }
         let ready = |source: &Arc<Source>| {
             source.live.load(Ordering::Relaxed) && source.discovered.load(Ordering::Relaxed)
         };

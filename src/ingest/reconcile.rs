@@ -67,7 +67,7 @@ impl Snapshot {
             }
             Ok(None)
         };
-        let mut stored = store.records(&self.repo, seq);
+        let mut stored = store.at(seq).records(&self.repo, "");
         let (mut read, mut old) = (next_read()?, stored.next().transpose()?);
 
         let mut prover = Prover::new(&self.spool, self.commit.data);

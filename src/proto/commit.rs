@@ -47,6 +47,7 @@ fn present<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<C
 }
 
 impl Commit {
+    /// `now` may be any time at which the commit should already have existed.
     pub fn verify(
         block: &[u8],
         did: &Did,

@@ -10,9 +10,7 @@ use super::{SyntaxError, block::sha256};
 const K256_CODEC: [u8; 2] = [0xe7, 0x01];
 const P256_CODEC: [u8; 2] = [0x80, 0x24];
 
-/// Stored as the multicodec bytes of its `did:key`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "serde_bytes::ByteBuf", into = "serde_bytes::ByteBuf")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PublicKey {
     K256(secp256k1::PublicKey),
     /// Uncompressed, so that no check pays to decompress it.
@@ -91,15 +89,20 @@ impl fmt::Display for PublicKey {
     }
 }
 
-impl TryFrom<serde_bytes::ByteBuf> for PublicKey {
-    type Error = &'static str;
-    fn try_from(bytes: serde_bytes::ByteBuf) -> Result<Self, Self::Error> {
-        Self::from_multicodec(&bytes).ok_or("not a K-256 or P-256 key")
+/// A `did:key` in JSON, and its multicodec bytes in stored formats.
+impl Serialize for PublicKey {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        if out.is_human_readable() {
+            out.collect_str(self)
+        } else {
+            out.serialize_bytes(&self.multicodec())
+        }
     }
 }
 
-impl From<PublicKey> for serde_bytes::ByteBuf {
-    fn from(key: PublicKey) -> Self {
-        key.multicodec().into()
+impl<'de> Deserialize<'de> for PublicKey {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let bytes = serde_bytes::ByteBuf::deserialize(input)?;
+        Self::from_multicodec(&bytes).ok_or(serde::de::Error::custom("not a K-256 or P-256 key"))
     }
 }

@@ -41,7 +41,7 @@ impl FromStr for ServiceUrl {
 
 impl ServiceUrl {
     /// The URL of an XRPC method there.
-    pub fn xrpc(&self, method: &str, params: &[(&str, &str)]) -> String {
+    pub(crate) fn xrpc(&self, method: &str, params: &[(&str, &str)]) -> String {
         let mut url = format!("{self}/xrpc/{method}");
         if !params.is_empty() {
             url.push('?');
@@ -52,7 +52,7 @@ impl ServiceUrl {
     }
 
     /// Whether `url` is on the same scheme, host and port. `localhost` and its addresses are one.
-    pub fn serves(&self, url: &str) -> bool {
+    pub(crate) fn serves(&self, url: &str) -> bool {
         let (Ok(ours), Ok(theirs)) = (Url::parse(&self.0), Url::parse(url)) else {
             return false;
         };
@@ -67,7 +67,7 @@ impl ServiceUrl {
             && (ours.host() == theirs.host() || local(&ours) && local(&theirs))
     }
 
-    pub fn has_path(&self) -> bool {
+    pub(crate) fn has_path(&self) -> bool {
         self.0.matches('/').count() > 2
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
 
+/// Text that is not the identifier it should be.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
 pub struct SyntaxError {
@@ -15,7 +16,7 @@ pub struct SyntaxError {
 }
 
 impl SyntaxError {
-    pub fn new(text: &str, expected: &'static str) -> Self {
+    pub(crate) fn new(text: &str, expected: &'static str) -> Self {
         let text = text.chars().take(120).collect();
         Self { text, expected }
     }
@@ -33,7 +34,7 @@ macro_rules! string_form {
     ($name:ident) => {
         impl TryFrom<String> for $name {
             type Error = $crate::proto::SyntaxError;
-            fn try_from(text: String) -> Result<Self, Self::Error> {
+            fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
                 text.parse()
             }
         }
@@ -56,6 +57,7 @@ macro_rules! parsed_string {
         pub struct $name(std::sync::Arc<str>);
 
         impl $name {
+            /// Its text.
             pub fn as_str(&self) -> &str {
                 &self.0
             }
@@ -88,7 +90,7 @@ impl FromStr for Did {
 
 impl Did {
     /// Reads a DID as a person typed it. Case is folded only where the method ignores it.
-    pub fn from_typed(text: &str) -> Result<Self, SyntaxError> {
+    pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
         let text = tidy(text);
         let lower = text.to_ascii_lowercase();
         let host_only = |id: &str| !id.contains(':');
@@ -202,7 +204,7 @@ pub struct Tid(u64);
 const TID_DIGITS: &[u8; 32] = b"234567abcdefghijklmnopqrstuvwxyz";
 
 impl Tid {
-    pub fn time(self) -> Timestamp {
+    pub(crate) fn time(self) -> Timestamp {
         Timestamp::from_micros((self.0 >> 10).cast_signed())
     }
 }

@@ -14,3 +14,24 @@ pub fn printable(text: impl std::fmt::Display) -> String {
         .for_each(|c| if is_unsafe(c) { out.extend(c.escape_default()) } else { out.push(c) });
     out
 }
+
+/// JSON that means the same, with those characters escaped too.
+pub fn printable_json(json: String) -> String {
+    if json.bytes().all(|byte| byte < 0x7f) {
+        return json;
+    }
+    let mut out = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c >= '\u{7f}' && is_unsafe(c) {
+            out += &format!("\\u{:04x}", u32::from(c))
+        } else {
+            out.push(c)
+        }
+    }
+    out
+}
+
+/// Reads UTF-8 with or without a byte-order mark, and UTF-16 with one, as UTF-8.
+pub fn decoded<R: std::io::Read>(input: R) -> impl std::io::Read {
+    encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input)
+}

@@ -16,22 +16,53 @@ use serde::{Deserialize, Serialize};
 
 use super::SyntaxError;
 
-/// Microseconds since 1970, UTC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// The end of the year 9999. A zone offset can reach past it, where RFC 3339 cannot print.
+const LAST_MICROS: i64 = 253_402_300_799_999_999;
+
+/// A moment, to the microsecond. It parses from and prints as RFC 3339.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(i64);
 
 impl Timestamp {
-    pub const fn from_micros(micros: i64) -> Self {
+    pub(crate) const fn from_micros(micros: i64) -> Self {
         Self(micros)
     }
 
-    pub const fn micros(self) -> i64 {
+    pub(crate) const fn micros(self) -> i64 {
         self.0
     }
 
+    pub(crate) fn minus(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_micros().try_into().unwrap_or(i64::MAX)))
+    }
+
     /// Zero if `earlier` is not earlier.
-    pub fn since(self, earlier: Self) -> Duration {
+    pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
+    }
+}
+
+/// Text in JSON, and microseconds since 1970 in stored formats.
+impl Serialize for Timestamp {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        if out.is_human_readable() { out.collect_str(self) } else { out.serialize_i64(self.0) }
+    }
+}
+
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        if input.is_human_readable() {
+            String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
+        } else {
+            i64::deserialize(input).map(Self)
+        }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let span = Duration::from_micros(time.0.unsigned_abs());
+        if time.0 < 0 { Self::UNIX_EPOCH - span } else { Self::UNIX_EPOCH + span }
     }
 }
 
@@ -53,7 +84,7 @@ impl FromStr for Timestamp {
         DateTime::parse_from_rfc3339(text)
             .ok()
             .filter(|time| in_both && time.to_utc().year() >= 0)
-            .map(|time| Self(time.timestamp_micros()))
+            .map(|time| Self(time.timestamp_micros().min(LAST_MICROS)))
             .ok_or_else(|| SyntaxError::new(text, "a time such as 2030-01-31T12:00:00Z"))
     }
 }

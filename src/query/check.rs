@@ -2,22 +2,29 @@
 
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use foldhash::{HashMap, HashSet};
+use futures_util::future::{join_all, try_join_all};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Query, QueryError};
+use super::{At, Query, QueryError, Result, Running, excerpt::Excerpts, moment::Moment};
 use crate::{
-    acl::{Decision, Question, Reason, View, decide, identity::Found},
-    identity::{LOOKUP_WAIT, Lane, REFRESH_AFTER},
-    proto::{Did, Handle, Timestamp},
+    acl::{Decision, Needs, Question, Reason, View, decide, record_uri},
+    identity::{LOOKUP_WAIT, Lane},
+    proto::{Did, Handle, Tid, Timestamp},
+    tasks::blocking,
 };
 
+pub const MAX_CHECKS: usize = 1_000;
 /// What a stale repo's PDS must leave of the wait, for the subject's look-up.
 const LOOKUP_RESERVE: Duration = Duration::from_millis(800);
+const MIN_REV_WAIT: Duration = Duration::from_secs(5);
+/// A revision that no source has brought by then is asked of the PDS.
+const MIN_REV_PATIENCE: Duration = Duration::from_millis(700);
 
 /// A decision, and what it rests on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Answer {
     /// Whether the subject may do it.
@@ -35,138 +42,259 @@ pub struct Answer {
     /// The repo is known to be behind, or a fact that mattered could not be checked.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub degraded: bool,
+    /// When an expiry or a re-check could next change it. A new record can do so at any time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub valid_until: Option<Timestamp>,
 }
 
 impl Answer {
-    fn new(view: &View, question: &Question, decision: &Decision, handle: Option<Handle>) -> Self {
+    pub(super) fn new(
+        view: &View,
+        question: &Question,
+        decision: &Decision,
+        now: Timestamp,
+    ) -> Self {
+        let identity = question.subject.as_ref().and_then(|did| view.identities.get(did));
         Self {
             allowed: decision.reason.allows(),
             reason: decision.reason,
-            rule: decision.rule.map(|rule| {
-                ["at://", question.hold.repo.as_str(), "/", rule.path.as_str()].concat()
-            }),
-            handle,
+            rule: decision.rule.map(|rule| record_uri(&question.hold.repo, &rule.path)),
+            handle: identity.and_then(|identity| identity.verified_handle(now)).cloned(),
             seq: view.seq,
             degraded: decision.degraded,
+            valid_until: decision.until,
         }
     }
 }
 
-/// What one check has seen to.
-#[derive(Default)]
-struct Fetched {
-    subject: bool,
-    repo: bool,
-    confirmation: bool,
-    /// Shared by all its waits on the network, and set by the first.
-    deadline: Option<Instant>,
+/// The next re-check of a question's subject and of its repo, for those that are fresh.
+#[derive(Clone, Copy)]
+struct Fresh {
+    subject: Option<Timestamp>,
+    repo: Option<Timestamp>,
 }
 
-enum Lack<'a> {
-    Rules,
-    Confirmation,
-    Identities { subject: Option<&'a Did>, repo: Option<&'a Did> },
+impl Fresh {
+    /// The accounts that a decision needed, and that were not fresh.
+    fn lacking(self, question: &Question, needs: Needs) -> impl Iterator<Item = &Did> {
+        let subject = question.subject.as_ref().filter(|_| needs.subject && self.subject.is_none());
+        subject
+            .into_iter()
+            .chain((needs.repo && self.repo.is_none()).then_some(&question.hold.repo))
+    }
+
+    fn finish(self, mut answer: Answer, needs: Needs, now: Timestamp) -> Answer {
+        let rechecks = [self.subject.filter(|_| needs.subject), self.repo.filter(|_| needs.repo)];
+        answer.valid_until =
+            rechecks.into_iter().flatten().map(|at| at.max(now)).chain(answer.valid_until).min();
+        answer.handle = answer.handle.filter(|_| self.subject.is_some());
+        answer
+    }
 }
 
 impl Query {
-    pub async fn check(&self, question: &Question) -> Result<Answer, QueryError> {
-        let mut fetched = Fetched::default();
-        loop {
-            match self.attempt(question, &mut fetched) {
-                Ok(answer) => {
-                    self.decisions[answer.reason as usize].increment(1);
-                    return Ok(answer);
-                }
-                // Boxed, to keep the common case's future small.
-                Err(lack) => Box::pin(self.fetch(&question.hold.repo, lack, &mut fetched)).await?,
-            }
+    /// Answers as of now, and adds the answer to the trail.
+    pub async fn check(&self, question: &Question) -> Result<Answer> {
+        let now = self.clock.now();
+        if let Some(answer) = self.cached(question, now) {
+            self.decided(question, &answer, now);
+            return Ok(answer);
+        }
+        // Boxed, to keep the common case's future small.
+        let answers = Box::pin(self.check_many(std::slice::from_ref(question), None)).await?.1;
+        answers.into_iter().next().ok_or(QueryError::Busy)
+    }
+
+    /// Answers all at one position. Only answers about the present join the trail.
+    pub async fn check_many(
+        &self,
+        questions: &[Question],
+        at: Option<At>,
+    ) -> Result<(Moment, Vec<Answer>)> {
+        let (moment, answers) = self.answer_all(questions, at).await?;
+        if at.is_none() {
+            questions
+                .iter()
+                .zip(&answers)
+                .for_each(|(question, answer)| self.decided(question, answer, moment.time));
+        }
+        Ok((moment, answers))
+    }
+
+    fn decided(&self, question: &Question, answer: &Answer, now: Timestamp) {
+        self.decisions[answer.reason as usize].increment(1);
+        if let Some(running) = &self.running {
+            running.trail.record(question, answer, now);
         }
     }
 
-    fn attempt<'a>(
-        &self,
-        question: &'a Question,
-        fetched: &mut Fetched,
-    ) -> Result<Answer, Lack<'a>> {
-        let (now, repo, subject) =
-            (self.clock.now(), &question.hold.repo, question.subject.as_ref());
+    /// The answer, if it takes no I/O.
+    fn cached(&self, question: &Question, now: Timestamp) -> Option<Answer> {
         // Before the view is read: afterwards, "fresh" could speak of facts that it did not see.
-        fetched.subject = fetched.subject || subject.is_some_and(|did| self.is_fresh(did, now));
-
-        let view = self.store.view();
-        let asked_before = view.repos.get(repo).map(|repo| repo.asked.mark(now));
-        let decision = decide(&view, question, now);
-        let lacks_subject = subject.filter(|_| decision.needs.subject && !fetched.subject);
-        let lacks_repo = Some(repo).filter(|_| decision.needs.repo && !fetched.repo);
-        let result = if decision.needs.rules {
-            Err(Lack::Rules)
-        } else if decision.reason == Reason::Stale && !fetched.confirmation {
-            Err(Lack::Confirmation)
-        } else if lacks_subject.or(lacks_repo).is_some() {
-            Err(Lack::Identities { subject: lacks_subject, repo: lacks_repo })
-        } else {
-            let identity =
-                subject.filter(|_| fetched.subject).and_then(|did| view.identities.get(did));
-            let handle = identity.and_then(|identity| identity.verified_handle(now)).cloned();
-            Ok(Answer::new(&view, question, &decision, handle))
+        let fresh = Fresh {
+            subject: question.subject.as_ref().and_then(|did| self.touch(did, now)),
+            repo: None,
         };
-        drop(view);
-        if let (Some(network), Some(before)) = (&self.network, asked_before) {
-            network.ingest.asked_about(repo, before, now);
+        let (answer, needs, first_in_a_while) = {
+            let view = self.store.view();
+            let decision = decide(&view, question, now);
+            let idle = view
+                .repos
+                .get(&question.hold.repo)
+                .is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0);
+            (Answer::new(&view, question, &decision, now), decision.needs, idle)
+        };
+        if first_in_a_while {
+            self.asked_about(&question.hold.repo, now);
         }
-        result
+        let whole = !needs.rules
+            && answer.reason != Reason::Stale
+            && fresh.lacking(question, needs).next().is_none();
+        whole.then(|| fresh.finish(answer, needs, now))
     }
 
-    fn is_fresh(&self, did: &Did, now: Timestamp) -> bool {
-        self.network.as_ref().is_some_and(|network| network.directory.touch(did, now))
+    fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
+        self.running.as_ref()?.directory.touch(did, now)
     }
 
-    async fn fetch(
+    fn asked_about(&self, repo: &Did, now: Timestamp) {
+        let before = self.store.view().repos.get(repo).map(|repo| repo.asked.mark(now));
+        if let (Some(running), Some(before)) = (&self.running, before) {
+            running.ingest.asked_about(repo, before, now);
+        }
+    }
+
+    /// As [`Self::check_many`], but leaves no trace in the trail.
+    pub(super) async fn answer_all(
         &self,
-        repo: &Did,
-        lack: Lack<'_>,
-        fetched: &mut Fetched,
-    ) -> Result<(), QueryError> {
-        let mut deadline = || *fetched.deadline.get_or_insert_with(|| Instant::now() + LOOKUP_WAIT);
-        match lack {
-            Lack::Rules => self.store.load_rules(repo).await?,
-            Lack::Confirmation => {
-                if let Some(network) = &self.network {
-                    // If it runs out, the answer is `stale`.
-                    let _ =
-                        timeout_at(deadline() - LOOKUP_RESERVE, network.ingest.confirm(repo)).await;
-                }
-                fetched.confirmation = true;
+        questions: &[Question],
+        at: Option<At>,
+    ) -> Result<(Moment, Vec<Answer>)> {
+        let Some(running) = self.running.as_ref().filter(|_| at.is_none()) else {
+            let moment = self.moment(at).await?;
+            let decided = from_disk(&moment, questions).await?;
+            return Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()));
+        };
+        let (mut fresh, mut confirmed) =
+            (HashMap::<&Did, Timestamp>::default(), HashSet::default());
+        let deadline = Instant::now() + LOOKUP_WAIT;
+        loop {
+            let now = self.clock.now();
+            for question in questions {
+                self.asked_about(&question.hold.repo, now);
+                fresh.extend(
+                    question.subject.as_ref().and_then(|did| Some((did, self.touch(did, now)?))),
+                );
             }
-            Lack::Identities { subject, repo } => {
-                let deadline = deadline();
-                try_join_all(
-                    subject.into_iter().chain(repo).map(|did| self.identify(did, deadline)),
-                )
-                .await?;
-                fetched.subject |= subject.is_some();
-                fetched.repo |= repo.is_some();
+            let (moment, decided) = self.decide_all(questions, now).await?;
+            let fresh_for = |question: &Question| Fresh {
+                subject: question.subject.as_ref().and_then(|did| fresh.get(did).copied()),
+                repo: fresh.get(&question.hold.repo).copied(),
+            };
+            let (mut stale, mut lacking) = (Vec::new(), HashSet::default());
+            for (question, (answer, needs)) in questions.iter().zip(&decided) {
+                let repo = &question.hold.repo;
+                stale.extend(
+                    (answer.reason == Reason::Stale && confirmed.insert(repo)).then_some(repo),
+                );
+                lacking.extend(fresh_for(question).lacking(question, *needs));
             }
+            if stale.is_empty() && lacking.is_empty() {
+                let finish =
+                    |(question, (answer, needs))| fresh_for(question).finish(answer, needs, now);
+                return Ok((moment, questions.iter().zip(decided).map(finish).collect()));
+            }
+            // A repo that is not confirmed in time answers `stale`.
+            let confirming = timeout_at(
+                deadline - LOOKUP_RESERVE,
+                join_all(stale.iter().map(|repo| running.ingest.confirm(repo))),
+            );
+            tokio::join!(confirming, self.identify(lacking.iter().copied(), deadline)).1?;
+            fresh.extend(lacking.into_iter().map(|did| (did, self.touch(did, now).unwrap_or(now))));
         }
-        Ok(())
     }
 
-    async fn identify(&self, did: &Did, deadline: Instant) -> Result<(), QueryError> {
-        match &self.network {
-            Some(network) if network.directory.is_full(did) => return Err(QueryError::Busy),
-            Some(network) => {
-                let fresh = network.directory.ensure(did, Lane::Waiting, deadline).await?;
-                return if fresh { Ok(()) } else { Err(QueryError::Busy) };
-            }
-            None => self.store.load_identity(did)?,
-        }
-        // With no network, a look-up that is due counts as failed.
-        let checked = self.store.notes().checked(did)?.unwrap_or_default();
-        let identity = self.store.view().identities.get(did).cloned();
-        if let Some(identity) = identity.filter(|_| self.clock.now().since(checked) > REFRESH_AFTER)
+    /// Makes these accounts' facts fresh, or fails: our own load must not pass for their outage.
+    pub(super) async fn identify<'a>(
+        &self,
+        dids: impl IntoIterator<Item = &'a Did>,
+        deadline: Instant,
+    ) -> Result<()> {
+        let Some(Running { directory, .. }) = &self.running else { return Ok(()) };
+        let one = async |did| match !directory.is_full(did)
+            && directory.ensure(did, Lane::Waiting, deadline).await?
         {
-            self.store.assume_identity(did, identity.after(&Found::NOTHING, checked));
-        }
-        Ok(())
+            true => Ok(()),
+            false => Err(QueryError::Busy),
+        };
+        try_join_all(dids.into_iter().map(one)).await.map(drop)
     }
+
+    /// From memory if every repo's rules are there. If not, from disk, while they are loaded.
+    async fn decide_all(
+        &self,
+        questions: &[Question],
+        now: Timestamp,
+    ) -> Result<(Moment, Vec<(Answer, Needs)>)> {
+        let (seq, decided): (_, Vec<_>) = {
+            let view = self.store.view();
+            let each = questions.iter().map(|question| {
+                let decision = decide(&view, question, now);
+                (Answer::new(&view, question, &decision, now), decision.needs)
+            });
+            (view.seq, each.collect())
+        };
+        let moment = Moment { past: self.store.at(seq), time: now, offline: false };
+        let cold = questions.iter().zip(&decided).filter(|(_, (_, needs))| needs.rules);
+        let cold: HashSet<_> = cold.map(|(question, _)| &question.hold.repo).collect();
+        if cold.is_empty() {
+            return Ok((moment, decided));
+        }
+        for repo in cold {
+            let (store, repo) = (self.store.clone(), repo.clone());
+            if let Some(running) = &self.running {
+                running.tasks.spawn(async move { store.load_rules(&repo).await });
+            }
+        }
+        from_disk(&moment, questions).await.map(|decided| (moment, decided))
+    }
+
+    /// Waits until `repo` is indexed as far as `rev`.
+    pub async fn reach(&self, repo: &Did, rev: Tid) -> Result<()> {
+        let mut changes = self.store.changes();
+        // A repo over a limit will not get there, and denies anyway.
+        let reached = || {
+            self.store
+                .view()
+                .repos
+                .get(repo)
+                .is_some_and(|it| it.sync.over.is_some() || it.sync.read && it.rev >= Some(rev))
+        };
+        let arrive = async { while !reached() && changes.changed().await.is_ok() {} };
+        let ask = async {
+            while let Some(running) = &self.running {
+                sleep(MIN_REV_PATIENCE).await;
+                running.ingest.confirm(repo).await;
+            }
+        };
+        let either = async {
+            tokio::select! {
+                () = arrive => {}
+                () = ask => {}
+            }
+        };
+        let _ = timeout(MIN_REV_WAIT, either).await;
+        if reached() { Ok(()) } else { Err(QueryError::NotCaughtUp { repo: repo.clone(), rev }) }
+    }
+}
+
+async fn from_disk(moment: &Moment, questions: &[Question]) -> Result<Vec<(Answer, Needs)>> {
+    let (mut excerpts, questions) = (Excerpts::new(moment.clone()), questions.to_vec());
+    blocking(move || {
+        questions
+            .iter()
+            .map(|it| excerpts.of(&it.hold)?.decide(it.subject.as_ref(), it.action))
+            .collect()
+    })
+    .await
 }

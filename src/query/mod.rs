@@ -1,46 +1,82 @@
-//! Questions over the store.
+//! Questions over the store. Every answer about access comes from `decide`.
 
+mod changes;
 mod check;
+mod compare;
+mod describe;
+mod excerpt;
+mod explain;
+mod handles;
+mod holds;
+mod members;
+mod moment;
+mod problems;
+#[cfg(test)]
+mod tests;
+mod trail;
 
 use std::sync::Arc;
 
-pub use check::Answer;
+pub use changes::{Feed, Filter, Mark};
+pub use check::{Answer, MAX_CHECKS};
+pub use compare::Edit;
+pub use describe::{Written, as_json};
 use metrics::{Counter, counter};
+pub use moment::{At, Paging};
+pub use problems::Subject as ProblemsOf;
+pub use trail::Trail;
 
 use crate::{
-    acl::Reason,
-    identity::Directory,
+    acl::{HoldId, Reason},
+    identity::{Directory, http::HttpError},
     ingest::Ingest,
-    proto::Clock,
+    proto::{Clock, Did, Handle, Tid},
     store::{Store, StoreError},
+    tasks::Tasks,
 };
 
 #[derive(Debug, thiserror::Error)]
 pub enum QueryError {
     #[error(transparent)]
     Store(#[from] StoreError),
-    #[error("too many accounts are in use; try again later")]
+    #[error("too much is being asked at once; try again later")]
     Busy,
+    #[error("{repo} is not indexed as far as {rev} yet; try again")]
+    NotCaughtUp { repo: Did, rev: Tid },
+    #[error("no record declares or names {0}, or its repo has not been read; check its id")]
+    UnknownHold(HoldId),
+    #[error("{0} has not been read; it needs hold records, and a source that carries it")]
+    UnknownRepo(Did),
+    #[error("{0} is not known as any one account's verified handle; give the DID")]
+    UnknownHandle(Handle),
+    #[error("cannot resolve {0}: {1}; try again, or give the DID")]
+    Unresolved(Handle, #[source] HttpError),
+    #[error("{0}")]
+    Invalid(String),
 }
 
-/// How a running node fetches what a decision lacks.
-pub struct Network {
+pub type Result<T> = std::result::Result<T, QueryError>;
+
+/// What a running node adds: it fetches what a decision lacks, and keeps a trail.
+pub struct Running {
     pub directory: Arc<Directory>,
     pub ingest: Arc<Ingest>,
+    pub trail: Arc<Trail>,
+    pub tasks: Tasks,
 }
 
 pub struct Query {
-    store: Arc<Store>,
-    clock: Clock,
+    pub store: Arc<Store>,
+    pub clock: Clock,
     /// `None` over a stopped node's data.
-    network: Option<Network>,
+    pub running: Option<Running>,
     decisions: [Counter; Reason::NAMES.len()],
 }
 
 impl Query {
-    pub fn new(store: Arc<Store>, clock: Clock, network: Option<Network>) -> Self {
+    pub fn new(store: Arc<Store>, clock: Clock, running: Option<Running>) -> Self {
         let decisions =
             Reason::NAMES.map(|reason| counter!("muster_decisions_total", "reason" => reason));
-        Self { store, clock, network, decisions }
+        Self { store, clock, running, decisions }
     }
 }

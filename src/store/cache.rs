@@ -6,10 +6,10 @@ use foldhash::HashMap;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use tokio::sync::watch;
 
-use super::{Result, disk::Disk, log::Entry, view::RuleChanges};
+use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, View, fact::Fact, identity::Identity, record::Rule},
-    proto::Did,
+    acl::{Rules, View, fact::Fact},
+    proto::{Did, Tid},
     tasks::blocking,
 };
 
@@ -17,6 +17,7 @@ pub struct Cache {
     disk: Arc<Disk>,
     budget: usize,
     state: RwLock<State>,
+    pub changed: watch::Sender<()>,
 }
 
 struct State {
@@ -37,7 +38,12 @@ struct Load {
 impl Cache {
     pub fn new(disk: Arc<Disk>, view: View, budget: u64) -> Self {
         let state = RwLock::new(State { view, weight: 0, loads: HashMap::default() });
-        Self { disk, budget: budget.try_into().unwrap_or(usize::MAX), state }
+        Self {
+            disk,
+            budget: budget.try_into().unwrap_or(usize::MAX),
+            state,
+            changed: watch::Sender::new(()),
+        }
     }
 
     pub fn view(&self) -> MappedRwLockReadGuard<'_, View> {
@@ -45,10 +51,13 @@ impl Cache {
     }
 
     /// Applies durable entries, all at once.
-    pub fn apply(&self, entries: &[(Entry, RuleChanges)]) {
+    pub fn apply(&self, entries: &[(Entry, RuleChanges)], rev: Option<(Did, Tid)>) {
         // Declared first, so that large rule sets are freed after the lock is.
         let mut evicted = Vec::new();
         let mut state = self.state.write();
+        if let Some((repo, rev)) = rev {
+            state.view.repos.entry(repo).or_default().rev = Some(rev);
+        }
         for (entry, changes) in entries {
             state.view.seq = entry.seq;
             match &entry.fact {
@@ -92,9 +101,9 @@ impl Cache {
     fn read_rules(&self, repo: &Did, seq: u64) -> Result<Box<Rules>> {
         let mut rules = Box::<Rules>::default();
         let mut faulty = 0;
-        for record in self.disk.view().records(repo, seq) {
+        for record in Past::new(self.disk.clone(), seq).records(repo, "") {
             let record = record?;
-            let rule = Rule::read(repo, record.path.clone(), &record.bytes);
+            let rule = record.rule();
             if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix())
                 && faulty < 5
             {
@@ -127,15 +136,11 @@ impl Cache {
 
     pub fn load_identity(&self, did: &Did) -> Result<()> {
         if !self.view().identities.contains_key(did)
-            && let Some(fact) = self.disk.view().identity(did)?
+            && let Some(identity) = Past::new(self.disk.clone(), u64::MAX).identity(did)?
         {
-            self.state.write().view.apply(&fact);
+            self.state.write().view.identities.insert(did.clone(), identity);
         }
         Ok(())
-    }
-
-    pub fn assume_identity(&self, did: &Did, identity: Identity) {
-        self.state.write().view.identities.insert(did.clone(), identity);
     }
 
     pub fn unload_identity(&self, did: &Did) {

@@ -6,7 +6,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Result, StoreError, folder::Folder, log::Log, notes::Notes, view::DiskView};
+use super::{Result, StoreError, folder::Folder, log::Log, notes::Notes};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
@@ -14,22 +14,42 @@ pub enum Space {
     Blocks,
     View,
     Notes,
+    Decisions,
 }
 
 pub struct Disk {
-    spaces: [Keyspace; 4],
+    spaces: [Keyspace; 5],
     database: Database,
     // Last, so that the lock outlives the database.
     folder: Folder,
 }
 
-fn open_database(path: &Path) -> Result<(Database, [Keyspace; 4])> {
+/// The note that holds the number of the view in use. A rebuild makes the next.
+const VIEW_NUMBER: &[u8] = b"v";
+
+fn keyspace(database: &Database, name: &str) -> Result<Keyspace> {
+    Ok(database.keyspace(name, || KeyspaceCreateOptions::default().max_memtable_size(16 << 20))?)
+}
+
+fn view_number(notes: &Keyspace) -> Result<u64> {
+    notes.get(VIEW_NUMBER)?.map_or(Ok(0), |value| decode(&value, "note"))
+}
+
+fn open_database(path: &Path) -> Result<(Database, [Keyspace; 5])> {
     // A short journal keeps restarts quick, and makes quiet keyspaces flush.
     let database = Database::builder(path).max_journaling_size(128 << 20).open()?;
-    let space = |name| {
-        database.keyspace(name, || KeyspaceCreateOptions::default().max_memtable_size(16 << 20))
-    };
-    let spaces = [space("log")?, space("blocks")?, space("view")?, space("notes")?];
+    let space = |name: &str| keyspace(&database, name);
+    let notes = space("notes")?;
+    let view = format!("view-{}", view_number(&notes)?);
+    // What an interrupted rebuild left behind.
+    for name in database
+        .list_keyspace_names()
+        .iter()
+        .filter(|name| name.starts_with("view-") && ***name != *view)
+    {
+        database.delete_keyspace(space(name)?)?;
+    }
+    let spaces = [space("log")?, space("blocks")?, space(&view)?, notes, space("decisions")?];
     Ok((database, spaces))
 }
 
@@ -45,16 +65,36 @@ impl Disk {
         Ok(Self { spaces, database, folder })
     }
 
+    /// Directs writes of the view to a new, empty one, and gives the old. A later open still uses
+    /// the old one, unless [`Self::keep_view`] is called.
+    pub fn begin_view(&mut self) -> Result<Keyspace> {
+        let name = format!("view-{}", view_number(self.space(Space::Notes))? + 1);
+        Ok(std::mem::replace(
+            &mut self.spaces[Space::View as usize],
+            keyspace(&self.database, &name)?,
+        ))
+    }
+
+    pub fn keep_view(&self) -> Result<()> {
+        let mut batch = Batch::default();
+        batch.set(
+            Space::Notes,
+            VIEW_NUMBER.into(),
+            Some(encode(&(view_number(self.space(Space::Notes))? + 1))?),
+        );
+        self.write(batch, true)
+    }
+
+    pub fn delete(&self, space: Keyspace) -> Result<()> {
+        Ok(self.database.delete_keyspace(space)?)
+    }
+
     pub fn space(&self, space: Space) -> &Keyspace {
         &self.spaces[space as usize]
     }
 
     pub fn log(&self) -> Log<'_> {
         Log(self)
-    }
-
-    pub fn view(&self) -> DiskView<'_> {
-        DiskView(self.space(Space::View))
     }
 
     pub fn notes(&self) -> Notes<'_> {
@@ -103,6 +143,18 @@ pub fn key(tag: u8, parts: &[&str]) -> Vec<u8> {
         key.push(0);
     }
     key
+}
+
+/// Parses one of the zero-ended parts in `bytes`.
+pub fn part<T: std::str::FromStr>(bytes: &[u8], index: usize) -> Result<T> {
+    let text = bytes.split(|byte| *byte == 0).nth(index).and_then(|part| str::from_utf8(part).ok());
+    text.and_then(|text| text.parse().ok()).ok_or(StoreError::Damaged("key"))
+}
+
+/// The least key after all that start with `prefix`, which [`key`] made.
+pub fn after(mut prefix: Vec<u8>) -> Vec<u8> {
+    prefix.iter_mut().next_back().into_iter().for_each(|last| *last += 1);
+    prefix
 }
 
 pub fn numbered(mut key: Vec<u8>, number: u64) -> Vec<u8> {

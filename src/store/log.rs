@@ -1,14 +1,21 @@
 //! The log: facts in order, chained by hash, with their evidence.
 
+use std::{borrow::Cow, ops::RangeInclusive};
+
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Result,
+    Result, StoreError,
     disk::{Batch, Disk, Space, decode, encode},
 };
 use crate::{
     acl::fact::Fact,
-    proto::{Cid, Did, ServiceUrl, Timestamp, block::cid_of, key::PublicKey},
+    proto::{
+        Cid, Did, ServiceUrl, Timestamp,
+        block::cid_of,
+        key::PublicKey,
+        mst::{BlockSource, TreeError},
+    },
 };
 
 /// How muster came to know a fact.
@@ -67,13 +74,19 @@ pub struct Head {
 }
 
 impl Head {
+    /// The head after `entry`, if that is the entry that follows.
+    pub fn followed_by(self, entry: &Entry, bytes: &[u8]) -> Option<Self> {
+        (entry.seq == self.seq + 1 && entry.prev == self.hash && entry.time >= self.time)
+            .then(|| Self::at(entry, bytes))
+    }
+
     fn at(entry: &Entry, bytes: &[u8]) -> Self {
         Self { seq: entry.seq, time: entry.time, hash: Some(cid_of(bytes)) }
     }
 }
 
 #[derive(Clone, Copy)]
-pub struct Log<'a>(pub &'a Disk);
+pub struct Log<'a>(pub(super) &'a Disk);
 
 impl Log<'_> {
     pub fn head(self) -> Result<Head> {
@@ -84,8 +97,46 @@ impl Log<'_> {
         Ok(Head::at(&decode(&bytes, "log entry")?, &bytes))
     }
 
+    /// Entries with their stored bytes.
+    pub fn entries(
+        self,
+        seqs: RangeInclusive<u64>,
+    ) -> impl Iterator<Item = Result<(Entry, Vec<u8>)>> + use<> {
+        let keys =
+            (!seqs.is_empty()).then(|| seqs.start().to_be_bytes()..=seqs.end().to_be_bytes());
+        keys.map(|keys| self.0.space(Space::Log).range(keys)).into_iter().flatten().map(|item| {
+            let bytes = item.value()?;
+            Ok((decode(&bytes, "log entry")?, bytes.to_vec()))
+        })
+    }
+
+    pub fn entry(self, seq: u64) -> Result<(Entry, Vec<u8>)> {
+        let bytes =
+            self.0.space(Space::Log).get(seq.to_be_bytes())?.ok_or(StoreError::Damaged("log"))?;
+        Ok((decode(&bytes, "log entry")?, bytes.to_vec()))
+    }
+
+    /// The log as it ended at `seq`.
+    pub fn head_at(self, seq: u64) -> Result<Head> {
+        if seq == 0 {
+            Ok(Head::default())
+        } else {
+            self.entry(seq).map(|(entry, bytes)| Head::at(&entry, &bytes))
+        }
+    }
+
+    /// The last position up to `end` whose time is not after `time`.
+    pub fn seq_at(self, time: Timestamp, end: u64) -> Result<u64> {
+        let (mut low, mut high) = (0, end);
+        while low < high {
+            let middle = (low + high).div_ceil(2);
+            if self.entry(middle)?.0.time <= time { low = middle } else { high = middle - 1 }
+        }
+        Ok(low)
+    }
+
     /// Adds an entry to `batch`, and moves `head` past it.
-    pub fn append(
+    pub(super) fn append(
         self,
         batch: &mut Batch,
         head: &mut Head,
@@ -101,7 +152,16 @@ impl Log<'_> {
         Ok(entry)
     }
 
-    pub fn add_block(self, batch: &mut Batch, cid: &Cid, bytes: Vec<u8>) {
+    pub(super) fn add_block(self, batch: &mut Batch, cid: &Cid, bytes: Vec<u8>) {
         batch.set(Space::Blocks, cid.to_bytes(), Some(bytes));
+    }
+}
+
+impl BlockSource for Log<'_> {
+    fn block(&self, cid: &Cid) -> std::result::Result<Cow<'_, [u8]>, TreeError> {
+        let bytes =
+            self.0.space(Space::Blocks).get(cid.to_bytes()).map_err(std::io::Error::other)?;
+        let whole = bytes.filter(|bytes| cid_of(bytes).hash() == cid.hash());
+        whole.map(|bytes| bytes.to_vec().into()).ok_or_else(|| TreeError::Missing(Box::new(*cid)))
     }
 }

@@ -3,10 +3,14 @@
 //! `schema/layout.md` describes the format.
 
 mod cache;
+pub mod decisions;
 mod disk;
+mod evidence;
 mod folder;
 mod log;
 pub mod notes;
+mod past;
+pub mod refold;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -17,14 +21,19 @@ use std::{
     sync::Arc,
 };
 
-pub use log::{Draft, Evidence, Origin};
+pub use evidence::{EvidenceError, prove};
+pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
 use parking_lot::MappedRwLockReadGuard;
-pub use view::StoredRecord;
+pub use past::{Past, StoredRecord};
 pub use writer::Write;
 
-use self::{cache::Cache, disk::Disk, writer::Writer};
+use self::{
+    cache::Cache,
+    disk::{Disk, Space},
+    writer::Writer,
+};
 use crate::{
-    acl::{View, identity::Identity},
+    acl::View,
     proto::{Clock, Did},
     tasks::Tasks,
 };
@@ -45,7 +54,7 @@ pub enum StoreError {
     NewerFormat(PathBuf, String),
     #[error("the data folder's disk failed: {0}; check its space and health, then start again")]
     Disk(String),
-    #[error("the data folder holds a damaged {0}; restore it from a backup")]
+    #[error("the data folder holds a damaged {0}; run `muster verify`")]
     Damaged(&'static str),
     #[error("the store has stopped")]
     Stopped,
@@ -73,7 +82,12 @@ impl Store {
     pub fn open(folder: &Path, cache_bytes: u64, clock: Clock, tasks: Tasks) -> Result<Self> {
         let disk = Arc::new(Disk::open(folder)?);
         let head = disk.log().head()?;
-        let cache = Arc::new(Cache::new(disk.clone(), disk.view().current(head.seq)?, cache_bytes));
+        let mut view = view::current(disk.space(Space::View), head.seq)?;
+        for checkpoint in disk.notes().checkpoints()? {
+            view.repos.entry(checkpoint.repo).or_default().rev =
+                checkpoint.head.map(|head| head.rev);
+        }
+        let cache = Arc::new(Cache::new(disk.clone(), view, cache_bytes));
         let writer = Writer::start(disk.clone(), cache.clone(), head, clock, tasks)
             .map_err(|error| StoreError::Folder(folder.into(), error))?;
         Ok(Self { disk, cache, writer })
@@ -99,18 +113,26 @@ impl Store {
         self.cache.load_identity(did)
     }
 
-    /// Changes an identity in memory alone, for a reader that can neither look it up nor log.
-    pub fn assume_identity(&self, did: &Did, identity: Identity) {
-        self.cache.assume_identity(did, identity);
-    }
-
     pub fn unload_identity(&self, did: &Did) {
         self.cache.unload_identity(did);
     }
 
-    /// A repo's live records at position `seq`, by path.
-    pub fn records(&self, repo: &Did, seq: u64) -> impl Iterator<Item = Result<StoredRecord>> {
-        self.disk.view().records(repo, seq)
+    /// The view as it was at `seq`, read from disk.
+    pub fn at(&self, seq: u64) -> Past {
+        Past::new(self.disk.clone(), seq)
+    }
+
+    pub fn log(&self) -> Log<'_> {
+        self.disk.log()
+    }
+
+    /// Signals each time that writes have reached the view.
+    pub fn changes(&self) -> tokio::sync::watch::Receiver<()> {
+        self.cache.changed.subscribe()
+    }
+
+    pub fn decisions(&self) -> decisions::Decisions<'_> {
+        decisions::Decisions(&self.disk)
     }
 
     pub fn notes(&self) -> notes::Notes<'_> {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Result, Write,
-    disk::{decode, encode, key},
+    disk::{decode, encode, key, part},
 };
 use crate::{
     acl::fact::Service,
@@ -78,6 +78,15 @@ impl Notes<'_> {
         self.get(key(CHECKED, &[did.as_str()]))
     }
 
+    /// Every account looked up since `time`.
+    pub fn checked_since(self, time: Timestamp) -> impl Iterator<Item = Result<Did>> + use<> {
+        let read = move |item: fjall::Guard| {
+            let (key, value) = item.into_inner()?;
+            (decode::<Timestamp>(&value, "note")? >= time).then(|| part(&key[1..], 0)).transpose()
+        };
+        self.0.prefix([CHECKED]).filter_map(move |item| read(item).transpose())
+    }
+
     pub fn notices(self, did: &Did) -> Result<Vec<Notice>> {
         self.all(key(NOTICE, &[did.as_str()]))
     }
@@ -95,6 +104,7 @@ impl Write {
     }
 
     pub fn checkpoint(&mut self, repo: &Did, checkpoint: Option<&Checkpoint>) -> Result<()> {
+        self.rev = checkpoint.and_then(|it| Some((repo.clone(), it.head.as_ref()?.rev)));
         self.note(key(CHECKPOINT, &["holds", repo.as_str()]), checkpoint)
     }
 

@@ -47,14 +47,21 @@ fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> Write {
 }
 
 fn on_disk(store: &Store, seq: u64) -> String {
-    store.records(&repo(1), seq).map(|record| record.unwrap().path.key().to_owned()).collect()
+    store
+        .at(seq)
+        .records(&repo(1), "")
+        .map(|record| record.unwrap().path.key().to_owned())
+        .collect()
 }
 
 async fn in_memory(store: &Store, n: u8) -> String {
-    while store.view().repos[&repo(n)].rules.is_none() {
+    let view = loop {
         store.load_rules(&repo(n)).await.unwrap();
-    }
-    let view = store.view();
+        // A closing entry may evict them again at any moment.
+        if let Some(view) = Some(store.view()).filter(|view| view.repos[&repo(n)].rules.is_some()) {
+            break view;
+        }
+    };
     let rules = view.repos[&repo(n)].rules.as_ref().unwrap();
     let id = |name| {
         format!("at://{}/io.atcr.hold/{name}", repo(n)).parse::<crate::acl::HoldId>().unwrap()

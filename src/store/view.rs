@@ -4,8 +4,7 @@
 
 use std::sync::Arc;
 
-use fjall::{Keyspace, Slice};
-use foldhash::HashMap;
+use fjall::Keyspace;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -17,31 +16,45 @@ use crate::{
     acl::{
         View,
         fact::{Fact, Records, Service},
-        record::Rule,
+        record::{Effect, Place, Rule},
     },
-    proto::{Cid, Did, RepoPath, block::Blocks},
+    proto::{Cid, Did, RepoPath, Timestamp, block::Blocks},
 };
 
-const CURRENT: u8 = b'c';
-const HISTORY: u8 = b'h';
-const RECORD: u8 = b'r';
-const CLOSED: u8 = b'x';
+pub const CURRENT: u8 = b'c';
+pub const HISTORY: u8 = b'h';
+pub const RECORD: u8 = b'r';
+pub const CLOSED: u8 = b'x';
 
-const IDENTITY: &str = "identity";
+// Indexes only ever grow. They say where to look, and the versions say what was true.
+pub const BY_ACCOUNT: u8 = b'e';
+pub const BY_HANDLE: u8 = b'a';
+pub const BY_MEMBER: u8 = b'm';
+pub const BY_HOLD: u8 = b'n';
+pub const BY_EXPIRY: u8 = b't';
+pub const GENERAL: u8 = b'p';
+pub const OPEN: u8 = b'q';
+pub const FAULTY: u8 = b'f';
+
+/// Stands for "every hold" or "every repo" in a key.
+pub const EVERY: &str = "*";
 
 #[derive(Serialize, Deserialize)]
-struct Version<'a> {
+pub struct Version<'a> {
     /// The spanning change that this is part of.
-    change: Option<u64>,
-    cid: Option<Cid>,
+    pub change: Option<u64>,
+    pub cid: Option<Cid>,
     #[serde(with = "serde_bytes")]
-    bytes: &'a [u8],
+    pub bytes: &'a [u8],
 }
 
-pub struct StoredRecord {
-    pub path: RepoPath,
-    pub cid: Cid,
-    pub bytes: Vec<u8>,
+/// A time as a part of a key, which sorts as it does.
+pub fn time_part(time: Timestamp) -> String {
+    format!("{:019}", time.micros().max(0))
+}
+
+fn mark(batch: &mut Batch, key: Vec<u8>) {
+    batch.set(Space::View, key, Some(Vec::new()));
 }
 
 /// The rule now at each changed path.
@@ -49,16 +62,24 @@ pub type RuleChanges = Vec<(RepoPath, Option<Arc<Rule>>)>;
 
 /// Adds an entry's effect on the view to `batch`.
 pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleChanges> {
+    if let Some(did) = entry.fact.account() {
+        mark(batch, numbered(key(BY_ACCOUNT, &[did.as_str()]), entry.seq));
+    }
+    if let Fact::Identity { did, identity } = &entry.fact
+        && let Some(handle) = identity.verified_handle(entry.time)
+    {
+        mark(batch, key(BY_HANDLE, &[handle.as_str(), did.as_str()]));
+    }
     let since;
     // A later fact replaces an earlier one in the same slot.
     let slot: &[&str] = match &entry.fact {
-        Fact::Records(records) => return fold_records(batch, entry.seq, records, blocks),
+        Fact::Records(records) => return fold_records(batch, entry, records, blocks),
         Fact::Settings(_) => &["settings"],
         Fact::Source { url, span } => {
-            since = span.since.micros().to_string();
+            since = time_part(span.since);
             &["source", url.as_str(), &since]
         }
-        Fact::Identity { did, .. } => &[IDENTITY, did.as_str()],
+        Fact::Identity { did, .. } => &["identity", did.as_str()],
         Fact::Account { did, by: Service::Relay(url), .. } => {
             &["account", did.as_str(), "relay", url.as_str()]
         }
@@ -75,11 +96,11 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
 
 fn fold_records(
     batch: &mut Batch,
-    seq: u64,
+    entry: &Entry,
     records: &Records,
     blocks: &Blocks,
 ) -> Result<RuleChanges> {
-    let Records { repo, changes, part, .. } = records;
+    let (Records { repo, changes, part, .. }, seq) = (records, entry.seq);
     let mut rules = Vec::with_capacity(changes.len());
     for change in changes {
         let block =
@@ -94,6 +115,7 @@ fn fold_records(
         let key = numbered(key(RECORD, &[repo.as_str(), change.path.as_str()]), !seq);
         batch.set(Space::View, key, Some(encode(&version)?));
         let rule = bytes.map(|bytes| Arc::new(Rule::read(repo, change.path.clone(), bytes)));
+        rule.iter().for_each(|rule| index(batch, entry, repo, rule));
         rules.push((change.path.clone(), rule));
     }
     if let Some(part) = part.filter(|part| part.closing) {
@@ -106,85 +128,45 @@ fn fold_records(
     Ok(rules)
 }
 
-#[derive(Clone, Copy)]
-pub struct DiskView<'a>(pub &'a Keyspace);
-
-impl DiskView<'_> {
-    /// The present, less what is loaded on demand: rules and identities.
-    pub fn current(self, seq: u64) -> Result<View> {
-        let mut view = View { seq, ..View::default() };
-        for kind in ["settings", "source", "account", "sync"] {
-            for item in self.0.prefix(key(CURRENT, &[kind])) {
-                view.apply(&decode(&item.value()?, "fact")?);
-            }
+fn index(batch: &mut Batch, entry: &Entry, repo: &Did, rule: &Rule) {
+    let (repo, path) = (repo.as_str(), rule.path.as_str());
+    if let Some(member) = &rule.member {
+        mark(batch, key(BY_MEMBER, &[member.as_str(), repo, path]));
+    }
+    if !rule.faults.is_empty() {
+        let about = if let Place::Foreign(hold) = &rule.place { hold.repo.as_str() } else { repo };
+        mark(batch, key(FAULTY, &[about, repo, path]));
+    }
+    let (hold, handle) = match &rule.place {
+        Place::EveryHold => (EVERY, ""),
+        Place::Hold(name) => (name.key(), ""),
+        Place::ByHandle(handle, name) => (name.key(), handle.as_str()),
+        Place::Foreign(_) | Place::Nowhere => return,
+    };
+    if hold != EVERY {
+        let newest_first = format!("{:016x}", !entry.seq);
+        mark(batch, key(BY_HOLD, &[repo, hold, handle, &newest_first, path]));
+    }
+    if rule.is_general() {
+        mark(batch, key(GENERAL, &[repo, hold, path]));
+        if matches!(rule.effect, Effect::Grant(_) | Effect::Declare { public: true }) {
+            mark(batch, key(OPEN, &[repo]));
         }
-        Ok(view)
     }
-
-    pub fn identity(self, did: &Did) -> Result<Option<Fact>> {
-        self.0
-            .get(key(CURRENT, &[IDENTITY, did.as_str()]))?
-            .map(|value| decode(&value, "fact"))
-            .transpose()
-    }
-
-    pub fn records(
-        self,
-        repo: &Did,
-        seq: u64,
-    ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
-        let prefix = key(RECORD, &[repo.as_str()]);
-        let mut versions = Versions {
-            space: self.0.clone(),
-            repo: repo.clone(),
-            seq,
-            closed: HashMap::default(),
-            settled: Vec::new(),
-        };
-        let skip = prefix.len();
-        self.0.prefix(prefix).filter_map(move |item| {
-            let read = |(key, value): (Slice, Slice)| versions.read(&key[skip..], &value);
-            item.into_inner().map_err(Into::into).and_then(read).transpose()
-        })
+    if let Some(end) = rule.expires.filter(|end| *end > entry.time && rule.effect != Effect::Void) {
+        for scope in [EVERY, repo] {
+            mark(batch, key(BY_EXPIRY, &[scope, &time_part(end), repo, path]));
+        }
     }
 }
 
-/// Picks, from each path's versions, the one in effect at a position.
-struct Versions {
-    space: Keyspace,
-    repo: Did,
-    seq: u64,
-    closed: HashMap<u64, bool>,
-    /// The last path whose version has been picked.
-    settled: Vec<u8>,
-}
-
-impl Versions {
-    fn read(&mut self, key: &[u8], value: &[u8]) -> Result<Option<StoredRecord>> {
-        let damaged = || StoreError::Damaged("record");
-        let (path, seq) = key.split_last_chunk().ok_or_else(damaged)?;
-        if !u64::from_be_bytes(*seq) > self.seq || path == self.settled {
-            return Ok(None);
+/// The present, less what is loaded on demand: rules and identities.
+pub fn current(space: &Keyspace, seq: u64) -> Result<View> {
+    let mut view = View { seq, ..View::default() };
+    for kind in ["settings", "source", "account", "sync"] {
+        for item in space.prefix(key(CURRENT, &[kind])) {
+            view.apply(&decode(&item.value()?, "fact")?);
         }
-        let version: Version = decode(value, "record")?;
-        if let Some(change) = version.change
-            && !self.is_closed(change)?
-        {
-            return Ok(None);
-        }
-        path.clone_into(&mut self.settled);
-        let Some(cid) = version.cid else { return Ok(None) };
-        let path =
-            str::from_utf8(path).ok().and_then(|path| path.trim_end_matches('\0').parse().ok());
-        Ok(Some(StoredRecord { path: path.ok_or_else(damaged)?, cid, bytes: version.bytes.into() }))
     }
-
-    fn is_closed(&mut self, change: u64) -> Result<bool> {
-        if let Some(closed) = self.closed.get(&change) {
-            return Ok(*closed);
-        }
-        let value = self.space.get(numbered(key(CLOSED, &[self.repo.as_str()]), change))?;
-        let at: Option<u64> = value.map(|value| decode(&value, "change")).transpose()?;
-        Ok(*self.closed.entry(change).or_insert(at.is_some_and(|at| at <= self.seq)))
-    }
+    Ok(view)
 }

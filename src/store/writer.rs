@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     acl::fact::Fact,
-    proto::{Clock, block::Blocks},
+    proto::{Clock, Did, Tid, block::Blocks},
     tasks::Tasks,
 };
 
@@ -31,6 +31,8 @@ pub struct Write {
     /// The evidence of `facts`.
     pub blocks: Blocks,
     pub(super) notes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    /// The revision in a checkpoint among `notes`.
+    pub(super) rev: Option<(Did, Tid)>,
 }
 
 impl Write {
@@ -50,7 +52,7 @@ impl Write {
             Fact::Records(records) => {
                 let each = records.changes.iter().map(|change| {
                     let record = change.cid.and_then(|cid| self.blocks.get(&cid));
-                    150 + 2 * change.path.as_str().len() + record.map_or(0, Vec::len)
+                    400 + 5 * change.path.as_str().len() + record.map_or(0, Vec::len)
                 });
                 400 + each.sum::<usize>()
             }
@@ -127,20 +129,23 @@ fn write_group(
     let mut batch = Batch::default();
     let mut folded = Vec::with_capacity(group.len());
     for request in &mut group {
-        let Write { facts, blocks, notes } = std::mem::take(&mut request.write);
+        let Write { facts, blocks, notes, rev } = std::mem::take(&mut request.write);
         let mut entries = Vec::with_capacity(facts.len());
         for draft in facts {
             let entry = disk.log().append(&mut batch, head, draft, now)?;
             let rules = fold(&mut batch, &entry, &blocks)?;
             entries.push((entry, rules));
         }
-        folded.push(entries);
+        folded.extend((!entries.is_empty() || rev.is_some()).then_some((entries, rev)));
         blocks.into_iter().for_each(|(cid, bytes)| disk.log().add_block(&mut batch, &cid, bytes));
         notes.into_iter().for_each(|(key, value)| batch.set(Space::Notes, key, value));
     }
     // Notes lost to a power cut only cause work to be done again.
     disk.write(batch, head.seq > before)?;
-    folded.iter().filter(|entries| !entries.is_empty()).for_each(|entries| cache.apply(entries));
+    if !folded.is_empty() {
+        folded.into_iter().for_each(|(entries, rev)| cache.apply(&entries, rev));
+        cache.changed.send_replace(());
+    }
     for done in group.into_iter().filter_map(|request| request.done) {
         // The sender may have stopped waiting.
         let _ = done.send(head.seq);

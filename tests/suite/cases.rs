@@ -36,8 +36,76 @@ async fn people(net: &Testnet, plc: &Fake, people: &Value) -> BTreeMap<String, A
     accounts
 }
 
+async fn assert_every_api_agrees(muster: &Muster, case: &Value) {
+    let questions = list(&case["checks"])
+        .iter()
+        .map(|it| json!({"hold": it["hold"], "subject": it["subject"], "action": it["action"]}));
+    let (_, many) = muster
+        .call("/xrpc/io.atcr.acl.checkMany", &json!({"checks": questions.collect::<Vec<_>>()}))
+        .await;
+    let all_holds = muster.pages("listHolds", &[], "holds").await;
+    for (check, in_many) in list(&case["checks"]).iter().zip(list(&many["results"])) {
+        let context = format!("{}: {check}", case["name"]);
+        let params = ["hold", "subject", "action"]
+            .map(|name| (name, check[name].as_str().unwrap_or_default()));
+        let [hold, subject, action] = params;
+        let evaluation = json!({
+            "subject": {"type": "account", "id": check["subject"].as_str().unwrap_or("anonymous")},
+            "resource": {"type": "hold", "id": hold.1},
+            "action": {"name": action.1},
+        });
+        let from_authzen = |it: &Value| json!({"allowed": it["decision"], "reason": it["context"]["reason"], "rule": it["context"]["rule"]});
+        let answers = [
+            muster.ok("check", &params).await,
+            muster.ok("check", &[hold, subject, action, ("at", &many["seq"].to_string())]).await,
+            muster.ok("explain", &params).await,
+            from_authzen(&muster.call("/access/v1/evaluation", &evaluation).await.1),
+            from_authzen(
+                &muster
+                    .call("/access/v1/evaluations", &json!({"evaluations": [evaluation]}))
+                    .await
+                    .1["evaluations"][0],
+            ),
+            in_many.clone(),
+        ];
+        for answer in &answers {
+            let found = (&answer["allowed"], &answer["reason"], &answer["rule"]);
+            assert_eq!(found, (&check["allowed"], &check["reason"], &in_many["rule"]), "{context}");
+        }
+
+        let has = |items: &Value, field: &str, value: &Value| {
+            list(items).iter().any(|item| item[field] == *value)
+        };
+        let (reason, rule) = (text(&check["reason"]), &in_many["rule"]);
+        assert_eq!(has(&all_holds, "hold", &check["hold"]), reason != "unknown-hold", "{context}");
+        if !subject.1.is_empty() {
+            let holds = muster.pages("listHolds", &[subject, action], "holds").await;
+            assert_eq!(has(&holds, "hold", &check["hold"]), check["allowed"], "{context}");
+        }
+        let (status, members) = muster.query("listMembers", &[hold, action]).await;
+        assert_eq!(status == 400, reason == "unknown-hold", "{context}");
+        if status == 400 {
+            continue;
+        }
+        let listed = has(&members["members"], "did", &check["subject"]);
+        let agrees = match reason {
+            "owner" | "member" => listed,
+            "pattern" => has(&members["patterns"], "uri", rule) && members["complete"] == false,
+            "public" => members["public"] == true && members["complete"] == false,
+            "barred" => !listed && has(&members["bars"], "uri", rule),
+            _ => !listed,
+        };
+        assert!(agrees, "{context}: {members}");
+        assert!(
+            rule.is_null() || has(&muster.pages("listRules", &[hold], "rules").await, "uri", rule),
+            "{context}"
+        );
+    }
+    assert_eq!(list(&many["results"]).len(), list(&case["checks"]).len());
+}
+
 #[tokio::test]
-async fn every_case_passes_live_and_by_backfill() {
+async fn every_case_passes_through_every_api_live_and_by_backfill() {
     let file: Value = serde_json::from_str(include_str!("../decision-cases.json")).unwrap();
     let (net, plc) = (Testnet::start(&[]).await, Fake::start().await);
     plc.world().plc = Some(net.plc.clone());
@@ -86,18 +154,7 @@ async fn every_case_passes_live_and_by_backfill() {
     assert_eq!(backfilled.metric("\"applied\"").await, 0);
     for muster in [&live, &backfilled] {
         for case in &cases {
-            for check in list(&case["checks"]) {
-                let params = ["hold", "subject", "action"]
-                    .map(|name| (name, check[name].as_str().unwrap_or_default()));
-                let answer = muster.ok("check", &params).await;
-                let found = (&answer["allowed"], &answer["reason"]);
-                assert_eq!(
-                    found,
-                    (&check["allowed"], &check["reason"]),
-                    "{}: {check}",
-                    case["name"]
-                );
-            }
+            assert_every_api_agrees(muster, case).await;
         }
     }
     assert_eq!(cases.len(), 21);

@@ -163,3 +163,86 @@ async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
     }
     assert_eq!(muster.query("nothing", &[]).await.0, 501);
 }
+
+#[tokio::test]
+async fn each_query_has_a_command_that_takes_handles_on_a_server_and_on_its_data() {
+    let mut harbour = crate::queries::Harbour::new().await;
+    let crate::queries::Harbour { fake, muster, owner, .. } = &mut harbour;
+    let folder = tempfile::tempdir().unwrap();
+    let hold = "at://@Owner.test/io.atcr.hold/team";
+    fs::write(
+        folder.path().join("checks"),
+        format!(
+            "\u{feff}Hold,Subject\r\n{hold},alice.corp.test\r\n\r\n{hold} carol.test ADMIN\r\n"
+        ),
+    )
+    .unwrap();
+    fs::write(
+        folder.path().join("bar.json"),
+        format!(r#"{{"$type": "{BARRED}", "memberPattern": "carol.*"}}"#),
+    )
+    .unwrap();
+    let config = format!(
+        "data = {:?}\nlisten = {:?}\n",
+        muster.data(),
+        muster.url.trim_start_matches("http://")
+    );
+    fs::write(folder.path().join("muster.toml"), config).unwrap();
+    let ask = |args: &[&str]| {
+        let mut command = command();
+        command.current_dir(folder.path()).env("MUSTER_CONFIG", "muster.toml").args(args);
+        command
+    };
+    let commands: [(&[&str], i32, &str); 12] = [
+        (&["check", hold, "@Alice.corp.test"], 0, "allowed: pattern"),
+        (&["check", hold, "alice.corp.test", "--at", "2h ago"], 1, "denied: unknown-hold"),
+        (&["check-many", "checks"], 1, "admin   denied: no-grant"),
+        (&["explain", hold, "bob.corp.test"], 1, "would make it allowed: member"),
+        (&["rules", hold], 0, "*.corp.test, !bot*"),
+        (&["members", hold], 0, "not a complete list"),
+        (&["holds", "carol.test"], 0, "io.atcr.hold/team  read, write"),
+        (&["problems", hold], 0, "fix:   delete it, or set a later"),
+        (
+            &["simulate", hold, "--add", "bar.json", "--grant", "mallory.test"],
+            0,
+            "loses read, write  member -> barred",
+        ),
+        (&["history", hold, "bob.corp.test", "--since", "2020-01-01"], 0, "=> denied: barred"),
+        (&["diff", hold, "--from", "1d ago"], 0, "create bar io.atcr.hold.crew.barred/bob"),
+        (&["audit", "head"], 0, "bafy"),
+    ];
+    for stopped in [false, true] {
+        for (args, expected_code, expected) in commands {
+            let (code, out, error) = run(&mut ask(args)).await;
+            assert!(
+                code == expected_code && out.contains(expected),
+                "{args:?}: {code} {out}{error}"
+            );
+            assert!(
+                serde_json::from_str::<Value>(&run(ask(args).arg("--json")).await.1)
+                    .unwrap()
+                    .is_object()
+            );
+        }
+        fails_with(&mut ask(&["check", hold, "nobody.test"]), "give the DID").await;
+        if !stopped {
+            let mut watch = tokio::process::Command::from(ask(&["watch", hold, "--cursor=0"]));
+            let mut watch =
+                watch.stdout(std::process::Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+            let mut lines = tokio::io::AsyncBufReadExt::lines(tokio::io::BufReader::new(
+                watch.stdout.take().unwrap(),
+            ));
+            fake.put(owner, CREW, "late", rule("late.*"));
+            while !lines
+                .next_line()
+                .await
+                .unwrap()
+                .unwrap()
+                .ends_with("create grant io.atcr.hold.crew/late late.* (read, write)")
+            {}
+            muster.terminate().await;
+            assert_eq!(watch.wait().await.unwrap().code(), Some(2));
+        }
+    }
+    assert!(run(&mut ask(&["completions", "bash"])).await.1.contains("--min-rev"));
+}

@@ -138,7 +138,7 @@ async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
     let lookups = muster.metric("lookups").await;
     fake.emit(Event::identity(&alice).with("handle", "mallory.test"));
     muster.reaches("lookups", lookups + 1).await;
-    assert_eq!(muster.check(&hold, &alice).await, first);
+    assert_eq!(muster.check(&hold, &alice).await["seq"], first["seq"]);
 }
 
 #[tokio::test]

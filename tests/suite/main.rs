@@ -1,12 +1,15 @@
 //! Every test here runs the `muster` binary against servers that it starts on loopback.
 
+mod audit;
 mod backfill;
 mod cases;
 mod cli;
 mod crash;
+mod history;
 mod identity;
 mod limits;
 mod pds;
+mod queries;
 mod relay;
 mod replay;
 mod schemas;

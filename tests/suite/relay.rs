@@ -132,7 +132,7 @@ async fn a_forgery_alone_changes_nothing() {
         .relay
         .emit(Repo::new(&scene.owner.did, None, "").put(&format!("{CREW}/m"), rule(MALLORY)));
     scene.muster.reaches("repo_compares", compares + 1).await;
-    assert_eq!(scene.muster.check(&scene.hold, MALLORY).await, before);
+    assert_eq!(scene.muster.check(&scene.hold, MALLORY).await["seq"], before["seq"]);
     assert_eq!(scene.muster.metric("repo_reads").await, 1);
 }
 

@@ -4,28 +4,110 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::{cli::run, support::*};
-
-async fn validate(pairs: Value) -> (i32, String, String) {
-    run(Command::new("node")
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/lexicons.mjs"))
-        .arg(pairs.to_string()))
-    .await
-}
+use crate::{cli::run, queries::Harbour, support::*};
 
 #[tokio::test]
-async fn answers_and_records_fit_the_lexicons() {
-    let fake = Fake::start().await;
-    let alice = fake.account("alice.test");
-    let (_, hold) = fake.owner("owner.test", &[&alice]);
-    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
-    let check = "io.atcr.acl.check";
-    let pairs = json!([
-        [check, muster.check(&hold, &alice).await],
-        [check, muster.check(&hold, "").await],
-        [CREW, rule("*.test")],
-        [BARRED, rule(&alice)],
-    ]);
-    assert_eq!(validate(pairs).await, (0, String::new(), String::new()));
-    assert_eq!(validate(json!([[check, {"allowed": true}]])).await.0, 1);
+async fn every_route_and_export_fits_its_lexicon_and_schema() {
+    let Harbour { fake, muster, owner, hold, alice, bob, .. } = &Harbour::new().await;
+    fake.put(owner, CREW, "alice", json!({"member": alice, "role": "admin"}));
+    fake.emit(Event::account(owner, Some("takendown")));
+    muster.becomes(hold, bob, "hold-inactive").await;
+    fake.emit(Event::account(owner, None));
+    muster.becomes(hold, alice, "member").await;
+    let (rev, now) =
+        (fake.repo(owner, |repo| repo.rev()), muster.metric("log_seq").await.to_string());
+    let question = json!({"hold": hold, "subject": bob, "action": "write"});
+    let evaluation = json!({"subject": {"type": "account", "id": alice}, "resource": {"type": "hold", "id": hold}, "action": {"name": "write"}});
+    let what_if = json!({"hold": hold, "add": [{"collection": BARRED, "rkey": "x", "record": {"member": "alice.corp.test"}}], "remove": [format!("{BARRED}/bob")], "subjects": [bob], "at": now});
+    let with = |base: &Value, more: Value| {
+        Value::from_iter(
+            base.as_object().unwrap().clone().into_iter().chain(more.as_object().unwrap().clone()),
+        )
+    };
+    let page = json!({"at": now, "limit": "3", "cursor": ""});
+
+    let mut calls = vec![
+        ("/access/v1/evaluation".to_owned(), json!({}), evaluation.clone()),
+        ("/access/v1/evaluation".into(), json!({}), json!({"subject": 1})),
+        (
+            "/access/v1/evaluations".into(),
+            json!({}),
+            with(&evaluation, json!({"evaluations": [{}, {"action": {"name": "fly"}}]})),
+        ),
+    ];
+    calls.extend(
+        ["/.well-known/authzen-configuration", "/healthz", "/readyz", "/metrics"]
+            .map(|path| (path.into(), json!({}), Value::Null)),
+    );
+    let queries = [
+        ("check", with(&question, json!({"minRev": rev}))),
+        ("check", json!({"hold": hold, "at": now})),
+        ("check", json!({"hold": "nonsense"})),
+        ("explain", with(&question, json!({"minRev": rev}))),
+        ("explain", json!({"hold": hold, "subject": alice, "at": now})),
+        ("listRules", with(&page, json!({"hold": hold}))),
+        ("listRules", json!({"hold": hold})),
+        ("listMembers", with(&page, json!({"hold": hold, "action": "write"}))),
+        ("listMembers", json!({"hold": hold})),
+        ("listHolds", with(&page, json!({"subject": alice, "action": "write"}))),
+        ("listProblems", with(&page, json!({"hold": hold}))),
+        ("listProblems", json!({"repo": owner})),
+        ("history", with(&page, with(&question, json!({"since": "1"})))),
+        ("history", json!({"hold": hold})),
+        ("diff", json!({"hold": hold, "from": "1", "to": now})),
+        ("resolveHandle", json!({"handle": "alice.corp.test", "at": now})),
+        ("getHead", json!({"at": now})),
+        (
+            "exportAudit",
+            json!({"trail": "changes", "format": "jsonl", "hold": hold, "subject": bob, "since": "1", "until": now}),
+        ),
+        ("exportAudit", json!({})),
+        ("exportAudit", json!({"trail": "decisions"})),
+    ];
+    let xrpc = |method: &str| format!("/xrpc/io.atcr.acl.{method}");
+    calls.extend(queries.map(|(method, params)| (xrpc(method), params, Value::Null)));
+    calls.extend(
+        [("checkMany", json!({"checks": [question], "at": now})), ("simulate", what_if)]
+            .map(|(method, body)| (xrpc(method), json!({}), body)),
+    );
+
+    let (mut exchanges, mut lines) = (Vec::new(), Vec::new());
+    for (path, params, body) in calls {
+        let request = if body.is_null() {
+            muster.get(&path).query(&params)
+        } else {
+            muster.post(&path).json(&body)
+        };
+        let response = request.send().await.unwrap();
+        let (status, text) = (response.status().as_u16(), response.text().await.unwrap());
+        if path.ends_with("exportAudit") {
+            lines.extend(text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+        }
+        let response = serde_json::from_str(&text).unwrap_or(Value::Null);
+        exchanges.push(json!({"path": path, "params": params, "body": body, "status": status, "response": response}));
+    }
+    let mut watcher = muster.watch(&[("hold", hold), ("subject", alice), ("cursor", "0")]).await;
+    let events = watcher.until(|event| event["active"] == true).await;
+    exchanges.push(json!({"path": xrpc("watch"), "params": {"hold": 1, "subject": 1, "cursor": 1}, "status": 200, "response": events}));
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let validate = async |exchanges: &[Value]| {
+        let records = [
+            with(&rule("*.test"), json!({"$type": CREW})),
+            with(&rule(alice), json!({"$type": BARRED})),
+        ];
+        std::fs::write(
+            &file,
+            json!({"exchanges": exchanges, "records": records, "lines": lines}).to_string(),
+        )
+        .unwrap();
+        run(Command::new("node")
+            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/schemas.mjs"))
+            .arg(file.path()))
+        .await
+    };
+    let (code, _, error) = validate(&exchanges).await;
+    assert_eq!(code, 0, "{error}");
+    exchanges[0]["response"]["surprise"] = true.into();
+    assert_eq!(validate(&exchanges).await.0, 1);
 }

@@ -128,10 +128,14 @@ impl Directory {
         self.on_change.get_or_init(|| Box::new(listener));
     }
 
-    /// Marks an account as in use, and says whether the view's facts about it are fresh.
-    /// Ask this before reading them.
-    pub fn touch(&self, did: &Did, now: Timestamp) -> bool {
-        self.accounts.read().get(did).is_some_and(|account| self.mark_used(account, now))
+    /// Marks an account as in use. If the view's facts about it are fresh, gives the time of its
+    /// next re-check. Ask this before reading them.
+    pub fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
+        let accounts = self.accounts.read();
+        accounts
+            .get(did)
+            .filter(|account| self.mark_used(account, now))
+            .map(|account| account.refresh_at())
     }
 
     fn mark_used(&self, account: &Account, now: Timestamp) -> bool {

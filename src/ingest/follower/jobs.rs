@@ -196,8 +196,7 @@ impl Job {
         let (pds, turn) = self.turn(self.identity(false).await?).await?;
         let asked_at = self.ingest.clock.now();
         let url = pds.xrpc(get_repo::NSID, &[("did", self.did.as_str())]);
-        let body =
-            self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes, None).await?;
+        let body = self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes).await?;
         let download = async { Ok(Spool::download(body, self.ingest.store.folder()).await?) };
         let spool =
             within((self.lane == Lane::Stranger).then_some(FIRST_TRY_WITHIN), download).await?;

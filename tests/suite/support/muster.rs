@@ -123,6 +123,33 @@ impl Muster {
         self.client.get(format!("{}{path}", self.url))
     }
 
+    pub fn post(&self, path: &str) -> reqwest::RequestBuilder {
+        self.client.post(format!("{}{path}", self.url))
+    }
+
+    /// The status and body of a POST.
+    pub async fn call(&self, path: &str, body: &Value) -> (u16, Value) {
+        let response = self.post(path).json(body).send().await.unwrap();
+        (response.status().as_u16(), response.json().await.unwrap())
+    }
+
+    /// One field of every page of a list, two items at a time.
+    pub async fn pages(&self, method: &str, params: &[(&str, &str)], field: &str) -> Value {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        loop {
+            let page =
+                self.ok(method, &[params, &[("limit", "2"), ("cursor", &cursor)]].concat()).await;
+            items.extend_from_slice(page[field].as_array().unwrap());
+            let Some(next) = page["cursor"].as_str() else { return items.into() };
+            cursor = next.into();
+        }
+    }
+
+    pub async fn watch(&self, params: &[(&str, &str)]) -> Watcher {
+        let response = self.get("/xrpc/io.atcr.acl.watch").query(params).send().await.unwrap();
+        Watcher { response: response.error_for_status().unwrap(), pending: Vec::new() }
+    }
+
     pub async fn is_ready(&self) -> bool {
         self.get("/readyz").send().await.unwrap().status() == 200
     }
@@ -199,5 +226,36 @@ impl Drop for Muster {
         if std::thread::panicking() {
             eprintln!("--- muster said:\n{}", self.output());
         }
+    }
+}
+
+/// It reads only when asked to.
+pub struct Watcher {
+    response: reqwest::Response,
+    pending: Vec<u8>,
+}
+
+impl Watcher {
+    /// The events up to and including the first that is `last`.
+    pub async fn until(&mut self, last: impl Fn(&Value) -> bool) -> Vec<Value> {
+        let (mut events, mut searched) = (Vec::new(), 0);
+        let deadline = tokio::time::Instant::now() + super::PATIENCE;
+        while !events.last().is_some_and(&last) {
+            let Some(end) = self.pending[searched..].iter().position(|byte| *byte == b'\n') else {
+                searched = self.pending.len();
+                let chunk = tokio::time::timeout_at(deadline, self.response.chunk())
+                    .await
+                    .expect("no such event came");
+                self.pending.extend_from_slice(&chunk.unwrap().expect("the stream ended"));
+                continue;
+            };
+            let rest = self.pending.split_off(std::mem::take(&mut searched) + end + 1);
+            let line = std::mem::replace(&mut self.pending, rest);
+            events.extend(
+                line.strip_prefix(b"data: ")
+                    .map(|data| serde_json::from_slice::<Value>(data).unwrap()),
+            );
+        }
+        events
     }
 }

@@ -1,0 +1,220 @@
+//! Choosing what goes into an export, and writing it line by line.
+
+use std::{io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    ExportError,
+    line::{self, Chain, FORMAT, Header, Trailer, VERSION},
+    sheet::Sheet,
+};
+use crate::{
+    acl::fact::{Change, Fact},
+    proto::Timestamp,
+    query::{At, Filter, Query, QueryError},
+    store::{
+        self, Entry, Past,
+        decisions::{TrailEntry, What},
+    },
+    tasks::blocking,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "camelCase")]
+pub enum TrailName {
+    #[default]
+    Changes,
+    Decisions,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "camelCase")]
+pub enum Format {
+    #[default]
+    Jsonl,
+    Csv,
+}
+
+pub struct Request {
+    pub trail: TrailName,
+    pub format: Format,
+    pub filter: Filter,
+    /// Both ends are included.
+    pub since: Option<At>,
+    pub until: Option<At>,
+}
+
+/// An export whose bounds are fixed, ready to be written.
+pub struct Export {
+    query: Arc<Query>,
+    request: Request,
+    header: Header,
+    seqs: RangeInclusive<u64>,
+    past: Past,
+}
+
+impl Export {
+    pub async fn new(query: Arc<Query>, request: Request) -> Result<Self, QueryError> {
+        if let Some(trail) = query.running.as_ref().map(|running| running.trail.clone()) {
+            blocking(move || trail.flush()).await?;
+        }
+        let now = query.moment(None).await?;
+        let (log, past) = (now.past.log(), now.past.clone());
+        let time = |at: Option<At>| -> store::Result<Option<Timestamp>> {
+            Ok(match at {
+                Some(At::Seq(seq)) if seq <= past.seq => Some(log.head_at(seq)?.time),
+                Some(At::Seq(_)) => Some(now.time),
+                Some(At::Time(time)) => Some(time),
+                None => None,
+            })
+        };
+        let first = match request.since {
+            Some(At::Seq(seq)) => seq.max(1),
+            Some(At::Time(time)) => log.seq_at(time.minus(Duration::from_micros(1)), past.seq)? + 1,
+            None => 1,
+        };
+        let last = match request.until {
+            Some(At::Seq(seq)) => seq.min(past.seq),
+            Some(At::Time(time)) => log.seq_at(time, past.seq)?,
+            None => past.seq,
+        };
+        let (Filter { hold, subject }, since, until) =
+            (request.filter.clone(), time(request.since)?, time(request.until)?);
+        if since.zip(until).is_some_and(|(since, until)| since > until) {
+            return Err(QueryError::Invalid("`since` is after `until`; swap them".into()));
+        }
+        let of_changes = request.trail == TrailName::Changes;
+        if let Some(hold) = hold.as_ref().filter(|_| of_changes)
+            && past.next_about([&hold.repo], 0)?.is_none()
+        {
+            return Err(QueryError::UnknownRepo(hold.repo.clone()));
+        }
+        let header = Header {
+            format: FORMAT.into(),
+            version: VERSION,
+            trail: request.trail,
+            complete: of_changes
+                && hold.is_none()
+                && subject.is_none()
+                && since.or(until).is_none(),
+            hold,
+            subject,
+            since,
+            until,
+            head: log.head_at(past.seq)?.into(),
+            exported_at: now.time,
+        };
+        Ok(Self { query, request, header, seqs: first..=last, past })
+    }
+
+    /// It blocks, and holds one entry in memory at a time.
+    pub fn write(&self, mut out: impl Write) -> Result<(), ExportError> {
+        if self.request.format == Format::Csv {
+            let mut sheet = Sheet::new(out, self.request.trail)?;
+            match self.request.trail {
+                TrailName::Changes => {
+                    self.changes(|entry, _, changes| sheet.change(&self.past, entry, changes))?
+                }
+                TrailName::Decisions => self.decisions(|entry| sheet.decision(entry))?,
+            }
+            return sheet.finish();
+        }
+        let mut chain = Chain::default();
+        let mut put = |line| writeln!(out, "{}", chain.seal(line));
+        put(line::json(&self.header)?)?;
+        let mut count = 0;
+        let mut put_counted = |line| Ok(put(line).map(|()| count += 1)?);
+        match self.request.trail {
+            TrailName::Changes => {
+                self.changes(|entry, stored, changes| {
+                    put_counted(line::change(entry, stored, changes, &self.past.log())?)
+                })?;
+            }
+            TrailName::Decisions => self.decisions(|entry| put_counted(line::decision(entry)?))?,
+        }
+        put(line::json(&Trailer { count, head: self.header.head.clone() })?)?;
+        Ok(out.flush()?)
+    }
+
+    fn changes(
+        &self,
+        mut emit: impl FnMut(&Entry, &[u8], &[&Change]) -> Result<(), ExportError>,
+    ) -> Result<(), ExportError> {
+        let mut consider = |(entry, stored): (Entry, Vec<u8>)| match self.chosen(&entry)? {
+            Some(changes) => emit(&entry, &stored, &changes),
+            None => Ok(()),
+        };
+        if self.request.filter.hold.is_none() {
+            return self.past.log().entries(self.seqs.clone()).try_for_each(|item| consider(item?));
+        }
+        let (past, mut seq) = (self.past.at(*self.seqs.end()), self.seqs.start() - 1);
+        while let Some(next) = past.next_about(self.request.filter.accounts(), seq)? {
+            consider(past.log().entry(next)?)?;
+            seq = next;
+        }
+        Ok(())
+    }
+
+    /// `None` if the filter leaves the entry out; else which of its records' changes to show.
+    fn chosen<'a>(&self, entry: &'a Entry) -> store::Result<Option<Vec<&'a Change>>> {
+        let filter = &self.request.filter;
+        let unfiltered = filter.accounts().next().is_none();
+        let Fact::Records(records) = &entry.fact else {
+            return Ok((unfiltered
+                || filter.accounts().any(|did| Some(did) == entry.fact.account()))
+            .then(Vec::new));
+        };
+        if unfiltered {
+            return Ok(Some(records.changes.iter().collect()));
+        }
+        let closing = records
+            .part
+            .map_or(Ok(Some(entry.seq)), |part| self.past.closing(&records.repo, part.change))?;
+        let Some(closing) = closing else { return Ok(None) };
+        let mut chosen = Vec::new();
+        for change in &records.changes {
+            let version = |seq| self.past.at(seq).record(&records.repo, &change.path);
+            let takes = |record: store::StoredRecord| {
+                let rule = record.rule();
+                // Without a hold, every pattern on the network would count.
+                filter.takes(&records.repo, &rule)
+                    && (filter.hold.is_some() || rule.member == filter.subject)
+            };
+            chosen.extend(
+                version(closing)?
+                    .into_iter()
+                    .chain(version(closing - 1)?)
+                    .any(takes)
+                    .then_some(change),
+            );
+        }
+        Ok(Some(chosen).filter(|chosen| !chosen.is_empty()))
+    }
+
+    fn decisions(
+        &self,
+        mut emit: impl FnMut(&TrailEntry) -> Result<(), ExportError>,
+    ) -> Result<(), ExportError> {
+        let Header { hold, subject, since, until, .. } = &self.header;
+        let horizon = self.query.running.as_ref().map(|running| running.trail.horizon());
+        for entry in self.query.store.decisions().since((*since).max(horizon).unwrap_or_default()) {
+            let entry = entry?;
+            if until.is_some_and(|until| entry.time > until) {
+                break;
+            }
+            let wanted = match &entry.what {
+                What::Decided(it) => {
+                    hold.as_ref().is_none_or(|hold| *hold == it.hold)
+                        && (subject.is_none() || *subject == it.subject)
+                }
+                // What was lost may have been wanted.
+                What::Overload | What::Crash => true,
+            };
+            if wanted {
+                emit(&entry)?;
+            }
+        }
+        Ok(())
+    }
+}

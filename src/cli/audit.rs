@@ -1,0 +1,145 @@
+//! `muster audit`.
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use clap::Subcommand;
+use futures_util::TryStreamExt;
+use serde_json::json;
+
+use super::{
+    CliError, Result,
+    ask::Span,
+    client::{Params, Target, text},
+    open, say,
+    typed::{Account, Hold},
+};
+use crate::{
+    audit::{self, Format, TrailName, VerifyError},
+    proto::text::printable,
+};
+
+#[derive(Subcommand)]
+pub enum Audit {
+    /// Write a trail to standard output; by default every change, with its evidence
+    Export {
+        /// Which trail: changes or decisions
+        #[arg(long, value_enum, ignore_case = true, default_value = "changes")]
+        trail: TrailName,
+        /// jsonl can be verified; csv is for spreadsheets
+        #[arg(long, value_enum, ignore_case = true, default_value = "jsonl")]
+        format: Format,
+        /// Only what bears on this hold
+        #[arg(long)]
+        hold: Option<Hold>,
+        /// Only what bears on this account
+        #[arg(long, value_name = "ACCOUNT")]
+        subject: Option<Account>,
+        #[command(flatten)]
+        span: Span,
+        #[command(flatten)]
+        target: Box<Target>,
+    },
+    /// Check an export, offline; exits 0 if it verifies, 1 if not, 2 on an error
+    Verify {
+        /// An export in JSON Lines, or - for standard input
+        file: PathBuf,
+        /// A head that was kept elsewhere, which the export must lead to
+        #[arg(long, value_name = "HASH")]
+        head: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the hash of the log's last entry, to keep elsewhere
+    Head {
+        /// Print JSON, with the entry's seq
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+}
+
+impl Audit {
+    pub async fn run(self) -> Result<ExitCode> {
+        match self {
+            Self::Export { trail, format, hold, subject, span, target } => {
+                let client = target.open()?;
+                let params = vec![
+                    ("trail", text(json!(trail).as_str())),
+                    ("format", text(json!(format).as_str())),
+                    ("hold", client.hold(hold.as_ref(), &span.until).await?),
+                    ("subject", client.maybe_did(subject.as_ref(), &span.until).await?),
+                    ("since", span.since),
+                    ("until", span.until),
+                ];
+                let mut chunks = client.stream("exportAudit", &params, None).await?;
+                while let Some(chunk) = chunks.try_next().await? {
+                    if !super::delivered(
+                        io::stdout().write_all(&chunk).and_then(|()| io::stdout().flush()),
+                    )? {
+                        break;
+                    }
+                }
+            }
+            Self::Head { json, target } => {
+                let head = target.open()?.json("getHead", &Params::new(), None).await?;
+                say(if json {
+                    head.to_string()
+                } else {
+                    printable(head["hash"].as_str().unwrap_or_default())
+                })?;
+            }
+            Self::Verify { file, head, json } => return verify(file, head.as_deref(), json),
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
+    let head = head.map(|head| head.trim().to_ascii_lowercase());
+    let report = match audit::verify(open(&file)?, head.as_deref()) {
+        Ok(report) => report,
+        Err(VerifyError::Read(error)) => return Err(CliError::Read(file, error)),
+        Err(fault) => {
+            let line = if let VerifyError::Line(line, _) = fault { Some(line) } else { None };
+            let as_json = json!({ "verified": false, "line": line, "problem": printable(&fault) });
+            say(if json {
+                as_json.to_string()
+            } else {
+                format!("NOT VERIFIED: {}", printable(fault))
+            })?;
+            return Ok(ExitCode::FAILURE);
+        }
+    };
+    if json {
+        let mut body = json!(report);
+        body["verified"] = true.into();
+        return say(body).map(|()| ExitCode::SUCCESS);
+    }
+    let scope = match (report.complete, report.trail) {
+        (true, _) => "complete: every entry of the log, from the first",
+        (false, TrailName::Changes) => {
+            "partial: a filtered selection, which cannot show what it leaves out"
+        }
+        (false, TrailName::Decisions) => {
+            "partial: decisions are the server's own word, and carry no signatures"
+        }
+    };
+    say(format!(
+        "Verified, {scope}.\nentries  {}\nsigned   {}\nhead     {}",
+        report.entries, report.signed, report.head
+    ))?;
+    match (head, report.expected_at) {
+        (Some(_), Some(seq)) if seq < report.last_seq => {
+            say(format!("The given head is entry {seq}. It vouches for nothing after that."))?
+        }
+        (Some(_), _) => say("That is the given head.")?,
+        (None, _) => {}
+    }
+    Ok(ExitCode::SUCCESS)
+}

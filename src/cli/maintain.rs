@@ -1,0 +1,59 @@
+//! `muster verify` and `muster rebuild`.
+
+use std::{path::Path, process::ExitCode};
+
+use indicatif::{ProgressBar, ProgressFinish};
+
+use super::{CliError, Result, say};
+use crate::{
+    audit::HeadInfo,
+    proto::text::printable,
+    store::{
+        Head, StoreError,
+        refold::{self, RefoldError},
+    },
+};
+
+/// It draws only on a terminal.
+fn progress() -> impl FnMut(u64, u64) {
+    let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
+    move |done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    }
+}
+
+fn summary(head: Head) -> String {
+    let HeadInfo { seq, hash } = head.into();
+    format!("entries  {seq}\nhead     {}", hash.unwrap_or_default())
+}
+
+fn failed(error: RefoldError) -> CliError {
+    match error {
+        RefoldError::Store(StoreError::Locked(data)) => {
+            CliError::Usage(format!("a muster is running on {data:?}; stop it first"))
+        }
+        other => other.into(),
+    }
+}
+
+pub fn verify(data: &Path) -> Result<ExitCode> {
+    match refold::verify(data, progress()) {
+        Ok(head) => say(format!(
+            "Verified: the chain, every signature and proof, and the view.\n{}",
+            summary(head)
+        ))
+        .map(|()| ExitCode::SUCCESS),
+        Err(error @ RefoldError::Store(_)) => Err(failed(error)),
+        Err(fault) => {
+            say(format!("NOT VERIFIED: {}", printable(fault))).map(|()| ExitCode::FAILURE)
+        }
+    }
+}
+
+pub fn rebuild(data: &Path) -> Result {
+    say(format!(
+        "Rebuilt the view.\n{}",
+        summary(refold::rebuild(data, progress()).map_err(failed)?)
+    ))
+}

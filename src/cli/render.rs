@@ -1,0 +1,332 @@
+//! The API's answers, for people. All text passes through [`text`], so none can act on a terminal.
+
+use serde_json::Value;
+
+use crate::proto::text::printable;
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => printable(text),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(", "),
+        other => printable(other),
+    }
+}
+
+fn items(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+/// Joins those that are not empty.
+fn join(parts: impl IntoIterator<Item = String>, between: &str) -> String {
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(between)
+}
+
+fn sections(parts: impl IntoIterator<Item = String>) -> String {
+    join(parts, "\n\n")
+}
+
+fn note(condition: bool, note: impl Into<String>) -> String {
+    if condition { note.into() } else { String::new() }
+}
+
+/// Empty if there are no rows. A column with nothing in it is left out.
+fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = rows.collect();
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().filter(|width| *width > 0)
+    };
+    let columns: Vec<_> = (0..N)
+        .filter_map(|column| Some((column, width(column)?.max(head[column].len()).min(80))))
+        .collect();
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> =
+            columns.iter().map(|&(column, width)| format!("{:width$}", row[column])).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    join(std::iter::once(&head.map(String::from)).chain(&rows).map(line), "\n")
+}
+
+fn titled(title: &str, table: String) -> String {
+    note(!table.is_empty(), format!("{title}\n{table}"))
+}
+
+fn or(text: String, otherwise: &str) -> String {
+    if text.is_empty() { otherwise.into() } else { text }
+}
+
+/// A record's path, where its repo is plain from the context.
+fn path(uri: &Value) -> String {
+    text(uri).splitn(4, '/').nth(3).unwrap_or_default().into()
+}
+
+fn verdict(answer: &Value) -> String {
+    let verdict = if answer["allowed"] == true { "allowed" } else { "denied" };
+    format!(
+        "{verdict}: {}{}",
+        text(&answer["reason"]),
+        note(answer["degraded"] == true, " (degraded)")
+    )
+}
+
+fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
+    join(fields.map(|(name, value)| note(!value.is_empty(), format!("{name:7} {value}"))), "\n")
+}
+
+pub fn answer(answer: &Value) -> String {
+    let field = |name| (name, text(&answer[name]));
+    let until = ("until", text(&answer["validUntil"]));
+    join([verdict(answer), fields([field("rule"), field("handle"), field("seq"), until])], "\n")
+}
+
+pub fn answers(body: &Value) -> String {
+    let rows = items(&body["checks"]).zip(items(&body["results"])).map(|(check, answer)| {
+        [
+            text(&check["hold"]),
+            text(&check["subject"]),
+            text(&answer["handle"]),
+            text(&check["action"]),
+            verdict(answer),
+        ]
+    });
+    table(["HOLD", "SUBJECT", "HANDLE", "ACTION", "ANSWER"], rows)
+}
+
+fn who(rule: &Value) -> String {
+    join(
+        [
+            text(&rule["member"]),
+            text(&rule["memberPattern"]),
+            note(rule["public"] == true, "public"),
+        ],
+        ", ",
+    )
+}
+
+pub fn explanation(body: &Value) -> String {
+    let (identity, repo) = (&body["identity"], &body["repo"]);
+    let claim = |name: &str| {
+        note(
+            identity.is_object(),
+            join(
+                [text(&identity[name]), format!("({})", text(&identity[format!("{name}Status")]))],
+                " ",
+            ),
+        )
+    };
+    let state = [
+        or(
+            note(repo["read"] == true, format!("confirmed at {}", text(&repo["confirmedAt"]))),
+            "not read",
+        ),
+        note(repo["behind"] == true, "behind"),
+        note(repo["over"].is_string(), format!("past its limit on {}", text(&repo["over"]))),
+    ];
+    let facts = fields([
+        ("claims", claim("handle")),
+        ("pds", claim("pds")),
+        ("checked", text(&identity["checkedAt"])),
+        ("status", text(&identity["inactive"])),
+        ("repo", join(state, ", ")),
+    ]);
+    let rows = items(&body["rules"]).map(|it| {
+        [text(&it["outcome"]), path(&it["rule"]["uri"]), who(&it["rule"]), text(&it["detail"])]
+    });
+    let changes = join(items(&body["wouldChange"]).map(|line| format!("- {}", text(line))), "\n");
+    sections([
+        join([answer(body), facts], "\n"),
+        or(table(["OUTCOME", "RECORD", "WHO", "DETAIL"], rows), "No record comes near."),
+        note(body["truncated"] == true, "More records match than are shown."),
+        titled("What would change it:", changes),
+    ])
+}
+
+fn rule_table<'a>(rules: impl Iterator<Item = &'a Value>) -> String {
+    let row = |rule: &Value| {
+        let field = |name: &str| text(&rule[name]);
+        [
+            field("kind"),
+            who(rule),
+            field("actions"),
+            field("state"),
+            field("expiresAt"),
+            path(&rule["uri"]),
+            field("reason"),
+        ]
+    };
+    table(["KIND", "WHO", "ACTIONS", "STATE", "EXPIRES", "RECORD", "REASON"], rules.map(row))
+}
+
+fn standing(list: &Value) -> String {
+    let closed = note(
+        list["closed"].is_string(),
+        format!("The hold answers {} to all but its own DID.", text(&list["closed"])),
+    );
+    join(
+        [
+            closed,
+            note(list["public"] == true, "Anyone may read."),
+            note(list["degraded"] == true, "Its repo is behind."),
+        ],
+        " ",
+    )
+}
+
+pub fn rules(list: &Value) -> String {
+    sections([rule_table(items(&list["rules"])), standing(list)])
+}
+
+pub fn members(list: &Value) -> String {
+    let rows = items(&list["members"]).map(|it| {
+        let why = text(&it["reason"]) + &note(it["degraded"] == true, " (degraded)");
+        [text(&it["did"]), text(&it["handle"]), text(&it["actions"]), why, path(&it["rule"])]
+    });
+    sections([
+        table(["ACCOUNT", "HANDLE", "ACTIONS", "REASON", "RECORD"], rows),
+        titled(
+            "And any account that these match, unless it is barred:",
+            rule_table(items(&list["patterns"])),
+        ),
+        titled("Barred:", rule_table(items(&list["bars"]))),
+        join(
+            [
+                standing(list),
+                note(list["complete"] != true, "The accounts named are not a complete list."),
+            ],
+            " ",
+        ),
+    ])
+}
+
+pub fn holds(list: &Value) -> String {
+    let state = |it: &Value| {
+        join(
+            [
+                text(&it["closed"]),
+                note(it["public"] == true, "public"),
+                note(it["degraded"] == true, "degraded"),
+            ],
+            ", ",
+        )
+    };
+    let rows = items(&list["holds"]).map(|it| [text(&it["hold"]), text(&it["actions"]), state(it)]);
+    let undecided = items(&list["undecided"]).map(|it| [text(&it["hold"]), text(&it["reason"])]);
+    sections([
+        or(table(["HOLD", "ACTIONS", "STATE"], rows), "No holds."),
+        titled("Cannot be told:", table(["HOLD", "REASON"], undecided)),
+    ])
+}
+
+fn problem_list(list: &Value) -> String {
+    sections(items(&list["problems"]).map(|it| {
+        format!(
+            "{}: {}\n  cause: {}\n  fix:   {}",
+            text(&it["kind"]),
+            text(&it["rule"]["uri"]),
+            text(&it["cause"]),
+            text(&it["fix"])
+        )
+    }))
+}
+
+pub fn problems(list: &Value) -> String {
+    or(problem_list(list), "No problems.")
+}
+
+fn shifts(body: &Value) -> String {
+    let rows = [("gains", "gains"), ("loses", "losses")].into_iter().flat_map(|(verb, field)| {
+        items(&body[field]).map(move |it| {
+            let why = format!("{} -> {}", text(&it["before"]), text(&it["after"]));
+            [
+                or(text(&it["did"]), "anonymous callers"),
+                text(&it["handle"]),
+                format!("{verb} {}", text(&it["actions"])),
+                why,
+            ]
+        })
+    });
+    let others = note(body["complete"] != true, " Others may be affected too.");
+    let scope = format!("Accounts compared: {}.{others}", text(&body["considered"]));
+    sections([
+        or(
+            table(["ACCOUNT", "HANDLE", "CHANGE", "REASON"], rows),
+            "None of them gains or loses access.",
+        ),
+        scope,
+    ])
+}
+
+pub fn simulation(body: &Value) -> String {
+    sections([shifts(body), problem_list(body)])
+}
+
+fn rule_change(change: &Value) -> String {
+    let summary = |rule: &Value| {
+        let until =
+            note(rule["expiresAt"].is_string(), format!("until {}", text(&rule["expiresAt"])));
+        join(
+            [
+                who(rule),
+                note(rule["actions"].is_array(), format!("({})", text(&rule["actions"]))),
+                until,
+                note(rule["state"] == "void", "(void)"),
+            ],
+            " ",
+        )
+    };
+    let (rule, previous) = (&change["rule"], &change["previous"]);
+    let was = note(previous.is_object(), format!("[was {}]", summary(previous)));
+    join([text(&change["op"]), text(&rule["kind"]), path(&rule["uri"]), summary(rule), was], " ")
+}
+
+pub fn diff(body: &Value) -> String {
+    let moment = |it: &Value| format!("seq {} ({})", text(&it["seq"]), text(&it["time"]));
+    sections([
+        format!("From {} to {}", moment(&body["from"]), moment(&body["to"])),
+        or(join(items(&body["rules"]).map(rule_change), "\n"), "No record changed."),
+        note(body["truncated"] == true, "More records changed than are shown."),
+        shifts(body),
+    ])
+}
+
+/// A line for each thing that changed. Ticks and errors give none.
+pub fn change(change: &Value) -> String {
+    let (did, identity) = (text(&change["did"]), &change["identity"]);
+    let lines = match change["kind"].as_str().unwrap_or_default() {
+        "rules" | "expiry" => items(&change["rules"])
+            .map(rule_change)
+            .chain((change["truncated"] == true).then(|| "and more".into()))
+            .collect(),
+        "identity" => vec![format!(
+            "{did} is {} ({})",
+            or(text(&identity["handle"]), "without a handle"),
+            text(&identity["handleStatus"])
+        )],
+        "account" => vec![format!(
+            "{did} is {}, says {}",
+            or(text(&change["status"]), "active"),
+            text(&change["by"])
+        )],
+        "repo" if change["over"].is_string() => {
+            vec![format!("repo {did} is past its limit on {}", text(&change["over"]))]
+        }
+        "repo" if change["read"] != true => vec![format!("repo {did} is not followed")],
+        "repo" => vec![format!(
+            "repo {did} is {}",
+            if change["behind"] == true { "behind" } else { "read whole" }
+        )],
+        "settings" => vec!["muster's settings changed".into()],
+        _ => Vec::new(),
+    };
+    let after = note(change["answer"].is_object(), format!("  => {}", verdict(&change["answer"])));
+    join(
+        lines.iter().map(|line| {
+            format!("{:>6}  {:.19}Z  {line}{after}", text(&change["seq"]), text(&change["time"]))
+        }),
+        "\n",
+    )
+}
+
+pub fn history(body: &Value) -> String {
+    or(join(items(&body["changes"]).map(change), "\n"), "No changes.")
+}

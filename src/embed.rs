@@ -1,0 +1,154 @@
+//! muster inside another program.
+
+use std::{path::PathBuf, time::Duration};
+
+use crate::{
+    acl::{
+        Action, HoldId, Question,
+        fact::{Service, Settings},
+    },
+    identity::recording::Setup,
+    node::{DEFAULT_MAX_STALENESS, DEFAULT_PLC, Node, NodeError, Options},
+    proto::{Did, ServiceUrl, SyntaxError, Tid},
+    query::{Answer, QueryError},
+};
+
+/// What to follow, and where to keep it. Each field is the flag of the same name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The data folder, which is made if need be.
+    pub data: PathBuf,
+    /// Relays' firehoses, trusted for the status of any account.
+    pub relay: Vec<ServiceUrl>,
+    /// PDSes' firehoses, trusted only for the accounts hosted there.
+    pub pds: Vec<ServiceUrl>,
+    /// If any, follow only these repos; with no other source, at their own PDSes.
+    pub track: Vec<Did>,
+    /// The PLC directory, if not the public one.
+    pub plc: Option<ServiceUrl>,
+    /// A service whose `resolveHandle` is asked instead of DNS and HTTPS.
+    pub handle_resolver: Option<ServiceUrl>,
+    /// Permit http and private addresses found in DID documents, for development.
+    pub allow_private_network: bool,
+    /// Deny when a repo has not been confirmed for this long.
+    pub max_staleness: Duration,
+}
+
+impl Config {
+    /// The defaults, with no source yet.
+    pub fn new(data: impl Into<PathBuf>) -> Self {
+        Self {
+            data: data.into(),
+            relay: Vec::new(),
+            pds: Vec::new(),
+            track: Vec::new(),
+            plc: None,
+            handle_resolver: None,
+            allow_private_network: false,
+            max_staleness: DEFAULT_MAX_STALENESS,
+        }
+    }
+}
+
+/// Why there is no answer. Treat it as a denial.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(Cause);
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error(transparent)]
+    Node(NodeError),
+    #[error(transparent)]
+    Query(QueryError),
+    #[error(transparent)]
+    Syntax(SyntaxError),
+}
+
+impl Error {
+    /// Whether the same call may succeed in a moment.
+    pub fn is_temporary(&self) -> bool {
+        matches!(self.0, Cause::Query(QueryError::Busy | QueryError::NotCaughtUp { .. }))
+    }
+
+    fn node(error: NodeError) -> Self {
+        Self(Cause::Node(error))
+    }
+
+    fn query(error: QueryError) -> Self {
+        Self(Cause::Query(error))
+    }
+}
+
+/// A running muster with no listener. It works in the background of the caller's tokio runtime,
+/// until it is stopped or dropped. Share it in an `Arc`.
+pub struct Muster(Node);
+
+impl Muster {
+    /// Opens the data folder and connects. Checks may be made at once.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        let setup = Setup {
+            sources: Service::all(&config.relay, &config.pds),
+            track: config.track,
+            plc: config
+                .plc
+                .map_or_else(|| DEFAULT_PLC.parse(), Ok)
+                .map_err(|error| Error(Cause::Syntax(error)))?,
+            handle_resolver: config.handle_resolver,
+            allow_private: config.allow_private_network,
+            settings: Settings::new(config.max_staleness),
+        };
+        let setup = Node::require_source(setup).map_err(Error::node)?;
+        Node::live(&config.data, setup, Options::default(), None, None)
+            .await
+            .map(Self)
+            .map_err(Error::node)
+    }
+
+    /// Waits, with no time limit, until the sources have caught up and the first discovery is done.
+    pub async fn ready(&self) -> Result<(), Error> {
+        while !self.0.ingest.is_ready() {
+            self.running()?;
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+
+    /// May `subject` do this to `hold`? `None` is an anonymous caller. A denial is `Ok`.
+    pub async fn check(
+        &self,
+        hold: &HoldId,
+        subject: Option<&Did>,
+        action: Action,
+    ) -> Result<Answer, Error> {
+        self.running()?;
+        let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
+        self.0.query.check(&question).await.map_err(Error::query)
+    }
+
+    /// Waits up to 5 s until the hold's repo is indexed as far as `rev`, the revision that a PDS
+    /// returned for a write. Later checks see that write.
+    pub async fn reach(&self, hold: &HoldId, rev: Tid) -> Result<(), Error> {
+        self.0.query.reach(&hold.repo, rev).await.map_err(Error::query)
+    }
+
+    /// Saves the cursors and the decision trail, and releases the data folder.
+    pub async fn stop(self) -> Result<(), Error> {
+        self.0.close().await.map_err(Error::node)
+    }
+
+    /// After a failure of its disk, nothing updates the view any more.
+    fn running(&self) -> Result<(), Error> {
+        match self.0.tasks.is_stopping() {
+            true => Err(Error::node(NodeError::Failed(self.0.tasks.failure().unwrap_or_default()))),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Drop for Muster {
+    fn drop(&mut self) {
+        self.0.tasks.stop();
+    }
+}

@@ -1,0 +1,387 @@
+//! What changed, in order: the log's entries with expiries among them. `history` and `watch`.
+
+use std::{fmt, str::FromStr};
+
+use serde::Serialize;
+
+use super::{
+    Answer, At, Query, QueryError, Result,
+    describe::{IdentityInfo, RuleInfo},
+    excerpt::Excerpt,
+    moment::Moment,
+};
+use crate::{
+    acl::{
+        Action, HoldId,
+        fact::{Fact, Records},
+        record::{Effect, Rule},
+        sync::Limit,
+    },
+    proto::{Did, RepoPath, ServiceUrl, SyntaxError, Tid, Timestamp},
+    store::{Entry, Past, StoredRecord},
+    tasks::blocking,
+};
+
+const MAX_RULES: usize = 1_000;
+/// One call stops after this many steps, or this many bytes of records.
+const MAX_STEPS: usize = 10_000;
+const MAX_BYTES: usize = 2 << 20;
+
+/// A place in the stream: every entry up to `seq`, and every expiry up to `time`, is behind it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "String")]
+pub struct Mark {
+    seq: u64,
+    /// `None` stands for the time of entry `seq`.
+    time: Option<Timestamp>,
+}
+
+impl FromStr for Mark {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
+        let parse = || match text.split_once('-') {
+            None => Some(Self { seq: text.parse().ok()?, time: None }),
+            Some((seq, time)) => Some(Self {
+                seq: seq.parse().ok()?,
+                time: Some(Timestamp::from_micros(time.parse().ok()?)),
+            }),
+        };
+        parse().ok_or_else(|| SyntaxError::new(text, "a cursor from this stream, or a seq"))
+    }
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.seq)?;
+        self.time.map_or(Ok(()), |time| write!(f, "-{}", time.micros()))
+    }
+}
+
+crate::proto::string_form!(Mark);
+
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub hold: Option<HoldId>,
+    pub subject: Option<Did>,
+}
+
+impl Filter {
+    /// Whether a rule of `repo` could bear on the hold and the subject.
+    pub fn takes(&self, repo: &Did, rule: &Rule) -> bool {
+        let here = self
+            .hold
+            .as_ref()
+            .is_none_or(|hold| hold.repo == *repo && rule.place.covers(&hold.name));
+        here && self
+            .subject
+            .as_ref()
+            .is_none_or(|did| rule.member.as_ref() == Some(did) || rule.is_general())
+    }
+
+    pub fn accounts(&self) -> impl Iterator<Item = &Did> {
+        self.hold.iter().map(|hold| &hold.repo).chain(&self.subject)
+    }
+}
+
+#[derive(Serialize)]
+pub struct RuleChange {
+    op: &'static str,
+    /// As it now is, or as it was when deleted.
+    rule: RuleInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    previous: Option<RuleInfo>,
+}
+
+impl RuleChange {
+    pub(super) fn new(
+        old: Option<&StoredRecord>,
+        new: Option<&StoredRecord>,
+        time: Timestamp,
+    ) -> Option<Self> {
+        let info = |record: &StoredRecord| RuleInfo::new(record, &record.rule(), time);
+        Some(match (old.map(info), new.map(info)) {
+            (None, new) => Self { op: "create", rule: new?, previous: None },
+            (Some(rule), None) => Self { op: "delete", rule, previous: None },
+            (previous, Some(rule)) => Self { op: "update", rule, previous },
+        })
+    }
+}
+
+#[derive(Serialize)]
+pub struct Change {
+    pub cursor: Mark,
+    seq: u64,
+    time: Timestamp,
+    #[serde(flatten)]
+    what: What,
+    /// In a subject's history: the answer just after.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    answer: Option<Answer>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "camelCase")]
+enum What {
+    Rules {
+        did: Did,
+        rev: Tid,
+        rules: Vec<RuleChange>,
+        truncated: bool,
+    },
+    Expiry {
+        rules: Vec<RuleChange>,
+        truncated: bool,
+    },
+    Identity {
+        did: Did,
+        identity: IdentityInfo,
+    },
+    Account {
+        did: Did,
+        by: ServiceUrl,
+        active: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        status: Option<String>,
+    },
+    Repo {
+        did: Did,
+        read: bool,
+        behind: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        over: Option<Limit>,
+    },
+    Settings,
+}
+
+/// The paths that take effect at this entry: none for an open part, and every part's at the close.
+/// It stops once past `most`.
+pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Vec<RepoPath>> {
+    let own = |records: Records| records.changes.into_iter().map(|change| change.path);
+    let Some(part) = records.part else { return Ok(own(records).collect()) };
+    let (mut paths, mut seq) = (Vec::new(), part.change);
+    while part.closing
+        && paths.len() <= most
+        && let Some(next) = past.next_about([&records.repo], seq)?
+    {
+        seq = next;
+        if let Fact::Records(other) = past.log().entry(seq)?.0.fact
+            && other.part.is_some_and(|other| other.change == part.change)
+        {
+            paths.extend(own(other));
+        }
+    }
+    Ok(paths)
+}
+
+/// A reader's place among the changes. It holds no lock and no queue, so a slow one costs nothing.
+pub struct Feed {
+    filter: Filter,
+    /// Every account's identity and status are wanted, since any could be a subject.
+    everyone: bool,
+    seq: u64,
+    time: Timestamp,
+    bytes: usize,
+}
+
+impl Feed {
+    pub fn mark(&self) -> Mark {
+        Mark { seq: self.seq, time: Some(self.time) }
+    }
+
+    /// Up to `limit` changes, and whether that reached `end`.
+    fn read(&mut self, end: &Moment, limit: usize) -> Result<(Vec<Change>, bool)> {
+        let (mut changes, repo) =
+            (Vec::new(), self.filter.hold.as_ref().map(|hold| hold.repo.clone()));
+        self.bytes = 0;
+        for _ in 0..MAX_STEPS {
+            let next = match repo.is_none() || self.everyone {
+                true => Some(self.seq + 1).filter(|seq| *seq <= end.past.seq),
+                false => end.past.next_about(self.filter.accounts(), self.seq)?,
+            };
+            let entry =
+                next.map(|seq| end.past.log().entry(seq)).transpose()?.map(|(entry, _)| entry);
+            let horizon = entry.as_ref().map_or(end.time, |entry| entry.time);
+            let expiry =
+                end.past.next_expiry(repo.as_ref(), self.time)?.filter(|time| *time <= horizon);
+            if entry.is_none() && expiry.is_none() {
+                (self.seq, self.time) = (self.seq.max(end.past.seq), self.time.max(end.time));
+                return Ok((changes, true));
+            }
+            if changes.len() >= limit || self.bytes > MAX_BYTES {
+                break;
+            }
+            let (time, what) = match (expiry, entry) {
+                (Some(time), _) => {
+                    // Entries of that very time come after it.
+                    let before = time.minus(std::time::Duration::from_micros(1));
+                    self.seq = self.seq.max(end.past.log().seq_at(before, end.past.seq)?);
+                    (time, self.expiry(&end.past.at(self.seq), repo.as_ref(), time)?)
+                }
+                (None, Some(entry)) => {
+                    self.seq = entry.seq;
+                    (entry.time, self.entry(&end.past.at(entry.seq), entry)?)
+                }
+                (None, None) => break,
+            };
+            self.time = self.time.max(time);
+            changes.extend(what.map(|what| Change {
+                cursor: self.mark(),
+                seq: self.seq,
+                time,
+                what,
+                answer: None,
+            }));
+        }
+        Ok((changes, false))
+    }
+
+    fn expiry(&mut self, past: &Past, repo: Option<&Did>, time: Timestamp) -> Result<Option<What>> {
+        let (mut rules, mut truncated) = (Vec::new(), false);
+        for record in past.expiring(repo, time) {
+            let record = record?;
+            let rule = record.rule();
+            if rule.expires == Some(time)
+                && rule.effect != Effect::Void
+                && self.filter.takes(&record.repo, &rule)
+            {
+                truncated = rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES;
+                if truncated {
+                    break;
+                }
+                self.bytes += record.bytes.len();
+                rules.push(RuleChange {
+                    op: "expire",
+                    rule: RuleInfo::new(&record, &rule, time),
+                    previous: None,
+                });
+            }
+        }
+        Ok((!rules.is_empty() || truncated).then_some(What::Expiry { rules, truncated }))
+    }
+
+    fn entry(&mut self, past: &Past, entry: Entry) -> Result<Option<What>> {
+        let of_hold = |did: &Did| self.filter.hold.as_ref().is_none_or(|hold| hold.repo == *did);
+        let of_interest = |did: &Did| {
+            of_hold(did) || self.filter.subject.as_ref().is_none_or(|subject| subject == did)
+        };
+        Ok(match entry.fact {
+            Fact::Settings(_) => Some(What::Settings),
+            Fact::Identity { did, identity } if of_interest(&did) => {
+                Some(What::Identity { did, identity: IdentityInfo::new(&identity, entry.time) })
+            }
+            Fact::Account { did, by, inactive } if of_interest(&did) => Some(What::Account {
+                did,
+                by: by.url().clone(),
+                active: inactive.is_none(),
+                status: inactive,
+            }),
+            Fact::Sync { repo, state, .. } if of_hold(&repo) => {
+                let (old, new) = (past.at(entry.seq - 1).sync(&repo)?, state);
+                let changed = (old.read, old.behind, old.over) != (new.read, new.behind, new.over);
+                changed.then_some(What::Repo {
+                    did: repo,
+                    read: new.read,
+                    behind: new.behind,
+                    over: new.over,
+                })
+            }
+            Fact::Records(records) if of_hold(&records.repo) => {
+                self.rules(past, records, entry.time)?
+            }
+            _ => None,
+        })
+    }
+
+    fn rules(&mut self, past: &Past, records: Records, time: Timestamp) -> Result<Option<What>> {
+        let (did, rev, before) = (records.repo.clone(), records.rev, past.at(past.seq - 1));
+        let paths = in_effect(past, records, MAX_STEPS)?;
+        let (mut rules, mut truncated) = (Vec::new(), paths.len() > MAX_STEPS);
+        for path in paths {
+            if rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES {
+                truncated = true;
+                break;
+            }
+            let (old, new) = (before.record(&did, &path)?, past.record(&did, &path)?);
+            if old.iter().chain(&new).any(|record| self.filter.takes(&did, &record.rule())) {
+                self.bytes +=
+                    old.iter().chain(&new).map(|record| 300 + record.bytes.len()).sum::<usize>();
+                rules.extend(RuleChange::new(old.as_ref(), new.as_ref(), time));
+            }
+        }
+        Ok((!rules.is_empty() || truncated).then_some(What::Rules { did, rev, rules, truncated }))
+    }
+}
+
+#[derive(Serialize)]
+pub struct History {
+    changes: Vec<Change>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<String>,
+}
+
+impl Query {
+    /// The changes after `from`, or from now on. A hold's include every account's identity and status.
+    pub async fn feed(&self, filter: Filter, from: Option<Mark>) -> Result<Feed> {
+        let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
+        let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
+        Ok(Feed { everyone: filter.subject.is_none(), filter, seq: start.past.seq, time, bytes: 0 })
+    }
+
+    /// Moves a feed towards the present. Also gives when it should be read again at the latest.
+    pub async fn advance(&self, mut feed: Feed) -> Result<(Feed, Vec<Change>, Option<Timestamp>)> {
+        let end = self.present();
+        blocking(move || {
+            let (changes, reached) = feed.read(&end, 100)?;
+            let repo = feed.filter.hold.as_ref().map(|hold| &hold.repo);
+            let again =
+                if reached { end.past.next_expiry(repo, feed.time)? } else { Some(end.time) };
+            Ok((feed, changes, again))
+        })
+        .await
+    }
+
+    /// A hold's changes within `span`, oldest first. With a subject, those that could bear on it,
+    /// each with the answer for `action` just after.
+    pub async fn history(
+        &self,
+        hold: HoldId,
+        subject: Option<Did>,
+        action: Action,
+        since: Option<At>,
+        paging: &super::Paging,
+    ) -> Result<History> {
+        let page = self.page(paging).await?;
+        let invalid = |_| QueryError::Invalid("`cursor` is not one from this method".into());
+        let from = match since {
+            _ if !page.is_first() => page.after.0.parse().map_err(invalid)?,
+            None => Mark { seq: 0, time: None },
+            Some(At::Seq(seq)) => Mark { seq: seq.saturating_sub(1), time: None },
+            Some(At::Time(time)) => {
+                let before = self
+                    .moment(Some(At::Time(time.minus(std::time::Duration::from_micros(1)))))
+                    .await?;
+                Mark { seq: before.past.seq, time: Some(before.time) }
+            }
+        };
+        let filter = Filter { hold: Some(hold.clone()), subject: subject.clone() };
+        let (mut feed, limit) =
+            (Feed { everyone: false, ..self.feed(filter, Some(from)).await? }, paging.limit);
+        blocking(move || {
+            let end = &page.moment;
+            if end.past.at(u64::MAX).next_about([&hold.repo], 0)?.is_none() {
+                return Err(QueryError::UnknownRepo(hold.repo));
+            }
+            let (mut changes, reached) = feed.read(end, limit)?;
+            for change in changes.iter_mut().filter(|_| subject.is_some()) {
+                let then =
+                    Moment { past: end.past.at(change.seq), time: change.time, offline: false };
+                change.answer = Some(Excerpt::new(&then, &hold)?.answer(subject.as_ref(), action)?);
+            }
+            Ok(History {
+                changes,
+                cursor: (!reached).then(|| page.cursor(&feed.mark().to_string(), "")),
+            })
+        })
+        .await
+    }
+}

@@ -1,0 +1,197 @@
+//! As much of the view, at any moment, as one hold's decisions read. It comes from disk, and its
+//! cost grows with the hold's patterns but not with its members or the log.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Answer, QueryError, Result, moment::Moment};
+use crate::{
+    acl::{
+        Action, HoldId, Needs, Question, Reason, Repo, Rules, View, decide,
+        identity::Found,
+        record::{Place, Rule},
+    },
+    identity::REFRESH_AFTER,
+    proto::{Did, Handle, RepoPath},
+    store::StoredRecord,
+};
+
+/// Handles that a hold was once named by, other than its repo's own, matter only in that one exists.
+const OTHER_HANDLES: usize = 16;
+
+/// Rules to suppose in place of the stored ones, and `None` for those to suppose deleted.
+pub type Overrides = HashMap<RepoPath, Option<Arc<Rule>>>;
+
+pub struct Excerpt {
+    pub moment: Moment,
+    pub hold: HoldId,
+    pub view: View,
+    overrides: Overrides,
+    admitted: HashSet<Did>,
+}
+
+impl Excerpt {
+    pub fn new(moment: &Moment, hold: &HoldId) -> Result<Self> {
+        Self::supposing(moment, hold, Overrides::default())
+    }
+
+    pub fn supposing(moment: &Moment, hold: &HoldId, overrides: Overrides) -> Result<Self> {
+        let (past, repo) = (&moment.past, &hold.repo);
+        let mut view = View { seq: past.seq, ..View::default() };
+        let sync = past.sync(repo)?;
+        past.settings()?.iter().for_each(|fact| view.apply(fact));
+        for url in &sync.carriers {
+            past.spans(url, sync.confirmed_at)?.iter().for_each(|fact| view.apply(fact));
+        }
+        let mut rules = Box::<Rules>::default();
+        for (path, rule) in &overrides {
+            rules.set(path, rule.clone());
+        }
+        let read = sync.read;
+        view.repos.insert(repo.clone(), Repo { sync, rules: Some(rules), ..Repo::default() });
+        let mut excerpt = Self {
+            moment: moment.clone(),
+            hold: hold.clone(),
+            view,
+            overrides,
+            admitted: HashSet::default(),
+        };
+        excerpt.add_account(repo)?;
+        if read {
+            past.general(repo, &hold.name)?.iter().for_each(|record| excerpt.add(record));
+            excerpt.add_witnesses()?;
+        }
+        Ok(excerpt)
+    }
+
+    /// One record for each way that the hold is named, since that is what makes it known.
+    fn add_witnesses(&mut self) -> Result<()> {
+        let (past, HoldId { repo, name }) = (self.moment.past.clone(), self.hold.clone());
+        if self.rules().and_then(|rules| rules.hold(&name)).is_none_or(|hold| hold.own.is_empty()) {
+            self.add_witness(None)?;
+        }
+        let claimed = self.view.identities.get(&repo).and_then(|identity| identity.handle.clone());
+        let mut handle = None;
+        for _ in 0..OTHER_HANDLES {
+            let Some(next) = past.next_hold_handle(&repo, &name, handle.as_ref())? else { break };
+            self.add_witness(Some(handle.insert(next)))?;
+        }
+        claimed
+            .filter(|_| handle.is_some())
+            .map_or(Ok(()), |claimed| self.add_witness(Some(&claimed)))
+    }
+
+    fn add_witness(&mut self, handle: Option<&Handle>) -> Result<()> {
+        let (past, HoldId { repo, name }) = (self.moment.past.clone(), self.hold.clone());
+        let place = handle.map_or(Place::Hold(name.clone()), |handle| {
+            Place::ByHandle(handle.clone(), name.clone())
+        });
+        for record in past.naming_hold(&repo, &name, handle) {
+            let record = record?;
+            if record.rule().place == place && !self.overrides.contains_key(&record.path) {
+                self.add(&record);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, record: &StoredRecord) {
+        let rules = self.view.repos.get_mut(&record.repo).and_then(|repo| repo.rules.as_mut());
+        if let Some(rules) = rules.filter(|_| !self.overrides.contains_key(&record.path)) {
+            rules.set(&record.path, Some(Arc::new(record.rule())));
+        }
+    }
+
+    fn add_account(&mut self, did: &Did) -> Result<()> {
+        let Moment { past, time, offline } = &self.moment;
+        past.statuses(did)?.iter().for_each(|fact| self.view.apply(fact));
+        let Some(mut identity) = past.identity(did)? else { return Ok(()) };
+        // With no network, a look-up that is due counts as failed.
+        if *offline
+            && let Some(checked) =
+                past.notes().checked(did)?.filter(|at| time.since(*at) > REFRESH_AFTER)
+        {
+            identity = identity.after(&Found::NOTHING, checked);
+        }
+        self.view.identities.insert(did.clone(), identity);
+        Ok(())
+    }
+
+    /// Adds what decisions about this subject read.
+    pub fn admit(&mut self, subject: &Did) -> Result<()> {
+        if self.admitted.insert(subject.clone()) {
+            self.add_account(subject)?;
+            self.moment
+                .past
+                .naming(subject, &self.hold.repo)?
+                .iter()
+                .for_each(|record| self.add(record));
+        }
+        Ok(())
+    }
+
+    pub fn rules(&self) -> Option<&Rules> {
+        self.view.repos.get(&self.hold.repo)?.rules.as_deref()
+    }
+
+    pub fn decide(&mut self, subject: Option<&Did>, action: Action) -> Result<(Answer, Needs)> {
+        subject.map(|subject| self.admit(subject)).transpose()?;
+        let question = Question { hold: self.hold.clone(), subject: subject.cloned(), action };
+        let decision = decide(&self.view, &question, self.moment.time);
+        Ok((Answer::new(&self.view, &question, &decision, self.moment.time), decision.needs))
+    }
+
+    pub fn answer(&mut self, subject: Option<&Did>, action: Action) -> Result<Answer> {
+        Ok(self.decide(subject, action)?.0)
+    }
+
+    /// What an anonymous reader is told, which is how the hold itself stands.
+    pub fn standing(&mut self) -> Result<Standing> {
+        let answer = self.answer(None, Action::Read)?;
+        let closed = Some(answer.reason)
+            .filter(|reason| !matches!(reason, Reason::Public | Reason::NoGrant));
+        Ok(Standing { closed, public: answer.allowed, degraded: answer.degraded })
+    }
+
+    /// The same, where an unknown hold must not pass for an empty one.
+    pub fn known_standing(&mut self) -> Result<Standing> {
+        let standing = self.standing()?;
+        if standing.closed == Some(Reason::UnknownHold) {
+            Err(QueryError::UnknownHold(self.hold.clone()))
+        } else {
+            Ok(standing)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub struct Standing {
+    /// Why everyone but the hold's own DID is denied, if they are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub closed: Option<Reason>,
+    pub public: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub degraded: bool,
+}
+
+/// The excerpts of one moment, each made when first needed.
+pub struct Excerpts {
+    moment: Moment,
+    made: HashMap<HoldId, Excerpt>,
+}
+
+impl Excerpts {
+    pub fn new(moment: Moment) -> Self {
+        Self { moment, made: HashMap::default() }
+    }
+
+    pub fn of(&mut self, hold: &HoldId) -> Result<&mut Excerpt> {
+        use std::collections::hash_map::Entry;
+        Ok(match self.made.entry(hold.clone()) {
+            Entry::Occupied(made) => made.into_mut(),
+            Entry::Vacant(new) => new.insert(Excerpt::new(&self.moment, hold)?),
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! `listHolds`.
+
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::{
+    Paging, Query, Result,
+    excerpt::{Excerpt, Standing},
+    moment::{Moment, Page},
+};
+use crate::{
+    acl::{Action, Actions, HoldId, Reason},
+    identity::LOOKUP_WAIT,
+    proto::Did,
+    tasks::blocking,
+};
+
+/// A hold costs about as much to read as this many bytes of records.
+const HOLD_COST: usize = 4 << 10;
+
+#[derive(Serialize)]
+pub struct HoldList {
+    #[serde(flatten)]
+    moment: Moment,
+    pub holds: Vec<HoldInfo>,
+    /// Holds that deny the subject only because something cannot be told.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    undecided: Vec<Undecided>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct HoldInfo {
+    pub hold: HoldId,
+    #[serde(flatten)]
+    standing: Standing,
+    /// What the subject may do there.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub actions: Vec<Action>,
+}
+
+#[derive(Serialize)]
+struct Undecided {
+    hold: HoldId,
+    reason: Reason,
+}
+
+impl Query {
+    /// Every known hold; or those where `subject` may do `action`, or anything at all.
+    pub async fn list_holds(
+        &self,
+        subject: Option<Did>,
+        action: Option<Action>,
+        paging: &Paging,
+    ) -> Result<HoldList> {
+        self.identify(subject.as_ref().filter(|_| paging.is_live()), Instant::now() + LOOKUP_WAIT)
+            .await?;
+        let page = self.page(paging).await?;
+        blocking(move || holds(page, subject.as_ref(), action)).await
+    }
+}
+
+fn holds(mut page: Page, subject: Option<&Did>, action: Option<Action>) -> Result<HoldList> {
+    let past = page.moment.past.clone();
+    let mut list = HoldList {
+        moment: page.moment.clone(),
+        holds: Vec::new(),
+        undecided: Vec::new(),
+        cursor: None,
+    };
+    let mut previous = page.after.1.clone();
+    let mut next_repo =
+        if page.is_first() { past.next_repo("", subject)? } else { page.after.0.parse().ok() };
+    while let Some(repo) = &next_repo {
+        let Some(name) = past.next_hold(repo, &previous)? else {
+            (next_repo, previous) = (past.next_repo(repo.as_str(), subject)?, String::new());
+            continue;
+        };
+        if page.is_full() {
+            list.cursor = Some(page.cursor(repo.as_str(), &previous));
+            break;
+        }
+        previous = name.key().into();
+        let listed = list.consider(
+            Excerpt::new(&page.moment, &HoldId { repo: repo.clone(), name })?,
+            subject,
+            action,
+        )?;
+        page.spend(HOLD_COST, listed.into());
+    }
+    Ok(list)
+}
+
+impl HoldList {
+    fn consider(
+        &mut self,
+        mut excerpt: Excerpt,
+        subject: Option<&Did>,
+        wanted: Option<Action>,
+    ) -> Result<bool> {
+        let mut standing = excerpt.standing()?;
+        if standing.closed == Some(Reason::UnknownHold) {
+            return Ok(false);
+        }
+        let (mut actions, mut doubt) = (Vec::new(), None);
+        let is_wanted = |action: &Action| wanted.is_none_or(|wanted| wanted == *action);
+        for action in Actions::ALL.iter().filter(|_| subject.is_some()) {
+            let answer = excerpt.answer(subject, action)?;
+            if answer.allowed {
+                actions.push(action);
+                standing.degraded |= answer.degraded;
+            } else if is_wanted(&action)
+                && matches!(answer.reason, Reason::Uncertain | Reason::Stale | Reason::OverLimit)
+            {
+                doubt = Some(answer.reason);
+            }
+        }
+        match doubt {
+            _ if subject.is_none() || actions.iter().any(is_wanted) => {
+                self.holds.push(HoldInfo { hold: excerpt.hold, standing, actions })
+            }
+            Some(reason) => self.undecided.push(Undecided { hold: excerpt.hold, reason }),
+            None => return Ok(false),
+        }
+        Ok(true)
+    }
+}

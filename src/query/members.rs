@@ -1,0 +1,227 @@
+//! `listRules` and `listMembers`.
+
+use serde::Serialize;
+
+use super::{
+    Paging, Query, Result,
+    describe::RuleInfo,
+    excerpt::{Excerpt, Standing},
+    moment::{Moment, Page},
+};
+use crate::{
+    acl::{
+        Action, Actions, HoldId, Question, Reason,
+        record::{Effect, Rule},
+    },
+    proto::{Did, Handle},
+    store::StoredRecord,
+    tasks::blocking,
+};
+
+#[derive(Serialize)]
+pub struct RuleList {
+    #[serde(flatten)]
+    moment: Moment,
+    #[serde(flatten)]
+    standing: Standing,
+    rules: Vec<RuleInfo>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct MemberList {
+    #[serde(flatten)]
+    moment: Moment,
+    #[serde(flatten)]
+    standing: Standing,
+    pub members: Vec<Member>,
+    patterns: Vec<RuleInfo>,
+    /// Bars sort before grants, so all come on or before the page of the first pattern.
+    bars: Vec<RuleInfo>,
+    /// This is the last page, and nobody but those listed has access.
+    pub complete: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+    /// Every account that the page's records name, admitted or not.
+    #[serde(skip)]
+    named: Vec<Did>,
+}
+
+#[derive(Serialize)]
+pub struct Member {
+    pub did: Did,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    handle: Option<Handle>,
+    pub actions: Vec<Action>,
+    reason: Reason,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    degraded: bool,
+}
+
+impl Query {
+    /// Makes the look-ups and confirmations that checks of these accounts would.
+    pub(super) async fn prepare(
+        &self,
+        hold: &HoldId,
+        subjects: impl IntoIterator<Item = Did>,
+    ) -> Result<()> {
+        if self.running.is_none() {
+            return Ok(());
+        }
+        let subjects = subjects.into_iter().take(super::MAX_CHECKS).map(Some).chain([None]);
+        let each = subjects.flat_map(|subject| {
+            Actions::ALL.iter().map(move |action| Question {
+                hold: hold.clone(),
+                subject: subject.clone(),
+                action,
+            })
+        });
+        self.answer_all(&each.collect::<Vec<_>>(), None).await.map(drop)
+    }
+
+    pub async fn list_rules(&self, hold: HoldId, paging: &Paging) -> Result<RuleList> {
+        if paging.is_live() {
+            self.prepare(&hold, []).await?;
+        }
+        let mut page = self.page(paging).await?;
+        blocking(move || {
+            let (standing, time) =
+                (Excerpt::new(&page.moment, &hold)?.known_standing()?, page.moment.time);
+            let mut rules = Vec::new();
+            let cursor = scan(&mut page, &hold, |record, rule| {
+                rules.push(RuleInfo::new(record, rule, time));
+                Ok(true)
+            })?;
+            Ok(RuleList { moment: page.moment, standing, rules, cursor })
+        })
+        .await
+    }
+
+    /// With `action`, lists only those who may do that.
+    pub async fn list_members(
+        &self,
+        hold: HoldId,
+        action: Option<Action>,
+        paging: &Paging,
+    ) -> Result<MemberList> {
+        let list = async || {
+            let (page, hold) = (self.page(paging).await?, hold.clone());
+            blocking(move || members(page, &hold, action)).await
+        };
+        if paging.is_live() {
+            self.prepare(&hold, []).await?;
+            self.prepare(&hold, list().await?.named).await?;
+        }
+        list().await
+    }
+}
+
+/// Visits the hold's records until the page is full. `visit` says whether it listed one.
+fn scan(
+    page: &mut Page,
+    hold: &HoldId,
+    mut visit: impl FnMut(&StoredRecord, &Rule) -> Result<bool>,
+) -> Result<Option<String>> {
+    let mut last = page.after.1.clone();
+    for record in page.moment.past.records(&hold.repo, &last) {
+        if page.is_full() {
+            return Ok(Some(page.cursor(hold.repo.as_str(), &last)));
+        }
+        let record = record?;
+        let rule = record.rule();
+        let listed = rule.place.covers(&hold.name) && visit(&record, &rule)?;
+        page.spend(record.bytes.len(), listed.into());
+        last = record.path.to_string();
+    }
+    Ok(None)
+}
+
+fn member(excerpt: &mut Excerpt, did: &Did, wanted: Option<Action>) -> Result<Option<Member>> {
+    let mut member = None::<Member>;
+    for action in Actions::ALL.iter() {
+        let answer = excerpt.answer(Some(did), action)?;
+        if !answer.allowed {
+            continue;
+        }
+        let mut actions = member.as_ref().map(|member| member.actions.clone()).unwrap_or_default();
+        actions.push(action);
+        member = Some(match member {
+            // The reason shown is that of the wanted action, or else of the strongest.
+            Some(member) if wanted.is_some_and(|wanted| wanted != action) => {
+                Member { actions, ..member }
+            }
+            _ => Member {
+                did: did.clone(),
+                handle: answer.handle,
+                actions,
+                reason: answer.reason,
+                rule: answer.rule,
+                degraded: answer.degraded,
+            },
+        });
+    }
+    Ok(member.filter(|member| wanted.is_none_or(|wanted| member.actions.contains(&wanted))))
+}
+
+fn members(mut page: Page, hold: &HoldId, action: Option<Action>) -> Result<MemberList> {
+    let mut excerpt = Excerpt::new(&page.moment, hold)?;
+    let (standing, time) = (excerpt.known_standing()?, page.moment.time);
+    let is_pattern = |rule: &Rule| {
+        let grants = matches!(rule.effect, Effect::Grant(given) if action.is_none_or(|action| given.contains(action)));
+        grants && rule.is_general() && !rule.expired(time) && rule.place.covers(&hold.name)
+    };
+    let open = excerpt.rules().is_some_and(|rules| rules.iter().any(is_pattern))
+        || standing.public && action.is_none_or(|action| action == Action::Read);
+    let (mut members, mut patterns, mut bars, mut named) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    if page.is_first() {
+        members.extend(member(&mut excerpt, &hold.repo, action)?);
+        page.spend(0, 1);
+    }
+    let mut doubtful = false;
+    let admits = |rule: &Rule| {
+        matches!(rule.effect, Effect::Grant(_) | Effect::Declare { .. })
+            && rule.place.covers(&hold.name)
+    };
+    let cursor = scan(&mut page, hold, |record, rule| {
+        let is_bar = rule.effect == Effect::Bar && !rule.expired(time);
+        if is_bar || is_pattern(rule) {
+            if is_bar { &mut bars } else { &mut patterns }.push(RuleInfo::new(record, rule, time));
+            return Ok(true);
+        }
+        let Some(did) = rule.member.as_ref().filter(|did| admits(rule) && **did != hold.repo)
+        else {
+            return Ok(false);
+        };
+        // An account is listed at the first record that names it.
+        let naming = excerpt.moment.past.naming(did, &hold.repo)?;
+        let first = naming
+            .iter()
+            .map(StoredRecord::rule)
+            .find(|other| admits(other) && other.member.as_ref() == Some(did));
+        if first.is_none_or(|first| first.path != rule.path) {
+            return Ok(false);
+        }
+        named.push(did.clone());
+        let found = member(&mut excerpt, did, action)?;
+        doubtful |= found.as_ref().is_some_and(|member| member.degraded);
+        let listed = found.is_some();
+        members.extend(found);
+        Ok(listed)
+    })?;
+    let complete =
+        !open && !doubtful && cursor.is_none() && standing.closed.is_none() && !standing.degraded;
+    Ok(MemberList {
+        moment: page.moment,
+        standing,
+        members,
+        patterns,
+        bars,
+        complete,
+        cursor,
+        named,
+    })
+}

@@ -1,0 +1,226 @@
+//! Random histories, over few enough names that everything collides.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::naive::Step;
+use crate::{
+    acl::{
+        Truth,
+        fact::{Change, Fact, Part, Records, Scope, Service, Settings},
+        identity::{Found, Identity},
+        sync::{Limit, RepoSync, Span},
+        tests::cbor,
+    },
+    proto::{ServiceUrl, Timestamp, block::cid_of, document::Document},
+};
+
+pub const PEOPLE: [&str; 4] =
+    ["did:web:a.test", "did:web:b.test", "did:web:c.test", "did:web:d.test"];
+pub const HOLDS: [&str; 4] = [
+    "at://did:web:a.test/io.atcr.hold/team",
+    "at://did:web:a.test/io.atcr.hold/x",
+    "did:web:a.test",
+    "at://did:web:b.test/io.atcr.hold/team",
+];
+const HANDLES: [&str; 3] = ["ann.corp.test", "bot.corp.test", "sam.spam.test"];
+const TERMS: [&str; 8] = [
+    "*",
+    "*.corp.test",
+    "bot*",
+    "*spam*",
+    "ann.corp.test",
+    r"regex:b\w+\..*",
+    "pds:https://one.test",
+    "*.test",
+];
+
+pub struct Generator {
+    rng: Rng,
+    pub now: Timestamp,
+    count: u64,
+    identities: BTreeMap<&'static str, Identity>,
+    span: Option<Span>,
+    /// The spanning change under way in the first repo, and the paths that it has set.
+    open: Option<(u64, Vec<String>)>,
+}
+
+fn minutes(count: u64) -> Duration {
+    Duration::from_secs(60 * count)
+}
+
+impl Generator {
+    pub fn new(seed: u64) -> Self {
+        let now = "2030-01-01T00:00:00Z".parse().unwrap();
+        Self {
+            rng: Rng::with_seed(seed),
+            now,
+            count: 0,
+            identities: BTreeMap::new(),
+            span: None,
+            open: None,
+        }
+    }
+
+    fn pick<T: Copy>(&mut self, items: &[T]) -> T {
+        items[self.rng.usize(..items.len())]
+    }
+
+    fn one_in(&mut self, count: u8) -> bool {
+        self.rng.u8(..count) == 0
+    }
+
+    pub fn step(&mut self) -> Step {
+        self.now = self.now + minutes(self.pick(&[0, 0, 1, 5, 25]));
+        self.count += 1;
+        let relay: ServiceUrl = "relay.test".parse().unwrap();
+        let (repo, person) =
+            (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[0], PEOPLE[1]]), self.pick(&PEOPLE));
+        let fact = match self.rng.u8(..24) {
+            roll if self.count == 1 || roll == 0 => {
+                Fact::Settings(Settings::new(minutes(self.pick(&[60, 600, 600]))))
+            }
+            roll if self.count == 2 || roll < 4 => {
+                let over = self.one_in(12).then_some(Limit::Rules);
+                let carriers = Vec::from_iter(self.rng.bool().then_some(relay));
+                let state = RepoSync {
+                    read: !self.one_in(15),
+                    behind: false,
+                    over,
+                    confirmed_at: self.now,
+                    carriers,
+                };
+                Fact::Sync { repo: repo.parse().unwrap(), scope: Scope::Holds, state }
+            }
+            4 | 5 => {
+                let since =
+                    self.span.filter(|_| self.rng.u8(..3) > 0).map_or(self.now, |span| span.since);
+                Fact::Source {
+                    url: relay,
+                    span: *self.span.insert(Span {
+                        since,
+                        through: self.now,
+                        live: self.rng.bool(),
+                    }),
+                }
+            }
+            6 | 7 => {
+                let by = if self.rng.bool() {
+                    Service::Relay(relay)
+                } else {
+                    Service::Pds("one.test".parse().unwrap())
+                };
+                Fact::Account {
+                    did: person.parse().unwrap(),
+                    by,
+                    inactive: self.one_in(4).then(|| "takendown".into()),
+                }
+            }
+            8..=13 => {
+                Fact::Identity { did: person.parse().unwrap(), identity: self.identity(person) }
+            }
+            _ => return self.records(repo),
+        };
+        (fact, Vec::new())
+    }
+
+    fn identity(&mut self, person: &'static str) -> Identity {
+        let truths = [Truth::Yes, Truth::Yes, Truth::Yes, Truth::No, Truth::Unknown];
+        let handle = self.pick(&HANDLES).parse().ok().filter(|_| !self.one_in(8));
+        let document =
+            Document { handle, pds: self.pick(&["one.test", "two.test"]).parse().ok(), key: None };
+        let handle = if document.handle.is_some() { self.pick(&truths) } else { Truth::No };
+        let found = if self.one_in(4) {
+            Found::NOTHING
+        } else {
+            Found { document: Some(document), handle, hosted: self.pick(&truths) }
+        };
+        let identity = self.identities.entry(person).or_default();
+        *identity = identity.after(&found, self.now.minus(minutes(40)));
+        identity.clone()
+    }
+
+    fn records(&mut self, repo: &str) -> Step {
+        let (mut part, mut taken) = (None, Vec::new());
+        if repo == PEOPLE[0] {
+            // An open change goes on, or else is abandoned for good.
+            let open = self.open.take().filter(|_| !self.one_in(4));
+            let (change, paths) =
+                open.or_else(|| self.one_in(4).then_some((self.count - 1, Vec::new()))).unzip();
+            (part, taken) = (
+                change.map(|change| Part { change, closing: self.rng.bool() }),
+                paths.unwrap_or_default(),
+            );
+        }
+        let mut writes = BTreeMap::new();
+        for _ in 0..self.rng.u8(1..4) {
+            let (path, value) = match self.rng.u8(..10) {
+                0 => ("io.atcr.hold/team".into(), json!({"public": self.rng.bool()})),
+                1 => (
+                    "io.atcr.hold.captain/self".into(),
+                    json!({"public": self.one_in(3), "owner": self.pick(&PEOPLE)}),
+                ),
+                2 | 3 => (format!("io.atcr.hold.crew.barred/{}", self.rng.u8(..2)), self.rule()),
+                _ => (format!("io.atcr.hold.crew/{}", self.rng.u8(..6)), self.rule()),
+            };
+            if !taken.contains(&path) {
+                writes.insert(path, Some(value).filter(|_| !self.one_in(4)));
+            }
+        }
+        taken.extend(writes.keys().cloned());
+        if let Some(part) = part.filter(|part| !part.closing) {
+            self.open = Some((part.change, taken));
+        }
+        let change = |(path, value): (&String, &Option<Value>)| Change {
+            path: path.parse().unwrap(),
+            cid: value.as_ref().map(|it| cid_of(&cbor(it))),
+        };
+        let (repo, rev) = (repo.parse().unwrap(), "3jzfcijpj2z2a".parse().unwrap());
+        let records = Records {
+            repo,
+            scope: Scope::Holds,
+            rev,
+            changes: writes.iter().map(change).collect(),
+            part,
+        };
+        (Fact::Records(records), writes.into_values().collect())
+    }
+
+    fn rule(&mut self) -> Value {
+        let by_handle =
+            format!("at://{}/io.atcr.hold/{}", self.pick(&HANDLES), self.pick(&["team", "x"]));
+        let hold = self.pick(&[
+            HOLDS[0], HOLDS[0], HOLDS[1], HOLDS[2], HOLDS[3], &by_handle, &by_handle, "junk",
+        ]);
+        let mut rule = json!({"hold": (!self.one_in(3)).then_some(hold), "role": self.pick(&["read", "write", "write", "admin", "pirate"])});
+        let shape = self.rng.u8(..20);
+        if shape < 10 {
+            rule["member"] =
+                if self.one_in(8) { self.pick(&HANDLES) } else { self.pick(&PEOPLE) }.into();
+        }
+        if (9..19).contains(&shape) {
+            let (plain, other, exception) =
+                (self.pick(&TERMS), self.pick(&TERMS), format!("!{}", self.pick(&TERMS[1..])));
+            rule["memberPattern"] = match self.rng.u8(..10) {
+                0 => json!([plain, "regex:("]),
+                1 => json!(exception),
+                2 | 3 => json!([plain, other, exception]),
+                _ => json!(plain),
+            };
+        }
+        if self.one_in(6) {
+            rule["permissions"] =
+                json!(self.rng.choose_multiple(["blob:read", "blob:write", "crew:admin", "x"], 2));
+        }
+        if self.one_in(3) {
+            rule["expiresAt"] = if self.one_in(6) {
+                json!("soon")
+            } else {
+                json!(self.now + minutes(self.pick(&[0, 5, 30, 90])))
+            };
+        }
+        rule
+    }
+}

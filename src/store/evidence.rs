@@ -1,0 +1,50 @@
+//! Checking that a logged change is what its account signed.
+
+use super::{Entry, Evidence};
+use crate::{
+    acl::fact::{Change, Records},
+    proto::{
+        block::Blocks,
+        commit::{Commit, CommitError},
+        mst::{BlockSource, Prover, TreeError},
+    },
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum EvidenceError {
+    #[error("it has records but no evidence")]
+    Absent,
+    #[error(transparent)]
+    Commit(#[from] CommitError),
+    #[error(transparent)]
+    Tree(#[from] TreeError),
+    #[error("its revision, or one of its records, is not the signed commit's")]
+    Mismatch,
+}
+
+/// Checks `changes`, which are among those of `records`, and gives the blocks that prove them.
+pub fn prove(
+    entry: &Entry,
+    records: &Records,
+    changes: &[&Change],
+    source: &impl BlockSource,
+) -> Result<Blocks, EvidenceError> {
+    let Evidence { commit: cid, key } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
+    let mut proof = vec![(*cid, source.block(cid)?.into_owned())];
+    // Judged at its own time: whether it lay in the future was settled when it was logged.
+    let commit = Commit::verify(&proof[0].1, &records.repo, key, records.rev.time())?;
+    let mut prover = Prover::new(source, commit.data);
+    for change in changes {
+        if prover.prove(change.path.as_str().as_bytes(), &mut proof)? != change.cid {
+            return Err(EvidenceError::Mismatch);
+        }
+        if let Some(record) = change.cid {
+            proof.push((record, source.block(&record)?.into_owned()));
+        }
+    }
+    if commit.rev == records.rev {
+        Ok(proof.into_iter().collect())
+    } else {
+        Err(EvidenceError::Mismatch)
+    }
+}

@@ -1,0 +1,210 @@
+//! Exports, and what their verifier catches.
+
+use data_encoding::{BASE64, HEXLOWER};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use crate::{cli::run, queries::Harbour, support::*};
+
+async fn export(muster: &Muster, args: &[&str]) -> String {
+    let (code, out, error) =
+        run(command().args(["audit", "export", "--server", &muster.url]).args(args)).await;
+    assert_eq!((code, error.as_str()), (0, ""));
+    out
+}
+
+async fn verify(text: impl AsRef<[u8]>, args: &[&str]) -> (i32, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    let (code, out, _) = run(command().args(["audit", "verify"]).arg(file.path()).args(args)).await;
+    (code, out)
+}
+
+async fn fails_at(text: impl AsRef<[u8]>, line: usize, cause: &str) {
+    let (code, out) = verify(text, &[]).await;
+    assert!(
+        code == 1 && out.contains(&format!("line {line}: ")) && out.contains(cause),
+        "line {line}, {cause}: {out}"
+    );
+}
+
+fn parsed(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// What a forger does after an edit: the line hashes are no secret.
+fn resealed(lines: &[String]) -> String {
+    let mut hash = [0; 32];
+    let seal = |line: &String| {
+        let body = line.rsplit_once(",\"chain\":\"").unwrap().0;
+        hash = Sha256::new().chain_update(hash).chain_update(body).finalize().into();
+        format!("{body},\"chain\":\"{}\"}}\n", HEXLOWER.encode(&hash))
+    };
+    lines.iter().map(seal).collect()
+}
+
+#[tokio::test]
+async fn any_damage_to_an_export_is_named_and_resaving_is_not_damage() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
+    let muster = Muster::serve(net.flags(), &[]).await;
+    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    net.put(&owner, BARRED, "a", json!({"member": alice.did, "reason": "left"})).await;
+    muster.becomes(&hold, &alice.did, "barred").await;
+    net.rotate_key(&owner).await;
+    net.delete(&owner, BARRED, "a").await;
+    muster.becomes(&hold, &alice.did, "member").await;
+    let clean = export(&muster, &[]).await;
+    let (code, report) = verify(&clean, &[]).await;
+    assert!(code == 0 && report.contains("complete") && report.contains("signed   4"), "{report}");
+    assert_eq!(
+        verify(format!("\u{feff}{}\r\n", clean.replace('\n', "\r\n")), &[]).await,
+        (0, report)
+    );
+
+    let lines: Vec<_> = clean.lines().map(String::from).collect();
+    let edited = |edit: &dyn Fn(&mut Vec<String>)| {
+        let mut lines = lines.clone();
+        edit(&mut lines);
+        lines
+    };
+    let mut rng = fastrand::Rng::with_seed(7);
+    for at in 0..lines.len() {
+        let mut bytes = clean.clone().into_bytes();
+        bytes[lines[..at].iter().map(|line| line.len() + 1).sum::<usize>()
+            + rng.usize(..lines[at].len())] ^= 1 << rng.u8(..8);
+        fails_at(bytes, at + 1, "").await;
+        fails_at(edited(&|lines| drop(lines.remove(at))).join("\n"), at + 1, "").await;
+        fails_at(lines[..at].join("\n"), at + 1, "no trailer").await;
+        if at > 0 {
+            fails_at(edited(&|lines| lines.swap(at - 1, at)).join("\n"), at, "").await;
+        }
+    }
+    fails_at(clean.repeat(2), lines.len() + 1, "after the trailer").await;
+    fails_at(clean.replacen("\"version\":1", "\"version\":2", 1), 1, "upgrade muster").await;
+
+    let bar = lines.iter().position(|line| line.contains("left")).unwrap();
+    let fields = parsed(&lines[bar]).remove(0);
+    let blocks =
+        || fields["blocks"].as_array().unwrap().iter().map(|block| block.as_str().unwrap());
+    let replaced = |old: &str, new: &str| {
+        resealed(&edited(&|lines| lines[bar] = lines[bar].replacen(old, new, 1)))
+    };
+    assert_eq!(resealed(&lines), clean);
+    fails_at(replaced("left", "fired"), bar + 1, "readable fields do not agree").await;
+    fails_at(replaced(&alice.did, &owner.did), bar + 1, "readable fields do not agree").await;
+    fails_at(resealed(&edited(&|lines| drop(lines.remove(bar)))), bar + 1, "does not follow").await;
+    fails_at(
+        resealed(&edited(&|lines| drop(lines.remove(lines.len() - 2)))),
+        lines.len() - 1,
+        "trailer does not agree",
+    )
+    .await;
+    for block in blocks() {
+        fails_at(replaced(block, "AAAA"), bar + 1, "does not prove it").await;
+    }
+
+    // A forger who rewrites the entry too still needs the account's signature.
+    let decode = |text: &str| BASE64.decode(text.as_bytes()).unwrap();
+    let commit = blocks()
+        .find(|block| cid_of(&decode(block)).to_string() == fields["records"]["commit"])
+        .unwrap();
+    let mut forged: std::collections::BTreeMap<String, ipld_core::ipld::Ipld> =
+        serde_ipld_dagcbor::from_slice(&decode(commit)).unwrap();
+    forged.insert("sig".into(), Key::k256("forger").sign(b"").into());
+    let (mut entry, old) =
+        (decode(fields["entry"].as_str().unwrap()), cid_of(&decode(commit)).to_bytes());
+    let place = entry.windows(old.len()).position(|bytes| bytes == old).unwrap();
+    entry.splice(place..place + old.len(), cid_of(&cbor(&forged)).to_bytes());
+    let line = lines[bar]
+        .replace(commit, &BASE64.encode(&cbor(&forged)))
+        .replace(fields["entry"].as_str().unwrap(), &BASE64.encode(&entry));
+    fails_at(resealed(&edited(&|lines| lines[bar] = line.clone())), bar + 1, "signature").await;
+
+    let head = run(command().args(["audit", "head", "--server", &muster.url])).await.1;
+    net.delete(&owner, CREW, "a").await;
+    muster.becomes(&hold, &alice.did, "no-grant").await;
+    let (code, report) = verify(export(&muster, &[]).await, &["--head", &head]).await;
+    assert!(code == 0 && report.contains("vouches for nothing after that"), "{report}");
+    let newer = run(command().args(["audit", "head", "--server", &muster.url])).await.1;
+    assert_eq!(verify(&clean, &["--head", &newer]).await.0, 1);
+}
+
+#[tokio::test]
+async fn filtered_and_decision_exports_verify_as_partial() {
+    let mut harbour = Harbour::new().await;
+    let Harbour { fake, muster, owner, hold, alice, bob, .. } = &mut harbour;
+    for _ in 0..30 {
+        assert_eq!(muster.reason(hold, bob).await, "barred");
+    }
+    muster.check(hold, alice).await;
+    muster.ok("check", &[("hold", hold), ("subject", bob), ("at", "1")]).await;
+    muster.ok("explain", &[("hold", hold), ("subject", bob)]).await;
+    let seq = muster.metric("log_seq").await;
+    fake.emit(fake.repo(owner, |repo| repo.delete(&format!("{BARRED}/bob"))));
+    muster.reaches("log_seq", seq + 1).await;
+
+    let decisions = export(muster, &["--trail=decisions", "--subject=bob.corp.test"]).await;
+    let entries: Vec<_> =
+        parsed(&decisions).into_iter().filter(|line| line["type"] == "decision").collect();
+    assert_eq!(entries.iter().map(|entry| entry["count"].as_u64().unwrap()).sum::<u64>(), 30);
+    let seconds: std::collections::BTreeSet<_> = entries
+        .iter()
+        .map(|entry| (&entry["time"].as_str().unwrap()[..19], entry["seq"].as_u64()))
+        .collect();
+    assert_eq!(seconds.len(), entries.len());
+    assert_eq!(entries[0]["rule"], format!("at://{owner}/{BARRED}/bob"));
+
+    let changed = |text: &str| -> Vec<_> {
+        let records =
+            parsed(text).into_iter().filter_map(|line| line["records"].get("changes").cloned());
+        records.flat_map(|changes| crate::queries::rows(&changes, &["/op", "/rule"])).collect()
+    };
+    let (about_bob, late) = (
+        export(muster, &["--subject", bob]).await,
+        export(muster, &["--hold", hold, "--since", &(seq + 1).to_string()]).await,
+    );
+    assert_eq!(changed(&about_bob), ["put bob", "put bob", "delete bob"]);
+    assert_eq!(changed(&late), ["delete bob"]);
+    assert!(changed(&export(muster, &["--until=2001-01-01"]).await).is_empty());
+    for text in [decisions, about_bob, late] {
+        let (code, report) = verify(&text, &[]).await;
+        assert!(code == 0 && report.contains("partial"), "{report}");
+        assert_eq!(verify(&text, &["--head", report.rsplit(' ').next().unwrap()]).await.0, 0);
+        assert_eq!(
+            verify(&text, &["--head", parsed(&text)[0]["head"]["hash"].as_str().unwrap()]).await.0,
+            1
+        );
+        fails_at(text.replacen("\"seq\":", "\"seq\":1", 1), 1, "was changed").await;
+    }
+
+    muster.kill();
+    muster.resume().await;
+    assert!(
+        export(muster, &["--trail=decisions", "--hold", hold])
+            .await
+            .contains("\"cause\":\"crash\"")
+    );
+}
+
+#[tokio::test]
+async fn text_from_records_stays_text_in_spreadsheets_and_terminals() {
+    let Harbour { muster, hold, bob, .. } = &Harbour::new().await;
+    muster.check(hold, bob).await;
+    for (trail, column, expected) in
+        [("changes", "reason", "'=1+1  [31m é,\"x\""), ("decisions", "reason", "barred")]
+    {
+        let text = export(muster, &["--format=csv", "--trail", trail]).await;
+        assert!(text.starts_with('\u{feff}') && text.ends_with("\r\n"));
+        let rows: Vec<std::collections::HashMap<String, String>> =
+            csv::Reader::from_reader(text.as_bytes()).deserialize().map(Result::unwrap).collect();
+        assert!(rows.iter().any(|row| row[column] == expected && row["subject"] == *bob), "{text}");
+        fails_at(text, 1, "CSV carries no evidence").await;
+    }
+    for args in
+        [&["rules", hold][..], &["rules", hold, "--json"], &["members", hold], &["audit", "export"]]
+    {
+        let (_, out, _) = run(command().args(args).args(["--server", &muster.url])).await;
+        assert!(out.contains("=1+1") && !out.contains(['\u{1b}', '\u{9b}']), "{out}");
+    }
+}
