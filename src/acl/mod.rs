@@ -17,7 +17,7 @@ mod view;
 
 pub use decide::{Decision, Needs, Question, Reason, decide};
 pub use hold::{
-    Action, Actions, BARRED, COLLECTION_PREFIXES, CREW, HoldId, HoldName, is_hold_path,
+    Action, Actions, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, HoldId, HoldName, is_hold_path,
     parse_reference, record_uri,
 };
 pub use rules::Rules;

@@ -20,7 +20,7 @@ use super::{
     params::{Params, json_body},
 };
 use crate::{
-    acl::{Action, BARRED, CREW, HoldId, Question, is_hold_path},
+    acl::{Action, BARRED, CAPTAIN, CREW, HoldId, HoldName, Question, is_hold_path},
     audit::HeadInfo,
     proto::{AtUri, Authority, Did, RepoPath, Tid, data, tidy},
     query::{At, Edit, MAX_CHECKS, ProblemsOf, QueryError},
@@ -200,11 +200,16 @@ struct Added {
 }
 
 impl Added {
-    fn edit(self, index: usize) -> Result<Edit, String> {
+    fn edit(self, index: usize, hold: &HoldId) -> Result<Edit, String> {
         let collection =
             self.collection.as_deref().or(self.record["$type"].as_str()).unwrap_or_default();
-        let path =
-            format!("{collection}/{}", self.rkey.unwrap_or_else(|| format!("~simulated-{index}")));
+        // Under any other key, a declaration would not be this hold's.
+        let key = self.rkey.unwrap_or_else(|| match &hold.name {
+            HoldName::Named(path) if path.collection() == collection => path.key().into(),
+            _ if collection == CAPTAIN => "self".into(),
+            _ => format!("~simulated-{index}"),
+        });
+        let path = format!("{collection}/{key}");
         if !is_hold_path(&path) {
             return Err(format!(
                 "give a hold collection, such as {CREW} or {BARRED}, as `collection` or `$type`"
@@ -241,7 +246,7 @@ pub async fn simulate(_: Authorized, State(api): Shared, body: Body) -> Reply {
     let added = add
         .into_iter()
         .enumerate()
-        .map(|(i, added)| added.edit(i).map_err(|problem| named("add", i, problem)));
+        .map(|(i, added)| added.edit(i, &hold).map_err(|problem| named("add", i, problem)));
     let edits = removed.chain(added).collect::<Result<_, _>>()?;
     let subjects = subjects.iter().enumerate().map(|(i, did)| {
         Did::from_typed(did).map_err(|error| named("subjects", i, error.to_string()))

@@ -86,9 +86,9 @@ impl Export {
         }
         let of_changes = request.trail == TrailName::Changes;
         if let Some(hold) = hold.as_ref().filter(|_| of_changes)
-            && past.next_about([&hold.repo], 0)?.is_none()
+            && !past.was_hold(&hold.repo, &hold.name)?
         {
-            return Err(QueryError::UnknownRepo(hold.repo.clone()));
+            return Err(QueryError::UnknownHold(hold.clone()));
         }
         let header = Header {
             format: FORMAT.into(),

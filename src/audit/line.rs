@@ -25,6 +25,9 @@ use crate::{
 
 pub const FORMAT: &str = "muster-audit";
 pub const VERSION: u64 = 1;
+/// Records past this much in one line are only in its evidence. It bounds the line, since many
+/// changes can share one large record.
+const READABLE_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HeadInfo {
@@ -131,11 +134,18 @@ pub fn change(
     };
     if let Fact::Records(records) = &entry.fact {
         let proof = prove(entry, records, changes, source)?;
+        let mut room = READABLE_BYTES;
+        let mut shown = |bytes: &Vec<u8>| {
+            room.checked_sub(bytes.len()).and_then(|left| {
+                room = left;
+                as_json(bytes)
+            })
+        };
         let readable = |change: &&Change| ReadableChange {
             rule: record_uri(&records.repo, &change.path),
             op: if change.cid.is_some() { "put" } else { "delete" },
             cid: change.cid.map(|cid| cid.to_string()),
-            record: change.cid.and_then(|cid| as_json(proof.get(&cid)?)),
+            record: change.cid.and_then(|cid| shown(proof.get(&cid)?)),
         };
         line.fact = None;
         line.records = entry.evidence.as_ref().map(|evidence| Readable {

@@ -48,7 +48,10 @@ pub enum Command {
     /// Replay a built-in recording, explain its decisions, and serve the result
     Demo(Demo),
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]

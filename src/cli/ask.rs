@@ -297,13 +297,27 @@ async fn check_many(client: &Client, CheckMany { file, when }: CheckMany) -> Res
             }
             [hold, subject] => (hold, subject, "write"),
             [hold, subject, action] => (hold, subject, action),
-            _ => return Err(fault(&"write HOLD SUBJECT [ACTION]")),
+            ref words => {
+                return Err(fault(&format!(
+                    "it has {} fields; give HOLD SUBJECT [ACTION], with - for an anonymous subject",
+                    words.len()
+                )));
+            }
         };
-        let parse = || Ok((hold.parse()?, subject.parse()?, action.parse::<Action>()?));
+        let parse = || {
+            Ok((
+                hold.parse()?,
+                (subject != "-").then(|| subject.parse()).transpose()?,
+                action.parse::<Action>()?,
+            ))
+        };
         let (hold, subject, action) =
             parse().map_err(|error: crate::proto::SyntaxError| fault(&error))?;
         let resolve = async {
-            Ok((client.hold(Some(&hold), &when.at).await?, client.did(&subject, &when.at).await?))
+            Ok((
+                client.hold(Some(&hold), &when.at).await?,
+                client.maybe_did(subject.as_ref(), &when.at).await?,
+            ))
         };
         let (hold, subject) = resolve.await.map_err(|error: CliError| fault(&error))?;
         checks.push(json!({ "hold": hold, "subject": subject, "action": action }));
@@ -327,14 +341,7 @@ async fn rules(client: &Client, args: Rules) -> Result<Value> {
 async fn members(client: &Client, args: Members) -> Result<Value> {
     let mut params = about(client, Some(&args.hold), None, &args.when.at).await?;
     params.push(("action", text(args.action)));
-    let mut list = client.pages("listMembers", &params).await?;
-    if list["members"]
-        .as_array()
-        .is_some_and(|members| members.iter().any(|member| member["degraded"] == true))
-    {
-        list["complete"] = false.into();
-    }
-    Ok(list)
+    client.pages("listMembers", &params).await
 }
 
 async fn holds(client: &Client, args: Holds) -> Result<Value> {

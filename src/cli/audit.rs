@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     audit::{self, Format, TrailName, VerifyError},
-    proto::text::printable,
+    proto::{Cid, text::printable},
 };
 
 #[derive(Subcommand)]
@@ -102,6 +102,15 @@ impl Audit {
 
 fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
     let head = head.map(|head| head.trim().to_ascii_lowercase());
+    let is_hash = |text: &String| {
+        text.parse::<Cid>().is_ok()
+            || text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+    };
+    if head.as_ref().is_some_and(|head| !is_hash(head)) {
+        return Err(CliError::Usage(
+            "--head is not a hash; give one that `muster audit head` or `verify` printed".into(),
+        ));
+    }
     let report = match audit::verify(open(&file)?, head.as_deref()) {
         Ok(report) => report,
         Err(VerifyError::Read(error)) => return Err(CliError::Read(file, error)),

@@ -27,7 +27,7 @@ use crate::{
 #[command(next_help_heading = "Whom to ask")]
 pub struct Target {
     /// A running muster (without this or --data: http://127.0.0.1:7410)
-    #[arg(long, value_name = "URL", value_parser = server)]
+    #[arg(long, value_name = "URL", value_parser = server, conflicts_with = "data")]
     server: Option<ServiceUrl>,
     /// A stopped muster's data folder
     #[arg(long, value_name = "DIR")]

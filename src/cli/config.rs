@@ -31,7 +31,7 @@ type Setting = (String, Vec<String>);
 pub fn parse() -> Result<Cli, ConfigError> {
     let args: Vec<OsString> = std::env::args_os().collect();
     let settings = config_path(&args).map(|path| read(&path)).transpose()?.unwrap_or_default();
-    let matches = command(&settings).get_matches_from(args);
+    let matches = command(&settings, &args).get_matches_from(&args);
     Ok(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
 
@@ -52,7 +52,7 @@ fn variable(flag: &str) -> String {
 
 /// Only a warning, since Kubernetes sets such variables by itself for a service named `muster`.
 pub fn warn_of_mistyped_variables() {
-    let known: Vec<_> = flags(&command(&[])).iter().map(|(flag, _)| variable(flag)).collect();
+    let known: Vec<_> = flags(&command(&[], &[])).iter().map(|(flag, _)| variable(flag)).collect();
     for name in std::env::vars_os()
         .filter_map(|(name, _)| name.into_string().ok())
         .filter(|name| !known.contains(name))
@@ -73,9 +73,16 @@ fn is_switch(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::SetTrue)
 }
 
-pub fn command(settings: &[Setting]) -> Command {
+pub fn command(settings: &[Setting], args: &[OsString]) -> Command {
+    let typed = |flag: &str| {
+        args.iter().filter_map(|arg| arg.to_str()?.split('=').next()).any(|arg| arg == flag)
+    };
     let flag = |mut arg: Arg| {
         let Some(name) = arg.get_long().map(str::to_owned) else { return arg };
+        // These two answer one question, so typing either overrides both.
+        if name == "server" && typed("--data") || name == "data" && typed("--server") {
+            return arg;
+        }
         let variable = variable(&name);
         // Compose files and shells set a variable empty to mean "unset".
         if std::env::var_os(&variable).is_none_or(|value| !value.is_empty()) {
@@ -140,7 +147,7 @@ fn settings(text: &str) -> Result<Vec<Setting>, (usize, String)> {
             format!("not TOML: {}", error.message().escape_debug()),
         )
     })?;
-    let command = command(&[]);
+    let command = command(&[], &[]);
     let flags = flags(&command);
     let mut settings: Vec<Setting> = Vec::new();
     for (key, value) in table.get_ref() {
@@ -243,7 +250,7 @@ mod tests {
         let manual = ["configuration", "command-line", "audit"]
             .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
             .concat();
-        let command = command(&[]);
+        let command = command(&[], &[]);
         let properties = flags(&command).into_iter().map(|(name, flag)| {
             assert!(manual.contains(&format!("--{name}")), "the manual lacks --{name}");
             let kind = flag.get_value_names().map(|names| names[0].as_str());

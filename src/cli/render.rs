@@ -97,7 +97,9 @@ fn who(rule: &Value) -> String {
         [
             text(&rule["member"]),
             text(&rule["memberPattern"]),
-            note(rule["public"] == true, "public"),
+            rule["public"]
+                .as_bool()
+                .map_or(String::new(), |public| if public { "public" } else { "private" }.into()),
         ],
         ", ",
     )
@@ -261,13 +263,17 @@ pub fn simulation(body: &Value) -> String {
 }
 
 fn rule_change(change: &Value) -> String {
+    let moved =
+        change["previous"].is_object() && change["previous"]["hold"] != change["rule"]["hold"];
     let summary = |rule: &Value| {
+        let hold = note(moved, format!("in {}", or(text(&rule["hold"]), "every hold")));
         let until =
             note(rule["expiresAt"].is_string(), format!("until {}", text(&rule["expiresAt"])));
         join(
             [
                 who(rule),
                 note(rule["actions"].is_array(), format!("({})", text(&rule["actions"]))),
+                hold,
                 until,
                 note(rule["state"] == "void", "(void)"),
             ],

@@ -99,6 +99,10 @@ impl Ingest {
                     self.look_again(&did)?;
                 }
                 if !active {
+                    // Lists and history speak of every named account, so its status must be a fact.
+                    if !self.directory.knows(&did)? && self.store.at(0).was_named(&did)? {
+                        self.directory.look_up(&did);
+                    }
                     return Ok(None);
                 }
             }

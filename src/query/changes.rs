@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
+use foldhash::HashMap;
 use serde::Serialize;
 
 use super::{
@@ -292,17 +293,50 @@ impl Feed {
         })
     }
 
+    /// Whether the hold that a rule names became known or unknown at this entry. That bears on
+    /// every subject, whoever the rule is about.
+    fn makes_or_unmakes(
+        &self,
+        past: &Past,
+        time: Timestamp,
+        repo: &Did,
+        rule: &Rule,
+        judged: &mut HashMap<HoldId, bool>,
+    ) -> Result<bool> {
+        let hold = rule.place.name().map(|name| HoldId { repo: repo.clone(), name: name.clone() });
+        let Some(hold) =
+            hold.filter(|hold| self.filter.hold.as_ref().is_none_or(|wanted| wanted == hold))
+        else {
+            return Ok(false);
+        };
+        if let Some(changed) = judged.get(&hold) {
+            return Ok(*changed);
+        }
+        let known = |seq| {
+            Excerpt::new(&Moment { past: past.at(seq), time, offline: false }, &hold)?.is_known()
+        };
+        let changed = known(past.seq - 1)? != known(past.seq)?;
+        judged.insert(hold, changed);
+        Ok(changed)
+    }
+
     fn rules(&mut self, past: &Past, records: Records, time: Timestamp) -> Result<Option<What>> {
         let (did, rev, before) = (records.repo.clone(), records.rev, past.at(past.seq - 1));
         let paths = in_effect(past, records, MAX_STEPS)?;
         let (mut rules, mut truncated) = (Vec::new(), paths.len() > MAX_STEPS);
+        let mut judged = HashMap::default();
         for path in paths {
             if rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES {
                 truncated = true;
                 break;
             }
             let (old, new) = (before.record(&did, &path)?, past.record(&did, &path)?);
-            if old.iter().chain(&new).any(|record| self.filter.takes(&did, &record.rule())) {
+            let mut wanted = false;
+            for rule in old.iter().chain(&new).map(StoredRecord::rule) {
+                wanted |= self.filter.takes(&did, &rule)
+                    || self.makes_or_unmakes(past, time, &did, &rule, &mut judged)?;
+            }
+            if wanted {
                 self.bytes +=
                     old.iter().chain(&new).map(|record| 300 + record.bytes.len()).sum::<usize>();
                 rules.extend(RuleChange::new(old.as_ref(), new.as_ref(), time));
@@ -350,7 +384,7 @@ impl Query {
         since: Option<At>,
         paging: &super::Paging,
     ) -> Result<History> {
-        let page = self.page(paging).await?;
+        let page = self.page("history", paging).await?;
         let invalid = |_| QueryError::Invalid("`cursor` is not one from this method".into());
         let from = match since {
             _ if !page.is_first() => page.after.0.parse().map_err(invalid)?,
@@ -368,8 +402,13 @@ impl Query {
             (Feed { everyone: false, ..self.feed(filter, Some(from)).await? }, paging.limit);
         blocking(move || {
             let end = &page.moment;
-            if end.past.at(u64::MAX).next_about([&hold.repo], 0)?.is_none() {
-                return Err(QueryError::UnknownRepo(hold.repo));
+            if !end.past.was_hold(&hold.repo, &hold.name)? {
+                return Err(QueryError::UnknownHold(hold));
+            }
+            if feed.seq > end.past.seq || feed.time > end.time {
+                return Err(QueryError::Invalid(
+                    "`since` is after the end asked for; swap them".into(),
+                ));
             }
             let (mut changes, reached) = feed.read(end, limit)?;
             for change in changes.iter_mut().filter(|_| subject.is_some()) {

@@ -7,7 +7,7 @@ use futures_util::future::{join_all, try_join_all};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{At, Query, QueryError, Result, Running, excerpt::Excerpts, moment::Moment};
+use super::{At, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
 use crate::{
     acl::{Decision, Needs, Question, Reason, View, decide, record_uri},
     identity::{LOOKUP_WAIT, Lane},
@@ -289,12 +289,20 @@ impl Query {
 }
 
 async fn from_disk(moment: &Moment, questions: &[Question]) -> Result<Vec<(Answer, Needs)>> {
-    let (mut excerpts, questions) = (Excerpts::new(moment.clone()), questions.to_vec());
+    let (moment, mut questions) =
+        (moment.clone(), Vec::from_iter(questions.iter().cloned().enumerate()));
     blocking(move || {
-        questions
-            .iter()
-            .map(|it| excerpts.of(&it.hold)?.decide(it.subject.as_ref(), it.action))
-            .collect()
+        // One hold's excerpt at a time, since each may hold many patterns.
+        questions.sort_by(|(_, a), (_, b)| a.hold.cmp(&b.hold));
+        let mut decided = Vec::new();
+        for same_hold in questions.chunk_by(|(_, a), (_, b)| a.hold == b.hold) {
+            let mut excerpt = Excerpt::new(&moment, &same_hold[0].1.hold)?;
+            for (place, question) in same_hold {
+                decided.push((*place, excerpt.decide(question.subject.as_ref(), question.action)?));
+            }
+        }
+        decided.sort_by_key(|(place, _)| *place);
+        Ok(decided.into_iter().map(|(_, decided)| decided).collect())
     })
     .await
 }

@@ -277,7 +277,11 @@ fn diff(hold: &HoldId, from: Moment, to: Moment) -> Result<Diff> {
         excerpt.rules().is_some_and(|rules| rules.iter().any(|rule| !rule.patterns.is_empty()))
     };
     let truncated = paths.len() > MAX_RULES;
-    let exhaustive = !truncated && !has_patterns(&before) && !has_patterns(&after);
+    let readers = |excerpt: &mut Excerpt| excerpt.standing().map(|standing| standing.public);
+    let exhaustive = !truncated
+        && readers(&mut before)? == readers(&mut after)?
+        && !has_patterns(&before)
+        && !has_patterns(&after);
     Ok(Diff {
         shifts: shifts(&mut before, &mut after, &accounts, exhaustive)?,
         from,

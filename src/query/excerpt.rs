@@ -140,7 +140,12 @@ impl Excerpt {
         subject.map(|subject| self.admit(subject)).transpose()?;
         let question = Question { hold: self.hold.clone(), subject: subject.cloned(), action };
         let decision = decide(&self.view, &question, self.moment.time);
-        Ok((Answer::new(&self.view, &question, &decision, self.moment.time), decision.needs))
+        let mut answer = Answer::new(&self.view, &question, &decision, self.moment.time);
+        // A live check would have looked it up first, and might have found it inactive.
+        answer.degraded |= answer.allowed
+            && decision.needs.subject
+            && subject.is_some_and(|did| !self.view.identities.contains_key(did));
+        Ok((answer, decision.needs))
     }
 
     pub fn answer(&mut self, subject: Option<&Did>, action: Action) -> Result<Answer> {
@@ -155,7 +160,11 @@ impl Excerpt {
         Ok(Standing { closed, public: answer.allowed, degraded: answer.degraded })
     }
 
-    /// The same, where an unknown hold must not pass for an empty one.
+    pub fn is_known(&mut self) -> Result<bool> {
+        Ok(self.standing()?.closed != Some(Reason::UnknownHold))
+    }
+
+    /// The standing, where an unknown hold must not pass for an empty one.
     pub fn known_standing(&mut self) -> Result<Standing> {
         let standing = self.standing()?;
         if standing.closed == Some(Reason::UnknownHold) {
@@ -174,24 +183,4 @@ pub struct Standing {
     pub public: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub degraded: bool,
-}
-
-/// The excerpts of one moment, each made when first needed.
-pub struct Excerpts {
-    moment: Moment,
-    made: HashMap<HoldId, Excerpt>,
-}
-
-impl Excerpts {
-    pub fn new(moment: Moment) -> Self {
-        Self { moment, made: HashMap::default() }
-    }
-
-    pub fn of(&mut self, hold: &HoldId) -> Result<&mut Excerpt> {
-        use std::collections::hash_map::Entry;
-        Ok(match self.made.entry(hold.clone()) {
-            Entry::Occupied(made) => made.into_mut(),
-            Entry::Vacant(new) => new.insert(Excerpt::new(&self.moment, hold)?),
-        })
-    }
 }

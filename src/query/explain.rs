@@ -26,6 +26,7 @@ use crate::{
 };
 
 const MAX_RULES: usize = 1_000;
+const MAX_FAULTY_BYTES: usize = 8 << 20;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -115,8 +116,14 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
         records.extend(past.naming(subject, &hold.repo)?);
         // An account may have written itself a grant, in its own repo.
         records.extend(past.naming(subject, subject)?);
+        let mut bytes = 0;
         for record in past.faulty(&hold.repo, (hold.repo.as_str(), "")).take(MAX_RULES) {
-            records.push(record?);
+            let record = record?;
+            bytes += record.bytes.len();
+            if record.repo != hold.repo || bytes > MAX_FAULTY_BYTES {
+                break;
+            }
+            records.push(record);
         }
     }
     let records: BTreeMap<_, _> =
@@ -163,7 +170,15 @@ fn consider(
     let (rule, time) = (record.rule(), excerpt.moment.time);
     let info = RuleInfo::new(record, &rule, time);
     let (outcome, detail) = if answer.rule.as_ref() == Some(&info.uri) {
-        (Outcome::Decides, format!("it gives the answer `{}`", answer.reason))
+        let fault = rule
+            .faults
+            .first()
+            .map(|fault| fault.cause_and_fix())
+            .map(|(cause, fix)| format!(", and is faulty: {cause}; {fix}"));
+        (
+            Outcome::Decides,
+            format!("it gives the answer `{}`{}", answer.reason, fault.unwrap_or_default()),
+        )
     } else {
         outcome(excerpt, question, record, &rule)?
     };
@@ -289,7 +304,7 @@ fn would_change(
         Reason::Uncertain => (
             without("bars", |effect| effect == Effect::Bar)?,
             format!(
-                "A successful look-up may settle it. A grant of {action} by DID would stand meanwhile."
+                "Mending a faulty bar, or else a successful look-up, would settle it. A grant of {action} by DID would stand meanwhile."
             ),
         ),
         Reason::Expired => {

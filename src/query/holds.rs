@@ -56,7 +56,7 @@ impl Query {
     ) -> Result<HoldList> {
         self.identify(subject.as_ref().filter(|_| paging.is_live()), Instant::now() + LOOKUP_WAIT)
             .await?;
-        let page = self.page(paging).await?;
+        let page = self.page("holds", paging).await?;
         blocking(move || holds(page, subject.as_ref(), action)).await
     }
 }

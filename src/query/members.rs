@@ -10,10 +10,11 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, Actions, HoldId, Question, Reason,
+        Action, Actions, HoldId, Question, Reason, Truth,
+        identity::Claims,
         record::{Effect, Rule},
     },
-    proto::{Did, Handle},
+    proto::{Did, Handle, RepoPath},
     store::StoredRecord,
     tasks::blocking,
 };
@@ -45,7 +46,7 @@ pub struct MemberList {
     pub cursor: Option<String>,
     /// Every account that the page's records name, admitted or not.
     #[serde(skip)]
-    named: Vec<Did>,
+    named: Vec<(RepoPath, Did)>,
 }
 
 #[derive(Serialize)]
@@ -86,12 +87,12 @@ impl Query {
         if paging.is_live() {
             self.prepare(&hold, []).await?;
         }
-        let mut page = self.page(paging).await?;
+        let mut page = self.page("rules", paging).await?;
         blocking(move || {
             let (standing, time) =
                 (Excerpt::new(&page.moment, &hold)?.known_standing()?, page.moment.time);
             let mut rules = Vec::new();
-            let cursor = scan(&mut page, &hold, |record, rule| {
+            let cursor = scan(&mut page, &hold, None, |record, rule| {
                 rules.push(RuleInfo::new(record, rule, time));
                 Ok(true)
             })?;
@@ -107,31 +108,39 @@ impl Query {
         action: Option<Action>,
         paging: &Paging,
     ) -> Result<MemberList> {
-        let list = async || {
-            let (page, hold) = (self.page(paging).await?, hold.clone());
-            blocking(move || members(page, &hold, action)).await
+        let list = async |last: Option<RepoPath>| {
+            let (page, hold) = (self.page("members", paging).await?, hold.clone());
+            blocking(move || members(page, &hold, action, last.as_ref())).await
         };
-        if paging.is_live() {
-            self.prepare(&hold, []).await?;
-            self.prepare(&hold, list().await?.named).await?;
+        if !paging.is_live() {
+            return list(None).await;
         }
-        list().await
+        // A trial finds the page's accounts. The real page ends where it did, at the last one looked up.
+        self.prepare(&hold, []).await?;
+        let MemberList { mut named, cursor, .. } = list(None).await?;
+        let more = cursor.is_some() || named.len() > super::MAX_CHECKS;
+        named.truncate(super::MAX_CHECKS);
+        let last = named.last().filter(|_| more).map(|(path, _)| path.clone());
+        self.prepare(&hold, named.into_iter().map(|(_, did)| did)).await?;
+        list(last).await
     }
 }
 
-/// Visits the hold's records until the page is full. `visit` says whether it listed one.
+/// Visits the hold's records until the page is full, or past `stop_at`.
+/// `visit` says whether it listed one.
 fn scan(
     page: &mut Page,
     hold: &HoldId,
+    stop_at: Option<&RepoPath>,
     mut visit: impl FnMut(&StoredRecord, &Rule) -> Result<bool>,
 ) -> Result<Option<String>> {
     let mut last = page.after.1.clone();
     for record in page.moment.past.records(&hold.repo, &last) {
-        if page.is_full() {
-            return Ok(Some(page.cursor(hold.repo.as_str(), &last)));
-        }
         let record = record?;
         let rule = record.rule();
+        if page.is_full() || stop_at.is_some_and(|stop| record.path > *stop) {
+            return Ok(Some(page.cursor(hold.repo.as_str(), &last)));
+        }
         let listed = rule.place.covers(&hold.name) && visit(&record, &rule)?;
         page.spend(record.bytes.len(), listed.into());
         last = record.path.to_string();
@@ -166,7 +175,12 @@ fn member(excerpt: &mut Excerpt, did: &Did, wanted: Option<Action>) -> Result<Op
     Ok(member.filter(|member| wanted.is_none_or(|wanted| member.actions.contains(&wanted))))
 }
 
-fn members(mut page: Page, hold: &HoldId, action: Option<Action>) -> Result<MemberList> {
+fn members(
+    mut page: Page,
+    hold: &HoldId,
+    action: Option<Action>,
+    stop_at: Option<&RepoPath>,
+) -> Result<MemberList> {
     let mut excerpt = Excerpt::new(&page.moment, hold)?;
     let (standing, time) = (excerpt.known_standing()?, page.moment.time);
     let is_pattern = |rule: &Rule| {
@@ -181,12 +195,12 @@ fn members(mut page: Page, hold: &HoldId, action: Option<Action>) -> Result<Memb
         members.extend(member(&mut excerpt, &hold.repo, action)?);
         page.spend(0, 1);
     }
-    let mut doubtful = false;
+    let mut seen = foldhash::HashSet::default();
     let admits = |rule: &Rule| {
         matches!(rule.effect, Effect::Grant(_) | Effect::Declare { .. })
             && rule.place.covers(&hold.name)
     };
-    let cursor = scan(&mut page, hold, |record, rule| {
+    let cursor = scan(&mut page, hold, stop_at, |record, rule| {
         let is_bar = rule.effect == Effect::Bar && !rule.expired(time);
         if is_bar || is_pattern(rule) {
             if is_bar { &mut bars } else { &mut patterns }.push(RuleInfo::new(record, rule, time));
@@ -196,6 +210,9 @@ fn members(mut page: Page, hold: &HoldId, action: Option<Action>) -> Result<Memb
         else {
             return Ok(false);
         };
+        if !seen.insert(did.clone()) {
+            return Ok(false);
+        }
         // An account is listed at the first record that names it.
         let naming = excerpt.moment.past.naming(did, &hold.repo)?;
         let first = naming
@@ -205,15 +222,18 @@ fn members(mut page: Page, hold: &HoldId, action: Option<Action>) -> Result<Memb
         if first.is_none_or(|first| first.path != rule.path) {
             return Ok(false);
         }
-        named.push(did.clone());
+        named.push((rule.path.clone(), did.clone()));
         let found = member(&mut excerpt, did, action)?;
-        doubtful |= found.as_ref().is_some_and(|member| member.degraded);
         let listed = found.is_some();
         members.extend(found);
         Ok(listed)
     })?;
+    // Grants that name the hold by a handle admit nobody while that handle cannot be checked.
+    let unsure = excerpt.decide(None, Action::Read)?.1.repo
+        && Claims::of(excerpt.view.identities.get(&hold.repo), time).handle.verified
+            == Truth::Unknown;
     let complete =
-        !open && !doubtful && cursor.is_none() && standing.closed.is_none() && !standing.degraded;
+        !open && !unsure && cursor.is_none() && standing.closed.is_none() && !standing.degraded;
     Ok(MemberList {
         moment: page.moment,
         standing,

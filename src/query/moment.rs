@@ -70,6 +70,7 @@ impl Paging {
 /// One page being filled.
 #[derive(Clone)]
 pub struct Page {
+    list: &'static str,
     pub moment: Moment,
     /// The two-part key of the last item of the page before; empty on the first.
     pub after: (String, String),
@@ -96,8 +97,10 @@ impl Page {
     /// The cursor of the page that follows this key.
     pub fn cursor(&self, first: &str, second: &str) -> String {
         let Moment { past, time, offline } = &self.moment;
-        BASE64URL_NOPAD
-            .encode(format!("{} {} {offline} {first} {second}", past.seq, time.micros()).as_bytes())
+        BASE64URL_NOPAD.encode(
+            format!("{} {} {} {offline} {first} {second}", self.list, past.seq, time.micros())
+                .as_bytes(),
+        )
     }
 }
 
@@ -131,23 +134,23 @@ impl Query {
         Ok(Moment { past: self.store.at(seq), time, offline: false })
     }
 
-    pub(super) async fn page(&self, paging: &Paging) -> Result<Page> {
+    pub(super) async fn page(&self, list: &'static str, paging: &Paging) -> Result<Page> {
         let (moment, after) = match &paging.cursor {
             None => (self.moment(paging.at).await?, Default::default()),
-            Some(cursor) => self.resume(cursor).ok_or_else(|| {
+            Some(cursor) => self.resume(list, cursor).ok_or_else(|| {
                 QueryError::Invalid(
-                    "`cursor` is not one that this server gave; start again without it".into(),
+                    "`cursor` is not one that this method gave; start again without it".into(),
                 )
             })?,
         };
-        Ok(Page { moment, after, room: paging.limit, records: 0, bytes: 0 })
+        Ok(Page { list, moment, after, room: paging.limit, records: 0, bytes: 0 })
     }
 
-    fn resume(&self, cursor: &str) -> Option<(Moment, (String, String))> {
+    fn resume(&self, list: &str, cursor: &str) -> Option<(Moment, (String, String))> {
         let text = String::from_utf8(BASE64URL_NOPAD.decode(cursor.as_bytes()).ok()?).ok()?;
-        let [seq, micros, offline, first, second] =
+        let [of, seq, micros, offline, first, second] =
             text.split(' ').collect::<Vec<_>>().try_into().ok()?;
-        let seq = seq.parse().ok().filter(|seq| *seq <= self.store.view().seq)?;
+        let seq = seq.parse().ok().filter(|seq| of == list && *seq <= self.store.view().seq)?;
         let time = Timestamp::from_micros(micros.parse().ok()?);
         Some((
             Moment { past: self.store.at(seq), time, offline: offline.parse().ok()? },

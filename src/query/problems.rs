@@ -86,11 +86,18 @@ fn by_itself(rule: &Rule, moment: &Moment) -> Vec<Finding> {
 
 impl Query {
     pub async fn list_problems(&self, of: Subject, paging: &Paging) -> Result<ProblemList> {
-        let page = self.page(paging).await?;
+        let page = self.page("problems", paging).await?;
         blocking(move || {
             let mut search =
                 Search { page, of, contexts: HashMap::default(), problems: Vec::new() };
             let cursor = search.run()?;
+            // A faulty record may be the very reason that a hold is unknown, so those are still shown.
+            if let (Subject::Hold(hold), true) = (
+                &search.of,
+                search.page.is_first() && cursor.is_none() && search.problems.is_empty(),
+            ) {
+                Excerpt::new(&search.page.moment, hold)?.known_standing()?;
+            }
             Ok(ProblemList { moment: search.page.moment, problems: search.problems, cursor })
         })
         .await
@@ -229,7 +236,10 @@ impl Search {
         if let Some(member) = &rule.member {
             let answer = excerpt.answer(Some(member), action)?;
             match (rule.effect, answer.reason, answer.rule) {
-                (Effect::Bar, Reason::Owner, _) => {
+                // A bar for every hold may still bind a captain's owner in the others.
+                (Effect::Bar, Reason::Owner, by)
+                    if by.is_none() || rule.place != Place::EveryHold =>
+                {
                     return Ok(Some(("shadowed", "an owner cannot be barred".into(), "delete it")));
                 }
                 (Effect::Grant(_), Reason::Barred, Some(bar)) => {
@@ -283,6 +293,14 @@ impl Search {
             .filter(outdoes)
             .map(|other| &other.path)
             .min();
+        // It may be all that makes its hold known.
+        let without = Overrides::from_iter([(rule.path.clone(), None)]);
+        if other.is_some()
+            && rule.place.name().is_some()
+            && !Excerpt::supposing(&excerpt.moment, &excerpt.hold, without)?.is_known()?
+        {
+            return Ok(None);
+        }
         Ok(other.map(|path| {
             let cause = format!(
                 "{} grants its member as much, so deleting either alone leaves access",

@@ -10,6 +10,9 @@ use crate::{
     },
 };
 
+/// No entry that muster writes has more.
+const MAX_CHANGES: usize = 1_000;
+
 #[derive(Debug, thiserror::Error)]
 pub enum EvidenceError {
     #[error("it has records but no evidence")]
@@ -34,11 +37,16 @@ pub fn prove(
     // Judged at its own time: whether it lay in the future was settled when it was logged.
     let commit = Commit::verify(&proof[0].1, &records.repo, key, records.rev.time())?;
     let mut prover = Prover::new(source, commit.data);
+    let mut records_seen = foldhash::HashSet::default();
+    if changes.len() > MAX_CHANGES {
+        return Err(EvidenceError::Mismatch);
+    }
     for change in changes {
         if prover.prove(change.path.as_str().as_bytes(), &mut proof)? != change.cid {
             return Err(EvidenceError::Mismatch);
         }
-        if let Some(record) = change.cid {
+        // Many records may share one block.
+        if let Some(record) = change.cid.filter(|cid| records_seen.insert(*cid)) {
             proof.push((record, source.block(&record)?.into_owned()));
         }
     }

@@ -222,6 +222,20 @@ impl Past {
         self.indexed(prefix, &[], |tail| Ok((repo.clone(), part(tail, 0)?))).collect()
     }
 
+    /// Whether a record of any repo has ever named `did`.
+    pub fn was_named(&self, did: &Did) -> Result<bool> {
+        Ok(self.next_part(key(BY_MEMBER, &[did.as_str()]), "")?.is_some())
+    }
+
+    /// Whether a record of `repo` has ever declared or named the hold.
+    pub fn was_hold(&self, repo: &Did, hold: &HoldName) -> Result<bool> {
+        Ok(self
+            .tails(key(BY_HOLD, &[repo.as_str(), hold.key()]), &[])
+            .next()
+            .transpose()?
+            .is_some())
+    }
+
     /// Records that have been a declaration or had a pattern, for this hold or for every hold.
     pub fn general(&self, repo: &Did, hold: &HoldName) -> Result<Vec<StoredRecord>> {
         let under = |hold| {

@@ -208,3 +208,17 @@ async fn text_from_records_stays_text_in_spreadsheets_and_terminals() {
         assert!(out.contains("=1+1") && !out.contains(['\u{1b}', '\u{9b}']), "{out}");
     }
 }
+
+#[tokio::test]
+async fn many_records_that_share_one_large_block_still_verify() {
+    let fake = Fake::start().await;
+    let (owner, hold) = fake.owner("owner.test", &[]);
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    let heavy = json!({"memberPattern": "*", "note": "\u{1}".repeat(70_000)});
+    let event = fake.repo(&owner, |repo| {
+        repo.commit((0..200).map(|n| (format!("{BARRED}/{n}"), Some(heavy.clone()))))
+    });
+    fake.emit(event.with_blocks(|_, blocks| blocks.dedup()));
+    muster.becomes(&hold, "did:key:ann", "barred").await;
+    assert_eq!(verify(export(&muster, &[]).await, &[]).await.0, 0);
+}

@@ -128,6 +128,13 @@ async fn check_asks_a_server_or_opens_a_stopped_ones_data() {
     fails_with(command().args(["check", &hold, &data]), "ask it with --server").await;
     assert!(muster.terminate().await.success());
     answers(&data).await;
+    assert_eq!(
+        run(command().env("MUSTER_SERVER", &fake.url).args(["check", &hold, &alice, &data]))
+            .await
+            .0,
+        0
+    );
+    assert_eq!(run(command().args(["check", &hold, &alice, &data, &server])).await.0, 2);
     fails_with(command().args(["check", &hold, "--server", &fake.url]), "start `muster serve`")
         .await;
     fails_with(command().args(["check", &hold, &format!("{data}/absent")]), "holds no muster data")

@@ -359,3 +359,57 @@ async fn another_program_can_embed_muster() {
     let embedded = muster::Muster::start(config).await.unwrap();
     assert!(!embedded.check(&hold, Some(&subject), muster::Action::Write).await.unwrap().allowed);
 }
+
+#[tokio::test]
+async fn a_first_page_lists_only_accounts_that_it_has_looked_up() {
+    let fake = Fake::start().await;
+    let crew =
+        ["bad1", "bad2", "bad3", "bad4", "good"].map(|name| fake.account(&format!("{name}.test")));
+    let (owner, hold) = fake.owner("owner.test", &crew.each_ref().map(String::as_str));
+    drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/b"), rule("bad*"))));
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    let first = muster.ok("listMembers", &[("hold", &hold), ("limit", "4")]).await;
+    assert_eq!(rows(&first["members"], &["/did"]), [owner.as_str()]);
+    let cursor = first["cursor"].as_str().unwrap();
+    let rest = muster.ok("listMembers", &[("hold", &hold), ("cursor", cursor)]).await;
+    assert_eq!(rows(&rest["members"], &["/degraded"]), ["true"; 3]);
+    assert_eq!(muster.query("listRules", &[("hold", &hold), ("cursor", cursor)]).await.0, 400);
+
+    // A named account's takedown is a fact even though no check has asked about it.
+    let mut watcher = muster.watch(&[]).await;
+    fake.repo(&crew[4], |repo| repo.inactive = Some("takendown"));
+    fake.emit(Event::account(&crew[4], Some("takendown")));
+    let seq =
+        watcher.until(|event| event["kind"] == "account").await.pop().unwrap()["seq"].to_string();
+    assert_eq!(
+        muster.ok("check", &[("hold", &hold), ("subject", &crew[4]), ("at", &seq)]).await["reason"],
+        "account-inactive"
+    );
+}
+
+#[tokio::test]
+async fn a_record_that_alone_makes_a_hold_known_matters_to_everyone() {
+    let fake = Fake::start().await;
+    let (owner, _) = fake.owner("owner.test", &["did:key:ann", "did:key:bob"]);
+    let hold = format!("at://{owner}/io.atcr.hold/other");
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    for method in ["listProblems", "history", "exportAudit"] {
+        assert_eq!(muster.query(method, &[("hold", &hold)]).await.1["error"], "UnknownHold");
+    }
+    fake.put(&owner, CREW, "only", json!({"hold": hold, "member": "did:key:ann", "role": "read"}));
+    muster.becomes(&hold, "did:key:bob", "member").await;
+    assert_eq!(muster.ok("listProblems", &[("hold", &hold)]).await["problems"], json!([]));
+
+    let public =
+        json!({"hold": hold, "add": [{"record": {"$type": "io.atcr.hold", "public": true}}]});
+    let (_, what_if) = muster.call("/xrpc/io.atcr.acl.simulate", &public).await;
+    assert_eq!(
+        (rows(&what_if["gains"], &["/did", "/after"]), &what_if["complete"]),
+        (vec!["public".into()], &json!(false))
+    );
+
+    let mut watcher = muster.watch(&[("hold", &hold), ("subject", "did:key:bob")]).await;
+    fake.emit(fake.repo(&owner, |repo| repo.delete(&format!("{CREW}/only"))));
+    watcher.until(|event| event["rules"][0]["op"] == "delete").await;
+    assert_eq!(muster.reason(&hold, "did:key:bob").await, "unknown-hold");
+}
