@@ -29,7 +29,7 @@ function schema(def, id) {
     default: def.default,
     minimum,
     maximum,
-    maxItems: def.maxLength,
+    [items ? 'maxItems' : 'maxLength']: def.maxLength,
     items: items && schema(items, id),
     required,
     properties: properties && Object.fromEntries(Object.keys(properties).map((name) => [name, schema(properties[name], id)])),

@@ -15,6 +15,7 @@ mod api;
 mod audit;
 mod cli;
 mod embed;
+mod hold;
 mod identity;
 mod ingest;
 mod node;

@@ -58,7 +58,7 @@ impl Default for Options {
         };
         let (poll_interval, ping_interval) = (Duration::from_secs(2 * 60), Duration::from_secs(10));
         Self {
-            ingest: ingest::Options { limits, poll_interval, ping_interval },
+            ingest: ingest::Options { limits, also_named: None, poll_interval, ping_interval },
             cache_bytes: 768 << 20,
             audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
         }
@@ -104,6 +104,7 @@ impl Node {
         let wire = WireOptions {
             trusted: given.cloned().collect(),
             allow_private: setup.allow_private,
+            plain_only: false,
             dns_server,
         };
         let http = Http::live(wire, recorder.transpose()?.map(Arc::new))?;

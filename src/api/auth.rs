@@ -4,7 +4,7 @@ use std::{str::FromStr, sync::Arc};
 
 use axum::{
     extract::FromRequestParts,
-    http::{StatusCode, header, request::Parts},
+    http::{HeaderMap, StatusCode, header, request::Parts},
 };
 
 use super::{Api, error::ApiError};
@@ -27,6 +27,11 @@ impl FromStr for Token {
     }
 }
 
+pub fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
 /// A request that carries the token, or needs none.
 pub struct Authorized;
 
@@ -42,10 +47,7 @@ impl FromRequestParts<Arc<Api>> for Authorized {
             ));
         }
         let Some(expected) = &api.token else { return Ok(Self) };
-        let given = request.headers.get(header::AUTHORIZATION).and_then(|value| {
-            let (scheme, token) = value.to_str().ok()?.split_once(' ')?;
-            scheme.eq_ignore_ascii_case("bearer").then(|| token.parse::<Token>().ok())?
-        });
+        let given = bearer(&request.headers).and_then(|token| token.parse::<Token>().ok());
         if given.as_ref() == Some(expected) {
             return Ok(Self);
         }

@@ -7,18 +7,23 @@ use axum::{
 };
 use serde_json::json;
 
-use crate::query::QueryError;
+use crate::{acl::Reason, query::QueryError};
 
 #[derive(Debug)]
 pub struct ApiError {
     pub status: StatusCode,
     pub name: &'static str,
     pub message: String,
+    reason: Option<Reason>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, name: &'static str, message: impl Into<String>) -> Self {
-        Self { status, name, message: message.into() }
+        Self { status, name, message: message.into(), reason: None }
+    }
+
+    pub fn denied(reason: Reason, message: String) -> Self {
+        Self { reason: Some(reason), ..Self::new(StatusCode::FORBIDDEN, "Forbidden", message) }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -50,7 +55,8 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, challenge, Json(json!({ "error": self.name, "message": self.message })))
-            .into_response()
+        let mut body = json!({ "error": self.name, "message": self.message });
+        self.reason.into_iter().for_each(|reason| body["reason"] = json!(reason));
+        (self.status, challenge, Json(body)).into_response()
     }
 }

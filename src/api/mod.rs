@@ -3,6 +3,8 @@
 mod auth;
 mod authzen;
 mod error;
+pub mod hold;
+mod keys;
 pub mod metrics;
 mod params;
 mod streams;
@@ -43,12 +45,13 @@ pub struct Api {
     readers: Semaphore,
     exports: Arc<Semaphore>,
     watchers: Arc<Semaphore>,
-    draining: CancellationToken,
+    /// Cancelled to stop serving.
+    pub draining: CancellationToken,
 }
 
 type Shared = State<Arc<Api>>;
 
-fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 20] {
+fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 23] {
     [
         ("/xrpc/io.atcr.acl.check", get(xrpc::check)),
         ("/xrpc/io.atcr.acl.checkMany", post(xrpc::check_many)),
@@ -64,6 +67,9 @@ fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 20] {
         ("/xrpc/io.atcr.acl.getHead", get(xrpc::get_head)),
         ("/xrpc/io.atcr.acl.watch", get(streams::watch)),
         ("/xrpc/io.atcr.acl.exportAudit", get(streams::export)),
+        ("/xrpc/io.atcr.acl.createKey", post(keys::create)),
+        ("/xrpc/io.atcr.acl.listKeys", get(keys::list)),
+        ("/xrpc/io.atcr.acl.revokeKey", post(keys::revoke)),
         (authzen::EVALUATION, post(authzen::evaluation)),
         (authzen::EVALUATIONS, post(authzen::evaluations)),
         ("/.well-known/authzen-configuration", get(authzen::metadata)),
@@ -97,34 +103,32 @@ impl Api {
     }
 
     pub fn router(self) -> Router {
-        let wrong_method = async || {
-            ApiError::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "InvalidRequest",
-                "wrong HTTP method; see the Allow header",
-            )
-        };
         let router = routes()
             .into_iter()
             .fold(Router::new(), |router, (path, handler)| router.route(path, handler));
-        router
-            .fallback(unknown)
-            .method_not_allowed_fallback(wrong_method)
-            .with_state(Arc::new(self))
+        with_fallbacks(router).with_state(Arc::new(self))
     }
+}
 
-    /// Serves until `stop`.
-    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let draining = self.draining.clone();
-        let server = axum::serve(listener.tap_io(tune), self.router());
-        let server = tokio::spawn(
-            server.with_graceful_shutdown(draining.clone().cancelled_owned()).into_future(),
-        );
-        stop.await;
-        draining.cancel();
-        if tokio::time::timeout(DRAIN, server).await.is_err() {
-            tracing::warn!("stopping with connections still open");
-        }
+fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router<S> {
+    let wrong_method = async || {
+        ApiError::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "InvalidRequest",
+            "wrong HTTP method; see the Allow header",
+        )
+    };
+    router.fallback(unknown).method_not_allowed_fallback(wrong_method)
+}
+
+/// Serves until `stop`.
+pub async fn serve(listener: TcpListener, router: Router, stop: &CancellationToken) {
+    let server = axum::serve(listener.tap_io(tune), router)
+        .with_graceful_shutdown(stop.clone().cancelled_owned());
+    let server = tokio::spawn(server.into_future());
+    stop.cancelled().await;
+    if tokio::time::timeout(DRAIN, server).await.is_err() {
+        tracing::warn!("stopping with connections still open");
     }
 }
 
@@ -155,7 +159,7 @@ async fn unknown(uri: Uri) -> ApiError {
         ApiError::new(
             StatusCode::NOT_FOUND,
             "NotFound",
-            "no such page; try /xrpc/io.atcr.acl.listHolds",
+            "no such page; the methods are under /xrpc/",
         )
     }
 }

@@ -28,9 +28,9 @@ use crate::{
 
 const PLACE_WITHIN: Duration = Duration::from_secs(10);
 
-type Reply = Result<Response, ApiError>;
+pub type Reply = Result<Response, ApiError>;
 
-fn reply(body: impl Serialize) -> Reply {
+pub fn reply(body: impl Serialize) -> Reply {
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(body)).into_response())
 }
 

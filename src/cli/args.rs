@@ -31,9 +31,15 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Follow sources and answer checks
-    Serve(Serve),
+    Serve(Box<Serve>),
     #[command(flatten)]
     Ask(super::ask::Ask),
+    /// Push a file to a hold, or pull a blob from one
+    #[command(subcommand)]
+    Blob(super::blob::Blob),
+    /// Manage the API keys of a hold's callers
+    #[command(subcommand)]
+    Key(super::key::Key),
     /// Export the audit trails, and verify exports
     #[command(subcommand)]
     Audit(super::audit::Audit),
@@ -75,6 +81,8 @@ pub struct Serve {
     pub sources: Sources,
     #[command(flatten)]
     pub tuning: Tuning,
+    #[command(flatten)]
+    pub hosting: super::hosting::Hosting,
 }
 
 #[derive(Args)]
@@ -214,6 +222,7 @@ impl Tuning {
         };
         let ingest = ingest::Options {
             limits,
+            also_named: None,
             poll_interval: self.poll_interval,
             ping_interval: self.ping_interval,
         };
@@ -227,7 +236,7 @@ impl Tuning {
 
 type Parsed<T> = Result<T, &'static str>;
 
-fn span(text: &str) -> Parsed<Duration> {
+pub fn span(text: &str) -> Parsed<Duration> {
     let text = text.trim();
     let span = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     let usable = Duration::from_millis(1)..=Duration::from_secs(100 * 365 * 24 * 60 * 60);
@@ -242,7 +251,7 @@ fn ping_span(text: &str) -> Parsed<Duration> {
         .ok_or("write 20s or less, so that heartbeats keep time")
 }
 
-fn size(text: &str) -> Parsed<u64> {
+pub fn size(text: &str) -> Parsed<u64> {
     let size = text
         .trim()
         .parse::<bytesize::ByteSize>()

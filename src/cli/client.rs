@@ -2,7 +2,11 @@
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
-use axum::{Router, body::Body, http::Request};
+use axum::{
+    Router,
+    body::Body,
+    http::{Method, Request},
+};
 use bytes::Bytes;
 use clap::Args;
 use futures_util::{StreamExt, TryStreamExt, stream, stream::BoxStream};
@@ -17,7 +21,7 @@ use super::{
 use crate::{
     acl::HoldId,
     api::Api,
-    identity::http::{Http, HttpError, WireOptions},
+    identity::http::{Http, HttpError, WireOptions, authorization},
     node::Node,
     proto::{Authority, Did, ServiceUrl},
     store::StoreError,
@@ -113,18 +117,24 @@ impl Client {
             (format!("/xrpc/io.atcr.acl.{method}?{query}"), body.map(Value::to_string));
         match self {
             Self::Remote { http, url, token } => {
-                let called = http
-                    .call(
-                        &format!("{url}{path}"),
-                        token.as_deref(),
-                        body.as_deref().map(str::as_bytes),
+                let (method, url_of_call) = (
+                    if body.is_some() { Method::POST } else { Method::GET },
+                    format!("{url}{path}"),
+                );
+                let call = async {
+                    http.send(
+                        method,
+                        &url_of_call,
+                        authorization(token.as_deref())?,
+                        body.unwrap_or_default().into(),
                     )
-                    .await;
-                let body = called.map_err(|error| {
+                    .await
+                };
+                let response = call.await.map_err(|error| {
                     refusal(&error).unwrap_or(CliError::Server(url.clone(), error))
                 })?;
-                let chunks = stream::try_unfold(body, async |mut body| {
-                    Ok(body.chunk().await.map_err(broken_off)?.map(|chunk| (chunk, body)))
+                let chunks = stream::try_unfold(response, async |mut response| {
+                    Ok(response.chunk().await.map_err(broken_off)?.map(|chunk| (chunk, response)))
                 });
                 Ok(chunks.boxed())
             }

@@ -1,16 +1,24 @@
 //! `muster demo`: a built-in recording, with real checks at the end of each of its scenes.
 
+use std::net::Ipv4Addr;
+
 use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
 
 use super::{
     CliError, Result,
     args::{DEFAULT_LISTEN, Demo},
+    blob::{Mover, Transfer},
+    hosting::Hosting,
     say,
-    serve::Front,
+    serve::{Front, bind},
 };
 use crate::{
     acl::{Action, HoldId, Question},
-    node::{Node, Options},
+    api,
+    hold::{Hold, blobs::Blobs, keys::Keys},
+    identity::http::{Http, HttpError, WireOptions},
+    node::{Node, NodeError, Options},
     proto::{Did, Timestamp},
 };
 
@@ -41,7 +49,7 @@ pub async fn demo(args: Demo) -> Result {
         (true, _) => Front::bind(None, &args.token).await?,
         (false, Some(address)) => Front::bind(Some(address), &args.token).await?,
         (false, None) => match Front::bind(DEFAULT_LISTEN.parse().ok(), &args.token).await {
-            Err(CliError::Listen(address, _)) => {
+            Err(CliError::Listen(address, ..)) => {
                 Front::bind(Some((address.ip(), 0).into()), &args.token).await?
             }
             bound => bound?,
@@ -53,7 +61,7 @@ pub async fn demo(args: Demo) -> Result {
 
     say("Replaying a recording of a real PDS, and verifying each commit.")?;
     say(format!("Who may push to {hold}?"))?;
-    let mut last = None;
+    let (mut last, mut people) = (None, Vec::new());
     for scene in scenes {
         while replay.step(Some(scene.until)).await? {}
         say(format!("\n{}", scene.text))?;
@@ -71,10 +79,16 @@ pub async fn demo(args: Demo) -> Result {
             say(
                 format!("  {name:8} {verdict:8} {:9} {handle:24} {rule}", answer.reason).trim_end()
             )?;
-            last = Some(did);
+            last = Some(did.clone());
+            people.push(Person { name, did });
         }
     }
     while replay.step(None).await? {}
+    say("\nCarol and Bob each push a layer, through the hold's real endpoints.")?;
+    let pushers = ["carol", "bob"]
+        .into_iter()
+        .filter_map(|name| people.iter().find(|person| person.name == name));
+    uploads(&node, &hold, pushers).await?;
 
     let (Some(address), Some(subject)) = (front.address(), last) else {
         return Ok(node.close().await?);
@@ -86,4 +100,46 @@ pub async fn demo(args: Demo) -> Result {
         "  curl{token} 'http://{address}/xrpc/io.atcr.acl.check?hold={hold}&subject={subject}'"
     ))?;
     front.run(node, std::future::pending()).await
+}
+
+/// The recording holds nobody's signing key, so they call with API keys.
+async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person>) -> Result {
+    let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
+    let settings = Hosting::for_hold(acl.clone())?.settings(listener.local_addr()?)?;
+    let (url, folder, done) = (settings.url.clone(), node.store.folder(), CancellationToken::new());
+    let hold = Hold::open(settings, node.query.clone(), Blobs::open(folder, 0, None)?).await?;
+    let layer = folder.join("layer");
+    std::fs::write(&layer, "a very small layer\n")?;
+    let push = async {
+        let _stop_serving = done.drop_guard_ref();
+        for Person { name, did } in people {
+            let (_, key) = Keys::of(&node.store)
+                .create(did.clone(), None, None, node.query.clock.now())
+                .await?;
+            let local = WireOptions {
+                trusted: vec![url.clone()],
+                plain_only: true,
+                dns_server: Some((Ipv4Addr::LOCALHOST, 53).into()),
+                allow_private: false,
+            };
+            let transfer = Transfer {
+                hold_url: url.clone(),
+                hold_token: Some(key),
+                part_size: 8,
+                parallel: 2,
+            };
+            match Mover::using(Http::live(local, None).map_err(NodeError::from)?, transfer)?
+                .push(&layer)
+                .await
+            {
+                Ok(digest) => say(format!("  {name:8} stored   {digest}"))?,
+                Err(CliError::Hold(_, HttpError::Status { code, message, .. })) => {
+                    say(format!("  {name:8} refused  {code}: {message}"))?
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    };
+    tokio::join!(api::serve(listener, api::hold::router(hold), &done), push).1
 }

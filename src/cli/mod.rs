@@ -3,9 +3,12 @@
 mod args;
 mod ask;
 mod audit;
+mod blob;
 mod client;
 mod config;
 mod demo;
+mod hosting;
+mod key;
 mod maintain;
 mod render;
 mod replay;
@@ -25,6 +28,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::args::{Cli, Command};
 use crate::{
+    hold::HoldError,
     identity::http::HttpError,
     ingest::ReplayError,
     node::NodeError,
@@ -39,8 +43,16 @@ enum CliError {
     Config(#[from] config::ConfigError),
     #[error("{0}")]
     Usage(String),
-    #[error("cannot listen on {0}: {1}; free that port, or give another --listen")]
-    Listen(SocketAddr, #[source] io::Error),
+    #[error("cannot listen on {0}: {1}; free that port, or give another {2}")]
+    Listen(SocketAddr, #[source] io::Error, &'static str),
+    #[error("the hold at {0}: {1}")]
+    Hold(ServiceUrl, #[source] HttpError),
+    #[error(
+        "cannot use the bucket {0:?}: {1}; check --s3-bucket, --s3-endpoint and the AWS credentials"
+    )]
+    Bucket(String, #[source] HoldError),
+    #[error(transparent)]
+    Hosting(#[from] HoldError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
     #[error("cannot ask {0}: {1}; start `muster serve`, or give --server URL or --data DIR")]
@@ -92,11 +104,13 @@ fn run(cli: Cli) -> Result<ExitCode> {
     let done = |()| ExitCode::SUCCESS;
     let result = runtime.block_on(async {
         match cli.command {
-            Command::Serve(args) => serve::serve(args).await.map(done),
+            Command::Serve(args) => serve::serve(*args).await.map(done),
             Command::Record(args) => serve::record(args).await.map(done),
             Command::Replay(args) => replay::replay(args).await.map(done),
             Command::Demo(args) => demo::demo(args).await.map(done),
             Command::Ask(ask) => ask.run().await,
+            Command::Blob(blob) => blob.run().await.map(done),
+            Command::Key(key) => key.run().await.map(done),
             Command::Audit(audit) => audit.run().await,
             Command::Verify(folder) => maintain::verify(&folder.data),
             Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),

@@ -336,3 +336,14 @@ pub fn change(change: &Value) -> String {
 pub fn history(body: &Value) -> String {
     or(join(items(&body["changes"]).map(change), "\n"), "No changes.")
 }
+
+/// A new key's secret alone, so that a script can take it; or else the keys as a table.
+pub fn keys(body: &Value) -> String {
+    let rows = items(&body["keys"]).chain(body.get("key")).map(|key| {
+        ["id", "did", "name", "createdAt", "expiresAt", "revokedAt"].map(|field| text(&key[field]))
+    });
+    or(
+        text(&body["secret"]),
+        &or(table(["ID", "ACCOUNT", "NAME", "CREATED", "EXPIRES", "REVOKED"], rows), "No keys."),
+    )
+}

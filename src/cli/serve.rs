@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
+use futures_util::future::OptionFuture;
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::{
     net::TcpListener,
@@ -15,12 +16,18 @@ use super::{
 };
 use crate::{
     api::{self, Api, Token},
+    hold::{
+        Hold,
+        blobs::{Blobs, S3},
+    },
     node::Node,
 };
 
 /// Made before the node, so that a busy port costs nothing and no metric or signal is missed.
 pub struct Front {
     listener: Option<TcpListener>,
+    /// The public side, if this is a hold.
+    hold: Option<(TcpListener, Arc<Hold>)>,
     token: Option<Token>,
     metrics: PrometheusHandle,
     signals: [tokio::signal::unix::Signal; 2],
@@ -36,15 +43,11 @@ impl Front {
                     "{address} is not a loopback address; set --api-token to listen there"
                 )));
             }
-            Some(address) => Some(
-                TcpListener::bind(address)
-                    .await
-                    .map_err(|error| CliError::Listen(address, error))?,
-            ),
+            Some(address) => Some(bind(address, "--listen").await?),
             None => None,
         };
         let signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        Ok(Self { listener, token, metrics: api::metrics::install()?, signals })
+        Ok(Self { listener, hold: None, token, metrics: api::metrics::install()?, signals })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
@@ -67,26 +70,56 @@ impl Front {
         }
         let api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
         let listener = self.listener.take();
+        let (hold, draining) = (self.hold.take(), api.draining.clone());
         let stop = async {
             tokio::select! {
                 () = self.signalled() => tracing::info!("stopping"),
                 () = node.tasks.stopping() => {}
                 () = done => {}
             }
+            draining.cancel();
         };
-        match listener {
-            Some(listener) => api.serve(listener, stop).await,
-            None => stop.await,
-        }
+        let queries = listener.map(|listener| api::serve(listener, api.router(), &draining));
+        let public =
+            hold.map(|(listener, hold)| api::serve(listener, api::hold::router(hold), &draining));
+        tokio::join!(stop, OptionFuture::from(queries), OptionFuture::from(public));
         Ok(node.close().await?)
     }
 }
 
+pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener> {
+    TcpListener::bind(address).await.map_err(|error| CliError::Listen(address, error, flag))
+}
+
 pub async fn serve(args: Serve) -> Result {
-    let setup = Node::require_source(args.sources.setup())?;
-    let front = Front::bind(Some(args.listen), &args.token).await?;
-    let node =
-        Node::live(&args.data, setup, args.tuning.options(), args.sources.dns_server, None).await?;
+    let (mut setup, mut options) =
+        (Node::require_source(args.sources.setup())?, args.tuning.options());
+    args.hosting.check()?;
+    let mut front = Front::bind(Some(args.listen), &args.token).await?;
+    let mut public = None;
+    if let Some(address) = args.hosting.hold_listen {
+        let listener = bind(address, "--hold-listen").await?;
+        let settings = args.hosting.settings(listener.local_addr()?)?;
+        let s3 = OptionFuture::from(args.hosting.s3().map(async |s3| {
+            S3::open(s3.clone()).await.map_err(|error| CliError::Bucket(s3.bucket, error))
+        }));
+        options.ingest.also_named = Some(settings.acl.repo.clone());
+        if !setup.track.is_empty() {
+            setup.track.push(settings.acl.repo.clone());
+        }
+        public = Some((listener, settings, s3.await.transpose()?));
+    }
+    let node = Node::live(&args.data, setup, options, args.sources.dns_server, None).await?;
+    if let Some((listener, settings, s3)) = public {
+        let blobs = Blobs::open(&args.data, args.hosting.min_free_space, s3)?;
+        tracing::info!(
+            "hold {} is at {}, and decides by {}",
+            settings.did,
+            settings.url,
+            settings.acl
+        );
+        front.hold = Some((listener, Hold::open(settings, node.query.clone(), blobs).await?));
+    }
     front.run(node, std::future::pending()).await
 }
 

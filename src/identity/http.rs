@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
+use reqwest::{
+    Method,
+    header::{AUTHORIZATION, HeaderMap},
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -82,13 +85,12 @@ pub struct Body {
     started: Instant,
     read: u64,
     limit: u64,
-    patient: bool,
     take: Option<Take>,
 }
 
 impl Body {
     fn new(chunks: Chunks, limit: u64) -> Self {
-        Self { chunks, started: Instant::now(), read: 0, limit, patient: false, take: None }
+        Self { chunks, started: Instant::now(), read: 0, limit, take: None }
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
@@ -105,7 +107,7 @@ impl Body {
     async fn next(&mut self) -> Result<Option<Bytes>, HttpError> {
         let chunk = match &mut self.chunks {
             Chunks::Stored(chunks) => chunks.next(),
-            Chunks::Live(response) if self.patient => response.chunk().await?,
+
             Chunks::Live(response) => {
                 let due =
                     Instant::now().min(self.started + Duration::from_secs(self.read / MIN_RATE));
@@ -170,45 +172,30 @@ impl Http {
 
     /// The body of a successful GET, to be read as it arrives.
     pub async fn stream(&self, url: &str, limit: u64) -> Result<Body, HttpError> {
-        self.request(url, limit, HeaderMap::new(), None).await
-    }
-
-    /// Calls a server of the operator's own, whose answer may be as long and as slow as it likes.
-    pub async fn call(
-        &self,
-        url: &str,
-        token: Option<&str>,
-        json: Option<&[u8]>,
-    ) -> Result<Body, HttpError> {
-        let mut headers = HeaderMap::new();
-        if let Some(token) = token {
-            let value = format!("Bearer {token}")
-                .parse()
-                .map_err(|_| HttpError::Malformed("token".into()))?;
-            headers.insert(AUTHORIZATION, value);
-        }
-        headers.extend(json.map(|_| (CONTENT_TYPE, HeaderValue::from_static("application/json"))));
-        Ok(Body { patient: true, ..self.request(url, u64::MAX, headers, json).await? })
-    }
-
-    async fn request(
-        &self,
-        url: &str,
-        limit: u64,
-        headers: HeaderMap,
-        body: Option<&[u8]>,
-    ) -> Result<Body, HttpError> {
-        self.exchange(url, limit, async |wire| {
-            let response = wire.send(url, headers, body).await?;
-            if !response.status().is_success() {
-                return Err(refusal(response).await);
-            }
+        self.exchange(url, limit, async |_| {
+            let response = self.send(Method::GET, url, HeaderMap::new(), Bytes::new()).await?;
             if response.content_length().is_some_and(|length| length > limit) {
                 return Err(HttpError::TooLarge(limit));
             }
             Ok(Chunks::Live(Box::new(response)))
         })
         .await
+    }
+
+    /// A successful response with no limits on its body, and never recorded: for the command line,
+    /// which talks to servers that its user chose.
+    pub async fn send(
+        &self,
+        method: Method,
+        url: &str,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<reqwest::Response, HttpError> {
+        let Self::Live { wire, .. } = self else {
+            return Err(HttpError::Transport("a replay sends nothing".into()));
+        };
+        let response = wire.send(method, url, headers, body).await?;
+        if response.status().is_success() { Ok(response) } else { Err(refusal(response).await) }
     }
 
     pub async fn bytes(&self, url: &str, limit: u64) -> Result<Vec<u8>, HttpError> {
@@ -253,6 +240,16 @@ impl Http {
         })?;
         Ok(Body { take, ..Body::new(chunks, limit) })
     }
+}
+
+pub fn authorization(token: Option<&str>) -> Result<HeaderMap, HttpError> {
+    let value =
+        token.map(|token| format!("Bearer {}", crate::proto::tidy(token)).parse()).transpose();
+    Ok(value
+        .map_err(|_| HttpError::Malformed("token".into()))?
+        .map(|value| (AUTHORIZATION, value))
+        .into_iter()
+        .collect())
 }
 
 async fn refusal(response: reqwest::Response) -> HttpError {

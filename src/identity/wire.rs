@@ -6,10 +6,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use reqwest::{
-    Client, Response, StatusCode,
+    Client, Method, Response, StatusCode,
     header::{self, HeaderMap, HeaderValue},
 };
 use tokio::time::{Instant, sleep_until, timeout};
@@ -27,6 +28,8 @@ use crate::proto::{ServiceUrl, frame::MAX_FRAME_BYTES};
 
 const MAX_REDIRECTS: usize = 3;
 const HEADERS_WITHIN: Duration = Duration::from_secs(20);
+/// Sending a part, or hashing a blob, takes its time.
+const ANSWER_WITHIN: Duration = Duration::from_secs(15 * 60);
 /// A shorter pause is waited out; a longer one fails the request at once.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
@@ -39,6 +42,8 @@ pub struct WireOptions {
     /// The operator's own URLs, which the guard lets through.
     pub trusted: Vec<ServiceUrl>,
     pub allow_private: bool,
+    /// Trust no certificate, and so need none on the machine.
+    pub plain_only: bool,
     pub dns_server: Option<SocketAddr>,
 }
 
@@ -72,7 +77,12 @@ impl Wire {
     pub fn new(options: WireOptions) -> Result<Self, HttpError> {
         let dns = Dns::new(options.dns_server)?;
         let client = |dns: Dns| {
-            Client::builder()
+            let builder = if options.plain_only {
+                Client::builder().tls_certs_only([])
+            } else {
+                Client::builder()
+            };
+            builder
                 .user_agent(concat!("muster/", env!("CARGO_PKG_VERSION")))
                 .redirect(reqwest::redirect::Policy::none())
                 // A proxy would resolve names where the guard cannot see them.
@@ -94,14 +104,15 @@ impl Wire {
         until.map_or(Duration::ZERO, |until| until - Instant::now())
     }
 
-    /// A POST if there is a body, and else a GET, which follows redirects. Gives the response once
-    /// its headers are in.
+    /// Gives the response once its headers are in. A GET or a HEAD follows redirects.
     pub async fn send(
         &self,
+        method: Method,
         url: &str,
         mut headers: HeaderMap,
-        body: Option<&[u8]>,
+        body: Bytes,
     ) -> Result<Response, HttpError> {
+        let patience = if method.is_safe() { HEADERS_WITHIN } else { ANSWER_WITHIN };
         let mut url = Url::parse(url).map_err(|_| HttpError::Malformed("URL".into()))?;
         let mut trusted = true;
         for _ in 0..=MAX_REDIRECTS {
@@ -119,14 +130,11 @@ impl Wire {
                 short if short <= SHORT_PAUSE => sleep_until(Instant::now() + short).await,
                 _ => return Err(HttpError::Throttled),
             }
-            let request = body.map_or_else(
-                || client.get(url.clone()),
-                |body| client.post(url.clone()).body(body.to_vec()),
-            );
-            let request = request.headers(headers.clone()).send();
+            let request = client.request(method.clone(), url.clone()).headers(headers.clone());
+            let request = if method.is_safe() { request } else { request.body(body.clone()) };
             let response =
-                timeout(HEADERS_WITHIN, request).await.map_err(|_| HttpError::Timeout)??;
-            if response.status() == StatusCode::TOO_MANY_REQUESTS {
+                timeout(patience, request.send()).await.map_err(|_| HttpError::Timeout)??;
+            if response.status() == StatusCode::TOO_MANY_REQUESTS && method.is_safe() {
                 let mut paused = self.paused.lock();
                 paused.retain(|_, until| *until > Instant::now());
                 paused.insert(
@@ -136,7 +144,7 @@ impl Wire {
                 return Err(HttpError::Throttled);
             }
             let location = response.headers().get(header::LOCATION).and_then(|to| to.to_str().ok());
-            match location.filter(|_| response.status().is_redirection() && body.is_none()) {
+            match location.filter(|_| response.status().is_redirection() && method.is_safe()) {
                 Some(location) => {
                     url = url.join(location).map_err(|_| HttpError::Malformed("redirect".into()))?
                 }
@@ -159,7 +167,8 @@ impl Wire {
                 key.parse().map_err(|_| HttpError::Malformed("socket key".into()))?,
             ),
         ];
-        let response = self.send(url, headers.into_iter().collect(), None).await?;
+        let response =
+            self.send(Method::GET, url, headers.into_iter().collect(), Bytes::new()).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             return Err(HttpError::of_status(response.status().as_u16(), &[]));
         }

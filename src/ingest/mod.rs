@@ -57,6 +57,8 @@ const IN_USE: Duration = Duration::from_secs(60 * 60);
 #[derive(Clone, Debug)]
 pub struct Options {
     pub limits: Limits,
+    /// A repo that the operator named, though not to the exclusion of others.
+    pub also_named: Option<Did>,
     pub poll_interval: Duration,
     pub ping_interval: Duration,
 }

@@ -21,6 +21,7 @@ impl Ingest {
         } else {
             self.listen_to(&self.setup.sources)?;
         }
+        self.options.also_named.iter().for_each(|repo| drop(self.follow(repo, Message::Wake)));
         self.every(self.options.poll_interval, Self::poll);
         self.every(SWEEP_INTERVAL, |ingest| ingest.directory.sweep());
         Ok(())

@@ -5,6 +5,7 @@ pub mod commit;
 pub mod data;
 pub mod document;
 pub mod frame;
+pub mod jwt;
 pub mod key;
 pub mod mst;
 mod service;

@@ -15,10 +15,11 @@ pub enum Space {
     View,
     Notes,
     Decisions,
+    Hold,
 }
 
 pub struct Disk {
-    spaces: [Keyspace; 5],
+    spaces: [Keyspace; 6],
     database: Database,
     // Last, so that the lock outlives the database.
     folder: Folder,
@@ -35,7 +36,7 @@ fn view_number(notes: &Keyspace) -> Result<u64> {
     notes.get(VIEW_NUMBER)?.map_or(Ok(0), |value| decode(&value, "note"))
 }
 
-fn open_database(path: &Path) -> Result<(Database, [Keyspace; 5])> {
+fn open_database(path: &Path) -> Result<(Database, [Keyspace; 6])> {
     // A short journal keeps restarts quick, and makes quiet keyspaces flush.
     let database = Database::builder(path).max_journaling_size(128 << 20).open()?;
     let space = |name: &str| keyspace(&database, name);
@@ -49,7 +50,14 @@ fn open_database(path: &Path) -> Result<(Database, [Keyspace; 5])> {
     {
         database.delete_keyspace(space(name)?)?;
     }
-    let spaces = [space("log")?, space("blocks")?, space(&view)?, notes, space("decisions")?];
+    let spaces = [
+        space("log")?,
+        space("blocks")?,
+        space(&view)?,
+        notes,
+        space("decisions")?,
+        space("hold")?,
+    ];
     Ok((database, spaces))
 }
 

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, ErrorKind, Write},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
@@ -28,7 +29,8 @@ pub fn require_existing(path: &Path) -> Result<()> {
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
         let failed = |error| StoreError::Folder(path.into(), error);
-        fs::create_dir_all(path).map_err(failed)?;
+        // It holds the key that signs our URLs, and private blobs.
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
         let lock = File::create(path.join("LOCK")).map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StoreError::Locked(path.into()),

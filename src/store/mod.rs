@@ -11,6 +11,7 @@ mod log;
 pub mod notes;
 mod past;
 pub mod refold;
+mod table;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -25,6 +26,7 @@ pub use evidence::{EvidenceError, prove};
 pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
 use parking_lot::MappedRwLockReadGuard;
 pub use past::{Past, StoredRecord};
+pub use table::Table;
 pub use writer::Write;
 
 use self::{
@@ -129,6 +131,13 @@ impl Store {
     /// Signals each time that writes have reached the view.
     pub fn changes(&self) -> tokio::sync::watch::Receiver<()> {
         self.cache.changed.subscribe()
+    }
+
+    pub fn table<T: serde::Serialize + serde::de::DeserializeOwned>(
+        &self,
+        name: &'static str,
+    ) -> Table<T> {
+        Table::new(self.disk.clone(), name)
     }
 
     pub fn decisions(&self) -> decisions::Decisions<'_> {

@@ -15,3 +15,4 @@ mod replay;
 mod schemas;
 mod stream;
 mod support;
+mod uploads;

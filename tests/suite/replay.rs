@@ -109,7 +109,11 @@ async fn the_demo_tells_its_story_and_its_curl_works() {
         "mallory denied no-grant",
         "carol allowed member",
     ];
-    assert_eq!(decisions, expected);
+    assert_eq!(decisions[..8], expected);
+    assert!(
+        decisions[8].starts_with("carol stored sha256:") && decisions[9] == "bob refused 403:",
+        "{out}"
+    );
 
     let mut demo = Muster::spawn(command().args(["demo", "--listen=127.0.0.1:0"])).await;
     demo.says("curl '").await;

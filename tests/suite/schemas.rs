@@ -71,6 +71,17 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
             .map(|(method, body)| (xrpc(method), json!({}), body)),
     );
 
+    let key = muster.call(&xrpc("createKey"), &json!({"did": alice})).await.1["key"]["id"].take();
+    calls.push((
+        xrpc("createKey"),
+        json!({}),
+        json!({"did": alice, "name": "ci", "expiresAt": "2999-01-01T00:00:00Z"}),
+    ));
+    calls.extend([
+        (xrpc("revokeKey"), json!({}), json!({"id": key})),
+        (xrpc("listKeys"), json!({}), Value::Null),
+    ]);
+
     let (mut exchanges, mut lines) = (Vec::new(), Vec::new());
     for (path, params, body) in calls {
         let request = if body.is_null() {

@@ -315,6 +315,7 @@ impl Follower {
 
     fn is_named(&self) -> bool {
         self.ingest.track.contains(&self.did)
+            || self.ingest.options.also_named.as_ref() == Some(&self.did)
     }
 
     fn is_wanted(&self) -> bool {

@@ -8,7 +8,7 @@ mod testnet;
 use std::time::{Duration, Instant};
 
 pub use fake::{Fake, Reply};
-pub use muster::{Muster, command};
+pub use muster::{Muster, command, serving};
 pub use repo::{Event, Key, Repo, car, cbor, cid_of};
 use serde_json::{Value, json};
 pub use testnet::{Account, Tap, Testnet};

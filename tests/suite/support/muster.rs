@@ -15,10 +15,27 @@ use super::{client, until};
 /// The binary, with none of the caller's settings.
 pub fn command() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_muster"));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("MUSTER_")) {
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("MUSTER_") || name.starts_with("AWS_"))
+    {
         command.env_remove(name);
     }
+    // The AWS credential chain must not read the user's files, or ask an instance's metadata service.
+    command.envs([
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_CONFIG_FILE", "/dev/null"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
+    ]);
     command.stdin(Stdio::null());
+    command
+}
+
+/// `muster serve` on a free port. Those of `args` that start with `AWS_` set variables.
+pub fn serving(data: &std::path::Path, args: &[String]) -> Command {
+    let (variables, flags): (Vec<_>, Vec<_>) = args.iter().partition(|arg| arg.starts_with("AWS_"));
+    let mut command = command();
+    command.args(["serve", "--listen=127.0.0.1:0", "--data"]).arg(data).args(flags);
+    command.envs(variables.iter().filter_map(|variable| variable.split_once('=')));
     command
 }
 
@@ -46,9 +63,7 @@ impl Muster {
     }
 
     async fn in_folder(args: Vec<String>, folder: Arc<TempDir>) -> Self {
-        let mut command = command();
-        command.args(["serve", "--listen=127.0.0.1:0", "--data"]).arg(folder.path()).args(&args);
-        let mut muster = Self::spawn(&mut command).await;
+        let mut muster = Self::spawn(&mut serving(folder.path(), &args)).await;
         (muster.args, muster.folder) = (args, Some(folder));
         muster
     }

@@ -135,6 +135,38 @@ impl Testnet {
         Self::send(self.client.post(format!("{control}/rotate-key?did={}", account.did))).await;
     }
 
+    pub fn s3(&self, setting: &str) -> String {
+        self.ready["s3"][setting].as_str().unwrap().into()
+    }
+
+    async fn service_token(
+        &self,
+        account: &Account,
+        audience: &str,
+        method: &str,
+        seconds: u64,
+    ) -> String {
+        let expiry = (std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + seconds).to_string();
+        let params = [("aud", audience), ("lxm", method), ("exp", &expiry)];
+        let request =
+            self.client.get(format!("{}/xrpc/com.atproto.server.getServiceAuth", self.pds));
+        let given: Vec<_> = params.into_iter().filter(|(_, value)| !value.is_empty()).collect();
+        Self::send(request.query(&given).bearer_auth(&account.access_jwt)).await["token"]
+            .as_str()
+            .unwrap()
+            .into()
+    }
+
+    /// With no method, the PDS allows only a minute.
+    pub async fn token(&self, account: &Account, audience: &str, method: &str) -> String {
+        self.service_token(account, audience, method, if method.is_empty() { 55 } else { 600 })
+            .await
+    }
+
+    pub async fn brief_token(&self, account: &Account, audience: &str) -> String {
+        self.service_token(account, audience, "", 4).await
+    }
+
     /// The firehose from its start.
     pub async fn tap(&self) -> Tap {
         let socket =

@@ -1,0 +1,141 @@
+//! The flags that make `muster serve` a hold.
+
+use std::{net::SocketAddr, time::Duration};
+
+use clap::Args;
+
+use super::{
+    CliError, Result,
+    args::{address, server, size, span},
+};
+use crate::{
+    acl::{HoldId, HoldName},
+    hold::{Settings, blobs::S3Settings},
+    proto::{Did, ServiceUrl},
+};
+
+/// S3 signs no URL for longer.
+const MAX_URL_TTL: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+#[derive(Args)]
+#[command(next_help_heading = "Hold")]
+pub struct Hosting {
+    /// Serve uploads and downloads here, to the public
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub hold_listen: Option<SocketAddr>,
+    /// The URL at which clients reach --hold-listen (on loopback: http://localhost:<port>)
+    #[arg(long, value_name = "URL", value_parser = server)]
+    hold_url: Option<ServiceUrl>,
+    /// The audience of service tokens (without this: the did:web of --hold-url)
+    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
+    hold_did: Option<Did>,
+    /// The hold whose rules decide (without this: --hold-did)
+    #[arg(long, value_name = "HOLD")]
+    hold_acl: Option<HoldId>,
+    /// Take a service token only for exactly the method called, and only once
+    #[arg(long)]
+    strict_service_auth: bool,
+    /// Keep blobs in this bucket, with the usual AWS credentials, rather than in the data folder
+    #[arg(long, value_name = "NAME")]
+    s3_bucket: Option<String>,
+    /// An S3 server other than AWS
+    #[arg(long, value_name = "URL")]
+    s3_endpoint: Option<ServiceUrl>,
+    /// Where clients reach the S3 server, if not at --s3-endpoint
+    #[arg(long, value_name = "URL")]
+    s3_public_endpoint: Option<ServiceUrl>,
+    /// A larger blob is copied into place in parts
+    #[arg(long, value_name = "SIZE", default_value = "5GiB", value_parser = size)]
+    s3_copy_threshold: u64,
+    /// The largest part
+    #[arg(long, value_name = "SIZE", default_value = "5GiB", value_parser = size)]
+    max_part_size: u64,
+    /// The largest blob
+    #[arg(long, value_name = "SIZE", default_value = "100GiB", value_parser = size)]
+    max_blob_size: u64,
+    /// The most uploads that one account may have open
+    #[arg(long, value_name = "COUNT", default_value = "200")]
+    max_open_uploads: usize,
+    /// Sweep an upload once it has been idle this long
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = span)]
+    upload_ttl: Duration,
+    /// How long a signed or presigned URL lasts
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = span)]
+    url_ttl: Duration,
+    /// Refuse uploads that would leave less than this free in the data folder
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
+    pub min_free_space: u64,
+}
+
+fn usage(problem: &str) -> CliError {
+    CliError::Usage(problem.into())
+}
+
+impl Hosting {
+    /// The flags' defaults, for the hold `acl`.
+    pub fn for_hold(acl: HoldId) -> Result<Self> {
+        let flags = Self::augment_args(clap::Command::new("")).get_matches_from([""]);
+        let defaults: Self = clap::FromArgMatches::from_arg_matches(&flags)
+            .map_err(|error| usage(&error.to_string()))?;
+        Ok(Self { hold_acl: Some(acl), ..defaults })
+    }
+
+    /// Refuses flags that would do nothing, since their author expects them to.
+    pub fn check(&self) -> Result {
+        if self.hold_listen.is_none() && (self.hold_acl.is_some() || self.s3_bucket.is_some()) {
+            return Err(usage("--hold-acl and --s3-bucket need --hold-listen ADDR"));
+        }
+        if self.s3_bucket.is_none()
+            && self.s3_endpoint.as_ref().or(self.s3_public_endpoint.as_ref()).is_some()
+        {
+            return Err(usage("an S3 endpoint needs --s3-bucket NAME"));
+        }
+        Ok(())
+    }
+
+    /// `bound` is where the hold really listens.
+    pub fn settings(&self, bound: SocketAddr) -> Result<Settings> {
+        let local = || {
+            format!("http://localhost:{}", bound.port())
+                .parse()
+                .ok()
+                .filter(|_| bound.ip().is_loopback())
+        };
+        let url: ServiceUrl = self.hold_url.clone().or_else(local).ok_or_else(|| {
+            usage("give --hold-url, the URL at which clients reach --hold-listen")
+        })?;
+        let of_url = || {
+            format!("did:web:{}", url.as_str().split_once("://")?.1.replace(':', "%3A"))
+                .parse()
+                .ok()
+        };
+        let did: Did = self
+            .hold_did
+            .clone()
+            .or_else(of_url)
+            .ok_or_else(|| usage("--hold-url makes no did:web; give --hold-did"))?;
+        Ok(Settings {
+            acl: self
+                .hold_acl
+                .clone()
+                .unwrap_or(HoldId { repo: did.clone(), name: HoldName::Itself }),
+            url,
+            did,
+            strict_auth: self.strict_service_auth,
+            max_part_bytes: self.max_part_size,
+            max_blob_bytes: self.max_blob_size,
+            max_open_uploads: self.max_open_uploads,
+            upload_ttl: self.upload_ttl,
+            url_ttl: self.url_ttl.clamp(Duration::from_secs(1), MAX_URL_TTL),
+        })
+    }
+
+    pub fn s3(&self) -> Option<S3Settings> {
+        Some(S3Settings {
+            bucket: self.s3_bucket.as_ref()?.trim().into(),
+            endpoint: self.s3_endpoint.clone(),
+            public_endpoint: self.s3_public_endpoint.clone(),
+            copy_threshold: self.s3_copy_threshold.min(5 << 30),
+        })
+    }
+}

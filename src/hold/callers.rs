@@ -1,0 +1,237 @@
+//! Who is calling: the one check of service tokens and API keys.
+
+use std::time::Duration;
+
+use data_encoding::HEXLOWER;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout, timeout_at},
+};
+
+use super::{
+    Hold, HoldError, Result,
+    keys::{self, Keys},
+};
+use crate::{
+    acl::{Truth, identity::Proof},
+    identity::{
+        Directory, LOOKUP_WAIT, Lane,
+        pace::{Allowance, Pace},
+    },
+    proto::{
+        Did, Timestamp,
+        block::sha256,
+        jwt::{Claims, Jwt},
+        key::PublicKey,
+    },
+    query::QueryError,
+    store::{self, Store, Table},
+};
+
+/// ATCR asks for this method whatever it calls.
+const ATCR_METHOD: &str = "com.atproto.repo.getRecord";
+const AUDIENCE_FRAGMENTS: [&str; 3] = ["", "#atcr_hold", "#atproto_pds"];
+/// The reference PDS issues none for over an hour.
+const MAX_LIFE: Duration = Duration::from_secs(65 * 60);
+const MAX_REMEMBERED: usize = 100_000;
+const SCREENING_INTERVAL: Duration = Duration::from_secs(2);
+
+/// An account that has proven who it is, and has just been allowed to write.
+#[derive(Clone)]
+pub struct Caller(pub(super) Did);
+
+#[derive(Serialize, Deserialize)]
+struct Spent {
+    id: String,
+    until: Timestamp,
+}
+
+pub struct Callers {
+    keys: Keys,
+    /// By the token's hash: the key that verified it, and its expiry.
+    verified: Mutex<HashMap<[u8; 32], (PublicKey, Timestamp)>>,
+    spent: Mutex<HashMap<String, Timestamp>>,
+    spent_on_disk: Table<Spent>,
+    /// For tokens from accounts that we have never seen.
+    screening: Semaphore,
+    failures: Mutex<HashMap<Did, Allowance>>,
+}
+
+fn refused(why: impl std::fmt::Display) -> HoldError {
+    HoldError::Unauthenticated(format!("the token is refused: {why}"))
+}
+
+fn bad_signature() -> HoldError {
+    refused("it is not signed by its issuer's current key; get a new one")
+}
+
+impl Callers {
+    pub fn new(store: &Store) -> store::Result<Self> {
+        let spent_on_disk: Table<Spent> = store.table("spent token");
+        let spent = spent_on_disk
+            .all()
+            .map(|row| row.map(|spent| (spent.id, spent.until)))
+            .collect::<store::Result<_>>()?;
+        Ok(Self {
+            keys: Keys::of(store),
+            verified: Mutex::default(),
+            spent: Mutex::new(spent),
+            spent_on_disk,
+            screening: Semaphore::new(64),
+            failures: Mutex::default(),
+        })
+    }
+
+    pub async fn sweep(&self, now: Timestamp) -> store::Result<()> {
+        self.verified.lock().retain(|_, (_, until)| *until > now);
+        self.failures.lock().retain(|_, allowance| !allowance.wait().is_zero());
+        let over: Vec<_> = self.spent.lock().extract_if(|_, until| *until <= now).collect();
+        for (id, _) in over {
+            self.spent_on_disk.discard(&id).await?;
+        }
+        Ok(())
+    }
+
+    /// A token is known by its `jti`, since its signature has two forms.
+    async fn spend(&self, claims: &Claims) -> Result<()> {
+        let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
+        let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
+        // Kept past its expiry, for the check that is under way at that moment.
+        let until = claims.expires() + Duration::from_secs(60);
+        {
+            let mut spent = self.spent.lock();
+            if spent.len() >= 10 * MAX_REMEMBERED {
+                return Err(QueryError::Busy.into());
+            }
+            if spent.insert(id.clone(), until).is_some() {
+                return Err(refused("it has been used; get a new one for each call"));
+            }
+        }
+        Ok(self.spent_on_disk.put(&id, &Spent { id: id.clone(), until }).await?)
+    }
+
+    /// Anyone can name any issuer, so nothing is logged or kept for one until a signature holds.
+    async fn screen(&self, directory: &Directory, jwt: &Jwt<'_>) -> Result<()> {
+        let issuer = &jwt.claims.iss;
+        let _place =
+            timeout(LOOKUP_WAIT, self.screening.acquire()).await.map_err(|_| QueryError::Busy)?;
+        if self.failures.lock().get(issuer).is_some_and(|allowance| !allowance.wait().is_zero()) {
+            return Err(HoldError::KeyUnavailable(
+                "too many tokens of this issuer have failed".into(),
+            ));
+        }
+        let document = timeout(LOOKUP_WAIT, directory.resolver.document(issuer))
+            .await
+            .ok()
+            .and_then(|found| found.ok());
+        if document
+            .as_ref()
+            .is_some_and(|document| document.key.as_ref().is_some_and(|key| jwt.is_signed_by(key)))
+        {
+            return Ok(());
+        }
+        let mut failures = self.failures.lock();
+        if failures.len() >= MAX_REMEMBERED {
+            failures.clear();
+        }
+        failures
+            .entry(issuer.clone())
+            .or_insert_with(|| Allowance::new(SCREENING_INTERVAL, Pace::Live))
+            .book();
+        Err(document.map_or_else(unresolved, |_| bad_signature()))
+    }
+}
+
+/// The cause stays in our log: it could tell a stranger what our network looks like.
+fn unresolved() -> HoldError {
+    HoldError::KeyUnavailable("the issuer's DID document cannot be had".into())
+}
+
+impl Hold {
+    /// Whose credential this is, for a call of `method`. It decides nothing.
+    pub async fn authenticate(&self, credential: &str, method: &str) -> Result<Did> {
+        let now = self.query.clock.now();
+        if credential.starts_with(keys::PREFIX) {
+            return self.callers.keys.owner(credential, now);
+        }
+        let jwt = Jwt::parse(credential).map_err(refused)?;
+        let (claims, ours) = (&jwt.claims, &self.settings.did);
+        let lxm = claims.lxm.as_deref();
+        if claims.expires() <= now {
+            return Err(refused("it has expired; get a new one"));
+        }
+        if claims.expires() > now + MAX_LIFE
+            || claims.not_before().is_some_and(|start| start > now + Duration::from_secs(60))
+        {
+            return Err(refused("it is not valid yet, or lasts over an hour"));
+        }
+        if !claims
+            .aud
+            .strip_prefix(ours.as_str())
+            .is_some_and(|fragment| AUDIENCE_FRAGMENTS.contains(&fragment))
+        {
+            return Err(refused(format!("its `aud` is not {ours}")));
+        }
+        if lxm != Some(method)
+            && (self.settings.strict_auth || lxm.is_some_and(|lxm| lxm != ATCR_METHOD))
+        {
+            return Err(refused(format!("its `lxm` is not {method}")));
+        }
+        self.verify(&jwt, sha256(credential.as_bytes())).await?;
+        if self.settings.strict_auth {
+            self.callers.spend(claims).await?;
+        }
+        Ok(jwt.claims.iss)
+    }
+
+    pub async fn writer(&self, did: Option<Did>) -> Result<Caller> {
+        self.allow(did.as_ref(), crate::acl::Action::Write).await?;
+        did.map(Caller).ok_or_else(|| refused("there is none"))
+    }
+
+    async fn verify(&self, jwt: &Jwt<'_>, hash: [u8; 32]) -> Result<()> {
+        let (issuer, clock) = (&jwt.claims.iss, &self.query.clock);
+        let directory = &self.query.running.as_ref().ok_or(QueryError::Busy)?.directory;
+        if !directory.knows(issuer)? {
+            self.callers.screen(directory, jwt).await?;
+        }
+        // This waits for the look-up that an `#identity` event has asked for, so a retired key is
+        // refused even for a token that it once verified.
+        directory.settle(issuer, Lane::Waiting, Instant::now() + LOOKUP_WAIT).await?;
+        for second_try in [false, true] {
+            if second_try
+                && timeout_at(Instant::now() + LOOKUP_WAIT, directory.refresh(issuer))
+                    .await
+                    .is_err()
+            {
+                break;
+            }
+            let fresh = directory.touch(issuer, clock.now()).is_some();
+            let identity =
+                self.query.store.view().identities.get(issuer).cloned().unwrap_or_default();
+            if !fresh || identity.document.at(clock.now()) != Truth::Yes {
+                return Err(unresolved());
+            }
+            let known = self
+                .callers
+                .verified
+                .lock()
+                .get(&hash)
+                .is_some_and(|(key, _)| Some(key) == identity.key.as_ref());
+            if let Some(key) = identity.key.filter(|key| known || jwt.is_signed_by(key)) {
+                let mut verified = self.callers.verified.lock();
+                if verified.len() < MAX_REMEMBERED {
+                    verified.insert(hash, (key, jwt.claims.expires()));
+                }
+                return Ok(());
+            }
+            if identity.document != Proof::Holds && second_try {
+                return Err(unresolved());
+            }
+        }
+        Err(bad_signature())
+    }
+}

@@ -1,0 +1,163 @@
+//! A working hold: uploads and downloads of blobs, each decided by the view.
+
+pub mod blobs;
+mod callers;
+mod digest;
+pub mod keys;
+mod links;
+mod uploads;
+
+use std::{sync::Arc, time::Duration};
+
+pub use callers::Caller;
+pub use digest::{Digest, Hasher};
+pub use links::Link;
+pub use uploads::{Part, PartNumber, UploadId};
+
+use self::{blobs::Blobs, callers::Callers, links::Links, uploads::Uploads};
+use crate::{
+    acl::{Action, HoldId, Question, Reason},
+    proto::{Did, ServiceUrl},
+    query::{Query, QueryError},
+    store::StoreError,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum HoldError {
+    #[error("{0}")]
+    Unauthenticated(String),
+    #[error("this account may not {1} here: {0}")]
+    Denied(Reason, Action),
+    #[error("{0}")]
+    InvalidDigest(String),
+    #[error(
+        "you have no open upload with that id; it may have ended or been swept, so begin again"
+    )]
+    InvalidUploadId,
+    #[error("{0}")]
+    MissingParts(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("{0}")]
+    TooMany(String),
+    /// The client sent something that the store will not take.
+    #[error("{0}")]
+    Rejected(String),
+    #[error("there is no such blob")]
+    NoBlob,
+    #[error(
+        "the hold's disk is full; its operator must free some space, and then the call can be made again"
+    )]
+    DiskFull,
+    #[error("cannot check the token's key just now: {0}; try again")]
+    KeyUnavailable(String),
+    #[error("the blob store failed: {0}")]
+    Storage(String),
+    #[error(transparent)]
+    Query(#[from] QueryError),
+}
+
+impl From<StoreError> for HoldError {
+    fn from(error: StoreError) -> Self {
+        Self::Query(error.into())
+    }
+}
+
+impl From<std::io::Error> for HoldError {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => Self::DiskFull,
+            _ => Self::Storage(error.to_string()),
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, HoldError>;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub url: ServiceUrl,
+    pub did: Did,
+    /// The hold whose rules decide.
+    pub acl: HoldId,
+    pub strict_auth: bool,
+    pub max_part_bytes: u64,
+    pub max_blob_bytes: u64,
+    pub max_open_uploads: usize,
+    /// An upload is swept once it has been idle this long.
+    pub upload_ttl: Duration,
+    pub url_ttl: Duration,
+}
+
+pub struct Hold {
+    pub settings: Settings,
+    query: Arc<Query>,
+    blobs: Blobs,
+    callers: Callers,
+    links: Links,
+    uploads: Uploads,
+}
+
+impl Hold {
+    pub async fn open(settings: Settings, query: Arc<Query>, blobs: Blobs) -> Result<Arc<Self>> {
+        let store = &query.store;
+        let (callers, links, uploads) =
+            (Callers::new(store)?, Links::open(store).await?, Uploads::open(store)?);
+        let hold = Arc::new(Self { settings, query, blobs, callers, links, uploads });
+        if let Some(running) = &hold.query.running {
+            running.tasks.spawn(hold.clone().keep_tidy());
+        }
+        Ok(hold)
+    }
+
+    /// Decides afresh. An anonymous caller who is denied is asked to say who they are.
+    pub async fn allow(&self, subject: Option<&Did>, action: Action) -> Result<()> {
+        let answer = self
+            .query
+            .check(&Question { hold: self.settings.acl.clone(), subject: subject.cloned(), action })
+            .await?;
+        match subject {
+            _ if answer.allowed => Ok(()),
+            Some(_) => Err(HoldError::Denied(answer.reason, action)),
+            None => Err(HoldError::Unauthenticated(
+                "send a service token or an API key as `Authorization: Bearer <token>`".into(),
+            )),
+        }
+    }
+
+    pub async fn size_of(&self, digest: &Digest) -> Result<u64> {
+        self.blobs.size(digest).await?.ok_or(HoldError::NoBlob)
+    }
+
+    /// A URL that gives the blob to whoever has it, for a while.
+    pub async fn download_url(&self, digest: &Digest, reader: Option<&Did>) -> Result<String> {
+        let presigned = self.blobs.download_url(digest, self.settings.url_ttl).await?;
+        Ok(presigned.unwrap_or_else(|| self.link(&format!("/blobs/{digest}"), reader)))
+    }
+
+    /// The file that holds a blob, if the store is a folder.
+    pub fn file(&self, digest: &Digest) -> Option<std::path::PathBuf> {
+        self.blobs.file(digest)
+    }
+
+    async fn keep_tidy(self: Arc<Self>) -> std::result::Result<(), StoreError> {
+        loop {
+            self.callers.sweep(self.query.clock.now()).await?;
+            match self.sweep().await {
+                Err(HoldError::Query(QueryError::Store(error))) => return Err(error),
+                Err(error) => tracing::warn!("cannot sweep abandoned uploads: {error}"),
+                Ok(()) => {}
+            }
+            tokio::time::sleep((self.settings.upload_ttl / 4).min(Duration::from_secs(5 * 60)))
+                .await;
+        }
+    }
+}
+
+/// `bytes` random bytes, in hex.
+fn random_hex(bytes: usize) -> Result<String> {
+    let mut random = vec![0; bytes];
+    aws_lc_rs::rand::fill(&mut random)
+        .map_err(|_| HoldError::Storage("the system gave no random numbers".into()))?;
+    Ok(data_encoding::HEXLOWER.encode(&random))
+}

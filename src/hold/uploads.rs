@@ -1,0 +1,420 @@
+//! An upload's life: begun by one account, filled with parts, and completed, aborted or swept.
+
+use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::Stream;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{RwLock, Semaphore};
+
+use super::{Caller, Digest, Hold, HoldError, Result, blobs::Slot, random_hex};
+use crate::{
+    acl::Action,
+    proto::{Did, SyntaxError, Timestamp},
+    store::{self, Store, Table},
+};
+
+const MAX_PARTS: u16 = 10_000;
+const PARTS_AT_ONCE: usize = 64;
+/// Each keeps two threads and a few megabytes busy.
+const COMPLETIONS_AT_ONCE: usize = 16;
+
+/// Hex: when it was begun, and then random digits. It is safe in a path.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct UploadId(String);
+
+impl FromStr for UploadId {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
+        let id = Some(text.trim())
+            .filter(|id| id.len() == 48 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
+        id.map(|id| Self(id.to_ascii_lowercase()))
+            .ok_or_else(|| SyntaxError::new(text, "an upload id"))
+    }
+}
+
+impl fmt::Display for UploadId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+crate::proto::string_form!(UploadId);
+
+impl UploadId {
+    fn begun(&self) -> Timestamp {
+        Timestamp::from_micros(i64::from_str_radix(&self.0[..16], 16).unwrap_or(i64::MAX))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PartNumber(pub(super) u16);
+
+impl FromStr for PartNumber {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
+        let number = text.trim().parse().ok().filter(|number| (1..=MAX_PARTS).contains(number));
+        number.map(Self).ok_or_else(|| SyntaxError::new(text, "a part number from 1 to 10000"))
+    }
+}
+
+impl fmt::Display for PartNumber {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub number: PartNumber,
+    /// Without quotes.
+    pub etag: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Record {
+    slot: Slot,
+    owner: Did,
+    /// Stored only now and then.
+    touched: Timestamp,
+    /// Kept until the sweep, so that completing again gives the same answer.
+    completed: Option<Digest>,
+}
+
+struct Upload {
+    record: Mutex<Record>,
+    /// True until it is aborted or swept. Completion holds it alone, and a part only as it is put in place.
+    open: RwLock<bool>,
+    /// Of the parts that came through us, once known.
+    sizes: tokio::sync::Mutex<Option<BTreeMap<PartNumber, u64>>>,
+    receiving: Semaphore,
+}
+
+impl Upload {
+    fn new(record: Record) -> Arc<Self> {
+        Arc::new(Self {
+            record: Mutex::new(record),
+            open: RwLock::new(true),
+            sizes: Default::default(),
+            receiving: Semaphore::new(PARTS_AT_ONCE),
+        })
+    }
+
+    fn slot(&self) -> Slot {
+        self.record.lock().slot.clone()
+    }
+}
+
+pub struct Uploads {
+    table: Table<Record>,
+    /// Those not completed, by owner.
+    open: Mutex<HashMap<Did, HashMap<UploadId, Arc<Upload>>>>,
+    /// Makes counting an account's uploads and adding one a single step.
+    beginning: Mutex<HashMap<Did, usize>>,
+    completing: Semaphore,
+}
+
+impl Uploads {
+    pub fn open(store: &Store) -> store::Result<Self> {
+        let (table, mut open) =
+            (store.table::<Record>("upload"), HashMap::<_, HashMap<_, _>>::default());
+        for record in
+            table.all().filter(|record| !matches!(record, Ok(record) if record.completed.is_some()))
+        {
+            let record = record?;
+            open.entry(record.owner.clone())
+                .or_default()
+                .insert(record.slot.id.clone(), Upload::new(record));
+        }
+        Ok(Self {
+            table,
+            open: Mutex::new(open),
+            beginning: Mutex::default(),
+            completing: Semaphore::new(COMPLETIONS_AT_ONCE),
+        })
+    }
+
+    fn close(&self, record: &Record) {
+        let mut open = self.open.lock();
+        if open
+            .get_mut(&record.owner)
+            .is_some_and(|theirs| theirs.remove(&record.slot.id).is_some() && theirs.is_empty())
+        {
+            open.remove(&record.owner);
+        }
+    }
+}
+
+/// A place among an account's open uploads, held while one is being begun.
+struct Place<'a>(&'a Uploads, &'a Did);
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        let mut beginning = self.0.beginning.lock();
+        beginning.entry(self.1.clone()).and_modify(|count| *count -= 1);
+        beginning.retain(|_, count| *count > 0);
+    }
+}
+
+impl Hold {
+    pub async fn begin(&self, Caller(owner): &Caller) -> Result<UploadId> {
+        let (uploads, limit, now) =
+            (&self.uploads, self.settings.max_open_uploads, self.query.clock.now());
+        let _place = {
+            let mut beginning = uploads.beginning.lock();
+            if beginning.get(owner).unwrap_or(&0)
+                + uploads.open.lock().get(owner).map_or(0, HashMap::len)
+                >= limit
+            {
+                return Err(HoldError::TooMany(format!(
+                    "you have {limit} uploads open; complete or abort some"
+                )));
+            }
+            *beginning.entry(owner.clone()).or_default() += 1;
+            Place(uploads, owner)
+        };
+        let id = UploadId(format!("{:016x}{}", now.micros(), random_hex(16)?));
+        let record = Record {
+            slot: self.blobs.begin(id.clone()).await?,
+            owner: owner.clone(),
+            touched: now,
+            completed: None,
+        };
+        uploads.table.put(&id.0, &record).await?;
+        uploads
+            .open
+            .lock()
+            .entry(owner.clone())
+            .or_default()
+            .insert(id.clone(), Upload::new(record));
+        Ok(id)
+    }
+
+    /// Another account's upload is as good as none.
+    async fn upload(&self, Caller(owner): &Caller, id: &UploadId) -> Result<Arc<Upload>> {
+        let upload = self.uploads.open.lock().get(owner).and_then(|theirs| theirs.get(id).cloned());
+        let (upload, now) = (upload.ok_or(HoldError::InvalidUploadId)?, self.query.clock.now());
+        if let Ok(open) = upload.open.try_read()
+            && *open
+            && now.since(upload.record.lock().touched) > self.settings.upload_ttl / 10
+        {
+            upload.record.lock().touched = now;
+            let record = upload.record.lock().clone();
+            self.uploads.table.put(&id.0, &record).await?;
+        }
+        Ok(upload)
+    }
+
+    pub async fn part_url(
+        &self,
+        caller: &Caller,
+        id: &UploadId,
+        number: PartNumber,
+    ) -> Result<String> {
+        let slot = self.upload(caller, id).await?.slot();
+        let presigned = self.blobs.part_url(&slot, number, self.settings.url_ttl).await?;
+        Ok(presigned
+            .unwrap_or_else(|| self.link(&format!("/uploads/{id}/{number}"), Some(&caller.0))))
+    }
+
+    /// Gives the part's ETag. `length` is what the request declared.
+    pub async fn put_part(
+        &self,
+        caller: &Caller,
+        (id, number): (&UploadId, PartNumber),
+        length: Option<u64>,
+        body: impl Stream<Item = std::io::Result<Bytes>>,
+    ) -> Result<String> {
+        let upload = self.upload(caller, id).await?;
+        let too_many = |_| {
+            HoldError::TooMany(format!("send at most {PARTS_AT_ONCE} parts of an upload at once"))
+        };
+        let (_receiving, slot) = (upload.receiving.try_acquire().map_err(too_many)?, upload.slot());
+        // With `keep`, counts the part towards the blob.
+        let room = async |size: u64, keep: bool| {
+            let mut sizes = upload.sizes.lock().await;
+            let sizes = match &mut *sizes {
+                Some(sizes) => sizes,
+                unknown => unknown.insert(self.blobs.part_sizes(&slot).await?),
+            };
+            let others: u64 =
+                sizes.iter().filter(|(other, _)| **other != number).map(|(_, size)| size).sum();
+            self.within_limits(size, others.saturating_add(size))?;
+            sizes.extend(keep.then_some((number, size)));
+            Ok::<_, HoldError>(
+                self.settings.max_part_bytes.min(self.settings.max_blob_bytes - others),
+            )
+        };
+        let received = self.blobs.receive(body, room(length.unwrap_or(0), false).await?).await?;
+        room(received.size, true).await?;
+        let open = upload.open.read().await;
+        if !*open {
+            return Err(HoldError::InvalidUploadId);
+        }
+        self.blobs.put_part(&slot, number, received).await
+    }
+
+    fn within_limits(&self, part: u64, blob: u64) -> Result<()> {
+        let (max_part, max_blob) = (self.settings.max_part_bytes, self.settings.max_blob_bytes);
+        match () {
+            () if part > max_part => Err(HoldError::TooLarge(format!(
+                "a part may have {max_part} bytes at most; send smaller ones"
+            ))),
+            () if blob > max_blob => {
+                Err(HoldError::TooLarge(format!("a blob may have {max_blob} bytes at most here")))
+            }
+            () => Ok(()),
+        }
+    }
+
+    /// It carries on if the caller hangs up, and a second call then waits for its answer.
+    pub async fn complete(
+        self: Arc<Self>,
+        caller: Caller,
+        id: UploadId,
+        digest: Digest,
+        parts: Vec<Part>,
+    ) -> Result<()> {
+        let work = tokio::spawn(async move {
+            match self.publish(&caller, &id, &digest, parts).await {
+                Err(HoldError::InvalidUploadId) => self.completed_before(&caller, &id, &digest),
+                outcome => outcome,
+            }
+        });
+        work.await.map_err(|error| HoldError::Storage(error.to_string()))?
+    }
+
+    fn completed_before(
+        &self,
+        Caller(owner): &Caller,
+        id: &UploadId,
+        digest: &Digest,
+    ) -> Result<()> {
+        match self
+            .uploads
+            .table
+            .get(&id.0)?
+            .filter(|record| record.owner == *owner)
+            .and_then(|record| record.completed)
+        {
+            Some(done) if done == *digest => Ok(()),
+            Some(done) => {
+                Err(HoldError::InvalidDigest(format!("this upload was completed as {done}")))
+            }
+            None => Err(HoldError::InvalidUploadId),
+        }
+    }
+
+    async fn publish(
+        &self,
+        caller: &Caller,
+        id: &UploadId,
+        digest: &Digest,
+        mut parts: Vec<Part>,
+    ) -> Result<()> {
+        let upload = self.upload(caller, id).await?;
+        parts.sort_by_key(|part| part.number);
+        parts.dedup();
+        if let Some(pair) = parts.windows(2).find(|pair| pair[0].number == pair[1].number) {
+            return Err(HoldError::MissingParts(format!(
+                "part {} is listed with two ETags; list the last",
+                pair[0].number
+            )));
+        }
+        let mut open = upload.open.write().await;
+        if !*open {
+            return Err(HoldError::InvalidUploadId);
+        }
+        let (_turn, slot) = (self.uploads.completing.acquire().await, upload.slot());
+        let sealed = self
+            .blobs
+            .seal(&slot, &parts, digest.hasher(), |part, blob| self.within_limits(part, blob))
+            .await?;
+        if sealed.digest != *digest {
+            return Err(HoldError::InvalidDigest(format!(
+                "the parts hash to {}, not to {digest}",
+                sealed.digest
+            )));
+        }
+        // Hashing a large blob takes long enough for a bar to arrive.
+        self.allow(Some(&caller.0), Action::Write).await?;
+        self.blobs.publish(&slot, sealed).await?;
+
+        let record = Record {
+            touched: self.query.clock.now(),
+            completed: Some(digest.clone()),
+            ..upload.record.lock().clone()
+        };
+        self.uploads.table.put(&id.0, &record).await?;
+        *open = false;
+        self.uploads.close(&record);
+        if let Err(error) = self.blobs.discard(&slot).await {
+            tracing::warn!("cannot remove the parts of upload {id}, which the sweep will: {error}");
+        }
+        Ok(())
+    }
+
+    pub async fn abort(&self, caller: &Caller, id: &UploadId) -> Result<()> {
+        let upload = self.upload(caller, id).await?;
+        let mut open = upload.open.write().await;
+        if *open {
+            self.drop_upload(&upload, &mut open).await
+        } else {
+            Err(HoldError::InvalidUploadId)
+        }
+    }
+
+    async fn drop_upload(&self, upload: &Upload, open: &mut bool) -> Result<()> {
+        let record = upload.record.lock().clone();
+        self.blobs.discard(&record.slot).await?;
+        *open = false;
+        self.uploads.close(&record);
+        Ok(self.uploads.table.discard(&record.slot.id.0).await?)
+    }
+
+    /// Removes idle uploads, old receipts, and whatever a crash left in the store with no record.
+    pub(super) async fn sweep(&self) -> Result<()> {
+        let (now, ttl) = (self.query.clock.now(), self.settings.upload_ttl);
+        let is_old = |time: Timestamp| now.since(time) > ttl + ttl / 10;
+        let all: Vec<_> =
+            self.uploads.open.lock().values().flat_map(HashMap::values).cloned().collect();
+        for upload in
+            all.iter().filter(|upload| upload.receiving.available_permits() == PARTS_AT_ONCE)
+        {
+            if let Ok(mut open) = upload.open.try_write()
+                && *open
+                && is_old(upload.record.lock().touched)
+            {
+                self.drop_upload(upload, &mut open).await?;
+            }
+        }
+        // A receipt lasts at least as long as a client might take to try again.
+        let is_spent = |record: &Record| {
+            record.completed.is_some()
+                && now.since(record.touched) > ttl.max(Duration::from_secs(3600))
+        };
+        let spent: Vec<_> = self
+            .uploads
+            .table
+            .all()
+            .filter(|record| record.as_ref().map_or(true, is_spent))
+            .collect();
+        for record in spent {
+            self.uploads.table.discard(&record?.slot.id.0).await?;
+        }
+        for slot in self.blobs.slots().await? {
+            let is_open = self
+                .uploads
+                .table
+                .get(&slot.id.0)?
+                .is_some_and(|record| record.completed.is_none());
+            if !is_open && is_old(slot.id.begun()) {
+                self.blobs.discard(&slot).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,108 @@
+//! atproto service tokens: short-lived JWTs that an account's own key signs.
+
+use data_encoding::BASE64URL_NOPAD;
+use serde::{Deserialize, de::DeserializeOwned};
+
+use super::{Did, Timestamp, key::PublicKey};
+
+const MAX_TOKEN_BYTES: usize = 4 << 10;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum JwtError {
+    #[error("it is not a service token; get one from com.atproto.server.getServiceAuth")]
+    Malformed,
+    #[error("its `alg` is not ES256K or ES256")]
+    Algorithm,
+    #[error("its `kid` is not #atproto")]
+    KeyId,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+    typ: Option<String>,
+    kid: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Claims {
+    pub iss: Did,
+    pub aud: String,
+    exp: i64,
+    nbf: Option<i64>,
+    pub lxm: Option<String>,
+    pub jti: Option<String>,
+}
+
+fn time(seconds: i64) -> Timestamp {
+    Timestamp::from_micros(seconds.saturating_mul(1_000_000))
+}
+
+impl Claims {
+    pub fn expires(&self) -> Timestamp {
+        time(self.exp)
+    }
+
+    pub fn not_before(&self) -> Option<Timestamp> {
+        self.nbf.map(time)
+    }
+}
+
+/// Read, but not yet verified.
+pub struct Jwt<'a> {
+    pub claims: Claims,
+    is_k256: bool,
+    signed: &'a str,
+    signature: Vec<u8>,
+}
+
+fn part<T: DeserializeOwned>(text: &str) -> Result<T, JwtError> {
+    let bytes = BASE64URL_NOPAD.decode(text.as_bytes()).map_err(|_| JwtError::Malformed)?;
+    serde_json::from_slice(&bytes).map_err(|_| JwtError::Malformed)
+}
+
+impl<'a> Jwt<'a> {
+    pub fn parse(token: &'a str) -> Result<Self, JwtError> {
+        let (signed, signature) = token
+            .rsplit_once('.')
+            .filter(|_| token.len() <= MAX_TOKEN_BYTES)
+            .ok_or(JwtError::Malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or(JwtError::Malformed)?;
+        let (header, claims): (Header, Claims) = (part(header)?, part(claims)?);
+        // Session and DPoP tokens have types of their own.
+        if header.typ.is_some_and(|typ| !typ.eq_ignore_ascii_case("jwt")) {
+            return Err(JwtError::Malformed);
+        }
+        if !["ES256K", "ES256"].contains(&header.alg.as_str()) {
+            return Err(JwtError::Algorithm);
+        }
+        if header
+            .kid
+            .is_some_and(|kid| kid.strip_prefix(claims.iss.as_str()).unwrap_or(&kid) != "#atproto")
+        {
+            return Err(JwtError::KeyId);
+        }
+        let signature =
+            BASE64URL_NOPAD.decode(signature.as_bytes()).map_err(|_| JwtError::Malformed)?;
+        Ok(Self { claims, is_k256: header.alg == "ES256K", signed, signature })
+    }
+
+    /// High-S is accepted, as the reference does here. So a token is not known by its bytes.
+    pub fn is_signed_by(&self, key: &PublicKey) -> bool {
+        let low_s = match key {
+            PublicKey::K256(_) if self.is_k256 => {
+                secp256k1::ecdsa::Signature::from_compact(&self.signature).ok().map(|mut it| {
+                    it.normalize_s();
+                    it.serialize_compact().to_vec()
+                })
+            }
+            PublicKey::P256(_) if !self.is_k256 => {
+                p256::ecdsa::Signature::from_slice(&self.signature)
+                    .ok()
+                    .map(|it| it.normalize_s().to_vec())
+            }
+            _ => None,
+        };
+        low_s.is_some_and(|signature| key.verifies(self.signed.as_bytes(), &signature))
+    }
+}
