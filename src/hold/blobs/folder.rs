@@ -161,6 +161,8 @@ impl Folder {
                 Ok(total)
             };
             let size = copy();
+            // It owns the senders, and the other two threads end when those are gone.
+            drop(copy);
             hashed.join().map_err(panicked)?;
             synced.join().map_err(panicked)??;
             size
