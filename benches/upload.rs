@@ -53,9 +53,11 @@ async fn upload(url: &str, key: &str, part: &Bytes, digest: &str) -> f64 {
 async fn main() {
     let fake = Fake::start().await;
     let (owner, hold) = fake.owner("owner.test", &[]);
-    let muster =
-        Muster::serve(fake.flags("--relay"), &["--hold-listen=127.0.0.1:0", "--hold-acl", &hold])
-            .await;
+    let muster = Muster::serve(
+        fake.flags("--relay"),
+        &["--hold-listen=127.0.0.1:0", "--no-manage-allow-all", "--hold-acl", &hold],
+    )
+    .await;
     let url =
         muster.output().split(" is at ").nth(1).unwrap().split(',').next().unwrap().to_owned();
     let key =

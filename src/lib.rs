@@ -18,9 +18,11 @@ mod embed;
 mod hold;
 mod identity;
 mod ingest;
+mod manage;
 mod node;
 mod proto;
 mod query;
+mod secrets;
 mod store;
 mod tasks;
 

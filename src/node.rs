@@ -8,14 +8,14 @@ use std::{
 };
 
 use crate::{
-    acl::fact::Service,
+    hold::actor::Actor,
     identity::{
         Directory, Resolver,
         http::{Http, HttpError, WireOptions},
         recording::{Event, Playback, Reader, Recorder, RecordingError, Setup},
     },
     ingest::{self, Ingest, Limits, Replay},
-    proto::Clock,
+    proto::{Clock, Did},
     query::{Query, Running, Trail},
     store::{Store, StoreError},
     tasks::Tasks,
@@ -23,7 +23,9 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
-    #[error("no source is given; pass --relay URL, --pds URL or --track DID")]
+    #[error(
+        "no source is given; pass --relay URL, --pds URL or --track DID, or be a hold with --hold-owner DID"
+    )]
     NoSource,
     #[error("cannot set up the HTTP client: {0}; check that the system has CA certificates")]
     Client(#[from] HttpError),
@@ -41,6 +43,8 @@ pub enum NodeError {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub ingest: ingest::Options,
+    /// The hold that it will serve, which must be the one whose repo the data folder keeps, if any.
+    pub hold: Option<Did>,
     pub cache_bytes: u64,
     pub audit_retention: Duration,
 }
@@ -58,7 +62,14 @@ impl Default for Options {
         };
         let (poll_interval, ping_interval) = (Duration::from_secs(2 * 60), Duration::from_secs(10));
         Self {
-            ingest: ingest::Options { limits, also_named: None, poll_interval, ping_interval },
+            ingest: ingest::Options {
+                limits,
+                also_named: None,
+                own: None,
+                poll_interval,
+                ping_interval,
+            },
+            hold: None,
             cache_bytes: 768 << 20,
             audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
         }
@@ -93,20 +104,14 @@ impl Node {
     ) -> Result<Self, NodeError> {
         let (clock, tasks) = (Clock::System, Tasks::default());
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
+        options
+            .hold
+            .iter()
+            .try_for_each(|did| Actor::require_same(&store, did))
+            .map_err(|error| NodeError::Failed(error.to_string()))?;
         let recorder =
             record.map(|file| Recorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
-        let given = setup
-            .sources
-            .iter()
-            .map(Service::url)
-            .chain([&setup.plc])
-            .chain(&setup.handle_resolver);
-        let wire = WireOptions {
-            trusted: given.cloned().collect(),
-            allow_private: setup.allow_private,
-            plain_only: false,
-            dns_server,
-        };
+        let wire = WireOptions::of(&setup, dns_server);
         let http = Http::live(wire, recorder.transpose()?.map(Arc::new))?;
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
         node.ingest.connect()?;

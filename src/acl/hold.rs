@@ -163,6 +163,13 @@ impl Actions {
         Self(self.0 | other.0)
     }
 
+    /// As a record's `permissions` names them.
+    pub fn permissions(self) -> Vec<&'static str> {
+        self.iter()
+            .map(|action| ["blob:read", "blob:write", "crew:admin"][action as usize])
+            .collect()
+    }
+
     pub fn iter(self) -> impl Iterator<Item = Action> {
         [Action::Read, Action::Write, Action::Admin].into_iter().filter(move |a| self.contains(*a))
     }

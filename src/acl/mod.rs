@@ -17,8 +17,8 @@ mod view;
 
 pub use decide::{Decision, Needs, Question, Reason, decide};
 pub use hold::{
-    Action, Actions, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, HoldId, HoldName, is_hold_path,
-    parse_reference, record_uri,
+    Action, Actions, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
+    is_hold_path, parse_reference, record_uri,
 };
 pub use rules::Rules;
 pub use truth::Truth;

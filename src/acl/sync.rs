@@ -61,6 +61,9 @@ pub struct RepoSync {
     pub confirmed_at: Timestamp,
     /// The sources that would bring any commit made since.
     pub carriers: Vec<ServiceUrl>,
+    /// muster keeps this repo itself, so its copy is always current.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub own: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +75,7 @@ pub struct Confirmation {
 
 impl RepoSync {
     pub fn confirmation(&self, sources: &Sources, now: Timestamp) -> Confirmation {
-        let mut at = self.confirmed_at;
+        let mut at = if self.own { now } else { self.confirmed_at };
         let (mut broken, mut unbroken) = (false, false);
         for spans in self.carriers.iter().filter_map(|url| sources.0.get(url)) {
             // Only a span that was already running at the confirmation can extend it.

@@ -26,6 +26,10 @@ impl ApiError {
         Self { reason: Some(reason), ..Self::new(StatusCode::FORBIDDEN, "Forbidden", message) }
     }
 
+    pub fn renamed(self, old: &str, new: &'static str) -> Self {
+        Self { name: if self.name == old { new } else { self.name }, ..self }
+    }
+
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "InvalidRequest", message)
     }

@@ -15,17 +15,18 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio_util::io::ReaderStream;
 
-use super::{auth::bearer, error::ApiError, params::json_body};
+use super::{actor, auth::bearer, error::ApiError, params::json_body};
 use crate::{
     acl::Action,
-    hold::{Caller, Digest, Hold, HoldError, Link, Part, PartNumber, UploadId},
+    hold::{Caller, Demand, Digest, Hold, HoldError, Link, Part, PartNumber, UploadId, crew::Crew},
     proto::{Did, SyntaxError},
 };
 
 type Shared = State<Arc<Hold>>;
-type Reply<T = Json<Value>> = Result<T, ApiError>;
+pub(super) type Reply<T = Json<Value>> = Result<T, ApiError>;
 
-pub fn router(hold: Arc<Hold>) -> Router {
+/// With `crew`, it also serves the hold's own repo.
+pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>) -> Router {
     let routes = Router::new()
         .route("/xrpc/io.atcr.hold.initiateUpload", post(initiate))
         .route("/xrpc/io.atcr.hold.getPartUploadUrl", post(part_url))
@@ -36,11 +37,13 @@ pub fn router(hold: Arc<Hold>) -> Router {
         .route("/uploads/{id}/{number}", put(linked_part))
         .route("/blobs/{digest}", get(linked_blob))
         .route("/healthz", get(async || "ok\n"));
-    super::with_fallbacks(routes).with_state(hold)
+    super::with_fallbacks(
+        routes.with_state(hold).merge(crew.map(actor::routes).unwrap_or_default()),
+    )
 }
 
 /// `failure` is the method's own name for a failure of the store.
-pub(super) fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
+fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
     move |error| {
         let (status, name) = match &error {
             HoldError::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "AuthenticationRequired"),
@@ -49,6 +52,11 @@ pub(super) fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
             HoldError::InvalidUploadId => (StatusCode::BAD_REQUEST, "InvalidUploadId"),
             HoldError::MissingParts(_) => (StatusCode::BAD_REQUEST, "MissingParts"),
             HoldError::Rejected(_) => (StatusCode::BAD_REQUEST, failure),
+            HoldError::Invalid(_) => (StatusCode::BAD_REQUEST, "InvalidRequest"),
+            HoldError::Swap(_) => (StatusCode::BAD_REQUEST, "InvalidSwap"),
+            HoldError::NoRecord => (StatusCode::BAD_REQUEST, "RecordNotFound"),
+            HoldError::OwnerOnly(_) => (StatusCode::FORBIDDEN, "OwnerOnly"),
+            HoldError::RegistrationDisabled => (StatusCode::FORBIDDEN, "RegistrationDisabled"),
             HoldError::NoBlob => (StatusCode::NOT_FOUND, "BlobNotFound"),
             HoldError::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "PayloadTooLarge"),
             HoldError::TooMany(_) => (StatusCode::TOO_MANY_REQUESTS, "RateLimitExceeded"),
@@ -76,22 +84,28 @@ pub(super) fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
     }
 }
 
-const OTHER: &str = "InternalServerError";
+impl From<HoldError> for ApiError {
+    fn from(error: HoldError) -> Self {
+        refusal("InternalServerError")(error)
+    }
+}
 
 /// `None` only for a request that offers no credential at all.
-async fn who(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Option<Did>> {
+pub(super) async fn who(
+    hold: &Hold,
+    uri: &Uri,
+    headers: &HeaderMap,
+    demand: Demand,
+) -> Reply<Option<Did>> {
     if !headers.contains_key(header::AUTHORIZATION) {
         return Ok(None);
     }
     let method = uri.path().trim_start_matches("/xrpc/");
-    hold.authenticate(bearer(headers).unwrap_or_default(), method)
-        .await
-        .map(Some)
-        .map_err(refusal(OTHER))
+    Ok(Some(hold.authenticate(bearer(headers).unwrap_or_default(), method, demand).await?))
 }
 
 async fn writer(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Caller> {
-    hold.writer(who(hold, uri, headers).await?).await.map_err(refusal(OTHER))
+    Ok(hold.writer(who(hold, uri, headers, Demand::Usual).await?).await?)
 }
 
 /// Parses a string or a number. `error` is the lexicon's name for its being wrong or absent.
@@ -171,7 +185,7 @@ type LinkQuery = Result<Query<Link>, QueryRejection>;
 fn follow(hold: &Hold, path: &str, link: LinkQuery) -> Reply<Option<Did>> {
     let unsigned =
         |_| HoldError::Unauthenticated("this URL is not signed; ask for a new one".into());
-    link.map_err(unsigned).and_then(|Query(link)| hold.follow(path, link)).map_err(refusal(OTHER))
+    Ok(link.map_err(unsigned).and_then(|Query(link)| hold.follow(path, link))?)
 }
 
 async fn linked_part(
@@ -181,10 +195,7 @@ async fn linked_part(
     headers: HeaderMap,
     body: Body,
 ) -> Reply<Response> {
-    let caller = hold
-        .writer(follow(&hold, &format!("/uploads/{id}/{number}"), link)?)
-        .await
-        .map_err(refusal(OTHER))?;
+    let caller = hold.writer(follow(&hold, &format!("/uploads/{id}/{number}"), link)?).await?;
     receive(&hold, &caller, (id.into(), number.into()), &headers, body).await
 }
 
@@ -220,22 +231,15 @@ async fn get_blob(
     uri: Uri,
     headers: HeaderMap,
 ) -> Reply<Response> {
-    let reader = who(&hold, &uri, &headers).await?;
-    hold.allow(reader.as_ref(), Action::Read).await.map_err(refusal(OTHER))?;
+    let reader = who(&hold, &uri, &headers, Demand::Usual).await?;
+    hold.allow(reader.as_ref(), Action::Read).await?;
     let params: HashMap<_, _> =
         url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).collect();
-    // A `%3A` in a did:web that was not escaped again arrives as a colon.
-    let (ours, plain) =
-        (&hold.settings.did, |did: &str| did.trim().to_ascii_lowercase().replace("%3a", ":"));
-    if params.get("did").is_some_and(|did| plain(did) != plain(ours.as_str())) {
-        return Err(ApiError::new(
-            StatusCode::BAD_REQUEST,
-            "RepoNotFound",
-            format!("this hold is {ours}"),
-        ));
+    if params.get("did").is_some_and(|did| !actor::is_same_did(did, &hold.settings.did)) {
+        return Err(actor::no_such_repo(&hold.settings.did));
     }
     let digest = parse(&json!(params.get("cid")), "InvalidDigest")?;
-    let size = hold.size_of(&digest).await.map_err(refusal(OTHER))?;
+    let size = hold.size_of(&digest).await?;
     let accept =
         headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
     let wants_url = accept
@@ -245,7 +249,7 @@ async fn get_blob(
     if method == Method::HEAD || !wants_url && hold.file(&digest).is_some() {
         return send(&hold, &digest, size, &method, &headers).await;
     }
-    let url = hold.download_url(&digest, reader.as_ref()).await.map_err(refusal(OTHER))?;
+    let url = hold.download_url(&digest, reader.as_ref()).await?;
     let no_store = [(header::CACHE_CONTROL, "no-store")];
     Ok(if wants_url {
         (no_store, Json(json!({ "url": url }))).into_response()
@@ -262,10 +266,9 @@ async fn linked_blob(
     headers: HeaderMap,
 ) -> Reply<Response> {
     let reader = follow(&hold, &format!("/blobs/{digest}"), link)?;
-    hold.allow(reader.as_ref(), Action::Read).await.map_err(refusal(OTHER))?;
+    hold.allow(reader.as_ref(), Action::Read).await?;
     let digest = parse(&digest.into(), "InvalidDigest")?;
-    send(&hold, &digest, hold.size_of(&digest).await.map_err(refusal(OTHER))?, &method, &headers)
-        .await
+    send(&hold, &digest, hold.size_of(&digest).await?, &method, &headers).await
 }
 
 /// `None` for the whole blob: a header that we cannot read or serve may be passed over.
@@ -310,12 +313,9 @@ async fn send(
             let mut file =
                 tokio::fs::File::open(hold.file(digest).ok_or(HoldError::NoBlob)?).await?;
             file.seek(SeekFrom::Start(range.start)).await?;
-            Ok(file.take(range.end - range.start))
+            Ok::<_, HoldError>(file.take(range.end - range.start))
         };
-        body = Body::from_stream(ReaderStream::with_capacity(
-            open.await.map_err(refusal(OTHER))?,
-            256 << 10,
-        ));
+        body = Body::from_stream(ReaderStream::with_capacity(open.await?, 256 << 10));
     }
     // Anyone who may push chooses these bytes, so no browser may render them.
     let opaque = [

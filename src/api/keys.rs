@@ -12,7 +12,6 @@ use super::{
     Shared,
     auth::Authorized,
     error::ApiError,
-    hold::refusal,
     params::json_body,
     xrpc::{Reply, reply},
 };
@@ -50,10 +49,7 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
             "`name` may have 200 bytes, and `expiresAt` must be in the future",
         ));
     }
-    let (info, secret) = Keys::of(&api.query.store)
-        .create(did, name, expires_at, now)
-        .await
-        .map_err(refusal("InternalServerError"))?;
+    let (info, secret) = Keys::of(&api.query.store).create(did, name, expires_at, now).await?;
     reply(json!({ "key": info, "secret": secret }))
 }
 

@@ -1,5 +1,6 @@
 //! The HTTP interface: parse, call, render.
 
+mod actor;
 mod auth;
 mod authzen;
 mod error;

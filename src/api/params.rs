@@ -1,8 +1,10 @@
 //! Reading requests. A mistyped or repeated parameter is refused: passing over `acton=admin` would
 //! answer another question than the caller's.
 
-use std::{borrow::Cow, fmt::Display};
+use std::{borrow::Cow, fmt::Display, time::Duration};
 
+use axum::body::{Body, Bytes};
+use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
 use super::error::ApiError;
@@ -14,13 +16,22 @@ pub struct Params<'a>(SmallVec<[(Cow<'a, str>, Cow<'a, str>); 4]>);
 
 impl<'a> Params<'a> {
     pub fn parse(query: Option<&'a str>, known: &[&str]) -> Result<Self, ApiError> {
+        Self::read(query, Some(known))
+    }
+
+    /// For atproto's own methods, whose lexicons may gain parameters at any time.
+    pub fn foreign(query: Option<&'a str>) -> Result<Self, ApiError> {
+        Self::read(query, None)
+    }
+
+    fn read(query: Option<&'a str>, known: Option<&[&str]>) -> Result<Self, ApiError> {
         let query = query.unwrap_or_default();
         if query.len() > MAX_QUERY_BYTES {
             return Err(ApiError::invalid(format!("the query is over {MAX_QUERY_BYTES} bytes")));
         }
         let mut params = Self(SmallVec::new());
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
-            if !known.contains(&&*name) {
+            if let Some(known) = known.filter(|known| !known.contains(&&*name)) {
                 return Err(ApiError::invalid(format!(
                     "unknown parameter `{name:.40}`; this method takes {}",
                     known.join(", ")
@@ -52,18 +63,21 @@ impl<'a> Params<'a> {
         self.0.iter().any(|(other, _)| other == name)
     }
 
-    /// `at`, `cursor` and `limit`.
-    pub fn paging(&self) -> Result<Paging, ApiError> {
-        let limit = |text: &str| {
+    pub fn limit(&self, most: usize) -> Result<Option<usize>, ApiError> {
+        self.optional("limit", |text| {
             text.parse()
                 .ok()
-                .filter(|limit| (1..=1_000).contains(limit))
-                .ok_or("give a number from 1 to 1000")
-        };
+                .filter(|limit| (1..=most).contains(limit))
+                .ok_or(format!("give a number from 1 to {most}"))
+        })
+    }
+
+    /// `at`, `cursor` and `limit`.
+    pub fn paging(&self) -> Result<Paging, ApiError> {
         Ok(Paging {
             at: self.optional("at", str::parse)?,
             cursor: self.optional("cursor", str::parse)?,
-            limit: self.optional("limit", limit)?.unwrap_or(100),
+            limit: self.limit(1_000)?.unwrap_or(100),
         })
     }
 
@@ -88,20 +102,22 @@ impl<'a> Params<'a> {
 
 const MAX_BODY_BYTES: usize = 4 << 20;
 
-pub async fn json_body<T: serde::de::DeserializeOwned>(
-    body: axum::body::Body,
-) -> Result<T, ApiError> {
-    let read = tokio::time::timeout(
-        std::time::Duration::from_secs(30),
-        axum::body::to_bytes(body, MAX_BODY_BYTES),
-    );
-    let bytes = read
-        .await
+pub async fn body_bytes(body: Body) -> Result<Bytes, ApiError> {
+    let read =
+        tokio::time::timeout(Duration::from_secs(30), axum::body::to_bytes(body, MAX_BODY_BYTES));
+    read.await
         .ok()
         .and_then(Result::ok)
-        .ok_or_else(|| ApiError::invalid("the body is over 4 MiB, or took over 30 s"))?;
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        .ok_or_else(|| ApiError::invalid("the body is over 4 MiB, or took over 30 s"))
+}
+
+pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     serde_json::from_slice(bytes).map_err(|error| {
         ApiError::invalid(format!("the body is not what this method takes: {error}"))
     })
+}
+
+pub async fn json_body<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
+    parse_json(&body_bytes(body).await?)
 }

@@ -17,7 +17,7 @@ use crate::{
     },
 };
 
-const CHANGES: [&str; 14] = [
+const CHANGES: [&str; 15] = [
     "seq",
     "time",
     "kind",
@@ -31,6 +31,7 @@ const CHANGES: [&str; 14] = [
     "expiresAt",
     "reason",
     "rev",
+    "actor",
     "detail",
 ];
 const DECISIONS: [&str; 11] = [
@@ -141,6 +142,7 @@ impl<W: Write> Sheet<W> {
                 ("expiresAt", fields(&["expiresAt"])),
                 ("reason", fields(&["reason"])),
                 ("rev", records.rev.to_string()),
+                ("actor", text(entry.actor.as_ref())),
                 ("detail", text(record.and_then(|record| crate::query::as_json(&record.bytes)))),
             ];
             self.row(&[&common[..], &own].concat())?;

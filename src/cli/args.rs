@@ -7,7 +7,11 @@ use tracing::level_filters::LevelFilter;
 
 use crate::{
     acl::fact::{Service, Settings},
-    identity::recording::Setup,
+    identity::{
+        Resolver,
+        http::{Http, WireOptions},
+        recording::Setup,
+    },
     ingest, node,
     proto::{Did, ServiceUrl},
 };
@@ -34,6 +38,16 @@ pub enum Command {
     Serve(Box<Serve>),
     #[command(flatten)]
     Ask(super::ask::Ask),
+    /// Sign in to your account, to manage rules
+    Login(super::login::Login),
+    /// End the stored session
+    Logout(super::login::Logout),
+    /// Manage who is on a hold's crew
+    #[command(subcommand)]
+    Crew(super::crew::Crew),
+    /// Manage who is barred from a hold
+    #[command(subcommand)]
+    Bar(super::crew::Bar),
     /// Push a file to a hold, or pull a blob from one
     #[command(subcommand)]
     Blob(super::blob::Blob),
@@ -153,6 +167,25 @@ pub struct Sources {
     /// Follow only this repo; with no other source, at its own PDS (repeatable)
     #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
     track: Vec<Did>,
+    #[command(flatten)]
+    pub resolvers: Resolvers,
+    /// Deny as stale when a repo has not been confirmed for this long
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = span)]
+    max_staleness: Duration,
+}
+
+impl Sources {
+    pub fn setup(&self) -> Setup {
+        Setup {
+            sources: Service::all(&self.relay, &self.pds),
+            settings: Settings::new(self.max_staleness),
+            ..self.resolvers.setup(self.track.clone())
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Resolvers {
     /// The PLC directory
     #[arg(long, value_name = "URL", default_value = node::DEFAULT_PLC)]
     plc: ServiceUrl,
@@ -165,21 +198,28 @@ pub struct Sources {
     /// Permit http and private addresses found in DID documents (for development)
     #[arg(long)]
     allow_private_network: bool,
-    /// Deny as stale when a repo has not been confirmed for this long
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = span)]
-    max_staleness: Duration,
 }
 
-impl Sources {
-    pub fn setup(&self) -> Setup {
+impl Resolvers {
+    /// Follows these repos at their own PDSes.
+    pub fn setup(&self, track: Vec<Did>) -> Setup {
         Setup {
-            sources: Service::all(&self.relay, &self.pds),
-            track: self.track.clone(),
+            sources: Vec::new(),
+            track,
             plc: self.plc.clone(),
             handle_resolver: self.handle_resolver.clone(),
             allow_private: self.allow_private_network,
-            settings: Settings::new(self.max_staleness),
+            settings: Settings::new(node::DEFAULT_MAX_STALENESS),
         }
+    }
+
+    /// For a command that runs no node.
+    pub fn open(&self) -> Result<Resolver, node::NodeError> {
+        let setup = self.setup(Vec::new());
+        Ok(Resolver::new(
+            Http::live(WireOptions::of(&setup, self.dns_server), None)?.into(),
+            &setup,
+        ))
     }
 }
 
@@ -223,11 +263,13 @@ impl Tuning {
         let ingest = ingest::Options {
             limits,
             also_named: None,
+            own: None,
             poll_interval: self.poll_interval,
             ping_interval: self.ping_interval,
         };
         node::Options {
             ingest,
+            hold: None,
             cache_bytes: self.cache_size,
             audit_retention: self.audit_retention,
         }

@@ -1,10 +1,6 @@
 //! A subcommand for each query.
 
-use std::{
-    io::Read,
-    path::{Path, PathBuf},
-    process::ExitCode,
-};
+use std::{path::PathBuf, process::ExitCode};
 
 use clap::{Args, Subcommand};
 use futures_util::TryStreamExt;
@@ -13,18 +9,13 @@ use serde_json::{Value, json};
 use super::{
     CliError, Result,
     client::{Client, Params, Target, text},
-    open, render, say,
+    read_text, render, say,
     typed::{Account, Hold, end, moment},
 };
 use crate::{
     acl::{Action, BARRED, CREW},
-    proto::{
-        Tid,
-        text::{decoded, printable_json},
-    },
+    proto::{Tid, text::printable_json},
 };
-
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Subcommand)]
 pub enum Ask {
@@ -265,16 +256,6 @@ impl Check {
         // The exit code rests on this field.
         serde_json::from_value::<bool>(answer["allowed"].clone())?;
         Ok(answer)
-    }
-}
-
-fn read_text(path: &Path) -> Result<String> {
-    let text = std::io::read_to_string(decoded(open(path)?.take(MAX_FILE_BYTES + 1)));
-    match text.map_err(|error| CliError::Read(path.into(), error))? {
-        text if text.len() as u64 >= MAX_FILE_BYTES => {
-            Err(CliError::Usage(format!("{path:?} is over 4 MiB; split it")))
-        }
-        text => Ok(text.replace("\r\n", "\n").replace('\r', "\n")),
     }
 }
 

@@ -56,6 +56,11 @@ pub fn text(value: Option<impl ToString>) -> Option<String> {
 }
 
 impl Target {
+    /// Whether anyone has said where the server is.
+    pub fn is_given(&self) -> bool {
+        self.server.is_some()
+    }
+
     pub fn open(self) -> Result<Client> {
         if let (None, Some(data)) = (&self.server, &self.data) {
             match Node::stopped(data) {

@@ -8,13 +8,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, builder::BoolishValueParser};
+use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
 use super::args::Cli;
 use crate::proto::text::decoded;
 
 const MAX_BYTES: u64 = 4 << 20;
+/// These also work without our prefix, as an ATCR hold's settings have them.
+const ATCR_VARIABLES: [&str; 5] =
+    ["HOLD_OWNER", "HOLD_ALLOW_ALL_CREW", "HOLD_PUBLIC", "HOLD_REGION", "HOLD_PROVIDER"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
@@ -73,6 +76,14 @@ fn is_switch(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::SetTrue)
 }
 
+fn switch(text: &str) -> Result<bool, &'static str> {
+    match text.trim().trim_matches(['"', '\'']).to_ascii_lowercase().as_str() {
+        "true" | "t" | "yes" | "y" | "on" | "1" => Ok(true),
+        "false" | "f" | "no" | "n" | "off" | "0" => Ok(false),
+        _ => Err("write true or false"),
+    }
+}
+
 pub fn command(settings: &[Setting], args: &[OsString]) -> Command {
     let typed = |flag: &str| {
         args.iter().filter_map(|arg| arg.to_str()?.split('=').next()).any(|arg| arg == flag)
@@ -83,8 +94,14 @@ pub fn command(settings: &[Setting], args: &[OsString]) -> Command {
         if name == "server" && typed("--data") || name == "data" && typed("--server") {
             return arg;
         }
-        let variable = variable(&name);
         // Compose files and shells set a variable empty to mean "unset".
+        let is_set =
+            |variable: &str| std::env::var_os(variable).is_some_and(|value| !value.is_empty());
+        let ours = variable(&name);
+        let atcr = ours
+            .strip_prefix("MUSTER_")
+            .filter(|theirs| ATCR_VARIABLES.contains(theirs) && is_set(theirs) && !is_set(&ours));
+        let variable = atcr.map_or(ours.clone(), String::from);
         if std::env::var_os(&variable).is_none_or(|value| !value.is_empty()) {
             arg = arg.env(variable).hide_env_values(true);
         }
@@ -92,7 +109,7 @@ pub fn command(settings: &[Setting], args: &[OsString]) -> Command {
         if is_list(&arg) && !["grant", "bar", "add"].contains(&name.as_str()) {
             arg = arg.value_delimiter(',');
         } else if is_switch(&arg) {
-            arg = arg.value_parser(BoolishValueParser::new());
+            arg = arg.value_parser(switch);
         }
         match settings.iter().find(|(key, _)| *key == name) {
             Some((_, values)) => arg.default_values(values),
@@ -195,7 +212,6 @@ fn values(flag: &Arg, value: &DeValue) -> Result<Vec<String>, String> {
         let alone =
             Command::new("").arg(Arg::new("value").value_parser(flag.get_value_parser().clone()));
         alone.try_get_matches_from(["", "--", &text]).map_err(|error| match error.source() {
-            _ if is_switch(flag) => "write true or false".to_owned(),
             Some(cause) => cause.to_string(),
             None => format!("{text:?} is not a value that it takes"),
         })?;
@@ -247,7 +263,7 @@ mod tests {
     #[test]
     fn the_schema_and_the_manual_list_every_key() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let manual = ["configuration", "command-line", "audit", "hold"]
+        let manual = ["configuration", "command-line", "audit", "hold", "crew"]
             .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
             .concat();
         let command = command(&[], &[]);

@@ -141,5 +141,5 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
         }
         Ok(())
     };
-    tokio::join!(api::serve(listener, api::hold::router(hold), &done), push).1
+    tokio::join!(api::serve(listener, api::hold::router(hold, None), &done), push).1
 }

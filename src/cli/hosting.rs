@@ -7,10 +7,12 @@ use clap::Args;
 use super::{
     CliError, Result,
     args::{address, server, size, span},
+    login::Credentials,
 };
 use crate::{
     acl::{HoldId, HoldName},
-    hold::{Settings, blobs::S3Settings},
+    hold::{Settings, actor::Captain, blobs::S3Settings},
+    manage::Registration,
     proto::{Did, ServiceUrl},
 };
 
@@ -32,6 +34,29 @@ pub struct Hosting {
     /// The hold whose rules decide (without this: --hold-did)
     #[arg(long, value_name = "HOLD")]
     hold_acl: Option<HoldId>,
+    /// The hold's owner; muster then keeps the hold's own repo, or registers an at:// hold
+    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
+    hold_owner: Option<Did>,
+    /// Let anyone read
+    #[arg(long)]
+    hold_public: bool,
+    /// Let any account join the crew
+    #[arg(long)]
+    hold_allow_all_crew: bool,
+    /// Where the hold is, for its captain record
+    #[arg(long, value_name = "TEXT")]
+    hold_region: Option<String>,
+    /// Who runs its servers, for its captain record
+    #[arg(long, value_name = "TEXT")]
+    hold_provider: Option<String>,
+    /// Ask this relay to follow the hold's own repo (repeatable)
+    #[arg(long, value_name = "URL")]
+    pub request_crawl: Vec<ServiceUrl>,
+    /// Leave the allow-all record of an at:// hold alone
+    #[arg(long)]
+    no_manage_allow_all: bool,
+    #[command(flatten)]
+    pub credentials: Credentials,
     /// Take a service token only for exactly the method called, and only once
     #[arg(long)]
     strict_service_auth: bool,
@@ -67,6 +92,15 @@ pub struct Hosting {
     pub min_free_space: u64,
 }
 
+pub enum Home<'a> {
+    /// In the hold's own repo, which this muster keeps.
+    Own(Captain),
+    /// In its owner's repo.
+    Owners(Registration<'a>),
+    /// In the hold's own repo, at another server.
+    Elsewhere,
+}
+
 fn usage(problem: &str) -> CliError {
     CliError::Usage(problem.into())
 }
@@ -82,8 +116,10 @@ impl Hosting {
 
     /// Refuses flags that would do nothing, since their author expects them to.
     pub fn check(&self) -> Result {
-        if self.hold_listen.is_none() && (self.hold_acl.is_some() || self.s3_bucket.is_some()) {
-            return Err(usage("--hold-acl and --s3-bucket need --hold-listen ADDR"));
+        if self.hold_listen.is_none()
+            && (self.hold_acl.is_some() || self.hold_owner.is_some() || self.s3_bucket.is_some())
+        {
+            return Err(usage("--hold-acl, --hold-owner and --s3-bucket need --hold-listen ADDR"));
         }
         if self.s3_bucket.is_none()
             && self.s3_endpoint.as_ref().or(self.s3_public_endpoint.as_ref()).is_some()
@@ -104,15 +140,10 @@ impl Hosting {
         let url: ServiceUrl = self.hold_url.clone().or_else(local).ok_or_else(|| {
             usage("give --hold-url, the URL at which clients reach --hold-listen")
         })?;
-        let of_url = || {
-            format!("did:web:{}", url.as_str().split_once("://")?.1.replace(':', "%3A"))
-                .parse()
-                .ok()
-        };
         let did: Did = self
             .hold_did
             .clone()
-            .or_else(of_url)
+            .or_else(|| url.did_web())
             .ok_or_else(|| usage("--hold-url makes no did:web; give --hold-did"))?;
         Ok(Settings {
             acl: self
@@ -128,6 +159,56 @@ impl Hosting {
             upload_ttl: self.upload_ttl,
             url_ttl: self.url_ttl.clamp(Duration::from_secs(1), MAX_URL_TTL),
         })
+    }
+
+    pub fn names_acl(&self) -> bool {
+        self.hold_acl.is_some()
+    }
+
+    /// Where the rules of the hold with these settings are kept.
+    pub fn home<'a>(&self, Settings { acl, did, .. }: &'a Settings) -> Result<Home<'a>> {
+        let text = |given: &Option<String>| {
+            given.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(String::from)
+        };
+        let home = match (&self.hold_owner, &acl.name) {
+            (Some(owner), HoldName::Named(_)) if *owner != acl.repo => {
+                return Err(usage(&format!(
+                    "--hold-owner (HOLD_OWNER) is {owner}, but {acl} is in the repo of {}; make them agree",
+                    acl.repo
+                )));
+            }
+            (owner, HoldName::Named(_)) => Home::Owners(Registration {
+                hold: acl,
+                declare: owner.is_some().then_some(self.hold_public),
+                allow_all: (!self.no_manage_allow_all).then_some(self.hold_allow_all_crew),
+            }),
+            (Some(_), HoldName::Itself) if acl.repo != *did => {
+                return Err(usage(&format!(
+                    "--hold-owner would keep the repo of {did}, but --hold-acl decides by {acl}; drop one of them"
+                )));
+            }
+            (Some(owner), HoldName::Itself) => Home::Own(Captain {
+                owner: owner.clone(),
+                public: self.hold_public,
+                allow_all_crew: self.hold_allow_all_crew,
+                region: text(&self.hold_region),
+                provider: text(&self.hold_provider),
+            }),
+            (None, HoldName::Itself) => Home::Elsewhere,
+        };
+        if !self.request_crawl.is_empty() && !matches!(home, Home::Own(_)) {
+            return Err(usage(
+                "--request-crawl is for a hold that keeps its own repo, with --hold-owner",
+            ));
+        }
+        if self.hold_owner.is_none() && self.hold_public
+            || self.hold_allow_all_crew && matches!(home, Home::Elsewhere)
+        {
+            tracing::warn!(
+                "without --hold-owner, the hold's own records say whether it is public or open"
+            );
+        }
+        Ok(home)
     }
 
     pub fn s3(&self) -> Option<S3Settings> {

@@ -6,9 +6,12 @@ mod audit;
 mod blob;
 mod client;
 mod config;
+mod crew;
 mod demo;
 mod hosting;
 mod key;
+mod launch;
+mod login;
 mod maintain;
 mod render;
 mod replay;
@@ -16,7 +19,7 @@ mod serve;
 mod typed;
 
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal, Read, Write},
     net::SocketAddr,
     path::PathBuf,
     process::ExitCode,
@@ -31,8 +34,12 @@ use crate::{
     hold::HoldError,
     identity::http::HttpError,
     ingest::ReplayError,
+    manage::ManageError,
     node::NodeError,
-    proto::{ServiceUrl, text::printable},
+    proto::{
+        ServiceUrl,
+        text::{decoded, printable},
+    },
     query::QueryError,
     store::{StoreError, refold::RefoldError},
 };
@@ -53,6 +60,8 @@ enum CliError {
     Bucket(String, #[source] HoldError),
     #[error(transparent)]
     Hosting(#[from] HoldError),
+    #[error(transparent)]
+    Manage(#[from] ManageError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
     #[error("cannot ask {0}: {1}; start `muster serve`, or give --server URL or --data DIR")]
@@ -74,6 +83,8 @@ enum CliError {
     #[error(transparent)]
     Io(#[from] io::Error),
 }
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
 
 type Result<T = ()> = std::result::Result<T, CliError>;
 
@@ -110,6 +121,10 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Demo(args) => demo::demo(args).await.map(done),
             Command::Ask(ask) => ask.run().await,
             Command::Blob(blob) => blob.run().await.map(done),
+            Command::Login(login) => login.run().await.map(done),
+            Command::Logout(logout) => logout.run().await.map(done),
+            Command::Crew(crew) => crew.run().await.map(done),
+            Command::Bar(bar) => bar.run().await.map(done),
             Command::Key(key) => key.run().await.map(done),
             Command::Audit(audit) => audit.run().await,
             Command::Verify(folder) => maintain::verify(&folder.data),
@@ -134,6 +149,12 @@ fn say(line: impl std::fmt::Display) -> Result {
     said(line).map(drop)
 }
 
+/// For the person at the terminal, and not for a script that reads the output.
+fn note(line: impl std::fmt::Display) {
+    // With nowhere to write, nobody is there.
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
 /// Prints a line, and says whether anyone is still reading.
 fn said(line: impl std::fmt::Display) -> Result<bool> {
     delivered(writeln!(io::stdout(), "{line}"))
@@ -153,4 +174,23 @@ fn open(path: &std::path::Path) -> Result<Box<dyn io::Read>> {
         return Ok(Box::new(io::stdin()));
     }
     Ok(Box::new(std::fs::File::open(path).map_err(|error| CliError::Read(path.into(), error))?))
+}
+
+/// A file that a person has saved, with `\n` for its line ends.
+fn read_text(path: &std::path::Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    open(path)?
+        .take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| CliError::Read(path.into(), error))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(CliError::Usage(format!("{path:?} is over 4 MiB; split it")));
+    }
+    let mut utf8 = Vec::new();
+    decoded(&bytes[..]).read_to_end(&mut utf8)?;
+    if utf8.contains(&0) {
+        return Err(CliError::Usage(format!("{path:?} is not text; save it as UTF-8 text or CSV")));
+    }
+    // Identifiers are ASCII, so a name beside them may be in any code page.
+    Ok(String::from_utf8_lossy(&utf8).replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::proto::text::printable;
+use crate::proto::{Did, Handle, text::printable};
 
 fn text(value: &Value) -> String {
     match value {
@@ -300,7 +300,10 @@ pub fn change(change: &Value) -> String {
     let (did, identity) = (text(&change["did"]), &change["identity"]);
     let lines = match change["kind"].as_str().unwrap_or_default() {
         "rules" | "expiry" => items(&change["rules"])
-            .map(rule_change)
+            .map(|rule| {
+                rule_change(rule)
+                    + &note(change["actor"].is_string(), format!(" by {}", text(&change["actor"])))
+            })
             .chain((change["truncated"] == true).then(|| "and more".into()))
             .collect(),
         "identity" => vec![format!(
@@ -346,4 +349,51 @@ pub fn keys(body: &Value) -> String {
         text(&body["secret"]),
         &or(table(["ID", "ACCOUNT", "NAME", "CREATED", "EXPIRES", "REVOKED"], rows), "No keys."),
     )
+}
+
+pub fn named(did: &Did, handle: Option<&Handle>) -> String {
+    handle.map_or(did.to_string(), |handle| format!("{handle} ({did})"))
+}
+
+/// Grants or bars, as their repo has them.
+pub fn records(list: &Value) -> String {
+    let rows = items(&list["records"]).map(|it| {
+        let field = |name: &str| text(&it[name]);
+        [
+            who(it),
+            field("handle"),
+            field("actions"),
+            field("state"),
+            field("expiresAt"),
+            path(&it["uri"]),
+            field("reason"),
+        ]
+    });
+    or(table(["WHO", "HANDLE", "ACTIONS", "STATE", "EXPIRES", "RECORD", "REASON"], rows), "None.")
+}
+
+/// One of those, and what was done to it.
+pub fn edit(verb: &str, record: &Value) -> String {
+    let given = |name: &str, before: &str| {
+        note(!record[name].is_null(), format!("{before}{}", text(&record[name])))
+    };
+    let account = if record["handle"].is_string() {
+        format!("{} ({})", text(&record["handle"]), who(record))
+    } else {
+        who(record)
+    };
+    let kind =
+        if path(&record["uri"]).starts_with(crate::acl::BARRED) { "bar on" } else { "grant to" };
+    join(
+        [
+            format!("{verb}: {kind} {account}"),
+            given("actions", "of "),
+            given("expiresAt", "until "),
+        ],
+        " ",
+    )
+}
+
+pub fn standing_of(name: &str, answer: &Value) -> String {
+    join([format!("{name}, to write, is {}", verdict(answer)), path(&answer["rule"])], ", by ")
 }

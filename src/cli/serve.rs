@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
+use axum::Router;
 use futures_util::future::OptionFuture;
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::{
@@ -12,14 +13,11 @@ use tokio::{
 use super::{
     CliError, Result,
     args::{ApiToken, Record, Serve},
+    launch::Launch,
     say,
 };
 use crate::{
     api::{self, Api, Token},
-    hold::{
-        Hold,
-        blobs::{Blobs, S3},
-    },
     node::Node,
 };
 
@@ -27,7 +25,7 @@ use crate::{
 pub struct Front {
     listener: Option<TcpListener>,
     /// The public side, if this is a hold.
-    hold: Option<(TcpListener, Arc<Hold>)>,
+    hold: Option<(TcpListener, Router)>,
     token: Option<Token>,
     metrics: PrometheusHandle,
     signals: [tokio::signal::unix::Signal; 2],
@@ -80,8 +78,7 @@ impl Front {
             draining.cancel();
         };
         let queries = listener.map(|listener| api::serve(listener, api.router(), &draining));
-        let public =
-            hold.map(|(listener, hold)| api::serve(listener, api::hold::router(hold), &draining));
+        let public = hold.map(|(listener, routes)| api::serve(listener, routes, &draining));
         tokio::join!(stop, OptionFuture::from(queries), OptionFuture::from(public));
         Ok(node.close().await?)
     }
@@ -92,33 +89,30 @@ pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener
 }
 
 pub async fn serve(args: Serve) -> Result {
-    let (mut setup, mut options) =
-        (Node::require_source(args.sources.setup())?, args.tuning.options());
+    let (mut setup, mut options) = (args.sources.setup(), args.tuning.options());
     args.hosting.check()?;
-    let mut front = Front::bind(Some(args.listen), &args.token).await?;
-    let mut public = None;
-    if let Some(address) = args.hosting.hold_listen {
-        let listener = bind(address, "--hold-listen").await?;
-        let settings = args.hosting.settings(listener.local_addr()?)?;
-        let s3 = OptionFuture::from(args.hosting.s3().map(async |s3| {
-            S3::open(s3.clone()).await.map_err(|error| CliError::Bucket(s3.bucket, error))
-        }));
-        options.ingest.also_named = Some(settings.acl.repo.clone());
-        if !setup.track.is_empty() {
-            setup.track.push(settings.acl.repo.clone());
-        }
-        public = Some((listener, settings, s3.await.transpose()?));
+    let public = OptionFuture::from(args.hosting.hold_listen.map(|at| bind(at, "--hold-listen")))
+        .await
+        .transpose()?;
+    let settings =
+        public.as_ref().map(|public| args.hosting.settings(public.local_addr()?)).transpose()?;
+    let launch = settings
+        .as_ref()
+        .map(|settings| Launch::prepare(&args, settings, &mut setup, &mut options));
+    let launch = OptionFuture::from(launch).await.transpose()?;
+    if options.ingest.own.is_none() {
+        setup = Node::require_source(setup)?;
     }
-    let node = Node::live(&args.data, setup, options, args.sources.dns_server, None).await?;
-    if let Some((listener, settings, s3)) = public {
-        let blobs = Blobs::open(&args.data, args.hosting.min_free_space, s3)?;
-        tracing::info!(
-            "hold {} is at {}, and decides by {}",
-            settings.did,
-            settings.url,
-            settings.acl
-        );
-        front.hold = Some((listener, Hold::open(settings, node.query.clone(), blobs).await?));
+    let mut front = Front::bind(Some(args.listen), &args.token).await?;
+    let node =
+        Node::live(&args.data, setup, options, args.sources.resolvers.dns_server, None).await?;
+    let opened = tokio::select! {
+        opened = OptionFuture::from(launch.map(|launch| launch.open(&node))) => opened.transpose(),
+        () = front.signalled() => return Ok(node.close().await?),
+    };
+    match opened {
+        Ok(routes) => front.hold = public.zip(routes),
+        Err(error) => return node.close().await.map_err(CliError::from).and(Err(error)),
     }
     front.run(node, std::future::pending()).await
 }
@@ -132,7 +126,7 @@ pub async fn record(args: Record) -> Result {
         data.path(),
         setup,
         args.tuning.options(),
-        args.sources.dns_server,
+        args.sources.resolvers.dns_server,
         Some(&args.file),
     )
     .await?;

@@ -4,7 +4,7 @@ use std::{str::FromStr, time::Duration};
 
 use crate::{
     acl::{HoldName, parse_reference},
-    proto::{Authority, Clock, Did, SyntaxError, Timestamp, tidy},
+    proto::{Authority, Clock, SyntaxError, Timestamp},
     query::At,
 };
 
@@ -14,10 +14,7 @@ pub struct Account(pub Authority);
 impl FromStr for Account {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let account = Did::from_typed(text)
-            .map(Authority::Did)
-            .or_else(|_| tidy(text).parse().map(Authority::Handle));
-        account.map(Self).map_err(|_| SyntaxError::new(text, "a DID or a handle"))
+        Authority::from_typed(text).map(Self)
     }
 }
 

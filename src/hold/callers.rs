@@ -43,6 +43,15 @@ const SCREENING_INTERVAL: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Caller(pub(super) Did);
 
+/// What a method asks of a credential.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Demand {
+    /// As the hold's settings say.
+    Usual,
+    /// A service token for exactly that method, used once.
+    Exact,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Spent {
     id: String,
@@ -152,10 +161,21 @@ fn unresolved() -> HoldError {
 
 impl Hold {
     /// Whose credential this is, for a call of `method`. It decides nothing.
-    pub async fn authenticate(&self, credential: &str, method: &str) -> Result<Did> {
-        let now = self.query.clock.now();
+    pub async fn authenticate(
+        &self,
+        credential: &str,
+        method: &str,
+        demand: Demand,
+    ) -> Result<Did> {
+        let (now, strict) =
+            (self.query.clock.now(), self.settings.strict_auth || demand == Demand::Exact);
         if credential.starts_with(keys::PREFIX) {
-            return self.callers.keys.owner(credential, now);
+            return match demand {
+                Demand::Usual => self.callers.keys.owner(credential, now),
+                Demand::Exact => {
+                    Err(refused("an API key cannot change the crew; send a service token"))
+                }
+            };
         }
         let jwt = Jwt::parse(credential).map_err(refused)?;
         let (claims, ours) = (&jwt.claims, &self.settings.did);
@@ -175,13 +195,11 @@ impl Hold {
         {
             return Err(refused(format!("its `aud` is not {ours}")));
         }
-        if lxm != Some(method)
-            && (self.settings.strict_auth || lxm.is_some_and(|lxm| lxm != ATCR_METHOD))
-        {
+        if lxm != Some(method) && (strict || lxm.is_some_and(|lxm| lxm != ATCR_METHOD)) {
             return Err(refused(format!("its `lxm` is not {method}")));
         }
         self.verify(&jwt, sha256(credential.as_bytes())).await?;
-        if self.settings.strict_auth {
+        if strict {
             self.callers.spend(claims).await?;
         }
         Ok(jwt.claims.iss)

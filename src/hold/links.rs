@@ -26,7 +26,7 @@ impl Links {
     /// The key is kept, so that links outlive a restart.
     pub async fn open(store: &Store) -> Result<Self> {
         let secrets = store.table::<String>("secret");
-        let secret = secrets.get("links")?.map_or_else(|| random_hex(32), Ok)?;
+        let secret = secrets.get("links")?.unwrap_or(random_hex(32)?);
         secrets.put("links", &secret).await?;
         Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())))
     }

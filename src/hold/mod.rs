@@ -1,7 +1,9 @@
 //! A working hold: uploads and downloads of blobs, each decided by the view.
 
+pub mod actor;
 pub mod blobs;
 mod callers;
+pub mod crew;
 mod digest;
 pub mod keys;
 mod links;
@@ -9,7 +11,7 @@ mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
-pub use callers::Caller;
+pub use callers::{Caller, Demand};
 pub use digest::{Digest, Hasher};
 pub use links::Link;
 pub use uploads::{Part, PartNumber, UploadId};
@@ -17,8 +19,9 @@ pub use uploads::{Part, PartNumber, UploadId};
 use self::{blobs::Blobs, callers::Callers, links::Links, uploads::Uploads};
 use crate::{
     acl::{Action, HoldId, Question, Reason},
-    proto::{Did, ServiceUrl},
+    proto::{Did, ServiceUrl, mst::TreeError},
     query::{Query, QueryError},
+    secrets::random_hex,
     store::StoreError,
 };
 
@@ -43,6 +46,17 @@ pub enum HoldError {
     /// The client sent something that the store will not take.
     #[error("{0}")]
     Rejected(String),
+    #[error("{0}")]
+    Invalid(String),
+    /// The repo is not as the write expected.
+    #[error("{0}")]
+    Swap(String),
+    #[error("only the hold's owner may {0}")]
+    OwnerOnly(String),
+    #[error("this hold lets nobody sign on; ask its owner to add you")]
+    RegistrationDisabled,
+    #[error("there is no such record")]
+    NoRecord,
     #[error("there is no such blob")]
     NoBlob,
     #[error(
@@ -55,6 +69,26 @@ pub enum HoldError {
     Storage(String),
     #[error(transparent)]
     Query(#[from] QueryError),
+}
+
+impl HoldError {
+    pub fn anonymous() -> Self {
+        Self::Unauthenticated(
+            "send a service token or an API key as `Authorization: Bearer <token>`".into(),
+        )
+    }
+}
+
+impl From<TreeError> for HoldError {
+    fn from(error: TreeError) -> Self {
+        match error {
+            // Only keys chosen to crowd one node can do this.
+            TreeError::Malformed(what) => {
+                Self::Invalid(format!("that would leave {what}; choose other keys"))
+            }
+            _ => Self::Storage(error.to_string()),
+        }
+    }
 }
 
 impl From<StoreError> for HoldError {
@@ -119,9 +153,7 @@ impl Hold {
         match subject {
             _ if answer.allowed => Ok(()),
             Some(_) => Err(HoldError::Denied(answer.reason, action)),
-            None => Err(HoldError::Unauthenticated(
-                "send a service token or an API key as `Authorization: Bearer <token>`".into(),
-            )),
+            None => Err(HoldError::anonymous()),
         }
     }
 
@@ -154,10 +186,9 @@ impl Hold {
     }
 }
 
-/// `bytes` random bytes, in hex.
-fn random_hex(bytes: usize) -> Result<String> {
-    let mut random = vec![0; bytes];
-    aws_lc_rs::rand::fill(&mut random)
-        .map_err(|_| HoldError::Storage("the system gave no random numbers".into()))?;
-    Ok(data_encoding::HEXLOWER.encode(&random))
+/// Runs `work` to its end, even if the caller hangs up.
+async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    tokio::spawn(work).await.map_err(|error| HoldError::Storage(error.to_string()))?
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, Semaphore};
 
-use super::{Caller, Digest, Hold, HoldError, Result, blobs::Slot, random_hex};
+use super::{Caller, Digest, Hold, HoldError, Result, blobs::Slot, random_hex, to_the_end};
 use crate::{
     acl::Action,
     proto::{Did, SyntaxError, Timestamp},
@@ -278,13 +278,13 @@ impl Hold {
         digest: Digest,
         parts: Vec<Part>,
     ) -> Result<()> {
-        let work = tokio::spawn(async move {
+        to_the_end(async move {
             match self.publish(&caller, &id, &digest, parts).await {
                 Err(HoldError::InvalidUploadId) => self.completed_before(&caller, &id, &digest),
                 outcome => outcome,
             }
-        });
-        work.await.map_err(|error| HoldError::Storage(error.to_string()))?
+        })
+        .await
     }
 
     fn completed_before(

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use reqwest::{
     Method,
-    header::{AUTHORIZATION, HeaderMap},
+    header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -20,6 +20,8 @@ use crate::proto::text::printable;
 
 const SMALL_WITHIN: Duration = Duration::from_secs(10);
 pub const SMALL_BYTES: u64 = 64 << 10;
+const CALL_WITHIN: Duration = Duration::from_secs(60);
+const CALL_BYTES: u64 = 128 << 20;
 /// A download may stall this long, and must then keep up this many bytes a second on average.
 const STALL: Duration = Duration::from_secs(20);
 const MIN_RATE: u64 = 64 << 10;
@@ -53,7 +55,11 @@ impl HttpError {
         let json: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
         let field =
             |name: &str| json[name].as_str().unwrap_or_default().chars().take(400).collect();
-        Self::Status { code, name: field("error"), message: field("message") }
+        Self::Status {
+            code,
+            name: field("error"),
+            message: field(if json["message"].is_null() { "error_description" } else { "message" }),
+        }
     }
 
     pub fn xrpc_name(&self) -> &str {
@@ -164,10 +170,7 @@ impl Http {
     }
 
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
-        match self {
-            Self::Live { wire, .. } => wire.socket(url).await,
-            Self::Replay(_) => Err(HttpError::Transport("a replay opens no socket".into())),
-        }
+        self.wire()?.socket(url).await
     }
 
     /// The body of a successful GET, to be read as it arrives.
@@ -191,11 +194,41 @@ impl Http {
         headers: HeaderMap,
         body: Bytes,
     ) -> Result<reqwest::Response, HttpError> {
-        let Self::Live { wire, .. } = self else {
-            return Err(HttpError::Transport("a replay sends nothing".into()));
+        successful(self.wire()?.send(method, url, headers, body).await?).await
+    }
+
+    /// A call with a JSON answer or none, made as an account and so never recorded. `body` has its
+    /// content type. The headers come back even with a refusal.
+    pub async fn call(
+        &self,
+        method: Method,
+        url: &str,
+        mut headers: HeaderMap,
+        body: Option<(&'static str, String)>,
+    ) -> (HeaderMap, Result<serde_json::Value, HttpError>) {
+        let (mut given, (kind, body)) = (HeaderMap::new(), body.unzip());
+        headers.extend(kind.map(|kind| (CONTENT_TYPE, HeaderValue::from_static(kind))));
+        let call = async {
+            let response =
+                self.wire()?.send(method, url, headers, body.unwrap_or_default().into()).await?;
+            given = response.headers().clone();
+            let response = successful(response).await?;
+            match Body::new(Chunks::Live(Box::new(response)), CALL_BYTES).whole().await? {
+                bytes if bytes.is_empty() => Ok(serde_json::Value::Null),
+                bytes => {
+                    serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("JSON".into()))
+                }
+            }
         };
-        let response = wire.send(method, url, headers, body).await?;
-        if response.status().is_success() { Ok(response) } else { Err(refusal(response).await) }
+        let answer = timeout(CALL_WITHIN, call).await.unwrap_or(Err(HttpError::Timeout));
+        (given, answer)
+    }
+
+    fn wire(&self) -> Result<&Wire, HttpError> {
+        match self {
+            Self::Live { wire, .. } => Ok(wire),
+            Self::Replay(_) => Err(HttpError::Transport("a replay sends nothing".into())),
+        }
     }
 
     pub async fn bytes(&self, url: &str, limit: u64) -> Result<Vec<u8>, HttpError> {
@@ -252,9 +285,12 @@ pub fn authorization(token: Option<&str>) -> Result<HeaderMap, HttpError> {
         .collect())
 }
 
-async fn refusal(response: reqwest::Response) -> HttpError {
+async fn successful(response: reqwest::Response) -> Result<reqwest::Response, HttpError> {
+    if response.status().is_success() {
+        return Ok(response);
+    }
     let code = response.status().as_u16();
     let body =
         Body::new(Chunks::Live(Box::new(response)), SMALL_BYTES).whole().await.unwrap_or_default();
-    HttpError::of_status(code, &body)
+    Err(HttpError::of_status(code, &body))
 }

@@ -13,23 +13,33 @@ pub enum Pace {
     Replay,
 }
 
-/// A burst of five, then one for each interval.
+/// A burst, of five unless said otherwise, then one for each interval.
 #[derive(Debug)]
 pub struct Allowance {
     interval: Duration,
+    burst: u32,
     /// When the burst will be whole again.
     full_at: Instant,
 }
 
 impl Allowance {
     pub fn new(interval: Duration, pace: Pace) -> Self {
+        Self::bursting(BURST, interval, pace)
+    }
+
+    pub fn bursting(burst: u32, interval: Duration, pace: Pace) -> Self {
         let interval = if pace == Pace::Live { interval } else { Duration::ZERO };
-        Self { interval, full_at: Instant::now() }
+        Self { interval, burst, full_at: Instant::now() }
     }
 
     /// How long the next turn is away.
     pub fn wait(&self) -> Duration {
-        (self.full_at - Instant::now()).saturating_sub(self.interval * (BURST - 1))
+        (self.full_at - Instant::now()).saturating_sub(self.interval * (self.burst - 1))
+    }
+
+    /// Books a turn only if there is one now.
+    pub fn take(&mut self) -> bool {
+        self.wait().is_zero() && self.book().is_zero()
     }
 
     /// Books the next turn, and gives the wait for it.

@@ -23,8 +23,11 @@ use tokio_tungstenite::{
 };
 use url::{Origin, Url};
 
-use super::{dns::Dns, guard, http::HttpError};
-use crate::proto::{ServiceUrl, frame::MAX_FRAME_BYTES};
+use super::{dns::Dns, guard, http::HttpError, recording::Setup};
+use crate::{
+    acl::fact::Service,
+    proto::{ServiceUrl, frame::MAX_FRAME_BYTES},
+};
 
 const MAX_REDIRECTS: usize = 3;
 const HEADERS_WITHIN: Duration = Duration::from_secs(20);
@@ -45,6 +48,23 @@ pub struct WireOptions {
     /// Trust no certificate, and so need none on the machine.
     pub plain_only: bool,
     pub dns_server: Option<SocketAddr>,
+}
+
+impl WireOptions {
+    pub fn of(setup: &Setup, dns_server: Option<SocketAddr>) -> Self {
+        let given = setup
+            .sources
+            .iter()
+            .map(Service::url)
+            .chain([&setup.plc])
+            .chain(&setup.handle_resolver);
+        Self {
+            trusted: given.cloned().collect(),
+            allow_private: setup.allow_private,
+            plain_only: false,
+            dns_server,
+        }
+    }
 }
 
 pub struct Wire {

@@ -4,6 +4,7 @@ mod discovery;
 mod follower;
 mod lanes;
 mod mailbox;
+mod own;
 mod progress;
 mod quota;
 mod reconcile;
@@ -20,6 +21,7 @@ use std::{
 };
 
 use foldhash::{HashMap, HashSet};
+pub use own::own_entry;
 use parking_lot::{Mutex, RwLock};
 pub use quota::Limits;
 pub use replay::{Replay, ReplayError};
@@ -59,6 +61,8 @@ pub struct Options {
     pub limits: Limits,
     /// A repo that the operator named, though not to the exclusion of others.
     pub also_named: Option<Did>,
+    /// The repo that this muster keeps itself, and so never follows.
+    pub own: Option<Did>,
     pub poll_interval: Duration,
     pub ping_interval: Duration,
 }
@@ -116,22 +120,28 @@ impl Ingest {
         }
         for checkpoint in checkpoints {
             let repo = checkpoint.repo.clone();
-            let sync = ingest
+            let mut sync = ingest
                 .store
                 .view()
                 .repos
                 .get(&repo)
                 .map(|repo| repo.sync.clone())
                 .unwrap_or_default();
-            if ingest.may_follow(repo.as_str()) {
-                let state = RepoState::new(&ingest, checkpoint, sync, true);
-                ingest.repos.write().insert(repo, Arc::new(Mailbox::new(state)));
-            } else if sync != RepoSync::default() {
+            if sync.own && ingest.options.own.as_ref() == Some(&repo) {
+                continue;
+            }
+            let followed = ingest.may_follow(repo.as_str());
+            if sync.own || !followed && sync != RepoSync::default() {
                 // Nothing will keep its rules current, so they must stop answering.
+                sync = RepoSync::default();
                 write.fact(
                     Origin::Muster,
-                    Fact::Sync { repo, scope: Scope::Holds, state: RepoSync::default() },
+                    Fact::Sync { repo: repo.clone(), scope: Scope::Holds, state: sync.clone() },
                 );
+            }
+            if followed {
+                let state = RepoState::new(&ingest, checkpoint, sync, true);
+                ingest.repos.write().insert(repo, Arc::new(Mailbox::new(state)));
             }
         }
         ingest.store.commit(write).await?;
@@ -213,7 +223,8 @@ impl Ingest {
     }
 
     fn may_follow(&self, did: &str) -> bool {
-        self.track.is_empty() || self.track.contains(did)
+        (self.track.is_empty() || self.track.contains(did))
+            && self.options.own.as_ref().is_none_or(|own| own.as_str() != did)
     }
 
     /// With `--track` alone, each repo is followed at its own PDS.
@@ -280,6 +291,9 @@ impl Ingest {
         let ready = |source: &Arc<Source>| {
             source.live.load(Ordering::Relaxed) && source.discovered.load(Ordering::Relaxed)
         };
-        self.sources.lock().as_ref().is_some_and(|all| !all.is_empty() && all.values().all(ready))
+        let needs_none = self.options.own.is_some() && self.track.is_empty();
+        let ready =
+            |all: &HashMap<_, _>| (needs_none || !all.is_empty()) && all.values().all(ready);
+        self.sources.lock().as_ref().is_some_and(ready)
     }
 }

@@ -137,6 +137,7 @@ impl Snapshot {
         let evidence = Some(Evidence { commit: self.spool.root, key: self.key.clone() });
         write.facts.push(Draft {
             origin: self.origin.clone(),
+            actor: None,
             fact: Fact::Records(records),
             evidence,
         });

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cid, Did, Tid, Timestamp, key::PublicKey};
+use super::{
+    Cid, Did, Tid, Timestamp,
+    emit::cbor,
+    key::{PublicKey, SigningKey},
+};
 
 /// How far ahead of our clock a revision may be.
 const CLOCK_DRIFT: Duration = Duration::from_secs(5 * 60);
@@ -33,7 +37,7 @@ pub struct Commit {
 struct Wire<'a> {
     did: &'a str,
     rev: Tid,
-    #[serde(with = "serde_bytes", skip_serializing)]
+    #[serde(with = "serde_bytes", skip_serializing_if = "<[u8]>::is_empty")]
     sig: &'a [u8],
     data: Cid,
     /// Some writers leave the field out, and sign that.
@@ -47,6 +51,19 @@ fn present<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<C
 }
 
 impl Commit {
+    /// The commit's block.
+    pub fn sign(self, did: &Did, key: &SigningKey) -> Vec<u8> {
+        let unsigned = Wire {
+            did: did.as_str(),
+            rev: self.rev,
+            sig: &[],
+            data: self.data,
+            prev: Some(None),
+            version: 3,
+        };
+        cbor(&Wire { sig: &key.sign(&cbor(&unsigned)), ..unsigned })
+    }
+
     /// `now` may be any time at which the commit should already have existed.
     pub fn verify(
         block: &[u8],
@@ -65,7 +82,7 @@ impl Commit {
         if wire.rev.time() > now + CLOCK_DRIFT {
             return Err(CommitError::Future(wire.rev));
         }
-        let unsigned = serde_ipld_dagcbor::to_vec(&wire).map_err(|_| CommitError::Malformed)?;
+        let unsigned = cbor(&Wire { sig: &[], ..wire });
         if !key.verifies(&unsigned, wire.sig) {
             return Err(CommitError::Signature);
         }

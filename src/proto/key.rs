@@ -74,6 +74,24 @@ impl PublicKey {
     }
 }
 
+/// A K-256 secret.
+pub struct SigningKey(secp256k1::SecretKey);
+
+impl SigningKey {
+    pub fn from_bytes(secret: &[u8]) -> Option<Self> {
+        secp256k1::SecretKey::from_secret_bytes(secret.try_into().ok()?).ok().map(Self)
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey::K256(secp256k1::PublicKey::from_secret_key(&self.0))
+    }
+
+    /// Compact, and low-S as all of libsecp256k1's are.
+    pub fn sign(&self, message: &[u8]) -> [u8; 64] {
+        self.0.sign_ecdsa(secp256k1::Message::from_digest(sha256(message))).serialize_compact()
+    }
+}
+
 impl FromStr for PublicKey {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {

@@ -4,6 +4,7 @@ pub mod block;
 pub mod commit;
 pub mod data;
 pub mod document;
+pub mod emit;
 pub mod frame;
 pub mod jwt;
 pub mod key;

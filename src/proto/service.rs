@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use url::{Host, Url};
 
-use super::{SyntaxError, syntax::parsed_string};
+use super::{Did, SyntaxError, syntax::parsed_string};
 
 const FIREHOSE_PATH: &str = "/xrpc/com.atproto.sync.subscribeRepos";
 
@@ -65,6 +65,11 @@ impl ServiceUrl {
         ours.scheme() == theirs.scheme()
             && ours.port() == theirs.port()
             && (ours.host() == theirs.host() || local(&ours) && local(&theirs))
+    }
+
+    /// The DID whose document it would serve.
+    pub(crate) fn did_web(&self) -> Option<Did> {
+        format!("did:web:{}", self.0.split_once("://")?.1.replace(':', "%3A")).parse().ok()
     }
 
     pub(crate) fn has_path(&self) -> bool {

@@ -163,6 +163,23 @@ pub enum Authority {
     Handle(Handle),
 }
 
+impl Authority {
+    pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
+        let account =
+            Did::from_typed(text).map(Self::Did).or_else(|_| tidy(text).parse().map(Self::Handle));
+        account.map_err(|_| SyntaxError::new(text, "a DID or a handle"))
+    }
+}
+
+impl fmt::Display for Authority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Did(did) => did.fmt(f),
+            Self::Handle(handle) => handle.fmt(f),
+        }
+    }
+}
+
 impl FromStr for Authority {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
@@ -204,6 +221,16 @@ pub struct Tid(u64);
 const TID_DIGITS: &[u8; 32] = b"234567abcdefghijklmnopqrstuvwxyz";
 
 impl Tid {
+    /// The revision for `now`, or just after `last` if the clock has not passed that.
+    pub(crate) fn after(last: Option<Self>, now: Timestamp) -> Self {
+        Self(now.micros().unsigned_abs().max(last.map_or(0, |last| (last.0 >> 10) + 1)) << 10)
+    }
+
+    /// The 1,024 that share its microsecond.
+    pub(crate) fn with_each_clock(self) -> impl Iterator<Item = Self> {
+        (0..1 << 10).map(move |clock| Self(self.0 >> 10 << 10 | clock))
+    }
+
     pub(crate) fn time(self) -> Timestamp {
         Timestamp::from_micros((self.0 >> 10).cast_signed())
     }

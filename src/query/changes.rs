@@ -126,6 +126,8 @@ enum What {
     Rules {
         did: Did,
         rev: Tid,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        actor: Option<Did>,
         rules: Vec<RuleChange>,
         truncated: bool,
     },
@@ -287,7 +289,7 @@ impl Feed {
                 })
             }
             Fact::Records(records) if of_hold(&records.repo) => {
-                self.rules(past, records, entry.time)?
+                self.rules(past, records, entry.actor, entry.time)?
             }
             _ => None,
         })
@@ -320,7 +322,13 @@ impl Feed {
         Ok(changed)
     }
 
-    fn rules(&mut self, past: &Past, records: Records, time: Timestamp) -> Result<Option<What>> {
+    fn rules(
+        &mut self,
+        past: &Past,
+        records: Records,
+        actor: Option<Did>,
+        time: Timestamp,
+    ) -> Result<Option<What>> {
         let (did, rev, before) = (records.repo.clone(), records.rev, past.at(past.seq - 1));
         let paths = in_effect(past, records, MAX_STEPS)?;
         let (mut rules, mut truncated) = (Vec::new(), paths.len() > MAX_STEPS);
@@ -342,7 +350,13 @@ impl Feed {
                 rules.extend(RuleChange::new(old.as_ref(), new.as_ref(), time));
             }
         }
-        Ok((!rules.is_empty() || truncated).then_some(What::Rules { did, rev, rules, truncated }))
+        Ok((!rules.is_empty() || truncated).then_some(What::Rules {
+            did,
+            rev,
+            actor,
+            rules,
+            truncated,
+        }))
     }
 }
 

@@ -129,7 +129,7 @@ impl Query {
     }
 
     /// The answer, if it takes no I/O.
-    fn cached(&self, question: &Question, now: Timestamp) -> Option<Answer> {
+    pub(super) fn cached(&self, question: &Question, now: Timestamp) -> Option<Answer> {
         // Before the view is read: afterwards, "fresh" could speak of facts that it did not see.
         let fresh = Fresh {
             subject: question.subject.as_ref().and_then(|did| self.touch(did, now)),

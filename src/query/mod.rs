@@ -3,6 +3,7 @@
 mod changes;
 mod check;
 mod compare;
+mod crew;
 mod describe;
 mod excerpt;
 mod explain;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 pub use changes::{Feed, Filter, Mark};
 pub use check::{Answer, MAX_CHECKS};
 pub use compare::Edit;
+pub use crew::Newcomer;
 pub use describe::{Written, as_json};
 use metrics::{Counter, counter};
 pub use moment::{At, Paging};

@@ -44,6 +44,7 @@ pub struct Evidence {
 #[derive(Clone, Debug)]
 pub struct Draft {
     pub origin: Origin,
+    pub actor: Option<Did>,
     pub fact: Fact,
     pub evidence: Option<Evidence>,
 }
@@ -143,9 +144,9 @@ impl Log<'_> {
         draft: Draft,
         now: Timestamp,
     ) -> Result<Entry> {
-        let Draft { origin, fact, evidence } = draft;
+        let Draft { origin, actor, fact, evidence } = draft;
         let (seq, time) = (head.seq + 1, now.max(head.time));
-        let entry = Entry { seq, time, prev: head.hash, origin, actor: None, fact, evidence };
+        let entry = Entry { seq, time, prev: head.hash, origin, actor, fact, evidence };
         let bytes = encode(&entry)?;
         *head = Head::at(&entry, &bytes);
         batch.set(Space::Log, seq.to_be_bytes().into(), Some(bytes));

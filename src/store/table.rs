@@ -5,7 +5,7 @@ use std::{marker::PhantomData, sync::Arc};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Result,
+    Result, Write,
     disk::{Batch, Disk, Space, decode, encode, key},
 };
 use crate::tasks::blocking;
@@ -37,6 +37,12 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     /// Durable when it returns.
     pub async fn put(&self, id: &str, row: &T) -> Result<()> {
         self.write(id, Some(encode(row)?), true).await
+    }
+
+    /// Makes the row a part of `write`, which will be durable whole or not at all.
+    pub fn put_in(&self, write: &mut Write, id: &str, row: &T) -> Result<()> {
+        write.rows.push((key(b't', &[self.name, id]), encode(row)?));
+        Ok(())
     }
 
     /// A power cut may bring the row back.

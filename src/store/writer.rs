@@ -31,6 +31,8 @@ pub struct Write {
     /// The evidence of `facts`.
     pub blocks: Blocks,
     pub(super) notes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    /// Of tables.
+    pub(super) rows: Vec<(Vec<u8>, Vec<u8>)>,
     /// The revision in a checkpoint among `notes`.
     pub(super) rev: Option<(Did, Tid)>,
 }
@@ -43,7 +45,7 @@ impl Write {
     }
 
     pub fn fact(&mut self, origin: Origin, fact: Fact) {
-        self.facts.push(Draft { origin, fact, evidence: None });
+        self.facts.push(Draft { origin, actor: None, fact, evidence: None });
     }
 
     /// About how many bytes it adds to the log and the view, before compression.
@@ -126,10 +128,10 @@ fn write_group(
     mut group: Vec<Request>,
 ) -> Result<()> {
     let (before, now) = (head.seq, clock.now());
-    let mut batch = Batch::default();
+    let (mut batch, mut has_rows) = (Batch::default(), false);
     let mut folded = Vec::with_capacity(group.len());
     for request in &mut group {
-        let Write { facts, blocks, notes, rev } = std::mem::take(&mut request.write);
+        let Write { facts, blocks, notes, rows, rev } = std::mem::take(&mut request.write);
         let mut entries = Vec::with_capacity(facts.len());
         for draft in facts {
             let entry = disk.log().append(&mut batch, head, draft, now)?;
@@ -139,9 +141,11 @@ fn write_group(
         folded.extend((!entries.is_empty() || rev.is_some()).then_some((entries, rev)));
         blocks.into_iter().for_each(|(cid, bytes)| disk.log().add_block(&mut batch, &cid, bytes));
         notes.into_iter().for_each(|(key, value)| batch.set(Space::Notes, key, value));
+        has_rows |= !rows.is_empty();
+        rows.into_iter().for_each(|(key, row)| batch.set(Space::Hold, key, Some(row)));
     }
     // Notes lost to a power cut only cause work to be done again.
-    disk.write(batch, head.seq > before)?;
+    disk.write(batch, head.seq > before || has_rows)?;
     if !folded.is_empty() {
         folded.into_iter().for_each(|(entries, rev)| cache.apply(&entries, rev));
         cache.changed.send_replace(());

@@ -189,7 +189,7 @@ impl Follower {
                 part: None,
             };
             let evidence = Some(Evidence { commit: cid, key: key.clone() });
-            write.facts.push(Draft { origin, fact: Fact::Records(records), evidence });
+            write.facts.push(Draft { origin, actor: None, fact: Fact::Records(records), evidence });
             write.blocks = step.evidence;
         }
         let too_many = rules > self.ingest.options.limits.rules;

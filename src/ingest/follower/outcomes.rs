@@ -194,8 +194,15 @@ impl Follower {
         let confirmed_at =
             if rev >= floor || !behind { asked_at } else { self.state.sync.confirmed_at };
         let carriers = if behind { Vec::new() } else { self.state.carriers() };
-        self.set_sync(Some(RepoSync { read: true, behind, over: None, confirmed_at, carriers }))
-            .await?;
+        self.set_sync(Some(RepoSync {
+            read: true,
+            behind,
+            over: None,
+            confirmed_at,
+            carriers,
+            own: false,
+        }))
+        .await?;
         if behind && rev < floor { Err(SyncError::Older) } else { Ok(()) }
     }
 

@@ -4,6 +4,7 @@
 
 mod edit;
 mod node;
+mod serve;
 #[cfg(test)]
 pub mod tests;
 mod walk;
@@ -13,6 +14,7 @@ use std::borrow::Cow;
 pub use edit::Tree;
 #[cfg(test)]
 pub(super) use node::{height, shared_prefix};
+pub use serve::{Export, Page, cover, empty_root};
 pub use walk::{Prover, Walk};
 
 use super::{Cid, block::Blocks};

@@ -69,7 +69,8 @@ impl Node<Option<Cid>> {
         Ok(node)
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self, TreeError> {
+    /// Checks no layers, and so is enough only for a tree of our own.
+    pub fn parse(bytes: &[u8]) -> Result<Self, TreeError> {
         let wire: Wire = serde_ipld_dagcbor::from_slice(bytes)
             .map_err(|_| TreeError::Malformed("an unreadable node"))?;
         if wire.e.len() > MAX_ENTRIES {

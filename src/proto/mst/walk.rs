@@ -85,6 +85,11 @@ impl<'a, S: BlockSource> Prover<'a, S> {
         Self { source, root, path: Vec::new() }
     }
 
+    /// Whether a recent proof went through this node.
+    pub fn passed(&self, node: &Cid) -> bool {
+        self.path.iter().any(|(cid, ..)| cid == node)
+    }
+
     /// The value at `key`. Nodes on its path that the last key's lacked are added to `proof`.
     pub fn prove(
         &mut self,

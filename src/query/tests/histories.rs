@@ -91,6 +91,7 @@ impl Generator {
                     over,
                     confirmed_at: self.now,
                     carriers,
+                    own: false,
                 };
                 Fact::Sync { repo: repo.parse().unwrap(), scope: Scope::Holds, state }
             }

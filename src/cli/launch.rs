@@ -1,0 +1,176 @@
+//! Starting the public side of `muster serve`.
+
+use std::time::Duration;
+
+use axum::Router;
+use futures_util::future::OptionFuture;
+use reqwest::{Method, header::HeaderMap};
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::{
+    CliError, Result,
+    args::Serve,
+    hosting::{Home, Hosting},
+};
+use crate::{
+    api,
+    hold::{
+        Hold, Settings,
+        actor::Actor,
+        blobs::{Blobs, S3},
+        crew::Crew,
+    },
+    identity::{
+        http::{Http, WireOptions},
+        pace::backoff,
+        recording::Setup,
+    },
+    manage::{Account, ManageError, Registration, Repo},
+    node::{Node, NodeError, Options},
+    proto::{Authority, ServiceUrl},
+    query::QueryError,
+};
+
+const IN_FORCE_WITHIN: Duration = Duration::from_secs(120);
+const CRAWL_TRIES: u32 = 12;
+
+pub struct Launch<'a> {
+    args: &'a Serve,
+    settings: &'a Settings,
+    home: Home<'a>,
+    s3: Option<S3>,
+    max_rules: u64,
+}
+
+impl<'a> Launch<'a> {
+    /// Checks what needs no node, and tells the node what the hold needs of it.
+    pub async fn prepare(
+        args: &'a Serve,
+        settings: &'a Settings,
+        setup: &mut Setup,
+        options: &mut Options,
+    ) -> Result<Self> {
+        let (hosting, repo) = (&args.hosting, &settings.acl.repo);
+        let home = hosting.home(settings)?;
+        options.hold = Some(settings.did.clone());
+        if matches!(home, Home::Own(_)) {
+            options.ingest.own = Some(repo.clone());
+            setup.track.retain(|did| did != repo);
+        } else {
+            options.ingest.also_named = Some(repo.clone());
+            if !setup.track.is_empty() || setup.sources.is_empty() && hosting.names_acl() {
+                setup.track.push(repo.clone());
+            }
+        }
+        let s3 = hosting.s3().map(async |s3| {
+            S3::open(s3.clone()).await.map_err(|error| CliError::Bucket(s3.bucket, error))
+        });
+        Ok(Self {
+            args,
+            settings,
+            home,
+            s3: OptionFuture::from(s3).await.transpose()?,
+            max_rules: options.ingest.limits.rules,
+        })
+    }
+
+    /// Gives the routes once the hold's records agree with its settings.
+    pub async fn open(self, node: &Node) -> Result<Router> {
+        let Self { args: Serve { hosting, data, .. }, settings, .. } = self;
+        let actor = match self.home {
+            Home::Own(captain) => Some(
+                Actor::open(
+                    settings.did.clone(),
+                    settings.url.clone(),
+                    captain,
+                    node.query.clone(),
+                    self.max_rules,
+                )
+                .await?,
+            ),
+            Home::Owners(registration) => {
+                register(&registration, hosting, node).await.map(|()| None)?
+            }
+            Home::Elsewhere => None,
+        };
+        let hold = Hold::open(
+            settings.clone(),
+            node.query.clone(),
+            Blobs::open(data, hosting.min_free_space, self.s3)?,
+        )
+        .await?;
+        tracing::info!(
+            "hold {} is at {}, and decides by {}",
+            settings.did,
+            settings.url,
+            settings.acl
+        );
+        for relay in &hosting.request_crawl {
+            let wire = WireOptions {
+                trusted: vec![relay.clone()],
+                dns_server: self.args.sources.resolvers.dns_server,
+                ..WireOptions::default()
+            };
+            node.tasks.spawn(request_crawl(
+                Http::live(wire, None).map_err(NodeError::from)?,
+                relay.clone(),
+                settings.url.clone(),
+            ));
+        }
+        Ok(api::hold::router(hold.clone(), actor.map(|actor| Crew::new(hold, actor))))
+    }
+}
+
+async fn register(registration: &Registration<'_>, hosting: &Hosting, node: &Node) -> Result {
+    if registration.declare.is_none() && registration.allow_all.is_none() {
+        return Ok(());
+    }
+    let (resolver, owner) = (&node.directory.resolver, &registration.hold.repo);
+    let run = async {
+        let repo = Repo {
+            http: resolver.http.clone(),
+            account: Account::resolve(resolver, &Authority::Did(owner.clone())).await?,
+        };
+        let sign_in =
+            async || match hosting.credentials.by_password(&repo.http, &repo.account).await? {
+                Some(agent) => Ok(agent),
+                None => hosting.credentials.stored.agent(&repo.http),
+            };
+        registration.run(&repo, sign_in).await
+    };
+    let rev = run.await.map_err(|error: ManageError| {
+        let others = if registration.declare.is_some() { " and no --hold-owner" } else { "" };
+        CliError::Usage(format!("{error}. With --no-manage-allow-all{others}, muster starts without looking at the owner's records"))
+    })?;
+    // The view may still have the grant that was just deleted.
+    let deadline = Instant::now() + IN_FORCE_WITHIN;
+    while let Some(rev) = rev {
+        match node.query.reach(owner, rev).await {
+            Err(QueryError::NotCaughtUp { .. }) if Instant::now() < deadline => {}
+            reached => return Ok(reached?),
+        }
+    }
+    Ok(())
+}
+
+/// A relay that cannot be told does not stop the hold.
+async fn request_crawl(http: Http, relay: ServiceUrl, hold: ServiceUrl) -> Result {
+    let input = json!({ "hostname": hold.as_str().trim_start_matches("https://") }).to_string();
+    for failures in 1..=CRAWL_TRIES {
+        let url = relay.xrpc("com.atproto.sync.requestCrawl", &[]);
+        match http
+            .call(Method::POST, &url, HeaderMap::new(), Some(("application/json", input.clone())))
+            .await
+            .1
+        {
+            Ok(_) => {
+                tracing::info!("asked {relay} to crawl the hold");
+                break;
+            }
+            Err(error) => tracing::warn!("cannot ask {relay} to crawl the hold: {error}"),
+        }
+        tokio::time::sleep(backoff(failures + 1, Duration::from_secs(10 * 60))).await;
+    }
+    Ok(())
+}

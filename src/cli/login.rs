@@ -1,0 +1,159 @@
+//! `muster login` and `muster logout`.
+
+use std::{
+    collections::HashMap,
+    io::{self, IsTerminal},
+    net::Ipv4Addr,
+    path::PathBuf,
+    process::{Command, Stdio},
+    sync::Arc,
+    time::Duration,
+};
+
+use axum::{Router, extract::Query, http::StatusCode, routing::get};
+use clap::Args;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::{CliError, Result, args::Resolvers, note, say, serve::bind, typed};
+use crate::{
+    api,
+    identity::http::Http,
+    manage::{Account, Agent, Authorization, ManageError, SessionFile},
+};
+
+const PATIENCE: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Args)]
+pub struct Stored {
+    /// The session file (without this: muster/session.json in ~/.config)
+    #[arg(long, value_name = "FILE")]
+    session: Option<PathBuf>,
+}
+
+impl Stored {
+    pub fn agent(&self, http: &Arc<Http>) -> std::result::Result<Agent, ManageError> {
+        Agent::stored(http.clone(), SessionFile::at(self.session.clone())?)
+    }
+}
+
+#[derive(Args)]
+pub struct Credentials {
+    /// Sign in with this app password, or with - one read from standard input
+    #[arg(long, value_name = "PASSWORD", hide_default_value = true)]
+    app_password: Option<String>,
+    #[command(flatten)]
+    pub stored: Stored,
+}
+
+impl Credentials {
+    /// `None` without an app password.
+    pub async fn by_password(
+        &self,
+        http: &Arc<Http>,
+        account: &Account,
+    ) -> std::result::Result<Option<Agent>, ManageError> {
+        let password = match self.app_password.as_deref() {
+            None => return Ok(None),
+            Some("-") => io::stdin().lines().next().transpose()?.unwrap_or_default(),
+            Some(password) => password.into(),
+        };
+        Agent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
+            .await
+            .map(Some)
+    }
+}
+
+#[derive(Args)]
+pub struct Login {
+    /// Your handle or DID
+    account: typed::Account,
+    #[command(flatten)]
+    credentials: Credentials,
+    #[command(flatten)]
+    resolvers: Resolvers,
+}
+
+#[derive(Args)]
+pub struct Logout {
+    #[command(flatten)]
+    stored: Stored,
+    #[command(flatten)]
+    resolvers: Resolvers,
+}
+
+impl Login {
+    pub async fn run(self) -> Result {
+        let (resolver, file) =
+            (self.resolvers.open()?, SessionFile::at(self.credentials.stored.session.clone())?);
+        file.require_usable()?;
+        let account = Account::resolve(&resolver, &self.account.0).await?;
+        let agent = match self.credentials.by_password(&resolver.http, &account).await? {
+            Some(agent) => agent,
+            None => in_browser(&resolver.http, account.clone()).await?,
+        };
+        agent.keep(file).await?;
+        say(format!(
+            "Signed in as {}.",
+            super::render::named(&account.did, account.handle.as_ref())
+        ))
+    }
+}
+
+impl Logout {
+    pub async fn run(self) -> Result {
+        let agent = match self.stored.agent(&self.resolvers.open()?.http) {
+            Err(ManageError::SignedOut) => return say("You were not signed in."),
+            agent => agent?,
+        };
+        agent.sign_out().await?;
+        say("Signed out.")
+    }
+}
+
+async fn in_browser(http: &Arc<Http>, account: Account) -> Result<Agent> {
+    let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
+    let request = Authorization::begin(http, account, listener.local_addr()?).await?;
+    note(format!(
+        "Open this in a browser on this machine, or run again with --app-password:\n\n  {}\n",
+        request.url
+    ));
+    if io::stderr().is_terminal() {
+        let mut opener = Command::new(if cfg!(target_os = "macos") { "open" } else { "xdg-open" });
+        // The address is printed, should there be no such command.
+        drop(
+            opener
+                .arg(request.url.as_str())
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn(),
+        );
+    }
+
+    let ((answered, mut answers), state, done) =
+        (mpsc::channel(1), request.state.clone(), CancellationToken::new());
+    let callback = async move |Query(answer): Query<HashMap<String, String>>| match answer
+        .get("state")
+        == Some(&state)
+        && answered.try_send(answer).is_ok()
+    {
+        true => (
+            StatusCode::OK,
+            "muster has the answer. Close this tab, and go back to the terminal.\n",
+        ),
+        false => (StatusCode::BAD_REQUEST, "This is not the sign-in that muster is waiting for.\n"),
+    };
+    let wait = async {
+        let _stop_serving = done.drop_guard_ref();
+        tokio::time::timeout(PATIENCE, answers.recv()).await.ok().flatten()
+    };
+    let ((), answer) = tokio::join!(
+        api::serve(listener, Router::new().route("/callback", get(callback)), &done),
+        wait
+    );
+    let answer = answer.ok_or_else(|| {
+        CliError::Usage("nobody approved the sign-in in 10 minutes; run it again".into())
+    })?;
+    Ok(Agent::approved(http.clone(), request, &answer).await?)
+}

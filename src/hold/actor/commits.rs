@@ -1,0 +1,202 @@
+//! Making commits, one at a time.
+
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
+
+use tokio::sync::MutexGuard;
+
+use super::{
+    Actor, HEAD, Head, heads,
+    stream::{Event, What},
+};
+use crate::{
+    hold::{HoldError, Result},
+    ingest::own_entry,
+    proto::{
+        Cid, Did, Tid,
+        block::{Blocks, cid_of},
+        commit::Commit,
+        emit::Operation,
+        mst::{BlockSource, Tree, TreeError, cover, empty_root},
+    },
+    query::Edit,
+    store::{
+        Log, Origin, Write,
+        notes::{Checkpoint, RepoHead, Usage},
+    },
+    tasks::blocking,
+};
+
+/// Relays take no commit whose blocks pass two million bytes. This leaves room for the rest.
+const MAX_FRAME_BYTES: usize = 2_000_000;
+
+/// The blocks of a commit in the making, over those that are stored.
+struct Unsaved<'a>(&'a Blocks, Log<'a>);
+
+impl BlockSource for Unsaved<'_> {
+    fn block(&self, cid: &Cid) -> std::result::Result<Cow<'_, [u8]>, TreeError> {
+        self.0.block(cid).or_else(|_| self.1.block(cid))
+    }
+}
+
+/// The sole right to commit. Its holder must not be cancelled, or the head would lag the disk.
+pub struct Writing<'a> {
+    actor: &'a Arc<Actor>,
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl Actor {
+    pub async fn writing(self: &Arc<Self>) -> Writing<'_> {
+        Writing { actor: self, _turn: self.writing.lock().await }
+    }
+
+    fn next_rev(&self) -> Tid {
+        Tid::after(self.head.borrow().as_ref().map(|head| head.rev), self.query.clock.now())
+    }
+
+    /// Signs the tree at `data`, as the head that follows ours.
+    fn sign(&self, data: Cid, write: &mut Write) -> Head {
+        let rev = self.next_rev();
+        let block = Commit { rev, data }.sign(&self.did, &self.key);
+        let commit = cid_of(&block);
+        write.blocks.insert(commit, block);
+        let (records, seq) =
+            self.head.borrow().as_ref().map_or((0, 0), |old| (old.records, old.seq));
+        Head {
+            did: self.did.clone(),
+            url: self.url.clone(),
+            key: self.key.public(),
+            commit,
+            rev,
+            data,
+            records,
+            seq,
+        }
+    }
+
+    /// Adds an event that leaves the repo at `head`, and gives its frame.
+    fn publish(&self, what: What, head: &mut Head, write: &mut Write) -> Result<Vec<u8>> {
+        head.seq += 1;
+        let event = Event {
+            time: self.query.clock.now(),
+            commit: head.commit,
+            rev: head.rev,
+            data: head.data,
+            what,
+        };
+        self.events.put_in(write, &Event::id(head.seq), &event)?;
+        Ok(event.frame(head.seq, &self.did, &Unsaved(&write.blocks, self.query.store.log()))?)
+    }
+
+    /// `None` if the edits change nothing. No two may have one path.
+    fn prepare(&self, edits: Vec<Edit>, actor: Option<Did>) -> Result<Option<(Head, Write)>> {
+        let (old, log, empty) = (self.head.borrow().clone(), self.query.store.log(), empty_root()?);
+        let from = old.as_ref().map_or(cid_of(&empty), |old| old.data);
+        let seed = Blocks::from_iter([(cid_of(&empty), empty)]);
+        let source = Unsaved(&seed, log);
+        let (mut tree, mut write, mut ops) =
+            (Tree::open(&source, from)?, Write::default(), Vec::new());
+        for Edit { path, bytes } in edits {
+            let cid = bytes.as_deref().map(cid_of);
+            let prev = tree.set(path.as_str().as_bytes(), cid)?;
+            if prev != cid {
+                write.blocks.extend(cid.zip(bytes));
+                ops.push(Operation { path, cid, prev });
+            }
+        }
+        if ops.is_empty() {
+            return Ok(None);
+        }
+        let data = tree.finish(&mut |cid, bytes| drop(write.blocks.insert(cid, bytes)))?;
+        let mut blocks = BTreeSet::from_iter(write.blocks.keys().copied());
+        for op in &ops {
+            cover(&Unsaved(&write.blocks, log), data, op.path.as_str().as_bytes(), &mut blocks)?;
+        }
+
+        let mut head = self.sign(data, &mut write);
+        let growth: i64 =
+            ops.iter().map(|op| i64::from(op.cid.is_some()) - i64::from(op.prev.is_some())).sum();
+        head.records = head.records.saturating_add_signed(growth);
+        if growth > 0 && head.records > self.max_records.max(1) {
+            return Err(HoldError::TooLarge(format!(
+                "the hold may have {} records; delete some, or ask its operator to raise --max-rules",
+                self.max_records
+            )));
+        }
+        if old.is_none() {
+            self.publish(What::Identity, &mut head, &mut write)?;
+            self.publish(What::Active, &mut head, &mut write)?;
+        }
+        let what = What::Commit {
+            since: old.map(|old| old.rev),
+            from,
+            ops,
+            blocks: blocks.into_iter().collect(),
+        };
+        let frame = self.publish(what, &mut head, &mut write)?;
+        if frame.len() > MAX_FRAME_BYTES {
+            return Err(HoldError::TooLarge(format!(
+                "a commit may have {MAX_FRAME_BYTES} bytes; send fewer or smaller records at once"
+            )));
+        }
+        let origin = Origin::Stream { url: self.url.clone(), seq: head.seq };
+        let entry = own_entry(&frame, &self.did, &head.key, origin, actor);
+        write.facts.push(entry.map_err(|cause| {
+            HoldError::Invalid(format!("no reader would take that commit: {cause}"))
+        })?);
+        Ok(Some((head, write)))
+    }
+}
+
+impl Writing<'_> {
+    /// Record keys that no other commit is given.
+    pub fn fresh_keys(&self) -> impl Iterator<Item = Tid> + use<> {
+        self.actor.next_rev().with_each_clock()
+    }
+
+    /// Applies the edits as one commit, which is durable and in force when this returns.
+    /// `None` if they change nothing.
+    pub async fn commit(&mut self, edits: Vec<Edit>, actor: Option<Did>) -> Result<Option<Head>> {
+        let this = self.actor.clone();
+        let Some((head, write)) = blocking(move || this.prepare(edits, actor)).await? else {
+            return Ok(None);
+        };
+        self.save(head.clone(), write).await.map(|()| Some(head))
+    }
+
+    /// Tells the stream if the DID document has changed since the last start.
+    pub(super) async fn announce(&mut self) -> Result<()> {
+        let (actor, mut write) = (self.actor, Write::default());
+        let Ok(old) = actor.head() else { return Ok(()) };
+        let rekeyed = old.key != actor.key.public();
+        if !rekeyed && old.url == actor.url {
+            return Ok(());
+        }
+        let mut head = if rekeyed {
+            actor.sign(old.data, &mut write)
+        } else {
+            Head { url: actor.url.clone(), ..old }
+        };
+        actor.publish(What::Identity, &mut head, &mut write)?;
+        if rekeyed {
+            tracing::warn!("the hold's key is not the one that signed its repo; signing it again");
+            actor.publish(What::Sync, &mut head, &mut write)?;
+        }
+        self.save(head, write).await
+    }
+
+    async fn save(&mut self, head: Head, mut write: Write) -> Result<()> {
+        let (store, Head { did, rev, data, key, records, .. }) =
+            (&self.actor.query.store, head.clone());
+        let checkpoint = Checkpoint {
+            repo: did.clone(),
+            head: Some(RepoHead { rev, data, key }),
+            rules: records,
+            usage: Usage::default(),
+        };
+        write.checkpoint(&did, Some(&checkpoint))?;
+        heads(store).put_in(&mut write, HEAD, &head)?;
+        store.commit(write).await?;
+        self.actor.head.send_replace(Some(head));
+        Ok(())
+    }
+}

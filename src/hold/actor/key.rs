@@ -1,0 +1,43 @@
+//! The hold's signing key, in a file that only its owner can read.
+
+use std::{
+    fs::{self, Permissions},
+    io::{self, ErrorKind},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+
+use crate::{
+    hold::{HoldError, Result},
+    proto::{key::SigningKey, tidy},
+    secrets::{random_hex, write_private},
+};
+
+const FILE: &str = "hold.key";
+
+/// Makes one if the data folder has none.
+pub fn open(folder: &Path) -> Result<SigningKey> {
+    let path = folder.join(FILE);
+    let read = || -> io::Result<String> {
+        match fs::metadata(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                write_private(&path, &format!("{}\n", random_hex(32)?))?
+            }
+            Ok(file) if file.permissions().mode() & 0o077 != 0 => {
+                tracing::warn!("others could read {path:?}; making it private");
+                fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            }
+            _ => {}
+        }
+        fs::read_to_string(&path)
+    };
+    let text = read().map_err(|error| {
+        HoldError::Invalid(format!("cannot use the hold's key {path:?}: {error}"))
+    })?;
+    let secret = HEXLOWER_PERMISSIVE.decode(tidy(&text).as_bytes()).ok();
+    secret.and_then(|secret| SigningKey::from_bytes(&secret)).ok_or_else(|| {
+        HoldError::Invalid(format!("{path:?} is not a K-256 key in 64 hex digits; restore it, or remove it to make a new key"))
+    })
+}

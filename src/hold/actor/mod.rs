@@ -1,0 +1,200 @@
+//! The hold as an account of its own: a signed repo, and the stream of its commits.
+//!
+//! The tree's blocks are the log's evidence. A commit's blocks, its stream event, the repo's head
+//! and its log entry reach the disk in one batch, so no crash can set them at odds.
+
+mod commits;
+mod key;
+mod reads;
+mod stream;
+
+use std::sync::Arc;
+
+pub use reads::Listed;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::{Mutex, Semaphore, watch};
+
+use self::stream::Event;
+use super::{HoldError, Result};
+use crate::{
+    acl::{
+        CAPTAIN,
+        fact::{Fact, Scope},
+        sync::RepoSync,
+    },
+    proto::{
+        Cid, Did, Handle, RepoPath, ServiceUrl, Tid,
+        data::{self, Ipld},
+        emit::cbor,
+        key::{PublicKey, SigningKey},
+    },
+    query::{Edit, Query},
+    store::{Origin, Store, Table, Write},
+};
+
+/// The settings that the captain record publishes.
+#[derive(Clone, Debug)]
+pub struct Captain {
+    pub owner: Did,
+    pub public: bool,
+    pub allow_all_crew: bool,
+    pub region: Option<String>,
+    pub provider: Option<String>,
+}
+
+/// The repo's latest commit, and who the hold said it was then.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Head {
+    did: Did,
+    url: ServiceUrl,
+    key: PublicKey,
+    pub commit: Cid,
+    pub rev: Tid,
+    data: Cid,
+    records: u64,
+    /// Of the stream's last event.
+    pub seq: u64,
+}
+
+const HEAD: &str = "head";
+
+fn heads(store: &Store) -> Table<Head> {
+    store.table("repo")
+}
+
+pub struct Actor {
+    pub did: Did,
+    pub url: ServiceUrl,
+    pub captain: Captain,
+    key: SigningKey,
+    query: Arc<Query>,
+    max_records: u64,
+    events: Table<Event>,
+    /// `None` only before the first commit.
+    head: watch::Sender<Option<Head>>,
+    writing: Mutex<()>,
+    /// Anyone may read, so reads take turns at the disk.
+    readers: Semaphore,
+}
+
+impl Actor {
+    /// Refuses a store that keeps another hold's repo.
+    pub fn require_same(store: &Store, did: &Did) -> Result<()> {
+        match heads(store).get(HEAD)?.filter(|head| head.did != *did) {
+            Some(head) => Err(HoldError::Invalid(format!(
+                "the data folder keeps the repo of {0}, whose commits cannot speak for {did}; give --hold-did {0}, or another --data",
+                head.did
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Opens the repo or begins it, and makes it agree with the settings.
+    pub async fn open(
+        did: Did,
+        url: ServiceUrl,
+        captain: Captain,
+        query: Arc<Query>,
+        max_records: u64,
+    ) -> Result<Arc<Self>> {
+        let store = &query.store;
+        let head = heads(store).get(HEAD)?;
+        if store.view().repos.get(&did).and_then(|repo| repo.rev)
+            != head.as_ref().map(|head| head.rev)
+        {
+            return Err(HoldError::Invalid(format!(
+                "the data folder has followed {did} at another server, so it cannot keep that repo too; give another --data"
+            )));
+        }
+        let actor = Arc::new(Self {
+            did,
+            url,
+            captain,
+            key: key::open(store.folder())?,
+            max_records,
+            events: store.table("event"),
+            head: watch::Sender::new(head),
+            writing: Mutex::default(),
+            readers: Semaphore::new(4),
+            query,
+        });
+        actor.reconcile().await?;
+        Ok(actor)
+    }
+
+    async fn reconcile(self: &Arc<Self>) -> Result<()> {
+        let (store, mut writing) = (&self.query.store, self.writing().await);
+        writing.announce().await?;
+        let path: RepoPath = format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)?;
+        let old = self.records(vec![path.clone()]).await?.pop().flatten();
+        let bytes = self.captain_record(old.as_ref().map(|old| &*old.bytes));
+        writing.commit(vec![Edit { path, bytes: Some(bytes) }], None).await?;
+
+        if !store.view().repos.get(&self.did).is_some_and(|repo| repo.sync.own) {
+            let state = RepoSync {
+                read: true,
+                own: true,
+                confirmed_at: self.query.clock.now(),
+                ..RepoSync::default()
+            };
+            store
+                .commit(Write::of(
+                    Origin::Muster,
+                    Fact::Sync { repo: self.did.clone(), scope: Scope::Holds, state },
+                ))
+                .await?;
+        }
+        Ok(())
+    }
+
+    fn captain_record(&self, old: Option<&[u8]>) -> Vec<u8> {
+        let Captain { owner, public, allow_all_crew, region, provider } = self.captain.clone();
+        let deployed = old.and_then(|bytes| data::from_cbor(bytes).ok()?.remove("deployedAt"));
+        let fields = [
+            ("$type", Some(CAPTAIN.into())),
+            ("owner", Some(owner.as_str().into())),
+            ("public", Some(public.into())),
+            ("allowAllCrew", Some(allow_all_crew.into())),
+            ("enableBlueskyPosts", Some(false.into())),
+            ("deployedAt", deployed.or(Some(self.query.clock.now().to_string().into()))),
+            ("region", region.map(Ipld::from)),
+            ("provider", provider.map(Ipld::from)),
+        ];
+        cbor(&Ipld::Map(
+            fields.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect(),
+        ))
+    }
+
+    pub fn head(&self) -> Result<Head> {
+        self.head.borrow().clone().ok_or(HoldError::NoRecord)
+    }
+
+    /// The host of its URL, where that can be one: `/.well-known/atproto-did` then proves it.
+    pub fn handle(&self) -> Option<Handle> {
+        self.url.as_str().strip_prefix("https://")?.parse().ok()
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        self.key.public()
+    }
+
+    pub fn document(&self) -> Value {
+        let (did, url) = (&self.did, &self.url);
+        json!({
+            "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/multikey/v1"],
+            "id": did,
+            "alsoKnownAs": Vec::from_iter(self.handle().map(|handle| format!("at://{handle}"))),
+            "verificationMethod": [{
+                "id": format!("{did}#atproto"),
+                "type": "Multikey",
+                "controller": did,
+                "publicKeyMultibase": self.public_key().to_string().trim_start_matches("did:key:"),
+            }],
+            "service": [
+                { "id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": url },
+                { "id": "#atcr_hold", "type": "AtcrHoldService", "serviceEndpoint": url },
+            ],
+        })
+    }
+}

@@ -1,0 +1,156 @@
+//! `requestCrew`: an account signs itself on.
+
+use std::{sync::Arc, time::Duration};
+
+use foldhash::HashMap;
+use ipld_core::{ipld, ipld::Ipld};
+use parking_lot::Mutex;
+
+use super::Crew;
+use crate::{
+    acl::{Action, Actions, CREW, Reason},
+    hold::{HoldError, Result, to_the_end},
+    identity::pace::{Allowance, Pace},
+    proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
+    query::{Edit, Newcomer},
+};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const CALLS_AT_ONCE: u32 = 20;
+const NEWCOMERS_AT_ONCE: u32 = 200;
+const MAX_CALLERS: usize = 10_000;
+
+pub struct Rates {
+    calls: Mutex<HashMap<Did, Allowance>>,
+    /// Shared, since accounts cost nothing to make.
+    newcomers: Mutex<Allowance>,
+}
+
+impl Default for Rates {
+    fn default() -> Self {
+        Self {
+            calls: Mutex::default(),
+            newcomers: Mutex::new(Allowance::bursting(NEWCOMERS_AT_ONCE, INTERVAL, Pace::Live)),
+        }
+    }
+}
+
+impl Rates {
+    fn may_call(&self, did: &Did) -> bool {
+        let mut calls = self.calls.lock();
+        if calls.len() >= MAX_CALLERS {
+            calls.clear();
+        }
+        calls
+            .entry(did.clone())
+            .or_insert_with(|| Allowance::bursting(CALLS_AT_ONCE, INTERVAL, Pace::Live))
+            .take()
+    }
+}
+
+pub struct SignedOn {
+    pub created: bool,
+    pub record: Option<(RepoPath, Cid)>,
+    pub message: &'static str,
+}
+
+/// What is left of a request without admin. As in a record, `permissions` alone decides if present.
+fn granted(role: Option<&str>, permissions: Option<&[String]>) -> Result<Actions> {
+    let is = |text: &str, name| tidy(text).eq_ignore_ascii_case(name);
+    let asks =
+        |name| permissions.is_some_and(|all| all.iter().any(|permission| is(permission, name)));
+    match permissions {
+        None | Some([]) if role.is_some_and(|role| is(role, "read")) => Ok(Actions::READ),
+        None | Some([]) => Ok(Actions::READ_WRITE),
+        _ if asks("blob:write") => Ok(Actions::READ_WRITE),
+        _ if asks("blob:read") => Ok(Actions::READ),
+        _ => Err(HoldError::Invalid(
+            "ask for blob:read or blob:write; only the owner makes admins".into(),
+        )),
+    }
+}
+
+impl Crew {
+    pub async fn sign_on(
+        self: Arc<Self>,
+        did: Did,
+        role: Option<&str>,
+        permissions: Option<&[String]>,
+    ) -> Result<SignedOn> {
+        if did == self.actor.captain.owner {
+            return Ok(SignedOn { created: false, record: None, message: "you own this hold" });
+        }
+        if !self.actor.captain.allow_all_crew {
+            return Err(HoldError::RegistrationDisabled);
+        }
+        if !self.rates.may_call(&did) {
+            return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
+        }
+        let actions = granted(role, permissions)?;
+        // First with no turn, so that no look-up and no refusal holds up the admins' writes.
+        if let Some(member) = self.existing(&did).await? {
+            return Ok(member);
+        }
+        to_the_end(async move { self.add(did, actions).await }).await
+    }
+
+    /// `None` for an account that may be added.
+    async fn existing(&self, did: &Did) -> Result<Option<SignedOn>> {
+        let Newcomer { reason, grants } =
+            self.hold.query.newcomer(&self.hold.settings.acl, did).await?;
+        if !reason.allows() {
+            return Err(HoldError::Denied(reason, Action::Write));
+        }
+        let now = self.hold.query.clock.now();
+        let grant = grants
+            .into_iter()
+            .map(|grant| (grant.rule().expired(now), grant.path, grant.cid))
+            .min();
+        Ok(match grant {
+            Some((expired, path, cid)) => Some(SignedOn {
+                created: false,
+                record: Some((path, cid)),
+                message: if expired {
+                    "your grant has expired; only an admin can renew it"
+                } else {
+                    "your grant is as it was"
+                },
+            }),
+            None => (reason == Reason::Owner).then_some(SignedOn {
+                created: false,
+                record: None,
+                message: "you own this hold",
+            }),
+        })
+    }
+
+    async fn add(&self, did: Did, actions: Actions) -> Result<SignedOn> {
+        let mut writing = self.actor.writing().await;
+        if let Some(member) = self.existing(&did).await? {
+            return Ok(member);
+        }
+        if !self.rates.newcomers.lock().take() {
+            return Err(HoldError::TooMany(
+                "too many accounts are signing on; try again in a minute".into(),
+            ));
+        }
+        let path = writing
+            .fresh_keys()
+            .find_map(|key| format!("{CREW}/{key}").parse::<RepoPath>().ok())
+            .ok_or(HoldError::NoRecord)?;
+        // An admin may have chosen this very key ahead of time.
+        if self.actor.records(vec![path.clone()]).await?.iter().any(Option::is_some) {
+            return Err(crate::query::QueryError::Busy.into());
+        }
+        let bytes = cbor(&ipld!({
+            "$type": CREW,
+            "member": did.as_str(),
+            "role": "member",
+            "permissions": Ipld::List(actions.permissions().into_iter().map(Ipld::from).collect()),
+            "addedAt": self.hold.query.clock.now().to_string(),
+        }));
+        let record = Some((path.clone(), cid_of(&bytes)));
+        writing.commit(vec![Edit { path, bytes: Some(bytes) }], Some(did)).await?;
+        Ok(SignedOn { created: true, record, message: "you are on the crew" })
+    }
+}

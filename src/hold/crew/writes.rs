@@ -1,0 +1,189 @@
+//! Admins' writes of crew and barred records. Each is judged by its effect.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde_json::Value;
+
+use super::Crew;
+use crate::{
+    acl::{
+        Action, BARRED, CREW, HoldName, Question,
+        record::{Effect, Rule},
+    },
+    hold::{HoldError, Result, actor::Head, to_the_end},
+    proto::{Cid, Did, RepoPath, SyntaxError, block::cid_of, data, emit::cbor},
+    query::Edit,
+};
+
+pub const MAX_WRITES: usize = 200;
+const MAX_RECORD_BYTES: usize = 1_000_000;
+
+/// What must be at a key for a write to go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    Anything,
+    Nothing,
+    Something,
+    Exactly(Cid),
+}
+
+pub struct Wanted {
+    pub collection: String,
+    /// Without one, a new key is made.
+    pub key: Option<String>,
+    /// `None` deletes.
+    pub record: Option<Value>,
+    pub expect: Expect,
+}
+
+pub struct Written {
+    /// The path of each write, and the record that it put there.
+    pub records: Vec<(RepoPath, Option<Cid>)>,
+    /// `None` if nothing changed.
+    pub commit: Option<Head>,
+}
+
+/// What the writes of one request do to one path, all told.
+struct Net {
+    before: Option<Vec<u8>>,
+    after: Option<Vec<u8>>,
+}
+
+impl Expect {
+    fn require(self, path: &RepoPath, found: Option<Cid>) -> Result<()> {
+        let problem = match (self, found) {
+            (Self::Nothing, Some(_)) => "exists already".into(),
+            (Self::Something | Self::Exactly(_), None) => "does not exist".into(),
+            (Self::Exactly(cid), Some(found)) if cid != found => format!("is now {found}"),
+            _ => return Ok(()),
+        };
+        Err(HoldError::Swap(format!("{path} {problem}; read it again")))
+    }
+}
+
+/// A record's bytes, if it is a sound rule of this hold.
+fn encode(repo: &Did, path: &RepoPath, mut record: Value) -> Result<Vec<u8>> {
+    let refuse = |why: &str| HoldError::Invalid(format!("{path} is refused: {why}"));
+    let fields = record.as_object_mut().ok_or_else(|| refuse("it is not an object"))?;
+    if fields.entry("$type").or_insert(path.collection().into()) != path.collection() {
+        return Err(refuse("its `$type` is not its collection"));
+    }
+    let bytes = cbor(&data::from_json(record).map_err(|error| refuse(&error.to_string()))?);
+    if bytes.len() > MAX_RECORD_BYTES {
+        return Err(HoldError::TooLarge(format!("a record may have {MAX_RECORD_BYTES} bytes")));
+    }
+    let rule = Rule::read(repo, path.clone(), &bytes);
+    if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix()) {
+        return Err(refuse(&format!("{cause}; {fix}")));
+    }
+    if !rule.place.covers(&HoldName::Itself) {
+        return Err(refuse("`hold` names another hold; leave it out"));
+    }
+    Ok(bytes)
+}
+
+impl Crew {
+    /// Makes all of `writes` as one commit, or none. `caller` has just been allowed `admin`.
+    pub async fn write(
+        self: Arc<Self>,
+        caller: Did,
+        writes: Vec<Wanted>,
+        swap_commit: Option<Cid>,
+    ) -> Result<Written> {
+        to_the_end(async move { self.write_in_turn(caller, writes, swap_commit).await }).await
+    }
+
+    async fn write_in_turn(
+        &self,
+        caller: Did,
+        writes: Vec<Wanted>,
+        swap_commit: Option<Cid>,
+    ) -> Result<Written> {
+        let (actor, mut writing) = (&self.actor, self.actor.writing().await);
+        // The write before this one may have been the caller's removal.
+        let question = Question {
+            hold: self.hold.settings.acl.clone(),
+            subject: Some(caller.clone()),
+            action: Action::Admin,
+        };
+        let answer = self.hold.query.recheck(&question).await?;
+        if !answer.allowed {
+            return Err(HoldError::Denied(answer.reason, Action::Admin));
+        }
+        let latest = actor.head()?.commit;
+        if swap_commit.is_some_and(|expected| expected != latest) {
+            return Err(HoldError::Swap(format!(
+                "the repo's commit is now {latest}; read it again"
+            )));
+        }
+
+        let path = |(write, fresh): (&Wanted, crate::proto::Tid)| {
+            if ![CREW, BARRED].contains(&write.collection.as_str()) {
+                return Err(HoldError::Invalid(format!(
+                    "only {CREW} and {BARRED} can be written; the captain comes from the hold's settings"
+                )));
+            }
+            let path =
+                format!("{}/{}", write.collection, write.key.clone().unwrap_or(fresh.to_string()));
+            path.parse().map_err(|error: SyntaxError| HoldError::Invalid(error.to_string()))
+        };
+        let paths: Vec<RepoPath> =
+            writes.iter().zip(writing.fresh_keys()).map(path).collect::<Result<_>>()?;
+        let stored = actor.records(paths.clone()).await?;
+        let (mut effects, mut records) = (BTreeMap::new(), Vec::new());
+        for ((write, path), stored) in writes.into_iter().zip(paths).zip(stored) {
+            let before = stored.map(|stored| stored.bytes);
+            let net = effects.entry(path.clone()).or_insert(Net { after: before.clone(), before });
+            write.expect.require(&path, net.after.as_deref().map(cid_of))?;
+            net.after = write.record.map(|record| encode(&actor.did, &path, record)).transpose()?;
+            records.push((path, net.after.as_deref().map(cid_of)));
+        }
+        effects.retain(|_, net| net.before != net.after);
+        if caller != actor.captain.owner && caller != actor.did {
+            self.spare_admins(&effects).await?;
+        }
+        let edits =
+            effects.into_iter().map(|(path, net)| Edit { path, bytes: net.after }).collect();
+        Ok(Written { records, commit: writing.commit(edits, Some(caller)).await? })
+    }
+
+    /// Refuses what only the owner may do. A record that goes counts as much as one that comes.
+    async fn spare_admins(&self, effects: &BTreeMap<RepoPath, Net>) -> Result<()> {
+        let mut barred = Vec::new();
+        for (path, Net { before, after }) in effects {
+            for rule in before
+                .iter()
+                .chain(after)
+                .map(|bytes| Rule::read(&self.actor.did, path.clone(), bytes))
+            {
+                match rule.effect {
+                    Effect::Grant(actions) if actions.contains(Action::Admin) => {
+                        return Err(HoldError::OwnerOnly(format!(
+                            "add, change or remove an admin's grant, as at {path}"
+                        )));
+                    }
+                    // It could match an admin, now or after a change of handle.
+                    Effect::Bar if !rule.patterns.is_empty() => {
+                        return Err(HoldError::OwnerOnly(format!(
+                            "write or delete a pattern bar, as at {path}"
+                        )));
+                    }
+                    Effect::Bar => barred.extend(rule.member),
+                    _ => {}
+                }
+            }
+        }
+        let admin = match barred
+            .iter()
+            .find(|did| [&self.actor.captain.owner, &self.actor.did].contains(did))
+        {
+            None if !barred.is_empty() => {
+                self.hold.query.admin_among(&self.hold.settings.acl, barred).await?
+            }
+            owner => owner.cloned(),
+        };
+        admin.map_or(Ok(()), |did| {
+            Err(HoldError::OwnerOnly(format!("bar or unbar {did}, who is or may be an admin")))
+        })
+    }
+}

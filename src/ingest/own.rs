@@ -1,0 +1,26 @@
+//! The commits of the repo that muster keeps itself. They are verified as any other repo's are.
+
+use super::verify::{Invalid, Signed, verify};
+use crate::{
+    acl::fact::{Fact, Records, Scope},
+    proto::{Did, frame::RepoFrame, key::PublicKey},
+    store::{Draft, Evidence, Origin},
+};
+
+/// The log entry for a `#commit` frame that we are about to publish, made at `actor`'s request.
+pub fn own_entry(
+    frame: &[u8],
+    repo: &Did,
+    key: &PublicKey,
+    origin: Origin,
+    actor: Option<Did>,
+) -> Result<Draft, Invalid> {
+    let frame = RepoFrame::decode(frame).map_err(|_| Invalid::Frame)?;
+    // Judged at its own time, since revisions go on rising when the clock is set back.
+    let Signed { cid, commit, step } = verify(&frame, repo, key, frame.rev.time())?;
+    let changes = step?.ok_or(Invalid::Frame)?.changes;
+    let records =
+        Records { repo: repo.clone(), scope: Scope::Holds, rev: commit.rev, changes, part: None };
+    let evidence = Some(Evidence { commit: cid, key: key.clone() });
+    Ok(Draft { origin, actor, fact: Fact::Records(records), evidence })
+}

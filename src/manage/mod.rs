@@ -1,0 +1,48 @@
+//! Writing a hold's rules from outside, as a signed-in account: in its owner's repo, or in its own.
+
+mod agent;
+mod oauth;
+pub mod plan;
+mod registration;
+mod repo;
+pub mod roster;
+mod session;
+
+use std::path::PathBuf;
+
+pub use agent::Agent;
+pub use oauth::Authorization;
+pub use registration::Registration;
+pub use repo::{Account, Record, Repo};
+pub use session::SessionFile;
+
+use crate::{
+    identity::http::HttpError,
+    proto::{Did, Handle, ServiceUrl},
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManageError {
+    #[error("you are not signed in; run `muster login HANDLE`")]
+    SignedOut,
+    #[error("the session has ended ({0}); run `muster login` again")]
+    SessionEnded(#[source] HttpError),
+    #[error("cannot use the session file {0:?}: {1}; check it, or give another --session")]
+    SessionFile(PathBuf, String),
+    #[error("cannot sign in: {0}")]
+    SignIn(String),
+    #[error("cannot resolve {0}: {1}; try again")]
+    Unresolved(String, #[source] HttpError),
+    #[error("{0} is no account's verified handle; check its spelling, or give the DID")]
+    UnknownHandle(Handle),
+    #[error("{0} has no DID document that names a PDS; check the DID and --plc")]
+    NoAccount(Did),
+    #[error("the server at {0}: {1}")]
+    Server(ServiceUrl, #[source] HttpError),
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, ManageError>;

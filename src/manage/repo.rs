@@ -1,0 +1,184 @@
+//! Accounts as people name them, and a repo at its own server.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::{Agent, ManageError, Result, agent::bearing, plan::Change};
+use crate::{
+    acl::{HoldId, HoldName, record::Rule},
+    identity::{
+        Resolver,
+        http::{Http, HttpError},
+    },
+    proto::{
+        AtUri, Authority, Did, Handle, RepoPath, ServiceUrl, Tid, data, document::Document,
+        emit::cbor,
+    },
+};
+
+const APPLY_WRITES: &str = "com.atproto.repo.applyWrites";
+/// Two million records, as `--max-rules` allows by default.
+const MAX_PAGES: usize = 20_000;
+
+#[derive(Clone, Debug)]
+pub struct Account {
+    pub did: Did,
+    /// Verified.
+    pub handle: Option<Handle>,
+    pub pds: ServiceUrl,
+}
+
+impl Account {
+    /// A handle counts only if it and the DID document name each other.
+    pub async fn resolve(resolver: &Resolver, name: &Authority) -> Result<Self> {
+        let failed = |error| ManageError::Unresolved(name.to_string(), error);
+        let did = match name {
+            Authority::Did(did) => did.clone(),
+            Authority::Handle(handle) => resolver
+                .handle(handle)
+                .await
+                .map_err(failed)?
+                .ok_or_else(|| ManageError::UnknownHandle(handle.clone()))?,
+        };
+        let Document { handle, pds, .. } = resolver.document(&did).await.map_err(failed)?;
+        let verified = match (name, &handle) {
+            (Authority::Handle(given), claimed) if claimed.as_ref() != Some(given) => {
+                return Err(ManageError::UnknownHandle(given.clone()));
+            }
+            (Authority::Did(_), Some(claimed)) => {
+                resolver.handle(claimed).await.is_ok_and(|found| found.as_ref() == Some(&did))
+            }
+            (_, claimed) => claimed.is_some(),
+        };
+        let pds = pds.ok_or_else(|| ManageError::NoAccount(did.clone()))?;
+        Ok(Self { did, handle: handle.filter(|_| verified), pds })
+    }
+}
+
+pub struct Record {
+    pub cid: String,
+    pub value: Value,
+    pub rule: Rule,
+}
+
+pub struct Repo {
+    pub http: Arc<Http>,
+    pub account: Account,
+}
+
+/// What a record in JSON means.
+pub(super) fn rule_of(repo: &Did, path: RepoPath, value: &Value) -> Rule {
+    // A bar with a stray float still bars, and must still be found.
+    let bytes = data::from_json(value.clone()).map_or_else(|_| cbor(value), |record| cbor(&record));
+    Rule::read(repo, path, &bytes)
+}
+
+impl Repo {
+    fn failed(&self, error: HttpError) -> ManageError {
+        ManageError::Server(self.account.pds.clone(), error)
+    }
+
+    async fn get(
+        &self,
+        method: &str,
+        params: &[(&str, &str)],
+    ) -> std::result::Result<Value, HttpError> {
+        let url = self
+            .account
+            .pds
+            .xrpc(method, &[params, &[("repo", self.account.did.as_str())]].concat());
+        bearing(&self.http, None, &url, None).await
+    }
+
+    fn record(&self, listed: &Value) -> Result<Record> {
+        let read = || {
+            let path = listed["uri"].as_str()?.parse::<AtUri>().ok()?.record?;
+            let value = listed.get("value")?.clone();
+            Some(Record {
+                cid: listed["cid"].as_str()?.into(),
+                rule: rule_of(&self.account.did, path, &value),
+                value,
+            })
+        };
+        read().ok_or_else(|| self.failed(HttpError::Malformed("record".into())))
+    }
+
+    pub async fn find(&self, path: &RepoPath) -> Result<Option<Record>> {
+        match self
+            .get(
+                "com.atproto.repo.getRecord",
+                &[("collection", path.collection()), ("rkey", path.key())],
+            )
+            .await
+        {
+            Ok(listed) => self.record(&listed).map(Some),
+            Err(error) if error.xrpc_name() == "RecordNotFound" => Ok(None),
+            Err(error) => Err(self.failed(error)),
+        }
+    }
+
+    /// The whole collection, in the order of its keys.
+    pub async fn list(&self, collection: &str) -> Result<Vec<Record>> {
+        let (mut records, mut cursor) = (Vec::new(), None::<String>);
+        for _ in 0..=MAX_PAGES {
+            let mut params =
+                vec![("collection", collection), ("limit", "100"), ("reverse", "true")];
+            params.extend(cursor.as_deref().map(|cursor| ("cursor", cursor)));
+            let page = self
+                .get("com.atproto.repo.listRecords", &params)
+                .await
+                .map_err(|error| self.failed(error))?;
+            let Some(listed) = page["records"].as_array() else { break };
+            for listed in listed {
+                records.push(self.record(listed)?);
+            }
+            cursor = page["cursor"].as_str().filter(|_| !listed.is_empty()).map(String::from);
+            if cursor.is_none() {
+                return Ok(records);
+            }
+        }
+        Err(self.failed(HttpError::Malformed("or endless list of records".into())))
+    }
+
+    /// Refuses an account that could not write this hold's rules, whatever its role.
+    pub fn require_writer(&self, hold: &HoldId, agent: &Agent) -> Result<()> {
+        let Account { did, pds, .. } = &self.account;
+        match agent.did() == did {
+            true if agent.pds() != pds => Err(ManageError::Refused(format!(
+                "{did} has moved to {pds}; run `muster login` again"
+            ))),
+            false if hold.name != HoldName::Itself => Err(ManageError::Refused(format!(
+                "{hold} is in the repo of {did}, and you are signed in as {}; run `muster login {did}`",
+                agent.did()
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes up to 200 changes as one commit, and gives its revision.
+    pub async fn apply(&self, agent: &mut Agent, changes: &[Change]) -> Result<Option<Tid>> {
+        let Account { did, pds, .. } = &self.account;
+        let input =
+            json!({ "repo": did, "writes": Vec::from_iter(changes.iter().map(Change::as_write)) });
+        let answer = if agent.did() == did {
+            agent.call(APPLY_WRITES, &[], Some(&input)).await?
+        } else {
+            let token = agent
+                .call(
+                    "com.atproto.server.getServiceAuth",
+                    &[("aud", did.as_str()), ("lxm", APPLY_WRITES)],
+                    None,
+                )
+                .await?;
+            bearing(&self.http, token["token"].as_str(), &pds.xrpc(APPLY_WRITES, &[]), Some(&input))
+                .await
+                .map_err(|error| self.failed(error))?
+        };
+        Ok(revision(&answer))
+    }
+}
+
+pub(super) fn revision(answer: &Value) -> Option<Tid> {
+    answer["commit"]["rev"].as_str()?.parse().ok()
+}

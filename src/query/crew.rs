@@ -1,0 +1,103 @@
+//! What a hold must know of an account before it changes its crew.
+
+use std::sync::Arc;
+
+use ipld_core::ipld;
+use tokio::time::Instant;
+
+use super::{
+    Answer, Query, QueryError, Result,
+    excerpt::{Excerpt, Overrides},
+};
+use crate::{
+    acl::{
+        Action, CREW, HoldId, Question, Reason, Truth,
+        identity::Claims,
+        record::{Effect, Rule},
+    },
+    identity::LOOKUP_WAIT,
+    proto::{Did, RepoPath, emit::cbor},
+    store::StoredRecord,
+    tasks::blocking,
+};
+
+pub struct Newcomer {
+    /// What it would be told if the hold let in everyone whom it does not bar.
+    pub reason: Reason,
+    /// The grants that name it, in force or not.
+    pub grants: Vec<StoredRecord>,
+}
+
+impl Query {
+    /// Answers again a question that is in the trail already.
+    pub async fn recheck(&self, question: &Question) -> Result<Answer> {
+        match self.cached(question, self.clock.now()) {
+            Some(answer) => Ok(answer),
+            None => self
+                .answer_all(std::slice::from_ref(question), None)
+                .await?
+                .1
+                .pop()
+                .ok_or(QueryError::Busy),
+        }
+    }
+
+    pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
+        self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
+        let (moment, hold, did) = (self.moment(None).await?, hold.clone(), did.clone());
+        let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
+        let everyone = Rule::read(
+            &hold.repo,
+            path.clone(),
+            &cbor(&ipld!({ "memberPattern": "*", "role": "write" })),
+        );
+        blocking(move || {
+            let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
+            let reason = Excerpt::supposing(&moment, &hold, overrides)?
+                .answer(Some(&did), Action::Write)?
+                .reason;
+            let mut grants = moment.past.naming(&did, &hold.repo)?;
+            grants.retain(|record| {
+                record.path.collection() == CREW && record.rule().member.as_ref() == Some(&did)
+            });
+            Ok(Newcomer { reason, grants })
+        })
+        .await
+    }
+
+    /// The first of these accounts that is an admin or might be, if its bars are set aside.
+    pub async fn admin_among(&self, hold: &HoldId, dids: Vec<Did>) -> Result<Option<Did>> {
+        let excerpt = async || {
+            let (moment, hold) = (self.moment(None).await?, hold.clone());
+            blocking(move || Excerpt::new(&moment, &hold)).await
+        };
+        let mut found = excerpt().await?;
+        if admin_grants(&found).any(|rule| !rule.patterns.is_empty()) {
+            self.identify(&dids, Instant::now() + LOOKUP_WAIT).await?;
+            found = excerpt().await?;
+        }
+        blocking(move || {
+            for did in dids {
+                found.admit(&did)?;
+                let who = Claims::of(found.view.identities.get(&did), found.moment.time);
+                let admits = |rule: &Rule| {
+                    rule.member.as_ref() == Some(&did)
+                        || rule.patterns.iter().any(|pattern| pattern.admits(&who) != Truth::No)
+                };
+                if admin_grants(&found).any(admits) {
+                    return Ok(Some(did));
+                }
+            }
+            Ok(None)
+        })
+        .await
+    }
+}
+
+fn admin_grants(excerpt: &Excerpt) -> impl Iterator<Item = &Rule> {
+    excerpt.rules().into_iter().flat_map(|rules| rules.iter()).filter(|rule| {
+        matches!(rule.effect, Effect::Grant(actions) if actions.contains(Action::Admin))
+            && rule.place.covers(&excerpt.hold.name)
+            && !rule.expired(excerpt.moment.time)
+    })
+}
