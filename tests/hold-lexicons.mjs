@@ -15,6 +15,7 @@ for (const { id, input, status, output } of calls) {
   if (input) lexicons.assertValidXrpcInput(id, input)
   lexicons.assertValidXrpcOutput(id, output)
 }
-for (const { id } of docs.filter(({ defs }) => defs.main.type === 'procedure')) {
-  assert.ok(calls.some((call) => call.id === id && call.status === 200), `${id} was not called`)
+for (const id of new Set(calls.map((call) => call.id))) {
+  assert.ok(calls.some((call) => call.id === id && call.status === 200), `${id} never succeeded`)
 }
+assert.equal(new Set(calls.map((call) => call.id)).size, Number(process.argv[3]))

@@ -6,12 +6,13 @@ mod authzen;
 mod error;
 pub mod hold;
 mod keys;
+mod listener;
 pub mod metrics;
 mod params;
 mod streams;
 mod xrpc;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 pub use auth::Token;
 use axum::{
@@ -20,21 +21,15 @@ use axum::{
     http::{StatusCode, Uri},
     response::{IntoResponse, Response},
     routing::{MethodRouter, get, post},
-    serve::ListenerExt,
 };
+pub use listener::serve;
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::{auth::Authorized, error::ApiError};
 use crate::{node::Node, query::Query};
-
-/// At shutdown, requests in flight get this long.
-const DRAIN: Duration = Duration::from_secs(4);
 
 pub struct Api {
     query: Arc<Query>,
@@ -120,26 +115,6 @@ fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router
         )
     };
     router.fallback(unknown).method_not_allowed_fallback(wrong_method)
-}
-
-/// Serves until `stop`.
-pub async fn serve(listener: TcpListener, router: Router, stop: &CancellationToken) {
-    let server = axum::serve(listener.tap_io(tune), router)
-        .with_graceful_shutdown(stop.clone().cancelled_owned());
-    let server = tokio::spawn(server.into_future());
-    stop.cancelled().await;
-    if tokio::time::timeout(DRAIN, server).await.is_err() {
-        tracing::warn!("stopping with connections still open");
-    }
-}
-
-/// If either fails, the connection is only slower or lingers longer.
-fn tune(socket: &mut TcpStream) {
-    let _ = socket.set_nodelay(true);
-    // A client that never reads again is dropped.
-    #[cfg(target_os = "linux")]
-    let _ =
-        socket2::SockRef::from(&*socket).set_tcp_user_timeout(Some(Duration::from_secs(5 * 60)));
 }
 
 async fn ready(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {

@@ -33,6 +33,7 @@ use crate::{
     },
     node::NodeError,
     proto::ServiceUrl,
+    secrets::folder_of,
     tasks::blocking,
 };
 
@@ -82,10 +83,30 @@ impl Blob {
             Self::Pull { digest, output, transfer } => {
                 let output =
                     output.unwrap_or_else(|| digest.to_string().split(':').skip(1).collect());
-                Mover::new(transfer)?.pull(&digest, &output).await?;
+                let (mover, target) = (Mover::new(transfer)?, regular_file(&output)?);
+                interruptible(mover.pull(&digest, &target)).await?;
                 say(output.display())
             }
         }
+    }
+}
+
+/// Ctrl-C becomes an error, so that what was begun is cleared away.
+async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        done = work => done,
+        Ok(()) = tokio::signal::ctrl_c() => Err(CliError::Usage("interrupted".into())),
+    }
+}
+
+/// A download is renamed into place, which would destroy a link, a pipe or a device.
+fn regular_file(path: &Path) -> Result<PathBuf> {
+    let target = path.canonicalize().unwrap_or(path.into());
+    match path.as_os_str() == "-" || target.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+        true => Err(CliError::Usage(format!(
+            "--output {path:?} is not a regular file; a blob is checked before it is written, so name one"
+        ))),
+        false => Ok(target),
     }
 }
 
@@ -216,7 +237,7 @@ impl Mover {
                 .map(|_| digest)
                 .map_err(|error| self.failed(error))
         };
-        let pushed = send.await;
+        let pushed = interruptible(send).await;
         if pushed.is_err() {
             // If this fails too, the hold's sweep will see to it.
             let _ = tokio::time::timeout(
@@ -282,13 +303,10 @@ impl Mover {
         let size = persist(head).await.map_err(|error| self.failed(error))?;
         let unwritable =
             |error: io::Error| CliError::Usage(format!("cannot write {output:?}: {error}"));
-        let folder = output
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
+
         let partial = tempfile::Builder::new()
             .permissions(PermissionsExt::from_mode(0o666))
-            .tempfile_in(folder);
+            .tempfile_in(folder_of(output));
         let (file, partial) = partial.map_err(unwritable)?.into_parts();
         let (file, bar) = (Arc::new(file), bar(size, "pulling"));
         let pieces = stream::iter(self.pieces(size)).map(Ok).try_for_each_concurrent(

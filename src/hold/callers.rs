@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::{
     sync::Semaphore,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, timeout},
 };
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
     keys::{self, Keys},
 };
 use crate::{
-    acl::{Truth, identity::Proof},
+    acl::{Action, Actions, Question, Reason, Truth, identity::Proof},
     identity::{
         Directory, LOOKUP_WAIT, Lane,
         pace::{Allowance, Pace},
@@ -64,9 +64,10 @@ pub struct Callers {
     verified: Mutex<HashMap<[u8; 32], (PublicKey, Timestamp)>>,
     spent: Mutex<HashMap<String, Timestamp>>,
     spent_on_disk: Table<Spent>,
-    /// For tokens from accounts that we have never seen.
+    /// For tokens that no key known to us has signed.
     screening: Semaphore,
-    failures: Mutex<HashMap<Did, Allowance>>,
+    /// With the key that the last failure was judged by.
+    failures: Mutex<HashMap<Did, (Allowance, Option<PublicKey>)>>,
 }
 
 fn refused(why: impl std::fmt::Display) -> HoldError {
@@ -96,7 +97,7 @@ impl Callers {
 
     pub async fn sweep(&self, now: Timestamp) -> store::Result<()> {
         self.verified.lock().retain(|_, (_, until)| *until > now);
-        self.failures.lock().retain(|_, allowance| !allowance.wait().is_zero());
+        self.failures.lock().retain(|_, (allowance, _)| !allowance.wait().is_zero());
         let over: Vec<_> = self.spent.lock().extract_if(|_, until| *until <= now).collect();
         for (id, _) in over {
             self.spent_on_disk.discard(&id).await?;
@@ -122,35 +123,46 @@ impl Callers {
         Ok(self.spent_on_disk.put(&id, &Spent { id: id.clone(), until }).await?)
     }
 
-    /// Anyone can name any issuer, so nothing is logged or kept for one until a signature holds.
+    /// Anyone can name any issuer, so nothing is logged or looked up for one until a signature holds.
     async fn screen(&self, directory: &Directory, jwt: &Jwt<'_>) -> Result<()> {
         let issuer = &jwt.claims.iss;
+        let judge = |key: Option<&PublicKey>| match key {
+            Some(key) if jwt.is_signed_by(key) => Ok(()),
+            Some(_) => Err(bad_signature()),
+            None => Err(unresolved()),
+        };
+        // Forgeries in an account's name must not keep its own tokens out.
+        let recent = self
+            .failures
+            .lock()
+            .get(issuer)
+            .filter(|(allowance, _)| !allowance.wait().is_zero())
+            .map(|(_, key)| key.clone());
+        if let Some(key) = recent {
+            return judge(key.as_ref());
+        }
         let _place =
             timeout(LOOKUP_WAIT, self.screening.acquire()).await.map_err(|_| QueryError::Busy)?;
-        if self.failures.lock().get(issuer).is_some_and(|allowance| !allowance.wait().is_zero()) {
-            return Err(HoldError::KeyUnavailable(
-                "too many tokens of this issuer have failed".into(),
-            ));
-        }
         let document = timeout(LOOKUP_WAIT, directory.resolver.document(issuer))
             .await
             .ok()
             .and_then(|found| found.ok());
-        if document
-            .as_ref()
-            .is_some_and(|document| document.key.as_ref().is_some_and(|key| jwt.is_signed_by(key)))
-        {
-            return Ok(());
+        let verdict = match &document {
+            Some(document) if document.key.is_none() => Err(bad_signature()),
+            document => judge(document.as_ref().and_then(|document| document.key.as_ref())),
+        };
+        if verdict.is_err() {
+            let mut failures = self.failures.lock();
+            if failures.len() >= MAX_REMEMBERED {
+                failures.clear();
+            }
+            let (allowance, key) = failures
+                .entry(issuer.clone())
+                .or_insert_with(|| (Allowance::new(SCREENING_INTERVAL, Pace::Live), None));
+            allowance.take();
+            *key = document.and_then(|document| document.key);
         }
-        let mut failures = self.failures.lock();
-        if failures.len() >= MAX_REMEMBERED {
-            failures.clear();
-        }
-        failures
-            .entry(issuer.clone())
-            .or_insert_with(|| Allowance::new(SCREENING_INTERVAL, Pace::Live))
-            .book();
-        Err(document.map_or_else(unresolved, |_| bad_signature()))
+        verdict
     }
 }
 
@@ -200,13 +212,30 @@ impl Hold {
         }
         self.verify(&jwt, sha256(credential.as_bytes())).await?;
         if strict {
+            self.require_room(&claims.iss).await?;
             self.callers.spend(claims).await?;
         }
         Ok(jwt.claims.iss)
     }
 
+    /// Strangers' tokens may take only a part of the room for spent ones.
+    async fn require_room(&self, issuer: &Did) -> Result<()> {
+        if self.callers.spent.lock().len() < MAX_REMEMBERED {
+            return Ok(());
+        }
+        for action in Actions::ALL.iter() {
+            let question =
+                Question { hold: self.settings.acl.clone(), subject: Some(issuer.clone()), action };
+            let answer = self.query.recheck(&question).await?;
+            if answer.allowed && answer.reason != Reason::Public {
+                return Ok(());
+            }
+        }
+        Err(QueryError::Busy.into())
+    }
+
     pub async fn writer(&self, did: Option<Did>) -> Result<Caller> {
-        self.allow(did.as_ref(), crate::acl::Action::Write).await?;
+        self.allow(did.as_ref(), Action::Write).await?;
         did.map(Caller).ok_or_else(|| refused("there is none"))
     }
 
@@ -220,12 +249,9 @@ impl Hold {
         // refused even for a token that it once verified.
         directory.settle(issuer, Lane::Waiting, Instant::now() + LOOKUP_WAIT).await?;
         for second_try in [false, true] {
-            if second_try
-                && timeout_at(Instant::now() + LOOKUP_WAIT, directory.refresh(issuer))
-                    .await
-                    .is_err()
-            {
-                break;
+            if second_try {
+                self.callers.screen(directory, jwt).await?;
+                timeout(LOOKUP_WAIT, directory.refresh(issuer)).await.map_err(|_| unresolved())?;
             }
             let fresh = directory.touch(issuer, clock.now()).is_some();
             let identity =

@@ -5,6 +5,7 @@ pub mod blobs;
 mod callers;
 pub mod crew;
 mod digest;
+mod ids;
 pub mod keys;
 mod links;
 mod uploads;
@@ -13,8 +14,8 @@ use std::{sync::Arc, time::Duration};
 
 pub use callers::{Caller, Demand};
 pub use digest::{Digest, Hasher};
+pub use ids::{Part, PartNumber, UploadId};
 pub use links::Link;
-pub use uploads::{Part, PartNumber, UploadId};
 
 use self::{blobs::Blobs, callers::Callers, links::Links, uploads::Uploads};
 use crate::{

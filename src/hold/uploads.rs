@@ -1,6 +1,6 @@
 //! An upload's life: begun by one account, filled with parts, and completed, aborted or swept.
 
-use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -8,71 +8,24 @@ use futures_util::Stream;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, Semaphore};
+use tokio_util::sync::CancellationToken;
 
-use super::{Caller, Digest, Hold, HoldError, Result, blobs::Slot, random_hex, to_the_end};
+use super::{
+    Caller, Digest, Hasher, Hold, HoldError, Part, PartNumber, Result, UploadId, blobs::Slot,
+    to_the_end,
+};
 use crate::{
     acl::Action,
-    proto::{Did, SyntaxError, Timestamp},
+    proto::{Did, Timestamp},
     store::{self, Store, Table},
 };
 
-const MAX_PARTS: u16 = 10_000;
 const PARTS_AT_ONCE: usize = 64;
 /// Each keeps two threads and a few megabytes busy.
 const COMPLETIONS_AT_ONCE: usize = 16;
-
-/// Hex: when it was begun, and then random digits. It is safe in a path.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct UploadId(String);
-
-impl FromStr for UploadId {
-    type Err = SyntaxError;
-    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
-        let id = Some(text.trim())
-            .filter(|id| id.len() == 48 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
-        id.map(|id| Self(id.to_ascii_lowercase()))
-            .ok_or_else(|| SyntaxError::new(text, "an upload id"))
-    }
-}
-
-impl fmt::Display for UploadId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-crate::proto::string_form!(UploadId);
-
-impl UploadId {
-    fn begun(&self) -> Timestamp {
-        Timestamp::from_micros(i64::from_str_radix(&self.0[..16], 16).unwrap_or(i64::MAX))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PartNumber(pub(super) u16);
-
-impl FromStr for PartNumber {
-    type Err = SyntaxError;
-    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
-        let number = text.trim().parse().ok().filter(|number| (1..=MAX_PARTS).contains(number));
-        number.map(Self).ok_or_else(|| SyntaxError::new(text, "a part number from 1 to 10000"))
-    }
-}
-
-impl fmt::Display for PartNumber {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Part {
-    pub number: PartNumber,
-    /// Without quotes.
-    pub etag: String,
-}
+const COMPLETIONS_OF_AN_ACCOUNT: usize = 4;
+/// Calls to complete one upload that may be under way or waiting.
+const CALLS_TO_COMPLETE: usize = 8;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Record {
@@ -82,6 +35,9 @@ struct Record {
     touched: Timestamp,
     /// Kept until the sweep, so that completing again gives the same answer.
     completed: Option<Digest>,
+    /// The hash of the list of parts, once the store has joined them for good.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    joined: Option<Digest>,
 }
 
 struct Upload {
@@ -91,16 +47,46 @@ struct Upload {
     /// Of the parts that came through us, once known.
     sizes: tokio::sync::Mutex<Option<BTreeMap<PartNumber, u64>>>,
     receiving: Semaphore,
+    completing: Semaphore,
+    /// Shared by its owner's uploads.
+    turns: Arc<Semaphore>,
+    /// Breaks off the parts that are still coming.
+    ended: CancellationToken,
+}
+
+type Open = HashMap<Did, HashMap<UploadId, Arc<Upload>>>;
+
+fn already_joined() -> String {
+    "this upload's parts are joined already, and cannot be changed; abort it, and begin again"
+        .into()
 }
 
 impl Upload {
-    fn new(record: Record) -> Arc<Self> {
-        Arc::new(Self {
-            record: Mutex::new(record),
-            open: RwLock::new(true),
-            sizes: Default::default(),
-            receiving: Semaphore::new(PARTS_AT_ONCE),
-        })
+    fn add(open: &mut Open, record: Record) {
+        let theirs = open.entry(record.owner.clone()).or_default();
+        let turns = theirs.values().next().map(|other| other.turns.clone());
+        let (id, upload) = (
+            record.slot.id.clone(),
+            Self {
+                record: Mutex::new(record),
+                open: RwLock::new(true),
+                sizes: Default::default(),
+                receiving: Semaphore::new(PARTS_AT_ONCE),
+                completing: Semaphore::new(CALLS_TO_COMPLETE),
+                turns: turns.unwrap_or_else(|| Arc::new(Semaphore::new(COMPLETIONS_OF_AN_ACCOUNT))),
+                ended: CancellationToken::new(),
+            },
+        );
+        theirs.insert(id, Arc::new(upload));
+    }
+
+    fn slot_for_parts(&self) -> Result<Slot> {
+        let record = self.record.lock();
+        if record.joined.is_some() {
+            Err(HoldError::Rejected(already_joined()))
+        } else {
+            Ok(record.slot.clone())
+        }
     }
 
     fn slot(&self) -> Slot {
@@ -111,7 +97,7 @@ impl Upload {
 pub struct Uploads {
     table: Table<Record>,
     /// Those not completed, by owner.
-    open: Mutex<HashMap<Did, HashMap<UploadId, Arc<Upload>>>>,
+    open: Mutex<Open>,
     /// Makes counting an account's uploads and adding one a single step.
     beginning: Mutex<HashMap<Did, usize>>,
     completing: Semaphore,
@@ -119,15 +105,11 @@ pub struct Uploads {
 
 impl Uploads {
     pub fn open(store: &Store) -> store::Result<Self> {
-        let (table, mut open) =
-            (store.table::<Record>("upload"), HashMap::<_, HashMap<_, _>>::default());
+        let (table, mut open) = (store.table::<Record>("upload"), Open::default());
         for record in
             table.all().filter(|record| !matches!(record, Ok(record) if record.completed.is_some()))
         {
-            let record = record?;
-            open.entry(record.owner.clone())
-                .or_default()
-                .insert(record.slot.id.clone(), Upload::new(record));
+            Upload::add(&mut open, record?);
         }
         Ok(Self {
             table,
@@ -139,10 +121,9 @@ impl Uploads {
 
     fn close(&self, record: &Record) {
         let mut open = self.open.lock();
-        if open
-            .get_mut(&record.owner)
-            .is_some_and(|theirs| theirs.remove(&record.slot.id).is_some() && theirs.is_empty())
-        {
+        let Some(theirs) = open.get_mut(&record.owner) else { return };
+        theirs.remove(&record.slot.id).iter().for_each(|upload| upload.ended.cancel());
+        if theirs.is_empty() {
             open.remove(&record.owner);
         }
     }
@@ -176,20 +157,16 @@ impl Hold {
             *beginning.entry(owner.clone()).or_default() += 1;
             Place(uploads, owner)
         };
-        let id = UploadId(format!("{:016x}{}", now.micros(), random_hex(16)?));
+        let id = UploadId::new(now)?;
         let record = Record {
             slot: self.blobs.begin(id.clone()).await?,
             owner: owner.clone(),
             touched: now,
             completed: None,
+            joined: None,
         };
         uploads.table.put(&id.0, &record).await?;
-        uploads
-            .open
-            .lock()
-            .entry(owner.clone())
-            .or_default()
-            .insert(id.clone(), Upload::new(record));
+        Upload::add(&mut uploads.open.lock(), record);
         Ok(id)
     }
 
@@ -214,7 +191,7 @@ impl Hold {
         id: &UploadId,
         number: PartNumber,
     ) -> Result<String> {
-        let slot = self.upload(caller, id).await?.slot();
+        let slot = self.upload(caller, id).await?.slot_for_parts()?;
         let presigned = self.blobs.part_url(&slot, number, self.settings.url_ttl).await?;
         Ok(presigned
             .unwrap_or_else(|| self.link(&format!("/uploads/{id}/{number}"), Some(&caller.0))))
@@ -232,7 +209,8 @@ impl Hold {
         let too_many = |_| {
             HoldError::TooMany(format!("send at most {PARTS_AT_ONCE} parts of an upload at once"))
         };
-        let (_receiving, slot) = (upload.receiving.try_acquire().map_err(too_many)?, upload.slot());
+        let (_receiving, slot) =
+            (upload.receiving.try_acquire().map_err(too_many)?, upload.slot_for_parts()?);
         // With `keep`, counts the part towards the blob.
         let room = async |size: u64, keep: bool| {
             let mut sizes = upload.sizes.lock().await;
@@ -248,7 +226,9 @@ impl Hold {
                 self.settings.max_part_bytes.min(self.settings.max_blob_bytes - others),
             )
         };
-        let received = self.blobs.receive(body, room(length.unwrap_or(0), false).await?).await?;
+        let receive = self.blobs.receive(body, room(length.unwrap_or(0), false).await?);
+        let received =
+            upload.ended.run_until_cancelled(receive).await.ok_or(HoldError::InvalidUploadId)??;
         room(received.size, true).await?;
         let open = upload.open.read().await;
         if !*open {
@@ -324,15 +304,32 @@ impl Hold {
                 pair[0].number
             )));
         }
+        let in_progress =
+            |_| HoldError::TooMany("this upload is being completed; wait for that answer".into());
+        let _call = upload.completing.try_acquire().map_err(in_progress)?;
         let mut open = upload.open.write().await;
         if !*open {
             return Err(HoldError::InvalidUploadId);
         }
-        let (_turn, slot) = (self.uploads.completing.acquire().await, upload.slot());
+        let mut list = Hasher::default();
+        parts
+            .iter()
+            .for_each(|part| list.update(format!("{} {:?}", part.number, part.etag).as_bytes()));
+        let list = list.finish();
+        if upload.record.lock().joined.as_ref().is_some_and(|joined| *joined != list) {
+            return Err(HoldError::MissingParts(already_joined()));
+        }
+        let _turns = (upload.turns.acquire().await, self.uploads.completing.acquire().await);
+        let slot = upload.slot();
         let sealed = self
             .blobs
             .seal(&slot, &parts, digest.hasher(), |part, blob| self.within_limits(part, blob))
             .await?;
+        if self.blobs.seals_once() && sealed.size > 0 {
+            upload.record.lock().joined = Some(list);
+            let record = upload.record.lock().clone();
+            self.uploads.table.put(&id.0, &record).await?;
+        }
         if sealed.digest != *digest {
             return Err(HoldError::InvalidDigest(format!(
                 "the parts hash to {}, not to {digest}",

@@ -1,5 +1,6 @@
 //! Every test here runs the `muster` binary against servers that it starts on loopback.
 
+mod actor;
 mod audit;
 mod backfill;
 mod cases;
@@ -8,6 +9,7 @@ mod crash;
 mod history;
 mod identity;
 mod limits;
+mod manage;
 mod pds;
 mod queries;
 mod relay;

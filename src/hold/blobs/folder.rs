@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     Sealed, Slot, missing,
-    scratch::{Received, Scratch},
+    scratch::{Received, Reservation, Scratch},
 };
 use crate::{
     hold::{Hasher, HoldError, Part, PartNumber, Result, UploadId},
@@ -107,14 +107,20 @@ impl Folder {
             .map(|part| stored.get(&part.number).copied().ok_or_else(|| missing(part)))
             .collect::<Result<Vec<_>>>()?;
         limits(sizes.iter().copied().max().unwrap_or(0), sizes.iter().sum())?;
-        self.scratch.need(sizes.iter().sum())?;
+        let room = self.scratch.reserve(sizes.iter().sum())?;
         let (this, folder, parts) = (self.clone(), self.parts(slot), parts.to_vec());
-        blocking(move || this.join(&folder, &parts, hasher)).await
+        blocking(move || this.join(&folder, &parts, hasher, room)).await
     }
 
     /// The very buffers that are hashed are the ones written. Three threads overlap the hashing,
     /// the copying and the disk.
-    fn join(&self, folder: &Path, parts: &[Part], mut hasher: Hasher) -> Result<Sealed> {
+    fn join(
+        &self,
+        folder: &Path,
+        parts: &[Part],
+        mut hasher: Hasher,
+        mut room: Reservation,
+    ) -> Result<Sealed> {
         let (out, path) = self.scratch.file()?.into_parts();
         let (to_hash, hashing) = mpsc::sync_channel::<Vec<u8>>(2);
         let (give_back, spare) = mpsc::channel();
@@ -129,7 +135,7 @@ impl Folder {
                 }
             });
             let synced = scope.spawn(move || syncing.iter().try_for_each(|()| out.sync_data()));
-            let copy = move || {
+            let mut copy = move || {
                 let (mut out, mut total, mut unsynced) = (out, 0, 0);
                 for part in parts {
                     let mut file = unless_absent(File::open(folder.join(part.number.to_string())))?
@@ -145,10 +151,10 @@ impl Folder {
                         buffer.truncate(length);
                         crc.update(&buffer);
                         out.write_all(&buffer)?;
+                        room.release(length as u64);
                         (size, unsynced) = (size + length as u64, unsynced + length);
                         to_hash.send(buffer).map_err(io::Error::other)?;
                         if unsynced >= SYNC_BYTES {
-                            self.scratch.need(0)?;
                             // A sync that is still to start will cover these bytes too.
                             (_, unsynced) = (to_sync.try_send(()), 0);
                         }

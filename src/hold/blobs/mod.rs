@@ -33,7 +33,7 @@ pub struct Slot {
 /// An upload's bytes in a form that no part can change any more, and what they hash to.
 pub struct Sealed {
     pub digest: Digest,
-    size: u64,
+    pub size: u64,
     /// In a folder.
     file: Option<TempPath>,
     /// Of the object that was hashed, on S3.
@@ -72,7 +72,16 @@ impl Blobs {
     pub fn open(data: &Path, min_free: u64, s3: Option<S3>) -> Result<Self> {
         let scratch = Scratch::open(data.join("scratch"), min_free)?;
         let backend = match s3 {
-            Some(s3) => Backend::S3(Box::new(s3)),
+            Some(s3) => {
+                for folder in ["blobs", "uploads"].map(|name| data.join(name)) {
+                    if folder.read_dir().is_ok_and(|mut files| files.next().is_some()) {
+                        tracing::warn!(
+                            "with a bucket, nothing in {folder:?} is served or swept; copy what you need, and remove it"
+                        );
+                    }
+                }
+                Backend::S3(Box::new(s3))
+            }
             None => Backend::Folder(Folder::open(data, scratch.clone())?),
         };
         Ok(Self { scratch, backend })
@@ -125,6 +134,11 @@ impl Blobs {
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<Sealed> {
         either!(self, store => store.seal(slot, parts, hasher, limits).await)
+    }
+
+    /// Whether sealing uses the parts up, so that they cannot be changed and sealed again.
+    pub fn seals_once(&self) -> bool {
+        matches!(self.backend, Backend::S3(_))
     }
 
     /// Makes the blob durable under its digest, unless one is there already.

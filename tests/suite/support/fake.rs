@@ -124,6 +124,16 @@ impl Fake {
         self.world().interjection = Some(Message::Binary(bytes.into()));
     }
 
+    /// A service token that lasts a minute.
+    pub fn token(&self, did: &str, audience: &str, method: &str) -> String {
+        let base64 = |bytes: &[u8]| data_encoding::BASE64URL_NOPAD.encode(bytes);
+        let expiry = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 60;
+        let claims = json!({"iss": did, "aud": audience, "lxm": method, "exp": expiry, "jti": fastrand::u64(..).to_string()});
+        let signed =
+            format!("{}.{}", base64(br#"{"alg":"ES256K"}"#), base64(claims.to_string().as_bytes()));
+        format!("{signed}.{}", base64(&self.repo(did, |repo| repo.key.sign(signed.as_bytes()))))
+    }
+
     pub fn hang_up(&self) {
         self.world().hang_ups += 1;
     }

@@ -40,6 +40,26 @@ pub fn client() -> reqwest::Client {
         .unwrap()
 }
 
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// The status, and the reason for a denial, an error's name or else `ok`.
+pub type Outcome = (u16, String);
+
+pub fn outcome((status, body): (u16, Value)) -> Outcome {
+    (status, body["reason"].as_str().or(body["error"].as_str()).unwrap_or("ok").into())
+}
+
+pub fn is(status: u16, name: &str) -> Outcome {
+    (status, name.into())
+}
+
+pub async fn read(request: reqwest::RequestBuilder) -> (u16, Value) {
+    let response = request.send().await.unwrap();
+    (response.status().as_u16(), response.json().await.unwrap_or_default())
+}
+
 pub fn team(owner: &str) -> String {
     format!("at://{owner}/io.atcr.hold/team")
 }

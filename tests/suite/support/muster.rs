@@ -15,13 +15,14 @@ use super::{client, until};
 /// The binary, with none of the caller's settings.
 pub fn command() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_muster"));
-    for (name, _) in
-        std::env::vars().filter(|(name, _)| name.starts_with("MUSTER_") || name.starts_with("AWS_"))
-    {
+    for (name, _) in std::env::vars().filter(|(name, _)| {
+        ["MUSTER_", "HOLD_", "AWS_"].iter().any(|prefix| name.starts_with(prefix))
+    }) {
         command.env_remove(name);
     }
-    // The AWS credential chain must not read the user's files, or ask an instance's metadata service.
+    // It must not read the user's session or AWS files, or ask an instance's metadata service.
     command.envs([
+        ("MUSTER_SESSION", "/nonexistent/session.json"),
         ("AWS_EC2_METADATA_DISABLED", "true"),
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
@@ -30,9 +31,10 @@ pub fn command() -> Command {
     command
 }
 
-/// `muster serve` on a free port. Those of `args` that start with `AWS_` set variables.
+/// `muster serve` on a free port. Those of `args` that start with `AWS_` or `HOLD_` set variables.
 pub fn serving(data: &std::path::Path, args: &[String]) -> Command {
-    let (variables, flags): (Vec<_>, Vec<_>) = args.iter().partition(|arg| arg.starts_with("AWS_"));
+    let (variables, flags): (Vec<_>, Vec<_>) =
+        args.iter().partition(|arg| arg.starts_with("AWS_") || arg.starts_with("HOLD_"));
     let mut command = command();
     command.args(["serve", "--listen=127.0.0.1:0", "--data"]).arg(data).args(flags);
     command.envs(variables.iter().filter_map(|variable| variable.split_once('=')));

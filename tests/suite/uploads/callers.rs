@@ -58,12 +58,20 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
     let (stranger, accounts) =
         (net.account("stranger.test").await, dock.muster.metric("muster_accounts").await);
     let theirs = dock.token(&stranger).await;
-    assert_refused(
-        dock,
-        &format!("{}.{signature}", theirs.rsplit_once('.').unwrap().0),
-        "not signed by",
-    )
-    .await;
+    let lookups = dock.muster.metric("muster_lookups_total").await;
+    // Nor do forgeries cause look-ups, or keep out the account that they name.
+    let bobs = dock.token(&dock.bob).await;
+    for genuine in [&theirs, &good] {
+        for _ in 0..8 {
+            let forged = format!(
+                "{}.{}",
+                genuine.rsplit_once('.').unwrap().0,
+                bobs.rsplit_once('.').unwrap().1
+            );
+            assert_refused(dock, &forged, "not signed by").await;
+        }
+    }
+    assert_eq!(dock.muster.metric("muster_lookups_total").await, lookups);
     assert_eq!(dock.muster.metric("muster_accounts").await, accounts);
     assert_eq!(outcome(dock.try_begin(&theirs).await), is(403, "no-grant"));
 

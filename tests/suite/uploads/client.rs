@@ -63,15 +63,18 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
     fails_with(&mut blob(&["pull", &sha256(b"second"), "-o", "planted"]), "nothing was written")
         .await;
     fails_with(blob(&["push", "small"]).env_remove("MUSTER_HOLD_TOKEN"), "401").await;
+    fails_with(&mut blob(&["pull", &sha256(b""), "-o", "back"]), "not a regular file").await;
     assert!(!path("planted").exists());
 }
 
-pub async fn calls_fit_the_lexicons(dock: &Dock) {
+/// `methods` is how many different ones `calls` should have.
+pub async fn calls_fit_the_lexicons(calls: Value, methods: usize) {
     let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, json!(*dock.calls.borrow()).to_string()).unwrap();
+    fs::write(&file, calls.to_string()).unwrap();
     let (code, _, error) = run(Command::new("node")
         .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/hold-lexicons.mjs"))
-        .arg(file.path()))
+        .arg(file.path())
+        .arg(methods.to_string()))
     .await;
     assert_eq!(code, 0, "{error}");
 }
@@ -115,5 +118,42 @@ async fn push_tries_again_after_a_failure() {
     assert_eq!(
         (code, out.trim(), hold.requests("completeUpload")),
         (0, sha256(b"layer").as_str(), 1)
+    );
+}
+
+#[tokio::test]
+async fn idle_connections_to_the_hold_leave_the_api_working() {
+    let (fake, folder, port) = (Fake::start().await, tempfile::tempdir().unwrap(), free_port());
+    let mut limited = Command::new("sh");
+    limited.env_clear().args([
+        "-c",
+        r#"ulimit -n 200 && exec "$@""#,
+        "sh",
+        env!("CARGO_BIN_EXE_muster"),
+        "serve",
+        "--listen=127.0.0.1:0",
+    ]);
+    limited
+        .arg("--data")
+        .arg(folder.path())
+        .args(fake.flags("--relay"))
+        .arg(format!("--hold-listen=127.0.0.1:{port}"));
+    let muster = Muster::spawn(&mut limited).await;
+    let connect = || {
+        std::net::TcpStream::connect_timeout(
+            &([127, 0, 0, 1], port).into(),
+            std::time::Duration::from_secs(2),
+        )
+        .ok()
+    };
+    let idle = Vec::from_iter(std::iter::from_fn(connect).take(250));
+    assert!(idle.len() > 100);
+    let (owner, hold) = fake.owner("owner.test", &[]);
+    fake.put(&owner, CREW, "all", rule("*"));
+    muster.becomes(&hold, &fake.account("alice.test"), "pattern").await;
+    drop(idle);
+    assert_eq!(
+        client().get(format!("http://localhost:{port}/healthz")).send().await.unwrap().status(),
+        200
     );
 }

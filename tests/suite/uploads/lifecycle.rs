@@ -55,11 +55,11 @@ pub async fn blobs_go_in_and_come_back(dock: &Dock) {
     }
     assert_eq!(dock.leftovers().await, [""; 0]);
     assert_eq!(
-        Dock::read(dock.http.post(format!("{}/xrpc/io.atcr.hold.getQuota", dock.url))).await.0,
+        read(dock.http.post(format!("{}/xrpc/io.atcr.hold.getQuota", dock.url))).await.0,
         501
     );
     assert_eq!(
-        Dock::read(dock.http.get(format!("{}/xrpc/io.atcr.acl.listHolds", dock.url))).await.0,
+        read(dock.http.get(format!("{}/xrpc/io.atcr.acl.listHolds", dock.url))).await.0,
         501
     );
 }
@@ -69,9 +69,7 @@ pub async fn downloads_are_opaque_and_take_ranges(dock: &Dock) {
     dock.push(&token, &sha256(page), page).await;
     let url = dock.blob(&sha256(page));
     let linked =
-        Dock::read(dock.http.get(&url).bearer_auth(&token).header("accept", "application/json"))
-            .await
-            .1;
+        read(dock.http.get(&url).bearer_auth(&token).header("accept", "application/json")).await.1;
     let by_link = dock.http.get(linked["url"].as_str().unwrap()).send().await.unwrap();
     let head = dock.http.head(&url).bearer_auth(&token).send().await.unwrap();
     for response in [by_link, head, dock.get(&token, &sha256(page)).await] {
@@ -107,6 +105,19 @@ pub async fn only_hashed_bytes_are_published(dock: &Dock) {
         is(400, "InvalidDigest")
     );
     assert_eq!(dock.get(&token, &sha256(b"good")).await.status(), 404);
+    if dock.s3.is_some() {
+        let other = [json!({"partNumber": 7, "etag": "x"})];
+        assert_eq!(
+            dock.complete(&token, &id, &sha256(b"evil"), &other).await,
+            is(400, "MissingParts")
+        );
+        assert!(
+            dock.post(&token, &id, 1, b"good").await.1["message"]
+                .as_str()
+                .unwrap()
+                .contains("joined already")
+        );
+    }
     assert_eq!(dock.complete(&token, &id, &sha256(b"evil"), &parts).await, is(200, "ok"));
 
     // The last part is sent again and again, with other bytes, all through the completion.
@@ -267,4 +278,28 @@ pub async fn a_large_blob_is_copied_in_parts(dock: &mut Dock) {
     // Four parts of 6 MiB or less, where a plain copy has no count in its ETag.
     assert!(response.headers()["etag"].to_str().unwrap().ends_with("-4\""));
     assert_eq!(dock.leftovers().await, before);
+}
+
+pub async fn an_abort_breaks_off_its_parts(dock: &Dock) {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let token = dock.token(&dock.alice).await;
+    let (id, scratch) = (dock.begin(&token).await, dock.muster.data().join("scratch"));
+    let mut socket =
+        tokio::net::TcpStream::connect(dock.url.replace("http://localhost", "127.0.0.1"))
+            .await
+            .unwrap();
+    let head = format!(
+        "Host: hold\r\nAuthorization: Bearer {token}\r\nX-Upload-Id: {id}\r\nX-Part-Number: 1\r\nContent-Length: 100"
+    );
+    socket
+        .write_all(
+            format!("POST /xrpc/io.atcr.hold.uploadPart HTTP/1.1\r\n{head}\r\n\r\nhalf").as_bytes(),
+        )
+        .await
+        .unwrap();
+    until(async || files(&scratch).pop().ok_or("no part is coming in".into())).await;
+    assert_eq!(dock.call(&token, "abortUpload", json!({"uploadId": id})).await.0, 200);
+    let mut answer = String::new();
+    socket.read_to_string(&mut answer).await.unwrap();
+    assert!(answer.contains("InvalidUploadId") && files(&scratch).is_empty(), "{answer}");
 }

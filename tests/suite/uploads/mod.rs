@@ -7,8 +7,9 @@ mod lifecycle;
 use std::{cell::RefCell, path::Path};
 
 use aws_sdk_s3::config::{BehaviorVersion, Credentials, Region};
+pub use client::calls_fit_the_lexicons;
 use data_encoding::HEXLOWER;
-use reqwest::{RequestBuilder, Response};
+use reqwest::Response;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -50,17 +51,6 @@ struct Dock {
     calls: RefCell<Vec<Value>>,
 }
 
-/// The status, and the error's name or else `ok`.
-type Outcome = (u16, String);
-
-fn outcome((status, body): (u16, Value)) -> Outcome {
-    (status, body["reason"].as_str().or(body["error"].as_str()).unwrap_or("ok").into())
-}
-
-fn is(status: u16, name: &str) -> Outcome {
-    (status, name.into())
-}
-
 impl Dock {
     async fn new(on_s3: bool) -> Self {
         let net = Testnet::start(if on_s3 { &["--s3"] } else { &[] }).await;
@@ -71,7 +61,7 @@ impl Dock {
         );
         net.put(&owner, CREW, "a", rule(&alice.did)).await;
         net.put(&owner, CREW, "b", rule(&bob.did)).await;
-        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let mut flags = [
             net.flags(),
             vec![
@@ -130,17 +120,11 @@ impl Dock {
         self.net.token(who, AUDIENCE, "com.atproto.repo.getRecord").await
     }
 
-    async fn read(request: RequestBuilder) -> (u16, Value) {
-        let response = request.send().await.unwrap();
-        (response.status().as_u16(), response.json().await.unwrap_or_default())
-    }
-
     async fn call(&self, token: &str, method: &str, input: Value) -> (u16, Value) {
         let id = format!("io.atcr.hold.{method}");
-        let (status, output) = Self::read(
-            self.http.post(format!("{}/xrpc/{id}", self.url)).bearer_auth(token).json(&input),
-        )
-        .await;
+        let (status, output) =
+            read(self.http.post(format!("{}/xrpc/{id}", self.url)).bearer_auth(token).json(&input))
+                .await;
         self.calls
             .borrow_mut()
             .push(json!({"id": id, "input": input, "status": status, "output": output}));
@@ -180,7 +164,7 @@ impl Dock {
     async fn post(&self, token: &str, id: &str, number: usize, bytes: &[u8]) -> (u16, Value) {
         let request =
             self.http.post(format!("{}/xrpc/io.atcr.hold.uploadPart", self.url)).bearer_auth(token);
-        let (status, output) = Self::read(
+        let (status, output) = read(
             request.header("x-upload-id", id).header("x-part-number", number).body(bytes.to_vec()),
         )
         .await;
@@ -250,6 +234,7 @@ async fn suite(on_s3: bool) {
     lifecycle::blobs_go_in_and_come_back(&dock).await;
     lifecycle::downloads_are_opaque_and_take_ranges(&dock).await;
     lifecycle::only_hashed_bytes_are_published(&dock).await;
+    lifecycle::an_abort_breaks_off_its_parts(&dock).await;
     lifecycle::an_existing_blob_is_never_replaced(&dock).await;
     callers::bad_tokens_are_refused(&dock).await;
     callers::every_call_is_decided(&dock).await;
@@ -259,7 +244,7 @@ async fn suite(on_s3: bool) {
     lifecycle::abandoned_uploads_are_swept(&mut dock).await;
     lifecycle::limits_are_kept(&mut dock).await;
     callers::strict_tokens_are_exact_and_used_once(&mut dock).await;
-    client::calls_fit_the_lexicons(&dock).await;
+    calls_fit_the_lexicons(dock.calls.take().into(), 5).await;
     if on_s3 {
         lifecycle::a_large_blob_is_copied_in_parts(&mut dock).await;
         client::a_wrong_bucket_or_credential_stops_the_start(&dock).await;

@@ -1,0 +1,262 @@
+//! Who may change the crew.
+
+use std::cell::RefCell;
+
+use super::*;
+
+fn grant(who: &str, role: &str) -> Value {
+    let mut record = rule(who);
+    record["role"] = role.into();
+    record
+}
+
+#[tokio::test]
+async fn a_write_is_judged_by_its_caller_and_its_effect() {
+    let ship = Ship::launch(&["--max-rules=9"]).await;
+    let Ship { net, muster, owner, did, .. } = &ship;
+    let (mate, bosun, hand) = (
+        net.account("mate.test").await,
+        net.account("bosun.company.test").await,
+        net.account("hand.test").await,
+    );
+    assert_eq!(ship.set(&mate, CREW, "me", rule(&mate.did)).await, is(403, "no-grant"));
+    ship.owner_sets(CREW, "mate", grant(&mate.did, "admin")).await;
+    ship.owner_sets(CREW, "officers", grant("*.company.test", "admin")).await;
+    ship.owner_sets(BARRED, "spam", rule("*.spam-pds.test")).await;
+    ship.owner_sets(BARRED, "bosun", rule(&bosun.did)).await;
+    for (collection, key, record) in [
+        (CREW, "new", grant(&hand.did, "owner")),
+        (CREW, "new", json!({"member": hand.did, "role": "read", "permissions": [" Crew:Admin"]})),
+        (CREW, "officers", rule(&hand.did)),
+        (CREW, "mate", Value::Null),
+        (BARRED, "new", rule("*.test")),
+        (BARRED, "spam", rule(&hand.did)),
+        (BARRED, "spam", Value::Null),
+        (BARRED, "new", rule(&mate.did)),
+        (BARRED, "new", rule(&owner.did)),
+        // An admin only by a pattern, and barred at that.
+        (BARRED, "bosun", Value::Null),
+        (BARRED, "bosun", json!({"member": bosun.did, "expiresAt": "2001-01-01T00:00:00Z"})),
+    ] {
+        assert_eq!(
+            ship.set(&mate, collection, key, record.clone()).await,
+            is(403, "OwnerOnly"),
+            "{key} {record}"
+        );
+    }
+    // Each is in force by the time that it is answered.
+    for (collection, record, reason) in [
+        (CREW, rule(&hand.did), "member"),
+        (BARRED, rule(&hand.did), "barred"),
+        (BARRED, Value::Null, "member"),
+    ] {
+        assert_eq!(ship.set(&mate, collection, "hand", record).await, is(200, "ok"));
+        assert_eq!(muster.reason(did, &hand.did).await, reason);
+    }
+    assert_eq!(ship.set(&hand, CREW, "x", rule("*")).await, is(403, "no-grant"));
+    let history = muster.ok("history", &[("hold", did)]).await["changes"].take();
+    assert_eq!(
+        history.as_array().unwrap().iter().filter(|change| change["actor"] == *mate.did).count(),
+        3
+    );
+
+    let (head, old) = (
+        ship.head().await,
+        ship.get("repo.getRecord", &[("collection", CREW), ("rkey", "hand")]).await,
+    );
+    let put = |fields: Value| {
+        let mut input =
+            json!({"collection": CREW, "rkey": "hand", "record": grant(&hand.did, "read")});
+        fields.as_object().unwrap().iter().for_each(|(name, value)| input[name] = value.clone());
+        input
+    };
+    for (method, input, error, cause) in [
+        ("putRecord", put(json!({"swapRecord": null})), "InvalidSwap", "exists already"),
+        ("putRecord", put(json!({"swapRecord": head["cid"]})), "InvalidSwap", "is now"),
+        ("deleteRecord", put(json!({"swapCommit": old["cid"]})), "InvalidSwap", "commit is now"),
+        ("createRecord", put(json!({})), "InvalidSwap", "exists already"),
+        (
+            "putRecord",
+            put(json!({"record": {"member": "hand.test", "role": "write"}})),
+            "InvalidRequest",
+            "is not a DID",
+        ),
+        (
+            "putRecord",
+            put(json!({"record": {"member": hand.did, "role": "boss"}})),
+            "InvalidRequest",
+            "`role`",
+        ),
+        (
+            "putRecord",
+            put(json!({"record": {"member": hand.did, "role": "read", "hold": team(did)}})),
+            "InvalidRequest",
+            "another hold",
+        ),
+        (
+            "putRecord",
+            put(json!({"record": {"$type": BARRED, "member": hand.did}})),
+            "InvalidRequest",
+            "`$type`",
+        ),
+        (
+            "putRecord",
+            put(json!({"collection": "io.atcr.hold.captain", "rkey": "self"})),
+            "InvalidRequest",
+            "captain",
+        ),
+        (
+            "applyWrites",
+            json!({"writes": [write("create", CREW, "ok", rule("*")), write("delete", CREW, "gone", Value::Null)]}),
+            "InvalidSwap",
+            "does not exist",
+        ),
+        (
+            "applyWrites",
+            json!({"writes": (["a", "b", "c", "d"].map(|key| write("create", CREW, key, rule("*"))))}),
+            "PayloadTooLarge",
+            "--max-rules",
+        ),
+    ] {
+        let (_, answer) = ship.write(owner, method, input).await;
+        assert!(
+            answer["error"] == error && answer["message"].as_str().unwrap().contains(cause),
+            "{cause}: {answer}"
+        );
+    }
+    ship.owner_sets(CREW, "hand", rule(&hand.did)).await;
+    ship.owner_sets(CREW, "gone", Value::Null).await;
+    assert_eq!(ship.head().await, head);
+    let swapped = ship
+        .write(
+            owner,
+            "putRecord",
+            put(json!({"swapRecord": old["cid"], "swapCommit": head["cid"]})),
+        )
+        .await
+        .1;
+    assert_eq!(swapped["commit"], ship.head().await);
+
+    let (method, input) = (
+        "com.atproto.repo.createRecord",
+        json!({"repo": did, "collection": CREW, "record": rule("did:web:a.test")}),
+    );
+    let key =
+        muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": owner.did})).await.1["secret"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+    let exact = net.token(owner, did, method).await;
+    for (token, status) in [
+        (net.token(owner, did, "").await, 401),
+        (net.token(owner, did, "com.atproto.repo.getRecord").await, 401),
+        (key, 401),
+        (exact.clone(), 200),
+        (exact, 401),
+    ] {
+        assert_eq!(read(ship.post(method).bearer_auth(token).json(&input)).await.0, status);
+    }
+    assert_eq!(read(ship.post(method).json(&input)).await.0, 401);
+    ship.verified().await;
+}
+
+#[tokio::test]
+async fn accounts_sign_on_only_where_they_may() {
+    let mut ship = Ship::launch(&[]).await;
+    let calls = RefCell::new(Vec::new());
+    let ask = async |ship: &Ship, who: &Account, input: Value| {
+        let (id, token) = (
+            "io.atcr.hold.requestCrew",
+            ship.net.token(who, &ship.did, "com.atproto.repo.getRecord").await,
+        );
+        let (status, output) = read(ship.post(id).bearer_auth(token).json(&input)).await;
+        calls
+            .borrow_mut()
+            .push(json!({"id": id, "input": input, "status": status, "output": output}));
+        output["status"].as_str().map_or(outcome((status, output.clone())).1, String::from)
+    };
+    let mut people = Vec::new();
+    for handle in ["alice.test", "bob.test", "carol.test", "dave.spam-pds.test", "erin.test"] {
+        people.push(ship.net.account(handle).await);
+    }
+    let [alice, bob, carol, dave, erin] = &people[..] else { unreachable!() };
+    assert_eq!(ask(&ship, alice, json!({})).await, "RegistrationDisabled");
+    assert_eq!(ask(&ship, &ship.owner, json!({})).await, "already_member");
+    assert_eq!(outcome(read(ship.post("io.atcr.hold.requestCrew")).await), is(401, "AuthRequired"));
+
+    ship.restart(&["HOLD_ALLOW_ALL_CREW=true"]).await;
+    let may = async |who: &Account| {
+        let mut allowed = Vec::new();
+        for action in ["read", "write", "admin"] {
+            let answer = ship
+                .muster
+                .ok("check", &[("hold", &ship.did), ("subject", &who.did), ("action", action)])
+                .await;
+            allowed.extend((answer["allowed"] == true).then_some(action));
+        }
+        allowed.join(" ")
+    };
+    assert_eq!(may(alice).await, "");
+    let greedy = json!({"role": "owner", "permissions": ["blob:write", "crew:admin"]});
+    let mut at_once =
+        futures_util::future::join_all((0..4).map(|_| ask(&ship, alice, greedy.clone()))).await;
+    at_once.sort();
+    assert_eq!(at_once, ["already_member", "already_member", "already_member", "created"]);
+    assert_eq!(ask(&ship, bob, json!({"permissions": ["blob:read"]})).await, "created");
+    ship.owner_sets(
+        CREW,
+        "carol",
+        json!({"member": carol.did, "role": "write", "expiresAt": "2001-01-01T00:00:00Z"}),
+    )
+    .await;
+    for who in [bob, carol] {
+        assert_eq!(ask(&ship, who, json!({})).await, "already_member");
+    }
+    assert_eq!([may(alice).await, may(bob).await, may(carol).await], ["read write", "read", ""]);
+
+    ship.owner_sets(BARRED, "spam", rule("*.spam-pds.test")).await;
+    assert_eq!(ask(&ship, dave, json!({})).await, "barred");
+    assert_eq!(ask(&ship, erin, json!({"permissions": ["crew:admin"]})).await, "InvalidRequest");
+    let hammer =
+        futures_util::future::join_all((0..60).map(|_| ask(&ship, alice, json!({})))).await;
+    assert!(hammer.contains(&"RateLimitExceeded".into()));
+    assert_eq!(ship.verified().await.len(), 5);
+    crate::uploads::calls_fit_the_lexicons(calls.take().into(), 1).await;
+}
+
+#[tokio::test]
+async fn nobody_signs_on_while_a_bar_is_uncertain() {
+    let (fake, port) = (Fake::start().await, free_port());
+    let (owner, alice, did) = (
+        fake.account("owner.test"),
+        fake.account("alice.test"),
+        format!("did:web:localhost%3A{port}"),
+    );
+    let flags = [
+        &format!("--hold-listen=127.0.0.1:{port}"),
+        "--hold-owner",
+        &owner,
+        "--hold-allow-all-crew",
+    ];
+    let muster = Muster::serve(fake.flags("--relay"), &flags).await;
+    let post = |method: &str| client().post(format!("http://localhost:{port}/xrpc/{method}"));
+    let (method, bar) = (
+        "com.atproto.repo.createRecord",
+        json!({"repo": did, "collection": BARRED, "record": rule("*.spam.test")}),
+    );
+    assert_eq!(
+        read(post(method).bearer_auth(fake.token(&owner, &did, method)).json(&bar)).await.0,
+        200
+    );
+    // With a key she needs no DID document to call, and so her handle can be unknown.
+    let key =
+        muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": alice})).await.1["secret"].take();
+    let ask = async || {
+        outcome(read(post("io.atcr.hold.requestCrew").bearer_auth(key.as_str().unwrap())).await)
+    };
+    fake.reply(&format!("/{alice}"), Reply::Status(500));
+    assert_eq!(ask().await, is(403, "uncertain"));
+    fake.clear(&format!("/{alice}"));
+    muster.becomes(&did, &alice, "no-grant").await;
+    assert_eq!(ask().await, is(200, "ok"));
+}

@@ -1,0 +1,201 @@
+//! Signing in and managing rules from the command line, against the reference PDS.
+
+mod allow_all;
+mod sign_in;
+
+use std::{fs, path::PathBuf, process::Command};
+
+use serde_json::{Value, json};
+
+use crate::{
+    actor::Ship,
+    cli::{fails_with, run},
+    support::*,
+};
+
+/// A person's shell.
+struct Shell {
+    home: tempfile::TempDir,
+    variables: Vec<(&'static str, String)>,
+}
+
+impl Shell {
+    fn new(net: &Testnet) -> Self {
+        let variables =
+            vec![("MUSTER_PLC", net.plc.clone()), ("MUSTER_HANDLE_RESOLVER", net.pds.clone())];
+        Self { home: tempfile::tempdir().unwrap(), variables }
+    }
+
+    fn session(&self) -> PathBuf {
+        self.home.path().join("muster/session.json")
+    }
+
+    /// Arguments are split at spaces.
+    fn muster(&self, line: &str) -> Command {
+        let mut command = command();
+        command
+            .current_dir(self.home.path())
+            .env_remove("MUSTER_SESSION")
+            .env("XDG_CONFIG_HOME", self.home.path());
+        command.envs(self.variables.clone()).args(line.split(' '));
+        command
+    }
+
+    /// All that it prints.
+    async fn ok(&self, line: &str) -> String {
+        let (code, out, error) = run(&mut self.muster(line)).await;
+        assert_eq!(code, 0, "{line}: {error}");
+        out + &error
+    }
+
+    async fn says(&self, line: &str, parts: &[&str]) {
+        let said = self.ok(line).await;
+        assert!(parts.iter().all(|part| said.contains(part)), "{line}: {said}");
+    }
+
+    async fn records(&self, kind: &str) -> Vec<Value> {
+        serde_json::from_str::<Value>(&self.ok(&format!("{kind} list --json")).await).unwrap()["records"].as_array().unwrap().clone()
+    }
+}
+
+/// The same steps for both kinds of hold. Nothing here waits: each command returns with its change in force.
+async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
+    shell.variables.extend([("MUSTER_HOLD", hold.into()), ("MUSTER_SERVER", muster.url.clone())]);
+    let mut people = Vec::new();
+    for handle in ["alice.test", "bob.company.test", "carol.test", "dave.test"] {
+        people.push(net.account(handle).await.did);
+    }
+    let [alice, bob, carol, dave] = &people[..] else { unreachable!() };
+    let reasons = async || {
+        futures_util::future::join_all(people.iter().map(|did| muster.reason(hold, did)))
+            .await
+            .join(" ")
+    };
+
+    for server in ["", " --no-server"] {
+        shell
+            .says(
+                &format!("crew add @Alice.test --dry-run{server}"),
+                &["would add", "gains read, write"],
+            )
+            .await;
+    }
+    assert_eq!(shell.records("crew").await, [] as [Value; 0]);
+    shell
+        .says("crew add @Alice.test *.company.test --expires 7d", &["In force", "allowed: member"])
+        .await;
+    assert_eq!(reasons().await, "member pattern no-grant no-grant");
+    let listed = shell.records("crew").await;
+    assert!(
+        listed.iter().any(|it| it["member"] == *alice
+            && it["handle"] == "alice.test"
+            && it["expiresAt"].is_string()),
+        "{listed:?}"
+    );
+    shell.says(&format!("crew add {alice}"), &["unchanged"]).await;
+    shell.says("crew add alice.test --role read", &["changed", "denied: no-grant"]).await;
+    fails_with(
+        &mut shell.muster("crew add carol.test nobody.test"),
+        "nobody.test is no account's verified handle",
+    )
+    .await;
+    fails_with(&mut shell.muster("crew add regex:("), "unreadable").await;
+
+    shell.says("bar add bob.company.test --dry-run", &[bob, "loses"]).await;
+    shell
+        .says("bar add bob.company.test --reason spam", &["a reason is public", "denied: barred"])
+        .await;
+    shell.says("bar add car*", &["dodged by changing handle"]).await;
+    assert_eq!(reasons().await, "no-grant barred barred no-grant");
+    shell.says("bar list", &["spam", "car*"]).await;
+    shell.says("bar remove bob.company.test CAR*", &["removed", "allowed: pattern"]).await;
+
+    let import = async |text: &str| {
+        let utf16: Vec<_> =
+            format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        fs::write(shell.home.path().join("crew.csv"), utf16).unwrap();
+        run(&mut shell.muster("crew import crew.csv --expires 30d")).await
+    };
+    let good = format!(
+        "Name;Handle;Role\r\n\"Ann; A\";@alice.test;write\r\nCarol;Carol.test;\r\n\r\nDave;{dave};admin\r\nAgain;{carol};\r\n"
+    );
+    let (code, _, error) =
+        import(&format!("{good}x;nobody.test;\r\ny;bob.company.test;boss\r\nz;dave.test;read"))
+            .await;
+    assert!(
+        code == 2
+            && ["line 7", "line 8", "line 9", "nothing was imported"]
+                .iter()
+                .all(|part| error.contains(part)),
+        "{error}"
+    );
+    assert_eq!(reasons().await, "no-grant pattern no-grant no-grant");
+    assert_eq!(import(&good).await.0, 0);
+    assert_eq!(reasons().await, "member pattern member member");
+    let before = shell.records("crew").await;
+    assert_eq!(
+        (import(&good).await.0, before.len(), &shell.records("crew").await),
+        (0, 4, &before)
+    );
+
+    let record = before.iter().find(|it| it["member"] == *carol).unwrap()["uri"].as_str().unwrap();
+    shell.ok(&format!("crew remove alice.test *.company.test {record}")).await;
+    shell.says("crew remove alice.test", &["no record names"]).await;
+    assert_eq!(reasons().await, "no-grant no-grant no-grant member");
+}
+
+#[tokio::test]
+async fn an_owner_signs_in_with_oauth_and_manages_a_hold_in_their_repo() {
+    let net = Testnet::start(&[]).await;
+    let ((owner, hold), mut shell) = (net.owner("skipper.test").await, Shell::new(&net));
+    let muster = Muster::serve(net.flags(), &[]).await;
+    fails_with(
+        &mut shell.muster(&format!("crew add skipper.test --no-server --hold {hold}")),
+        "muster login",
+    )
+    .await;
+    sign_in::with_oauth(&net, &shell, "skipper.test").await;
+    manage(&net, &muster, &mut shell, &hold).await;
+
+    // More rows than one commit takes, for a second hold, named as its owner would.
+    let many = futures_util::future::join_all(
+        (0..3).map(async |n| net.account(&format!("many{n}.test")).await.did),
+    )
+    .await;
+    let patterns = Vec::from_iter((0..210).map(|n| format!("*.n{n}.test"))).join(" ");
+    shell.ok(&format!("crew add --hold other {patterns} {}", many.join(" "))).await;
+    assert_eq!(muster.reason(&hold.replace("team", "other"), &many[2]).await, "member");
+    assert_eq!(
+        (muster.reason(&hold, &many[2]).await, shell.records("crew").await.len()),
+        ("no-grant".into(), 1)
+    );
+    net.put(&owner, CREW, "everywhere", rule(&many[0])).await;
+    fails_with(&mut shell.muster("crew remove many0.test"), "covers every hold").await;
+    sign_in::a_session_is_refreshed_and_ended(&shell).await;
+}
+
+#[tokio::test]
+async fn the_same_commands_serve_a_holds_own_repo() {
+    let ship = Ship::launch(&[]).await;
+    let mut shell = Shell::new(&ship.net);
+    shell.variables.push(("MUSTER_ALLOW_PRIVATE_NETWORK", "true".into()));
+    sign_in::with_oauth(&ship.net, &shell, "skipper.test").await;
+    manage(&ship.net, &ship.muster, &mut shell, &ship.did).await;
+
+    let password = sign_in::app_password(&ship.net, &ship.net.account("mate.test").await).await;
+    shell.ok("crew add mate.test --role admin").await;
+    fails_with(&mut shell.muster("login mate.test --app-password wrong"), "check the app password")
+        .await;
+    shell
+        .says(&format!("login mate.test --app-password {password}"), &["Signed in as mate.test"])
+        .await;
+    assert!(!fs::read_to_string(shell.session()).unwrap().contains(&password));
+    shell.says(&format!("crew add alice.test --hold {}", ship.url), &["allowed: member"]).await;
+    fails_with(&mut shell.muster("bar add dave.test"), "only the hold's owner").await;
+    fails_with(
+        &mut shell.muster("crew add dave.test --hold at://skipper.test/io.atcr.hold/team"),
+        "you are signed in as",
+    )
+    .await;
+    sign_in::a_session_is_refreshed_and_ended(&shell).await;
+}
