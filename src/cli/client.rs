@@ -96,6 +96,7 @@ fn refusal(error: &HttpError) -> Option<CliError> {
         HttpError::Status { code: 401, .. } => {
             Some(CliError::Usage("the server wants its token; pass --api-token".into()))
         }
+        HttpError::Status { code: 501, .. } => Some(CliError::Usage("that server has no such query; --server is a muster's --listen address, and not its hold's".into())),
         HttpError::Status { message, .. } if !message.is_empty() => {
             Some(CliError::Usage(message.clone()))
         }

@@ -26,7 +26,7 @@ use crate::{
         pace::backoff,
         recording::Setup,
     },
-    manage::{Account, ManageError, Registration, Repo},
+    manage::{ALLOW_ALL, Account, ManageError, Registration, Repo},
     node::{Node, NodeError, Options},
     proto::{Authority, ServiceUrl},
     query::QueryError,
@@ -127,6 +127,9 @@ async fn register(registration: &Registration<'_>, hosting: &Hosting, node: &Nod
         return Ok(());
     }
     let (resolver, owner) = (&node.directory.resolver, &registration.hold.repo);
+    let present = node.store.at(node.store.view().seq);
+    let view_allows_all =
+        ALLOW_ALL.parse().map_or(Ok(None), |path| present.record(owner, &path))?.is_some();
     let run = async {
         let repo = Repo {
             http: resolver.http.clone(),
@@ -137,7 +140,13 @@ async fn register(registration: &Registration<'_>, hosting: &Hosting, node: &Nod
                 Some(agent) => Ok(agent),
                 None => hosting.credentials.stored.agent(&repo.http),
             };
-        registration.run(&repo, sign_in).await
+        match registration.run(&repo, sign_in).await? {
+            // An earlier start may have deleted it, and stopped before the view had caught up.
+            None if registration.allow_all == Some(false) && view_allows_all => {
+                Ok(Some(repo.head().await?.1))
+            }
+            rev => Ok(rev),
+        }
     };
     let rev = run.await.map_err(|error: ManageError| {
         let others = if registration.declare.is_some() { " and no --hold-owner" } else { "" };

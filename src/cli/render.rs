@@ -394,6 +394,27 @@ pub fn edit(verb: &str, record: &Value) -> String {
     )
 }
 
-pub fn standing_of(name: &str, answer: &Value) -> String {
-    join([format!("{name}, to write, is {}", verdict(answer)), path(&answer["rule"])], ", by ")
+/// From the answers for `read`, `write` and `admin`.
+pub fn standing_of(name: &str, answers: &Value) -> String {
+    let allowed = Vec::from_iter(
+        ["read", "write", "admin"]
+            .into_iter()
+            .zip(items(answers))
+            .filter(|(_, answer)| answer["allowed"] == true),
+    );
+    let (actions, answer) = (
+        join(allowed.iter().map(|(action, _)| (*action).into()), ", "),
+        allowed.last().map_or(&answers[1], |(_, answer)| answer),
+    );
+    join(
+        [
+            format!(
+                "{name} is {}{}",
+                verdict(answer),
+                note(!actions.is_empty(), format!(" ({actions})"))
+            ),
+            path(&answer["rule"]),
+        ],
+        ", by ",
+    )
 }

@@ -111,14 +111,8 @@ impl Callers {
         let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
         // Kept past its expiry, for the check that is under way at that moment.
         let until = claims.expires() + Duration::from_secs(60);
-        {
-            let mut spent = self.spent.lock();
-            if spent.len() >= 10 * MAX_REMEMBERED {
-                return Err(QueryError::Busy.into());
-            }
-            if spent.insert(id.clone(), until).is_some() {
-                return Err(refused("it has been used; get a new one for each call"));
-            }
+        if self.spent.lock().insert(id.clone(), until).is_some() {
+            return Err(refused("it has been used; get a new one for each call"));
         }
         Ok(self.spent_on_disk.put(&id, &Spent { id: id.clone(), until }).await?)
     }
@@ -218,16 +212,20 @@ impl Hold {
         Ok(jwt.claims.iss)
     }
 
-    /// Strangers' tokens may take only a part of the room for spent ones.
+    /// Strangers, crew and admins may each fill only a part of the room for spent tokens.
     async fn require_room(&self, issuer: &Did) -> Result<()> {
-        if self.callers.spent.lock().len() < MAX_REMEMBERED {
+        let used = self.callers.spent.lock().len() / MAX_REMEMBERED;
+        if used == 0 {
             return Ok(());
         }
         for action in Actions::ALL.iter() {
             let question =
                 Question { hold: self.settings.acl.clone(), subject: Some(issuer.clone()), action };
             let answer = self.query.recheck(&question).await?;
-            if answer.allowed && answer.reason != Reason::Public {
+            let share = if action == Action::Admin { 10 } else { 5 };
+            if answer.reason == Reason::Owner
+                || answer.allowed && answer.reason != Reason::Public && used < share
+            {
                 return Ok(());
             }
         }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     Account, Authorization, ManageError, Result, SessionFile,
-    session::{Session, VERSION},
+    session::{Session, VERSION, token},
 };
 use crate::{
     identity::http::{Http, HttpError, authorization},
@@ -53,13 +53,13 @@ impl Agent {
         let tokens = tokens.map_err(|error| {
             ManageError::SignIn(format!("{pds} says {error}; check the app password"))
         })?;
-        let token = |name: &str| tokens[name].as_str().unwrap_or_default().to_owned();
+        let token = |name| token(&tokens, name);
         let session = Session {
             version: VERSION,
             did,
             pds,
-            access_token: token("accessJwt"),
-            refresh_token: token("refreshJwt"),
+            access_token: token("accessJwt")?,
+            refresh_token: token("refreshJwt")?,
             oauth: None,
         };
         Ok(Self { http, session, file: None })

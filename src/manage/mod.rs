@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 pub use agent::Agent;
 pub use oauth::Authorization;
-pub use registration::Registration;
+pub use registration::{ALLOW_ALL, Registration};
 pub use repo::{Account, Record, Repo};
 pub use session::SessionFile;
 
@@ -33,9 +33,15 @@ pub enum ManageError {
     SignIn(String),
     #[error("cannot resolve {0}: {1}; try again")]
     Unresolved(String, #[source] HttpError),
-    #[error("{0} is no account's verified handle; check its spelling, or give the DID")]
+    #[error(
+        "{0} is no account's verified handle; check its spelling, or give the DID, as you must for a deactivated account"
+    )]
     UnknownHandle(Handle),
-    #[error("{0} has no DID document that names a PDS; check the DID and --plc")]
+    #[error("{0} has no DID document that names a PDS; {fix}", fix = if .0.as_str().starts_with("did:web:") {
+        "for a hold, give its --hold-url if it keeps its own repo, or else its at:// id"
+    } else {
+        "check the DID and --plc"
+    })]
     NoAccount(Did),
     #[error("the server at {0}: {1}")]
     Server(ServiceUrl, #[source] HttpError),

@@ -17,7 +17,7 @@ use url::{Url, form_urlencoded::Serializer};
 
 use super::{
     Account, ManageError, Result,
-    session::{Session, VERSION},
+    session::{Session, VERSION, token},
 };
 use crate::{
     identity::http::{Http, HttpError, SMALL_BYTES},
@@ -242,13 +242,17 @@ impl Authorization {
         if tokens["sub"] != did.as_str() {
             return Err(failed(format!("the browser signed in as another account than {did}")));
         }
-        let token = |name: &str| tokens[name].as_str().unwrap_or_default().to_owned();
+        if !tokens["scope"].as_str().unwrap_or_default().split(' ').any(|scope| scope == "atproto")
+        {
+            return Err(failed("the server did not grant the scope `atproto`".into()));
+        }
+        let token = |name| token(&tokens, name);
         Ok(Session {
             version: VERSION,
             did,
             pds,
-            access_token: token("access_token"),
-            refresh_token: token("refresh_token"),
+            access_token: token("access_token")?,
+            refresh_token: token("refresh_token")?,
             oauth: Some(self.client),
         })
     }

@@ -195,14 +195,16 @@ impl Book {
 
     /// The same for the same hold and account, so that two runs at once cannot both add it.
     fn free_path(&self, who: &Who) -> Result<RepoPath> {
-        let path = |n: u32| {
-            let hash = sha256(format!("{} {who} {n}", self.hold).as_bytes());
+        let path = |salt: u64| {
+            let hash = sha256(format!("{} {who} {salt}", self.hold).as_bytes());
             format!("{}/{}", self.collection, BASE32_DNSSEC.encode(&hash[..10])).parse().ok()
         };
-        (0..1000)
+        // Anyone who may write can take that key first, but cannot guess the next.
+        let free = [0, fastrand::u64(..)]
+            .into_iter()
             .filter_map(path)
-            .find(|path| !self.taken.contains(path))
-            .ok_or_else(|| ManageError::Refused(format!("no key is free for {who}")))
+            .find(|path| !self.taken.contains(path));
+        free.ok_or_else(|| ManageError::Refused(format!("no key is free for {who}")))
     }
 
     fn blank(&self, who: &Who) -> Value {
@@ -222,7 +224,7 @@ impl Book {
     }
 
     /// Gives `who` these terms in this hold, in each sound record that names it or else in a new one.
-    /// Without `renew`, only an exact time or `never` moves an expiry, so a second run changes nothing.
+    /// Without `renew`, a span never pushes an expiry back, so a second run changes nothing.
     pub fn add(&self, who: &Who, terms: &Terms, renew: bool) -> Result<Vec<Change>> {
         let mut existing = self.naming(who).0;
         existing.retain(|record| record.rule.faults.is_empty());
@@ -233,10 +235,10 @@ impl Book {
         for old in existing.iter().copied().map(Some).chain(existing.is_empty().then_some(None)) {
             let path = old.map_or_else(|| self.free_path(who), |old| Ok(old.rule.path.clone()))?;
             let mut new = old.map_or_else(|| self.blank(who), |old| old.value.clone());
-            let role = terms
-                .role
-                .or(old.is_none().then_some(Role::Write))
-                .filter(|_| self.collection == CREW);
+            // Renewing an expired grant must not bring back its role unasked.
+            let afresh = old.is_none_or(|old| renew && old.rule.expired(self.now));
+            let role =
+                terms.role.or(afresh.then_some(Role::Write)).filter(|_| self.collection == CREW);
             if let Some((name, actions)) = role.map(Role::name_and_actions)
                 && old.is_none_or(|old| old.rule.effect != Effect::Grant(actions))
             {
@@ -251,7 +253,9 @@ impl Book {
                 }
                 Some(Expiry::At(end)) => Some(end),
                 Some(Expiry::Never) => None,
-                Some(Expiry::In(span)) if renew || before.is_none() => {
+                Some(Expiry::In(span))
+                    if renew || before.is_none_or(|end| end > self.now + span) =>
+                {
                     Some(Timestamp::from_micros((self.now + span).micros() / 1_000_000 * 1_000_000))
                 }
                 _ => before.filter(|end| !renew || *end > self.now),
@@ -270,7 +274,7 @@ impl Book {
                 .map(|fault| fault.cause_and_fix())
             {
                 return Err(ManageError::Refused(format!(
-                    "{who:.120} is no account, and {cause}; {fix}",
+                    "{who:.120} is refused: {cause}; {fix}",
                     who = who.to_string()
                 )));
             }
@@ -338,7 +342,8 @@ mod tests {
             (Some(soon), "", "7d", false, None),
             (Some(soon), "", "never", false, Some(("admin", None))),
             (None, "", "7 Days", false, Some(("admin", Some(week)))),
-            (Some(past), "", "", true, Some(("admin", None))),
+            (Some(past), "", "", true, Some(("write", None))),
+            (Some(week), "", "1d", false, Some(("admin", Some(soon)))),
             (Some(past), "", "", false, None),
             (Some(past), "", "2029-01-01", false, None),
         ] {

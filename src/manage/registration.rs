@@ -11,6 +11,8 @@ use crate::{
     proto::{Clock, RepoPath, Tid},
 };
 
+pub const ALLOW_ALL: &str = "io.atcr.hold.crew/allow-all";
+
 pub struct Registration<'a> {
     pub hold: &'a HoldId,
     /// Declare the hold if no record does, and whether as a public one.
@@ -86,7 +88,7 @@ impl Registration<'_> {
         let names_it = match &record.rule.place {
             Place::Hold(name) => *name == self.hold.name,
             Place::ByHandle(handle, name) => {
-                *name == self.hold.name && repo.account.handle.as_ref() == Some(handle)
+                *name == self.hold.name && repo.account.claimed.as_ref() == Some(handle)
             }
             _ => false,
         };
@@ -95,7 +97,7 @@ impl Registration<'_> {
     }
 
     async fn allowance(&self, repo: &Repo) -> Result<Option<Step>> {
-        let (Some(wanted), Ok(path)) = (self.allow_all, format!("{CREW}/allow-all").parse()) else {
+        let (Some(wanted), Ok(path)) = (self.allow_all, ALLOW_ALL.parse()) else {
             return Ok(None);
         };
         let uri = format!("at://{}/{path}", self.hold.repo);

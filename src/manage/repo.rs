@@ -1,12 +1,12 @@
 //! Accounts as people name them, and a repo at its own server.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde_json::{Value, json};
 
 use super::{Agent, ManageError, Result, agent::bearing, plan::Change};
 use crate::{
-    acl::{HoldId, HoldName, record::Rule},
+    acl::{BARRED, CAPTAIN, CREW, HOLD, HoldId, HoldName, record::Rule},
     identity::{
         Resolver,
         http::{Http, HttpError},
@@ -26,6 +26,8 @@ pub struct Account {
     pub did: Did,
     /// Verified.
     pub handle: Option<Handle>,
+    /// Verified or not. Records are found by this, so that an outage hides none.
+    pub claimed: Option<Handle>,
     pub pds: ServiceUrl,
 }
 
@@ -52,7 +54,7 @@ impl Account {
             (_, claimed) => claimed.is_some(),
         };
         let pds = pds.ok_or_else(|| ManageError::NoAccount(did.clone()))?;
-        Ok(Self { did, handle: handle.filter(|_| verified), pds })
+        Ok(Self { did, handle: handle.clone().filter(|_| verified), claimed: handle, pds })
     }
 }
 
@@ -156,11 +158,62 @@ impl Repo {
         }
     }
 
+    /// The latest commit's CID and revision.
+    pub async fn head(&self) -> Result<(String, Tid)> {
+        let url = self
+            .account
+            .pds
+            .xrpc("com.atproto.sync.getLatestCommit", &[("did", self.account.did.as_str())]);
+        let head =
+            bearing(&self.http, None, &url, None).await.map_err(|error| self.failed(error))?;
+        let read = || Some((head["cid"].as_str()?.into(), head["rev"].as_str()?.parse().ok()?));
+        read().ok_or_else(|| self.failed(HttpError::Malformed("commit".into())))
+    }
+
+    /// The holds that its records declare or name. It stops early on finding `wanted`.
+    pub async fn holds(&self, wanted: &HoldName) -> Result<BTreeSet<HoldName>> {
+        let mut names = BTreeSet::new();
+        for collection in [HOLD, CAPTAIN, BARRED, CREW] {
+            if !names.contains(wanted) {
+                names.extend(
+                    self.list(collection)
+                        .await?
+                        .iter()
+                        .filter_map(|record| record.rule.place.name().cloned()),
+                );
+            }
+        }
+        Ok(names)
+    }
+
+    /// A commit at which each record to be overwritten is still as it was read, if there are any.
+    async fn unchanged_at(&self, changes: &[Change]) -> Result<Option<String>> {
+        let updates = Vec::from_iter(
+            changes.iter().filter(|change| change.old.is_some() && change.new.is_some()),
+        );
+        if updates.is_empty() {
+            return Ok(None);
+        }
+        let (commit, _) = self.head().await?;
+        for Change { path, old, .. } in updates {
+            if self.find(path).await?.map(|record| record.value) != *old {
+                return Err(ManageError::Refused(format!(
+                    "someone has just changed {path}; run the command again"
+                )));
+            }
+        }
+        Ok(Some(commit))
+    }
+
     /// Makes up to 200 changes as one commit, and gives its revision.
     pub async fn apply(&self, agent: &mut Agent, changes: &[Change]) -> Result<Option<Tid>> {
         let Account { did, pds, .. } = &self.account;
-        let input =
+        let mut input =
             json!({ "repo": did, "writes": Vec::from_iter(changes.iter().map(Change::as_write)) });
+        self.unchanged_at(changes)
+            .await?
+            .into_iter()
+            .for_each(|commit| input["swapCommit"] = commit.into());
         let answer = if agent.did() == did {
             agent.call(APPLY_WRITES, &[], Some(&input)).await?
         } else {
@@ -172,8 +225,10 @@ impl Repo {
                 )
                 .await?;
             bearing(&self.http, token["token"].as_str(), &pds.xrpc(APPLY_WRITES, &[]), Some(&input))
-                .await
-                .map_err(|error| self.failed(error))?
+                .await.map_err(|error| match error.xrpc_name() {
+    "Forbidden" => ManageError::Refused(format!("you are signed in as {}, who is no admin of {did}; ask its owner ({error})", agent.did())),
+    _ => self.failed(error),
+})?
         };
         Ok(revision(&answer))
     }

@@ -1,18 +1,32 @@
 //! A list or CSV of accounts, as editors and spreadsheets save them. No I/O.
 
 use super::plan::{Expiry, Role, Terms};
-use crate::proto::{Authority, SyntaxError, tidy};
+use crate::proto::{Authority, SyntaxError, Timestamp, tidy};
 
-/// Best first: a DID outlasts the handle beside it.
+// Names must match whole: `Invited by DID` and `Job role` are other things.
 const ACCOUNT_COLUMNS: [&str; 7] =
     ["did", "handle", "account", "member", "subject", "user", "username"];
-const ROLE_COLUMNS: [&str; 4] = ["role", "access", "permission", "action"];
-const EXPIRY_COLUMNS: [&str; 3] = ["expir", "until", "validuntil"];
+const ACCOUNT_PREFIXES: [&str; 7] = ["", "bluesky", "bsky", "atproto", "account", "member", "user"];
+const ROLE_COLUMNS: [&str; 4] = ["role", "access", "accesslevel", "permission"];
+const EXPIRY_COLUMNS: [&str; 9] = [
+    "expire",
+    "expiresat",
+    "expiry",
+    "expirydate",
+    "expiration",
+    "expirationdate",
+    "until",
+    "validuntil",
+    "enddate",
+];
+const OTHER_ROLES: [&str; 7] = ["viewer", "reader", "readonly", "pull", "writer", "editor", "push"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Row {
     pub line: usize,
     pub account: Authority,
+    /// Its other names in the row, which must be the same account's.
+    pub aliases: Vec<Authority>,
     pub terms: Terms,
 }
 
@@ -34,104 +48,118 @@ pub fn account(text: &str) -> Result<Authority, SyntaxError> {
     Authority::from_typed(bare.trim_end_matches('/'))
 }
 
-#[derive(Default)]
 struct Columns {
+    names: Vec<String>,
     accounts: Vec<usize>,
     role: Option<usize>,
     expiry: Option<usize>,
-    count: usize,
 }
 
-fn is_column(name: &str, known: &str) -> bool {
-    let words = name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-    words
-        .map(|word| word.trim_end_matches('s'))
-        .next_back()
-        .is_some_and(|last| last.eq_ignore_ascii_case(known))
+/// Only its letters, in lower case and the singular.
+fn plain(name: &str) -> String {
+    name.to_lowercase().replace(|c: char| !c.is_alphabetic(), "").trim_end_matches('s').into()
 }
 
 impl Columns {
     /// `None` unless these cells are a header.
     fn read(cells: &[String]) -> Option<Result<Self, String>> {
-        let named = |known| (0..cells.len()).filter(move |i| is_column(&cells[*i], known));
-        let accounts: Vec<_> = ACCOUNT_COLUMNS.into_iter().flat_map(named).collect();
+        let named =
+            |known: String| (0..cells.len()).filter(move |i| plain(&cells[*i]) == plain(&known));
+        let names = ACCOUNT_COLUMNS
+            .iter()
+            .flat_map(|name| ACCOUNT_PREFIXES.map(|prefix| format!("{prefix}{name}")));
+        let accounts = Vec::from_iter(names.flat_map(named));
         if accounts.is_empty() || cells.iter().any(|cell| account(cell).is_ok()) {
             return None;
         }
-        // Where two could be meant, a guess might give more than was meant.
-        let only = |known: &[&str], what: &str| {
-            let plain = |i: &usize| {
-                cells[*i].to_ascii_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
-            };
-            match Vec::from_iter(
-                (0..cells.len()).filter(|i| known.iter().any(|name| plain(i).contains(name))),
-            )[..]
-            {
-                [a, b, ..] => Err(format!(
-                    "{:?} and {:?} could each be the {what}; keep one",
-                    cells[a], cells[b]
-                )),
-                ref found => Ok(found.first().copied()),
+        let only = |known: &[&str]| match Vec::from_iter(
+            known.iter().flat_map(|name| named((*name).into())),
+        )[..]
+        {
+            [a, b, ..] => {
+                Err(format!("{:?} and {:?} could mean the same; keep one", cells[a], cells[b]))
             }
+            ref found => Ok(found.first().copied()),
         };
         Some((|| {
             Ok(Self {
+                names: cells.into(),
                 accounts,
-                role: only(&ROLE_COLUMNS, "role")?,
-                expiry: only(&EXPIRY_COLUMNS, "expiry")?,
-                count: cells.len(),
+                role: only(&ROLE_COLUMNS)?,
+                expiry: only(&EXPIRY_COLUMNS)?,
             })
         })())
     }
 
-    fn is_used(&self, column: usize) -> bool {
-        self.accounts.contains(&column) || [self.role, self.expiry].contains(&Some(column))
+    fn unused(&self) -> impl Iterator<Item = usize> {
+        (0..self.names.len())
+            .filter(|i| !self.accounts.contains(i) && ![self.role, self.expiry].contains(&Some(*i)))
     }
 
-    fn row(&self, cells: &[String]) -> Result<(Vec<Authority>, Terms), String> {
-        if cells.iter().skip(self.count).any(|cell| !cell.is_empty()) {
+    fn row(&self, line: usize, cells: &[String], now: Timestamp) -> Result<Vec<Row>, String> {
+        if cells.iter().skip(self.names.len()).any(|cell| !cell.is_empty()) {
             return Err("it has more cells than the header".into());
         }
-        // Passing over a role under a mistyped header would grant the default instead.
-        let stray = (0..cells.len()).find(|i| {
-            self.role.is_none() && !self.is_used(*i) && cells[*i].parse::<Role>().is_ok()
-        });
-        if let Some(column) = stray {
-            return Err(format!("{:?} looks like a role; name its column `role`", cells[column]));
+        let cell = |column: usize| cells.get(column).filter(|cell| !cell.is_empty());
+        // Passing over a role or an expiry under another header would grant more than was meant.
+        for (name, text) in
+            self.unused().filter_map(|column| Some((&self.names[column], cell(column)?)))
+        {
+            let ends =
+                text.parse().is_ok_and(|expiry| !matches!(expiry, Expiry::At(time) if time <= now))
+                    || plain(name).contains("expir");
+            let meant = match () {
+                () if self.role.is_none()
+                    && (text.parse::<Role>().is_ok() || OTHER_ROLES.contains(&&*plain(text))) =>
+                {
+                    "role"
+                }
+                () if self.expiry.is_none() && ends => "expires",
+                () => continue,
+            };
+            return Err(format!(
+                "{text:?} is in the unused column {name:?}; name that `{meant}`, or add an empty column that is"
+            ));
         }
-        let cell = |column: Option<usize>| cells.get(column?).filter(|cell| !cell.is_empty());
-        let name = self
-            .accounts
-            .iter()
-            .find_map(|column| cell(Some(*column)))
-            .ok_or("it names no account")?;
+        let mut names = self.accounts.iter().filter_map(|column| cell(*column));
+        let first = names.next().ok_or("it names no account")?;
         let read = || {
             let (role, expires) = (
-                cell(self.role).map(|it| it.parse()).transpose()?,
-                cell(self.expiry).map(|it| it.parse()).transpose()?,
+                self.role.and_then(cell).map(|it| it.parse()).transpose()?,
+                self.expiry.and_then(cell).map(|it| it.parse()).transpose()?,
             );
-            Ok((vec![account(name)?], Terms { role, expires, reason: None }))
+            let aliases = names.filter_map(|name| account(name).ok()).collect();
+            Ok(vec![Row {
+                line,
+                account: account(first)?,
+                aliases,
+                terms: Terms { role, expires, reason: None },
+            }])
         };
         read().map_err(|error: SyntaxError| error.to_string())
     }
 }
 
-/// With no header, a line is accounts, and then perhaps a role and an expiry.
-fn plain_row(cells: &[String]) -> Result<(Vec<Authority>, Terms), String> {
+/// With no header, a line is several accounts, or one with perhaps a role and an expiry.
+fn plain_row(line: usize, text: &str) -> Result<Vec<Row>, String> {
     let (mut accounts, mut terms) = (Vec::new(), Terms::default());
-    let cells = cells
-        .iter()
-        .take_while(|cell| !cell.starts_with('#'))
-        .map(|cell| cell.split(" #").next().unwrap_or_default());
-    let words = cells.flat_map(|cell| {
+    let cells = text.split('#').take(1).flat_map(|text| text.split(DELIMITERS)).map(unquoted);
+    for word in cells.flat_map(|cell| {
         if cell.parse::<Expiry>().is_ok() { vec![cell] } else { cell.split_whitespace().collect() }
-    });
-    for word in words {
-        match (account(word), word.parse(), word.parse()) {
+    }) {
+        match (account(unquoted(word)), word.parse(), word.parse()) {
             (Ok(account), ..) if terms == Terms::default() => accounts.push(account),
-            (Err(error), ..) if accounts.is_empty() => return Err(error.to_string()),
-            (_, Ok(role), _) if terms.role.is_none() => terms.role = Some(role),
-            (_, _, Ok(expiry)) if terms.expires.is_none() => terms.expires = Some(expiry),
+            (Err(error), ..) if accounts.is_empty() => {
+                return Err(format!(
+                    "{error}; a header, if any, goes first and has a column `handle` or `did`"
+                ));
+            }
+            (_, Ok(role), _) if accounts.len() == 1 && terms.role.is_none() => {
+                terms.role = Some(role)
+            }
+            (_, _, Ok(expiry)) if accounts.len() == 1 && terms.expires.is_none() => {
+                terms.expires = Some(expiry)
+            }
             _ => {
                 return Err(format!(
                     "{word:?} does not fit ACCOUNT [ROLE] [EXPIRY]; for other columns, add a header such as handle,role,name"
@@ -139,82 +167,93 @@ fn plain_row(cells: &[String]) -> Result<(Vec<Authority>, Terms), String> {
             }
         }
     }
-    Ok((accounts, terms))
+    Ok(accounts
+        .into_iter()
+        .map(|account| Row { line, account, aliases: Vec::new(), terms: terms.clone() })
+        .collect())
 }
 
-/// `text` has only `\n` for line ends.
-pub fn read(text: &str) -> Roster {
-    // Comments become blank lines, so that neither their quotes nor their commas count.
-    let is_skipped = |line: &str| {
-        tidy(line).trim_start_matches('"').starts_with('#')
-            || tidy(line).to_ascii_lowercase().starts_with("sep=")
-    };
-    let lines: Vec<_> = text
-        .split('\n')
-        .map(
-            |line| if is_skipped(line) && !line.trim_start().starts_with("#,") { "" } else { line },
-        )
-        .collect();
-    let delimiter = lines.iter().find_map(|line| {
-        [b'\t', b';', b',']
-            .into_iter()
-            .filter(|it| line.as_bytes().contains(it))
-            .min_by_key(|it| line.find(char::from(*it)))
-    });
-    let text = lines.join("\n");
-    let mut reader = csv::ReaderBuilder::new()
+const DELIMITERS: [char; 3] = [',', ';', '\t'];
+
+fn unquoted(cell: &str) -> &str {
+    tidy(tidy(cell).trim_matches(['"', '“', '”']))
+}
+
+/// Each row that is not empty, with the line that it starts on.
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (usize, Vec<String>)> {
+    let reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
-        .delimiter(delimiter.unwrap_or(b','))
+        .delimiter(delimiter)
         .from_reader(text.as_bytes());
-    let (mut roster, mut columns, mut first) = (Roster::default(), None, true);
-    for record in reader.records().flatten() {
+    let row = |record: csv::StringRecord| {
         // The reader's position is from before the blank lines that it skips.
         let (line, at) =
             record.position().map_or((0, 0), |at| (at.line() as usize, at.byte() as usize));
-        let line = line + text.bytes().skip(at).take_while(|byte| *byte == b'\n').count();
-        let cells: Vec<_> = record
-            .iter()
-            .map(|cell| tidy(tidy(cell).trim_matches(['"', '“', '”'])).to_owned())
-            .collect();
-        if cells.iter().all(String::is_empty) {
-            continue;
+        (
+            line + text.bytes().skip(at).take_while(|byte| *byte == b'\n').count(),
+            Vec::from_iter(record.iter().map(|cell| unquoted(cell).to_owned())),
+        )
+    };
+    reader
+        .into_records()
+        .flatten()
+        .map(row)
+        .filter(|(_, cells)| !cells.iter().all(String::is_empty))
+}
+
+impl Roster {
+    fn add(&mut self, line: usize, rows: Result<Vec<Row>, String>) {
+        match rows {
+            Ok(rows) => self.rows.extend(rows),
+            Err(fault) => self.faults.push((line, fault)),
         }
-        if record.iter().any(|cell| {
-            cell.contains('\n')
-                && cell
-                    .lines()
+    }
+}
+
+/// `text` has only `\n` for line ends.
+pub fn read(text: &str, now: Timestamp) -> Roster {
+    // Comments become blank lines, so that neither their quotes nor their commas count.
+    let is_skipped = |line: &str| {
+        line.starts_with("# ")
+            || line.starts_with('#') && !line.contains(DELIMITERS)
+            || line.to_ascii_lowercase().starts_with("sep=")
+    };
+    let lines =
+        Vec::from_iter(text.split('\n').map(|line| if is_skipped(tidy(line)) { "" } else { line }));
+    let first = lines.iter().find(|line| !line.trim().is_empty());
+    let delimiter =
+        first.and_then(|line| line.matches(DELIMITERS).next()?.bytes().next()).unwrap_or(b',');
+    let (text, mut roster) = (lines.join("\n"), Roster::default());
+    let mut records = records(&text, delimiter);
+    match records.next().and_then(|(line, cells)| Some((line, Columns::read(&cells)?))) {
+        None => (1..).zip(lines).for_each(|(line, text)| roster.add(line, plain_row(line, text))),
+        Some((line, Err(fault))) => roster.faults.push((line, fault)),
+        Some((_, Ok(columns))) => {
+            roster.unused_columns = columns
+                .unused()
+                .map(|column| columns.names[column].clone())
+                .filter(|name| !name.is_empty())
+                .collect();
+            let has_rows = |cell: &String| {
+                cell.lines()
                     .skip(1)
-                    .any(|line| line.split([',', ';', '\t']).any(|it| account(it).is_ok()))
-        }) {
-            roster
-                .faults
-                .push((line, "a quote that opens here takes in later rows; close it".into()));
-            continue;
-        }
-        match std::mem::take(&mut first).then(|| Columns::read(&cells)).flatten() {
-            Some(Err(fault)) => return Roster { faults: vec![(line, fault)], ..roster },
-            Some(Ok(header)) => {
-                let unused = cells
-                    .iter()
-                    .enumerate()
-                    .filter(|(i, name)| !header.is_used(*i) && !name.is_empty());
-                (roster.unused_columns, columns) =
-                    (unused.map(|(_, name)| name.clone()).collect(), Some(header));
+                    .flat_map(|line| line.split(DELIMITERS))
+                    .any(|it| account(it).is_ok())
+            };
+            for (line, cells) in records {
+                let rows = match lines.get(line - 1) {
+                    Some(text) if tidy(text).starts_with('#') => Err(
+                        "it may be a comment or a row; put a space after the #, or quote the cell"
+                            .into(),
+                    ),
+                    _ if cells.iter().any(has_rows) => {
+                        Err("a quote that opens here takes in later rows; close it".into())
+                    }
+                    _ => columns.row(line, &cells, now),
+                };
+                roster.add(line, rows);
             }
-            None => match columns
-                .as_ref()
-                .map_or_else(|| plain_row(&cells), |columns| columns.row(&cells))
-            {
-                Ok((accounts, terms)) => {
-                    roster.rows.extend(accounts.into_iter().map(|account| Row {
-                        line,
-                        account,
-                        terms: terms.clone(),
-                    }))
-                }
-                Err(fault) => roster.faults.push((line, fault)),
-            },
         }
     }
     roster
@@ -224,14 +263,19 @@ pub fn read(text: &str) -> Roster {
 mod tests {
     use super::*;
 
+    fn read(text: &str) -> Roster {
+        super::read(text, "2030-01-01T00:00:00Z".parse().unwrap())
+    }
+
     #[test]
     fn each_way_of_saving_a_crew_reads_the_same() {
         for text in [
             "a.test\ndid:web:b.test read\n",
-            "# the team, \"so far\n\n @A.test  # Alice\n\"did:web:b.test\" ,  Read ,,\n",
+            "# the team, \"so far\n\n @A.test  # replaces c.test, d.test; admin\n\"did:web:b.test\" ,  Read ,,\n",
             "https://bsky.app/profile/a.test/\nat://did:web:b.test\tread",
             "Handle,Role\n'@a.test,\ndid:web:b.test,READ\n,\n",
             "sep=;\nName;Bluesky handle;DID;Access level\n\"Smith; Al\";a.test;;\nBo, Jr;old.test;did:web:b.test;read",
+            "member,Invited by DID,role,Job role,joined\na.test,did:web:c.test,,admin,2020-01-01\n# x.test,,\ndid:web:b.test,,read",
             "#,role,notes,accounts\n1,,\"two\nlines\",a.test\u{202c}\n2,read,,did:web:b.test",
         ] {
             let roster = read(text);
@@ -254,13 +298,18 @@ mod tests {
             ("a.test\n\n\nal@example.com", 4, "not a DID or a handle"),
             ("a.test,wrte", 1, "does not fit"),
             ("a.test read b.test", 1, "does not fit"),
-            ("# x\nhandle,rol\na.test,read", 3, "name its column"),
+            ("# x\nhandle,rol\na.test,read", 3, "name that `role`"),
+            ("handle,type\na.test,Read-only", 2, "name that `role`"),
+            ("handle,duration\na.test,7d", 2, "name that `expires`"),
+            ("handle,Access expires\na.test,1/2/30", 2, "name that `expires`"),
+            ("team,handle\n#infra,a.test", 2, "comment or a row"),
+            ("a.test, b.test admin", 1, "does not fit"),
             ("handle,role\na.test,boss", 2, "not a role"),
             ("handle,role\n,read", 2, "names no account"),
             ("handle,expires\na.test,01/02/2030", 2, "not an expiry"),
             ("handle,expires\na.test,47500", 2, "not an expiry"),
             ("handle\na.test,read", 2, "more cells"),
-            ("handle,role,old role\na.test,read,admin", 1, "keep one"),
+            ("handle,role,access\na.test,read,admin", 1, "keep one"),
             ("handle,note\na.test,\"oops\nb.test,fine\n", 2, "close it"),
             ("*.test", 1, "not a DID or a handle"),
         ] {

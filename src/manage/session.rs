@@ -31,6 +31,13 @@ pub struct Session {
     pub oauth: Option<Client>,
 }
 
+pub fn token(answer: &serde_json::Value, name: &str) -> Result<String> {
+    let token = answer[name].as_str().filter(|token| !token.is_empty());
+    token
+        .map(String::from)
+        .ok_or_else(|| ManageError::SignIn(format!("the server gave no `{name}`")))
+}
+
 #[derive(Clone, Debug)]
 pub struct SessionFile(pub PathBuf);
 

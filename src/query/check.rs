@@ -284,6 +284,12 @@ impl Query {
             }
         };
         let _ = timeout(MIN_REV_WAIT, either).await;
+        // If a read brought it, the word that the repo has caught up is just behind.
+        if self.running.is_some()
+            && self.store.view().repos.get(repo).is_some_and(|it| it.sync.behind)
+        {
+            self.store.flush().await?;
+        }
         if reached() { Ok(()) } else { Err(QueryError::NotCaughtUp { repo: repo.clone(), rev }) }
     }
 }

@@ -65,17 +65,27 @@ impl Query {
         .await
     }
 
-    /// The first of these accounts that is an admin or might be, if its bars are set aside.
-    pub async fn admin_among(&self, hold: &HoldId, dids: Vec<Did>) -> Result<Option<Did>> {
+    /// The first of these accounts that is an admin or might be, if its bars are set aside. Any of
+    /// `unbarred` might be where a pattern makes admins, since it can change what it claims.
+    pub async fn admin_among(
+        &self,
+        hold: &HoldId,
+        mut dids: Vec<Did>,
+        unbarred: Vec<Did>,
+    ) -> Result<Option<Did>> {
         let excerpt = async || {
             let (moment, hold) = (self.moment(None).await?, hold.clone());
             blocking(move || Excerpt::new(&moment, &hold)).await
         };
         let mut found = excerpt().await?;
         if admin_grants(&found).any(|rule| !rule.patterns.is_empty()) {
+            if let Some(did) = unbarred.first() {
+                return Ok(Some(did.clone()));
+            }
             self.identify(&dids, Instant::now() + LOOKUP_WAIT).await?;
             found = excerpt().await?;
         }
+        dids.extend(unbarred);
         blocking(move || {
             for did in dids {
                 found.admit(&did)?;

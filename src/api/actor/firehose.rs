@@ -14,7 +14,10 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, interval_at, timeout},
+};
 
 use crate::{
     api::{error::ApiError, hold::Reply, params::Params},
@@ -66,16 +69,22 @@ async fn feed(actor: &Arc<Actor>, socket: WebSocket, mut cursor: u64, last: u64)
         if cursor > last {
             return Some(error_frame("FutureCursor", "the cursor is ahead of this stream"));
         }
+        let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         loop {
-            let message = match timeout(PING_INTERVAL, actor.reaches(cursor + 1)).await {
-                Ok(()) => {
+            let event = tokio::select! {
+                biased;
+                _ = pings.tick() => None,
+                () = actor.reaches(cursor + 1) => Some(()),
+            };
+            let message = match event {
+                Some(()) => {
                     cursor += 1;
                     let frame = actor.frame(cursor).await.inspect_err(|error| {
                         tracing::error!("cannot read event {cursor}: {error}")
                     });
                     Message::Binary(frame.ok()?.into())
                 }
-                Err(_) => Message::Ping(Bytes::new()),
+                None => Message::Ping(Bytes::new()),
             };
             let Ok(sent) = timeout(PATIENCE, out.send(message)).await else {
                 tracing::info!("cutting off a subscriber that is too slow");
@@ -84,8 +93,9 @@ async fn feed(actor: &Arc<Actor>, socket: WebSocket, mut cursor: u64, last: u64)
             sent.ok()?;
         }
     };
-    // Reading is what answers its pings.
-    let listen = async { while let Some(Ok(_)) = incoming.next().await {} };
+    // Reading is what answers its pings, and hears its pongs.
+    let listen =
+        async { while let Ok(Some(Ok(_))) = timeout(4 * PING_INTERVAL, incoming.next()).await {} };
     let farewell = tokio::select! {
         farewell = send => farewell,
         () = listen => None,

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Edit, Place, preview};
 use crate::{
-    acl::{BARRED, HOLD, HoldId, HoldName, record::Effect, record::Rule, record_uri},
+    acl::{Actions, BARRED, HOLD, HoldId, HoldName, record::Effect, record::Rule, record_uri},
     cli::{CliError, Result, client::Client, note, render, say, typed},
     identity::Resolver,
     manage::{
@@ -15,7 +15,11 @@ use crate::{
         plan::{Book, Change, Terms, Who},
         roster,
     },
-    proto::{AtUri, Authority, Clock, Did, Handle, RepoPath, Tid, text::printable_json, tidy},
+    proto::{
+        AtUri, Authority, Clock, Did, Handle, RepoPath, ServiceUrl, Tid,
+        text::{printable, printable_json},
+        tidy,
+    },
 };
 
 const WRITES_IN_A_COMMIT: usize = 200;
@@ -37,7 +41,9 @@ pub struct Desk {
 fn hold_named(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
     let own_name = || format!("{HOLD}/{}", tidy(text)).parse().ok().filter(|_| !text.contains(':'));
     let url = || {
-        text.contains("://").then(|| text.parse::<crate::proto::ServiceUrl>().ok()?.did_web())?
+        text.contains("://").then(|| {
+            text.replace("//127.0.0.1", "//localhost").parse::<ServiceUrl>().ok()?.did_web()
+        })?
     };
     let of = |did: Did, name| typed::Hold(typed::Account(Authority::Did(did)), name);
     match (text.parse(), url(), own_name()) {
@@ -52,7 +58,29 @@ fn hold_named(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
 
 impl Desk {
     pub async fn for_edit(collection: &'static str, edit: &Edit) -> Result<Self> {
-        Self::open(collection, &edit.place, !edit.dry_run).await
+        let desk = Self::open(collection, &edit.place, !edit.dry_run).await?;
+        let hold = &desk.book.hold;
+        if desk.book.records.iter().any(|record| record.rule.place.name() == Some(&hold.name)) {
+            return Ok(desk);
+        }
+        let names = desk.repo.holds(&hold.name).await?;
+        if !names.contains(&hold.name) {
+            let others = Vec::from_iter(
+                names.into_iter().take(20).map(|name| HoldId { name, ..hold.clone() }.to_string()),
+            )
+            .join(", ");
+            // A bar on a mistyped hold would look done, and stop nobody.
+            if collection == BARRED && !others.is_empty() {
+                return Err(CliError::Usage(format!(
+                    "no record declares or names {hold}; this repo has {others}"
+                )));
+            }
+            note(format!(
+                "warning: {hold} is a new hold{}{others}",
+                if others.is_empty() { "" } else { "; this repo has " }
+            ));
+        }
+        Ok(desk)
     }
 
     pub async fn open(collection: &'static str, place: &Place, writes: bool) -> Result<Self> {
@@ -72,7 +100,7 @@ impl Desk {
         let hold = HoldId { repo: repo.account.did.clone(), name };
         agent.iter().filter(|_| writes).try_for_each(|agent| repo.require_writer(&hold, agent))?;
         let whose = (
-            repo.account.handle.as_ref(),
+            repo.account.claimed.as_ref(),
             agent.as_ref().is_some_and(|agent| *agent.did() == hold.repo),
         );
         let book =
@@ -94,16 +122,19 @@ impl Desk {
     }
 
     async fn who(&mut self, text: &str, exists: bool) -> Result<Who> {
-        let Ok(name) = roster::account(text) else { return Ok(Who::pattern(text)) };
+        let name = match roster::account(text) {
+    Err(_) if text.contains(['*', ':', '!']) => return Ok(Who::pattern(text)),
+    name => name.map_err(|error| CliError::Usage(format!("{error}, nor a pattern; write a whole handle such as alice.example.com, and a role after --role")))?,
+};
         let (did, handle) = self.account(&name, exists).await?;
         self.handles.extend(handle.map(|handle| (did.clone(), handle)));
         Ok(Who::Account(did))
     }
 
-    fn name(&self, who: &Who) -> String {
+    pub fn name(&self, who: &Who) -> String {
         match who {
             Who::Account(did) => render::named(did, self.handles.get(did)),
-            Who::Pattern(pattern) => crate::proto::text::printable(pattern),
+            Who::Pattern(pattern) => printable(pattern),
         }
     }
 
@@ -159,7 +190,7 @@ impl Desk {
                 }
             };
             if planned.is_empty() {
-                say(format!("unchanged: no record names {}", crate::proto::text::printable(text)))?;
+                say(format!("unchanged: no record names {}", printable(text)))?;
             }
             changes.append(&mut planned);
         }
@@ -280,36 +311,41 @@ impl Desk {
             self.report(commit, true)?;
             rest = later;
         }
-        match server {
-            Some(server) => match self.confirm(&server, rev, named).await {
-                Err(error) if insist => Err(CliError::Usage(format!(
-                    "the repo has the change, but the server does not confirm it: {error}"
-                ))),
-                confirmed => Ok(confirmed.unwrap_or_else(|error| {
-                    note(format!(
-                        "warning: the muster on this machine does not confirm it: {error}"
-                    ))
-                })),
-            },
-            None => Ok(()),
+        let Some(server) = server else { return Ok(()) };
+        match self.confirm(&server, rev, named).await {
+            Ok(()) => {}
+            Err(error) if insist => {
+                return Err(CliError::Usage(format!(
+                    "the repo has the change, but the server does not confirm it ({error}); check that it follows {}",
+                    hold.repo
+                )));
+            }
+            Err(error) => {
+                note(format!("warning: the muster on this machine does not confirm it: {error}"))
+            }
         }
+        Ok(())
     }
 
     async fn confirm(&self, server: &Client, rev: Option<Tid>, named: &[Who]) -> Result {
         let hold = ("hold", Some(self.book.hold.to_string()));
-        if let Some(rev) = rev {
-            server
-                .json("check", &vec![hold.clone(), ("minRev", Some(rev.to_string()))], None)
-                .await?;
-            say("In force.")?;
-        }
+        // An earlier run may have made the change, and not seen it take effect.
+        let rev = match rev {
+            Some(rev) => rev,
+            None => self.repo.head().await?.1,
+        };
+        server.json("check", &vec![hold.clone(), ("minRev", Some(rev.to_string()))], None).await?;
+        say(format!("In force for {}.", self.book.hold))?;
         // Another rule may still bar or admit them.
         for who in named.iter().filter(|who| matches!(who, Who::Account(_))).take(MAX_ANSWERS_SHOWN)
         {
-            let answer = server
-                .json("check", &vec![hold.clone(), ("subject", Some(who.to_string()))], None)
+            let checks = Actions::ALL.iter().map(
+                |action| json!({ "hold": hold.1, "subject": who.to_string(), "action": action }),
+            );
+            let answers = server
+                .json("checkMany", &Vec::new(), Some(&json!({ "checks": Vec::from_iter(checks) })))
                 .await?;
-            say(render::standing_of(&self.name(who), &answer))?;
+            say(render::standing_of(&self.name(who), &answers["results"]))?;
         }
         Ok(())
     }

@@ -16,13 +16,14 @@ use crate::{
         plan::{Terms, Who},
         roster::{self, Roster, Row},
     },
-    proto::text::printable,
+    proto::{Authority, Clock, text::printable},
 };
 
 const MAX_FAULTS_SHOWN: usize = 100;
 
 pub async fn import(file: &Path, defaults: Terms, edit: Edit) -> Result {
-    let Roster { rows, mut faults, unused_columns } = roster::read(&read_text(file)?);
+    let Roster { rows, mut faults, unused_columns } =
+        roster::read(&read_text(file)?, Clock::System.now());
     if rows.is_empty() && faults.is_empty() {
         return Err(CliError::Usage(format!(
             "{file:?} names no account; write a handle or a DID on each line"
@@ -42,13 +43,17 @@ pub async fn import(file: &Path, defaults: Terms, edit: Edit) -> Result {
     drop(bar);
 
     let (mut seen, mut changes, mut unchanged) = (HashMap::new(), Vec::new(), 0);
-    for (Row { line, terms, .. }, account) in rows.into_iter().zip(resolved) {
+    for (Row { line, terms, aliases, .. }, account) in rows.into_iter().zip(resolved) {
         let terms = Terms {
             role: terms.role.or(defaults.role),
             expires: terms.expires.or(defaults.expires),
             ..defaults.clone()
         };
         let planned = account.map_err(|error| error.to_string()).and_then(|(did, handle)| {
+            let names = [Some(Authority::Did(did.clone())), handle.clone().map(Authority::Handle)];
+            if let Some(other) = aliases.into_iter().find(|alias| !names.contains(&Some(alias.clone()))) {
+                return Err(format!("{other} is not {did}, or not any more; keep one of them"));
+            }
             desk.handles.extend(handle.map(|handle| (did.clone(), handle)));
             match seen.get(&did) {
                 Some((_, earlier)) if *earlier == terms => Ok(None),
@@ -57,10 +62,15 @@ pub async fn import(file: &Path, defaults: Terms, edit: Edit) -> Result {
                 }
                 None => {
                     seen.insert(did.clone(), (line, terms.clone()));
-                    desk.book
-                        .add(&Who::Account(did), &terms, false)
-                        .map(Some)
-                        .map_err(|error| error.to_string())
+                    let who = Who::Account(did);
+                    let planned = desk.book.add(&who, &terms, false).map_err(|error| error.to_string())?;
+                    let grants = desk.book.naming(&who).0;
+                    let has_expired = !grants.is_empty() && grants.iter().all(|grant| grant.rule.expired(Clock::System.now()));
+                    if has_expired && planned.iter().all(|change| change.rule(&desk.book.hold.repo).expired(Clock::System.now())) {
+                        note(format!("warning: line {line}: the grant of {} has expired, and stays so; renew it with `muster crew add`", desk.name(&who)));
+                        return Ok(None);
+                    }
+                    Ok(Some(planned))
                 }
             }
         });

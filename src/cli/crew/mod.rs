@@ -93,6 +93,11 @@ pub struct List {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Taken so that all these commands can share their flags. A list asks no server.
+    #[arg(long, hide = true)]
+    server: Option<String>,
+    #[arg(long, hide = true)]
+    no_server: bool,
     #[command(flatten)]
     place: Place,
 }
@@ -147,7 +152,7 @@ impl Crew {
             Self::Remove(Remove { who, edit }) => {
                 Desk::for_edit(CREW, &edit).await?.remove(&who, edit).await
             }
-            Self::List(List { json, place }) => {
+            Self::List(List { json, place, .. }) => {
                 Desk::open(CREW, &place, false).await?.list(json).await
             }
             Self::Import { file, grant, edit } => {
@@ -166,7 +171,7 @@ impl Bar {
             Self::Remove(Remove { who, edit }) => {
                 Desk::for_edit(BARRED, &edit).await?.remove(&who, edit).await
             }
-            Self::List(List { json, place }) => {
+            Self::List(List { json, place, .. }) => {
                 Desk::open(BARRED, &place, false).await?.list(json).await
             }
         }

@@ -16,7 +16,7 @@ use crate::{
         block::{Blocks, cid_of},
         commit::Commit,
         emit::Operation,
-        mst::{BlockSource, Tree, TreeError, cover, empty_root},
+        mst::{BlockSource, Tree, TreeError, cover, empty_root, width},
     },
     query::Edit,
     store::{
@@ -26,8 +26,20 @@ use crate::{
     tasks::blocking,
 };
 
-/// Relays take no commit whose blocks pass two million bytes. This leaves room for the rest.
+/// Relays take no commit whose blocks pass this.
 const MAX_FRAME_BYTES: usize = 2_000_000;
+/// Only keys chosen for it crowd a node so. Wider ones, once joined, would pass what readers take,
+/// and so the record between them could not be deleted.
+const MAX_NODE_KEYS: usize = 128;
+
+/// Each is the percentage of the limit on records that such an author may fill, so that those
+/// above always have room for a bar.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Author {
+    Newcomer = 80,
+    Admin = 90,
+    Owner = 100,
+}
 
 /// The blocks of a commit in the making, over those that are stored.
 struct Unsaved<'a>(&'a Blocks, Log<'a>);
@@ -88,7 +100,12 @@ impl Actor {
     }
 
     /// `None` if the edits change nothing. No two may have one path.
-    fn prepare(&self, edits: Vec<Edit>, actor: Option<Did>) -> Result<Option<(Head, Write)>> {
+    fn prepare(
+        &self,
+        edits: Vec<Edit>,
+        actor: Option<Did>,
+        author: Author,
+    ) -> Result<Option<(Head, Write)>> {
         let (old, log, empty) = (self.head.borrow().clone(), self.query.store.log(), empty_root()?);
         let from = old.as_ref().map_or(cid_of(&empty), |old| old.data);
         let seed = Blocks::from_iter([(cid_of(&empty), empty)]);
@@ -106,7 +123,14 @@ impl Actor {
         if ops.is_empty() {
             return Ok(None);
         }
-        let data = tree.finish(&mut |cid, bytes| drop(write.blocks.insert(cid, bytes)))?;
+        let mut nodes = Vec::new();
+        let data = tree.finish(&mut |cid, bytes| nodes.push((cid, bytes)))?;
+        for (cid, bytes) in nodes {
+            if width(&bytes)? > MAX_NODE_KEYS && author != Author::Owner {
+                return Err(TreeError::Malformed("too many keys in one node of the tree").into());
+            }
+            write.blocks.insert(cid, bytes);
+        }
         let mut blocks = BTreeSet::from_iter(write.blocks.keys().copied());
         for op in &ops {
             cover(&Unsaved(&write.blocks, log), data, op.path.as_str().as_bytes(), &mut blocks)?;
@@ -116,11 +140,13 @@ impl Actor {
         let growth: i64 =
             ops.iter().map(|op| i64::from(op.cid.is_some()) - i64::from(op.prev.is_some())).sum();
         head.records = head.records.saturating_add_signed(growth);
-        if growth > 0 && head.records > self.max_records.max(1) {
-            return Err(HoldError::TooLarge(format!(
-                "the hold may have {} records; delete some, or ask its operator to raise --max-rules",
-                self.max_records
-            )));
+        if growth > 0
+            && head.records > (self.max_records.saturating_mul(author as u64) / 100).max(1)
+        {
+            return Err(HoldError::TooLarge(
+                "the hold has too many records; its owner must delete some, or raise --max-rules"
+                    .into(),
+            ));
         }
         if old.is_none() {
             self.publish(What::Identity, &mut head, &mut write)?;
@@ -155,9 +181,15 @@ impl Writing<'_> {
 
     /// Applies the edits as one commit, which is durable and in force when this returns.
     /// `None` if they change nothing.
-    pub async fn commit(&mut self, edits: Vec<Edit>, actor: Option<Did>) -> Result<Option<Head>> {
+    pub async fn commit(
+        &mut self,
+        edits: Vec<Edit>,
+        actor: Option<Did>,
+        author: Author,
+    ) -> Result<Option<Head>> {
         let this = self.actor.clone();
-        let Some((head, write)) = blocking(move || this.prepare(edits, actor)).await? else {
+        let Some((head, write)) = blocking(move || this.prepare(edits, actor, author)).await?
+        else {
             return Ok(None);
         };
         self.save(head.clone(), write).await.map(|()| Some(head))

@@ -10,6 +10,7 @@ mod stream;
 
 use std::sync::Arc;
 
+pub use commits::Author;
 pub use reads::Listed;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -129,7 +130,7 @@ impl Actor {
         let path: RepoPath = format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)?;
         let old = self.records(vec![path.clone()]).await?.pop().flatten();
         let bytes = self.captain_record(old.as_ref().map(|old| &*old.bytes));
-        writing.commit(vec![Edit { path, bytes: Some(bytes) }], None).await?;
+        writing.commit(vec![Edit { path, bytes: Some(bytes) }], None, Author::Owner).await?;
 
         if !store.view().repos.get(&self.did).is_some_and(|repo| repo.sync.own) {
             let state = RepoSync {
@@ -164,6 +165,10 @@ impl Actor {
         cbor(&Ipld::Map(
             fields.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect(),
         ))
+    }
+
+    pub fn is_owner(&self, did: &Did) -> bool {
+        [&self.captain.owner, &self.did].contains(&did)
     }
 
     pub fn head(&self) -> Result<Head> {

@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 
 use super::Crew;
 use crate::{
-    acl::{Action, Actions, CREW, Reason},
-    hold::{HoldError, Result, to_the_end},
+    acl::{Action, Actions, CREW},
+    hold::{HoldError, Result, actor::Author, to_the_end},
     identity::pace::{Allowance, Pace},
     proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
-    query::{Edit, Newcomer},
+    query::{Edit, Newcomer, QueryError},
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -60,8 +60,8 @@ fn granted(role: Option<&str>, permissions: Option<&[String]>) -> Result<Actions
     let asks =
         |name| permissions.is_some_and(|all| all.iter().any(|permission| is(permission, name)));
     match permissions {
-        None | Some([]) if role.is_some_and(|role| is(role, "read")) => Ok(Actions::READ),
-        None | Some([]) => Ok(Actions::READ_WRITE),
+        None if role.is_some_and(|role| is(role, "read")) => Ok(Actions::READ),
+        None => Ok(Actions::READ_WRITE),
         _ if asks("blob:write") => Ok(Actions::READ_WRITE),
         _ if asks("blob:read") => Ok(Actions::READ),
         _ => Err(HoldError::Invalid(
@@ -77,7 +77,7 @@ impl Crew {
         role: Option<&str>,
         permissions: Option<&[String]>,
     ) -> Result<SignedOn> {
-        if did == self.actor.captain.owner {
+        if self.actor.is_owner(&did) {
             return Ok(SignedOn { created: false, record: None, message: "you own this hold" });
         }
         if !self.actor.captain.allow_all_crew {
@@ -106,22 +106,15 @@ impl Crew {
             .into_iter()
             .map(|grant| (grant.rule().expired(now), grant.path, grant.cid))
             .min();
-        Ok(match grant {
-            Some((expired, path, cid)) => Some(SignedOn {
-                created: false,
-                record: Some((path, cid)),
-                message: if expired {
-                    "your grant has expired; only an admin can renew it"
-                } else {
-                    "your grant is as it was"
-                },
-            }),
-            None => (reason == Reason::Owner).then_some(SignedOn {
-                created: false,
-                record: None,
-                message: "you own this hold",
-            }),
-        })
+        Ok(grant.map(|(expired, path, cid)| SignedOn {
+            created: false,
+            record: Some((path, cid)),
+            message: if expired {
+                "your grant has expired; only an admin can renew it"
+            } else {
+                "your grant is as it was"
+            },
+        }))
     }
 
     async fn add(&self, did: Did, actions: Actions) -> Result<SignedOn> {
@@ -140,7 +133,7 @@ impl Crew {
             .ok_or(HoldError::NoRecord)?;
         // An admin may have chosen this very key ahead of time.
         if self.actor.records(vec![path.clone()]).await?.iter().any(Option::is_some) {
-            return Err(crate::query::QueryError::Busy.into());
+            return Err(QueryError::Busy.into());
         }
         let bytes = cbor(&ipld!({
             "$type": CREW,
@@ -150,7 +143,9 @@ impl Crew {
             "addedAt": self.hold.query.clock.now().to_string(),
         }));
         let record = Some((path.clone(), cid_of(&bytes)));
-        writing.commit(vec![Edit { path, bytes: Some(bytes) }], Some(did)).await?;
+        writing
+            .commit(vec![Edit { path, bytes: Some(bytes) }], Some(did), Author::Newcomer)
+            .await?;
         Ok(SignedOn { created: true, record, message: "you are on the crew" })
     }
 }

@@ -10,8 +10,12 @@ use crate::{
         Action, BARRED, CREW, HoldName, Question,
         record::{Effect, Rule},
     },
-    hold::{HoldError, Result, actor::Head, to_the_end},
-    proto::{Cid, Did, RepoPath, SyntaxError, block::cid_of, data, emit::cbor},
+    hold::{
+        HoldError, Result,
+        actor::{Author, Head},
+        to_the_end,
+    },
+    proto::{Cid, Did, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
     query::Edit,
 };
 
@@ -117,7 +121,7 @@ impl Crew {
             )));
         }
 
-        let path = |(write, fresh): (&Wanted, crate::proto::Tid)| {
+        let path = |(write, fresh): (&Wanted, Tid)| {
             if ![CREW, BARRED].contains(&write.collection.as_str()) {
                 return Err(HoldError::Invalid(format!(
                     "only {CREW} and {BARRED} can be written; the captain comes from the hold's settings"
@@ -139,23 +143,22 @@ impl Crew {
             records.push((path, net.after.as_deref().map(cid_of)));
         }
         effects.retain(|_, net| net.before != net.after);
-        if caller != actor.captain.owner && caller != actor.did {
+        let author = if actor.is_owner(&caller) { Author::Owner } else { Author::Admin };
+        if author == Author::Admin {
             self.spare_admins(&effects).await?;
         }
         let edits =
             effects.into_iter().map(|(path, net)| Edit { path, bytes: net.after }).collect();
-        Ok(Written { records, commit: writing.commit(edits, Some(caller)).await? })
+        Ok(Written { records, commit: writing.commit(edits, Some(caller), author).await? })
     }
 
     /// Refuses what only the owner may do. A record that goes counts as much as one that comes.
     async fn spare_admins(&self, effects: &BTreeMap<RepoPath, Net>) -> Result<()> {
-        let mut barred = Vec::new();
+        let (mut barred, mut unbarred) = (Vec::new(), Vec::new());
         for (path, Net { before, after }) in effects {
-            for rule in before
-                .iter()
-                .chain(after)
-                .map(|bytes| Rule::read(&self.actor.did, path.clone(), bytes))
-            {
+            for (bytes, named) in [(before, &mut unbarred), (after, &mut barred)] {
+                let Some(bytes) = bytes else { continue };
+                let rule = Rule::read(&self.actor.did, path.clone(), bytes);
                 match rule.effect {
                     Effect::Grant(actions) if actions.contains(Action::Admin) => {
                         return Err(HoldError::OwnerOnly(format!(
@@ -168,17 +171,14 @@ impl Crew {
                             "write or delete a pattern bar, as at {path}"
                         )));
                     }
-                    Effect::Bar => barred.extend(rule.member),
+                    Effect::Bar => named.extend(rule.member),
                     _ => {}
                 }
             }
         }
-        let admin = match barred
-            .iter()
-            .find(|did| [&self.actor.captain.owner, &self.actor.did].contains(did))
-        {
-            None if !barred.is_empty() => {
-                self.hold.query.admin_among(&self.hold.settings.acl, barred).await?
+        let admin = match barred.iter().chain(&unbarred).find(|did| self.actor.is_owner(did)) {
+            None if barred.len() + unbarred.len() > 0 => {
+                self.hold.query.admin_among(&self.hold.settings.acl, barred, unbarred).await?
             }
             owner => owner.cloned(),
         };

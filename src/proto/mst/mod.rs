@@ -14,7 +14,7 @@ use std::borrow::Cow;
 pub use edit::Tree;
 #[cfg(test)]
 pub(super) use node::{height, shared_prefix};
-pub use serve::{Export, Page, cover, empty_root};
+pub use serve::{Export, Page, cover, empty_root, width};
 pub use walk::{Prover, Walk};
 
 use super::{Cid, block::Blocks};

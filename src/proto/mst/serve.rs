@@ -12,6 +12,11 @@ pub fn empty_root() -> Result<Vec<u8>, TreeError> {
     Node { entries: Vec::new(), children: vec![None] }.encode()
 }
 
+/// How many keys a node has.
+pub fn width(node: &[u8]) -> Result<usize, TreeError> {
+    Node::parse(node).map(|node| node.entries.len())
+}
+
 /// Adds the nodes on the paths to `key` and to both of its neighbours. With them, a reader can
 /// undo an operation on that key.
 pub fn cover(

@@ -44,6 +44,29 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
             "{key} {record}"
         );
     }
+    // Whoever is unbarred could take a handle that makes them an admin.
+    assert_eq!(ship.set(&mate, BARRED, "hand", rule(&hand.did)).await, is(200, "ok"));
+    assert_eq!(ship.set(&mate, BARRED, "hand", Value::Null).await, is(403, "OwnerOnly"));
+    ship.owner_sets(BARRED, "hand", Value::Null).await;
+    ship.owner_sets(CREW, "officers", rule("*.company.test")).await;
+    let on_the_leaves = (0..)
+        .map(|n| format!("k{n}"))
+        .filter(|key| cid_of(format!("{CREW}/{key}").as_bytes()).hash().digest()[0] >= 0x40);
+    let crowd = Vec::from_iter(
+        on_the_leaves.take(150).map(|key| write("create", CREW, &key, rule(&hand.did))),
+    );
+    assert!(
+        ship.write(&mate, "applyWrites", json!({"writes": crowd})).await.1["message"]
+            .as_str()
+            .unwrap()
+            .contains("one node")
+    );
+    let filling = ["a", "b", "c", "d"].map(|key| write("create", CREW, key, rule(&hand.did)));
+    assert_eq!(
+        outcome(ship.write(&mate, "applyWrites", json!({"writes": filling})).await),
+        is(413, "PayloadTooLarge")
+    );
+
     // Each is in force by the time that it is answered.
     for (collection, record, reason) in [
         (CREW, rule(&hand.did), "member"),
@@ -57,7 +80,7 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
     let history = muster.ok("history", &[("hold", did)]).await["changes"].take();
     assert_eq!(
         history.as_array().unwrap().iter().filter(|change| change["actor"] == *mate.did).count(),
-        3
+        4
     );
 
     let (head, old) = (
@@ -217,6 +240,7 @@ async fn accounts_sign_on_only_where_they_may() {
     ship.owner_sets(BARRED, "spam", rule("*.spam-pds.test")).await;
     assert_eq!(ask(&ship, dave, json!({})).await, "barred");
     assert_eq!(ask(&ship, erin, json!({"permissions": ["crew:admin"]})).await, "InvalidRequest");
+    assert_eq!(ask(&ship, erin, json!({"permissions": []})).await, "InvalidRequest");
     let hammer =
         futures_util::future::join_all((0..60).map(|_| ask(&ship, alice, json!({})))).await;
     assert!(hammer.contains(&"RateLimitExceeded".into()));

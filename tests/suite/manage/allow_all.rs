@@ -114,3 +114,27 @@ async fn an_unreachable_pds_stops_the_start() {
     ];
     fails_with(&mut serving(data.path(), &flags.concat()), "HTTP 503").await;
 }
+
+#[tokio::test]
+async fn a_start_waits_until_a_deleted_grant_has_left_the_view() {
+    let fake = Fake::start().await;
+    let ((owner, hold), stranger) = (fake.owner("owner.test", &[]), fake.account("stranger.test"));
+    fake.put(&owner, CREW, "allow-all", rule("*"));
+    let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    muster.becomes(&hold, &stranger, "pattern").await;
+    muster.kill();
+    // No stream brings the deletion, and a read of the repo is slow.
+    fake.repo(&owner, |repo| repo.delete(&format!("{CREW}/allow-all")));
+    fake.reply("repo.getRecord", Reply::Refusal("RecordNotFound"));
+    fake.reply("getRepo?", Reply::Held);
+    muster.args.extend(["--hold-listen=127.0.0.1:0".into(), format!("--hold-acl={hold}")]);
+    let release = async {
+        fake.asked("getRepo?", 2).await;
+        fake.clear("getRepo?");
+    };
+    let first_answer = async {
+        muster.resume().await;
+        muster.check(&hold, &stranger).await["reason"].take()
+    };
+    assert_eq!(tokio::join!(first_answer, release).0, "no-grant");
+}

@@ -93,7 +93,7 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
         "{listed:?}"
     );
     shell.says(&format!("crew add {alice}"), &["unchanged"]).await;
-    shell.says("crew add alice.test --role read", &["changed", "denied: no-grant"]).await;
+    shell.says("crew add alice.test --role read", &["changed", "allowed: member (read)"]).await;
     fails_with(
         &mut shell.muster("crew add carol.test nobody.test"),
         "nobody.test is no account's verified handle",
@@ -130,6 +130,9 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
         "{error}"
     );
     assert_eq!(reasons().await, "no-grant pattern no-grant no-grant");
+    assert!(
+        import(&format!("did,handle\n{alice},carol.test")).await.2.contains("carol.test is not")
+    );
     assert_eq!(import(&good).await.0, 0);
     assert_eq!(reasons().await, "member pattern member member");
     let before = shell.records("crew").await;
@@ -163,7 +166,14 @@ async fn an_owner_signs_in_with_oauth_and_manages_a_hold_in_their_repo() {
     )
     .await;
     let patterns = Vec::from_iter((0..210).map(|n| format!("*.n{n}.test"))).join(" ");
-    shell.ok(&format!("crew add --hold other {patterns} {}", many.join(" "))).await;
+    fails_with(
+        &mut shell.muster("bar add many0.test --hold other"),
+        &format!("this repo has {hold}"),
+    )
+    .await;
+    shell
+        .says(&format!("crew add --hold other {patterns} {}", many.join(" ")), &["is a new hold"])
+        .await;
     assert_eq!(muster.reason(&hold.replace("team", "other"), &many[2]).await, "member");
     assert_eq!(
         (muster.reason(&hold, &many[2]).await, shell.records("crew").await.len()),

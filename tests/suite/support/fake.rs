@@ -27,6 +27,8 @@ pub enum Reply {
     Status(u16),
     Header(u16, &'static str, String),
     Body(Bytes),
+    /// An XRPC error of this name.
+    Refusal(&'static str),
     /// The true answer as of the request, sent only once this reply is cleared.
     Held,
 }
@@ -192,6 +194,7 @@ async fn answer(
             return (StatusCode::from_u16(code).unwrap(), [(name, value)]).into_response();
         }
         Some(Reply::Body(bytes)) => return bytes.into_response(),
+        Some(Reply::Refusal(name)) => return refuse(name),
         Some(Reply::Held) | None => {}
     }
     let response = if path.ends_with("subscribeRepos") {
