@@ -23,6 +23,8 @@ mod node;
 mod proto;
 mod query;
 mod secrets;
+#[cfg(test)]
+mod simulator;
 mod store;
 mod tasks;
 

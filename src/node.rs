@@ -144,7 +144,7 @@ impl Node {
         Ok(Query::new(Arc::new(store), Clock::System, None))
     }
 
-    async fn assemble(
+    pub async fn assemble(
         store: Store,
         http: Http,
         setup: Setup,

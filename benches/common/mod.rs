@@ -1,18 +1,27 @@
 //! What the benchmarks share with the tests, and how they read a process's memory.
 
+#![allow(dead_code, unused_imports, reason = "each benchmark uses a part of it")]
+
 #[path = "../../tests/suite/support/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "each benchmark uses a part of it")]
 mod support;
 
 pub use support::*;
 
-/// A line of `/proc/<pid>/status`, such as `VmHWM`, in megabytes. Linux only.
+/// A line of `/proc/<pid>/status`, such as `VmHWM`. Linux only.
+pub fn megabytes(muster: &Muster, field: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", muster.child.id())).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024 / 1_000_000
+}
+
 pub fn memory(muster: &Muster, field: &str) -> String {
-    let status =
-        std::fs::read_to_string(format!("/proc/{}/status", muster.child.id())).unwrap_or_default();
-    let line = status.lines().find(|line| line.starts_with(field));
-    let kib = line.and_then(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok());
-    kib.map_or("?".into(), |kib| format!("{} MB", kib * 1024 / 1_000_000))
+    format!("{} MB", megabytes(muster, field))
+}
+
+/// In user and kernel code, which Linux counts in hundredths.
+pub fn cpu_seconds(muster: &Muster) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", muster.child.id())).unwrap();
+    stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
 pub fn member(n: usize) -> String {

@@ -13,7 +13,10 @@ use reqwest::{
     Client, Method, Response, StatusCode,
     header::{self, HeaderMap, HeaderValue},
 };
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::{Instant, sleep_until, timeout},
+};
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{
@@ -38,7 +41,25 @@ const SHORT_PAUSE: Duration = Duration::from_secs(2);
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(60 * 60);
 
-pub type Socket = WebSocketStream<reqwest::Upgraded>;
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
+
+pub type Socket = WebSocketStream<Box<dyn Transport>>;
+
+async fn open_socket(transport: impl Transport + 'static) -> Socket {
+    let limit = Some(MAX_FRAME_BYTES);
+    let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
+    Socket::from_raw_socket(Box::new(transport), Role::Client, Some(config)).await
+}
+
+async fn execute(client: &Client, request: reqwest::Request) -> reqwest::Result<Response> {
+    #[cfg(test)]
+    if let Some(network) = crate::simulator::network::attached() {
+        return Ok(network.send(request.url()).await);
+    }
+    client.execute(request).await
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct WireOptions {
@@ -152,8 +173,9 @@ impl Wire {
             }
             let request = client.request(method.clone(), url.clone()).headers(headers.clone());
             let request = if method.is_safe() { request } else { request.body(body.clone()) };
-            let response =
-                timeout(patience, request.send()).await.map_err(|_| HttpError::Timeout)??;
+            let response = timeout(patience, execute(client, request.build()?))
+                .await
+                .map_err(|_| HttpError::Timeout)??;
             if response.status() == StatusCode::TOO_MANY_REQUESTS && method.is_safe() {
                 let mut paused = self.paused.lock();
                 paused.retain(|_, until| *until > Instant::now());
@@ -177,6 +199,10 @@ impl Wire {
 
     /// The handshake goes through [`Self::send`], so sockets meet the same guard and limits.
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
+        #[cfg(test)]
+        if let Some((network, url)) = crate::simulator::network::attached().zip(url.parse().ok()) {
+            return Ok(open_socket(network.connect(&url).ok_or(HttpError::Timeout)?).await);
+        }
         let key = generate_key();
         let headers = [
             (header::CONNECTION, HeaderValue::from_static("Upgrade")),
@@ -196,10 +222,7 @@ impl Wire {
         if accept.is_none_or(|accept| *accept != derive_accept_key(key.as_bytes())) {
             return Err(HttpError::Malformed("WebSocket handshake".into()));
         }
-        let limit = Some(MAX_FRAME_BYTES);
-        let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
-        Ok(WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config))
-            .await)
+        Ok(open_socket(response.upgrade().await?).await)
     }
 }
 

@@ -103,6 +103,9 @@ pub enum Clock {
     System,
     /// Stands still until advanced. A replay keeps the recording's time this way.
     Manual(Arc<AtomicI64>),
+    /// The time at an instant of the runtime's own clock, which a simulation runs fast.
+    #[cfg(test)]
+    Virtual(Timestamp, tokio::time::Instant),
 }
 
 impl Clock {
@@ -114,6 +117,8 @@ impl Clock {
         match self {
             Self::System => Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
             Self::Manual(micros) => Timestamp(micros.load(Ordering::SeqCst)),
+            #[cfg(test)]
+            Self::Virtual(time, instant) => *time + instant.elapsed(),
         }
     }
 

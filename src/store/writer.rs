@@ -2,11 +2,11 @@
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, mpsc},
+    sync::Arc,
     thread::JoinHandle,
 };
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::{
     Draft, Origin, Result, StoreError,
@@ -73,7 +73,7 @@ struct Request {
 pub struct Writer {
     room: Arc<Semaphore>,
     /// `None` ends the thread.
-    queue: mpsc::Sender<Option<Request>>,
+    queue: mpsc::UnboundedSender<Option<Request>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -85,23 +85,40 @@ impl Writer {
         clock: Clock,
         tasks: Tasks,
     ) -> std::io::Result<Self> {
-        let (queue, requests) = mpsc::channel();
-        let run = move || {
-            while let Ok(Some(first)) = requests.recv() {
-                let rest: Vec<_> = requests.try_iter().collect();
-                let last = rest.iter().any(Option::is_none);
-                let group = std::iter::once(first).chain(rest.into_iter().flatten()).collect();
-                let write = || write_group(&disk, &cache, &mut head, &clock, group);
-                match catch_unwind(AssertUnwindSafe(write)) {
-                    Ok(Ok(())) if last => return,
-                    Ok(Ok(())) => {}
-                    Ok(Err(error)) => return tasks.fail(&error),
-                    Err(_) => return tasks.fail(&"the writer panicked; please report this"),
+        let ((queue, mut requests), mut waiting) = (mpsc::unbounded_channel(), Vec::new());
+        let mut writer = Self { room: Arc::new(Semaphore::new(QUEUE_BYTES)), queue, thread: None };
+        #[cfg(test)]
+        let is_simulated = matches!(clock, Clock::Virtual(..));
+        // Says whether to go on.
+        let mut write = move |waiting: &mut Vec<Option<Request>>| {
+            let last = waiting.iter().any(Option::is_none);
+            let write = || {
+                write_group(&disk, &cache, &mut head, &clock, waiting.drain(..).flatten().collect())
+            };
+            match catch_unwind(AssertUnwindSafe(write)) {
+                Ok(Ok(())) => return !last,
+                Ok(Err(error)) => tasks.fail(&error),
+                Err(_) => tasks.fail(&"the writer panicked; please report this"),
+            }
+            false
+        };
+        // Virtual time would not wait for a thread.
+        #[cfg(test)]
+        if is_simulated {
+            tokio::spawn(async move {
+                while requests.recv_many(&mut waiting, usize::MAX).await > 0 {
+                    tokio::time::sleep(std::time::Duration::from_millis(fastrand::u64(..20))).await;
+                    write(&mut waiting);
                 }
+            });
+            return Ok(writer);
+        }
+        let run = move || {
+            while requests.blocking_recv_many(&mut waiting, usize::MAX) > 0 && write(&mut waiting) {
             }
         };
-        let thread = std::thread::Builder::new().name("muster-writer".into()).spawn(run)?;
-        Ok(Self { room: Arc::new(Semaphore::new(QUEUE_BYTES)), queue, thread: Some(thread) })
+        writer.thread = Some(std::thread::Builder::new().name("muster-writer".into()).spawn(run)?);
+        Ok(writer)
     }
 
     pub async fn submit(&self, write: Write, done: Option<oneshot::Sender<u64>>) -> Result<()> {

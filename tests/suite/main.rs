@@ -8,6 +8,7 @@ mod cli;
 mod crash;
 mod history;
 mod identity;
+mod kills;
 mod limits;
 mod manage;
 mod pds;

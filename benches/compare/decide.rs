@@ -1,0 +1,221 @@
+//! The decision in this process: finding the hold in the view, under its lock, and `decide`.
+
+use std::{
+    hint::black_box,
+    io::Write,
+    process::{Command, Stdio},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use serde_json::{Value, json};
+
+use crate::{
+    acl::{
+        Action, CREW, Question, Repo, Rules, View, decide,
+        fact::Settings,
+        identity::{Identity, Proof},
+        record::Rule,
+        sync::{RepoSync, Span},
+    },
+    common::{cbor, member, team},
+    count, peer, plot,
+    proto::{Clock, Did, ServiceUrl},
+    row,
+};
+
+const QUESTIONS: usize = 200_000;
+/// Cedar is asked the first few of the same questions.
+const CEDAR_QUESTIONS: usize = 300;
+
+struct Work {
+    view: parking_lot::RwLock<View>,
+    /// Whom each hold names.
+    rules: Vec<Vec<String>>,
+    /// Each with its hold's number.
+    questions: Vec<(usize, Question)>,
+}
+
+/// The `n`th glob of a shape, and a handle that matches it.
+fn glob(shape: &str, n: usize, user: usize) -> (String, String) {
+    match shape {
+        "suffix" => (format!("*.team{n}.test"), format!("user{user}.team{n}.test")),
+        "prefix" => (format!("team{n}.*"), format!("team{n}.user{user}.test")),
+        _ => (format!("*.team{n}.*"), format!("user{user}.team{n}.example.test")),
+    }
+}
+
+impl Work {
+    /// Up to ten holds of `size` rules. A fifth of the questions are about someone whom no rule names.
+    fn new(shape: &str, size: usize) -> Self {
+        let (now, relay, mut rng) = (
+            Clock::System.now(),
+            "relay.test".parse::<ServiceUrl>().unwrap(),
+            fastrand::Rng::with_seed(1),
+        );
+        let mut view =
+            View { settings: Settings::new(Duration::from_secs(3600)), ..View::default() };
+        view.sources.apply(&relay, Span { since: now, through: now, live: true });
+        let who = |n| if shape == "DID" { member(n) } else { glob(shape, n, 0).0 };
+        let holds = (1_000_000 / size).min(10);
+        let rules = Vec::from_iter(
+            (0..holds).map(|hold| Vec::from_iter((0..size).map(|n| who(hold * size + n)))),
+        );
+        let owner = |hold: usize| format!("did:plc:owner{hold:a>19}");
+        for (hold, named) in rules.iter().enumerate() {
+            let (repo, mut set): (Did, _) = (owner(hold).parse().unwrap(), Box::<Rules>::default());
+            for (n, who) in named.iter().enumerate() {
+                let mut record = crate::common::rule(who);
+                record["hold"] = team(repo.as_str()).into();
+                let rule = Arc::new(Rule::read(
+                    &repo,
+                    format!("{CREW}/{n}").parse().unwrap(),
+                    &cbor(&record),
+                ));
+                set.set(&rule.path.clone(), Some(rule));
+            }
+            let sync = RepoSync {
+                read: true,
+                confirmed_at: now,
+                carriers: vec![relay.clone()],
+                ..RepoSync::default()
+            };
+            view.repos.insert(repo, Repo { sync, rules: Some(set), ..Repo::default() });
+        }
+        // By glob, the same number of accounts at every size, so that only the rules grow.
+        let accounts = if shape == "DID" { QUESTIONS } else { 2_000 };
+        let question = |user: usize| {
+            let hold = rng.usize(..holds);
+            let n = if rng.u8(..5) == 0 {
+                holds * size + rng.usize(..size)
+            } else {
+                hold * size + rng.usize(..size)
+            };
+            let did = member(if shape == "DID" { n } else { user });
+            let handle = glob(shape, n, user).1.parse().ok();
+            let identity = Identity {
+                document: Proof::Holds,
+                handle,
+                handle_proof: Proof::Holds,
+                ..Identity::default()
+            };
+            view.identities.insert(did.parse().unwrap(), identity);
+            (
+                hold,
+                Question {
+                    hold: team(&owner(hold)).parse().unwrap(),
+                    subject: did.parse().ok(),
+                    action: Action::Write,
+                },
+            )
+        };
+        let questions = (0..accounts).map(question).collect();
+        Self { view: view.into(), rules, questions }
+    }
+
+    /// Nanoseconds for each question, at the best of five passes.
+    fn time(&self, answer: impl Fn(usize, &Question) -> bool) -> f64 {
+        let pass = |_| {
+            let began = Instant::now();
+            black_box(
+                self.questions
+                    .iter()
+                    .cycle()
+                    .take(QUESTIONS)
+                    .filter(|(hold, question)| answer(*hold, black_box(question)))
+                    .count(),
+            );
+            began.elapsed().as_nanos() as f64 / QUESTIONS as f64
+        };
+        (0..5).map(pass).fold(f64::MAX, f64::min)
+    }
+
+    /// Our time, and how many allocations a pass makes.
+    fn ours(&self) -> (f64, u64) {
+        let now = Clock::System.now();
+        let allowed =
+            |_, question: &Question| decide(&self.view.read(), question, now).reason.allows();
+        let counted = allocation_counter::measure(|| {
+            self.questions
+                .iter()
+                .for_each(|(hold, question)| _ = black_box(allowed(*hold, question)))
+        });
+        (self.time(allowed), counted.count_total)
+    }
+
+    fn probe(&self) -> f64 {
+        let sets = Vec::from_iter(self.rules.iter().map(|named| {
+            foldhash::HashSet::<Box<str>>::from_iter(named.iter().map(|did| did.as_str().into()))
+        }));
+        self.time(|hold, question| {
+            question.subject.as_ref().is_some_and(|did| sets[hold].contains(did.as_str()))
+        })
+    }
+
+    /// Cedar's time, once it has given our answers.
+    fn cedar(&self) -> f64 {
+        let (view, asked) = (self.view.read(), &self.questions[..CEDAR_QUESTIONS]);
+        let question = |(hold, it): &(usize, Question)| {
+            json!([hold, it.subject, view.identities[it.subject.as_ref().unwrap()].handle])
+        };
+        let mut child = Command::new(peer("CEDAR_PEER"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let input = json!([self.rules, Vec::from_iter(asked.iter().map(question))]);
+        child.stdin.take().unwrap().write_all(input.to_string().as_bytes()).unwrap();
+        let output: Value =
+            serde_json::from_slice(&child.wait_with_output().unwrap().stdout).unwrap();
+        let ours = Vec::from_iter(
+            asked
+                .iter()
+                .map(|(_, question)| decide(&view, question, Clock::System.now()).reason.allows()),
+        );
+        assert!(output["answers"] == json!(ours) && ours.contains(&true) && ours.contains(&false));
+        output["nanos"].as_f64().unwrap()
+    }
+}
+
+pub fn run() {
+    let mut lines = ["muster, DIDs", "Cedar, DIDs in a group", "muster, globs", "Cedar, globs"]
+        .map(|name| (name, Vec::new()));
+    for size in [10, 1_000, 100_000, 1_000_000] {
+        let work = Work::new("DID", size);
+        let ((ours, allocations), probe, cedar) = (work.ours(), work.probe(), work.cedar());
+        let measured = format!(
+            "{ours:.0} ns, {allocations} allocations; a probe {probe:.0} ns; Cedar {} ns",
+            count(cedar)
+        );
+        row(
+            &format!("`decide` by DID, {} members", count(size as f64)),
+            measured,
+            "3 × a probe + 200 ns",
+            ours <= 3.0 * probe + 200.0 && allocations == 0,
+        );
+        lines[0].1.push((size, ours));
+        lines[1].1.push((size, cedar));
+    }
+    for shape in ["suffix", "prefix", "infix"] {
+        let times = [10, 1_000, 10_000].map(|size| {
+            let work = Work::new(shape, size);
+            (size, work.ours().0, if size == 10 || shape == "suffix" { work.cedar() } else { 0.0 })
+        });
+        let [(_, few, cedar), (_, some, _), (_, many, _)] = times;
+        let measured = format!("{few:.0} ns; Cedar {} ns: {:.0} ×", count(cedar), cedar / few);
+        row(&format!("`decide`, 10 {shape} globs"), measured, "50 × Cedar", cedar >= 50.0 * few);
+        let measured = format!("{some:.0} and {many:.0} ns: {:.1} × the time at 10", many / few);
+        row(
+            &format!("`decide`, 1,000 and 10,000 {shape} globs"),
+            measured,
+            "2 ×",
+            many <= 2.0 * few,
+        );
+        if shape == "suffix" {
+            (lines[2].1, lines[3].1) =
+                times.iter().map(|&(size, ours, cedar)| ((size, ours), (size, cedar))).unzip();
+        }
+    }
+    std::fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/check-time.svg"), plot::svg(&lines))
+        .unwrap();
+}

@@ -1,0 +1,74 @@
+//! muster beside its peers, each ratio taken in one run. `scripts/compare` installs them and runs this.
+//! Arguments choose among the groups of rows below; `--tenth` leaves out the full sizes.
+
+// The product's pure modules, compiled in so that no internal has to be public.
+#[path = "../../src/acl/mod.rs"]
+#[allow(unused, reason = "only the decision is measured")]
+mod acl;
+#[path = "../../src/proto/mod.rs"]
+#[allow(unused, reason = "only a part is needed")]
+mod proto;
+#[path = "../../src/ingest/verify.rs"]
+#[allow(unused, reason = "only `verify` is measured")]
+mod verify;
+
+#[path = "../common/mod.rs"]
+mod common;
+mod decide;
+mod fleet;
+mod http;
+mod ingest;
+mod load;
+mod plot;
+mod scale;
+
+/// Prints a row of the table.
+fn row(work: &str, measured: String, target: &str, met: bool) {
+    println!("| {work} | {measured} | {target} | {} |", if met { "yes" } else { "**no**" });
+}
+
+fn quantile(values: &mut [f64], share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * share).round() as usize]
+}
+
+/// A whole number with commas.
+fn count(number: f64) -> String {
+    let digits = format!("{number:.0}");
+    Vec::from_iter(digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy)).join(",")
+}
+
+/// A path that `scripts/compare` has set.
+fn peer(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set; run scripts/compare"))
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let (flags, groups): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|arg| arg.starts_with("--"));
+    let wanted = |group: &str| groups.is_empty() || groups.iter().any(|name| name == group);
+    let divisors: &[usize] =
+        if flags.iter().any(|flag| flag == "--tenth") { &[10] } else { &[10, 1] };
+    println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
+    if wanted("decide") {
+        decide::run();
+    }
+    if wanted("http") {
+        http::run().await;
+    }
+    for &divisor in divisors {
+        if wanted("ingest") {
+            ingest::run(100_000 / divisor).await;
+        }
+        if wanted("change") {
+            ingest::changes(1_000_000 / divisor).await;
+        }
+        if wanted("backfill") {
+            scale::backfill(1_400_000 / divisor).await;
+        }
+        if wanted("scale") {
+            scale::many_holds(100_000 / divisor).await;
+        }
+    }
+}

@@ -1,0 +1,29 @@
+// Prints how many commits a second @atproto/sync verifies, from the firehose whose URL is the first argument.
+// It runs as its README shows: a runner for concurrency, and cached keys. It stores nothing.
+import { createRequire } from 'node:module'
+import path from 'node:path'
+
+const require = createRequire(path.join(process.env.TESTNET_NPM_DIR ?? '', 'package.json'))
+const { IdResolver, MemoryCache } = require('@atproto/identity')
+const { Firehose, MemoryRunner } = require('@atproto/sync')
+
+const [url, commits] = [process.argv[2], Number(process.argv[3])]
+// The clock starts once every key is cached and the code is warm.
+const WARM_UP = 1000
+let [seen, began] = [0, 0]
+
+new Firehose({
+  service: url.replace('http', 'ws'),
+  idResolver: new IdResolver({ plcUrl: url, didCache: new MemoryCache(), fetch: globalThis.fetch }),
+  runner: new MemoryRunner({ startCursor: 0 }),
+  onError: (/** @type {Error} */ error) => {
+    console.error(error)
+    process.exit(1)
+  },
+  handleEvent: () => {
+    if (++seen === WARM_UP) began = performance.now()
+    if (seen < WARM_UP + commits) return
+    console.log((commits * 1000) / (performance.now() - began))
+    process.exit(0)
+  },
+}).start()

@@ -1,0 +1,260 @@
+//! The real pipeline, in virtual time, against a network that drops, repeats, reorders, forges,
+//! stalls and resets. `world` knows the truth, and shares no code with the product.
+//!
+//! A seed fixes the story and the faults. Threads and hash order still vary the interleaving.
+//! `SEEDS=1000 FIRST_SEED=0 cargo test --lib simulator` runs more.
+
+pub mod network;
+#[path = "../../tests/suite/support/repo.rs"]
+#[allow(dead_code, reason = "the integration tests use the rest")]
+mod repo;
+mod world;
+
+use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use self::{
+    network::{Network, PDSES, RELAY},
+    world::{ACCOUNTS, OWNERS, World},
+};
+use crate::{
+    acl::{
+        Action, Question,
+        fact::{Service, Settings},
+    },
+    identity::{
+        http::{Http, WireOptions},
+        recording::Setup,
+    },
+    node::{DEFAULT_MAX_STALENESS, Node, Options},
+    proto::{Clock, Did, Timestamp},
+    query::QueryError,
+    store::Store,
+    tasks::Tasks,
+};
+
+/// The longest backoff, a re-listing and a re-check all fit in this.
+const HEALS_WITHIN: Duration = Duration::from_secs(90 * 60);
+
+struct Run {
+    rng: fastrand::Rng,
+    network: Network,
+    setup: Setup,
+    now: Timestamp,
+    /// For each owner, the newest version of its repo that the view has shown.
+    seen: [usize; OWNERS],
+    allows: usize,
+}
+
+fn did(world: &World, account: usize) -> Did {
+    world.accounts[account].repo.did.parse().unwrap()
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let network = Network::new(World::new(&mut rng), rng.fork());
+        let (relay, pdses) = ([RELAY.parse().unwrap()], PDSES.map(|url| url.parse().unwrap()));
+        let owners = Vec::from_iter((0..OWNERS).map(|owner| did(&network.state().world, owner)));
+        let (sources, track) = match seed % 5 {
+            0 => (Service::all(&relay, &[]), Vec::new()),
+            1 => (Service::all(&[], &pdses), Vec::new()),
+            2 => (Service::all(&relay, &pdses[..1]), Vec::new()),
+            3 => (Service::all(&relay, &[]), owners),
+            _ => (Vec::new(), owners),
+        };
+        let setup = Setup {
+            sources,
+            track,
+            plc: "plc.test".parse().unwrap(),
+            handle_resolver: "handles.test".parse().ok(),
+            allow_private: false,
+            settings: Settings::new(DEFAULT_MAX_STALENESS),
+        };
+        // Revisions carry the real time, and must not lie in the future.
+        let now = Clock::System.now() + Duration::from_secs(24 * 60 * 60);
+        Self { rng, network, setup, now, seen: [0; OWNERS], allows: 0 }
+    }
+
+    /// Starts a node, and kills it when `life` ends: its tasks and its queued writes are dropped.
+    fn live(&mut self, data: &Path, life: impl AsyncFnOnce(&mut Self, &Node)) {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build()
+            .unwrap();
+        runtime.block_on(async {
+            let (clock, tasks) = (Clock::Virtual(self.now, Instant::now()), Tasks::default());
+            self.network.attach(clock.clone());
+            let store = Store::open(data, u64::MAX, clock.clone(), tasks.clone()).unwrap();
+            self.no_cursor_has_passed_a_lost_commit(&store);
+            // The simulated network answers before any name is resolved.
+            let wire = WireOptions {
+                plain_only: true,
+                dns_server: Some((Ipv4Addr::LOCALHOST, 9).into()),
+                ..WireOptions::default()
+            };
+            let node = Node::assemble(
+                store,
+                Http::live(wire, None).unwrap(),
+                self.setup.clone(),
+                Options::default(),
+                clock.clone(),
+                tasks,
+            )
+            .await
+            .unwrap();
+            node.ingest.connect().unwrap();
+            life(self, &node).await;
+            assert_eq!(node.tasks.failure(), None);
+            self.now = clock.now() + Duration::from_secs(self.rng.u64(..100));
+        });
+    }
+
+    fn no_cursor_has_passed_a_lost_commit(&self, store: &Store) {
+        let (state, view) = (self.network.state(), store.view());
+        for (url, stream) in &state.streams {
+            let cursor = store.notes().cursor(&url.parse().unwrap()).unwrap();
+            for (repo, rev) in stream.commits_sent_through(cursor.unwrap_or(0)) {
+                let Some(repo) =
+                    view.repos.get(repo).filter(|repo| repo.sync.read && !repo.sync.behind)
+                else {
+                    continue;
+                };
+                assert!(
+                    repo.rev >= rev.parse().ok(),
+                    "the cursor of {url} has passed commit {rev}, which is lost"
+                );
+            }
+        }
+    }
+
+    /// Which true version of its repo the view has. It must have exactly one, and never go back.
+    fn version_in_view(&mut self, node: &Node, owner: usize) -> usize {
+        let state = self.network.state();
+        let (repo, versions) = (did(&state.world, owner), &state.world.accounts[owner].versions);
+        let (seq, rev) = {
+            let view = node.store.view();
+            (view.seq, view.repos.get(&repo).and_then(|repo| repo.rev))
+        };
+        let Some(rev) = rev else { return self.seen[owner] };
+        let version = versions
+            .iter()
+            .position(|version| version.rev == rev.to_string())
+            .expect("the view has a revision that was never made");
+        assert!(version >= self.seen[owner], "the view of {repo} has gone back");
+        let records = node.store.at(seq).records(&repo, "").map(Result::unwrap);
+        assert_eq!(
+            BTreeMap::from_iter(records.map(|record| (record.path.to_string(), record.cid))),
+            versions[version].cids()
+        );
+        self.seen[owner] = version;
+        version
+    }
+
+    /// Whether it is allowed, and degraded; `None` for a refusal to answer.
+    async fn check(&mut self, node: &Node, owner: usize, subject: usize) -> Option<(bool, bool)> {
+        let question = {
+            let world = &self.network.state().world;
+            let hold = format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap();
+            Question { hold, subject: Some(did(world, subject)), action: Action::Write }
+        };
+        let first = self.version_in_view(node, owner);
+        let answer = match node.query.check(&question).await {
+            Err(QueryError::Busy) => return None,
+            answer => answer.unwrap(),
+        };
+        let versions = first..=self.version_in_view(node, owner);
+        if answer.allowed {
+            let ever =
+                self.network.state().world.ever_allowed(owner, versions, subject, answer.degraded);
+            assert!(ever, "no true state allows {question:?}: {answer:?}");
+            self.allows += usize::from(owner != subject);
+        }
+        Some((answer.allowed, answer.degraded))
+    }
+
+    async fn storm(&mut self, node: &Node, steps: usize) {
+        for _ in 0..steps {
+            match self.rng.u8(..10) {
+                0..5 => self.network.step(),
+                5 => self.network.break_something(),
+                _ => {
+                    let (owner, subject) = (self.rng.usize(..OWNERS), self.rng.usize(..ACCOUNTS));
+                    self.check(node, owner, subject).await;
+                }
+            }
+            let longest = [1, 1, 50, 400, 400, 3_000, 3_000, 30_000][self.rng.usize(..8)];
+            sleep(Duration::from_millis(self.rng.u64(..longest))).await;
+        }
+    }
+
+    /// The first way in which the view and the truth differ.
+    async fn difference(&mut self, node: &Node) -> Option<String> {
+        let mut difference = None;
+        for (owner, subject) in
+            (0..OWNERS).flat_map(|owner| (0..ACCOUNTS).map(move |subject| (owner, subject)))
+        {
+            let (answer, version) =
+                (self.check(node, owner, subject).await, self.version_in_view(node, owner));
+            let (state, hears_relay) = (
+                self.network.state(),
+                matches!(self.setup.sources.first(), Some(Service::Relay(_))),
+            );
+            let (allowed, readable) = (
+                state.world.allowed(owner, subject, hears_relay),
+                state.world.is_active(owner, hears_relay),
+            );
+            let current = version + 1 == state.world.accounts[owner].versions.len();
+            if answer.is_none_or(|(answer, degraded)| {
+                answer != allowed || readable && (degraded || !current)
+            }) {
+                difference.get_or_insert(format!("hold {owner} (current: {current}) gives {subject} {answer:?}, and the truth is {allowed}"));
+            }
+        }
+        difference
+    }
+
+    async fn heal(&mut self, node: &Node) {
+        self.network.calm();
+        let (began, mut pause) = (Instant::now(), Duration::from_secs(2));
+        while let Some(difference) = self.difference(node).await {
+            assert!(began.elapsed() < HEALS_WITHIN, "the faults have stopped, but {difference}");
+            sleep(pause).await;
+            pause = (pause * 2).min(Duration::from_secs(120));
+        }
+    }
+}
+
+fn simulate(seed: u64) -> usize {
+    fastrand::seed(seed);
+    let (mut run, data) = (Run::new(seed), tempfile::tempdir().unwrap());
+    for _ in 0..run.rng.u8(..4) {
+        let steps = run.rng.usize(5..50);
+        run.live(data.path(), async |run, node| run.storm(node, steps).await);
+        (0..run.rng.u8(..4)).for_each(|_| run.network.step());
+    }
+    run.live(data.path(), async |run, node| {
+        run.storm(node, 60).await;
+        run.heal(node).await;
+    });
+    run.allows
+}
+
+#[test]
+fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (first, count, mut allows) = (number("FIRST_SEED", 0), number("SEEDS", 10), 0);
+    if std::env::var_os("SIMULATOR_LOG").is_some() {
+        tracing_subscriber::fmt().without_time().with_test_writer().init();
+    }
+    let fails = |seed: &u64| {
+        std::panic::catch_unwind(|| simulate(*seed)).map(|count| allows += count).is_err()
+    };
+    let failed = Vec::from_iter(
+        (first..first + count).filter(fails).inspect(|seed| println!("seed {seed} failed")).take(3),
+    );
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    assert!(count < 5 || allows > 0, "nobody was ever allowed, so nothing was tested");
+}
