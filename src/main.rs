@@ -1,4 +1,4 @@
-/// The system's allocator keeps most of what a large backfill has freed, and is slower.
+/// Rules are made on one thread and freed on another, which this allocator is built for.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

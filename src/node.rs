@@ -70,7 +70,7 @@ impl Default for Options {
                 ping_interval,
             },
             hold: None,
-            cache_bytes: 768 << 20,
+            cache_bytes: 384 << 20,
             audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
         }
     }
@@ -102,7 +102,7 @@ impl Node {
         dns_server: Option<SocketAddr>,
         record: Option<&Path>,
     ) -> Result<Self, NodeError> {
-        let (clock, tasks) = (Clock::System, Tasks::default());
+        let (clock, tasks) = (Clock::System, Tasks::apart());
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
         options
             .hold

@@ -1,9 +1,17 @@
 //! Background work, and the one way to stop the process for a failure of our own.
 
-use std::{fmt::Display, panic::AssertUnwindSafe, sync::Arc};
+use std::{
+    fmt::Display,
+    panic::AssertUnwindSafe,
+    sync::{Arc, LazyLock},
+};
 
 use futures_util::FutureExt;
-use tokio::sync::watch;
+use rustix::process::{getpriority_process, setpriority_process};
+use tokio::{
+    runtime::{Builder, Handle, Runtime},
+    sync::watch,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 #[derive(Clone, Default)]
@@ -11,21 +19,50 @@ pub struct Tasks {
     running: TaskTracker,
     stopping: CancellationToken,
     failure: Arc<watch::Sender<Option<String>>>,
+    /// Without one, work runs on its caller's runtime.
+    runtime: Option<Handle>,
 }
 
+/// Enough for answers to go first, and little enough that no flood of them stops ingest.
+const NICENESS: i32 = 5;
+
 impl Tasks {
+    /// Tasks on threads of their own, so that no burst of commits holds up a check.
+    pub fn apart() -> Self {
+        static RUNTIME: LazyLock<Option<Runtime>> = LazyLock::new(|| {
+            let niceness = getpriority_process(None).unwrap_or(0) + NICENESS;
+            // Only on Linux does this apply to one thread. If it is refused, checks are only slower.
+            let give_way =
+                move || _ = cfg!(target_os = "linux").then(|| setpriority_process(None, niceness));
+            Builder::new_multi_thread()
+                .thread_name("muster-tasks")
+                .on_thread_start(give_way)
+                .enable_all()
+                .build()
+                .ok()
+        });
+        Self {
+            runtime: RUNTIME.as_ref().map(|runtime| runtime.handle().clone()),
+            ..Self::default()
+        }
+    }
+
     /// Runs `work` until it ends or the service stops. If it fails or panics the service stops,
     /// since answers would otherwise go on from a view that nothing updates.
     pub fn spawn<E: Display>(&self, work: impl Future<Output = Result<(), E>> + Send + 'static) {
         let tasks = self.clone();
-        self.running.spawn(async move {
+        let work = async move {
             let work = AssertUnwindSafe(work).catch_unwind();
             match tasks.stopping.run_until_cancelled(work).await {
                 Some(Ok(Err(error))) => tasks.fail(&error),
                 Some(Err(_)) => tasks.fail(&"a background task panicked; please report this"),
                 Some(Ok(Ok(()))) | None => {}
             }
-        });
+        };
+        match &self.runtime {
+            Some(runtime) => self.running.spawn_on(work, runtime),
+            None => self.running.spawn(work),
+        };
     }
 
     /// Stops the service. The first cause is the one reported.

@@ -121,7 +121,7 @@ pub async fn run(commits: usize) {
     let more = sign(&fake, &mut holds, commits);
     latency(&fake, &muster, &holds, more).await;
     drop(muster);
-    untracked(frames).await;
+    untracked([&frames[..]; 5].concat()).await;
 }
 
 async fn latency(fake: &Fake, muster: &Muster, holds: &[Hold], frames: Vec<Bytes>) {

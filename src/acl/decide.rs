@@ -113,11 +113,6 @@ pub struct Decision<'a> {
 pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
     let mut notes = Notes::default();
     let (reason, rule) = table(view, question, now, &mut notes);
-    let Needs { subject, repo, .. } = notes.needs;
-    let read =
-        question.subject.iter().filter(|_| subject).chain(repo.then_some(&question.hold.repo));
-    read.filter_map(|did| view.identities.get(did))
-        .for_each(|identity| notes.ends(identity.next_lapse(now)));
     Decision {
         reason,
         rule,
@@ -152,6 +147,13 @@ impl Notes {
         self.until.set(self.until.get().into_iter().chain(at).min());
     }
 
+    /// An account's claims, noting when their proofs lapse.
+    fn claims<'a>(&self, view: &'a View, did: &Did, now: Timestamp) -> Claims<'a> {
+        let identity = view.identities.get(did);
+        self.ends(identity.and_then(|identity| identity.next_lapse(now)));
+        Claims::of(identity, now)
+    }
+
     /// Passes on whether a live rule matches, noting when it stops.
     fn matched(&self, rule: &Rule, truth: Truth, now: Timestamp) -> Truth {
         self.ends(rule.expires.filter(|end| truth != Truth::No && *end > now));
@@ -181,7 +183,7 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     let mut groups = [Some((&hold.own, Truth::Yes)), Some((rules.every_hold(), Truth::Yes)), None];
     if !hold.by_handle.is_empty() {
         notes.needs.repo = true;
-        let claim = Claims::of(view.identities.get(&id.repo), now).handle;
+        let claim = notes.claims(view, &id.repo, now).handle;
         groups[2] =
             claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
         notes.degraded |= groups[2].is_some() && claim.lapsing;
@@ -245,7 +247,12 @@ fn crew<'a>(
         return (Reason::Barred, Some(rule));
     }
 
-    let who = Claims::of(view.identities.get(subject), now);
+    // Without patterns, the subject's identity is not even read.
+    let who = match groups.indexes().any(Index::has_patterns) {
+        true => notes.claims(view, subject, now),
+        false if named.certain().is_some() => return (Reason::Member, named.rule()),
+        false => Claims::of(None, now),
+    };
     let (handles, hosts) = (
         groups.indexes().any(Index::mentions_handles),
         groups.indexes().any(Index::mentions_hosts),
@@ -304,7 +311,11 @@ struct Groups<'a>([Option<(&'a Group, Truth)>; 3]);
 
 impl<'a> Groups<'a> {
     fn iter(&self) -> impl Iterator<Item = (&'a Group, Truth)> {
-        self.0.iter().flatten().copied().filter(|(_, counts)| *counts != Truth::No)
+        self.0
+            .iter()
+            .flatten()
+            .copied()
+            .filter(|(group, counts)| *counts != Truth::No && !group.is_empty())
     }
 
     fn indexes(&self) -> impl Iterator<Item = &'a Index> {

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::proto::{AtUri, Authority, Did, RepoPath, SyntaxError, tidy};
+use crate::proto::{Authority, Did, RepoPath, SyntaxError, tidy};
 
 pub const HOLD: &str = "io.atcr.hold";
 pub const CAPTAIN: &str = "io.atcr.hold.captain";
@@ -54,10 +54,12 @@ pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
     };
     let (account, path) = rest.split_once('/')?;
     let account =
-        Did::from_typed(account).map_or_else(|_| tidy(account).into(), |did| did.to_string());
-    let uri: AtUri = format!("{}://{account}/{path}", scheme.to_ascii_lowercase()).parse().ok()?;
-    let path = uri.record.filter(|path| path.collection() == HOLD)?;
-    Some((uri.authority, HoldName::Named(path)))
+        Did::from_typed(account).map(Authority::Did).or_else(|_| tidy(account).parse()).ok()?;
+    let path = path
+        .parse::<RepoPath>()
+        .ok()
+        .filter(|path| path.collection() == HOLD && scheme.eq_ignore_ascii_case("at"))?;
+    Some((account, HoldName::Named(path)))
 }
 
 /// A hold: `at://<DID>/io.atcr.hold/<name>`, or its own DID.

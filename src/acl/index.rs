@@ -49,11 +49,17 @@ fn literals(glob: &str) -> impl Iterator<Item = (Anchor, &str)> {
         .map(move |(i, part)| (anchor(i), part))
 }
 
+fn initial(part: &str) -> u128 {
+    part.bytes().next().map_or(0, |byte| 1 << (byte & 127))
+}
+
 #[derive(Debug, Default)]
 struct Literals {
     shelves: HashMap<Box<str>, Shelf>,
     /// How many keys have each length. A look-up tries only these lengths.
     lengths: BTreeMap<usize, usize>,
+    /// A bit for each byte that a key has begun with. A look-up tries only the places that have one.
+    initials: u128,
 }
 
 #[derive(Debug, Default)]
@@ -93,7 +99,9 @@ impl Patterns {
                     }) else {
                         continue;
                     };
-                    let Literals { shelves, lengths } = &mut self.literals[anchor as usize];
+                    let Literals { shelves, lengths, initials } =
+                        &mut self.literals[anchor as usize];
+                    *initials |= initial(part);
                     shelves.entry(part.into()).or_insert_with(|| {
                         *lengths.entry(part.len()).or_default() += 1;
                         Shelf::new()
@@ -116,7 +124,7 @@ impl Patterns {
             match term {
                 Term::Pds(url) => unshelve(&mut self.hosts, url, rule),
                 Term::Glob(glob) => literals(glob).for_each(|(anchor, part)| {
-                    let Literals { shelves, lengths } = &mut self.literals[anchor as usize];
+                    let Literals { shelves, lengths, .. } = &mut self.literals[anchor as usize];
                     let before = shelves.len();
                     unshelve(shelves, part, rule);
                     if shelves.len() < before {
@@ -136,7 +144,7 @@ impl Patterns {
         shelf(who.pds.value.and_then(|pds| self.hosts.get(pds)));
         let Some(handle) = who.handle.value.map(|handle| handle.as_str()) else { return };
         for anchor in [Anchor::Start, Anchor::End, Anchor::Anywhere] {
-            let Literals { shelves, lengths } = &self.literals[anchor as usize];
+            let Literals { shelves, lengths, initials } = &self.literals[anchor as usize];
             for &length in lengths.keys().take_while(|length| **length <= handle.len()) {
                 let last = handle.len() - length;
                 let starts = match anchor {
@@ -144,7 +152,10 @@ impl Patterns {
                     Anchor::End => last..=last,
                     Anchor::Anywhere => 0..=last,
                 };
-                starts.for_each(|start| shelf(shelves.get(&handle[start..start + length])));
+                let parts = starts.map(|start| &handle[start..start + length]);
+                parts
+                    .filter(|part| initials & initial(part) != 0)
+                    .for_each(|part| shelf(shelves.get(part)));
             }
         }
     }
@@ -196,6 +207,10 @@ impl Index {
     /// The rules that every check reads.
     pub fn unfiled_rules(&self) -> impl Iterator<Item = &Rule> {
         self.patterns.iter().flat_map(|patterns| patterns.unfiled.values()).map(Arc::as_ref)
+    }
+
+    pub fn has_patterns(&self) -> bool {
+        self.patterns.is_some()
     }
 
     pub fn mentions_handles(&self) -> bool {

@@ -84,7 +84,11 @@ fn glob_matches(glob: &str, handle: &str) -> bool {
     let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
     let inner = handle.strip_prefix(first).and_then(|handle| handle.strip_suffix(last));
     // The leftmost place for each part leaves the most room for the next.
-    let place = |rest: &'_ str, part: &str| rest.find(part).map(|at| at + part.len());
+    // On text this short, `find` takes longer to set up than this takes to search.
+    let place = |rest: &str, part: &str| {
+        let (part, mut windows) = (part.as_bytes(), rest.as_bytes().windows(part.len()));
+        windows.position(|window| window[0] == part[0] && window == part).map(|at| at + part.len())
+    };
     inner.is_some_and(|inner| {
         let mut parts = middle.split('*').filter(|part| !part.is_empty());
         parts.try_fold(inner, |rest, part| Some(&rest[place(rest, part)?..])).is_some()

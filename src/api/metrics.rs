@@ -49,7 +49,7 @@ const COUNTERS: [(&str, &str, &str, &[&str]); 7] = [
     ),
 ];
 
-const GAUGES: [(&str, &str); 8] = [
+const GAUGES: [(&str, &str); 9] = [
     ("muster_source_live", "Whether a source is connected and caught up"),
     ("muster_log_seq", "The last position of the log"),
     ("muster_disk_bytes", "The size of the database"),
@@ -58,6 +58,7 @@ const GAUGES: [(&str, &str); 8] = [
         "What repos that the operator did not name have used of --disk-budget",
     ),
     ("muster_repos", "Repos followed"),
+    ("muster_repos_in_memory", "Repos whose rules are in memory"),
     ("muster_repos_behind", "Repos with a commit that could not be applied yet"),
     ("muster_repos_over_limit", "Repos past a limit"),
     ("muster_accounts", "Accounts whose identity is in memory"),
@@ -89,6 +90,8 @@ pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response
     {
         let view = node.store.view();
         gauge!("muster_log_seq").set(view.seq as f64);
+        gauge!("muster_repos_in_memory")
+            .set(view.repos.values().filter(|repo| repo.rules.is_some()).count() as f64);
         gauge!("muster_repos_behind")
             .set(view.repos.values().filter(|repo| repo.sync.behind).count() as f64);
         gauge!("muster_repos_over_limit")

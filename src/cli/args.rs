@@ -239,7 +239,7 @@ pub struct Tuning {
     #[arg(long, value_name = "SIZE", default_value = "50GiB", value_parser = size)]
     disk_budget: u64,
     /// Memory for the rules of the holds in use
-    #[arg(long, value_name = "SIZE", default_value = "768MiB", value_parser = size)]
+    #[arg(long, value_name = "SIZE", default_value = "384MiB", value_parser = size)]
     cache_size: u64,
     /// How often to compare each repo in use with its PDS
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = span)]

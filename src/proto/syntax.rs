@@ -2,7 +2,6 @@
 
 use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
 
-use atrium_api::types::string as atrium;
 use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
@@ -82,9 +81,16 @@ parsed_string!(
 impl FromStr for Did {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        atrium::Did::from_str(text)
-            .map(|_| Self(text.into()))
-            .map_err(|_| SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com"))
+        let is_id = |id: &str| made_of(id, b"._:%-") && !id.ends_with([':', '%']);
+        let is_did = |(method, id): (&str, &str)| {
+            !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase()) && is_id(id)
+        };
+        match text.len() <= 2048
+            && text.strip_prefix("did:").and_then(|rest| rest.split_once(':')).is_some_and(is_did)
+        {
+            true => Ok(Self(text.into())),
+            false => Err(SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com")),
+        }
     }
 }
 
@@ -92,6 +98,9 @@ impl Did {
     /// Reads a DID as a person typed it. Case is folded only where the method ignores it.
     pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
         let text = tidy(text);
+        if !text.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
+            return text.parse();
+        }
         let lower = text.to_ascii_lowercase();
         let host_only = |id: &str| !id.contains(':');
         if lower.starts_with("did:plc:") || lower.strip_prefix("did:web:").is_some_and(host_only) {
@@ -115,9 +124,13 @@ parsed_string!(
 impl FromStr for Handle {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        atrium::Handle::from_str(text)
-            .map(|_| Self(text.to_ascii_lowercase().into()))
-            .map_err(|_| SyntaxError::new(text, "a handle, such as alice.example.com"))
+        match text.len() <= 253
+            && text.split('.').all(is_label)
+            && text.rsplit_once('.').is_some_and(|(_, last)| starts_with_letter(last))
+        {
+            true => Ok(Self(text.to_ascii_lowercase().into())),
+            false => Err(SyntaxError::new(text, "a handle, such as alice.example.com")),
+        }
     }
 }
 
@@ -148,12 +161,31 @@ impl RepoPath {
     }
 }
 
+/// Not empty, and only letters, digits and `others`. atrium's regexes say the same, far more slowly.
+fn made_of(text: &str, others: &[u8]) -> bool {
+    !text.is_empty()
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || others.contains(&byte))
+}
+
+fn is_label(text: &str) -> bool {
+    text.len() <= 63 && made_of(text, b"-") && !text.starts_with('-') && !text.ends_with('-')
+}
+
+fn starts_with_letter(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphabetic())
+}
+
 pub(super) fn is_nsid(text: &str) -> bool {
-    atrium::Nsid::from_str(text).is_ok()
+    let is_name = |name: &str| is_label(name) && starts_with_letter(name) && !name.contains('-');
+    let is_domain = |domain: &str| {
+        domain.contains('.') && starts_with_letter(domain) && domain.split('.').all(is_label)
+    };
+    text.len() <= 317
+        && text.rsplit_once('.').is_some_and(|(domain, name)| is_domain(domain) && is_name(name))
 }
 
 pub(super) fn is_record_key(text: &str) -> bool {
-    atrium::RecordKey::from_str(text).is_ok()
+    text.len() <= 512 && made_of(text, b".-_:~") && text != "." && text != ".."
 }
 
 /// The account part of an `at://` URI.
@@ -251,10 +283,9 @@ impl FromStr for Tid {
 
 impl fmt::Display for Tid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (0..13).rev().try_for_each(|place| {
-            let digit = TID_DIGITS[(self.0 >> (5 * place)) as usize & 31];
-            write!(f, "{}", char::from(digit))
-        })
+        let digits: [u8; 13] =
+            std::array::from_fn(|i| TID_DIGITS[(self.0 >> (5 * (12 - i))) as usize & 31]);
+        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -273,6 +304,34 @@ mod tests {
             ("did:web:example.com:Users", "did:web:example.com:Users"),
         ] {
             assert_eq!(Did::from_typed(typed).unwrap().as_str(), clean);
+        }
+    }
+
+    #[test]
+    fn each_syntax_agrees_with_atriums() {
+        use atrium_api::types::string as atrium;
+        let (mut rng, long) = (fastrand::Rng::with_seed(1), "a".repeat(62));
+        let pieces = [
+            "a", "a", "Z", "7", ".", ".", "b.c", "-", "_", ":", "%", "~", "/", " ", "\n", "é",
+            &long,
+        ];
+        for _ in 0..30_000 {
+            let text =
+                String::from_iter((0..rng.usize(..9)).map(|_| pieces[rng.usize(..pieces.len())]));
+            let did = format!("did:{text}");
+            let ours = [
+                did.parse::<Did>().is_ok(),
+                text.parse::<Handle>().is_ok(),
+                is_nsid(&text),
+                is_record_key(&text),
+            ];
+            let theirs = [
+                did.parse::<atrium::Did>().is_ok(),
+                text.parse::<atrium::Handle>().is_ok(),
+                text.parse::<atrium::Nsid>().is_ok(),
+                text.parse::<atrium::RecordKey>().is_ok(),
+            ];
+            assert_eq!(ours, theirs, "{text:?}");
         }
     }
 

@@ -116,7 +116,12 @@ impl Trail {
     /// Stores all that has been recorded so far, and drops what is past retention. It blocks.
     pub fn flush(&self) -> Result<()> {
         let (mut recent, now) = (self.recent.lock(), self.clock.now());
-        let Queue { decisions, lost } = std::mem::take(&mut *self.queue.lock());
+        let Queue { decisions, lost } = {
+            let mut queue = self.queue.lock();
+            // With room made here, no check has to move the queue to a larger place.
+            let decisions = Vec::with_capacity(queue.decisions.len());
+            std::mem::replace(&mut *queue, Queue { decisions, lost: 0 })
+        };
         decisions
             .into_iter()
             .for_each(|(time, decided)| recent.add(time, What::Decided(decided), 1));

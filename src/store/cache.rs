@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
@@ -13,10 +13,14 @@ use crate::{
     tasks::blocking,
 };
 
+const LOADS_AT_ONCE: usize = 2;
+
 pub struct Cache {
     disk: Arc<Disk>,
     budget: usize,
     state: RwLock<State>,
+    /// Each load takes a thread and its own heap. Checks are answered from disk meanwhile.
+    loaders: Semaphore,
     pub changed: watch::Sender<()>,
 }
 
@@ -42,6 +46,7 @@ impl Cache {
             disk,
             budget: budget.try_into().unwrap_or(usize::MAX),
             state,
+            loaders: Semaphore::new(LOADS_AT_ONCE),
             changed: watch::Sender::new(()),
         }
     }
@@ -92,7 +97,8 @@ impl Cache {
                 Ok(())
             }
             Err(seq) => {
-                let (cache, repo) = (self.clone(), repo.clone());
+                let (_turn, cache, repo) =
+                    (self.loaders.acquire().await, self.clone(), repo.clone());
                 blocking(move || cache.install(&repo, cache.read_rules(&repo, seq))).await
             }
         }

@@ -38,7 +38,7 @@ fn view_number(notes: &Keyspace) -> Result<u64> {
 
 fn open_database(path: &Path) -> Result<(Database, [Keyspace; 6])> {
     // A short journal keeps restarts quick, and makes quiet keyspaces flush.
-    let database = Database::builder(path).max_journaling_size(128 << 20).open()?;
+    let database = Database::builder(path).max_journaling_size(64 << 20).open()?;
     let space = |name: &str| keyspace(&database, name);
     let notes = space("notes")?;
     let view = format!("view-{}", view_number(&notes)?);

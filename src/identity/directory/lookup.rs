@@ -113,7 +113,8 @@ impl Directory {
             schedule.started += 1;
             schedule.started
         };
-        let mut asking = std::pin::pin!(self.ask(account));
+        // Boxed, so that the many that wait for a turn stay small.
+        let mut asking = Box::pin(self.ask(account));
         while timeout(NEWS_WITHIN, &mut asking).await.is_err() {
             self.log(account, Occasion::Slow).await?;
         }

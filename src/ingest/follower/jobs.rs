@@ -187,13 +187,22 @@ impl Job {
         let asked_at = self.ingest.clock.now();
         let url = pds.xrpc(get_latest_commit::NSID, &[("did", self.did.as_str())]);
         let latest: get_latest_commit::OutputData =
-            self.ingest.http().json(&url, SMALL_BYTES).await?;
+            Box::pin(self.ingest.http().json(&url, SMALL_BYTES)).await?;
         let value = latest.rev.parse().map_err(|_| HttpError::Malformed("revision".into()))?;
         Ok(Answer { asked_at, value, turn })
     }
 
     async fn read(&self) -> Result<Answer<Box<Snapshot>>, SyncError> {
         let (pds, turn) = self.turn(self.identity(false).await?).await?;
+        // Boxed, so that the many that wait for a turn stay small.
+        Box::pin(self.read_in_turn(pds, turn)).await
+    }
+
+    async fn read_in_turn(
+        &self,
+        pds: ServiceUrl,
+        turn: Turn,
+    ) -> Result<Answer<Box<Snapshot>>, SyncError> {
         let asked_at = self.ingest.clock.now();
         let url = pds.xrpc(get_repo::NSID, &[("did", self.did.as_str())]);
         let body = self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes).await?;

@@ -176,7 +176,8 @@ async fn answer(
     request: Request,
 ) -> Response {
     let (mut request, _) = request.into_parts();
-    let (path, url) = (request.uri.path().to_owned(), request.uri.to_string().replace("%3A", ":"));
+    let (path, url) =
+        (request.uri.path().replace("%3A", ":"), request.uri.to_string().replace("%3A", ":"));
     let reply = || {
         shared
             .world
