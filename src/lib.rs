@@ -15,6 +15,8 @@ mod api;
 mod audit;
 mod cli;
 mod embed;
+#[cfg(test)]
+mod fuzzing;
 mod hold;
 mod identity;
 mod ingest;

@@ -7,15 +7,8 @@ mod support;
 
 pub use support::*;
 
-/// A line of `/proc/<pid>/status`, such as `VmHWM`. Linux only.
-pub fn megabytes(muster: &Muster, field: &str) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", muster.child.id())).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024 / 1_000_000
-}
-
 pub fn memory(muster: &Muster, field: &str) -> String {
-    format!("{} MB", megabytes(muster, field))
+    format!("{} MB", muster.megabytes(field))
 }
 
 /// In user and kernel code, which Linux counts in hundredths.

@@ -1,5 +1,6 @@
 //! muster beside its peers, each ratio taken in one run. `scripts/compare` installs them and runs this.
 //! Arguments choose among the groups of rows below; `--tenth` leaves out the full sizes.
+//! `soak` runs only when named, and alone.
 
 // The product's pure modules, compiled in so that no internal has to be public.
 #[path = "../../src/acl/mod.rs"]
@@ -21,6 +22,7 @@ mod ingest;
 mod load;
 mod plot;
 mod scale;
+mod soak;
 
 /// Prints a row of the table.
 fn row(work: &str, measured: String, target: &str, met: bool) {
@@ -50,6 +52,9 @@ async fn main() {
     let wanted = |group: &str| groups.is_empty() || groups.iter().any(|name| name == group);
     let divisors: &[usize] =
         if flags.iter().any(|flag| flag == "--tenth") { &[10] } else { &[10, 1] };
+    if groups == ["soak"] {
+        return soak::run(if divisors.contains(&1) { 30 } else { 3 }).await;
+    }
     println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
     if wanted("decide") {
         decide::run();

@@ -25,7 +25,7 @@ pub async fn backfill(posts: usize) {
     fake.reply("getRepo?", Reply::Body(archive.into()));
     let (began, muster) = (Instant::now(), Muster::start(fake.flags("--relay"), &[]).await);
     muster.becomes(&hold, "", "no-grant").await;
-    let (seconds, peak) = (began.elapsed().as_secs_f64(), megabytes(&muster, "VmHWM"));
+    let (seconds, peak) = (began.elapsed().as_secs_f64(), muster.megabytes("VmHWM"));
     row(
         &format!("Backfill of a {size} MB repo"),
         format!("{peak} MB at most, in {seconds:.1} s"),
@@ -53,7 +53,7 @@ pub async fn many_holds(holds: usize) {
         fake.world().requests.clear();
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
-    let (filled, filling) = (began.elapsed().as_secs_f64(), megabytes(&muster, "VmHWM"));
+    let (filled, filling) = (began.elapsed().as_secs_f64(), muster.megabytes("VmHWM"));
     assert!(muster.terminate().await.success());
 
     let check = |n: usize| {
@@ -79,7 +79,7 @@ pub async fn many_holds(holds: usize) {
             count((holds * RULES_IN_A_HOLD) as f64),
             count(holds as f64)
         ),
-        megabytes(&muster, "VmHWM"),
+        muster.megabytes("VmHWM"),
     );
     let measured = format!(
         "{peak} MB at most with every hold checked; {filling} MB in the {filled:.0} s of backfill"

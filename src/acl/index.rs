@@ -1,8 +1,13 @@
 //! The grants or the bars of one hold, filed so that a check reads only those that could match.
 
-use std::{collections::BTreeMap, hash::Hash, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    hash::{BuildHasher, Hash},
+    sync::Arc,
+};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, fast::RandomState};
+use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use super::{
@@ -15,11 +20,7 @@ use crate::proto::{Did, RepoPath, ServiceUrl};
 /// Most keys have one rule.
 type Shelf = SmallVec<[Arc<Rule>; 1]>;
 
-fn unshelve<K: Hash + Eq + std::borrow::Borrow<Q>, Q: Hash + Eq + ?Sized>(
-    shelves: &mut HashMap<K, Shelf>,
-    key: &Q,
-    rule: &Arc<Rule>,
-) {
+fn unshelve<K: Hash + Eq>(shelves: &mut HashMap<K, Shelf>, key: &K, rule: &Arc<Rule>) {
     if let Some(shelf) = shelves.get_mut(key) {
         shelf.retain(|other| !Arc::ptr_eq(other, rule));
         if shelf.is_empty() {
@@ -36,7 +37,7 @@ enum Anchor {
     Anywhere,
 }
 
-fn literals(glob: &str) -> impl Iterator<Item = (Anchor, &str)> {
+fn literals(glob: &str) -> impl Iterator<Item = (Anchor, &[u8])> {
     let last = glob.matches('*').count();
     let anchor = move |i| match i {
         0 => Anchor::Start,
@@ -46,20 +47,49 @@ fn literals(glob: &str) -> impl Iterator<Item = (Anchor, &str)> {
     glob.split('*')
         .enumerate()
         .filter(|(_, part)| !part.is_empty())
-        .map(move |(i, part)| (anchor(i), part))
+        .map(move |(i, part)| (anchor(i), part.as_bytes()))
 }
 
-fn initial(part: &str) -> u128 {
-    part.bytes().next().map_or(0, |byte| 1 << (byte & 127))
+fn initial(part: &[u8]) -> u128 {
+    part.first().map_or(0, |byte| 1 << (byte & 127))
 }
 
 #[derive(Debug, Default)]
 struct Literals {
-    shelves: HashMap<Box<str>, Shelf>,
+    /// By the length and hash of a part. Parts that share both only add candidates.
+    shelves: HashMap<(usize, u64), Shelf>,
+    hasher: RandomState,
     /// How many keys have each length. A look-up tries only these lengths.
     lengths: BTreeMap<usize, usize>,
     /// A bit for each byte that a key has begun with. A look-up tries only the places that have one.
     initials: u128,
+}
+
+impl Literals {
+    fn key(&self, part: &[u8]) -> (usize, u64) {
+        (part.len(), self.hasher.hash_one(part))
+    }
+
+    fn shelf(&self, part: &[u8]) -> Option<&Shelf> {
+        self.shelves.get(&self.key(part))
+    }
+
+    fn shelf_for(&mut self, part: &[u8]) -> &mut Shelf {
+        self.initials |= initial(part);
+        self.shelves.entry(self.key(part)).or_insert_with(|| {
+            *self.lengths.entry(part.len()).or_default() += 1;
+            Shelf::new()
+        })
+    }
+
+    fn remove(&mut self, part: &[u8], rule: &Arc<Rule>) {
+        let (key, before) = (self.key(part), self.shelves.len());
+        unshelve(&mut self.shelves, &key, rule);
+        if self.shelves.len() < before {
+            self.lengths.entry(part.len()).and_modify(|count| *count -= 1);
+            self.lengths.retain(|_, count| *count > 0);
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -94,18 +124,12 @@ impl Patterns {
                 Term::Glob(glob) => {
                     // The emptiest shelf, so that globs which share a part do not pile up.
                     let Some((anchor, part)) = literals(glob).min_by_key(|&(anchor, part)| {
-                        let shelf = self.literals[anchor as usize].shelves.get(part);
+                        let shelf = self.literals[anchor as usize].shelf(part);
                         (shelf.map_or(0, Shelf::len), usize::MAX - part.len())
                     }) else {
                         continue;
                     };
-                    let Literals { shelves, lengths, initials } =
-                        &mut self.literals[anchor as usize];
-                    *initials |= initial(part);
-                    shelves.entry(part.into()).or_insert_with(|| {
-                        *lengths.entry(part.len()).or_default() += 1;
-                        Shelf::new()
-                    })
+                    self.literals[anchor as usize].shelf_for(part)
                 }
                 Term::Everyone | Term::Regex(_) => continue,
             };
@@ -123,15 +147,8 @@ impl Patterns {
         for term in rule.patterns.iter().flat_map(|pattern| &pattern.plain) {
             match term {
                 Term::Pds(url) => unshelve(&mut self.hosts, url, rule),
-                Term::Glob(glob) => literals(glob).for_each(|(anchor, part)| {
-                    let Literals { shelves, lengths, .. } = &mut self.literals[anchor as usize];
-                    let before = shelves.len();
-                    unshelve(shelves, part, rule);
-                    if shelves.len() < before {
-                        lengths.entry(part.len()).and_modify(|count| *count -= 1);
-                        lengths.retain(|_, count| *count > 0);
-                    }
-                }),
+                Term::Glob(glob) => literals(glob)
+                    .for_each(|(anchor, part)| self.literals[anchor as usize].remove(part, rule)),
                 Term::Everyone | Term::Regex(_) => {}
             }
         }
@@ -142,9 +159,11 @@ impl Patterns {
         let mut shelf =
             |shelf: Option<&'a Shelf>| shelf.into_iter().flatten().for_each(|rule| visit(rule));
         shelf(who.pds.value.and_then(|pds| self.hosts.get(pds)));
-        let Some(handle) = who.handle.value.map(|handle| handle.as_str()) else { return };
+        let Some(handle) = who.handle.value.map(|handle| handle.as_str().as_bytes()) else {
+            return;
+        };
         for anchor in [Anchor::Start, Anchor::End, Anchor::Anywhere] {
-            let Literals { shelves, lengths, initials } = &self.literals[anchor as usize];
+            let literals @ Literals { lengths, initials, .. } = &self.literals[anchor as usize];
             for &length in lengths.keys().take_while(|length| **length <= handle.len()) {
                 let last = handle.len() - length;
                 let starts = match anchor {
@@ -155,7 +174,7 @@ impl Patterns {
                 let parts = starts.map(|start| &handle[start..start + length]);
                 parts
                     .filter(|part| initials & initial(part) != 0)
-                    .for_each(|part| shelf(shelves.get(part)));
+                    .for_each(|part| shelf(literals.shelf(part)));
             }
         }
     }
@@ -163,15 +182,24 @@ impl Patterns {
 
 #[derive(Debug, Default)]
 pub struct Index {
-    members: HashMap<Did, Shelf>,
+    /// By the DID in its rules, which the table so need not hold again. No shelf is empty.
+    members: HashTable<Shelf>,
+    hasher: RandomState,
     /// Boxed, since most holds have none.
     patterns: Option<Box<Patterns>>,
+}
+
+fn named(shelf: &Shelf) -> Option<&Did> {
+    shelf.first()?.member.as_ref()
 }
 
 impl Index {
     pub fn insert(&mut self, rule: &Arc<Rule>) {
         if let Some(did) = &rule.member {
-            self.members.entry(did.clone()).or_default().push(rule.clone());
+            let hash = self.hasher.hash_one(Some(did));
+            let is_it = |shelf: &Shelf| named(shelf) == Some(did);
+            let entry = self.members.entry(hash, is_it, |shelf| self.hasher.hash_one(named(shelf)));
+            entry.or_insert_with(Shelf::new).get_mut().push(rule.clone());
         }
         if !rule.patterns.is_empty() {
             self.patterns.get_or_insert_default().insert(rule);
@@ -179,8 +207,14 @@ impl Index {
     }
 
     pub fn remove(&mut self, rule: &Arc<Rule>) {
-        if let Some(did) = &rule.member {
-            unshelve(&mut self.members, did, rule);
+        let did = rule.member.as_ref();
+        if let Ok(mut shelf) =
+            self.members.find_entry(self.hasher.hash_one(did), |shelf| named(shelf) == did)
+        {
+            shelf.get_mut().retain(|other| !Arc::ptr_eq(other, rule));
+            if shelf.get().is_empty() {
+                shelf.remove();
+            }
         }
         if let Some(patterns) = self.patterns.as_mut().filter(|_| !rule.patterns.is_empty()) {
             patterns.remove(rule);
@@ -189,7 +223,10 @@ impl Index {
     }
 
     pub fn naming(&self, did: &Did) -> impl Iterator<Item = &Rule> {
-        self.members.get(did).into_iter().flatten().map(Arc::as_ref)
+        let find = |did| self.members.find(self.hasher.hash_one(did), |shelf| named(shelf) == did);
+        // Most holds have no bars by DID, and so need no hash.
+        let shelf = if self.members.is_empty() { None } else { find(Some(did)) };
+        shelf.into_iter().flatten().map(Arc::as_ref)
     }
 
     /// Visits every pattern rule that could match the last known claims, and perhaps others.

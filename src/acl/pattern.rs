@@ -1,5 +1,7 @@
 //! `memberPattern`: reading one, and matching it against an account's claims.
 
+use smallvec::SmallVec;
+
 use super::{Truth, expression::Expression, identity::Claims};
 use crate::proto::{Handle, ServiceUrl, tidy};
 
@@ -98,8 +100,8 @@ fn glob_matches(glob: &str, handle: &str) -> bool {
 /// Some plain entry matches, and no exception does.
 #[derive(Debug, Default)]
 pub struct Pattern {
-    pub plain: Vec<Term>,
-    pub except: Vec<Term>,
+    pub plain: SmallVec<[Term; 1]>,
+    pub except: SmallVec<[Term; 1]>,
     /// Some entry could not be read, and was left out.
     pub unreadable: bool,
 }

@@ -1,8 +1,9 @@
 //! The rules of one repo, sorted by the hold that they speak of.
 
-use std::sync::Arc;
+use std::{hash::BuildHasher, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, fast::RandomState};
+use hashbrown::HashTable;
 
 use super::{
     hold::HoldName,
@@ -55,7 +56,8 @@ pub struct Hold {
 
 #[derive(Debug, Default)]
 pub struct Rules {
-    by_path: HashMap<RepoPath, Arc<Rule>>,
+    by_path: HashTable<Arc<Rule>>,
+    hasher: RandomState,
     every_hold: Group,
     holds: HashMap<HoldName, Hold>,
     weight: usize,
@@ -64,13 +66,15 @@ pub struct Rules {
 /// About how many bytes a rule takes in memory, with its places in the indexes.
 fn weight(rule: &Rule) -> usize {
     let terms = rule.patterns.iter().flat_map(|pattern| pattern.terms());
-    400 + 2 * rule.path.as_str().len() + terms.map(|term| term.weight()).sum::<usize>()
+    let member = rule.member.as_ref().map_or(0, |did| did.as_str().len());
+    270 + rule.path.as_str().len() + member + terms.map(|term| term.weight()).sum::<usize>()
 }
 
 impl Rules {
     /// Replaces or removes the rule at `path`, and gives the old one.
     pub fn set(&mut self, path: &RepoPath, rule: Option<Arc<Rule>>) -> Option<Arc<Rule>> {
-        let old = self.by_path.remove(path);
+        let old = self.by_path.find_entry(self.hasher.hash_one(path), |rule| rule.path == *path);
+        let old = old.ok().map(|entry| entry.remove().0);
         if let Some(old) = &old {
             self.weight -= weight(old);
             self.edit(&old.place, |group| group.remove(old));
@@ -78,7 +82,8 @@ impl Rules {
         if let Some(rule) = rule {
             self.weight += weight(&rule);
             self.edit(&rule.place, |group| group.insert(&rule));
-            self.by_path.insert(rule.path.clone(), rule);
+            let hash = |rule: &Arc<Rule>| self.hasher.hash_one(&rule.path);
+            self.by_path.insert_unique(hash(&rule), rule, hash);
         }
         old
     }
@@ -107,7 +112,7 @@ impl Rules {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
-        self.by_path.values().map(Arc::as_ref)
+        self.by_path.iter().map(Arc::as_ref)
     }
 
     pub fn every_hold(&self) -> &Group {

@@ -2,11 +2,11 @@
 
 use std::{io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::{
     ExportError,
-    line::{self, Chain, FORMAT, Header, Trailer, VERSION},
+    line::{self, Chain, FORMAT, Header, TrailName, Trailer, VERSION},
     sheet::Sheet,
 };
 use crate::{
@@ -19,14 +19,6 @@ use crate::{
     },
     tasks::blocking,
 };
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "camelCase")]
-pub enum TrailName {
-    #[default]
-    Changes,
-    Decisions,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "camelCase")]

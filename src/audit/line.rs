@@ -5,7 +5,7 @@ use data_encoding::{BASE64, HEXLOWER};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{ExportError, TrailName};
+use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
@@ -13,9 +13,9 @@ use crate::{
         record_uri,
     },
     proto::{
-        Did, Tid, Timestamp, block::cid_of, key::PublicKey, mst::BlockSource, text::printable_json,
+        Did, Tid, Timestamp, block::cid_of, data::as_json, key::PublicKey, mst::BlockSource,
+        text::printable_json,
     },
-    query::as_json,
     store::{
         Entry, Head, Origin,
         decisions::{Decided, TrailEntry, What},
@@ -28,6 +28,14 @@ pub const VERSION: u64 = 1;
 /// Records past this much in one line are only in its evidence. It bounds the line, since many
 /// changes can share one large record.
 const READABLE_BYTES: usize = 2 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "camelCase")]
+pub enum TrailName {
+    #[default]
+    Changes,
+    Decisions,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HeadInfo {

@@ -143,7 +143,10 @@ impl<W: Write> Sheet<W> {
                 ("reason", fields(&["reason"])),
                 ("rev", records.rev.to_string()),
                 ("actor", text(entry.actor.as_ref())),
-                ("detail", text(record.and_then(|record| crate::query::as_json(&record.bytes)))),
+                (
+                    "detail",
+                    text(record.and_then(|record| crate::proto::data::as_json(&record.bytes))),
+                ),
             ];
             self.row(&[&common[..], &own].concat())?;
         }

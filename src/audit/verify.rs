@@ -10,8 +10,8 @@ use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ExportError, TrailName,
-    line::{self, Chain, FORMAT, HeadInfo, Header, Trailer, VERSION},
+    error::ExportError,
+    line::{self, Chain, FORMAT, HeadInfo, Header, TrailName, Trailer, VERSION},
 };
 use crate::{
     acl::{fact::Fact, record_uri},

@@ -28,6 +28,8 @@ pub use replay::{Replay, ReplayError};
 pub use source::SourceStatus;
 use tokio::sync::{Notify, Semaphore, oneshot};
 pub use verify::Invalid;
+#[cfg(test)]
+pub use verify::verify;
 
 use self::{
     follower::{Message, RepoState},

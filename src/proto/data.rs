@@ -8,6 +8,9 @@ use serde_json::{Map, Value, json};
 
 use super::Cid;
 
+/// Deeper records are not shown as JSON, which many parsers would refuse.
+const MAX_DEPTH: usize = 32;
+
 pub type Object = BTreeMap<String, Ipld>;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,6 +32,22 @@ pub fn from_json(json: Value) -> Result<Ipld, DataError> {
         object @ Ipld::Map(_) => Ok(object),
         _ => Err(DataError("not an object")),
     }
+}
+
+/// A record in atproto's JSON, unless it is unreadable or very deep.
+pub fn as_json(bytes: &[u8]) -> Option<serde_json::Value> {
+    fn depth(value: &Ipld) -> usize {
+        match value {
+            Ipld::List(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+            Ipld::Map(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
+            _ => 0,
+        }
+    }
+    from_cbor(bytes)
+        .ok()
+        .map(Ipld::Map)
+        .filter(|record| depth(record) <= MAX_DEPTH)
+        .map(|record| to_json(&record))
 }
 
 pub fn to_json(data: &Ipld) -> Value {

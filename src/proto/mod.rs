@@ -3,6 +3,7 @@
 pub mod block;
 pub mod commit;
 pub mod data;
+mod did;
 pub mod document;
 pub mod emit;
 pub mod frame;
@@ -16,8 +17,9 @@ mod time;
 #[cfg(test)]
 mod vectors;
 
+pub use did::Did;
 pub use ipld_core::cid::Cid;
 pub use service::ServiceUrl;
 pub(crate) use syntax::string_form;
-pub use syntax::{AtUri, Authority, Did, Handle, RepoPath, SyntaxError, Tid, tidy};
+pub use syntax::{AtUri, Authority, Handle, RepoPath, SyntaxError, Tid, tidy};
 pub use time::{Clock, LastUse, Timestamp};

@@ -1,10 +1,10 @@
 //! Identifiers. Each is made only by its parser.
 
-use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
+use std::{fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::Timestamp;
+use super::{Did, Timestamp};
 
 /// Text that is not the identifier it should be.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -74,49 +74,6 @@ macro_rules! parsed_string {
 pub(super) use parsed_string;
 
 parsed_string!(
-    /// An account's permanent identifier.
-    Did
-);
-
-impl FromStr for Did {
-    type Err = SyntaxError;
-    fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let is_id = |id: &str| made_of(id, b"._:%-") && !id.ends_with([':', '%']);
-        let is_did = |(method, id): (&str, &str)| {
-            !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase()) && is_id(id)
-        };
-        match text.len() <= 2048
-            && text.strip_prefix("did:").and_then(|rest| rest.split_once(':')).is_some_and(is_did)
-        {
-            true => Ok(Self(text.into())),
-            false => Err(SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com")),
-        }
-    }
-}
-
-impl Did {
-    /// Reads a DID as a person typed it. Case is folded only where the method ignores it.
-    pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
-        let text = tidy(text);
-        if !text.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
-            return text.parse();
-        }
-        let lower = text.to_ascii_lowercase();
-        let host_only = |id: &str| !id.contains(':');
-        if lower.starts_with("did:plc:") || lower.strip_prefix("did:web:").is_some_and(host_only) {
-            return lower.replace("%3a", "%3A").parse();
-        }
-        text.parse()
-    }
-}
-
-impl Borrow<str> for Did {
-    fn borrow(&self) -> &str {
-        &self.0
-    }
-}
-
-parsed_string!(
     /// A handle in lower case. Holding one says nothing of whose it is.
     Handle
 );
@@ -162,7 +119,7 @@ impl RepoPath {
 }
 
 /// Not empty, and only letters, digits and `others`. atrium's regexes say the same, far more slowly.
-fn made_of(text: &str, others: &[u8]) -> bool {
+pub(super) fn made_of(text: &str, others: &[u8]) -> bool {
     !text.is_empty()
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || others.contains(&byte))
 }
@@ -294,18 +251,6 @@ string_form!(Tid);
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_typed_did_reads_as_the_clean_one() {
-        for (typed, clean) in [
-            ("\u{feff} @DID:PLC:AbC\r\n", "did:plc:abc"),
-            ("did:web:LocalHost%3a80", "did:web:localhost%3A80"),
-            ("did:key:zAbC", "did:key:zAbC"),
-            ("did:web:example.com:Users", "did:web:example.com:Users"),
-        ] {
-            assert_eq!(Did::from_typed(typed).unwrap().as_str(), clean);
-        }
-    }
 
     #[test]
     fn each_syntax_agrees_with_atriums() {

@@ -18,8 +18,6 @@ use crate::{
 };
 
 const MAX_TEXT_CHARS: usize = 3_000;
-/// Deeper records are not shown as JSON, which many parsers would refuse.
-const MAX_DEPTH: usize = 32;
 
 /// A record's fields as its owner wrote them, whatever they are taken to mean.
 pub struct Written(Object);
@@ -47,22 +45,6 @@ impl Written {
     pub fn text(&self, field: &str) -> Option<String> {
         self.texts(field).into_iter().next()
     }
-}
-
-/// A record in atproto's JSON, unless it is unreadable or very deep.
-pub fn as_json(bytes: &[u8]) -> Option<serde_json::Value> {
-    fn depth(value: &Ipld) -> usize {
-        match value {
-            Ipld::List(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-            Ipld::Map(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
-            _ => 0,
-        }
-    }
-    data::from_cbor(bytes)
-        .ok()
-        .map(Ipld::Map)
-        .filter(|record| depth(record) <= MAX_DEPTH)
-        .map(|record| data::to_json(&record))
 }
 
 #[derive(Clone, Debug, Serialize)]

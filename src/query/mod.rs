@@ -22,7 +22,7 @@ pub use changes::{Feed, Filter, Mark};
 pub use check::{Answer, MAX_CHECKS};
 pub use compare::Edit;
 pub use crew::Newcomer;
-pub use describe::{Written, as_json};
+pub use describe::Written;
 use metrics::{Counter, counter};
 pub use moment::{At, Paging};
 pub use problems::Subject as ProblemsOf;

@@ -7,7 +7,7 @@
 pub mod network;
 #[path = "../../tests/suite/support/repo.rs"]
 #[allow(dead_code, reason = "the integration tests use the rest")]
-mod repo;
+pub mod repo;
 mod world;
 
 use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};

@@ -173,11 +173,11 @@ impl World {
                 Who::Host(host) => ("memberPattern", format!("pds:{}", PDSES[host])),
                 Who::Everyone => ("memberPattern", "*".into()),
             };
-            if !writes.contains_key(&path) {
+            if let std::collections::btree_map::Entry::Vacant(write) = writes.entry(path.clone()) {
                 let record = (rules.remove(&path).is_none() || rng.bool())
                     .then(|| json!({ field: value, "role": "write" }));
                 rules.extend(record.clone().map(|record| (path.clone(), (record, who))));
-                writes.insert(path, record);
+                write.insert(record);
             }
         }
         self.accounts[owner].commit(rules, writes.into_iter().collect())

@@ -8,12 +8,14 @@ use tokio::sync::{Semaphore, watch};
 
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, View, fact::Fact},
+    acl::{Rules, View, fact::Fact, record::Place},
     proto::{Did, Tid},
     tasks::blocking,
 };
 
 const LOADS_AT_ONCE: usize = 2;
+/// A repo that was too large is tried again once the log has grown by this much.
+const RETRY_AFTER_ENTRIES: u64 = 100_000;
 
 pub struct Cache {
     disk: Arc<Disk>,
@@ -29,6 +31,8 @@ struct State {
     /// Of all the rules in `view`.
     weight: usize,
     loads: HashMap<Did, Load>,
+    /// Repos whose rules alone were past the budget, and the position at which that was found.
+    too_large: HashMap<Did, u64>,
 }
 
 /// What a repo's loader must catch up on.
@@ -41,7 +45,12 @@ struct Load {
 
 impl Cache {
     pub fn new(disk: Arc<Disk>, view: View, budget: u64) -> Self {
-        let state = RwLock::new(State { view, weight: 0, loads: HashMap::default() });
+        let state = RwLock::new(State {
+            view,
+            weight: 0,
+            loads: HashMap::default(),
+            too_large: HashMap::default(),
+        });
         Self {
             disk,
             budget: budget.try_into().unwrap_or(usize::MAX),
@@ -76,12 +85,19 @@ impl Cache {
                 fact => state.view.apply(fact),
             }
         }
+        if state.weight > self.budget {
+            evicted.extend(state.shrink_to(self.budget / 10 * 9));
+        }
     }
 
     pub async fn load_rules(self: &Arc<Self>, repo: &Did) -> Result<()> {
         let other_load = {
             let mut state = self.state.write();
-            if state.view.repos.get(repo).is_none_or(|repo| repo.rules.is_some()) {
+            let too_large = state
+                .too_large
+                .get(repo)
+                .is_some_and(|at| state.view.seq < at + RETRY_AFTER_ENTRIES);
+            if too_large || state.view.repos.get(repo).is_none_or(|repo| repo.rules.is_some()) {
                 return Ok(());
             }
             let other = state.loads.get(repo).map(|load| load.ended.subscribe());
@@ -104,12 +120,18 @@ impl Cache {
         }
     }
 
-    fn read_rules(&self, repo: &Did, seq: u64) -> Result<Box<Rules>> {
+    /// `None` if they alone are past the budget.
+    fn read_rules(&self, repo: &Did, seq: u64) -> Result<Option<Box<Rules>>> {
         let mut rules = Box::<Rules>::default();
-        let mut faulty = 0;
+        let (mut faulty, mut place) = (0, Place::Nowhere);
         for record in Past::new(self.disk.clone(), seq).records(repo, "") {
             let record = record?;
-            let rule = record.rule();
+            let mut rule = record.rule();
+            // Neighbours mostly name the same hold, and can share its text.
+            if rule.place == place {
+                rule.place = place;
+            }
+            place = rule.place.clone();
             if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix())
                 && faulty < 5
             {
@@ -117,15 +139,25 @@ impl Cache {
                 tracing::warn!("at://{repo}/{} is faulty: {cause}; {fix}", rule.path);
             }
             rules.set(&record.path, Some(Arc::new(rule)));
+            if rules.weight() > self.budget {
+                tracing::warn!(
+                    "the rules of {repo} do not fit in --cache-size, so checks read them from disk"
+                );
+                return Ok(None);
+            }
         }
-        Ok(rules)
+        Ok(Some(rules))
     }
 
-    fn install(&self, repo: &Did, rules: Result<Box<Rules>>) -> Result<()> {
+    fn install(&self, repo: &Did, rules: Result<Option<Box<Rules>>>) -> Result<()> {
         let mut evicted = Vec::new();
         let mut state = self.state.write();
         let missed = state.loads.remove(repo).and_then(|load| load.missed);
-        let rules = rules?;
+        let Some(rules) = rules? else {
+            let seq = state.view.seq;
+            state.too_large.insert(repo.clone(), seq);
+            return Ok(());
+        };
         let Some(missed) = missed else {
             evicted.push(*rules);
             return Ok(());

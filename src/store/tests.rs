@@ -86,15 +86,39 @@ async fn a_spanning_change_takes_effect_at_its_close_or_never() {
     assert_eq!([0, first, open, closed].map(|seq| on_disk(&store, seq)), ["", "ab", "ab", "acd"]);
 }
 
+/// Repo 1 is empty, and repo 2 has a hold for each letter, which fill the cache exactly.
+async fn store_that_fits_one_alphabet(folder: &std::path::Path) -> (Store, String) {
+    let store = open(folder, 1 << 20);
+    store.commit(declare(1, &[], None)).await.unwrap();
+    for letter in 'a'..='z' {
+        store.commit(declare(2, &[(&letter.to_string(), true)], None)).await.unwrap();
+    }
+    let alphabet = in_memory(&store, 2).await;
+    let weight = store.view().repos[&repo(2)].rules.as_ref().unwrap().weight();
+    drop(store);
+    (open(folder, weight as u64), alphabet)
+}
+
+#[tokio::test]
+async fn a_repo_that_outgrows_the_cache_leaves_it_and_pushes_nobody_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, _) = store_that_fits_one_alphabet(folder.path()).await;
+    let loaded = || [1, 2].map(|n| store.view().repos[&repo(n)].rules.is_some());
+    in_memory(&store, 2).await;
+    store.commit(declare(2, &[("more", true)], None)).await.unwrap();
+    assert_eq!(loaded(), [false, false]);
+    in_memory(&store, 1).await;
+    store.load_rules(&repo(2)).await.unwrap();
+    assert_eq!(loaded(), [true, false]);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn rules_loaded_under_writes_and_evictions_match_the_disk() {
     let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path(), 1);
-    store.commit(declare(1, &[], None)).await.unwrap();
-    store.commit(declare(2, &[("q", true)], None)).await.unwrap();
+    let (store, alphabet) = store_that_fits_one_alphabet(folder.path()).await;
     let mut rng = fastrand::Rng::with_seed(3);
     for round in 0..60 {
-        assert_eq!(in_memory(&store, 2).await, "q");
+        assert_eq!(in_memory(&store, 2).await, alphabet);
         assert!(store.view().repos[&repo(1)].rules.is_none(), "the budget holds one repo");
         for _ in 0..5 {
             let part = (rng.u8(..8) == 0).then(|| (rng.u64(..1 << 50), true));

@@ -6,6 +6,7 @@ mod backfill;
 mod cases;
 mod cli;
 mod crash;
+mod floods;
 mod history;
 mod identity;
 mod kills;

@@ -27,6 +27,8 @@ pub enum Reply {
     Status(u16),
     Header(u16, &'static str, String),
     Body(Bytes),
+    /// The first bytes, and then the second for ever.
+    Endless(Bytes, Bytes),
     /// An XRPC error of this name.
     Refusal(&'static str),
     /// The true answer as of the request, sent only once this reply is cleared.
@@ -195,6 +197,12 @@ async fn answer(
             return (StatusCode::from_u16(code).unwrap(), [(name, value)]).into_response();
         }
         Some(Reply::Body(bytes)) => return bytes.into_response(),
+        Some(Reply::Endless(first, rest)) => {
+            let chunks =
+                std::iter::once(first).chain(std::iter::repeat(rest)).map(std::io::Result::Ok);
+            return axum::body::Body::from_stream(futures_util::stream::iter(chunks))
+                .into_response();
+        }
         Some(Reply::Refusal(name)) => return refuse(name),
         Some(Reply::Held) | None => {}
     }

@@ -16,8 +16,8 @@ pub use testnet::{Account, Tap, Testnet};
 pub const CREW: &str = "io.atcr.hold.crew";
 pub const BARRED: &str = "io.atcr.hold.crew.barred";
 
-/// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// Only a failing test waits this long. A release build is for benchmarks and long runs.
+const PATIENCE: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else { 300 });
 
 /// Polls until `probe` gives `Ok`. Its last `Err` explains a failure.
 pub async fn until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {

@@ -110,6 +110,13 @@ impl Muster {
         self.folder.as_ref().unwrap().path().into()
     }
 
+    /// A line of `/proc/<pid>/status`, such as `VmHWM`. Linux only.
+    pub fn megabytes(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024 / 1_000_000
+    }
+
     pub fn output(&self) -> String {
         self.output.lock().unwrap().clone()
     }
