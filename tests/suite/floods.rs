@@ -39,6 +39,7 @@ impl Siege {
             format!("--hold-acl={}", team(&owner)),
             "--hold-did=did:web:hold.test".into(),
             "--max-repo-size=20MB".into(),
+            "--no-manage-allow-all".into(),
         ];
         let muster = Muster::serve([&honest.flags("--relay")[..], &flags].concat(), &[]).await;
         Self {
@@ -156,6 +157,7 @@ async fn frames_and_repos_past_a_limit_are_refused() {
         {
             hostile.interject(junk);
             muster.reaches("source_reconnects", count).await;
+            muster.ready().await;
         }
 
         let deep = siege
