@@ -99,8 +99,7 @@ const authzen = (operationId, summary, request, response) => ({
 /** @type {(operationId: string, summary: string, responses: Json) => Json} */
 const open = (operationId, summary, responses) => ({ get: { operationId, summary, security: [], responses } })
 
-const source = object(['url', 'live', 'discovered'], { url: text, live: { type: 'boolean' }, discovered: { type: 'boolean' } })
-const readiness = object(['ready'], { ready: { type: 'boolean' }, sources: { type: 'array', items: source } })
+const readiness = object(['ready'], { ready: { type: 'boolean' }, sources: { type: 'array', items: named('getStatus.source') } })
 const endpoints = ['policy_decision_point', 'access_evaluation_endpoint', 'access_evaluations_endpoint']
 
 Object.assign(paths, {

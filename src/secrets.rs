@@ -2,9 +2,13 @@
 
 use std::{
     fs::File,
-    io::{self, Write},
+    io::{self, Read, Write},
     path::Path,
 };
+
+use crate::proto::text::decoded;
+
+const MAX_SECRET_BYTES: u64 = 16 << 10;
 
 /// `bytes` random bytes, in hex.
 pub fn random_hex(bytes: usize) -> io::Result<String> {
@@ -12,6 +16,24 @@ pub fn random_hex(bytes: usize) -> io::Result<String> {
     aws_lc_rs::rand::fill(&mut random)
         .map_err(|_| io::Error::other("the system gave no random numbers"))?;
     Ok(data_encoding::HEXLOWER.encode(&random))
+}
+
+/// A secret as it was given, or else from its file, without what editors add around it.
+pub fn secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<String>> {
+    let read = |path: &Path| {
+        let text = File::open(path)
+            .and_then(|file| io::read_to_string(decoded(file.take(MAX_SECRET_BYTES + 1))));
+        let problem = match text {
+            Ok(text) if text.len() as u64 > MAX_SECRET_BYTES => "it is over 16 KiB".into(),
+            Ok(text) if text.trim().is_empty() => "it is empty".into(),
+            Ok(text) => return Ok(text.trim().into()),
+            Err(error) => error.to_string(),
+        };
+        Err(io::Error::other(format!(
+            "cannot read a secret from {path:?}: {problem}; give a readable file that holds only that"
+        )))
+    };
+    given.map(|text| Ok(text.trim().into())).or_else(|| file.map(read)).transpose()
 }
 
 pub fn folder_of(path: &Path) -> &Path {

@@ -9,6 +9,8 @@
 mod acl;
 #[path = "../../src/proto/mod.rs"]
 mod proto;
+#[path = "../../src/secrets.rs"]
+mod secrets;
 #[path = "../../src/store/mod.rs"]
 mod store;
 #[path = "../../src/fuzzing/targets.rs"]

@@ -37,9 +37,19 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>) -> Router {
         .route("/uploads/{id}/{number}", put(linked_part))
         .route("/blobs/{digest}", get(linked_blob))
         .route("/healthz", get(async || "ok\n"));
-    super::with_fallbacks(
-        routes.with_state(hold).merge(crew.map(actor::routes).unwrap_or_default()),
-    )
+    let count = async |response: Response| {
+        let class = match response.status().as_u16() {
+            401 => "unauthenticated",
+            403 => "denied",
+            400..=499 | 501 => "refused",
+            500.. => "failed",
+            _ => "ok",
+        };
+        metrics::counter!("muster_hold_requests_total", "outcome" => class).increment(1);
+        response
+    };
+    let routes = routes.with_state(hold).merge(crew.map(actor::routes).unwrap_or_default());
+    super::with_fallbacks(routes).layer(axum::middleware::map_response(count))
 }
 
 /// `failure` is the method's own name for a failure of the store.

@@ -3,7 +3,11 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::{Router, serve::Listener};
-use hyper::server::conn::http1;
+use futures_util::future::Either;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -14,6 +18,8 @@ use tokio::{
     sync::Semaphore,
 };
 use tokio_util::sync::CancellationToken;
+
+use super::origin;
 
 /// At shutdown, requests in flight get this long.
 const DRAIN: Duration = Duration::from_secs(4);
@@ -32,11 +38,29 @@ fn connection_limit() -> u32 {
     (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 5).clamp(1, MAX_CONNECTIONS) as u32
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Anyone,
+    /// With no token to keep them out, other sites' pages must not reach it through a browser.
+    ThisMachine,
+}
+
 /// Serves until `stop`.
-pub async fn serve(mut listener: TcpListener, router: Router, stop: &CancellationToken) {
+pub async fn serve(
+    mut listener: TcpListener,
+    router: Router,
+    audience: Audience,
+    stop: &CancellationToken,
+) {
     let (limit, mut http) = (connection_limit(), http1::Builder::new());
-    let (places, service) =
+    let (places, router) =
         (Arc::new(Semaphore::new(limit as usize)), TowerToHyperService::new(router));
+    let service = service_fn(move |request| {
+        match audience == Audience::ThisMachine && origin::is_foreign(&request) {
+            true => Either::Left(std::future::ready(Ok(origin::refusal()))),
+            false => Either::Right(router.call(request)),
+        }
+    });
     http.timer(TokioTimer::new()).header_read_timeout(HEADERS_WITHIN);
     let accept = async {
         while let Ok(place) = places.clone().acquire_owned().await {

@@ -1,15 +1,22 @@
 //! `/metrics`, and the description of each metric.
 
+use std::time::Duration;
+
 use axum::{
     extract::State,
     http::header,
     response::{IntoResponse, Response},
 };
-use metrics::{counter, describe_counter, describe_gauge, gauge};
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 
-use super::{Shared, auth::Authorized, error::ApiError};
-use crate::{ingest::Invalid, query::QueryError};
+use super::{Shared, auth::Authorized, error::ApiError, process, status::Status};
+use crate::ingest::{Invalid, SourceStatus};
+
+/// Samples wait in memory until they are counted, whether or not anyone scrapes.
+const COUNT_EVERY: Duration = Duration::from_secs(1);
+const BUCKETS: [f64; 14] =
+    [1e-5, 1e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 3.0, 10.0, 60.0];
 
 const FRAMES: [&str; 9] = [
     "applied",
@@ -24,7 +31,7 @@ const FRAMES: [&str; 9] = [
 ];
 
 /// Each counter's name, help, label, and the label's values to show from the start.
-const COUNTERS: [(&str, &str, &str, &[&str]); 7] = [
+const COUNTERS: [(&str, &str, &str, &[&str]); 8] = [
     ("muster_decisions_total", "Checks answered", "reason", &[]),
     ("muster_frames_total", "Firehose frames, by what became of them", "outcome", &FRAMES),
     (
@@ -42,31 +49,22 @@ const COUNTERS: [(&str, &str, &str, &[&str]); 7] = [
     ),
     ("muster_lookups_total", "Look-ups of an account", "outcome", &["complete", "failed"]),
     (
-        "muster_source_reconnects_total",
-        "Connections to a source that ended or failed",
-        "source",
-        &[],
+        "muster_uploads_total",
+        "Uploads that have ended",
+        "outcome",
+        &["completed", "aborted", "swept"],
     ),
-];
-
-const GAUGES: [(&str, &str); 9] = [
-    ("muster_source_live", "Whether a source is connected and caught up"),
-    ("muster_log_seq", "The last position of the log"),
-    ("muster_disk_bytes", "The size of the database"),
     (
-        "muster_disk_budget_used_bytes",
-        "What repos that the operator did not name have used of --disk-budget",
+        "muster_hold_requests_total",
+        "Requests to the hold's listener",
+        "outcome",
+        &["ok", "unauthenticated", "denied", "refused", "failed"],
     ),
-    ("muster_repos", "Repos followed"),
-    ("muster_repos_in_memory", "Repos whose rules are in memory"),
-    ("muster_repos_behind", "Repos with a commit that could not be applied yet"),
-    ("muster_repos_over_limit", "Repos past a limit"),
-    ("muster_accounts", "Accounts whose identity is in memory"),
 ];
 
 /// Call once, before any node is opened.
 pub fn install() -> Result<PrometheusHandle, BuildError> {
-    let handle = PrometheusBuilder::new().install_recorder()?;
+    let handle = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
     for (name, help, label, values) in COUNTERS {
         describe_counter!(name, help);
         values.iter().for_each(|value| counter!(name, label => *value).increment(0));
@@ -75,32 +73,115 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         ("muster_repos_refused_total", "Repos not followed, because too many are"),
         ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
         ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),
+        ("muster_uploaded_bytes_total", "The size of completed uploads"),
     ] {
         describe_counter!(name, help);
         counter!(name).increment(0);
     }
-    GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
+    for (name, help) in [
+        ("muster_check_duration_seconds", "Time to answer a check or a batch, look-ups included"),
+        ("muster_commit_delay_seconds", "Time from a commit's arrival until checks see its rules"),
+    ] {
+        describe_histogram!(name, help);
+        drop(histogram!(name));
+    }
+    describe_gauge!("muster_uploads_open", "Uploads begun and not ended");
+    gauge!("muster_uploads_open").set(0);
+    let upkeep = handle.clone();
+    std::thread::spawn(move || {
+        loop {
+            std::thread::sleep(COUNT_EVERY);
+            upkeep.run_upkeep();
+        }
+    });
     Ok(handle)
 }
 
-pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response, ApiError> {
-    let (Some(node), Some(metrics)) = (&api.node, &api.metrics) else {
-        return Err(ApiError::invalid("no server is running"));
+/// Figures read at each scrape. Outside the registry, a source that is gone leaves no series behind.
+fn readings(status: &Status) -> String {
+    let mut text = String::new();
+    let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        text += &format!("# HELP muster_{name} {help}\n# TYPE muster_{name} {kind}\n");
+        text.extend(
+            samples.iter().map(|(labels, value)| format!("muster_{name}{labels} {value}\n")),
+        );
     };
-    {
-        let view = node.store.view();
-        gauge!("muster_log_seq").set(view.seq as f64);
-        gauge!("muster_repos_in_memory")
-            .set(view.repos.values().filter(|repo| repo.rules.is_some()).count() as f64);
-        gauge!("muster_repos_behind")
-            .set(view.repos.values().filter(|repo| repo.sync.behind).count() as f64);
-        gauge!("muster_repos_over_limit")
-            .set(view.repos.values().filter(|repo| repo.sync.over.is_some()).count() as f64);
+    let by_source = |value: fn(&SourceStatus) -> f64| {
+        status
+            .sources
+            .iter()
+            .map(|it| (format!("{{source={:?}}}", it.url.as_str()), value(it)))
+            .collect()
+    };
+    family(
+        "source_live",
+        "Whether a source is connected and caught up",
+        by_source(|it| u8::from(it.live).into()),
+    );
+    family(
+        "source_lag_seconds",
+        "How far behind a source's events muster is",
+        by_source(|it| it.lag_ms as f64 / 1e3),
+    );
+    family(
+        "source_reconnects_total",
+        "Connections to a source that ended or failed",
+        by_source(|it| it.reconnects as f64),
+    );
+    family(
+        "build_info",
+        "The version, as a label",
+        vec![(format!("{{version={:?}}}", status.version), 1.0)],
+    );
+    let (Status { repos, bytes, .. }, count) = (status, |count: usize| Some(count as f64));
+    for (name, help, value) in [
+        (
+            "ready",
+            "Whether every source has caught up and been searched",
+            count(status.ready.into()),
+        ),
+        ("repos", "Repos followed", count(repos.followed)),
+        ("repos_in_memory", "Repos whose rules are in memory", count(repos.in_memory)),
+        (
+            "repos_backfilling",
+            "Repos that wait for a whole read, or are in one",
+            count(repos.backfilling),
+        ),
+        ("repos_behind", "Repos with a commit that could not be applied yet", count(repos.behind)),
+        ("repos_stale", "Repos not confirmed lately, whose holds deny", count(repos.stale)),
+        ("repos_over_limit", "Repos past a limit, whose holds deny", count(repos.over_limit)),
+        ("accounts", "Accounts whose identity is in memory", count(status.accounts)),
+        ("log_seq", "The last position of the log", Some(status.seq as f64)),
+        (
+            "log_bytes",
+            "The size of the log and its evidence, outside the journal",
+            Some(bytes.log as f64),
+        ),
+        ("disk_bytes", "The size of the database", Some(bytes.database as f64)),
+        ("disk_free_bytes", "Free space where the data folder is", Some(bytes.free as f64)),
+        (
+            "disk_budget_used_ratio",
+            "The share of --disk-budget that has been used",
+            Some(status.budget_used),
+        ),
+        (
+            "process_start_time_seconds",
+            "When it began to serve, since 1970",
+            Some(status.started_at.micros() as f64 / 1e6),
+        ),
+        ("process_cpu_seconds_total", "Processor time used", process::cpu_seconds()),
+        ("process_resident_memory_bytes", "Memory in use", process::resident_bytes()),
+        ("process_open_fds", "Open files and sockets", process::open_files()),
+        ("process_max_fds", "The limit on open files and sockets", process::max_files()),
+    ] {
+        family(name, help, Vec::from_iter(value.map(|value| (String::new(), value))));
     }
-    gauge!("muster_disk_bytes").set(node.store.disk_bytes().map_err(QueryError::from)? as f64);
-    gauge!("muster_disk_budget_used_bytes").set(node.ingest.budget_spent() as f64);
-    gauge!("muster_repos").set(node.ingest.followed() as f64);
-    gauge!("muster_accounts").set(node.directory.len() as f64);
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics.render())
-        .into_response())
+    text
+}
+
+pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response, ApiError> {
+    let text = readings(&api.status().await?)
+        + &api.metrics.as_ref().map(PrometheusHandle::render).unwrap_or_default();
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }

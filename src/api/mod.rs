@@ -3,12 +3,16 @@
 mod actor;
 mod auth;
 mod authzen;
+mod console;
 mod error;
 pub mod hold;
 mod keys;
 mod listener;
 pub mod metrics;
+mod origin;
 mod params;
+mod process;
+mod status;
 mod streams;
 mod xrpc;
 
@@ -22,14 +26,14 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodRouter, get, post},
 };
-pub use listener::serve;
+pub use listener::{Audience, serve};
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::{auth::Authorized, error::ApiError};
-use crate::{node::Node, query::Query};
+use crate::{hold::Settings, node::Node, proto::Timestamp, query::Query};
 
 pub struct Api {
     query: Arc<Query>,
@@ -37,6 +41,9 @@ pub struct Api {
     node: Option<Arc<Node>>,
     metrics: Option<PrometheusHandle>,
     token: Option<Token>,
+    /// The hold that is served beside this API.
+    pub hold: Option<Settings>,
+    started: Timestamp,
     /// Places for the queries that read the disk, so that they cannot crowd out checks.
     readers: Semaphore,
     exports: Arc<Semaphore>,
@@ -47,7 +54,7 @@ pub struct Api {
 
 type Shared = State<Arc<Api>>;
 
-fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 23] {
+fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 26] {
     [
         ("/xrpc/io.atcr.acl.check", get(xrpc::check)),
         ("/xrpc/io.atcr.acl.checkMany", post(xrpc::check_many)),
@@ -56,11 +63,14 @@ fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 23] {
         ("/xrpc/io.atcr.acl.listMembers", get(xrpc::list_members)),
         ("/xrpc/io.atcr.acl.listHolds", get(xrpc::list_holds)),
         ("/xrpc/io.atcr.acl.listProblems", get(xrpc::list_problems)),
+        ("/xrpc/io.atcr.acl.listDecisions", get(xrpc::list_decisions)),
         ("/xrpc/io.atcr.acl.simulate", post(xrpc::simulate)),
         ("/xrpc/io.atcr.acl.history", get(xrpc::history)),
         ("/xrpc/io.atcr.acl.diff", get(xrpc::diff)),
         ("/xrpc/io.atcr.acl.resolveHandle", get(xrpc::resolve_handle)),
         ("/xrpc/io.atcr.acl.getHead", get(xrpc::get_head)),
+        ("/xrpc/io.atcr.acl.getStatus", get(status::get)),
+        ("/xrpc/io.atcr.acl.getBackup", get(streams::backup)),
         ("/xrpc/io.atcr.acl.watch", get(streams::watch)),
         ("/xrpc/io.atcr.acl.exportAudit", get(streams::export)),
         ("/xrpc/io.atcr.acl.createKey", post(keys::create)),
@@ -78,6 +88,8 @@ fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 23] {
 impl Api {
     pub fn stopped(query: Arc<Query>) -> Self {
         Self {
+            hold: None,
+            started: query.clock.now(),
             query,
             node: None,
             metrics: None,
@@ -98,10 +110,14 @@ impl Api {
         }
     }
 
+    pub fn audience(&self) -> Audience {
+        if self.token.is_some() { Audience::Anyone } else { Audience::ThisMachine }
+    }
+
     pub fn router(self) -> Router {
         let router = routes()
             .into_iter()
-            .fold(Router::new(), |router, (path, handler)| router.route(path, handler));
+            .fold(console::routes(), |router, (path, handler)| router.route(path, handler));
         with_fallbacks(router).with_state(Arc::new(self))
     }
 }

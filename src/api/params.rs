@@ -4,11 +4,16 @@
 use std::{borrow::Cow, fmt::Display, time::Duration};
 
 use axum::body::{Body, Bytes};
+use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
 use super::error::ApiError;
-use crate::{acl::Question, proto::Did, query::Paging};
+use crate::{
+    acl::Question,
+    proto::{Did, tidy},
+    query::{Filter, Paging},
+};
 
 const MAX_QUERY_BYTES: usize = 16 << 10;
 
@@ -45,7 +50,7 @@ impl<'a> Params<'a> {
         Ok(params)
     }
 
-    /// An empty `subject` or `cursor` is absent. Any other empty value is more likely a slip.
+    /// An empty `subject`, `cursor` or `q` is absent. Any other empty value is more likely a slip.
     pub fn optional<T, E: Display>(
         &self,
         name: &str,
@@ -53,7 +58,7 @@ impl<'a> Params<'a> {
     ) -> Result<Option<T>, ApiError> {
         let value = self.0.iter().find(|(other, _)| other == name).map(|(_, value)| value.trim());
         let parsed = value
-            .filter(|value| !(value.is_empty() && ["subject", "cursor"].contains(&name)))
+            .filter(|value| !(value.is_empty() && ["subject", "cursor", "q"].contains(&name)))
             .map(parse)
             .transpose();
         parsed.map_err(|error| ApiError::invalid(format!("`{name}`: {error}")))
@@ -85,6 +90,15 @@ impl<'a> Params<'a> {
         self.optional("subject", Did::from_typed)
     }
 
+    pub fn filter(&self) -> Result<Filter, ApiError> {
+        Ok(Filter { hold: self.optional("hold", str::parse)?, subject: self.subject()? })
+    }
+
+    /// `q`, in lower case.
+    pub fn search(&self) -> Result<Option<String>, ApiError> {
+        self.optional("q", |text| tidy(text).to_lowercase().parse())
+    }
+
     pub fn question(&self) -> Result<Question, ApiError> {
         let action = self.optional("action", str::parse)?.unwrap_or_default();
         Ok(Question { hold: self.required("hold", str::parse)?, subject: self.subject()?, action })
@@ -98,6 +112,13 @@ impl<'a> Params<'a> {
         self.optional(name, parse)?
             .ok_or_else(|| ApiError::invalid(format!("`{name}` is required")))
     }
+}
+
+pub fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
+    let names = T::value_variants()
+        .iter()
+        .filter_map(|variant| Some(variant.to_possible_value()?.get_name().to_owned()));
+    T::from_str(text, true).map_err(|_| format!("give {}", names.collect::<Vec<_>>().join(" or ")))
 }
 
 const MAX_BODY_BYTES: usize = 4 << 20;

@@ -1,4 +1,4 @@
-//! The methods that stream: `watch` and `exportAudit`.
+//! The methods that stream: `watch`, `exportAudit` and `getBackup`.
 
 use std::{
     io::{self, BufWriter},
@@ -9,24 +9,28 @@ use std::{
 use axum::{
     body::Body,
     extract::{RawQuery, State},
-    http::{HeaderMap, header},
+    http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use clap::ValueEnum;
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::json;
 use tokio::{
-    sync::mpsc,
+    sync::{OwnedSemaphorePermit, mpsc},
     time::{Instant, sleep, timeout},
 };
 
-use super::{Api, Shared, auth::Authorized, error::ApiError, params::Params};
+use super::{
+    Api, Shared,
+    auth::Authorized,
+    error::ApiError,
+    params::{Params, choice},
+};
 use crate::{
     audit::{Export, Format, Request},
     proto::text::printable_json,
-    query::{Feed, Filter, Mark, QueryError},
+    query::{Feed, Mark, QueryError},
     tasks::blocking,
 };
 
@@ -36,10 +40,6 @@ const EXPORT_STALL: Duration = Duration::from_secs(5 * 60);
 const TICK: Duration = Duration::from_secs(15);
 /// Lets a burst of writes be read in one go.
 const BREATH: Duration = Duration::from_millis(2);
-
-fn filter(params: &Params) -> Result<Filter, ApiError> {
-    Ok(Filter { hold: params.optional("hold", str::parse)?, subject: params.subject()? })
-}
 
 /// The chunks that `produce` sends, and then the one that it ends with.
 fn body<F>(produce: impl FnOnce(mpsc::Sender<Bytes>) -> F) -> Body
@@ -71,7 +71,7 @@ pub async fn watch(
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
     let feed = api
         .query
-        .feed(filter(&params)?, resumed.or(params.optional("cursor", str::parse)?))
+        .feed(params.filter()?, resumed.or(params.optional("cursor", str::parse)?))
         .await?;
     let place = api.watchers.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
     let events = body(async move |out| {
@@ -151,13 +151,6 @@ impl io::Write for Pipe {
     }
 }
 
-fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
-    let names = T::value_variants()
-        .iter()
-        .filter_map(|variant| Some(variant.to_possible_value()?.get_name().to_owned()));
-    T::from_str(text, true).map_err(|_| format!("give {}", names.collect::<Vec<_>>().join(" or ")))
-}
-
 pub async fn export(
     _: Authorized,
     State(api): Shared,
@@ -168,7 +161,7 @@ pub async fn export(
     let request = Request {
         trail: params.optional("trail", choice)?.unwrap_or_default(),
         format: params.optional("format", choice)?.unwrap_or_default(),
-        filter: filter(&params)?,
+        filter: params.filter()?,
         since: params.optional("since", str::parse)?,
         until: params.optional("until", str::parse)?,
     };
@@ -176,13 +169,45 @@ pub async fn export(
         if request.format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
     let place = api.exports.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
     let export = Export::new(api.query.clone(), request).await?;
-    let lines = body(async move |out| {
+    Ok(download(kind, place, move |out| export.write(out)))
+}
+
+/// A backup holds the hold's signing key, which other users of this machine cannot read from its file.
+/// So where no token keeps them out, the caller must show that it can.
+pub async fn backup(
+    _: Authorized,
+    State(api): Shared,
+    RawQuery(query): RawQuery,
+) -> Result<Response, ApiError> {
+    let proof: Option<String> =
+        Params::parse(query.as_deref(), &["proof"])?.optional("proof", str::parse)?;
+    let place = api.exports.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
+    let (store, trail) =
+        (api.query.store.clone(), api.query.running.as_ref().map(|it| it.trail.clone()));
+    let (is_open, now) = (api.token.is_none() && api.node.is_some(), api.query.clock.now());
+    let taken = blocking(move || {
+        trail.map_or(Ok(()), |trail| trail.flush())?;
+        store.backup(now)
+    });
+    let backup = taken.await.map_err(QueryError::from)?;
+    if is_open && backup.key_proof().is_some_and(|expected| Some(expected) != proof) {
+        let message = "a backup holds the hold's signing key; run `muster backup` as a user who can read hold.key, or give the server an --api-token";
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
+    }
+    Ok(download("application/octet-stream", place, move |out| backup.write(out)))
+}
+
+/// Streams what `write` writes. An error breaks the response off, so that no client takes it for whole.
+fn download<E: std::error::Error + Send + Sync + 'static>(
+    kind: &'static str,
+    place: OwnedSemaphorePermit,
+    write: impl FnOnce(BufWriter<Pipe>) -> Result<(), E> + Send + 'static,
+) -> Response {
+    let bytes = body(async move |out| {
         let (_place, pipe) = (place, Pipe(out, tokio::runtime::Handle::current()));
-        // An error breaks the response off, so that no client takes it for whole.
-        let written =
-            blocking(move || export.write(BufWriter::with_capacity(64 << 10, pipe))).await;
-        written
-            .inspect_err(|error| tracing::warn!("an export ended early: {error}"))
+        blocking(move || write(BufWriter::with_capacity(64 << 10, pipe)))
+            .await
+            .inspect_err(|error| tracing::warn!("a download ended early: {error}"))
             .map(|()| Bytes::new())
             .map_err(io::Error::other)
     });
@@ -191,5 +216,5 @@ pub async fn export(
         (header::CACHE_CONTROL, "no-store"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
-    Ok((headers, lines).into_response())
+    (headers, bytes).into_response()
 }

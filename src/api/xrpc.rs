@@ -17,13 +17,13 @@ use super::{
     Api, Shared,
     auth::Authorized,
     error::ApiError,
-    params::{Params, json_body},
+    params::{Params, choice, json_body},
 };
 use crate::{
     acl::{Action, BARRED, CAPTAIN, CREW, HoldId, HoldName, Question, is_hold_path},
     audit::HeadInfo,
     proto::{AtUri, Authority, Did, RepoPath, Tid, data, tidy},
-    query::{At, Edit, MAX_CHECKS, ProblemsOf, QueryError},
+    query::{At, Edit, MAX_CHECKS, ProblemsOf, QueryError, Search, Sieve},
 };
 
 const PLACE_WITHIN: Duration = Duration::from_secs(10);
@@ -143,8 +143,10 @@ pub async fn explain(_: Authorized, State(api): Shared, RawQuery(query): RawQuer
 }
 
 pub async fn list_rules(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["hold", "at", "cursor", "limit"])?;
-    api.read(api.query.list_rules(params.required("hold", str::parse)?, &params.paging()?)).await
+    let params = Params::parse(query.as_deref(), &["hold", "only", "q", "at", "cursor", "limit"])?;
+    let search = Search { only: params.optional("only", choice)?, text: params.search()? };
+    api.read(api.query.list_rules(params.required("hold", str::parse)?, search, &params.paging()?))
+        .await
 }
 
 pub async fn list_members(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
@@ -155,7 +157,8 @@ pub async fn list_members(_: Authorized, State(api): Shared, RawQuery(query): Ra
 }
 
 pub async fn list_holds(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["subject", "action", "at", "cursor", "limit"])?;
+    let params =
+        Params::parse(query.as_deref(), &["subject", "action", "q", "at", "cursor", "limit"])?;
     let action = params.optional("action", str::parse)?;
     // Here no subject means every hold, which an empty one must not be taken for.
     let subject = if action.is_some() || params.has("subject") {
@@ -163,7 +166,15 @@ pub async fn list_holds(_: Authorized, State(api): Shared, RawQuery(query): RawQ
     } else {
         None
     };
-    api.read(api.query.list_holds(subject, action, &params.paging()?)).await
+    api.read(api.query.list_holds(subject, action, params.search()?, &params.paging()?)).await
+}
+
+pub async fn list_decisions(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
+    let params =
+        Params::parse(query.as_deref(), &["hold", "subject", "allowed", "at", "cursor", "limit"])?;
+    let sieve =
+        Sieve { filter: params.filter()?, allowed: params.optional("allowed", str::parse)? };
+    api.read(api.query.list_decisions(sieve, &params.paging()?)).await
 }
 
 pub async fn list_problems(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
@@ -286,6 +297,9 @@ pub async fn resolve_handle(_: Authorized, State(api): Shared, RawQuery(query): 
 
 pub async fn get_head(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
     let at = Params::parse(query.as_deref(), &["at"])?.optional("at", str::parse)?;
-    let past = api.query.moment(at).await?.past;
-    reply(HeadInfo::from(past.log().head_at(past.seq).map_err(QueryError::from)?))
+    let moment = api.query.moment(at).await?;
+    let head = moment.past.log().head_at(moment.past.seq).map_err(QueryError::from)?;
+    let mut body = json!(HeadInfo::from(head));
+    body["time"] = json!(moment.time);
+    reply(body)
 }

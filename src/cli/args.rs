@@ -5,8 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
+use super::CliError;
 use crate::{
     acl::fact::{Service, Settings},
+    api::Token,
     identity::{
         Resolver,
         http::{Http, WireOptions},
@@ -14,6 +16,7 @@ use crate::{
     },
     ingest, node,
     proto::{Did, ServiceUrl},
+    secrets::secret,
 };
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7410";
@@ -28,8 +31,24 @@ pub struct Cli {
     /// How much to log: off, error, warn, info or debug
     #[arg(long, global = true, value_name = "LEVEL", display_order = 100)]
     pub log: Option<LevelFilter>,
+    /// How to write the log
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true,
+        display_order = 100
+    )]
+    pub log_format: LogFormat,
     #[command(subcommand)]
     pub command: Command,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Subcommand)]
@@ -57,6 +76,14 @@ pub enum Command {
     /// Export the audit trails, and verify exports
     #[command(subcommand)]
     Audit(super::audit::Audit),
+    /// Show a running server at a glance; exits 0 if it is ready, 1 if not
+    Status(super::status::Status),
+    /// Try what `serve` would need with these settings, and say how to fix what fails
+    Doctor(Box<Serve>),
+    /// Save a server's log, trails, keys and own repo to a file, while it runs
+    Backup(super::backup::Backup),
+    /// Make a data folder from a backup, verifying all of it
+    Restore(super::backup::Restore),
     /// Check a stopped server's log, its evidence, and its view against the log
     Verify(Folder),
     /// Fold a stopped server's log into a new view; safe to interrupt
@@ -86,7 +113,7 @@ pub struct Serve {
     /// The data folder
     #[arg(long, value_name = "DIR", default_value = "muster-data")]
     pub data: PathBuf,
-    /// Where to serve queries and metrics; off loopback this needs --api-token
+    /// Where to serve queries, the console and metrics; off loopback this needs --api-token
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = address)]
     pub listen: SocketAddr,
     #[command(flatten)]
@@ -152,7 +179,27 @@ pub struct Demo {
 pub struct ApiToken {
     /// The bearer token that the API requires
     #[arg(long, value_name = "TOKEN", hide_default_value = true)]
-    pub api_token: Option<String>,
+    api_token: Option<String>,
+    /// A file that holds the token
+    #[arg(long, value_name = "FILE")]
+    api_token_file: Option<PathBuf>,
+}
+
+impl ApiToken {
+    pub fn read(&self) -> super::Result<Option<String>> {
+        Ok(secret(self.api_token.as_deref(), self.api_token_file.as_deref())?)
+    }
+
+    /// Off loopback there must be one.
+    pub fn for_listener(&self, address: Option<SocketAddr>) -> super::Result<Option<Token>> {
+        let token = self.read()?.as_deref().map(str::parse).transpose();
+        match (token.map_err(|problem: &str| CliError::Usage(problem.into()))?, address) {
+            (None, Some(address)) if !address.ip().is_loopback() => Err(CliError::Usage(format!(
+                "{address} is not a loopback address; set --api-token to listen there"
+            ))),
+            (token, _) => Ok(token),
+        }
+    }
 }
 
 #[derive(Args)]

@@ -68,6 +68,9 @@ pub struct Transfer {
     /// An API key or a service token
     #[arg(long, value_name = "TOKEN", hide_default_value = true)]
     pub hold_token: Option<String>,
+    /// A file that holds it
+    #[arg(long, value_name = "FILE")]
+    pub hold_token_file: Option<PathBuf>,
     /// The size of each part; S3 needs 5MiB or more
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
     pub part_size: u64,
@@ -164,7 +167,11 @@ impl Mover {
     }
 
     pub fn using(http: Http, transfer: Transfer) -> Result<Self> {
-        let authorization = authorization(transfer.hold_token.as_deref())
+        let token = crate::secrets::secret(
+            transfer.hold_token.as_deref(),
+            transfer.hold_token_file.as_deref(),
+        )?;
+        let authorization = authorization(token.as_deref())
             .map_err(|_| CliError::Usage("--hold-token is not a token".into()))?;
         Ok(Self { http, transfer, authorization })
     }

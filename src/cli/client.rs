@@ -61,6 +61,11 @@ impl Target {
         self.server.is_some()
     }
 
+    /// Never the folder: holding its lock for a moment could keep a server from starting.
+    pub fn running(self) -> Result<Client> {
+        Self { data: None, ..self }.open()
+    }
+
     pub fn open(self) -> Result<Client> {
         if let (None, Some(data)) = (&self.server, &self.data) {
             match Node::stopped(data) {
@@ -85,7 +90,7 @@ impl Target {
         let url = url.map_err(|error| CliError::Usage(error.to_string()))?;
         let http =
             Http::live(WireOptions { trusted: vec![url.clone()], ..WireOptions::default() }, None);
-        let token = self.token.api_token.map(|token| token.trim().into());
+        let token = self.token.read()?;
         Ok(Client::Remote { http: http.map_err(crate::node::NodeError::from)?, url, token })
     }
 }

@@ -159,10 +159,11 @@ fn decode(bytes: &[u8]) -> Option<String> {
 /// An error is the offset of the problem, and the problem.
 fn settings(text: &str) -> Result<Vec<Setting>, (usize, String)> {
     let table = DeTable::parse(text).map_err(|error| {
-        (
-            error.span().map_or(0, |span| span.start),
-            format!("not TOML: {}", error.message().escape_debug()),
-        )
+        let at = error.span().map_or(0, |span| span.start);
+        // Only the key is shown, since the value may be a secret.
+        let line = text.get(..at).and_then(|before| before.rsplit('\n').next()).unwrap_or_default();
+        let key = line.split_once('=').map(|(key, _)| format!("{:?}: ", key.trim()));
+        (at, format!("{}not TOML: {}", key.unwrap_or_default(), error.message().escape_debug()))
     })?;
     let command = command(&[], &[]);
     let flags = flags(&command);
@@ -209,8 +210,8 @@ fn values(flag: &Arg, value: &DeValue) -> Result<Vec<String>, String> {
             _ => return Err("write one value, in quotes".to_owned()),
         };
         // The flag's own parser judges it, here where the line is still known.
-        let alone =
-            Command::new("").arg(Arg::new("value").value_parser(flag.get_value_parser().clone()));
+        let alone = Command::new("")
+            .arg(Arg::new("value").ignore_case(true).value_parser(flag.get_value_parser().clone()));
         alone.try_get_matches_from(["", "--", &text]).map_err(|error| match error.source() {
             Some(cause) => cause.to_string(),
             None => format!("{text:?} is not a value that it takes"),
@@ -252,10 +253,13 @@ mod tests {
             ("listen = ['127.0.0.1:1']", "write one value"),
             ("allow-private-network = 'maybe'", "write true or false"),
             ("max-rules = 1\nmax_rules = 2", "set twice"),
-            ("data = ", "not TOML"),
+            ("log = 'info'\napi-token = hunter2", r#""api-token": not TOML"#),
         ] {
             let (_, problem) = settings(text).unwrap_err();
-            assert!(problem.contains(expected), "{text}: {problem}");
+            assert!(
+                problem.contains(expected) && !problem.contains("hunter2"),
+                "{text}: {problem}"
+            );
         }
     }
 

@@ -94,11 +94,15 @@ pub async fn demo(args: Demo) -> Result {
         return Ok(node.close().await?);
     };
     let token =
-        if args.token.api_token.is_some() { " -H \"Authorization: Bearer $TOKEN\"" } else { "" };
+        if args.token.read()?.is_some() { " -H \"Authorization: Bearer $TOKEN\"" } else { "" };
     say(format!("\nNow listening on http://{address} until Ctrl-C. Try:\n"))?;
     say(format!(
         "  curl{token} 'http://{address}/xrpc/io.atcr.acl.check?hold={hold}&subject={subject}'"
     ))?;
+    let page = url::form_urlencoded::Serializer::new(String::new())
+        .append_pair("hold", &hold.to_string())
+        .finish();
+    say(format!("\nThe console is at http://{address}/#/hold?{page}"))?;
     front.run(node, std::future::pending()).await
 }
 
@@ -125,6 +129,7 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
             let transfer = Transfer {
                 hold_url: url.clone(),
                 hold_token: Some(key),
+                hold_token_file: None,
                 part_size: 8,
                 parallel: 2,
             };
@@ -141,5 +146,9 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
         }
         Ok(())
     };
-    tokio::join!(api::serve(listener, api::hold::router(hold, None), &done), push).1
+    tokio::join!(
+        api::serve(listener, api::hold::router(hold, None), api::Audience::Anyone, &done),
+        push
+    )
+    .1
 }

@@ -161,6 +161,10 @@ impl Hosting {
         })
     }
 
+    pub fn owner(&self) -> Option<&Did> {
+        self.hold_owner.as_ref()
+    }
+
     pub fn names_acl(&self) -> bool {
         self.hold_acl.is_some()
     }

@@ -20,6 +20,7 @@ use crate::{
     api,
     identity::http::Http,
     manage::{Account, Agent, Authorization, ManageError, SessionFile},
+    secrets::secret,
 };
 
 const PATIENCE: Duration = Duration::from_secs(10 * 60);
@@ -42,6 +43,9 @@ pub struct Credentials {
     /// Sign in with this app password, or with - one read from standard input
     #[arg(long, value_name = "PASSWORD", hide_default_value = true)]
     app_password: Option<String>,
+    /// A file that holds the app password
+    #[arg(long, value_name = "FILE")]
+    app_password_file: Option<PathBuf>,
     #[command(flatten)]
     pub stored: Stored,
 }
@@ -53,11 +57,14 @@ impl Credentials {
         http: &Arc<Http>,
         account: &Account,
     ) -> std::result::Result<Option<Agent>, ManageError> {
-        let password = match self.app_password.as_deref() {
-            None => return Ok(None),
-            Some("-") => io::stdin().lines().next().transpose()?.unwrap_or_default(),
-            Some(password) => password.into(),
-        };
+        let password =
+            match secret(self.app_password.as_deref(), self.app_password_file.as_deref())?
+                .as_deref()
+            {
+                None => return Ok(None),
+                Some("-") => io::stdin().lines().next().transpose()?.unwrap_or_default(),
+                Some(password) => password.into(),
+            };
         Agent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
             .await
             .map(Some)
@@ -149,7 +156,12 @@ async fn in_browser(http: &Arc<Http>, account: Account) -> Result<Agent> {
         tokio::time::timeout(PATIENCE, answers.recv()).await.ok().flatten()
     };
     let ((), answer) = tokio::join!(
-        api::serve(listener, Router::new().route("/callback", get(callback)), &done),
+        api::serve(
+            listener,
+            Router::new().route("/callback", get(callback)),
+            api::Audience::Anyone,
+            &done
+        ),
         wait
     );
     let answer = answer.ok_or_else(|| {

@@ -2,7 +2,7 @@
 
 use std::{path::Path, process::ExitCode};
 
-use indicatif::{ProgressBar, ProgressFinish};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{CliError, Result, say};
 use crate::{
@@ -15,8 +15,10 @@ use crate::{
 };
 
 /// It draws only on a terminal.
-fn progress() -> impl FnMut(u64, u64) {
-    let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
+pub fn progress(label: &'static str) -> impl FnMut(u64, u64) {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%, {eta} to go");
+    let bar = ProgressBar::no_length().with_message(label).with_finish(ProgressFinish::AndClear);
+    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     move |done, total| {
         bar.set_length(total);
         bar.set_position(done);
@@ -38,7 +40,7 @@ fn failed(error: RefoldError) -> CliError {
 }
 
 pub fn verify(data: &Path) -> Result<ExitCode> {
-    match refold::verify(data, progress()) {
+    match refold::verify(data, progress("Verifying")) {
         Ok(head) => say(format!(
             "Verified: the chain, every signature and proof, and the view.\n{}",
             summary(head)
@@ -54,6 +56,6 @@ pub fn verify(data: &Path) -> Result<ExitCode> {
 pub fn rebuild(data: &Path) -> Result {
     say(format!(
         "Rebuilt the view.\n{}",
-        summary(refold::rebuild(data, progress()).map_err(failed)?)
+        summary(refold::rebuild(data, progress("Rebuilding")).map_err(failed)?)
     ))
 }

@@ -3,11 +3,13 @@
 mod args;
 mod ask;
 mod audit;
+mod backup;
 mod blob;
 mod client;
 mod config;
 mod crew;
 mod demo;
+mod doctor;
 mod hosting;
 mod key;
 mod launch;
@@ -16,6 +18,7 @@ mod maintain;
 mod render;
 mod replay;
 mod serve;
+mod status;
 mod typed;
 
 use std::{
@@ -29,7 +32,7 @@ use std::{
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use self::args::{Cli, Command};
+use self::args::{Cli, Command, LogFormat};
 use crate::{
     hold::HoldError,
     identity::http::HttpError,
@@ -37,11 +40,11 @@ use crate::{
     manage::ManageError,
     node::NodeError,
     proto::{
-        ServiceUrl,
+        Clock, ServiceUrl,
         text::{decoded, printable},
     },
     query::QueryError,
-    store::{StoreError, refold::RefoldError},
+    store::{StoreError, backup::BackupError, refold::RefoldError},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +70,8 @@ enum CliError {
     #[error("cannot ask {0}: {1}; start `muster serve`, or give --server URL or --data DIR")]
     Server(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
+    Backup(#[from] BackupError),
+    #[error(transparent)]
     Refold(#[from] RefoldError),
     #[error(transparent)]
     Node(#[from] NodeError),
@@ -90,9 +95,14 @@ type Result<T = ()> = std::result::Result<T, CliError>;
 
 /// Runs the `muster` binary. Any error exits with 2.
 pub fn main() -> ExitCode {
-    config::parse().map_err(CliError::from).and_then(run).unwrap_or_else(|error| {
-        // With nowhere to write, the exit code must do.
-        let _ = writeln!(io::stderr(), "muster: {}", printable(error));
+    let cli = config::parse();
+    let as_json = cli.as_ref().is_ok_and(|cli| cli.log_format == LogFormat::Json);
+    cli.map_err(CliError::from).and_then(run).unwrap_or_else(|error| {
+        let message = printable(error);
+        match as_json {
+            true => note(serde_json::json!({ "timestamp": Clock::System.now(), "level": "ERROR", "message": message })),
+            false => note(format!("muster: {message}")),
+        }
         ExitCode::from(2)
     })
 }
@@ -103,7 +113,11 @@ fn run(cli: Cli) -> Result<ExitCode> {
     // Other crates' failures reach us as errors, and are reported once, in our words.
     let others = if level > LevelFilter::INFO { LevelFilter::WARN } else { LevelFilter::OFF };
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-    let lines = lines.with_ansi(io::stderr().is_terminal()).log_internal_errors(false);
+    let lines = lines.log_internal_errors(false);
+    let lines = match cli.log_format {
+        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     tracing_subscriber::registry()
         .with(lines)
         .with(Targets::new().with_target("muster", level).with_default(others))
@@ -127,6 +141,10 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Bar(bar) => bar.run().await.map(done),
             Command::Key(key) => key.run().await.map(done),
             Command::Audit(audit) => audit.run().await,
+            Command::Status(status) => status.run().await,
+            Command::Doctor(args) => doctor::doctor(&args).await,
+            Command::Backup(backup) => backup.run().await.map(done),
+            Command::Restore(restore) => restore.run().map(done),
             Command::Verify(folder) => maintain::verify(&folder.data),
             Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),
             Command::Completions { shell } => {

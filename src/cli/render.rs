@@ -418,3 +418,66 @@ pub fn standing_of(name: &str, answers: &Value) -> String {
         ", by ",
     )
 }
+
+pub fn status(status: &Value) -> String {
+    let (repos, hold) = (&status["repos"], &status["hold"]);
+    let size = |name: &str| bytesize::ByteSize(status["bytes"][name].as_u64().unwrap_or(0));
+    let states = [
+        ("followed", "followed"),
+        ("backfilling", "being read"),
+        ("stale", "stale"),
+        ("overLimit", "over a limit"),
+    ];
+    let counted = |(field, state): (&str, &str)| {
+        note(repos[field] != 0 || field == "followed", format!("{} {state}", text(&repos[field])))
+    };
+    let source = |it: &Value| {
+        let state = match (it["live"] == true, it["discovered"] == true) {
+            (true, true) => "live",
+            (true, false) => "live, still searching",
+            (false, _) => "not live",
+        };
+        let lag = format!("{:.1} s", it["lagMs"].as_f64().unwrap_or(0.0) / 1e3);
+        [
+            text(&it["url"]),
+            text(&it["kind"]),
+            state.into(),
+            lag,
+            text(&it["reconnects"]),
+            text(&it["error"]),
+        ]
+    };
+    let state = if status["ready"] == true { "ready" } else { "not ready" };
+    let facts = fields([
+        (
+            "muster",
+            format!("{}, {state}, since {}", text(&status["version"]), text(&status["startedAt"])),
+        ),
+        (
+            "hold",
+            note(
+                hold.is_object(),
+                format!(
+                    "{} at {}, deciding by {}",
+                    text(&hold["did"]),
+                    text(&hold["url"]),
+                    text(&hold["acl"])
+                ),
+            ),
+        ),
+        ("repos", join(states.map(counted), ", ")),
+        ("in use", format!("{} accounts", text(&status["accounts"]))),
+        ("log", format!("{} entries", text(&status["seq"]))),
+        (
+            "data",
+            format!("{}: {}, with {} free", text(&status["data"]), size("database"), size("free")),
+        ),
+    ]);
+    sections([
+        facts,
+        table(
+            ["SOURCE", "KIND", "STATE", "LAG", "RECONNECTS", "LAST ERROR"],
+            items(&status["sources"]).map(source),
+        ),
+    ])
+}

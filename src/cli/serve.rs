@@ -17,7 +17,8 @@ use super::{
     say,
 };
 use crate::{
-    api::{self, Api, Token},
+    api::{self, Api, Audience, Token},
+    hold::Settings,
     node::Node,
 };
 
@@ -25,7 +26,7 @@ use crate::{
 pub struct Front {
     listener: Option<TcpListener>,
     /// The public side, if this is a hold.
-    hold: Option<(TcpListener, Router)>,
+    hold: Option<(TcpListener, Router, Settings)>,
     token: Option<Token>,
     metrics: PrometheusHandle,
     signals: [tokio::signal::unix::Signal; 2],
@@ -33,17 +34,9 @@ pub struct Front {
 
 impl Front {
     pub async fn bind(address: Option<SocketAddr>, token: &ApiToken) -> Result<Self> {
-        let token = token.api_token.as_deref().map(str::parse).transpose();
-        let token = token.map_err(|problem: &str| CliError::Usage(problem.into()))?;
-        let listener = match address {
-            Some(address) if !address.ip().is_loopback() && token.is_none() => {
-                return Err(CliError::Usage(format!(
-                    "{address} is not a loopback address; set --api-token to listen there"
-                )));
-            }
-            Some(address) => Some(bind(address, "--listen").await?),
-            None => None,
-        };
+        let token = token.for_listener(address)?;
+        let listener =
+            OptionFuture::from(address.map(|at| bind(at, "--listen"))).await.transpose()?;
         let signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         Ok(Self { listener, hold: None, token, metrics: api::metrics::install()?, signals })
     }
@@ -66,8 +59,9 @@ impl Front {
         if let Some(address) = self.address() {
             tracing::info!("listening on http://{address}");
         }
-        let api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
-        let listener = self.listener.take();
+        let mut api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
+        api.hold = self.hold.as_ref().map(|(.., settings)| settings.clone());
+        let (listener, audience) = (self.listener.take(), api.audience());
         let (hold, draining) = (self.hold.take(), api.draining.clone());
         let stop = async {
             tokio::select! {
@@ -77,8 +71,10 @@ impl Front {
             }
             draining.cancel();
         };
-        let queries = listener.map(|listener| api::serve(listener, api.router(), &draining));
-        let public = hold.map(|(listener, routes)| api::serve(listener, routes, &draining));
+        let queries =
+            listener.map(|listener| api::serve(listener, api.router(), audience, &draining));
+        let public = hold
+            .map(|(listener, routes, _)| api::serve(listener, routes, Audience::Anyone, &draining));
         tokio::join!(stop, OptionFuture::from(queries), OptionFuture::from(public));
         Ok(node.close().await?)
     }
@@ -111,7 +107,12 @@ pub async fn serve(args: Serve) -> Result {
         () = front.signalled() => return Ok(node.close().await?),
     };
     match opened {
-        Ok(routes) => front.hold = public.zip(routes),
+        Ok(routes) => {
+            front.hold = public
+                .zip(routes)
+                .zip(settings)
+                .map(|((public, routes), settings)| (public, routes, settings))
+        }
         Err(error) => return node.close().await.map_err(CliError::from).and(Err(error)),
     }
     front.run(node, std::future::pending()).await

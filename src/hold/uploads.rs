@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::Stream;
+use metrics::{counter, gauge};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, Semaphore};
@@ -78,6 +79,7 @@ impl Upload {
             },
         );
         theirs.insert(id, Arc::new(upload));
+        gauge!("muster_uploads_open").increment(1);
     }
 
     fn slot_for_parts(&self) -> Result<Slot> {
@@ -119,10 +121,14 @@ impl Uploads {
         })
     }
 
-    fn close(&self, record: &Record) {
+    fn close(&self, record: &Record, outcome: &'static str) {
         let mut open = self.open.lock();
         let Some(theirs) = open.get_mut(&record.owner) else { return };
-        theirs.remove(&record.slot.id).iter().for_each(|upload| upload.ended.cancel());
+        if let Some(upload) = theirs.remove(&record.slot.id) {
+            upload.ended.cancel();
+            gauge!("muster_uploads_open").decrement(1);
+            counter!("muster_uploads_total", "outcome" => outcome).increment(1);
+        }
         if theirs.is_empty() {
             open.remove(&record.owner);
         }
@@ -338,7 +344,9 @@ impl Hold {
         }
         // Hashing a large blob takes long enough for a bar to arrive.
         self.allow(Some(&caller.0), Action::Write).await?;
+        let size = sealed.size;
         self.blobs.publish(&slot, sealed).await?;
+        counter!("muster_uploaded_bytes_total").increment(size);
 
         let record = Record {
             touched: self.query.clock.now(),
@@ -347,7 +355,7 @@ impl Hold {
         };
         self.uploads.table.put(&id.0, &record).await?;
         *open = false;
-        self.uploads.close(&record);
+        self.uploads.close(&record, "completed");
         if let Err(error) = self.blobs.discard(&slot).await {
             tracing::warn!("cannot remove the parts of upload {id}, which the sweep will: {error}");
         }
@@ -358,17 +366,22 @@ impl Hold {
         let upload = self.upload(caller, id).await?;
         let mut open = upload.open.write().await;
         if *open {
-            self.drop_upload(&upload, &mut open).await
+            self.drop_upload(&upload, &mut open, "aborted").await
         } else {
             Err(HoldError::InvalidUploadId)
         }
     }
 
-    async fn drop_upload(&self, upload: &Upload, open: &mut bool) -> Result<()> {
+    async fn drop_upload(
+        &self,
+        upload: &Upload,
+        open: &mut bool,
+        outcome: &'static str,
+    ) -> Result<()> {
         let record = upload.record.lock().clone();
         self.blobs.discard(&record.slot).await?;
         *open = false;
-        self.uploads.close(&record);
+        self.uploads.close(&record, outcome);
         Ok(self.uploads.table.discard(&record.slot.id.0).await?)
     }
 
@@ -385,7 +398,7 @@ impl Hold {
                 && *open
                 && is_old(upload.record.lock().touched)
             {
-                self.drop_upload(upload, &mut open).await?;
+                self.drop_upload(upload, &mut open, "swept").await?;
             }
         }
         // A receipt lasts at least as long as a client might take to try again.

@@ -1,5 +1,6 @@
 //! From sources to facts: streams, verification, discovery and backfill.
 
+mod census;
 mod discovery;
 mod follower;
 mod lanes;
@@ -20,6 +21,7 @@ use std::{
     time::Duration,
 };
 
+pub use census::Census;
 use foldhash::{HashMap, HashSet};
 pub use own::own_entry;
 use parking_lot::{Mutex, RwLock};
@@ -185,14 +187,15 @@ impl Ingest {
     /// `None` until the sources are known.
     pub fn sources(&self) -> Option<Vec<SourceStatus>> {
         let sources = self.sources.lock();
-        let mut all: Vec<_> = sources.as_ref()?.values().map(|source| source.status()).collect();
+        let mut all: Vec<_> =
+            sources.as_ref()?.values().map(|source| source.status(self.clock.now())).collect();
         all.sort_by(|a, b| a.url.cmp(&b.url));
         Some(all)
     }
 
-    /// What the repos that the operator did not name have used of their budget.
-    pub fn budget_spent(&self) -> u64 {
-        self.quota.spent()
+    /// The share of their budget that the repos which the operator did not name have used.
+    pub fn budget_used(&self) -> f64 {
+        self.quota.spent() as f64 / self.options.limits.disk_budget.max(1) as f64
     }
 
     pub fn followed(&self) -> usize {

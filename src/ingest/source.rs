@@ -10,7 +10,8 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use metrics::{counter, gauge};
+use metrics::counter;
+use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::{
     sync::Semaphore,
@@ -42,11 +43,27 @@ const QUEUE_BYTES: usize = 16 << 20;
 const JUNK_TRIES: u32 = 3;
 
 #[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct SourceStatus {
     pub url: ServiceUrl,
+    pub kind: &'static str,
     /// Connected and caught up.
     pub live: bool,
     pub discovered: bool,
+    pub lag_ms: u64,
+    pub reconnects: u64,
+    /// Why the last connection ended, until the next has caught up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+/// What an operator is shown. No decision reads it.
+struct Health {
+    /// How old the last event sampled was when it came; zero once the stream fell silent.
+    behind: Duration,
+    heard: Timestamp,
+    reconnects: u64,
+    error: Option<String>,
 }
 
 pub struct Source {
@@ -55,6 +72,7 @@ pub struct Source {
     pub discovered: AtomicBool,
     pub discovery: Discovery,
     pub progress: Arc<Progress>,
+    health: Mutex<Health>,
     stopped: CancellationToken,
 }
 
@@ -62,7 +80,19 @@ impl Source {
     pub fn start(ingest: &Arc<Ingest>, service: Service) -> store::Result<Arc<Self>> {
         let progress = Arc::<Progress>::default();
         progress.set_received(ingest.store.notes().cursor(service.url())?);
+        let heard = ingest
+            .store
+            .view()
+            .sources
+            .latest(service.url())
+            .map_or(ingest.clock.now(), |span| span.through);
         let source = Arc::new(Self {
+            health: Mutex::new(Health {
+                behind: Duration::ZERO,
+                heard,
+                reconnects: 0,
+                error: None,
+            }),
             service,
             live: AtomicBool::new(false),
             discovered: AtomicBool::new(false),
@@ -70,7 +100,6 @@ impl Source {
             progress,
             stopped: CancellationToken::new(),
         });
-        source.set_live(false);
         ingest.tasks.spawn(listen(ingest.clone(), source.clone()));
         let (discover, stopped) =
             (super::discovery::run(ingest.clone(), source.clone()), source.stopped.clone());
@@ -84,18 +113,32 @@ impl Source {
         self.stopped.cancel();
     }
 
-    pub fn status(&self) -> SourceStatus {
+    pub fn status(&self, now: Timestamp) -> SourceStatus {
+        let (live, health) = (self.live.load(Ordering::Relaxed), self.health.lock());
+        let silence = if live { Duration::ZERO } else { now.since(health.heard) };
         SourceStatus {
             url: self.service.url().clone(),
-            live: self.live.load(Ordering::Relaxed),
+            kind: if matches!(self.service, Service::Relay(_)) { "relay" } else { "pds" },
+            live,
             discovered: self.discovered.load(Ordering::Relaxed),
+            lag_ms: (health.behind + silence).as_millis() as u64,
+            reconnects: health.reconnects,
+            error: health.error.clone().filter(|_| !live),
         }
     }
 
     fn set_live(&self, live: bool) {
         self.live.store(live, Ordering::Relaxed);
-        gauge!("muster_source_live", "source" => self.service.url().to_string())
-            .set(u8::from(live));
+    }
+
+    fn heard(&self, of: Timestamp, now: Timestamp) {
+        let mut health = self.health.lock();
+        (health.behind, health.heard) = (now.since(of), now);
+    }
+
+    fn lost(&self, why: &End) {
+        let mut health = self.health.lock();
+        (health.reconnects, health.error) = (health.reconnects + 1, Some(why.to_string()));
     }
 }
 
@@ -159,7 +202,7 @@ async fn listen(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> {
         }
         let Some(Err(end)) = end else { return Ok(()) };
         tracing::warn!("source {url}: {end}; reconnecting");
-        counter!("muster_source_reconnects_total", "source" => url.to_string()).increment(1);
+        source.lost(&end);
         junk += u32::from(matches!(end, End::Junk));
         match end {
             End::Store(error) => return Err(error),
@@ -229,6 +272,8 @@ impl Stream {
                     pulse.last_frame = Instant::now();
                 }
                 Message::Pong(_) if pulse.last_ping >= pulse.last_frame + QUIET => {
+                    let now = self.ingest.clock.now();
+                    self.source.heard(now, now);
                     self.saw_the_end(&mut pulse)
                 }
                 Message::Text(_) => return Err(End::Junk),
@@ -266,6 +311,7 @@ impl Stream {
             && let Ok(time) = event.time.parse::<Timestamp>()
         {
             let now = self.ingest.clock.now();
+            self.source.heard(time, now);
             if time >= pulse.connected_at && now.since(time).max(time.since(now)) < RECENT {
                 self.saw_the_end(pulse);
             }

@@ -95,9 +95,10 @@ impl Fresh {
 impl Query {
     /// Answers as of now, and adds the answer to the trail.
     pub async fn check(&self, question: &Question) -> Result<Answer> {
-        let now = self.clock.now();
+        let (began, now) = (Instant::now(), self.clock.now());
         if let Some(answer) = self.cached(question, now) {
             self.decided(question, &answer, now);
+            self.durations.record(began.elapsed());
             return Ok(answer);
         }
         // Boxed, to keep the common case's future small.
@@ -111,8 +112,10 @@ impl Query {
         questions: &[Question],
         at: Option<At>,
     ) -> Result<(Moment, Vec<Answer>)> {
+        let began = Instant::now();
         let (moment, answers) = self.answer_all(questions, at).await?;
         if at.is_none() {
+            self.durations.record(began.elapsed());
             questions
                 .iter()
                 .zip(&answers)

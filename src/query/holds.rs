@@ -11,7 +11,7 @@ use super::{
 use crate::{
     acl::{Action, Actions, HoldId, Reason},
     identity::LOOKUP_WAIT,
-    proto::Did,
+    proto::{Did, Handle},
     tasks::blocking,
 };
 
@@ -33,6 +33,9 @@ pub struct HoldList {
 #[derive(Serialize)]
 pub struct HoldInfo {
     pub hold: HoldId,
+    /// The verified handle of its repo.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    handle: Option<Handle>,
     #[serde(flatten)]
     standing: Standing,
     /// What the subject may do there.
@@ -48,20 +51,27 @@ struct Undecided {
 
 impl Query {
     /// Every known hold; or those where `subject` may do `action`, or anything at all.
+    /// `text`, in lower case, must be in the hold's id or in its repo's handle.
     pub async fn list_holds(
         &self,
         subject: Option<Did>,
         action: Option<Action>,
+        text: Option<String>,
         paging: &Paging,
     ) -> Result<HoldList> {
         self.identify(subject.as_ref().filter(|_| paging.is_live()), Instant::now() + LOOKUP_WAIT)
             .await?;
         let page = self.page("holds", paging).await?;
-        blocking(move || holds(page, subject.as_ref(), action)).await
+        blocking(move || holds(page, subject.as_ref(), action, text.as_deref())).await
     }
 }
 
-fn holds(mut page: Page, subject: Option<&Did>, action: Option<Action>) -> Result<HoldList> {
+fn holds(
+    mut page: Page,
+    subject: Option<&Did>,
+    action: Option<Action>,
+    text: Option<&str>,
+) -> Result<HoldList> {
     let past = page.moment.past.clone();
     let mut list = HoldList {
         moment: page.moment.clone(),
@@ -82,11 +92,14 @@ fn holds(mut page: Page, subject: Option<&Did>, action: Option<Action>) -> Resul
             break;
         }
         previous = name.key().into();
-        let listed = list.consider(
-            Excerpt::new(&page.moment, &HoldId { repo: repo.clone(), name })?,
-            subject,
-            action,
-        )?;
+        let (hold, identity) = (HoldId { repo: repo.clone(), name }, past.identity(repo)?);
+        let handle = identity.and_then(|it| it.verified_handle(page.moment.time).cloned());
+        let has = |text: &str| {
+            hold.to_string().to_lowercase().contains(text)
+                || handle.as_ref().is_some_and(|handle| handle.as_str().contains(text))
+        };
+        let listed = text.is_none_or(has)
+            && list.consider(Excerpt::new(&page.moment, &hold)?, handle, subject, action)?;
         page.spend(HOLD_COST, listed.into());
     }
     Ok(list)
@@ -96,6 +109,7 @@ impl HoldList {
     fn consider(
         &mut self,
         mut excerpt: Excerpt,
+        handle: Option<Handle>,
         subject: Option<&Did>,
         wanted: Option<Action>,
     ) -> Result<bool> {
@@ -118,7 +132,7 @@ impl HoldList {
         }
         match doubt {
             _ if subject.is_none() || actions.iter().any(is_wanted) => {
-                self.holds.push(HoldInfo { hold: excerpt.hold, standing, actions })
+                self.holds.push(HoldInfo { hold: excerpt.hold, handle, standing, actions })
             }
             Some(reason) => self.undecided.push(Undecided { hold: excerpt.hold, reason }),
             None => return Ok(false),

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, Actions, HoldId, Question, Reason, Truth,
+        Action, Actions, CREW, HoldId, Question, Reason, Truth,
         identity::Claims,
         record::{Effect, Rule},
     },
@@ -62,6 +62,37 @@ pub struct Member {
     degraded: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Only {
+    Grants,
+    Bars,
+    /// Grants and bars that have one.
+    Patterns,
+}
+
+/// Narrows a list of rules.
+pub struct Search {
+    pub only: Option<Only>,
+    /// In lower case.
+    pub text: Option<String>,
+}
+
+impl Search {
+    fn takes(&self, record: &StoredRecord, rule: &Rule) -> bool {
+        let has = |text: &String| {
+            [record.path.key().as_bytes(), &record.bytes]
+                .into_iter()
+                .any(|bytes| String::from_utf8_lossy(bytes).to_lowercase().contains(text))
+        };
+        let is_kind = |only| match only {
+            Only::Grants => rule.path.collection() == CREW,
+            Only::Bars => rule.effect == Effect::Bar,
+            Only::Patterns => !rule.patterns.is_empty(),
+        };
+        self.only.is_none_or(is_kind) && self.text.as_ref().is_none_or(has)
+    }
+}
+
 impl Query {
     /// Makes the look-ups and confirmations that checks of these accounts would.
     pub(super) async fn prepare(
@@ -83,7 +114,12 @@ impl Query {
         self.answer_all(&each.collect::<Vec<_>>(), None).await.map(drop)
     }
 
-    pub async fn list_rules(&self, hold: HoldId, paging: &Paging) -> Result<RuleList> {
+    pub async fn list_rules(
+        &self,
+        hold: HoldId,
+        search: Search,
+        paging: &Paging,
+    ) -> Result<RuleList> {
         if paging.is_live() {
             self.prepare(&hold, []).await?;
         }
@@ -93,8 +129,9 @@ impl Query {
                 (Excerpt::new(&page.moment, &hold)?.known_standing()?, page.moment.time);
             let mut rules = Vec::new();
             let cursor = scan(&mut page, &hold, None, |record, rule| {
-                rules.push(RuleInfo::new(record, rule, time));
-                Ok(true)
+                let taken = search.takes(record, rule);
+                rules.extend(taken.then(|| RuleInfo::new(record, rule, time)));
+                Ok(taken)
             })?;
             Ok(RuleList { moment: page.moment, standing, rules, cursor })
         })

@@ -4,6 +4,7 @@ mod changes;
 mod check;
 mod compare;
 mod crew;
+mod decisions;
 mod describe;
 mod excerpt;
 mod explain;
@@ -22,8 +23,10 @@ pub use changes::{Feed, Filter, Mark};
 pub use check::{Answer, MAX_CHECKS};
 pub use compare::Edit;
 pub use crew::Newcomer;
+pub use decisions::Sieve;
 pub use describe::Written;
-use metrics::{Counter, counter};
+pub use members::Search;
+use metrics::{Counter, Histogram, counter, histogram};
 pub use moment::{At, Paging};
 pub use problems::Subject as ProblemsOf;
 pub use trail::Trail;
@@ -75,12 +78,19 @@ pub struct Query {
     /// `None` over a stopped node's data.
     pub running: Option<Running>,
     decisions: [Counter; Reason::NAMES.len()],
+    durations: Histogram,
 }
 
 impl Query {
     pub fn new(store: Arc<Store>, clock: Clock, running: Option<Running>) -> Self {
         let decisions =
             Reason::NAMES.map(|reason| counter!("muster_decisions_total", "reason" => reason));
-        Self { store, clock, running, decisions }
+        Self {
+            store,
+            clock,
+            running,
+            decisions,
+            durations: histogram!("muster_check_duration_seconds"),
+        }
     }
 }

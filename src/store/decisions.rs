@@ -76,6 +76,20 @@ impl Decisions<'_> {
             .map(|item| decode(&item.value()?, "decision"))
     }
 
+    /// From `horizon` to just before an entry's time and id, newest first.
+    pub fn before(
+        self,
+        horizon: Timestamp,
+        (time, id): (Timestamp, u32),
+    ) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
+        let keys = from(horizon.min(time))..[from(time), id.to_be_bytes().into()].concat();
+        self.0
+            .space(Space::Decisions)
+            .range(keys)
+            .rev()
+            .map(|item| decode(&item.value()?, "decision"))
+    }
+
     /// Deletes what is in this span of time.
     pub fn trim(self, span: std::ops::Range<Timestamp>) -> Result<()> {
         let mut old = self

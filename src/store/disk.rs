@@ -26,7 +26,7 @@ pub struct Disk {
 }
 
 /// The note that holds the number of the view in use. A rebuild makes the next.
-const VIEW_NUMBER: &[u8] = b"v";
+pub const VIEW_NUMBER: &[u8] = b"v";
 
 fn keyspace(database: &Database, name: &str) -> Result<Keyspace> {
     Ok(database.keyspace(name, || KeyspaceCreateOptions::default().max_memtable_size(16 << 20))?)
@@ -111,6 +111,16 @@ impl Disk {
 
     pub fn folder(&self) -> &Path {
         &self.folder.path
+    }
+
+    pub fn snapshot(&self) -> Result<fjall::Snapshot> {
+        let snapshot = self.database.snapshot();
+        // This waits for a batch that was halfway in, and so that no backup is ahead of the disk.
+        self.sync().map(|()| snapshot)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.database.persist(PersistMode::SyncAll)?)
     }
 
     pub fn bytes(&self) -> Result<u64> {

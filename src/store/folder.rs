@@ -11,6 +11,7 @@ use super::{Result, StoreError};
 
 pub const FORMAT: &str = "1";
 const FORMAT_FILE: &str = "FORMAT";
+pub const HOLD_KEY: &str = "hold.key";
 
 /// Holds the folder's lock while it lives.
 pub struct Folder {
@@ -24,6 +25,15 @@ pub fn require_existing(path: &Path) -> Result<()> {
         Ok(false) => Err(StoreError::NoData(path.into())),
         Err(error) => Err(StoreError::Folder(path.into(), error)),
     }
+}
+
+/// Whether a muster could open the folder, or make it. It leaves nothing behind.
+pub fn inspect(path: &Path) -> Result<()> {
+    if require_existing(path).is_ok() {
+        return Folder::open(path).map(drop);
+    }
+    let nearest = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(nearest).map(drop).map_err(|error| StoreError::Folder(path.into(), error))
 }
 
 impl Folder {

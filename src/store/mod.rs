@@ -2,6 +2,7 @@
 //!
 //! `schema/layout.md` describes the format.
 
+pub mod backup;
 mod cache;
 pub mod decisions;
 mod disk;
@@ -23,6 +24,7 @@ use std::{
 };
 
 pub use evidence::{EvidenceError, prove};
+pub use folder::{HOLD_KEY, inspect};
 pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
 use parking_lot::MappedRwLockReadGuard;
 pub use past::{Past, StoredRecord};
@@ -36,7 +38,7 @@ use self::{
 };
 use crate::{
     acl::View,
-    proto::{Clock, Did},
+    proto::{Clock, Did, Timestamp},
     tasks::Tasks,
 };
 
@@ -72,6 +74,15 @@ impl From<fjall::Error> for StoreError {
 }
 
 pub type Result<T> = std::result::Result<T, StoreError>;
+
+/// In bytes, on disk.
+#[derive(serde::Serialize)]
+pub struct Sizes {
+    pub database: u64,
+    /// The log and its evidence, less what is still only in the journal.
+    pub log: u64,
+    pub free: u64,
+}
 
 pub struct Store {
     disk: Arc<Disk>,
@@ -170,7 +181,19 @@ impl Store {
         self.disk.folder()
     }
 
-    pub fn disk_bytes(&self) -> Result<u64> {
-        self.disk.bytes()
+    pub fn sizes(&self) -> Result<Sizes> {
+        let space = |space| self.disk.space(space).disk_space();
+        let free = rustix::fs::statvfs(self.folder())
+            .map_err(|error| StoreError::Folder(self.folder().into(), error.into()))?;
+        Ok(Sizes {
+            database: self.disk.bytes()?,
+            log: space(Space::Log) + space(Space::Blocks),
+            free: free.f_bavail.saturating_mul(free.f_frsize),
+        })
+    }
+
+    /// Everything as it is at this instant, to be written out while work goes on. It blocks.
+    pub fn backup(&self, now: Timestamp) -> Result<backup::Backup> {
+        backup::Backup::take(self.disk.clone(), now)
     }
 }

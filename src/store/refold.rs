@@ -34,7 +34,18 @@ pub enum RefoldError {
 /// Makes a new view beside the old, and switches only once it is whole.
 /// `progress` is told how many entries are done, and of how many.
 pub fn rebuild(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
-    let (disk, old, head) = refold(path, false, progress)?;
+    keep(refold(path, false, progress)?)
+}
+
+/// As [`rebuild`], checking every signature and tree proof on the way.
+pub(super) fn prove_and_rebuild(
+    path: &Path,
+    progress: impl FnMut(u64, u64),
+) -> Result<Head, RefoldError> {
+    keep(refold(path, true, progress)?)
+}
+
+fn keep((disk, old, head): (Disk, Keyspace, Head)) -> Result<Head, RefoldError> {
     disk.keep_view()?;
     disk.delete(old)?;
     Ok(head)

@@ -6,7 +6,10 @@ use std::{
     thread::JoinHandle,
 };
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot},
+    time::Instant,
+};
 
 use super::{
     Draft, Origin, Result, StoreError,
@@ -30,6 +33,8 @@ pub struct Write {
     pub facts: Vec<Draft>,
     /// The evidence of `facts`.
     pub blocks: Blocks,
+    /// When the frame that brought them came, to measure the time to their effect.
+    pub arrived: Option<Instant>,
     pub(super) notes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
     /// Of tables.
     pub(super) rows: Vec<(Vec<u8>, Vec<u8>)>,
@@ -146,9 +151,10 @@ fn write_group(
 ) -> Result<()> {
     let (before, now) = (head.seq, clock.now());
     let (mut batch, mut has_rows) = (Batch::default(), false);
-    let mut folded = Vec::with_capacity(group.len());
+    let (mut folded, mut arrivals) = (Vec::with_capacity(group.len()), Vec::new());
     for request in &mut group {
-        let Write { facts, blocks, notes, rows, rev } = std::mem::take(&mut request.write);
+        let Write { facts, blocks, arrived, notes, rows, rev } = std::mem::take(&mut request.write);
+        arrivals.extend(arrived);
         let mut entries = Vec::with_capacity(facts.len());
         for draft in facts {
             let entry = disk.log().append(&mut batch, head, draft, now)?;
@@ -166,6 +172,8 @@ fn write_group(
     if !folded.is_empty() {
         folded.into_iter().for_each(|(entries, rev)| cache.apply(&entries, rev));
         cache.changed.send_replace(());
+        let (delays, now) = (metrics::histogram!("muster_commit_delay_seconds"), Instant::now());
+        arrivals.into_iter().for_each(|arrived| delays.record(now - arrived));
     }
     for done in group.into_iter().filter_map(|request| request.done) {
         // The sender may have stopped waiting.

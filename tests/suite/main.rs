@@ -12,6 +12,7 @@ mod identity;
 mod kills;
 mod limits;
 mod manage;
+mod operate;
 mod pds;
 mod queries;
 mod relay;

@@ -13,13 +13,12 @@ use crate::{
     hold::{HoldError, Result},
     proto::{key::SigningKey, tidy},
     secrets::{random_hex, write_private},
+    store::HOLD_KEY,
 };
-
-const FILE: &str = "hold.key";
 
 /// Makes one if the data folder has none.
 pub fn open(folder: &Path) -> Result<SigningKey> {
-    let path = folder.join(FILE);
+    let path = folder.join(HOLD_KEY);
     let read = || -> io::Result<String> {
         match fs::metadata(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -36,8 +35,11 @@ pub fn open(folder: &Path) -> Result<SigningKey> {
     let text = read().map_err(|error| {
         HoldError::Invalid(format!("cannot use the hold's key {path:?}: {error}"))
     })?;
-    let secret = HEXLOWER_PERMISSIVE.decode(tidy(&text).as_bytes()).ok();
-    secret.and_then(|secret| SigningKey::from_bytes(&secret)).ok_or_else(|| {
+    parse(&text).ok_or_else(|| {
         HoldError::Invalid(format!("{path:?} is not a K-256 key in 64 hex digits; restore it, or remove it to make a new key"))
     })
+}
+
+pub fn parse(text: &str) -> Option<SigningKey> {
+    SigningKey::from_bytes(&HEXLOWER_PERMISSIVE.decode(tidy(text).as_bytes()).ok()?)
 }

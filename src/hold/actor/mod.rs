@@ -4,7 +4,7 @@
 //! and its log entry reach the disk in one batch, so no crash can set them at odds.
 
 mod commits;
-mod key;
+pub mod key;
 mod reads;
 mod stream;
 

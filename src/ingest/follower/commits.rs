@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use metrics::{Counter, counter};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{Delivery, Follower};
 use crate::{
@@ -41,6 +41,7 @@ pub struct Held {
     key: PublicKey,
     step: Step,
     origin: Origin,
+    arrived: Instant,
     room: Option<OwnedSemaphorePermit>,
 }
 
@@ -124,7 +125,15 @@ impl Follower {
         self.state.newest = self.state.newest.max(Some(commit.rev));
         let step = step.inspect_err(|invalid| _ = self.rejected(invalid)).unwrap_or_default();
         let origin = Origin::Stream { url: delivery.source.url().clone(), seq: delivery.seq };
-        match step.map(|step| Held { cid, commit, key, step, origin, room: None }) {
+        match step.map(|step| Held {
+            cid,
+            commit,
+            key,
+            step,
+            origin,
+            arrived: delivery.arrived,
+            room: None,
+        }) {
             Some(held) if self.follows(&held) => {
                 self.apply(held).await?;
                 self.apply_held().await?;
@@ -177,7 +186,10 @@ impl Follower {
         Ok(())
     }
 
-    async fn apply(&mut self, Held { cid, commit, key, step, origin, .. }: Held) -> Result<()> {
+    async fn apply(
+        &mut self,
+        Held { cid, commit, key, step, origin, arrived, .. }: Held,
+    ) -> Result<()> {
         let rules = self.state.checkpoint.rules.saturating_add_signed(step.growth);
         let mut write = Write::default();
         if !step.changes.is_empty() {
@@ -190,7 +202,7 @@ impl Follower {
             };
             let evidence = Some(Evidence { commit: cid, key: key.clone() });
             write.facts.push(Draft { origin, actor: None, fact: Fact::Records(records), evidence });
-            write.blocks = step.evidence;
+            (write.blocks, write.arrived) = (step.evidence, Some(arrived));
         }
         let too_many = rules > self.ingest.options.limits.rules;
         if let Err(limit) =

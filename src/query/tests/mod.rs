@@ -79,7 +79,7 @@ async fn assert_lists_agree(query: &Query, at: At, expected: &[&str], context: &
     for did in PEOPLE.map(|did| did.parse::<Did>().unwrap()) {
         let mut paging = first();
         while let Some(page) = paging {
-            let list = query.list_holds(Some(did.clone()), None, &page).await.unwrap();
+            let list = query.list_holds(Some(did.clone()), None, None, &page).await.unwrap();
             for it in list.holds.iter().filter(|it| known(&it.hold)) {
                 assert!(it.actions.iter().all(|action| by_subject.insert((
                     it.hold.clone(),

@@ -99,7 +99,7 @@ impl Muster {
             let url = output
                 .split("listening on ")
                 .nth(1)
-                .and_then(|rest| rest.split_whitespace().next());
+                .and_then(|rest| rest.split([' ', '\n', '"']).next());
             url.map(String::from).ok_or("not listening".into())
         })
         .await;

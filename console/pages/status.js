@@ -1,0 +1,51 @@
+// The sources and their lag, and the server at a glance.
+import { call } from '../api.js'
+import { h } from '../dom.js'
+import { badge, card, code, count, facts, heading, notice, table, when } from '../parts.js'
+import { to } from '../route.js'
+
+/** @type {(bytes: number) => string} */
+const size = (bytes) => (bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`)
+
+/** @type {(milliseconds: number) => string} */
+const lag = (milliseconds) => {
+  const seconds = milliseconds / 1000
+  return seconds < 100 ? `${seconds.toFixed(1)} s` : seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${count(Math.round(seconds / 3600))} h`
+}
+
+/** @type {(name: string, value: number, alarming?: boolean) => HTMLElement} */
+const figure = (name, value, alarming) => h('div', { class: `card ${alarming && value > 0 ? 'bad' : ''}` }, h('strong', {}, count(value)), h('small', {}, name))
+
+/** @returns {import('../parts.js').Page} */
+export default () => ({
+  title: 'Status',
+  timeless: true,
+  every: 2000,
+  top: heading('Status', 'Where the rules come from, and how current they are.'),
+  async results() {
+    const { ready, repos, sources, hold, bytes, ...server } = await call('getStatus')
+    return [
+      ready ? notice('Ready: every source is caught up.', 'good') : notice('Not ready: a source is not caught up, or is still being searched for holds.', 'warn'),
+      h('div', { class: 'figures' }, [
+        figure('repos followed', repos.followed),
+        figure('being read', repos.backfilling),
+        figure('stale', repos.stale, true),
+        figure('over a limit', repos.overLimit, true),
+        figure('accounts in use', server.accounts),
+      ]),
+      card('Sources', table(sources, {
+        Source: (it) => [code(it.url), h('small', {}, it.kind === 'relay' ? 'relay' : 'PDS')],
+        State: (it) => [it.live ? badge(it.discovered ? 'live' : 'live, searching', 'good') : badge('not live', 'bad'), it.error && h('small', {}, it.error)],
+        Lag: (it) => lag(it.lagMs),
+        Reconnects: (it) => count(it.reconnects),
+      }, 'None: this muster keeps its own repo, or replays a recording.')),
+      card('Server', facts({
+        Hold: hold && [h('a', { href: to('hold', { hold: hold.acl }) }, code(hold.acl)), ' at ', code(hold.url)],
+        Log: `${count(server.seq)} entries`,
+        Data: [code(server.data), `: ${size(bytes.database)}, with ${size(bytes.free)} free`],
+        Started: when(server.startedAt),
+        Version: server.version,
+      })),
+    ]
+  },
+})

@@ -1,0 +1,258 @@
+//! `muster doctor`: try each thing that `muster serve` would need, and say how to fix what fails.
+
+use std::{net::SocketAddr, process::ExitCode, time::Duration};
+
+use futures_util::future::join_all;
+use reqwest::{
+    Method,
+    header::{DATE, HeaderMap},
+};
+use tokio::time::timeout;
+
+use super::{Result, args::Serve, hosting::Home, say, serve::bind};
+use crate::{
+    acl::fact::Service,
+    hold::{Settings, actor, blobs::S3},
+    identity::{
+        Resolver,
+        http::{Http, HttpError, SMALL_BYTES, WireOptions},
+        recording::Setup,
+    },
+    node::{Node, NodeError},
+    proto::{Clock, Did, ServiceUrl, Timestamp, document::Document, text::printable},
+    store::{self, HOLD_KEY, StoreError},
+};
+
+const PATIENCE: Duration = Duration::from_secs(25);
+/// Service tokens last a minute.
+const MAX_SKEW: Duration = Duration::from_secs(30);
+/// Reserved for examples, so nobody has it.
+const NOBODY: &str = "muster-doctor.example.com";
+
+/// What was found, or what is wrong and how to fix it.
+type Finding = std::result::Result<String, String>;
+
+#[derive(Default)]
+struct Report {
+    failures: usize,
+}
+
+impl Report {
+    fn add(&mut self, what: &str, finding: Finding) -> Result {
+        self.failures += usize::from(finding.is_err());
+        let (mark, text) = finding.map_or_else(|text| ("FAIL", text), |text| ("ok", text));
+        say(format!("{mark:4}  {what:9} {}", printable(text)))
+    }
+
+    fn skip(what: &str, why: &str) -> Result {
+        say(format!("{:4}  {what:9} {why}", "-"))
+    }
+
+    async fn try_to(&mut self, what: &str, probe: impl Future<Output = Finding>) -> Result {
+        self.add(what, patiently(probe).await)
+    }
+}
+
+async fn patiently(probe: impl Future<Output = Finding>) -> Finding {
+    timeout(PATIENCE, probe)
+        .await
+        .unwrap_or(Err("no answer in 25 s; check the address, and any firewall".into()))
+}
+
+pub async fn doctor(args: &Serve) -> Result<ExitCode> {
+    let (mut report, setup) = (Report::default(), args.sources.setup());
+    let hold = settings(args, &setup);
+    report.add(
+        "settings",
+        hold.as_ref().map(|_| "they agree with each other".into()).map_err(ToString::to_string),
+    )?;
+    let hold = hold.unwrap_or_default();
+
+    let folder = store::inspect(&args.data);
+    let is_running = matches!(folder, Err(StoreError::Locked(_)));
+    report.add(
+        "data",
+        match folder {
+            Ok(()) => Ok(format!("{:?} can be used", args.data)),
+            Err(_) if is_running => Ok(format!("a muster is running on {:?}", args.data)),
+            Err(error) => Err(error.to_string()),
+        },
+    )?;
+    let listeners = [(Some(args.listen), "--listen"), (args.hosting.hold_listen, "--hold-listen")];
+    for (address, flag) in listeners.into_iter().filter(|_| !is_running) {
+        if let Some(address) = address {
+            report.try_to("port", port(address, flag)).await?;
+        }
+    }
+
+    let mut wire = WireOptions::of(&setup, args.sources.resolvers.dns_server);
+    wire.trusted.extend(hold.iter().map(|(hold, _)| hold.url.clone()));
+    let resolver = Resolver::new(Http::live(wire, None).map_err(NodeError::from)?.into(), &setup);
+    let (http, mut date) = (&*resolver.http, None);
+    report.try_to("directory", directory(http, &setup.plc, &mut date)).await?;
+    match date {
+        Some(date) => report.add("clock", clock(date, Clock::System.now()))?,
+        None => Report::skip("clock", "the directory gave no time to compare with")?,
+    }
+    report.try_to("handles", handles(&resolver, &setup)).await?;
+    for finding in join_all(setup.sources.iter().map(|it| patiently(source(http, it)))).await {
+        report.add("source", finding)?;
+    }
+    let acl = hold.iter().filter(|(_, is_own)| !is_own).map(|(hold, _)| &hold.acl.repo);
+    for did in setup.track.iter().chain(acl).chain(args.hosting.owner()) {
+        report.try_to("account", account(&resolver, did)).await?;
+    }
+    if let Some(s3) = args.hosting.s3() {
+        let name = s3.bucket.clone();
+        let opened = S3::open(s3)
+            .await
+            .map_err(|error| super::CliError::Bucket(name.clone(), error).to_string());
+        report.add("bucket", opened.map(|_| format!("{name:?} takes uploads")))?;
+    }
+    match hold {
+        Some((hold, is_own)) if is_running => {
+            report.try_to("hold", public(&resolver, &hold, is_own.then_some(args))).await?
+        }
+        Some(_) => Report::skip("hold", "run this again once it serves, to check its public side")?,
+        None => {}
+    }
+    say(match report.failures {
+        0 => "\nNothing is wrong.".into(),
+        count => format!("\n{count} to fix."),
+    })?;
+    Ok(if report.failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// The hold, if there is one, and whether muster keeps its repo.
+fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
+    let hosting = &args.hosting;
+    args.token.for_listener(Some(args.listen))?;
+    hosting.check()?;
+    let settings = hosting.hold_listen.map(|address| hosting.settings(address)).transpose()?;
+    let is_own = settings
+        .as_ref()
+        .map(|it| hosting.home(it))
+        .transpose()?
+        .is_some_and(|home| matches!(home, Home::Own(_)));
+    if !is_own && !hosting.names_acl() {
+        Node::require_source(setup.clone())?;
+    }
+    Ok(settings.map(|settings| (settings, is_own)))
+}
+
+async fn port(address: SocketAddr, flag: &'static str) -> Finding {
+    bind(address, flag)
+        .await
+        .map(|_| format!("{address} is free"))
+        .map_err(|error| error.to_string())
+}
+
+/// Also notes the time on the directory's clock.
+async fn directory(http: &Http, plc: &ServiceUrl, date: &mut Option<Timestamp>) -> Finding {
+    let (headers, answer) =
+        http.call(Method::GET, &format!("{plc}/_health"), HeaderMap::new(), None).await;
+    let sent = headers
+        .get(DATE)
+        .and_then(|date| chrono::DateTime::parse_from_rfc2822(date.to_str().ok()?).ok());
+    *date = sent.map(|sent| Timestamp::from_micros(sent.timestamp_micros()));
+    answer
+        .map(|_| format!("{plc} answers"))
+        .map_err(|error| format!("{plc}: {error}; check --plc, and that this machine can reach it"))
+}
+
+fn clock(theirs: Timestamp, ours: Timestamp) -> Finding {
+    match (ours.since(theirs), theirs.since(ours)) {
+        (ahead, behind) if ahead.max(behind) <= MAX_SKEW => {
+            Ok("it agrees with the directory's".into())
+        }
+        (ahead, behind) => Err(format!(
+            "it is {} s {} the directory's, so tokens or commits will be refused; turn on NTP, as with `timedatectl set-ntp true`",
+            ahead.max(behind).as_secs(),
+            if ahead > behind { "ahead of" } else { "behind" }
+        )),
+    }
+}
+
+async fn handles(resolver: &Resolver, setup: &Setup) -> Finding {
+    let Some(url) = &setup.handle_resolver else {
+        return match resolver.http.txt(&format!("_atproto.{NOBODY}")).await {
+            Ok(_) | Err(HttpError::NoSuchHost) => Ok("DNS answers".into()),
+            Err(error) => Err(format!(
+                "DNS: {error}; mend the system's, or give --dns-server or --handle-resolver"
+            )),
+        };
+    };
+    let nobody = NOBODY.parse().map_err(|error: crate::SyntaxError| error.to_string())?;
+    resolver.handle(&nobody).await.map(|_| format!("{url} answers")).map_err(|error| {
+        format!(
+            "{url}: {error}; give --handle-resolver a PDS or an AppView, or leave it out to use DNS"
+        )
+    })
+}
+
+async fn source(http: &Http, source: &Service) -> Finding {
+    let (url, flag) =
+        (source.url(), if matches!(source, Service::Relay(_)) { "--relay" } else { "--pds" });
+    let socket = http.socket(&url.xrpc("com.atproto.sync.subscribeRepos", &[])).await;
+    socket.map(|_| format!("{url} serves a firehose")).map_err(|error| {
+        format!("{url}: {error}; check {flag}, and that any proxy passes WebSockets")
+    })
+}
+
+async fn account(resolver: &Resolver, did: &Did) -> Finding {
+    let document = resolver
+        .document(did)
+        .await
+        .map_err(|error| format!("{did}: {error}; check the DID and --plc"))?;
+    let pds = document
+        .pds
+        .filter(|_| document.key.is_some())
+        .ok_or(format!("{did} has no document with a key and a PDS; check the DID and --plc"))?;
+    let url = pds.xrpc("com.atproto.sync.getLatestCommit", &[("did", did.as_str())]);
+    let read = resolver.http.bytes(&url, SMALL_BYTES).await;
+    read.map(|_| format!("{did} is served at {pds}")).map_err(|error| {
+        format!("{did} at {pds}: {error}; the account must be active, and its PDS within reach")
+    })
+}
+
+/// `own` has the flags of a muster that keeps the hold's repo, and so its key.
+async fn public(
+    resolver: &Resolver,
+    Settings { url, did, .. }: &Settings,
+    own: Option<&Serve>,
+) -> Finding {
+    let unreachable = |error| {
+        format!("{url}: {error}; --hold-url must lead to --hold-listen, through your DNS and proxy")
+    };
+    resolver.http.bytes(&format!("{url}/healthz"), SMALL_BYTES).await.map_err(unreachable)?;
+    let Some(args) = own else { return Ok(format!("{url} answers")) };
+    let document = if url.did_web().as_ref() == Some(did) {
+        let json = resolver.http.json(&format!("{url}/.well-known/did.json"), SMALL_BYTES).await;
+        Document::read(&json.map_err(unreachable)?, did).unwrap_or_default()
+    } else {
+        resolver.document(did).await.map_err(|error| format!("{did}: {error}; check --hold-did"))?
+    };
+    let key = std::fs::read_to_string(args.data.join(HOLD_KEY)).map_err(|error| {
+        format!("cannot read {HOLD_KEY}: {error}; run this as the server's user")
+    })?;
+    let key = actor::key::parse(&key).map(|key| key.public());
+    match key.is_some() && document.key == key && document.pds.as_ref() == Some(url) {
+        true => Ok(format!("the document of {did} has our key and {url}")),
+        false => Err(format!(
+            "the document of {did} lacks our key or {url}; it must be what --hold-listen serves at /.well-known/did.json, so check your proxy and its cache"
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_that_is_off_is_told_which_way() {
+        let at = |seconds: i64| Timestamp::from_micros(seconds * 1_000_000);
+        assert!(clock(at(100), at(130)).is_ok());
+        assert!(clock(at(100), at(131)).unwrap_err().contains("31 s ahead"));
+        assert!(clock(at(100), at(10)).unwrap_err().contains("90 s behind"));
+    }
+}

@@ -1,0 +1,246 @@
+//! `deploy/` and the compose file, as far as they run without Docker.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::Path,
+    process::{Command, Stdio},
+};
+
+use serde_json::{Value, json};
+
+use super::{ROOT, output};
+use crate::{cli::run, support::*};
+
+fn text(path: &str) -> String {
+    fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
+}
+
+async fn yaml(text: &str) -> Value {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, text).unwrap();
+    let mut convert = Command::new(format!("{ROOT}/node_modules/.bin/yaml"));
+    serde_json::from_str(
+        &output(convert.args(["--json", "--single"]).stdin(file.reopen().unwrap())).await,
+    )
+    .unwrap()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+#[tokio::test]
+async fn every_alert_has_a_passing_test_and_a_runbook_entry() {
+    output(Command::new("promtool").args([
+        "test",
+        "rules",
+        &format!("{ROOT}/deploy/prometheus/alerts.test.yml"),
+    ]))
+    .await;
+    let (tests, runbook) = (text("deploy/prometheus/alerts.test.yml"), text("docs/runbook.md"));
+    let alerts = yaml(&text("deploy/prometheus/alerts.yml")).await;
+    let rules = &alerts["groups"][0]["rules"];
+    for rule in items(rules) {
+        let name = rule["alert"].as_str().unwrap();
+        assert!(
+            tests.contains(&format!("alertname=\"{name}\""))
+                && runbook.contains(&format!("\n## {name}\n")),
+            "{name}"
+        );
+        assert_eq!(
+            rule["annotations"]["runbook"],
+            format!("docs/runbook.md#{}", name.to_lowercase())
+        );
+    }
+    assert_eq!(runbook.matches("\n## ").count(), items(rules).count());
+}
+
+/// The services, as Compose reads them from a copy in `folder` after `make-env`.
+async fn compose(folder: &Path, owner: &str, hold_url: &str, net: &Testnet) -> Value {
+    fs::create_dir(folder.join("deploy")).unwrap();
+    for name in ["docker-compose.yml", "deploy/make-env"] {
+        fs::copy(format!("{ROOT}/{name}"), folder.join(name)).unwrap();
+    }
+    let config = || {
+        let mut config = Command::new("docker-compose");
+        config.current_dir(folder).arg("config");
+        config
+    };
+    let (code, _, error) = run(&mut config()).await;
+    assert!(code != 0 && error.contains("run deploy/make-env"), "{error}");
+    let make_env = async || {
+        run(Command::new("bash").arg(folder.join("deploy/make-env")).args([owner, hold_url]))
+            .await
+            .0
+    };
+    assert_eq!((make_env().await, make_env().await), (0, 2));
+    let ours = [
+        ("S3_BUCKET", "testnet".into()),
+        ("S3_ACCESS_KEY", net.s3("accessKeyId")),
+        ("S3_SECRET_KEY", net.s3("secretAccessKey")),
+        ("S3_PUBLIC_URL", net.s3("endpoint")),
+    ];
+    let services = yaml(&output(config().envs(ours)).await).await["services"].take();
+    for (name, service) in services.as_object().unwrap() {
+        assert!(
+            items(&service["ports"]).all(|port| port.to_string().contains("127.0.0.1")),
+            "{name}"
+        );
+        let tag = service["image"].as_str().map(|image| image.split_once(':').unwrap().1);
+        assert!(tag.is_none_or(|tag| tag.contains('.')), "{name} is not pinned");
+    }
+    services
+}
+
+/// The metrics that a query names.
+fn metrics_in(query: &str) -> impl Iterator<Item = &str> {
+    query
+        .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("muster_"))
+}
+
+#[tokio::test]
+async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
+    let (net, folder) = (Testnet::start(&["--s3"]).await, tempfile::tempdir().unwrap());
+    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
+    let [api, public, port] = [(); 3].map(|()| free_port());
+    let (path, hold_url) = (folder.path(), format!("http://localhost:{public}"));
+    let services = compose(path, &owner.did, &hold_url, &net).await;
+
+    // What the containers would have at these addresses and paths, this machine has elsewhere.
+    let places = [
+        ("0.0.0.0:7410", format!("127.0.0.1:{api}")),
+        ("muster:7410", format!("127.0.0.1:{api}")),
+        ("0.0.0.0:7411", format!("127.0.0.1:{public}")),
+        ("http://s3:8333", net.s3("endpoint")),
+        ("/run/secrets", format!("{}/deploy/secrets", path.display())),
+        ("/var/lib/muster", format!("{}/data", path.display())),
+        ("alerts.yml", format!("{ROOT}/deploy/prometheus/alerts.yml")),
+        ("15s", "1s".into()),
+    ];
+    let here = |text: &str| {
+        places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
+    };
+    let image = text("deploy/Dockerfile");
+    let built_in =
+        image.lines().filter_map(|line| line.strip_prefix("ENV ")).flat_map(str::split_whitespace);
+    let given = services["muster"]["environment"].as_object().unwrap();
+    let variables: BTreeMap<_, _> = built_in
+        .map(|pair| pair.split_once('=').unwrap())
+        .chain(given.iter().map(|(name, value)| (name.as_str(), value.as_str().unwrap())))
+        .map(|(name, value)| (name, here(value)))
+        .collect();
+    let contained = |words: &Value| {
+        let mut command = command();
+        command
+            .current_dir(path)
+            .envs(&variables)
+            .args(items(words).map(|word| word.as_str().unwrap()));
+        command
+    };
+    let muster = Muster::spawn(contained(&services["muster"]["command"]).args(net.flags())).await;
+    let health: Vec<Value> =
+        serde_json::from_str(image.lines().find_map(|line| line.split_once(" CMD ")).unwrap().1)
+            .unwrap();
+    muster.ready().await;
+    output(&mut contained(&json!(health[1..]))).await;
+
+    let token = fs::read_to_string(path.join("deploy/secrets/api-token")).unwrap();
+    let scrape = async || {
+        muster.get("/metrics").bearer_auth(&token).send().await.unwrap().text().await.unwrap()
+    };
+    let series = |text: &str| {
+        let samples = text.lines().filter(|line| line.starts_with("muster_"));
+        std::collections::BTreeSet::from_iter(
+            samples.map(|line| line.rsplit_once(' ').unwrap().0.to_owned()),
+        )
+    };
+    let at_start = series(&scrape().await);
+
+    let config = path.join("prometheus.yml");
+    fs::write(&config, here(&text("deploy/prometheus/prometheus.yml"))).unwrap();
+    output(Command::new("promtool").args(["check", "config"]).arg(&config)).await;
+    let mut prometheus = tokio::process::Command::new("prometheus");
+    prometheus.current_dir(path).args(["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]);
+    prometheus.arg(format!("--web.listen-address=127.0.0.1:{port}")).stderr(Stdio::null());
+    let _prometheus = prometheus.kill_on_drop(true).spawn().unwrap();
+    let ask = async |method: &str, query: &str| {
+        let request = client()
+            .get(format!("http://127.0.0.1:{port}/api/v1/{method}"))
+            .query(&[("query", query)]);
+        let answer = request.send().await.map_err(|error| error.to_string())?.json::<Value>().await;
+        answer.map(|mut answer| answer["data"].take()).map_err(|error| error.to_string())
+    };
+
+    let key = output(&mut contained(&json!(["key", "create", owner.did]))).await;
+    let mut round = 0;
+    let mut work = async || {
+        round += 1;
+        fs::write(path.join("layer"), round.to_string()).unwrap();
+        output(&mut contained(&json!(["blob", "push", "layer", "--hold-token", key.trim()]))).await;
+        let rev = net.put(&owner, CREW, &format!("k{round}"), rule("*.test")).await;
+        output(&mut contained(&json!(["check", hold, alice.did, "--min-rev", rev]))).await;
+    };
+    for moving in [
+        "uploads_total",
+        "uploaded_bytes_total",
+        "hold_requests_total",
+        "decisions_total",
+        "frames_total",
+        "check_duration_seconds_count",
+        "commit_delay_seconds_count",
+    ] {
+        until(async || {
+            work().await;
+            let found = ask("query", &format!("rate(muster_{moving}[1m]) > 0")).await?;
+            items(&found["result"]).next().map(drop).ok_or(format!("{moving} stands still"))
+        })
+        .await;
+    }
+
+    let dashboard: Value = serde_json::from_str(&text("deploy/grafana/muster.json")).unwrap();
+    let targets =
+        Vec::from_iter(items(&dashboard["panels"]).flat_map(|panel| items(&panel["targets"])));
+    assert!(targets.len() > 20);
+    for target in targets {
+        let query = target["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$instance", ".*")
+            .replace("$__rate_interval", "5m")
+            .replace("$__range", "1h");
+        let found = ask("query", &query).await.unwrap();
+        assert!(
+            found["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN"),
+            "{query}: {found}"
+        );
+    }
+    let rules = until(async || {
+        let rules = ask("rules", "").await?["groups"][0]["rules"].take();
+        let is_sound = rules[0].is_object() && items(&rules).all(|rule| rule["health"] == "ok");
+        if is_sound { Ok(rules) } else { Err(rules.to_string()) }
+    })
+    .await;
+    // A quiet alert gives no series, and so would one with a misspelt name.
+    for name in items(&rules).flat_map(|rule| metrics_in(rule["query"].as_str().unwrap())) {
+        assert!(ask("query", name).await.unwrap()["result"][0].is_object(), "{name}");
+    }
+
+    let busy = scrape().await;
+    assert_eq!(series(&busy), at_start);
+    assert!(!busy.contains("did:") && !busy.contains(".test"), "{busy}");
+    let manual = text("docs/operating.md");
+    for name in
+        busy.lines().filter_map(|line| line.strip_prefix("# TYPE muster_")?.split(' ').next())
+    {
+        assert!(manual.contains(&format!("`{name}")), "the manual lacks {name}");
+    }
+    fs::write(path.join("metrics"), busy).unwrap();
+    output(
+        Command::new("promtool")
+            .args(["check", "metrics"])
+            .stdin(fs::File::open(path.join("metrics")).unwrap()),
+    )
+    .await;
+}
