@@ -24,6 +24,7 @@ services:
     secrets: [api-token]
     ports: ["127.0.0.1:7410:7410", "127.0.0.1:7411:7411"]
     volumes: ["muster:/var/lib/muster"]
+    networks: [default, blobs]
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
@@ -38,8 +39,9 @@ services:
     environment: *s3-keys
     ports: ["127.0.0.1:8333:8333"]
     volumes: ["s3:/data"]
+    networks: [blobs]
     healthcheck:
-      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:8333/healthz"]
+      test: wget -qO /dev/null http://127.0.0.1:8333/healthz && wget -qO /dev/null http://127.0.0.1:8888/buckets/${S3_BUCKET:-muster}/
       interval: 5s
       retries: 24
     restart: unless-stopped
@@ -69,5 +71,8 @@ services:
 secrets:
   api-token: { file: deploy/secrets/api-token }
   grafana-password: { file: deploy/secrets/grafana-password }
+
+# SeaweedFS's inner ports take no credentials, so only muster shares its network.
+networks: { blobs: {} }
 
 volumes: { muster: {}, s3: {}, prometheus: {}, grafana: {} }

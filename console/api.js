@@ -90,5 +90,8 @@ export async function did(typed, at) {
  */
 export async function holdId(typed, at) {
   const [, account, path] = typed?.match(/^at:\/\/([^/]+)(\/.*)$/i) ?? []
+  // The `did:web` of a URL, or of an address in which the port's colon has lost its escape.
+  const [, host, port] = typed?.match(/^(?:https?:\/\/|did:web:)([^/:%]+)(?::(\d+))?\/?$/i) ?? []
+  if (host) return `did:web:${host.toLowerCase()}${port ? `%3A${port}` : ''}`
   return account ? `at://${await did(account, at)}${path}` : did(typed, at)
 }

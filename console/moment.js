@@ -27,7 +27,8 @@ picker.onchange = () => {
 export async function showMoment(at, applies, signal) {
   bar.hidden = !applies
   bar.classList.toggle('past', Boolean(at))
-  now.disabled = !at
+  // Unlike `disabled`, this keeps the keyboard's place.
+  now.ariaDisabled = String(!at)
   if (!applies) return
   // The page makes the same request, and says what is wrong with it.
   const [end, then] = await Promise.all([call('getHead'), call('getHead', { at })].map((it) => it.catch(() => undefined)))

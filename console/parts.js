@@ -128,7 +128,7 @@ export function shifts({ gains, losses, considered, complete }, hold) {
     Change: (/** @type {Json} */ it) => [badge(`${it.lost ? 'loses' : 'gains'} ${it.actions.join(', ')}`, it.lost ? 'bad' : 'good'), h('small', {}, `${it.before} → ${it.after}`)],
   }
   const shown = all.length > 200 ? ` The first 200 of ${count(all.length)} changes are shown.` : ''
-  const scope = `${count(considered)} known accounts were compared${complete ? '' : '; others may be affected too'}.`
+  const scope = `Known accounts compared: ${count(considered)}.${complete ? '' : ' Others may be affected too.'}`
   return [table(all.slice(0, 200), columns, 'None of them gains or loses access.'), h('small', {}, scope + shown)]
 }
 

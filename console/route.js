@@ -17,7 +17,7 @@ export function query(params) {
 export function current() {
   const [page, ...rest] = location.hash.replace(/^#\/?/, '').split('?')
   const given = Array.from(new URLSearchParams(rest.join('?')), ([name, value]) => [name, value.trim() || undefined])
-  return { page, params: Object.fromEntries(given) }
+  return { page: page.replace(/\/$/, ''), params: Object.fromEntries(given) }
 }
 
 /**

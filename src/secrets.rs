@@ -26,6 +26,7 @@ pub fn secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<Str
         let problem = match text {
             Ok(text) if text.len() as u64 > MAX_SECRET_BYTES => "it is over 16 KiB".into(),
             Ok(text) if text.trim().is_empty() => "it is empty".into(),
+            Ok(text) if text.trim().contains(['\n', '\r']) => "it has several lines".into(),
             Ok(text) => return Ok(text.trim().into()),
             Err(error) => error.to_string(),
         };

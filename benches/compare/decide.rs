@@ -145,10 +145,10 @@ impl Work {
 
     fn probe(&self) -> f64 {
         let sets = Vec::from_iter(self.rules.iter().map(|named| {
-            foldhash::HashSet::<Box<str>>::from_iter(named.iter().map(|did| did.as_str().into()))
+            foldhash::HashSet::<Did>::from_iter(named.iter().map(|did| did.parse().unwrap()))
         }));
         self.time(|hold, question| {
-            question.subject.as_ref().is_some_and(|did| sets[hold].contains(did.as_str()))
+            question.subject.as_ref().is_some_and(|did| sets[hold].contains(did))
         })
     }
 

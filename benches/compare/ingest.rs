@@ -25,6 +25,8 @@ use crate::{
 const REPOS: usize = 500;
 const MEMBERS: usize = 100;
 const PEER_COMMITS: usize = 2_000;
+/// The peer's clock starts once every key is cached and its code is warm.
+const PEER_WARM_UP: usize = 1_000;
 
 fn per_second(items: usize, began: Instant) -> f64 {
     items as f64 / began.elapsed().as_secs_f64()
@@ -79,7 +81,9 @@ fn verifying(holds: &[Hold], frames: &[Bytes]) -> (f64, f64) {
     best
 }
 
-async fn reference(fake: &Fake) -> f64 {
+/// It gets only the frames that it is timed on, since it would read ahead.
+async fn reference(fake: &Fake, frames: &[Bytes]) -> f64 {
+    fake.world().frames = frames[..PEER_WARM_UP + PEER_COMMITS].to_vec();
     let mut script =
         tokio::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/testnet/testnet"));
     script.args([
@@ -88,7 +92,8 @@ async fn reference(fake: &Fake) -> f64 {
         &fake.url,
         &PEER_COMMITS.to_string(),
     ]);
-    let output = script.output().await.unwrap();
+    let output = script.arg(PEER_WARM_UP.to_string()).output().await.unwrap();
+    fake.world().frames.clear();
     String::from_utf8_lossy(&output.stdout)
         .trim()
         .parse()
@@ -100,12 +105,12 @@ pub async fn run(commits: usize) {
     let mut holds =
         Vec::from_iter((0..REPOS).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
     let (frames, size) = (sign(&fake, &mut holds, commits), count(commits as f64));
+    let theirs = reference(&fake, &frames).await;
     let ((alone, checked), muster) =
         (verifying(&holds, &frames), fleet::serve(&fake, &holds).await);
     let before = cpu_seconds(&muster);
     let ours = feed(&fake, &muster, frames.clone()).await;
-    let (by_core, theirs) =
-        (commits as f64 / (cpu_seconds(&muster) - before), reference(&fake).await);
+    let by_core = commits as f64 / (cpu_seconds(&muster) - before);
     let measured =
         format!("{}/s; `@atproto/sync` {}/s: {:.0} ×", count(ours), count(theirs), ours / theirs);
     row(&format!("{size} verified, durable commits"), measured, "50 ×", ours >= 50.0 * theirs);

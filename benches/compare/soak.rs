@@ -117,6 +117,7 @@ pub async fn run(minutes: u64) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
+    let mut samples = Vec::new();
     let watch = async {
         println!(
             "| Minute | Frames | Log entries | Disk | Resident | Open files | Restart |\n|---|---|---|---|---|---|---|"
@@ -131,7 +132,9 @@ pub async fn run(minutes: u64) {
                     .map(|n| count(n as f64));
             let (disk, resident) =
                 (muster.metric("muster_disk_bytes").await / 1_000_000, memory(&muster, "VmRSS"));
+            let resident_mb = muster.megabytes("VmRSS");
             let seconds = restart(&muster, &check).await;
+            samples.push([resident_mb as f64, files as f64, seconds]);
             println!(
                 "| {} | {frames} | {entries} | {disk} MB | {resident} | {files} | {seconds:.1} s |",
                 at.as_secs() / 60
@@ -146,4 +149,10 @@ pub async fn run(minutes: u64) {
         "\nEvery frame was taken in, and all {} checks were right.",
         count(asking.await.unwrap() as f64)
     );
+    // The journal and the memtables fill and empty, so halves are compared by their highest.
+    let (early, late) = samples.split_at(samples.len() / 2);
+    for (n, name) in ["memory", "open files", "restart time"].into_iter().enumerate() {
+        let highest = |half: &[[f64; 3]]| half.iter().map(|sample| sample[n]).fold(0.0, f64::max);
+        assert!(highest(late) < 1.5 * highest(early), "{name} does not stay flat");
+    }
 }

@@ -7,9 +7,7 @@ const require = createRequire(path.join(process.env.TESTNET_NPM_DIR ?? '', 'pack
 const { IdResolver, MemoryCache } = require('@atproto/identity')
 const { Firehose, MemoryRunner } = require('@atproto/sync')
 
-const [url, commits] = [process.argv[2], Number(process.argv[3])]
-// The clock starts once every key is cached and the code is warm.
-const WARM_UP = 1000
+const [url, commits, warmUp] = [process.argv[2], Number(process.argv[3]), Number(process.argv[4])]
 let [seen, began] = [0, 0]
 
 new Firehose({
@@ -21,8 +19,8 @@ new Firehose({
     process.exit(1)
   },
   handleEvent: () => {
-    if (++seen === WARM_UP) began = performance.now()
-    if (seen < WARM_UP + commits) return
+    if (++seen === warmUp) began = performance.now()
+    if (seen < warmUp + commits) return
     console.log((commits * 1000) / (performance.now() - began))
     process.exit(0)
   },

@@ -23,6 +23,8 @@ const LINES = [
   ['no-grant', 'No grant matches'],
 ]
 
+const VERBS = new Map(Object.entries({ write: 'write to', admin: 'administer' }))
+
 /** Of the two `owner` lines, only the second rests on a record. @type {(answer: Json) => number} */
 const decidingLine = ({ reason, rule }) => (reason === 'owner' && rule ? 7 : LINES.findIndex(([name]) => name === reason))
 
@@ -79,7 +81,7 @@ export default ({ hold: typed, subject: who, action = 'write', at }) => ({
     const may = at ? (answer.allowed ? 'could' : 'could not') : answer.allowed ? 'may' : 'may not'
     const verdict = h('section', { class: `card verdict ${answer.allowed ? 'good' : 'bad'}`, role: 'status' }, [
       h('h2', {}, answer.allowed ? 'Allowed' : 'Denied', ' ', answer.degraded && badge('degraded', 'warn')),
-      h('p', {}, name, ` ${may} ${action} `, h('strong', {}, holdName(typed)), `. ${LINES[decidingLine(answer)]?.[1] ?? answer.reason}.`),
+      h('p', {}, name, ` ${may} ${VERBS.get(action) ?? action} `, h('strong', {}, holdName(typed)), `. ${LINES[decidingLine(answer)]?.[1] ?? answer.reason}.`),
     ])
     const records = answer.rules.length > 0 && card('Records that match, or nearly', answer.rules.map((/** @type {Json} */ it) => record(it, hold)), answer.truncated && h('small', {}, 'There are more.'))
     const remedies = card('What would change it', h('ul', {}, answer.wouldChange.map((/** @type {string} */ text) => h('li', {}, prose(text)))))

@@ -5,7 +5,7 @@ import { badge, card, code, count, facts, heading, notice, table, when } from '.
 import { to } from '../route.js'
 
 /** @type {(bytes: number) => string} */
-const size = (bytes) => (bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`)
+const size = (bytes) => (bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`)
 
 /** @type {(milliseconds: number) => string} */
 const lag = (milliseconds) => {

@@ -32,9 +32,9 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'muster_source_lag_seconds{source="s"}', values: 2x30 90x60 }
+      - { series: 'muster_source_lag_seconds{source="s"}', values: 2x30 40x60 }
       - { series: 'muster_source_live{source="s"}', values: 1x90 }
-      - { series: 'muster_source_lag_seconds{source="down"}', values: 2x30 90x60 }
+      - { series: 'muster_source_lag_seconds{source="down"}', values: 2x30 40x60 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
       - expr: ALERTS
@@ -138,3 +138,12 @@ tests:
       - expr: ALERTS
         eval_time: 60m
         exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterFilesLow", alertstate="firing", severity="warning"}' }]
+
+  - interval: 1m
+    input_series:
+      - { series: 'muster_checks_failed_total', values: 0x30 1+1x60 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
+      - expr: ALERTS
+        eval_time: 60m
+        exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterChecksFailing", alertstate="firing", severity="critical"}' }]

@@ -26,7 +26,7 @@ groups:
           runbook: docs/runbook.md#mustersourcedown
 
       - alert: MusterSourceLagging
-        expr: muster_source_lag_seconds > 60 and muster_source_live == 1
+        expr: muster_source_lag_seconds > 20 and muster_source_live == 1
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -40,6 +40,14 @@ groups:
         annotations:
           summary: "Checks keep being denied as {{ $labels.reason }}"
           runbook: docs/runbook.md#mustercannottell
+
+      - alert: MusterChecksFailing
+        expr: increase(muster_checks_failed_total[5m]) > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Checks keep getting errors"
+          runbook: docs/runbook.md#musterchecksfailing
 
       - alert: MusterCommitsFailing
         expr: increase(muster_verification_failures_total[15m]) > 20

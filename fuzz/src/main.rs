@@ -38,4 +38,6 @@ static TARGET: std::sync::LazyLock<targets::Target> = std::sync::LazyLock::new(|
     found.expect("set FUZZ_TARGET to a name in src/fuzzing/targets.rs").1
 });
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = TARGET(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    TARGET(input);
+});

@@ -70,6 +70,7 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         values.iter().for_each(|value| counter!(name, label => *value).increment(0));
     }
     for (name, help) in [
+        ("muster_checks_failed_total", "Checks and batches that got an error, not an answer"),
         ("muster_repos_refused_total", "Repos not followed, because too many are"),
         ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
         ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),

@@ -190,7 +190,7 @@ pub async fn backup(
         store.backup(now)
     });
     let backup = taken.await.map_err(QueryError::from)?;
-    if is_open && backup.key_proof().is_some_and(|expected| Some(expected) != proof) {
+    if is_open && backup.key_proof(api.started).is_some_and(|expected| Some(expected) != proof) {
         let message = "a backup holds the hold's signing key; run `muster backup` as a user who can read hold.key, or give the server an --api-token";
         return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
     }

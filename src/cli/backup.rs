@@ -72,7 +72,9 @@ async fn key_proof(client: &Client) -> Result<Option<String>> {
         return Ok(None);
     }
     let status = client.json("getStatus", &Params::new(), None).await?;
-    Ok(status["data"].as_str().and_then(|folder| backup::key_proof(Path::new(folder))))
+    let started = serde_json::from_value(status["startedAt"].clone()).ok();
+    let run = status["data"].as_str().zip(started);
+    Ok(run.and_then(|(folder, started)| backup::key_proof(Path::new(folder), started)))
 }
 
 impl Backup {
@@ -83,6 +85,11 @@ impl Backup {
                 "cannot write {file:?}: {error}; give a file in a writable folder with room"
             ))
         };
+        if file.exists() && !file.is_file() {
+            return Err(CliError::Usage(format!(
+                "{file:?} is not a regular file; give one, or - for a pipe"
+            )));
+        }
         // An older backup there is replaced only by a whole one, and no other kind of file ever is.
         if file.exists()
             && Reader::open(open(&file)?).is_err()

@@ -99,7 +99,7 @@ impl Target {
 fn refusal(error: &HttpError) -> Option<CliError> {
     match error {
         HttpError::Status { code: 401, .. } => {
-            Some(CliError::Usage("the server wants its token; pass --api-token".into()))
+            Some(CliError::Usage("the server's token is missing or wrong; give it with --api-token-file or MUSTER_API_TOKEN".into()))
         }
         HttpError::Status { code: 501, .. } => Some(CliError::Usage("that server has no such query; --server is a muster's --listen address, and not its hold's".into())),
         HttpError::Status { message, .. } if !message.is_empty() => {

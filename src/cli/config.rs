@@ -8,11 +8,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
+use clap::{
+    Arg, ArgAction, Command, CommandFactory, FromArgMatches,
+    error::{ContextKind, ContextValue},
+};
 use toml::de::{DeTable, DeValue};
 
-use super::args::Cli;
-use crate::proto::text::decoded;
+use super::args::{Cli, DEFAULT_LISTEN};
+use crate::proto::text::{decoded, without_secrets};
 
 const MAX_BYTES: u64 = 4 << 20;
 /// These also work without our prefix, as an ATCR hold's settings have them.
@@ -34,7 +37,13 @@ type Setting = (String, Vec<String>);
 pub fn parse() -> Result<Cli, ConfigError> {
     let args: Vec<OsString> = std::env::args_os().collect();
     let settings = config_path(&args).map(|path| read(&path)).transpose()?.unwrap_or_default();
-    let matches = command(&settings, &args).get_matches_from(&args);
+    let matches = command(&settings, &args).try_get_matches_from(&args);
+    let matches = matches.unwrap_or_else(|mut error| {
+        if let Some(ContextValue::String(value)) = error.get(ContextKind::InvalidValue) {
+            error.insert(ContextKind::InvalidValue, ContextValue::String(without_secrets(value)));
+        }
+        error.exit()
+    });
     Ok(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
 }
 
@@ -93,6 +102,10 @@ pub fn command(settings: &[Setting], args: &[OsString]) -> Command {
         // These two answer one question, so typing either overrides both.
         if name == "server" && typed("--data") || name == "data" && typed("--server") {
             return arg;
+        }
+        // A folder that only the settings name is the server's own, which has its usual address.
+        if name == "listen" && arg.is_hide_set() && !typed("--data") {
+            arg = arg.default_value(DEFAULT_LISTEN);
         }
         // Compose files and shells set a variable empty to mean "unset".
         let is_set =

@@ -1,6 +1,6 @@
 //! `muster doctor`: try each thing that `muster serve` would need, and say how to fix what fails.
 
-use std::{net::SocketAddr, process::ExitCode, time::Duration};
+use std::{collections::BTreeSet, net::SocketAddr, process::ExitCode, time::Duration};
 
 use futures_util::future::join_all;
 use reqwest::{
@@ -73,7 +73,8 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
     report.add(
         "data",
         match folder {
-            Ok(()) => Ok(format!("{:?} can be used", args.data)),
+            Ok(()) if args.data.exists() => Ok(format!("{:?} can be used", args.data)),
+            Ok(()) => Ok(format!("{:?} does not exist yet, and can be made", args.data)),
             Err(_) if is_running => Ok(format!("a muster is running on {:?}", args.data)),
             Err(error) => Err(error.to_string()),
         },
@@ -99,7 +100,7 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
         report.add("source", finding)?;
     }
     let acl = hold.iter().filter(|(_, is_own)| !is_own).map(|(hold, _)| &hold.acl.repo);
-    for did in setup.track.iter().chain(acl).chain(args.hosting.owner()) {
+    for did in BTreeSet::from_iter(setup.track.iter().chain(acl).chain(args.hosting.owner())) {
         report.try_to("account", account(&resolver, did)).await?;
     }
     if let Some(s3) = args.hosting.s3() {

@@ -67,7 +67,7 @@ enum CliError {
     Manage(#[from] ManageError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
-    #[error("cannot ask {0}: {1}; start `muster serve`, or give --server URL or --data DIR")]
+    #[error("cannot ask {0}: {1}; start `muster serve`, or give its address as --server URL")]
     Server(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
     Backup(#[from] BackupError),

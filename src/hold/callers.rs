@@ -64,6 +64,8 @@ pub struct Callers {
     verified: Mutex<HashMap<[u8; 32], (PublicKey, Timestamp)>>,
     spent: Mutex<HashMap<String, Timestamp>>,
     spent_on_disk: Table<Spent>,
+    /// A token from before this may have been spent, and forgotten.
+    restored: Option<Timestamp>,
     /// For tokens that no key known to us has signed.
     screening: Semaphore,
     /// With the key that the last failure was judged by.
@@ -90,6 +92,7 @@ impl Callers {
             verified: Mutex::default(),
             spent: Mutex::new(spent),
             spent_on_disk,
+            restored: store.notes().last_restored()?,
             screening: Semaphore::new(64),
             failures: Mutex::default(),
         })
@@ -109,6 +112,10 @@ impl Callers {
     async fn spend(&self, claims: &Claims) -> Result<()> {
         let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
         let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
+        let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE));
+        if self.restored.is_some_and(|restored| issued <= restored) {
+            return Err(refused("it is from before the hold was restored; get a new one"));
+        }
         // Kept past its expiry, for the check that is under way at that moment.
         let until = claims.expires() + Duration::from_secs(60);
         if self.spent.lock().insert(id.clone(), until).is_some() {

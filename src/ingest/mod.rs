@@ -119,6 +119,7 @@ impl Ingest {
             spare: Arc::new(Semaphore::new(SPARE_BYTES)),
         });
         let mut write = ingest.spans_closed();
+        let restored = ingest.store.notes().last_restored()?.unwrap_or_default();
         if ingest.store.view().settings != ingest.setup.settings {
             write.fact(Origin::Muster, Fact::Settings(ingest.setup.settings));
         }
@@ -135,9 +136,15 @@ impl Ingest {
                 continue;
             }
             let followed = ingest.may_follow(repo.as_str());
-            if sync.own || !followed && sync != RepoSync::default() {
+            let before = sync.clone();
+            if sync.own || !followed {
                 // Nothing will keep its rules current, so they must stop answering.
                 sync = RepoSync::default();
+            } else if sync.confirmed_at < restored {
+                // We may have seen a grant go since the backup, so its PDS must be asked.
+                (sync.confirmed_at, sync.carriers) = Default::default();
+            }
+            if sync != before {
                 write.fact(
                     Origin::Muster,
                     Fact::Sync { repo: repo.clone(), scope: Scope::Holds, state: sync.clone() },

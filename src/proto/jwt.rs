@@ -30,6 +30,7 @@ pub struct Claims {
     pub aud: String,
     exp: i64,
     nbf: Option<i64>,
+    iat: Option<f64>,
     pub lxm: Option<String>,
     pub jti: Option<String>,
 }
@@ -41,6 +42,10 @@ fn time(seconds: i64) -> Timestamp {
 impl Claims {
     pub fn expires(&self) -> Timestamp {
         time(self.exp)
+    }
+
+    pub fn issued(&self) -> Option<Timestamp> {
+        self.iat.map(|seconds| time(seconds as i64))
     }
 
     pub fn not_before(&self) -> Option<Timestamp> {

@@ -17,8 +17,10 @@ parsed_string!(
 impl FromStr for ServiceUrl {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let invalid =
-            || SyntaxError::new(text, "a URL such as https://example.com, with no user or query");
+        let invalid = || {
+            let expected = "a URL such as https://example.com, with no user or query";
+            SyntaxError::new(&super::text::without_secrets(text), expected)
+        };
         let (scheme, rest) = text.trim().split_once("://").unwrap_or(("https", text.trim()));
         let scheme = match scheme.to_ascii_lowercase().as_str() {
             "https" | "wss" => "https",

@@ -35,3 +35,10 @@ pub fn printable_json(json: String) -> String {
 pub fn decoded<R: std::io::Read>(input: R) -> impl std::io::Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input)
 }
+
+/// Text that may be a URL, fit for an error: without its user and its query.
+pub fn without_secrets(text: &str) -> String {
+    let has_user = text.rsplit_once('@').filter(|(before, _)| before.contains(':'));
+    let rest = has_user.map_or(text.into(), |(_, host)| format!("…@{host}"));
+    rest.split_inclusive(['?', '#']).next().unwrap_or_default().into()
+}

@@ -370,6 +370,13 @@ pub struct History {
 impl Query {
     /// The changes after `from`, or from now on. A hold's include every account's identity and status.
     pub async fn feed(&self, filter: Filter, from: Option<Mark>) -> Result<Feed> {
+        if let Some(Mark { seq, time: Some(time) }) = from
+            && self.store.notes().restorations()?.iter().any(|it| seq > it.seq && time < it.time)
+        {
+            return Err(QueryError::Invalid(
+                "`cursor` is from history that a restore has undone; drop cached answers, and start with none".into(),
+            ));
+        }
         let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
         let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
         Ok(Feed { everyone: filter.subject.is_none(), filter, seq: start.past.seq, time, bytes: 0 })

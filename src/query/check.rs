@@ -113,7 +113,9 @@ impl Query {
         at: Option<At>,
     ) -> Result<(Moment, Vec<Answer>)> {
         let began = Instant::now();
-        let (moment, answers) = self.answer_all(questions, at).await?;
+        let failed =
+            |_: &_| metrics::counter!("muster_checks_failed_total").increment(at.is_none().into());
+        let (moment, answers) = self.answer_all(questions, at).await.inspect_err(failed)?;
         if at.is_none() {
             self.durations.record(began.elapsed());
             questions

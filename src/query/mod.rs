@@ -48,9 +48,7 @@ pub enum QueryError {
     Busy,
     #[error("{repo} is not indexed as far as {rev} yet; try again")]
     NotCaughtUp { repo: Did, rev: Tid },
-    #[error(
-        "at that point no record declared or named {0}, or its repo had not been read; check its id, and any time given"
-    )]
+    #[error("no record that had been read declares or names {0}; check its id, and any time given")]
     UnknownHold(HoldId),
     #[error("{0} has not been read; it needs hold records, and a source that carries it")]
     UnknownRepo(Did),

@@ -6,7 +6,12 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Result, StoreError, folder::Folder, log::Log, notes::Notes};
+use super::{
+    Result, StoreError,
+    folder::{Folder, require_no_failed_restore},
+    log::Log,
+    notes::Notes,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
@@ -64,6 +69,7 @@ fn open_database(path: &Path) -> Result<(Database, [Keyspace; 6])> {
 impl Disk {
     pub fn open(path: &Path) -> Result<Self> {
         let folder = Folder::open(path)?;
+        require_no_failed_restore(path)?;
         if !path.join("db").try_exists().map_err(|error| StoreError::Folder(path.into(), error))? {
             folder.create("db", |partial| {
                 Ok(open_database(partial)?.0.persist(PersistMode::SyncAll)?)

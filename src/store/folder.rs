@@ -11,6 +11,8 @@ use super::{Result, StoreError};
 
 pub const FORMAT: &str = "1";
 const FORMAT_FILE: &str = "FORMAT";
+/// Where a restore works. A failed one leaves it, so that the folder does not pass for a new one.
+pub const RESTORING: &str = "restore.partial";
 pub const HOLD_KEY: &str = "hold.key";
 
 /// Holds the folder's lock while it lives.
@@ -27,10 +29,17 @@ pub fn require_existing(path: &Path) -> Result<()> {
     }
 }
 
+pub fn require_no_failed_restore(path: &Path) -> Result<()> {
+    match path.join(RESTORING).exists() && !path.join("db").exists() {
+        true => Err(StoreError::HalfRestored(path.into())),
+        false => Ok(()),
+    }
+}
+
 /// Whether a muster could open the folder, or make it. It leaves nothing behind.
 pub fn inspect(path: &Path) -> Result<()> {
     if require_existing(path).is_ok() {
-        return Folder::open(path).map(drop);
+        return Folder::open(path).and_then(|_| require_no_failed_restore(path));
     }
     let nearest = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
     tempfile::tempfile_in(nearest).map(drop).map_err(|error| StoreError::Folder(path.into(), error))

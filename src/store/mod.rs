@@ -54,6 +54,10 @@ pub enum StoreError {
     Folder(PathBuf, #[source] std::io::Error),
     #[error("{0:?} holds no muster data; give the folder that `muster serve --data` used")]
     NoData(PathBuf),
+    #[error(
+        "a restore into {0:?} did not finish; run `muster restore` again, or give another --data"
+    )]
+    HalfRestored(PathBuf),
     #[error("the data folder {0:?} has format {1:?}, and this muster reads format {max}; upgrade muster", max = folder::FORMAT)]
     NewerFormat(PathBuf, String),
     #[error("the data folder's disk failed: {0}; check its space and health, then start again")]

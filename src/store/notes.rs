@@ -16,6 +16,7 @@ const CURSOR: u8 = b'c';
 const CHECKPOINT: u8 = b'p';
 const CHECKED: u8 = b'k';
 const NOTICE: u8 = b'n';
+const RESTORATION: u8 = b'b';
 
 /// Where a followed repo stands. Its presence is what makes a repo followed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +54,19 @@ pub struct Notice {
     pub inactive: Option<String>,
 }
 
+/// The folder was made from a backup. Whatever happened between entry `seq` and `time` is lost.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Restoration {
+    pub seq: u64,
+    pub time: Timestamp,
+}
+
+impl Restoration {
+    pub(super) fn key(&self) -> Vec<u8> {
+        [&[RESTORATION][..], &self.time.micros().to_be_bytes()].concat()
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Notes<'a>(pub(super) &'a Keyspace);
 
@@ -85,6 +99,15 @@ impl Notes<'_> {
             (decode::<Timestamp>(&value, "note")? >= time).then(|| part(&key[1..], 0)).transpose()
         };
         self.0.prefix([CHECKED]).filter_map(move |item| read(item).transpose())
+    }
+
+    /// Oldest first.
+    pub fn restorations(self) -> Result<Vec<Restoration>> {
+        self.all(vec![RESTORATION])
+    }
+
+    pub fn last_restored(self) -> Result<Option<Timestamp>> {
+        Ok(self.restorations()?.last().map(|it| it.time))
     }
 
     pub fn notices(self, did: &Did) -> Result<Vec<Notice>> {

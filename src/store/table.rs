@@ -6,7 +6,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Result, Write,
-    disk::{Batch, Disk, Space, decode, encode, key},
+    disk::{Batch, Disk, Space, decode, encode, key, part},
 };
 use crate::tasks::blocking;
 
@@ -24,6 +24,15 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     pub fn get(&self, id: &str) -> Result<Option<T>> {
         let row = self.disk.space(Space::Hold).get(key(b't', &[self.name, id]))?;
         row.map(|row| decode(&row, self.name)).transpose()
+    }
+
+    /// The first row whose id is `id` or sorts after it, with that id.
+    pub fn at_or_after(&self, id: &str) -> Result<Option<(String, T)>> {
+        let (table, rows) = (key(b't', &[self.name]), self.disk.space(Space::Hold));
+        let row = rows.range(key(b't', &[self.name, id])..).next();
+        let row = row.map(fjall::Guard::into_inner).transpose()?;
+        let read = |(key, row): fjall::KvPair| Ok((part(&key[1..], 1)?, decode(&row, self.name)?));
+        row.filter(|(key, _)| key.starts_with(&table)).map(read).transpose()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Result<T>> + use<T> {

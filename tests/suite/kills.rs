@@ -213,8 +213,8 @@ impl Yard {
         assert!(self.records.borrow().iter().all(|uri| rules.contains(uri)));
     }
 
-    /// The pauses are no waits: they choose where each kill lands.
-    async fn kill_once(&self, round: u64, rng: &mut fastrand::Rng) {
+    /// The pauses are no waits: they choose where each kill lands. False if a rebuild ended first.
+    async fn kill_once(&self, round: u64, rng: &mut fastrand::Rng) -> bool {
         let (done, pause) = (Default::default(), tokio::time::sleep);
         let mut child = match round % 5 {
             3 => tokio::process::Command::from(command())
@@ -238,11 +238,12 @@ impl Yard {
             () = self.work(&done) => {}
             () = moment => {}
         }
-        child.wait().await.unwrap();
+        let was_killed = !child.wait().await.unwrap().success();
         if rng.u8(..3) == 0 {
             tear_journal(self.data.path(), rng);
         }
         self.nothing_is_lost().await;
+        was_killed
     }
 }
 
@@ -260,7 +261,7 @@ async fn after_any_kill_the_folder_verifies_and_has_all_that_was_acknowledged() 
         let (yard, mut rng) = (Yard::new().await, fastrand::Rng::with_seed(first));
         for round in first..kills.min(first + KILLS_OF_A_FOLDER) {
             println!("kill {round}");
-            yard.kill_once(round, &mut rng).await;
+            while !yard.kill_once(round, &mut rng).await {}
         }
     }
 }

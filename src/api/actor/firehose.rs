@@ -78,11 +78,12 @@ async fn feed(actor: &Arc<Actor>, socket: WebSocket, mut cursor: u64, last: u64)
             };
             let message = match event {
                 Some(()) => {
-                    cursor += 1;
-                    let frame = actor.frame(cursor).await.inspect_err(|error| {
-                        tracing::error!("cannot read event {cursor}: {error}")
+                    let next = actor.frame_after(cursor).await.inspect_err(|error| {
+                        tracing::error!("cannot read the event after {cursor}: {error}")
                     });
-                    Message::Binary(frame.ok()?.into())
+                    let (seq, frame) = next.ok()?;
+                    cursor = seq;
+                    Message::Binary(frame.into())
                 }
                 None => Message::Ping(Bytes::new()),
             };

@@ -334,18 +334,23 @@ impl Desk {
             Some(rev) => rev,
             None => self.repo.head().await?.1,
         };
-        server.json("check", &vec![hold.clone(), ("minRev", Some(rev.to_string()))], None).await?;
+        // Unlike a check, it leaves no refusal in the trail.
+        server
+            .json("explain", &vec![hold.clone(), ("minRev", Some(rev.to_string()))], None)
+            .await?;
         say(format!("In force for {}.", self.book.hold))?;
         // Another rule may still bar or admit them.
         for who in named.iter().filter(|who| matches!(who, Who::Account(_))).take(MAX_ANSWERS_SHOWN)
         {
-            let checks = Actions::ALL.iter().map(
-                |action| json!({ "hold": hold.1, "subject": who.to_string(), "action": action }),
-            );
-            let answers = server
-                .json("checkMany", &Vec::new(), Some(&json!({ "checks": Vec::from_iter(checks) })))
-                .await?;
-            say(render::standing_of(&self.name(who), &answers["results"]))?;
+            let mut answers = Vec::new();
+            for action in Actions::ALL.iter() {
+                let asked = [("subject", who.to_string()), ("action", action.to_string())];
+                let params = asked.into_iter().map(|(name, value)| (name, Some(value)));
+                answers.push(
+                    server.json("explain", &params.chain([hold.clone()]).collect(), None).await?,
+                );
+            }
+            say(render::standing_of(&self.name(who), &answers.into()))?;
         }
         Ok(())
     }

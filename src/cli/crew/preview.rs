@@ -28,7 +28,7 @@ pub async fn at_hand(target: Target, hold: &HoldId) -> Result<Option<Client>> {
     }
     match client
         .json(
-            "check",
+            "explain",
             &vec![("hold", Some(hold.to_string())), ("action", Some("read".into()))],
             None,
         )
@@ -50,7 +50,7 @@ pub async fn show(
         return Ok(());
     }
     let is_known = async |server: &Client| {
-        let answer = server.json("check", &vec![("hold", Some(hold.to_string()))], None).await;
+        let answer = server.json("explain", &vec![("hold", Some(hold.to_string()))], None).await;
         answer.is_ok_and(|answer| answer["reason"] != "unknown-hold")
     };
     let simulation = match server {

@@ -195,22 +195,28 @@ impl Writing<'_> {
         self.save(head.clone(), write).await.map(|()| Some(head))
     }
 
-    /// Tells the stream if the DID document has changed since the last start.
+    /// Tells the stream if the DID document has changed, or the repo has been restored.
     pub(super) async fn announce(&mut self) -> Result<()> {
         let (actor, mut write) = (self.actor, Write::default());
         let Ok(old) = actor.head() else { return Ok(()) };
-        let rekeyed = old.key != actor.key.public();
-        if !rekeyed && old.url == actor.url {
+        let (rekeyed, last) = (old.key != actor.key.public(), actor.event(old.seq)?.1.time);
+        let restored = actor.query.store.notes().last_restored()?.filter(|time| *time > last);
+        let signs_again = rekeyed || restored.is_some();
+        if !signs_again && old.url == actor.url {
             return Ok(());
         }
-        let mut head = if rekeyed {
+        let mut head = if signs_again {
             actor.sign(old.data, &mut write)
         } else {
             Head { url: actor.url.clone(), ..old }
         };
+        // Followers may have seen later events. Events are fewer than milliseconds, so this is past all.
+        head.seq = head.seq.max(restored.map_or(0, |time| time.micros().unsigned_abs() / 1000));
         actor.publish(What::Identity, &mut head, &mut write)?;
         if rekeyed {
             tracing::warn!("the hold's key is not the one that signed its repo; signing it again");
+        }
+        if signs_again {
             actor.publish(What::Sync, &mut head, &mut write)?;
         }
         self.save(head, write).await

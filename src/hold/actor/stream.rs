@@ -65,8 +65,11 @@ impl Event {
 }
 
 impl Actor {
-    fn event(&self, seq: u64) -> Result<Event> {
-        Ok(self.events.get(&Event::id(seq))?.ok_or(StoreError::Damaged("event"))?)
+    /// Event `seq`, or the next if a restore has left a gap there.
+    pub(super) fn event(&self, seq: u64) -> Result<(u64, Event)> {
+        let found = self.events.at_or_after(&Event::id(seq))?;
+        let found = found.and_then(|(id, event)| Some((u64::from_str_radix(&id, 16).ok()?, event)));
+        Ok(found.ok_or(StoreError::Damaged("event"))?)
     }
 
     /// Waits until there is an event `seq`.
@@ -79,9 +82,11 @@ impl Actor {
             .await;
     }
 
-    pub async fn frame(self: &Arc<Self>, seq: u64) -> Result<Vec<u8>> {
+    /// The first frame after `cursor`, and its `seq`.
+    pub async fn frame_after(self: &Arc<Self>, cursor: u64) -> Result<(u64, Vec<u8>)> {
         self.read(move |this| {
-            Ok(this.event(seq)?.frame(seq, &this.did, &this.query.store.log())?)
+            let (seq, event) = this.event(cursor + 1)?;
+            Ok((seq, event.frame(seq, &this.did, &this.query.store.log())?))
         })
         .await
     }
@@ -91,7 +96,7 @@ impl Actor {
         let (mut low, mut high, mut root) = (0, end, None);
         while low < high {
             let middle = (low + high).div_ceil(2);
-            match self.event(middle)? {
+            match self.event(middle)?.1 {
                 event if event.rev <= rev => (low, root) = (middle, Some(event.data)),
                 _ => high = middle - 1,
             }

@@ -31,6 +31,10 @@ pub enum BackupError {
     Damaged(&'static str),
     #[error("{0:?} already holds muster data; restore into a new folder, or move that one away")]
     Occupied(std::path::PathBuf),
+    #[error(
+        "{0:?} is not the key in the backup; move it away, and put it back afterwards to use it"
+    )]
+    OtherKey(std::path::PathBuf),
     #[error("the backup's log does not verify: {0}")]
     Log(#[from] RefoldError),
     #[error(transparent)]
@@ -53,13 +57,14 @@ fn read_key(folder: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-fn proof(key: &[u8]) -> String {
-    HEXLOWER.encode(&sha256(&[b"muster backup ", key].concat()))
+/// It serves for one run of the server, so one given to an impostor is worth nothing.
+fn proof(key: &[u8], started: Timestamp) -> String {
+    HEXLOWER.encode(&sha256(&[format!("muster backup {started} ").as_bytes(), key].concat()))
 }
 
 /// Shows that the caller can read the signing key in `folder`, and tells nothing of it.
-pub fn key_proof(folder: &Path) -> Option<String> {
-    read_key(folder).ok()?.as_deref().map(proof)
+pub fn key_proof(folder: &Path, started: Timestamp) -> Option<String> {
+    Some(proof(&read_key(folder).ok()??, started))
 }
 
 impl Backup {
@@ -83,8 +88,8 @@ impl Backup {
     }
 
     /// `None` if it holds no signing key.
-    pub fn key_proof(&self) -> Option<String> {
-        self.key.as_deref().map(proof)
+    pub fn key_proof(&self, started: Timestamp) -> Option<String> {
+        self.key.as_deref().map(|key| proof(key, started))
     }
 
     pub fn write(self, out: impl io::Write) -> Result<(), BackupError> {

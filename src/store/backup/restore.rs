@@ -2,13 +2,15 @@
 
 use std::{fs, io::Read, path::Path};
 
-use super::{BackupError, Header, Reader};
+use super::{BackupError, Header, Reader, read_key};
 use crate::{
+    proto::Clock,
     secrets::write_private,
     store::{
         HOLD_KEY, StoreError,
-        disk::{Batch, Disk},
-        folder::Folder,
+        disk::{Batch, Disk, Space, encode},
+        folder::{Folder, RESTORING},
+        notes::Restoration,
         refold::prove_and_rebuild,
     },
 };
@@ -32,10 +34,12 @@ pub fn restore(
     if path.join("db").try_exists().map_err(failed)? {
         return Err(BackupError::Occupied(path.into()));
     }
-    let (folder, work) = (Folder::open(path)?, path.join("restore.partial"));
-    if work.exists() {
-        fs::remove_dir_all(&work).map_err(failed)?;
-    }
+    let (folder, work) = (Folder::open(path)?, path.join(RESTORING));
+    let empty = || {
+        let removed = if work.exists() { fs::remove_dir_all(&work) } else { Ok(()) };
+        removed.and_then(|()| fs::create_dir(&work)).map_err(failed)
+    };
+    empty()?;
     let mut restore = || {
         let key = fill(&mut reader, &work, &mut progress)?;
         let head = prove_and_rebuild(&work, |done, total| progress(Stage::Verifying, done, total))?;
@@ -45,14 +49,15 @@ pub fn restore(
             return Err(BackupError::Damaged("has a log that does not end where it says"));
         }
         if let Some(key) = key {
+            if read_key(path).map_err(failed)?.is_some_and(|there| there != key) {
+                return Err(BackupError::OtherKey(path.join(HOLD_KEY)));
+            }
             write_private(&path.join(HOLD_KEY), &String::from_utf8_lossy(&key)).map_err(failed)?;
         }
         Ok(folder.create("db", |partial| fs::rename(work.join("db"), partial).map_err(failed))?)
     };
-    let restored = restore();
-    let removed = fs::remove_dir_all(&work).map_err(failed);
-    restored?;
-    removed?;
+    restore().or_else(|error| empty().map_err(BackupError::from).and(Err(error)))?;
+    fs::remove_dir_all(&work).map_err(failed)?;
     Ok(reader.header)
 }
 
@@ -76,6 +81,9 @@ fn fill(
             progress(Stage::Reading, rows, reader.header.rows.max(rows));
         }
     }
+    let time = Clock::System.now().max(reader.header.time);
+    let restoration = Restoration { seq: reader.header.seq, time };
+    batch.set(Space::Notes, restoration.key(), Some(encode(&restoration)?));
     disk.write(batch, false)?;
     disk.sync()?;
     Ok(hold_key)

@@ -49,7 +49,8 @@ impl Shell {
     }
 
     async fn says(&self, line: &str, parts: &[&str]) {
-        let said = self.ok(line).await;
+        // A poll of the PDS may overtake the stream, and leave the repo behind for a moment.
+        let said = self.ok(line).await.replace(" (degraded)", "");
         assert!(parts.iter().all(|part| said.contains(part)), "{line}: {said}");
     }
 

@@ -22,14 +22,16 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
     let flags = [format!("--hold-listen=127.0.0.1:{port}"), format!("HOLD_OWNER={owner}")];
     let mut muster = Muster::serve(fake.flags("--relay"), &[&flags[0], &flags[1]]).await;
     let (file, data) = (folder.path().join("muster.backup"), folder.path().join("restored"));
+    let method = "com.atproto.repo.putRecord";
+    let put = async |token: &str, key: &str, record: Value| {
+        let input = json!({"repo": own, "collection": CREW, "rkey": key, "record": record});
+        let request = client().post(format!("{url}/xrpc/{method}")).bearer_auth(token);
+        read(request.json(&input)).await
+    };
     let write = async |n: usize| {
-        let method = "com.atproto.repo.putRecord";
-        let record = json!({"member": bob, "role": if n.is_multiple_of(2) { "read" } else { "write" }, "reason": n.to_string()});
-        let input = json!({"repo": own, "collection": CREW, "rkey": "bob", "record": record});
-        let request = client()
-            .post(format!("{url}/xrpc/{method}"))
-            .bearer_auth(fake.token(&owner, &own, method));
-        assert_eq!(outcome(read(request.json(&input)).await), is(200, "ok"));
+        let role = if n.is_multiple_of(2) { "read" } else { "write" };
+        let record = json!({"member": bob, "role": role, "reason": n.to_string()});
+        put(&fake.token(&owner, &own, method), "bob", record).await.0
     };
     let document = async || read(client().get(format!("{url}/.well-known/did.json"))).await.1;
     let key = muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": owner})).await.1;
@@ -45,7 +47,7 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
                 &format!("k{}", n % 7),
                 json!({"member": bob, "role": "write", "reason": n.to_string()}),
             );
-            write(n).await;
+            assert_eq!(write(n).await, 200);
             muster.check(&hold, &bob).await;
         }
     };
@@ -65,6 +67,18 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
     let ((), acknowledged) = tokio::join!(load, save);
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o077, 0);
 
+    // All of this is lost, though a follower and a watcher have seen it.
+    let spent = fake.token(&owner, &own, method);
+    assert_eq!(put(&spent, "alice", rule(&alice)).await.0, 200);
+    let mut following = fake.flags("--relay")[1..].to_vec();
+    following.extend([format!("--pds={url}"), format!("--track={own}")]);
+    let follower = Muster::serve(following, &["--allow-private-network"]).await;
+    follower.becomes(&own, &alice, "member").await;
+    let tick = muster.watch(&[]).await.until(|_| true).await.remove(0);
+
+    fs::create_dir(&data).and_then(|()| fs::write(data.join("hold.key"), "newer")).unwrap();
+    fails_with(&mut restore(&file, &data), "is not the key in the backup").await;
+    fs::remove_file(data.join("hold.key")).unwrap();
     output(&mut restore(&file, &data)).await;
     output(command().args(["verify", "--data"]).arg(&data)).await;
     let bytes = fs::read(&file).unwrap();
@@ -92,10 +106,22 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
     let before = document().await;
     muster.kill();
     fake.put(&owner, BARRED, "alice", rule(&alice));
+    fake.reply("com.atproto.sync", Reply::Status(503));
     let restored = Muster::spawn(&mut serving(&data, &muster.args)).await;
+    assert_eq!(restored.reason(&hold, &alice).await.trim_end_matches('?'), "stale");
+    fake.clear("com.atproto.sync");
     restored.becomes(&hold, &alice, "barred").await;
     assert_eq!(document().await, before);
-    write(1_000_001).await;
+    follower.becomes(&own, &alice, "no-grant").await;
+    let says =
+        |(_, body): (u16, Value), text: &str| assert!(body.to_string().contains(text), "{body}");
+    says(put(&spent, "alice", rule(&alice)).await, "before the hold was restored");
+    says(
+        restored.query("watch", &[("cursor", tick["cursor"].as_str().unwrap())]).await,
+        "a restore has undone",
+    );
+    // A token's time is in whole seconds.
+    until(async || (write(1_000_001).await == 200).then_some(()).ok_or("refused".into())).await;
     assert_eq!(restored.reason(&own, &bob).await, "member");
     let begin = client()
         .post(format!("{url}/xrpc/io.atcr.hold.initiateUpload"))
@@ -144,6 +170,7 @@ async fn a_damaged_backup_restores_nothing_and_no_other_file_is_replaced() {
         fails_with(&mut restore(&other, &data), expected).await;
         assert!(!data.join("db").exists());
     }
+    fails_with(&mut serving(&data, &muster.args), "did not finish").await;
     output(&mut restore(&file, &data)).await;
     fails_with(&mut restore(&file, &data), "already holds muster data").await;
 }

@@ -108,6 +108,11 @@ async fn status_tells_a_source_that_is_down_and_no_secret_is_ever_shown() {
     let config = folder.path().join("muster.toml");
     fs::write(&config, "api-token = 'hunter2'\napp-password = 'hunter2'\nhold-token = 'hunter2'")
         .unwrap();
+    for url in ["https://key:hunter2@s3.test", "https://s3.test?token=hunter2"] {
+        let (code, _, error) = run(command().arg("serve").env("MUSTER_S3_ENDPOINT", url)).await;
+        assert!(code == 2 && error.contains("s3.test"), "{error}");
+        said += &error;
+    }
     for words in ["serve", "status", "login", "blob push"] {
         let mut help = command();
         said +=

@@ -132,7 +132,7 @@ impl Fake {
     pub fn token(&self, did: &str, audience: &str, method: &str) -> String {
         let base64 = |bytes: &[u8]| data_encoding::BASE64URL_NOPAD.encode(bytes);
         let expiry = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 60;
-        let claims = json!({"iss": did, "aud": audience, "lxm": method, "exp": expiry, "jti": fastrand::u64(..).to_string()});
+        let claims = json!({"iss": did, "aud": audience, "lxm": method, "iat": expiry - 60, "exp": expiry, "jti": fastrand::u64(..).to_string()});
         let signed =
             format!("{}.{}", base64(br#"{"alg":"ES256K"}"#), base64(claims.to_string().as_bytes()));
         format!("{signed}.{}", base64(&self.repo(did, |repo| repo.key.sign(signed.as_bytes()))))
