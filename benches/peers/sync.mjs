@@ -3,9 +3,9 @@
 import { createRequire } from 'node:module'
 import path from 'node:path'
 
-const require = createRequire(path.join(process.env.TESTNET_NPM_DIR ?? '', 'package.json'))
-const { IdResolver, MemoryCache } = require('@atproto/identity')
-const { Firehose, MemoryRunner } = require('@atproto/sync')
+const load = createRequire(path.join(process.env.TESTNET_NPM_DIR ?? '', 'package.json'))
+const { IdResolver, MemoryCache } = load('@atproto/identity')
+const { Firehose, MemoryRunner } = load('@atproto/sync')
 
 const [url, commits, warmUp] = [process.argv[2], Number(process.argv[3]), Number(process.argv[4])]
 let [seen, began] = [0, 0]
