@@ -50,7 +50,8 @@ impl Tasks {
     /// Runs `work` until it ends or the service stops. If it fails or panics the service stops,
     /// since answers would otherwise go on from a view that nothing updates.
     pub fn spawn<E: Display>(&self, work: impl Future<Output = Result<(), E>> + Send + 'static) {
-        let tasks = self.clone();
+        // Unboxed, each wrapper below would hold a copy of it, and there may be a task for each repo.
+        let (tasks, work) = (self.clone(), Box::pin(work));
         let work = async move {
             let work = AssertUnwindSafe(work).catch_unwind();
             match tasks.stopping.run_until_cancelled(work).await {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, config::PartitioningPolicy};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +34,12 @@ pub struct Disk {
 pub const VIEW_NUMBER: &[u8] = b"v";
 
 fn keyspace(database: &Database, name: &str) -> Result<Keyspace> {
-    Ok(database.keyspace(name, || KeyspaceCreateOptions::default().max_memtable_size(16 << 20))?)
+    // Whole, a large table's index or filter does not fit in the block cache, and each look-up reads it.
+    let options = KeyspaceCreateOptions::default()
+        .max_memtable_size(16 << 20)
+        .index_block_partitioning_policy(PartitioningPolicy::all(true))
+        .filter_block_partitioning_policy(PartitioningPolicy::all(true));
+    Ok(database.keyspace(name, || options)?)
 }
 
 fn view_number(notes: &Keyspace) -> Result<u64> {

@@ -58,7 +58,7 @@ impl Directory {
         let mut failures = 0;
         loop {
             let number = self.attempt(&account).await?;
-            let complete = self.log(&account, Occasion::Ended).await?;
+            let complete = Box::pin(self.log(&account, Occasion::Ended)).await?;
             self.resolver.http.record(|| Event::LookedUp { did: account.did.clone() });
             counter!("muster_lookups_total", "outcome" => if complete { "complete" } else { "failed" }).increment(1);
             failures = if complete { 0 } else { failures + 1 };
@@ -116,7 +116,7 @@ impl Directory {
         // Boxed, so that the many that wait for a turn stay small.
         let mut asking = Box::pin(self.ask(account));
         while timeout(NEWS_WITHIN, &mut asking).await.is_err() {
-            self.log(account, Occasion::Slow).await?;
+            Box::pin(self.log(account, Occasion::Slow)).await?;
         }
         Ok(number)
     }

@@ -188,15 +188,16 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
         useless: false,
     };
     let first = it.mailbox.next().await;
-    it.handle(first).await?;
+    // Each step is boxed, so that the many that wait for a PDS stay small.
+    Box::pin(it.handle(first)).await?;
     loop {
-        let wake_at = if it.job.is_none() { it.plan().await? } else { None };
+        let wake_at = if it.job.is_none() { Box::pin(it.plan()).await? } else { None };
         if it.job.is_none() && it.expected.is_none() {
             if !it.waiters.is_empty() {
-                it.ingest.store.flush().await?;
+                Box::pin(it.ingest.store.flush()).await?;
                 it.waiters.clear();
             }
-            if it.useless && it.mailbox.is_empty() && it.forget().await? {
+            if it.useless && it.mailbox.is_empty() && Box::pin(it.forget()).await? {
                 return Ok(());
             }
             if wake_at.is_none() {
@@ -209,10 +210,9 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
             biased;
             Some(outcome) = OptionFuture::from(it.job.as_mut()) => {
                 it.job = None;
-                // Boxed, to keep the task small for the many runs that only verify a commit.
                 Box::pin(it.take_in(outcome)).await?;
             }
-            message = it.mailbox.next() => it.handle(message).await?,
+            message = it.mailbox.next() => Box::pin(it.handle(message)).await?,
             Some(()) = OptionFuture::from(wake_at.map(sleep_until)) => {}
         }
     }
