@@ -16,7 +16,7 @@ use crate::{
     common::*,
     count,
     fleet::{self, Hold},
-    load,
+    load, quantile,
 };
 
 const FRAMES_A_SECOND: usize = 20_000;
@@ -120,13 +120,16 @@ pub async fn run(minutes: u64) {
     let mut samples = Vec::new();
     let watch = async {
         println!(
-            "| Minute | Frames | Log entries | Disk | Resident | Open files | Restart |\n|---|---|---|---|---|---|---|"
+            "| Minute | Frames | Log entries | Disk | Resident | Files | Sockets | Restart |\n|---|---|---|---|---|---|---|---|"
         );
         for sample in 1..=SAMPLES {
             let at = Duration::from_secs(minutes * 60) * sample / SAMPLES;
             tokio::time::sleep_until((began + at).into()).await;
-            let files =
-                std::fs::read_dir(format!("/proc/{}/fd", muster.child.id())).unwrap().count();
+            let open = std::fs::read_dir(format!("/proc/{}/fd", muster.child.id())).unwrap();
+            let open = Vec::from_iter(open.flatten().flat_map(|fd| std::fs::read_link(fd.path())));
+            let sockets =
+                open.iter().filter(|to| to.to_string_lossy().starts_with("socket:")).count();
+            let files = open.len() - sockets;
             let [frames, entries] =
                 [muster.metric("muster_frames_total").await, muster.metric("muster_log_seq").await]
                     .map(|n| count(n as f64));
@@ -134,9 +137,9 @@ pub async fn run(minutes: u64) {
                 (muster.metric("muster_disk_bytes").await / 1_000_000, memory(&muster, "VmRSS"));
             let resident_mb = muster.megabytes("VmRSS");
             let seconds = restart(&muster, &check).await;
-            samples.push([resident_mb as f64, files as f64, seconds]);
+            samples.push([resident_mb as f64, open.len() as f64, seconds]);
             println!(
-                "| {} | {frames} | {entries} | {disk} MB | {resident} | {files} | {seconds:.1} s |",
+                "| {} | {frames} | {entries} | {disk} MB | {resident} | {files} | {sockets} | {seconds:.1} s |",
                 at.as_secs() / 60
             );
         }
@@ -149,10 +152,11 @@ pub async fn run(minutes: u64) {
         "\nEvery frame was taken in, and all {} checks were right.",
         count(asking.await.unwrap() as f64)
     );
-    // The journal and the memtables fill and empty, so halves are compared by their highest.
+    // Memtables fill and empty, and re-checks of accounts come in bursts. A leak moves the median.
     let (early, late) = samples.split_at(samples.len() / 2);
     for (n, name) in ["memory", "open files", "restart time"].into_iter().enumerate() {
-        let highest = |half: &[[f64; 3]]| half.iter().map(|sample| sample[n]).fold(0.0, f64::max);
-        assert!(highest(late) < 1.5 * highest(early), "{name} does not stay flat");
+        let median =
+            |half: &[[f64; 3]]| quantile(&mut Vec::from_iter(half.iter().map(|it| it[n])), 0.5);
+        assert!(median(late) < 1.5 * median(early), "{name} does not stay flat");
     }
 }
