@@ -135,7 +135,7 @@ async fn a_change_larger_than_an_entry_applies_whole() {
         ("old0", "no-grant"),
         ("old2999", "no-grant"),
     ] {
-        assert_eq!(muster.check(&hold, &format!("did:key:{who}")).await["reason"], reason, "{who}");
+        assert_eq!(muster.verdict(&hold, &format!("did:key:{who}")).await, reason, "{who}");
     }
 }
 

@@ -72,7 +72,7 @@ async fn the_cursor_never_passes_a_commit_that_is_not_on_disk() {
     muster.resume().await;
     muster.ready().await;
     assert_eq!(fake.requests("subscribeRepos?cursor=1"), 1);
-    assert_eq!(muster.reason(&slow_hold, &barred(0)).await, "barred");
+    assert_eq!(muster.verdict(&slow_hold, &barred(0)).await, "barred");
 }
 
 #[tokio::test]
@@ -88,5 +88,5 @@ async fn a_read_cut_short_by_a_kill_is_done_again() {
     muster.kill();
     muster.resume().await;
     assert_eq!(muster.leaves(&hold, &barred(9_999), "unknown-hold").await, "barred");
-    assert_eq!(muster.reason(&hold, &barred(0)).await, "barred");
+    assert_eq!(muster.verdict(&hold, &barred(0)).await, "barred");
 }

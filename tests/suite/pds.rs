@@ -169,10 +169,10 @@ async fn edits_while_down(options: &[&str]) -> Muster {
     let (_, new_hold) = net.owner("newcomer.test").await;
     muster.resume().await;
     muster.ready().await;
-    assert_eq!(muster.reason(&hold, &alice.did).await, "no-grant");
-    assert_eq!(muster.reason(&hold, &bob.did).await, "member");
-    assert_eq!(muster.reason(&hold, &carol.did).await, "no-grant");
-    assert_eq!(muster.reason(&new_hold, &bob.did).await, "no-grant");
+    assert_eq!(muster.verdict(&hold, &alice.did).await, "no-grant");
+    assert_eq!(muster.verdict(&hold, &bob.did).await, "member");
+    assert_eq!(muster.verdict(&hold, &carol.did).await, "no-grant");
+    assert_eq!(muster.verdict(&new_hold, &bob.did).await, "no-grant");
     assert_eq!(muster.check(&quitters_hold, &bob.did).await["reason"], "hold-inactive");
     muster
 }

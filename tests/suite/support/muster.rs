@@ -207,6 +207,11 @@ impl Muster {
         format!("{reason}{}", if answer["degraded"] == true { "?" } else { "" })
     }
 
+    /// The reason alone, for the moments after a start or a read, when an answer may still be degraded.
+    pub async fn verdict(&self, hold: &str, subject: &str) -> String {
+        self.reason(hold, subject).await.replace('?', "")
+    }
+
     pub async fn becomes(&self, hold: &str, subject: &str, expected: &str) {
         until(async || {
             let reason = self.reason(hold, subject).await;
