@@ -99,7 +99,7 @@ const authzen = (operationId, summary, request, response) => ({
 /** @type {(operationId: string, summary: string, responses: Json) => Json} */
 const open = (operationId, summary, responses) => ({ get: { operationId, summary, security: [], responses } })
 
-const readiness = object(['ready'], { ready: { type: 'boolean' }, sources: { type: 'array', items: named('getStatus.source') } })
+const readiness = object(['ready'], { ready: { type: 'boolean' }, sources: { type: 'array', items: named('getStatus.source') }, cluster: named('getStatus.cluster') })
 const endpoints = ['policy_decision_point', 'access_evaluation_endpoint', 'access_evaluations_endpoint']
 
 Object.assign(paths, {

@@ -69,7 +69,7 @@ enum Cause {
 impl Error {
     /// Whether the same call may succeed in a moment.
     pub fn is_temporary(&self) -> bool {
-        matches!(self.0, Cause::Query(QueryError::Busy | QueryError::NotCaughtUp { .. }))
+        matches!(&self.0, Cause::Query(error) if error.is_temporary())
     }
 
     fn node(error: NodeError) -> Self {
@@ -108,7 +108,7 @@ impl Muster {
 
     /// Waits, with no time limit, until the sources have caught up and the first discovery is done.
     pub async fn ready(&self) -> Result<(), Error> {
-        while !self.0.ingest.is_ready() {
+        while !self.0.is_ready() {
             self.running()?;
             tokio::time::sleep(Duration::from_millis(50)).await;
         }

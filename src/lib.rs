@@ -14,6 +14,7 @@ mod acl;
 mod api;
 mod audit;
 mod cli;
+mod cluster;
 mod embed;
 #[cfg(test)]
 mod fuzzing;

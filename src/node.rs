@@ -8,15 +8,17 @@ use std::{
 };
 
 use crate::{
+    acl::fact::NodeName,
+    cluster::{ClusterError, Link, Member, Plan},
     hold::actor::Actor,
     identity::{
-        Directory, Resolver,
+        Resolver,
         http::{Http, HttpError, WireOptions},
         recording::{Event, Playback, Reader, Recorder, RecordingError, Setup},
     },
-    ingest::{self, Ingest, Limits, Replay},
+    ingest::{self, Limits, Replay},
     proto::{Clock, Did},
-    query::{Query, Running, Trail},
+    query::{Keeper, Pipeline, Query, Running, Trail},
     store::{Store, StoreError},
     tasks::Tasks,
 };
@@ -35,6 +37,8 @@ pub enum NodeError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Recording(#[from] RecordingError),
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
     #[error("{0}")]
     Failed(String),
 }
@@ -66,6 +70,7 @@ impl Default for Options {
                 limits,
                 also_named: None,
                 own: None,
+                shard: None,
                 poll_interval,
                 ping_interval,
             },
@@ -78,11 +83,21 @@ impl Default for Options {
 
 pub struct Node {
     pub query: Arc<Query>,
-    pub ingest: Arc<Ingest>,
-    pub directory: Arc<Directory>,
     pub store: Arc<Store>,
+    pub resolver: Resolver,
     pub tasks: Tasks,
+    kind: Kind,
     trail: Arc<Trail>,
+}
+
+enum Kind {
+    Alone(Arc<Pipeline>),
+    Member(Arc<Member>),
+}
+
+fn require_same_hold(store: &Store, options: &Options) -> Result<(), NodeError> {
+    let checked = options.hold.iter().try_for_each(|did| Actor::require_same(store, did));
+    checked.map_err(|error| NodeError::Failed(error.to_string()))
 }
 
 impl Node {
@@ -104,18 +119,38 @@ impl Node {
     ) -> Result<Self, NodeError> {
         let (clock, tasks) = (Clock::System, Tasks::apart());
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
-        options
-            .hold
-            .iter()
-            .try_for_each(|did| Actor::require_same(&store, did))
-            .map_err(|error| NodeError::Failed(error.to_string()))?;
+        require_same_hold(&store, &options)?;
         let recorder =
             record.map(|file| Recorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
         let wire = WireOptions::of(&setup, dns_server);
         let http = Http::live(wire, recorder.transpose()?.map(Arc::new))?;
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
-        node.ingest.connect()?;
+        node.pipeline().iter().try_for_each(|pipeline| pipeline.ingest.connect())?;
         Ok(node)
+    }
+
+    /// Opens `data` as a copy of a cluster's log, and starts to catch up.
+    pub async fn join(
+        data: &Path,
+        (link, name): (Link, NodeName),
+        setup: Setup,
+        options: Options,
+        dns_server: Option<SocketAddr>,
+    ) -> Result<Self, NodeError> {
+        let (clock, tasks) = (Clock::System, Tasks::apart());
+        let copy = Arc::new(Store::open_copy(data, options.cache_bytes)?);
+        require_same_hold(&copy, &options)?;
+        Member::admit(&link, &copy, options.audit_retention).await?;
+        let http = Http::live(WireOptions::of(&setup, dns_server), None)?;
+        let resolver = Resolver::new(Arc::new(http), &setup);
+        let trail =
+            Trail::open(copy.clone(), clock.clone(), options.audit_retention, Some(name.clone()));
+        let trail = Arc::new(trail?);
+        let plan = Plan { resolver: resolver.clone(), setup, ingest: options.ingest };
+        let member =
+            Member::join(name, link, plan, (copy.clone(), trail.clone()), clock.clone(), &tasks);
+        let store = Arc::new(copy.writing_through(member.clone()));
+        Ok(Self::new(Kind::Member(member), store, resolver, trail, clock, tasks))
     }
 
     /// A node with no network, and the replay that feeds it.
@@ -127,14 +162,14 @@ impl Node {
         let (reader, setup, start) = Reader::open(recording)?;
         let (clock, tasks) = (Clock::stopped_at(start), Tasks::default());
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
-        if store.view().seq > 0 {
+        if store.view().seq > 0 || store.is_shared() {
             return Err(NodeError::NotEmpty(data.into()));
         }
         let node =
             Self::assemble(store, Http::Replay(Playback::default()), setup, options, clock, tasks)
                 .await?;
-        let replay = Replay::new(node.ingest.clone(), reader);
-        Ok((node, replay))
+        let pipeline = node.pipeline().ok_or_else(|| NodeError::NotEmpty(data.into()))?;
+        Ok((node, Replay::new(pipeline.ingest.clone(), reader)))
     }
 
     /// Answers from a stopped node's data, and adds nothing to it.
@@ -152,50 +187,78 @@ impl Node {
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self, NodeError> {
-        let store = Arc::new(store);
-        let resolver = Resolver::new(Arc::new(http), &setup);
-        let directory = Arc::new(Directory::new(
-            resolver,
-            &setup.sources,
-            store.clone(),
-            clock.clone(),
-            tasks.clone(),
-        ));
-        let ingest = Ingest::open(
-            setup,
-            options.ingest,
-            store.clone(),
-            directory.clone(),
-            clock.clone(),
-            tasks.clone(),
-        )
-        .await;
-        let ingest =
-            ingest.map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
-        let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.audit_retention)?);
+        if store.is_shared() {
+            return Err(StoreError::InCluster(store.folder().into()).into());
+        }
+        let (store, resolver) = (Arc::new(store), Resolver::new(Arc::new(http), &setup));
+        let plan = (setup, options.ingest);
+        let pipeline =
+            Pipeline::open(store.clone(), resolver.clone(), plan, clock.clone(), tasks.clone());
+        let pipeline = pipeline
+            .await
+            .map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
+        let trail =
+            Arc::new(Trail::open(store.clone(), clock.clone(), options.audit_retention, None)?);
+        Ok(Self::new(Kind::Alone(Arc::new(pipeline)), store, resolver, trail, clock, tasks))
+    }
+
+    fn new(
+        kind: Kind,
+        store: Arc<Store>,
+        resolver: Resolver,
+        trail: Arc<Trail>,
+        clock: Clock,
+        tasks: Tasks,
+    ) -> Self {
         trail.clone().keep(tasks.clone());
+        let keeper: Arc<dyn Keeper> = match &kind {
+            Kind::Alone(pipeline) => pipeline.clone(),
+            Kind::Member(member) => member.clone(),
+        };
         let running = Running {
-            directory: directory.clone(),
-            ingest: ingest.clone(),
+            keeper,
+            resolver: resolver.clone(),
             trail: trail.clone(),
             tasks: tasks.clone(),
         };
-        Ok(Self {
-            query: Arc::new(Query::new(store.clone(), clock, Some(running))),
-            ingest,
-            directory,
-            store,
-            tasks,
-            trail,
-        })
+        let query = Arc::new(Query::new(store.clone(), clock, Some(running)));
+        Self { query, store, resolver, tasks, kind, trail }
+    }
+
+    /// Ingest and look-ups, unless another node of its cluster has them.
+    pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
+        match &self.kind {
+            Kind::Alone(pipeline) => Some(pipeline.clone()),
+            Kind::Member(member) => member.pipeline(),
+        }
+    }
+
+    pub fn member(&self) -> Option<&Member> {
+        if let Kind::Member(member) = &self.kind { Some(member) } else { None }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        match &self.kind {
+            Kind::Alone(pipeline) => pipeline.ingest.is_ready(),
+            Kind::Member(member) => member.is_ready(),
+        }
     }
 
     /// Stops all work. Reports the failure that stopped it earlier, if one did.
     pub async fn close(&self) -> Result<(), NodeError> {
         self.tasks.stop();
         self.tasks.idle().await;
-        let closed = self.ingest.close().await.and_then(|()| self.trail.close());
-        self.directory.resolver.http.record(|| Event::End {});
+        let closed = match &self.kind {
+            Kind::Alone(pipeline) => {
+                pipeline.ingest.close().await.and_then(|()| self.trail.close())
+            }
+            Kind::Member(member) => {
+                let closed = self.trail.close();
+                member.leave().await;
+                closed
+            }
+        };
+        self.resolver.http.record(|| Event::End {});
         self.tasks.failure().map_or(Ok(()), |cause| Err(NodeError::Failed(cause)))?;
         Ok(closed?)
     }

@@ -47,6 +47,11 @@ impl Tasks {
         }
     }
 
+    /// The same tasks, for light work that must not wait behind ingest.
+    pub fn promptly(&self) -> Self {
+        Self { runtime: Handle::try_current().ok(), ..self.clone() }
+    }
+
     /// Runs `work` until it ends or the service stops. If it fails or panics the service stops,
     /// since answers would otherwise go on from a view that nothing updates.
     pub fn spawn<E: Display>(&self, work: impl Future<Output = Result<(), E>> + Send + 'static) {

@@ -151,8 +151,18 @@ async function large() {
   assert.ok(readFileSync(await download.path(), 'utf8').includes(world.last))
 }
 
+async function cluster() {
+  await page.goto(world.url)
+  await shows('this node has all of the log')
+  await shows(`${world.follower} follower`)
+  await shows(new RegExp(`Leader${world.leader}Lag\\d+ entries`))
+  await look('cluster')
+  await open('Decisions')
+  await shows(`on ${world.leader}`)
+}
+
 try {
-  await { tour, large }[process.argv[2]]()
+  await { tour, large, cluster }[process.argv[2]]()
   assert.deepEqual(faults, [])
 } catch (error) {
   console.error(page.url(), faults, await page.locator('body').innerText())

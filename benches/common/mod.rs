@@ -12,8 +12,8 @@ pub fn memory(muster: &Muster, field: &str) -> String {
 }
 
 /// In user and kernel code, which Linux counts in hundredths.
-pub fn cpu_seconds(muster: &Muster) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", muster.child.id())).unwrap();
+pub fn cpu_seconds(process: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
     stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 

@@ -22,8 +22,8 @@ use crate::{
     quantile, row, verify,
 };
 
-const REPOS: usize = 500;
-const MEMBERS: usize = 100;
+pub const REPOS: usize = 500;
+pub const MEMBERS: usize = 100;
 const PEER_COMMITS: usize = 2_000;
 /// The peer's clock starts once every key is cached and its code is warm.
 const PEER_WARM_UP: usize = 1_000;
@@ -33,7 +33,7 @@ fn per_second(items: usize, began: Instant) -> f64 {
 }
 
 /// Frames that each change one crew record, and leave the first ten members of each hold alone.
-fn sign(fake: &Fake, holds: &mut [Hold], commits: usize) -> Vec<Bytes> {
+pub fn sign(fake: &Fake, holds: &mut [Hold], commits: usize) -> Vec<Bytes> {
     let (first, mut rng) = (fake.world().frames.len() + 1, fastrand::Rng::with_seed(1));
     let commit = |seq: usize| {
         holds[seq % REPOS].put(
@@ -108,9 +108,9 @@ pub async fn run(commits: usize) {
     let theirs = reference(&fake, &frames).await;
     let ((alone, checked), muster) =
         (verifying(&holds, &frames), fleet::serve(&fake, &holds).await);
-    let before = cpu_seconds(&muster);
+    let before = cpu_seconds(muster.child.id());
     let ours = feed(&fake, &muster, frames.clone()).await;
-    let by_core = commits as f64 / (cpu_seconds(&muster) - before);
+    let by_core = commits as f64 / (cpu_seconds(muster.child.id()) - before);
     let measured =
         format!("{}/s; `@atproto/sync` {}/s: {:.0} ×", count(ours), count(theirs), ours / theirs);
     row(&format!("{size} verified, durable commits"), measured, "50 ×", ours >= 50.0 * theirs);

@@ -13,6 +13,7 @@ mod proto;
 #[allow(unused, reason = "only `verify` is measured")]
 mod verify;
 
+mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
 mod decide;
@@ -61,6 +62,9 @@ async fn main() {
     }
     if wanted("http") {
         http::run().await;
+    }
+    if wanted("cluster") {
+        cluster::run().await;
     }
     for &divisor in divisors {
         if wanted("ingest") {

@@ -19,12 +19,12 @@ export default ({ hold: typed, subject: who, allowed, at, cursor }) => ({
     const [hold, subject] = await Promise.all([holdId(typed, at), did(who, at)])
     const found = await list('listDecisions', 'decisions', { hold, subject, allowed, at, cursor }, 50, 1)
     const decisions = table(found.decisions, {
-      Time: (it) => [when(it.time), it.count > 1 && h('small', {}, `${count(it.count)} times`)],
+      Time: (it) => [when(it.time), it.count > 1 && h('small', {}, `${count(it.count)} times`), it.node && h('small', {}, `on ${it.node}`)],
       Account: (it) => it.handle ?? (it.subject ? code(it.subject) : 'anonymous'),
       Asked: (it) => [`${it.action} `, h('a', { href: to('hold', { hold: it.hold }), title: it.hold }, holdName(it.hold))],
       Answer: (it) => row(verdict(it), it.degraded && badge('degraded', 'warn')),
       Why: (it) => h('a', { href: to('check', { hold: it.hold, subject: it.subject, action: it.action, at: it.time }) }, 'Explain'),
     }, found.cursor ? 'None among these 10,000.' : 'None yet.')
-    return [found.lossy && notice('Some decisions in this span were not recorded, for overload or a crash.', 'warn'), card('', decisions, pager(found))]
+    return [found.lossy && notice('Some decisions in this span are missing, for overload, a crash, or a node that does not answer.', 'warn'), card('', decisions, pager(found))]
   },
 })

@@ -147,3 +147,45 @@ tests:
       - expr: ALERTS
         eval_time: 60m
         exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterChecksFailing", alertstate="firing", severity="critical"}' }]
+
+  - interval: 1m
+    input_series:
+      - { series: 'muster_cluster_member{instance="a"}', values: 1x90 }
+      - { series: 'muster_cluster_member{instance="b"}', values: 1x90 }
+      - { series: 'muster_cluster_leader{instance="a"}', values: 1x30 0x60 }
+      - { series: 'muster_cluster_leader{instance="b"}', values: 0x90 }
+      - { series: 'muster_cluster_member{job="lone"}', values: 0x90 }
+      - { series: 'muster_cluster_leader{job="lone"}', values: 0x90 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
+      - expr: ALERTS
+        eval_time: 60m
+        exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterNoLeader", alertstate="firing", severity="critical"}' }]
+
+  - interval: 1m
+    input_series:
+      - { series: 'muster_cluster_lag_seconds', values: 0.5x30 60+60x60 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
+      - expr: ALERTS
+        eval_time: 60m
+        exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterNodeBehind", alertstate="firing", severity="warning"}' }]
+
+  - interval: 1m
+    input_series:
+      - { series: 'muster_cluster_terms_total{instance="a"}', values: 1x30 2+1x60 }
+      - { series: 'muster_cluster_terms_total{instance="b"}', values: 0x20 1x70 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
+      - expr: ALERTS
+        eval_time: 60m
+        exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterLeaderChanging", alertstate="firing", severity="warning"}' }]
+
+  - interval: 1m
+    input_series:
+      - { series: 'muster_cluster_settings_differ', values: 0x30 1x60 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 29m, exp_samples: [] }
+      - expr: ALERTS
+        eval_time: 60m
+        exp_samples: [{ value: 1, labels: 'ALERTS{alertname="MusterSettingsDiffer", alertstate="firing", severity="warning"}' }]

@@ -121,3 +121,34 @@ groups:
         annotations:
           summary: "muster is near its limit on open files"
           runbook: docs/runbook.md#musterfileslow
+
+      - alert: MusterNoLeader
+        expr: max without (instance) (muster_cluster_member) > max without (instance) (muster_cluster_leader)
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No node leads the cluster, so no change takes effect"
+          runbook: docs/runbook.md#musternoleader
+
+      - alert: MusterNodeBehind
+        expr: muster_cluster_lag_seconds > 10
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has not been current for {{ $value | humanizeDuration }}"
+          runbook: docs/runbook.md#musternodebehind
+
+      - alert: MusterLeaderChanging
+        expr: sum without (instance) (increase(muster_cluster_terms_total[15m])) > 5
+        labels: { severity: warning }
+        annotations:
+          summary: "The cluster keeps changing its leader"
+          runbook: docs/runbook.md#musterleaderchanging
+
+      - alert: MusterSettingsDiffer
+        expr: muster_cluster_settings_differ == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has other sources or limits than its leader"
+          runbook: docs/runbook.md#mustersettingsdiffer

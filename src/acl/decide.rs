@@ -169,12 +169,13 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     if subject.as_ref() == Some(&id.repo) {
         return (Reason::Owner, None);
     }
+    notes.degraded = view.is_cut_off(now);
     let repo = match view.repos.get(&id.repo) {
         Some(repo) if repo.sync.over.is_some() => return (Reason::OverLimit, None),
         Some(repo) if repo.sync.read => repo,
         _ => return (Reason::UnknownHold, None),
     };
-    let confirmed = repo.sync.confirmation(&view.sources, now);
+    let confirmed = view.confirmation(&repo.sync, now);
     notes.degraded = confirmed.doubtful;
     notes.needs.rules = repo.rules.is_none();
     let Some((rules, hold)) = repo.rules.as_ref().and_then(|r| Some((r, r.hold(&id.name)?))) else {

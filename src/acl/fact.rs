@@ -1,6 +1,6 @@
 //! Every input to a decision, other than its time. These shapes are the log's format.
 
-use std::time::Duration;
+use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -8,12 +8,16 @@ use super::{
     identity::Identity,
     sync::{RepoSync, Span},
 };
-use crate::proto::{Cid, Did, RepoPath, ServiceUrl, Tid};
+use crate::proto::{Cid, Did, RepoPath, ServiceUrl, SyntaxError, Tid, string_form};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Fact {
     Settings(Settings),
+    /// A node of a cluster has become its leader. No decision reads this.
+    Epoch {
+        node: NodeName,
+    },
     /// A source's heartbeat, or a change in its connection.
     Source {
         url: ServiceUrl,
@@ -41,12 +45,44 @@ impl Fact {
     /// The account that it is about.
     pub fn account(&self) -> Option<&Did> {
         match self {
-            Self::Settings(_) | Self::Source { .. } => None,
+            Self::Settings(_) | Self::Epoch { .. } | Self::Source { .. } => None,
             Self::Identity { did, .. } | Self::Account { did, .. } => Some(did),
             Self::Sync { repo, .. } | Self::Records(Records { repo, .. }) => Some(repo),
         }
     }
 }
+
+/// What a node of a cluster, or the cluster, is called. It is safe in a NATS subject and a label.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct NodeName(String);
+
+impl NodeName {
+    pub const MAX_LENGTH: usize = 100;
+
+    pub fn allows(c: char) -> bool {
+        c.is_ascii_alphanumeric() || c == '-' || c == '_'
+    }
+}
+
+impl FromStr for NodeName {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let name = text.trim();
+        match (1..=Self::MAX_LENGTH).contains(&name.len()) && name.chars().all(Self::allows) {
+            true => Ok(Self(name.to_ascii_lowercase())),
+            false => Err(SyntaxError::new(text, "a name of up to 100 letters, digits, - and _")),
+        }
+    }
+}
+
+impl fmt::Display for NodeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+string_form!(NodeName);
 
 /// The operator's settings that bear on decisions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

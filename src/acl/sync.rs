@@ -12,6 +12,10 @@ pub const HEARTBEAT: Duration = Duration::from_secs(60);
 /// How long a heartbeat vouches for its source, should no other word follow.
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(90);
 
+/// A node of a cluster hears from its leader five times in this long. It is shorter than a check's
+/// wait for a look-up, so one that the leader's death leaves unanswered ends degraded, not refused.
+pub const MAX_SILENCE: Duration = Duration::from_millis(2_500);
+
 /// A stretch of a source's stream with no gap in it. It may outlast many connections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Span {

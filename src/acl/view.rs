@@ -6,9 +6,9 @@ use super::{
     Rules,
     fact::{Fact, Service, Settings},
     identity::Identity,
-    sync::{RepoSync, Sources},
+    sync::{Confirmation, MAX_SILENCE, RepoSync, Sources},
 };
-use crate::proto::{Did, LastUse, Tid};
+use crate::proto::{Did, LastUse, Tid, Timestamp};
 
 #[derive(Debug, Default)]
 pub struct Repo {
@@ -24,6 +24,8 @@ pub struct Repo {
 #[derive(Debug, Default)]
 pub struct View {
     pub seq: u64,
+    /// In a cluster, when this copy of the log was last known to be all of it.
+    pub heard: Option<Timestamp>,
     pub settings: Settings,
     pub sources: Sources,
     pub repos: HashMap<Did, Repo>,
@@ -33,6 +35,20 @@ pub struct View {
 }
 
 impl View {
+    /// Whether it has gone so long without word from its cluster that it may be behind.
+    pub fn is_cut_off(&self, now: Timestamp) -> bool {
+        self.heard.is_some_and(|heard| now.since(heard) > MAX_SILENCE)
+    }
+
+    /// A repo is no more current than our copy of the log.
+    pub fn confirmation(&self, sync: &RepoSync, now: Timestamp) -> Confirmation {
+        let logged = sync.confirmation(&self.sources, now);
+        match self.heard.filter(|_| self.is_cut_off(now)) {
+            Some(heard) => Confirmation { at: logged.at.min(heard), doubtful: true },
+            None => logged,
+        }
+    }
+
     /// Folds in any fact but records, which need their bytes: see [`Rules::set`].
     pub fn apply(&mut self, fact: &Fact) {
         match fact {
@@ -52,7 +68,7 @@ impl View {
             Fact::Sync { repo, state, .. } => {
                 self.repos.entry(repo.clone()).or_default().sync = state.clone();
             }
-            Fact::Records(_) => {}
+            Fact::Epoch { .. } | Fact::Records(_) => {}
         }
     }
 }

@@ -7,7 +7,7 @@ use axum::{
 };
 use serde_json::json;
 
-use crate::{acl::Reason, query::QueryError};
+use crate::{acl::Reason, query::QueryError, store::StoreError};
 
 #[derive(Debug)]
 pub struct ApiError {
@@ -38,14 +38,23 @@ impl ApiError {
 impl From<QueryError> for ApiError {
     fn from(error: QueryError) -> Self {
         let (status, name) = match &error {
-            QueryError::Busy => (StatusCode::SERVICE_UNAVAILABLE, "Busy"),
-            QueryError::NotCaughtUp { .. } => (StatusCode::SERVICE_UNAVAILABLE, "NotCaughtUp"),
+            QueryError::Busy | QueryError::Store(StoreError::Conflict) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "Busy")
+            }
+            QueryError::Store(StoreError::Unavailable(_)) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "Unavailable")
+            }
+            QueryError::NotCaughtUp { .. } | QueryError::SeqNotReached(_) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "NotCaughtUp")
+            }
             QueryError::Unresolved(..) => (StatusCode::BAD_GATEWAY, "UpstreamFailure"),
             QueryError::UnknownHold(_) | QueryError::UnknownRepo(_) => {
                 (StatusCode::BAD_REQUEST, "UnknownHold")
             }
             QueryError::UnknownHandle(_) => (StatusCode::BAD_REQUEST, "HandleNotFound"),
-            QueryError::Invalid(_) => (StatusCode::BAD_REQUEST, "InvalidRequest"),
+            QueryError::Invalid(_) | QueryError::Store(StoreError::InCluster(_)) => {
+                (StatusCode::BAD_REQUEST, "InvalidRequest")
+            }
             QueryError::Store(_) => {
                 tracing::error!("{error}");
                 (StatusCode::INTERNAL_SERVER_ERROR, "InternalServerError")

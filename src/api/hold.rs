@@ -20,6 +20,8 @@ use crate::{
     acl::Action,
     hold::{Caller, Demand, Digest, Hold, HoldError, Link, Part, PartNumber, UploadId, crew::Crew},
     proto::{Did, SyntaxError},
+    query::QueryError,
+    store::StoreError,
 };
 
 type Shared = State<Arc<Hold>>;
@@ -71,7 +73,13 @@ fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
             HoldError::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "PayloadTooLarge"),
             HoldError::TooMany(_) => (StatusCode::TOO_MANY_REQUESTS, "RateLimitExceeded"),
             HoldError::KeyUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "KeyUnavailable"),
-            HoldError::Query(crate::query::QueryError::Busy) => {
+            HoldError::Query(QueryError::Store(StoreError::Unavailable(_))) => {
+                // The cause may name our hosts.
+                tracing::warn!("{error}");
+                let message = "the hold cannot reach its cluster just now; try again. A write may have been made";
+                return ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "Unavailable", message);
+            }
+            HoldError::Query(error) if error.is_temporary() => {
                 (StatusCode::SERVICE_UNAVAILABLE, "Busy")
             }
             HoldError::DiskFull => {

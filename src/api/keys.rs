@@ -16,7 +16,7 @@ use super::{
     xrpc::{Reply, reply},
 };
 use crate::{
-    hold::keys::Keys,
+    hold::{HoldError, keys::Keys},
     proto::{Did, Timestamp},
     query::QueryError,
 };
@@ -49,11 +49,17 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
             "`name` may have 200 bytes, and `expiresAt` must be in the future",
         ));
     }
-    let (info, secret) = Keys::of(&api.query.store).create(did, name, expires_at, now).await?;
+    let created = Keys::of(&api.query.store).create(did, name, expires_at, now).await;
+    // The operator may be told the cause, which the hold's callers are not.
+    let (info, secret) = created.map_err(|error| match error {
+        HoldError::Query(error) => ApiError::from(error),
+        other => other.into(),
+    })?;
     reply(json!({ "key": info, "secret": secret }))
 }
 
 pub async fn list(_: Authorized, State(api): Shared) -> Reply {
+    api.query.store.catch_up().await;
     reply(json!({ "keys": Keys::of(&api.query.store).list().map_err(QueryError::from)? }))
 }
 
@@ -65,6 +71,7 @@ struct Which {
 
 pub async fn revoke(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
     let Which { id } = input(&headers, body).await?;
+    api.query.store.catch_up().await;
     let revoked = Keys::of(&api.query.store)
         .revoke(&id, api.query.clock.now())
         .await

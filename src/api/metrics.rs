@@ -7,11 +7,14 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+use metrics::{counter, describe_counter, describe_histogram, histogram};
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 
 use super::{Shared, auth::Authorized, error::ApiError, process, status::Status};
-use crate::ingest::{Invalid, SourceStatus};
+use crate::{
+    cluster::{self, Role},
+    ingest::{Invalid, SourceStatus},
+};
 
 /// Samples wait in memory until they are counted, whether or not anyone scrapes.
 const COUNT_EVERY: Duration = Duration::from_secs(1);
@@ -74,6 +77,7 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         ("muster_repos_refused_total", "Repos not followed, because too many are"),
         ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
         ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),
+        ("muster_cluster_terms_total", "Times that this node has become its cluster's leader"),
         ("muster_uploaded_bytes_total", "The size of completed uploads"),
     ] {
         describe_counter!(name, help);
@@ -86,8 +90,6 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         describe_histogram!(name, help);
         drop(histogram!(name));
     }
-    describe_gauge!("muster_uploads_open", "Uploads begun and not ended");
-    gauge!("muster_uploads_open").set(0);
     let upkeep = handle.clone();
     std::thread::spawn(move || {
         loop {
@@ -136,7 +138,31 @@ fn readings(status: &Status) -> String {
         vec![(format!("{{version={:?}}}", status.version), 1.0)],
     );
     let (Status { repos, bytes, .. }, count) = (status, |count: usize| Some(count as f64));
+    let of_cluster =
+        |value: fn(&cluster::Status) -> f64| Some(status.cluster.as_ref().map_or(0.0, value));
     for (name, help, value) in [
+        ("cluster_member", "Whether this is a node of a cluster", of_cluster(|_| 1.0)),
+        (
+            "cluster_leader",
+            "Whether this node leads its cluster",
+            of_cluster(|it| u8::from(it.role == Role::Leader).into()),
+        ),
+        (
+            "cluster_lag_entries",
+            "Log entries that the leader has and this node has not",
+            of_cluster(|it| it.lag_entries as f64),
+        ),
+        (
+            "cluster_lag_seconds",
+            "Time since this node was last known to have all of the log",
+            of_cluster(|it| it.lag_ms as f64 / 1e3),
+        ),
+        (
+            "cluster_settings_differ",
+            "Whether the leader has other sources or limits than this node",
+            of_cluster(|it| u8::from(it.settings_differ).into()),
+        ),
+        ("uploads_open", "Uploads begun and not ended", count(status.open_uploads)),
         (
             "ready",
             "Whether every source has caught up and been searched",

@@ -16,7 +16,10 @@ mod status;
 mod streams;
 mod xrpc;
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 
 pub use auth::Token;
 use axum::{
@@ -43,6 +46,8 @@ pub struct Api {
     token: Option<Token>,
     /// The hold that is served beside this API.
     pub hold: Option<Settings>,
+    /// That hold is not being served yet.
+    pub opening: Arc<AtomicBool>,
     started: Timestamp,
     /// Places for the queries that read the disk, so that they cannot crowd out checks.
     readers: Semaphore,
@@ -89,6 +94,7 @@ impl Api {
     pub fn stopped(query: Arc<Query>) -> Self {
         Self {
             hold: None,
+            opening: Arc::default(),
             started: query.clock.now(),
             query,
             node: None,
@@ -108,6 +114,11 @@ impl Api {
             node: Some(node.clone()),
             ..Self::stopped(node.query.clone())
         }
+    }
+
+    fn is_ready(&self) -> bool {
+        self.node.as_ref().is_some_and(|node| node.is_ready())
+            && !self.opening.load(Ordering::Relaxed)
     }
 
     pub fn audience(&self) -> Audience {
@@ -134,11 +145,14 @@ fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router
 }
 
 async fn ready(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {
-    let ingest = api.node.as_ref().map(|node| &node.ingest);
-    let ready = ingest.is_some_and(|ingest| ingest.is_ready());
+    let (ready, node) = (api.is_ready(), api.node.as_ref());
     let mut body = json!({ "ready": ready });
     if authorized.is_ok() {
-        body["sources"] = json!(ingest.and_then(|ingest| ingest.sources()).unwrap_or_default());
+        let sources = node.and_then(|node| node.pipeline()?.ingest.sources());
+        body["sources"] = json!(sources.unwrap_or_default());
+        if let Some(member) = node.and_then(|node| node.member()) {
+            body["cluster"] = json!(member.status());
+        }
     }
     (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(body))
         .into_response()

@@ -12,6 +12,8 @@ use super::{
     xrpc::{Reply, reply},
 };
 use crate::{
+    cluster,
+    hold::count_open_uploads,
     ingest::{Census, SourceStatus},
     proto::Timestamp,
     query::QueryError,
@@ -36,6 +38,10 @@ pub struct Status {
     pub budget_used: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     hold: Option<Value>,
+    #[serde(skip)]
+    pub open_uploads: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<cluster::Status>,
 }
 
 impl Api {
@@ -45,26 +51,34 @@ impl Api {
         })?;
         let hold =
             self.hold.as_ref().map(|it| json!({ "did": it.did, "url": it.url, "acl": it.acl }));
-        let (time, started_at) = (self.query.clock.now(), self.started);
+        let (time, started_at, ready) = (self.query.clock.now(), self.started, self.is_ready());
         blocking(move || {
             let (seq, folder) = (node.store.view().seq, node.store.folder());
+            let (pipeline, member) = (node.pipeline(), node.member());
+            let ingest = pipeline.as_ref().map(|pipeline| &pipeline.ingest);
             Ok(Status {
                 version: env!("CARGO_PKG_VERSION"),
-                ready: node.ingest.is_ready(),
+                ready,
                 time,
                 started_at,
                 seq,
-                sources: node.ingest.sources().unwrap_or_default(),
-                repos: node.ingest.census(),
-                accounts: node.directory.len(),
+                sources: ingest.and_then(|ingest| ingest.sources()).unwrap_or_default(),
+                repos: ingest
+                    .map_or_else(|| Census::of(&node.store, time), |ingest| ingest.census()),
+                accounts: match &pipeline {
+                    Some(pipeline) => pipeline.directory.len(),
+                    None => member.map_or(0, cluster::Member::accounts),
+                },
                 data: std::path::absolute(folder)
                     .as_deref()
                     .unwrap_or(folder)
                     .display()
                     .to_string(),
                 bytes: node.store.sizes().map_err(QueryError::from)?,
-                budget_used: node.ingest.budget_used(),
+                budget_used: ingest.map_or(0.0, |ingest| ingest.budget_used()),
                 hold,
+                open_uploads: count_open_uploads(&node.store),
+                cluster: member.map(cluster::Member::status),
             })
         })
         .await

@@ -185,6 +185,12 @@ pub async fn backup(
     let (store, trail) =
         (api.query.store.clone(), api.query.running.as_ref().map(|it| it.trail.clone()));
     let (is_open, now) = (api.token.is_none() && api.node.is_some(), api.query.clock.now());
+    if let Some(running) = &api.query.running {
+        // A backup is most wanted when the cluster is in trouble, so it goes ahead with what is here.
+        if let Err(error) = running.keeper.gather().await {
+            tracing::warn!("the backup may lack other nodes' decisions: {error}");
+        }
+    }
     let taken = blocking(move || {
         trail.map_or(Ok(()), |trail| trail.flush())?;
         store.backup(now)

@@ -61,9 +61,18 @@ impl Api {
         }
     }
 
+    async fn reach_seq(&self, min_seq: Option<u64>) -> Result<(), ApiError> {
+        match min_seq.filter(|seq| *seq > self.query.store.view().seq) {
+            Some(seq) => Ok(Box::pin(self.query.reach_seq(seq)).await?),
+            None => Ok(()),
+        }
+    }
+
     async fn question(&self, query: Option<&str>) -> Result<(Question, Option<At>), ApiError> {
-        let params = Params::parse(query, &["hold", "subject", "action", "minRev", "at"])?;
+        let params =
+            Params::parse(query, &["hold", "subject", "action", "minRev", "minSeq", "at"])?;
         let (question, at) = (params.question()?, params.optional("at", str::parse)?);
+        self.reach_seq(params.optional("minSeq", str::parse)?).await?;
         self.reach(&question.hold.repo, params.optional("minRev", str::parse)?, at).await?;
         Ok((question, at))
     }
@@ -94,9 +103,10 @@ fn at_most<T>(name: &str, items: &[T]) -> Result<(), ApiError> {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Many {
     checks: Vec<Value>,
+    min_seq: Option<u64>,
     at: Option<Value>,
 }
 
@@ -129,6 +139,7 @@ pub async fn check_many(_: Authorized, State(api): Shared, body: Body) -> Reply 
             action: action.unwrap_or_default(),
         });
     }
+    api.reach_seq(many.min_seq).await?;
     try_join_all(revs.iter().map(|(repo, rev)| api.reach(repo, *rev, at))).await?;
     let answer = async {
         let (moment, results) = api.query.check_many(&questions, at).await?;

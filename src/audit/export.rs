@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     ExportError,
-    line::{self, Chain, FORMAT, Header, TrailName, Trailer, VERSION},
+    line::{self, Chain, FORMAT, Header, SilentNode, TrailName, Trailer, VERSION},
     sheet::Sheet,
 };
 use crate::{
@@ -51,6 +51,11 @@ impl Export {
         if let Some(trail) = query.running.as_ref().map(|running| running.trail.clone()) {
             blocking(move || trail.flush()).await?;
         }
+        let silent = match query.running.as_ref().filter(|_| request.trail == TrailName::Decisions)
+        {
+            Some(running) => running.keeper.gather().await?,
+            None => Vec::new(),
+        };
         let now = query.moment(None).await?;
         let (log, past) = (now.past.log(), now.past.clone());
         let time = |at: Option<At>| -> store::Result<Option<Timestamp>> {
@@ -96,6 +101,11 @@ impl Export {
             until,
             head: log.head_at(past.seq)?.into(),
             exported_at: now.time,
+            silent_nodes: silent
+                .into_iter()
+                .filter(|(_, since)| until.is_none_or(|until| *since <= until))
+                .map(|(node, since)| SilentNode { node, since })
+                .collect(),
         };
         Ok(Self { query, request, header, seqs: first..=last, past })
     }
@@ -110,6 +120,7 @@ impl Export {
                 }
                 TrailName::Decisions => self.decisions(|entry| sheet.decision(entry))?,
             }
+            self.header.silent_nodes.iter().try_for_each(|node| sheet.silent(node))?;
             return sheet.finish();
         }
         let mut chain = Chain::default();
@@ -190,7 +201,9 @@ impl Export {
     ) -> Result<(), ExportError> {
         let Header { hold, subject, since, until, .. } = &self.header;
         let horizon = self.query.running.as_ref().map(|running| running.trail.horizon());
-        for entry in self.query.store.decisions().since((*since).max(horizon).unwrap_or_default()) {
+        for entry in
+            self.query.store.decisions().since(((*since).max(horizon).unwrap_or_default(), 0))
+        {
             let entry = entry?;
             if until.is_some_and(|until| entry.time > until) {
                 break;

@@ -9,7 +9,7 @@ use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
-        fact::{Change, Fact, Part},
+        fact::{Change, Fact, NodeName, Part},
         record_uri,
     },
     proto::{
@@ -69,6 +69,15 @@ pub struct Header {
     pub until: Option<Timestamp>,
     pub head: HeadInfo,
     pub exported_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub silent_nodes: Vec<SilentNode>,
+}
+
+/// A node of the cluster that did not answer. Its decisions from `since` on are missing.
+#[derive(Serialize, Deserialize)]
+pub struct SilentNode {
+    pub node: NodeName,
+    pub since: Timestamp,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -178,6 +187,8 @@ enum DecisionLine<'a> {
         count: u64,
         #[serde(flatten)]
         decided: &'a Decided,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        node: &'a Option<NodeName>,
     },
     Loss {
         time: Timestamp,
@@ -185,16 +196,18 @@ enum DecisionLine<'a> {
         /// Absent where it cannot be known.
         #[serde(skip_serializing_if = "Option::is_none")]
         count: Option<u64>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        node: &'a Option<NodeName>,
     },
 }
 
 pub fn decision(
-    &TrailEntry { time, count, ref what, .. }: &TrailEntry,
+    &TrailEntry { time, count, ref what, ref node, .. }: &TrailEntry,
 ) -> serde_json::Result<String> {
     json(&match what {
-        What::Decided(decided) => DecisionLine::Decision { time, count, decided },
-        What::Overload => DecisionLine::Loss { time, cause: "overload", count: Some(count) },
-        What::Crash => DecisionLine::Loss { time, cause: "crash", count: None },
+        What::Decided(decided) => DecisionLine::Decision { time, count, decided, node },
+        What::Overload => DecisionLine::Loss { time, cause: "overload", count: Some(count), node },
+        What::Crash => DecisionLine::Loss { time, cause: "crash", count: None, node },
     })
 }
 

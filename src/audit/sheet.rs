@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{ExportError, TrailName};
+use super::{ExportError, TrailName, line::SilentNode};
 use crate::{
     acl::{
         BARRED, CREW,
@@ -34,9 +34,9 @@ const CHANGES: [&str; 15] = [
     "actor",
     "detail",
 ];
-const DECISIONS: [&str; 11] = [
+const DECISIONS: [&str; 12] = [
     "time", "count", "subject", "handle", "hold", "action", "allowed", "reason", "rule",
-    "degraded", "seq",
+    "degraded", "seq", "node",
 ];
 /// A cell holds 32,767 UTF-16 units in Excel.
 const MAX_CELL_CHARS: usize = 16_000;
@@ -155,9 +155,10 @@ impl<W: Write> Sheet<W> {
 
     pub fn decision(&mut self, entry: &TrailEntry) -> Result<(), ExportError> {
         let (time, count) = (("time", entry.time.to_string()), ("count", entry.count.to_string()));
+        let node = ("node", text(entry.node.as_ref()));
         match &entry.what {
-            What::Overload => self.row(&[time, count, ("reason", "lost: overload".into())]),
-            What::Crash => self.row(&[time, ("reason", "lost: crash".into())]),
+            What::Overload => self.row(&[time, count, node, ("reason", "lost: overload".into())]),
+            What::Crash => self.row(&[time, node, ("reason", "lost: crash".into())]),
             What::Decided(it) => self.row(&[
                 time,
                 count,
@@ -170,8 +171,14 @@ impl<W: Write> Sheet<W> {
                 ("rule", text(it.rule.as_ref())),
                 ("degraded", it.degraded.to_string()),
                 ("seq", it.seq.to_string()),
+                node,
             ]),
         }
+    }
+
+    pub fn silent(&mut self, SilentNode { node, since }: &SilentNode) -> Result<(), ExportError> {
+        let reason = ("reason", "missing from here on: the node did not answer".into());
+        self.row(&[("time", since.to_string()), ("node", node.to_string()), reason])
     }
 
     pub fn finish(mut self) -> Result<(), ExportError> {

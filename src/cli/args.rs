@@ -84,6 +84,9 @@ pub enum Command {
     Backup(super::backup::Backup),
     /// Make a data folder from a backup, verifying all of it
     Restore(super::backup::Restore),
+    /// Manage a cluster
+    #[command(subcommand)]
+    Cluster(Box<super::cluster::Cluster>),
     /// Check a stopped server's log, its evidence, and its view against the log
     Verify(Folder),
     /// Fold a stopped server's log into a new view; safe to interrupt
@@ -124,6 +127,8 @@ pub struct Serve {
     pub tuning: Tuning,
     #[command(flatten)]
     pub hosting: super::hosting::Hosting,
+    #[command(flatten)]
+    pub clustering: super::cluster::Clustering,
 }
 
 #[derive(Args)]
@@ -285,6 +290,9 @@ pub struct Tuning {
     /// What all such repos together may ever add
     #[arg(long, value_name = "SIZE", default_value = "50GiB", value_parser = size)]
     disk_budget: u64,
+    /// Follow only this part of all repos, such as 0/4
+    #[arg(long, value_name = "I/N")]
+    shard: Option<ingest::Shard>,
     /// Memory for the rules of the holds in use
     #[arg(long, value_name = "SIZE", default_value = "384MiB", value_parser = size)]
     cache_size: u64,
@@ -311,6 +319,7 @@ impl Tuning {
             limits,
             also_named: None,
             own: None,
+            shard: self.shard,
             poll_interval: self.poll_interval,
             ping_interval: self.ping_interval,
         };

@@ -77,6 +77,9 @@ pub struct Check {
     /// First wait for this revision of the hold's repo
     #[arg(long, value_name = "REV")]
     min_rev: Option<Tid>,
+    /// First wait for this position of the log
+    #[arg(long, value_name = "SEQ")]
+    min_seq: Option<u64>,
     #[command(flatten)]
     when: When,
 }
@@ -251,7 +254,11 @@ impl Check {
     async fn ask(self, client: &Client, method: &str) -> Result<Value> {
         let mut params =
             about(client, Some(&self.hold), self.subject.as_ref(), &self.when.at).await?;
-        params.extend([("action", text(Some(self.action))), ("minRev", text(self.min_rev))]);
+        params.extend([
+            ("action", text(Some(self.action))),
+            ("minRev", text(self.min_rev)),
+            ("minSeq", text(self.min_seq)),
+        ]);
         let answer = client.json(method, &params, None).await?;
         // The exit code rests on this field.
         serde_json::from_value::<bool>(answer["allowed"].clone())?;

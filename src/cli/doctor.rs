@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::{Result, args::Serve, hosting::Home, say, serve::bind};
 use crate::{
     acl::fact::Service,
+    cluster::{self, Link},
     hold::{Settings, actor, blobs::S3},
     identity::{
         Resolver,
@@ -20,7 +21,7 @@ use crate::{
     },
     node::{Node, NodeError},
     proto::{Clock, Did, ServiceUrl, Timestamp, document::Document, text::printable},
-    store::{self, HOLD_KEY, StoreError},
+    store::{self, Store, StoreError},
 };
 
 const PATIENCE: Duration = Duration::from_secs(25);
@@ -103,6 +104,17 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
     for did in BTreeSet::from_iter(setup.track.iter().chain(acl).chain(args.hosting.owner())) {
         report.try_to("account", account(&resolver, did)).await?;
     }
+    let store = Store::require_existing(&args.data).and_then(|()| match is_running {
+        true => Err(StoreError::Stopped),
+        false => Store::open_copy(&args.data, 0),
+    });
+    match args.clustering.settings().unwrap_or_default() {
+        Some(settings) => nats(&mut report, args, &settings, store.as_ref().ok()).await?,
+        None if store.is_ok_and(|store| store.position().is_some()) => {
+            report.add("cluster", Err(StoreError::InCluster(args.data.clone()).to_string()))?;
+        }
+        None => {}
+    }
     if let Some(s3) = args.hosting.s3() {
         let name = s3.bucket.clone();
         let opened = S3::open(s3)
@@ -128,17 +140,45 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
 fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
     let hosting = &args.hosting;
     args.token.for_listener(Some(args.listen))?;
-    hosting.check()?;
+    let in_cluster = args.clustering.settings()?.is_some();
+    hosting.check(in_cluster)?;
     let settings = hosting.hold_listen.map(|address| hosting.settings(address)).transpose()?;
     let is_own = settings
         .as_ref()
         .map(|it| hosting.home(it))
         .transpose()?
         .is_some_and(|home| matches!(home, Home::Own(_)));
-    if !is_own && !hosting.names_acl() {
+    if is_own {
+        hosting.given_key(in_cluster)?;
+    } else if !hosting.names_acl() {
         Node::require_source(setup.clone())?;
     }
     Ok(settings.map(|settings| (settings, is_own)))
+}
+
+async fn nats(
+    report: &mut Report,
+    args: &Serve,
+    settings: &cluster::Settings,
+    store: Option<&Store>,
+) -> Result {
+    let inspect =
+        async { cluster::inspect(&Link::connect(settings, "doctor").await?, store).await };
+    let (found, mut weak) = match inspect.await {
+        Ok(inspected) => inspected,
+        Err(error) => return report.add("cluster", Err(error.to_string())),
+    };
+    report.add("cluster", Ok(found))?;
+    if args.clustering.nats_monitor.is_empty() {
+        Report::skip("sync", "give --nats-monitor to check that NATS syncs each fact")?;
+    } else {
+        let warnings = args.clustering.sync_warnings(args.sources.resolvers.dns_server).await?;
+        if warnings.is_empty() {
+            report.add("sync", Ok("NATS syncs each fact".into()))?;
+        }
+        weak.extend(warnings);
+    }
+    weak.into_iter().try_for_each(|warning| report.add("sync", Err(warning)))
 }
 
 async fn port(address: SocketAddr, flag: &'static str) -> Finding {
@@ -233,9 +273,9 @@ async fn public(
     } else {
         resolver.document(did).await.map_err(|error| format!("{did}: {error}; check --hold-did"))?
     };
-    let key = std::fs::read_to_string(args.data.join(HOLD_KEY)).map_err(|error| {
-        format!("cannot read {HOLD_KEY}: {error}; run this as the server's user")
-    })?;
+    let file = args.hosting.key_file(&args.data);
+    let key = std::fs::read_to_string(&file)
+        .map_err(|error| format!("cannot read {file:?}: {error}; run this as the server's user"))?;
     let key = actor::key::parse(&key).map(|key| key.public());
     match key.is_some() && document.key == key && document.pds.as_ref() == Some(url) {
         true => Ok(format!("the document of {did} has our key and {url}")),

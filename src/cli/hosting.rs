@@ -1,6 +1,10 @@
 //! The flags that make `muster serve` a hold.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use clap::Args;
 
@@ -11,9 +15,13 @@ use super::{
 };
 use crate::{
     acl::{HoldId, HoldName},
-    hold::{Settings, actor::Captain, blobs::S3Settings},
+    hold::{
+        Settings,
+        actor::{Captain, key},
+        blobs::S3Settings,
+    },
     manage::Registration,
-    proto::{Did, ServiceUrl},
+    proto::{Did, ServiceUrl, key::SigningKey},
 };
 
 /// S3 signs no URL for longer.
@@ -37,6 +45,12 @@ pub struct Hosting {
     /// The hold's owner; muster then keeps the hold's own repo, or registers an at:// hold
     #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
     hold_owner: Option<Did>,
+    /// The key that signs the hold's own repo, in hex (without this: hold.key in the data folder)
+    #[arg(long, value_name = "FILE")]
+    pub hold_key_file: Option<PathBuf>,
+    /// In a cluster, sign the repo again if --hold-key-file is a new key
+    #[arg(long)]
+    pub rotate_hold_key: bool,
     /// Let anyone read
     #[arg(long)]
     hold_public: bool,
@@ -115,7 +129,12 @@ impl Hosting {
     }
 
     /// Refuses flags that would do nothing, since their author expects them to.
-    pub fn check(&self) -> Result {
+    pub fn check(&self, in_cluster: bool) -> Result {
+        if in_cluster && self.hold_listen.is_some() && self.s3_bucket.is_none() {
+            return Err(usage(
+                "a hold in a cluster needs --s3-bucket NAME, so that every node has every blob",
+            ));
+        }
         if self.hold_listen.is_none()
             && (self.hold_acl.is_some() || self.hold_owner.is_some() || self.s3_bucket.is_some())
         {
@@ -161,6 +180,20 @@ impl Hosting {
         })
     }
 
+    /// The key of the hold's own repo, if it is given. A cluster's nodes cannot each make their own.
+    pub fn given_key(&self, in_cluster: bool) -> Result<Option<SigningKey>> {
+        match &self.hold_key_file {
+            None if in_cluster => Err(usage(
+                "a cluster needs the same --hold-key-file on every node; copy hold.key from an imported folder, or make one with `openssl rand -hex 32`",
+            )),
+            file => Ok(file.as_deref().map(key::given).transpose()?),
+        }
+    }
+
+    pub fn key_file(&self, data: &Path) -> PathBuf {
+        self.hold_key_file.clone().unwrap_or_else(|| data.join(crate::store::HOLD_KEY))
+    }
+
     pub fn owner(&self) -> Option<&Did> {
         self.hold_owner.as_ref()
     }
@@ -203,6 +236,11 @@ impl Hosting {
         if !self.request_crawl.is_empty() && !matches!(home, Home::Own(_)) {
             return Err(usage(
                 "--request-crawl is for a hold that keeps its own repo, with --hold-owner",
+            ));
+        }
+        if (self.hold_key_file.is_some() || self.rotate_hold_key) && !matches!(home, Home::Own(_)) {
+            return Err(usage(
+                "--hold-key-file and --rotate-hold-key are for a hold that keeps its own repo, with --hold-owner",
             ));
         }
         if self.hold_owner.is_none() && self.hold_public

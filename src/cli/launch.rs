@@ -17,7 +17,7 @@ use crate::{
     api,
     hold::{
         Hold, Settings,
-        actor::Actor,
+        actor::{Actor, key},
         blobs::{Blobs, S3},
         crew::Crew,
     },
@@ -28,7 +28,7 @@ use crate::{
     },
     manage::{ALLOW_ALL, Account, ManageError, Registration, Repo},
     node::{Node, NodeError, Options},
-    proto::{Authority, ServiceUrl},
+    proto::{Authority, ServiceUrl, key::SigningKey},
     query::QueryError,
 };
 
@@ -39,6 +39,7 @@ pub struct Launch<'a> {
     args: &'a Serve,
     settings: &'a Settings,
     home: Home<'a>,
+    key: Option<SigningKey>,
     s3: Option<S3>,
     max_rules: u64,
 }
@@ -50,11 +51,14 @@ impl<'a> Launch<'a> {
         settings: &'a Settings,
         setup: &mut Setup,
         options: &mut Options,
+        in_cluster: bool,
     ) -> Result<Self> {
         let (hosting, repo) = (&args.hosting, &settings.acl.repo);
         let home = hosting.home(settings)?;
         options.hold = Some(settings.did.clone());
+        let mut key = None;
         if matches!(home, Home::Own(_)) {
+            key = hosting.given_key(in_cluster)?;
             options.ingest.own = Some(repo.clone());
             setup.track.retain(|did| did != repo);
         } else {
@@ -70,6 +74,7 @@ impl<'a> Launch<'a> {
             args,
             settings,
             home,
+            key,
             s3: OptionFuture::from(s3).await.transpose()?,
             max_rules: options.ingest.limits.rules,
         })
@@ -78,19 +83,24 @@ impl<'a> Launch<'a> {
     /// Gives the routes once the hold's records agree with its settings.
     pub async fn open(self, node: &Node) -> Result<Router> {
         let Self { args: Serve { hosting, data, .. }, settings, .. } = self;
+        OptionFuture::from(node.member().map(|member| member.caught_up())).await;
         let actor = match self.home {
-            Home::Own(captain) => Some(
-                Actor::open(
-                    settings.did.clone(),
-                    settings.url.clone(),
-                    captain,
-                    node.query.clone(),
-                    self.max_rules,
-                )
-                .await?,
-            ),
+            Home::Own(captain) => {
+                let key = self.key.map_or_else(|| key::open(data), Ok)?;
+                let may_rekey = node.member().is_none() || hosting.rotate_hold_key;
+                let (id, query) =
+                    ((settings.did.clone(), settings.url.clone()), node.query.clone());
+                Some(Actor::open(id, captain, (key, may_rekey), query, self.max_rules).await?)
+            }
             Home::Owners(registration) => {
-                register(&registration, hosting, node).await.map(|()| None)?
+                match register(&registration, hosting, node).await {
+                    // Another node may have made the same record at that moment.
+                    Err(_) if node.member().is_some() => {
+                        register(&registration, hosting, node).await
+                    }
+                    outcome => outcome,
+                }?;
+                None
             }
             Home::Elsewhere => None,
         };
@@ -126,7 +136,7 @@ async fn register(registration: &Registration<'_>, hosting: &Hosting, node: &Nod
     if registration.declare.is_none() && registration.allow_all.is_none() {
         return Ok(());
     }
-    let (resolver, owner) = (&node.directory.resolver, &registration.hold.repo);
+    let (resolver, owner) = (&node.resolver, &registration.hold.repo);
     let present = node.store.at(node.store.view().seq);
     let view_allows_all =
         ALLOW_ALL.parse().map_or(Ok(None), |path| present.record(owner, &path))?.is_some();

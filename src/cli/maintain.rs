@@ -25,7 +25,7 @@ pub fn progress(label: &'static str) -> impl FnMut(u64, u64) {
     }
 }
 
-fn summary(head: Head) -> String {
+pub fn summary(head: Head) -> String {
     let HeadInfo { seq, hash } = head.into();
     format!("entries  {seq}\nhead     {}", hash.unwrap_or_default())
 }

@@ -6,6 +6,7 @@ mod audit;
 mod backup;
 mod blob;
 mod client;
+mod cluster;
 mod config;
 mod crew;
 mod demo;
@@ -34,6 +35,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::args::{Cli, Command, LogFormat};
 use crate::{
+    cluster::ClusterError,
     hold::HoldError,
     identity::http::HttpError,
     ingest::ReplayError,
@@ -71,6 +73,8 @@ enum CliError {
     Server(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
     Backup(#[from] BackupError),
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
     #[error(transparent)]
     Refold(#[from] RefoldError),
     #[error(transparent)]
@@ -145,6 +149,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Doctor(args) => doctor::doctor(&args).await,
             Command::Backup(backup) => backup.run().await.map(done),
             Command::Restore(restore) => restore.run().map(done),
+            Command::Cluster(cluster) => cluster.run().await.map(done),
             Command::Verify(folder) => maintain::verify(&folder.data),
             Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),
             Command::Completions { shell } => {

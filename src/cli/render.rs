@@ -419,6 +419,30 @@ pub fn standing_of(name: &str, answers: &Value) -> String {
     )
 }
 
+fn membership(cluster: &Value) -> String {
+    let lag = cluster["lagMs"].as_f64().unwrap_or(0.0) / 1e3;
+    let parts = [
+        format!(
+            "{} is {} in {}",
+            text(&cluster["node"]),
+            match cluster["role"].as_str() {
+                Some("leader") => "the leader",
+                Some("follower") => "a follower",
+                _ => "catching up",
+            },
+            text(&cluster["prefix"])
+        ),
+        match &cluster["leader"] {
+            Value::Null => "no leader is heard".into(),
+            leader => note(cluster["role"] != "leader", format!("{} leads", text(leader))),
+        },
+        format!("lag {} entries, {lag:.1} s", text(&cluster["lagEntries"])),
+        note(cluster["degraded"] == true, "answers are degraded".to_owned()),
+        note(cluster["settingsDiffer"] == true, "the leader has other settings".to_owned()),
+    ];
+    join(parts, "; ")
+}
+
 pub fn status(status: &Value) -> String {
     let (repos, hold) = (&status["repos"], &status["hold"]);
     let size = |name: &str| bytesize::ByteSize(status["bytes"][name].as_u64().unwrap_or(0));
@@ -465,6 +489,7 @@ pub fn status(status: &Value) -> String {
                 ),
             ),
         ),
+        ("cluster", note(status["cluster"].is_object(), membership(&status["cluster"]))),
         ("repos", join(states.map(counted), ", ")),
         ("in use", format!("{} accounts", text(&status["accounts"]))),
         ("log", format!("{} entries", text(&status["seq"]))),

@@ -33,7 +33,8 @@ pub async fn replay(args: Replay) -> Result {
     if !replay.whole {
         tracing::warn!("the recording has no closing line, so its end may be missing");
     }
-    let (frames, repos, entries) = (replay.frames, node.ingest.followed(), node.store.view().seq);
+    let repos = node.pipeline().map_or(0, |pipeline| pipeline.ingest.followed());
+    let (frames, entries) = (replay.frames, node.store.view().seq);
     say(format!(
         "Replayed to {}. Frames: {frames}. Repos: {repos}. Log entries: {entries}.",
         replay.now()

@@ -1,9 +1,15 @@
 //! `muster serve` and `muster record`, and the listener that every serving command shares.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+};
 
 use axum::Router;
-use futures_util::future::OptionFuture;
+use futures_util::{
+    FutureExt,
+    future::{LocalBoxFuture, OptionFuture},
+};
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::{
     net::TcpListener,
@@ -18,6 +24,7 @@ use super::{
 };
 use crate::{
     api::{self, Api, Audience, Token},
+    cluster::Link,
     hold::Settings,
     node::Node,
 };
@@ -25,8 +32,6 @@ use crate::{
 /// Made before the node, so that a busy port costs nothing and no metric or signal is missed.
 pub struct Front {
     listener: Option<TcpListener>,
-    /// The public side, if this is a hold.
-    hold: Option<(TcpListener, Router, Settings)>,
     token: Option<Token>,
     metrics: PrometheusHandle,
     signals: [tokio::signal::unix::Signal; 2],
@@ -38,7 +43,7 @@ impl Front {
         let listener =
             OptionFuture::from(address.map(|at| bind(at, "--listen"))).await.transpose()?;
         let signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        Ok(Self { listener, hold: None, token, metrics: api::metrics::install()?, signals })
+        Ok(Self { listener, token, metrics: api::metrics::install()?, signals })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
@@ -54,30 +59,54 @@ impl Front {
     }
 
     /// Runs until a signal, a failure of the node, or `done`. Then closes the node.
-    pub async fn run(mut self, node: Node, done: impl Future<Output = ()>) -> Result {
-        let node = Arc::new(node);
+    pub async fn run(self, node: Node, done: impl Future<Output = ()>) -> Result {
+        self.run_with(Arc::new(node), None, done).await
+    }
+
+    async fn run_with(
+        mut self,
+        node: Arc<Node>,
+        hold: Option<Public<'_>>,
+        done: impl Future<Output = ()>,
+    ) -> Result {
         if let Some(address) = self.address() {
             tracing::info!("listening on http://{address}");
         }
         let mut api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
-        api.hold = self.hold.as_ref().map(|(.., settings)| settings.clone());
+        api.hold = hold.as_ref().map(|hold| hold.settings.clone());
+        api.opening.store(hold.is_some(), Ordering::Relaxed);
         let (listener, audience) = (self.listener.take(), api.audience());
-        let (hold, draining) = (self.hold.take(), api.draining.clone());
+        let (opening, draining) = (api.opening.clone(), api.draining.clone());
         let stop = async {
             tokio::select! {
                 () = self.signalled() => tracing::info!("stopping"),
                 () = node.tasks.stopping() => {}
+                () = draining.cancelled() => {}
                 () = done => {}
             }
             draining.cancel();
         };
         let queries =
             listener.map(|listener| api::serve(listener, api.router(), audience, &draining));
-        let public = hold
-            .map(|(listener, routes, _)| api::serve(listener, routes, Audience::Anyone, &draining));
-        tokio::join!(stop, OptionFuture::from(queries), OptionFuture::from(public));
-        Ok(node.close().await?)
+        let public = async {
+            let Some(Public { listener, routes, .. }) = hold else { return Ok(()) };
+            let _stop_all = draining.drop_guard_ref();
+            if let Some(routes) = draining.run_until_cancelled(routes).await.transpose()? {
+                opening.store(false, Ordering::Relaxed);
+                api::serve(listener, routes, Audience::Anyone, &draining).await;
+            }
+            Ok(())
+        };
+        let (served, ..) = tokio::join!(public, stop, OptionFuture::from(queries));
+        node.close().await.map_err(CliError::from).and(served)
     }
+}
+
+/// A hold's side, whose routes may be some time coming.
+struct Public<'a> {
+    listener: TcpListener,
+    settings: &'a Settings,
+    routes: LocalBoxFuture<'a, Result<Router>>,
 }
 
 pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener> {
@@ -86,36 +115,63 @@ pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener
 
 pub async fn serve(args: Serve) -> Result {
     let (mut setup, mut options) = (args.sources.setup(), args.tuning.options());
-    args.hosting.check()?;
+    if options.ingest.shard.is_some() && !setup.track.is_empty() {
+        return Err(CliError::Usage("--track and --shard each choose the repos; give one".into()));
+    }
+    let cluster = args.clustering.settings()?;
+    args.hosting.check(cluster.is_some())?;
     let public = OptionFuture::from(args.hosting.hold_listen.map(|at| bind(at, "--hold-listen")))
         .await
         .transpose()?;
     let settings =
         public.as_ref().map(|public| args.hosting.settings(public.local_addr()?)).transpose()?;
-    let launch = settings
-        .as_ref()
-        .map(|settings| Launch::prepare(&args, settings, &mut setup, &mut options));
+    let launch = settings.as_ref().map(|settings| {
+        Launch::prepare(&args, settings, &mut setup, &mut options, cluster.is_some())
+    });
     let launch = OptionFuture::from(launch).await.transpose()?;
     if options.ingest.own.is_none() {
         setup = Node::require_source(setup)?;
     }
     let mut front = Front::bind(Some(args.listen), &args.token).await?;
-    let node =
-        Node::live(&args.data, setup, options, args.sources.resolvers.dns_server, None).await?;
-    let opened = tokio::select! {
-        opened = OptionFuture::from(launch.map(|launch| launch.open(&node))) => opened.transpose(),
-        () = front.signalled() => return Ok(node.close().await?),
-    };
-    match opened {
-        Ok(routes) => {
-            front.hold = public
-                .zip(routes)
-                .zip(settings)
-                .map(|((public, routes), settings)| (public, routes, settings))
+    let (dns_server, name) = (
+        args.sources.resolvers.dns_server,
+        args.clustering.name(front.address().unwrap_or(args.listen))?,
+    );
+    let node = Arc::new(match &cluster {
+        None => Node::live(&args.data, setup, options, dns_server, None).await?,
+        Some(cluster) => {
+            let join = async {
+                let link = Link::connect(cluster, &name.to_string()).await?;
+                args.clustering
+                    .sync_warnings(dns_server)
+                    .await?
+                    .iter()
+                    .for_each(|it| tracing::warn!("{it}"));
+                Ok::<_, CliError>(
+                    Node::join(&args.data, (link, name), setup, options, dns_server).await?,
+                )
+            };
+            tokio::select! {
+                node = join => node?,
+                () = front.signalled() => return Ok(()),
+            }
         }
-        Err(error) => return node.close().await.map_err(CliError::from).and(Err(error)),
+    });
+    let mut routes = launch.map(|launch| launch.open(&node).boxed_local());
+    // A node of a cluster shows its status while it catches up. A lone server opens at once.
+    if let Some(opening) = routes.take_if(|_| cluster.is_none()) {
+        let opened = tokio::select! {
+            opened = opening => opened,
+            () = front.signalled() => return Ok(node.close().await?),
+        };
+        match opened {
+            Ok(opened) => routes = Some(async { Ok(opened) }.boxed_local()),
+            Err(error) => return node.close().await.map_err(CliError::from).and(Err(error)),
+        }
     }
-    front.run(node, std::future::pending()).await
+    let hold = public.zip(settings.as_ref()).zip(routes);
+    let hold = hold.map(|((listener, settings), routes)| Public { listener, settings, routes });
+    front.run_with(node.clone(), hold, std::future::pending()).await
 }
 
 pub async fn record(args: Record) -> Result {
@@ -131,7 +187,9 @@ pub async fn record(args: Record) -> Result {
         Some(&args.file),
     )
     .await?;
-    args.subject.iter().for_each(|did| node.directory.look_up(did));
+    if let Some(pipeline) = node.pipeline() {
+        args.subject.iter().for_each(|did| pipeline.directory.look_up(did));
+    }
     tracing::info!("recording to {:?}; Ctrl-C stops", args.file);
     let elapsed = async {
         match args.duration {

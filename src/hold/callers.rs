@@ -1,6 +1,9 @@
 //! Who is calling: the one check of service tokens and API keys.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
+};
 
 use data_encoding::HEXLOWER;
 use foldhash::HashMap;
@@ -18,7 +21,7 @@ use super::{
 use crate::{
     acl::{Action, Actions, Question, Reason, Truth, identity::Proof},
     identity::{
-        Directory, LOOKUP_WAIT, Lane,
+        LOOKUP_WAIT, Resolver,
         pace::{Allowance, Pace},
     },
     proto::{
@@ -27,7 +30,7 @@ use crate::{
         jwt::{Claims, Jwt},
         key::PublicKey,
     },
-    query::QueryError,
+    query::{Need, QueryError, Running},
     store::{self, Store, Table},
 };
 
@@ -54,7 +57,6 @@ pub enum Demand {
 
 #[derive(Serialize, Deserialize)]
 struct Spent {
-    id: String,
     until: Timestamp,
 }
 
@@ -62,8 +64,9 @@ pub struct Callers {
     keys: Keys,
     /// By the token's hash: the key that verified it, and its expiry.
     verified: Mutex<HashMap<[u8; 32], (PublicKey, Timestamp)>>,
-    spent: Mutex<HashMap<String, Timestamp>>,
-    spent_on_disk: Table<Spent>,
+    spent: Table<Spent>,
+    /// At the last sweep, and by this node since.
+    spent_count: AtomicUsize,
     /// A token from before this may have been spent, and forgotten.
     restored: Option<Timestamp>,
     /// For tokens that no key known to us has signed.
@@ -82,30 +85,28 @@ fn bad_signature() -> HoldError {
 
 impl Callers {
     pub fn new(store: &Store) -> store::Result<Self> {
-        let spent_on_disk: Table<Spent> = store.table("spent token");
-        let spent = spent_on_disk
-            .all()
-            .map(|row| row.map(|spent| (spent.id, spent.until)))
-            .collect::<store::Result<_>>()?;
         Ok(Self {
             keys: Keys::of(store),
             verified: Mutex::default(),
-            spent: Mutex::new(spent),
-            spent_on_disk,
+            spent: store.table("spent token"),
+            spent_count: AtomicUsize::new(0),
             restored: store.notes().last_restored()?,
             screening: Semaphore::new(64),
             failures: Mutex::default(),
         })
     }
 
-    pub async fn sweep(&self, now: Timestamp) -> store::Result<()> {
+    /// Only the node that `leads` forgets spent tokens.
+    pub async fn sweep(&self, now: Timestamp, leads: bool) -> store::Result<()> {
         self.verified.lock().retain(|_, (_, until)| *until > now);
         self.failures.lock().retain(|_, (allowance, _)| !allowance.wait().is_zero());
-        let over: Vec<_> = self.spent.lock().extract_if(|_, until| *until <= now).collect();
-        for (id, _) in over {
-            self.spent_on_disk.discard(&id).await?;
+        let (mut over, mut count) = (Vec::new(), 0);
+        for row in self.spent.starting("") {
+            let (id, Spent { until }) = row?;
+            if until <= now { over.push(id) } else { count += 1 }
         }
-        Ok(())
+        self.spent_count.store(count, Ordering::Relaxed);
+        if leads { self.spent.discard(&over).await } else { Ok(()) }
     }
 
     /// A token is known by its `jti`, since its signature has two forms.
@@ -118,14 +119,15 @@ impl Callers {
         }
         // Kept past its expiry, for the check that is under way at that moment.
         let until = claims.expires() + Duration::from_secs(60);
-        if self.spent.lock().insert(id.clone(), until).is_some() {
+        if !self.spent.update(&id, |spent| spent.is_none().then_some(Spent { until })).await? {
             return Err(refused("it has been used; get a new one for each call"));
         }
-        Ok(self.spent_on_disk.put(&id, &Spent { id: id.clone(), until }).await?)
+        self.spent_count.fetch_add(1, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Anyone can name any issuer, so nothing is logged or looked up for one until a signature holds.
-    async fn screen(&self, directory: &Directory, jwt: &Jwt<'_>) -> Result<()> {
+    async fn screen(&self, resolver: &Resolver, jwt: &Jwt<'_>) -> Result<()> {
         let issuer = &jwt.claims.iss;
         let judge = |key: Option<&PublicKey>| match key {
             Some(key) if jwt.is_signed_by(key) => Ok(()),
@@ -144,10 +146,8 @@ impl Callers {
         }
         let _place =
             timeout(LOOKUP_WAIT, self.screening.acquire()).await.map_err(|_| QueryError::Busy)?;
-        let document = timeout(LOOKUP_WAIT, directory.resolver.document(issuer))
-            .await
-            .ok()
-            .and_then(|found| found.ok());
+        let document =
+            timeout(LOOKUP_WAIT, resolver.document(issuer)).await.ok().and_then(|found| found.ok());
         let verdict = match &document {
             Some(document) if document.key.is_none() => Err(bad_signature()),
             document => judge(document.as_ref().and_then(|document| document.key.as_ref())),
@@ -184,7 +184,13 @@ impl Hold {
             (self.query.clock.now(), self.settings.strict_auth || demand == Demand::Exact);
         if credential.starts_with(keys::PREFIX) {
             return match demand {
-                Demand::Usual => self.callers.keys.owner(credential, now),
+                Demand::Usual => {
+                    // Another node may have made it a moment ago.
+                    if !self.callers.keys.has(credential)? {
+                        self.query.store.catch_up().await;
+                    }
+                    self.callers.keys.owner(credential, now)
+                }
                 Demand::Exact => {
                     Err(refused("an API key cannot change the crew; send a service token"))
                 }
@@ -221,7 +227,7 @@ impl Hold {
 
     /// Strangers, crew and admins may each fill only a part of the room for spent tokens.
     async fn require_room(&self, issuer: &Did) -> Result<()> {
-        let used = self.callers.spent.lock().len() / MAX_REMEMBERED;
+        let used = self.callers.spent_count.load(Ordering::Relaxed) / MAX_REMEMBERED;
         if used == 0 {
             return Ok(());
         }
@@ -246,19 +252,16 @@ impl Hold {
 
     async fn verify(&self, jwt: &Jwt<'_>, hash: [u8; 32]) -> Result<()> {
         let (issuer, clock) = (&jwt.claims.iss, &self.query.clock);
-        let directory = &self.query.running.as_ref().ok_or(QueryError::Busy)?.directory;
-        if !directory.knows(issuer)? {
-            self.callers.screen(directory, jwt).await?;
-        }
-        // This waits for the look-up that an `#identity` event has asked for, so a retired key is
-        // refused even for a token that it once verified.
-        directory.settle(issuer, Lane::Waiting, Instant::now() + LOOKUP_WAIT).await?;
+        let Running { keeper, resolver, .. } =
+            self.query.running.as_ref().ok_or(QueryError::Busy)?;
         for second_try in [false, true] {
-            if second_try {
-                self.callers.screen(directory, jwt).await?;
-                timeout(LOOKUP_WAIT, directory.refresh(issuer)).await.map_err(|_| unresolved())?;
+            if second_try || !keeper.knows(issuer)? {
+                self.callers.screen(resolver, jwt).await?;
             }
-            let fresh = directory.touch(issuer, clock.now()).is_some();
+            // The first waits for the look-up that an `#identity` event has asked for, so a retired
+            // key is refused even for a token that it once verified.
+            let need = if second_try { Need::Refreshed } else { Need::Settled };
+            let fresh = keeper.identify(issuer, need, Instant::now() + LOOKUP_WAIT).await?;
             let identity =
                 self.query.store.view().identities.get(issuer).cloned().unwrap_or_default();
             if !fresh || identity.document.at(clock.now()) != Truth::Yes {

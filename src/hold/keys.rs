@@ -82,6 +82,10 @@ impl Keys {
         id.map_or(Ok(None), |id| self.0.get(id))
     }
 
+    pub fn has(&self, key: &str) -> store::Result<bool> {
+        Ok(self.find(key)?.is_some())
+    }
+
     /// `None` if there is no such key.
     pub async fn revoke(&self, id: &str, now: Timestamp) -> store::Result<Option<KeyInfo>> {
         let Some(mut key) = self.find(&id.trim().to_ascii_lowercase())? else { return Ok(None) };

@@ -23,11 +23,14 @@ fn signed_text(path: &str, did: Option<&Did>, expires: i64) -> String {
 }
 
 impl Links {
-    /// The key is kept, so that links outlive a restart.
+    /// The key is kept, so that links outlive a restart. A cluster's stream is no place for it, and
+    /// its bucket signs all URLs.
     pub async fn open(store: &Store) -> Result<Self> {
         let secrets = store.table::<String>("secret");
         let secret = secrets.get("links")?.unwrap_or(random_hex(32)?);
-        secrets.put("links", &secret).await?;
+        if !store.is_shared() {
+            secrets.put("links", &secret).await?;
+        }
         Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())))
     }
 }

@@ -16,6 +16,7 @@ pub use callers::{Caller, Demand};
 pub use digest::{Digest, Hasher};
 pub use ids::{Part, PartNumber, UploadId};
 pub use links::Link;
+pub use uploads::count_open_uploads;
 
 use self::{blobs::Blobs, callers::Callers, links::Links, uploads::Uploads};
 use crate::{
@@ -137,7 +138,7 @@ impl Hold {
     pub async fn open(settings: Settings, query: Arc<Query>, blobs: Blobs) -> Result<Arc<Self>> {
         let store = &query.store;
         let (callers, links, uploads) =
-            (Callers::new(store)?, Links::open(store).await?, Uploads::open(store)?);
+            (Callers::new(store)?, Links::open(store).await?, Uploads::new(store));
         let hold = Arc::new(Self { settings, query, blobs, callers, links, uploads });
         if let Some(running) = &hold.query.running {
             running.tasks.spawn(hold.clone().keep_tidy());
@@ -175,9 +176,17 @@ impl Hold {
 
     async fn keep_tidy(self: Arc<Self>) -> std::result::Result<(), StoreError> {
         loop {
-            self.callers.sweep(self.query.clock.now()).await?;
-            match self.sweep().await {
-                Err(HoldError::Query(QueryError::Store(error))) => return Err(error),
+            let leads = self.query.running.as_ref().is_some_and(|running| running.keeper.leads());
+            let sweep = async {
+                self.callers.sweep(self.query.clock.now(), leads).await?;
+                self.sweep(leads).await
+            };
+            match sweep.await {
+                Err(HoldError::Query(QueryError::Store(error)))
+                    if !matches!(error, StoreError::Unavailable(_)) =>
+                {
+                    return Err(error);
+                }
                 Err(error) => tracing::warn!("cannot sweep abandoned uploads: {error}"),
                 Ok(()) => {}
             }

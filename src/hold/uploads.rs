@@ -1,11 +1,13 @@
 //! An upload's life: begun by one account, filled with parts, and completed, aborted or swept.
+//!
+//! Its record is the truth, so that any node can take any step. The locks order one node's steps.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use futures_util::Stream;
-use metrics::{counter, gauge};
+use metrics::counter;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, Semaphore};
@@ -18,7 +20,7 @@ use super::{
 use crate::{
     acl::Action,
     proto::{Did, Timestamp},
-    store::{self, Store, Table},
+    store::{self, Store, Table, Write},
 };
 
 const PARTS_AT_ONCE: usize = 64;
@@ -28,23 +30,53 @@ const COMPLETIONS_OF_AN_ACCOUNT: usize = 4;
 /// Calls to complete one upload that may be under way or waiting.
 const CALLS_TO_COMPLETE: usize = 8;
 
+const TABLE: &str = "upload";
+
 #[derive(Clone, Serialize, Deserialize)]
 struct Record {
     slot: Slot,
     owner: Did,
     /// Stored only now and then.
     touched: Timestamp,
-    /// Kept until the sweep, so that completing again gives the same answer.
-    completed: Option<Digest>,
     /// The hash of the list of parts, once the store has joined them for good.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     joined: Option<Digest>,
 }
 
+/// Kept until the sweep, so that completing again gives the same answer.
+#[derive(Serialize, Deserialize)]
+struct Receipt {
+    digest: Digest,
+    time: Timestamp,
+}
+
+/// Another account's upload is as good as none.
+fn row(owner: &Did, id: &UploadId) -> String {
+    format!("{owner} {id}")
+}
+
+impl Record {
+    fn row(&self) -> String {
+        row(&self.owner, &self.slot.id)
+    }
+
+    fn slot_for_parts(&self) -> Result<&Slot> {
+        if self.joined.is_some() {
+            Err(HoldError::Rejected(already_joined()))
+        } else {
+            Ok(&self.slot)
+        }
+    }
+}
+
+pub fn count_open_uploads(store: &Store) -> usize {
+    store.table::<Record>(TABLE).count("")
+}
+
+/// What this node is doing with an upload.
 struct Upload {
-    record: Mutex<Record>,
-    /// True until it is aborted or swept. Completion holds it alone, and a part only as it is put in place.
-    open: RwLock<bool>,
+    /// Whatever ends the upload holds it alone, and a part only as it is put in place.
+    open: RwLock<()>,
     /// Of the parts that came through us, once known.
     sizes: tokio::sync::Mutex<Option<BTreeMap<PartNumber, u64>>>,
     receiving: Semaphore,
@@ -62,43 +94,10 @@ fn already_joined() -> String {
         .into()
 }
 
-impl Upload {
-    fn add(open: &mut Open, record: Record) {
-        let theirs = open.entry(record.owner.clone()).or_default();
-        let turns = theirs.values().next().map(|other| other.turns.clone());
-        let (id, upload) = (
-            record.slot.id.clone(),
-            Self {
-                record: Mutex::new(record),
-                open: RwLock::new(true),
-                sizes: Default::default(),
-                receiving: Semaphore::new(PARTS_AT_ONCE),
-                completing: Semaphore::new(CALLS_TO_COMPLETE),
-                turns: turns.unwrap_or_else(|| Arc::new(Semaphore::new(COMPLETIONS_OF_AN_ACCOUNT))),
-                ended: CancellationToken::new(),
-            },
-        );
-        theirs.insert(id, Arc::new(upload));
-        gauge!("muster_uploads_open").increment(1);
-    }
-
-    fn slot_for_parts(&self) -> Result<Slot> {
-        let record = self.record.lock();
-        if record.joined.is_some() {
-            Err(HoldError::Rejected(already_joined()))
-        } else {
-            Ok(record.slot.clone())
-        }
-    }
-
-    fn slot(&self) -> Slot {
-        self.record.lock().slot.clone()
-    }
-}
-
 pub struct Uploads {
     table: Table<Record>,
-    /// Those not completed, by owner.
+    receipts: Table<Receipt>,
+    /// By owner.
     open: Mutex<Open>,
     /// Makes counting an account's uploads and adding one a single step.
     beginning: Mutex<HashMap<Did, usize>>,
@@ -106,32 +105,47 @@ pub struct Uploads {
 }
 
 impl Uploads {
-    pub fn open(store: &Store) -> store::Result<Self> {
-        let (table, mut open) = (store.table::<Record>("upload"), Open::default());
-        for record in
-            table.all().filter(|record| !matches!(record, Ok(record) if record.completed.is_some()))
-        {
-            Upload::add(&mut open, record?);
-        }
-        Ok(Self {
-            table,
-            open: Mutex::new(open),
+    pub fn new(store: &Store) -> Self {
+        Self {
+            table: store.table(TABLE),
+            receipts: store.table("receipt"),
+            open: Mutex::default(),
             beginning: Mutex::default(),
             completing: Semaphore::new(COMPLETIONS_AT_ONCE),
-        })
+        }
+    }
+
+    fn record(&self, row: &str) -> Result<Record> {
+        self.table.get(row)?.ok_or(HoldError::InvalidUploadId)
+    }
+
+    fn locks(&self, record: &Record) -> Arc<Upload> {
+        let mut open = self.open.lock();
+        let theirs = open.entry(record.owner.clone()).or_default();
+        let turns = theirs.values().next().map(|other| other.turns.clone());
+        let new = || Upload {
+            open: RwLock::default(),
+            sizes: Default::default(),
+            receiving: Semaphore::new(PARTS_AT_ONCE),
+            completing: Semaphore::new(CALLS_TO_COMPLETE),
+            turns: turns.unwrap_or_else(|| Arc::new(Semaphore::new(COMPLETIONS_OF_AN_ACCOUNT))),
+            ended: CancellationToken::new(),
+        };
+        theirs.entry(record.slot.id.clone()).or_insert_with(|| Arc::new(new())).clone()
+    }
+
+    fn forget(&self, owner: &Did, id: &UploadId) {
+        let mut open = self.open.lock();
+        let Some(theirs) = open.get_mut(owner) else { return };
+        theirs.remove(id).into_iter().for_each(|upload| upload.ended.cancel());
+        if theirs.is_empty() {
+            open.remove(owner);
+        }
     }
 
     fn close(&self, record: &Record, outcome: &'static str) {
-        let mut open = self.open.lock();
-        let Some(theirs) = open.get_mut(&record.owner) else { return };
-        if let Some(upload) = theirs.remove(&record.slot.id) {
-            upload.ended.cancel();
-            gauge!("muster_uploads_open").decrement(1);
-            counter!("muster_uploads_total", "outcome" => outcome).increment(1);
-        }
-        if theirs.is_empty() {
-            open.remove(&record.owner);
-        }
+        self.forget(&record.owner, &record.slot.id);
+        counter!("muster_uploads_total", "outcome" => outcome).increment(1);
     }
 }
 
@@ -152,8 +166,7 @@ impl Hold {
             (&self.uploads, self.settings.max_open_uploads, self.query.clock.now());
         let _place = {
             let mut beginning = uploads.beginning.lock();
-            if beginning.get(owner).unwrap_or(&0)
-                + uploads.open.lock().get(owner).map_or(0, HashMap::len)
+            if beginning.get(owner).unwrap_or(&0) + uploads.table.count(&format!("{owner} "))
                 >= limit
             {
                 return Err(HoldError::TooMany(format!(
@@ -168,27 +181,22 @@ impl Hold {
             slot: self.blobs.begin(id.clone()).await?,
             owner: owner.clone(),
             touched: now,
-            completed: None,
             joined: None,
         };
-        uploads.table.put(&id.0, &record).await?;
-        Upload::add(&mut uploads.open.lock(), record);
+        uploads.table.put(&record.row(), &record).await?;
         Ok(id)
     }
 
-    /// Another account's upload is as good as none.
-    async fn upload(&self, Caller(owner): &Caller, id: &UploadId) -> Result<Arc<Upload>> {
-        let upload = self.uploads.open.lock().get(owner).and_then(|theirs| theirs.get(id).cloned());
-        let (upload, now) = (upload.ok_or(HoldError::InvalidUploadId)?, self.query.clock.now());
-        if let Ok(open) = upload.open.try_read()
-            && *open
-            && now.since(upload.record.lock().touched) > self.settings.upload_ttl / 10
-        {
-            upload.record.lock().touched = now;
-            let record = upload.record.lock().clone();
-            self.uploads.table.put(&id.0, &record).await?;
+    async fn upload(&self, Caller(owner): &Caller, id: &UploadId) -> Result<(Record, Arc<Upload>)> {
+        let (uploads, row, now) = (&self.uploads, row(owner, id), self.query.clock.now());
+        // Another node may have begun or ended it a moment ago.
+        self.query.store.catch_up().await;
+        let record = uploads.record(&row)?;
+        if now.since(record.touched) > self.settings.upload_ttl / 10 {
+            uploads.table.update(&row, |record| Some(Record { touched: now, ..record? })).await?;
         }
-        Ok(upload)
+        let upload = uploads.locks(&record);
+        Ok((record, upload))
     }
 
     pub async fn part_url(
@@ -197,8 +205,9 @@ impl Hold {
         id: &UploadId,
         number: PartNumber,
     ) -> Result<String> {
-        let slot = self.upload(caller, id).await?.slot_for_parts()?;
-        let presigned = self.blobs.part_url(&slot, number, self.settings.url_ttl).await?;
+        let (record, _) = self.upload(caller, id).await?;
+        let presigned =
+            self.blobs.part_url(record.slot_for_parts()?, number, self.settings.url_ttl).await?;
         Ok(presigned
             .unwrap_or_else(|| self.link(&format!("/uploads/{id}/{number}"), Some(&caller.0))))
     }
@@ -211,18 +220,18 @@ impl Hold {
         length: Option<u64>,
         body: impl Stream<Item = std::io::Result<Bytes>>,
     ) -> Result<String> {
-        let upload = self.upload(caller, id).await?;
+        let (record, upload) = self.upload(caller, id).await?;
         let too_many = |_| {
             HoldError::TooMany(format!("send at most {PARTS_AT_ONCE} parts of an upload at once"))
         };
         let (_receiving, slot) =
-            (upload.receiving.try_acquire().map_err(too_many)?, upload.slot_for_parts()?);
+            (upload.receiving.try_acquire().map_err(too_many)?, record.slot_for_parts()?);
         // With `keep`, counts the part towards the blob.
         let room = async |size: u64, keep: bool| {
             let mut sizes = upload.sizes.lock().await;
             let sizes = match &mut *sizes {
                 Some(sizes) => sizes,
-                unknown => unknown.insert(self.blobs.part_sizes(&slot).await?),
+                unknown => unknown.insert(self.blobs.part_sizes(slot).await?),
             };
             let others: u64 =
                 sizes.iter().filter(|(other, _)| **other != number).map(|(_, size)| size).sum();
@@ -236,11 +245,8 @@ impl Hold {
         let received =
             upload.ended.run_until_cancelled(receive).await.ok_or(HoldError::InvalidUploadId)??;
         room(received.size, true).await?;
-        let open = upload.open.read().await;
-        if !*open {
-            return Err(HoldError::InvalidUploadId);
-        }
-        self.blobs.put_part(&slot, number, received).await
+        let _open = upload.open.read().await;
+        self.blobs.put_part(&self.uploads.record(&record.row())?.slot, number, received).await
     }
 
     fn within_limits(&self, part: u64, blob: u64) -> Result<()> {
@@ -265,33 +271,21 @@ impl Hold {
         parts: Vec<Part>,
     ) -> Result<()> {
         to_the_end(async move {
-            match self.publish(&caller, &id, &digest, parts).await {
-                Err(HoldError::InvalidUploadId) => self.completed_before(&caller, &id, &digest),
-                outcome => outcome,
+            let outcome = self.publish(&caller, &id, &digest, parts).await;
+            if !matches!(outcome, Err(HoldError::InvalidUploadId | HoldError::Storage(_))) {
+                return outcome;
+            }
+            // It may have been completed before, or by another node that has just removed its parts.
+            self.query.store.catch_up().await;
+            match self.uploads.receipts.get(&row(&caller.0, &id))? {
+                Some(done) if done.digest == digest => Ok(()),
+                Some(Receipt { digest, .. }) => {
+                    Err(HoldError::InvalidDigest(format!("this upload was completed as {digest}")))
+                }
+                None => outcome,
             }
         })
         .await
-    }
-
-    fn completed_before(
-        &self,
-        Caller(owner): &Caller,
-        id: &UploadId,
-        digest: &Digest,
-    ) -> Result<()> {
-        match self
-            .uploads
-            .table
-            .get(&id.0)?
-            .filter(|record| record.owner == *owner)
-            .and_then(|record| record.completed)
-        {
-            Some(done) if done == *digest => Ok(()),
-            Some(done) => {
-                Err(HoldError::InvalidDigest(format!("this upload was completed as {done}")))
-            }
-            None => Err(HoldError::InvalidUploadId),
-        }
     }
 
     async fn publish(
@@ -301,7 +295,7 @@ impl Hold {
         digest: &Digest,
         mut parts: Vec<Part>,
     ) -> Result<()> {
-        let upload = self.upload(caller, id).await?;
+        let (record, upload) = self.upload(caller, id).await?;
         parts.sort_by_key(|part| part.number);
         parts.dedup();
         if let Some(pair) = parts.windows(2).find(|pair| pair[0].number == pair[1].number) {
@@ -313,28 +307,34 @@ impl Hold {
         let in_progress =
             |_| HoldError::TooMany("this upload is being completed; wait for that answer".into());
         let _call = upload.completing.try_acquire().map_err(in_progress)?;
-        let mut open = upload.open.write().await;
-        if !*open {
-            return Err(HoldError::InvalidUploadId);
-        }
+        let (_alone, row) = (upload.open.write().await, record.row());
+        let record = self.uploads.record(&row)?;
         let mut list = Hasher::default();
         parts
             .iter()
             .for_each(|part| list.update(format!("{} {:?}", part.number, part.etag).as_bytes()));
         let list = list.finish();
-        if upload.record.lock().joined.as_ref().is_some_and(|joined| *joined != list) {
+        if record.joined.as_ref().is_some_and(|joined| *joined != list) {
             return Err(HoldError::MissingParts(already_joined()));
         }
         let _turns = (upload.turns.acquire().await, self.uploads.completing.acquire().await);
-        let slot = upload.slot();
-        let sealed = self
-            .blobs
-            .seal(&slot, &parts, digest.hasher(), |part, blob| self.within_limits(part, blob))
-            .await?;
+        let slot = &record.slot;
+        let seal = || {
+            self.blobs
+                .seal(slot, &parts, digest.hasher(), |part, blob| self.within_limits(part, blob))
+        };
+        let sealed = match seal().await {
+            // Another node may have joined the parts between two of our steps.
+            Err(HoldError::InvalidUploadId | HoldError::MissingParts(_))
+                if self.query.store.is_shared() =>
+            {
+                seal().await
+            }
+            sealed => sealed,
+        }?;
         if self.blobs.seals_once() && sealed.size > 0 {
-            upload.record.lock().joined = Some(list);
-            let record = upload.record.lock().clone();
-            self.uploads.table.put(&id.0, &record).await?;
+            let join = |record| Some(Record { joined: Some(list.clone()), ..record? });
+            self.uploads.table.update(&row, join).await?;
         }
         if sealed.digest != *digest {
             return Err(HoldError::InvalidDigest(format!(
@@ -342,86 +342,81 @@ impl Hold {
                 sealed.digest
             )));
         }
-        // Hashing a large blob takes long enough for a bar to arrive.
+        // Hashing a large blob takes long enough for a bar to arrive, or another node's abort.
+        if self.query.store.is_shared() {
+            self.query.store.flush().await?;
+        }
+        self.uploads.record(&row)?;
         self.allow(Some(&caller.0), Action::Write).await?;
         let size = sealed.size;
-        self.blobs.publish(&slot, sealed).await?;
+        self.blobs.publish(slot, sealed).await?;
         counter!("muster_uploaded_bytes_total").increment(size);
 
-        let record = Record {
-            touched: self.query.clock.now(),
-            completed: Some(digest.clone()),
-            ..upload.record.lock().clone()
-        };
-        self.uploads.table.put(&id.0, &record).await?;
-        *open = false;
+        let (mut write, time) = (Write::default(), self.query.clock.now());
+        self.uploads.table.discard_in(&mut write, &row);
+        self.uploads.receipts.put_in(
+            &mut write,
+            &row,
+            &Receipt { digest: digest.clone(), time },
+        )?;
+        self.query.store.commit(write).await?;
         self.uploads.close(&record, "completed");
-        if let Err(error) = self.blobs.discard(&slot).await {
+        if let Err(error) = self.blobs.discard(slot).await {
             tracing::warn!("cannot remove the parts of upload {id}, which the sweep will: {error}");
         }
         Ok(())
     }
 
     pub async fn abort(&self, caller: &Caller, id: &UploadId) -> Result<()> {
-        let upload = self.upload(caller, id).await?;
-        let mut open = upload.open.write().await;
-        if *open {
-            self.drop_upload(&upload, &mut open, "aborted").await
-        } else {
-            Err(HoldError::InvalidUploadId)
-        }
+        let (record, upload) = self.upload(caller, id).await?;
+        let _alone = upload.open.write().await;
+        self.drop_upload(&self.uploads.record(&record.row())?, "aborted").await
     }
 
-    async fn drop_upload(
-        &self,
-        upload: &Upload,
-        open: &mut bool,
-        outcome: &'static str,
-    ) -> Result<()> {
-        let record = upload.record.lock().clone();
+    async fn drop_upload(&self, record: &Record, outcome: &'static str) -> Result<()> {
         self.blobs.discard(&record.slot).await?;
-        *open = false;
-        self.uploads.close(&record, outcome);
-        Ok(self.uploads.table.discard(&record.slot.id.0).await?)
+        self.uploads.table.discard(&[record.row()]).await?;
+        self.uploads.close(record, outcome);
+        Ok(())
     }
 
-    /// Removes idle uploads, old receipts, and whatever a crash left in the store with no record.
-    pub(super) async fn sweep(&self) -> Result<()> {
-        let (now, ttl) = (self.query.clock.now(), self.settings.upload_ttl);
+    /// Forgets the uploads that other nodes have ended. The node that `leads` also removes idle
+    /// ones, old receipts, and whatever a crash left in the store with no record.
+    pub(super) async fn sweep(&self, leads: bool) -> Result<()> {
+        let (uploads, now, ttl) = (&self.uploads, self.query.clock.now(), self.settings.upload_ttl);
+        let mut ours = Vec::new();
+        for (owner, theirs) in uploads.open.lock().iter() {
+            ours.extend(theirs.keys().map(|id| (owner.clone(), id.clone())));
+        }
+        for (owner, id) in ours {
+            if uploads.table.get(&row(&owner, &id))?.is_none() {
+                uploads.forget(&owner, &id);
+            }
+        }
+        if !leads {
+            return Ok(());
+        }
         let is_old = |time: Timestamp| now.since(time) > ttl + ttl / 10;
-        let all: Vec<_> =
-            self.uploads.open.lock().values().flat_map(HashMap::values).cloned().collect();
-        for upload in
-            all.iter().filter(|upload| upload.receiving.available_permits() == PARTS_AT_ONCE)
-        {
-            if let Ok(mut open) = upload.open.try_write()
-                && *open
-                && is_old(upload.record.lock().touched)
+        let records = uploads.table.all().collect::<store::Result<Vec<_>>>()?;
+        for record in records.iter().filter(|record| is_old(record.touched)) {
+            let upload = uploads.locks(record);
+            if upload.receiving.available_permits() == PARTS_AT_ONCE
+                && let Ok(_alone) = upload.open.try_write()
+                && uploads.table.get(&record.row())?.is_some_and(|record| is_old(record.touched))
             {
-                self.drop_upload(upload, &mut open, "swept").await?;
+                self.drop_upload(record, "swept").await?;
             }
         }
         // A receipt lasts at least as long as a client might take to try again.
-        let is_spent = |record: &Record| {
-            record.completed.is_some()
-                && now.since(record.touched) > ttl.max(Duration::from_secs(3600))
-        };
-        let spent: Vec<_> = self
-            .uploads
-            .table
-            .all()
-            .filter(|record| record.as_ref().map_or(true, is_spent))
-            .collect();
-        for record in spent {
-            self.uploads.table.discard(&record?.slot.id.0).await?;
+        let mut spent = Vec::new();
+        for receipt in uploads.receipts.starting("") {
+            let (row, Receipt { time, .. }) = receipt?;
+            spent.extend((now.since(time) > ttl.max(Duration::from_secs(3600))).then_some(row));
         }
+        uploads.receipts.discard(&spent).await?;
+        let recorded: HashSet<_> = records.iter().map(|record| &record.slot.id).collect();
         for slot in self.blobs.slots().await? {
-            let is_open = self
-                .uploads
-                .table
-                .get(&slot.id.0)?
-                .is_some_and(|record| record.completed.is_none());
-            if !is_open && is_old(slot.id.begun()) {
+            if !recorded.contains(&slot.id) && is_old(slot.id.begun()) {
                 self.blobs.discard(&slot).await?;
             }
         }

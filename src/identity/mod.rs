@@ -10,5 +10,7 @@ pub mod recording;
 mod resolver;
 mod wire;
 
-pub use directory::{Directory, LOOKUP_WAIT, Lane, REFRESH_AFTER};
+pub use directory::{
+    Directory, Freshness, IDLE_AFTER, LOOKUP_WAIT, Lane, MAX_ACCOUNTS, REFRESH_AFTER,
+};
 pub use resolver::{Resolver, Status};

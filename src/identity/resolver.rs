@@ -31,6 +31,7 @@ pub fn status_name(status: Option<&str>) -> String {
 }
 
 /// Each answer is one of three: found, certainly not, or an error for "unknown".
+#[derive(Clone)]
 pub struct Resolver {
     pub http: Arc<Http>,
     plc: ServiceUrl,

@@ -3,6 +3,10 @@
 use serde::Serialize;
 
 use super::Ingest;
+use crate::{
+    proto::{Did, Timestamp},
+    store::Store,
+};
 
 /// The view is let go after this many, so that the writer and the checks behind it wait little.
 const AT_ONCE: usize = 500;
@@ -20,20 +24,31 @@ pub struct Census {
 }
 
 impl Ingest {
-    /// Repos of inactive accounts cannot be read, and so count as neither waiting nor stale.
     pub fn census(&self) -> Census {
         let followed = Vec::from_iter(self.repos.read().keys().chain(&self.options.own).cloned());
-        let (mut census, now) =
-            (Census { followed: followed.len(), ..Census::default() }, self.clock.now());
+        Census::among(&followed, &self.store, self.clock.now())
+    }
+}
+
+impl Census {
+    /// Of the repos that the log speaks of, for a node that follows none itself.
+    pub fn of(store: &Store, now: Timestamp) -> Self {
+        let known = Vec::from_iter(store.view().repos.keys().cloned());
+        Self::among(&known, store, now)
+    }
+
+    /// Repos of inactive accounts cannot be read, and so count as neither waiting nor stale.
+    fn among(followed: &[Did], store: &Store, now: Timestamp) -> Self {
+        let mut census = Self { followed: followed.len(), ..Self::default() };
         for dids in followed.chunks(AT_ONCE) {
-            let view = self.store.view();
+            let view = store.view();
             for (did, repo) in dids.iter().filter_map(|did| view.repos.get_key_value(did)) {
                 let sync = &repo.sync;
                 census.in_memory += usize::from(repo.rules.is_some());
                 census.behind += usize::from(sync.behind);
                 census.over_limit += usize::from(sync.over.is_some());
                 if sync.over.is_none() && !view.inactive.contains_key(did) {
-                    let unconfirmed = now.since(sync.confirmation(&view.sources, now).at);
+                    let unconfirmed = now.since(view.confirmation(sync, now).at);
                     census.backfilling += usize::from(sync.behind || !sync.read);
                     census.stale +=
                         usize::from(sync.read && unconfirmed > view.settings.max_staleness());

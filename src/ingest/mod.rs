@@ -11,6 +11,7 @@ mod quota;
 mod reconcile;
 mod replay;
 mod route;
+mod shard;
 mod source;
 mod spool;
 mod upkeep;
@@ -27,6 +28,7 @@ pub use own::own_entry;
 use parking_lot::{Mutex, RwLock};
 pub use quota::Limits;
 pub use replay::{Replay, ReplayError};
+pub use shard::Shard;
 pub use source::SourceStatus;
 use tokio::sync::{Notify, Semaphore, oneshot};
 pub use verify::Invalid;
@@ -67,6 +69,7 @@ pub struct Options {
     pub also_named: Option<Did>,
     /// The repo that this muster keeps itself, and so never follows.
     pub own: Option<Did>,
+    pub shard: Option<Shard>,
     pub poll_interval: Duration,
     pub ping_interval: Duration,
 }
@@ -235,8 +238,11 @@ impl Ingest {
     }
 
     fn may_follow(&self, did: &str) -> bool {
+        let Options { also_named, own, shard, .. } = &self.options;
+        let is = |other: &Option<Did>| other.as_ref().is_some_and(|other| other.as_str() == did);
         (self.track.is_empty() || self.track.contains(did))
-            && self.options.own.as_ref().is_none_or(|own| own.as_str() != did)
+            && (shard.is_none_or(|shard| shard.has(did)) || is(also_named))
+            && !is(own)
     }
 
     /// With `--track` alone, each repo is followed at its own PDS.

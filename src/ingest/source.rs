@@ -39,6 +39,8 @@ const RECENT: Duration = Duration::from_secs(60);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// Reading pauses while this much waits to be verified.
 const QUEUE_BYTES: usize = 16 << 20;
+/// A cluster's stream keeps every cursor for good, so they are saved less often there.
+const SHARED_CURSOR_INTERVAL: Duration = Duration::from_secs(2);
 /// Junk that comes this often at one cursor is skipped, as a gap.
 const JUNK_TRIES: u32 = 3;
 
@@ -171,6 +173,7 @@ struct Stream {
     progress: Arc<Progress>,
     room: Arc<Semaphore>,
     saved: Option<u64>,
+    saved_at: Timestamp,
     /// As last logged, but for `through`, which runs ahead of the log between heartbeats.
     span: Option<Span>,
     last_beat: Timestamp,
@@ -184,6 +187,7 @@ async fn listen(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> {
         progress: progress.clone(),
         room: Arc::new(Semaphore::new(QUEUE_BYTES)),
         saved: progress.received(),
+        saved_at: Timestamp::default(),
         span,
         last_beat: Timestamp::default(),
         ingest: ingest.clone(),
@@ -338,11 +342,13 @@ impl Stream {
         }
 
         let safe = self.progress.safe_cursor();
-        if safe != self.saved {
+        let is_due =
+            !self.ingest.store.is_shared() || now.since(self.saved_at) >= SHARED_CURSOR_INTERVAL;
+        if safe != self.saved && is_due {
             let mut write = Write::default();
             write.cursor(self.source.service.url(), safe)?;
             self.ingest.store.submit(write).await?;
-            self.saved = safe;
+            (self.saved, self.saved_at) = (safe, now);
         }
 
         // A PDS can be silent for days, so only a ping tells whether the socket is alive.

@@ -314,9 +314,7 @@ impl Feed {
         if let Some(changed) = judged.get(&hold) {
             return Ok(*changed);
         }
-        let known = |seq| {
-            Excerpt::new(&Moment { past: past.at(seq), time, offline: false }, &hold)?.is_known()
-        };
+        let known = |seq| Excerpt::new(&Moment::then(past.at(seq), time), &hold)?.is_known();
         let changed = known(past.seq - 1)? != known(past.seq)?;
         judged.insert(hold, changed);
         Ok(changed)
@@ -433,8 +431,7 @@ impl Query {
             }
             let (mut changes, reached) = feed.read(end, limit)?;
             for change in changes.iter_mut().filter(|_| subject.is_some()) {
-                let then =
-                    Moment { past: end.past.at(change.seq), time: change.time, offline: false };
+                let then = Moment::then(end.past.at(change.seq), change.time);
                 change.answer = Some(Excerpt::new(&then, &hold)?.answer(subject.as_ref(), action)?);
             }
             Ok(History {

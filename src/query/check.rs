@@ -7,11 +7,12 @@ use futures_util::future::{join_all, try_join_all};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{At, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
+use super::{At, Need, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
 use crate::{
     acl::{Decision, Needs, Question, Reason, View, decide, record_uri},
-    identity::{LOOKUP_WAIT, Lane},
+    identity::LOOKUP_WAIT,
     proto::{Did, Handle, Tid, Timestamp},
+    store::StoreError,
     tasks::blocking,
 };
 
@@ -159,13 +160,13 @@ impl Query {
     }
 
     fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
-        self.running.as_ref()?.directory.touch(did, now)
+        self.running.as_ref()?.keeper.touch(did, now)
     }
 
     fn asked_about(&self, repo: &Did, now: Timestamp) {
         let before = self.store.view().repos.get(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
-            running.ingest.asked_about(repo, before, now);
+            running.keeper.asked_about(repo, before, now);
         }
     }
 
@@ -212,11 +213,25 @@ impl Query {
             // A repo that is not confirmed in time answers `stale`.
             let confirming = timeout_at(
                 deadline - LOOKUP_RESERVE,
-                join_all(stale.iter().map(|repo| running.ingest.confirm(repo))),
+                join_all(stale.iter().map(|repo| running.keeper.confirm(repo))),
             );
-            tokio::join!(confirming, self.identify(lacking.iter().copied(), deadline)).1?;
+            let identified =
+                tokio::join!(confirming, self.identify(lacking.iter().copied(), deadline)).1;
+            if self.is_out_of_reach(&identified) {
+                let moment = Moment { offline: true, ..self.present() };
+                let decided = from_disk(&moment, questions).await?;
+                return Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()));
+            }
+            identified?;
             fresh.extend(lacking.into_iter().map(|did| (did, self.touch(did, now).unwrap_or(now))));
         }
+    }
+
+    /// Whether a look-up failed because this node is cut off. Its answers then say that they are
+    /// degraded, and go by what it has, as they do when an account's own servers are down.
+    pub(super) fn is_out_of_reach(&self, outcome: &Result<()>) -> bool {
+        matches!(outcome, Err(QueryError::Store(StoreError::Unavailable(_))))
+            && self.store.view().is_cut_off(self.clock.now())
     }
 
     /// Makes these accounts' facts fresh, or fails: our own load must not pass for their outage.
@@ -225,10 +240,8 @@ impl Query {
         dids: impl IntoIterator<Item = &'a Did>,
         deadline: Instant,
     ) -> Result<()> {
-        let Some(Running { directory, .. }) = &self.running else { return Ok(()) };
-        let one = async |did| match !directory.is_full(did)
-            && directory.ensure(did, Lane::Waiting, deadline).await?
-        {
+        let Some(Running { keeper, .. }) = &self.running else { return Ok(()) };
+        let one = async |did| match keeper.identify(did, Need::Fresh, deadline).await? {
             true => Ok(()),
             false => Err(QueryError::Busy),
         };
@@ -241,15 +254,15 @@ impl Query {
         questions: &[Question],
         now: Timestamp,
     ) -> Result<(Moment, Vec<(Answer, Needs)>)> {
-        let (seq, decided): (_, Vec<_>) = {
+        let (seq, heard, decided): (_, _, Vec<_>) = {
             let view = self.store.view();
             let each = questions.iter().map(|question| {
                 let decision = decide(&view, question, now);
                 (Answer::new(&view, question, &decision, now), decision.needs)
             });
-            (view.seq, each.collect())
+            (view.seq, view.heard, each.collect())
         };
-        let moment = Moment { past: self.store.at(seq), time: now, offline: false };
+        let moment = Moment { heard, ..Moment::then(self.store.at(seq), now) };
         let cold = questions.iter().zip(&decided).filter(|(_, (_, needs))| needs.rules);
         let cold: HashSet<_> = cold.map(|(question, _)| &question.hold.repo).collect();
         if cold.is_empty() {
@@ -262,6 +275,16 @@ impl Query {
             }
         }
         from_disk(&moment, questions).await.map(|decided| (moment, decided))
+    }
+
+    /// Waits until the view has the log as far as `seq`, which another node may have answered from.
+    pub async fn reach_seq(&self, seq: u64) -> Result<()> {
+        let (mut changes, reached) = (self.store.changes(), || self.store.view().seq >= seq);
+        let arrive = async { while !reached() && changes.changed().await.is_ok() {} };
+        if self.running.is_some() {
+            let _ = timeout(MIN_REV_WAIT, arrive).await;
+        }
+        if reached() { Ok(()) } else { Err(QueryError::SeqNotReached(seq)) }
     }
 
     /// Waits until `repo` is indexed as far as `rev`.
@@ -279,7 +302,7 @@ impl Query {
         let ask = async {
             while let Some(running) = &self.running {
                 sleep(MIN_REV_PATIENCE).await;
-                running.ingest.confirm(repo).await;
+                running.keeper.confirm(repo).await;
             }
         };
         let either = async {
@@ -293,7 +316,10 @@ impl Query {
         if self.running.is_some()
             && self.store.view().repos.get(repo).is_some_and(|it| it.sync.behind)
         {
-            self.store.flush().await?;
+            match self.store.is_shared() {
+                true => self.store.catch_up().await,
+                false => drop(self.store.flush().await?),
+            }
         }
         if reached() { Ok(()) } else { Err(QueryError::NotCaughtUp { repo: repo.clone(), rev }) }
     }

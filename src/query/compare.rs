@@ -225,7 +225,7 @@ impl Query {
             let (accounts, deadline) = (trial().await?.accounts.list, Instant::now() + LOOKUP_WAIT);
             let unseen: Vec<_> = accounts
                 .iter()
-                .filter(|did| !running.directory.knows(did).unwrap_or(true))
+                .filter(|did| !running.keeper.knows(did).unwrap_or(true))
                 .take(MAX_CHECKS)
                 .collect();
             self.identify(unseen, deadline).await?;

@@ -1,9 +1,13 @@
 //! `listDecisions`: the trail of decisions, newest first.
 
+use std::time::Duration;
+
 use serde::Serialize;
+use tokio::time::timeout;
 
 use super::{Filter, Paging, Query, QueryError, Result};
 use crate::{
+    acl::fact::NodeName,
     proto::Timestamp,
     store::decisions::{Decided, What},
     tasks::blocking,
@@ -11,6 +15,7 @@ use crate::{
 
 /// A page ends after reading this many, even if it is not full.
 const PAGE_ENTRIES: usize = 10_000;
+const GATHER_WAIT: Duration = Duration::from_secs(3);
 
 pub struct Sieve {
     pub filter: Filter,
@@ -20,7 +25,7 @@ pub struct Sieve {
 #[derive(Default, Serialize)]
 pub struct DecisionList {
     decisions: Vec<Listed>,
-    /// Some in this page's span of time were not recorded.
+    /// Some in this page's span of time were not recorded, or are on a node that did not answer.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     lossy: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -31,6 +36,8 @@ pub struct DecisionList {
 struct Listed {
     time: Timestamp,
     count: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<NodeName>,
     /// Without its nulls, which a lexicon has no place for.
     #[serde(flatten)]
     decided: serde_json::Map<String, serde_json::Value>,
@@ -61,10 +68,17 @@ impl Query {
             Some(cursor) => place(cursor).ok_or_else(foreign)?,
             None => (self.moment(paging.at).await?.time, u32::MAX),
         };
+        let lossy = match self.running.as_ref().filter(|_| self.store.is_shared()) {
+            Some(running) => match timeout(GATHER_WAIT, running.keeper.gather()).await {
+                Ok(Ok(silent)) => silent.iter().any(|(_, since)| *since < end.0),
+                _ => true,
+            },
+            None => false,
+        };
         let horizon = self.running.as_ref().map(|running| running.trail.horizon());
         let (store, limit) = (self.store.clone(), paging.limit);
         blocking(move || {
-            let mut list = DecisionList::default();
+            let mut list = DecisionList { lossy, ..DecisionList::default() };
             for (read, entry) in
                 (1..).zip(store.decisions().before(horizon.unwrap_or_default(), end))
             {
@@ -77,6 +91,7 @@ impl Query {
                         list.decisions.push(Listed {
                             time: entry.time,
                             count: entry.count,
+                            node: entry.node,
                             decided,
                         });
                     }

@@ -9,12 +9,13 @@ use super::{Answer, QueryError, Result, moment::Moment};
 use crate::{
     acl::{
         Action, HoldId, Needs, Question, Reason, Repo, Rules, View, decide,
+        fact::{Fact, Service},
         identity::Found,
         record::{Place, Rule},
     },
     identity::REFRESH_AFTER,
     proto::{Did, Handle, RepoPath},
-    store::StoredRecord,
+    store::{StoredRecord, notes::Notice},
 };
 
 /// Handles that a hold was once named by, other than its repo's own, matter only in that one exists.
@@ -38,7 +39,7 @@ impl Excerpt {
 
     pub fn supposing(moment: &Moment, hold: &HoldId, overrides: Overrides) -> Result<Self> {
         let (past, repo) = (&moment.past, &hold.repo);
-        let mut view = View { seq: past.seq, ..View::default() };
+        let mut view = View { seq: past.seq, heard: moment.heard, ..View::default() };
         let sync = past.sync(repo)?;
         past.settings()?.iter().for_each(|fact| view.apply(fact));
         for url in &sync.carriers {
@@ -105,9 +106,22 @@ impl Excerpt {
     }
 
     fn add_account(&mut self, did: &Did) -> Result<()> {
-        let Moment { past, time, offline } = &self.moment;
+        let Moment { past, time, offline, .. } = &self.moment;
         past.statuses(did)?.iter().for_each(|fact| self.view.apply(fact));
-        let Some(mut identity) = past.identity(did)? else { return Ok(()) };
+        let identity = past.identity(did)?;
+        // The look-up that cannot be made would have turned these into facts.
+        let notices = if *offline { past.notes().notices(did)? } else { Vec::new() };
+        let pds = identity.as_ref().and_then(|identity| identity.pds.as_ref());
+        for Notice { by, inactive } in notices {
+            let is_trusted = match &by {
+                Service::Relay(_) => true,
+                Service::Pds(url) => pds.is_none_or(|pds| url.serves(pds.as_str())),
+            };
+            if is_trusted && inactive.is_some() {
+                self.view.apply(&Fact::Account { did: did.clone(), by, inactive });
+            }
+        }
+        let Some(mut identity) = identity else { return Ok(()) };
         // With no network, a look-up that is due counts as failed.
         if *offline
             && let Some(checked) =

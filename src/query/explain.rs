@@ -96,11 +96,11 @@ enum Outcome {
 impl Query {
     pub async fn explain(&self, question: Question, at: Option<At>) -> Result<Explanation> {
         // Even where the answer needs no identity, the rules that came near it do.
-        self.identify(
-            question.subject.as_ref().filter(|_| at.is_none()),
-            Instant::now() + LOOKUP_WAIT,
-        )
-        .await?;
+        let subject = question.subject.as_ref().filter(|_| at.is_none());
+        let identified = self.identify(subject, Instant::now() + LOOKUP_WAIT).await;
+        if !self.is_out_of_reach(&identified) {
+            identified?;
+        }
         let (moment, mut answers) = self.answer_all(std::slice::from_ref(&question), at).await?;
         let answer = answers.pop().ok_or(QueryError::Busy)?;
         blocking(move || explain(&moment, &question, answer)).await
@@ -136,7 +136,7 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
 
     let view = &excerpt.view;
     let sync = past.sync(&hold.repo)?;
-    let confirmed = sync.confirmation(&view.sources, *time);
+    let confirmed = view.confirmation(&sync, *time);
     let repo = RepoInfo {
         read: sync.read,
         behind: confirmed.doubtful,

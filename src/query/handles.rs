@@ -2,9 +2,9 @@
 
 use tokio::time::Instant;
 
-use super::{At, Query, QueryError, Result};
+use super::{At, Need, Query, QueryError, Result};
 use crate::{
-    identity::{LOOKUP_WAIT, Lane},
+    identity::LOOKUP_WAIT,
     proto::{Did, Handle},
 };
 
@@ -13,14 +13,13 @@ impl Query {
     pub async fn resolve_handle(&self, handle: &Handle, at: Option<At>) -> Result<Did> {
         let mut candidates = None;
         if let Some(running) = self.running.as_ref().filter(|_| at.is_none()) {
-            let directory = &running.directory;
-            let did = directory
+            let did = running
                 .resolver
                 .handle(handle)
                 .await
                 .map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
             if let Some(did) = &did {
-                directory.settle(did, Lane::Waiting, Instant::now() + LOOKUP_WAIT).await?;
+                running.keeper.identify(did, Need::Settled, Instant::now() + LOOKUP_WAIT).await?;
             }
             candidates = Some(Vec::from_iter(did));
         }

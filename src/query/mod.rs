@@ -10,6 +10,7 @@ mod excerpt;
 mod explain;
 mod handles;
 mod holds;
+mod keeper;
 mod members;
 mod moment;
 mod problems;
@@ -25,6 +26,7 @@ pub use compare::Edit;
 pub use crew::Newcomer;
 pub use decisions::Sieve;
 pub use describe::Written;
+pub use keeper::{Keeper, Need, Pipeline};
 pub use members::Search;
 use metrics::{Counter, Histogram, counter, histogram};
 pub use moment::{At, Paging};
@@ -33,8 +35,7 @@ pub use trail::Trail;
 
 use crate::{
     acl::{HoldId, Reason},
-    identity::{Directory, http::HttpError},
-    ingest::Ingest,
+    identity::{Resolver, http::HttpError},
     proto::{Clock, Did, Handle, Tid},
     store::{Store, StoreError},
     tasks::Tasks,
@@ -48,6 +49,8 @@ pub enum QueryError {
     Busy,
     #[error("{repo} is not indexed as far as {rev} yet; try again")]
     NotCaughtUp { repo: Did, rev: Tid },
+    #[error("this server's log has not reached {0} yet; try again")]
+    SeqNotReached(u64),
     #[error("no record that had been read declares or names {0}; check its id, and any time given")]
     UnknownHold(HoldId),
     #[error("{0} has not been read; it needs hold records, and a source that carries it")]
@@ -60,12 +63,26 @@ pub enum QueryError {
     Invalid(String),
 }
 
+impl QueryError {
+    /// Whether the same call may succeed in a moment.
+    pub fn is_temporary(&self) -> bool {
+        matches!(
+            self,
+            Self::Busy
+                | Self::NotCaughtUp { .. }
+                | Self::SeqNotReached(_)
+                | Self::Store(StoreError::Unavailable(_) | StoreError::Conflict)
+        )
+    }
+}
+
 pub type Result<T> = std::result::Result<T, QueryError>;
 
 /// What a running node adds: it fetches what a decision lacks, and keeps a trail.
 pub struct Running {
-    pub directory: Arc<Directory>,
-    pub ingest: Arc<Ingest>,
+    pub keeper: Arc<dyn Keeper>,
+    /// For questions whose answers do not become facts.
+    pub resolver: Resolver,
     pub trail: Arc<Trail>,
     pub tasks: Tasks,
 }

@@ -44,6 +44,15 @@ pub struct Moment {
     pub time: Timestamp,
     /// It stands for the present, but nothing could be looked up for it.
     pub offline: bool,
+    /// As the view's, where it stands for the present.
+    pub heard: Option<Timestamp>,
+}
+
+impl Moment {
+    /// A moment of history, which is the same on every node.
+    pub(super) fn then(past: Past, time: Timestamp) -> Self {
+        Self { past, time, offline: false, heard: None }
+    }
 }
 
 impl Serialize for Moment {
@@ -96,18 +105,25 @@ impl Page {
 
     /// The cursor of the page that follows this key.
     pub fn cursor(&self, first: &str, second: &str) -> String {
-        let Moment { past, time, offline } = &self.moment;
-        BASE64URL_NOPAD.encode(
-            format!("{} {} {} {offline} {first} {second}", self.list, past.seq, time.micros())
-                .as_bytes(),
-        )
+        let Moment { past, time, offline, heard } = &self.moment;
+        let (list, seq, time) = (self.list, past.seq, time.micros());
+        let heard = heard.map_or("-".into(), |heard| heard.micros().to_string());
+        let text = format!("{list} {seq} {time} {offline} {heard} {first} {second}");
+        BASE64URL_NOPAD.encode(text.as_bytes())
     }
 }
 
 impl Query {
     pub(super) fn present(&self) -> Moment {
-        let (time, seq) = (self.clock.now(), self.store.view().seq);
-        Moment { past: self.store.at(seq), time, offline: self.running.is_none() }
+        let (time, view) = (self.clock.now(), self.store.view());
+        let (past, offline) = (self.store.at(view.seq), self.running.is_none());
+        Moment { past, time, offline, heard: view.heard }
+    }
+
+    /// Whether the log has `seq`, which a node of a cluster may first have to catch up with.
+    async fn has(&self, seq: u64) -> Result<bool> {
+        let has = seq <= self.store.view().seq;
+        Ok(has || self.store.is_shared() && seq <= self.store.flush().await?)
     }
 
     pub async fn moment(&self, at: Option<At>) -> Result<Moment> {
@@ -115,7 +131,7 @@ impl Query {
         let (now, log) = (self.clock.now(), self.store.log());
         let end = self.store.view().seq;
         let (seq, time) = match at {
-            At::Seq(seq) if seq > end => {
+            At::Seq(seq) if !self.has(seq).await? => {
                 return Err(QueryError::Invalid(format!("seq {seq} is past the log's end, {end}")));
             }
             At::Seq(seq) => (seq, log.head_at(seq)?.time),
@@ -131,30 +147,32 @@ impl Query {
                 (log.seq_at(time, end)?, time.min(now))
             }
         };
-        Ok(Moment { past: self.store.at(seq), time, offline: false })
+        Ok(Moment::then(self.store.at(seq), time))
     }
 
     pub(super) async fn page(&self, list: &'static str, paging: &Paging) -> Result<Page> {
         let (moment, after) = match &paging.cursor {
             None => (self.moment(paging.at).await?, Default::default()),
-            Some(cursor) => self.resume(list, cursor).ok_or_else(|| {
-                QueryError::Invalid(
-                    "`cursor` is not one that this method gave; start again without it".into(),
-                )
-            })?,
+            Some(cursor) => match self.resume(list, cursor) {
+                Some(resumed) if self.has(resumed.0.past.seq).await? => resumed,
+                _ => {
+                    return Err(QueryError::Invalid(
+                        "`cursor` is not one that this method gave; start again without it".into(),
+                    ));
+                }
+            },
         };
         Ok(Page { list, moment, after, room: paging.limit, records: 0, bytes: 0 })
     }
 
     fn resume(&self, list: &str, cursor: &str) -> Option<(Moment, (String, String))> {
         let text = String::from_utf8(BASE64URL_NOPAD.decode(cursor.as_bytes()).ok()?).ok()?;
-        let [of, seq, micros, offline, first, second] =
+        let [of, seq, time, offline, heard, first, second] =
             text.split(' ').collect::<Vec<_>>().try_into().ok()?;
-        let seq = seq.parse().ok().filter(|seq| of == list && *seq <= self.store.view().seq)?;
-        let time = Timestamp::from_micros(micros.parse().ok()?);
-        Some((
-            Moment { past: self.store.at(seq), time, offline: offline.parse().ok()? },
-            (first.into(), second.into()),
-        ))
+        let past = self.store.at(seq.parse().ok().filter(|_| of == list)?);
+        let read = |micros: &str| micros.parse().ok().map(Timestamp::from_micros);
+        let moment =
+            Moment { past, time: read(time)?, offline: offline.parse().ok()?, heard: read(heard) };
+        Some((moment, (first.into(), second.into())))
     }
 }

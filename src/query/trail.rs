@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 
 use super::Answer;
 use crate::{
-    acl::Question,
+    acl::{Question, fact::NodeName},
     proto::{Clock, Timestamp},
     store::{
         Result, Store,
-        decisions::{Decided, TrailEntry, What},
+        decisions::{Decided, Gathered, Place, TrailEntry, What},
     },
     tasks::{Tasks, blocking},
 };
@@ -27,6 +27,7 @@ pub struct Trail {
     store: Arc<Store>,
     clock: Clock,
     retention: Duration,
+    node: Option<NodeName>,
     queue: Mutex<Queue>,
     recent: Mutex<Recent>,
 }
@@ -42,6 +43,10 @@ struct Recent {
     entries: HashMap<(i64, What), Tally>,
     next_id: u32,
     trimmed_to: Timestamp,
+    /// Where the entries begin that a cluster may lack, as it is stored.
+    unshared: Place,
+    /// The first entry to be stored since they were last read for sharing.
+    changed: Option<Place>,
 }
 
 struct Tally {
@@ -69,17 +74,30 @@ impl Recent {
 }
 
 impl Trail {
-    pub fn open(store: Arc<Store>, clock: Clock, retention: Duration) -> Result<Self> {
+    pub fn open(
+        store: Arc<Store>,
+        clock: Clock,
+        retention: Duration,
+        node: Option<NodeName>,
+    ) -> Result<Self> {
         let mut recent = Recent {
             entries: HashMap::default(),
             next_id: fastrand::u32(..),
             trimmed_to: Timestamp::default(),
+            unshared: store.decisions().unshared()?,
+            changed: None,
         };
         if store.decisions().set_recording(true)? {
             recent.add(clock.now(), What::Crash, 0);
         }
-        let trail =
-            Self { store, clock, retention, queue: Mutex::default(), recent: Mutex::new(recent) };
+        let trail = Self {
+            store,
+            clock,
+            retention,
+            node,
+            queue: Mutex::default(),
+            recent: Mutex::new(recent),
+        };
         trail.flush().map(|()| trail)
     }
 
@@ -136,12 +154,16 @@ impl Trail {
                 id,
                 count,
                 what: what.clone(),
+                node: self.node.clone(),
+                gathered: false,
             })
         });
-        changed
-            .collect::<Vec<_>>()
-            .chunks(BATCH)
-            .try_for_each(|batch| self.store.decisions().put(batch))?;
+        let changed: Vec<_> = changed.collect();
+        let first = changed.iter().map(TrailEntry::place).min();
+        recent.changed = recent.changed.into_iter().chain(first).min();
+        let unshared = first.filter(|first| *first < recent.unshared);
+        changed.chunks(BATCH).try_for_each(|batch| self.store.decisions().put(batch, unshared))?;
+        recent.unshared = unshared.unwrap_or(recent.unshared);
         recent.entries.retain(|(of, _), _| *of >= second(now.minus(FLUSH_INTERVAL)));
         if recent.entries.len() > MAX_QUEUED {
             recent.entries.clear();
@@ -153,6 +175,37 @@ impl Trail {
             recent.trimmed_to = horizon;
         }
         Ok(())
+    }
+
+    /// Some of our own entries before `end` that the cluster may lack, and the place after them.
+    /// One caller at a time may use this, and then [`Self::shared`]. It blocks.
+    pub fn unshared(&self, end: Timestamp) -> Result<Option<(Vec<TrailEntry>, Place)>> {
+        let from = {
+            let mut recent = self.recent.lock();
+            recent.changed = None;
+            recent.unshared
+        };
+        let stored = self.store.decisions().since(from).take(BATCH);
+        let mut entries = stored.collect::<Result<Vec<_>>>()?;
+        entries.retain(|entry| entry.time < end);
+        let Some((time, id)) = entries.last().map(TrailEntry::place) else { return Ok(None) };
+        let next = id.checked_add(1).map_or((time + Duration::from_micros(1), 0), |id| (time, id));
+        entries.retain(|entry| !entry.gathered);
+        Ok(Some((entries, next)))
+    }
+
+    /// Notes that the cluster has what [`Self::unshared`] gave. It blocks.
+    pub fn shared(&self, next: Place) -> Result<()> {
+        let mut recent = self.recent.lock();
+        recent.unshared = recent.changed.map_or(next, |changed| changed.min(next));
+        self.store.decisions().put(&[], Some(recent.unshared))
+    }
+
+    /// Adds entries from the cluster. It blocks.
+    pub fn merge(&self, mut entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
+        let (_no_flush, horizon) = (self.recent.lock(), self.horizon());
+        entries.retain(|entry| entry.time >= horizon);
+        self.store.decisions().merge(entries, gathered)
     }
 
     pub fn close(&self) -> Result<()> {

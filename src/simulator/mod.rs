@@ -105,7 +105,7 @@ impl Run {
             )
             .await
             .unwrap();
-            node.ingest.connect().unwrap();
+            node.pipeline().unwrap().ingest.connect().unwrap();
             life(self, &node).await;
             assert_eq!(node.tasks.failure(), None);
             self.now = clock.now() + Duration::from_secs(self.rng.u64(..100));

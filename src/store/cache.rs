@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, watch};
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
     acl::{Rules, View, fact::Fact, record::Place},
-    proto::{Did, Tid},
+    proto::{Did, Tid, Timestamp},
     tasks::blocking,
 };
 
@@ -176,9 +176,14 @@ impl Cache {
         if !self.view().identities.contains_key(did)
             && let Some(identity) = Past::new(self.disk.clone(), u64::MAX).identity(did)?
         {
-            self.state.write().view.identities.insert(did.clone(), identity);
+            // One that was applied meanwhile is newer.
+            self.state.write().view.identities.entry(did.clone()).or_insert(identity);
         }
         Ok(())
+    }
+
+    pub fn heard(&self, time: Timestamp) {
+        self.state.write().view.heard = Some(time);
     }
 
     pub fn unload_identity(&self, did: &Did) {

@@ -1,18 +1,19 @@
 //! The trail of decisions. It is no input to any, so it is outside the chain and can be trimmed.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
     Result,
     disk::{Batch, Disk, Space, decode, encode},
+    notes::{GATHERED, RECORDING, UNSHARED},
 };
 use crate::{
-    acl::{Action, HoldId, Reason},
+    acl::{Action, HoldId, Reason, fact::NodeName},
     proto::{Did, Handle, Timestamp},
 };
 
-/// In `notes`, while decisions may be waiting in memory.
-const RECORDING: &[u8] = b"d";
 const TRIM_AT_ONCE: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -46,6 +47,35 @@ pub struct TrailEntry {
     pub id: u32,
     pub count: u64,
     pub what: What,
+    /// In a cluster, the node that made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node: Option<NodeName>,
+    /// It came from the cluster, which therefore need not be given it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gathered: bool,
+}
+
+/// An entry's time and id, which is the order that they are kept in.
+pub type Place = (Timestamp, u32);
+
+impl TrailEntry {
+    pub fn place(&self) -> Place {
+        (self.time, self.id)
+    }
+}
+
+/// How much of its cluster's stream of decisions a node has.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Gathered {
+    /// When the stream was made, in seconds, which tells it from one made again.
+    pub stream: i64,
+    pub seq: u64,
+    /// The nodes that have not said that they stopped, and when each last spoke.
+    pub running: BTreeMap<NodeName, Timestamp>,
+}
+
+fn key((time, id): Place) -> Vec<u8> {
+    [from(time), id.to_be_bytes().into()].concat()
 }
 
 fn from(time: Timestamp) -> Vec<u8> {
@@ -56,33 +86,54 @@ fn from(time: Timestamp) -> Vec<u8> {
 pub struct Decisions<'a>(pub(super) &'a Disk);
 
 impl Decisions<'_> {
-    /// An entry written again replaces itself.
-    pub fn put<'e>(self, entries: impl IntoIterator<Item = &'e TrailEntry>) -> Result<()> {
+    /// An entry written again replaces itself. `unshared` moves that mark in the same step.
+    pub fn put(self, entries: &[TrailEntry], unshared: Option<Place>) -> Result<()> {
         let mut batch = Batch::default();
         for entry in entries {
-            batch.set(
-                Space::Decisions,
-                [from(entry.time), entry.id.to_be_bytes().into()].concat(),
-                Some(encode(entry)?),
-            );
+            batch.set(Space::Decisions, key(entry.place()), Some(encode(entry)?));
+        }
+        if let Some(place) = unshared {
+            batch.set(Space::Notes, UNSHARED.into(), Some(encode(&place)?));
         }
         self.0.write(batch, false)
     }
 
-    pub fn since(self, time: Timestamp) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
-        self.0
-            .space(Space::Decisions)
-            .range(from(time)..)
-            .map(|item| decode(&item.value()?, "decision"))
+    /// Where the entries begin that the cluster may lack.
+    pub fn unshared(self) -> Result<Place> {
+        Ok(self.0.notes().get(UNSHARED.into())?.unwrap_or_default())
+    }
+
+    pub fn gathered(self) -> Result<Gathered> {
+        Ok(self.0.notes().get(GATHERED.into())?.unwrap_or_default())
+    }
+
+    /// Adds the entries that it lacks, or has with a lower count.
+    pub fn merge(self, entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
+        let mut batch = Batch::default();
+        for entry in entries {
+            let old = self.0.space(Space::Decisions).get(key(entry.place()))?;
+            let old: Option<TrailEntry> = old.map(|old| decode(&old, "decision")).transpose()?;
+            if old.is_none_or(|old| old.count < entry.count) {
+                let entry = TrailEntry { gathered: true, ..entry };
+                batch.set(Space::Decisions, key(entry.place()), Some(encode(&entry)?));
+            }
+        }
+        batch.set(Space::Notes, GATHERED.into(), Some(encode(gathered)?));
+        self.0.write(batch, false)
+    }
+
+    pub fn since(self, place: Place) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
+        let entries = self.0.space(Space::Decisions).range(key(place)..);
+        entries.map(|item| decode(&item.value()?, "decision"))
     }
 
     /// From `horizon` to just before an entry's time and id, newest first.
     pub fn before(
         self,
         horizon: Timestamp,
-        (time, id): (Timestamp, u32),
+        (time, id): Place,
     ) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
-        let keys = from(horizon.min(time))..[from(time), id.to_be_bytes().into()].concat();
+        let keys = from(horizon.min(time))..key((time, id));
         self.0
             .space(Space::Decisions)
             .range(keys)

@@ -10,7 +10,7 @@ use super::{
     Result, StoreError,
     folder::{Folder, require_no_failed_restore},
     log::Log,
-    notes::Notes,
+    notes::{Notes, VIEW_NUMBER},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,9 +29,6 @@ pub struct Disk {
     // Last, so that the lock outlives the database.
     folder: Folder,
 }
-
-/// The note that holds the number of the view in use. A rebuild makes the next.
-pub const VIEW_NUMBER: &[u8] = b"v";
 
 fn keyspace(database: &Database, name: &str) -> Result<Keyspace> {
     // Whole, a large table's index or filter does not fit in the block cache, and each look-up reads it.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Result, StoreError,
-    disk::{Batch, Disk, Space, decode, encode},
+    disk::{Disk, Space, decode, encode},
 };
 use crate::{
     acl::fact::Fact,
@@ -41,7 +41,7 @@ pub struct Evidence {
 }
 
 /// A fact on its way to the log.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Draft {
     pub origin: Origin,
     pub actor: Option<Did>,
@@ -79,6 +79,16 @@ impl Head {
     pub fn followed_by(self, entry: &Entry, bytes: &[u8]) -> Option<Self> {
         (entry.seq == self.seq + 1 && entry.prev == self.hash && entry.time >= self.time)
             .then(|| Self::at(entry, bytes))
+    }
+
+    /// Makes the entry that follows, with its bytes, and moves past it.
+    pub(super) fn extend(&mut self, draft: Draft, now: Timestamp) -> Result<(Entry, Vec<u8>)> {
+        let Draft { origin, actor, fact, evidence } = draft;
+        let (seq, time) = (self.seq + 1, now.max(self.time));
+        let entry = Entry { seq, time, prev: self.hash, origin, actor, fact, evidence };
+        let bytes = encode(&entry)?;
+        *self = Self::at(&entry, &bytes);
+        Ok((entry, bytes))
     }
 
     fn at(entry: &Entry, bytes: &[u8]) -> Self {
@@ -134,27 +144,6 @@ impl Log<'_> {
             if self.entry(middle)?.0.time <= time { low = middle } else { high = middle - 1 }
         }
         Ok(low)
-    }
-
-    /// Adds an entry to `batch`, and moves `head` past it.
-    pub(super) fn append(
-        self,
-        batch: &mut Batch,
-        head: &mut Head,
-        draft: Draft,
-        now: Timestamp,
-    ) -> Result<Entry> {
-        let Draft { origin, actor, fact, evidence } = draft;
-        let (seq, time) = (head.seq + 1, now.max(head.time));
-        let entry = Entry { seq, time, prev: head.hash, origin, actor, fact, evidence };
-        let bytes = encode(&entry)?;
-        *head = Head::at(&entry, &bytes);
-        batch.set(Space::Log, seq.to_be_bytes().into(), Some(bytes));
-        Ok(entry)
-    }
-
-    pub(super) fn add_block(self, batch: &mut Batch, cid: &Cid, bytes: Vec<u8>) {
-        batch.set(Space::Blocks, cid.to_bytes(), Some(bytes));
     }
 }
 

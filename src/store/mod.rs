@@ -12,10 +12,14 @@ mod log;
 pub mod notes;
 mod past;
 pub mod refold;
+mod replica;
+mod route;
 mod table;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod view;
+mod write;
 mod writer;
 
 use std::{
@@ -28,13 +32,18 @@ pub use folder::{HOLD_KEY, inspect};
 pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
 use parking_lot::MappedRwLockReadGuard;
 pub use past::{Past, StoredRecord};
+pub use route::Leader;
 pub use table::Table;
-pub use writer::Write;
+use tokio::sync::watch;
+pub use write::{Cell, Group, Write};
+pub use writer::Journal;
 
 use self::{
-    cache::Cache,
-    disk::{Disk, Space},
-    writer::Writer,
+    disk::Space,
+    notes::Position,
+    replica::Replica,
+    route::Route,
+    writer::{Local, Writer},
 };
 use crate::{
     acl::View,
@@ -64,6 +73,19 @@ pub enum StoreError {
     Disk(String),
     #[error("the data folder holds a damaged {0}; run `muster verify`")]
     Damaged(&'static str),
+    #[error(
+        "the data folder {0:?} is a copy of a cluster's log, and only the cluster may change it; give --nats, or ask a running node"
+    )]
+    InCluster(PathBuf),
+    #[error(
+        "entry {0} of the cluster's log does not follow from this node's; start it with an empty --data folder"
+    )]
+    Diverged(u64),
+    /// A write that gets this may still take effect.
+    #[error("the cluster cannot be reached just now: {0}; try again")]
+    Unavailable(String),
+    #[error("another write came first; try again")]
+    Conflict,
     #[error("the store has stopped")]
     Stopped,
 }
@@ -88,26 +110,66 @@ pub struct Sizes {
     pub free: u64,
 }
 
+/// A data folder, and a way to write to it. Several may share the folder.
 pub struct Store {
-    disk: Arc<Disk>,
-    cache: Arc<Cache>,
-    writer: Writer,
+    replica: Arc<Replica>,
+    route: Route,
 }
 
 impl Store {
     /// Opens `folder`, making it if need be. `cache_bytes` bounds the rules kept in memory.
     pub fn open(folder: &Path, cache_bytes: u64, clock: Clock, tasks: Tasks) -> Result<Self> {
-        let disk = Arc::new(Disk::open(folder)?);
-        let head = disk.log().head()?;
-        let mut view = view::current(disk.space(Space::View), head.seq)?;
-        for checkpoint in disk.notes().checkpoints()? {
-            view.repos.entry(checkpoint.repo).or_default().rev =
-                checkpoint.head.map(|head| head.rev);
-        }
-        let cache = Arc::new(Cache::new(disk.clone(), view, cache_bytes));
-        let writer = Writer::start(disk.clone(), cache.clone(), head, clock, tasks)
-            .map_err(|error| StoreError::Folder(folder.into(), error))?;
-        Ok(Self { disk, cache, writer })
+        let store = Self::open_copy(folder, cache_bytes)?;
+        if store.position().is_some() { Ok(store) } else { store.writing_to(Local, clock, tasks) }
+    }
+
+    /// The same, with no writer.
+    pub fn open_copy(folder: &Path, cache_bytes: u64) -> Result<Self> {
+        let replica = Arc::new(Replica::open(folder, cache_bytes)?);
+        Ok(Self { replica, route: Route::Nowhere(folder.into()) })
+    }
+
+    /// With the writer here. It stops `tasks` if the journal is lost, and fails them if the disk is.
+    pub fn writing_to(&self, journal: impl Journal, clock: Clock, tasks: Tasks) -> Result<Self> {
+        let writer = Writer::start(self.replica.clone(), journal, clock, tasks)?;
+        Ok(Self { replica: self.replica.clone(), route: Route::Here(Arc::new(writer)) })
+    }
+
+    pub fn writing_through(&self, leader: Arc<dyn Leader>) -> Self {
+        Self { replica: self.replica.clone(), route: Route::Through(leader) }
+    }
+
+    /// Whether other nodes have the same log.
+    pub fn is_shared(&self) -> bool {
+        !matches!(self.route, Route::Here(_)) || self.replica.position.borrow().is_some()
+    }
+
+    /// How much of a cluster's stream it has.
+    pub fn position(&self) -> Option<Position> {
+        self.replica.position.borrow().clone()
+    }
+
+    /// Waits until the view has a cluster's stream up to that message.
+    pub async fn reaches(&self, message: u64) {
+        let has = |at: &Option<Position>| at.as_ref().map_or(0, |at| at.seq) >= message;
+        // The sender is in `self`, so this cannot fail.
+        let _ = self.replica.position.subscribe().wait_for(has).await;
+    }
+
+    /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment sooner.
+    pub async fn settled(&self) -> Result<()> {
+        self.reaches(self.notes().position()?.map_or(0, |position| position.seq)).await;
+        Ok(())
+    }
+
+    /// Takes in a group of a cluster's stream, unless it has it. It blocks.
+    pub fn receive(&self, group: Group, position: Position) -> Result<()> {
+        self.replica.apply(group, Some(position))
+    }
+
+    /// Notes that the view had all of its cluster's log at that time.
+    pub fn heard(&self, time: Timestamp) {
+        self.replica.cache.heard(time);
     }
 
     /// Refuses a folder that no muster has used, for commands that only read.
@@ -117,80 +179,97 @@ impl Store {
 
     /// The present, as far as it is in memory. Hold it briefly: the writer waits for it.
     pub fn view(&self) -> MappedRwLockReadGuard<'_, View> {
-        self.cache.view()
+        self.replica.cache.view()
     }
 
     /// Brings a repo's rules into [`Self::view`].
     pub async fn load_rules(&self, repo: &Did) -> Result<()> {
-        self.cache.load_rules(repo).await
+        self.replica.cache.load_rules(repo).await
     }
 
-    /// Brings an identity into [`Self::view`]. None may be on its way to the log meanwhile.
+    /// Brings an identity into [`Self::view`]. It may not be unloaded meanwhile.
     pub fn load_identity(&self, did: &Did) -> Result<()> {
-        self.cache.load_identity(did)
+        self.replica.cache.load_identity(did)
     }
 
     pub fn unload_identity(&self, did: &Did) {
-        self.cache.unload_identity(did);
+        self.replica.cache.unload_identity(did);
+    }
+
+    pub fn retain_identities(&self, keep: impl Fn(&Did) -> bool) {
+        let unwanted =
+            Vec::from_iter(self.view().identities.keys().filter(|did| !keep(did)).cloned());
+        unwanted.iter().for_each(|did| self.unload_identity(did));
     }
 
     /// The view as it was at `seq`, read from disk.
     pub fn at(&self, seq: u64) -> Past {
-        Past::new(self.disk.clone(), seq)
+        Past::new(self.replica.disk.clone(), seq)
     }
 
     pub fn log(&self) -> Log<'_> {
-        self.disk.log()
+        self.replica.disk.log()
     }
 
     /// Signals each time that writes have reached the view.
-    pub fn changes(&self) -> tokio::sync::watch::Receiver<()> {
-        self.cache.changed.subscribe()
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.replica.cache.changed.subscribe()
     }
 
     pub fn table<T: serde::Serialize + serde::de::DeserializeOwned>(
         &self,
         name: &'static str,
     ) -> Table<T> {
-        Table::new(self.disk.clone(), name)
+        Table::new(self.replica.disk.clone(), self.route.clone(), name)
     }
 
     pub fn decisions(&self) -> decisions::Decisions<'_> {
-        decisions::Decisions(&self.disk)
+        decisions::Decisions(&self.replica.disk)
     }
 
     pub fn notes(&self) -> notes::Notes<'_> {
-        self.disk.notes()
+        self.replica.disk.notes()
     }
 
     /// Queues a write. Writes become durable in the order of these calls.
     pub async fn submit(&self, write: Write) -> Result<()> {
-        self.writer.submit(write, None).await
+        match &self.route {
+            Route::Here(writer) => writer.submit(write, None).await,
+            other => other.commit(write).await.map(drop),
+        }
     }
 
     /// Waits until a write, and all before it, are durable and in the view. Gives the position.
     pub async fn commit(&self, write: Write) -> Result<u64> {
-        let (done, wait) = tokio::sync::oneshot::channel();
-        self.writer.submit(write, Some(done)).await?;
-        wait.await.map_err(|_| StoreError::Stopped)
+        Ok(self.route.commit(write).await?.unwrap_or_else(|| self.view().seq))
     }
 
-    /// Waits for every write queued so far.
+    /// Waits for every write queued so far, on any node.
     pub async fn flush(&self) -> Result<u64> {
-        self.commit(Write::default()).await
+        match self.route {
+            Route::Nowhere(_) => Ok(self.view().seq),
+            _ => self.commit(Write::default()).await,
+        }
+    }
+
+    /// Waits for the writes that other nodes have answered, if that can be done quickly.
+    pub async fn catch_up(&self) {
+        if let Route::Through(leader) = &self.route {
+            leader.catch_up().await;
+        }
     }
 
     /// Where large temporary files go.
     pub fn folder(&self) -> &Path {
-        self.disk.folder()
+        self.replica.disk.folder()
     }
 
     pub fn sizes(&self) -> Result<Sizes> {
-        let space = |space| self.disk.space(space).disk_space();
+        let space = |space| self.replica.disk.space(space).disk_space();
         let free = rustix::fs::statvfs(self.folder())
             .map_err(|error| StoreError::Folder(self.folder().into(), error.into()))?;
         Ok(Sizes {
-            database: self.disk.bytes()?,
+            database: self.replica.disk.bytes()?,
             log: space(Space::Log) + space(Space::Blocks),
             free: free.f_bavail.saturating_mul(free.f_frsize),
         })
@@ -198,6 +277,6 @@ impl Store {
 
     /// Everything as it is at this instant, to be written out while work goes on. It blocks.
     pub fn backup(&self, now: Timestamp) -> Result<backup::Backup> {
-        backup::Backup::take(self.disk.clone(), now)
+        backup::Backup::take(self.replica.disk.clone(), now)
     }
 }

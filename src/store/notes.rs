@@ -4,7 +4,7 @@ use fjall::Keyspace;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Result, Write,
+    Cell, Result, Write,
     disk::{decode, encode, key, part},
 };
 use crate::{
@@ -17,6 +17,32 @@ const CHECKPOINT: u8 = b'p';
 const CHECKED: u8 = b'k';
 const NOTICE: u8 = b'n';
 const RESTORATION: u8 = b'b';
+
+/// The number of the view in use. A rebuild makes the next.
+pub(super) const VIEW_NUMBER: &[u8] = b"v";
+/// Present while decisions may be waiting in memory.
+pub(super) const RECORDING: &[u8] = b"d";
+pub(super) const POSITION: &[u8] = b"s";
+/// The key of the first decision that the cluster has not been given.
+pub(super) const UNSHARED: &[u8] = b"u";
+pub(super) const GATHERED: &[u8] = b"g";
+
+/// Whether a note is about this copy of the log, and so untrue of any other.
+pub(super) fn is_local(key: &[u8]) -> bool {
+    [VIEW_NUMBER, RECORDING, POSITION, UNSHARED, GATHERED].contains(&key)
+}
+
+pub(super) fn is_checkpoint(key: &[u8]) -> bool {
+    key.first() == Some(&CHECKPOINT)
+}
+
+/// The last message of a cluster's stream that a folder has taken in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub seq: u64,
+    /// No other stream has a message with this id.
+    pub id: String,
+}
 
 /// Where a followed repo stands. Its presence is what makes a repo followed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,12 +97,16 @@ impl Restoration {
 pub struct Notes<'a>(pub(super) &'a Keyspace);
 
 impl Notes<'_> {
-    fn get<T: DeserializeOwned>(self, key: Vec<u8>) -> Result<Option<T>> {
+    pub(super) fn get<T: DeserializeOwned>(self, key: Vec<u8>) -> Result<Option<T>> {
         self.0.get(key)?.map(|value| decode(&value, "note")).transpose()
     }
 
     fn all<T: DeserializeOwned>(self, prefix: Vec<u8>) -> Result<Vec<T>> {
         self.0.prefix(prefix).map(|item| decode(&item.value()?, "note")).collect()
+    }
+
+    pub(super) fn position(self) -> Result<Option<Position>> {
+        self.get(POSITION.into())
     }
 
     pub fn cursor(self, source: &ServiceUrl) -> Result<Option<u64>> {
@@ -118,7 +148,7 @@ impl Notes<'_> {
 /// Each of these sets a note, or removes it given `None`.
 impl Write {
     fn note(&mut self, key: Vec<u8>, value: Option<&impl Serialize>) -> Result<()> {
-        self.notes.push((key, value.map(encode).transpose()?));
+        self.notes.push(Cell(key, value.map(encode).transpose()?));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::{
-    disk::{Batch, Space, decode},
+    disk::{Batch, Disk, Space, decode},
     log::Entry,
     *,
 };

@@ -74,6 +74,7 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
     // A later fact replaces an earlier one in the same slot.
     let slot: &[&str] = match &entry.fact {
         Fact::Records(records) => return fold_records(batch, entry, records, blocks),
+        Fact::Epoch { .. } => return Ok(Vec::new()),
         Fact::Settings(_) => &["settings"],
         Fact::Source { url, span } => {
             since = time_part(span.since);

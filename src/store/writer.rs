@@ -1,4 +1,4 @@
-//! The one writer. It appends, folds and syncs in groups, and only then shows the result.
+//! The one writer. It chains writes in groups, has each made durable, and only then shows the result.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -12,66 +12,38 @@ use tokio::{
 };
 
 use super::{
-    Draft, Origin, Result, StoreError,
-    cache::Cache,
-    disk::{Batch, Disk, Space},
-    log::Head,
-    view::fold,
+    Result, StoreError, Write,
+    disk::Space,
+    notes::Position,
+    replica::Replica,
+    write::{Cell, Group},
 };
-use crate::{
-    acl::fact::Fact,
-    proto::{Clock, Did, Tid, block::Blocks},
-    tasks::Tasks,
-};
+use crate::{proto::Clock, tasks::Tasks};
 
 /// Senders wait past this, which also bounds a group and the wait of a look-up behind it.
 const QUEUE_BYTES: usize = 8 << 20;
 
-/// What must reach the disk together or not at all.
-#[derive(Debug, Default)]
-pub struct Write {
-    pub facts: Vec<Draft>,
-    /// The evidence of `facts`.
-    pub blocks: Blocks,
-    /// When the frame that brought them came, to measure the time to their effect.
-    pub arrived: Option<Instant>,
-    pub(super) notes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
-    /// Of tables.
-    pub(super) rows: Vec<(Vec<u8>, Vec<u8>)>,
-    /// The revision in a checkpoint among `notes`.
-    pub(super) rev: Option<(Did, Tid)>,
+/// Where the log is made durable.
+pub trait Journal: Send + 'static {
+    /// Gives the group's place in a shared journal, or `None` to have the data folder synced.
+    /// It blocks. After an error the group may or may not be there, and no other may follow.
+    fn append(&mut self, group: &Group) -> Result<Option<Position>>;
 }
 
-impl Write {
-    pub fn of(origin: Origin, fact: Fact) -> Self {
-        let mut write = Self::default();
-        write.fact(origin, fact);
-        write
-    }
+/// The journal of a lone server, which is its database's own.
+pub struct Local;
 
-    pub fn fact(&mut self, origin: Origin, fact: Fact) {
-        self.facts.push(Draft { origin, actor: None, fact, evidence: None });
-    }
-
-    /// About how many bytes it adds to the log and the view, before compression.
-    pub fn cost(&self) -> usize {
-        let fact = |draft: &Draft| match &draft.fact {
-            Fact::Records(records) => {
-                let each = records.changes.iter().map(|change| {
-                    let record = change.cid.and_then(|cid| self.blocks.get(&cid));
-                    400 + 5 * change.path.as_str().len() + record.map_or(0, Vec::len)
-                });
-                400 + each.sum::<usize>()
-            }
-            _ => 600,
-        };
-        self.facts.iter().map(fact).chain(self.blocks.values().map(|block| 40 + block.len())).sum()
+impl Journal for Local {
+    fn append(&mut self, _: &Group) -> Result<Option<Position>> {
+        Ok(None)
     }
 }
+
+type Done = oneshot::Sender<Result<u64>>;
 
 struct Request {
     write: Write,
-    done: Option<oneshot::Sender<u64>>,
+    done: Option<Done>,
     _room: OwnedSemaphorePermit,
 }
 
@@ -84,24 +56,25 @@ pub struct Writer {
 
 impl Writer {
     pub fn start(
-        disk: Arc<Disk>,
-        cache: Arc<Cache>,
-        mut head: Head,
+        replica: Arc<Replica>,
+        mut journal: impl Journal,
         clock: Clock,
         tasks: Tasks,
-    ) -> std::io::Result<Self> {
+    ) -> Result<Self> {
         let ((queue, mut requests), mut waiting) = (mpsc::unbounded_channel(), Vec::new());
         let mut writer = Self { room: Arc::new(Semaphore::new(QUEUE_BYTES)), queue, thread: None };
+        let folder = replica.disk.folder().to_owned();
         #[cfg(test)]
         let is_simulated = matches!(clock, Clock::Virtual(..));
         // Says whether to go on.
         let mut write = move |waiting: &mut Vec<Option<Request>>| {
             let last = waiting.iter().any(Option::is_none);
             let write = || {
-                write_group(&disk, &cache, &mut head, &clock, waiting.drain(..).flatten().collect())
+                write_group(&replica, &mut journal, &clock, waiting.drain(..).flatten().collect())
             };
             match catch_unwind(AssertUnwindSafe(write)) {
                 Ok(Ok(())) => return !last,
+                Ok(Err(StoreError::Unavailable(_))) => tasks.stop(),
                 Ok(Err(error)) => tasks.fail(&error),
                 Err(_) => tasks.fail(&"the writer panicked; please report this"),
             }
@@ -122,11 +95,12 @@ impl Writer {
             while requests.blocking_recv_many(&mut waiting, usize::MAX) > 0 && write(&mut waiting) {
             }
         };
-        writer.thread = Some(std::thread::Builder::new().name("muster-writer".into()).spawn(run)?);
+        let thread = std::thread::Builder::new().name("muster-writer".into()).spawn(run);
+        writer.thread = Some(thread.map_err(|error| StoreError::Folder(folder, error))?);
         Ok(writer)
     }
 
-    pub async fn submit(&self, write: Write, done: Option<oneshot::Sender<u64>>) -> Result<()> {
+    pub async fn submit(&self, write: Write, done: Option<Done>) -> Result<()> {
         let size = (500 + write.cost()).min(QUEUE_BYTES) as u32;
         let room =
             self.room.clone().acquire_many_owned(size).await.map_err(|_| StoreError::Stopped)?;
@@ -142,42 +116,42 @@ impl Drop for Writer {
     }
 }
 
+/// Whether a row is as it was read, once `group` has been applied.
+fn is_unchanged(replica: &Replica, group: &Group, Cell(key, read): &Cell) -> Result<bool> {
+    let mut pending = group.0.iter().flat_map(|sealed| &sealed.rows);
+    Ok(match pending.rfind(|Cell(other, _)| other == key) {
+        Some(Cell(_, row)) => row == read,
+        None => replica.disk.space(Space::Hold).get(key)?.as_deref() == read.as_deref(),
+    })
+}
+
 fn write_group(
-    disk: &Disk,
-    cache: &Cache,
-    head: &mut Head,
+    replica: &Replica,
+    journal: &mut impl Journal,
     clock: &Clock,
-    mut group: Vec<Request>,
+    mut requests: Vec<Request>,
 ) -> Result<()> {
-    let (before, now) = (head.seq, clock.now());
-    let (mut batch, mut has_rows) = (Batch::default(), false);
-    let (mut folded, mut arrivals) = (Vec::with_capacity(group.len()), Vec::new());
-    for request in &mut group {
-        let Write { facts, blocks, arrived, notes, rows, rev } = std::mem::take(&mut request.write);
-        arrivals.extend(arrived);
-        let mut entries = Vec::with_capacity(facts.len());
-        for draft in facts {
-            let entry = disk.log().append(&mut batch, head, draft, now)?;
-            let rules = fold(&mut batch, &entry, &blocks)?;
-            entries.push((entry, rules));
+    let (mut head, now) = (replica.head(), clock.now());
+    let (mut group, mut arrivals, mut waiting) = (Group::default(), Vec::new(), Vec::new());
+    for request in &mut requests {
+        let write = std::mem::take(&mut request.write);
+        let guard = write.unless_changed.as_ref();
+        let is_taken = guard.map_or(Ok(true), |row| is_unchanged(replica, &group, row))?;
+        waiting.extend(request.done.take().map(|done| (done, is_taken)));
+        if is_taken {
+            arrivals.extend(write.arrived);
+            group.0.extend(Some(write.seal(&mut head, now)?).filter(|sealed| !sealed.is_empty()));
         }
-        folded.extend((!entries.is_empty() || rev.is_some()).then_some((entries, rev)));
-        blocks.into_iter().for_each(|(cid, bytes)| disk.log().add_block(&mut batch, &cid, bytes));
-        notes.into_iter().for_each(|(key, value)| batch.set(Space::Notes, key, value));
-        has_rows |= !rows.is_empty();
-        rows.into_iter().for_each(|(key, row)| batch.set(Space::Hold, key, Some(row)));
     }
-    // Notes lost to a power cut only cause work to be done again.
-    disk.write(batch, head.seq > before || has_rows)?;
-    if !folded.is_empty() {
-        folded.into_iter().for_each(|(entries, rev)| cache.apply(&entries, rev));
-        cache.changed.send_replace(());
-        let (delays, now) = (metrics::histogram!("muster_commit_delay_seconds"), Instant::now());
-        arrivals.into_iter().for_each(|arrived| delays.record(now - arrived));
+    if !group.0.is_empty() {
+        let position = journal.append(&group)?;
+        replica.apply(group, position)?;
     }
-    for done in group.into_iter().filter_map(|request| request.done) {
+    let (delays, now) = (metrics::histogram!("muster_commit_delay_seconds"), Instant::now());
+    arrivals.into_iter().for_each(|arrived| delays.record(now - arrived));
+    for (done, is_taken) in waiting {
         // The sender may have stopped waiting.
-        let _ = done.send(head.seq);
+        let _ = done.send(if is_taken { Ok(head.seq) } else { Err(StoreError::Conflict) });
     }
     Ok(())
 }

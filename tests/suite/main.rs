@@ -5,6 +5,7 @@ mod audit;
 mod backfill;
 mod cases;
 mod cli;
+mod cluster;
 mod crash;
 mod floods;
 mod history;

@@ -40,10 +40,10 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
             .map(|path| (path.into(), json!({}), Value::Null)),
     );
     let queries = [
-        ("check", with(&question, json!({"minRev": rev}))),
+        ("check", with(&question, json!({"minRev": rev, "minSeq": now}))),
         ("check", json!({"hold": hold, "at": now})),
         ("check", json!({"hold": "nonsense"})),
-        ("explain", with(&question, json!({"minRev": rev}))),
+        ("explain", with(&question, json!({"minRev": rev, "minSeq": now}))),
         ("explain", json!({"hold": hold, "subject": alice, "at": now})),
         ("listRules", with(&page, json!({"hold": hold}))),
         ("listRules", json!({"hold": hold})),
@@ -73,8 +73,11 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
     let xrpc = |method: &str| format!("/xrpc/io.atcr.acl.{method}");
     calls.extend(queries.map(|(method, params)| (xrpc(method), params, Value::Null)));
     calls.extend(
-        [("checkMany", json!({"checks": [question], "at": now})), ("simulate", what_if)]
-            .map(|(method, body)| (xrpc(method), json!({}), body)),
+        [
+            ("checkMany", json!({"checks": [question], "at": now, "minSeq": 1})),
+            ("simulate", what_if),
+        ]
+        .map(|(method, body)| (xrpc(method), json!({}), body)),
     );
 
     let key = muster.call(&xrpc("createKey"), &json!({"did": alice})).await.1["key"]["id"].take();
@@ -89,7 +92,24 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
     ]);
 
     let (mut exchanges, mut lines) = (Vec::new(), Vec::new());
-    for (path, params, body) in calls {
+    // A node of a cluster has more to say, and more still once another has died.
+    let nats = Nats::start(1).await;
+    let (node, mut dead) =
+        (nats.node("a", fake.flags("--relay")).await, nats.node("b", fake.flags("--relay")).await);
+    node.check(hold, "").await;
+    node.export("decisions").await;
+    dead.kill();
+    let of_node = [
+        ("/readyz".into(), json!({})),
+        (xrpc("getStatus"), json!({})),
+        (xrpc("listDecisions"), json!({})),
+        (xrpc("exportAudit"), json!({})),
+        (xrpc("exportAudit"), json!({"trail": "decisions"})),
+    ];
+    let of_node = of_node.map(|(path, params)| (&node, (path, params, Value::Null)));
+    for (muster, (path, params, body)) in
+        calls.into_iter().map(|call| (muster, call)).chain(of_node)
+    {
         let request = if body.is_null() {
             muster.get(&path).query(&params)
         } else {

@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use axum::{
     Router,
+    extract::{Request, State},
     http::{HeaderValue, StatusCode, header},
-    middleware::map_response,
+    middleware::{map_request_with_state, map_response},
     response::Response,
     routing::{get, post},
 };
@@ -54,7 +55,13 @@ pub fn routes(crew: Arc<Crew>) -> Router {
         .route_layer(map_response(public))
         .with_state(crew.actor.clone())
         .merge(firehose::route(crew.actor.clone()))
+        .route_layer(map_request_with_state(crew.actor.clone(), current))
         .merge(writes.with_state(crew))
+}
+
+async fn current(State(actor): State<Arc<Actor>>, request: Request) -> Request {
+    actor.catch_up().await;
+    request
 }
 
 /// Any page may read these, and no browser may take a record's text for a page.

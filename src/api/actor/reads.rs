@@ -50,8 +50,8 @@ fn listed(actor: &Actor, Listed { path, cid, bytes }: &Listed) -> Value {
     json!({ "uri": record_uri(&actor.did, path), "cid": cid.to_string(), "value": value })
 }
 
-pub async fn document(State(actor): Shared) -> Json<Value> {
-    Json(actor.document())
+pub async fn document(State(actor): Shared) -> Reply {
+    Ok(Json(actor.document()?))
 }
 
 pub async fn did(State(actor): Shared) -> String {
@@ -71,7 +71,7 @@ pub async fn describe_repo(State(actor): Shared, uri: Uri) -> Reply {
     }
     Ok(Json(json!({
         "did": actor.did,
-        "didDoc": actor.document(),
+        "didDoc": actor.document()?,
         "handle": handle.as_ref().map_or("handle.invalid", |handle| handle.as_str()),
         "handleIsCorrect": handle.is_some(),
         "collections": collections,

@@ -1,11 +1,14 @@
 //! Making commits, one at a time.
 
-use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc, time::Duration};
 
-use tokio::sync::MutexGuard;
+use tokio::{
+    sync::MutexGuard,
+    time::{Instant, sleep},
+};
 
 use super::{
-    Actor, HEAD, Head, heads,
+    Actor, HEAD, Head,
     stream::{Event, What},
 };
 use crate::{
@@ -18,9 +21,9 @@ use crate::{
         emit::Operation,
         mst::{BlockSource, Tree, TreeError, cover, empty_root, width},
     },
-    query::Edit,
+    query::{Edit, QueryError},
     store::{
-        Log, Origin, Write,
+        Cell, Log, Origin, StoreError, Write,
         notes::{Checkpoint, RepoHead, Usage},
     },
     tasks::blocking,
@@ -31,6 +34,7 @@ const MAX_FRAME_BYTES: usize = 2_000_000;
 /// Only keys chosen for it crowd a node so. Wider ones, once joined, would pass what readers take,
 /// and so the record between them could not be deleted.
 const MAX_NODE_KEYS: usize = 128;
+const CONTEND_FOR: Duration = Duration::from_secs(10);
 
 /// Each is the percentage of the limit on records that such an author may fill, so that those
 /// above always have room for a bar.
@@ -50,29 +54,61 @@ impl BlockSource for Unsaved<'_> {
     }
 }
 
-/// The sole right to commit. Its holder must not be cancelled, or the head would lag the disk.
+/// This node's turn to make the commit that follows `old`, whose rules are in the view.
 pub struct Writing<'a> {
     actor: &'a Arc<Actor>,
+    pub(super) old: Option<Head>,
+    read: Cell,
     _turn: MutexGuard<'a, ()>,
 }
 
+/// Makes a write anew, from its checks on, each time that another node's commit has come first.
+pub async fn until_saved<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    let deadline = Instant::now() + CONTEND_FOR;
+    loop {
+        match attempt().await {
+            Err(HoldError::Query(QueryError::Store(StoreError::Conflict)))
+                if Instant::now() < deadline =>
+            {
+                sleep(Duration::from_millis(fastrand::u64(..10))).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 impl Actor {
-    pub async fn writing(self: &Arc<Self>) -> Writing<'_> {
-        Writing { actor: self, _turn: self.writing.lock().await }
+    pub async fn writing(self: &Arc<Self>) -> Result<Writing<'_>> {
+        Some(self.writing_with_any_key().await?).filter(Writing::has_the_key).ok_or_else(|| {
+            HoldError::Storage(
+                "the hold's key has been changed; start this node with the new --hold-key-file"
+                    .into(),
+            )
+        })
     }
 
-    fn next_rev(&self) -> Tid {
-        Tid::after(self.head.borrow().as_ref().map(|head| head.rev), self.query.clock.now())
+    pub(super) async fn writing_with_any_key(self: &Arc<Self>) -> Result<Writing<'_>> {
+        let (store, _turn) = (&self.query.store, self.writing.lock().await);
+        // A refusal, or a write that changes nothing, would meet no other check that we are current.
+        if store.is_shared() {
+            store.flush().await?;
+        }
+        let (old, read) = self.heads.read(HEAD)?;
+        store.settled().await?;
+        Ok(Writing { actor: self, old, read, _turn })
     }
 
-    /// Signs the tree at `data`, as the head that follows ours.
-    fn sign(&self, data: Cid, write: &mut Write) -> Head {
-        let rev = self.next_rev();
+    fn next_rev(&self, old: Option<&Head>) -> Tid {
+        Tid::after(old.map(|head| head.rev), self.query.clock.now())
+    }
+
+    /// Signs the tree at `data`, as the head that follows `old`.
+    fn sign(&self, old: Option<&Head>, data: Cid, write: &mut Write) -> Head {
+        let rev = self.next_rev(old);
         let block = Commit { rev, data }.sign(&self.did, &self.key);
         let commit = cid_of(&block);
         write.blocks.insert(commit, block);
-        let (records, seq) =
-            self.head.borrow().as_ref().map_or((0, 0), |old| (old.records, old.seq));
+        let (records, seq) = old.map_or((0, 0), |old| (old.records, old.seq));
         Head {
             did: self.did.clone(),
             url: self.url.clone(),
@@ -102,11 +138,12 @@ impl Actor {
     /// `None` if the edits change nothing. No two may have one path.
     fn prepare(
         &self,
+        old: Option<Head>,
         edits: Vec<Edit>,
         actor: Option<Did>,
         author: Author,
     ) -> Result<Option<(Head, Write)>> {
-        let (old, log, empty) = (self.head.borrow().clone(), self.query.store.log(), empty_root()?);
+        let (log, empty) = (self.query.store.log(), empty_root()?);
         let from = old.as_ref().map_or(cid_of(&empty), |old| old.data);
         let seed = Blocks::from_iter([(cid_of(&empty), empty)]);
         let source = Unsaved(&seed, log);
@@ -136,7 +173,7 @@ impl Actor {
             cover(&Unsaved(&write.blocks, log), data, op.path.as_str().as_bytes(), &mut blocks)?;
         }
 
-        let mut head = self.sign(data, &mut write);
+        let mut head = self.sign(old.as_ref(), data, &mut write);
         let growth: i64 =
             ops.iter().map(|op| i64::from(op.cid.is_some()) - i64::from(op.prev.is_some())).sum();
         head.records = head.records.saturating_add_signed(growth);
@@ -174,39 +211,44 @@ impl Actor {
 }
 
 impl Writing<'_> {
+    pub(super) fn has_the_key(&self) -> bool {
+        self.old.as_ref().is_none_or(|old| old.key == self.actor.key.public())
+    }
+
     /// Record keys that no other commit is given.
     pub fn fresh_keys(&self) -> impl Iterator<Item = Tid> + use<> {
-        self.actor.next_rev().with_each_clock()
+        self.actor.next_rev(self.old.as_ref()).with_each_clock()
     }
 
     /// Applies the edits as one commit, which is durable and in force when this returns.
     /// `None` if they change nothing.
     pub async fn commit(
-        &mut self,
+        self,
         edits: Vec<Edit>,
         actor: Option<Did>,
         author: Author,
     ) -> Result<Option<Head>> {
-        let this = self.actor.clone();
-        let Some((head, write)) = blocking(move || this.prepare(edits, actor, author)).await?
+        let (this, old) = (self.actor.clone(), self.old.clone());
+        let Some((head, write)) = blocking(move || this.prepare(old, edits, actor, author)).await?
         else {
             return Ok(None);
         };
         self.save(head.clone(), write).await.map(|()| Some(head))
     }
 
-    /// Tells the stream if the DID document has changed, or the repo has been restored.
-    pub(super) async fn announce(&mut self) -> Result<()> {
+    /// Tells the stream if the DID document has changed, or the repo has been restored. Says
+    /// whether it did, which uses up this turn.
+    pub(super) async fn announce(&self) -> Result<bool> {
         let (actor, mut write) = (self.actor, Write::default());
-        let Ok(old) = actor.head() else { return Ok(()) };
+        let Some(old) = self.old.clone() else { return Ok(false) };
         let (rekeyed, last) = (old.key != actor.key.public(), actor.event(old.seq)?.1.time);
         let restored = actor.query.store.notes().last_restored()?.filter(|time| *time > last);
         let signs_again = rekeyed || restored.is_some();
         if !signs_again && old.url == actor.url {
-            return Ok(());
+            return Ok(false);
         }
         let mut head = if signs_again {
-            actor.sign(old.data, &mut write)
+            actor.sign(Some(&old), old.data, &mut write)
         } else {
             Head { url: actor.url.clone(), ..old }
         };
@@ -219,10 +261,10 @@ impl Writing<'_> {
         if signs_again {
             actor.publish(What::Sync, &mut head, &mut write)?;
         }
-        self.save(head, write).await
+        self.save(head, write).await.map(|()| true)
     }
 
-    async fn save(&mut self, head: Head, mut write: Write) -> Result<()> {
+    async fn save(&self, head: Head, mut write: Write) -> Result<()> {
         let (store, Head { did, rev, data, key, records, .. }) =
             (&self.actor.query.store, head.clone());
         let checkpoint = Checkpoint {
@@ -232,9 +274,8 @@ impl Writing<'_> {
             usage: Usage::default(),
         };
         write.checkpoint(&did, Some(&checkpoint))?;
-        heads(store).put_in(&mut write, HEAD, &head)?;
-        store.commit(write).await?;
-        self.actor.head.send_replace(Some(head));
-        Ok(())
+        self.actor.heads.put_in(&mut write, HEAD, &head)?;
+        write.unless_changed = Some(self.read.clone());
+        Ok(store.commit(write).await.map(drop)?)
     }
 }

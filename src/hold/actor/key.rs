@@ -12,7 +12,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use crate::{
     hold::{HoldError, Result},
     proto::{key::SigningKey, tidy},
-    secrets::{random_hex, write_private},
+    secrets::{random_hex, secret, write_private},
     store::HOLD_KEY,
 };
 
@@ -37,6 +37,16 @@ pub fn open(folder: &Path) -> Result<SigningKey> {
     })?;
     parse(&text).ok_or_else(|| {
         HoldError::Invalid(format!("{path:?} is not a K-256 key in 64 hex digits; restore it, or remove it to make a new key"))
+    })
+}
+
+/// From a file of the operator's, which is never made or changed.
+pub fn given(path: &Path) -> Result<SigningKey> {
+    let text = secret(None, Some(path)).map_err(|error| HoldError::Invalid(error.to_string()))?;
+    text.as_deref().and_then(parse).ok_or_else(|| {
+        HoldError::Invalid(format!(
+            "{path:?} is not a K-256 key in 64 hex digits; make one with `openssl rand -hex 32`"
+        ))
     })
 }
 

@@ -10,11 +10,11 @@ mod stream;
 
 use std::sync::Arc;
 
-pub use commits::Author;
+pub use commits::{Author, until_saved};
 pub use reads::Listed;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::sync::{Mutex, Semaphore, watch};
+use tokio::sync::{Mutex, Semaphore};
 
 use self::stream::Event;
 use super::{HoldError, Result};
@@ -31,7 +31,7 @@ use crate::{
         key::{PublicKey, SigningKey},
     },
     query::{Edit, Query},
-    store::{Origin, Store, Table, Write},
+    store::{Origin, Store, StoreError, Table, Write},
 };
 
 /// The settings that the captain record publishes.
@@ -72,8 +72,8 @@ pub struct Actor {
     query: Arc<Query>,
     max_records: u64,
     events: Table<Event>,
-    /// `None` only before the first commit.
-    head: watch::Sender<Option<Head>>,
+    /// Empty only before the first commit. Another node may move it at any time.
+    heads: Table<Head>,
     writing: Mutex<()>,
     /// Anyone may read, so reads take turns at the disk.
     readers: Semaphore,
@@ -91,42 +91,63 @@ impl Actor {
         }
     }
 
-    /// Opens the repo or begins it, and makes it agree with the settings.
+    /// Opens the repo or begins it, and makes it agree with the settings. Without `may_rekey`, a
+    /// repo that another key signed is refused.
     pub async fn open(
-        did: Did,
-        url: ServiceUrl,
+        (did, url): (Did, ServiceUrl),
         captain: Captain,
+        (key, may_rekey): (SigningKey, bool),
         query: Arc<Query>,
         max_records: u64,
     ) -> Result<Arc<Self>> {
         let store = &query.store;
-        let head = heads(store).get(HEAD)?;
-        if store.view().repos.get(&did).and_then(|repo| repo.rev)
-            != head.as_ref().map(|head| head.rev)
-        {
-            return Err(HoldError::Invalid(format!(
-                "the data folder has followed {did} at another server, so it cannot keep that repo too; give another --data"
-            )));
-        }
         let actor = Arc::new(Self {
             did,
             url,
             captain,
-            key: key::open(store.folder())?,
+            key,
             max_records,
             events: store.table("event"),
-            head: watch::Sender::new(head),
+            heads: heads(store),
             writing: Mutex::default(),
             readers: Semaphore::new(4),
             query,
         });
-        actor.reconcile().await?;
-        Ok(actor)
+        loop {
+            match until_saved(|| actor.reconcile(may_rekey)).await {
+                Err(HoldError::Query(error)) if error.is_temporary() => {
+                    tracing::warn!("cannot open the hold's repo yet: {error}");
+                }
+                outcome => return outcome.map(|()| actor),
+            }
+        }
     }
 
-    async fn reconcile(self: &Arc<Self>) -> Result<()> {
-        let (store, mut writing) = (&self.query.store, self.writing().await);
-        writing.announce().await?;
+    async fn reconcile(self: &Arc<Self>, may_rekey: bool) -> Result<()> {
+        let (store, mut writing) = (&self.query.store, self.writing_with_any_key().await?);
+        Self::require_same(store, &self.did)?;
+        let (ours, in_view) = (
+            writing.old.as_ref().map(|head| head.rev),
+            store.view().repos.get(&self.did).and_then(|repo| repo.rev),
+        );
+        if self.heads.get(HEAD)?.map(|head| head.rev) != ours {
+            return Err(StoreError::Conflict.into());
+        }
+        if in_view != ours {
+            return Err(HoldError::Invalid(format!(
+                "the data folder has followed {} at another server, so it cannot keep that repo too; give another --data",
+                self.did
+            )));
+        }
+        if !may_rekey && !writing.has_the_key() {
+            return Err(HoldError::Invalid(
+                "--hold-key-file is not the key that signs the hold's repo; give every node the same file, or start one with --rotate-hold-key".into(),
+            ));
+        }
+        if writing.announce().await? {
+            drop(writing);
+            writing = self.writing().await?;
+        }
         let path: RepoPath = format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)?;
         let old = self.records(vec![path.clone()]).await?.pop().flatten();
         let bytes = self.captain_record(old.as_ref().map(|old| &*old.bytes));
@@ -172,7 +193,12 @@ impl Actor {
     }
 
     pub fn head(&self) -> Result<Head> {
-        self.head.borrow().clone().ok_or(HoldError::NoRecord)
+        self.heads.get(HEAD)?.ok_or(HoldError::NoRecord)
+    }
+
+    /// So that a read shows the writes that other nodes have answered.
+    pub async fn catch_up(&self) {
+        self.query.store.catch_up().await;
     }
 
     /// The host of its URL, where that can be one: `/.well-known/atproto-did` then proves it.
@@ -180,13 +206,10 @@ impl Actor {
         self.url.as_str().strip_prefix("https://")?.parse().ok()
     }
 
-    pub fn public_key(&self) -> PublicKey {
-        self.key.public()
-    }
-
-    pub fn document(&self) -> Value {
-        let (did, url) = (&self.did, &self.url);
-        json!({
+    /// It has the key that signed the latest commit, which another node may have changed.
+    pub fn document(&self) -> Result<Value> {
+        let (did, url, key) = (&self.did, &self.url, self.head()?.key);
+        Ok(json!({
             "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/multikey/v1"],
             "id": did,
             "alsoKnownAs": Vec::from_iter(self.handle().map(|handle| format!("at://{handle}"))),
@@ -194,12 +217,12 @@ impl Actor {
                 "id": format!("{did}#atproto"),
                 "type": "Multikey",
                 "controller": did,
-                "publicKeyMultibase": self.public_key().to_string().trim_start_matches("did:key:"),
+                "publicKeyMultibase": key.to_string().trim_start_matches("did:key:"),
             }],
             "service": [
                 { "id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": url },
                 { "id": "#atcr_hold", "type": "AtcrHoldService", "serviceEndpoint": url },
             ],
-        })
+        }))
     }
 }

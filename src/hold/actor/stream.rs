@@ -74,12 +74,8 @@ impl Actor {
 
     /// Waits until there is an event `seq`.
     pub async fn reaches(&self, seq: u64) {
-        // The sender is in `self`, so this cannot fail.
-        let _ = self
-            .head
-            .subscribe()
-            .wait_for(|head| head.as_ref().is_some_and(|head| head.seq >= seq))
-            .await;
+        let mut changes = self.query.store.changes();
+        while self.head().is_ok_and(|head| head.seq < seq) && changes.changed().await.is_ok() {}
     }
 
     /// The first frame after `cursor`, and its `seq`.

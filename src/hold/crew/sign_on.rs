@@ -9,7 +9,11 @@ use parking_lot::Mutex;
 use super::Crew;
 use crate::{
     acl::{Action, Actions, CREW},
-    hold::{HoldError, Result, actor::Author, to_the_end},
+    hold::{
+        HoldError, Result,
+        actor::{Author, until_saved},
+        to_the_end,
+    },
     identity::pace::{Allowance, Pace},
     proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
     query::{Edit, Newcomer, QueryError},
@@ -87,11 +91,12 @@ impl Crew {
             return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
         }
         let actions = granted(role, permissions)?;
+        self.actor.catch_up().await;
         // First with no turn, so that no look-up and no refusal holds up the admins' writes.
         if let Some(member) = self.existing(&did).await? {
             return Ok(member);
         }
-        to_the_end(async move { self.add(did, actions).await }).await
+        to_the_end(async move { until_saved(|| self.add(did.clone(), actions)).await }).await
     }
 
     /// `None` for an account that may be added.
@@ -118,7 +123,7 @@ impl Crew {
     }
 
     async fn add(&self, did: Did, actions: Actions) -> Result<SignedOn> {
-        let mut writing = self.actor.writing().await;
+        let writing = self.actor.writing().await?;
         if let Some(member) = self.existing(&did).await? {
             return Ok(member);
         }

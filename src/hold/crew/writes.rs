@@ -12,7 +12,7 @@ use crate::{
     },
     hold::{
         HoldError, Result,
-        actor::{Author, Head},
+        actor::{Author, Head, until_saved},
         to_the_end,
     },
     proto::{Cid, Did, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
@@ -31,6 +31,7 @@ pub enum Expect {
     Exactly(Cid),
 }
 
+#[derive(Clone)]
 pub struct Wanted {
     pub collection: String,
     /// Without one, a new key is made.
@@ -94,7 +95,10 @@ impl Crew {
         writes: Vec<Wanted>,
         swap_commit: Option<Cid>,
     ) -> Result<Written> {
-        to_the_end(async move { self.write_in_turn(caller, writes, swap_commit).await }).await
+        to_the_end(async move {
+            until_saved(|| self.write_in_turn(caller.clone(), writes.clone(), swap_commit)).await
+        })
+        .await
     }
 
     async fn write_in_turn(
@@ -103,7 +107,7 @@ impl Crew {
         writes: Vec<Wanted>,
         swap_commit: Option<Cid>,
     ) -> Result<Written> {
-        let (actor, mut writing) = (&self.actor, self.actor.writing().await);
+        let (actor, writing) = (&self.actor, self.actor.writing().await?);
         // The write before this one may have been the caller's removal.
         let question = Question {
             hold: self.hold.settings.acl.clone(),

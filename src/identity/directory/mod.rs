@@ -1,5 +1,6 @@
 //! The accounts in use: when each is looked up, and who waits for it.
 
+mod doubts;
 mod lookup;
 
 use std::{
@@ -17,7 +18,11 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use self::lookup::{Attempt, Occasion};
+pub use self::doubts::Freshness;
+use self::{
+    doubts::Doubts,
+    lookup::{Attempt, Occasion},
+};
 use super::{Resolver, pace::Allowance, resolver::status_name};
 use crate::{
     acl::fact::Service,
@@ -29,11 +34,11 @@ use crate::{
 /// The longest that a check waits for the network, leaving time to log what it has within 3 s.
 pub const LOOKUP_WAIT: Duration = Duration::from_millis(2_800);
 pub const REFRESH_AFTER: Duration = Duration::from_secs(10 * 60);
-const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
+pub const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
 /// An account that an event has put in doubt stays fresh this long, for its look-up to end.
 const DOUBT_LASTS: Duration = Duration::from_secs(15);
-const MAX_ACCOUNTS: usize = 500_000;
+pub const MAX_ACCOUNTS: usize = 500_000;
 
 /// Why an account is being looked up.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +65,7 @@ pub struct Directory {
     /// By [`Lane`], so that strangers cannot hold up the accounts that checks depend on.
     lanes: [Semaphore; 3],
     on_change: OnceLock<Listener>,
+    doubts: Mutex<Doubts>,
 }
 
 struct Account {
@@ -120,6 +126,7 @@ impl Directory {
             generation: AtomicU64::new(1),
             lanes: [32, 64, 256].map(Semaphore::new),
             on_change: OnceLock::new(),
+            doubts: Mutex::default(),
         }
     }
 
@@ -233,6 +240,7 @@ impl Directory {
         let account = self.account(did);
         account.fresh_until.fetch_min((self.clock.now() + DOUBT_LASTS).micros(), Ordering::AcqRel);
         self.request(&account);
+        self.doubts.lock().add(did);
     }
 
     /// Whether an account has ever been looked up, or is being now.
@@ -244,12 +252,14 @@ impl Directory {
     pub fn doubt(&self, did: &Did) {
         if let Some(account) = self.accounts.read().get(did) {
             account.generation.store(0, Ordering::Release);
+            self.doubts.lock().add(did);
         }
     }
 
     /// The same for every account, after a gap in a source.
     pub fn doubt_all(&self) {
         self.generation.fetch_add(1, Ordering::AcqRel);
+        self.doubts.lock().add_everyone();
     }
 
     /// Takes an `#account` event. Inactivity applies before this returns. For an account that

@@ -197,11 +197,11 @@ async fn the_trail_counts_repeats_owns_up_to_loss_and_forgets_in_time() {
     let (folder, start) = (tempfile::tempdir().unwrap(), Generator::new(0).now);
     let clock = Clock::stopped_at(start);
     let query = open(folder.path(), &clock);
-    let open_trail =
-        || Trail::open(query.store.clone(), clock.clone(), Duration::from_secs(3600)).unwrap();
+    let open_trail = || {
+        Trail::open(query.store.clone(), clock.clone(), Duration::from_secs(3600), None).unwrap()
+    };
     let stored = || -> Vec<_> {
-        let entries =
-            query.store.decisions().since(Timestamp::default()).map(|entry| entry.unwrap());
+        let entries = query.store.decisions().since(Default::default()).map(|entry| entry.unwrap());
         let name = |what| match what {
             What::Decided(_) => "decided",
             What::Overload => "overload",

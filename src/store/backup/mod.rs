@@ -13,7 +13,8 @@ pub use restore::{Stage, restore};
 use self::format::{Kind, Writer};
 use super::{
     HOLD_KEY, StoreError,
-    disk::{Disk, Space, VIEW_NUMBER, key},
+    disk::{Disk, Space, key},
+    notes,
     refold::RefoldError,
 };
 use crate::proto::{
@@ -93,14 +94,16 @@ impl Backup {
     }
 
     pub fn write(self, out: impl io::Write) -> Result<(), BackupError> {
-        let (mut out, uploads) = (Writer::new(out, &self.header)?, key(b't', &["upload"]));
+        let mut out = Writer::new(out, &self.header)?;
+        let uploads = ["upload", "receipt"].map(|table| key(b't', &[table]));
         self.key.iter().try_for_each(|key| out.row(Kind::Key, &[], key))?;
         for (kind, space) in Kind::SPACES {
             for item in self.snapshot.iter(self.disk.space(space)) {
                 let (key, value) = item.into_inner().map_err(StoreError::from)?;
-                // The view is made anew, and an upload is nothing without its parts.
-                let left_out = kind == Kind::Note && key == VIEW_NUMBER
-                    || kind == Kind::Hold && key.starts_with(&uploads);
+                // An upload is nothing without its parts. A restore loses decisions as a crash does.
+                let left_out =
+                    kind == Kind::Note && notes::is_local(&key) && key != notes::RECORDING
+                        || kind == Kind::Hold && uploads.iter().any(|table| key.starts_with(table));
                 if !left_out {
                     out.row(kind, &key, &value)?;
                 }

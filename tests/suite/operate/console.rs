@@ -76,3 +76,13 @@ async fn other_sites_cannot_use_a_listener_that_has_no_token() {
         200
     );
 }
+
+#[tokio::test]
+async fn a_follower_shows_its_role_its_lag_and_the_leaders_decisions() {
+    let fake = Fake::start().await;
+    let ((_, hold), nats) = (fake.owner("owner.test", &[]), Nats::start(1).await);
+    let leader = nats.node("first", fake.flags("--relay")).await;
+    let follower = nats.node("second", fake.flags("--relay")).await;
+    leader.check(&hold, "").await;
+    drive("cluster", json!({"url": follower.url, "leader": "first", "follower": "second"})).await;
+}

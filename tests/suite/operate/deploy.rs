@@ -57,7 +57,7 @@ async fn every_alert_has_a_passing_test_and_a_runbook_entry() {
 }
 
 /// The services, as Compose reads them from a copy in `folder` after `make-env`.
-async fn compose(folder: &Path, owner: &str, hold_url: &str, net: &Testnet) -> Value {
+async fn compose(folder: &Path, arguments: &[&str], net: &Testnet) -> Value {
     fs::create_dir(folder.join("deploy")).unwrap();
     for name in ["docker-compose.yml", "deploy/make-env"] {
         fs::copy(format!("{ROOT}/{name}"), folder.join(name)).unwrap();
@@ -70,9 +70,7 @@ async fn compose(folder: &Path, owner: &str, hold_url: &str, net: &Testnet) -> V
     let (code, _, error) = run(&mut config()).await;
     assert!(code != 0 && error.contains("run deploy/make-env"), "{error}");
     let make_env = async || {
-        run(Command::new("bash").arg(folder.join("deploy/make-env")).args([owner, hold_url]))
-            .await
-            .0
+        run(Command::new("bash").arg(folder.join("deploy/make-env")).args(arguments)).await.0
     };
     assert_eq!((make_env().await, make_env().await), (0, 2));
     let ours = [
@@ -93,6 +91,18 @@ async fn compose(folder: &Path, owner: &str, hold_url: &str, net: &Testnet) -> V
     services
 }
 
+/// A muster container's environment, with each value passed through `here`.
+fn variables(service: &Value, here: impl Fn(&str) -> String) -> BTreeMap<String, String> {
+    let (image, given) = (text("deploy/Dockerfile"), service["environment"].as_object().unwrap());
+    let built_in =
+        image.lines().filter_map(|line| line.strip_prefix("ENV ")).flat_map(str::split_whitespace);
+    built_in
+        .map(|pair| pair.split_once('=').unwrap())
+        .chain(given.iter().map(|(name, value)| (name.as_str(), value.as_str().unwrap())))
+        .map(|(name, value)| (name.into(), here(value)))
+        .collect()
+}
+
 /// The metrics that a query names.
 fn metrics_in(query: &str) -> impl Iterator<Item = &str> {
     query
@@ -106,7 +116,7 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
     let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
     let [api, public, port] = [(); 3].map(|()| free_port());
     let (path, hold_url) = (folder.path(), format!("http://localhost:{public}"));
-    let services = compose(path, &owner.did, &hold_url, &net).await;
+    let services = compose(path, &[&owner.did, &hold_url], &net).await;
 
     // What the containers would have at these addresses and paths, this machine has elsewhere.
     let places = [
@@ -122,15 +132,7 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
     let here = |text: &str| {
         places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
     };
-    let image = text("deploy/Dockerfile");
-    let built_in =
-        image.lines().filter_map(|line| line.strip_prefix("ENV ")).flat_map(str::split_whitespace);
-    let given = services["muster"]["environment"].as_object().unwrap();
-    let variables: BTreeMap<_, _> = built_in
-        .map(|pair| pair.split_once('=').unwrap())
-        .chain(given.iter().map(|(name, value)| (name.as_str(), value.as_str().unwrap())))
-        .map(|(name, value)| (name, here(value)))
-        .collect();
+    let (image, variables) = (text("deploy/Dockerfile"), variables(&services["muster"], here));
     let contained = |words: &Value| {
         let mut command = command();
         command
@@ -243,4 +245,95 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
             .stdin(fs::File::open(path.join("metrics")).unwrap()),
     )
     .await;
+}
+
+#[tokio::test]
+async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader_dies() {
+    let (net, folder) = (Testnet::start(&["--s3"]).await, tempfile::tempdir().unwrap());
+    let (owner, path) = (net.account("skipper.test").await, folder.path());
+    let [api, public] = [(); 2].map(|()| free_port());
+    let services =
+        compose(path, &["--cluster", &owner.did, &format!("http://localhost:{public}")], &net)
+            .await;
+    assert!(fs::read_to_string(path.join(".env")).unwrap().contains("COMPOSE_PROFILES=cluster\n"));
+    let mut places = vec![
+        ("http://s3:8333".to_owned(), net.s3("endpoint")),
+        ("/run/secrets".into(), format!("{}/deploy/secrets", path.display())),
+        ("bind :7410".into(), format!("bind 127.0.0.1:{api}")),
+        ("bind :7411".into(), format!("bind 127.0.0.1:{public}")),
+        ("check port 7410 inter 1s resolvers docker".into(), "check inter 1s".into()),
+        ("resolvers docker\n  nameserver dns 127.0.0.11:53".into(), String::new()),
+        ("alerts.yml".into(), format!("{ROOT}/deploy/prometheus/alerts.yml")),
+    ];
+    let moved = |places: &[(String, String)], text: &str| {
+        places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
+    };
+    let [routes, queries, holds] =
+        [(); 3].map(|()| [(); 3].map(|()| format!("127.0.0.1:{}", free_port())));
+    places.extend((0..3).map(|n| (format!("nats{}:6222", n + 1), routes[n].clone())));
+    let nats = Nats::configured(3, |n, folder| {
+        let secret =
+            services[format!("nats{}", n + 1)]["environment"]["NATS_SECRET"].as_str().unwrap();
+        let config = moved(&places, &text("deploy/nats.conf")).replace("0.0.0.0:6222", &routes[n]);
+        config.replace("$NATS_SECRET", secret).replace("/data", folder.to_str().unwrap())
+    })
+    .await;
+    for n in 0..3 {
+        let (name, port) = (n + 1, queries[n].rsplit(':').next().unwrap());
+        places.extend([
+            (format!("nats{name}:4222"), nats.address(n)),
+            (format!("http://nats{name}:8222"), nats.monitors()[n].replace("--nats-monitor=", "")),
+            (format!("node{name}:7410"), queries[n].clone()),
+            (format!("node{name}:7411"), format!("{} port {port}", holds[n])),
+        ]);
+    }
+    let mut nodes = Vec::new();
+    for n in 0..3 {
+        let (service, data) =
+            (&services[format!("node{}", n + 1)], format!("{}/{n}", path.display()));
+        let here = |text: &str| {
+            let text = moved(&places, text).replace("/var/lib/muster", &data);
+            text.replace("0.0.0.0:7410", &queries[n]).replace("0.0.0.0:7411", &holds[n])
+        };
+        let mut node = command();
+        node.envs(variables(service, here))
+            .args(items(&service["command"]).map(|word| word.as_str().unwrap()));
+        nodes.push(Muster::spawn(node.args(net.resolvers())).await);
+    }
+    for (name, source) in
+        [("haproxy.cfg", "haproxy.cfg"), ("prometheus.yml", "prometheus/prometheus-cluster.yml")]
+    {
+        fs::write(path.join(name), moved(&places, &text(&format!("deploy/{source}")))).unwrap();
+    }
+    output(Command::new("promtool").current_dir(path).args(["check", "config", "prometheus.yml"]))
+        .await;
+    for node in &nodes {
+        node.ready().await;
+        assert!(!node.output().contains("sync"), "{}", node.output());
+    }
+    let mut balancer = tokio::process::Command::new("haproxy");
+    let _balancer = balancer
+        .current_dir(path)
+        .args(["-q", "-f", "haproxy.cfg"])
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+
+    let user = async |words: &[&str]| {
+        let mut user = command();
+        user.current_dir(path).env("MUSTER_API_TOKEN_FILE", "deploy/secrets/api-token");
+        user.env("MUSTER_SERVER", format!("127.0.0.1:{api}"))
+            .env("MUSTER_HOLD_URL", format!("http://localhost:{public}"));
+        let (code, out, error) = run(user.args(words)).await;
+        (code == 0).then_some(out).ok_or(error)
+    };
+    let key = until(async || user(&["key", "create", &owner.did]).await).await;
+    let push = async |text: &str| {
+        fs::write(path.join("layer"), text).unwrap();
+        user(&["blob", "push", "layer", "--hold-token", key.trim()]).await
+    };
+    push("before").await.unwrap();
+    let leader = nodes.iter().position(|node| node.output().contains("leads the cluster")).unwrap();
+    nodes[leader].kill();
+    until(async || push("after").await).await;
 }

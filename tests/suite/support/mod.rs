@@ -2,6 +2,7 @@
 
 mod fake;
 mod muster;
+mod nats;
 mod repo;
 mod testnet;
 
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use fake::{Fake, Reply};
 pub use muster::{Muster, command, serving};
+pub use nats::{Cable, Nats, leader_among};
 pub use repo::{Event, Key, Repo, car, cbor, cid_of};
 use serde_json::{Value, json};
 pub use testnet::{Account, Tap, Testnet};

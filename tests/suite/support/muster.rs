@@ -131,10 +131,17 @@ impl Muster {
         self.child.wait().unwrap();
     }
 
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
     pub async fn terminate(&mut self) -> ExitStatus {
-        let kill =
-            Command::new("sh").arg("-c").arg(format!("kill -TERM {}", self.child.id())).status();
-        assert!(kill.unwrap().success());
+        self.signal("TERM");
+        self.exit().await
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
         until(async || self.child.try_wait().unwrap().ok_or("still running".into())).await
     }
 
@@ -178,6 +185,18 @@ impl Muster {
         self.get("/readyz").send().await.unwrap().status() == 200
     }
 
+    /// Where it stands in its cluster.
+    pub async fn membership(&self) -> Value {
+        self.ok("getStatus", &[]).await["cluster"].take()
+    }
+
+    /// The lines of an export.
+    pub async fn export(&self, trail: &str) -> Vec<Value> {
+        let response = self.get("/xrpc/io.atcr.acl.exportAudit").query(&[("trail", trail)]).send();
+        let text = response.await.unwrap().error_for_status().unwrap().text().await.unwrap();
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     pub async fn ready(&self) {
         until(async || self.is_ready().await.then_some(()).ok_or("not ready".into())).await;
     }
@@ -201,10 +220,7 @@ impl Muster {
 
     /// The reason for a write, with a `?` if the answer is degraded.
     pub async fn reason(&self, hold: &str, subject: &str) -> String {
-        let answer = self.check(hold, subject).await;
-        let reason = answer["reason"].as_str().unwrap();
-        assert_eq!(answer["allowed"], ["owner", "public", "member", "pattern"].contains(&reason));
-        format!("{reason}{}", if answer["degraded"] == true { "?" } else { "" })
+        reason_of(&self.check(hold, subject).await)
     }
 
     /// The reason alone, for the moments after a start or a read, when an answer may still be degraded.
@@ -214,7 +230,14 @@ impl Muster {
 
     pub async fn becomes(&self, hold: &str, subject: &str, expected: &str) {
         until(async || {
-            let reason = self.reason(hold, subject).await;
+            let (status, answer) =
+                self.query("check", &[("hold", hold), ("subject", subject)]).await;
+            // A cluster may refuse a check that its leader's death has cut short.
+            if answer["error"] == "Unavailable" {
+                return Err(answer.to_string());
+            }
+            assert_eq!(status, 200, "{answer}");
+            let reason = reason_of(&answer);
             (reason == expected)
                 .then_some(())
                 .ok_or(format!("{subject} is {reason}, not {expected}"))
@@ -247,6 +270,12 @@ impl Muster {
         })
         .await;
     }
+}
+
+fn reason_of(answer: &Value) -> String {
+    let reason = answer["reason"].as_str().unwrap();
+    assert_eq!(answer["allowed"], ["owner", "public", "member", "pattern"].contains(&reason));
+    format!("{reason}{}", if answer["degraded"] == true { "?" } else { "" })
 }
 
 impl Drop for Muster {

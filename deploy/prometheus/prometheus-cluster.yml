@@ -1,0 +1,13 @@
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - alerts.yml
+
+scrape_configs:
+  - job_name: muster
+    authorization:
+      credentials_file: /run/secrets/api-token
+    static_configs:
+      - targets: ["node1:7410", "node2:7410", "node3:7410"]

@@ -1,0 +1,155 @@
+//! A node of a cluster as its queries and its store see it, whether it leads or follows.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{
+    ClusterError, Member,
+    calls::{Call, Outcome, Reply, unavailable},
+    link::PATIENCE,
+};
+use crate::{
+    acl::fact::NodeName,
+    identity::LOOKUP_WAIT,
+    proto::{Did, Timestamp},
+    query::{self, Keeper, Need, QueryError},
+    store::{self, Leader, StoreError, Write},
+};
+
+/// Long enough to see a new leader in.
+const WRITE_WITHIN: Duration = Duration::from_secs(12);
+/// For a look-up that has run out of time to be logged, and to get here.
+const REPLY_WITHIN: Duration = Duration::from_millis(200);
+
+impl Member {
+    fn is_cut_off(&self) -> bool {
+        self.store.view().is_cut_off(self.clock.now())
+    }
+
+    async fn cut_off(&self) {
+        while !self.is_cut_off() {
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    pub fn accounts(&self) -> usize {
+        self.accounts.len()
+    }
+
+    async fn look_up(&self, did: &Did, need: Need, deadline: Instant) -> query::Result<bool> {
+        if let Some(term) = self.term() {
+            match timeout_at(deadline + PATIENCE, term.pipeline.identify(did, need, deadline)).await
+            {
+                Ok(Err(QueryError::Store(StoreError::Stopped))) => {}
+                Ok(outcome) => return outcome,
+                Err(_) => return Err(unavailable("the log takes no writes").into()),
+            }
+        }
+        let word = self.accounts.touch(did, self.clock.now());
+        if word.is_some_and(|it| need == Need::Fresh || need == Need::Settled && it.settled) {
+            return Ok(true);
+        }
+        if self.accounts.is_full(did) {
+            return Err(QueryError::Busy);
+        }
+        let wait_ms = deadline.duration_since(Instant::now()).as_millis() as u64;
+        let call = Call::Identify { did: did.clone(), need, wait_ms };
+        match self.call(call, deadline + REPLY_WITHIN).await? {
+            Reply { term, outcome: Outcome::Identified(is_met, word), .. } => {
+                self.accounts.admit(&self.store, did, (&term, word), self.clock.now())?;
+                Ok(is_met)
+            }
+            _ => Err(QueryError::Busy),
+        }
+    }
+}
+
+impl Keeper for Member {
+    fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
+        match &*self.term.read() {
+            Some(term) => term.pipeline.touch(did, now),
+            None => self.accounts.touch(did, now).map(|word| word.refresh_at),
+        }
+    }
+
+    fn knows(&self, did: &Did) -> store::Result<bool> {
+        match self.term() {
+            Some(term) => term.pipeline.knows(did),
+            None => Ok(self.store.notes().checked(did)?.is_some()),
+        }
+    }
+
+    fn identify<'a>(
+        &'a self,
+        did: &'a Did,
+        need: Need,
+        deadline: Instant,
+    ) -> BoxFuture<'a, query::Result<bool>> {
+        Box::pin(async move {
+            // A check can go on without it. A token cannot, and so waits.
+            tokio::select! {
+                biased;
+                outcome = self.look_up(did, need, deadline) => outcome,
+                () = self.cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
+            }
+        })
+    }
+
+    fn asked_about(&self, repo: &Did, before: Timestamp, now: Timestamp) {
+        let minute = |time: Timestamp| time.micros() / 60_000_000;
+        match self.term() {
+            Some(term) => term.pipeline.asked_about(repo, before, now),
+            None if minute(before) != minute(now) => self.accounts.asked_about(repo),
+            None => {}
+        }
+    }
+
+    fn confirm<'a>(&'a self, repo: &'a Did) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            if !self.is_cut_off() {
+                // The caller looks at the view again, whatever came of it.
+                let _ =
+                    self.call(Call::Confirm(repo.clone()), Instant::now() + 2 * LOOKUP_WAIT).await;
+            }
+        })
+    }
+
+    fn gather(&self) -> BoxFuture<'_, query::Result<Vec<(NodeName, Timestamp)>>> {
+        Box::pin(async {
+            self.gather_decisions().await.map_err(|error| match error {
+                ClusterError::Store(error) => error.into(),
+                other => unavailable(other).into(),
+            })
+        })
+    }
+
+    fn leads(&self) -> bool {
+        self.term().is_some()
+    }
+}
+
+impl Leader for Member {
+    fn commit(&self, write: Write) -> BoxFuture<'_, store::Result<()>> {
+        Box::pin(async {
+            match self
+                .call(Call::Commit(Box::new(write)), Instant::now() + WRITE_WITHIN)
+                .await?
+                .outcome
+            {
+                Outcome::Done => Ok(()),
+                Outcome::Conflict => Err(StoreError::Conflict),
+                _ => Err(unavailable("its leader is busy")),
+            }
+        })
+    }
+
+    fn catch_up(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            if self.term().is_none() && !self.is_cut_off() {
+                let _ = self.call(Call::End, Instant::now() + PATIENCE).await;
+            }
+        })
+    }
+}

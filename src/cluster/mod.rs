@@ -1,0 +1,177 @@
+//! Several nodes with one log, in a NATS JetStream stream. `docs/cluster.md` tells how it works.
+//!
+//! Safety rests on the stream alone: an append names the sequence that it follows. The lease only
+//! keeps nodes from trying at once, and says how long a leader may vouch for the log's end.
+
+mod accounts;
+mod calls;
+mod decisions;
+mod election;
+mod import;
+mod journal;
+mod keeper;
+mod lease;
+mod link;
+mod pulse;
+mod streams;
+mod tail;
+mod term;
+mod wire;
+
+use std::{sync::Arc, time::Duration};
+
+pub use import::import;
+pub use link::{Credentials, Link, NatsUrl, Settings};
+use parking_lot::{Mutex, RwLock};
+pub use pulse::{Role, Status};
+pub use streams::{inspect, sync_warnings};
+use tokio::sync::watch;
+
+use self::{
+    accounts::Accounts, election::Reign, lease::Holder, pulse::Health, tail::Tail, term::Term,
+};
+use crate::{
+    acl::fact::NodeName,
+    identity::{Resolver, recording::Setup},
+    ingest,
+    proto::{Clock, Timestamp},
+    query::{Pipeline, Trail},
+    store::{Store, StoreError},
+    tasks::Tasks,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClusterError {
+    /// The one kind that may pass by itself.
+    #[error("NATS: {0}")]
+    Nats(String),
+    #[error("cannot connect to NATS: {0}")]
+    Connect(String),
+    #[error("the stream {0} {1}")]
+    Unfit(String, String),
+    #[error(
+        "the stream {0} {1}, so it holds another history than the data folder; check --nats and --nats-prefix, or join with an empty --data folder. If the stream has lost facts, `muster cluster import` this folder under a new prefix"
+    )]
+    OtherHistory(String, &'static str),
+    #[error(
+        "the data folder holds a log of its own; move that into the cluster with `muster cluster import`, or join with an empty --data folder"
+    )]
+    OwnLog,
+    #[error("the stream {0} holds a log already; import under another --nats-prefix")]
+    Occupied(String),
+    #[error("another node has written to the stream")]
+    Overtaken,
+    #[error("the cluster writes format {0:?}, and this muster reads format {max}; upgrade muster", max = wire::FORMAT)]
+    NewerFormat(String),
+    #[error("message {0} of the cluster's stream is not muster's; nothing else may publish there")]
+    Foreign(u64),
+    #[error(
+        "the cluster's leader keeps {0}, and this node would keep {1}; give every node the same --hold-did and --hold-owner, and stop them all to change those"
+    )]
+    OtherHold(String, String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+type Result<T> = std::result::Result<T, ClusterError>;
+
+fn nats(error: impl std::fmt::Display) -> ClusterError {
+    ClusterError::Nats(error.to_string())
+}
+
+fn require_no_own_log(store: &Store) -> Result<()> {
+    match store.position().is_none() && store.view().seq > 0 {
+        true => Err(ClusterError::OwnLog),
+        false => Ok(()),
+    }
+}
+
+/// What a node runs whenever it leads.
+pub struct Plan {
+    pub resolver: Resolver,
+    pub setup: Setup,
+    pub ingest: ingest::Options,
+}
+
+pub struct Member {
+    name: NodeName,
+    link: Link,
+    plan: Plan,
+    /// It has no writer.
+    store: Arc<Store>,
+    trail: Arc<Trail>,
+    clock: Clock,
+    tasks: Tasks,
+    joined: Timestamp,
+    tail: Tail,
+    /// Who had the lease when it was last read.
+    holder: watch::Sender<Option<Holder>>,
+    /// From winning the lease until giving it up.
+    reign: Mutex<Option<Reign>>,
+    /// The part of that in which it answers.
+    term: RwLock<Option<Arc<Term>>>,
+    accounts: Accounts,
+    health: watch::Sender<Health>,
+    decisions: decisions::Turns,
+}
+
+impl Member {
+    /// Refuses a stream that would drop facts, or that does not begin with what `store` has.
+    pub async fn admit(link: &Link, store: &Store, retention: Duration) -> Result<()> {
+        require_no_own_log(store)?;
+        streams::patiently(async || {
+            tail::require_same_history(link, store).await?;
+            streams::prepare(link, retention).await
+        })
+        .await
+    }
+
+    /// Starts to follow the log, and to stand for leader. Its answers are stale until it has caught up.
+    pub fn join(
+        name: NodeName,
+        link: Link,
+        plan: Plan,
+        (store, trail): (Arc<Store>, Arc<Trail>),
+        clock: Clock,
+        tasks: &Tasks,
+    ) -> Arc<Self> {
+        store.heard(Timestamp::default());
+        let member = Arc::new(Self {
+            name,
+            link,
+            plan,
+            store,
+            trail,
+            joined: clock.now(),
+            clock,
+            tasks: tasks.promptly(),
+            tail: Tail::default(),
+            holder: watch::Sender::default(),
+            reign: Mutex::default(),
+            term: RwLock::default(),
+            accounts: Accounts::default(),
+            health: watch::Sender::default(),
+            decisions: decisions::Turns::default(),
+        });
+        member.tasks.spawn(member.clone().follow());
+        member.tasks.spawn(member.clone().campaign());
+        member.tasks.spawn(member.clone().listen());
+        member.tasks.spawn(member.clone().renew_accounts());
+        member.tasks.spawn(member.clone().keep_sharing());
+        member
+    }
+
+    fn term(&self) -> Option<Arc<Term>> {
+        self.term.read().clone()
+    }
+
+    /// While this node leads.
+    pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
+        self.term().map(|term| term.pipeline.clone())
+    }
+
+    /// Hands over, so that the others need not wait. Call once all tasks have ended, and the trail is closed.
+    pub async fn leave(&self) {
+        tokio::join!(self.step_down(true), self.share_last());
+    }
+}

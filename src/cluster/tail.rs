@@ -1,0 +1,144 @@
+//! Following the stream: every message in order, and each group whole.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use futures_util::StreamExt;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use super::{
+    ClusterError, Link, Member, Result, nats,
+    wire::{self, Parts},
+};
+use crate::{
+    store::{Store, notes::Position},
+    tasks::blocking,
+};
+
+/// A consumer that brings nothing for this long, though there is more, is given up.
+const STALL: Duration = Duration::from_secs(1);
+const AT_ONCE: usize = 256;
+
+#[derive(Default)]
+pub struct Tail {
+    /// The last message dealt with, which may be a part of a group that was never finished.
+    read: watch::Sender<u64>,
+    /// The stream is known to go this far.
+    wanted: AtomicU64,
+}
+
+impl Tail {
+    pub fn want(&self, seq: u64) {
+        self.wanted.fetch_max(seq, Ordering::Relaxed);
+    }
+
+    pub async fn reaches(&self, seq: u64) {
+        self.want(seq);
+        // The sender is in `self`, so this cannot fail.
+        let _ = self.read.subscribe().wait_for(|read| *read >= seq).await;
+    }
+}
+
+/// Gives how many of the stream's messages the store has.
+pub async fn require_same_history(link: &Link, store: &Store) -> Result<u64> {
+    let (Some(Position { seq, id }), name) = (store.position(), link.name("log")) else {
+        return Ok(0);
+    };
+    let mut problem = "";
+    // A server that has just come to lead the stream may not show its end at once.
+    for _ in 0..6 {
+        problem = match link.info(&name).await? {
+            None => "does not exist",
+            Some(info) if info.state.last_seq < seq => "ends too early",
+            Some(_) => match link.message(seq).await? {
+                Some(found) if wire::id(Some(&found.headers)) == id => return Ok(seq),
+                Some(_) => return Err(ClusterError::OtherHistory(name, "has other messages")),
+                None => "lacks messages",
+            },
+        };
+        sleep(Duration::from_millis(500)).await;
+    }
+    Err(ClusterError::OtherHistory(name, problem))
+}
+
+impl Member {
+    pub(super) async fn follow(self: Arc<Self>) -> Result<()> {
+        loop {
+            match self.consume().await {
+                Err(ClusterError::Nats(why)) => tracing::debug!("following the log again: {why}"),
+                Err(fatal) => return Err(fatal),
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    async fn consume(&self) -> Result<Infallible> {
+        let mut read = require_same_history(&self.link, &self.store).await?;
+        self.tail.read.send_replace(read);
+        let mut messages = self.link.read("log", read + 1).await?.ready_chunks(AT_ONCE);
+        let mut parts = Parts::default();
+        loop {
+            let is_behind = self.tail.wanted.load(Ordering::Relaxed) > read;
+            let chunk = match timeout(STALL, messages.next()).await {
+                Ok(chunk) => chunk.ok_or_else(|| nats("the consumer ended"))?,
+                Err(_) if is_behind => return Err(nats("the consumer has stalled")),
+                Err(_) => continue,
+            };
+            // The leader has applied its own groups already.
+            let (mut groups, known) = (Vec::new(), self.store.position().map_or(0, |at| at.seq));
+            for message in chunk {
+                let message = message.map_err(nats)?;
+                let seq = message.info().map_err(nats)?.stream_sequence;
+                if seq != read + 1 {
+                    return Err(self.gap(read + 1).await);
+                }
+                read = seq;
+                let headers = message.headers.as_ref();
+                if !wire::is_ours(headers)? {
+                    return Err(ClusterError::Foreign(seq));
+                }
+                let whole = parts.add(headers, message.payload.clone());
+                if let Some(bytes) =
+                    whole.map_err(|_| ClusterError::Foreign(seq))?.filter(|_| seq > known)
+                {
+                    groups.push((bytes, Position { seq, id: wire::id(headers).into() }));
+                }
+            }
+            if !groups.is_empty() {
+                let store = self.store.clone();
+                blocking(move || {
+                    groups.into_iter().try_for_each(|(bytes, position)| {
+                        let group =
+                            wire::decode(&bytes).ok_or(ClusterError::Foreign(position.seq))?;
+                        store.receive(group, position).map_err(ClusterError::from)
+                    })
+                })
+                .await?;
+            }
+            self.tail.read.send_replace(read);
+        }
+    }
+
+    /// Message `seq` did not come. Either it was dropped on the way, or the stream has lost it.
+    async fn gap(&self, seq: u64) -> ClusterError {
+        match self.link.message(seq).await {
+            Ok(None) => ClusterError::Unfit(
+                self.link.name("log"),
+                format!(
+                    "has lost message {seq}; `muster cluster import` a node's data folder under a new --nats-prefix"
+                ),
+            ),
+            Ok(Some(_)) => nats("a message was skipped"),
+            Err(error) => error,
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Where a store's writes go.
+
+use std::{path::PathBuf, sync::Arc};
+
+use futures_util::future::BoxFuture;
+
+use super::{Result, StoreError, Write, writer::Writer};
+
+/// The node of a cluster that has the writer, as any node reaches it.
+pub trait Leader: Send + Sync {
+    /// Ends once this node's view has the write, or has the row that it conflicted with.
+    fn commit(&self, write: Write) -> BoxFuture<'_, Result<()>>;
+
+    /// Waits briefly for every write that has been answered, and gives up if that cannot be done.
+    fn catch_up(&self) -> BoxFuture<'_, ()>;
+}
+
+#[derive(Clone)]
+pub enum Route {
+    Here(Arc<Writer>),
+    Through(Arc<dyn Leader>),
+    /// The folder is a copy of a cluster's log, and a write of its own would fork that.
+    Nowhere(PathBuf),
+}
+
+impl Route {
+    /// Gives the log's position afterwards, where the writer is here.
+    pub async fn commit(&self, write: Write) -> Result<Option<u64>> {
+        match self {
+            Self::Here(writer) => {
+                let (done, wait) = tokio::sync::oneshot::channel();
+                writer.submit(write, Some(done)).await?;
+                wait.await.map_err(|_| StoreError::Stopped)?.map(Some)
+            }
+            Self::Through(leader) => leader.commit(write).await.map(|()| None),
+            Self::Nowhere(folder) => Err(StoreError::InCluster(folder.clone())),
+        }
+    }
+}
