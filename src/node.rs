@@ -49,6 +49,8 @@ pub struct Options {
     pub ingest: ingest::Options,
     /// The hold that it will serve, which must be the one whose repo the data folder keeps, if any.
     pub hold: Option<Did>,
+    /// Settings of that hold which all nodes of a cluster should share.
+    pub hold_terms: String,
     pub cache_bytes: u64,
     pub audit_retention: Duration,
 }
@@ -75,6 +77,7 @@ impl Default for Options {
                 ping_interval,
             },
             hold: None,
+            hold_terms: String::new(),
             cache_bytes: 384 << 20,
             audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
         }
@@ -146,7 +149,12 @@ impl Node {
         let trail =
             Trail::open(copy.clone(), clock.clone(), options.audit_retention, Some(name.clone()));
         let trail = Arc::new(trail?);
-        let plan = Plan { resolver: resolver.clone(), setup, ingest: options.ingest };
+        let plan = Plan {
+            resolver: resolver.clone(),
+            setup,
+            ingest: options.ingest,
+            hold_terms: options.hold_terms,
+        };
         let member =
             Member::join(name, link, plan, (copy.clone(), trail.clone()), clock.clone(), &tasks);
         let store = Arc::new(copy.writing_through(member.clone()));

@@ -59,7 +59,7 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
 }
 
 pub async fn list(_: Authorized, State(api): Shared) -> Reply {
-    api.query.store.catch_up().await;
+    api.query.store.catch_up().await.map_err(QueryError::from)?;
     reply(json!({ "keys": Keys::of(&api.query.store).list().map_err(QueryError::from)? }))
 }
 
@@ -71,7 +71,7 @@ struct Which {
 
 pub async fn revoke(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
     let Which { id } = input(&headers, body).await?;
-    api.query.store.catch_up().await;
+    api.query.store.catch_up().await.map_err(QueryError::from)?;
     let revoked = Keys::of(&api.query.store)
         .revoke(&id, api.query.clock.now())
         .await

@@ -36,7 +36,13 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::{auth::Authorized, error::ApiError};
-use crate::{hold::Settings, node::Node, proto::Timestamp, query::Query};
+use crate::{
+    hold::Settings,
+    node::Node,
+    proto::Timestamp,
+    query::{Query, QueryError},
+    store::StoreError,
+};
 
 pub struct Api {
     query: Arc<Query>,
@@ -119,6 +125,15 @@ impl Api {
     fn is_ready(&self) -> bool {
         self.node.as_ref().is_some_and(|node| node.is_ready())
             && !self.opening.load(Ordering::Relaxed)
+    }
+
+    /// Until it has, a node's lists, exports and backups would pass for whole.
+    fn require_caught_up(&self) -> Result<(), QueryError> {
+        match self.node.as_ref().and_then(|node| node.member()).is_none_or(|it| it.has_caught_up())
+        {
+            true => Ok(()),
+            false => Err(StoreError::Unavailable("this node is still catching up".into()).into()),
+        }
     }
 
     pub fn audience(&self) -> Audience {

@@ -167,6 +167,7 @@ pub async fn export(
     };
     let kind =
         if request.format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
+    api.require_caught_up()?;
     let place = api.exports.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
     let export = Export::new(api.query.clone(), request).await?;
     Ok(download(kind, place, move |out| export.write(out)))
@@ -181,6 +182,7 @@ pub async fn backup(
 ) -> Result<Response, ApiError> {
     let proof: Option<String> =
         Params::parse(query.as_deref(), &["proof"])?.optional("proof", str::parse)?;
+    api.require_caught_up()?;
     let place = api.exports.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
     let (store, trail) =
         (api.query.store.clone(), api.query.running.as_ref().map(|it| it.trail.clone()));

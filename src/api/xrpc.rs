@@ -40,6 +40,7 @@ impl Api {
         &self,
         query: impl Future<Output = Result<T, QueryError>>,
     ) -> Reply {
+        self.require_caught_up()?;
         let _place = tokio::time::timeout(PLACE_WITHIN, self.readers.acquire())
             .await
             .map_err(|_| QueryError::Busy)?;

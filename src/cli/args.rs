@@ -326,6 +326,7 @@ impl Tuning {
         node::Options {
             ingest,
             hold: None,
+            hold_terms: String::new(),
             cache_bytes: self.cache_size,
             audit_retention: self.audit_retention,
         }

@@ -56,6 +56,10 @@ impl<'a> Launch<'a> {
         let (hosting, repo) = (&args.hosting, &settings.acl.repo);
         let home = hosting.home(settings)?;
         options.hold = Some(settings.did.clone());
+        let captain = if let Home::Own(captain) = &home { Some(captain) } else { None };
+        let bucket = hosting.s3().map(|s3| s3.bucket);
+        options.hold_terms =
+            format!("{:?}", (&settings.url, &settings.did, settings.strict_auth, captain, bucket));
         let mut key = None;
         if matches!(home, Home::Own(_)) {
             key = hosting.given_key(in_cluster)?;

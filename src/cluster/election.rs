@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
+    sync::oneshot,
     time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
@@ -14,7 +15,7 @@ use super::{
     journal::{Appender, Shared, UNFINISHED},
     lease::{Holder, LEASE, Lease},
     link::PATIENCE,
-    nats,
+    nats, tail,
     term::{Term, Vitals},
     wire,
 };
@@ -65,6 +66,7 @@ impl Member {
     /// Waits until this node has all of the stream, and gives its last sequence.
     async fn level(&self) -> Result<u64> {
         let last = self.link.existing("log").await?.state.last_seq;
+        tail::require_same_history(&self.link, &self.store, 1).await.map_err(nats)?;
         timeout(PATIENCE, self.tail.reaches(last)).await.map_err(|_| nats("still catching up"))?;
         Ok(last)
     }
@@ -76,6 +78,9 @@ impl Member {
             self.note_import();
             return Ok(());
         }
+        let kept =
+            self.store.view().repos.iter().find_map(|(did, it)| it.sync.own.then(|| did.clone()));
+        kept.iter().try_for_each(|did| self.require_same_hold(Some(did)))?;
         let term = random_hex(12).map_err(nats)?.parse().map_err(nats)?;
         let (holder, renewed) = (Holder { node: self.name.clone(), term }, Instant::now());
         let Some(revision) = self.link.set_lease(Some(&holder), revision).await? else {
@@ -110,6 +115,9 @@ impl Member {
     /// Ends, with the reason, once the lease is lost.
     async fn renew(&self, us: &Holder, mut revision: u64, vitals: &Mutex<Vitals>) -> String {
         loop {
+            if !self.tail.is_ours() {
+                return "the stream lacks what it has written".into();
+            }
             let last = vitals.lock().renewed;
             let renewal = async {
                 tokio::time::sleep_until(last + RENEW_INTERVAL).await;
@@ -153,19 +161,16 @@ impl Member {
         // From here on, no former leader can append.
         store.commit(Write::of(Origin::Muster, Fact::Epoch { node: self.name.clone() })).await?;
 
-        let Plan { resolver, setup, ingest } = &self.plan;
-        let plan = (setup.clone(), ingest.clone());
-        let pipeline =
-            Pipeline::open(store, resolver.clone(), plan, self.clock.clone(), tasks.clone());
-        let term = Arc::new(Term::new(
-            holder.term,
-            pipeline.await?,
-            self.terms(),
-            vitals,
-            self.clock.clone(),
-        ));
-        term.clone().serve(&self.link, &tasks.promptly()).await?;
+        // With many repos this takes seconds, in which the lease must be renewed and checks answered.
+        let Plan { resolver, setup, ingest, .. } = &self.plan;
+        let (plan, (done, opened)) = ((setup.clone(), ingest.clone()), oneshot::channel());
+        let open = Pipeline::open(store, resolver.clone(), plan, self.clock.clone(), tasks.clone());
+        tasks.spawn(async { open.await.map(|pipeline| drop(done.send(pipeline))) });
+        let pipeline = opened.await.map_err(|_| StoreError::Stopped)?;
+        let term =
+            Arc::new(Term::new(holder.term, pipeline, self.terms(), vitals, self.clock.clone()));
         self.accounts.hand_over(|| *self.term.write() = Some(term.clone()));
+        term.clone().serve(&self.link, &tasks.promptly()).await?;
         term.pipeline.ingest.connect()?;
         tracing::info!("this node, {}, leads the cluster", self.name);
         metrics::counter!("muster_cluster_terms_total").increment(1);

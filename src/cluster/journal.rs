@@ -54,7 +54,11 @@ impl Appender {
     }
 
     pub async fn append(&mut self, group: &Group, is_unfinished: bool) -> Result<Position> {
-        for (mut headers, part) in wire::split(&wire::encode(group)?) {
+        let parts = wire::split(&wire::encode(group)?);
+        if parts.len() > wire::MAX_PARTS {
+            return Err(nats("a write is larger than any node would read; please report this"));
+        }
+        for (mut headers, part) in parts {
             if is_unfinished {
                 headers.insert(UNFINISHED, "import");
             }

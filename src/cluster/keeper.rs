@@ -48,7 +48,7 @@ impl Member {
             }
         }
         let word = self.accounts.touch(did, self.clock.now());
-        if word.is_some_and(|it| need == Need::Fresh || need == Need::Settled && it.settled) {
+        if word.is_some_and(|it| need == Need::Fresh || need == Need::LatelySettled && it.settled) {
             return Ok(true);
         }
         if self.accounts.is_full(did) {
@@ -145,11 +145,12 @@ impl Leader for Member {
         })
     }
 
-    fn catch_up(&self) -> BoxFuture<'_, ()> {
+    fn catch_up(&self) -> BoxFuture<'_, store::Result<()>> {
         Box::pin(async {
-            if self.term().is_none() && !self.is_cut_off() {
-                let _ = self.call(Call::End, Instant::now() + PATIENCE).await;
+            if self.is_cut_off() {
+                return Err(unavailable("no leader has answered"));
             }
+            self.call(Call::End, Instant::now() + PATIENCE).await.map(drop)
         })
     }
 }

@@ -50,9 +50,13 @@ pub enum ClusterError {
     #[error("the stream {0} {1}")]
     Unfit(String, String),
     #[error(
-        "the stream {0} {1}, so it holds another history than the data folder; check --nats and --nats-prefix, or join with an empty --data folder. If the stream has lost facts, `muster cluster import` this folder under a new prefix"
+        "the stream {0} holds another history than the data folder; check --nats and --nats-prefix, or join with an empty --data folder"
     )]
-    OtherHistory(String, &'static str),
+    OtherHistory(String),
+    #[error(
+        "the stream {0} {1}, and so lacks history that the data folder has; check --nats and --nats-prefix. If it has lost facts, `muster cluster import` this folder under a new prefix"
+    )]
+    Short(String, &'static str),
     #[error(
         "the data folder holds a log of its own; move that into the cluster with `muster cluster import`, or join with an empty --data folder"
     )]
@@ -66,7 +70,7 @@ pub enum ClusterError {
     #[error("message {0} of the cluster's stream is not muster's; nothing else may publish there")]
     Foreign(u64),
     #[error(
-        "the cluster's leader keeps {0}, and this node would keep {1}; give every node the same --hold-did and --hold-owner, and stop them all to change those"
+        "the cluster keeps {0}, and this node would keep {1}; give every node the same --hold-url and --hold-did, and --hold-owner to all or none"
     )]
     OtherHold(String, String),
     #[error(transparent)]
@@ -91,6 +95,8 @@ pub struct Plan {
     pub resolver: Resolver,
     pub setup: Setup,
     pub ingest: ingest::Options,
+    /// Only compared with the leader's.
+    pub hold_terms: String,
 }
 
 pub struct Member {
@@ -120,7 +126,7 @@ impl Member {
     pub async fn admit(link: &Link, store: &Store, retention: Duration) -> Result<()> {
         require_no_own_log(store)?;
         streams::patiently(async || {
-            tail::require_same_history(link, store).await?;
+            tail::require_same_history(link, store, 6).await?;
             streams::prepare(link, retention).await
         })
         .await

@@ -39,7 +39,7 @@ pub struct Pulse {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Terms {
     own: Option<Did>,
-    /// The hash of its sources and limits.
+    /// The hash of its sources, limits and hold.
     settings: String,
 }
 
@@ -81,12 +81,12 @@ pub enum Role {
 
 impl Member {
     pub(super) fn terms(&self) -> Terms {
-        let Plan { setup, ingest, .. } = &self.plan;
+        let Plan { setup, ingest, hold_terms, .. } = &self.plan;
         let sources = setup.sources.iter().map(|source| format!("{source:?}"));
         let mut all = Vec::from_iter(sources.chain(setup.track.iter().map(Did::to_string)));
         all.sort_unstable();
         let text = format!(
-            "{all:?} {:?}",
+            "{all:?} {hold_terms} {:?}",
             (setup.settings, ingest.limits, &ingest.also_named, ingest.shard)
         );
         Terms { own: ingest.own.clone(), settings: HEXLOWER.encode(&sha256(text.as_bytes())) }
@@ -99,7 +99,10 @@ impl Member {
             if let Some(term) = self.term() {
                 asked_at = asked_at.minus(term.unrenewed());
             }
-            if let Some((message, pulse)) = self.pulse(began + ANSWER_WITHIN).await {
+            // A leader of another history could pass for ours, since its positions are lower.
+            if let Some((message, pulse)) = self.pulse(began + ANSWER_WITHIN).await
+                && self.tail.is_ours()
+            {
                 self.compare(&ours, &pulse.terms)?;
                 self.health.send_modify(|health| health.leader_seq = pulse.seq);
                 self.tail.want(message);
@@ -136,26 +139,28 @@ impl Member {
     }
 
     fn compare(&self, ours: &Terms, theirs: &Terms) -> Result<()> {
-        // Were it to lead, it would give that repo up, or follow one that the others write.
-        if ours.own != theirs.own {
-            let kept = |terms: &Terms| {
-                terms
-                    .own
-                    .as_ref()
-                    .map_or("no hold's repo".into(), |did| format!("the repo of {did}"))
-            };
-            return Err(ClusterError::OtherHold(kept(theirs), kept(ours)));
-        }
+        self.require_same_hold(theirs.own.as_ref())?;
         let differ = ours.settings != theirs.settings;
         self.health.send_modify(|health| {
             if differ && !health.settings_differ {
                 tracing::warn!(
-                    "the leader has other sources, limits or --max-staleness than this node, and its own are in force; give every node the same"
+                    "the leader has other sources, limits or hold settings than this node; give every node the same"
                 );
             }
             health.settings_differ = differ;
         });
         Ok(())
+    }
+
+    /// Were it to lead, a node that differed would give that repo up, or follow one that the others write.
+    pub(super) fn require_same_hold(&self, kept: Option<&Did>) -> Result<()> {
+        let name = |did: Option<&Did>| {
+            did.map_or("no hold's repo".into(), |did| format!("the repo of {did}"))
+        };
+        match self.plan.ingest.own.as_ref() {
+            ours if ours == kept => Ok(()),
+            ours => Err(ClusterError::OtherHold(name(kept), name(ours))),
+        }
     }
 
     fn note_silence(&self) {
@@ -182,6 +187,10 @@ impl Member {
     pub async fn caught_up(&self) {
         // The sender is in `self`, so this cannot fail.
         let _ = self.health.subscribe().wait_for(|health| health.caught_up).await;
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.health.borrow().caught_up
     }
 
     fn silence(&self, now: Timestamp) -> Duration {

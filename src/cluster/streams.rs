@@ -208,7 +208,7 @@ pub async fn prepare(link: &Link, retention: Duration) -> Result<()> {
 pub async fn inspect(link: &Link, store: Option<&Store>) -> Result<(String, Vec<String>)> {
     if let Some(store) = store {
         super::require_no_own_log(store)?;
-        super::tail::require_same_history(link, store).await?;
+        super::tail::require_same_history(link, store, 1).await?;
     }
     let name = link.name("log");
     Ok(match link.info(&name).await? {

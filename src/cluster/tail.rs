@@ -4,7 +4,7 @@ use std::{
     convert::Infallible,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -34,9 +34,15 @@ pub struct Tail {
     read: watch::Sender<u64>,
     /// The stream is known to go this far.
     wanted: AtomicU64,
+    /// The stream does not show what this node has taken from it.
+    is_short: AtomicBool,
 }
 
 impl Tail {
+    pub fn is_ours(&self) -> bool {
+        !self.is_short.load(Ordering::Relaxed)
+    }
+
     pub fn want(&self, seq: u64) {
         self.wanted.fetch_max(seq, Ordering::Relaxed);
     }
@@ -49,25 +55,25 @@ impl Tail {
 }
 
 /// Gives how many of the stream's messages the store has.
-pub async fn require_same_history(link: &Link, store: &Store) -> Result<u64> {
+pub async fn require_same_history(link: &Link, store: &Store, tries: u32) -> Result<u64> {
     let (Some(Position { seq, id }), name) = (store.position(), link.name("log")) else {
         return Ok(0);
     };
     let mut problem = "";
     // A server that has just come to lead the stream may not show its end at once.
-    for _ in 0..6 {
+    for attempt in 0..tries {
+        sleep(Duration::from_millis(if attempt > 0 { 500 } else { 0 })).await;
         problem = match link.info(&name).await? {
             None => "does not exist",
             Some(info) if info.state.last_seq < seq => "ends too early",
             Some(_) => match link.message(seq).await? {
                 Some(found) if wire::id(Some(&found.headers)) == id => return Ok(seq),
-                Some(_) => return Err(ClusterError::OtherHistory(name, "has other messages")),
+                Some(_) => return Err(ClusterError::OtherHistory(name)),
                 None => "lacks messages",
             },
         };
-        sleep(Duration::from_millis(500)).await;
     }
-    Err(ClusterError::OtherHistory(name, problem))
+    Err(ClusterError::Short(name, problem))
 }
 
 impl Member {
@@ -75,6 +81,13 @@ impl Member {
         loop {
             match self.consume().await {
                 Err(ClusterError::Nats(why)) => tracing::debug!("following the log again: {why}"),
+                // NATS may still be recovering, and until then a degraded answer beats none.
+                Err(short @ ClusterError::Short(..)) => {
+                    if !self.tail.is_short.swap(true, Ordering::Relaxed) {
+                        tracing::error!("{short}");
+                    }
+                    sleep(STALL).await;
+                }
                 Err(fatal) => return Err(fatal),
             }
             sleep(Duration::from_millis(100)).await;
@@ -82,7 +95,8 @@ impl Member {
     }
 
     async fn consume(&self) -> Result<Infallible> {
-        let mut read = require_same_history(&self.link, &self.store).await?;
+        let mut read = require_same_history(&self.link, &self.store, 1).await?;
+        self.tail.is_short.store(false, Ordering::Relaxed);
         self.tail.read.send_replace(read);
         let mut messages = self.link.read("log", read + 1).await?.ready_chunks(AT_ONCE);
         let mut parts = Parts::default();
@@ -131,12 +145,7 @@ impl Member {
     /// Message `seq` did not come. Either it was dropped on the way, or the stream has lost it.
     async fn gap(&self, seq: u64) -> ClusterError {
         match self.link.message(seq).await {
-            Ok(None) => ClusterError::Unfit(
-                self.link.name("log"),
-                format!(
-                    "has lost message {seq}; `muster cluster import` a node's data folder under a new --nats-prefix"
-                ),
-            ),
+            Ok(None) => ClusterError::Short(self.link.name("log"), "has lost messages"),
             Ok(Some(_)) => nats("a message was skipped"),
             Err(error) => error,
         }

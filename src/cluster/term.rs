@@ -75,7 +75,11 @@ impl Term {
             true => self.run(call).await.unwrap_or_else(|error| match error {
                 QueryError::Busy => Outcome::Busy,
                 QueryError::Store(StoreError::Conflict) => Outcome::Conflict,
-                _ => Outcome::Lost,
+                QueryError::Store(StoreError::Stopped) => Outcome::Lost,
+                other => {
+                    tracing::error!("cannot answer a node's call: {other}");
+                    Outcome::Lost
+                }
             }),
         };
         let message = self.pipeline.store.position().map_or(0, |position| position.seq);

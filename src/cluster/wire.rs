@@ -10,7 +10,7 @@ use crate::store::StoreError;
 pub const FORMAT: &str = "1";
 pub const PART_BYTES: usize = 512 << 10;
 /// Far above a group of the writer's.
-const MAX_PARTS: usize = 256;
+pub const MAX_PARTS: usize = 256;
 
 const FORMAT_HEADER: &str = "Muster-Format";
 /// `2/3` is the second of three.

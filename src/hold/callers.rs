@@ -187,7 +187,7 @@ impl Hold {
                 Demand::Usual => {
                     // Another node may have made it a moment ago.
                     if !self.callers.keys.has(credential)? {
-                        self.query.store.catch_up().await;
+                        self.query.store.catch_up().await?;
                     }
                     self.callers.keys.owner(credential, now)
                 }
@@ -217,7 +217,9 @@ impl Hold {
         if lxm != Some(method) && (strict || lxm.is_some_and(|lxm| lxm != ATCR_METHOD)) {
             return Err(refused(format!("its `lxm` is not {method}")));
         }
-        self.verify(&jwt, sha256(credential.as_bytes())).await?;
+        // A token that is spent needs a cluster's leader anyway. A download goes on without one.
+        let need = if strict { Need::Settled } else { Need::LatelySettled };
+        self.verify(&jwt, sha256(credential.as_bytes()), need).await?;
         if strict {
             self.require_room(&claims.iss).await?;
             self.callers.spend(claims).await?;
@@ -250,7 +252,7 @@ impl Hold {
         did.map(Caller).ok_or_else(|| refused("there is none"))
     }
 
-    async fn verify(&self, jwt: &Jwt<'_>, hash: [u8; 32]) -> Result<()> {
+    async fn verify(&self, jwt: &Jwt<'_>, hash: [u8; 32], need: Need) -> Result<()> {
         let (issuer, clock) = (&jwt.claims.iss, &self.query.clock);
         let Running { keeper, resolver, .. } =
             self.query.running.as_ref().ok_or(QueryError::Busy)?;
@@ -260,7 +262,7 @@ impl Hold {
             }
             // The first waits for the look-up that an `#identity` event has asked for, so a retired
             // key is refused even for a token that it once verified.
-            let need = if second_try { Need::Refreshed } else { Need::Settled };
+            let need = if second_try { Need::Refreshed } else { need };
             let fresh = keeper.identify(issuer, need, Instant::now() + LOOKUP_WAIT).await?;
             let identity =
                 self.query.store.view().identities.get(issuer).cloned().unwrap_or_default();

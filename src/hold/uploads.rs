@@ -190,8 +190,10 @@ impl Hold {
     async fn upload(&self, Caller(owner): &Caller, id: &UploadId) -> Result<(Record, Arc<Upload>)> {
         let (uploads, row, now) = (&self.uploads, row(owner, id), self.query.clock.now());
         // Another node may have begun or ended it a moment ago.
-        self.query.store.catch_up().await;
-        let record = uploads.record(&row)?;
+        let current = self.query.store.catch_up().await;
+        let record = uploads
+            .record(&row)
+            .or_else(|unknown| current.map_err(Into::into).and(Err(unknown)))?;
         if now.since(record.touched) > self.settings.upload_ttl / 10 {
             uploads.table.update(&row, |record| Some(Record { touched: now, ..record? })).await?;
         }
@@ -276,7 +278,7 @@ impl Hold {
                 return outcome;
             }
             // It may have been completed before, or by another node that has just removed its parts.
-            self.query.store.catch_up().await;
+            self.query.store.catch_up().await?;
             match self.uploads.receipts.get(&row(&caller.0, &id))? {
                 Some(done) if done.digest == digest => Ok(()),
                 Some(Receipt { digest, .. }) => {

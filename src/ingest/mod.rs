@@ -57,6 +57,7 @@ use crate::{
 };
 
 const MAX_REPOS: usize = 1_000_000;
+const FACTS_AT_ONCE: usize = 1_000;
 /// Shared by all frames that wait for something other than the processor.
 const SPARE_BYTES: usize = 128 << 20;
 /// A repo is in use for this long after a check names it.
@@ -152,6 +153,9 @@ impl Ingest {
                     Origin::Muster,
                     Fact::Sync { repo: repo.clone(), scope: Scope::Holds, state: sync.clone() },
                 );
+            }
+            if write.facts.len() >= FACTS_AT_ONCE {
+                ingest.store.submit(std::mem::take(&mut write)).await?;
             }
             if followed {
                 let state = RepoState::new(&ingest, checkpoint, sync, true);

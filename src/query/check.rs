@@ -317,7 +317,7 @@ impl Query {
             && self.store.view().repos.get(repo).is_some_and(|it| it.sync.behind)
         {
             match self.store.is_shared() {
-                true => self.store.catch_up().await,
+                true => drop(self.store.catch_up().await),
                 false => drop(self.store.flush().await?),
             }
         }

@@ -19,7 +19,10 @@ impl Query {
                 .await
                 .map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
             if let Some(did) = &did {
-                running.keeper.identify(did, Need::Settled, Instant::now() + LOOKUP_WAIT).await?;
+                running
+                    .keeper
+                    .identify(did, Need::LatelySettled, Instant::now() + LOOKUP_WAIT)
+                    .await?;
             }
             candidates = Some(Vec::from_iter(did));
         }

@@ -22,6 +22,8 @@ pub enum Need {
     Fresh,
     /// Fresh, and with the results of the look-ups asked for so far.
     Settled,
+    /// The same, but a cluster's word on that may be as old as the node's last pulse.
+    LatelySettled,
     /// From a look-up that starts now.
     Refreshed,
 }
@@ -106,7 +108,7 @@ impl Keeper for Pipeline {
             let has_ended = match need {
                 Need::Fresh if directory.is_full(did) => return Err(QueryError::Busy),
                 Need::Fresh => return Ok(directory.ensure(did, Lane::Waiting, deadline).await?),
-                Need::Settled => {
+                Need::Settled | Need::LatelySettled => {
                     directory.settle(did, Lane::Waiting, deadline).await.map(|()| true)?
                 }
                 Need::Refreshed => timeout_at(deadline, directory.refresh(did)).await.is_ok(),

@@ -252,10 +252,11 @@ impl Store {
         }
     }
 
-    /// Waits for the writes that other nodes have answered, if that can be done quickly.
-    pub async fn catch_up(&self) {
-        if let Route::Through(leader) = &self.route {
-            leader.catch_up().await;
+    /// Waits for the writes that other nodes have answered, or fails soon.
+    pub async fn catch_up(&self) -> Result<()> {
+        match &self.route {
+            Route::Through(leader) => leader.catch_up().await,
+            _ => Ok(()),
         }
     }
 

@@ -11,8 +11,8 @@ pub trait Leader: Send + Sync {
     /// Ends once this node's view has the write, or has the row that it conflicted with.
     fn commit(&self, write: Write) -> BoxFuture<'_, Result<()>>;
 
-    /// Waits briefly for every write that has been answered, and gives up if that cannot be done.
-    fn catch_up(&self) -> BoxFuture<'_, ()>;
+    /// Waits briefly for every write that has been answered, and fails at once if it is cut off.
+    fn catch_up(&self) -> BoxFuture<'_, Result<()>>;
 }
 
 #[derive(Clone)]

@@ -69,9 +69,9 @@ impl Writer {
         // Says whether to go on.
         let mut write = move |waiting: &mut Vec<Option<Request>>| {
             let last = waiting.iter().any(Option::is_none);
-            let write = || {
-                write_group(&replica, &mut journal, &clock, waiting.drain(..).flatten().collect())
-            };
+            // Dropped last, so that the cause of a failure is reported before its effects.
+            let mut requests = Vec::from_iter(waiting.drain(..).flatten());
+            let write = || write_group(&replica, &mut journal, &clock, &mut requests);
             match catch_unwind(AssertUnwindSafe(write)) {
                 Ok(Ok(())) => return !last,
                 Ok(Err(StoreError::Unavailable(_))) => tasks.stop(),
@@ -129,15 +129,15 @@ fn write_group(
     replica: &Replica,
     journal: &mut impl Journal,
     clock: &Clock,
-    mut requests: Vec<Request>,
+    requests: &mut [Request],
 ) -> Result<()> {
     let (mut head, now) = (replica.head(), clock.now());
     let (mut group, mut arrivals, mut waiting) = (Group::default(), Vec::new(), Vec::new());
-    for request in &mut requests {
+    for request in requests {
         let write = std::mem::take(&mut request.write);
         let guard = write.unless_changed.as_ref();
         let is_taken = guard.map_or(Ok(true), |row| is_unchanged(replica, &group, row))?;
-        waiting.extend(request.done.take().map(|done| (done, is_taken)));
+        waiting.push((&mut request.done, is_taken));
         if is_taken {
             arrivals.extend(write.arrived);
             group.0.extend(Some(write.seal(&mut head, now)?).filter(|sealed| !sealed.is_empty()));
@@ -149,7 +149,7 @@ fn write_group(
     }
     let (delays, now) = (metrics::histogram!("muster_commit_delay_seconds"), Instant::now());
     arrivals.into_iter().for_each(|arrived| delays.record(now - arrived));
-    for (done, is_taken) in waiting {
+    for (done, is_taken) in waiting.into_iter().filter_map(|(done, it)| Some((done.take()?, it))) {
         // The sender may have stopped waiting.
         let _ = done.send(if is_taken { Ok(head.seq) } else { Err(StoreError::Conflict) });
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use axum::{
     Router,
     extract::{Request, State},
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderValue, Method, StatusCode, header},
     middleware::{map_request_with_state, map_response},
     response::Response,
     routing::{get, post},
@@ -59,9 +59,12 @@ pub fn routes(crew: Arc<Crew>) -> Router {
         .merge(writes.with_state(crew))
 }
 
-async fn current(State(actor): State<Arc<Actor>>, request: Request) -> Request {
-    actor.catch_up().await;
-    request
+/// A node that is behind must not confirm an old commit to those who follow the repo.
+async fn current(State(actor): State<Arc<Actor>>, request: Request) -> Result<Request, ApiError> {
+    let is_current = actor.catch_up().await;
+    let may_be_old =
+        request.uri().path().starts_with("/.well-known/") || request.method() == Method::OPTIONS;
+    if may_be_old { Ok(request) } else { Ok(is_current.map(|()| request)?) }
 }
 
 /// Any page may read these, and no browser may take a record's text for a page.

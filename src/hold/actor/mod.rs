@@ -44,6 +44,16 @@ pub struct Captain {
     pub provider: Option<String>,
 }
 
+pub struct Charter {
+    /// The captain's owner, and the hold's own DID.
+    pub owners: Vec<Did>,
+    pub allow_all_crew: bool,
+}
+
+fn captain_path() -> Result<RepoPath> {
+    format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)
+}
+
 /// The repo's latest commit, and who the hold said it was then.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head {
@@ -67,7 +77,7 @@ fn heads(store: &Store) -> Table<Head> {
 pub struct Actor {
     pub did: Did,
     pub url: ServiceUrl,
-    pub captain: Captain,
+    captain: Captain,
     key: SigningKey,
     query: Arc<Query>,
     max_records: u64,
@@ -117,6 +127,7 @@ impl Actor {
             match until_saved(|| actor.reconcile(may_rekey)).await {
                 Err(HoldError::Query(error)) if error.is_temporary() => {
                     tracing::warn!("cannot open the hold's repo yet: {error}");
+                    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
                 }
                 outcome => return outcome.map(|()| actor),
             }
@@ -148,7 +159,7 @@ impl Actor {
             drop(writing);
             writing = self.writing().await?;
         }
-        let path: RepoPath = format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)?;
+        let path = captain_path()?;
         let old = self.records(vec![path.clone()]).await?.pop().flatten();
         let bytes = self.captain_record(old.as_ref().map(|old| &*old.bytes));
         writing.commit(vec![Edit { path, bytes: Some(bytes) }], None, Author::Owner).await?;
@@ -188,8 +199,19 @@ impl Actor {
         ))
     }
 
-    pub fn is_owner(&self, did: &Did) -> bool {
-        [&self.captain.owner, &self.did].contains(&did)
+    /// What the captain record says, which another node's settings may have changed since ours.
+    pub async fn charter(self: &Arc<Self>) -> Result<Charter> {
+        let record = self.records(vec![captain_path()?]).await?.pop().flatten();
+        let fields =
+            record.and_then(|record| data::from_cbor(&record.bytes).ok()).unwrap_or_default();
+        let owner = match fields.get("owner") {
+            Some(Ipld::String(did)) => did.parse().ok(),
+            _ => None,
+        };
+        Ok(Charter {
+            owners: owner.into_iter().chain([self.did.clone()]).collect(),
+            allow_all_crew: fields.get("allowAllCrew") == Some(&Ipld::Bool(true)),
+        })
     }
 
     pub fn head(&self) -> Result<Head> {
@@ -197,8 +219,8 @@ impl Actor {
     }
 
     /// So that a read shows the writes that other nodes have answered.
-    pub async fn catch_up(&self) {
-        self.query.store.catch_up().await;
+    pub async fn catch_up(&self) -> Result<()> {
+        Ok(self.query.store.catch_up().await?)
     }
 
     /// The host of its URL, where that can be one: `/.well-known/atproto-did` then proves it.

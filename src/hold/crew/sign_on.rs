@@ -81,17 +81,19 @@ impl Crew {
         role: Option<&str>,
         permissions: Option<&[String]>,
     ) -> Result<SignedOn> {
-        if self.actor.is_owner(&did) {
+        // A node that is cut off can still tell a member so. Adding one needs the leader anyway.
+        let _ = self.actor.catch_up().await;
+        let charter = self.actor.charter().await?;
+        if charter.owners.contains(&did) {
             return Ok(SignedOn { created: false, record: None, message: "you own this hold" });
         }
-        if !self.actor.captain.allow_all_crew {
+        if !charter.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
         }
         if !self.rates.may_call(&did) {
             return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
         }
         let actions = granted(role, permissions)?;
-        self.actor.catch_up().await;
         // First with no turn, so that no look-up and no refusal holds up the admins' writes.
         if let Some(member) = self.existing(&did).await? {
             return Ok(member);
@@ -124,6 +126,9 @@ impl Crew {
 
     async fn add(&self, did: Did, actions: Actions) -> Result<SignedOn> {
         let writing = self.actor.writing().await?;
+        if !self.actor.charter().await?.allow_all_crew {
+            return Err(HoldError::RegistrationDisabled);
+        }
         if let Some(member) = self.existing(&did).await? {
             return Ok(member);
         }

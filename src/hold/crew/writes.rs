@@ -147,9 +147,10 @@ impl Crew {
             records.push((path, net.after.as_deref().map(cid_of)));
         }
         effects.retain(|_, net| net.before != net.after);
-        let author = if actor.is_owner(&caller) { Author::Owner } else { Author::Admin };
+        let owners = actor.charter().await?.owners;
+        let author = if owners.contains(&caller) { Author::Owner } else { Author::Admin };
         if author == Author::Admin {
-            self.spare_admins(&effects).await?;
+            self.spare_admins(&effects, &owners).await?;
         }
         let edits =
             effects.into_iter().map(|(path, net)| Edit { path, bytes: net.after }).collect();
@@ -157,7 +158,7 @@ impl Crew {
     }
 
     /// Refuses what only the owner may do. A record that goes counts as much as one that comes.
-    async fn spare_admins(&self, effects: &BTreeMap<RepoPath, Net>) -> Result<()> {
+    async fn spare_admins(&self, effects: &BTreeMap<RepoPath, Net>, owners: &[Did]) -> Result<()> {
         let (mut barred, mut unbarred) = (Vec::new(), Vec::new());
         for (path, Net { before, after }) in effects {
             for (bytes, named) in [(before, &mut unbarred), (after, &mut barred)] {
@@ -180,7 +181,7 @@ impl Crew {
                 }
             }
         }
-        let admin = match barred.iter().chain(&unbarred).find(|did| self.actor.is_owner(did)) {
+        let admin = match barred.iter().chain(&unbarred).find(|did| owners.contains(did)) {
             None if barred.len() + unbarred.len() > 0 => {
                 self.hold.query.admin_among(&self.hold.settings.acl, barred, unbarred).await?
             }

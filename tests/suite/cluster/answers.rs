@@ -85,6 +85,9 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
         node.call("/xrpc/io.atcr.acl.createKey", &key)
     );
     assert_eq!((outcome(behind), outcome(write)), (is(503, "NotCaughtUp"), is(503, "Unavailable")));
+    let revoked =
+        node.call("/xrpc/io.atcr.acl.revokeKey", &json!({"id": "0123456789abcdef"})).await;
+    assert_eq!(outcome(revoked), is(503, "Unavailable"));
     node.becomes(&hold, &alice, "stale?").await;
     let membership = node.membership().await;
     assert_eq!((&membership["degraded"], &membership["leader"]), (&json!(true), &Value::Null));

@@ -168,12 +168,21 @@ async fn the_holds_repo_and_single_use_tokens_work_through_every_node() {
         "this node would keep no hold's repo",
     )
     .await;
-    fleet.nodes.push(Muster::serve(flags, &["--rotate-hold-key"]).await);
+    let closed = flags.into_iter().filter(|flag| flag != "--hold-allow-all-crew").collect();
+    fleet.nodes.push(Muster::serve(closed, &["--rotate-hold-key"]).await);
+    fleet.nodes[3].says("other sources, limits or hold settings").await;
+    let refusal = fleet.post(1, &token, "io.atcr.hold.requestCrew", &none).await;
+    assert_eq!(outcome(refusal), is(403, "RegistrationDisabled"));
     fleet.urls.push(format!("http://localhost:{port}"));
     let rotated = fleet.get(1, ".well-known/did.json").await;
     assert!(rotated != document && rotated == fleet.get(3, ".well-known/did.json").await);
     assert_eq!(fleet.write(1, "createRecord", create(19)).await.0, 500);
     assert_eq!(fleet.write(3, "createRecord", create(19)).await.0, 200);
+
+    // With the lease free, there is no leader to tell a node that it lacks the hold.
+    join_all(fleet.nodes.iter_mut().map(Muster::terminate)).await;
+    let flags = [fleet.net.flags(), fleet.nats.flags()].concat();
+    refuses(&flags, "this node would keep no hold's repo").await;
 }
 
 #[tokio::test]

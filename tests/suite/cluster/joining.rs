@@ -98,6 +98,9 @@ async fn a_lone_servers_history_moves_into_a_cluster_though_the_import_is_cut_sh
         Muster::start([fake.flags("--relay"), nats.flags()].concat(), &["--node-name=b"]).await;
     early.says("waiting for an import").await;
     assert_eq!(early.membership().await["role"], "joining");
+    for method in ["listHolds", "listKeys", "exportAudit", "getBackup"] {
+        assert_eq!(outcome(early.query(method, &[]).await), is(503, "Unavailable"), "{method}");
+    }
     for _ in 0..2 {
         let (code, out, error) = run(&mut import(&lone, &nats.flags())).await;
         assert!(code == 0 && out.starts_with("Imported."), "{out}{error}");
@@ -153,8 +156,8 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
     let refuses = async |flags: Vec<String>, expected| {
         fails_with(serving(&data, &flags).arg("--log=error"), expected).await
     };
-    refuses(under("theirs"), "has other messages, so it holds another history").await;
-    refuses(under("nobodys"), "does not exist, so it holds another history").await;
+    refuses(under("theirs"), "holds another history").await;
+    refuses(under("nobodys"), "does not exist, and so lacks history").await;
     assert_eq!(nats.stream("nobodys-log").await, Value::Null);
     refuses(fake.flags("--relay"), "give --nats").await;
     fails_with(
@@ -172,7 +175,14 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
     ours.ready().await;
     let (jetstream, seq) = (nats.jetstream().await, head(&ours).await.0);
     jetstream.delete_stream("ours-log").await.unwrap();
-    assert_eq!(ours.exit().await.code(), Some(2));
+    ours.says("lacks history that the data folder has").await;
+    let stranger = Muster::serve(under("ours"), &[]).await;
+    assert_eq!(leaders(&stranger).await.len(), 1);
+    until(async || {
+        stranger.call("/xrpc/io.atcr.acl.createKey", &json!({"did": ALICE})).await;
+        ours.child.try_wait().unwrap().ok_or("still running".into())
+    })
+    .await;
     ours.says("another history").await;
 
     // Its folder is then the way back, and a backup of it the way out.
