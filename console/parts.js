@@ -62,6 +62,13 @@ export const standing = (hold) =>
     hold.degraded && badge('degraded', 'warn'),
   )
 
+/** The memberships through which a rule applies. @type {(groups: string[] | undefined) => Child} */
+export const through = (groups) => groups?.map((group) => h('small', {}, '↳ ', code(group)))
+/** @type {(answer: Json) => Child} */
+export const via = (answer) => through(answer.via?.map((/** @type {Json} */ step) => step.group))
+
+const MEMBERSHIPS = /** @type {Json} */ ({ list: 'a list', listItem: 'lists', follow: 'follows', trustList: 'trusts' })
+
 /** Whom a rule is about. @type {(rule: Json, hold: string | undefined) => Child} */
 export const target = (rule, hold) => [
   rule.member && (rule.member.startsWith('did:') ? h('a', { href: to('check', { hold, subject: rule.member }) }, code(rule.member)) : code(rule.member)),
@@ -73,6 +80,7 @@ export const effect = (rule) => [
   rule.kind === 'bar' && badge('bars', 'bad'),
   rule.kind === 'grant' && badge(rule.actions?.join(', ') || 'grants nothing'),
   rule.kind === 'declaration' && badge(rule.public ? 'public hold' : 'private hold'),
+  rule.kind in MEMBERSHIPS && badge(MEMBERSHIPS[rule.kind]),
   rule.state !== 'live' && badge(rule.state, 'warn'),
 ]
 
@@ -80,9 +88,9 @@ export const effect = (rule) => [
 export const terms = (rule) => [rule.reason && h('q', {}, rule.reason), rule.expiresAt && h('small', {}, 'until ', when(rule.expiresAt))]
 
 /** @type {(change: Json, hold: string | undefined) => HTMLElement} */
-export const ruleChange = ({ op, rule }, hold) => {
+export const ruleChange = ({ op, rule, through: groups }, hold) => {
   const words = /** @type {Json} */ ({ create: 'Added', update: 'Changed', delete: 'Removed', expire: 'Expired' })
-  return h('div', {}, row(h('strong', {}, words[op] ?? op), effect(rule), target(rule, hold)), terms(rule), h('small', {}, code(path(rule.uri))))
+  return h('div', {}, row(h('strong', {}, words[op] ?? op), effect(rule), target(rule, hold)), terms(rule), h('small', {}, code(path(rule.uri))), through(groups))
 }
 
 /**
@@ -125,7 +133,7 @@ export function shifts({ gains, losses, considered, complete }, hold) {
   const all = [...losses.map((/** @type {Json} */ it) => ({ ...it, lost: true })), ...gains]
   const columns = {
     Account: (/** @type {Json} */ it) => account(it, { hold }),
-    Change: (/** @type {Json} */ it) => [badge(`${it.lost ? 'loses' : 'gains'} ${it.actions.join(', ')}`, it.lost ? 'bad' : 'good'), h('small', {}, `${it.before} → ${it.after}`)],
+    Change: (/** @type {Json} */ it) => [badge(`${it.lost ? 'loses' : 'gains'} ${it.actions.join(', ')}`, it.lost ? 'bad' : 'good'), h('small', {}, `${it.before} → ${it.after}`), via(it)],
   }
   const shown = all.length > 200 ? ` The first 200 of ${count(all.length)} changes are shown.` : ''
   const scope = `Known accounts compared: ${count(considered)}.${complete ? '' : ' Others may be affected too.'}`

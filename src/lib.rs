@@ -31,7 +31,7 @@ mod simulator;
 mod store;
 mod tasks;
 
-pub use acl::{Action, HoldId, Reason};
+pub use acl::{Action, HoldId, Reason, Step};
 pub use embed::{Config, Error, Muster};
 pub use proto::{Did, Handle, ServiceUrl, SyntaxError, Tid, Timestamp};
 pub use query::Answer;

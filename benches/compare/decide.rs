@@ -28,7 +28,7 @@ const QUESTIONS: usize = 200_000;
 /// Cedar is asked the first few of the same questions.
 const CEDAR_QUESTIONS: usize = 300;
 
-struct Work {
+pub struct Work {
     view: parking_lot::RwLock<View>,
     /// Whom each hold names.
     rules: Vec<Vec<String>>,
@@ -43,6 +43,10 @@ fn glob(shape: &str, n: usize, user: usize) -> (String, String) {
         "prefix" => (format!("team{n}.*"), format!("team{n}.user{user}.test")),
         _ => (format!("*.team{n}.*"), format!("user{user}.team{n}.example.test")),
     }
+}
+
+fn owner(hold: usize) -> String {
+    format!("did:plc:owner{hold:a>19}")
 }
 
 impl Work {
@@ -61,7 +65,6 @@ impl Work {
         let rules = Vec::from_iter(
             (0..holds).map(|hold| Vec::from_iter((0..size).map(|n| who(hold * size + n)))),
         );
-        let owner = |hold: usize| format!("did:plc:owner{hold:a>19}");
         for (hold, named) in rules.iter().enumerate() {
             let (repo, mut set): (Did, _) = (owner(hold).parse().unwrap(), Box::<Rules>::default());
             for (n, who) in named.iter().enumerate() {
@@ -113,6 +116,43 @@ impl Work {
         Self { view: view.into(), rules, questions }
     }
 
+    /// Every question is put to the hold `depth` groups above the one that could name its subject.
+    pub fn nested(size: usize, depth: usize) -> Self {
+        let mut work = Self::new("DID", size);
+        let (view, name) = (work.view.get_mut(), |hold: usize| team(&owner(hold)));
+        for hold in 1..=depth {
+            let (repo, record): (Did, _) = (
+                owner(hold).parse().unwrap(),
+                crate::common::rule(&format!("group:{}", name(hold - 1))),
+            );
+            let rule = Arc::new(Rule::read(
+                &repo,
+                format!("{CREW}/group").parse().unwrap(),
+                &cbor(&record),
+            ));
+            view.repos
+                .get_mut(&repo)
+                .unwrap()
+                .rules
+                .as_mut()
+                .unwrap()
+                .set(&rule.path.clone(), Some(rule));
+        }
+        let (mut rng, now) = (fastrand::Rng::with_seed(2), Clock::System.now());
+        for (_, question) in &mut work.questions {
+            let is_member = rng.u8(..5) > 0;
+            question.subject =
+                member(rng.usize(..size) + if is_member { 0 } else { 20 * size }).parse().ok();
+            question.hold = name(depth).parse().unwrap();
+            let decision = decide(view, question, now);
+            assert_eq!(
+                (decision.reason.allows(), decision.via.len()),
+                (is_member, if is_member { depth } else { 0 })
+            );
+        }
+        work
+    }
+
     /// Nanoseconds for each question, at the best of five passes.
     fn time(&self, answer: impl Fn(usize, &Question) -> bool) -> f64 {
         let pass = |_| {
@@ -131,7 +171,7 @@ impl Work {
     }
 
     /// Our time, and how many allocations a pass makes.
-    fn ours(&self) -> (f64, u64) {
+    pub fn ours(&self) -> (f64, u64) {
         let now = Clock::System.now();
         let allowed =
             |_, question: &Question| decide(&self.view.read(), question, now).reason.allows();

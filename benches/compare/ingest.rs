@@ -69,11 +69,17 @@ fn verifying(holds: &[Hold], frames: &[Bytes]) -> (f64, f64) {
         let (alone, began) = (per_second(frames.len(), began), Instant::now());
         for (n, frame) in (1..).map(|seq| seq % REPOS).zip(frames) {
             assert!(
-                verify::verify(&RepoFrame::decode(frame).unwrap(), &holds[n].did, &keys[n], now)
-                    .unwrap()
-                    .step
-                    .unwrap()
-                    .is_some()
+                verify::verify(
+                    &RepoFrame::decode(frame).unwrap(),
+                    &holds[n].did,
+                    &Default::default(),
+                    &keys[n],
+                    now
+                )
+                .unwrap()
+                .step
+                .unwrap()
+                .is_some()
             );
         }
         best = (best.0.max(alone), best.1.max(per_second(frames.len(), began)));

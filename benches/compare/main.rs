@@ -18,6 +18,7 @@ mod cluster;
 mod common;
 mod decide;
 mod fleet;
+mod groups;
 mod http;
 mod ingest;
 mod load;
@@ -62,6 +63,9 @@ async fn main() {
     }
     if wanted("http") {
         http::run().await;
+    }
+    if wanted("groups") {
+        groups::run().await;
     }
     if wanted("cluster") {
         cluster::run().await;

@@ -1,7 +1,7 @@
 // One answer, its path through the decision table, and the record that decided it.
 import { call, did, holdId } from '../api.js'
 import { h } from '../dom.js'
-import { badge, card, choice, chooseHold, code, effect, facts, field, form, heading, holdField, holdName, path, prose, row, target, terms, when } from '../parts.js'
+import { badge, card, choice, chooseHold, code, effect, facts, field, form, heading, holdField, holdName, path, prose, row, target, terms, through, via, when } from '../parts.js'
 
 /** @typedef {import('../api.js').Json} Json */
 
@@ -47,6 +47,16 @@ const record = ({ outcome, detail, rule }, hold) =>
     h('small', {}, code(path(rule.uri)), ': ', prose(detail)),
   ])
 
+const MEMBER = /** @type {Json} */ ({ yes: 'is in it', no: 'is not in it', was: 'was in it when last read', unknown: 'cannot be told' })
+
+/** @type {(group: Json) => HTMLElement} */
+const membership = ({ path: way, state, member, rule }) =>
+  h('div', { class: 'record' }, [
+    row(badge(MEMBER[member] ?? member, member === 'yes' || member === 'no' ? '' : 'warn'), state !== 'current' && badge(state, 'warn')),
+    h('div', {}, code(way[0]), through(way.slice(1))),
+    rule && h('small', {}, 'by ', code(path(rule))),
+  ])
+
 /** @type {(value: string | undefined, status: string) => HTMLElement} */
 const claim = (value, status) => row(value, badge(status, status === 'verified' ? 'good' : 'warn'))
 
@@ -82,9 +92,11 @@ export default ({ hold: typed, subject: who, action = 'write', at }) => ({
     const verdict = h('section', { class: `card verdict ${answer.allowed ? 'good' : 'bad'}`, role: 'status' }, [
       h('h2', {}, answer.allowed ? 'Allowed' : 'Denied', ' ', answer.degraded && badge('degraded', 'warn')),
       h('p', {}, name, ` ${may} ${VERBS.get(action) ?? action} `, h('strong', {}, holdName(typed)), `. ${LINES[decidingLine(answer)]?.[1] ?? answer.reason}.`),
+      via(answer),
     ])
     const records = answer.rules.length > 0 && card('Records that match, or nearly', answer.rules.map((/** @type {Json} */ it) => record(it, hold)), answer.truncated && h('small', {}, 'There are more.'))
+    const groups = answer.groups && card('Groups, lists and follows', answer.groups.map(membership))
     const remedies = card('What would change it', h('ul', {}, answer.wouldChange.map((/** @type {string} */ text) => h('li', {}, prose(text)))))
-    return h('div', { class: 'pair' }, h('div', { class: 'stack' }, verdict, records, remedies), h('div', { class: 'stack' }, decisionPath(answer), basis(answer)))
+    return h('div', { class: 'pair' }, h('div', { class: 'stack' }, verdict, records, groups, remedies), h('div', { class: 'stack' }, decisionPath(answer), basis(answer)))
   },
 })

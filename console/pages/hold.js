@@ -1,7 +1,7 @@
 // One hold's crew, bars, patterns and problems.
 import { did, holdId, list } from '../api.js'
 import { h } from '../dom.js'
-import { account, badge, card, code, effect, field, form, heading, holdName, notice, pager, path, problemTable, row, standing, table, target, terms } from '../parts.js'
+import { account, badge, card, code, effect, field, form, heading, holdName, notice, pager, path, problemTable, row, standing, table, target, terms, via } from '../parts.js'
 import { here, to } from '../route.js'
 
 /** @typedef {import('../route.js').Params} Params */
@@ -15,7 +15,7 @@ async function crew({ hold, at, cursor }) {
   const members = table(found.members, {
     Account: (it) => account(it, { hold }),
     May: (it) => row(badge(it.actions.join(', ')), it.degraded && badge('degraded', 'warn')),
-    Through: (it) => (it.rule ? code(path(it.rule)) : 'the hold is its own'),
+    Through: (it) => (it.rule ? [code(path(it.rule)), via(it)] : 'the hold is its own'),
   }, 'Nobody on this page.')
   const patterns = h('a', { href: here({ tab: 'patterns' }) }, 'patterns')
   const others = !found.complete && notice(['These are the accounts that records name. Others may have access too, as through ', patterns, '.'])

@@ -20,7 +20,8 @@ function describe(change, hold) {
   if (kind === 'identity') return [code(change.did), identity.handle ? ` has the handle ${identity.handle} (${identity.handleStatus}).` : ' has no known handle.']
   if (kind === 'account') return [code(change.did), change.active ? ' is active again.' : ` is ${change.status}, says ${change.by}.`]
   if (kind !== 'repo') return `The server's ${kind} changed.`
-  return change.over ? `The repo is past a limit: ${change.over}.` : change.behind ? 'The repo is behind.' : change.read ? 'The repo is read and current.' : 'The repo is not read.'
+  const state = change.over ? `is past a limit: ${change.over}` : change.behind ? 'is behind' : change.read ? 'is read and current' : 'is not read'
+  return hold?.includes(change.did) && !change.scope ? `The repo ${state}.` : ['The repo of ', code(change.did), `${change.scope ? `, for its ${change.scope},` : ''} ${state}.`]
 }
 
 /** @type {(diff: Json, hold: string | undefined) => Child} */

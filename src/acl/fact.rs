@@ -4,7 +4,9 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
+pub use super::section::Scope;
 use super::{
+    Section,
     identity::Identity,
     sync::{RepoSync, Span},
 };
@@ -132,14 +134,6 @@ impl Service {
     }
 }
 
-/// Which of an account's data is indexed. Each scope has its own sync state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Scope {
-    /// The hold collections of its public repo.
-    Holds,
-}
-
 /// Records as they stand at one revision of a repo.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Records {
@@ -150,6 +144,12 @@ pub struct Records {
     /// Present where one change spans several entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub part: Option<Part>,
+}
+
+impl Records {
+    pub fn section(&self) -> Section {
+        Section { repo: self.repo.clone(), scope: self.scope.clone() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Truth;
+use super::{
+    Truth,
+    reference::{Reading, Reference},
+};
 use crate::proto::{Handle, ServiceUrl, Timestamp, document::Document, key::PublicKey};
 
 /// How long a success outlives failed re-checks.
@@ -154,10 +157,11 @@ impl<'a, T> Claim<'a, T> {
     }
 }
 
-#[derive(Debug)]
 pub struct Claims<'a> {
     pub handle: Claim<'a, Handle>,
     pub pds: Claim<'a, ServiceUrl>,
+    /// Without this, no membership can be told.
+    pub memberships: Option<&'a dyn Fn(&Reference) -> Reading>,
 }
 
 impl<'a> Claims<'a> {
@@ -174,6 +178,11 @@ impl<'a> Claims<'a> {
         Self {
             handle: Claim::new(it.handle.as_ref(), it.handle_proof, it.document, now),
             pds: Claim::new(it.pds.as_ref(), it.pds_proof, it.document, now),
+            memberships: None,
         }
+    }
+
+    pub fn membership(&self, reference: &Reference) -> Reading {
+        self.memberships.map_or(Reading::UNKNOWN, |read| read(reference))
     }
 }

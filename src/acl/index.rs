@@ -100,6 +100,8 @@ struct Patterns {
     hosts: HashMap<ServiceUrl, Shelf>,
     /// Those with nothing to file them under, which every check reads.
     unfiled: BTreeMap<RepoPath, Arc<Rule>>,
+    /// Those that name a membership.
+    referring: BTreeMap<RepoPath, Arc<Rule>>,
     about_handles: usize,
     about_hosts: usize,
 }
@@ -109,10 +111,13 @@ impl Patterns {
         self.all.insert(rule.path.clone(), rule.clone());
         self.about_handles += usize::from(rule.patterns.iter().any(Pattern::mentions_handles));
         self.about_hosts += usize::from(rule.patterns.iter().any(Pattern::mentions_hosts));
+        if rule.references().next().is_some() {
+            self.referring.insert(rule.path.clone(), rule.clone());
+        }
         let fileable = |term: &Term| match term {
             Term::Glob(glob) => literals(glob).next().is_some(),
             Term::Pds(_) => true,
-            Term::Everyone | Term::Regex(_) => false,
+            Term::Everyone | Term::Regex(_) | Term::Reference(_) => false,
         };
         if !rule.patterns.iter().all(|p| !p.unreadable && p.plain.iter().all(fileable)) {
             self.unfiled.insert(rule.path.clone(), rule.clone());
@@ -131,7 +136,7 @@ impl Patterns {
                     };
                     self.literals[anchor as usize].shelf_for(part)
                 }
-                Term::Everyone | Term::Regex(_) => continue,
+                Term::Everyone | Term::Regex(_) | Term::Reference(_) => continue,
             };
             if shelf.last().is_none_or(|last| !Arc::ptr_eq(last, rule)) {
                 shelf.push(rule.clone());
@@ -142,6 +147,7 @@ impl Patterns {
     fn remove(&mut self, rule: &Arc<Rule>) {
         self.all.remove(&rule.path);
         self.unfiled.remove(&rule.path);
+        self.referring.remove(&rule.path);
         self.about_handles -= usize::from(rule.patterns.iter().any(Pattern::mentions_handles));
         self.about_hosts -= usize::from(rule.patterns.iter().any(Pattern::mentions_hosts));
         for term in rule.patterns.iter().flat_map(|pattern| &pattern.plain) {
@@ -149,7 +155,7 @@ impl Patterns {
                 Term::Pds(url) => unshelve(&mut self.hosts, url, rule),
                 Term::Glob(glob) => literals(glob)
                     .for_each(|(anchor, part)| self.literals[anchor as usize].remove(part, rule)),
-                Term::Everyone | Term::Regex(_) => {}
+                Term::Everyone | Term::Regex(_) | Term::Reference(_) => {}
             }
         }
     }
@@ -244,6 +250,10 @@ impl Index {
     /// The rules that every check reads.
     pub fn unfiled_rules(&self) -> impl Iterator<Item = &Rule> {
         self.patterns.iter().flat_map(|patterns| patterns.unfiled.values()).map(Arc::as_ref)
+    }
+
+    pub fn referring(&self) -> impl Iterator<Item = &Rule> {
+        self.patterns.iter().flat_map(|patterns| patterns.referring.values()).map(Arc::as_ref)
     }
 
     pub fn has_patterns(&self) -> bool {

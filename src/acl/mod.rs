@@ -8,18 +8,23 @@ pub mod identity;
 mod index;
 pub mod pattern;
 pub mod record;
+mod reference;
 mod rules;
+pub mod section;
 pub mod sync;
 #[cfg(test)]
 pub mod tests;
 mod truth;
 mod view;
 
-pub use decide::{Decision, Needs, Question, Reason, decide};
+pub use decide::{Decision, Group, Needs, Question, Reason, State, Step, Want, Web, decide};
 pub use hold::{
     Action, Actions, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
     is_hold_path, parse_reference, record_uri,
 };
+pub use reference::Reference;
 pub use rules::Rules;
+pub use section::Section;
 pub use truth::Truth;
+#[allow(unused_imports, reason = "tests and benchmarks build views of their own")]
 pub use view::{Repo, View};

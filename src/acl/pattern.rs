@@ -2,7 +2,9 @@
 
 use smallvec::SmallVec;
 
-use super::{Truth, expression::Expression, identity::Claims};
+use super::{
+    Truth, expression::Expression, identity::Claims, reference::Reference, section::Scope,
+};
 use crate::proto::{Handle, ServiceUrl, tidy};
 
 pub const MAX_ENTRIES: usize = 1_000;
@@ -16,9 +18,10 @@ pub enum Term {
     Glob(Box<str>),
     Regex(Box<Expression>),
     Pds(ServiceUrl),
+    Reference(Box<Reference>),
 }
 
-fn strip_label<'a>(text: &'a str, label: &str) -> Option<&'a str> {
+pub(super) fn strip_label<'a>(text: &'a str, label: &str) -> Option<&'a str> {
     let (head, rest) = text.split_at_checked(label.len())?;
     head.eq_ignore_ascii_case(label).then(|| rest.trim())
 }
@@ -33,8 +36,10 @@ impl Term {
             return Expression::parse(source).map(|regex| Self::Regex(Box::new(regex)));
         }
         if let Some(url) = strip_label(text, "pds:") {
-            let url = url.parse::<ServiceUrl>().ok();
-            return url.filter(|url| !url.has_path() && !text.contains('*')).map(Self::Pds);
+            return Self::host(url).map(Self::Pds);
+        }
+        if let Some(reference) = Reference::parse(text) {
+            return Some(Self::Reference(Box::new(reference)));
         }
         // A glob that no handle could match is a slip, or a kind of pattern that we do not know.
         // Were it read, a bar with it would bar nobody and say nothing.
@@ -42,12 +47,20 @@ impl Term {
         possible.then(|| Self::Glob(text.to_ascii_lowercase().into()))
     }
 
+    pub(super) fn host(text: &str) -> Option<ServiceUrl> {
+        text.parse::<ServiceUrl>().ok().filter(|url| !url.has_path() && !text.contains('*'))
+    }
+
+    pub fn reference(&self) -> Option<&Reference> {
+        if let Self::Reference(reference) = self { Some(reference) } else { None }
+    }
+
     /// About how many bytes it takes in memory, once indexed or compiled.
     pub fn weight(&self) -> usize {
         match self {
             Self::Glob(glob) => 200 + 2 * glob.len(),
             Self::Regex(regex) => 160 * regex.cost,
-            Self::Everyone | Self::Pds(_) => 200,
+            Self::Everyone | Self::Pds(_) | Self::Reference(_) => 200,
         }
     }
 
@@ -60,7 +73,7 @@ impl Term {
         match self {
             Self::Glob(glob) => glob_matches(glob, handle.as_str()).into(),
             Self::Regex(regex) => regex.matches(handle.as_str()),
-            Self::Everyone | Self::Pds(_) => Truth::No,
+            Self::Everyone | Self::Pds(_) | Self::Reference(_) => Truth::No,
         }
     }
 
@@ -68,14 +81,20 @@ impl Term {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.claims(|pds| (pds == url).into()),
+            Self::Reference(reference) => who.membership(reference).excludes,
             _ => who.handle.claims(|handle| self.on_handle(handle)),
         }
+    }
+
+    fn admits(&self, who: &Claims) -> Truth {
+        self.reference().map_or_else(|| self.claimed_by(who), |it| who.membership(it).admits)
     }
 
     fn proven_by(&self, who: &Claims) -> Truth {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.proves(|pds| (pds == url).into()),
+            Self::Reference(reference) => who.membership(reference).spares,
             _ => who.handle.proves(|handle| self.on_handle(handle)),
         }
     }
@@ -136,7 +155,9 @@ impl Pattern {
     }
 
     pub fn mentions_hosts(&self) -> bool {
-        self.terms().any(|term| matches!(term, Term::Pds(_)))
+        let is_trust_list = |it: &Reference| matches!(it.section.scope, Scope::TrustLists(_));
+        self.terms()
+            .any(|term| matches!(term, Term::Pds(_)) || term.reference().is_some_and(is_trust_list))
     }
 
     /// Whether the last known claims match a plain entry, and whether they match an exception.
@@ -149,7 +170,7 @@ impl Pattern {
     pub fn admits(&self, who: &Claims) -> Truth {
         let claimed = |terms: &[Term]| Truth::any(terms.iter().map(|term| term.claimed_by(who)));
         let needed = |mentioned, verified| if mentioned { verified } else { Truth::Yes };
-        claimed(&self.plain)
+        Truth::any(self.plain.iter().map(|term| term.admits(who)))
             .and(!claimed(&self.except))
             .and(needed(self.mentions_handles(), who.handle.verified))
             .and(needed(self.mentions_hosts(), who.pds.verified))
@@ -212,6 +233,11 @@ mod tests {
             "!",
             "!!a.test",
             "group:x",
+            "group:at://a.test/io.atcr.hold/x",
+            "follows:a.test",
+            "list:at://did:web:a.test/app.bsky.graph.listitem/x",
+            "list:at://did:web:a.test",
+            "trust-list:at://did:web:a.test/io.atcr.hold.crew/x",
             "pds:",
             "pds:https://*.test",
             "*.a.test, *.b.test",

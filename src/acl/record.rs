@@ -1,8 +1,9 @@
 //! Records to rules. A faulty grant grants nothing; a faulty bar bars as much as can be read.
 
 use super::{
-    hold::{Actions, BARRED, CAPTAIN, CREW, HoldId, HoldName, parse_reference},
-    pattern::Pattern,
+    hold::{Actions, BARRED, CAPTAIN, CREW, HoldId, HoldName, is_hold_path, parse_reference},
+    pattern::{Pattern, Term},
+    reference::{Reference, read_membership},
 };
 use crate::proto::{
     Authority, Did, Handle, RepoPath, Timestamp,
@@ -96,7 +97,7 @@ impl Fault {
             ),
             Self::UnreadablePattern => (
                 "`memberPattern` is unreadable, can match no handle, or is past a size limit",
-                "write *, a glob such as *.example.com, regex:…, pds:https://host, !P, or a list of these",
+                "write *, a glob such as *.example.com, regex:…, pds:https://host, group:, list:, follows: or trust-list: with a DID and not a handle, !P, or a list of these",
             ),
             Self::UnknownRole => (
                 "`role` is missing or unknown, and there are no `permissions`",
@@ -138,6 +139,9 @@ impl Rule {
             faults: Box::default(),
         };
         match rule.path.collection() {
+            _ if !is_hold_path(rule.path.as_str()) => {
+                read_membership(repo, reader.fields, &mut rule)
+            }
             BARRED => reader.bar(repo, &mut rule),
             _ if fields.is_err() => reader.faults.push(Fault::NotARecord),
             CREW => reader.grant(repo, &mut rule),
@@ -153,6 +157,16 @@ impl Rule {
             Effect::Grant(_) | Effect::Bar => !self.patterns.is_empty(),
             Effect::Void => false,
         }
+    }
+
+    /// The memberships that it names, each with whether being in it admits.
+    pub fn references(&self) -> impl Iterator<Item = (&Reference, bool)> {
+        let patterns = self.patterns.iter().filter(|_| self.effect != Effect::Void);
+        patterns.flat_map(|pattern| {
+            let plain = pattern.plain.iter().filter_map(Term::reference);
+            let except = pattern.except.iter().filter_map(Term::reference);
+            plain.map(|it| (it, self.effect != Effect::Bar)).chain(except.map(|it| (it, false)))
+        })
     }
 
     pub fn expired(&self, now: Timestamp) -> bool {

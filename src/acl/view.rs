@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::{
-    Rules,
+    Rules, Section,
     fact::{Fact, Service, Settings},
     identity::Identity,
     sync::{Confirmation, MAX_SILENCE, RepoSync, Sources},
@@ -28,13 +28,36 @@ pub struct View {
     pub heard: Option<Timestamp>,
     pub settings: Settings,
     pub sources: Sources,
+    /// Their hold collections.
     pub repos: HashMap<Did, Repo>,
+    /// Their other sections, which rules refer to.
+    pub memberships: HashMap<Section, Repo>,
     pub identities: HashMap<Did, Identity>,
     /// Who says that an account is inactive, and why. No list here is empty.
     pub inactive: HashMap<Did, Vec<(Service, String)>>,
 }
 
 impl View {
+    pub fn section(&self, section: &Section) -> Option<&Repo> {
+        if section.scope.is_holds() {
+            self.repos.get(&section.repo)
+        } else {
+            self.memberships.get(section)
+        }
+    }
+
+    pub fn section_mut(&mut self, section: &Section) -> &mut Repo {
+        match section.scope.is_holds() {
+            true => self.repos.entry(section.repo.clone()).or_default(),
+            false => self.memberships.entry(section.clone()).or_default(),
+        }
+    }
+
+    pub fn sections(&self) -> impl Iterator<Item = (Section, &Repo)> {
+        let holds = self.repos.iter().map(|(did, repo)| (Section::holds(did), repo));
+        holds.chain(self.memberships.iter().map(|(section, repo)| (section.clone(), repo)))
+    }
+
     /// Whether it has gone so long without word from its cluster that it may be behind.
     pub fn is_cut_off(&self, now: Timestamp) -> bool {
         self.heard.is_some_and(|heard| now.since(heard) > MAX_SILENCE)
@@ -65,8 +88,9 @@ impl View {
                     self.inactive.remove(did);
                 }
             }
-            Fact::Sync { repo, state, .. } => {
-                self.repos.entry(repo.clone()).or_default().sync = state.clone();
+            Fact::Sync { repo, scope, state } => {
+                self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() }).sync =
+                    state.clone();
             }
             Fact::Epoch { .. } | Fact::Records(_) => {}
         }

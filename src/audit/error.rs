@@ -8,6 +8,8 @@ pub enum ExportError {
     Store(#[from] StoreError),
     #[error("an entry lacks its proof: {0}; run `muster verify`")]
     Evidence(#[from] EvidenceError),
+    #[error("{0}")]
+    Query(String),
     #[error(transparent)]
     Json(#[from] serde_json::Error),
     #[error(transparent)]

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     acl::fact::{Change, Fact},
     proto::Timestamp,
-    query::{At, Filter, Query, QueryError},
+    query::{At, Filter, Query, QueryError, Reach},
     store::{
         self, Entry, Past,
         decisions::{TrailEntry, What},
@@ -44,6 +44,15 @@ pub struct Export {
     header: Header,
     seqs: RangeInclusive<u64>,
     past: Past,
+}
+
+impl From<QueryError> for ExportError {
+    fn from(error: QueryError) -> Self {
+        match error {
+            QueryError::Store(error) => Self::Store(error),
+            other => Self::Query(other.to_string()),
+        }
+    }
 }
 
 impl Export {
@@ -144,36 +153,44 @@ impl Export {
         &self,
         mut emit: impl FnMut(&Entry, &[u8], &[&Change]) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
-        let mut consider = |(entry, stored): (Entry, Vec<u8>)| match self.chosen(&entry)? {
-            Some(changes) => emit(&entry, &stored, &changes),
-            None => Ok(()),
+        let (start, log) = (self.past.at(self.seqs.start() - 1), self.past.log());
+        let time = log.head_at(start.seq.min(self.past.seq))?.time;
+        let mut reach = Reach::new(self.request.filter.clone(), &start, time)?;
+        let mut consider = |reach: &Reach, (entry, stored): &(Entry, Vec<u8>)| {
+            self.chosen(reach, entry)?.map_or(Ok(()), |changes| emit(entry, stored, &changes))
         };
         if self.request.filter.hold.is_none() {
-            return self.past.log().entries(self.seqs.clone()).try_for_each(|item| consider(item?));
+            return log.entries(self.seqs.clone()).try_for_each(|item| consider(&reach, &item?));
         }
-        let (past, mut seq) = (self.past.at(*self.seqs.end()), self.seqs.start() - 1);
-        while let Some(next) = past.next_about(self.request.filter.accounts(), seq)? {
-            consider(past.log().entry(next)?)?;
+        let (past, mut seq) = (self.past.at(*self.seqs.end()), start.seq);
+        while let Some(next) = past.next_about(reach.accounts(), seq)? {
+            let entry = log.entry(next)?;
+            consider(&reach, &entry)?;
+            reach.follow(&past.at(next), &entry.0)?;
             seq = next;
         }
         Ok(())
     }
 
     /// `None` if the filter leaves the entry out; else which of its records' changes to show.
-    fn chosen<'a>(&self, entry: &'a Entry) -> store::Result<Option<Vec<&'a Change>>> {
-        let filter = &self.request.filter;
-        let unfiltered = filter.accounts().next().is_none();
+    fn chosen<'a>(
+        &self,
+        reach: &Reach,
+        entry: &'a Entry,
+    ) -> store::Result<Option<Vec<&'a Change>>> {
+        let filter = &reach.filter;
+        let unfiltered = reach.accounts().next().is_none();
         let Fact::Records(records) = &entry.fact else {
             return Ok((unfiltered
-                || filter.accounts().any(|did| Some(did) == entry.fact.account()))
+                || reach.accounts().any(|did| Some(did) == entry.fact.account()))
             .then(Vec::new));
         };
         if unfiltered {
             return Ok(Some(records.changes.iter().collect()));
         }
-        let closing = records
-            .part
-            .map_or(Ok(Some(entry.seq)), |part| self.past.closing(&records.repo, part.change))?;
+        let closing = records.part.map_or(Ok(Some(entry.seq)), |part| {
+            self.past.closing(&records.repo, &records.scope, part.change)
+        })?;
         let Some(closing) = closing else { return Ok(None) };
         let mut chosen = Vec::new();
         for change in &records.changes {
@@ -181,7 +198,7 @@ impl Export {
             let takes = |record: store::StoredRecord| {
                 let rule = record.rule();
                 // Without a hold, every pattern on the network would count.
-                filter.takes(&records.repo, &rule)
+                reach.takes(&records.repo, &rule)
                     && (filter.hold.is_some() || rule.member == filter.subject)
             };
             chosen.extend(

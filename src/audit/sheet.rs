@@ -5,12 +5,11 @@ use std::io::Write;
 use super::{ExportError, TrailName, line::SilentNode};
 use crate::{
     acl::{
-        BARRED, CREW,
         fact::{Change, Fact},
         record_uri,
     },
     proto::text::is_unsafe,
-    query::Written,
+    query::{Written, kind_of},
     store::{
         Entry, Past,
         decisions::{TrailEntry, What},
@@ -34,9 +33,9 @@ const CHANGES: [&str; 15] = [
     "actor",
     "detail",
 ];
-const DECISIONS: [&str; 12] = [
+const DECISIONS: [&str; 13] = [
     "time", "count", "subject", "handle", "hold", "action", "allowed", "reason", "rule",
-    "degraded", "seq", "node",
+    "degraded", "seq", "node", "via",
 ];
 /// A cell holds 32,767 UTF-16 units in Excel.
 const MAX_CELL_CHARS: usize = 16_000;
@@ -111,9 +110,9 @@ impl<W: Write> Sheet<W> {
             ];
             return self.row(&[common, own].concat());
         };
-        let closing = records
-            .part
-            .map_or(Ok(Some(entry.seq)), |part| past.closing(&records.repo, part.change))?;
+        let closing = records.part.map_or(Ok(Some(entry.seq)), |part| {
+            past.closing(&records.repo, &records.scope, part.change)
+        })?;
         // The parts of a change that was never closed changed nothing.
         let Some(closing) = closing else { return Ok(()) };
         for change in changes {
@@ -127,17 +126,12 @@ impl<W: Write> Sheet<W> {
             let fields = |names: &[&str]| {
                 names.iter().flat_map(|name| written.texts(name)).collect::<Vec<_>>().join(" ")
             };
-            let kind = match change.path.collection() {
-                CREW => "grant",
-                BARRED => "bar",
-                _ => "declaration",
-            };
             let own = [
-                ("kind", kind.into()),
+                ("kind", kind_of(&change.path).into()),
                 ("op", op.into()),
                 ("rule", record_uri(&records.repo, &change.path)),
-                ("hold", fields(&["hold"])),
-                ("subject", fields(&["member", "memberPattern", "owner"])),
+                ("hold", fields(&["hold", "list"])),
+                ("subject", fields(&["member", "memberPattern", "owner", "subject", "pds"])),
                 ("role", fields(&["role", "permissions"])),
                 ("expiresAt", fields(&["expiresAt"])),
                 ("reason", fields(&["reason"])),
@@ -171,6 +165,7 @@ impl<W: Write> Sheet<W> {
                 ("rule", text(it.rule.as_ref())),
                 ("degraded", it.degraded.to_string()),
                 ("seq", it.seq.to_string()),
+                ("via", Vec::from_iter(it.via.iter().map(|step| &*step.group)).join(" > ")),
                 node,
             ]),
         }

@@ -60,6 +60,11 @@ fn path(uri: &Value) -> String {
     text(uri).splitn(4, '/').nth(3).unwrap_or_default().into()
 }
 
+/// The memberships through which a rule applies.
+fn via(answer: &Value) -> String {
+    join(items(&answer["via"]).map(|step| text(&step["group"])), " > ")
+}
+
 fn verdict(answer: &Value) -> String {
     let verdict = if answer["allowed"] == true { "allowed" } else { "denied" };
     format!(
@@ -76,7 +81,13 @@ fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
 pub fn answer(answer: &Value) -> String {
     let field = |name| (name, text(&answer[name]));
     let until = ("until", text(&answer["validUntil"]));
-    join([verdict(answer), fields([field("rule"), field("handle"), field("seq"), until])], "\n")
+    join(
+        [
+            verdict(answer),
+            fields([field("rule"), ("via", via(answer)), field("handle"), field("seq"), until]),
+        ],
+        "\n",
+    )
 }
 
 pub fn answers(body: &Value) -> String {
@@ -134,11 +145,21 @@ pub fn explanation(body: &Value) -> String {
     let rows = items(&body["rules"]).map(|it| {
         [text(&it["outcome"]), path(&it["rule"]["uri"]), who(&it["rule"]), text(&it["detail"])]
     });
+    let mut groups = Vec::from_iter(items(&body["groups"]));
+    // Each under the one that names it.
+    groups.sort_by_cached_key(|it| Vec::from_iter(items(&it["path"]).map(text)));
+    let groups = groups.into_iter().map(|it| {
+        let way = Vec::from_iter(items(&it["path"]));
+        let name = "  ".repeat(way.len().saturating_sub(1))
+            + &way.last().map_or(String::new(), |last| text(last));
+        [name, text(&it["state"]), text(&it["member"]), path(&it["rule"])]
+    });
     let changes = join(items(&body["wouldChange"]).map(|line| format!("- {}", text(line))), "\n");
     sections([
         join([answer(body), facts], "\n"),
         or(table(["OUTCOME", "RECORD", "WHO", "DETAIL"], rows), "No record comes near."),
         note(body["truncated"] == true, "More records match than are shown."),
+        table(["GROUP", "STATE", "MEMBER", "RECORD"], groups),
         titled("What would change it:", changes),
     ])
 }
@@ -181,10 +202,17 @@ pub fn rules(list: &Value) -> String {
 pub fn members(list: &Value) -> String {
     let rows = items(&list["members"]).map(|it| {
         let why = text(&it["reason"]) + &note(it["degraded"] == true, " (degraded)");
-        [text(&it["did"]), text(&it["handle"]), text(&it["actions"]), why, path(&it["rule"])]
+        [
+            text(&it["did"]),
+            text(&it["handle"]),
+            text(&it["actions"]),
+            why,
+            path(&it["rule"]),
+            via(it),
+        ]
     });
     sections([
-        table(["ACCOUNT", "HANDLE", "ACTIONS", "REASON", "RECORD"], rows),
+        table(["ACCOUNT", "HANDLE", "ACTIONS", "REASON", "RECORD", "VIA"], rows),
         titled(
             "And any account that these match, unless it is barred:",
             rule_table(items(&list["patterns"])),
@@ -211,10 +239,11 @@ pub fn holds(list: &Value) -> String {
             ", ",
         )
     };
-    let rows = items(&list["holds"]).map(|it| [text(&it["hold"]), text(&it["actions"]), state(it)]);
+    let rows = items(&list["holds"])
+        .map(|it| [text(&it["hold"]), text(&it["actions"]), state(it), via(it)]);
     let undecided = items(&list["undecided"]).map(|it| [text(&it["hold"]), text(&it["reason"])]);
     sections([
-        or(table(["HOLD", "ACTIONS", "STATE"], rows), "No holds."),
+        or(table(["HOLD", "ACTIONS", "STATE", "VIA"], rows), "No holds."),
         titled("Cannot be told:", table(["HOLD", "REASON"], undecided)),
     ])
 }
@@ -244,6 +273,7 @@ fn shifts(body: &Value) -> String {
                 text(&it["handle"]),
                 format!("{verb} {}", text(&it["actions"])),
                 why,
+                via(it),
             ]
         })
     });
@@ -251,7 +281,7 @@ fn shifts(body: &Value) -> String {
     let scope = format!("Accounts compared: {}.{others}", text(&body["considered"]));
     sections([
         or(
-            table(["ACCOUNT", "HANDLE", "CHANGE", "REASON"], rows),
+            table(["ACCOUNT", "HANDLE", "CHANGE", "REASON", "VIA"], rows),
             "None of them gains or loses access.",
         ),
         scope,
@@ -281,8 +311,13 @@ fn rule_change(change: &Value) -> String {
         )
     };
     let (rule, previous) = (&change["rule"], &change["previous"]);
+    let through = join(items(&change["through"]).map(text), " > ");
+    let through = note(!through.is_empty(), format!("in {through}"));
     let was = note(previous.is_object(), format!("[was {}]", summary(previous)));
-    join([text(&change["op"]), text(&rule["kind"]), path(&rule["uri"]), summary(rule), was], " ")
+    join(
+        [text(&change["op"]), text(&rule["kind"]), path(&rule["uri"]), summary(rule), was, through],
+        " ",
+    )
 }
 
 pub fn diff(body: &Value) -> String {
@@ -297,7 +332,8 @@ pub fn diff(body: &Value) -> String {
 
 /// A line for each thing that changed. Ticks and errors give none.
 pub fn change(change: &Value) -> String {
-    let (did, identity) = (text(&change["did"]), &change["identity"]);
+    let scope = note(change["scope"].is_string(), format!("({})", text(&change["scope"])));
+    let (did, identity) = (join([text(&change["did"]), scope], " "), &change["identity"]);
     let lines = match change["kind"].as_str().unwrap_or_default() {
         "rules" | "expiry" => items(&change["rules"])
             .map(|rule| {

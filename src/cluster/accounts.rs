@@ -12,7 +12,7 @@ use super::{
     link::PATIENCE,
 };
 use crate::{
-    acl::fact::NodeName,
+    acl::{Section, fact::NodeName},
     identity::{Freshness, IDLE_AFTER, MAX_ACCOUNTS},
     proto::{Did, LastUse, Timestamp},
     store::{self, Store},
@@ -26,7 +26,7 @@ const ASKED_AT_ONCE: usize = 20_000;
 pub struct Accounts {
     known: RwLock<Known>,
     /// Repos that checks have named, which the leader must poll.
-    asked: Mutex<HashSet<Did>>,
+    asked: Mutex<HashSet<Section>>,
     /// Held while identities are loaded or unloaded, with when this node last began or ceased to lead.
     loading: Mutex<Option<Instant>>,
 }
@@ -87,11 +87,11 @@ impl Accounts {
         (known.term, known.doubts) = (Some(term.clone()), count);
     }
 
-    pub fn asked_about(&self, repo: &Did) {
+    pub fn asked_about(&self, repo: &Section) {
         self.asked.lock().insert(repo.clone());
     }
 
-    pub fn take_asked(&self) -> Vec<Did> {
+    pub fn take_asked(&self) -> Vec<Section> {
         self.asked.lock().extract_if(|_| true).take(ASKED_AT_ONCE).collect()
     }
 

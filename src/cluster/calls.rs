@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{ClusterError, Member, Result, lease::Holder, nats, pulse::Pulse, wire};
 use crate::{
-    acl::fact::NodeName,
+    acl::{Section, fact::NodeName},
     identity::Freshness,
     proto::Did,
     query::Need,
@@ -25,7 +25,7 @@ pub enum Call {
     /// With how many doubts it knows of, and the repos that its checks have named.
     Pulse {
         doubts: u64,
-        asked: Vec<Did>,
+        asked: Vec<Section>,
     },
     /// Where the log ends.
     End,
@@ -37,7 +37,7 @@ pub enum Call {
     },
     /// These accounts are still in use.
     Renew(Vec<Did>),
-    Confirm(Did),
+    Confirm(Section),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use super::{
     link::PATIENCE,
 };
 use crate::{
-    acl::fact::NodeName,
+    acl::{Section, fact::NodeName},
     identity::LOOKUP_WAIT,
     proto::{Did, Timestamp},
     query::{self, Keeper, Need, QueryError},
@@ -97,7 +97,7 @@ impl Keeper for Member {
         })
     }
 
-    fn asked_about(&self, repo: &Did, before: Timestamp, now: Timestamp) {
+    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
         let minute = |time: Timestamp| time.micros() / 60_000_000;
         match self.term() {
             Some(term) => term.pipeline.asked_about(repo, before, now),
@@ -106,7 +106,7 @@ impl Keeper for Member {
         }
     }
 
-    fn confirm<'a>(&'a self, repo: &'a Did) -> BoxFuture<'a, ()> {
+    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             if !self.is_cut_off() {
                 // The caller looks at the view again, whatever came of it.

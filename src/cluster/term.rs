@@ -110,7 +110,7 @@ impl Term {
             Call::Pulse { doubts, asked } => {
                 let now = clock.now();
                 for repo in asked {
-                    let before = store.view().repos.get(&repo).map(|it| it.asked.mark(now));
+                    let before = store.view().section(&repo).map(|it| it.asked.mark(now));
                     before.into_iter().for_each(|before| ingest.asked_about(&repo, before, now));
                 }
                 let ((doubts, doubted), seq) = (directory.doubts_since(doubts), store.view().seq);

@@ -53,7 +53,7 @@ fn owner() -> &'static (Did, PublicKey) {
 fn frames(input: &[u8]) -> bool {
     let ((did, key), peeked) = (owner(), Frame::peek(input).is_ok());
     let Ok(frame) = RepoFrame::decode(input) else { return peeked };
-    let Ok(signed) = verify(&frame, did, key, NOW) else { return peeked };
+    let Ok(signed) = verify(&frame, did, &Default::default(), key, NOW) else { return peeked };
     if let Ok(Some(step)) = signed.step {
         let mut prover = Prover::new(&step.evidence, signed.commit.data);
         for change in step.changes {

@@ -95,6 +95,8 @@ pub enum Event {
     /// A repo has been read from its PDS, or compared with it.
     Synced {
         did: Did,
+        #[serde(default, skip_serializing_if = "crate::acl::fact::Scope::is_holds")]
+        scope: crate::acl::fact::Scope,
         read: bool,
         relays: Vec<ServiceUrl>,
     },

@@ -3,10 +3,7 @@
 use serde::Serialize;
 
 use super::Ingest;
-use crate::{
-    proto::{Did, Timestamp},
-    store::Store,
-};
+use crate::{acl::Section, proto::Timestamp, store::Store};
 
 /// The view is let go after this many, so that the writer and the checks behind it wait little.
 const AT_ONCE: usize = 500;
@@ -14,6 +11,7 @@ const AT_ONCE: usize = 500;
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Census {
+    /// A repo counts once for each section.
     pub followed: usize,
     pub in_memory: usize,
     /// Waiting for a whole read, or in one.
@@ -25,7 +23,8 @@ pub struct Census {
 
 impl Ingest {
     pub fn census(&self) -> Census {
-        let followed = Vec::from_iter(self.repos.read().keys().chain(&self.options.own).cloned());
+        let mut followed = self.repos.read().sections();
+        followed.extend(self.options.own.iter().map(Section::holds));
         Census::among(&followed, &self.store, self.clock.now())
     }
 }
@@ -33,16 +32,23 @@ impl Ingest {
 impl Census {
     /// Of the repos that the log speaks of, for a node that follows none itself.
     pub fn of(store: &Store, now: Timestamp) -> Self {
-        let known = Vec::from_iter(store.view().repos.keys().cloned());
+        let known = Vec::from_iter(
+            store
+                .view()
+                .sections()
+                .filter(|(_, it)| it.sync != Default::default())
+                .map(|(section, _)| section),
+        );
         Self::among(&known, store, now)
     }
 
     /// Repos of inactive accounts cannot be read, and so count as neither waiting nor stale.
-    fn among(followed: &[Did], store: &Store, now: Timestamp) -> Self {
+    fn among(followed: &[Section], store: &Store, now: Timestamp) -> Self {
         let mut census = Self { followed: followed.len(), ..Self::default() };
-        for dids in followed.chunks(AT_ONCE) {
+        for sections in followed.chunks(AT_ONCE) {
             let view = store.view();
-            for (did, repo) in dids.iter().filter_map(|did| view.repos.get_key_value(did)) {
+            for (did, repo) in sections.iter().filter_map(|it| Some((&it.repo, view.section(it)?)))
+            {
                 let sync = &repo.sync;
                 census.in_memory += usize::from(repo.rules.is_some());
                 census.behind += usize::from(sync.behind);

@@ -17,7 +17,7 @@ use tokio::{
 
 use super::{Ingest, follower::Message, source::Source};
 use crate::{
-    acl::{COLLECTION_PREFIXES, fact::Service, is_hold_path},
+    acl::{COLLECTION_PREFIXES, Section, fact::Service, is_hold_path},
     identity::{Status, http::HttpError, pace::backoff},
     proto::Did,
     store,
@@ -133,7 +133,7 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> 
 }
 
 async fn first_reads(ingest: &Arc<Ingest>) {
-    let repos: Vec<_> = ingest.repos.read().keys().cloned().collect();
+    let repos = ingest.repos.read().sections();
     let mut reads: stream::FuturesUnordered<_> =
         repos.iter().map(|repo| ingest.settled(repo)).collect();
     while let Ok(Some(())) = timeout(PATIENCE, reads.next()).await {}
@@ -168,12 +168,12 @@ impl Search<'_> {
             Service::Relay(url) => Message::Listed(url.clone()),
             Service::Pds(_) => Message::Wake,
         };
-        drop(self.ingest.follow(did, message));
+        drop(self.ingest.follow(&Section::holds(did), message));
     }
 
     async fn list(&mut self) -> Result<(), HttpError> {
         let url = self.source.service.url();
-        if !self.ingest.track.is_empty() {
+        if !self.ingest.track.is_empty() || self.ingest.follows_hosts() {
             let each = stream::iter(self.ingest.setup.track.clone()).for_each_concurrent(
                 AT_ONCE,
                 async |did| {
@@ -184,7 +184,7 @@ impl Search<'_> {
                         tracing::warn!(
                             "source {url} does not carry {did}; its PDS will be polled instead"
                         );
-                        return drop(self.ingest.follow(&did, Message::Wake));
+                        return drop(self.ingest.follow(&Section::holds(&did), Message::Wake));
                     }
                     self.found(&did);
                 },
@@ -274,7 +274,7 @@ impl Search<'_> {
     /// An account that cannot be described now is kept for later, and holds up no other.
     async fn describe(&self, dids: Vec<Did>) {
         let each = stream::iter(dids).for_each_concurrent(AT_ONCE, async |did| {
-            if self.ingest.repos.read().contains_key(&did) {
+            if self.ingest.repos.read().has_holds(&did) {
                 return self.found(&did);
             }
             let url =

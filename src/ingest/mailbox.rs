@@ -36,7 +36,8 @@ impl Inner {
         {
             // Its room in the source's queue is given back, so that other repos are not held up.
             let size = delivery.bytes.len();
-            delivery.room = take_room(spare, size).filter(|_| *bytes + size <= MAX_WAITING_BYTES);
+            delivery.room =
+                take_room(spare, size).filter(|_| *bytes + size <= MAX_WAITING_BYTES).map(Arc::new);
             message = if delivery.room.is_some() {
                 *bytes += size;
                 Message::Frame(delivery)
@@ -80,6 +81,17 @@ impl Mailbox {
 
     pub fn is_empty(&self) -> bool {
         self.inner.lock().queue.is_empty()
+    }
+
+    /// Lets go of all that waits, for a repo that is followed no more.
+    pub fn discard(&self) {
+        for message in std::mem::take(&mut self.inner.lock().queue) {
+            match message {
+                Message::Frame(delivery) => delivery.ticket.done(),
+                Message::Lost(tickets) => tickets.done(),
+                _ => {}
+            }
+        }
     }
 
     /// Gives the state back if there is more to do.

@@ -2,6 +2,7 @@
 
 mod census;
 mod discovery;
+mod followed;
 mod follower;
 mod lanes;
 mod mailbox;
@@ -9,6 +10,7 @@ mod own;
 mod progress;
 mod quota;
 mod reconcile;
+mod references;
 mod replay;
 mod route;
 mod shard;
@@ -36,14 +38,17 @@ pub use verify::Invalid;
 pub use verify::verify;
 
 use self::{
+    followed::Followed,
     follower::{Message, RepoState},
     lanes::Lanes,
     mailbox::Mailbox,
     quota::Quota,
+    references::{Referrers, Wanted},
     source::Source,
 };
 use crate::{
     acl::{
+        Section,
         fact::{Fact, Scope, Service},
         sync::{RepoSync, Span},
     },
@@ -83,14 +88,24 @@ pub struct Ingest {
     directory: Arc<Directory>,
     clock: Clock,
     tasks: Tasks,
-    repos: RwLock<HashMap<Did, Arc<Mailbox>>>,
+    repos: RwLock<Followed>,
+    referrers: Mutex<Referrers>,
+    /// What those refer to. Its lock is never held while that of `repos` is taken.
+    references: RwLock<Wanted>,
+    relay_questions: Semaphore,
     /// `None` until the first are known.
     sources: Mutex<Option<HashMap<ServiceUrl, Arc<Source>>>>,
+    /// Those that only rules refer to. Readiness does not wait for them, since any owner could name one.
+    optional_sources: Mutex<Vec<ServiceUrl>>,
     /// A tracked account may have moved.
     moved: Notify,
     quota: Quota,
     lanes: Lanes,
     spare: Arc<Semaphore>,
+}
+
+fn sync_fact(Section { repo, scope }: &Section, state: RepoSync) -> Fact {
+    Fact::Sync { repo: repo.clone(), scope: scope.clone(), state }
 }
 
 impl Ingest {
@@ -104,6 +119,7 @@ impl Ingest {
         tasks: Tasks,
     ) -> store::Result<Arc<Self>> {
         let checkpoints = store.notes().checkpoints()?;
+        let referrers = Referrers::read(&store.at(store.view().seq))?;
         let ingest = Arc::new(Self {
             track: setup.track.iter().cloned().collect(),
             quota: Quota::new(
@@ -117,29 +133,29 @@ impl Ingest {
             clock,
             tasks,
             repos: RwLock::default(),
+            referrers: Mutex::new(referrers),
+            references: RwLock::default(),
+            relay_questions: Semaphore::new(8),
             sources: Mutex::default(),
+            optional_sources: Mutex::default(),
             moved: Notify::new(),
             lanes: Lanes::default(),
             spare: Arc::new(Semaphore::new(SPARE_BYTES)),
         });
+        *ingest.references.write() = ingest.wanted_by(&ingest.referrers.lock());
         let mut write = ingest.spans_closed();
         let restored = ingest.store.notes().last_restored()?.unwrap_or_default();
         if ingest.store.view().settings != ingest.setup.settings {
             write.fact(Origin::Muster, Fact::Settings(ingest.setup.settings));
         }
         for checkpoint in checkpoints {
-            let repo = checkpoint.repo.clone();
-            let mut sync = ingest
-                .store
-                .view()
-                .repos
-                .get(&repo)
-                .map(|repo| repo.sync.clone())
-                .unwrap_or_default();
-            if sync.own && ingest.options.own.as_ref() == Some(&repo) {
+            let section = checkpoint.section();
+            let sync = ingest.store.view().section(&section).map(|repo| repo.sync.clone());
+            let mut sync = sync.unwrap_or_default();
+            if sync.own && ingest.options.own.as_ref() == Some(&section.repo) {
                 continue;
             }
-            let followed = ingest.may_follow(repo.as_str());
+            let followed = ingest.may_follow(section.repo.as_str(), &section.scope);
             let before = sync.clone();
             if sync.own || !followed {
                 // Nothing will keep its rules current, so they must stop answering.
@@ -149,17 +165,14 @@ impl Ingest {
                 (sync.confirmed_at, sync.carriers) = Default::default();
             }
             if sync != before {
-                write.fact(
-                    Origin::Muster,
-                    Fact::Sync { repo: repo.clone(), scope: Scope::Holds, state: sync.clone() },
-                );
+                write.fact(Origin::Muster, sync_fact(&section, sync.clone()));
             }
             if write.facts.len() >= FACTS_AT_ONCE {
                 ingest.store.submit(std::mem::take(&mut write)).await?;
             }
             if followed {
                 let state = RepoState::new(&ingest, checkpoint, sync, true);
-                ingest.repos.write().insert(repo, Arc::new(Mailbox::new(state)));
+                ingest.repos.write().add(section, Mailbox::new(state));
             }
         }
         ingest.store.commit(write).await?;
@@ -167,7 +180,7 @@ impl Ingest {
         let weak = Arc::downgrade(&ingest);
         ingest.directory.on_change(move |did| {
             if let Some(ingest) = weak.upgrade()
-                && ingest.send(did.as_str(), Message::IdentityChanged).is_ok()
+                && ingest.send_all(did.as_str(), || Message::IdentityChanged)
             {
                 ingest.moved.notify_one();
             }
@@ -213,24 +226,24 @@ impl Ingest {
     }
 
     pub fn followed(&self) -> usize {
-        self.repos.read().len()
+        self.repos.read().repos()
     }
 
     /// Notes that a check named `repo`, whose last check was at `before`.
-    pub fn asked_about(self: &Arc<Self>, repo: &Did, before: Timestamp, now: Timestamp) {
+    pub fn asked_about(self: &Arc<Self>, repo: &Section, before: Timestamp, now: Timestamp) {
         if now.since(before) > IN_USE {
             self.tell(repo, Message::Poll);
         }
     }
 
     /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or must wait.
-    pub async fn confirm(self: &Arc<Self>, repo: &Did) {
+    pub async fn confirm(self: &Arc<Self>, repo: &Section) {
         self.tell(repo, Message::Confirm);
         self.settled(repo).await;
     }
 
     /// Waits until nothing is under way for a repo.
-    fn settled(self: &Arc<Self>, repo: &Did) -> impl Future<Output = ()> + use<> {
+    fn settled(self: &Arc<Self>, repo: &Section) -> impl Future<Output = ()> + use<> {
         let (waiter, released) = oneshot::channel();
         self.tell(repo, Message::Settle(waiter));
         // Dropping the sender releases it.
@@ -241,12 +254,21 @@ impl Ingest {
         &self.directory.resolver.http
     }
 
-    fn may_follow(&self, did: &str) -> bool {
-        let Options { also_named, own, shard, .. } = &self.options;
-        let is = |other: &Option<Did>| other.as_ref().is_some_and(|other| other.as_str() == did);
-        (self.track.is_empty() || self.track.contains(did))
-            && (shard.is_none_or(|shard| shard.has(did)) || is(also_named))
-            && !is(own)
+    fn is_named(&self, repo: &Did) -> bool {
+        self.track.contains(repo) || self.options.also_named.as_ref() == Some(repo)
+    }
+
+    /// Whether a repo's holds are followed for their own sake.
+    fn is_chosen(&self, did: &str) -> bool {
+        let Options { also_named, shard, .. } = &self.options;
+        (self.track.is_empty() && !self.follows_hosts() || self.track.contains(did))
+            && (shard.is_none_or(|shard| shard.has(did))
+                || also_named.as_ref().is_some_and(|named| named.as_str() == did))
+    }
+
+    fn may_follow(&self, did: &str, scope: &Scope) -> bool {
+        (scope.is_holds() && self.is_chosen(did) || self.references.read().has(did, scope))
+            && self.options.own.as_ref().is_none_or(|own| own.as_str() != did)
     }
 
     /// With `--track` alone, each repo is followed at its own PDS.
@@ -262,44 +284,62 @@ impl Ingest {
         given.or(self.follows_hosts().then_some(pds)).cloned()
     }
 
-    /// Gives the message back if the repo is not followed.
-    fn send(self: &Arc<Self>, repo: &str, message: Message) -> Result<(), Message> {
-        // The lock is held throughout, so that nothing is posted to a repo being forgotten.
-        let repos = self.repos.read();
-        let Some(mailbox) = repos.get(repo) else { return Err(message) };
+    /// Call with the lock of `repos` held, so that nothing is posted to a repo being forgotten.
+    fn post(self: &Arc<Self>, mailbox: &Arc<Mailbox>, message: Message) {
         if let Some(state) = mailbox.post(message, &self.spare) {
             self.tasks.spawn(follower::run(self.clone(), mailbox.clone(), state));
         }
+    }
+
+    /// Gives the message back if the section is not followed.
+    fn send(self: &Arc<Self>, section: &Section, message: Message) -> Result<(), Message> {
+        let repos = self.repos.read();
+        let Some(mailbox) = repos.get(section.repo.as_str(), &section.scope) else {
+            return Err(message);
+        };
+        self.post(mailbox, message);
         Ok(())
     }
 
-    /// For messages that mean nothing to a repo that is not followed.
-    fn tell(self: &Arc<Self>, repo: &Did, message: Message) {
-        drop(self.send(repo.as_str(), message));
+    /// To each section of a repo. Says whether any is followed.
+    fn send_all(self: &Arc<Self>, repo: &str, mut message: impl FnMut() -> Message) -> bool {
+        let repos = self.repos.read();
+        repos.of(repo).iter().map(|(_, mailbox)| self.post(mailbox, message())).count() > 0
     }
 
-    /// Sends a message, following the repo first if need be. Gives it back if that is not allowed.
-    fn follow(self: &Arc<Self>, repo: &Did, mut message: Message) -> Result<(), Message> {
+    /// For messages that mean nothing to a section that is not followed.
+    fn tell(self: &Arc<Self>, section: &Section, message: Message) {
+        drop(self.send(section, message));
+    }
+
+    /// Sends a message, following the section first if need be. Gives it back if that is not allowed.
+    fn follow(self: &Arc<Self>, section: &Section, mut message: Message) -> Result<(), Message> {
+        let Section { repo, scope } = section.clone();
         loop {
-            message = match self.send(repo.as_str(), message) {
-                Err(message) if self.may_follow(repo.as_str()) => message,
+            message = match self.send(section, message) {
+                Err(message) if self.may_follow(repo.as_str(), &scope) => message,
                 sent_or_refused => return sent_or_refused,
             };
             if self.followed() >= MAX_REPOS {
                 metrics::counter!("muster_repos_refused_total").increment(1);
                 return Err(message);
             }
+            // It has one if it was followed until nothing referred to it.
+            let stored =
+                self.store.notes().checkpoint(section).inspect_err(|error| self.tasks.fail(error));
+            let Ok(stored) = stored else { return Err(message) };
+            let (repo, scope, usage) = (repo.clone(), scope.clone(), Usage::default());
             let checkpoint =
-                Checkpoint { repo: repo.clone(), head: None, rules: 0, usage: Usage::default() };
+                stored.unwrap_or(Checkpoint { repo, scope, head: None, rules: 0, usage });
             let state = RepoState::new(self, checkpoint, RepoSync::default(), false);
-            self.repos.write().entry(repo.clone()).or_insert_with(|| Arc::new(Mailbox::new(state)));
+            self.repos.write().add(section.clone(), Mailbox::new(state));
         }
     }
 
-    /// Lets every repo see whether it has work to do.
+    /// Lets every section see whether it has work to do.
     fn wake_all(self: &Arc<Self>) {
-        let repos: Vec<_> = self.repos.read().keys().cloned().collect();
-        repos.iter().for_each(|repo| self.tell(repo, Message::Wake));
+        let sections = self.repos.read().sections();
+        sections.iter().for_each(|section| self.tell(section, Message::Wake));
     }
 
     fn is_over_limit(&self, did: &str) -> bool {
@@ -310,8 +350,10 @@ impl Ingest {
         if self.http().pace() == Pace::Replay {
             return true;
         }
+        let optional = self.optional_sources.lock().clone();
         let ready = |source: &Arc<Source>| {
             source.live.load(Ordering::Relaxed) && source.discovered.load(Ordering::Relaxed)
+                || optional.contains(source.service.url())
         };
         let needs_none = self.options.own.is_some() && self.track.is_empty();
         let ready =

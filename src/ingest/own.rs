@@ -17,7 +17,7 @@ pub fn own_entry(
 ) -> Result<Draft, Invalid> {
     let frame = RepoFrame::decode(frame).map_err(|_| Invalid::Frame)?;
     // Judged at its own time, since revisions go on rising when the clock is set back.
-    let Signed { cid, commit, step } = verify(&frame, repo, key, frame.rev.time())?;
+    let Signed { cid, commit, step } = verify(&frame, repo, &Scope::Holds, key, frame.rev.time())?;
     let changes = step?.ok_or(Invalid::Frame)?.changes;
     let records =
         Records { repo: repo.clone(), scope: Scope::Holds, rev: commit.rev, changes, part: None };

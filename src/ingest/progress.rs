@@ -60,6 +60,11 @@ impl Ticket {
     /// For a frame from a recording.
     pub const NONE: Self = Self(None);
 
+    /// Another for the same frame.
+    pub fn twin(&self) -> Self {
+        self.0.as_ref().map_or(Self::NONE, |(progress, _)| progress.issue())
+    }
+
     /// The frame's facts are in the writer's queue, which any later cursor joins behind them.
     pub fn done(self) {
         if let Some((progress, number)) = self.0 {

@@ -5,11 +5,11 @@ use std::cmp::Ordering;
 use super::spool::Spool;
 use crate::{
     acl::{
-        COLLECTION_PREFIXES,
-        fact::{Change, Fact, Part, Records, Scope},
+        Section,
+        fact::{Change, Fact, Part, Records},
     },
     proto::{
-        Cid, Did, RepoPath,
+        Cid, RepoPath,
         commit::Commit,
         key::PublicKey,
         mst::{BlockSource, Prover, TreeError, Walk},
@@ -33,7 +33,7 @@ pub enum ReconcileError {
 
 /// A whole repo, with its commit verified.
 pub struct Snapshot {
-    pub repo: Did,
+    pub section: Section,
     pub origin: Origin,
     pub spool: Spool,
     pub commit: Commit,
@@ -50,7 +50,9 @@ impl Snapshot {
         max_rules: u64,
         mut emit: impl FnMut(Write, bool) -> Result<(), StoreError>,
     ) -> Result<u64, ReconcileError> {
-        let mut walk = Walk::new(&self.spool, self.commit.data, &COLLECTION_PREFIXES)?;
+        let prefixes = self.section.scope.prefixes();
+        let prefixes = Vec::from_iter(prefixes.iter().map(String::as_str));
+        let mut walk = Walk::new(&self.spool, self.commit.data, &prefixes)?;
         let mut rules = 0;
         let mut next_read = || -> Result<Option<(RepoPath, Cid)>, ReconcileError> {
             while let Some((key, cid)) = walk.next()? {
@@ -67,7 +69,7 @@ impl Snapshot {
             }
             Ok(None)
         };
-        let mut stored = store.at(seq).records(&self.repo, "");
+        let mut stored = store.at(seq).records_of(&self.section, "");
         let (mut read, mut old) = (next_read()?, stored.next().transpose()?);
 
         let mut prover = Prover::new(&self.spool, self.commit.data);
@@ -128,8 +130,8 @@ impl Snapshot {
         write.blocks.extend(blocks);
         write.blocks.insert(self.spool.root, self.spool.block(&self.spool.root)?.into_owned());
         let records = Records {
-            repo: self.repo.clone(),
-            scope: Scope::Holds,
+            repo: self.section.repo.clone(),
+            scope: self.section.scope.clone(),
             rev: self.commit.rev,
             changes,
             part,

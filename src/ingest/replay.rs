@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Ingest, follower::Message, progress::Ticket};
 use crate::{
-    acl::fact::Fact,
+    acl::{Section, fact::Fact},
     identity::{
         http::Http,
         recording::{Event, Line, Reader, RecordingError},
@@ -74,17 +74,20 @@ impl Replay {
                 ingest.store.submit(Write::of(Origin::Muster, fact)).await?;
             }
             (Event::LookedUp { did }, _) => ingest.directory.look_up(&did),
-            (Event::Synced { did, read, relays }, _) => {
+            (Event::Synced { did, scope, read, relays }, _) => {
+                let section = Section { repo: did, scope };
                 let listed = relays.into_iter().map(Message::Listed);
                 listed
                     .chain([Message::Cue { read }])
-                    .for_each(|message| drop(ingest.follow(&did, message)));
+                    .for_each(|message| drop(ingest.follow(&section, message)));
             }
             (Event::End {}, _) => self.whole = true,
         }
         // Each event takes full effect before the next, which makes a replay repeatable.
         ingest.tasks.idle().await;
         ingest.store.flush().await?;
+        ingest.review_references().await?;
+        ingest.tasks.idle().await;
         if ingest.tasks.is_stopping() { Err(StoreError::Stopped.into()) } else { Ok(true) }
     }
 }

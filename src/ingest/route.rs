@@ -12,7 +12,11 @@ use super::{
     progress::Ticket,
 };
 use crate::{
-    acl::{fact::Service, is_hold_path},
+    acl::{
+        Section,
+        fact::{Scope, Service},
+        is_hold_path,
+    },
     identity::{pace::Pace, recording::Event as Recorded},
     proto::{
         Did,
@@ -28,14 +32,19 @@ impl Ingest {
     /// Whether an event is for a repo's follower, and so needs a ticket and room to wait.
     pub(super) fn wants(&self, event: &Event) -> bool {
         match &event.kind {
-            Kind::Commit { paths } if paths.iter().any(|path| is_hold_path(path)) => {
-                self.may_follow(event.did)
+            Kind::Commit { .. } | Kind::Sync => {
+                !self.repos.read().of(event.did).is_empty() || self.brings_holds(event)
             }
-            Kind::Commit { .. } | Kind::Sync => self.repos.read().contains_key(event.did),
             Kind::Identity | Kind::Account { .. } => false,
         }
     }
 
+    fn brings_holds(&self, event: &Event) -> bool {
+        matches!(&event.kind, Kind::Commit { paths } if paths.iter().any(|path| is_hold_path(path)))
+            && self.may_follow(event.did, &Scope::Holds)
+    }
+
+    /// Each section of the repo verifies the frame for itself.
     pub(super) fn deliver(
         self: &Arc<Self>,
         source: &Service,
@@ -44,25 +53,25 @@ impl Ingest {
         ticket: Ticket,
         room: Option<tokio::sync::OwnedSemaphorePermit>,
     ) {
-        let delivery = Delivery {
-            source: source.clone(),
-            seq: event.seq,
-            bytes: bytes.clone(),
-            arrived: Instant::now(),
-            ticket,
-            room,
-        };
-        let refused =
-            self.send(event.did, Message::Frame(Box::new(delivery))).or_else(|message| match event
-                .did
-                .parse()
-            {
-                Ok(did) => self.follow(&did, message),
-                Err(_) => Err(message),
-            });
-        if let Err(Message::Frame(delivery)) = refused {
-            delivery.ticket.done();
+        if self.repos.read().get(event.did, &Scope::Holds).is_none()
+            && self.brings_holds(event)
+            && let Ok(did) = event.did.parse()
+        {
+            drop(self.follow(&Section::holds(&did), Message::Wake));
         }
+        let (room, arrived) = (room.map(Arc::new), Instant::now());
+        self.send_all(event.did, || {
+            let (source, bytes, room) = (source.clone(), bytes.clone(), room.clone());
+            Message::Frame(Box::new(Delivery {
+                source,
+                seq: event.seq,
+                bytes,
+                arrived,
+                ticket: ticket.twin(),
+                room,
+            }))
+        });
+        ticket.done();
     }
 
     /// Handles any other event. `in_order` is false for one whose `seq` has been passed before.
@@ -108,7 +117,8 @@ impl Ingest {
             }
             Kind::Sync | Kind::Commit { .. } => UNTRACKED.increment(1),
         }
-        Ok((self.track.is_empty() && !self.repos.read().contains_key(&did)).then_some(did))
+        Ok((self.track.is_empty() && !self.follows_hosts() && !self.repos.read().has_holds(&did))
+            .then_some(did))
     }
 
     fn look_again(&self, did: &Did) -> store::Result<()> {

@@ -7,11 +7,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{IN_USE, Ingest, follower::Message, source::Source};
 use crate::{
-    acl::fact::Service,
+    acl::{Section, fact::Service},
     identity::{LOOKUP_WAIT, Lane, REFRESH_AFTER},
     store,
 };
 
+/// Repos that rules refer to at any further PDS are polled.
+const MAX_REFERRED_HOSTS: usize = 100;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
 
 impl Ingest {
@@ -21,7 +23,11 @@ impl Ingest {
         } else {
             self.listen_to(&self.setup.sources)?;
         }
-        self.options.also_named.iter().for_each(|repo| drop(self.follow(repo, Message::Wake)));
+        self.options
+            .also_named
+            .iter()
+            .for_each(|repo| drop(self.follow(&Section::holds(repo), Message::Wake)));
+        self.tasks.spawn(self.clone().keep_references());
         self.every(self.options.poll_interval, Self::poll);
         self.every(SWEEP_INTERVAL, |ingest| ingest.directory.sweep());
         Ok(())
@@ -42,9 +48,8 @@ impl Ingest {
         let now = self.clock.now();
         let in_use: Vec<_> = {
             let view = self.store.view();
-            let in_use =
-                view.repos.iter().filter(|(_, repo)| now.since(repo.asked.get()) <= IN_USE);
-            in_use.map(|(did, _)| did.clone()).collect()
+            let in_use = view.sections().filter(|(_, repo)| now.since(repo.asked.get()) <= IN_USE);
+            in_use.map(|(section, _)| section).collect()
         };
         in_use.iter().for_each(|repo| self.tell(repo, Message::Poll));
     }
@@ -67,22 +72,32 @@ impl Ingest {
     async fn follow_hosts(self: Arc<Self>) -> store::Result<()> {
         loop {
             let deadline = Instant::now() + LOOKUP_WAIT;
-            try_join_all(
-                self.track.iter().map(|did| self.directory.ensure(did, Lane::InUse, deadline)),
-            )
-            .await?;
+            let mut referred = self.references.read().repos();
+            referred
+                .retain(|did| !self.track.contains(did) && self.options.own.as_ref() != Some(did));
+            referred.sort_unstable();
+            let each = self.track.iter().chain(&referred);
+            try_join_all(each.map(|did| self.directory.ensure(did, Lane::InUse, deadline))).await?;
+            let host_of =
+                |did| self.store.view().identities.get(did)?.pds.clone().map(Service::Pds);
             let mut hosts = Vec::new();
             for did in &self.track {
-                let pds =
-                    self.store.view().identities.get(did).and_then(|identity| identity.pds.clone());
-                if pds.is_none() {
+                if host_of(did).is_none() {
                     tracing::warn!(
                         "--track {did}: no PDS is known for it; check the DID and --plc"
                     );
                 }
-                hosts.extend(pds.map(Service::Pds));
-                drop(self.follow(did, Message::Wake));
+                hosts.extend(host_of(did));
+                drop(self.follow(&Section::holds(did), Message::Wake));
             }
+            let (named, most) = (hosts.len(), hosts.len() + MAX_REFERRED_HOSTS);
+            for host in referred.iter().filter_map(host_of) {
+                if hosts.len() < most && !hosts.contains(&host) {
+                    hosts.push(host);
+                }
+            }
+            *self.optional_sources.lock() =
+                hosts[named..].iter().map(|host| host.url().clone()).collect();
             self.listen_to(&hosts)?;
             // Going round now and then keeps these accounts in use, and so refreshed.
             let _ = timeout(REFRESH_AFTER, self.moved.notified()).await;

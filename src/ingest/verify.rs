@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use crate::{
-    acl::{fact::Change, is_hold_path},
+    acl::fact::{Change, Scope},
     proto::{
         Cid, Did, Timestamp,
         block::{Blocks, CarError, read_car},
@@ -62,7 +62,7 @@ pub struct Signed {
 /// The proven way from one tree to the next.
 pub struct Step {
     pub from: Cid,
-    /// In the hold collections only.
+    /// In the scope's collections only.
     pub changes: Vec<Change>,
     /// Records created less records deleted, among `changes`.
     pub growth: i64,
@@ -73,6 +73,7 @@ pub struct Step {
 pub fn verify(
     frame: &RepoFrame,
     did: &Did,
+    scope: &Scope,
     key: &PublicKey,
     now: Timestamp,
 ) -> Result<Signed, Invalid> {
@@ -84,11 +85,18 @@ pub fn verify(
     let says_what_it_replaced = |op: &Op| op.action == "create" || op.prev.is_some();
     let from =
         frame.prev_data.filter(|_| !frame.is_sync && frame.ops.iter().all(says_what_it_replaced));
-    let step = from.map(|from| step(&frame.ops, blocks, cid, commit.data, from)).transpose();
+    let step = from.map(|from| step(&frame.ops, scope, blocks, cid, commit.data, from)).transpose();
     Ok(Signed { cid, commit, step })
 }
 
-fn step(ops: &[Op], mut blocks: Blocks, commit: Cid, to: Cid, from: Cid) -> Result<Step, Invalid> {
+fn step(
+    ops: &[Op],
+    scope: &Scope,
+    mut blocks: Blocks,
+    commit: Cid,
+    to: Cid,
+    from: Cid,
+) -> Result<Step, Invalid> {
     let well_formed = |op: &Op| {
         matches!(
             (op.action, op.prev, op.cid),
@@ -117,7 +125,7 @@ fn step(ops: &[Op], mut blocks: Blocks, commit: Cid, to: Cid, from: Cid) -> Resu
         return Err(Invalid::Inversion);
     }
 
-    for op in ops.iter().filter(|op| is_hold_path(op.path) && op.cid != op.prev) {
+    for op in ops.iter().filter(|op| scope.covers(op.path) && op.cid != op.prev) {
         // A key that is no record's path holds no record. A whole read passes over it too.
         let Ok(path) = op.path.parse() else { continue };
         op.cid.as_ref().map(|record| blocks.block(record)).transpose()?;

@@ -93,11 +93,12 @@ impl fmt::Display for Who {
 impl Who {
     pub fn pattern(text: &str) -> Self {
         let text = tidy(text);
-        // Case matters only to a regex's escapes.
-        Self::Pattern(if text.to_ascii_lowercase().contains("regex:") {
+        let lower = text.to_ascii_lowercase();
+        // Case matters only to a regex's escapes, and to the ids in a reference.
+        Self::Pattern(if lower.contains("regex:") || lower.contains("did:") {
             text.into()
         } else {
-            text.to_ascii_lowercase()
+            lower
         })
     }
 

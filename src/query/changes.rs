@@ -6,15 +6,16 @@ use foldhash::HashMap;
 use serde::Serialize;
 
 use super::{
-    Answer, At, Query, QueryError, Result,
+    Answer, At, Filter, Query, QueryError, Reach, Result,
     describe::{IdentityInfo, RuleInfo},
     excerpt::Excerpt,
     moment::Moment,
 };
 use crate::{
     acl::{
-        Action, HoldId,
-        fact::{Fact, Records},
+        Action, HoldId, Section,
+        fact::{Fact, Records, Scope},
+        is_hold_path,
         record::{Effect, Rule},
         sync::Limit,
     },
@@ -60,30 +61,6 @@ impl fmt::Display for Mark {
 
 crate::proto::string_form!(Mark);
 
-#[derive(Clone, Debug, Default)]
-pub struct Filter {
-    pub hold: Option<HoldId>,
-    pub subject: Option<Did>,
-}
-
-impl Filter {
-    /// Whether a rule of `repo` could bear on the hold and the subject.
-    pub fn takes(&self, repo: &Did, rule: &Rule) -> bool {
-        let here = self
-            .hold
-            .as_ref()
-            .is_none_or(|hold| hold.repo == *repo && rule.place.covers(&hold.name));
-        here && self
-            .subject
-            .as_ref()
-            .is_none_or(|did| rule.member.as_ref() == Some(did) || rule.is_general())
-    }
-
-    pub fn accounts(&self) -> impl Iterator<Item = &Did> {
-        self.hold.iter().map(|hold| &hold.repo).chain(&self.subject)
-    }
-}
-
 #[derive(Serialize)]
 pub struct RuleChange {
     op: &'static str,
@@ -91,6 +68,9 @@ pub struct RuleChange {
     rule: RuleInfo,
     #[serde(skip_serializing_if = "Option::is_none")]
     previous: Option<RuleInfo>,
+    /// For a record of a membership: the patterns that lead there from the hold asked about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    through: Vec<String>,
 }
 
 impl RuleChange {
@@ -100,11 +80,12 @@ impl RuleChange {
         time: Timestamp,
     ) -> Option<Self> {
         let info = |record: &StoredRecord| RuleInfo::new(record, &record.rule(), time);
-        Some(match (old.map(info), new.map(info)) {
-            (None, new) => Self { op: "create", rule: new?, previous: None },
-            (Some(rule), None) => Self { op: "delete", rule, previous: None },
-            (previous, Some(rule)) => Self { op: "update", rule, previous },
-        })
+        let (op, rule, previous) = match (old.map(info), new.map(info)) {
+            (None, new) => ("create", new?, None),
+            (Some(rule), None) => ("delete", rule, None),
+            (previous, Some(rule)) => ("update", rule, previous),
+        };
+        Some(Self { op, rule, previous, through: Vec::new() })
     }
 }
 
@@ -148,6 +129,8 @@ enum What {
     },
     Repo {
         did: Did,
+        #[serde(skip_serializing_if = "Scope::is_holds")]
+        scope: Scope,
         read: bool,
         behind: bool,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -168,6 +151,7 @@ pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Ve
     {
         seq = next;
         if let Fact::Records(other) = past.log().entry(seq)?.0.fact
+            && other.scope == records.scope
             && other.part.is_some_and(|other| other.change == part.change)
         {
             paths.extend(own(other));
@@ -178,7 +162,7 @@ pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Ve
 
 /// A reader's place among the changes. It holds no lock and no queue, so a slow one costs nothing.
 pub struct Feed {
-    filter: Filter,
+    reach: Reach,
     /// Every account's identity and status are wanted, since any could be a subject.
     everyone: bool,
     seq: u64,
@@ -193,13 +177,13 @@ impl Feed {
 
     /// Up to `limit` changes, and whether that reached `end`.
     fn read(&mut self, end: &Moment, limit: usize) -> Result<(Vec<Change>, bool)> {
-        let (mut changes, repo) =
-            (Vec::new(), self.filter.hold.as_ref().map(|hold| hold.repo.clone()));
+        let mut changes = Vec::new();
         self.bytes = 0;
         for _ in 0..MAX_STEPS {
-            let next = match repo.is_none() || self.everyone {
+            let repo = self.reach.expiring();
+            let next = match self.reach.filter.hold.is_none() || self.everyone {
                 true => Some(self.seq + 1).filter(|seq| *seq <= end.past.seq),
-                false => end.past.next_about(self.filter.accounts(), self.seq)?,
+                false => end.past.next_about(self.reach.accounts(), self.seq)?,
             };
             let entry =
                 next.map(|seq| end.past.log().entry(seq)).transpose()?.map(|(entry, _)| entry);
@@ -222,7 +206,10 @@ impl Feed {
                 }
                 (None, Some(entry)) => {
                     self.seq = entry.seq;
-                    (entry.time, self.entry(&end.past.at(entry.seq), entry)?)
+                    let past = end.past.at(entry.seq);
+                    let what = self.entry(&past, entry.clone())?;
+                    self.reach.follow(&past, &entry)?;
+                    (entry.time, what)
                 }
                 (None, None) => break,
             };
@@ -245,7 +232,7 @@ impl Feed {
             let rule = record.rule();
             if rule.expires == Some(time)
                 && rule.effect != Effect::Void
-                && self.filter.takes(&record.repo, &rule)
+                && self.reach.takes(&record.repo, &rule)
             {
                 truncated = rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES;
                 if truncated {
@@ -256,6 +243,7 @@ impl Feed {
                     op: "expire",
                     rule: RuleInfo::new(&record, &rule, time),
                     previous: None,
+                    through: self.reach.way_to(&record.repo, &rule).unwrap_or_default().into(),
                 });
             }
         }
@@ -263,10 +251,9 @@ impl Feed {
     }
 
     fn entry(&mut self, past: &Past, entry: Entry) -> Result<Option<What>> {
-        let of_hold = |did: &Did| self.filter.hold.as_ref().is_none_or(|hold| hold.repo == *did);
-        let of_interest = |did: &Did| {
-            of_hold(did) || self.filter.subject.as_ref().is_none_or(|subject| subject == did)
-        };
+        let (reach, subject) = (&self.reach, self.reach.filter.subject.as_ref());
+        let of_interest =
+            |did: &Did| reach.has_repo(did) || subject.is_none_or(|subject| subject == did);
         Ok(match entry.fact {
             Fact::Settings(_) => Some(What::Settings),
             Fact::Identity { did, identity } if of_interest(&did) => {
@@ -278,17 +265,22 @@ impl Feed {
                 active: inactive.is_none(),
                 status: inactive,
             }),
-            Fact::Sync { repo, state, .. } if of_hold(&repo) => {
-                let (old, new) = (past.at(entry.seq - 1).sync(&repo)?, state);
+            Fact::Sync { repo, scope, state } => {
+                let section = Section { repo, scope };
+                if !reach.has_section(&section) {
+                    return Ok(None);
+                }
+                let (old, new) = (past.at(entry.seq - 1).sync_of(&section)?, state);
                 let changed = (old.read, old.behind, old.over) != (new.read, new.behind, new.over);
                 changed.then_some(What::Repo {
-                    did: repo,
+                    did: section.repo,
+                    scope: section.scope,
                     read: new.read,
                     behind: new.behind,
                     over: new.over,
                 })
             }
-            Fact::Records(records) if of_hold(&records.repo) => {
+            Fact::Records(records) if reach.has_section(&records.section()) => {
                 self.rules(past, records, entry.actor, entry.time)?
             }
             _ => None,
@@ -307,7 +299,7 @@ impl Feed {
     ) -> Result<bool> {
         let hold = rule.place.name().map(|name| HoldId { repo: repo.clone(), name: name.clone() });
         let Some(hold) =
-            hold.filter(|hold| self.filter.hold.as_ref().is_none_or(|wanted| wanted == hold))
+            hold.filter(|hold| is_hold_path(rule.path.as_str()) && self.reach.has_hold(hold))
         else {
             return Ok(false);
         };
@@ -337,15 +329,20 @@ impl Feed {
                 break;
             }
             let (old, new) = (before.record(&did, &path)?, past.record(&did, &path)?);
-            let mut wanted = false;
+            let (mut wanted, mut through) = (false, None);
             for rule in old.iter().chain(&new).map(StoredRecord::rule) {
-                wanted |= self.filter.takes(&did, &rule)
+                wanted |= self.reach.takes(&did, &rule)
                     || self.makes_or_unmakes(past, time, &did, &rule, &mut judged)?;
+                through = self.reach.way_to(&did, &rule).map(Vec::from).or(through);
             }
             if wanted {
                 self.bytes +=
                     old.iter().chain(&new).map(|record| 300 + record.bytes.len()).sum::<usize>();
-                rules.extend(RuleChange::new(old.as_ref(), new.as_ref(), time));
+                let (change, through) = (
+                    RuleChange::new(old.as_ref(), new.as_ref(), time),
+                    through.unwrap_or_default(),
+                );
+                rules.extend(change.map(|change| RuleChange { through, ..change }));
             }
         }
         Ok((!rules.is_empty() || truncated).then_some(What::Rules {
@@ -377,7 +374,9 @@ impl Query {
         }
         let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
         let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
-        Ok(Feed { everyone: filter.subject.is_none(), filter, seq: start.past.seq, time, bytes: 0 })
+        let (everyone, seq) = (filter.subject.is_none(), start.past.seq);
+        let reach = blocking(move || Reach::new(filter, &start.past, start.time)).await?;
+        Ok(Feed { everyone, reach, seq, time, bytes: 0 })
     }
 
     /// Moves a feed towards the present. Also gives when it should be read again at the latest.
@@ -385,9 +384,12 @@ impl Query {
         let end = self.present();
         blocking(move || {
             let (changes, reached) = feed.read(&end, 100)?;
-            let repo = feed.filter.hold.as_ref().map(|hold| &hold.repo);
-            let again =
-                if reached { end.past.next_expiry(repo, feed.time)? } else { Some(end.time) };
+            let repo = feed.reach.expiring();
+            let again = if reached {
+                end.past.next_expiry(repo.as_ref(), feed.time)?
+            } else {
+                Some(end.time)
+            };
             Ok((feed, changes, again))
         })
         .await

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{At, Need, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
 use crate::{
-    acl::{Decision, Needs, Question, Reason, View, decide, record_uri},
+    acl::{Decision, Needs, Question, Reason, Section, Step, View, Want, decide, record_uri},
     identity::LOOKUP_WAIT,
     proto::{Did, Handle, Tid, Timestamp},
     store::StoreError,
@@ -35,6 +35,9 @@ pub struct Answer {
     /// The `at://` URI of the deciding record.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rule: Option<String>,
+    /// The groups, lists or follows through which that record applies, outermost first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<Step>,
     /// The subject's verified handle, if it has been looked up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub handle: Option<Handle>,
@@ -52,7 +55,7 @@ impl Answer {
     pub(super) fn new(
         view: &View,
         question: &Question,
-        decision: &Decision,
+        decision: &mut Decision,
         now: Timestamp,
     ) -> Self {
         let identity = question.subject.as_ref().and_then(|did| view.identities.get(did));
@@ -60,6 +63,7 @@ impl Answer {
             allowed: decision.reason.allows(),
             reason: decision.reason,
             rule: decision.rule.map(|rule| record_uri(&question.hold.repo, &rule.path)),
+            via: std::mem::take(&mut decision.via),
             handle: identity.and_then(|identity| identity.verified_handle(now)).cloned(),
             seq: view.seq,
             degraded: decision.degraded,
@@ -77,14 +81,18 @@ struct Fresh {
 
 impl Fresh {
     /// The accounts that a decision needed, and that were not fresh.
-    fn lacking(self, question: &Question, needs: Needs) -> impl Iterator<Item = &Did> {
+    fn lacking<'a>(
+        self,
+        question: &'a Question,
+        needs: &Needs,
+    ) -> impl Iterator<Item = &'a Did> + use<'a> {
         let subject = question.subject.as_ref().filter(|_| needs.subject && self.subject.is_none());
         subject
             .into_iter()
             .chain((needs.repo && self.repo.is_none()).then_some(&question.hold.repo))
     }
 
-    fn finish(self, mut answer: Answer, needs: Needs, now: Timestamp) -> Answer {
+    fn finish(self, mut answer: Answer, needs: &Needs, now: Timestamp) -> Answer {
         let rechecks = [self.subject.filter(|_| needs.subject), self.repo.filter(|_| needs.repo)];
         answer.valid_until =
             rechecks.into_iter().flatten().map(|at| at.max(now)).chain(answer.valid_until).min();
@@ -143,28 +151,30 @@ impl Query {
         };
         let (answer, needs, first_in_a_while) = {
             let view = self.store.view();
-            let decision = decide(&view, question, now);
+            let mut decision = decide(&view, question, now);
             let idle = view
                 .repos
                 .get(&question.hold.repo)
                 .is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0);
-            (Answer::new(&view, question, &decision, now), decision.needs, idle)
+            (Answer::new(&view, question, &mut decision, now), decision.needs, idle)
         };
         if first_in_a_while {
-            self.asked_about(&question.hold.repo, now);
+            self.asked_about(&Section::holds(&question.hold.repo), now);
         }
+        needs.wanting(Want::Mark).for_each(|section| self.asked_about(section, now));
         let whole = !needs.rules
             && answer.reason != Reason::Stale
-            && fresh.lacking(question, needs).next().is_none();
-        whole.then(|| fresh.finish(answer, needs, now))
+            && needs.others.iter().all(|(_, want)| *want == Want::Mark)
+            && fresh.lacking(question, &needs).next().is_none();
+        whole.then(|| fresh.finish(answer, &needs, now))
     }
 
     fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
         self.running.as_ref()?.keeper.touch(did, now)
     }
 
-    fn asked_about(&self, repo: &Did, now: Timestamp) {
-        let before = self.store.view().repos.get(repo).map(|repo| repo.asked.mark(now));
+    fn asked_about(&self, repo: &Section, now: Timestamp) {
+        let before = self.store.view().section(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
             running.keeper.asked_about(repo, before, now);
         }
@@ -181,15 +191,17 @@ impl Query {
             let decided = from_disk(&moment, questions).await?;
             return Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()));
         };
-        let (mut fresh, mut confirmed) =
-            (HashMap::<&Did, Timestamp>::default(), HashSet::default());
+        let (mut fresh, mut confirmed) = (HashMap::<Did, Timestamp>::default(), HashSet::default());
         let deadline = Instant::now() + LOOKUP_WAIT;
         loop {
             let now = self.clock.now();
             for question in questions {
-                self.asked_about(&question.hold.repo, now);
+                self.asked_about(&Section::holds(&question.hold.repo), now);
                 fresh.extend(
-                    question.subject.as_ref().and_then(|did| Some((did, self.touch(did, now)?))),
+                    question
+                        .subject
+                        .as_ref()
+                        .and_then(|did| Some((did.clone(), self.touch(did, now)?))),
                 );
             }
             let (moment, decided) = self.decide_all(questions, now).await?;
@@ -199,15 +211,18 @@ impl Query {
             };
             let (mut stale, mut lacking) = (Vec::new(), HashSet::default());
             for (question, (answer, needs)) in questions.iter().zip(&decided) {
-                let repo = &question.hold.repo;
-                stale.extend(
-                    (answer.reason == Reason::Stale && confirmed.insert(repo)).then_some(repo),
-                );
-                lacking.extend(fresh_for(question).lacking(question, *needs));
+                let own =
+                    (answer.reason == Reason::Stale).then(|| Section::holds(&question.hold.repo));
+                let unconfirmed = own.into_iter().chain(needs.wanting(Want::Confirmation).cloned());
+                stale.extend(unconfirmed.filter(|section| confirmed.insert(section.clone())));
+                needs.wanting(Want::Mark).for_each(|section| self.asked_about(section, now));
+                let groups = needs.wanting(Want::Identity).map(|section| &section.repo);
+                let groups = groups.filter(|did| !fresh.contains_key(*did));
+                lacking.extend(fresh_for(question).lacking(question, needs).chain(groups).cloned());
             }
             if stale.is_empty() && lacking.is_empty() {
                 let finish =
-                    |(question, (answer, needs))| fresh_for(question).finish(answer, needs, now);
+                    |(question, (answer, needs))| fresh_for(question).finish(answer, &needs, now);
                 return Ok((moment, questions.iter().zip(decided).map(finish).collect()));
             }
             // A repo that is not confirmed in time answers `stale`.
@@ -215,15 +230,16 @@ impl Query {
                 deadline - LOOKUP_RESERVE,
                 join_all(stale.iter().map(|repo| running.keeper.confirm(repo))),
             );
-            let identified =
-                tokio::join!(confirming, self.identify(lacking.iter().copied(), deadline)).1;
+            let identified = tokio::join!(confirming, self.identify(&lacking, deadline)).1;
             if self.is_out_of_reach(&identified) {
                 let moment = Moment { offline: true, ..self.present() };
                 let decided = from_disk(&moment, questions).await?;
                 return Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()));
             }
             identified?;
-            fresh.extend(lacking.into_iter().map(|did| (did, self.touch(did, now).unwrap_or(now))));
+            fresh.extend(
+                lacking.into_iter().map(|did| (did.clone(), self.touch(&did, now).unwrap_or(now))),
+            );
         }
     }
 
@@ -257,19 +273,22 @@ impl Query {
         let (seq, heard, decided): (_, _, Vec<_>) = {
             let view = self.store.view();
             let each = questions.iter().map(|question| {
-                let decision = decide(&view, question, now);
-                (Answer::new(&view, question, &decision, now), decision.needs)
+                let mut decision = decide(&view, question, now);
+                (Answer::new(&view, question, &mut decision, now), decision.needs)
             });
             (view.seq, view.heard, each.collect())
         };
         let moment = Moment { heard, ..Moment::then(self.store.at(seq), now) };
-        let cold = questions.iter().zip(&decided).filter(|(_, (_, needs))| needs.rules);
-        let cold: HashSet<_> = cold.map(|(question, _)| &question.hold.repo).collect();
+        let mut cold = HashSet::default();
+        for (question, (_, needs)) in questions.iter().zip(&decided) {
+            cold.extend(needs.rules.then(|| Section::holds(&question.hold.repo)));
+            cold.extend(needs.wanting(Want::Rules).cloned());
+        }
         if cold.is_empty() {
             return Ok((moment, decided));
         }
         for repo in cold {
-            let (store, repo) = (self.store.clone(), repo.clone());
+            let store = self.store.clone();
             if let Some(running) = &self.running {
                 running.tasks.spawn(async move { store.load_rules(&repo).await });
             }
@@ -302,7 +321,7 @@ impl Query {
         let ask = async {
             while let Some(running) = &self.running {
                 sleep(MIN_REV_PATIENCE).await;
-                running.keeper.confirm(repo).await;
+                running.keeper.confirm(&Section::holds(repo)).await;
             }
         };
         let either = async {

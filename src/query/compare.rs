@@ -13,7 +13,7 @@ use super::{
     problems::Problem,
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Reason, fact::Fact, record_uri},
+    acl::{Action, Actions, HoldId, Reason, Section, Step, fact::Fact, record_uri},
     identity::LOOKUP_WAIT,
     proto::{Did, Handle, RepoPath, block::cid_of},
     store::StoredRecord,
@@ -53,6 +53,9 @@ struct Shift {
     actions: Vec<Action>,
     before: Reason,
     after: Reason,
+    /// Of the answer after, or else of that before.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    via: Vec<Step>,
 }
 
 #[derive(Serialize)]
@@ -95,6 +98,25 @@ impl Accounts {
         }
     }
 
+    /// Adds those that the hold's groups, lists and follows name.
+    fn add_groups(&mut self, excerpt: &Excerpt) -> Result<()> {
+        let mut count = 0;
+        for group in excerpt.web().groups {
+            let Section { repo, scope } = &group.reference.section;
+            self.add(scope.is_holds().then(|| repo.clone()));
+            for record in excerpt.moment.past.records_of(&group.reference.section, "") {
+                count += 1;
+                self.cut_short |= count > MAX_RECORDS;
+                if self.cut_short {
+                    return Ok(());
+                }
+                let rule = record?.rule();
+                self.add(rule.member.clone().filter(|_| group.reference.includes(repo, &rule)));
+            }
+        }
+        Ok(())
+    }
+
     /// Adds those that the hold's rules name, and those looked up lately.
     fn widen(&mut self, moment: &Moment, hold: &HoldId) -> Result<()> {
         for (count, record) in moment.past.records(&hold.repo, "").enumerate() {
@@ -133,6 +155,7 @@ fn shifts(
                     actions: Vec::new(),
                     before: old.reason,
                     after: new.reason,
+                    via: if new.via.is_empty() { old.via } else { new.via },
                 };
                 if new.allowed { &mut gain } else { &mut loss }
                     .get_or_insert(shift)
@@ -164,6 +187,7 @@ impl Trial {
         }
         accounts.add(subjects.iter().cloned());
         let (mut overrides, mut problems, mut general) = (Overrides::default(), Vec::new(), false);
+        let mut added = Vec::new();
         for Edit { path, bytes } in edits.iter().cloned() {
             let old = moment.past.record(repo, &path)?;
             if bytes.is_none() && old.is_none() {
@@ -184,6 +208,7 @@ impl Trial {
                 accounts.add(rule.member);
             }
             problems.extend(new.iter().flat_map(|record| Problem::of_record(record, moment)));
+            added.extend(new.clone());
             overrides.insert(path, new.map(|record| Arc::new(record.rule())));
         }
         let (mut before, mut after) =
@@ -199,7 +224,14 @@ impl Trial {
             }
             (old, new) => general |= old != new,
         }
+        let web = after.web();
+        for (record, rule) in added.iter().map(|record| (record, record.rule())) {
+            problems.extend(Problem::of_groups(record, &rule, &web, moment));
+        }
+        drop(web);
         if general {
+            accounts.add_groups(&after)?;
+            accounts.add_groups(&before)?;
             accounts.widen(moment, hold)?;
         }
         Ok(Self { before, after, accounts, general, problems })
@@ -271,6 +303,8 @@ fn diff(hold: &HoldId, from: Moment, to: Moment) -> Result<Diff> {
         after.known_standing()?;
     }
     // Handles, statuses and the clock change access too, with no change of record.
+    accounts.add_groups(&after)?;
+    accounts.add_groups(&before)?;
     accounts.widen(&to, hold)?;
     accounts.widen(&from, hold)?;
     let has_patterns = |excerpt: &Excerpt| {
@@ -298,7 +332,9 @@ fn touched(hold: &HoldId, from: &Moment, to: &Moment) -> Result<BTreeSet<RepoPat
         && let Some(next) = to.past.next_about([&hold.repo], seq)?
     {
         seq = next;
-        if let Fact::Records(records) = to.past.log().entry(seq)?.0.fact {
+        if let Fact::Records(records) = to.past.log().entry(seq)?.0.fact
+            && records.scope.is_holds()
+        {
             paths.extend(super::changes::in_effect(&to.past.at(seq), records, MAX_RULES)?);
         }
     }

@@ -89,13 +89,16 @@ impl Query {
         blocking(move || {
             for did in dids {
                 found.admit(&did)?;
-                let who = Claims::of(found.view.identities.get(&did), found.moment.time);
+                let web = found.web().with_member(&did);
+                let (identity, read) = (found.view.identities.get(&did), |it: &_| web.reading(it));
+                let who =
+                    Claims { memberships: Some(&read), ..Claims::of(identity, found.moment.time) };
                 let admits = |rule: &Rule| {
                     rule.member.as_ref() == Some(&did)
                         || rule.patterns.iter().any(|pattern| pattern.admits(&who) != Truth::No)
                 };
                 if admin_grants(&found).any(admits) {
-                    return Ok(Some(did));
+                    return Ok(Some(did.clone()));
                 }
             }
             Ok(None)

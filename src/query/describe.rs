@@ -6,11 +6,13 @@ use crate::{
     acl::{
         Action, BARRED, CREW, Truth,
         identity::{Identity, Proof},
+        is_hold_path,
         record::{Effect, Rule},
         record_uri,
+        section::{FOLLOW, LIST, LIST_ITEM},
     },
     proto::{
-        Did, Handle, ServiceUrl, Timestamp,
+        Did, Handle, RepoPath, ServiceUrl, Timestamp,
         data::{self, Ipld, Object},
         tidy,
     },
@@ -47,6 +49,18 @@ impl Written {
     }
 }
 
+pub fn kind_of(path: &RepoPath) -> &'static str {
+    match path.collection() {
+        CREW => "grant",
+        BARRED => "bar",
+        LIST => "list",
+        LIST_ITEM => "listItem",
+        FOLLOW => "follow",
+        _ if is_hold_path(path.as_str()) => "declaration",
+        _ => "trustList",
+    }
+}
+
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RuleInfo {
@@ -74,31 +88,31 @@ pub struct RuleInfo {
 
 impl RuleInfo {
     pub fn new(record: &StoredRecord, rule: &Rule, now: Timestamp) -> Self {
-        let written = Written::read(&record.bytes);
+        let (written, is_ours) = (Written::read(&record.bytes), is_hold_path(record.path.as_str()));
         Self {
             uri: record_uri(&record.repo, &record.path),
             cid: record.cid.to_string(),
             seq: record.seq,
-            kind: match record.path.collection() {
-                CREW => "grant",
-                BARRED => "bar",
-                _ => "declaration",
-            },
+            kind: kind_of(&record.path),
             state: match rule.effect {
                 Effect::Void => "void",
                 _ if rule.expired(now) => "expired",
                 _ if rule.faults.is_empty() => "live",
                 _ => "faulty",
             },
-            hold: written.text("hold"),
+            hold: written.text(if is_ours { "hold" } else { "list" }),
             member: rule.member.as_ref().map(Did::to_string).or_else(|| written.text("member")),
-            member_pattern: written.texts("memberPattern"),
+            member_pattern: written.texts(if is_ours { "memberPattern" } else { "pds" }),
             actions: if let Effect::Grant(actions) = rule.effect {
                 actions.iter().collect()
             } else {
                 Vec::new()
             },
-            public: if let Effect::Declare { public } = rule.effect { Some(public) } else { None },
+            public: if let Effect::Declare { public } = rule.effect {
+                Some(public).filter(|_| is_ours)
+            } else {
+                None
+            },
             expires_at: rule.expires,
             reason: written.text("reason"),
         }

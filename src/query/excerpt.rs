@@ -8,8 +8,9 @@ use foldhash::{HashMap, HashSet};
 use super::{Answer, QueryError, Result, moment::Moment};
 use crate::{
     acl::{
-        Action, HoldId, Needs, Question, Reason, Repo, Rules, View, decide,
-        fact::{Fact, Service},
+        Action, HoldId, HoldName, Needs, Question, Reason, Reference, Rules, Section, View, Web,
+        decide,
+        fact::{Fact, Scope, Service},
         identity::Found,
         record::{Place, Rule},
     },
@@ -30,6 +31,8 @@ pub struct Excerpt {
     pub view: View,
     overrides: Overrides,
     admitted: HashSet<Did>,
+    /// The memberships that the hold refers to, and the hold.
+    loaded: Vec<Reference>,
 }
 
 impl Excerpt {
@@ -38,59 +41,80 @@ impl Excerpt {
     }
 
     pub fn supposing(moment: &Moment, hold: &HoldId, overrides: Overrides) -> Result<Self> {
-        let (past, repo) = (&moment.past, &hold.repo);
-        let mut view = View { seq: past.seq, heard: moment.heard, ..View::default() };
-        let sync = past.sync(repo)?;
-        past.settings()?.iter().for_each(|fact| view.apply(fact));
-        for url in &sync.carriers {
-            past.spans(url, sync.confirmed_at)?.iter().for_each(|fact| view.apply(fact));
-        }
-        let mut rules = Box::<Rules>::default();
+        let mut view = View { seq: moment.past.seq, heard: moment.heard, ..View::default() };
+        moment.past.settings()?.iter().for_each(|fact| view.apply(fact));
+        let rules = view.repos.entry(hold.repo.clone()).or_default().rules.get_or_insert_default();
         for (path, rule) in &overrides {
             rules.set(path, rule.clone());
         }
-        let read = sync.read;
-        view.repos.insert(repo.clone(), Repo { sync, rules: Some(rules), ..Repo::default() });
-        let mut excerpt = Self {
-            moment: moment.clone(),
-            hold: hold.clone(),
-            view,
-            overrides,
-            admitted: HashSet::default(),
-        };
-        excerpt.add_account(repo)?;
-        if read {
-            past.general(repo, &hold.name)?.iter().for_each(|record| excerpt.add(record));
-            excerpt.add_witnesses()?;
+        let (moment, hold, admitted) = (moment.clone(), hold.clone(), HashSet::default());
+        let mut missing =
+            vec![Reference { section: Section::holds(&hold.repo), name: hold.name.clone() }];
+        let mut excerpt = Self { moment, hold, view, overrides, admitted, loaded: Vec::new() };
+        while !missing.is_empty() {
+            missing.into_iter().try_for_each(|reference| excerpt.load(reference))?;
+            let named = excerpt.web().groups.into_iter().map(|group| group.reference);
+            missing = named.filter(|it| !excerpt.loaded.contains(it)).cloned().collect();
         }
         Ok(excerpt)
     }
 
-    /// One record for each way that the hold is named, since that is what makes it known.
-    fn add_witnesses(&mut self) -> Result<()> {
-        let (past, HoldId { repo, name }) = (self.moment.past.clone(), self.hold.clone());
-        if self.rules().and_then(|rules| rules.hold(&name)).is_none_or(|hold| hold.own.is_empty()) {
-            self.add_witness(None)?;
+    pub fn web(&self) -> Web<'_> {
+        Web::of(&self.view, &self.hold, self.moment.time)
+    }
+
+    /// Adds what bears on every subject, of a hold or another membership.
+    fn load(&mut self, reference: Reference) -> Result<()> {
+        let (past, Reference { section, name }) = (self.moment.past.clone(), &reference);
+        let sync = past.sync_of(section)?;
+        for url in &sync.carriers {
+            past.spans(url, sync.confirmed_at)?.iter().for_each(|fact| self.view.apply(fact));
+        }
+        let (read, repo) = (sync.read, self.view.section_mut(section));
+        repo.sync = sync;
+        repo.rules.get_or_insert_default();
+        self.add_account(&section.repo)?;
+        match name {
+            _ if !read => {}
+            _ if section.scope.is_holds() => {
+                past.general(&section.repo, name)?.iter().for_each(|record| self.add(record));
+                self.add_witnesses(&HoldId { repo: section.repo.clone(), name: name.clone() })?;
+            }
+            HoldName::Named(path) => {
+                past.record(&section.repo, path)?.iter().for_each(|it| self.add(it))
+            }
+            HoldName::Itself => {}
+        }
+        self.loaded.push(reference);
+        Ok(())
+    }
+
+    /// One record for each way that a hold is named, since that is what makes it known.
+    fn add_witnesses(&mut self, hold: &HoldId) -> Result<()> {
+        let (past, HoldId { repo, name }) = (self.moment.past.clone(), hold.clone());
+        let rules = self.view.repos.get(&repo).and_then(|repo| repo.rules.as_deref());
+        if rules.and_then(|rules| rules.hold(&name)).is_none_or(|hold| hold.own.is_empty()) {
+            self.add_witness(hold, None)?;
         }
         let claimed = self.view.identities.get(&repo).and_then(|identity| identity.handle.clone());
         let mut handle = None;
         for _ in 0..OTHER_HANDLES {
             let Some(next) = past.next_hold_handle(&repo, &name, handle.as_ref())? else { break };
-            self.add_witness(Some(handle.insert(next)))?;
+            self.add_witness(hold, Some(handle.insert(next)))?;
         }
         claimed
             .filter(|_| handle.is_some())
-            .map_or(Ok(()), |claimed| self.add_witness(Some(&claimed)))
+            .map_or(Ok(()), |claimed| self.add_witness(hold, Some(&claimed)))
     }
 
-    fn add_witness(&mut self, handle: Option<&Handle>) -> Result<()> {
-        let (past, HoldId { repo, name }) = (self.moment.past.clone(), self.hold.clone());
+    fn add_witness(&mut self, hold: &HoldId, handle: Option<&Handle>) -> Result<()> {
+        let (past, HoldId { repo, name }) = (self.moment.past.clone(), hold.clone());
         let place = handle.map_or(Place::Hold(name.clone()), |handle| {
             Place::ByHandle(handle.clone(), name.clone())
         });
         for record in past.naming_hold(&repo, &name, handle) {
             let record = record?;
-            if record.rule().place == place && !self.overrides.contains_key(&record.path) {
+            if record.rule().place == place && !self.is_overridden(&record) {
                 self.add(&record);
                 break;
             }
@@ -98,9 +122,14 @@ impl Excerpt {
         Ok(())
     }
 
+    fn is_overridden(&self, record: &StoredRecord) -> bool {
+        record.repo == self.hold.repo && self.overrides.contains_key(&record.path)
+    }
+
     fn add(&mut self, record: &StoredRecord) {
-        let rules = self.view.repos.get_mut(&record.repo).and_then(|repo| repo.rules.as_mut());
-        if let Some(rules) = rules.filter(|_| !self.overrides.contains_key(&record.path)) {
+        if !self.is_overridden(record) {
+            let section = Section { repo: record.repo.clone(), scope: Scope::of(&record.path) };
+            let rules = self.view.section_mut(&section).rules.get_or_insert_default();
             rules.set(&record.path, Some(Arc::new(record.rule())));
         }
     }
@@ -137,11 +166,13 @@ impl Excerpt {
     pub fn admit(&mut self, subject: &Did) -> Result<()> {
         if self.admitted.insert(subject.clone()) {
             self.add_account(subject)?;
-            self.moment
-                .past
-                .naming(subject, &self.hold.repo)?
-                .iter()
-                .for_each(|record| self.add(record));
+            for section in HashSet::from_iter(self.loaded.iter().map(|it| it.section.clone())) {
+                self.moment
+                    .past
+                    .naming_in(subject, &section)?
+                    .iter()
+                    .for_each(|record| self.add(record));
+            }
         }
         Ok(())
     }
@@ -153,8 +184,8 @@ impl Excerpt {
     pub fn decide(&mut self, subject: Option<&Did>, action: Action) -> Result<(Answer, Needs)> {
         subject.map(|subject| self.admit(subject)).transpose()?;
         let question = Question { hold: self.hold.clone(), subject: subject.cloned(), action };
-        let decision = decide(&self.view, &question, self.moment.time);
-        let mut answer = Answer::new(&self.view, &question, &decision, self.moment.time);
+        let mut decision = decide(&self.view, &question, self.moment.time);
+        let mut answer = Answer::new(&self.view, &question, &mut decision, self.moment.time);
         // A live check would have looked it up first, and might have found it inactive.
         answer.degraded |= answer.allowed
             && decision.needs.subject

@@ -13,10 +13,11 @@ use super::{
 };
 use crate::{
     acl::{
-        Question, Reason, Truth,
+        Question, Reason, State, Truth, Web,
         fact::Service,
         identity::Claims,
         record::{Effect, Place, Rule},
+        record_uri,
         sync::Limit,
     },
     identity::LOOKUP_WAIT,
@@ -38,6 +39,8 @@ pub struct Explanation {
     identity: Option<Account>,
     repo: RepoInfo,
     rules: Vec<Considered>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<GroupInfo>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     truncated: bool,
     would_change: Vec<String>,
@@ -64,6 +67,33 @@ struct RepoInfo {
     over: Option<Limit>,
     #[serde(skip_serializing_if = "Option::is_none")]
     confirmed_at: Option<Timestamp>,
+}
+
+/// A membership that the hold refers to.
+#[derive(Serialize)]
+struct GroupInfo {
+    /// The patterns that lead to it, and its own.
+    path: Vec<String>,
+    state: State,
+    /// `yes`, `no`, `unknown`, or `was` for a last known member.
+    member: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<String>,
+}
+
+fn groups(web: &Web) -> Vec<GroupInfo> {
+    let describe = |(place, group): (usize, &crate::acl::Group)| GroupInfo {
+        path: web.path_to(place),
+        state: group.state,
+        member: match (group.reading.admits, group.reading.excludes) {
+            (Truth::Yes, _) => "yes",
+            (Truth::No, _) => "no",
+            (Truth::Unknown, Truth::Yes) => "was",
+            (Truth::Unknown, _) => "unknown",
+        },
+        rule: group.rule.map(|rule| record_uri(&group.reference.section.repo, &rule.path)),
+    };
+    web.groups.iter().enumerate().map(describe).collect()
 }
 
 #[derive(Serialize)]
@@ -128,9 +158,10 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
     }
     let records: BTreeMap<_, _> =
         records.iter().map(|record| ((&record.repo, &record.path), record)).collect();
+    let web = subject.iter().fold(excerpt.web(), Web::with_member);
     let mut rules: Vec<_> = records
         .into_values()
-        .filter_map(|record| consider(&excerpt, question, &answer, record))
+        .filter_map(|record| consider((&excerpt, &web), question, &answer, record))
         .collect();
     rules.sort_by_key(|considered| considered.outcome);
 
@@ -157,12 +188,21 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
     let would_change = would_change(moment, question, &answer, &rules)?;
     let truncated = rules.len() > MAX_RULES;
     rules.truncate(MAX_RULES);
-    Ok(Explanation { answer, time: *time, identity, repo, rules, truncated, would_change })
+    Ok(Explanation {
+        answer,
+        time: *time,
+        identity,
+        repo,
+        rules,
+        groups: groups(&web),
+        truncated,
+        would_change,
+    })
 }
 
 /// `None` for a record that does not come near the subject.
 fn consider(
-    excerpt: &Excerpt,
+    (excerpt, web): (&Excerpt, &Web),
     question: &Question,
     answer: &Answer,
     record: &StoredRecord,
@@ -180,20 +220,24 @@ fn consider(
             format!("it gives the answer `{}`{}", answer.reason, fault.unwrap_or_default()),
         )
     } else {
-        outcome(excerpt, question, record, &rule)?
+        outcome((excerpt, web), question, record, &rule)?
     };
     Some(Considered { outcome, detail, rule: info, path: rule.path, effect: rule.effect })
 }
 
 fn outcome(
-    excerpt: &Excerpt,
+    (excerpt, web): (&Excerpt, &Web),
     question: &Question,
     record: &StoredRecord,
     rule: &Rule,
 ) -> Option<(Outcome, String)> {
     let (Question { hold, subject, action }, time) = (question, excerpt.moment.time);
     let subject = subject.as_ref()?;
-    let who = Claims::of(excerpt.view.identities.get(subject), time);
+    let read = |reference: &_| web.reading(reference);
+    let who = Claims {
+        memberships: Some(&read),
+        ..Claims::of(excerpt.view.identities.get(subject), time)
+    };
     let named = rule.member.as_ref() == Some(subject);
     let patterns = || rule.patterns.iter();
     let by_pattern = Truth::any(
@@ -240,9 +284,10 @@ fn outcome(
         (_, Effect::Grant(actions)) if !actions.contains(*action) => {
             (Outcome::OtherAction, format!("it does not give {action}"))
         }
-        _ if truth == Truth::Unknown => {
-            (Outcome::Uncertain, fault().unwrap_or("the subject's identity cannot be told".into()))
-        }
+        _ if truth == Truth::Unknown => (
+            Outcome::Uncertain,
+            fault().unwrap_or("the subject's identity or a membership cannot be told".into()),
+        ),
         _ => (Outcome::Matches, "it matches, but another line or record comes first".into()),
     })
 }
@@ -304,7 +349,7 @@ fn would_change(
         Reason::Uncertain => (
             without("bars", |effect| effect == Effect::Bar)?,
             format!(
-                "Mending a faulty bar, or else a successful look-up, would settle it. A grant of {action} by DID would stand meanwhile."
+                "Mending a faulty bar, or else a successful look-up or read of a group, would settle it. A grant of {action} by DID would stand meanwhile."
             ),
         ),
         Reason::Expired => {
@@ -318,5 +363,14 @@ fn would_change(
             format!("A crew record that gives {action} to the subject's DID would allow it."),
         ),
     };
-    Ok(by_deleting.into_iter().chain([otherwise]).collect())
+    let is_settled = answer.reason != Reason::Uncertain;
+    let last = answer
+        .via
+        .last()
+        .filter(|_| is_settled)
+        .and_then(|step| Some((&step.group, step.rule.as_ref()?)));
+    let in_group = last.map(|(group, rule)| {
+        format!("A change to {rule}, which is what puts the subject in {group}.")
+    });
+    Ok(by_deleting.into_iter().chain(in_group).chain([otherwise]).collect())
 }

@@ -9,7 +9,7 @@ use super::{
     moment::{Moment, Page},
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Reason},
+    acl::{Action, Actions, HoldId, Reason, Step},
     identity::LOOKUP_WAIT,
     proto::{Did, Handle},
     tasks::blocking,
@@ -41,6 +41,9 @@ pub struct HoldInfo {
     /// What the subject may do there.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub actions: Vec<Action>,
+    /// For the strongest of those that is wanted.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    via: Vec<Step>,
 }
 
 #[derive(Serialize)]
@@ -117,13 +120,16 @@ impl HoldList {
         if standing.closed == Some(Reason::UnknownHold) {
             return Ok(false);
         }
-        let (mut actions, mut doubt) = (Vec::new(), None);
+        let (mut actions, mut via, mut doubt) = (Vec::new(), Vec::new(), None);
         let is_wanted = |action: &Action| wanted.is_none_or(|wanted| wanted == *action);
         for action in Actions::ALL.iter().filter(|_| subject.is_some()) {
             let answer = excerpt.answer(subject, action)?;
             if answer.allowed {
                 actions.push(action);
                 standing.degraded |= answer.degraded;
+                if is_wanted(&action) {
+                    via = answer.via;
+                }
             } else if is_wanted(&action)
                 && matches!(answer.reason, Reason::Uncertain | Reason::Stale | Reason::OverLimit)
             {
@@ -132,7 +138,7 @@ impl HoldList {
         }
         match doubt {
             _ if subject.is_none() || actions.iter().any(is_wanted) => {
-                self.holds.push(HoldInfo { hold: excerpt.hold, handle, standing, actions })
+                self.holds.push(HoldInfo { hold: excerpt.hold, handle, standing, actions, via })
             }
             Some(reason) => self.undecided.push(Undecided { hold: excerpt.hold, reason }),
             None => return Ok(false),

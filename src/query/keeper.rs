@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{QueryError, Result};
 use crate::{
-    acl::fact::NodeName,
+    acl::{Section, fact::NodeName},
     identity::{Directory, Lane, Resolver, recording::Setup},
     ingest::{self, Ingest},
     proto::{Clock, Did, Timestamp},
@@ -45,10 +45,10 @@ pub trait Keeper: Send + Sync {
     ) -> BoxFuture<'a, Result<bool>>;
 
     /// Notes that a check named `repo`, whose last check was at `before`.
-    fn asked_about(&self, repo: &Did, before: Timestamp, now: Timestamp);
+    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp);
 
     /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or must wait.
-    fn confirm<'a>(&'a self, repo: &'a Did) -> BoxFuture<'a, ()>;
+    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()>;
 
     /// Brings other nodes' decisions into the trail. Gives those that could not be asked for their
     /// latest, and when each was last heard from.
@@ -117,11 +117,11 @@ impl Keeper for Pipeline {
         })
     }
 
-    fn asked_about(&self, repo: &Did, before: Timestamp, now: Timestamp) {
+    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
         self.ingest.asked_about(repo, before, now);
     }
 
-    fn confirm<'a>(&'a self, repo: &'a Did) -> BoxFuture<'a, ()> {
+    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()> {
         Box::pin(self.ingest.confirm(repo))
     }
 

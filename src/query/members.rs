@@ -10,12 +10,12 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, Actions, CREW, HoldId, Question, Reason, Truth,
+        Action, Actions, CREW, HoldId, Question, Reason, Reference, Step, Truth,
         identity::Claims,
         record::{Effect, Rule},
     },
-    proto::{Did, Handle, RepoPath},
-    store::StoredRecord,
+    proto::{Did, Handle},
+    store::{Past, StoredRecord},
     tasks::blocking,
 };
 
@@ -46,8 +46,11 @@ pub struct MemberList {
     pub cursor: Option<String>,
     /// Every account that the page's records name, admitted or not.
     #[serde(skip)]
-    named: Vec<(RepoPath, Did)>,
+    named: Vec<(Spot, Did)>,
 }
+
+/// A place in the list: the hold (0) or one of its groups, and the path of a record there.
+type Spot = (usize, String);
 
 #[derive(Serialize)]
 pub struct Member {
@@ -58,6 +61,8 @@ pub struct Member {
     reason: Reason,
     #[serde(skip_serializing_if = "Option::is_none")]
     rule: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    via: Vec<Step>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     degraded: bool,
 }
@@ -128,7 +133,7 @@ impl Query {
             let (standing, time) =
                 (Excerpt::new(&page.moment, &hold)?.known_standing()?, page.moment.time);
             let mut rules = Vec::new();
-            let cursor = scan(&mut page, &hold, None, |record, rule| {
+            let cursor = scan(&mut page, (0, &own(&hold)), None, |record, rule| {
                 let taken = search.takes(record, rule);
                 rules.extend(taken.then(|| RuleInfo::new(record, rule, time)));
                 Ok(taken)
@@ -145,7 +150,7 @@ impl Query {
         action: Option<Action>,
         paging: &Paging,
     ) -> Result<MemberList> {
-        let list = async |last: Option<RepoPath>| {
+        let list = async |last: Option<Spot>| {
             let (page, hold) = (self.page("members", paging).await?, hold.clone());
             blocking(move || members(page, &hold, action, last.as_ref())).await
         };
@@ -163,24 +168,51 @@ impl Query {
     }
 }
 
-/// Visits the hold's records until the page is full, or past `stop_at`.
-/// `visit` says whether it listed one.
+fn own(hold: &HoldId) -> Reference {
+    Reference { section: crate::acl::Section::holds(&hold.repo), name: hold.name.clone() }
+}
+
+/// Visits the records of the hold or of its `number`th group, until the page is full or past
+/// `stop_at`. `visit` says whether it listed one.
 fn scan(
     page: &mut Page,
-    hold: &HoldId,
-    stop_at: Option<&RepoPath>,
+    (number, group): (usize, &Reference),
+    stop_at: Option<&Spot>,
     mut visit: impl FnMut(&StoredRecord, &Rule) -> Result<bool>,
 ) -> Result<Option<String>> {
-    let mut last = page.after.1.clone();
-    for record in page.moment.past.records(&hold.repo, &last) {
+    let mut last =
+        if page.after.0 == number.to_string() { page.after.1.clone() } else { String::new() };
+    for record in page.moment.past.records_of(&group.section, &last) {
         let record = record?;
         let rule = record.rule();
-        if page.is_full() || stop_at.is_some_and(|stop| record.path > *stop) {
-            return Ok(Some(page.cursor(hold.repo.as_str(), &last)));
+        if page.is_full()
+            || stop_at.is_some_and(|(n, path)| (number, record.path.as_str()) > (*n, path))
+        {
+            return Ok(Some(page.cursor(&number.to_string(), &last)));
         }
-        let listed = rule.place.covers(&hold.name) && visit(&record, &rule)?;
+        let listed = rule.place.covers(&group.name) && visit(&record, &rule)?;
         page.spend(record.bytes.len(), listed.into());
         last = record.path.to_string();
+    }
+    Ok(None)
+}
+
+/// Where an account is listed: as the first hold's own, or at the first record that could admit it.
+fn spot_of(past: &Past, sources: &[Reference], did: &Did) -> Result<Option<Spot>> {
+    for (number, Reference { section, name }) in sources.iter().enumerate() {
+        if section.scope.is_holds() && section.repo == *did {
+            return Ok(Some((number, String::new())));
+        }
+        let admits = |rule: &Rule| {
+            matches!(rule.effect, Effect::Grant(_) | Effect::Declare { .. })
+                && rule.place.covers(name)
+                && rule.member.as_ref() == Some(did)
+        };
+        if let Some(first) =
+            past.naming_in(did, section)?.iter().map(StoredRecord::rule).find(admits)
+        {
+            return Ok(Some((number, first.path.to_string())));
+        }
     }
     Ok(None)
 }
@@ -205,6 +237,7 @@ fn member(excerpt: &mut Excerpt, did: &Did, wanted: Option<Action>) -> Result<Op
                 actions,
                 reason: answer.reason,
                 rule: answer.rule,
+                via: answer.via,
                 degraded: answer.degraded,
             },
         });
@@ -216,7 +249,7 @@ fn members(
     mut page: Page,
     hold: &HoldId,
     action: Option<Action>,
-    stop_at: Option<&RepoPath>,
+    stop_at: Option<&Spot>,
 ) -> Result<MemberList> {
     let mut excerpt = Excerpt::new(&page.moment, hold)?;
     let (standing, time) = (excerpt.known_standing()?, page.moment.time);
@@ -228,43 +261,40 @@ fn members(
         || standing.public && action.is_none_or(|action| action == Action::Read);
     let (mut members, mut patterns, mut bars, mut named) =
         (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-    if page.is_first() {
-        members.extend(member(&mut excerpt, &hold.repo, action)?);
-        page.spend(0, 1);
-    }
-    let mut seen = foldhash::HashSet::default();
-    let admits = |rule: &Rule| {
-        matches!(rule.effect, Effect::Grant(_) | Effect::Declare { .. })
-            && rule.place.covers(&hold.name)
-    };
-    let cursor = scan(&mut page, hold, stop_at, |record, rule| {
-        let is_bar = rule.effect == Effect::Bar && !rule.expired(time);
-        if is_bar || is_pattern(rule) {
-            if is_bar { &mut bars } else { &mut patterns }.push(RuleInfo::new(record, rule, time));
-            return Ok(true);
-        }
-        let Some(did) = rule.member.as_ref().filter(|did| admits(rule) && **did != hold.repo)
-        else {
-            return Ok(false);
-        };
-        if !seen.insert(did.clone()) {
+    let groups = excerpt.web().groups.into_iter().filter(|group| group.may_admit);
+    let sources =
+        Vec::from_iter(std::iter::once(own(hold)).chain(groups.map(|it| it.reference.clone())));
+    let (past, mut seen) = (page.moment.past.clone(), foldhash::HashSet::default());
+    let mut consider = |spot: Spot, did: &Did| -> Result<bool> {
+        if seen.contains(did) || spot_of(&past, &sources, did)?.as_ref() != Some(&spot) {
             return Ok(false);
         }
-        // An account is listed at the first record that names it.
-        let naming = excerpt.moment.past.naming(did, &hold.repo)?;
-        let first = naming
-            .iter()
-            .map(StoredRecord::rule)
-            .find(|other| admits(other) && other.member.as_ref() == Some(did));
-        if first.is_none_or(|first| first.path != rule.path) {
-            return Ok(false);
-        }
-        named.push((rule.path.clone(), did.clone()));
+        seen.insert(did.clone());
+        named.push((spot, did.clone()));
         let found = member(&mut excerpt, did, action)?;
-        let listed = found.is_some();
-        members.extend(found);
-        Ok(listed)
-    })?;
+        Ok(found.map(|found| members.push(found)).is_some())
+    };
+    let (resumed, mut cursor) = (page.after.0.parse::<usize>().ok(), None);
+    for (number, source) in sources.iter().enumerate().skip(resumed.unwrap_or(0)) {
+        if Some(number) != resumed {
+            let listed = consider((number, String::new()), &source.section.repo)?;
+            page.spend(0, listed.into());
+        }
+        cursor = scan(&mut page, (number, source), stop_at, |record, rule| {
+            let is_bar = rule.effect == Effect::Bar && !rule.expired(time);
+            if number == 0 && (is_bar || is_pattern(rule)) {
+                if is_bar { &mut bars } else { &mut patterns }
+                    .push(RuleInfo::new(record, rule, time));
+                return Ok(true);
+            }
+            rule.member
+                .as_ref()
+                .map_or(Ok(false), |did| consider((number, rule.path.to_string()), did))
+        })?;
+        if cursor.is_some() {
+            break;
+        }
+    }
     // Grants that name the hold by a handle admit nobody while that handle cannot be checked.
     let unsure = excerpt.decide(None, Action::Read)?.1.repo
         && Claims::of(excerpt.view.identities.get(&hold.repo), time).handle.verified

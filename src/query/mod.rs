@@ -14,23 +14,25 @@ mod keeper;
 mod members;
 mod moment;
 mod problems;
+mod reach;
 #[cfg(test)]
 mod tests;
 mod trail;
 
 use std::sync::Arc;
 
-pub use changes::{Feed, Filter, Mark};
+pub use changes::{Feed, Mark};
 pub use check::{Answer, MAX_CHECKS};
 pub use compare::Edit;
 pub use crew::Newcomer;
 pub use decisions::Sieve;
-pub use describe::Written;
+pub use describe::{Written, kind_of};
 pub use keeper::{Keeper, Need, Pipeline};
 pub use members::Search;
 use metrics::{Counter, Histogram, counter, histogram};
 pub use moment::{At, Paging};
 pub use problems::Subject as ProblemsOf;
+pub use reach::{Filter, Reach};
 pub use trail::Trail;
 
 use crate::{

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     acl::{
-        HoldId, HoldName, Reason,
+        Group, HoldId, HoldName, Reason, Reference, State, Web,
         pattern::Term,
         record::{Effect, Fault, Place, Rule},
         record_uri,
@@ -62,6 +62,54 @@ impl Problem {
         let rule = record.rule();
         Self::all(by_itself(&rule, moment), &RuleInfo::new(record, &rule, moment.time)).collect()
     }
+
+    pub(super) fn of_groups(
+        record: &StoredRecord,
+        rule: &Rule,
+        web: &Web,
+        moment: &Moment,
+    ) -> Option<Self> {
+        let (kind, cause, fix) = in_groups(rule, web)?;
+        Some(Self { kind, cause, fix, rule: RuleInfo::new(record, rule, moment.time) })
+    }
+}
+
+/// The first thing amiss with the memberships that a rule leads to.
+fn in_groups(rule: &Rule, web: &Web) -> Option<Finding> {
+    const FEWER: &str = "nest groups at most 8 deep, and name at most 64 in all for one hold";
+    let judge = |Group { reference, state, is_cut_short, .. }: &Group| {
+        let (cause, fix) = match state {
+            _ if *is_cut_short => ("names a membership that is past the limits", FEWER),
+            State::Current => return None,
+            State::Missing => {
+                return Some((
+                    "group",
+                    format!("{reference} does not exist"),
+                    "check its id, or remove it",
+                ));
+            }
+            State::Unread => (
+                "has not been read",
+                "check its DID, and that its PDS can be reached; it is read once a rule names it",
+            ),
+            State::Stale => ("has not been confirmed lately", "check that its PDS can be reached"),
+            State::Inactive => {
+                ("belongs to an inactive account", "remove it, unless that account will return")
+            }
+            State::OverLimit => {
+                ("is past a limit on size or churn", "name a smaller one, or raise the limit")
+            }
+            State::Tangled => ("is on a cycle through a bar or an exception", "break the cycle"),
+        };
+        Some(("group", format!("{reference} {cause}, so who is in it cannot be told"), fix))
+    };
+    let left_out = rule.references().find(|(reference, _)| web.find(reference).is_none());
+    let left_out = left_out.map(|(reference, _)| {
+        ("group", format!("{reference} is past the limits, so who is in it cannot be told"), FEWER)
+    });
+    let within =
+        |(reference, _): (&Reference, bool)| web.from(web.find(reference)?).find_map(judge);
+    left_out.or_else(|| rule.references().find_map(within))
 }
 
 fn by_itself(rule: &Rule, moment: &Moment) -> Vec<Finding> {
@@ -226,6 +274,11 @@ impl Search {
                 "`hold` uses the handle {handle}, which is not this repo's verified handle"
             );
             return Ok(Some(("ignored", cause, "write the repo's DID in `hold`")));
+        }
+        if let Some(finding) =
+            rule.references().next().and_then(|_| in_groups(rule, &excerpt.web()))
+        {
+            return Ok(Some(finding));
         }
         let action = match rule.effect {
             Effect::Grant(actions) => actions.iter().last(),

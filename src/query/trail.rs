@@ -115,9 +115,9 @@ impl Trail {
 
     pub(super) fn record(&self, question: &Question, answer: &Answer, now: Timestamp) {
         let Question { hold, subject, action } = question.clone();
-        let Answer { allowed, reason, rule, handle, seq, degraded, .. } = answer.clone();
+        let Answer { allowed, reason, rule, via, handle, seq, degraded, .. } = answer.clone();
         let decided =
-            Decided { hold, subject, handle, action, allowed, reason, rule, degraded, seq };
+            Decided { hold, subject, handle, action, allowed, reason, rule, via, degraded, seq };
         let mut queue = self.queue.lock();
         if queue.decisions.len() < MAX_QUEUED {
             queue.decisions.push((now, decided))

@@ -20,15 +20,15 @@ use self::{
 };
 use crate::{
     acl::{
-        Action, Question,
-        fact::{Service, Settings},
+        Action, Question, Section,
+        fact::{Scope, Service, Settings},
     },
     identity::{
         http::{Http, WireOptions},
         recording::Setup,
     },
     node::{DEFAULT_MAX_STALENESS, Node, Options},
-    proto::{Clock, Did, Timestamp},
+    proto::{Clock, Did, Tid, Timestamp},
     query::QueryError,
     store::Store,
     tasks::Tasks,
@@ -44,11 +44,16 @@ struct Run {
     now: Timestamp,
     /// For each owner, the newest version of its repo that the view has shown.
     seen: [usize; OWNERS],
-    allows: usize,
+    /// Allows that came through one group inside another.
+    nested: usize,
 }
 
 fn did(world: &World, account: usize) -> Did {
     world.accounts[account].repo.did.parse().unwrap()
+}
+
+fn rev_of(store: &Store, section: &Section) -> Option<Tid> {
+    Some(store.notes().checkpoint(section).unwrap()?.head?.rev)
 }
 
 impl Run {
@@ -74,7 +79,7 @@ impl Run {
         };
         // Revisions carry the real time, and must not lie in the future.
         let now = Clock::System.now() + Duration::from_secs(24 * 60 * 60);
-        Self { rng, network, setup, now, seen: [0; OWNERS], allows: 0 }
+        Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0 }
     }
 
     /// Starts a node, and kills it when `life` ends: its tasks and its queued writes are dropped.
@@ -117,15 +122,14 @@ impl Run {
         for (url, stream) in &state.streams {
             let cursor = store.notes().cursor(&url.parse().unwrap()).unwrap();
             for (repo, rev) in stream.commits_sent_through(cursor.unwrap_or(0)) {
-                let Some(repo) =
-                    view.repos.get(repo).filter(|repo| repo.sync.read && !repo.sync.behind)
-                else {
-                    continue;
-                };
-                assert!(
-                    repo.rev >= rev.parse().ok(),
-                    "the cursor of {url} has passed commit {rev}, which is lost"
-                );
+                for (section, it) in view.sections().filter(|(it, _)| it.repo.as_str() == repo) {
+                    assert!(
+                        !it.sync.read
+                            || it.sync.behind
+                            || rev_of(store, &section) >= rev.parse().ok(),
+                        "the cursor of {url} has passed commit {rev}, which is lost for {section}"
+                    );
+                }
             }
         }
     }
@@ -153,6 +157,22 @@ impl Run {
         version
     }
 
+    /// For each owner, the version of its hold records in the view, and of its follows if it has them.
+    fn versions_in_view(&mut self, node: &Node) -> [(usize, Option<usize>); OWNERS] {
+        std::array::from_fn(|owner| {
+            let holds = self.version_in_view(node, owner);
+            let state = self.network.state();
+            let section = Section { repo: did(&state.world, owner), scope: Scope::Follows };
+            let is_read = node.store.view().section(&section).is_some_and(|it| it.sync.read);
+            let rev = rev_of(&node.store, &section).filter(|_| is_read);
+            let versions = &state.world.accounts[owner].versions;
+            (
+                holds,
+                rev.map(|rev| versions.iter().position(|it| it.rev == rev.to_string()).unwrap()),
+            )
+        })
+    }
+
     /// Whether it is allowed, and degraded; `None` for a refusal to answer.
     async fn check(&mut self, node: &Node, owner: usize, subject: usize) -> Option<(bool, bool)> {
         let question = {
@@ -160,17 +180,21 @@ impl Run {
             let hold = format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap();
             Question { hold, subject: Some(did(world, subject)), action: Action::Write }
         };
-        let first = self.version_in_view(node, owner);
+        let first = self.versions_in_view(node);
         let answer = match node.query.check(&question).await {
             Err(QueryError::Busy) => return None,
             answer => answer.unwrap(),
         };
-        let versions = first..=self.version_in_view(node, owner);
+        let last = self.versions_in_view(node);
         if answer.allowed {
-            let ever =
-                self.network.state().world.ever_allowed(owner, versions, subject, answer.degraded);
+            let world = &self.network.state().world;
+            let spans = std::array::from_fn(|n| {
+                let latest = world.accounts[n].versions.len() - 1;
+                [first[n].0..=last[n].0, first[n].1.unwrap_or(0)..=last[n].1.unwrap_or(latest)]
+            });
+            let ever = world.ever_allowed(owner, &spans, subject, answer.degraded);
             assert!(ever, "no true state allows {question:?}: {answer:?}");
-            self.allows += usize::from(owner != subject);
+            self.nested += usize::from(answer.via.len() > 1);
         }
         Some((answer.allowed, answer.degraded))
     }
@@ -207,8 +231,9 @@ impl Run {
                 state.world.is_active(owner, hears_relay),
             );
             let current = version + 1 == state.world.accounts[owner].versions.len();
+            let is_told = !state.world.leans_on_inactive(owner, hears_relay, &[]);
             if answer.is_none_or(|(answer, degraded)| {
-                answer != allowed || readable && (degraded || !current)
+                is_told && (answer != allowed || readable && degraded) || readable && !current
             }) {
                 difference.get_or_insert(format!("hold {owner} (current: {current}) gives {subject} {answer:?}, and the truth is {allowed}"));
             }
@@ -239,22 +264,22 @@ fn simulate(seed: u64) -> usize {
         run.storm(node, 60).await;
         run.heal(node).await;
     });
-    run.allows
+    run.nested
 }
 
 #[test]
 fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count, mut allows) = (number("FIRST_SEED", 0), number("SEEDS", 10), 0);
+    let (first, count, mut nested) = (number("FIRST_SEED", 0), number("SEEDS", 10), 0);
     if std::env::var_os("SIMULATOR_LOG").is_some() {
         tracing_subscriber::fmt().without_time().with_test_writer().init();
     }
     let fails = |seed: &u64| {
-        std::panic::catch_unwind(|| simulate(*seed)).map(|count| allows += count).is_err()
+        std::panic::catch_unwind(|| simulate(*seed)).map(|count| nested += count).is_err()
     };
     let failed = Vec::from_iter(
         (first..first + count).filter(fails).inspect(|seed| println!("seed {seed} failed")).take(3),
     );
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-    assert!(count < 5 || allows > 0, "nobody was ever allowed, so nothing was tested");
+    assert!(count < 5 || nested > 0, "nobody was ever allowed through nested groups");
 }

@@ -15,6 +15,9 @@ pub const ACCOUNTS: usize = 10;
 /// The first accounts each have a hold.
 pub const OWNERS: usize = 4;
 const DOMAINS: [&str; 3] = ["red.test", "green.test", "blue.test"];
+const CREW: &str = "io.atcr.hold.crew/";
+const BARRED: &str = "io.atcr.hold.crew.barred/";
+const FOLLOW: &str = "app.bsky.graph.follow/";
 const DECLARATION: &str = "io.atcr.hold/team";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +26,9 @@ enum Who {
     Domain(usize),
     Host(usize),
     Everyone,
+    /// An owner's hold, or whom it follows.
+    Group(usize),
+    Follows(usize),
 }
 
 #[derive(Clone)]
@@ -33,27 +39,65 @@ pub struct Version {
 }
 
 impl Version {
+    /// Of its hold records.
     pub fn cids(&self) -> BTreeMap<String, Cid> {
-        let rules =
-            self.rules.iter().map(|(path, (record, _))| (path.clone(), cid_of(&cbor(record))));
+        let rules = self.rules.iter().filter(|(path, _)| !path.starts_with(FOLLOW));
+        let rules = rules.map(|(path, (record, _))| (path.clone(), cid_of(&cbor(record))));
         rules.chain([(DECLARATION.into(), cid_of(&cbor(&json!({}))))]).collect()
     }
 
     fn any(&self, collection: &str, matches: impl Fn(Who) -> bool) -> bool {
         self.rules.iter().any(|(path, (_, who))| path.starts_with(collection) && matches(*who))
     }
+}
 
-    /// With no identity, only what needs none.
-    fn allows(&self, subject: usize, identity: Option<Identity>) -> bool {
-        let matches = |who, need_proof: bool| match (who, identity) {
+/// For each owner, the versions that a view may have had: of its hold records, and of its follows.
+pub type Spans = [[RangeInclusive<usize>; 2]; OWNERS];
+
+struct Trial<'a> {
+    world: &'a World,
+    spans: &'a Spans,
+    subject: usize,
+    /// With none, only what needs none.
+    identity: Option<Identity>,
+    /// A bar on a group may have been uncertain.
+    degraded: bool,
+}
+
+impl Trial<'_> {
+    /// Whether `test` holds for some version in the span, or if not `hopeful` for all.
+    fn holds(
+        &self,
+        owner: usize,
+        part: usize,
+        hopeful: bool,
+        test: impl Fn(&Version) -> bool,
+    ) -> bool {
+        let mut versions =
+            self.world.accounts[owner].versions[self.spans[owner][part].clone()].iter();
+        if hopeful { versions.any(test) } else { versions.all(test) }
+    }
+
+    fn admits(&self, owner: usize, hopeful: bool, above: &[usize]) -> bool {
+        let (subject, onward) = (self.subject, [above, &[owner]].concat());
+        let matches = |who, is_grant: bool| match (who, self.identity) {
             (Who::Account(account), _) => account == subject,
-            (Who::Domain(domain), Some(it)) => domain == it.domain && (it.verified || !need_proof),
+            (Who::Group(_) | Who::Follows(_), _) if self.degraded && !is_grant => false,
+            (Who::Group(other), _) => {
+                !onward.contains(&other) && self.admits(other, hopeful == is_grant, &onward)
+            }
+            (Who::Follows(other), _) => self.holds(other, 1, hopeful == is_grant, |it| {
+                it.any(FOLLOW, |who| who == Who::Account(subject))
+            }),
+            (Who::Domain(domain), Some(it)) => domain == it.domain && (it.verified || !is_grant),
             (Who::Host(host), Some(it)) => host == it.host,
-            (Who::Everyone, _) => identity.is_some() || !need_proof,
+            (Who::Everyone, _) => true,
             (_, None) => false,
         };
-        self.any("io.atcr.hold.crew/", |who| matches(who, true))
-            && !self.any("io.atcr.hold.crew.barred/", |who| matches(who, false))
+        owner == subject
+            || self.holds(owner, 0, hopeful, |it| {
+                it.any(CREW, |who| matches(who, true)) && !it.any(BARRED, |who| matches(who, false))
+            })
     }
 }
 
@@ -156,22 +200,34 @@ impl World {
             (self.accounts[owner].versions.last().unwrap().rules.clone(), BTreeMap::new());
         for _ in 0..rng.u8(1..4) {
             let bar = rng.u8(..3) == 0;
-            let path = if bar {
-                format!("io.atcr.hold.crew.barred/{}", rng.u8(..2))
-            } else {
-                format!("io.atcr.hold.crew/{}", rng.u8(..5))
-            };
-            let who = match rng.u8(..12) {
+            // Holds 0 and 1 may bar the others, which never name them: so no cycle has a bar.
+            let lowest = if bar || owner >= 2 { 2 } else { 0 };
+            let who = match rng.u8(..17) {
                 0 if !bar => Who::Everyone,
                 1 => Who::Host(rng.usize(..2)),
                 2..6 => Who::Domain(rng.usize(..3)),
+                6..9 if !bar || owner < 2 => Who::Group(rng.usize(lowest..OWNERS)),
+                9 => Who::Follows(rng.usize(..OWNERS)),
                 _ => Who::Account(rng.usize(..ACCOUNTS)),
             };
+            let did = |account: usize| self.accounts[account].repo.did.clone();
+            let is_follow = matches!(who, Who::Account(_)) && rng.u8(..3) == 0;
             let (field, value) = match who {
-                Who::Account(account) => ("member", self.accounts[account].repo.did.clone()),
+                Who::Account(account) => {
+                    (if is_follow { "subject" } else { "member" }, did(account))
+                }
                 Who::Domain(domain) => ("memberPattern", format!("*.{}", DOMAINS[domain])),
                 Who::Host(host) => ("memberPattern", format!("pds:{}", PDSES[host])),
                 Who::Everyone => ("memberPattern", "*".into()),
+                Who::Group(other) => {
+                    ("memberPattern", format!("group:at://{}/{DECLARATION}", did(other)))
+                }
+                Who::Follows(other) => ("memberPattern", format!("follows:{}", did(other))),
+            };
+            let path = match bar {
+                _ if is_follow => format!("{FOLLOW}{}", rng.u8(..5)),
+                true => format!("{BARRED}{}", rng.u8(..2)),
+                false => format!("{CREW}{}", rng.u8(..5)),
             };
             if let std::collections::btree_map::Entry::Vacant(write) = writes.entry(path.clone()) {
                 let record = (rules.remove(&path).is_none() || rng.bool())
@@ -269,32 +325,36 @@ impl World {
             && !(hears_relay && self.accounts[account].taken_down_by_relay)
     }
 
+    /// Whether its rules lead to an inactive account's group, which cannot be told.
+    pub fn leans_on_inactive(&self, owner: usize, hears_relay: bool, above: &[usize]) -> bool {
+        self.accounts[owner].versions.last().unwrap().any("", |who| match who {
+            Who::Group(other) | Who::Follows(other) if !self.is_active(other, hears_relay) => true,
+            Who::Group(other) if !above.contains(&other) => {
+                self.leans_on_inactive(other, hears_relay, &[above, &[other]].concat())
+            }
+            _ => false,
+        })
+    }
+
     pub fn allowed(&self, owner: usize, subject: usize, hears_relay: bool) -> bool {
-        let latest = self.accounts[owner].versions.last().unwrap();
+        let latest = |owner: usize| self.accounts[owner].versions.len() - 1;
+        let spans = &std::array::from_fn(|owner| [(); 2].map(|()| latest(owner)..=latest(owner)));
+        let identity = Some(self.accounts[subject].identity());
         let active = [owner, subject].iter().all(|account| self.is_active(*account, hears_relay));
-        owner == subject
-            || active && latest.allows(subject, Some(self.accounts[subject].identity()))
+        let trial = Trial { world: self, spans, subject, identity, degraded: false };
+        owner == subject || active && trial.admits(owner, true, &[])
     }
 
     /// A grant by DID stands while a bar cannot be told, if the answer says that it is degraded.
     pub fn ever_allowed(
         &self,
         owner: usize,
-        versions: RangeInclusive<usize>,
+        spans: &Spans,
         subject: usize,
         degraded: bool,
     ) -> bool {
-        let identities = || {
-            self.accounts[subject]
-                .identities
-                .iter()
-                .copied()
-                .map(Some)
-                .chain(degraded.then_some(None))
-        };
-        owner == subject
-            || self.accounts[owner].versions[versions]
-                .iter()
-                .any(|version| identities().any(|identity| version.allows(subject, identity)))
+        let identities = self.accounts[subject].identities.iter().copied().map(Some);
+        let trial = |identity| Trial { world: self, spans, subject, identity, degraded };
+        identities.chain(degraded.then_some(None)).any(|it| trial(it).admits(owner, true, &[]))
     }
 }

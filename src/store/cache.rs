@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, View, fact::Fact, record::Place},
+    acl::{Rules, Section, View, fact::Fact, record::Place},
     proto::{Did, Tid, Timestamp},
     tasks::blocking,
 };
@@ -30,9 +30,9 @@ struct State {
     view: View,
     /// Of all the rules in `view`.
     weight: usize,
-    loads: HashMap<Did, Load>,
+    loads: HashMap<Section, Load>,
     /// Repos whose rules alone were past the budget, and the position at which that was found.
-    too_large: HashMap<Did, u64>,
+    too_large: HashMap<Section, u64>,
 }
 
 /// What a repo's loader must catch up on.
@@ -76,11 +76,16 @@ impl Cache {
             state.view.seq = entry.seq;
             match &entry.fact {
                 Fact::Records(records) if records.part.is_none() => {
-                    state.change(&records.repo, changes)
+                    state.change(&records.section(), changes)
                 }
                 Fact::Records(records) if records.part.is_some_and(|part| part.closing) => {
-                    evicted.extend(state.evict(&records.repo));
-                    state.loads.entry(records.repo.clone()).and_modify(|load| load.missed = None);
+                    evicted.extend(state.evict(&records.section()));
+                    state.loads.entry(records.section()).and_modify(|load| load.missed = None);
+                }
+                fact @ Fact::Sync { repo, scope, state: sync } if !sync.read => {
+                    state.view.apply(fact);
+                    evicted
+                        .extend(state.evict(&Section { repo: repo.clone(), scope: scope.clone() }));
                 }
                 fact => state.view.apply(fact),
             }
@@ -90,14 +95,14 @@ impl Cache {
         }
     }
 
-    pub async fn load_rules(self: &Arc<Self>, repo: &Did) -> Result<()> {
+    pub async fn load_rules(self: &Arc<Self>, repo: &Section) -> Result<()> {
         let other_load = {
             let mut state = self.state.write();
             let too_large = state
                 .too_large
                 .get(repo)
                 .is_some_and(|at| state.view.seq < at + RETRY_AFTER_ENTRIES);
-            if too_large || state.view.repos.get(repo).is_none_or(|repo| repo.rules.is_some()) {
+            if too_large || state.view.section(repo).is_none_or(|repo| repo.rules.is_some()) {
                 return Ok(());
             }
             let other = state.loads.get(repo).map(|load| load.ended.subscribe());
@@ -121,10 +126,10 @@ impl Cache {
     }
 
     /// `None` if they alone are past the budget.
-    fn read_rules(&self, repo: &Did, seq: u64) -> Result<Option<Box<Rules>>> {
+    fn read_rules(&self, repo: &Section, seq: u64) -> Result<Option<Box<Rules>>> {
         let mut rules = Box::<Rules>::default();
         let (mut faulty, mut place) = (0, Place::Nowhere);
-        for record in Past::new(self.disk.clone(), seq).records(repo, "") {
+        for record in Past::new(self.disk.clone(), seq).records_of(repo, "") {
             let record = record?;
             let mut rule = record.rule();
             // Neighbours mostly name the same hold, and can share its text.
@@ -136,7 +141,7 @@ impl Cache {
                 && faulty < 5
             {
                 faulty += 1;
-                tracing::warn!("at://{repo}/{} is faulty: {cause}; {fix}", rule.path);
+                tracing::warn!("at://{}/{} is faulty: {cause}; {fix}", repo.repo, rule.path);
             }
             rules.set(&record.path, Some(Arc::new(rule)));
             if rules.weight() > self.budget {
@@ -149,7 +154,7 @@ impl Cache {
         Ok(Some(rules))
     }
 
-    fn install(&self, repo: &Did, rules: Result<Option<Box<Rules>>>) -> Result<()> {
+    fn install(&self, repo: &Section, rules: Result<Option<Box<Rules>>>) -> Result<()> {
         let mut evicted = Vec::new();
         let mut state = self.state.write();
         let missed = state.loads.remove(repo).and_then(|load| load.missed);
@@ -167,7 +172,7 @@ impl Cache {
             evicted.extend(state.shrink_to((self.budget / 10 * 9).saturating_sub(rules.weight())));
         }
         state.weight += rules.weight();
-        state.view.repos.entry(repo.clone()).or_default().rules = Some(rules);
+        state.view.section_mut(repo).rules = Some(rules);
         state.change(repo, &missed);
         Ok(())
     }
@@ -192,8 +197,12 @@ impl Cache {
 }
 
 impl State {
-    fn change(&mut self, repo: &Did, changes: &RuleChanges) {
-        if let Some(rules) = self.view.repos.get_mut(repo).and_then(|repo| repo.rules.as_mut()) {
+    fn rules<'a>(view: &'a mut View, section: &Section) -> Option<&'a mut Option<Box<Rules>>> {
+        view.section(section).is_some().then(|| &mut view.section_mut(section).rules)
+    }
+
+    fn change(&mut self, repo: &Section, changes: &RuleChanges) {
+        if let Some(rules) = Self::rules(&mut self.view, repo).and_then(Option::as_mut) {
             self.weight -= rules.weight();
             for (path, rule) in changes {
                 rules.set(path, rule.clone());
@@ -205,17 +214,16 @@ impl State {
         }
     }
 
-    fn evict(&mut self, repo: &Did) -> Option<Rules> {
-        let rules = self.view.repos.get_mut(repo)?.rules.take()?;
+    fn evict(&mut self, repo: &Section) -> Option<Rules> {
+        let rules = Self::rules(&mut self.view, repo)?.take()?;
         self.weight -= rules.weight();
         Some(*rules)
     }
 
     /// Evicts the repos asked about longest ago.
     fn shrink_to(&mut self, weight: usize) -> Vec<Rules> {
-        let loaded = self.view.repos.iter().filter(|(_, repo)| repo.rules.is_some());
-        let mut loaded: Vec<_> =
-            loaded.map(|(did, repo)| (repo.asked.get(), did.clone())).collect();
+        let loaded = self.view.sections().filter(|(_, repo)| repo.rules.is_some());
+        let mut loaded: Vec<_> = loaded.map(|(did, repo)| (repo.asked.get(), did)).collect();
         loaded.sort_unstable();
         loaded
             .iter()

@@ -10,7 +10,7 @@ use super::{
     notes::{GATHERED, RECORDING, UNSHARED},
 };
 use crate::{
-    acl::{Action, HoldId, Reason, fact::NodeName},
+    acl::{Action, HoldId, Reason, Step, fact::NodeName},
     proto::{Did, Handle, Timestamp},
 };
 
@@ -25,6 +25,8 @@ pub struct Decided {
     pub allowed: bool,
     pub reason: Reason,
     pub rule: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<Step>,
     pub degraded: bool,
     pub seq: u64,
 }

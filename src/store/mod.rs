@@ -46,7 +46,7 @@ use self::{
     writer::{Local, Writer},
 };
 use crate::{
-    acl::View,
+    acl::{Section, View},
     proto::{Clock, Did, Timestamp},
     tasks::Tasks,
 };
@@ -183,8 +183,8 @@ impl Store {
     }
 
     /// Brings a repo's rules into [`Self::view`].
-    pub async fn load_rules(&self, repo: &Did) -> Result<()> {
-        self.replica.cache.load_rules(repo).await
+    pub async fn load_rules(&self, section: &Section) -> Result<()> {
+        self.replica.cache.load_rules(section).await
     }
 
     /// Brings an identity into [`Self::view`]. It may not be unloaded meanwhile.

@@ -8,7 +8,10 @@ use super::{
     disk::{decode, encode, key, part},
 };
 use crate::{
-    acl::fact::Service,
+    acl::{
+        Section,
+        fact::{Scope, Service},
+    },
     proto::{Cid, Did, ServiceUrl, Tid, Timestamp, key::PublicKey},
 };
 
@@ -48,11 +51,28 @@ pub struct Position {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub repo: Did,
+    #[serde(default, skip_serializing_if = "Scope::is_holds")]
+    pub scope: Scope,
     /// `None` until the repo has been read whole.
     pub head: Option<RepoHead>,
-    /// Live records in the hold collections.
+    /// Live records in its collections.
     pub rules: u64,
     pub usage: Usage,
+}
+
+impl Checkpoint {
+    pub fn section(&self) -> Section {
+        Section { repo: self.repo.clone(), scope: self.scope.clone() }
+    }
+
+    /// What `minRev` is compared with.
+    pub(super) fn rev(&self) -> Option<(Did, Tid)> {
+        Some((self.repo.clone(), self.head.as_ref().filter(|_| self.scope.is_holds())?.rev))
+    }
+}
+
+fn checkpoint_key(Section { repo, scope }: &Section) -> Vec<u8> {
+    key(CHECKPOINT, &[scope.as_str(), repo.as_str()])
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -114,7 +134,11 @@ impl Notes<'_> {
     }
 
     pub fn checkpoints(self) -> Result<Vec<Checkpoint>> {
-        self.all(key(CHECKPOINT, &["holds"]))
+        self.all(vec![CHECKPOINT])
+    }
+
+    pub fn checkpoint(self, section: &Section) -> Result<Option<Checkpoint>> {
+        self.get(checkpoint_key(section))
     }
 
     /// When an account was last looked up, if ever.
@@ -156,9 +180,9 @@ impl Write {
         self.note(key(CURSOR, &[source.as_str()]), cursor.as_ref())
     }
 
-    pub fn checkpoint(&mut self, repo: &Did, checkpoint: Option<&Checkpoint>) -> Result<()> {
-        self.rev = checkpoint.and_then(|it| Some((repo.clone(), it.head.as_ref()?.rev)));
-        self.note(key(CHECKPOINT, &["holds", repo.as_str()]), checkpoint)
+    pub fn checkpoint(&mut self, section: &Section, checkpoint: Option<&Checkpoint>) -> Result<()> {
+        self.rev = checkpoint.and_then(Checkpoint::rev);
+        self.note(checkpoint_key(section), checkpoint)
     }
 
     pub fn checked(&mut self, did: &Did, time: Timestamp) -> Result<()> {

@@ -10,12 +10,19 @@ use super::{
     disk::{Disk, Space, after, decode, key, numbered, part},
     notes::Notes,
     view::{
-        BY_ACCOUNT, BY_EXPIRY, BY_HANDLE, BY_HOLD, BY_MEMBER, CLOSED, CURRENT, EVERY, FAULTY,
-        GENERAL, HISTORY, OPEN, RECORD, Version, time_part,
+        BY_ACCOUNT, BY_EXPIRY, BY_HANDLE, BY_HOLD, BY_MEMBER, BY_SUBJECT, CURRENT, EVERY, FAULTY,
+        GENERAL, HISTORY, MEMBERSHIP, OPEN, RECORD, REFERRING, Version, closing_key, record_key,
+        time_part,
     },
 };
 use crate::{
-    acl::{HoldName, fact::Fact, identity::Identity, record::Rule, sync::RepoSync},
+    acl::{
+        HoldName, Section,
+        fact::{Fact, Scope},
+        identity::Identity,
+        record::Rule,
+        sync::RepoSync,
+    },
     proto::{Cid, Did, Handle, RepoPath, ServiceUrl, Timestamp},
 };
 
@@ -91,7 +98,11 @@ impl Past {
     }
 
     pub fn sync(&self, repo: &Did) -> Result<RepoSync> {
-        Ok(match self.fact(&["sync", repo.as_str(), "holds"])? {
+        self.sync_of(&Section::holds(repo))
+    }
+
+    pub fn sync_of(&self, Section { repo, scope }: &Section) -> Result<RepoSync> {
+        Ok(match self.fact(&["sync", repo.as_str(), scope.as_str()])? {
             Some(Fact::Sync { state, .. }) => state,
             _ => RepoSync::default(),
         })
@@ -132,8 +143,7 @@ impl Past {
     }
 
     pub fn record(&self, repo: &Did, path: &RepoPath) -> Result<Option<StoredRecord>> {
-        let (prefix, mut closings) =
-            (key(RECORD, &[repo.as_str(), path.as_str()]), HashMap::default());
+        let (prefix, mut closings) = (record_key(repo, path), HashMap::default());
         for item in self.space().range(numbered(prefix.clone(), !self.seq)..after(prefix)) {
             if let Some(version) = self.in_effect(repo, item.into_inner()?, &mut closings)? {
                 return Ok(version);
@@ -142,14 +152,31 @@ impl Past {
         Ok(None)
     }
 
-    /// A repo's live records whose paths sort after `previous`.
+    /// A repo's live hold records whose paths sort after `previous`.
     pub fn records(
         &self,
         repo: &Did,
         previous: &str,
     ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
-        let range =
-            after(key(RECORD, &[repo.as_str(), previous]))..after(key(RECORD, &[repo.as_str()]));
+        self.records_of(&Section::holds(repo), previous)
+    }
+
+    pub fn records_of(
+        &self,
+        Section { repo, scope }: &Section,
+        previous: &str,
+    ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
+        let (tag, prefixes) =
+            (if scope.is_holds() { RECORD } else { MEMBERSHIP }, scope.prefixes());
+        let start = |prefix: &str| [&key(tag, &[repo.as_str()]), prefix.as_bytes()].concat();
+        let from = after(key(tag, &[repo.as_str(), previous]));
+        let ranges = match scope {
+            Scope::Holds => vec![from..after(start(""))],
+            _ => Vec::from_iter(
+                prefixes.iter().map(|it| start(it).max(from.clone())..after(start(it))),
+            ),
+        };
+        let space = self.space().clone();
         let (past, repo) = (self.clone(), repo.clone());
         let (mut closings, mut settled) = (HashMap::default(), Vec::new());
         let mut read = move |item: fjall::Guard| {
@@ -162,13 +189,16 @@ impl Past {
             version.iter().for_each(|_| path.clone_into(&mut settled));
             Ok(version.flatten())
         };
-        self.space().range(range).filter_map(move |item| read(item).transpose())
+        let items = ranges.into_iter().filter(|range| range.start < range.end);
+        items
+            .flat_map(move |range| space.range(range))
+            .filter_map(move |item| read(item).transpose())
     }
 
     /// Where a spanning change was closed, if it ever was.
-    pub fn closing(&self, repo: &Did, change: u64) -> Result<Option<u64>> {
+    pub fn closing(&self, repo: &Did, scope: &Scope, change: u64) -> Result<Option<u64>> {
         self.space()
-            .get(numbered(key(CLOSED, &[repo.as_str()]), change))?
+            .get(closing_key(repo, scope, change))?
             .map(|at| decode(&at, "change"))
             .transpose()
     }
@@ -186,7 +216,8 @@ impl Past {
             None => !u64::from_be_bytes(*seq),
             Some((_, Some(closing))) => *closing,
             Some((change, None)) => {
-                *closings.entry(change).or_insert(self.closing(repo, change)?.unwrap_or(u64::MAX))
+                let closing = self.closing(repo, &Scope::of(&part(parts, 1)?), change)?;
+                *closings.entry(change).or_insert(closing.unwrap_or(u64::MAX))
             }
         };
         if seq > self.seq {
@@ -220,6 +251,30 @@ impl Past {
     pub fn naming(&self, did: &Did, repo: &Did) -> Result<Vec<StoredRecord>> {
         let prefix = key(BY_MEMBER, &[did.as_str(), repo.as_str()]);
         self.indexed(prefix, &[], |tail| Ok((repo.clone(), part(tail, 0)?))).collect()
+    }
+
+    /// The same among a section's records, of whatever kind.
+    pub fn naming_in(
+        &self,
+        did: &Did,
+        Section { repo, scope }: &Section,
+    ) -> Result<Vec<StoredRecord>> {
+        if scope.is_holds() {
+            return self.naming(did, repo);
+        }
+        let prefix = key(BY_SUBJECT, &[did.as_str(), repo.as_str()]);
+        let all = self.indexed(prefix, &[], |tail| Ok((repo.clone(), part(tail, 0)?)));
+        all.filter(|record| record.as_ref().map_or(true, |it| scope.covers(it.path.as_str())))
+            .collect()
+    }
+
+    /// Records of any repo that have named a membership.
+    pub fn referring(&self) -> impl Iterator<Item = Result<StoredRecord>> {
+        self.indexed(vec![REFERRING], &[], |tail| Ok((part(tail, 0)?, part(tail, 1)?)))
+    }
+
+    pub fn referring_paths(&self, repo: &Did) -> Result<Vec<RepoPath>> {
+        self.tails(key(REFERRING, &[repo.as_str()]), &[]).map(|tail| part(&tail?, 0)).collect()
     }
 
     /// Whether a record of any repo has ever named `did`.

@@ -29,7 +29,7 @@ impl Replica {
         let disk = Arc::new(Disk::open(folder)?);
         let head = disk.log().head()?;
         let mut view = view::current(disk.space(Space::View), head.seq)?;
-        for checkpoint in disk.notes().checkpoints()? {
+        for checkpoint in disk.notes().checkpoints()?.into_iter().filter(|it| it.scope.is_holds()) {
             view.repos.entry(checkpoint.repo).or_default().rev =
                 checkpoint.head.map(|head| head.rev);
         }

@@ -39,7 +39,11 @@ fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> Write {
         changes: changes.collect(),
         part: part.map(|(change, closing)| Part { change, closing }),
     };
-    let sync = Fact::Sync { repo: repo(n), scope: Scope::Holds, state: RepoSync::default() };
+    let sync = Fact::Sync {
+        repo: repo(n),
+        scope: Scope::Holds,
+        state: RepoSync { read: true, ..RepoSync::default() },
+    };
     let mut write = Write::of(Origin::Muster, sync);
     write.fact(Origin::Muster, Fact::Records(records));
     write.blocks.insert(cid_of(&bytes), bytes);
@@ -56,7 +60,7 @@ fn on_disk(store: &Store, seq: u64) -> String {
 
 async fn in_memory(store: &Store, n: u8) -> String {
     let view = loop {
-        store.load_rules(&repo(n)).await.unwrap();
+        store.load_rules(&Section::holds(&repo(n))).await.unwrap();
         // A closing entry may evict them again at any moment.
         if let Some(view) = Some(store.view()).filter(|view| view.repos[&repo(n)].rules.is_some()) {
             break view;
@@ -108,7 +112,7 @@ async fn a_repo_that_outgrows_the_cache_leaves_it_and_pushes_nobody_out() {
     store.commit(declare(2, &[("more", true)], None)).await.unwrap();
     assert_eq!(loaded(), [false, false]);
     in_memory(&store, 1).await;
-    store.load_rules(&repo(2)).await.unwrap();
+    store.load_rules(&Section::holds(&repo(2))).await.unwrap();
     assert_eq!(loaded(), [true, false]);
 }
 

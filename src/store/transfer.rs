@@ -60,8 +60,7 @@ impl Store {
             let checkpoint = note.1.as_ref().filter(|_| notes::is_checkpoint(&note.0));
             let checkpoint: Option<notes::Checkpoint> =
                 checkpoint.map(|bytes| decode(bytes, "note")).transpose()?;
-            let (rev, size) =
-                (checkpoint.and_then(|it| Some((it.repo, it.head?.rev))), size(&note));
+            let (rev, size) = (checkpoint.and_then(|it| it.rev()), size(&note));
             Ok((Sealed { notes: vec![note], rev, ..Sealed::default() }, size))
         });
         let rows = self.shared(Space::Hold).map(move |row| {

@@ -15,7 +15,8 @@ use super::{
 use crate::{
     acl::{
         View,
-        fact::{Fact, Records, Service},
+        fact::{Fact, Records, Scope, Service},
+        is_hold_path,
         record::{Effect, Place, Rule},
     },
     proto::{Cid, Did, RepoPath, Timestamp, block::Blocks},
@@ -25,6 +26,8 @@ pub const CURRENT: u8 = b'c';
 pub const HISTORY: u8 = b'h';
 pub const RECORD: u8 = b'r';
 pub const CLOSED: u8 = b'x';
+/// As [`RECORD`], outside the hold collections.
+pub const MEMBERSHIP: u8 = b'g';
 
 // Indexes only ever grow. They say where to look, and the versions say what was true.
 pub const BY_ACCOUNT: u8 = b'e';
@@ -35,6 +38,8 @@ pub const BY_EXPIRY: u8 = b't';
 pub const GENERAL: u8 = b'p';
 pub const OPEN: u8 = b'q';
 pub const FAULTY: u8 = b'f';
+pub const BY_SUBJECT: u8 = b'l';
+pub const REFERRING: u8 = b'u';
 
 /// Stands for "every hold" or "every repo" in a key.
 pub const EVERY: &str = "*";
@@ -51,6 +56,17 @@ pub struct Version<'a> {
 /// A time as a part of a key, which sorts as it does.
 pub fn time_part(time: Timestamp) -> String {
     format!("{:019}", time.micros().max(0))
+}
+
+pub fn record_key(repo: &Did, path: &RepoPath) -> Vec<u8> {
+    key(
+        if is_hold_path(path.as_str()) { RECORD } else { MEMBERSHIP },
+        &[repo.as_str(), path.as_str()],
+    )
+}
+
+pub fn closing_key(repo: &Did, scope: &Scope, change: u64) -> Vec<u8> {
+    numbered(key(CLOSED, &[repo.as_str(), scope.as_str()]), change)
 }
 
 fn mark(batch: &mut Batch, key: Vec<u8>) {
@@ -87,7 +103,7 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
         Fact::Account { did, by: Service::Pds(url), .. } => {
             &["account", did.as_str(), "pds", url.as_str()]
         }
-        Fact::Sync { repo, .. } => &["sync", repo.as_str(), "holds"],
+        Fact::Sync { repo, scope, .. } => &["sync", repo.as_str(), scope.as_str()],
     };
     let value = encode(&entry.fact)?;
     batch.set(Space::View, numbered(key(HISTORY, slot), !entry.seq), Some(value.clone()));
@@ -101,7 +117,7 @@ fn fold_records(
     records: &Records,
     blocks: &Blocks,
 ) -> Result<RuleChanges> {
-    let (Records { repo, changes, part, .. }, seq) = (records, entry.seq);
+    let (Records { repo, scope, changes, part, .. }, seq) = (records, entry.seq);
     let mut rules = Vec::with_capacity(changes.len());
     for change in changes {
         let block =
@@ -113,18 +129,23 @@ fn fold_records(
             bytes: bytes.map_or(&[], |b| b),
         };
         // Inverted, so that the newest version comes first.
-        let key = numbered(key(RECORD, &[repo.as_str(), change.path.as_str()]), !seq);
+        let key = numbered(record_key(repo, &change.path), !seq);
         batch.set(Space::View, key, Some(encode(&version)?));
         let rule = bytes.map(|bytes| Arc::new(Rule::read(repo, change.path.clone(), bytes)));
-        rule.iter().for_each(|rule| index(batch, entry, repo, rule));
+        match &rule {
+            Some(rule) if scope.is_holds() => index(batch, entry, repo, rule),
+            Some(rule) => rule.member.iter().for_each(|member| {
+                mark(
+                    batch,
+                    self::key(BY_SUBJECT, &[member.as_str(), repo.as_str(), rule.path.as_str()]),
+                )
+            }),
+            None => {}
+        }
         rules.push((change.path.clone(), rule));
     }
     if let Some(part) = part.filter(|part| part.closing) {
-        batch.set(
-            Space::View,
-            numbered(key(CLOSED, &[repo.as_str()]), part.change),
-            Some(encode(&seq)?),
-        );
+        batch.set(Space::View, closing_key(repo, scope, part.change), Some(encode(&seq)?));
     }
     Ok(rules)
 }
@@ -147,6 +168,9 @@ fn index(batch: &mut Batch, entry: &Entry, repo: &Did, rule: &Rule) {
     if hold != EVERY {
         let newest_first = format!("{:016x}", !entry.seq);
         mark(batch, key(BY_HOLD, &[repo, hold, handle, &newest_first, path]));
+    }
+    if rule.references().next().is_some() {
+        mark(batch, key(REFERRING, &[repo, path]));
     }
     if rule.is_general() {
         mark(batch, key(GENERAL, &[repo, hold, path]));

@@ -8,6 +8,7 @@ mod cli;
 mod cluster;
 mod crash;
 mod floods;
+mod groups;
 mod history;
 mod identity;
 mod kills;

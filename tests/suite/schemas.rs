@@ -4,7 +4,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::{cli::run, queries::Harbour, support::*};
+use crate::{cli::run, groups::Fleet, queries::Harbour, support::*};
 
 #[tokio::test]
 async fn every_route_and_export_fits_its_lexicon_and_schema() {
@@ -106,9 +106,25 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
         (xrpc("exportAudit"), json!({})),
         (xrpc("exportAudit"), json!({"trail": "decisions"})),
     ];
+    let fleet = Fleet::new().await;
+    let grouped = Muster::serve(fleet.fake.flags("--relay"), &[]).await;
+    grouped.becomes(&fleet.hold, &fleet.alice, "pattern").await;
+    let (hold_alone, with_alice) =
+        (json!({"hold": fleet.hold}), json!({"hold": fleet.hold, "subject": fleet.alice}));
+    let of_groups = [
+        ("explain", with_alice.clone()),
+        ("history", with_alice),
+        ("listMembers", hold_alone.clone()),
+        ("diff", with(&hold_alone, json!({"from": "1"}))),
+        ("listHolds", json!({"subject": fleet.alice})),
+        ("listDecisions", json!({})),
+        ("exportAudit", json!({"trail": "decisions"})),
+    ];
+    let of_groups =
+        of_groups.map(|(method, params)| (&grouped, (xrpc(method), params, Value::Null)));
     let of_node = of_node.map(|(path, params)| (&node, (path, params, Value::Null)));
     for (muster, (path, params, body)) in
-        calls.into_iter().map(|call| (muster, call)).chain(of_node)
+        calls.into_iter().map(|call| (muster, call)).chain(of_node).chain(of_groups)
     {
         let request = if body.is_null() {
             muster.get(&path).query(&params)
@@ -132,6 +148,7 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
         let records = [
             with(&rule("*.test"), json!({"$type": CREW})),
             with(&rule(alice), json!({"$type": BARRED})),
+            json!({"$type": "io.atcr.hold.trustList", "pds": ["https://pds.test"]}),
         ];
         std::fs::write(
             &file,

@@ -268,12 +268,13 @@ impl Writing<'_> {
         let (store, Head { did, rev, data, key, records, .. }) =
             (&self.actor.query.store, head.clone());
         let checkpoint = Checkpoint {
-            repo: did.clone(),
+            repo: did,
+            scope: Default::default(),
             head: Some(RepoHead { rev, data, key }),
             rules: records,
             usage: Usage::default(),
         };
-        write.checkpoint(&did, Some(&checkpoint))?;
+        write.checkpoint(&checkpoint.section(), Some(&checkpoint))?;
         self.actor.heads.put_in(&mut write, HEAD, &head)?;
         write.unless_changed = Some(self.read.clone());
         Ok(store.commit(write).await.map(drop)?)

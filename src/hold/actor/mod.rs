@@ -162,6 +162,10 @@ impl Actor {
         let path = captain_path()?;
         let old = self.records(vec![path.clone()]).await?.pop().flatten();
         let bytes = self.captain_record(old.as_ref().map(|old| &*old.bytes));
+        if let Some(old) = old.filter(|old| old.bytes != bytes) {
+            let [from, to] = [&old.bytes, &bytes].map(|it| data::as_json(it).unwrap_or_default());
+            tracing::warn!("these settings change the captain record from {from} to {to}");
+        }
         writing.commit(vec![Edit { path, bytes: Some(bytes) }], None, Author::Owner).await?;
 
         if !store.view().repos.get(&self.did).is_some_and(|repo| repo.sync.own) {

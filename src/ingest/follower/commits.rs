@@ -8,7 +8,7 @@ use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 use super::{Delivery, Follower};
 use crate::{
     acl::{
-        fact::{Fact, Records, Scope, Service},
+        fact::{Fact, Records, Service},
         sync::Limit,
     },
     identity::{LOOKUP_WAIT, recording::Event},
@@ -56,11 +56,14 @@ impl Follower {
         let directory = &self.ingest.directory;
         // An `#identity` event before this frame may have retired the key that we know.
         if self.state.sync.over.is_none()
-            && !directory.is_settled(&self.did, self.ingest.clock.now())
+            && !directory.is_settled(&self.section.repo, self.ingest.clock.now())
         {
             delivery.room = None;
-            let settled =
-                directory.settle(&self.did, self.lookup_lane(), delivery.arrived + LOOKUP_WAIT);
+            let settled = directory.settle(
+                &self.section.repo,
+                self.lookup_lane(),
+                delivery.arrived + LOOKUP_WAIT,
+            );
             Box::pin(self.mailbox.stall(&self.ingest.spare, settled)).await?;
         }
         // Recorded here, so that a replay meets the look-up before the frame that needed it.
@@ -109,16 +112,21 @@ impl Follower {
             counter!("muster_frames_total", "outcome" => "unvouched").increment(1);
             tracing::info!(
                 "{} has no known key, or is not hosted at {}; asking its PDS",
-                self.did,
+                self.section.repo,
                 delivery.source.url()
             );
             return Ok(Fate::Doubtful { look_up: true });
         };
-        let Signed { cid, commit, step } =
-            match verify(&frame, &self.did, &key, self.ingest.clock.now()) {
-                Ok(signed) => signed,
-                Err(invalid) => return Ok(self.rejected(&invalid)),
-            };
+        let Signed { cid, commit, step } = match verify(
+            &frame,
+            &self.section.repo,
+            &self.section.scope,
+            &key,
+            self.ingest.clock.now(),
+        ) {
+            Ok(signed) => signed,
+            Err(invalid) => return Ok(self.rejected(&invalid)),
+        };
         if let Service::Relay(url) = &delivery.source {
             self.state.add_relay(url);
         }
@@ -148,7 +156,7 @@ impl Follower {
     }
 
     fn rejected(&self, invalid: &Invalid) -> Fate {
-        tracing::warn!("rejected a commit of {}: {}", self.did, printable(invalid));
+        tracing::warn!("rejected a commit of {}: {}", self.section.repo, printable(invalid));
         counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
         Fate::Doubtful { look_up: matches!(invalid, Invalid::Commit(CommitError::Signature)) }
     }
@@ -194,8 +202,8 @@ impl Follower {
         let mut write = Write::default();
         if !step.changes.is_empty() {
             let records = Records {
-                repo: self.did.clone(),
-                scope: Scope::Holds,
+                repo: self.section.repo.clone(),
+                scope: self.section.scope.clone(),
                 rev: commit.rev,
                 changes: step.changes,
                 part: None,

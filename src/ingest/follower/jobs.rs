@@ -7,7 +7,10 @@ use tokio::time::Instant;
 
 use super::{Doubt, Follower};
 use crate::{
-    acl::identity::{Identity, Proof},
+    acl::{
+        Section,
+        identity::{Identity, Proof},
+    },
     identity::{
         self, LOOKUP_WAIT,
         http::{HttpError, SMALL_BYTES},
@@ -20,7 +23,7 @@ use crate::{
         spool::{Spool, SpoolError},
     },
     proto::{
-        Did, ServiceUrl, Tid, Timestamp,
+        ServiceUrl, Tid, Timestamp,
         commit::{Commit, CommitError},
         mst::{BlockSource, TreeError},
     },
@@ -102,7 +105,7 @@ impl Follower {
         (self.state.compare, self.state.last_asked) = (false, Some(Instant::now()));
         Job {
             ingest: self.ingest.clone(),
-            did: self.did.clone(),
+            section: self.section.clone(),
             lane,
             lookups: self.lookup_lane(),
         }
@@ -152,7 +155,7 @@ async fn within<T>(
 
 struct Job {
     ingest: Arc<Ingest>,
-    did: Did,
+    section: Section,
     lane: Lane,
     lookups: identity::Lane,
 }
@@ -160,12 +163,18 @@ struct Job {
 impl Job {
     async fn identity(&self, look_up: bool) -> Result<Identity, SyncError> {
         let directory = &self.ingest.directory;
-        directory.settle(&self.did, self.lookups, Instant::now() + LOOKUP_WAIT).await?;
+        directory.settle(&self.section.repo, self.lookups, Instant::now() + LOOKUP_WAIT).await?;
         if look_up {
-            directory.refresh(&self.did).await;
+            directory.refresh(&self.section.repo).await;
         }
-        let identity =
-            self.ingest.store.view().identities.get(&self.did).cloned().unwrap_or_default();
+        let identity = self
+            .ingest
+            .store
+            .view()
+            .identities
+            .get(&self.section.repo)
+            .cloned()
+            .unwrap_or_default();
         match identity.document {
             Proof::Holds => Ok(identity),
             Proof::Until(_) if !look_up => Ok(identity),
@@ -185,7 +194,7 @@ impl Job {
     async fn compare(&self, look_up: bool) -> Result<Answer<Tid>, SyncError> {
         let (pds, turn) = self.turn(self.identity(look_up).await?).await?;
         let asked_at = self.ingest.clock.now();
-        let url = pds.xrpc(get_latest_commit::NSID, &[("did", self.did.as_str())]);
+        let url = pds.xrpc(get_latest_commit::NSID, &[("did", self.section.repo.as_str())]);
         let latest: get_latest_commit::OutputData =
             Box::pin(self.ingest.http().json(&url, SMALL_BYTES)).await?;
         let value = latest.rev.parse().map_err(|_| HttpError::Malformed("revision".into()))?;
@@ -204,7 +213,7 @@ impl Job {
         turn: Turn,
     ) -> Result<Answer<Box<Snapshot>>, SyncError> {
         let asked_at = self.ingest.clock.now();
-        let url = pds.xrpc(get_repo::NSID, &[("did", self.did.as_str())]);
+        let url = pds.xrpc(get_repo::NSID, &[("did", self.section.repo.as_str())]);
         let body = self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes).await?;
         let download = async { Ok(Spool::download(body, self.ingest.store.folder()).await?) };
         let spool =
@@ -212,14 +221,14 @@ impl Job {
         let block = spool.block(&spool.root)?.into_owned();
         let verify = async |look_up| {
             let key = self.identity(look_up).await?.key.ok_or(SyncError::NoAccount)?;
-            Ok((Commit::verify(&block, &self.did, &key, self.ingest.clock.now())?, key))
+            Ok((Commit::verify(&block, &self.section.repo, &key, self.ingest.clock.now())?, key))
         };
         let (commit, key) = match verify(false).await {
             Err(SyncError::Commit(CommitError::Signature)) => verify(true).await?,
             verified => verified?,
         };
         let snapshot = Snapshot {
-            repo: self.did.clone(),
+            section: self.section.clone(),
             origin: Origin::Read { url: pds },
             spool,
             commit,
@@ -230,7 +239,7 @@ impl Job {
 
     /// Looks the account up where the PDS's answer is at odds with its status in the view.
     async fn explain<T>(&self, answer: Result<T, SyncError>) -> Result<T, SyncError> {
-        let inactive = self.ingest.store.view().inactive.contains_key(&self.did);
+        let inactive = self.ingest.store.view().inactive.contains_key(&self.section.repo);
         let at_odds = match &answer {
             Ok(_) => inactive,
             Err(SyncError::Http(error)) if error.is_inactive_repo() => !inactive,
@@ -239,7 +248,7 @@ impl Job {
             Err(_) => false,
         };
         if at_odds && self.ingest.http().pace() == Pace::Live {
-            self.ingest.directory.refresh(&self.did).await;
+            self.ingest.directory.refresh(&self.section.repo).await;
         }
         answer
     }

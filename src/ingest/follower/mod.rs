@@ -1,4 +1,4 @@
-//! Keeping one repo current. Repos run in parallel; within one, everything happens in order.
+//! Keeping one section of a repo current. Repos run in parallel; within one, everything happens in order.
 //!
 //! This file decides what to do next. `commits` handles frames, `jobs` asks the PDS, and
 //! `outcomes` takes in its answers.
@@ -26,7 +26,8 @@ use super::{
 };
 use crate::{
     acl::{
-        fact::{Fact, Scope, Service},
+        Section,
+        fact::Service,
         identity::Identity,
         sync::{Limit, RepoSync},
     },
@@ -34,7 +35,7 @@ use crate::{
         self,
         pace::{Allowance, Pace},
     },
-    proto::{Did, ServiceUrl, Tid, Timestamp},
+    proto::{ServiceUrl, Tid, Timestamp},
     store::{Origin, Result, Write, notes::Checkpoint},
 };
 
@@ -49,7 +50,8 @@ pub struct Delivery {
     pub bytes: Bytes,
     pub arrived: Instant,
     pub ticket: Ticket,
-    pub room: Option<OwnedSemaphorePermit>,
+    /// Shared by the sections of one repo.
+    pub room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 pub enum Message {
@@ -65,7 +67,7 @@ pub enum Message {
     Confirm,
     /// Dropped once nothing is under way.
     Settle(oneshot::Sender<()>),
-    /// Only look for work.
+    /// Only look for work, or for there being no more reason to follow it.
     Wake,
     /// In a replay: the recorded run read or compared the repo at this point.
     Cue {
@@ -163,7 +165,7 @@ struct Doubt {
 struct Follower {
     ingest: Arc<Ingest>,
     mailbox: Arc<Mailbox>,
-    did: Did,
+    section: Section,
     state: Box<RepoState>,
     job: Option<BoxFuture<'static, Outcome>>,
     doubt: Option<Doubt>,
@@ -172,25 +174,31 @@ struct Follower {
     waiters: Vec<oneshot::Sender<()>>,
     /// Its DID has turned out not to be an account.
     useless: bool,
+    /// Nothing refers to it any more.
+    unwanted: bool,
 }
 
 pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoState>) -> Result<()> {
-    let did = state.checkpoint.repo.clone();
+    let section = state.checkpoint.section();
     let mut it = Follower {
         ingest,
         mailbox,
-        did,
+        section,
         state,
         job: None,
         doubt: None,
         expected: None,
         waiters: Vec::new(),
         useless: false,
+        unwanted: false,
     };
     let first = it.mailbox.next().await;
     // Each step is boxed, so that the many that wait for a PDS stay small.
     Box::pin(it.handle(first)).await?;
     loop {
+        if it.unwanted && Box::pin(it.retire()).await? {
+            return Ok(());
+        }
         let wake_at = if it.job.is_none() { Box::pin(it.plan()).await? } else { None };
         if it.job.is_none() && it.expected.is_none() {
             if !it.waiters.is_empty() {
@@ -247,7 +255,10 @@ impl Follower {
                 self.waiters.retain(|waiter| !waiter.is_closed());
                 self.waiters.push(waiter);
             }
-            Message::Wake => {}
+            Message::Wake => {
+                self.unwanted =
+                    !self.ingest.may_follow(self.section.repo.as_str(), &self.section.scope)
+            }
             Message::Cue { read } => state.cue = Some(read),
         }
         Ok(())
@@ -314,12 +325,11 @@ impl Follower {
     }
 
     fn is_named(&self) -> bool {
-        self.ingest.track.contains(&self.did)
-            || self.ingest.options.also_named.as_ref() == Some(&self.did)
+        self.section.scope.is_holds() && self.ingest.is_named(&self.section.repo)
     }
 
     fn is_wanted(&self) -> bool {
-        let asked = self.ingest.store.view().repos.get(&self.did).map(|repo| repo.asked.get());
+        let asked = self.ingest.store.view().section(&self.section).map(|repo| repo.asked.get());
         self.is_named() || asked.is_some_and(|asked| self.ingest.clock.now().since(asked) <= IN_USE)
     }
 
@@ -351,7 +361,7 @@ impl Follower {
         let state = &mut self.state;
         let identity = {
             let view = self.ingest.store.view();
-            match view.identities.get(&self.did) {
+            match view.identities.get(&self.section.repo) {
                 Some(identity) if state.identity.as_ref() != Some(identity) => identity.clone(),
                 _ => return Ok(()),
             }
@@ -382,7 +392,7 @@ impl Follower {
 
     async fn fall_behind(&mut self, why: &str) -> Result<()> {
         if !self.state.must_read() {
-            tracing::info!("reading {} again: {why}", self.did);
+            tracing::info!("reading {} again: {why}", self.section);
             self.state.retry_at = None;
             self.set_sync(Some(self.halted())).await?;
         }
@@ -406,8 +416,8 @@ impl Follower {
     fn past_limit(&mut self, limit: Limit) -> RepoSync {
         if self.state.sync.over != Some(limit) {
             tracing::warn!(
-                "{} is past {}, so its holds answer over-limit",
-                self.did,
+                "{} is past {}, so its holds answer over-limit and its memberships cannot be told",
+                self.section,
                 quota::flag(limit)
             );
         }
@@ -446,10 +456,7 @@ impl Follower {
         }
         let mut write = Write::default();
         if let Some(sync) = sync.filter(|sync| *sync != self.state.sync) {
-            write.fact(
-                Origin::Muster,
-                Fact::Sync { repo: self.did.clone(), scope: Scope::Holds, state: sync.clone() },
-            );
+            write.fact(Origin::Muster, super::sync_fact(&self.section, sync.clone()));
             self.state.sync = sync;
         }
         self.save(write).await?;
@@ -463,7 +470,7 @@ impl Follower {
 
     /// Queues `write` together with the checkpoint.
     async fn save(&mut self, mut write: Write) -> Result<()> {
-        write.checkpoint(&self.did, Some(&self.state.checkpoint))?;
+        write.checkpoint(&self.section, Some(&self.state.checkpoint))?;
         self.state.saved = true;
         self.ingest.store.submit(write).await
     }
@@ -471,10 +478,36 @@ impl Follower {
     /// Stops following the repo, unless a message has just come for it.
     async fn forget(&mut self) -> Result<bool> {
         let mut write = Write::default();
-        write.checkpoint(&self.did, None)?;
+        write.checkpoint(&self.section, None)?;
         self.ingest.store.submit(write).await?;
         (self.state.saved, self.useless) = (false, false);
         let mut repos = self.ingest.repos.write();
-        Ok(self.mailbox.is_empty() && repos.remove(&self.did).is_some())
+        Ok(self.mailbox.is_empty() && repos.remove(&self.section))
+    }
+
+    /// Stops following it, unless it is wanted again by the time that is logged. Its checkpoint
+    /// stays, so that following it again can neither go back in time nor start its limits afresh.
+    async fn retire(&mut self) -> Result<bool> {
+        // A job that is under way may hold a cursor back.
+        if self.job.is_some() {
+            return Ok(false);
+        }
+        (self.unwanted, self.expected) = (false, None);
+        self.doubt.take().into_iter().for_each(|doubt| doubt.tickets.done());
+        if std::mem::take(&mut self.state.sync) != RepoSync::default() {
+            self.save(Write::of(
+                Origin::Muster,
+                super::sync_fact(&self.section, RepoSync::default()),
+            ))
+            .await?;
+        }
+        self.ingest.store.flush().await?;
+        let mut repos = self.ingest.repos.write();
+        let is_gone = !self.ingest.may_follow(self.section.repo.as_str(), &self.section.scope)
+            && repos.remove(&self.section);
+        if is_gone {
+            self.mailbox.discard();
+        }
+        Ok(is_gone)
     }
 }

@@ -38,7 +38,8 @@ impl Follower {
     pub(super) async fn take_in(&mut self, outcome: Outcome) -> Result<()> {
         let read = matches!(outcome, Outcome::Read { .. });
         self.ingest.http().record(|| Event::Synced {
-            did: self.did.clone(),
+            did: self.section.repo.clone(),
+            scope: self.section.scope.clone(),
             read,
             relays: self.state.relays.clone(),
         });
@@ -77,7 +78,7 @@ impl Follower {
             }
             error => {
                 let verb = if read { "read" } else { "confirm" };
-                tracing::warn!("cannot {verb} {}: {}", self.did, printable(error));
+                tracing::warn!("cannot {verb} {}: {}", self.section, printable(error));
             }
         }
         self.state.retry_at = Some(Instant::now() + wait);
@@ -87,6 +88,7 @@ impl Follower {
     /// Whether nothing would be lost by following it no longer.
     fn is_blank(&self) -> bool {
         !self.is_named()
+            && !self.ingest.references.read().wants(&self.section)
             && self.state.sync == RepoSync::default()
             && self.state.checkpoint.rules == 0
     }

@@ -9,7 +9,7 @@ use super::naive::Step;
 use crate::{
     acl::{
         Truth,
-        fact::{Change, Fact, Part, Records, Scope, Service, Settings},
+        fact::{Change, Fact, Part, Records, Service, Settings},
         identity::{Found, Identity},
         sync::{Limit, RepoSync, Span},
         tests::cbor,
@@ -37,7 +37,22 @@ const TERMS: [&str; 8] = [
     "*.test",
 ];
 
+const LIST: &str = "at://did:web:b.test/app.bsky.graph.list/l";
+const GROUPS: [&str; 7] = [
+    "group:at://did:web:a.test/io.atcr.hold/team",
+    "group:at://did:web:a.test/io.atcr.hold/x",
+    "group:did:web:a.test",
+    "group:at://did:web:b.test/io.atcr.hold/team",
+    "list:at://did:web:b.test/app.bsky.graph.list/l",
+    "follows:did:web:b.test",
+    "trust-list:at://did:web:b.test/io.atcr.hold.trustList/t",
+];
+/// Those of the second repo.
+const SCOPES: [&str; 4] = ["holds", "lists", "follows", "io.atcr.hold.trustList"];
+
 pub struct Generator {
+    /// Half of the histories are mostly about groups.
+    has_groups: bool,
     rng: Rng,
     pub now: Timestamp,
     count: u64,
@@ -55,6 +70,7 @@ impl Generator {
     pub fn new(seed: u64) -> Self {
         let now = "2030-01-01T00:00:00Z".parse().unwrap();
         Self {
+            has_groups: seed % 2 == 1,
             rng: Rng::with_seed(seed),
             now,
             count: 0,
@@ -78,11 +94,18 @@ impl Generator {
         let relay: ServiceUrl = "relay.test".parse().unwrap();
         let (repo, person) =
             (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[0], PEOPLE[1]]), self.pick(&PEOPLE));
-        let fact = match self.rng.u8(..24) {
+        let (repo, scope) = match self.count as usize {
+            _ if !self.has_groups => (repo, SCOPES[0]),
+            2 => (PEOPLE[0], SCOPES[0]),
+            count @ 3..7 => (PEOPLE[1], SCOPES[count - 3]),
+            _ if self.one_in(4) => (PEOPLE[1], self.pick(&SCOPES[1..])),
+            _ => (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[1]]), SCOPES[0]),
+        };
+        let fact = match self.rng.u8(..if self.has_groups { 44 } else { 24 }) {
             roll if self.count == 1 || roll == 0 => {
                 Fact::Settings(Settings::new(minutes(self.pick(&[60, 600, 600]))))
             }
-            roll if self.count == 2 || roll < 4 => {
+            roll if self.count < if self.has_groups { 7 } else { 3 } || roll < 4 => {
                 let over = self.one_in(12).then_some(Limit::Rules);
                 let carriers = Vec::from_iter(self.rng.bool().then_some(relay));
                 let state = RepoSync {
@@ -93,7 +116,7 @@ impl Generator {
                     carriers,
                     own: false,
                 };
-                Fact::Sync { repo: repo.parse().unwrap(), scope: Scope::Holds, state }
+                Fact::Sync { repo: repo.parse().unwrap(), scope: scope.parse().unwrap(), state }
             }
             4 | 5 => {
                 let since =
@@ -122,7 +145,7 @@ impl Generator {
             8..=13 => {
                 Fact::Identity { did: person.parse().unwrap(), identity: self.identity(person) }
             }
-            _ => return self.records(repo),
+            _ => return self.records(repo, scope),
         };
         (fact, Vec::new())
     }
@@ -143,7 +166,7 @@ impl Generator {
         identity.clone()
     }
 
-    fn records(&mut self, repo: &str) -> Step {
+    fn records(&mut self, repo: &str, scope: &str) -> Step {
         let (mut part, mut taken) = (None, Vec::new());
         if repo == PEOPLE[0] {
             // An open change goes on, or else is abandoned for good.
@@ -158,13 +181,20 @@ impl Generator {
         let mut writes = BTreeMap::new();
         for _ in 0..self.rng.u8(1..4) {
             let (path, value) = match self.rng.u8(..10) {
+                _ if scope != "holds" => self.membership(scope),
                 0 => ("io.atcr.hold/team".into(), json!({"public": self.rng.bool()})),
                 1 => (
                     "io.atcr.hold.captain/self".into(),
                     json!({"public": self.one_in(3), "owner": self.pick(&PEOPLE)}),
                 ),
                 2 | 3 => (format!("io.atcr.hold.crew.barred/{}", self.rng.u8(..2)), self.rule()),
-                _ => (format!("io.atcr.hold.crew/{}", self.rng.u8(..6)), self.rule()),
+                _ => (
+                    format!(
+                        "io.atcr.hold.crew/{}",
+                        self.rng.u8(..if self.has_groups { 12 } else { 6 })
+                    ),
+                    self.rule(),
+                ),
             };
             if !taken.contains(&path) {
                 writes.insert(path, Some(value).filter(|_| !self.one_in(4)));
@@ -181,12 +211,36 @@ impl Generator {
         let (repo, rev) = (repo.parse().unwrap(), "3jzfcijpj2z2a".parse().unwrap());
         let records = Records {
             repo,
-            scope: Scope::Holds,
+            scope: scope.parse().unwrap(),
             rev,
             changes: writes.iter().map(change).collect(),
             part,
         };
         (Fact::Records(records), writes.into_values().collect())
+    }
+
+    fn membership(&mut self, scope: &str) -> (String, Value) {
+        let (subject, key) = (self.pick(&PEOPLE), self.rng.u8(..3));
+        match scope {
+            "follows" => (format!("app.bsky.graph.follow/{key}"), json!({"subject": subject})),
+            "lists" if self.one_in(3) => ("app.bsky.graph.list/l".into(), json!({})),
+            "lists" => {
+                let list =
+                    self.pick(&[LIST, LIST, LIST, &LIST.replace("b.test", "a.test")]).to_owned();
+                (
+                    format!("app.bsky.graph.listitem/{key}"),
+                    json!({"subject": subject, "list": list}),
+                )
+            }
+            _ => (
+                format!("{scope}/t"),
+                json!({"pds": [self.pick(&["https://one.test", "https://two.test"])]}),
+            ),
+        }
+    }
+
+    fn term(&mut self, terms: &[&'static str]) -> &'static str {
+        if self.has_groups && !self.one_in(5) { self.pick(&GROUPS) } else { self.pick(terms) }
     }
 
     fn rule(&mut self) -> Value {
@@ -195,6 +249,12 @@ impl Generator {
         let hold = self.pick(&[
             HOLDS[0], HOLDS[0], HOLDS[1], HOLDS[2], HOLDS[3], &by_handle, &by_handle, "junk",
         ]);
+        // Each of these holds names the next, so that groups often nest.
+        if self.has_groups && self.one_in(3) {
+            let link = self.rng.usize(..3);
+            let inner = if link == 2 { self.pick(&GROUPS[3..]) } else { GROUPS[link + 1] };
+            return json!({"hold": HOLDS[link], "memberPattern": inner, "role": "write"});
+        }
         let mut rule = json!({"hold": (!self.one_in(3)).then_some(hold), "role": self.pick(&["read", "write", "write", "admin", "pirate"])});
         let shape = self.rng.u8(..20);
         if shape < 10 {
@@ -203,7 +263,7 @@ impl Generator {
         }
         if (9..19).contains(&shape) {
             let (plain, other, exception) =
-                (self.pick(&TERMS), self.pick(&TERMS), format!("!{}", self.pick(&TERMS[1..])));
+                (self.term(&TERMS), self.term(&TERMS), format!("!{}", self.term(&TERMS[1..])));
             rule["memberPattern"] = match self.rng.u8(..10) {
                 0 => json!([plain, "regex:("]),
                 1 => json!(exception),

@@ -1,3 +1,4 @@
+mod groups;
 mod histories;
 mod naive;
 
@@ -31,8 +32,7 @@ fn questions() -> Vec<Question> {
 fn expected(history: &[Step], now: Timestamp) -> Vec<&'static str> {
     let reason = |it: &Question| {
         naive::reason(
-            history,
-            now,
+            naive::World { history, now },
             &it.hold.to_string(),
             it.subject.as_ref().map(Did::as_str),
             it.action.as_str(),
@@ -122,8 +122,8 @@ async fn assert_lists_agree(query: &Query, at: At, expected: &[&str], context: &
 /// `SEEDS=1000 cargo test naive` runs more.
 #[tokio::test]
 async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebuild() {
-    let mut seen = BTreeSet::new();
-    for seed in 0..std::env::var("SEEDS").map_or(12, |seeds| seeds.parse().unwrap()) {
+    let (mut seen, mut deepest) = (BTreeSet::new(), 0);
+    for seed in 0..std::env::var("SEEDS").map_or(16, |seeds| seeds.parse().unwrap()) {
         let (folder, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(seed));
         let clock = Clock::stopped_at(generator.now);
         let query = open(folder.path(), &clock);
@@ -139,8 +139,10 @@ async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebu
             history.push((fact, values));
             answers.push((generator.now, expected(&history, generator.now)));
 
-            for repo in PEOPLE {
-                query.store.load_rules(&repo.parse().unwrap()).await.unwrap();
+            let sections =
+                Vec::from_iter(query.store.view().sections().map(|(section, _)| section));
+            for section in sections {
+                query.store.load_rules(&section).await.unwrap();
             }
             let view = query.store.view();
             let decisions: Vec<_> =
@@ -150,6 +152,8 @@ async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebu
                 &answers[seq - 1].1,
                 &format!("seed {seed}, now at {seq}"),
             );
+
+            deepest = decisions.iter().map(|it| it.via.len()).fold(deepest, usize::max);
 
             // Time alone changes no answer before its `until`.
             let later = generator.now + Duration::from_secs(60 * (seq as u64 * 7 % 100));
@@ -190,6 +194,7 @@ async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebu
         }
     }
     assert_eq!(seen, Reason::NAMES.into());
+    assert!(deepest >= 2, "no answer came through nested groups");
 }
 
 #[tokio::test]

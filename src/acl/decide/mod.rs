@@ -1,16 +1,23 @@
 //! The decision: one pure function, which every API calls.
 
-use std::{cell::Cell, fmt};
+mod web;
+
+use std::{
+    cell::{Cell, OnceCell},
+    fmt,
+};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::web::{Group, State, Step, Web};
 use super::{
-    Action, HoldId, Truth, View,
+    Action, HoldId, HoldName, Rules, Section, Truth, View,
     identity::Claims,
     index::Index,
     pattern::{Pattern, Term},
     record::{Effect, Rule},
-    rules::Group,
+    reference::{Reading, Reference},
+    rules,
 };
 use crate::proto::{Did, Timestamp};
 
@@ -90,7 +97,7 @@ impl fmt::Display for Reason {
 }
 
 /// What the caller must have fetched for the decision to stand.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Needs {
     /// The repo's rules, which were not in the view.
     pub rules: bool,
@@ -98,12 +105,34 @@ pub struct Needs {
     pub repo: bool,
     /// A fresh identity of the subject.
     pub subject: bool,
+    /// Of the memberships that the hold refers to.
+    pub others: Vec<(Section, Want)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// Its records, which were not in the view.
+    Rules,
+    /// Its PDS's word, since it is unread or stale.
+    Confirmation,
+    /// A fresh identity of its account.
+    Identity,
+    /// Only to be marked as in use.
+    Mark,
+}
+
+impl Needs {
+    pub fn wanting(&self, want: Want) -> impl Iterator<Item = &Section> {
+        self.others.iter().filter(move |(_, other)| *other == want).map(|(section, _)| section)
+    }
 }
 
 #[derive(Debug)]
 pub struct Decision<'a> {
     pub reason: Reason,
     pub rule: Option<&'a Rule>,
+    /// The memberships through which that rule matched, or could not be told.
+    pub via: Vec<Step>,
     pub degraded: bool,
     /// When time alone could next change it.
     pub until: Option<Timestamp>,
@@ -116,6 +145,7 @@ pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decisi
     Decision {
         reason,
         rule,
+        via: notes.via,
         degraded: notes.degraded,
         until: notes.until.get(),
         needs: notes.needs,
@@ -128,6 +158,7 @@ struct Notes {
     degraded: bool,
     until: Cell<Option<Timestamp>>,
     needs: Needs,
+    via: Vec<Step>,
 }
 
 impl Notes {
@@ -178,21 +209,12 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     let confirmed = view.confirmation(&repo.sync, now);
     notes.degraded = confirmed.doubtful;
     notes.needs.rules = repo.rules.is_none();
-    let Some((rules, hold)) = repo.rules.as_ref().and_then(|r| Some((r, r.hold(&id.name)?))) else {
+    let rules = repo.rules.as_deref();
+    let Some(shelves) =
+        rules.and_then(|it| Shelves::of(view, (&id.repo, &id.name), it, now, notes))
+    else {
         return (Reason::UnknownHold, None);
     };
-    let mut groups = [Some((&hold.own, Truth::Yes)), Some((rules.every_hold(), Truth::Yes)), None];
-    if !hold.by_handle.is_empty() {
-        notes.needs.repo = true;
-        let claim = notes.claims(view, &id.repo, now).handle;
-        groups[2] =
-            claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
-        notes.degraded |= groups[2].is_some() && claim.lapsing;
-    }
-    let groups = Groups(groups);
-    if hold.own.is_empty() && !matches!(groups.0[2], Some((_, Truth::Yes))) {
-        return (Reason::UnknownHold, None);
-    }
     if view.inactive.contains_key(&id.repo) {
         return (Reason::HoldInactive, None);
     }
@@ -200,7 +222,7 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     if now.since(confirmed.at) > view.settings.max_staleness() {
         return (Reason::Stale, None);
     }
-    let declaration = hold.own.declaration.as_deref();
+    let declaration = shelves.declaration();
     let public = declaration.is_some_and(|rule| rule.effect == Effect::Declare { public: true });
     if public && *action == Action::Read {
         return (Reason::Public, declaration);
@@ -214,7 +236,15 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     let line = if declaration.is_some_and(|rule| rule.member.as_ref() == Some(subject)) {
         (Reason::Owner, declaration)
     } else {
-        crew(view, &groups, subject, *action, now, notes)
+        // Most decisions never come to a membership.
+        let web = OnceCell::new();
+        let read = |reference: &Reference| {
+            web.get_or_init(|| Web::around(view, &shelves, now).with_member(subject))
+                .reading(reference)
+        };
+        let line = crew(view, &shelves, (subject, &read), Some(*action), now, notes);
+        web.into_inner().into_iter().for_each(|web| web.explain(line, notes));
+        line
     };
     if notes.work.get() > MAX_WORK {
         return (Reason::OverLimit, None);
@@ -223,19 +253,18 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
     line
 }
 
-/// Lines 9 to 14.
+/// Lines 9 to 14. With no `action`, a grant of any will do.
 fn crew<'a>(
     view: &View,
-    groups: &Groups<'a>,
-    subject: &Did,
-    action: Action,
+    shelves: &Shelves<'a>,
+    (subject, memberships): (&Did, &dyn Fn(&Reference) -> Reading),
+    action: Option<Action>,
     now: Timestamp,
     notes: &mut Notes,
 ) -> Line<'a> {
     let (mut barred, mut named, mut lapsed) = (Best::default(), Best::default(), Best::default());
-    let grants =
-        |rule: &Rule| matches!(rule.effect, Effect::Grant(given) if given.contains(action));
-    for (group, counts) in groups.iter() {
+    let grants = |rule: &Rule| matches!(rule.effect, Effect::Grant(given) if action.is_none_or(|it| given.contains(it)));
+    for (group, counts) in shelves.iter() {
         group.bars.naming(subject).for_each(|rule| {
             barred.offer(rule, notes.matched(rule, (!rule.expired(now)).into(), now))
         });
@@ -249,18 +278,19 @@ fn crew<'a>(
     }
 
     // Without patterns, the subject's identity is not even read.
-    let who = match groups.indexes().any(Index::has_patterns) {
+    let who = match shelves.indexes().any(Index::has_patterns) {
         true => notes.claims(view, subject, now),
         false if named.certain().is_some() => return (Reason::Member, named.rule()),
         false => Claims::of(None, now),
     };
+    let who = Claims { memberships: Some(memberships), ..who };
     let (handles, hosts) = (
-        groups.indexes().any(Index::mentions_handles),
-        groups.indexes().any(Index::mentions_hosts),
+        shelves.indexes().any(Index::mentions_handles),
+        shelves.indexes().any(Index::mentions_hosts),
     );
-    notes.needs.subject = handles || hosts;
+    notes.needs.subject |= handles || hosts;
     notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
-    for (group, _) in groups.iter() {
+    for (group, _) in shelves.iter() {
         barred.search(&group.bars, &who, |rule| {
             if rule.expired(now) {
                 Truth::No
@@ -279,7 +309,7 @@ fn crew<'a>(
     }
 
     let by_pattern = |best: &mut Best<'a>, expired: bool| {
-        for (group, counts) in groups.iter() {
+        for (group, counts) in shelves.iter() {
             best.search(&group.grants, &who, |rule| {
                 if !grants(rule) || rule.expired(now) != expired {
                     return Truth::No;
@@ -307,11 +337,39 @@ fn crew<'a>(
     lapsed.certain().map_or((Reason::NoGrant, None), |rule| (Reason::Expired, Some(rule)))
 }
 
-/// The groups of rules that bear on a hold, each with whether it counts.
-struct Groups<'a>([Option<(&'a Group, Truth)>; 3]);
+/// The sets of rules that bear on a hold, each with whether it counts.
+struct Shelves<'a>([Option<(&'a rules::Group, Truth)>; 3]);
 
-impl<'a> Groups<'a> {
-    fn iter(&self) -> impl Iterator<Item = (&'a Group, Truth)> {
+impl<'a> Shelves<'a> {
+    /// `None` for an unknown hold.
+    fn of(
+        view: &View,
+        (repo, name): (&Did, &HoldName),
+        rules: &'a Rules,
+        now: Timestamp,
+        notes: &mut Notes,
+    ) -> Option<Self> {
+        let (hold, mut by_handle) = (rules.hold(name)?, None);
+        if !hold.by_handle.is_empty() {
+            notes.needs.repo = true;
+            let claim = notes.claims(view, repo, now).handle;
+            by_handle =
+                claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
+            notes.degraded |= by_handle.is_some() && claim.lapsing;
+        }
+        let is_known = !hold.own.is_empty() || matches!(by_handle, Some((_, Truth::Yes)));
+        is_known.then_some(Self([
+            Some((&hold.own, Truth::Yes)),
+            Some((rules.every_hold(), Truth::Yes)),
+            by_handle,
+        ]))
+    }
+
+    fn declaration(&self) -> Option<&'a Rule> {
+        self.0[0]?.0.declaration.as_deref()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (&'a rules::Group, Truth)> {
         self.0
             .iter()
             .flatten()

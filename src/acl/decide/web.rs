@@ -1,0 +1,423 @@
+//! The memberships that a hold refers to, directly or through other holds, and who is in each.
+//!
+//! Which they are, and which lie on a cycle, does not depend on the subject. So each is worked out
+//! once for a decision, and in any order the result is the same.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::{Line, MAX_WORK, Notes, Reason, Shelves, Want, crew};
+use crate::{
+    acl::{
+        HoldId, HoldName, Rules, Section, Truth, View,
+        pattern::Term,
+        record::{Effect, Rule},
+        record_uri,
+        reference::{Reading, Reference},
+        section::Scope,
+        sync::Confirmation,
+    },
+    proto::{Did, ServiceUrl, Timestamp},
+};
+
+const MAX_DEPTH: u8 = 8;
+/// Also the width of [`Set`].
+const MAX_GROUPS: usize = 64;
+/// The most mentions of memberships that are read in one hold.
+const MAX_MENTIONS: usize = 4_000;
+
+/// Groups, by their places in the web.
+type Set = u64;
+
+/// One membership on the way from a rule to the subject.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// The membership as a pattern, such as `list:at://…`.
+    pub group: String,
+    /// The `at://` URI of its record that has the subject, or that names the next step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Current,
+    /// Its repo has no such hold, list or record.
+    Missing,
+    Unread,
+    Stale,
+    Inactive,
+    OverLimit,
+    /// It lies on a cycle through a bar or an exception.
+    Tangled,
+}
+
+pub struct Group<'a> {
+    pub reference: &'a Reference,
+    /// The group that names it first, unless the hold itself does.
+    pub parent: Option<usize>,
+    pub state: State,
+    /// It names a membership that is past the limits, and so cannot be told.
+    pub is_cut_short: bool,
+    /// Some way to it leads only through grants.
+    pub may_admit: bool,
+    pub reading: Reading,
+    /// The record that its reading rests on.
+    pub rule: Option<&'a Rule>,
+    /// The group through which that matched.
+    next: Option<usize>,
+    depth: u8,
+    rules: Option<&'a Rules>,
+    shelves: Option<Shelves<'a>>,
+    /// Those that its live rules name: all, and those in a bar or an exception.
+    names: Set,
+    opposes: Set,
+    /// Through any number of live rules.
+    reaches: Set,
+}
+
+pub struct Web<'a> {
+    /// Nearest first.
+    pub groups: SmallVec<[Group<'a>; 4]>,
+    view: &'a View,
+    now: Timestamp,
+    notes: Notes,
+}
+
+fn members(mut set: Set) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let first = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        first
+    })
+}
+
+impl<'a> Web<'a> {
+    /// Until [`Self::with_member`], no reading can be told.
+    pub fn of(view: &'a View, hold: &HoldId, now: Timestamp) -> Self {
+        let rules = view.repos.get(&hold.repo).and_then(|repo| repo.rules.as_deref());
+        let shelves = rules.and_then(|it| {
+            Shelves::of(view, (&hold.repo, &hold.name), it, now, &mut Notes::default())
+        });
+        Self::around(view, &shelves.unwrap_or(Shelves([None; 3])), now)
+    }
+
+    pub(super) fn around(view: &'a View, hold: &Shelves<'a>, now: Timestamp) -> Self {
+        let mut web = Self { groups: SmallVec::new(), view, now, notes: Notes::default() };
+        let mut admitting = web.add_named(hold, None);
+        let mut admitted_by = SmallVec::<[Set; 4]>::new();
+        while let Some(group) = web.groups.get_mut(admitted_by.len()) {
+            let (place, shelves) = (admitted_by.len(), group.shelves.take());
+            admitted_by
+                .push(shelves.as_ref().map_or(0, |shelves| web.add_named(shelves, Some(place))));
+            web.groups[place].shelves = shelves;
+        }
+        let groups = &mut web.groups[..];
+        for middle in 0..groups.len() {
+            let onward = groups[middle].reaches;
+            groups
+                .iter_mut()
+                .filter(|it| it.reaches >> middle & 1 == 1)
+                .for_each(|it| it.reaches |= onward);
+            admitting = members(admitting).fold(admitting, |all, place| all | admitted_by[place]);
+        }
+        for place in 0..groups.len() {
+            groups[place].may_admit = admitting >> place & 1 == 1;
+            let cycle = Self::cycle(groups, place);
+            if members(cycle).any(|other| groups[other].opposes & cycle != 0) {
+                groups[place].state = State::Tangled;
+            }
+        }
+        web
+    }
+
+    /// The groups that both reach this one and are reached from it.
+    fn cycle(groups: &[Group], place: usize) -> Set {
+        let back =
+            members(groups[place].reaches).filter(|other| groups[*other].reaches >> place & 1 == 1);
+        back.fold(0, |set, other| set | 1 << other)
+    }
+
+    /// Gives those that its live grants admit.
+    fn add_named(&mut self, shelves: &Shelves<'a>, from: Option<usize>) -> Set {
+        let depth = from.map_or(1, |place| self.groups[place].depth + 1);
+        let (mut admitting, mut opposed, mut is_cut_short, mut mentions) = (0, 0, false, 0);
+        // Bars first, so that they are the last to be left out.
+        let bars = shelves.iter().flat_map(|(shelf, _)| shelf.bars.referring());
+        let rules = bars.chain(shelves.iter().flat_map(|(shelf, _)| shelf.grants.referring()));
+        for (rule, (reference, admits)) in
+            rules.flat_map(|rule| rule.references().map(move |it| (rule, it)))
+        {
+            mentions += 1;
+            if mentions > MAX_MENTIONS {
+                // A cycle might go unseen.
+                from.into_iter().for_each(|place| self.groups[place].state = State::Tangled);
+                is_cut_short = true;
+                break;
+            }
+            let has_room = depth <= MAX_DEPTH && self.groups.len() < MAX_GROUPS;
+            let place =
+                self.find(reference).or_else(|| has_room.then(|| self.add(reference, from, depth)));
+            is_cut_short |= place.is_none();
+            if let Some(place) = place.filter(|_| !rule.expired(self.now)) {
+                self.notes.ends(rule.expires);
+                *(if admits { &mut admitting } else { &mut opposed }) |= 1 << place;
+            }
+        }
+        if let Some(group) = from.map(|place| &mut self.groups[place]) {
+            (group.names, group.opposes, group.is_cut_short) =
+                (admitting | opposed, opposed, is_cut_short);
+            group.reaches = group.names;
+        }
+        admitting
+    }
+
+    fn add(&mut self, reference: &'a Reference, parent: Option<usize>, depth: u8) -> usize {
+        let (view, now, Reference { section, name }) = (self.view, self.now, reference);
+        let (repo, notes) = (view.section(section), &mut self.notes);
+        let want = |notes: &mut Notes, want| notes.needs.others.push((section.clone(), want));
+        let is_inactive = view.inactive.contains_key(&section.repo);
+        let mut state = match repo.map(|repo| &repo.sync) {
+            Some(sync) if sync.over.is_some() => State::OverLimit,
+            _ if is_inactive => State::Inactive,
+            Some(sync) if sync.read => {
+                let (Confirmation { at, doubtful }, limit) =
+                    (view.confirmation(sync, now), view.settings.max_staleness());
+                notes.degraded |= doubtful;
+                notes.ends(Some(at + limit).filter(|end| *end >= now));
+                if now.since(at) > limit { State::Stale } else { State::Current }
+            }
+            _ => State::Unread,
+        };
+        if matches!(state, State::Stale | State::Unread) {
+            want(notes, Want::Confirmation);
+        }
+        if repo.is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0) {
+            want(notes, Want::Mark);
+        }
+        let read = repo.filter(|repo| repo.sync.read);
+        let rules = read.and_then(|repo| repo.rules.as_deref());
+        if read.is_some() && rules.is_none() {
+            want(notes, Want::Rules);
+            state = State::Unread;
+        }
+        let shelves =
+            rules.and_then(|rules| Shelves::of(view, (&section.repo, name), rules, now, notes));
+        if std::mem::take(&mut notes.needs.repo) {
+            want(notes, Want::Identity);
+        }
+        let exists = match section.scope {
+            Scope::Holds => shelves.is_some(),
+            Scope::Follows => true,
+            Scope::Lists | Scope::TrustLists(_) => {
+                shelves.as_ref().and_then(Shelves::declaration).is_some()
+            }
+        };
+        self.groups.push(Group {
+            reference,
+            parent,
+            state: if state == State::Current && !exists { State::Missing } else { state },
+            is_cut_short: false,
+            may_admit: false,
+            reading: Reading::UNKNOWN,
+            rule: None,
+            next: None,
+            depth,
+            rules,
+            shelves: shelves.filter(|_| exists),
+            names: 0,
+            opposes: 0,
+            reaches: 0,
+        });
+        self.groups.len() - 1
+    }
+
+    pub fn find(&self, reference: &Reference) -> Option<usize> {
+        self.groups.iter().position(|group| {
+            std::ptr::eq(group.reference, reference) || group.reference == reference
+        })
+    }
+
+    /// That group, and all that its live rules lead to.
+    pub fn from(&self, place: usize) -> impl Iterator<Item = &Group<'a>> {
+        members(self.groups[place].reaches | 1 << place).map(|place| &self.groups[place])
+    }
+
+    /// The patterns that lead from the hold to that group, and its own.
+    pub fn path_to(&self, place: usize) -> Vec<String> {
+        let upward = std::iter::successors(Some(place), |place| self.groups[*place].parent);
+        let mut path = Vec::from_iter(upward.map(|place| self.groups[place].reference.to_string()));
+        path.reverse();
+        path
+    }
+
+    pub fn reading(&self, reference: &Reference) -> Reading {
+        self.find(reference).map_or(Reading::UNKNOWN, |place| self.groups[place].reading)
+    }
+
+    /// Works out the subject's memberships: first as last known, and then what can be told of now.
+    pub fn with_member(mut self, subject: &Did) -> Self {
+        self.settle(subject, false);
+        let is_outdated = |group: &Group| !matches!(group.state, State::Current | State::Missing);
+        if self.groups.iter().any(is_outdated) {
+            self.notes.degraded = true;
+            self.settle(subject, true);
+        }
+        self
+    }
+
+    fn settle(&mut self, subject: &Did, as_of_now: bool) {
+        // A group reaches more than any that it reaches, unless they share a cycle.
+        let mut order = SmallVec::<[usize; 8]>::from_iter(0..self.groups.len());
+        let rank = |place: usize| self.groups[place].reaches | 1 << place;
+        order.sort_unstable_by_key(|place| rank(*place).count_ones());
+        let mut done: Set = 0;
+        for first in order {
+            let cycle = Self::cycle(&self.groups, first);
+            let together = (cycle | 1 << first) & !done;
+            done |= together;
+            let last = SmallVec::<[_; 2]>::from_iter(members(together).map(|place| {
+                let Group { reading, rule, next, .. } = self.groups[place];
+                // From nobody upwards, so that a cycle admits nobody by itself.
+                self.groups[place].reading = Reading::plain(Truth::No);
+                (place, reading, rule, next)
+            }));
+            let mut has_risen = true;
+            while std::mem::take(&mut has_risen) {
+                for place in members(together) {
+                    let (reading, rule) = self.judge(place, subject, as_of_now);
+                    if cycle == 0 || reading.admits > self.groups[place].reading.admits {
+                        let next = rule.and_then(|rule| self.through(rule, reading.admits));
+                        let group = &mut self.groups[place];
+                        (group.reading, group.rule, group.next) = (reading, rule, next);
+                        has_risen = cycle != 0;
+                    }
+                }
+            }
+            for (place, reading, rule, next) in last.into_iter().filter(|_| as_of_now) {
+                let group = &mut self.groups[place];
+                if group.reading == Reading::UNKNOWN {
+                    group.reading = reading.outdated();
+                    if reading.excludes == Truth::Yes {
+                        (group.rule, group.next) = (rule, next);
+                    }
+                }
+            }
+        }
+    }
+
+    fn judge(
+        &mut self,
+        place: usize,
+        subject: &Did,
+        as_of_now: bool,
+    ) -> (Reading, Option<&'a Rule>) {
+        let mut notes = std::mem::take(&mut self.notes);
+        let (group, plain) = (&self.groups[place], |truth, rule| (Reading::plain(truth), rule));
+        let Reference { section: Section { repo, scope }, name } = group.reference;
+        let is_usable = matches!(group.state, State::Current | State::Missing)
+            || !as_of_now && group.state != State::Tangled && group.rules.is_some();
+        let judged = match (&group.shelves, scope) {
+            _ if !is_usable => plain(Truth::Unknown, None),
+            (_, Scope::Holds) if subject == repo => plain(Truth::Yes, None),
+            (None, _) => plain(Truth::No, None),
+            (Some(shelves), Scope::TrustLists(_)) => {
+                (self.hosted(shelves.declaration(), subject, &mut notes), shelves.declaration())
+            }
+            (Some(shelves), Scope::Lists | Scope::Follows) => {
+                let items = shelves.iter().flat_map(|(shelf, _)| shelf.grants.naming(subject));
+                let item = items.min_by_key(|item| &item.path);
+                plain(item.is_some().into(), item)
+            }
+            (Some(shelves), Scope::Holds) => match shelves.declaration() {
+                Some(captain)
+                    if *name == HoldName::Itself && captain.member.as_ref() == Some(subject) =>
+                {
+                    plain(Truth::Yes, Some(captain))
+                }
+                _ => match crew(
+                    self.view,
+                    shelves,
+                    (subject, &|it| self.reading(it)),
+                    None,
+                    self.now,
+                    &mut notes,
+                ) {
+                    // Costly patterns elsewhere make that group uncertain, and leave the hold its own rules.
+                    _ if notes.work.get() > MAX_WORK
+                        && shelves.indexes().any(|it| it.has_patterns()) =>
+                    {
+                        plain(Truth::Unknown, None)
+                    }
+                    (Reason::Member | Reason::Pattern, rule) => plain(Truth::Yes, rule),
+                    (Reason::Uncertain, rule) => plain(Truth::Unknown, rule),
+                    (_, rule) => plain(Truth::No, rule),
+                },
+            },
+        };
+        self.notes = notes;
+        judged
+    }
+
+    /// As with `pds:`, a claim is enough to be excluded, but not to be admitted or spared.
+    fn hosted(&self, list: Option<&Rule>, subject: &Did, notes: &mut Notes) -> Reading {
+        let Some(hosts) = list.and_then(|list| list.patterns.first()) else {
+            return Reading::UNKNOWN;
+        };
+        let pds = notes.claims(self.view, subject, self.now).pds;
+        (notes.needs.subject, notes.degraded) = (true, notes.degraded || pds.lapsing);
+        let floor = if hosts.unreadable { Truth::Unknown } else { Truth::No };
+        let is_listed = |url: &ServiceUrl| {
+            let compare = |term: &Term| {
+                if let Term::Pds(it) = term { it.cmp(url) } else { std::cmp::Ordering::Less }
+            };
+            Truth::from(hosts.plain.binary_search_by(compare).is_ok())
+        };
+        let excludes = pds.claims(is_listed).max(floor);
+        Reading { admits: excludes.and(pds.verified), excludes, spares: pds.proves(is_listed) }
+    }
+
+    /// The group that made a rule match, or left that open.
+    fn through(&self, rule: &Rule, matched: Truth) -> Option<usize> {
+        let is_it = |(reference, admits): (&Reference, bool)| {
+            let place = self.find(reference)?;
+            let Reading { admits: admitted, excludes, spares } = self.groups[place].reading;
+            let is_plain = || {
+                rule.patterns
+                    .iter()
+                    .flat_map(|it| &it.plain)
+                    .any(|it| it.reference() == Some(reference))
+            };
+            let truth = match rule.effect {
+                Effect::Bar if is_plain() => excludes,
+                Effect::Bar => !spares,
+                _ if admits => admitted,
+                _ => excludes.min(Truth::Unknown),
+            };
+            (truth == matched && truth != Truth::No).then_some(place)
+        };
+        rule.references().find_map(is_it)
+    }
+
+    /// Adds to a decision's notes what it learnt here.
+    pub(super) fn explain(self, (reason, rule): Line, notes: &mut Notes) {
+        let matched = if reason == Reason::Uncertain { Truth::Unknown } else { Truth::Yes };
+        let first = rule.and_then(|rule| self.through(rule, matched));
+        let mut seen: Set = 0;
+        for place in std::iter::successors(first, |place| self.groups[*place].next) {
+            if seen >> place & 1 == 1 {
+                break;
+            }
+            seen |= 1 << place;
+            let Group { reference, rule, .. } = self.groups[place];
+            let rule = rule.map(|rule| record_uri(&reference.section.repo, &rule.path));
+            notes.via.push(Step { group: reference.to_string(), rule });
+        }
+        notes.ends(self.notes.until.get());
+        notes.degraded |= self.notes.degraded;
+        notes.needs.subject |= self.notes.needs.subject;
+        notes.needs.others = self.notes.needs.others;
+    }
+}

@@ -1,0 +1,112 @@
+//! The parts of a repo that are indexed. Each is followed, limited and confirmed by itself, so that
+//! naming an account's lists or follows cannot harm its holds.
+
+use std::{fmt, str::FromStr, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{COLLECTION_PREFIXES, is_hold_path};
+use crate::proto::{Did, RepoPath, SyntaxError, string_form};
+
+pub const LIST: &str = "app.bsky.graph.list";
+pub const LIST_ITEM: &str = "app.bsky.graph.listitem";
+pub const FOLLOW: &str = "app.bsky.graph.follow";
+pub const TRUST_LIST: &str = "io.atcr.hold.trustList";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Scope {
+    /// The hold collections.
+    #[default]
+    Holds,
+    /// Bluesky lists, and their items.
+    Lists,
+    Follows,
+    /// Any other collection, whose records are read as trust lists.
+    TrustLists(Arc<str>),
+}
+
+impl Scope {
+    pub fn of(path: &RepoPath) -> Self {
+        match path.collection() {
+            _ if is_hold_path(path.as_str()) => Self::Holds,
+            LIST | LIST_ITEM => Self::Lists,
+            FOLLOW => Self::Follows,
+            other => Self::TrustLists(other.into()),
+        }
+    }
+
+    pub fn is_holds(&self) -> bool {
+        *self == Self::Holds
+    }
+
+    pub fn covers(&self, path: &str) -> bool {
+        let collection = path.split_once('/').map_or("", |(collection, _)| collection);
+        match self {
+            Self::Holds => is_hold_path(path),
+            Self::Lists => [LIST, LIST_ITEM].contains(&collection),
+            Self::Follows => collection == FOLLOW,
+            Self::TrustLists(name) => collection == &**name,
+        }
+    }
+
+    /// How the tree keys of its collections start.
+    pub fn prefixes(&self) -> Vec<String> {
+        match self {
+            Self::Holds => COLLECTION_PREFIXES.map(String::from).into(),
+            Self::Lists => vec![format!("{LIST}/"), format!("{LIST_ITEM}/")],
+            Self::Follows => vec![format!("{FOLLOW}/")],
+            Self::TrustLists(name) => vec![format!("{name}/")],
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        match self {
+            Self::Holds => "holds",
+            Self::Lists => "lists",
+            Self::Follows => "follows",
+            Self::TrustLists(name) => name,
+        }
+    }
+}
+
+impl FromStr for Scope {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let named =
+            [Self::Holds, Self::Lists, Self::Follows].into_iter().find(|it| it.as_str() == text);
+        let collection =
+            || Some(Self::of(&format!("{text}/-").parse().ok()?)).filter(|it| it.as_str() == text);
+        named.or_else(collection).ok_or_else(|| SyntaxError::new(text, "a scope"))
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+string_form!(Scope);
+
+/// One scope of one repo.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Section {
+    pub repo: Did,
+    pub scope: Scope,
+}
+
+impl Section {
+    pub fn holds(repo: &Did) -> Self {
+        Self { repo: repo.clone(), scope: Scope::Holds }
+    }
+}
+
+impl fmt::Display for Section {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.scope {
+            Scope::Holds => self.repo.fmt(f),
+            scope => write!(f, "the {scope} of {}", self.repo),
+        }
+    }
+}
