@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     acl::fact::NodeName,
-    cluster::{ClusterError, Link, Member, Plan},
+    cluster::{Applicant, ClusterError, Link, Member, Plan},
     hold::actor::Actor,
     identity::{
         Resolver,
@@ -143,7 +143,8 @@ impl Node {
         let (clock, tasks) = (Clock::System, Tasks::apart());
         let copy = Arc::new(Store::open_copy(data, options.cache_bytes)?);
         require_same_hold(&copy, &options)?;
-        Member::admit(&link, &copy, options.audit_retention).await?;
+        let us = Applicant { name: Some(&name), own: options.ingest.own.as_ref() };
+        Member::admit(&link, &us, &copy, options.audit_retention).await?;
         let http = Http::live(WireOptions::of(&setup, dns_server), None)?;
         let resolver = Resolver::new(Arc::new(http), &setup);
         let trail =

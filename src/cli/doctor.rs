@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::{Result, args::Serve, hosting::Home, say, serve::bind};
 use crate::{
     acl::fact::Service,
-    cluster::{self, Link},
+    cluster::{self, Applicant, Link},
     hold::{Settings, actor, blobs::S3},
     identity::{
         Resolver,
@@ -109,7 +109,12 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
         false => Store::open_copy(&args.data, 0),
     });
     match args.clustering.settings().unwrap_or_default() {
-        Some(settings) => nats(&mut report, args, &settings, store.as_ref().ok()).await?,
+        Some(settings) => {
+            let name = args.clustering.name(args.listen)?;
+            let own = hold.as_ref().filter(|(_, is_own)| *is_own).map(|(hold, _)| &hold.did);
+            let us = Applicant { name: Some(&name).filter(|_| !is_running), own };
+            nats(&mut report, args, (&settings, &us), store.as_ref().ok()).await?
+        }
         None if store.is_ok_and(|store| store.position().is_some()) => {
             report.add("cluster", Err(StoreError::InCluster(args.data.clone()).to_string()))?;
         }
@@ -159,11 +164,11 @@ fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
 async fn nats(
     report: &mut Report,
     args: &Serve,
-    settings: &cluster::Settings,
+    (settings, us): (&cluster::Settings, &Applicant<'_>),
     store: Option<&Store>,
 ) -> Result {
     let inspect =
-        async { cluster::inspect(&Link::connect(settings, "doctor").await?, store).await };
+        async { cluster::inspect(&Link::connect(settings, "doctor").await?, us, store).await };
     let (found, mut weak) = match inspect.await {
         Ok(inspected) => inspected,
         Err(error) => return report.add("cluster", Err(error.to_string())),

@@ -15,7 +15,9 @@ use super::{
     journal::{Appender, Shared, UNFINISHED},
     lease::{Holder, LEASE, Lease},
     link::PATIENCE,
-    nats, tail,
+    nats,
+    roll::require_same_hold,
+    tail,
     term::{Term, Vitals},
     wire,
 };
@@ -80,7 +82,8 @@ impl Member {
         }
         let kept =
             self.store.view().repos.iter().find_map(|(did, it)| it.sync.own.then(|| did.clone()));
-        kept.iter().try_for_each(|did| self.require_same_hold(Some(did)))?;
+        kept.iter()
+            .try_for_each(|did| require_same_hold(Some(did), self.plan.ingest.own.as_ref()))?;
         let term = random_hex(12).map_err(nats)?.parse().map_err(nats)?;
         let (holder, renewed) = (Holder { node: self.name.clone(), term }, Instant::now());
         let Some(revision) = self.link.set_lease(Some(&holder), revision).await? else {

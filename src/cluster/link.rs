@@ -56,7 +56,7 @@ impl FromStr for NatsUrl {
         parse().ok_or_else(|| {
             SyntaxError::new(
                 &without_secrets(&shown),
-                "a URL such as nats://host:4222 or tls://host:4222",
+                "one server's URL, such as nats://host:4222 or tls://host:4222",
             )
         })
     }
@@ -144,6 +144,7 @@ impl Link {
                 Event::Disconnected => {
                     tracing::warn!("the connection to NATS is lost; reconnecting")
                 }
+                Event::Connected => tracing::info!("connected to NATS"),
                 Event::ServerError(error) => tracing::warn!("NATS says: {error}"),
                 _ => {}
             });
@@ -156,7 +157,7 @@ impl Link {
                 _ if error.kind() == ConnectErrorKind::Tls
                     || error.to_string().contains("ertificate") =>
                 {
-                    "check --nats-ca, --nats-cert and --nats-key"
+                    "check --nats-ca, --nats-cert and --nats-key, or write nats:// for a server without TLS"
                 }
                 _ => "check --nats, and that the server is running",
             };

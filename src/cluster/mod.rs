@@ -13,6 +13,7 @@ mod keeper;
 mod lease;
 mod link;
 mod pulse;
+mod roll;
 mod streams;
 mod tail;
 mod term;
@@ -24,6 +25,7 @@ pub use import::import;
 pub use link::{Credentials, Link, NatsUrl, Settings};
 use parking_lot::{Mutex, RwLock};
 pub use pulse::{Role, Status};
+pub use roll::Applicant;
 pub use streams::{inspect, sync_warnings};
 use tokio::sync::watch;
 
@@ -50,13 +52,23 @@ pub enum ClusterError {
     #[error("the stream {0} {1}")]
     Unfit(String, String),
     #[error(
-        "the stream {0} holds another history than the data folder; check --nats and --nats-prefix, or join with an empty --data folder"
+        "the stream {0} holds another history than the data folder; check --nats and --nats-prefix. Keep this folder until you know which history is right: see Recovery in docs/cluster.md"
     )]
     OtherHistory(String),
     #[error(
-        "the stream {0} {1}, and so lacks history that the data folder has; check --nats and --nats-prefix. If it has lost facts, `muster cluster import` this folder under a new prefix"
+        "the stream {0} {1}, and so lacks history that the data folder has; check --nats and --nats-prefix. If it was imported from another folder, join with an empty one. If it has lost facts, keep this folder: see Recovery in docs/cluster.md"
     )]
     Short(String, &'static str),
+    #[error(
+        "the stream {0} does not exist, but the node {1} is running with a copy of it; do not start a new history: see Recovery in docs/cluster.md"
+    )]
+    Lost(String, NodeName),
+    #[error("a node named {0} is running already; give another --node-name")]
+    NameTaken(NodeName),
+    #[error(
+        "NATS is not ready: {0}; most of its servers must be up, with JetStream on for this account"
+    )]
+    NotReady(String),
     #[error(
         "the data folder holds a log of its own; move that into the cluster with `muster cluster import`, or join with an empty --data folder"
     )]
@@ -123,10 +135,16 @@ pub struct Member {
 
 impl Member {
     /// Refuses a stream that would drop facts, or that does not begin with what `store` has.
-    pub async fn admit(link: &Link, store: &Store, retention: Duration) -> Result<()> {
+    pub async fn admit(
+        link: &Link,
+        us: &Applicant<'_>,
+        store: &Store,
+        retention: Duration,
+    ) -> Result<()> {
         require_no_own_log(store)?;
         streams::patiently(async || {
             tail::require_same_history(link, store, 6).await?;
+            link.require_welcome(us).await?;
             streams::prepare(link, retention).await
         })
         .await
@@ -162,6 +180,7 @@ impl Member {
         member.tasks.spawn(member.clone().follow());
         member.tasks.spawn(member.clone().campaign());
         member.tasks.spawn(member.clone().listen());
+        member.tasks.spawn(member.clone().answer_roll());
         member.tasks.spawn(member.clone().renew_accounts());
         member.tasks.spawn(member.clone().keep_sharing());
         member

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
-    ClusterError, Member, Plan, Result,
+    Member, Plan, Result,
     calls::{Call, Outcome, Reply},
+    roll::require_same_hold,
 };
 use crate::{
     acl::fact::NodeName,
@@ -139,7 +140,7 @@ impl Member {
     }
 
     fn compare(&self, ours: &Terms, theirs: &Terms) -> Result<()> {
-        self.require_same_hold(theirs.own.as_ref())?;
+        require_same_hold(theirs.own.as_ref(), ours.own.as_ref())?;
         let differ = ours.settings != theirs.settings;
         self.health.send_modify(|health| {
             if differ && !health.settings_differ {
@@ -150,17 +151,6 @@ impl Member {
             health.settings_differ = differ;
         });
         Ok(())
-    }
-
-    /// Were it to lead, a node that differed would give that repo up, or follow one that the others write.
-    pub(super) fn require_same_hold(&self, kept: Option<&Did>) -> Result<()> {
-        let name = |did: Option<&Did>| {
-            did.map_or("no hold's repo".into(), |did| format!("the repo of {did}"))
-        };
-        match self.plan.ingest.own.as_ref() {
-            ours if ours == kept => Ok(()),
-            ours => Err(ClusterError::OtherHold(name(kept), name(ours))),
-        }
     }
 
     fn note_silence(&self) {

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use super::{ClusterError, Link, Result, nats, wire::PART_BYTES};
+use super::{Applicant, ClusterError, Link, Result, link::PATIENCE, nats, wire::PART_BYTES};
 use crate::{
     identity::http::{Http, SMALL_BYTES},
     proto::{ServiceUrl, Timestamp},
@@ -43,18 +43,16 @@ struct Peers {
 }
 
 pub async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + START_WITHIN;
+    let (began, mut has_warned) = (Instant::now(), false);
     loop {
         match attempt().await {
-            Err(ClusterError::Nats(why)) if Instant::now() < deadline => {
-                tracing::debug!("waiting for JetStream: {why}");
+            Err(ClusterError::Nats(why)) if began.elapsed() < START_WITHIN => {
+                if began.elapsed() > PATIENCE && !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!("waiting up to {START_WITHIN:?} for JetStream: {why}");
+                }
                 sleep(Duration::from_millis(100 + fastrand::u64(..200))).await;
             }
-            Err(ClusterError::Nats(why)) => {
-                return Err(ClusterError::Connect(format!(
-                    "{why}; most of its servers must be up, with JetStream on for this account"
-                )));
-            }
+            Err(ClusterError::Nats(why)) => return Err(ClusterError::NotReady(why)),
             outcome => return outcome,
         }
     }
@@ -205,16 +203,25 @@ pub async fn prepare(link: &Link, retention: Duration) -> Result<()> {
 }
 
 /// What joining would find, with nothing made. `store` is the data folder, if it could be opened.
-pub async fn inspect(link: &Link, store: Option<&Store>) -> Result<(String, Vec<String>)> {
+pub async fn inspect(
+    link: &Link,
+    us: &Applicant<'_>,
+    store: Option<&Store>,
+) -> Result<(String, Vec<String>)> {
     if let Some(store) = store {
         super::require_no_own_log(store)?;
         super::tail::require_same_history(link, store, 1).await?;
     }
+    link.require_welcome(us).await?;
     let name = link.name("log");
     Ok(match link.info(&name).await? {
-        None => {
-            (format!("the stream {name} will be made, with {} replicas", link.replicas), Vec::new())
-        }
+        None => (
+            format!(
+                "the stream {name} will be made, with {} replicas, each on a server of its own",
+                link.replicas
+            ),
+            Vec::new(),
+        ),
         Some(info) => (
             format!("the stream {name} keeps all of its {} messages", info.state.messages),
             judge(link, &info)?,

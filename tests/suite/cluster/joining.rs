@@ -176,7 +176,15 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
     let (jetstream, seq) = (nats.jetstream().await, head(&ours).await.0);
     jetstream.delete_stream("ours-log").await.unwrap();
     ours.says("lacks history that the data folder has").await;
+    let empty = tempfile::tempdir().unwrap();
+    fails_with(
+        serving(empty.path(), &under("ours")).arg("--log=error"),
+        "do not start a new history",
+    )
+    .await;
+    ours.signal("STOP");
     let stranger = Muster::serve(under("ours"), &[]).await;
+    ours.signal("CONT");
     assert_eq!(leaders(&stranger).await.len(), 1);
     until(async || {
         stranger.call("/xrpc/io.atcr.acl.createKey", &json!({"did": ALICE})).await;
@@ -206,6 +214,9 @@ async fn a_newer_format_stops_a_node_and_other_settings_are_shown() {
     let other =
         nats.node("b", [fake.flags("--relay"), vec!["--max-rules=5".into()]].concat()).await;
     other.says("the leader has other sources, limits").await;
+    let empty = tempfile::tempdir().unwrap();
+    fails_with(serving(empty.path(), &other.args).arg("--log=error"), "named b is running already")
+        .await;
     assert_eq!(
         (first.metric("settings_differ").await, other.metric("settings_differ").await),
         (0, 1)
