@@ -67,6 +67,9 @@ export const through = (groups) => groups?.map((group) => h('small', {}, '↳ ',
 /** @type {(answer: Json) => Child} */
 export const via = (answer) => through(answer.via?.map((/** @type {Json} */ step) => step.group))
 
+/** The keys that acted for an account. @type {(it: Json) => Child} */
+export const delegates = ({ delegations }) => delegations?.map((/** @type {Json} */ link) => h('small', { title: link.cid }, '↳ ', code(link.to)))
+
 const MEMBERSHIPS = /** @type {Json} */ ({ list: 'a list', listItem: 'lists', follow: 'follows', trustList: 'trusts' })
 
 /** Whom a rule is about. @type {(rule: Json, hold: string | undefined) => Child} */

@@ -30,6 +30,7 @@ mod secrets;
 mod simulator;
 mod store;
 mod tasks;
+mod ucan;
 
 pub use acl::{Action, HoldId, Reason, Step};
 pub use embed::{Config, Error, Muster};

@@ -12,10 +12,14 @@ const MAX_SECRET_BYTES: u64 = 16 << 10;
 
 /// `bytes` random bytes, in hex.
 pub fn random_hex(bytes: usize) -> io::Result<String> {
+    Ok(data_encoding::HEXLOWER.encode(&random(bytes)?))
+}
+
+pub fn random(bytes: usize) -> io::Result<Vec<u8>> {
     let mut random = vec![0; bytes];
     aws_lc_rs::rand::fill(&mut random)
         .map_err(|_| io::Error::other("the system gave no random numbers"))?;
-    Ok(data_encoding::HEXLOWER.encode(&random))
+    Ok(random)
 }
 
 /// A secret as it was given, or else from its file, without what editors add around it.

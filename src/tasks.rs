@@ -60,6 +60,8 @@ impl Tasks {
         let work = async move {
             let work = AssertUnwindSafe(work).catch_unwind();
             match tasks.stopping.run_until_cancelled(work).await {
+                // What it waited for may have been stopped a moment before it was.
+                Some(Ok(Err(_))) if tasks.is_stopping() => {}
                 Some(Ok(Err(error))) => tasks.fail(&error),
                 Some(Err(_)) => tasks.fail(&"a background task panicked; please report this"),
                 Some(Ok(Ok(()))) | None => {}
@@ -107,5 +109,25 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // Only a runtime that is shutting down cancels it, and that drops the caller too.
         Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_error_that_comes_of_stopping_is_no_failure() {
+        for stops_first in [true, false] {
+            let (tasks, fail) = (Tasks::default(), move |tasks: Tasks| async move {
+                if stops_first {
+                    tasks.stop();
+                }
+                Err("cut short")
+            });
+            tasks.spawn(fail(tasks.clone()));
+            tasks.idle().await;
+            assert_eq!(tasks.failure().is_none(), stops_first);
+        }
     }
 }

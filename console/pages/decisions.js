@@ -1,7 +1,7 @@
 // Decisions as they are made. Each leads to its explanation, at its own moment.
 import { did, holdId, list } from '../api.js'
 import { h } from '../dom.js'
-import { badge, card, choice, code, count, field, form, heading, holdField, holdName, notice, pager, row, table, verdict, via, when } from '../parts.js'
+import { badge, card, choice, code, count, delegates, field, form, heading, holdField, holdName, notice, pager, row, table, verdict, via, when } from '../parts.js'
 import { to } from '../route.js'
 
 /**
@@ -20,7 +20,7 @@ export default ({ hold: typed, subject: who, allowed, at, cursor }) => ({
     const found = await list('listDecisions', 'decisions', { hold, subject, allowed, at, cursor }, 50, 1)
     const decisions = table(found.decisions, {
       Time: (it) => [when(it.time), it.count > 1 && h('small', {}, `${count(it.count)} times`), it.node && h('small', {}, `on ${it.node}`)],
-      Account: (it) => it.handle ?? (it.subject ? code(it.subject) : 'anonymous'),
+      Account: (it) => [it.handle ?? (it.subject ? code(it.subject) : 'anonymous'), delegates(it)],
       Asked: (it) => [`${it.action} `, h('a', { href: to('hold', { hold: it.hold }), title: it.hold }, holdName(it.hold))],
       Answer: (it) => [row(verdict(it), it.degraded && badge('degraded', 'warn')), via(it)],
       Why: (it) => h('a', { href: to('check', { hold: it.hold, subject: it.subject, action: it.action, at: it.time }) }, 'Explain'),

@@ -1,7 +1,7 @@
 // A hold's changes, each a way back to its moment, and what has changed since the one chosen.
 import { call, did, holdId, list } from '../api.js'
 import { h } from '../dom.js'
-import { card, chooseHold, code, count, field, form, heading, holdField, pager, row, ruleChange, shifts, verdict, when } from '../parts.js'
+import { card, chooseHold, code, count, delegates, field, form, heading, holdField, pager, row, ruleChange, shifts, verdict, when } from '../parts.js'
 import { here, to } from '../route.js'
 
 /** @typedef {import('../api.js').Json} Json */
@@ -16,7 +16,7 @@ const some = (changes, most, hold, truncated) => [
 /** @type {(change: Json, hold: string | undefined) => Child} */
 function describe(change, hold) {
   const { kind, identity } = change
-  if (change.rules) return [h('div', {}, some(change.rules, 4, hold, change.truncated)), change.actor && h('small', {}, 'by ', code(change.actor))]
+  if (change.rules) return [h('div', {}, some(change.rules, 4, hold, change.truncated)), change.actor && h('small', {}, 'by ', code(change.actor)), delegates(change)]
   if (kind === 'identity') return [code(change.did), identity.handle ? ` has the handle ${identity.handle} (${identity.handleStatus}).` : ' has no known handle.']
   if (kind === 'account') return [code(change.did), change.active ? ' is active again.' : ` is ${change.status}, says ${change.by}.`]
   if (kind !== 'repo') return `The server's ${kind} changed.`

@@ -17,6 +17,8 @@ mod store;
 mod targets;
 #[path = "../../src/tasks.rs"]
 mod tasks;
+#[path = "../../src/ucan/mod.rs"]
+mod ucan;
 
 #[path = "../../src/audit"]
 mod audit {

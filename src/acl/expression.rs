@@ -14,7 +14,7 @@ const MAX_NESTING: u32 = 32;
 
 #[derive(Debug)]
 pub struct Expression {
-    source: Box<str>,
+    pub source: Box<str>,
     pub cost: usize,
     compiled: OnceLock<Option<Regex>>,
 }

@@ -41,6 +41,45 @@ pub enum Fact {
         state: RepoSync,
     },
     Records(Records),
+    /// It breaks each chain in which `by` issued that delegation or one before it, or is the origin.
+    Revocation {
+        delegation: TokenCid,
+        by: Did,
+    },
+}
+
+/// The CID of a UCAN, which is written in base 32.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct TokenCid(pub Cid);
+
+impl FromStr for TokenCid {
+    type Err = SyntaxError;
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let cid = Some(text.trim())
+            .filter(|text| text.len() < 100)
+            .and_then(|text| text.parse::<Cid>().ok());
+        let is_a_token =
+            |cid: &Cid| (cid.codec(), cid.hash().code(), cid.hash().size()) == (0x71, 0x12, 32);
+        cid.filter(is_a_token)
+            .map(Self)
+            .ok_or_else(|| SyntaxError::new(text, "a delegation's CID, such as bafyrei…"))
+    }
+}
+
+impl fmt::Display for TokenCid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+string_form!(TokenCid);
+
+/// One link of the chain by which a call was made for an account.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Delegated {
+    pub cid: TokenCid,
+    pub to: Did,
 }
 
 impl Fact {
@@ -48,7 +87,9 @@ impl Fact {
     pub fn account(&self) -> Option<&Did> {
         match self {
             Self::Settings(_) | Self::Epoch { .. } | Self::Source { .. } => None,
-            Self::Identity { did, .. } | Self::Account { did, .. } => Some(did),
+            Self::Identity { did, .. }
+            | Self::Account { did, .. }
+            | Self::Revocation { by: did, .. } => Some(did),
             Self::Sync { repo, .. } | Self::Records(Records { repo, .. }) => Some(repo),
         }
     }

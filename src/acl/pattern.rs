@@ -1,5 +1,7 @@
 //! `memberPattern`: reading one, and matching it against an account's claims.
 
+use std::fmt;
+
 use smallvec::SmallVec;
 
 use super::{
@@ -96,6 +98,19 @@ impl Term {
             Self::Pds(url) => who.pds.proves(|pds| (pds == url).into()),
             Self::Reference(reference) => who.membership(reference).spares,
             _ => who.handle.proves(|handle| self.on_handle(handle)),
+        }
+    }
+}
+
+/// In one spelling, however it was written.
+impl fmt::Display for Term {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Everyone => f.write_str("*"),
+            Self::Glob(glob) => f.write_str(glob),
+            Self::Regex(regex) => write!(f, "regex:{}", regex.source),
+            Self::Pds(url) => write!(f, "pds:{url}"),
+            Self::Reference(reference) => reference.fmt(f),
         }
     }
 }

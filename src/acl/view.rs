@@ -92,7 +92,8 @@ impl View {
                 self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() }).sync =
                     state.clone();
             }
-            Fact::Epoch { .. } | Fact::Records(_) => {}
+            // Revocations are read from disk, and so take no memory.
+            Fact::Epoch { .. } | Fact::Records(_) | Fact::Revocation { .. } => {}
         }
     }
 }

@@ -15,11 +15,14 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio_util::io::ReaderStream;
 
-use super::{actor, auth::bearer, error::ApiError, params::json_body};
+use super::{actor, auth::bearer, delegation, error::ApiError, params::json_body};
 use crate::{
     acl::Action,
-    hold::{Caller, Demand, Digest, Hold, HoldError, Link, Part, PartNumber, UploadId, crew::Crew},
-    proto::{Did, SyntaxError},
+    hold::{
+        Bearer, Caller, Demand, Digest, Hold, HoldError, Link, Part, PartNumber, UploadId,
+        crew::Crew, delegation::calls::Call,
+    },
+    proto::SyntaxError,
     query::QueryError,
     store::StoreError,
 };
@@ -35,6 +38,8 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>) -> Router {
         .route("/xrpc/io.atcr.hold.uploadPart", post(upload_part).put(upload_part))
         .route("/xrpc/io.atcr.hold.completeUpload", post(complete))
         .route("/xrpc/io.atcr.hold.abortUpload", post(abort))
+        .route("/xrpc/io.atcr.hold.requestDelegation", post(delegation::request))
+        .route("/xrpc/io.atcr.hold.revokeDelegation", post(delegation::revoke))
         .route("/xrpc/com.atproto.sync.getBlob", get(get_blob))
         .route("/uploads/{id}/{number}", put(linked_part))
         .route("/blobs/{digest}", get(linked_blob))
@@ -67,6 +72,7 @@ fn refusal(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
             HoldError::Invalid(_) => (StatusCode::BAD_REQUEST, "InvalidRequest"),
             HoldError::Swap(_) => (StatusCode::BAD_REQUEST, "InvalidSwap"),
             HoldError::NoRecord => (StatusCode::BAD_REQUEST, "RecordNotFound"),
+            HoldError::NotDelegated(_) => (StatusCode::FORBIDDEN, "NotDelegated"),
             HoldError::OwnerOnly(_) => (StatusCode::FORBIDDEN, "OwnerOnly"),
             HoldError::RegistrationDisabled => (StatusCode::FORBIDDEN, "RegistrationDisabled"),
             HoldError::NoBlob => (StatusCode::NOT_FOUND, "BlobNotFound"),
@@ -114,12 +120,22 @@ pub(super) async fn who(
     uri: &Uri,
     headers: &HeaderMap,
     demand: Demand,
-) -> Reply<Option<Did>> {
+) -> Reply<Option<Bearer>> {
     if !headers.contains_key(header::AUTHORIZATION) {
         return Ok(None);
     }
     let method = uri.path().trim_start_matches("/xrpc/");
     Ok(Some(hold.authenticate(bearer(headers).unwrap_or_default(), method, demand).await?))
+}
+
+/// The caller of a method that takes a service token for exactly itself, or an invocation.
+pub(super) async fn exactly(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Bearer> {
+    let lacking = || {
+        HoldError::Unauthenticated(
+            "send a service token for this method as `Authorization: Bearer <token>`".into(),
+        )
+    };
+    Ok(who(hold, uri, headers, Demand::Exact).await?.ok_or_else(lacking)?)
 }
 
 async fn writer(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Caller> {
@@ -200,10 +216,10 @@ async fn upload_part(
 
 type LinkQuery = Result<Query<Link>, QueryRejection>;
 
-fn follow(hold: &Hold, path: &str, link: LinkQuery) -> Reply<Option<Did>> {
+fn follow(hold: &Hold, path: &str, link: LinkQuery) -> Reply<Option<Bearer>> {
     let unsigned =
         |_| HoldError::Unauthenticated("this URL is not signed; ask for a new one".into());
-    Ok(link.map_err(unsigned).and_then(|Query(link)| hold.follow(path, link))?)
+    Ok(link.map_err(unsigned).and_then(|Query(link)| hold.follow(path, link))?.map(Bearer::from))
 }
 
 async fn linked_part(
@@ -257,6 +273,7 @@ async fn get_blob(
         return Err(actor::no_such_repo(&hold.settings.did));
     }
     let digest = parse(&json!(params.get("cid")), "InvalidDigest")?;
+    reader.iter().try_for_each(|reader| reader.require(|| Call::download(&digest)))?;
     let size = hold.size_of(&digest).await?;
     let accept =
         headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
@@ -267,7 +284,7 @@ async fn get_blob(
     if method == Method::HEAD || !wants_url && hold.file(&digest).is_some() {
         return send(&hold, &digest, size, &method, &headers).await;
     }
-    let url = hold.download_url(&digest, reader.as_ref()).await?;
+    let url = hold.download_url(&digest, reader.as_ref().map(|reader| &reader.did)).await?;
     let no_store = [(header::CACHE_CONTROL, "no-store")];
     Ok(if wants_url {
         (no_store, Json(json!({ "url": url }))).into_response()

@@ -4,6 +4,7 @@ mod actor;
 mod auth;
 mod authzen;
 mod console;
+mod delegation;
 mod error;
 pub mod hold;
 mod keys;

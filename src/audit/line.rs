@@ -9,7 +9,7 @@ use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
-        fact::{Change, Fact, NodeName, Part},
+        fact::{Change, Delegated, Fact, NodeName, Part},
         record_uri,
     },
     proto::{
@@ -97,6 +97,8 @@ struct ChangeLine<'a> {
     origin: &'a Origin,
     #[serde(skip_serializing_if = "Option::is_none")]
     actor: Option<&'a Did>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    delegations: &'a [Delegated],
     #[serde(flatten)]
     fact: Option<&'a Fact>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -144,6 +146,7 @@ pub fn change(
         hash: cid_of(stored).to_string(),
         origin: &entry.origin,
         actor: entry.actor.as_ref(),
+        delegations: &entry.delegations,
         fact: Some(&entry.fact),
         records: None,
         entry: BASE64.encode(stored),

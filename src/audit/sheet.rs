@@ -5,7 +5,7 @@ use std::io::Write;
 use super::{ExportError, TrailName, line::SilentNode};
 use crate::{
     acl::{
-        fact::{Change, Fact},
+        fact::{Change, Delegated, Fact},
         record_uri,
     },
     proto::text::is_unsafe,
@@ -16,7 +16,7 @@ use crate::{
     },
 };
 
-const CHANGES: [&str; 15] = [
+const CHANGES: [&str; 16] = [
     "seq",
     "time",
     "kind",
@@ -32,10 +32,23 @@ const CHANGES: [&str; 15] = [
     "rev",
     "actor",
     "detail",
+    "delegations",
 ];
-const DECISIONS: [&str; 13] = [
-    "time", "count", "subject", "handle", "hold", "action", "allowed", "reason", "rule",
-    "degraded", "seq", "node", "via",
+const DECISIONS: [&str; 14] = [
+    "time",
+    "count",
+    "subject",
+    "handle",
+    "hold",
+    "action",
+    "allowed",
+    "reason",
+    "rule",
+    "degraded",
+    "seq",
+    "node",
+    "via",
+    "delegations",
 ];
 /// A cell holds 32,767 UTF-16 units in Excel.
 const MAX_CELL_CHARS: usize = 16_000;
@@ -57,6 +70,10 @@ fn cell(text: &str) -> String {
 
 fn text(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+fn chain(links: &[Delegated]) -> String {
+    Vec::from_iter(links.iter().map(|Delegated { cid, to }| format!("{to} ({cid})"))).join(" > ")
 }
 
 pub struct Sheet<W: Write> {
@@ -107,8 +124,9 @@ impl<W: Write> Sheet<W> {
                 ("kind", text(fact.keys().next())),
                 ("detail", text(fact.values().next())),
                 ("handle", text(handle)),
+                ("actor", text(entry.actor.as_ref())),
             ];
-            return self.row(&[common, own].concat());
+            return self.row(&[&common[..], &own].concat());
         };
         let closing = records.part.map_or(Ok(Some(entry.seq)), |part| {
             past.closing(&records.repo, &records.scope, part.change)
@@ -137,6 +155,7 @@ impl<W: Write> Sheet<W> {
                 ("reason", fields(&["reason"])),
                 ("rev", records.rev.to_string()),
                 ("actor", text(entry.actor.as_ref())),
+                ("delegations", chain(&entry.delegations)),
                 (
                     "detail",
                     text(record.and_then(|record| crate::proto::data::as_json(&record.bytes))),
@@ -165,6 +184,7 @@ impl<W: Write> Sheet<W> {
                 ("rule", text(it.rule.as_ref())),
                 ("degraded", it.degraded.to_string()),
                 ("seq", it.seq.to_string()),
+                ("delegations", chain(&it.delegations)),
                 ("via", Vec::from_iter(it.via.iter().map(|step| &*step.group)).join(" > ")),
                 node,
             ]),

@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    collections::BTreeMap,
     io::{self, BufRead, BufReader, Read},
 };
 
@@ -93,6 +94,10 @@ struct Verifier<'a> {
     head: Head,
     /// Each account with each key that the log has said was its own.
     keys: HashSet<(Did, String)>,
+    /// Repos with records under some other key, and the first such entry. Only one that muster
+    /// keeps may have any, since it looks up no key of its own.
+    unvouched: BTreeMap<Did, u64>,
+    own: HashSet<Did>,
     entries: u64,
     signed: u64,
     expected_at: Option<u64>,
@@ -129,12 +134,14 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, Verify
             None => {
                 let header =
                     serde_json::from_str(&object).map_err(|_| fault("it is not a header"))?;
-                let (head, keys) = Default::default();
+                let (head, keys, unvouched, own) = Default::default();
                 verifier = Some(Verifier {
                     header,
                     expected,
                     head,
                     keys,
+                    unvouched,
+                    own,
                     entries: 0,
                     signed: 0,
                     expected_at: None,
@@ -192,6 +199,13 @@ impl Verifier<'_> {
         match (line.kind.as_str(), self.header.trail) {
             ("trailer", trail) => {
                 let Trailer { count, head } = serde_json::from_str(object).map_err(unreadable)?;
+                if let Some((repo, seq)) =
+                    self.unvouched.iter().find(|(repo, _)| !self.own.contains(*repo))
+                {
+                    return Err(format!(
+                        "in entry {seq}, its key is not one that the log has for {repo}"
+                    ));
+                }
                 let reached = trail == TrailName::Changes && HeadInfo::from(self.head) == head;
                 let whole = count == self.entries
                     && head == self.header.head
@@ -240,6 +254,7 @@ impl Verifier<'_> {
             Fact::Identity { did, identity } => {
                 self.keys.extend(identity.key.iter().map(|key| (did.clone(), key.to_string())))
             }
+            Fact::Sync { repo, state, .. } if state.own => drop(self.own.insert(repo.clone())),
             Fact::Records(records) => {
                 let shown: HashSet<_> = line
                     .records
@@ -256,7 +271,7 @@ impl Verifier<'_> {
                     .map(|evidence| evidence.key.to_string())
                     .unwrap_or_default();
                 if complete && !self.keys.contains(&(records.repo.clone(), key)) {
-                    return Err("its key is not one that the log has for that account".into());
+                    self.unvouched.entry(records.repo.clone()).or_insert(entry.seq);
                 }
                 self.signed += 1;
             }

@@ -73,6 +73,9 @@ pub enum Command {
     /// Manage the API keys of a hold's callers
     #[command(subcommand)]
     Key(super::key::Key),
+    /// Hand a key one narrow power over a hold, and take it back
+    #[command(subcommand)]
+    Ucan(Box<super::ucan::Ucan>),
     /// Export the audit trails, and verify exports
     #[command(subcommand)]
     Audit(super::audit::Audit),

@@ -12,7 +12,7 @@ use std::{
 
 use bytes::Bytes;
 use clap::{Args, Subcommand};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, future::OptionFuture, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use reqwest::{
     Method, Response,
@@ -24,19 +24,22 @@ use super::{
     CliError, Result,
     args::{server, size},
     say,
+    ucan::Delegated,
 };
 use crate::{
-    hold::{Digest, Hasher},
+    hold::{Digest, Hasher, delegation::calls::Call},
     identity::{
         http::{Http, HttpError, WireOptions, authorization},
         pace::backoff,
     },
     node::NodeError,
-    proto::ServiceUrl,
+    proto::{Clock, ServiceUrl},
     secrets::folder_of,
     tasks::blocking,
+    ucan::Wallet,
 };
 
+const GET_BLOB: &str = "com.atproto.sync.getBlob";
 const TRIES: u32 = 8;
 const MAX_PARTS: u64 = 10_000;
 
@@ -71,6 +74,8 @@ pub struct Transfer {
     /// A file that holds it
     #[arg(long, value_name = "FILE")]
     pub hold_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub delegated: Delegated,
     /// The size of each part; S3 needs 5MiB or more
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
     pub part_size: u64,
@@ -117,6 +122,7 @@ pub struct Mover {
     http: Http,
     transfer: Transfer,
     authorization: HeaderMap,
+    wallet: Option<Wallet>,
 }
 
 fn bar(total: u64, doing: &'static str) -> ProgressBar {
@@ -139,18 +145,17 @@ async fn hash(file: &Arc<File>, mut hasher: Hasher) -> io::Result<Digest> {
 }
 
 /// Tries again after anything but a refusal.
-async fn persist<T>(
-    attempt: impl AsyncFn() -> std::result::Result<T, HttpError>,
-) -> std::result::Result<T, HttpError> {
+async fn persist<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
     let mut failures = 0;
     loop {
         failures += 1;
         match attempt().await {
-            Err(
+            Err(CliError::Hold(
+                _,
                 HttpError::Status { code: 408 | 500 | 502..=504, .. }
                 | HttpError::Timeout
                 | HttpError::Transport(_),
-            ) if failures < TRIES => {
+            )) if failures < TRIES => {
                 tokio::time::sleep(backoff(failures, Duration::from_secs(5))).await;
             }
             outcome => return outcome,
@@ -173,7 +178,22 @@ impl Mover {
         )?;
         let authorization = authorization(token.as_deref())
             .map_err(|_| CliError::Usage("--hold-token is not a token".into()))?;
-        Ok(Self { http, transfer, authorization })
+        let wallet = transfer.delegated.wallet()?;
+        if wallet.is_some() && token.is_some() {
+            return Err(CliError::Usage("give --ucan or --hold-token, and not both".into()));
+        }
+        Ok(Self { http, transfer, authorization, wallet })
+    }
+
+    /// An invocation is used once, so each try needs its own.
+    fn credential(&self, method: &str, call: Call) -> Result<HeaderMap> {
+        let Some(wallet) = &self.wallet else { return Ok(self.authorization.clone()) };
+        let token = wallet.invoke(
+            &wallet.subject()?,
+            vec![call.invocation(method)],
+            Clock::System.now(),
+        )?;
+        authorization(Some(&token)).map_err(|error| self.failed(error))
     }
 
     fn failed(&self, error: HttpError) -> CliError {
@@ -185,16 +205,39 @@ impl Mover {
         (0..size.div_ceil(step)).map(move |index| index * step..size.min((index + 1) * step))
     }
 
-    async fn call(&self, method: &str, input: &Value) -> std::result::Result<Value, HttpError> {
-        let (url, mut headers) = (
-            self.transfer.hold_url.xrpc(&format!("io.atcr.hold.{method}"), &[]),
-            self.authorization.clone(),
+    async fn send(
+        &self,
+        method: Method,
+        url: &str,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Response> {
+        self.http.send(method, url, headers, body).await.map_err(|error| self.failed(error))
+    }
+
+    fn malformed(&self, what: &str) -> CliError {
+        self.failed(HttpError::Malformed(what.into()))
+    }
+
+    /// `digest` is the blob's, if that is known already.
+    async fn call(&self, method: &str, input: &Value, digest: Option<&Digest>) -> Result<Value> {
+        let method = format!("io.atcr.hold.{method}");
+        let (id, part) = (
+            input["uploadId"].as_str().and_then(|id| id.parse().ok()),
+            input["partNumber"].to_string().parse().ok(),
         );
+        let mut headers = self.credential(&method, Call::upload(id.as_ref(), part, digest))?;
         headers.insert(header::CONTENT_TYPE, header::HeaderValue::from_static("application/json"));
-        let response =
-            self.http.send(Method::POST, &url, headers, input.to_string().into()).await?;
-        serde_json::from_slice(&response.bytes().await?)
-            .map_err(|_| HttpError::Malformed("answer".into()))
+        let response = self
+            .send(
+                Method::POST,
+                &self.transfer.hold_url.xrpc(&method, &[]),
+                headers,
+                input.to_string().into(),
+            )
+            .await?;
+        let bytes = response.bytes().await.map_err(|error| self.failed(error.into()))?;
+        serde_json::from_slice(&bytes).map_err(|_| self.malformed("answer"))
     }
 
     pub async fn push(&self, path: &Path) -> Result<Digest> {
@@ -204,12 +247,15 @@ impl Mover {
         if !metadata.is_file() {
             return Err(unreadable(io::Error::other("it is not a regular file")));
         }
+        // A delegation's policy may name the digest, and each step must then show it.
+        let known =
+            OptionFuture::from(self.wallet.is_some().then(|| hash(&file, Hasher::default())));
+        let known = known.await.transpose().map_err(unreadable)?;
+        let known = known.as_ref();
         // With a placeholder, a refusal comes before the hashing, and the hashing runs beside the parts.
-        let begun = persist(async || {
-            self.call("initiateUpload", &json!({ "digest": "uploads/push" })).await
-        })
-        .await;
-        let id = begun.map_err(|error| self.failed(error))?["uploadId"].take();
+        let begin =
+            async || self.call("initiateUpload", &json!({ "digest": "uploads/push" }), known).await;
+        let id = persist(begin).await?["uploadId"].take();
         let bar = bar(metadata.len(), "pushing");
         let send = async {
             let parts = stream::iter((1..).zip(self.pieces(metadata.len()))).map(
@@ -222,34 +268,34 @@ impl Mover {
                     .await
                     .map_err(unreadable)?
                     .into();
-                    let etag = persist(async || self.push_part(&id, number, bytes.clone()).await)
-                        .await
-                        .map_err(|error| self.failed(error))?;
+                    let etag =
+                        persist(async || self.push_part(&id, number, known, bytes.clone()).await)
+                            .await?;
                     bar.inc(bytes.len() as u64);
                     Ok(json!({ "partNumber": number, "etag": etag }))
                 },
             );
             let parts =
                 parts.buffer_unordered(self.transfer.parallel.into()).try_collect::<Vec<_>>();
-            let mut whole = io::BufReader::with_capacity(1 << 20, file.clone());
+            let (mut whole, hashed) =
+                (io::BufReader::with_capacity(1 << 20, file.clone()), known.cloned());
             let hashed = blocking(move || {
                 let mut hasher = Hasher::default();
-                io::copy(&mut whole, &mut hasher).map(|_| hasher.finish())
+                hashed
+                    .map_or_else(|| io::copy(&mut whole, &mut hasher).map(|_| hasher.finish()), Ok)
             });
             let (parts, digest) =
                 tokio::try_join!(parts, async { hashed.await.map_err(unreadable) })?;
             let input = json!({ "uploadId": id, "digest": digest, "parts": parts });
-            persist(async || self.call("completeUpload", &input).await)
-                .await
-                .map(|_| digest)
-                .map_err(|error| self.failed(error))
+            persist(async || self.call("completeUpload", &input, Some(&digest)).await).await?;
+            Ok(digest)
         };
         let pushed = interruptible(send).await;
         if pushed.is_err() {
             // If this fails too, the hold's sweep will see to it.
             let _ = tokio::time::timeout(
                 Duration::from_secs(5),
-                self.call("abortUpload", &json!({ "uploadId": id })),
+                self.call("abortUpload", &json!({ "uploadId": id }), known),
             )
             .await;
         }
@@ -260,20 +306,21 @@ impl Mover {
         &self,
         id: &Value,
         number: u64,
+        digest: Option<&Digest>,
         bytes: Bytes,
-    ) -> std::result::Result<String, HttpError> {
-        let place =
-            self.call("getPartUploadUrl", &json!({ "uploadId": id, "partNumber": number })).await?;
+    ) -> Result<String> {
+        let place = self
+            .call("getPartUploadUrl", &json!({ "uploadId": id, "partNumber": number }), digest)
+            .await?;
         let named = place["headers"].as_object().into_iter().flatten();
         let headers = named
             .filter_map(|(name, value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?)))
             .collect();
         let response = self
-            .http
             .send(Method::PUT, place["url"].as_str().unwrap_or_default(), headers, bytes)
             .await?;
         let etag = response.headers().get(header::ETAG).and_then(|etag| etag.to_str().ok());
-        etag.map(String::from).ok_or(HttpError::Malformed("answer, which has no ETag".into()))
+        etag.map(String::from).ok_or_else(|| self.malformed("answer, which has no ETag"))
     }
 
     async fn get(
@@ -281,33 +328,49 @@ impl Mover {
         method: Method,
         digest: &Digest,
         range: Option<&Range<u64>>,
-    ) -> std::result::Result<Response, HttpError> {
-        let (url, mut headers) = (
-            self.transfer
-                .hold_url
-                .xrpc("com.atproto.sync.getBlob", &[("cid", &digest.to_string())]),
-            self.authorization.clone(),
-        );
+    ) -> Result<Response> {
+        let url = self.transfer.hold_url.xrpc(GET_BLOB, &[("cid", &digest.to_string())]);
+        let mut headers = self.credential(GET_BLOB, Call::download(digest))?;
         headers.extend(range.and_then(|range| {
             Some((header::RANGE, format!("bytes={}-{}", range.start, range.end - 1).parse().ok()?))
         }));
-        self.http.send(method, &url, headers, Bytes::new()).await
+        self.send(method, &url, headers, Bytes::new()).await
+    }
+
+    async fn get_piece(&self, digest: &Digest, range: &Range<u64>) -> Result<Vec<u8>> {
+        let mut response = self.get(Method::GET, digest, Some(range)).await?;
+        let (mut bytes, length) = (Vec::new(), (range.end - range.start) as usize);
+        let mut next = async || -> std::result::Result<_, HttpError> {
+            Ok(tokio::time::timeout(Duration::from_secs(60), response.chunk())
+                .await
+                .map_err(|_| HttpError::Timeout)??)
+        };
+        while bytes.len() <= length
+            && let Some(chunk) = next().await.map_err(|error| self.failed(error))?
+        {
+            bytes.extend_from_slice(&chunk);
+        }
+        if bytes.len() == length {
+            Ok(bytes)
+        } else {
+            Err(self.malformed("answer, which is not the range asked for"))
+        }
     }
 
     /// The file appears only once it is whole and has the digest.
     pub async fn pull(&self, digest: &Digest, output: &Path) -> Result {
         let head = async || match self.get(Method::HEAD, digest, None).await {
             // Only a GET can say why.
-            Err(error @ HttpError::Status { .. }) => {
+            Err(error @ CliError::Hold(_, HttpError::Status { .. })) => {
                 Err(self.get(Method::GET, digest, Some(&(0..1))).await.err().unwrap_or(error))
             }
             head => head?
                 .headers()
                 .get(header::CONTENT_LENGTH)
                 .and_then(|it| it.to_str().ok()?.parse().ok())
-                .ok_or(HttpError::Malformed("length".into())),
+                .ok_or_else(|| self.malformed("length")),
         };
-        let size = persist(head).await.map_err(|error| self.failed(error))?;
+        let size = persist(head).await?;
         let unwritable =
             |error: io::Error| CliError::Usage(format!("cannot write {output:?}: {error}"));
 
@@ -319,25 +382,8 @@ impl Mover {
         let pieces = stream::iter(self.pieces(size)).map(Ok).try_for_each_concurrent(
             usize::from(self.transfer.parallel),
             async |range| {
-                let fetch = async || {
-                    let mut response = self.get(Method::GET, digest, Some(&range)).await?;
-                    let (mut bytes, length) = (Vec::new(), (range.end - range.start) as usize);
-                    while bytes.len() <= length
-                        && let Some(chunk) =
-                            tokio::time::timeout(Duration::from_secs(60), response.chunk())
-                                .await
-                                .map_err(|_| HttpError::Timeout)??
-                    {
-                        bytes.extend_from_slice(&chunk);
-                    }
-                    if bytes.len() == length {
-                        Ok(bytes)
-                    } else {
-                        Err(HttpError::Malformed("answer, which is not the range asked for".into()))
-                    }
-                };
                 let (bytes, file) =
-                    (persist(fetch).await.map_err(|error| self.failed(error))?, file.clone());
+                    (persist(async || self.get_piece(digest, &range).await).await?, file.clone());
                 bar.inc(bytes.len() as u64);
                 blocking(move || file.write_all_at(&bytes, range.start)).await.map_err(unwritable)
             },

@@ -280,10 +280,18 @@ mod tests {
     #[test]
     fn the_schema_and_the_manual_list_every_key() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let manual =
-            ["configuration", "command-line", "audit", "hold", "hold-repo", "crew", "cluster"]
-                .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
-                .concat();
+        let manual = [
+            "configuration",
+            "command-line",
+            "audit",
+            "hold",
+            "hold-repo",
+            "crew",
+            "cluster",
+            "delegation",
+        ]
+        .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
+        .concat();
         let command = command(&[], &[]);
         let properties = flags(&command).into_iter().map(|(name, flag)| {
             assert!(manual.contains(&format!("--{name}")), "the manual lacks --{name}");

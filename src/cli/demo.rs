@@ -111,7 +111,8 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
     let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
     let settings = Hosting::for_hold(acl.clone())?.settings(listener.local_addr()?)?;
     let (url, folder, done) = (settings.url.clone(), node.store.folder(), CancellationToken::new());
-    let hold = Hold::open(settings, node.query.clone(), Blobs::open(folder, 0, None)?).await?;
+    let hold =
+        Hold::open(settings, node.query.clone(), Blobs::open(folder, 0, None)?, None).await?;
     let layer = folder.join("layer");
     std::fs::write(&layer, "a very small layer\n")?;
     let push = async {
@@ -130,6 +131,7 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
                 hold_url: url.clone(),
                 hold_token: Some(key),
                 hold_token_file: None,
+                delegated: Default::default(),
                 part_size: 8,
                 parallel: 2,
             };

@@ -153,9 +153,8 @@ fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
         .map(|it| hosting.home(it))
         .transpose()?
         .is_some_and(|home| matches!(home, Home::Own(_)));
-    if is_own {
-        hosting.given_key(in_cluster)?;
-    } else if !hosting.names_acl() {
+    hosting.given_key(is_own && in_cluster)?;
+    if !is_own && !hosting.names_acl() {
         Node::require_source(setup.clone())?;
     }
     Ok(settings.map(|settings| (settings, is_own)))

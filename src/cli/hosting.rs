@@ -45,7 +45,7 @@ pub struct Hosting {
     /// The hold's owner; muster then keeps the hold's own repo, or registers an at:// hold
     #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
     hold_owner: Option<Did>,
-    /// The key that signs the hold's own repo, in hex (without this: hold.key in the data folder)
+    /// The key that signs the hold's repo and delegations, in hex (without this: hold.key in the data folder)
     #[arg(long, value_name = "FILE")]
     pub hold_key_file: Option<PathBuf>,
     /// In a cluster, sign the repo again if --hold-key-file is a new key
@@ -101,6 +101,9 @@ pub struct Hosting {
     /// How long a signed or presigned URL lasts
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = span)]
     url_ttl: Duration,
+    /// The longest that a delegation from the hold may last
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = span)]
+    max_delegation: Duration,
     /// Refuse uploads that would leave less than this free in the data folder
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     pub min_free_space: u64,
@@ -176,14 +179,15 @@ impl Hosting {
             max_blob_bytes: self.max_blob_size,
             max_open_uploads: self.max_open_uploads,
             upload_ttl: self.upload_ttl,
+            max_delegation: self.max_delegation,
             url_ttl: self.url_ttl.clamp(Duration::from_secs(1), MAX_URL_TTL),
         })
     }
 
-    /// The key of the hold's own repo, if it is given. A cluster's nodes cannot each make their own.
-    pub fn given_key(&self, in_cluster: bool) -> Result<Option<SigningKey>> {
+    /// The hold's key, if it is given. A cluster that keeps a repo needs it, since its nodes cannot each make one.
+    pub fn given_key(&self, is_needed: bool) -> Result<Option<SigningKey>> {
         match &self.hold_key_file {
-            None if in_cluster => Err(usage(
+            None if is_needed => Err(usage(
                 "a cluster needs the same --hold-key-file on every node; copy hold.key from an imported folder, or make one with `openssl rand -hex 32`",
             )),
             file => Ok(file.as_deref().map(key::given).transpose()?),
@@ -238,9 +242,9 @@ impl Hosting {
                 "--request-crawl is for a hold that keeps its own repo, with --hold-owner",
             ));
         }
-        if (self.hold_key_file.is_some() || self.rotate_hold_key) && !matches!(home, Home::Own(_)) {
+        if self.rotate_hold_key && !matches!(home, Home::Own(_)) {
             return Err(usage(
-                "--hold-key-file and --rotate-hold-key are for a hold that keeps its own repo, with --hold-owner",
+                "--rotate-hold-key is for a hold that keeps its own repo, with --hold-owner",
             ));
         }
         if self.hold_owner.is_none() && self.hold_public

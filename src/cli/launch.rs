@@ -60,9 +60,8 @@ impl<'a> Launch<'a> {
         let bucket = hosting.s3().map(|s3| s3.bucket);
         options.hold_terms =
             format!("{:?}", (&settings.url, &settings.did, settings.strict_auth, captain, bucket));
-        let mut key = None;
+        let key = hosting.given_key(in_cluster && captain.is_some())?;
         if matches!(home, Home::Own(_)) {
-            key = hosting.given_key(in_cluster)?;
             options.ingest.own = Some(repo.clone());
             setup.track.retain(|did| did != repo);
         } else {
@@ -88,15 +87,16 @@ impl<'a> Launch<'a> {
     pub async fn open(self, node: &Node) -> Result<Router> {
         let Self { args: Serve { hosting, data, .. }, settings, .. } = self;
         OptionFuture::from(node.member().map(|member| member.caught_up())).await;
-        let actor = match self.home {
-            Home::Own(captain) => {
-                let key = self.key.map_or_else(|| key::open(data), Ok)?;
+        let made = (self.key.is_none() && node.member().is_none()).then(|| key::open(data));
+        let key = self.key.or(made.transpose()?);
+        let actor = match (self.home, key.clone()) {
+            (Home::Own(captain), Some(key)) => {
                 let may_rekey = node.member().is_none() || hosting.rotate_hold_key;
                 let (id, query) =
                     ((settings.did.clone(), settings.url.clone()), node.query.clone());
                 Some(Actor::open(id, captain, (key, may_rekey), query, self.max_rules).await?)
             }
-            Home::Owners(registration) => {
+            (Home::Owners(registration), _) => {
                 match register(&registration, hosting, node).await {
                     // Another node may have made the same record at that moment.
                     Err(_) if node.member().is_some() => {
@@ -106,12 +106,13 @@ impl<'a> Launch<'a> {
                 }?;
                 None
             }
-            Home::Elsewhere => None,
+            _ => None,
         };
         let hold = Hold::open(
             settings.clone(),
             node.query.clone(),
             Blobs::open(data, hosting.min_free_space, self.s3)?,
+            key,
         )
         .await?;
         tracing::info!(

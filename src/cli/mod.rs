@@ -21,6 +21,7 @@ mod replay;
 mod serve;
 mod status;
 mod typed;
+mod ucan;
 
 use std::{
     io::{self, IsTerminal, Read, Write},
@@ -67,6 +68,8 @@ enum CliError {
     Hosting(#[from] HoldError),
     #[error(transparent)]
     Manage(#[from] ManageError),
+    #[error(transparent)]
+    Ucan(#[from] crate::ucan::UcanError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
     #[error("cannot ask {0}: {1}; start `muster serve`, or give its address as --server URL")]
@@ -144,6 +147,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Crew(crew) => crew.run().await.map(done),
             Command::Bar(bar) => bar.run().await.map(done),
             Command::Key(key) => key.run().await.map(done),
+            Command::Ucan(ucan) => ucan.run().await.map(done),
             Command::Audit(audit) => audit.run().await,
             Command::Status(status) => status.run().await,
             Command::Doctor(args) => doctor::doctor(&args).await,

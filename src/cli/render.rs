@@ -339,6 +339,10 @@ pub fn change(change: &Value) -> String {
             .map(|rule| {
                 rule_change(rule)
                     + &note(change["actor"].is_string(), format!(" by {}", text(&change["actor"])))
+                    + &String::from_iter(
+                        items(&change["delegations"])
+                            .map(|link| format!(" > {}", text(&link["to"]))),
+                    )
             })
             .chain((change["truncated"] == true).then(|| "and more".into()))
             .collect(),
@@ -385,6 +389,30 @@ pub fn keys(body: &Value) -> String {
         text(&body["secret"]),
         &or(table(["ID", "ACCOUNT", "NAME", "CREATED", "EXPIRES", "REVOKED"], rows), "No keys."),
     )
+}
+
+pub fn tokens(body: &Value) -> String {
+    sections(items(&body["tokens"]).map(|it| {
+        let field = |name: &str| text(&it[name]);
+        let json = |name: &str| {
+            note(!it[name].is_null() && it[name] != Value::Array(Vec::new()), printable(&it[name]))
+        };
+        let shown = fields([
+            ("from", format!("{} (signature {})", field("issuer"), field("signature"))),
+            ("to", field("audience")),
+            ("origin", field("origin")),
+            ("subject", or(field("subject"), "any: a powerline")),
+            ("command", field("command")),
+            ("policy", json("policy")),
+            ("args", json("args")),
+            ("starts", field("notBefore")),
+            (
+                "expires",
+                or(field("expiresAt"), "never") + &note(it["expired"] == true, " (expired)"),
+            ),
+        ]);
+        format!("{} {}\n{shown}", field("kind"), field("cid"))
+    }))
 }
 
 pub fn named(did: &Did, handle: Option<&Handle>) -> String {

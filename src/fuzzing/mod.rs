@@ -11,8 +11,10 @@ use crate::{
     acl::{BARRED, CREW},
     audit::{Export, Request, TrailName},
     node::{Node, Options},
+    proto::{Timestamp, block::sha256, key::SigningKey},
     query::At,
     simulator::repo::{Event, Repo, car, cbor},
+    ucan::{Container, Delegation, KeyType, Policy, Signer, Wallet},
 };
 
 fn records() -> Vec<Value> {
@@ -62,6 +64,55 @@ async fn exports() -> Vec<Vec<u8>> {
     exports
 }
 
+fn statement() -> Value {
+    json!([
+        "or",
+        [
+            ["any", ".to[:-1]", ["like", ".", "a\\**"]],
+            ["all", ".to[1][]?", ["<=", ".", 2]],
+            ["not", ["!=", ".[\"n\"]", null]]
+        ]
+    ])
+}
+
+/// One chain and its invocation: raw, as text, and with gzip.
+fn ucans() -> Vec<Vec<u8>> {
+    let owner = Signer::of_account(
+        OWNER.parse().unwrap(),
+        SigningKey::from_bytes(&sha256(OWNER.as_bytes())).unwrap(),
+    );
+    let [first, second, key] =
+        KeyType::ALL.map(|kind| Signer::parse(&kind.generate().unwrap()).unwrap());
+    let link = |(from, to): (&Signer, &Signer)| {
+        Delegation {
+            audience: to.did.clone(),
+            subject: Some(owner.did.clone()).filter(|_| from.did != second.did),
+            command: "/hold/blob".parse().unwrap(),
+            policy: Policy::from_json(&statement()).unwrap(),
+            expires: None,
+            not_before: Some(Timestamp::default()),
+            meta: Some([("a".into(), 1.into())].into()),
+        }
+        .sign(from)
+        .unwrap()
+    };
+    let delegations = [(&owner, &first), (&first, &second), (&second, &key)].map(link).into();
+    let wallet = Wallet { key, held: Container { delegations, ..Container::default() } };
+    let [plain, packed] = [1, 9].map(|count| {
+        wallet
+            .invoke(
+                &owner.did,
+                vec![("/hold/blob/read", Default::default()); count],
+                Timestamp::from_seconds(4_000_000_000),
+            )
+            .unwrap()
+    });
+    let raw = |form: &[u8], text: &str| {
+        [form, &data_encoding::BASE64URL_NOPAD.decode(&text.as_bytes()[1..]).unwrap()].concat()
+    };
+    vec![raw(b"@", &plain), raw(b"M", &packed), plain.into()]
+}
+
 async fn seeds(target: &str) -> Vec<Vec<u8>> {
     match target {
         "frames" => history().0.into_iter().map(|event| event.with("seq", 1).encode()).collect(),
@@ -84,6 +135,10 @@ async fn seeds(target: &str) -> Vec<Vec<u8>> {
                 parts.clone().map(|part| data_encoding::BASE64URL_NOPAD.encode(part.as_bytes()));
             let signature = Repo::new(OWNER, None, "").key.sign(signed.join(".").as_bytes());
             vec![[parts[0].as_bytes(), parts[1].as_bytes(), &signature].join(&b'\n')]
+        }
+        "ucans" => ucans(),
+        "policies" => {
+            vec![json!([statement(), {"to": ["a*b", {"k": 1.5}], "n": 2}]).to_string().into()]
         }
         _ => exports().await,
     }

@@ -25,17 +25,20 @@ use crate::{
         key::{PublicKey, SigningKey},
         mst::{BlockSource, Prover, Tree, TreeError, Walk},
     },
+    ucan::{Budget, Container, Policy, Verifier},
 };
 
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 8] = [
     ("frames", frames),
     ("trees", trees),
     ("records", records),
     ("patterns", patterns),
     ("tokens", tokens),
     ("exports", exports),
+    ("ucans", ucans),
+    ("policies", policies),
 ];
 
 /// It signs the seeds, with a key made from this text.
@@ -177,4 +180,52 @@ fn exports(input: &[u8]) -> bool {
         |line: &str| format!("{}}}", line.rsplit_once(",\"chain\"").unwrap_or((line, "")).0);
     let sealed = String::from_iter(text.lines().map(|line| chain.seal(object(line)) + "\n"));
     audit::verify(input, None).is_ok() | audit::verify(sealed.as_bytes(), None).is_ok()
+}
+
+/// A container. It reads the same when written again, and the owner signed only the seeds' command.
+fn ucans(input: &[u8]) -> bool {
+    let Ok(container) = Container::parse(input) else { return false };
+    for token in &container.delegations {
+        assert!(token.envelope.cids().count() <= 2);
+        if token.envelope.is_signed_by(&Verifier::Ecdsa(owner().1.clone())) {
+            assert_eq!(
+                (token.command.as_str(), token.envelope.issuer.as_str()),
+                ("/hold/blob", OWNER)
+            );
+        }
+    }
+    for token in &container.invocations {
+        let Ok(chain) = container.chain(&token.proofs) else { continue };
+        if token
+            .require_allowed(&token.envelope.issuer, &chain, NOW, &mut Budget::default())
+            .is_ok()
+        {
+            assert_eq!(
+                chain.first().map_or(&token.envelope, |root| &root.envelope).issuer,
+                token.subject
+            );
+        }
+    }
+    drop(container.chains());
+    assert_eq!(Container::parse(container.text().as_bytes()).unwrap().text(), container.text());
+    true
+}
+
+/// A statement and arguments, in JSON. It and its negation never both hold.
+fn policies(input: &[u8]) -> bool {
+    let Ok((statement, args)) =
+        serde_json::from_slice::<(serde_json::Value, serde_json::Value)>(input)
+    else {
+        return false;
+    };
+    let args = serde_json::from_value(args).unwrap();
+    let holds = |policy| {
+        Some(Policy::from_json(&policy).ok()?.require(&args, &mut Budget::default()).is_ok())
+    };
+    let both = [
+        holds(serde_json::json!([["and", [statement]]])),
+        holds(serde_json::json!([["not", statement]])),
+    ];
+    assert_ne!(both, [Some(true); 2]);
+    both[0].is_some()
 }

@@ -1,7 +1,10 @@
-//! Who is calling: the one check of service tokens and API keys.
+//! Who is calling: the one check of service tokens, API keys and invocations.
 
 use std::{
-    sync::atomic::{AtomicUsize, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     time::Duration,
 };
 
@@ -16,22 +19,19 @@ use tokio::{
 
 use super::{
     Hold, HoldError, Result,
+    delegation::{Warrant, calls::Call},
     keys::{self, Keys},
 };
 use crate::{
-    acl::{Action, Actions, Question, Reason, Truth, identity::Proof},
+    acl::{Action, Actions, Question, Reason, Truth, fact::Delegated, identity::Proof},
     identity::{
         LOOKUP_WAIT, Resolver,
         pace::{Allowance, Pace},
     },
-    proto::{
-        Did, Timestamp,
-        block::sha256,
-        jwt::{Claims, Jwt},
-        key::PublicKey,
-    },
+    proto::{Did, Timestamp, block::sha256, jwt::Jwt, key::PublicKey},
     query::{Need, QueryError, Running},
     store::{self, Store, Table},
+    ucan::Container,
 };
 
 /// ATCR asks for this method whatever it calls.
@@ -42,16 +42,74 @@ const MAX_LIFE: Duration = Duration::from_secs(65 * 60);
 const MAX_REMEMBERED: usize = 100_000;
 const SCREENING_INTERVAL: Duration = Duration::from_secs(2);
 
-/// An account that has proven who it is, and has just been allowed to write.
+/// Whether a token bears that key's signature.
+type SignedBy<'a> = &'a (dyn Fn(&PublicKey) -> bool + Sync);
+
+/// The account that a credential speaks for.
 #[derive(Clone)]
-pub struct Caller(pub(super) Did);
+pub struct Bearer {
+    pub did: Did,
+    /// Present if someone else calls on its behalf.
+    pub(super) warrant: Option<Arc<Warrant>>,
+}
+
+impl From<Did> for Bearer {
+    fn from(did: Did) -> Self {
+        Self { did, warrant: None }
+    }
+}
+
+impl Bearer {
+    /// For a method that no delegation reaches.
+    pub fn in_person(self) -> Result<Did> {
+        self.warrant.map_or(Ok(self.did), |_| {
+            Err(refused("this method takes no invocation; send a service token"))
+        })
+    }
+
+    /// That an invocation, if it came by one, was for just this.
+    pub fn require(&self, call: impl FnOnce() -> Call) -> Result<()> {
+        self.warrant.as_ref().map_or(Ok(()), |warrant| warrant.require(&call()))
+    }
+
+    pub(super) fn chain(&self) -> &[Delegated] {
+        self.warrant.as_ref().map_or(&[], |warrant| &warrant.chain)
+    }
+}
+
+/// One who has just been allowed to write.
+#[derive(Clone)]
+pub struct Caller(pub(super) Bearer);
+
+/// An allowance for each account.
+pub(super) struct Rates {
+    each: Mutex<HashMap<Did, Allowance>>,
+    burst: u32,
+    interval: Duration,
+}
+
+impl Rates {
+    pub fn new(burst: u32, interval: Duration) -> Self {
+        Self { each: Mutex::default(), burst, interval }
+    }
+
+    pub fn take(&self, did: &Did) -> bool {
+        let mut each = self.each.lock();
+        if each.len() >= MAX_REMEMBERED {
+            each.clear();
+        }
+        each.entry(did.clone())
+            .or_insert_with(|| Allowance::bursting(self.burst, self.interval, Pace::Live))
+            .take()
+    }
+}
 
 /// What a method asks of a credential.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Demand {
     /// As the hold's settings say.
     Usual,
-    /// A service token for exactly that method, used once.
+    /// A service token or an invocation for exactly that method, used once.
     Exact,
 }
 
@@ -75,7 +133,7 @@ pub struct Callers {
     failures: Mutex<HashMap<Did, (Allowance, Option<PublicKey>)>>,
 }
 
-fn refused(why: impl std::fmt::Display) -> HoldError {
+pub(super) fn refused(why: impl std::fmt::Display) -> HoldError {
     HoldError::Unauthenticated(format!("the token is refused: {why}"))
 }
 
@@ -109,16 +167,17 @@ impl Callers {
         if leads { self.spent.discard(&over).await } else { Ok(()) }
     }
 
-    /// A token is known by its `jti`, since its signature has two forms.
-    async fn spend(&self, claims: &Claims) -> Result<()> {
-        let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
-        let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
-        let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE));
-        if self.restored.is_some_and(|restored| issued <= restored) {
-            return Err(refused("it is from before the hold was restored; get a new one"));
+    pub(super) fn require_since_restore(&self, issued: Timestamp) -> Result<()> {
+        match self.restored.is_some_and(|restored| issued <= restored) {
+            true => Err(refused("it is from before the hold was restored; get a new one")),
+            false => Ok(()),
         }
+    }
+
+    /// `id` must be the same under both forms of a token's signature.
+    pub(super) async fn spend(&self, id: String, expires: Timestamp) -> Result<()> {
         // Kept past its expiry, for the check that is under way at that moment.
-        let until = claims.expires() + Duration::from_secs(60);
+        let until = expires + Duration::from_secs(60);
         if !self.spent.update(&id, |spent| spent.is_none().then_some(Spent { until })).await? {
             return Err(refused("it has been used; get a new one for each call"));
         }
@@ -127,10 +186,14 @@ impl Callers {
     }
 
     /// Anyone can name any issuer, so nothing is logged or looked up for one until a signature holds.
-    async fn screen(&self, resolver: &Resolver, jwt: &Jwt<'_>) -> Result<()> {
-        let issuer = &jwt.claims.iss;
+    async fn screen(
+        &self,
+        resolver: &Resolver,
+        issuer: &Did,
+        is_signed_by: SignedBy<'_>,
+    ) -> Result<()> {
         let judge = |key: Option<&PublicKey>| match key {
-            Some(key) if jwt.is_signed_by(key) => Ok(()),
+            Some(key) if is_signed_by(key) => Ok(()),
             Some(_) => Err(bad_signature()),
             None => Err(unresolved()),
         };
@@ -179,7 +242,10 @@ impl Hold {
         credential: &str,
         method: &str,
         demand: Demand,
-    ) -> Result<Did> {
+    ) -> Result<Bearer> {
+        if Container::is_text(credential) {
+            return self.redeem(credential, method).await;
+        }
         let (now, strict) =
             (self.query.clock.now(), self.settings.strict_auth || demand == Demand::Exact);
         if credential.starts_with(keys::PREFIX) {
@@ -189,11 +255,11 @@ impl Hold {
                     if !self.callers.keys.has(credential)? {
                         self.query.store.catch_up().await?;
                     }
-                    self.callers.keys.owner(credential, now)
+                    self.callers.keys.owner(credential, now).map(Bearer::from)
                 }
-                Demand::Exact => {
-                    Err(refused("an API key cannot change the crew; send a service token"))
-                }
+                Demand::Exact => Err(refused(
+                    "an API key cannot change the crew or delegate; send a service token",
+                )),
             };
         }
         let jwt = Jwt::parse(credential).map_err(refused)?;
@@ -219,16 +285,22 @@ impl Hold {
         }
         // A token that is spent needs a cluster's leader anyway. A download goes on without one.
         let need = if strict { Need::Settled } else { Need::LatelySettled };
-        self.verify(&jwt, sha256(credential.as_bytes()), need).await?;
+        let remembered = (sha256(credential.as_bytes()), claims.expires());
+        self.verify(&claims.iss, &|key| jwt.is_signed_by(key), remembered, need).await?;
         if strict {
             self.require_room(&claims.iss).await?;
-            self.callers.spend(claims).await?;
+            let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
+            self.callers.require_since_restore(
+                claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE)),
+            )?;
+            let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
+            self.callers.spend(id, claims.expires()).await?;
         }
-        Ok(jwt.claims.iss)
+        Ok(jwt.claims.iss.into())
     }
 
     /// Strangers, crew and admins may each fill only a part of the room for spent tokens.
-    async fn require_room(&self, issuer: &Did) -> Result<()> {
+    pub(super) async fn require_room(&self, issuer: &Did) -> Result<()> {
         let used = self.callers.spent_count.load(Ordering::Relaxed) / MAX_REMEMBERED;
         if used == 0 {
             return Ok(());
@@ -247,18 +319,25 @@ impl Hold {
         Err(QueryError::Busy.into())
     }
 
-    pub async fn writer(&self, did: Option<Did>) -> Result<Caller> {
-        self.allow(did.as_ref(), Action::Write).await?;
-        did.map(Caller).ok_or_else(|| refused("there is none"))
+    pub async fn writer(&self, bearer: Option<Bearer>) -> Result<Caller> {
+        self.allow(bearer.as_ref(), Action::Write).await?;
+        bearer.map(Caller).ok_or_else(|| refused("there is none"))
     }
 
-    async fn verify(&self, jwt: &Jwt<'_>, hash: [u8; 32], need: Need) -> Result<()> {
-        let (issuer, clock) = (&jwt.claims.iss, &self.query.clock);
+    /// That a token is signed by its issuer's current key. The outcome is kept under `hash`.
+    pub(super) async fn verify(
+        &self,
+        issuer: &Did,
+        is_signed_by: SignedBy<'_>,
+        (hash, until): ([u8; 32], Timestamp),
+        need: Need,
+    ) -> Result<()> {
+        let clock = &self.query.clock;
         let Running { keeper, resolver, .. } =
             self.query.running.as_ref().ok_or(QueryError::Busy)?;
         for second_try in [false, true] {
             if second_try || !keeper.knows(issuer)? {
-                self.callers.screen(resolver, jwt).await?;
+                self.callers.screen(resolver, issuer, is_signed_by).await?;
             }
             // The first waits for the look-up that an `#identity` event has asked for, so a retired
             // key is refused even for a token that it once verified.
@@ -275,10 +354,10 @@ impl Hold {
                 .lock()
                 .get(&hash)
                 .is_some_and(|(key, _)| Some(key) == identity.key.as_ref());
-            if let Some(key) = identity.key.filter(|key| known || jwt.is_signed_by(key)) {
+            if let Some(key) = identity.key.filter(|key| known || is_signed_by(key)) {
                 let mut verified = self.callers.verified.lock();
                 if verified.len() < MAX_REMEMBERED {
-                    verified.insert(hash, (key, jwt.claims.expires()));
+                    verified.insert(hash, (key, until));
                 }
                 return Ok(());
             }

@@ -4,6 +4,7 @@ pub mod actor;
 pub mod blobs;
 mod callers;
 pub mod crew;
+pub mod delegation;
 mod digest;
 mod ids;
 pub mod keys;
@@ -12,16 +13,16 @@ mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
-pub use callers::{Caller, Demand};
+pub use callers::{Bearer, Caller, Demand};
 pub use digest::{Digest, Hasher};
 pub use ids::{Part, PartNumber, UploadId};
 pub use links::Link;
 pub use uploads::count_open_uploads;
 
-use self::{blobs::Blobs, callers::Callers, links::Links, uploads::Uploads};
+use self::{blobs::Blobs, callers::Callers, delegation::Authority, links::Links, uploads::Uploads};
 use crate::{
     acl::{Action, HoldId, Question, Reason},
-    proto::{Did, ServiceUrl, mst::TreeError},
+    proto::{Did, ServiceUrl, key::SigningKey, mst::TreeError},
     query::{Query, QueryError},
     secrets::random_hex,
     store::StoreError,
@@ -33,6 +34,9 @@ pub enum HoldError {
     Unauthenticated(String),
     #[error("this account may not {1} here: {0}")]
     Denied(Reason, Action),
+    /// A sound chain that does not reach as far as the request.
+    #[error("{0}")]
+    NotDelegated(String),
     #[error("{0}")]
     InvalidDigest(String),
     #[error(
@@ -76,7 +80,7 @@ pub enum HoldError {
 impl HoldError {
     pub fn anonymous() -> Self {
         Self::Unauthenticated(
-            "send a service token or an API key as `Authorization: Bearer <token>`".into(),
+            "send a service token, an API key or a UCAN invocation as `Authorization: Bearer <token>`".into(),
         )
     }
 }
@@ -123,6 +127,7 @@ pub struct Settings {
     /// An upload is swept once it has been idle this long.
     pub upload_ttl: Duration,
     pub url_ttl: Duration,
+    pub max_delegation: Duration,
 }
 
 pub struct Hold {
@@ -130,16 +135,24 @@ pub struct Hold {
     query: Arc<Query>,
     blobs: Blobs,
     callers: Callers,
+    /// `None` without a key.
+    authority: Option<Authority>,
     links: Links,
     uploads: Uploads,
 }
 
 impl Hold {
-    pub async fn open(settings: Settings, query: Arc<Query>, blobs: Blobs) -> Result<Arc<Self>> {
+    pub async fn open(
+        settings: Settings,
+        query: Arc<Query>,
+        blobs: Blobs,
+        key: Option<SigningKey>,
+    ) -> Result<Arc<Self>> {
         let store = &query.store;
         let (callers, links, uploads) =
             (Callers::new(store)?, Links::open(store).await?, Uploads::new(store));
-        let hold = Arc::new(Self { settings, query, blobs, callers, links, uploads });
+        let authority = key.map(|key| Authority::new(settings.did.clone(), key));
+        let hold = Arc::new(Self { settings, query, blobs, callers, authority, links, uploads });
         if let Some(running) = &hold.query.running {
             running.tasks.spawn(hold.clone().keep_tidy());
         }
@@ -147,16 +160,38 @@ impl Hold {
     }
 
     /// Decides afresh. An anonymous caller who is denied is asked to say who they are.
-    pub async fn allow(&self, subject: Option<&Did>, action: Action) -> Result<()> {
+    pub async fn allow(&self, caller: Option<&Bearer>, action: Action) -> Result<()> {
         let answer = self
             .query
-            .check(&Question { hold: self.settings.acl.clone(), subject: subject.cloned(), action })
+            .check_through(&self.question(caller, action)?, caller.map_or(&[], Bearer::chain))
             .await?;
-        match subject {
+        match caller {
             _ if answer.allowed => Ok(()),
             Some(_) => Err(HoldError::Denied(answer.reason, action)),
             None => Err(HoldError::anonymous()),
         }
+    }
+
+    /// The same for a call that is in the trail already.
+    async fn allow_still(&self, caller: &Bearer, action: Action) -> Result<()> {
+        let answer = self
+            .query
+            .recheck_through(&self.question(Some(caller), action)?, caller.chain())
+            .await?;
+        if answer.allowed { Ok(()) } else { Err(HoldError::Denied(answer.reason, action)) }
+    }
+
+    /// Refuses a delegation that is for something else, or has been revoked meanwhile.
+    fn question(&self, caller: Option<&Bearer>, action: Action) -> Result<Question> {
+        if let Some(warrant) = caller.and_then(|caller| caller.warrant.as_ref()) {
+            warrant.require_action(action)?;
+            self.require_in_force(warrant)?;
+        }
+        Ok(Question {
+            hold: self.settings.acl.clone(),
+            subject: caller.map(|it| it.did.clone()),
+            action,
+        })
     }
 
     pub async fn size_of(&self, digest: &Digest) -> Result<u64> {

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Caller, Digest, Hasher, Hold, HoldError, Part, PartNumber, Result, UploadId, blobs::Slot,
-    to_the_end,
+    delegation::calls::Call, to_the_end,
 };
 use crate::{
     acl::Action,
@@ -161,7 +161,9 @@ impl Drop for Place<'_> {
 }
 
 impl Hold {
-    pub async fn begin(&self, Caller(owner): &Caller) -> Result<UploadId> {
+    pub async fn begin(&self, Caller(caller): &Caller) -> Result<UploadId> {
+        caller.require(|| Call::upload(None, None, None))?;
+        let owner = &caller.did;
         let (uploads, limit, now) =
             (&self.uploads, self.settings.max_open_uploads, self.query.clock.now());
         let _place = {
@@ -187,8 +189,16 @@ impl Hold {
         Ok(id)
     }
 
-    async fn upload(&self, Caller(owner): &Caller, id: &UploadId) -> Result<(Record, Arc<Upload>)> {
-        let (uploads, row, now) = (&self.uploads, row(owner, id), self.query.clock.now());
+    /// For a step with that part or digest.
+    async fn upload(
+        &self,
+        Caller(caller): &Caller,
+        id: &UploadId,
+        part: Option<PartNumber>,
+        digest: Option<&Digest>,
+    ) -> Result<(Record, Arc<Upload>)> {
+        caller.require(|| Call::upload(Some(id), part, digest))?;
+        let (uploads, row, now) = (&self.uploads, row(&caller.did, id), self.query.clock.now());
         // Another node may have begun or ended it a moment ago.
         let current = self.query.store.catch_up().await;
         let record = uploads
@@ -207,11 +217,11 @@ impl Hold {
         id: &UploadId,
         number: PartNumber,
     ) -> Result<String> {
-        let (record, _) = self.upload(caller, id).await?;
+        let (record, _) = self.upload(caller, id, Some(number), None).await?;
         let presigned =
             self.blobs.part_url(record.slot_for_parts()?, number, self.settings.url_ttl).await?;
         Ok(presigned
-            .unwrap_or_else(|| self.link(&format!("/uploads/{id}/{number}"), Some(&caller.0))))
+            .unwrap_or_else(|| self.link(&format!("/uploads/{id}/{number}"), Some(&caller.0.did))))
     }
 
     /// Gives the part's ETag. `length` is what the request declared.
@@ -222,7 +232,7 @@ impl Hold {
         length: Option<u64>,
         body: impl Stream<Item = std::io::Result<Bytes>>,
     ) -> Result<String> {
-        let (record, upload) = self.upload(caller, id).await?;
+        let (record, upload) = self.upload(caller, id, Some(number), None).await?;
         let too_many = |_| {
             HoldError::TooMany(format!("send at most {PARTS_AT_ONCE} parts of an upload at once"))
         };
@@ -279,7 +289,7 @@ impl Hold {
             }
             // It may have been completed before, or by another node that has just removed its parts.
             self.query.store.catch_up().await?;
-            match self.uploads.receipts.get(&row(&caller.0, &id))? {
+            match self.uploads.receipts.get(&row(&caller.0.did, &id))? {
                 Some(done) if done.digest == digest => Ok(()),
                 Some(Receipt { digest, .. }) => {
                     Err(HoldError::InvalidDigest(format!("this upload was completed as {digest}")))
@@ -297,7 +307,7 @@ impl Hold {
         digest: &Digest,
         mut parts: Vec<Part>,
     ) -> Result<()> {
-        let (record, upload) = self.upload(caller, id).await?;
+        let (record, upload) = self.upload(caller, id, None, Some(digest)).await?;
         parts.sort_by_key(|part| part.number);
         parts.dedup();
         if let Some(pair) = parts.windows(2).find(|pair| pair[0].number == pair[1].number) {
@@ -370,7 +380,7 @@ impl Hold {
     }
 
     pub async fn abort(&self, caller: &Caller, id: &UploadId) -> Result<()> {
-        let (record, upload) = self.upload(caller, id).await?;
+        let (record, upload) = self.upload(caller, id, None, None).await?;
         let _alone = upload.open.write().await;
         self.drop_upload(&self.uploads.record(&record.row())?, "aborted").await
     }

@@ -7,13 +7,12 @@ use crate::{
     store::{Draft, Evidence, Origin},
 };
 
-/// The log entry for a `#commit` frame that we are about to publish, made at `actor`'s request.
+/// The log entry for a `#commit` frame that we are about to publish.
 pub fn own_entry(
     frame: &[u8],
     repo: &Did,
     key: &PublicKey,
     origin: Origin,
-    actor: Option<Did>,
 ) -> Result<Draft, Invalid> {
     let frame = RepoFrame::decode(frame).map_err(|_| Invalid::Frame)?;
     // Judged at its own time, since revisions go on rising when the clock is set back.
@@ -22,5 +21,5 @@ pub fn own_entry(
     let records =
         Records { repo: repo.clone(), scope: Scope::Holds, rev: commit.rev, changes, part: None };
     let evidence = Some(Evidence { commit: cid, key: key.clone() });
-    Ok(Draft { origin, actor, fact: Fact::Records(records), evidence })
+    Ok(Draft::new(origin, Fact::Records(records), evidence))
 }

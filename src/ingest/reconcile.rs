@@ -140,6 +140,7 @@ impl Snapshot {
         write.facts.push(Draft {
             origin: self.origin.clone(),
             actor: None,
+            delegations: Vec::new(),
             fact: Fact::Records(records),
             evidence,
         });

@@ -22,7 +22,7 @@ pub struct Agent {
 }
 
 /// A POST if there is a body.
-pub(super) async fn bearing(
+pub async fn bearing(
     http: &Http,
     token: Option<&str>,
     url: &str,
@@ -128,6 +128,12 @@ impl Agent {
                 "{pds} did not end the session of {did} ({error}); end it in the account's settings"
             );
         }
+    }
+
+    /// A service token for one call.
+    pub async fn token_for(&mut self, audience: &Did, method: &str) -> Result<String> {
+        let params = [("aud", audience.as_str()), ("lxm", method)];
+        token(&self.call("com.atproto.server.getServiceAuth", &params, None).await?, "token")
     }
 
     /// Calls a method of the account's PDS.

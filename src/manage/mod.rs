@@ -10,10 +10,10 @@ mod session;
 
 use std::path::PathBuf;
 
-pub use agent::Agent;
+pub use agent::{Agent, bearing};
 pub use oauth::Authorization;
 pub use registration::{ALLOW_ALL, Registration};
-pub use repo::{Account, Record, Repo};
+pub use repo::{Account, Record, Repo, Writer};
 pub use session::SessionFile;
 
 use crate::{
@@ -47,6 +47,8 @@ pub enum ManageError {
     Server(ServiceUrl, #[source] HttpError),
     #[error("{0}")]
     Refused(String),
+    #[error(transparent)]
+    Ucan(#[from] crate::ucan::UcanError),
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }

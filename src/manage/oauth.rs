@@ -25,8 +25,8 @@ use crate::{
     secrets::random_hex,
 };
 
-/// The hold collections that people write, and the one token that a hold's own repo needs.
-const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred rpc:com.atproto.repo.applyWrites?aud=*";
+/// The hold collections that people write, and the tokens for a hold's own repo and its delegations.
+const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred rpc:com.atproto.repo.applyWrites?aud=* rpc:io.atcr.hold.requestDelegation?aud=* rpc:io.atcr.hold.revokeDelegation?aud=*";
 
 type Answer<T = Value> = std::result::Result<T, HttpError>;
 

@@ -7,14 +7,16 @@ use serde_json::{Value, json};
 use super::{Agent, ManageError, Result, agent::bearing, plan::Change};
 use crate::{
     acl::{BARRED, CAPTAIN, CREW, HOLD, HoldId, HoldName, record::Rule},
+    hold::delegation::calls::{Call, hash_of_request},
     identity::{
         Resolver,
         http::{Http, HttpError},
     },
     proto::{
-        AtUri, Authority, Did, Handle, RepoPath, ServiceUrl, Tid, data, document::Document,
+        AtUri, Authority, Clock, Did, Handle, RepoPath, ServiceUrl, Tid, data, document::Document,
         emit::cbor,
     },
+    ucan::Wallet,
 };
 
 const APPLY_WRITES: &str = "com.atproto.repo.applyWrites";
@@ -56,6 +58,12 @@ impl Account {
         let pds = pds.ok_or_else(|| ManageError::NoAccount(did.clone()))?;
         Ok(Self { did, handle: handle.clone().filter(|_| verified), claimed: handle, pds })
     }
+}
+
+/// Who makes the changes.
+pub enum Writer {
+    Account(Box<Agent>),
+    Delegate(Box<Wallet>),
 }
 
 pub struct Record {
@@ -206,7 +214,7 @@ impl Repo {
     }
 
     /// Makes up to 200 changes as one commit, and gives its revision.
-    pub async fn apply(&self, agent: &mut Agent, changes: &[Change]) -> Result<Option<Tid>> {
+    pub async fn apply(&self, writer: &mut Writer, changes: &[Change]) -> Result<Option<Tid>> {
         let Account { did, pds, .. } = &self.account;
         let mut input =
             json!({ "repo": did, "writes": Vec::from_iter(changes.iter().map(Change::as_write)) });
@@ -214,23 +222,41 @@ impl Repo {
             .await?
             .into_iter()
             .for_each(|commit| input["swapCommit"] = commit.into());
-        let answer = if agent.did() == did {
-            agent.call(APPLY_WRITES, &[], Some(&input)).await?
-        } else {
-            let token = agent
-                .call(
-                    "com.atproto.server.getServiceAuth",
-                    &[("aud", did.as_str()), ("lxm", APPLY_WRITES)],
-                    None,
+        let (token, who) = match writer {
+            Writer::Account(agent) if agent.did() == did => {
+                return Ok(revision(&agent.call(APPLY_WRITES, &[], Some(&input)).await?));
+            }
+            Writer::Account(agent) => (
+                agent.token_for(did, APPLY_WRITES).await?,
+                format!("you are signed in as {}, who is no admin of {did}", agent.did()),
+            ),
+            Writer::Delegate(wallet) => {
+                let request = hash_of_request(input.to_string().as_bytes());
+                let calls = changes.iter().flat_map(|Change { path, old, new }| {
+                    let call = |value, is_added| {
+                        Call::change(&rule_of(did, path.clone(), value), is_added, &request)
+                            .invocation(APPLY_WRITES)
+                    };
+                    [
+                        old.as_ref().map(|old| call(old, false)),
+                        new.as_ref().map(|new| call(new, true)),
+                    ]
+                });
+                let token = wallet.invoke(did, calls.flatten().collect(), Clock::System.now())?;
+                (
+                    token,
+                    format!(
+                        "the delegation is from no admin of {did}, or someone in its chain is barred"
+                    ),
                 )
-                .await?;
-            bearing(&self.http, token["token"].as_str(), &pds.xrpc(APPLY_WRITES, &[]), Some(&input))
-                .await.map_err(|error| match error.xrpc_name() {
-    "Forbidden" => ManageError::Refused(format!("you are signed in as {}, who is no admin of {did}; ask its owner ({error})", agent.did())),
-    _ => self.failed(error),
-})?
+            }
         };
-        Ok(revision(&answer))
+        let answer =
+            bearing(&self.http, Some(&token), &pds.xrpc(APPLY_WRITES, &[]), Some(&input)).await;
+        answer.map(|answer| revision(&answer)).map_err(|error| match error.xrpc_name() {
+            "Forbidden" => ManageError::Refused(format!("{who}; ask its owner ({error})")),
+            _ => self.failed(error),
+        })
     }
 }
 

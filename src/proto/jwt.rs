@@ -35,21 +35,17 @@ pub struct Claims {
     pub jti: Option<String>,
 }
 
-fn time(seconds: i64) -> Timestamp {
-    Timestamp::from_micros(seconds.saturating_mul(1_000_000))
-}
-
 impl Claims {
     pub fn expires(&self) -> Timestamp {
-        time(self.exp)
+        Timestamp::from_seconds(self.exp)
     }
 
     pub fn issued(&self) -> Option<Timestamp> {
-        self.iat.map(|seconds| time(seconds as i64))
+        self.iat.map(|seconds| Timestamp::from_seconds(seconds as i64))
     }
 
     pub fn not_before(&self) -> Option<Timestamp> {
-        self.nbf.map(time)
+        self.nbf.map(Timestamp::from_seconds)
     }
 }
 
@@ -94,20 +90,7 @@ impl<'a> Jwt<'a> {
 
     /// High-S is accepted, as the reference does here. So a token is not known by its bytes.
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
-        let low_s = match key {
-            PublicKey::K256(_) if self.is_k256 => {
-                secp256k1::ecdsa::Signature::from_compact(&self.signature).ok().map(|mut it| {
-                    it.normalize_s();
-                    it.serialize_compact().to_vec()
-                })
-            }
-            PublicKey::P256(_) if !self.is_k256 => {
-                p256::ecdsa::Signature::from_slice(&self.signature)
-                    .ok()
-                    .map(|it| it.normalize_s().to_vec())
-            }
-            _ => None,
-        };
-        low_s.is_some_and(|signature| key.verifies(self.signed.as_bytes(), &signature))
+        matches!(key, PublicKey::K256(_)) == self.is_k256
+            && key.verifies_either(self.signed.as_bytes(), &self.signature)
     }
 }

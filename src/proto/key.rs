@@ -31,7 +31,7 @@ impl PublicKey {
         }
     }
 
-    fn from_multicodec(bytes: &[u8]) -> Option<Self> {
+    pub fn from_multicodec(bytes: &[u8]) -> Option<Self> {
         match bytes.split_first_chunk()? {
             (&K256_CODEC, point) => Self::k256(point),
             (&P256_CODEC, point) => Self::p256(point),
@@ -55,6 +55,22 @@ impl PublicKey {
         }
     }
 
+    /// As [`Self::verifies`], but a high-S signature will do. Anyone can turn one into the other.
+    pub fn verifies_either(&self, message: &[u8], signature: &[u8]) -> bool {
+        let low_s = match self {
+            Self::K256(_) => {
+                secp256k1::ecdsa::Signature::from_compact(signature).ok().map(|mut it| {
+                    it.normalize_s();
+                    it.serialize_compact().to_vec()
+                })
+            }
+            Self::P256(_) => p256::ecdsa::Signature::from_slice(signature)
+                .ok()
+                .map(|it| it.normalize_s().to_vec()),
+        };
+        low_s.is_some_and(|signature| self.verifies(message, &signature))
+    }
+
     /// Whether `signature` is this key's compact, low-S signature of `message`.
     pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         match self {
@@ -75,6 +91,7 @@ impl PublicKey {
 }
 
 /// A K-256 secret.
+#[derive(Clone)]
 pub struct SigningKey(secp256k1::SecretKey);
 
 impl SigningKey {

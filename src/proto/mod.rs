@@ -15,7 +15,7 @@ mod syntax;
 pub mod text;
 mod time;
 #[cfg(test)]
-mod vectors;
+pub mod vectors;
 
 pub use did::Did;
 pub use ipld_core::cid::Cid;

@@ -28,6 +28,15 @@ impl Timestamp {
         Self(micros)
     }
 
+    pub(crate) const fn from_seconds(seconds: i64) -> Self {
+        Self(seconds.saturating_mul(1_000_000))
+    }
+
+    /// Rounded down.
+    pub(crate) const fn seconds(self) -> i64 {
+        self.0.div_euclid(1_000_000)
+    }
+
     pub(crate) const fn micros(self) -> i64 {
         self.0
     }

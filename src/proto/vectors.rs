@@ -7,14 +7,18 @@ use serde_json::Value;
 
 use super::{block::*, key::PublicKey, *};
 
-/// `None` when no folder is named. Once one is, a missing file fails.
 fn read(name: &str) -> Option<String> {
+    vector(&format!("atproto/{name}"))
+}
+
+/// `None` when no folder is named. Once one is, a missing file fails.
+pub fn vector(name: &str) -> Option<String> {
     let Some(folder) = std::env::var_os("TEST_VECTORS") else {
         // Written past the test runner's capture, so that a skip is seen.
         writeln!(std::io::stderr(), "skipped {name}: TEST_VECTORS is not set").unwrap();
         return None;
     };
-    let path = PathBuf::from(folder).join("atproto").join(name);
+    let path = PathBuf::from(folder).join(name);
     Some(std::fs::read_to_string(&path).unwrap_or_else(|e| panic!("{}: {e}", path.display())))
 }
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     acl::{
         Action, HoldId, Section,
-        fact::{Fact, Records, Scope},
+        fact::{Delegated, Fact, Records, Scope},
         is_hold_path,
         record::{Effect, Rule},
         sync::Limit,
@@ -109,6 +109,8 @@ enum What {
         rev: Tid,
         #[serde(skip_serializing_if = "Option::is_none")]
         actor: Option<Did>,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        delegations: Vec<Delegated>,
         rules: Vec<RuleChange>,
         truncated: bool,
     },
@@ -281,7 +283,7 @@ impl Feed {
                 })
             }
             Fact::Records(records) if reach.has_section(&records.section()) => {
-                self.rules(past, records, entry.actor, entry.time)?
+                self.rules(past, records, (entry.actor, entry.delegations), entry.time)?
             }
             _ => None,
         })
@@ -316,7 +318,7 @@ impl Feed {
         &mut self,
         past: &Past,
         records: Records,
-        actor: Option<Did>,
+        (actor, delegations): (Option<Did>, Vec<Delegated>),
         time: Timestamp,
     ) -> Result<Option<What>> {
         let (did, rev, before) = (records.repo.clone(), records.rev, past.at(past.seq - 1));
@@ -349,6 +351,7 @@ impl Feed {
             did,
             rev,
             actor,
+            delegations,
             rules,
             truncated,
         }))

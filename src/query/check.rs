@@ -9,7 +9,10 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{At, Need, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
 use crate::{
-    acl::{Decision, Needs, Question, Reason, Section, Step, View, Want, decide, record_uri},
+    acl::{
+        Decision, Needs, Question, Reason, Section, Step, View, Want, decide, fact::Delegated,
+        record_uri,
+    },
     identity::LOOKUP_WAIT,
     proto::{Did, Handle, Tid, Timestamp},
     store::StoreError,
@@ -106,7 +109,7 @@ impl Query {
     pub async fn check(&self, question: &Question) -> Result<Answer> {
         let (began, now) = (Instant::now(), self.clock.now());
         if let Some(answer) = self.cached(question, now) {
-            self.decided(question, &answer, now);
+            self.decided(question, &answer, &[], now);
             self.durations.record(began.elapsed());
             return Ok(answer);
         }
@@ -130,15 +133,21 @@ impl Query {
             questions
                 .iter()
                 .zip(&answers)
-                .for_each(|(question, answer)| self.decided(question, answer, moment.time));
+                .for_each(|(question, answer)| self.decided(question, answer, &[], moment.time));
         }
         Ok((moment, answers))
     }
 
-    fn decided(&self, question: &Question, answer: &Answer, now: Timestamp) {
+    pub(super) fn decided(
+        &self,
+        question: &Question,
+        answer: &Answer,
+        chain: &[Delegated],
+        now: Timestamp,
+    ) {
         self.decisions[answer.reason as usize].increment(1);
         if let Some(running) = &self.running {
-            running.trail.record(question, answer, now);
+            running.trail.record(question, answer, chain, now);
         }
     }
 

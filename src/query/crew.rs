@@ -42,8 +42,11 @@ impl Query {
         }
     }
 
-    pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
+    /// What an account would be told if the hold let in everyone whom it does not bar.
+    pub(super) async fn if_open(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
         self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
+        // It reads the groups that a bar may name, if they are unread or stale.
+        self.prepare(hold, [did.clone()]).await?;
         let (moment, hold, did) = (self.moment(None).await?, hold.clone(), did.clone());
         let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
         let everyone = Rule::read(
@@ -51,12 +54,18 @@ impl Query {
             path.clone(),
             &cbor(&ipld!({ "memberPattern": "*", "role": "write" })),
         );
+        let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
         blocking(move || {
-            let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
-            let reason = Excerpt::supposing(&moment, &hold, overrides)?
-                .answer(Some(&did), Action::Write)?
-                .reason;
-            let mut grants = moment.past.naming(&did, &hold.repo)?;
+            Excerpt::supposing(&moment, &hold, overrides)?.answer(Some(&did), Action::Write)
+        })
+        .await
+    }
+
+    pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
+        let Answer { reason, seq, .. } = self.if_open(hold, did).await?;
+        let (past, repo, did) = (self.store.at(seq), hold.repo.clone(), did.clone());
+        blocking(move || {
+            let mut grants = past.naming(&did, &repo)?;
             grants.retain(|record| {
                 record.path.collection() == CREW && record.rule().member.as_ref() == Some(&did)
             });

@@ -5,6 +5,7 @@ mod check;
 mod compare;
 mod crew;
 mod decisions;
+mod delegated;
 mod describe;
 mod excerpt;
 mod explain;

@@ -8,7 +8,10 @@ use parking_lot::Mutex;
 
 use super::Answer;
 use crate::{
-    acl::{Question, fact::NodeName},
+    acl::{
+        Question,
+        fact::{Delegated, NodeName},
+    },
     proto::{Clock, Timestamp},
     store::{
         Result, Store,
@@ -113,11 +116,28 @@ impl Trail {
         });
     }
 
-    pub(super) fn record(&self, question: &Question, answer: &Answer, now: Timestamp) {
+    pub(super) fn record(
+        &self,
+        question: &Question,
+        answer: &Answer,
+        chain: &[Delegated],
+        now: Timestamp,
+    ) {
         let Question { hold, subject, action } = question.clone();
         let Answer { allowed, reason, rule, via, handle, seq, degraded, .. } = answer.clone();
-        let decided =
-            Decided { hold, subject, handle, action, allowed, reason, rule, via, degraded, seq };
+        let decided = Decided {
+            hold,
+            subject,
+            handle,
+            action,
+            allowed,
+            reason,
+            rule,
+            via,
+            delegations: chain.into(),
+            degraded,
+            seq,
+        };
         let mut queue = self.queue.lock();
         if queue.decisions.len() < MAX_QUEUED {
             queue.decisions.push((now, decided))

@@ -10,7 +10,10 @@ use super::{
     notes::{GATHERED, RECORDING, UNSHARED},
 };
 use crate::{
-    acl::{Action, HoldId, Reason, Step, fact::NodeName},
+    acl::{
+        Action, HoldId, Reason, Step,
+        fact::{Delegated, NodeName},
+    },
     proto::{Did, Handle, Timestamp},
 };
 
@@ -27,6 +30,9 @@ pub struct Decided {
     pub rule: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub via: Vec<Step>,
+    /// The chain by which someone called on the subject's behalf.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub delegations: Vec<Delegated>,
     pub degraded: bool,
     pub seq: u64,
 }

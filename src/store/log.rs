@@ -9,7 +9,7 @@ use super::{
     disk::{Disk, Space, decode, encode},
 };
 use crate::{
-    acl::fact::Fact,
+    acl::fact::{Delegated, Fact},
     proto::{
         Cid, Did, ServiceUrl, Timestamp,
         block::cid_of,
@@ -45,8 +45,16 @@ pub struct Evidence {
 pub struct Draft {
     pub origin: Origin,
     pub actor: Option<Did>,
+    pub delegations: Vec<Delegated>,
     pub fact: Fact,
     pub evidence: Option<Evidence>,
+}
+
+impl Draft {
+    /// One that nobody asked for.
+    pub fn new(origin: Origin, fact: Fact, evidence: Option<Evidence>) -> Self {
+        Self { origin, actor: None, delegations: Vec::new(), fact, evidence }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +69,9 @@ pub struct Entry {
     /// Who asked for the change, where it was made through muster.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub actor: Option<Did>,
+    /// The chain by which someone asked on the actor's behalf.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub delegations: Vec<Delegated>,
     pub fact: Fact,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Evidence>,
@@ -83,9 +94,10 @@ impl Head {
 
     /// Makes the entry that follows, with its bytes, and moves past it.
     pub(super) fn extend(&mut self, draft: Draft, now: Timestamp) -> Result<(Entry, Vec<u8>)> {
-        let Draft { origin, actor, fact, evidence } = draft;
+        let Draft { origin, actor, delegations, fact, evidence } = draft;
         let (seq, time) = (self.seq + 1, now.max(self.time));
-        let entry = Entry { seq, time, prev: self.hash, origin, actor, fact, evidence };
+        let entry =
+            Entry { seq, time, prev: self.hash, origin, actor, delegations, fact, evidence };
         let bytes = encode(&entry)?;
         *self = Self::at(&entry, &bytes);
         Ok((entry, bytes))

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     acl::{
         HoldName, Section,
-        fact::{Fact, Scope},
+        fact::{Fact, Scope, TokenCid},
         identity::Identity,
         record::Rule,
         sync::RepoSync,
@@ -113,6 +113,10 @@ impl Past {
             Some(Fact::Identity { identity, .. }) => Some(identity),
             _ => None,
         })
+    }
+
+    pub fn is_revoked(&self, delegation: TokenCid, by: &Did) -> Result<bool> {
+        Ok(self.fact(&["revocation", &delegation.to_string(), by.as_str()])?.is_some())
     }
 
     /// Each service's last word on an account.

@@ -86,15 +86,19 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
     {
         mark(batch, key(BY_HANDLE, &[handle.as_str(), did.as_str()]));
     }
-    let since;
+    let text;
     // A later fact replaces an earlier one in the same slot.
     let slot: &[&str] = match &entry.fact {
         Fact::Records(records) => return fold_records(batch, entry, records, blocks),
         Fact::Epoch { .. } => return Ok(Vec::new()),
         Fact::Settings(_) => &["settings"],
         Fact::Source { url, span } => {
-            since = time_part(span.since);
-            &["source", url.as_str(), &since]
+            text = time_part(span.since);
+            &["source", url.as_str(), &text]
+        }
+        Fact::Revocation { delegation, by } => {
+            text = delegation.to_string();
+            &["revocation", &text, by.as_str()]
         }
         Fact::Identity { did, .. } => &["identity", did.as_str()],
         Fact::Account { did, by: Service::Relay(url), .. } => {

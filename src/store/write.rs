@@ -44,7 +44,7 @@ impl Write {
     }
 
     pub fn fact(&mut self, origin: Origin, fact: Fact) {
-        self.facts.push(Draft { origin, actor: None, fact, evidence: None });
+        self.facts.push(Draft::new(origin, fact, None));
     }
 
     pub fn is_empty(&self) -> bool {

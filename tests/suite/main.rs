@@ -7,6 +7,7 @@ mod cases;
 mod cli;
 mod cluster;
 mod crash;
+mod delegation;
 mod floods;
 mod groups;
 mod history;

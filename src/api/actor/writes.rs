@@ -16,12 +16,13 @@ use crate::{
     acl::{Action, record_uri},
     api::{
         error::ApiError,
-        hold::{Reply, who},
-        params::{body_bytes, json_body, parse_json},
+        hold::{Reply, exactly, who},
+        params::{body_bytes, parse_json},
     },
     hold::{
         Demand, HoldError,
         crew::{Crew, Expect, MAX_WRITES, Wanted},
+        delegation::calls::hash_of_request,
     },
     proto::Cid,
 };
@@ -37,7 +38,7 @@ struct Asked {
 pub async fn request_crew(State(crew): Shared, uri: Uri, headers: HeaderMap, body: Body) -> Reply {
     let caller = who(&crew.hold, &uri, &headers, Demand::Usual)
         .await
-        .and_then(|did| Ok(did.ok_or_else(HoldError::anonymous)?));
+        .and_then(|did| Ok(did.ok_or_else(HoldError::anonymous)?.in_person()?));
     // This method's lexicon has its own name for a 401.
     let caller = caller.map_err(|error| error.renamed("AuthenticationRequired", "AuthRequired"))?;
     let bytes = body_bytes(body).await?;
@@ -103,14 +104,10 @@ async fn write(
     body: Body,
     read: impl FnOnce(&Value) -> Reply<Vec<Wanted>>,
 ) -> Reply<(Vec<Value>, Value)> {
-    let caller = who(&crew.hold, &uri, &headers, Demand::Exact).await?;
-    let caller = caller.ok_or_else(|| {
-        HoldError::Unauthenticated(
-            "send a service token for this method as `Authorization: Bearer <token>`".into(),
-        )
-    })?;
+    let caller = exactly(&crew.hold, &uri, &headers).await?;
     crew.hold.allow(Some(&caller), Action::Admin).await?;
-    let input: Value = json_body(body).await?;
+    let bytes = body_bytes(body).await?;
+    let (input, caller): (Value, _) = (parse_json(&bytes)?, (caller, hash_of_request(&bytes)));
     require_ours(&crew.actor, &required(string(&input, "repo")?, "repo")?)?;
     let written = crew.clone().write(caller, read(&input)?, cid(&input, "swapCommit")?).await?;
     let results = written.records.iter().map(|(path, cid)| match cid {

@@ -11,7 +11,7 @@ use crate::{
     cli::{CliError, Result, client::Client, note, render, say, typed},
     identity::Resolver,
     manage::{
-        Account, Agent, ManageError, Repo,
+        Account, Agent, ManageError, Repo, Writer,
         plan::{Book, Change, Terms, Who},
         roster,
     },
@@ -20,9 +20,12 @@ use crate::{
         text::{printable, printable_json},
         tidy,
     },
+    ucan::Wallet,
 };
 
 const WRITES_IN_A_COMMIT: usize = 200;
+/// Each needs an invocation or two, and proxies take about 8 KiB in a header.
+const DELEGATED_WRITES: usize = 20;
 /// With room for JSON, this is under the reference PDS's limit on a request.
 const BYTES_IN_A_COMMIT: usize = 120_000;
 pub const LOOKUPS_AT_ONCE: usize = 8;
@@ -34,7 +37,7 @@ pub struct Desk {
     pub resolver: Resolver,
     pub book: Book,
     repo: Repo,
-    agent: Option<Agent>,
+    writer: Option<Writer>,
     pub handles: HashMap<Did, Handle>,
 }
 
@@ -58,7 +61,8 @@ fn hold_named(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
 
 impl Desk {
     pub async fn for_edit(collection: &'static str, edit: &Edit) -> Result<Self> {
-        let desk = Self::open(collection, &edit.place, !edit.dry_run).await?;
+        let desk =
+            Self::open(collection, &edit.place, edit.delegated.wallet()?, !edit.dry_run).await?;
         let hold = &desk.book.hold;
         if desk.book.records.iter().any(|record| record.rule.place.name() == Some(&hold.name)) {
             return Ok(desk);
@@ -83,12 +87,19 @@ impl Desk {
         Ok(desk)
     }
 
-    pub async fn open(collection: &'static str, place: &Place, writes: bool) -> Result<Self> {
-        let text = place.hold.as_ref().or(place.hold_acl.as_ref());
+    pub async fn open(
+        collection: &'static str,
+        place: &Place,
+        wallet: Option<Wallet>,
+        writes: bool,
+    ) -> Result<Self> {
+        let subject = wallet.as_ref().map(Wallet::subject).transpose()?.map(String::from);
+        let text = place.hold.as_ref().or(place.hold_acl.as_ref()).or(subject.as_ref());
         let text = text
             .ok_or_else(|| CliError::Usage("say which hold, with --hold or MUSTER_HOLD".into()))?;
         let resolver = place.resolvers.open()?;
         let agent = match place.stored.agent(&resolver.http) {
+            _ if wallet.is_some() => None,
             Err(_) if !writes => None,
             agent => Some(agent?),
         };
@@ -99,13 +110,21 @@ impl Desk {
         };
         let hold = HoldId { repo: repo.account.did.clone(), name };
         agent.iter().filter(|_| writes).try_for_each(|agent| repo.require_writer(&hold, agent))?;
+        if wallet.is_some() && hold.name != HoldName::Itself {
+            return Err(CliError::Usage(format!(
+                "{hold} is in its owner's repo, which no delegation can write; sign in as its owner"
+            )));
+        }
         let whose = (
             repo.account.claimed.as_ref(),
             agent.as_ref().is_some_and(|agent| *agent.did() == hold.repo),
         );
         let book =
             Book::new(hold, collection, repo.list(collection).await?, whose, Clock::System.now());
-        Ok(Self { resolver, book, repo, agent, handles: HashMap::new() })
+        let writer = wallet
+            .map(|it| Writer::Delegate(it.into()))
+            .or(agent.map(|it| Writer::Account(it.into())));
+        Ok(Self { resolver, book, repo, writer, handles: HashMap::new() })
     }
 
     /// A handle stands for its DID. With `exists`, a DID must be an account's too.
@@ -286,19 +305,24 @@ impl Desk {
         let (insist, hold) = (edit.target.is_given(), self.book.hold.clone());
         let server =
             if edit.no_server { None } else { preview::at_hand(edit.target, &hold).await? };
-        let Some(mut agent) = self.agent.take().filter(|_| !edit.dry_run) else {
+        let Some(mut writer) = self.writer.take().filter(|_| !edit.dry_run) else {
             self.report(&changes, false)?;
             return preview::show(server, &hold, &changes, &edit.place.resolvers).await;
         };
         let (mut rest, mut rev) = (&changes[..], None);
+        let most = if matches!(writer, Writer::Delegate(_)) {
+            DELEGATED_WRITES
+        } else {
+            WRITES_IN_A_COMMIT
+        };
         while !rest.is_empty() {
             let mut bytes = 0;
-            let fits = rest.iter().take(WRITES_IN_A_COMMIT).take_while(|change| {
+            let fits = rest.iter().take(most).take_while(|change| {
                 bytes += 200 + change.new.as_ref().map_or(0, |record| record.to_string().len());
                 bytes <= BYTES_IN_A_COMMIT
             });
             let (commit, later) = rest.split_at(fits.count().max(1));
-            rev = match self.repo.apply(&mut agent, commit).await {
+            rev = match self.repo.apply(&mut writer, commit).await {
                 Err(error) if rest.len() < changes.len() => {
                     return Err(CliError::Usage(format!(
                         "{error}; {} of {} changes are still to make, so run it again",

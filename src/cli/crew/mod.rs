@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 
 use self::desk::Desk;
-use super::{Result, args::Resolvers, client::Target, login::Stored};
+use super::{Result, args::Resolvers, client::Target, login::Stored, ucan::Delegated};
 use crate::{
     acl::{BARRED, CREW},
     manage::plan::{Expiry, Role, Terms},
@@ -127,6 +127,8 @@ pub struct Edit {
     #[command(flatten)]
     place: Place,
     #[command(flatten)]
+    delegated: Delegated,
+    #[command(flatten)]
     target: Target,
 }
 
@@ -153,7 +155,7 @@ impl Crew {
                 Desk::for_edit(CREW, &edit).await?.remove(&who, edit).await
             }
             Self::List(List { json, place, .. }) => {
-                Desk::open(CREW, &place, false).await?.list(json).await
+                Desk::open(CREW, &place, None, false).await?.list(json).await
             }
             Self::Import { file, grant, edit } => {
                 import::import(&file, grant.remarks.terms(grant.role), edit).await
@@ -172,7 +174,7 @@ impl Bar {
                 Desk::for_edit(BARRED, &edit).await?.remove(&who, edit).await
             }
             Self::List(List { json, place, .. }) => {
-                Desk::open(BARRED, &place, false).await?.list(json).await
+                Desk::open(BARRED, &place, None, false).await?.list(json).await
             }
         }
     }

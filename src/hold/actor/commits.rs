@@ -12,10 +12,10 @@ use super::{
     stream::{Event, What},
 };
 use crate::{
-    hold::{HoldError, Result},
+    hold::{Bearer, HoldError, Result},
     ingest::own_entry,
     proto::{
-        Cid, Did, Tid,
+        Cid, Tid,
         block::{Blocks, cid_of},
         commit::Commit,
         emit::Operation,
@@ -23,7 +23,7 @@ use crate::{
     },
     query::{Edit, QueryError},
     store::{
-        Cell, Log, Origin, StoreError, Write,
+        Cell, Draft, Log, Origin, StoreError, Write,
         notes::{Checkpoint, RepoHead, Usage},
     },
     tasks::blocking,
@@ -140,7 +140,7 @@ impl Actor {
         &self,
         old: Option<Head>,
         edits: Vec<Edit>,
-        actor: Option<Did>,
+        actor: Option<Bearer>,
         author: Author,
     ) -> Result<Option<(Head, Write)>> {
         let (log, empty) = (self.query.store.log(), empty_root()?);
@@ -202,7 +202,11 @@ impl Actor {
             )));
         }
         let origin = Origin::Stream { url: self.url.clone(), seq: head.seq };
-        let entry = own_entry(&frame, &self.did, &head.key, origin, actor);
+        let entry = own_entry(&frame, &self.did, &head.key, origin).map(|entry| Draft {
+            delegations: actor.as_ref().map_or(&[][..], Bearer::chain).into(),
+            actor: actor.map(|actor| actor.did),
+            ..entry
+        });
         write.facts.push(entry.map_err(|cause| {
             HoldError::Invalid(format!("no reader would take that commit: {cause}"))
         })?);
@@ -225,7 +229,7 @@ impl Writing<'_> {
     pub async fn commit(
         self,
         edits: Vec<Edit>,
-        actor: Option<Did>,
+        actor: Option<Bearer>,
         author: Author,
     ) -> Result<Option<Head>> {
         let (this, old) = (self.actor.clone(), self.old.clone());

@@ -7,17 +7,17 @@ use std::sync::Arc;
 
 pub use writes::{Expect, MAX_WRITES, Wanted};
 
-use self::sign_on::Rates;
+use self::sign_on::Limits;
 use super::{Hold, actor::Actor};
 
 pub struct Crew {
     pub hold: Arc<Hold>,
     pub actor: Arc<Actor>,
-    rates: Rates,
+    rates: Limits,
 }
 
 impl Crew {
     pub fn new(hold: Arc<Hold>, actor: Arc<Actor>) -> Arc<Self> {
-        Arc::new(Self { hold, actor, rates: Rates::default() })
+        Arc::new(Self { hold, actor, rates: Limits::default() })
     }
 }

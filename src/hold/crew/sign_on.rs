@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use foldhash::HashMap;
 use ipld_core::{ipld, ipld::Ipld};
 use parking_lot::Mutex;
 
@@ -12,6 +11,7 @@ use crate::{
     hold::{
         HoldError, Result,
         actor::{Author, until_saved},
+        callers::Rates,
         to_the_end,
     },
     identity::pace::{Allowance, Pace},
@@ -22,33 +22,19 @@ use crate::{
 const INTERVAL: Duration = Duration::from_secs(1);
 const CALLS_AT_ONCE: u32 = 20;
 const NEWCOMERS_AT_ONCE: u32 = 200;
-const MAX_CALLERS: usize = 10_000;
 
-pub struct Rates {
-    calls: Mutex<HashMap<Did, Allowance>>,
+pub struct Limits {
+    calls: Rates,
     /// Shared, since accounts cost nothing to make.
     newcomers: Mutex<Allowance>,
 }
 
-impl Default for Rates {
+impl Default for Limits {
     fn default() -> Self {
         Self {
-            calls: Mutex::default(),
+            calls: Rates::new(CALLS_AT_ONCE, INTERVAL),
             newcomers: Mutex::new(Allowance::bursting(NEWCOMERS_AT_ONCE, INTERVAL, Pace::Live)),
         }
-    }
-}
-
-impl Rates {
-    fn may_call(&self, did: &Did) -> bool {
-        let mut calls = self.calls.lock();
-        if calls.len() >= MAX_CALLERS {
-            calls.clear();
-        }
-        calls
-            .entry(did.clone())
-            .or_insert_with(|| Allowance::bursting(CALLS_AT_ONCE, INTERVAL, Pace::Live))
-            .take()
     }
 }
 
@@ -90,7 +76,7 @@ impl Crew {
         if !charter.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
         }
-        if !self.rates.may_call(&did) {
+        if !self.rates.calls.take(&did) {
             return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
         }
         let actions = granted(role, permissions)?;
@@ -154,7 +140,7 @@ impl Crew {
         }));
         let record = Some((path.clone(), cid_of(&bytes)));
         writing
-            .commit(vec![Edit { path, bytes: Some(bytes) }], Some(did), Author::Newcomer)
+            .commit(vec![Edit { path, bytes: Some(bytes) }], Some(did.into()), Author::Newcomer)
             .await?;
         Ok(SignedOn { created: true, record, message: "you are on the crew" })
     }

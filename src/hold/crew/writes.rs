@@ -7,12 +7,13 @@ use serde_json::Value;
 use super::Crew;
 use crate::{
     acl::{
-        Action, BARRED, CREW, HoldName, Question,
+        Action, BARRED, CREW, HoldName,
         record::{Effect, Rule},
     },
     hold::{
-        HoldError, Result,
+        Bearer, Digest, HoldError, Result,
         actor::{Author, Head, until_saved},
+        delegation::calls::Call,
         to_the_end,
     },
     proto::{Cid, Did, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
@@ -88,36 +89,32 @@ fn encode(repo: &Did, path: &RepoPath, mut record: Value) -> Result<Vec<u8>> {
 }
 
 impl Crew {
-    /// Makes all of `writes` as one commit, or none. `caller` has just been allowed `admin`.
+    /// Makes all of `writes` as one commit, or none. `caller` has just been allowed `admin`,
+    /// and `request` is the hash of what it sent.
     pub async fn write(
         self: Arc<Self>,
-        caller: Did,
+        (caller, request): (Bearer, Digest),
         writes: Vec<Wanted>,
         swap_commit: Option<Cid>,
     ) -> Result<Written> {
         to_the_end(async move {
-            until_saved(|| self.write_in_turn(caller.clone(), writes.clone(), swap_commit)).await
+            until_saved(|| {
+                self.write_in_turn((caller.clone(), request.clone()), writes.clone(), swap_commit)
+            })
+            .await
         })
         .await
     }
 
     async fn write_in_turn(
         &self,
-        caller: Did,
+        (caller, request): (Bearer, Digest),
         writes: Vec<Wanted>,
         swap_commit: Option<Cid>,
     ) -> Result<Written> {
         let (actor, writing) = (&self.actor, self.actor.writing().await?);
         // The write before this one may have been the caller's removal.
-        let question = Question {
-            hold: self.hold.settings.acl.clone(),
-            subject: Some(caller.clone()),
-            action: Action::Admin,
-        };
-        let answer = self.hold.query.recheck(&question).await?;
-        if !answer.allowed {
-            return Err(HoldError::Denied(answer.reason, Action::Admin));
-        }
+        self.hold.allow_still(&caller, Action::Admin).await?;
         let latest = actor.head()?.commit;
         if swap_commit.is_some_and(|expected| expected != latest) {
             return Err(HoldError::Swap(format!(
@@ -147,8 +144,16 @@ impl Crew {
             records.push((path, net.after.as_deref().map(cid_of)));
         }
         effects.retain(|_, net| net.before != net.after);
+        for (path, Net { before, after }) in &effects {
+            for (bytes, is_added) in [(before, false), (after, true)] {
+                let call = |bytes: &[u8]| {
+                    Call::change(&Rule::read(&actor.did, path.clone(), bytes), is_added, &request)
+                };
+                bytes.iter().try_for_each(|bytes| caller.require(|| call(bytes)))?;
+            }
+        }
         let owners = actor.charter().await?.owners;
-        let author = if owners.contains(&caller) { Author::Owner } else { Author::Admin };
+        let author = if owners.contains(&caller.did) { Author::Owner } else { Author::Admin };
         if author == Author::Admin {
             self.spare_admins(&effects, &owners).await?;
         }

@@ -209,7 +209,7 @@ impl Follower {
                 part: None,
             };
             let evidence = Some(Evidence { commit: cid, key: key.clone() });
-            write.facts.push(Draft { origin, actor: None, fact: Fact::Records(records), evidence });
+            write.facts.push(Draft::new(origin, Fact::Records(records), evidence));
             (write.blocks, write.arrived) = (step.evidence, Some(arrived));
         }
         let too_many = rules > self.ingest.options.limits.rules;

@@ -220,12 +220,12 @@ async fn the_trail_counts_repeats_owns_up_to_loss_and_forgets_in_time() {
 
     let trail = open_trail();
     for count in [2, 3] {
-        (0..count).for_each(|_| trail.record(&question, &answer, start));
+        (0..count).for_each(|_| trail.record(&question, &answer, &[], start));
         trail.flush().unwrap();
     }
     assert_eq!(stored(), [("decided", 5)]);
     clock.advance_to(start + Duration::from_secs(1));
-    (0..trail::MAX_QUEUED + 7).for_each(|_| trail.record(&question, &answer, clock.now()));
+    (0..trail::MAX_QUEUED + 7).for_each(|_| trail.record(&question, &answer, &[], clock.now()));
     trail.flush().unwrap();
     clock.advance_to(start + Duration::from_secs(600));
     let trail = open_trail();

@@ -36,13 +36,13 @@ impl Ship {
         }
     }
 
-    async fn restart(&mut self, extra: &[&str]) {
+    pub async fn restart(&mut self, extra: &[&str]) {
         self.muster.kill();
         self.muster.args.extend(extra.iter().map(ToString::to_string));
         self.muster.resume().await;
     }
 
-    fn post(&self, method: &str) -> reqwest::RequestBuilder {
+    pub fn post(&self, method: &str) -> reqwest::RequestBuilder {
         client().post(format!("{}/xrpc/{method}", self.url))
     }
 
@@ -62,7 +62,7 @@ impl Ship {
     }
 
     /// Deletes, given a null record.
-    async fn set(&self, who: &Account, collection: &str, key: &str, record: Value) -> Outcome {
+    pub async fn set(&self, who: &Account, collection: &str, key: &str, record: Value) -> Outcome {
         let method = if record.is_null() { "deleteRecord" } else { "putRecord" };
         outcome(
             self.write(
@@ -74,7 +74,7 @@ impl Ship {
         )
     }
 
-    async fn owner_sets(&self, collection: &str, key: &str, record: Value) {
+    pub async fn owner_sets(&self, collection: &str, key: &str, record: Value) {
         assert_eq!(self.set(&self.owner, collection, key, record).await, is(200, "ok"));
     }
 
@@ -83,7 +83,7 @@ impl Ship {
         read(request.query(&[("did", &self.did), ("repo", &self.did)]).query(params)).await.1
     }
 
-    async fn head(&self) -> Value {
+    pub async fn head(&self) -> Value {
         self.get("sync.getLatestCommit", &[]).await
     }
 

@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 use super::same_head;
 use crate::{
     cli::{fails_with, run},
+    delegation::{Hand, tokens},
     support::*,
 };
 
@@ -258,4 +259,29 @@ async fn any_node_continues_an_upload_and_honours_a_key_when_the_leader_dies() {
     fleet.nodes[third].ok("listKeys", &[]).await;
     assert_eq!(begin(&fleet, third, key).await.0, 401);
     assert!(!has(fleet.nats.folder(), key.as_bytes()));
+}
+
+#[tokio::test]
+async fn a_delegation_works_through_any_node_and_its_revocation_reaches_all() {
+    let (fleet, ci) = (Fleet::launch().await, Hand::new("ci"));
+    let call = async |node, method: &str, input: Value| {
+        let method = format!("io.atcr.hold.{method}");
+        fleet
+            .post(node, &fleet.net.token(&fleet.owner, &fleet.did, &method).await, &method, &input)
+            .await
+    };
+    let (_, given) =
+        call(0, "requestDelegation", json!({"audience": ci.did, "command": "/hold"})).await;
+    let root = tokens(given["container"].as_str().unwrap()).remove(0);
+    let invocation = || ci.invoke(&fleet.did, &[&root], ipld_core::ipld!({}));
+    let begin = async |node, token: String| {
+        fleet.post(node, &token, "io.atcr.hold.initiateUpload", &json!({"digest": "x"})).await.0
+    };
+    let once = invocation();
+    let mut statuses = join_all((0..3).map(|node| begin(node, once.clone()))).await;
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 401, 401]);
+    assert_eq!(join_all((0..3).map(|node| begin(node, invocation()))).await, [200; 3]);
+    assert_eq!(call(1, "revokeDelegation", json!({"cid": given["cid"]})).await.0, 200);
+    assert_eq!(join_all((0..3).map(|node| begin(node, invocation()))).await, [401; 3]);
 }

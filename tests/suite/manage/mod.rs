@@ -1,63 +1,20 @@
 //! Signing in and managing rules from the command line, against the reference PDS.
 
 mod allow_all;
+mod shell;
 mod sign_in;
 
-use std::{fs, path::PathBuf, process::Command};
+use std::fs;
 
 use serde_json::{Value, json};
+
+pub use shell::Shell;
 
 use crate::{
     actor::Ship,
     cli::{fails_with, run},
     support::*,
 };
-
-/// A person's shell.
-struct Shell {
-    home: tempfile::TempDir,
-    variables: Vec<(&'static str, String)>,
-}
-
-impl Shell {
-    fn new(net: &Testnet) -> Self {
-        let variables =
-            vec![("MUSTER_PLC", net.plc.clone()), ("MUSTER_HANDLE_RESOLVER", net.pds.clone())];
-        Self { home: tempfile::tempdir().unwrap(), variables }
-    }
-
-    fn session(&self) -> PathBuf {
-        self.home.path().join("muster/session.json")
-    }
-
-    /// Arguments are split at spaces.
-    fn muster(&self, line: &str) -> Command {
-        let mut command = command();
-        command
-            .current_dir(self.home.path())
-            .env_remove("MUSTER_SESSION")
-            .env("XDG_CONFIG_HOME", self.home.path());
-        command.envs(self.variables.clone()).args(line.split(' '));
-        command
-    }
-
-    /// All that it prints.
-    async fn ok(&self, line: &str) -> String {
-        let (code, out, error) = run(&mut self.muster(line)).await;
-        assert_eq!(code, 0, "{line}: {error}");
-        out + &error
-    }
-
-    async fn says(&self, line: &str, parts: &[&str]) {
-        // A poll of the PDS may overtake the stream, and leave the repo behind for a moment.
-        let said = self.ok(line).await.replace(" (degraded)", "");
-        assert!(parts.iter().all(|part| said.contains(part)), "{line}: {said}");
-    }
-
-    async fn records(&self, kind: &str) -> Vec<Value> {
-        serde_json::from_str::<Value>(&self.ok(&format!("{kind} list --json")).await).unwrap()["records"].as_array().unwrap().clone()
-    }
-}
 
 /// The same steps for both kinds of hold. Nothing here waits: each command returns with its change in force.
 async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {

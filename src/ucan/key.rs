@@ -1,0 +1,172 @@
+//! The three kinds of key, and the varsig header that names each.
+
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use data_encoding::BASE64;
+use p256::ecdsa::signature::Signer as _;
+
+use crate::{
+    proto::{
+        Did,
+        key::{PublicKey, SigningKey},
+        tidy,
+    },
+    secrets::random,
+};
+
+const ED25519_CODEC: [u8; 2] = [0xed, 0x01];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum KeyType {
+    Ed25519,
+    P256,
+    K256,
+}
+
+impl KeyType {
+    pub const ALL: [Self; 3] = [Self::Ed25519, Self::P256, Self::K256];
+
+    /// Varsig 1: the algorithm, curve and hash, over DAG-CBOR.
+    pub(super) fn header(self) -> [u8; 8] {
+        match self {
+            Self::Ed25519 => [0x34, 0x01, 0xed, 0x01, 0xed, 0x01, 0x13, 0x71],
+            Self::P256 => [0x34, 0x01, 0xec, 0x01, 0x80, 0x24, 0x12, 0x71],
+            Self::K256 => [0x34, 0x01, 0xec, 0x01, 0xe7, 0x01, 0x12, 0x71],
+        }
+    }
+
+    fn secret_codec(self) -> [u8; 2] {
+        match self {
+            Self::Ed25519 => [0x80, 0x26],
+            Self::P256 => [0x86, 0x26],
+            Self::K256 => [0x81, 0x26],
+        }
+    }
+
+    /// The other signature that anyone can make from an ECDSA one.
+    pub(super) fn flip(self, signature: &[u8]) -> Option<Vec<u8>> {
+        let (r, s) = signature.split_at_checked(32)?;
+        match self {
+            Self::Ed25519 => None,
+            Self::K256 => {
+                let s = secp256k1::SecretKey::from_secret_bytes(s.try_into().ok()?).ok()?;
+                Some([r, &s.negate().to_secret_bytes()].concat())
+            }
+            Self::P256 => {
+                let (r, s) = p256::ecdsa::Signature::from_slice(signature).ok()?.split_scalars();
+                Some(p256::ecdsa::Signature::from_scalars(r, -s).ok()?.to_vec())
+            }
+        }
+    }
+
+    /// A new secret, as the text of a key file: a Multikey.
+    pub fn generate(self) -> std::io::Result<String> {
+        loop {
+            let secret = [&self.secret_codec()[..], &random(32)?].concat();
+            let text = format!("z{}", bs58::encode(secret).into_string());
+            if Signer::parse(&text).is_some() {
+                return Ok(text);
+            }
+        }
+    }
+}
+
+/// Base 58 takes quadratic time, and no key is longer.
+fn multibase(text: &str) -> Option<Vec<u8>> {
+    bs58::decode(text.strip_prefix('z').filter(|digits| digits.len() < 128)?).into_vec().ok()
+}
+
+pub enum Verifier {
+    Ed25519([u8; 32]),
+    Ecdsa(PublicKey),
+}
+
+impl Verifier {
+    /// `None` unless it is a `did:key` of one of the three kinds.
+    pub fn of(did: &Did) -> Option<Self> {
+        let bytes = multibase(did.as_str().strip_prefix("did:key:")?)?;
+        match bytes.strip_prefix(&ED25519_CODEC) {
+            Some(point) => point.try_into().ok().map(Self::Ed25519),
+            // A key has one DID, so that a bar or a revocation cannot be dodged by another spelling.
+            None => {
+                PublicKey::from_multicodec(&bytes).filter(|_| bytes.len() == 35).map(Self::Ecdsa)
+            }
+        }
+    }
+
+    pub fn key_type(&self) -> KeyType {
+        match self {
+            Self::Ed25519(_) => KeyType::Ed25519,
+            Self::Ecdsa(PublicKey::P256(_)) => KeyType::P256,
+            Self::Ecdsa(PublicKey::K256(_)) => KeyType::K256,
+        }
+    }
+
+    pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+        match self {
+            Self::Ed25519(point) => {
+                UnparsedPublicKey::new(&ED25519, point).verify(message, signature).is_ok()
+            }
+            Self::Ecdsa(key) => key.verifies_either(message, signature),
+        }
+    }
+}
+
+enum Secret {
+    Ed25519(Ed25519KeyPair),
+    P256(p256::ecdsa::SigningKey),
+    K256(SigningKey),
+}
+
+pub struct Signer {
+    pub did: Did,
+    secret: Secret,
+}
+
+impl Signer {
+    /// For an account, whose document names the key.
+    pub fn of_account(did: Did, key: SigningKey) -> Self {
+        Self { did, secret: Secret::K256(key) }
+    }
+
+    /// Reads a multicodec secret, as a Multikey or in base 64.
+    pub fn parse(text: &str) -> Option<Self> {
+        let bytes = multibase(tidy(text)).or_else(|| BASE64.decode(tidy(text).as_bytes()).ok())?;
+        let (codec, bytes) = bytes.split_first_chunk().filter(|(_, rest)| rest.len() == 32)?;
+        let (public, secret) = match KeyType::ALL
+            .into_iter()
+            .find(|it| it.secret_codec() == *codec)?
+        {
+            KeyType::Ed25519 => {
+                let pair = Ed25519KeyPair::from_seed_unchecked(bytes).ok()?;
+                let public = [&ED25519_CODEC, pair.public_key().as_ref()].concat();
+                (format!("did:key:z{}", bs58::encode(public).into_string()), Secret::Ed25519(pair))
+            }
+            KeyType::P256 => {
+                let key = p256::ecdsa::SigningKey::from_slice(bytes).ok()?;
+                let point = key.verifying_key().to_sec1_point(false).as_bytes().try_into().ok()?;
+                (PublicKey::P256(point).to_string(), Secret::P256(key))
+            }
+            KeyType::K256 => {
+                let key = SigningKey::from_bytes(bytes)?;
+                (key.public().to_string(), Secret::K256(key))
+            }
+        };
+        Some(Self { did: public.parse().ok()?, secret })
+    }
+
+    pub(super) fn key_type(&self) -> KeyType {
+        match self.secret {
+            Secret::Ed25519(_) => KeyType::Ed25519,
+            Secret::P256(_) => KeyType::P256,
+            Secret::K256(_) => KeyType::K256,
+        }
+    }
+
+    pub(super) fn sign(&self, message: &[u8]) -> Vec<u8> {
+        match &self.secret {
+            Secret::Ed25519(pair) => pair.sign(message).as_ref().into(),
+            Secret::P256(key) => p256::ecdsa::Signature::normalize_s(&key.sign(message)).to_vec(),
+            Secret::K256(key) => key.sign(message).into(),
+        }
+    }
+}

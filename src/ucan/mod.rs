@@ -1,0 +1,63 @@
+//! UCAN 1.0: tokens, policies, containers and chains. No I/O, and nothing about holds.
+
+mod chain;
+mod command;
+mod container;
+mod key;
+mod policy;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod token;
+mod wallet;
+
+pub use chain::{Chain, require_linked};
+pub use command::Command;
+pub use container::Container;
+pub use key::{KeyType, Signer, Verifier};
+pub use policy::{Budget, Policy};
+pub use token::{Delegation, Envelope, Invocation, Token};
+pub use wallet::Wallet;
+
+use crate::proto::{Did, Timestamp};
+
+pub const REVOKE: &str = "/ucan/revoke";
+
+/// Where the specification's fixtures name a failure, this has their name.
+#[derive(Debug, thiserror::Error)]
+pub enum UcanError {
+    #[error("it is not a UCAN 1.0: {0}")]
+    Malformed(String),
+    #[error("it is past a limit: {0}")]
+    TooLarge(&'static str),
+    #[error("a token from {0} does not bear its signature")]
+    InvalidSignature(Did),
+    #[error("a token expired at {0}; get a new one")]
+    Expired(Timestamp),
+    #[error("a delegation is not valid until {0}")]
+    TooEarly(Timestamp),
+    #[error("the proof {0} is not in the container; send the whole chain")]
+    UnavailableProof(String),
+    #[error("its chain does not begin with a delegation by its subject, {0}")]
+    InvalidClaim(Did),
+    #[error("a delegation is to {0}, but the next token is from {1}")]
+    InvalidAudience(Did, Did),
+    #[error("a delegation is about {0}, and not {1}")]
+    InvalidSubject(Did, Did),
+    #[error("the delegation is for {0}, which does not cover {1}")]
+    InvalidCommand(Command, Command),
+    #[error("the delegation's policy does not allow this: {0} fails")]
+    MatchError(String),
+    #[error(
+        "no chain of these delegations leads to {0}; give its own key, and for a powerline the delegation that it forwards"
+    )]
+    NoChain(Did),
+    #[error(transparent)]
+    Random(#[from] std::io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, UcanError>;
+
+fn malformed(why: impl std::fmt::Display) -> UcanError {
+    UcanError::Malformed(format!("{:.200}", why.to_string()))
+}
