@@ -116,7 +116,7 @@ async fn an_admin_lets_another_add_readers_and_nothing_more() {
     let deputy = desk.key("deputy").await;
     desk.keep("deputy", &format!("request {deputy} --command /hold")).await;
     let patterns = String::from_iter((0..25).map(|n| format!(" *.team{n}.test")));
-    desk.does("deputy", &format!("crew add carol.test{patterns} --expires 2d")).await;
+    desk.does("deputy", &format!("crew add carol.test{patterns} --role write --expires 2d")).await;
     desk.does("deputy", "bar add dave.test").await;
     assert_eq!(may("write").await, true);
     desk.cannot("deputy", "crew add carol.test --role admin", "only the hold's owner").await;
