@@ -28,6 +28,7 @@ mod query;
 mod secrets;
 #[cfg(test)]
 mod simulator;
+mod spaces;
 mod store;
 mod tasks;
 mod ucan;

@@ -71,6 +71,7 @@ impl Default for Options {
             ingest: ingest::Options {
                 limits,
                 also_named: None,
+                private: Vec::new(),
                 own: None,
                 shard: None,
                 poll_interval,

@@ -9,7 +9,7 @@ import Ajv from 'ajv/dist/2020.js'
 import addFormats from 'ajv-formats'
 
 const read = (path) => fs.readFileSync(new URL(`../${path}`, import.meta.url), 'utf8')
-const { exchanges, records, lines } = JSON.parse(fs.readFileSync(process.argv[2]))
+const { exchanges = [], records = [], lines } = JSON.parse(fs.readFileSync(process.argv[2]))
 
 const files = fs.readdirSync(new URL('../lexicons', import.meta.url), { recursive: true }).filter((name) => name.endsWith('.json'))
 const lexicons = new Lexicons(files.map((name) => parseLexiconDoc(JSON.parse(read(`lexicons/${name}`)))))
@@ -42,7 +42,7 @@ for (const { path, params, body, status, response } of exchanges) {
     lexicons.assertValidXrpcOutput(id, response)
   }
 }
-for (const [path, { get }] of Object.entries(openapi.paths)) {
+for (const [path, { get }] of exchanges.length > 0 ? Object.entries(openapi.paths) : []) {
   const taken = exchanges.filter((exchange) => exchange.path === path && exchange.status === 200)
   assert.ok(taken.length > 0, `${path} was not called`)
   for (const { name } of get?.parameters ?? []) assert.ok(taken.some(({ params }) => name in params), `${path} was not given ${name}`)

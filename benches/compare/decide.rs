@@ -173,6 +173,8 @@ impl Work {
     /// Our time, and how many allocations a pass makes.
     pub fn ours(&self) -> (f64, u64) {
         let now = Clock::System.now();
+        // As a server does, once a second.
+        self.view.read().repos.values().for_each(|repo| _ = repo.asked.mark(now));
         let allowed =
             |_, question: &Question| decide(&self.view.read(), question, now).reason.allows();
         let counted = allocation_counter::measure(|| {

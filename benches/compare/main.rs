@@ -25,6 +25,7 @@ mod load;
 mod plot;
 mod scale;
 mod soak;
+mod spaces;
 
 /// Prints a row of the table.
 fn row(work: &str, measured: String, target: &str, met: bool) {
@@ -66,6 +67,9 @@ async fn main() {
     }
     if wanted("groups") {
         groups::run().await;
+    }
+    if wanted("spaces") {
+        spaces::run().await;
     }
     if wanted("cluster") {
         cluster::run().await;

@@ -34,6 +34,11 @@ mod ingest {
     pub use verify::verify;
 }
 
+#[path = "../../src/spaces"]
+mod spaces {
+    pub mod format;
+}
+
 static TARGET: std::sync::LazyLock<targets::Target> = std::sync::LazyLock::new(|| {
     let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();
     let found = targets::TARGETS.into_iter().find(|(name, _)| *name == wanted);

@@ -191,10 +191,16 @@ impl Records {
     pub fn section(&self) -> Section {
         Section { repo: self.repo.clone(), scope: self.scope.clone() }
     }
+
+    /// Whether they come from a space, and so have no signature.
+    pub fn are_private(&self) -> bool {
+        !self.changes.is_empty() && self.changes.iter().all(|change| change.path.space().is_some())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
+    #[serde(deserialize_with = "RepoPath::deserialize_stored")]
     pub path: RepoPath,
     /// The record's block, or `None` for a deletion.
     pub cid: Option<Cid>,
@@ -206,4 +212,14 @@ pub struct Part {
     /// Shared by the parts of one change, and unique within the repo.
     pub change: u64,
     pub closing: bool,
+}
+
+impl Part {
+    /// Set in the `change` of private records, which are written apart from their repo's others.
+    pub const PRIVATE: u64 = 1 << 52;
+
+    /// A position before the change's first part.
+    pub fn start(self) -> u64 {
+        self.change & !Self::PRIVATE
+    }
 }

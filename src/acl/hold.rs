@@ -10,10 +10,17 @@ pub const HOLD: &str = "io.atcr.hold";
 pub const CAPTAIN: &str = "io.atcr.hold.captain";
 pub const CREW: &str = "io.atcr.hold.crew";
 pub const BARRED: &str = "io.atcr.hold.crew.barred";
+/// Binds a space to a hold. It is no rule.
+pub const BINDING: &str = "io.atcr.hold.space";
 
 /// How the tree keys of those collections start.
-pub const COLLECTION_PREFIXES: [&str; 4] =
-    ["io.atcr.hold/", "io.atcr.hold.captain/", "io.atcr.hold.crew/", "io.atcr.hold.crew.barred/"];
+pub const COLLECTION_PREFIXES: [&str; 5] = [
+    "io.atcr.hold/",
+    "io.atcr.hold.captain/",
+    "io.atcr.hold.crew/",
+    "io.atcr.hold.crew.barred/",
+    "io.atcr.hold.space/",
+];
 
 pub fn is_hold_path(path: &str) -> bool {
     COLLECTION_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
@@ -42,8 +49,24 @@ impl HoldName {
     }
 }
 
+pub const SPACE_SCHEME: &str = "at:space/";
+
+/// A private record is in a space whose authority is its own repo.
 pub fn record_uri(repo: &Did, path: &RepoPath) -> String {
-    ["at://", repo.as_str(), "/", path.as_str()].concat()
+    let repo = repo.as_str();
+    match path.space() {
+        None => ["at://", repo, "/", path.as_str()].concat(),
+        Some(space) => {
+            [SPACE_SCHEME, repo, "/", space, "/", repo, "/", path.without_space()].concat()
+        }
+    }
+}
+
+/// The reverse of [`record_uri`], for a private record of `repo`.
+pub fn private_path(repo: &Did, uri: &str) -> Option<RepoPath> {
+    let rest = uri.strip_prefix(SPACE_SCHEME)?.strip_prefix(repo.as_str())?.strip_prefix('/')?;
+    let (space, path) = rest.split_once(&format!("/{repo}/"))?;
+    Some(path.parse::<RepoPath>().ok()?.in_space(&space.parse().ok()?))
 }
 
 /// A hold as a person wrote it, where a handle may stand for the DID.

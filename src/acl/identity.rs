@@ -35,6 +35,10 @@ impl Proof {
         }
     }
 
+    pub fn has_lapsed(self, now: Timestamp) -> bool {
+        matches!(self, Self::Until(end) if end <= now)
+    }
+
     /// A failure keeps a refutation, or an outage would lift the bars that rest on it.
     fn after(self, found: Truth, last_checked: Timestamp) -> Self {
         match (found, self) {
@@ -103,6 +107,10 @@ impl Identity {
             .filter_map(end)
             .filter(|end| *end > now)
             .min()
+    }
+
+    pub fn has_lapsed(&self, now: Timestamp) -> bool {
+        [self.document, self.handle_proof, self.pds_proof].iter().any(|it| it.has_lapsed(now))
     }
 
     pub fn verified_handle(&self, now: Timestamp) -> Option<&Handle> {

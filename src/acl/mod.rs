@@ -19,8 +19,8 @@ mod view;
 
 pub use decide::{Decision, Group, Needs, Question, Reason, State, Step, Want, Web, decide};
 pub use hold::{
-    Action, Actions, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
-    is_hold_path, parse_reference, record_uri,
+    Action, Actions, BARRED, BINDING, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
+    SPACE_SCHEME, is_hold_path, parse_reference, private_path, record_uri,
 };
 pub use reference::Reference;
 pub use rules::Rules;

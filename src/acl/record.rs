@@ -1,7 +1,9 @@
 //! Records to rules. A faulty grant grants nothing; a faulty bar bars as much as can be read.
 
 use super::{
-    hold::{Actions, BARRED, CAPTAIN, CREW, HoldId, HoldName, is_hold_path, parse_reference},
+    hold::{
+        Actions, BARRED, BINDING, CAPTAIN, CREW, HoldId, HoldName, is_hold_path, parse_reference,
+    },
     pattern::{Pattern, Term},
     reference::{Reference, read_membership},
 };
@@ -143,6 +145,7 @@ impl Rule {
                 read_membership(repo, reader.fields, &mut rule)
             }
             BARRED => reader.bar(repo, &mut rule),
+            BINDING => {}
             _ if fields.is_err() => reader.faults.push(Fault::NotARecord),
             CREW => reader.grant(repo, &mut rule),
             _ => reader.declaration(&mut rule),

@@ -53,16 +53,26 @@ impl Reference {
     }
 }
 
+impl Reference {
+    /// As a pattern. Answers carry this, so it takes one allocation and no formatting.
+    pub fn text(&self) -> String {
+        let Section { repo, scope } = &self.section;
+        let label = match scope {
+            Scope::Holds | Scope::Private => "group:",
+            Scope::Lists => "list:",
+            Scope::Follows => "follows:",
+            Scope::TrustLists(_) => "trust-list:",
+        };
+        match &self.name {
+            HoldName::Itself => [label, repo.as_str()].concat(),
+            HoldName::Named(path) => [label, "at://", repo.as_str(), "/", path.as_str()].concat(),
+        }
+    }
+}
+
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Section { repo, scope }, name) = (&self.section, self.name.clone());
-        let label = match scope {
-            Scope::Holds => "group",
-            Scope::Lists => "list",
-            Scope::Follows => "follows",
-            Scope::TrustLists(_) => "trust-list",
-        };
-        write!(f, "{label}:{}", HoldId { repo: repo.clone(), name })
+        f.write_str(&self.text())
     }
 }
 

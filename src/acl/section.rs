@@ -19,6 +19,8 @@ pub enum Scope {
     /// The hold collections.
     #[default]
     Holds,
+    /// Only a sync state has this: that of the private records among [`Self::Holds`].
+    Private,
     /// Bluesky lists, and their items.
     Lists,
     Follows,
@@ -44,6 +46,7 @@ impl Scope {
         let collection = path.split_once('/').map_or("", |(collection, _)| collection);
         match self {
             Self::Holds => is_hold_path(path),
+            Self::Private => false,
             Self::Lists => [LIST, LIST_ITEM].contains(&collection),
             Self::Follows => collection == FOLLOW,
             Self::TrustLists(name) => collection == &**name,
@@ -54,6 +57,7 @@ impl Scope {
     pub fn prefixes(&self) -> Vec<String> {
         match self {
             Self::Holds => COLLECTION_PREFIXES.map(String::from).into(),
+            Self::Private => Vec::new(),
             Self::Lists => vec![format!("{LIST}/"), format!("{LIST_ITEM}/")],
             Self::Follows => vec![format!("{FOLLOW}/")],
             Self::TrustLists(name) => vec![format!("{name}/")],
@@ -63,6 +67,7 @@ impl Scope {
     pub fn as_str(&self) -> &str {
         match self {
             Self::Holds => "holds",
+            Self::Private => "private",
             Self::Lists => "lists",
             Self::Follows => "follows",
             Self::TrustLists(name) => name,
@@ -73,8 +78,9 @@ impl Scope {
 impl FromStr for Scope {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let named =
-            [Self::Holds, Self::Lists, Self::Follows].into_iter().find(|it| it.as_str() == text);
+        let named = [Self::Holds, Self::Private, Self::Lists, Self::Follows]
+            .into_iter()
+            .find(|it| it.as_str() == text);
         let collection =
             || Some(Self::of(&format!("{text}/-").parse().ok()?)).filter(|it| it.as_str() == text);
         named.or_else(collection).ok_or_else(|| SyntaxError::new(text, "a scope"))
@@ -99,6 +105,10 @@ pub struct Section {
 impl Section {
     pub fn holds(repo: &Did) -> Self {
         Self { repo: repo.clone(), scope: Scope::Holds }
+    }
+
+    pub fn private(repo: &Did) -> Self {
+        Self { repo: repo.clone(), scope: Scope::Private }
     }
 }
 

@@ -66,7 +66,7 @@ impl World {
         let document = handle.map(|handle| Document {
             handle: handle.parse().ok(),
             pds: "https://pds.test".parse().ok(),
-            key: None,
+            ..Document::default()
         });
         let identity: &mut Identity = self.0.identities.entry(did(who)).or_default();
         *identity =
@@ -288,5 +288,63 @@ fn the_index_finds_what_a_scan_finds() {
             globs.iter().find(|(_, glob)| !glob.unreadable && glob.admits(&who) == Truth::Yes);
         let found = world.decide(0).rule.map(|rule| rule.path.as_str());
         assert_eq!(found, expected.map(|(path, _)| path.as_str()), "{handle} {globs:?}");
+    }
+}
+
+#[test]
+fn nothing_that_befalls_a_group_lifts_a_bar_on_it() {
+    let hold = |name: &str| format!("at://{OWNER}/io.atcr.hold/{name}");
+    let group = |name: &str| format!("group:{}", hold(name));
+    let barring = |name: &str| {
+        let mut world = World::new();
+        world.grant("bob", json!({"hold": HOLD, "member": BOB}));
+        world.bar("g", json!({"hold": HOLD, "memberPattern": group(name)}));
+        world
+    };
+
+    // The subject's handle stops resolving.
+    let mut world = barring("g");
+    world.grant("a", json!({"hold": hold("g"), "memberPattern": "*.spam.test"}));
+    assert_eq!(world.look_up(BOB, Some("bob.spam.test"), Truth::Yes).at(0), "barred");
+    assert_eq!(world.look_up(BOB, None, Truth::Unknown).at(600), "barred?");
+
+    // So does the handle that the group's only record names it by.
+    let mut world = barring("g");
+    world.grant("a", json!({"hold": "at://owner.test/io.atcr.hold/g", "member": BOB}));
+    assert_eq!(world.look_up(OWNER, Some("owner.test"), Truth::Yes).at(0), "barred");
+    assert_eq!(world.look_up(OWNER, None, Truth::Unknown).at(600), "barred?");
+
+    // Another group is costly, and then the barred one is too.
+    let mut world = barring("g");
+    world.look_up(BOB, Some("bob.spam.test"), Truth::Yes);
+    world.grant("a", json!({"hold": hold("g"), "memberPattern": group("inner")}));
+    world.grant("b", json!({"hold": hold("inner"), "member": BOB}));
+    world.grant("z", json!({"hold": HOLD, "memberPattern": group("z")}));
+    for (name, expected) in [("z", "barred"), ("g", "over-limit")] {
+        for n in 0..21 {
+            let pattern = Vec::from_iter((0..999).map(|_| "a.test").chain(["*"]));
+            world.grant(
+                &format!("{name}{n}"),
+                json!({"hold": hold(name), "memberPattern": pattern}),
+            );
+        }
+        assert_eq!(world.at(0).trim_end_matches('?'), expected);
+    }
+
+    // Grants take the places that a bar needs: the hold's own, and a granted group's.
+    for is_nested in [false, true] {
+        let mut world = if is_nested { World::new() } else { barring("g") };
+        if is_nested {
+            world.grant("via", json!({"hold": HOLD, "memberPattern": group("staff")}));
+            world.grant("bob", json!({"hold": hold("staff"), "member": BOB}));
+            world.bar("g", json!({"hold": hold("staff"), "memberPattern": group("g")}));
+        }
+        world.grant("a", json!({"hold": hold("g"), "memberPattern": group("inner")}));
+        world.grant("b", json!({"hold": hold("inner"), "member": BOB}));
+        assert_eq!(world.at(0), if is_nested { "no-grant" } else { "barred" });
+        let many =
+            Vec::from_iter((0..63 - usize::from(is_nested)).map(|n| group(&format!("n{n}"))));
+        world.grant("wide", json!({"hold": HOLD, "memberPattern": many}));
+        assert_eq!(world.at(0), if is_nested { "uncertain?" } else { "over-limit?" });
     }
 }

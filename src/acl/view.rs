@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::{
     Rules, Section,
-    fact::{Fact, Service, Settings},
+    fact::{Fact, Scope, Service, Settings},
     identity::Identity,
     sync::{Confirmation, MAX_SILENCE, RepoSync, Sources},
 };
@@ -32,6 +32,8 @@ pub struct View {
     pub repos: HashMap<Did, Repo>,
     /// Their other sections, which rules refer to.
     pub memberships: HashMap<Section, Repo>,
+    /// Those that also have private records, and how current those are.
+    pub private: HashMap<Did, RepoSync>,
     pub identities: HashMap<Did, Identity>,
     /// Who says that an account is inactive, and why. No list here is empty.
     pub inactive: HashMap<Did, Vec<(Service, String)>>,
@@ -63,9 +65,20 @@ impl View {
         self.heard.is_some_and(|heard| now.since(heard) > MAX_SILENCE)
     }
 
-    /// A repo is no more current than our copy of the log.
-    pub fn confirmation(&self, sync: &RepoSync, now: Timestamp) -> Confirmation {
-        let logged = sync.confirmation(&self.sources, now);
+    /// A repo is no more current than our copy of the log, and its holds no more than their private records.
+    pub fn confirmation(
+        &self,
+        (repo, scope): (&Did, &Scope),
+        sync: &RepoSync,
+        now: Timestamp,
+    ) -> Confirmation {
+        let mut logged = sync.confirmation(&self.sources, now);
+        if let Some(private) = self.private.get(repo).filter(|_| scope.is_holds()) {
+            logged = Confirmation {
+                at: logged.at.min(private.confirmed_at),
+                doubtful: logged.doubtful || private.behind,
+            };
+        }
         match self.heard.filter(|_| self.is_cut_off(now)) {
             Some(heard) => Confirmation { at: logged.at.min(heard), doubtful: true },
             None => logged,
@@ -87,6 +100,12 @@ impl View {
                 if marks.is_empty() {
                     self.inactive.remove(did);
                 }
+            }
+            Fact::Sync { repo, scope: Scope::Private, state } => {
+                match *state == RepoSync::default() {
+                    true => self.private.remove(repo),
+                    false => self.private.insert(repo.clone(), state.clone()),
+                };
             }
             Fact::Sync { repo, scope, state } => {
                 self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() }).sync =

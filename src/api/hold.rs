@@ -31,7 +31,7 @@ type Shared = State<Arc<Hold>>;
 pub(super) type Reply<T = Json<Value>> = Result<T, ApiError>;
 
 /// With `crew`, it also serves the hold's own repo.
-pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>) -> Router {
+pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>, spaces: Router) -> Router {
     let routes = Router::new()
         .route("/xrpc/io.atcr.hold.initiateUpload", post(initiate))
         .route("/xrpc/io.atcr.hold.getPartUploadUrl", post(part_url))
@@ -55,7 +55,8 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>) -> Router {
         metrics::counter!("muster_hold_requests_total", "outcome" => class).increment(1);
         response
     };
-    let routes = routes.with_state(hold).merge(crew.map(actor::routes).unwrap_or_default());
+    let routes =
+        routes.with_state(hold).merge(crew.map(actor::routes).unwrap_or_default()).merge(spaces);
     super::with_fallbacks(routes).layer(axum::middleware::map_response(count))
 }
 
@@ -130,12 +131,21 @@ pub(super) async fn who(
 
 /// The caller of a method that takes a service token for exactly itself, or an invocation.
 pub(super) async fn exactly(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Bearer> {
+    demanding(hold, uri, headers, Demand::Exact).await
+}
+
+pub(super) async fn demanding(
+    hold: &Hold,
+    uri: &Uri,
+    headers: &HeaderMap,
+    demand: Demand,
+) -> Reply<Bearer> {
     let lacking = || {
         HoldError::Unauthenticated(
             "send a service token for this method as `Authorization: Bearer <token>`".into(),
         )
     };
-    Ok(who(hold, uri, headers, Demand::Exact).await?.ok_or_else(lacking)?)
+    Ok(who(hold, uri, headers, demand).await?.ok_or_else(lacking)?)
 }
 
 async fn writer(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> Reply<Caller> {

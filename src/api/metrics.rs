@@ -34,7 +34,7 @@ const FRAMES: [&str; 9] = [
 ];
 
 /// Each counter's name, help, label, and the label's values to show from the start.
-const COUNTERS: [(&str, &str, &str, &[&str]); 8] = [
+const COUNTERS: [(&str, &str, &str, &[&str]); 11] = [
     ("muster_decisions_total", "Checks answered", "reason", &[]),
     ("muster_frames_total", "Firehose frames, by what became of them", "outcome", &FRAMES),
     (
@@ -62,6 +62,24 @@ const COUNTERS: [(&str, &str, &str, &[&str]); 8] = [
         "Requests to the hold's listener",
         "outcome",
         &["ok", "unauthenticated", "denied", "refused", "failed"],
+    ),
+    (
+        "muster_space_pulls_total",
+        "Pulls of a space's private rules",
+        "outcome",
+        &["operations", "archive", "failed"],
+    ),
+    (
+        "muster_space_credentials_total",
+        "Credentials for the hold's own spaces",
+        "outcome",
+        &["issued", "revoked"],
+    ),
+    (
+        "muster_space_notices_total",
+        "Updates and revocations sent for the hold's own spaces",
+        "outcome",
+        &["delivered", "failed", "dropped"],
     ),
 ];
 

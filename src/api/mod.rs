@@ -13,6 +13,7 @@ pub mod metrics;
 mod origin;
 mod params;
 mod process;
+pub mod spaces;
 mod status;
 mod streams;
 mod xrpc;

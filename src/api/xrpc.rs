@@ -20,7 +20,7 @@ use super::{
     params::{Params, choice, json_body},
 };
 use crate::{
-    acl::{Action, BARRED, CAPTAIN, CREW, HoldId, HoldName, Question, is_hold_path},
+    acl::{Action, BARRED, CAPTAIN, CREW, HoldId, HoldName, Question, is_hold_path, private_path},
     audit::HeadInfo,
     proto::{AtUri, Authority, Did, RepoPath, Tid, data, tidy},
     query::{At, Edit, MAX_CHECKS, ProblemsOf, QueryError, Search, Sieve},
@@ -250,7 +250,7 @@ impl Added {
 fn removal(text: &str, repo: &Did) -> Result<Edit, String> {
     let path = match text.trim().parse::<AtUri>() {
         Ok(uri) => uri.record.filter(|_| uri.authority == Authority::Did(repo.clone())),
-        Err(_) => text.trim().parse().ok(),
+        Err(_) => private_path(repo, text.trim()).or_else(|| text.trim().parse().ok()),
     };
     path.map(|path| Edit { path, bytes: None })
         .ok_or(format!("give the at:// URI or the path of a record in {repo}"))

@@ -25,6 +25,7 @@ use crate::{
 
 pub const FORMAT: &str = "muster-audit";
 pub const VERSION: u64 = 1;
+pub const NO_PROOF: &str = "not-transferable";
 /// Records past this much in one line are only in its evidence. It bounds the line, since many
 /// changes can share one large record.
 const READABLE_BYTES: usize = 2 << 20;
@@ -112,8 +113,13 @@ struct ChangeLine<'a> {
 struct Readable<'a> {
     repo: &'a Did,
     rev: Tid,
-    commit: String,
-    key: &'a PublicKey,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    commit: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<&'a PublicKey>,
+    /// In place of those two, for private records.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proof: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     part: Option<Part>,
     changes: Vec<ReadableChange>,
@@ -168,11 +174,13 @@ pub fn change(
             record: change.cid.and_then(|cid| shown(proof.get(&cid)?)),
         };
         line.fact = None;
-        line.records = entry.evidence.as_ref().map(|evidence| Readable {
+        let evidence = entry.evidence.as_ref();
+        line.records = Some(Readable {
             repo: &records.repo,
             rev: records.rev,
-            commit: evidence.commit.to_string(),
-            key: &evidence.key,
+            commit: evidence.map(|it| it.commit.to_string()),
+            key: evidence.map(|it| &it.key),
+            proof: evidence.is_none().then_some(NO_PROOF),
             part: records.part,
             changes: changes.iter().map(readable).collect(),
         });

@@ -2,7 +2,10 @@
 
 use std::io::Write;
 
-use super::{ExportError, TrailName, line::SilentNode};
+use super::{
+    ExportError, TrailName,
+    line::{NO_PROOF, SilentNode},
+};
 use crate::{
     acl::{
         fact::{Change, Delegated, Fact},
@@ -16,7 +19,7 @@ use crate::{
     },
 };
 
-const CHANGES: [&str; 16] = [
+const CHANGES: [&str; 17] = [
     "seq",
     "time",
     "kind",
@@ -33,6 +36,7 @@ const CHANGES: [&str; 16] = [
     "actor",
     "detail",
     "delegations",
+    "proof",
 ];
 const DECISIONS: [&str; 14] = [
     "time",
@@ -154,6 +158,7 @@ impl<W: Write> Sheet<W> {
                 ("expiresAt", fields(&["expiresAt"])),
                 ("reason", fields(&["reason"])),
                 ("rev", records.rev.to_string()),
+                ("proof", if records.are_private() { NO_PROOF } else { "signed" }.into()),
                 ("actor", text(entry.actor.as_ref())),
                 ("delegations", chain(&entry.delegations)),
                 (

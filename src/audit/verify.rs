@@ -46,6 +46,8 @@ pub struct Report {
     pub entries: u64,
     /// The entries whose signature and tree proofs were checked.
     pub signed: u64,
+    /// Entries of private records, which are muster's word alone.
+    pub unproven: u64,
     /// For a complete export, the hash of the log's last entry. Otherwise the file's own hash.
     pub head: String,
     /// The entry whose hash was the one expected.
@@ -100,6 +102,7 @@ struct Verifier<'a> {
     own: HashSet<Did>,
     entries: u64,
     signed: u64,
+    unproven: u64,
     expected_at: Option<u64>,
 }
 
@@ -144,6 +147,7 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, Verify
                     own,
                     entries: 0,
                     signed: 0,
+                    unproven: 0,
                     expected_at: None,
                 });
             }
@@ -156,7 +160,12 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, Verify
         ));
     };
     let Verifier {
-        header: Header { trail, complete, head, .. }, entries, signed, expected_at, ..
+        header: Header { trail, complete, head, .. },
+        entries,
+        signed,
+        unproven,
+        expected_at,
+        ..
     } = verifier;
     let own = if complete { head.hash.unwrap_or_default() } else { chain.hex() };
     match expected {
@@ -171,6 +180,7 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, Verify
             complete,
             entries,
             signed,
+            unproven,
             head: own,
             expected_at,
             last_seq: verifier.head.seq,
@@ -265,15 +275,16 @@ impl Verifier<'_> {
                 changes.extend(records.changes.iter().filter(|change| {
                     complete || shown.contains(&record_uri(&records.repo, &change.path))
                 }));
-                let key = entry
-                    .evidence
-                    .as_ref()
-                    .map(|evidence| evidence.key.to_string())
-                    .unwrap_or_default();
-                if complete && !self.keys.contains(&(records.repo.clone(), key)) {
-                    self.unvouched.entry(records.repo.clone()).or_insert(entry.seq);
+                match entry.evidence.as_ref().map(|evidence| evidence.key.to_string()) {
+                    // Unless they are private, writing the line again fails.
+                    None => self.unproven += 1,
+                    Some(key) => {
+                        if complete && !self.keys.contains(&(records.repo.clone(), key)) {
+                            self.unvouched.entry(records.repo.clone()).or_insert(entry.seq);
+                        }
+                        self.signed += 1;
+                    }
                 }
-                self.signed += 1;
             }
             _ => {}
         }

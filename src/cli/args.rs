@@ -76,6 +76,9 @@ pub enum Command {
     /// Hand a key one narrow power over a hold, and take it back
     #[command(subcommand)]
     Ucan(Box<super::ucan::Ucan>),
+    /// Let holds decide for atproto spaces (experimental)
+    #[command(subcommand)]
+    Space(Box<super::space::Space>),
     /// Export the audit trails, and verify exports
     #[command(subcommand)]
     Audit(super::audit::Audit),
@@ -132,6 +135,8 @@ pub struct Serve {
     pub hosting: super::hosting::Hosting,
     #[command(flatten)]
     pub clustering: super::cluster::Clustering,
+    #[command(flatten)]
+    pub syncing: super::syncing::Syncing,
 }
 
 #[derive(Args)]
@@ -321,6 +326,7 @@ impl Tuning {
         let ingest = ingest::Options {
             limits,
             also_named: None,
+            private: Vec::new(),
             own: None,
             shard: self.shard,
             poll_interval: self.poll_interval,

@@ -143,6 +143,12 @@ fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
         "Verified, {scope}.\nentries  {}\nsigned   {}\nhead     {}",
         report.entries, report.signed, report.head
     ))?;
+    if report.unproven > 0 {
+        say(format!(
+            "{} entries are of private records, which carry no transferable proof.",
+            report.unproven
+        ))?;
+    }
     match (head, report.expected_at) {
         (Some(_), Some(seq)) if seq < report.last_seq => {
             say(format!("The given head is entry {seq}. It vouches for nothing after that."))?

@@ -289,6 +289,7 @@ mod tests {
             "crew",
             "cluster",
             "delegation",
+            "spaces",
         ]
         .map(|page| std::fs::read_to_string(root.join(format!("docs/{page}.md"))).unwrap())
         .concat();

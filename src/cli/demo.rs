@@ -149,7 +149,12 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
         Ok(())
     };
     tokio::join!(
-        api::serve(listener, api::hold::router(hold, None), api::Audience::Anyone, &done),
+        api::serve(
+            listener,
+            api::hold::router(hold, None, axum::Router::new()),
+            api::Audience::Anyone,
+            &done
+        ),
         push
     )
     .1

@@ -12,6 +12,7 @@ use super::{
     CliError, Result,
     args::Serve,
     hosting::{Home, Hosting},
+    syncing,
 };
 use crate::{
     api,
@@ -30,6 +31,7 @@ use crate::{
     node::{Node, NodeError, Options},
     proto::{Authority, ServiceUrl, key::SigningKey},
     query::QueryError,
+    spaces::{self, Gate, format::binding::Binding},
 };
 
 const IN_FORCE_WITHIN: Duration = Duration::from_secs(120);
@@ -112,7 +114,7 @@ impl<'a> Launch<'a> {
             settings.clone(),
             node.query.clone(),
             Blobs::open(data, hosting.min_free_space, self.s3)?,
-            key,
+            key.clone(),
         )
         .await?;
         tracing::info!(
@@ -133,7 +135,26 @@ impl<'a> Launch<'a> {
                 settings.url.clone(),
             ));
         }
-        Ok(api::hold::router(hold.clone(), actor.map(|actor| Crew::new(hold, actor))))
+        let syncers =
+            syncing::start(self.args, node, key.as_ref().map(|key| (&settings.url, key)))?;
+        let (mut spaces, gate) =
+            (api::spaces::syncers(syncers), Gate::new(node.query.clone(), settings.did.clone()));
+        if hosting.owner().is_some() {
+            spaces = spaces.merge(api::spaces::managing_app(hold.clone(), gate.clone()));
+        }
+        if let Some(key) = key.filter(|_| actor.is_some()) {
+            spaces = spaces.merge(api::spaces::authority(spaces::authority::Authority::start(
+                hold.clone(),
+                gate,
+                key,
+                self.args.syncing.credential_ttl,
+            )?));
+        }
+        Ok(api::hold::router(
+            hold.clone(),
+            actor.map(|actor| Crew::new(hold, actor, Binding::fault)),
+            spaces,
+        ))
     }
 }
 

@@ -6,7 +6,7 @@ use std::{
     net::Ipv4Addr,
     path::PathBuf,
     process::{Command, Stdio},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -21,6 +21,7 @@ use crate::{
     identity::http::Http,
     manage::{Account, Agent, Authorization, ManageError, SessionFile},
     secrets::secret,
+    spaces::format::SpaceRef,
 };
 
 const PATIENCE: Duration = Duration::from_secs(10 * 60);
@@ -34,7 +35,11 @@ pub struct Stored {
 
 impl Stored {
     pub fn agent(&self, http: &Arc<Http>) -> std::result::Result<Agent, ManageError> {
-        Agent::stored(http.clone(), SessionFile::at(self.session.clone())?)
+        Agent::stored(http.clone(), self.file()?)
+    }
+
+    pub fn file(&self) -> std::result::Result<SessionFile, ManageError> {
+        SessionFile::at(self.session.clone())
     }
 }
 
@@ -51,20 +56,24 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    pub fn password(&self) -> io::Result<Option<String>> {
+        static TYPED: OnceLock<String> = OnceLock::new();
+        let given = secret(self.app_password.as_deref(), self.app_password_file.as_deref())?;
+        // Standard input can be read only once.
+        if given.as_deref() == Some("-") && TYPED.get().is_none() {
+            let line = io::stdin().lines().next().transpose()?.unwrap_or_default();
+            TYPED.get_or_init(|| line.trim_start_matches('\u{feff}').into());
+        }
+        Ok(given.map(|given| TYPED.get().cloned().unwrap_or(given)))
+    }
+
     /// `None` without an app password.
     pub async fn by_password(
         &self,
         http: &Arc<Http>,
         account: &Account,
     ) -> std::result::Result<Option<Agent>, ManageError> {
-        let password =
-            match secret(self.app_password.as_deref(), self.app_password_file.as_deref())?
-                .as_deref()
-            {
-                None => return Ok(None),
-                Some("-") => io::stdin().lines().next().transpose()?.unwrap_or_default(),
-                Some(password) => password.into(),
-            };
+        let Some(password) = self.password()? else { return Ok(None) };
         Agent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
             .await
             .map(Some)
@@ -75,6 +84,9 @@ impl Credentials {
 pub struct Login {
     /// Your handle or DID
     account: typed::Account,
+    /// Also ask to read this space, for `muster serve` (repeatable)
+    #[arg(long, value_name = "SPACE")]
+    space: Vec<SpaceRef>,
     #[command(flatten)]
     credentials: Credentials,
     #[command(flatten)]
@@ -91,13 +103,12 @@ pub struct Logout {
 
 impl Login {
     pub async fn run(self) -> Result {
-        let (resolver, file) =
-            (self.resolvers.open()?, SessionFile::at(self.credentials.stored.session.clone())?);
+        let (resolver, file) = (self.resolvers.open()?, self.credentials.stored.file()?);
         file.require_usable()?;
         let account = Account::resolve(&resolver, &self.account.0).await?;
         let agent = match self.credentials.by_password(&resolver.http, &account).await? {
             Some(agent) => agent,
-            None => in_browser(&resolver.http, account.clone()).await?,
+            None => in_browser(&resolver.http, account.clone(), &self.space).await?,
         };
         agent.keep(file).await?;
         say(format!(
@@ -118,9 +129,10 @@ impl Logout {
     }
 }
 
-async fn in_browser(http: &Arc<Http>, account: Account) -> Result<Agent> {
+async fn in_browser(http: &Arc<Http>, account: Account, spaces: &[SpaceRef]) -> Result<Agent> {
+    let scopes = Vec::from_iter(spaces.iter().map(SpaceRef::read_scope));
     let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
-    let request = Authorization::begin(http, account, listener.local_addr()?).await?;
+    let request = Authorization::begin(http, account, listener.local_addr()?, &scopes).await?;
     note(format!(
         "Open this in a browser on this machine, or run again with --app-password:\n\n  {}\n",
         request.url

@@ -19,7 +19,9 @@ mod maintain;
 mod render;
 mod replay;
 mod serve;
+mod space;
 mod status;
+mod syncing;
 mod typed;
 mod ucan;
 
@@ -148,6 +150,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Bar(bar) => bar.run().await.map(done),
             Command::Key(key) => key.run().await.map(done),
             Command::Ucan(ucan) => ucan.run().await.map(done),
+            Command::Space(space) => space.run().await.map(done),
             Command::Audit(audit) => audit.run().await,
             Command::Status(status) => status.run().await,
             Command::Doctor(args) => doctor::doctor(&args).await,

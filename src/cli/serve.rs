@@ -20,7 +20,7 @@ use super::{
     CliError, Result,
     args::{ApiToken, Record, Serve},
     launch::Launch,
-    say,
+    say, syncing,
 };
 use crate::{
     api::{self, Api, Audience, Token},
@@ -129,6 +129,7 @@ pub async fn serve(args: Serve) -> Result {
         Launch::prepare(&args, settings, &mut setup, &mut options, cluster.is_some())
     });
     let launch = OptionFuture::from(launch).await.transpose()?;
+    args.syncing.prepare(&mut setup, &mut options)?;
     if options.ingest.own.is_none() {
         setup = Node::require_source(setup)?;
     }
@@ -157,6 +158,11 @@ pub async fn serve(args: Serve) -> Result {
             }
         }
     });
+    if launch.is_none()
+        && let Err(error) = syncing::start(&args, &node, None)
+    {
+        return node.close().await.map_err(CliError::from).and(Err(error));
+    }
     let mut routes = launch.map(|launch| launch.open(&node).boxed_local());
     // A node of a cluster shows its status while it catches up. A lone server opens at once.
     if let Some(opening) = routes.take_if(|_| cluster.is_none()) {

@@ -88,7 +88,7 @@ impl Member {
         all.sort_unstable();
         let text = format!(
             "{all:?} {hold_terms} {:?}",
-            (setup.settings, ingest.limits, &ingest.also_named, ingest.shard)
+            (setup.settings, ingest.limits, &ingest.also_named, &ingest.private, ingest.shard)
         );
         Terms { own: ingest.own.clone(), settings: HEXLOWER.encode(&sha256(text.as_bytes())) }
     }

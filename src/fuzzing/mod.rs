@@ -14,6 +14,7 @@ use crate::{
     proto::{Timestamp, block::sha256, key::SigningKey},
     query::At,
     simulator::repo::{Event, Repo, car, cbor},
+    spaces::format::archive::tests::archive,
     ucan::{Container, Delegation, KeyType, Policy, Signer, Wallet},
 };
 
@@ -22,6 +23,7 @@ fn records() -> Vec<Value> {
     vec![
         json!({"hold": hold, "member": SUBJECT, "role": "write", "expiresAt": "2100-01-31T12:00:00+01:00"}),
         json!({"hold": "at://owner.test/io.atcr.hold/team", "memberPattern": ["*.example.com", "!regex:b.*"], "permissions": ["blob:write"]}),
+        json!({"space": format!("at:space/{OWNER}/a.b.c/k"), "hold": hold, "deniedApps": ["https://a.test/c.json"]}),
         json!({"owner": SUBJECT, "public": true, "deep": [[{"$type": "x", "n": -1}]]}),
         Repo::new(OWNER, Some("owner.test"), "https://pds.test").document(),
     ]
@@ -137,6 +139,13 @@ async fn seeds(target: &str) -> Vec<Vec<u8>> {
             vec![[parts[0].as_bytes(), parts[1].as_bytes(), &signature].join(&b'\n')]
         }
         "ucans" => ucans(),
+        "archives" => {
+            let records = records().iter().map(cbor).collect::<Vec<_>>();
+            vec![
+                archive(&[]),
+                archive(&[("a.b.c/a", &records[0]), ("io.atcr.hold.crew/b", &records[1])]),
+            ]
+        }
         "policies" => {
             vec![json!([statement(), {"to": ["a*b", {"k": 1.5}], "n": 2}]).to_string().into()]
         }

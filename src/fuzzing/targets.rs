@@ -25,12 +25,13 @@ use crate::{
         key::{PublicKey, SigningKey},
         mst::{BlockSource, Prover, Tree, TreeError, Walk},
     },
+    spaces::format::{archive, binding::Binding},
     ucan::{Budget, Container, Policy, Verifier},
 };
 
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("frames", frames),
     ("trees", trees),
     ("records", records),
@@ -39,6 +40,7 @@ pub const TARGETS: [(&str, Target); 8] = [
     ("exports", exports),
     ("ucans", ucans),
     ("policies", policies),
+    ("archives", archives),
 ];
 
 /// It signs the seeds, with a key made from this text.
@@ -130,6 +132,7 @@ fn records(input: &[u8]) -> bool {
         let could = collection == CREW && rule.faults.is_empty();
         assert!(!admitted(rule, identity("a.example.com", Proof::Holds)) || could);
     }
+    let _ = Binding::fault(&owner().0, input);
     let json = data::as_json(input);
     json.iter().for_each(|json| drop(Document::read(json, &owner().0)));
     json.is_some_and(|json| data::from_json(json).is_ok())
@@ -228,4 +231,15 @@ fn policies(input: &[u8]) -> bool {
     ];
     assert_ne!(both, [Some(true); 2]);
     both[0].is_some()
+}
+
+/// A space's repo. What is taken is in order, and adds up to its commit.
+fn archives(input: &[u8]) -> bool {
+    let Ok(mut archive) = archive::read(input) else { return false };
+    assert!(archive.records.is_sorted_by(|a, b| a.0 < b.0));
+    assert_eq!(archive.hash.digest(), archive.commit.data);
+    archive.records.iter().for_each(|(path, record)| archive.hash.remove(path, &cid_of(record)));
+    assert_eq!(archive.hash, Default::default());
+    assert!(archive.records.iter().all(|(path, _)| path.space().is_none()));
+    true
 }

@@ -1,6 +1,7 @@
 //! Who is calling: the one check of service tokens, API keys and invocations.
 
 use std::{
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -36,6 +37,7 @@ use crate::{
 
 /// ATCR asks for this method whatever it calls.
 const ATCR_METHOD: &str = "com.atproto.repo.getRecord";
+pub const MANAGING_APP: &str = "#muster";
 const AUDIENCE_FRAGMENTS: [&str; 3] = ["", "#atcr_hold", "#atproto_pds"];
 /// The reference PDS issues none for over an hour.
 const MAX_LIFE: Duration = Duration::from_secs(65 * 60);
@@ -81,29 +83,6 @@ impl Bearer {
 #[derive(Clone)]
 pub struct Caller(pub(super) Bearer);
 
-/// An allowance for each account.
-pub(super) struct Rates {
-    each: Mutex<HashMap<Did, Allowance>>,
-    burst: u32,
-    interval: Duration,
-}
-
-impl Rates {
-    pub fn new(burst: u32, interval: Duration) -> Self {
-        Self { each: Mutex::default(), burst, interval }
-    }
-
-    pub fn take(&self, did: &Did) -> bool {
-        let mut each = self.each.lock();
-        if each.len() >= MAX_REMEMBERED {
-            each.clear();
-        }
-        each.entry(did.clone())
-            .or_insert_with(|| Allowance::bursting(self.burst, self.interval, Pace::Live))
-            .take()
-    }
-}
-
 /// What a method asks of a credential.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Demand {
@@ -111,6 +90,10 @@ pub enum Demand {
     Usual,
     /// A service token or an invocation for exactly that method, used once.
     Exact,
+    /// A service token for exactly that method, which may be used again.
+    Reusable,
+    /// The same, addressed to the hold as a managing app.
+    Managing,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -243,24 +226,24 @@ impl Hold {
         method: &str,
         demand: Demand,
     ) -> Result<Bearer> {
-        if Container::is_text(credential) {
+        let is_reusable = matches!(demand, Demand::Reusable | Demand::Managing);
+        if Container::is_text(credential) && !is_reusable {
             return self.redeem(credential, method).await;
         }
-        let (now, strict) =
-            (self.query.clock.now(), self.settings.strict_auth || demand == Demand::Exact);
-        if credential.starts_with(keys::PREFIX) {
-            return match demand {
-                Demand::Usual => {
-                    // Another node may have made it a moment ago.
-                    if !self.callers.keys.has(credential)? {
-                        self.query.store.catch_up().await?;
-                    }
-                    self.callers.keys.owner(credential, now).map(Bearer::from)
-                }
-                Demand::Exact => Err(refused(
+        let strict =
+            demand == Demand::Exact || demand == Demand::Usual && self.settings.strict_auth;
+        let now = self.query.clock.now();
+        if credential.starts_with(keys::PREFIX) && !is_reusable {
+            if demand == Demand::Exact {
+                return Err(refused(
                     "an API key cannot change the crew or delegate; send a service token",
-                )),
-            };
+                ));
+            }
+            // Another node may have made it a moment ago.
+            if !self.callers.keys.has(credential)? {
+                self.query.store.catch_up().await?;
+            }
+            return self.callers.keys.owner(credential, now).map(Bearer::from);
         }
         let jwt = Jwt::parse(credential).map_err(refused)?;
         let (claims, ours) = (&jwt.claims, &self.settings.did);
@@ -273,14 +256,14 @@ impl Hold {
         {
             return Err(refused("it is not valid yet, or lasts over an hour"));
         }
-        if !claims
-            .aud
-            .strip_prefix(ours.as_str())
-            .is_some_and(|fragment| AUDIENCE_FRAGMENTS.contains(&fragment))
-        {
-            return Err(refused(format!("its `aud` is not {ours}")));
+        let fragments: &[&str] =
+            if demand == Demand::Managing { &[MANAGING_APP] } else { &AUDIENCE_FRAGMENTS };
+        if !claims.aud.strip_prefix(ours.as_str()).is_some_and(|it| fragments.contains(&it)) {
+            return Err(refused(format!("its `aud` is not {ours}{}", fragments[0])));
         }
-        if lxm != Some(method) && (strict || lxm.is_some_and(|lxm| lxm != ATCR_METHOD)) {
+        if lxm != Some(method)
+            && (strict || is_reusable || lxm.is_some_and(|lxm| lxm != ATCR_METHOD))
+        {
             return Err(refused(format!("its `lxm` is not {method}")));
         }
         // A token that is spent needs a cluster's leader anyway. A download goes on without one.
@@ -288,26 +271,35 @@ impl Hold {
         let remembered = (sha256(credential.as_bytes()), claims.expires());
         self.verify(&claims.iss, &|key| jwt.is_signed_by(key), remembered, need).await?;
         if strict {
-            self.require_room(&claims.iss).await?;
             let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
-            self.callers.require_since_restore(
-                claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE)),
-            )?;
-            let id = HEXLOWER.encode(&sha256(format!("{} {jti}", claims.iss).as_bytes()));
-            self.callers.spend(id, claims.expires()).await?;
+            let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE));
+            self.use_once((claims.iss.as_str(), jti), issued..claims.expires()).await?;
         }
         Ok(jwt.claims.iss.into())
     }
 
+    /// Spends a JWT that has been verified, by its issuer and `jti`.
+    pub async fn use_once(
+        &self,
+        (issuer, jti): (&str, &str),
+        life: Range<Timestamp>,
+    ) -> Result<()> {
+        self.require_room(issuer.parse().ok().as_ref()).await?;
+        self.callers.require_since_restore(life.start)?;
+        self.callers
+            .spend(HEXLOWER.encode(&sha256(format!("{issuer} {jti}").as_bytes())), life.end)
+            .await
+    }
+
     /// Strangers, crew and admins may each fill only a part of the room for spent tokens.
-    pub(super) async fn require_room(&self, issuer: &Did) -> Result<()> {
+    pub(super) async fn require_room(&self, issuer: Option<&Did>) -> Result<()> {
         let used = self.callers.spent_count.load(Ordering::Relaxed) / MAX_REMEMBERED;
         if used == 0 {
             return Ok(());
         }
         for action in Actions::ALL.iter() {
             let question =
-                Question { hold: self.settings.acl.clone(), subject: Some(issuer.clone()), action };
+                Question { hold: self.settings.acl.clone(), subject: issuer.cloned(), action };
             let answer = self.query.recheck(&question).await?;
             let share = if action == Action::Admin { 10 } else { 5 };
             if answer.reason == Reason::Owner
@@ -325,7 +317,7 @@ impl Hold {
     }
 
     /// That a token is signed by its issuer's current key. The outcome is kept under `hash`.
-    pub(super) async fn verify(
+    pub async fn verify(
         &self,
         issuer: &Did,
         is_signed_by: SignedBy<'_>,

@@ -13,7 +13,7 @@ mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
-pub use callers::{Bearer, Caller, Demand};
+pub use callers::{Bearer, Caller, Demand, MANAGING_APP};
 pub use digest::{Digest, Hasher};
 pub use ids::{Part, PartNumber, UploadId};
 pub use links::Link;
@@ -167,7 +167,7 @@ impl Hold {
             .await?;
         match caller {
             _ if answer.allowed => Ok(()),
-            Some(_) => Err(HoldError::Denied(answer.reason, action)),
+            Some(_) => Err(HoldError::Denied(answer.public_reason(), action)),
             None => Err(HoldError::anonymous()),
         }
     }
@@ -178,7 +178,7 @@ impl Hold {
             .query
             .recheck_through(&self.question(Some(caller), action)?, caller.chain())
             .await?;
-        if answer.allowed { Ok(()) } else { Err(HoldError::Denied(answer.reason, action)) }
+        if answer.allowed { Ok(()) } else { Err(HoldError::Denied(answer.public_reason(), action)) }
     }
 
     /// Refuses a delegation that is for something else, or has been revoked meanwhile.

@@ -224,6 +224,29 @@ impl Http {
         (given, answer)
     }
 
+    /// A POST if there is `input`, to a server that anyone may have named. It is never recorded.
+    pub async fn ask(
+        &self,
+        url: &str,
+        mut headers: HeaderMap,
+        input: Option<&serde_json::Value>,
+        limit: u64,
+    ) -> Result<(HeaderMap, Vec<u8>), HttpError> {
+        let method = if input.is_some() { Method::POST } else { Method::GET };
+        headers.extend(input.map(|_| (CONTENT_TYPE, HeaderValue::from_static("application/json"))));
+        let ask = async {
+            let body = input.map(ToString::to_string).unwrap_or_default();
+            let response = self.send(method, url, headers, body.into()).await?;
+            Ok((
+                response.headers().clone(),
+                Body::new(Chunks::Live(Box::new(response)), limit).whole().await?,
+            ))
+        };
+        timeout(if limit <= SMALL_BYTES { SMALL_WITHIN } else { CALL_WITHIN }, ask)
+            .await
+            .map_err(|_| HttpError::Timeout)?
+    }
+
     fn wire(&self) -> Result<&Wire, HttpError> {
         match self {
             Self::Live { wire, .. } => Ok(wire),
@@ -273,6 +296,16 @@ impl Http {
         })?;
         Ok(Body { take, ..Body::new(chunks, limit) })
     }
+}
+
+/// A header's value, with its lines joined as one.
+pub fn field(headers: &HeaderMap, name: &str) -> Option<String> {
+    let lines: Vec<_> = headers
+        .get_all(name)
+        .iter()
+        .map(|line| line.to_str().ok().map(str::trim))
+        .collect::<Option<_>>()?;
+    (!lines.is_empty()).then(|| lines.join(", "))
 }
 
 pub fn authorization(token: Option<&str>) -> Result<HeaderMap, HttpError> {

@@ -1,10 +1,13 @@
 //! Rate limits and backoff. Work over a limit waits; it is never dropped.
 
-use std::time::Duration;
+use std::{hash::Hash, time::Duration};
 
+use foldhash::HashMap;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const BURST: u32 = 5;
+const MAX_KEYS: usize = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
@@ -47,6 +50,29 @@ impl Allowance {
         let wait = self.wait();
         self.full_at = self.full_at.max(Instant::now()) + self.interval;
         wait
+    }
+}
+
+/// An allowance for each key.
+pub struct Rates<K> {
+    each: Mutex<HashMap<K, Allowance>>,
+    burst: u32,
+    interval: Duration,
+}
+
+impl<K: Hash + Eq> Rates<K> {
+    pub fn new(burst: u32, interval: Duration) -> Self {
+        Self { each: Mutex::default(), burst, interval }
+    }
+
+    pub fn take(&self, key: K) -> bool {
+        let mut each = self.each.lock();
+        if each.len() >= MAX_KEYS {
+            each.clear();
+        }
+        each.entry(key)
+            .or_insert_with(|| Allowance::bursting(self.burst, self.interval, Pace::Live))
+            .take()
     }
 }
 

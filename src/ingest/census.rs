@@ -47,14 +47,16 @@ impl Census {
         let mut census = Self { followed: followed.len(), ..Self::default() };
         for sections in followed.chunks(AT_ONCE) {
             let view = store.view();
-            for (did, repo) in sections.iter().filter_map(|it| Some((&it.repo, view.section(it)?)))
+            for (Section { repo: did, scope }, repo) in
+                sections.iter().filter_map(|it| Some((it, view.section(it)?)))
             {
                 let sync = &repo.sync;
                 census.in_memory += usize::from(repo.rules.is_some());
-                census.behind += usize::from(sync.behind);
+                let private = view.private.get(did).filter(|_| scope.is_holds());
+                census.behind += usize::from(sync.behind || private.is_some_and(|it| it.behind));
                 census.over_limit += usize::from(sync.over.is_some());
                 if sync.over.is_none() && !view.inactive.contains_key(did) {
-                    let unconfirmed = now.since(view.confirmation(sync, now).at);
+                    let unconfirmed = now.since(view.confirmation((did, scope), sync, now).at);
                     census.backfilling += usize::from(sync.behind || !sync.read);
                     census.stale +=
                         usize::from(sync.read && unconfirmed > view.settings.max_staleness());

@@ -20,6 +20,7 @@ mod upkeep;
 mod verify;
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -73,6 +74,8 @@ pub struct Options {
     pub limits: Limits,
     /// A repo that the operator named, though not to the exclusion of others.
     pub also_named: Option<Did>,
+    /// Repos whose private records something else keeps current. They count as named.
+    pub private: Vec<Did>,
     /// The repo that this muster keeps itself, and so never follows.
     pub own: Option<Did>,
     pub shard: Option<Shard>,
@@ -99,7 +102,8 @@ pub struct Ingest {
     optional_sources: Mutex<Vec<ServiceUrl>>,
     /// A tracked account may have moved.
     moved: Notify,
-    quota: Quota,
+    /// For strangers, and for the memberships of named repos.
+    quotas: [Quota; 2],
     lanes: Lanes,
     spare: Arc<Semaphore>,
 }
@@ -122,10 +126,7 @@ impl Ingest {
         let referrers = Referrers::read(&store.at(store.view().seq))?;
         let ingest = Arc::new(Self {
             track: setup.track.iter().cloned().collect(),
-            quota: Quota::new(
-                options.limits,
-                checkpoints.iter().map(|repo| repo.usage.total).sum(),
-            ),
+            quotas: [(); 2].map(|()| Quota::new(options.limits)),
             setup,
             options,
             store,
@@ -148,8 +149,10 @@ impl Ingest {
         if ingest.store.view().settings != ingest.setup.settings {
             write.fact(Origin::Muster, Fact::Settings(ingest.setup.settings));
         }
+        ingest.doubt_private(restored, &mut write);
         for checkpoint in checkpoints {
             let section = checkpoint.section();
+            ingest.quota(&section).count(checkpoint.usage.total);
             let sync = ingest.store.view().section(&section).map(|repo| repo.sync.clone());
             let mut sync = sync.unwrap_or_default();
             if sync.own && ingest.options.own.as_ref() == Some(&section.repo) {
@@ -188,6 +191,20 @@ impl Ingest {
         Ok(ingest)
     }
 
+    /// Private records are behind until they are pulled, and stay so if nothing pulls them any more.
+    fn doubt_private(&self, restored: Timestamp, write: &mut Write) {
+        let view = self.store.view();
+        for repo in BTreeSet::from_iter(view.private.keys().chain(&self.options.private)) {
+            let old = view.private.get(repo).cloned().unwrap_or_default();
+            let confirmed_at =
+                if old.confirmed_at < restored { Timestamp::default() } else { old.confirmed_at };
+            let new = RepoSync { behind: true, confirmed_at, ..old.clone() };
+            if new != old {
+                write.fact(Origin::Muster, sync_fact(&Section::private(repo), new));
+            }
+        }
+    }
+
     /// Saves where each source stopped. Call once all tasks have ended.
     pub async fn close(&self) -> store::Result<()> {
         let mut write = self.spans_closed();
@@ -222,7 +239,12 @@ impl Ingest {
 
     /// The share of their budget that the repos which the operator did not name have used.
     pub fn budget_used(&self) -> f64 {
-        self.quota.spent() as f64 / self.options.limits.disk_budget.max(1) as f64
+        let spent = self.quotas.iter().map(Quota::spent).max().unwrap_or(0);
+        spent as f64 / self.options.limits.disk_budget.max(1) as f64
+    }
+
+    fn quota(&self, section: &Section) -> &Quota {
+        &self.quotas[usize::from(self.references.read().for_named.contains(section))]
     }
 
     pub fn followed(&self) -> usize {
@@ -255,15 +277,18 @@ impl Ingest {
     }
 
     fn is_named(&self, repo: &Did) -> bool {
-        self.track.contains(repo) || self.options.also_named.as_ref() == Some(repo)
+        self.track.contains(repo) || self.also_named().any(|named| named == repo)
+    }
+
+    fn also_named(&self) -> impl Iterator<Item = &Did> {
+        self.options.also_named.iter().chain(&self.options.private)
     }
 
     /// Whether a repo's holds are followed for their own sake.
     fn is_chosen(&self, did: &str) -> bool {
-        let Options { also_named, shard, .. } = &self.options;
         (self.track.is_empty() && !self.follows_hosts() || self.track.contains(did))
-            && (shard.is_none_or(|shard| shard.has(did))
-                || also_named.as_ref().is_some_and(|named| named.as_str() == did))
+            && (self.options.shard.is_none_or(|shard| shard.has(did))
+                || self.also_named().any(|named| named.as_str() == did))
     }
 
     fn may_follow(&self, did: &str, scope: &Scope) -> bool {

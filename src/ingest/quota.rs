@@ -25,8 +25,13 @@ pub struct Quota {
 }
 
 impl Quota {
-    pub fn new(limits: Limits, spent: u64) -> Self {
-        Self { limits, spent: AtomicU64::new(spent) }
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, spent: AtomicU64::new(0) }
+    }
+
+    /// What was charged before this start.
+    pub fn count(&self, bytes: u64) {
+        self.spent.fetch_add(bytes, Ordering::Relaxed);
     }
 
     /// Charges all of `bytes` or none.
@@ -72,7 +77,7 @@ mod tests {
     #[test]
     fn the_daily_limit_starts_again_and_the_budget_does_not() {
         let quota =
-            Quota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 }, 0);
+            Quota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 });
         let (mut one, mut two, today) =
             (Usage::default(), Usage::default(), Timestamp::from_micros(5));
         assert_eq!(quota.charge(&mut one, 10, today), Ok(()));

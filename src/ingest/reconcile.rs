@@ -14,7 +14,7 @@ use crate::{
         key::PublicKey,
         mst::{BlockSource, Prover, TreeError, Walk},
     },
-    store::{Draft, Evidence, Origin, Store, StoreError, Write},
+    store::{Draft, Evidence, Origin, Store, StoreError, StoredRecord, Write},
 };
 
 /// With the longest paths, this keeps an entry under 512 KiB.
@@ -69,7 +69,11 @@ impl Snapshot {
             }
             Ok(None)
         };
-        let mut stored = store.at(seq).records_of(&self.section, "");
+        let is_public = |record: &StoredRecord| record.path.space().is_none();
+        let mut stored = store
+            .at(seq)
+            .records_of(&self.section, "")
+            .filter(|record| record.as_ref().map_or(true, is_public));
         let (mut read, mut old) = (next_read()?, stored.next().transpose()?);
 
         let mut prover = Prover::new(&self.spool, self.commit.data);

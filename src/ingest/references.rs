@@ -28,11 +28,15 @@ const MAX_ODD_COLLECTIONS: usize = 8;
 const BREATH: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
-pub struct Wanted(HashMap<Did, Vec<Scope>>);
+pub struct Wanted {
+    all: HashMap<Did, Vec<Scope>>,
+    /// Those that a repo which the operator named leads to.
+    pub for_named: HashSet<Section>,
+}
 
 impl Wanted {
     pub fn has(&self, repo: &str, scope: &Scope) -> bool {
-        self.0.get(repo).is_some_and(|scopes| scopes.contains(scope))
+        self.all.get(repo).is_some_and(|scopes| scopes.contains(scope))
     }
 
     pub fn wants(&self, section: &Section) -> bool {
@@ -40,11 +44,11 @@ impl Wanted {
     }
 
     pub fn repos(&self) -> Vec<Did> {
-        self.0.keys().cloned().collect()
+        self.all.keys().cloned().collect()
     }
 
     fn sections(&self) -> impl Iterator<Item = Section> {
-        self.0.iter().flat_map(|(repo, scopes)| {
+        self.all.iter().flat_map(|(repo, scopes)| {
             scopes.iter().map(|scope| Section { repo: repo.clone(), scope: scope.clone() })
         })
     }
@@ -53,7 +57,7 @@ impl Wanted {
     fn add(&mut self, Section { repo, scope }: &Section) -> bool {
         let is_odd =
             |scope: &Scope| matches!(scope, Scope::TrustLists(name) if &**name != TRUST_LIST);
-        let scopes = self.0.entry(repo.clone()).or_default();
+        let scopes = self.all.entry(repo.clone()).or_default();
         let has_room =
             !is_odd(scope) || scopes.iter().filter(|it| is_odd(it)).count() < MAX_ODD_COLLECTIONS;
         let is_added = has_room && !scopes.contains(scope);
@@ -119,26 +123,31 @@ impl Referrers {
     }
 
     /// From the repos that are followed for their own sake, so that a cycle keeps nothing alive.
-    /// Those that `is_named` go first, and so are the last to meet a limit.
+    /// Those that `is_named` go first, and then what `is_read`, so that no stranger takes their places.
     pub fn wanted(
         &self,
         is_named: impl Fn(&Did) -> bool,
         is_root: impl Fn(&Did) -> bool,
+        is_read: impl Fn(&Section) -> bool,
     ) -> Wanted {
         let (mut wanted, mut count) = (Wanted::default(), 0);
-        for named in [true, false] {
+        for (named, only_read) in [(true, false), (false, true), (false, false)] {
             let roots = self
                 .rules
                 .keys()
                 .filter(|repo| is_named(repo) == named && (named || is_root(repo)));
-            let mut repos = Vec::from_iter(roots);
+            let (mut repos, mut visited) = (Vec::from_iter(roots), HashSet::default());
             for _ in 0..MAX_DEPTH {
-                for repo in std::mem::take(&mut repos) {
+                for repo in std::mem::take(&mut repos).into_iter().filter(|it| visited.insert(*it))
+                {
                     let (rules, mut seen) = (self.rules.get(repo), HashSet::default());
                     let sections = rules.into_iter().flat_map(BTreeMap::values).flatten();
                     for section in sections.filter(|it| seen.insert(*it)).take(MAX_OF_A_REPO) {
-                        if count < MAX_SECTIONS && wanted.add(section) {
-                            count += 1;
+                        if count < MAX_SECTIONS && (!only_read || is_read(section)) {
+                            count += usize::from(wanted.add(section));
+                        }
+                        if wanted.wants(section) {
+                            wanted.for_named.extend(named.then(|| section.clone()));
                             repos.extend(section.scope.is_holds().then_some(&section.repo));
                         }
                     }
@@ -152,7 +161,9 @@ impl Referrers {
 impl Ingest {
     pub(super) fn wanted_by(&self, referrers: &Referrers) -> Wanted {
         let is_named = |repo: &Did| self.is_named(repo) || self.options.own.as_ref() == Some(repo);
-        referrers.wanted(is_named, |repo| self.is_chosen(repo.as_str()))
+        let is_read =
+            |section: &Section| self.store.view().section(section).is_some_and(|it| it.sync.read);
+        referrers.wanted(is_named, |repo| self.is_chosen(repo.as_str()), is_read)
     }
 
     pub(super) async fn keep_references(self: Arc<Self>) -> Result<()> {
@@ -222,7 +233,7 @@ mod tests {
         let mut refer = |from: usize, to: Vec<String>| {
             let bytes = cbor(&json!({ "memberPattern": to, "role": "read" }));
             referrers.set(&did(from), &path, Some(Rule::read(&did(from), path.clone(), &bytes)));
-            let wanted = referrers.wanted(|repo| *repo == did(0), |_| false);
+            let wanted = referrers.wanted(|repo| *repo == did(0), |_| false, |_| false);
             wanted.sections().count()
         };
         let group = |n| vec![format!("group:{}", did(n))];
@@ -232,5 +243,20 @@ mod tests {
         let odd = (0..20).map(|n| format!("trust-list:at://{}/a.b.c{n}/x", did(1)));
         let ours = format!("trust-list:at://{}/{TRUST_LIST}/x", did(1));
         assert_eq!(refer(0, odd.chain([ours]).collect()), MAX_ODD_COLLECTIONS + 1);
+    }
+
+    #[test]
+    fn a_stranger_cannot_take_the_place_of_what_is_being_followed() {
+        let (mut referrers, path) =
+            (Referrers::default(), "io.atcr.hold.crew.barred/a".parse::<RepoPath>().unwrap());
+        for (repo, collections) in [("did:web:a.test", 1..9), ("did:web:z.test", 0..1)] {
+            let lists = collections.map(|n| format!("trust-list:at://did:web:c.test/a.b.c{n}/x"));
+            let (repo, bytes) =
+                (repo.parse().unwrap(), cbor(&json!({ "memberPattern": Vec::from_iter(lists) })));
+            referrers.set(&repo, &path, Some(Rule::read(&repo, path.clone(), &bytes)));
+        }
+        let followed: Scope = "a.b.c0".parse().unwrap();
+        let wanted = referrers.wanted(|_| false, |_| true, |section| section.scope == followed);
+        assert!(wanted.has("did:web:c.test", &followed) && wanted.for_named.is_empty());
     }
 }

@@ -23,10 +23,7 @@ impl Ingest {
         } else {
             self.listen_to(&self.setup.sources)?;
         }
-        self.options
-            .also_named
-            .iter()
-            .for_each(|repo| drop(self.follow(&Section::holds(repo), Message::Wake)));
+        self.also_named().for_each(|repo| drop(self.follow(&Section::holds(repo), Message::Wake)));
         self.tasks.spawn(self.clone().keep_references());
         self.every(self.options.poll_interval, Self::poll);
         self.every(SWEEP_INTERVAL, |ingest| ingest.directory.sweep());

@@ -77,7 +77,7 @@ impl Agent {
         &self.session.did
     }
 
-    pub(super) fn pds(&self) -> &ServiceUrl {
+    pub fn pds(&self) -> &ServiceUrl {
         &self.session.pds
     }
 
@@ -137,7 +137,7 @@ impl Agent {
     }
 
     /// Calls a method of the account's PDS.
-    pub(super) async fn call(
+    pub async fn call(
         &mut self,
         method: &str,
         params: &[(&str, &str)],

@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// The hold collections that people write, and the tokens for a hold's own repo and its delegations.
-const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred rpc:com.atproto.repo.applyWrites?aud=* rpc:io.atcr.hold.requestDelegation?aud=* rpc:io.atcr.hold.revokeDelegation?aud=*";
+const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred repo:io.atcr.hold.space rpc:com.atproto.repo.applyWrites?aud=* rpc:io.atcr.hold.requestDelegation?aud=* rpc:io.atcr.hold.revokeDelegation?aud=*";
 
 type Answer<T = Value> = std::result::Result<T, HttpError>;
 
@@ -156,7 +156,13 @@ pub struct Authorization {
 
 impl Authorization {
     /// The answer will be sent to `/callback` at `listener`.
-    pub async fn begin(http: &Http, account: Account, listener: SocketAddr) -> Result<Self> {
+    pub async fn begin(
+        http: &Http,
+        account: Account,
+        listener: SocketAddr,
+        more_scopes: &[String],
+    ) -> Result<Self> {
+        let scope = [&[SCOPE.into()], more_scopes].concat().join(" ");
         let no_oauth = |cause: HttpError| {
             ManageError::SignIn(format!(
                 "OAuth at {} failed: {cause}; try again, or use --app-password",
@@ -183,7 +189,7 @@ impl Authorization {
         let client = Client {
             client_id: format!(
                 "http://localhost?{}",
-                form(&[("redirect_uri", &redirect), ("scope", SCOPE)])
+                form(&[("redirect_uri", &redirect), ("scope", &scope)])
             ),
             token_endpoint: server.token_endpoint,
             revocation_endpoint: server.revocation_endpoint,
@@ -194,7 +200,7 @@ impl Authorization {
         let request = [
             ("response_type", "code"),
             ("redirect_uri", &redirect),
-            ("scope", SCOPE),
+            ("scope", &scope),
             ("state", &state),
             ("code_challenge", &base64(sha256(verifier.as_bytes()))),
             ("code_challenge_method", "S256"),

@@ -11,7 +11,7 @@ use super::{
 };
 
 /// How far ahead of our clock a revision may be.
-const CLOCK_DRIFT: Duration = Duration::from_secs(5 * 60);
+pub const CLOCK_DRIFT: Duration = Duration::from_secs(5 * 60);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CommitError {

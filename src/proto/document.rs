@@ -9,6 +9,8 @@ pub struct Document {
     pub handle: Option<Handle>,
     pub pds: Option<ServiceUrl>,
     pub key: Option<PublicKey>,
+    /// With which the account's repos in spaces are authenticated.
+    pub kem: Option<PublicKey>,
 }
 
 impl Document {
@@ -25,14 +27,16 @@ impl Document {
         };
         let handle =
             list("alsoKnownAs").find_map(|uri| uri.as_str()?.strip_prefix("at://")?.parse().ok());
-        let key = list("verificationMethod")
-            .filter(|method| named(method, "#atproto") && method["controller"] == did.as_str())
-            .find_map(|method| {
-                PublicKey::from_method(
-                    method["type"].as_str()?,
-                    method["publicKeyMultibase"].as_str()?,
-                )
-            });
+        let key = |fragment| {
+            list("verificationMethod")
+                .filter(|method| named(method, fragment) && method["controller"] == did.as_str())
+                .find_map(|method| {
+                    PublicKey::from_method(
+                        method["type"].as_str()?,
+                        method["publicKeyMultibase"].as_str()?,
+                    )
+                })
+        };
         let pds = list("service")
             .find(|entry| {
                 named(entry, "#atproto_pds") && entry["type"] == "AtprotoPersonalDataServer"
@@ -41,7 +45,7 @@ impl Document {
             .filter(|url| url.starts_with("http://") || url.starts_with("https://"))
             .and_then(|url| url.parse::<ServiceUrl>().ok())
             .filter(|url| !url.has_path());
-        Some(Self { handle, pds, key })
+        Some(Self { handle, pds, key: key("#atproto"), kem: key("#atproto_kem") })
     }
 }
 
@@ -72,6 +76,7 @@ mod tests {
             handle: "a.test".parse().ok(),
             pds: "https://pds.test".parse().ok(),
             key: Some(key),
+            kem: None,
         };
         assert_eq!(Document::read(&json, &did), Some(expected));
         assert_eq!(Document::read(&json, &"did:web:b.test".parse().unwrap()), None);

@@ -1,9 +1,12 @@
-//! atproto service tokens: short-lived JWTs that an account's own key signs.
+//! JWTs: atproto's service tokens, which an account's own key signs, and kinds with a `typ` of their own.
 
 use data_encoding::BASE64URL_NOPAD;
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{Did, Timestamp, key::PublicKey};
+use super::{
+    Did, Timestamp,
+    key::{PublicKey, SigningKey},
+};
 
 const MAX_TOKEN_BYTES: usize = 4 << 10;
 
@@ -15,6 +18,8 @@ pub enum JwtError {
     Algorithm,
     #[error("its `kid` is not #atproto")]
     KeyId,
+    #[error("it is not a JWT of type {0}, with the claims that those have")]
+    NotOfType(&'static str),
 }
 
 #[derive(Deserialize)]
@@ -50,47 +55,70 @@ impl Claims {
 }
 
 /// Read, but not yet verified.
-pub struct Jwt<'a> {
-    pub claims: Claims,
-    is_k256: bool,
+pub struct Jwt<'a, C = Claims> {
+    pub claims: C,
+    header: Header,
     signed: &'a str,
     signature: Vec<u8>,
 }
 
-fn part<T: DeserializeOwned>(text: &str) -> Result<T, JwtError> {
-    let bytes = BASE64URL_NOPAD.decode(text.as_bytes()).map_err(|_| JwtError::Malformed)?;
-    serde_json::from_slice(&bytes).map_err(|_| JwtError::Malformed)
+fn part<T: DeserializeOwned>(text: &str) -> Option<T> {
+    serde_json::from_slice(&BASE64URL_NOPAD.decode(text.as_bytes()).ok()?).ok()
+}
+
+/// A token of type `typ`, by the account whose `#atproto` key this is.
+pub fn sign(typ: &str, claims: &serde_json::Value, key: &SigningKey) -> String {
+    let header = serde_json::json!({ "typ": typ, "alg": "ES256K", "kid": "#atproto" });
+    let signed =
+        [&header, claims].map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes())).join(".");
+    format!("{signed}.{}", BASE64URL_NOPAD.encode(&key.sign(signed.as_bytes())))
 }
 
 impl<'a> Jwt<'a> {
+    /// A service token.
     pub fn parse(token: &'a str) -> Result<Self, JwtError> {
-        let (signed, signature) = token
-            .rsplit_once('.')
-            .filter(|_| token.len() <= MAX_TOKEN_BYTES)
-            .ok_or(JwtError::Malformed)?;
-        let (header, claims) = signed.split_once('.').ok_or(JwtError::Malformed)?;
-        let (header, claims): (Header, Claims) = (part(header)?, part(claims)?);
         // Session and DPoP tokens have types of their own.
-        if header.typ.is_some_and(|typ| !typ.eq_ignore_ascii_case("jwt")) {
-            return Err(JwtError::Malformed);
+        let is_plain =
+            |jwt: &Self| jwt.header.typ.as_ref().is_none_or(|typ| typ.eq_ignore_ascii_case("jwt"));
+        let jwt = Self::read(token)
+            .filter(is_plain)
+            .ok_or(JwtError::Malformed)?
+            .with_known_algorithm()?;
+        let issuer = jwt.claims.iss.as_str();
+        match jwt.key_id().is_none_or(|kid| kid.strip_prefix(issuer).unwrap_or(kid) == "#atproto") {
+            true => Ok(jwt),
+            false => Err(JwtError::KeyId),
         }
-        if !["ES256K", "ES256"].contains(&header.alg.as_str()) {
-            return Err(JwtError::Algorithm);
-        }
-        if header
-            .kid
-            .is_some_and(|kid| kid.strip_prefix(claims.iss.as_str()).unwrap_or(&kid) != "#atproto")
-        {
-            return Err(JwtError::KeyId);
-        }
-        let signature =
-            BASE64URL_NOPAD.decode(signature.as_bytes()).map_err(|_| JwtError::Malformed)?;
-        Ok(Self { claims, is_k256: header.alg == "ES256K", signed, signature })
+    }
+}
+
+impl<'a, C: DeserializeOwned> Jwt<'a, C> {
+    pub fn of_type(token: &'a str, typ: &'static str) -> Result<Self, JwtError> {
+        let jwt = Self::read(token).filter(|jwt| jwt.header.typ.as_deref() == Some(typ));
+        jwt.ok_or(JwtError::NotOfType(typ))?.with_known_algorithm()
+    }
+
+    fn read(token: &'a str) -> Option<Self> {
+        let (signed, signature) =
+            token.rsplit_once('.').filter(|_| token.len() <= MAX_TOKEN_BYTES)?;
+        let (header, claims) = signed.split_once('.')?;
+        let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).ok()?;
+        Some(Self { claims: part(claims)?, header: part(header)?, signed, signature })
+    }
+
+    fn with_known_algorithm(self) -> Result<Self, JwtError> {
+        Some(self)
+            .filter(|jwt| ["ES256K", "ES256"].contains(&&*jwt.header.alg))
+            .ok_or(JwtError::Algorithm)
+    }
+
+    pub fn key_id(&self) -> Option<&str> {
+        self.header.kid.as_deref()
     }
 
     /// High-S is accepted, as the reference does here. So a token is not known by its bytes.
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
-        matches!(key, PublicKey::K256(_)) == self.is_k256
+        matches!(key, PublicKey::K256(_)) == (self.header.alg == "ES256K")
             && key.verifies_either(self.signed.as_bytes(), &self.signature)
     }
 }

@@ -43,7 +43,7 @@ impl PublicKey {
         secp256k1::PublicKey::from_slice(point).ok().map(Self::K256)
     }
 
-    fn p256(point: &[u8]) -> Option<Self> {
+    pub fn p256(point: &[u8]) -> Option<Self> {
         let key = p256::ecdsa::VerifyingKey::from_sec1_bytes(point).ok()?;
         key.to_sec1_point(false).as_bytes().try_into().ok().map(Self::P256)
     }

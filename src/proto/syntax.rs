@@ -92,7 +92,8 @@ impl FromStr for Handle {
 }
 
 parsed_string!(
-    /// `collection/record-key`.
+    /// `collection/record-key`. For a record in a space, `#space-type/space-key` follows; no parser
+    /// of outside text gives such a path.
     RepoPath
 );
 
@@ -114,7 +115,35 @@ impl RepoPath {
     }
 
     pub fn key(&self) -> &str {
-        self.0.split_once('/').unwrap_or_default().1
+        self.without_space().split_once('/').unwrap_or_default().1
+    }
+
+    pub fn without_space(&self) -> &str {
+        self.0.split('#').next().unwrap_or_default()
+    }
+
+    /// The type and key of the space that the record is in, if it is in one.
+    pub fn space(&self) -> Option<&str> {
+        Some(self.0.split_once('#')?.1)
+    }
+
+    /// `space` is a space's type and key, which have the syntax of a path.
+    pub fn in_space(&self, space: &Self) -> Self {
+        Self([self.without_space(), "#", space.without_space()].concat().into())
+    }
+
+    /// Reads either kind, for text that muster wrote.
+    pub fn from_stored(text: &str) -> Result<Self, SyntaxError> {
+        match text.split_once('#') {
+            Some((path, space)) => Ok(path.parse::<Self>()?.in_space(&space.parse()?)),
+            None => text.parse(),
+        }
+    }
+
+    pub fn deserialize_stored<'de, D: serde::Deserializer<'de>>(
+        input: D,
+    ) -> Result<Self, D::Error> {
+        Self::from_stored(&String::deserialize(input)?).map_err(serde::de::Error::custom)
     }
 }
 
@@ -278,6 +307,20 @@ mod tests {
             ];
             assert_eq!(ours, theirs, "{text:?}");
         }
+    }
+
+    #[test]
+    fn only_stored_text_can_name_a_record_in_a_space() {
+        let text = "a.b.c/key#d.e.f/self";
+        let path = RepoPath::from_stored(text).unwrap();
+        assert_eq!(
+            (path.collection(), path.key(), path.space()),
+            ("a.b.c", "key", Some("d.e.f/self"))
+        );
+        assert!(
+            text.parse::<RepoPath>().is_err()
+                && serde_json::from_value::<RepoPath>(text.into()).is_err()
+        );
     }
 
     #[test]

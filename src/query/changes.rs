@@ -146,7 +146,7 @@ enum What {
 pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Vec<RepoPath>> {
     let own = |records: Records| records.changes.into_iter().map(|change| change.path);
     let Some(part) = records.part else { return Ok(own(records).collect()) };
-    let (mut paths, mut seq) = (Vec::new(), part.change);
+    let (mut paths, mut seq) = (Vec::new(), part.start());
     while part.closing
         && paths.len() <= most
         && let Some(next) = past.next_about([&records.repo], seq)?
@@ -269,7 +269,10 @@ impl Feed {
             }),
             Fact::Sync { repo, scope, state } => {
                 let section = Section { repo, scope };
-                if !reach.has_section(&section) {
+                let is_private = section.scope == Scope::Private;
+                if !(reach.has_section(&section)
+                    || is_private && reach.has_section(&Section::holds(&section.repo)))
+                {
                     return Ok(None);
                 }
                 let (old, new) = (past.at(entry.seq - 1).sync_of(&section)?, state);

@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::{At, Need, Query, QueryError, Result, Running, excerpt::Excerpt, moment::Moment};
 use crate::{
     acl::{
-        Decision, Needs, Question, Reason, Section, Step, View, Want, decide, fact::Delegated,
-        record_uri,
+        Decision, Needs, Question, Reason, SPACE_SCHEME, Section, Step, View, Want, decide,
+        fact::Delegated, record_uri,
     },
     identity::LOOKUP_WAIT,
     proto::{Did, Handle, Tid, Timestamp},
@@ -55,6 +55,13 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// The reason as the public may be told it. That a private record exists is itself private.
+    pub(crate) fn public_reason(&self) -> Reason {
+        let mut rules = self.via.iter().map(|step| &step.rule).chain([&self.rule]).flatten();
+        let is_private = rules.any(|uri| uri.starts_with(SPACE_SCHEME));
+        if is_private && !self.allowed { Reason::NoGrant } else { self.reason }
+    }
+
     pub(super) fn new(
         view: &View,
         question: &Question,
@@ -182,7 +189,7 @@ impl Query {
         self.running.as_ref()?.keeper.touch(did, now)
     }
 
-    fn asked_about(&self, repo: &Section, now: Timestamp) {
+    pub(super) fn asked_about(&self, repo: &Section, now: Timestamp) {
         let before = self.store.view().section(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
             running.keeper.asked_about(repo, before, now);

@@ -52,7 +52,7 @@ impl Query {
         let everyone = Rule::read(
             &hold.repo,
             path.clone(),
-            &cbor(&ipld!({ "memberPattern": "*", "role": "write" })),
+            &cbor(&ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" })),
         );
         let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
         blocking(move || {
@@ -62,7 +62,8 @@ impl Query {
     }
 
     pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
-        let Answer { reason, seq, .. } = self.if_open(hold, did).await?;
+        let answer = self.if_open(hold, did).await?;
+        let (reason, seq) = (answer.public_reason(), answer.seq);
         let (past, repo, did) = (self.store.at(seq), hold.repo.clone(), did.clone());
         blocking(move || {
             let mut grants = past.naming(&did, &repo)?;

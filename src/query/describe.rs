@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::{
     acl::{
-        Action, BARRED, CREW, Truth,
+        Action, BARRED, BINDING, CREW, Truth,
         identity::{Identity, Proof},
         is_hold_path,
         record::{Effect, Rule},
@@ -53,6 +53,7 @@ pub fn kind_of(path: &RepoPath) -> &'static str {
     match path.collection() {
         CREW => "grant",
         BARRED => "bar",
+        BINDING => "binding",
         LIST => "list",
         LIST_ITEM => "listItem",
         FOLLOW => "follow",
@@ -95,6 +96,7 @@ impl RuleInfo {
             seq: record.seq,
             kind: kind_of(&record.path),
             state: match rule.effect {
+                _ if record.path.collection() == BINDING => "live",
                 Effect::Void => "void",
                 _ if rule.expired(now) => "expired",
                 _ if rule.faults.is_empty() => "live",

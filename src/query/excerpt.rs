@@ -73,6 +73,14 @@ impl Excerpt {
         let (read, repo) = (sync.read, self.view.section_mut(section));
         repo.sync = sync;
         repo.rules.get_or_insert_default();
+        if section.scope.is_holds() {
+            let state = past.sync_of(&Section::private(&section.repo))?;
+            self.view.apply(&Fact::Sync {
+                repo: section.repo.clone(),
+                scope: Scope::Private,
+                state,
+            });
+        }
         self.add_account(&section.repo)?;
         match name {
             _ if !read => {}

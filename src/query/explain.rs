@@ -13,8 +13,8 @@ use super::{
 };
 use crate::{
     acl::{
-        Question, Reason, State, Truth, Web,
-        fact::Service,
+        Question, Reason, Section, State, Truth, Web,
+        fact::{Scope, Service},
         identity::Claims,
         record::{Effect, Place, Rule},
         record_uri,
@@ -167,7 +167,7 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
 
     let view = &excerpt.view;
     let sync = past.sync(&hold.repo)?;
-    let confirmed = view.confirmation(&sync, *time);
+    let confirmed = view.confirmation((&hold.repo, &Scope::Holds), &sync, *time);
     let repo = RepoInfo {
         read: sync.read,
         behind: confirmed.doubtful,
@@ -332,7 +332,9 @@ fn would_change(
                 .into(),
         ),
         Reason::HoldInactive => (None, "The hold's account becoming active again.".into()),
-        Reason::Stale => (
+        Reason::Stale if moment.past.sync_of(&Section::private(&question.hold.repo))?.behind => (
+ None, "Its private records being read again, which muster's log tells of; or else `--drop-space`.".into()),
+Reason::Stale => (
             None,
             "The repo's PDS answering, or a source that carries the repo catching up.".into(),
         ),

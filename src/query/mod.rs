@@ -16,6 +16,7 @@ mod members;
 mod moment;
 mod problems;
 mod reach;
+mod repos;
 #[cfg(test)]
 mod tests;
 mod trail;
@@ -34,6 +35,7 @@ use metrics::{Counter, Histogram, counter, histogram};
 pub use moment::{At, Paging};
 pub use problems::Subject as ProblemsOf;
 pub use reach::{Filter, Reach};
+pub use repos::Current;
 pub use trail::Trail;
 
 use crate::{

@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, Section, View, fact::Fact, record::Place},
+    acl::{Rules, Section, View, fact::Fact, record::Place, record_uri},
     proto::{Did, Tid, Timestamp},
     tasks::blocking,
 };
@@ -141,7 +141,7 @@ impl Cache {
                 && faulty < 5
             {
                 faulty += 1;
-                tracing::warn!("at://{}/{} is faulty: {cause}; {fix}", repo.repo, rule.path);
+                tracing::warn!("{} is faulty: {cause}; {fix}", record_uri(&repo.repo, &rule.path));
             }
             rules.set(&record.path, Some(Arc::new(rule)));
             if rules.weight() > self.budget {

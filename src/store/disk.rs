@@ -12,6 +12,7 @@ use super::{
     log::Log,
     notes::{Notes, VIEW_NUMBER},
 };
+use crate::proto::RepoPath;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
@@ -175,6 +176,11 @@ pub fn key(tag: u8, parts: &[&str]) -> Vec<u8> {
 pub fn part<T: std::str::FromStr>(bytes: &[u8], index: usize) -> Result<T> {
     let text = bytes.split(|byte| *byte == 0).nth(index).and_then(|part| str::from_utf8(part).ok());
     text.and_then(|text| text.parse().ok()).ok_or(StoreError::Damaged("key"))
+}
+
+/// The same for a record's path, which may be a private one's.
+pub fn path_part(bytes: &[u8], index: usize) -> Result<RepoPath> {
+    RepoPath::from_stored(&part::<String>(bytes, index)?).map_err(|_| StoreError::Damaged("key"))
 }
 
 /// The least key after all that start with `prefix`, which [`key`] made.

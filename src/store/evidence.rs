@@ -25,13 +25,25 @@ pub enum EvidenceError {
     Mismatch,
 }
 
+pub(super) fn record_blocks<'a>(
+    changes: impl IntoIterator<Item = &'a Change>,
+    source: &impl BlockSource,
+) -> Result<Blocks, EvidenceError> {
+    let cids = changes.into_iter().filter_map(|change| change.cid);
+    cids.map(|cid| Ok((cid, source.block(&cid)?.into_owned()))).collect()
+}
+
 /// Checks `changes`, which are among those of `records`, and gives the blocks that prove them.
+/// Private records have only their own bytes: what authenticated them proves nothing to anyone else.
 pub fn prove(
     entry: &Entry,
     records: &Records,
     changes: &[&Change],
     source: &impl BlockSource,
 ) -> Result<Blocks, EvidenceError> {
+    if records.are_private() && entry.evidence.is_none() && changes.len() <= MAX_CHANGES {
+        return record_blocks(changes.iter().copied(), source);
+    }
     let Evidence { commit: cid, key } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
     let mut proof = vec![(*cid, source.block(cid)?.into_owned())];
     // Judged at its own time: whether it lay in the future was settled when it was logged.

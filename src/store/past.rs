@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::{
     Log, Result, StoreError,
-    disk::{Disk, Space, after, decode, key, numbered, part},
+    disk::{Disk, Space, after, decode, key, numbered, part, path_part},
     notes::Notes,
     view::{
         BY_ACCOUNT, BY_EXPIRY, BY_HANDLE, BY_HOLD, BY_MEMBER, BY_SUBJECT, CURRENT, EVERY, FAULTY,
@@ -199,6 +199,17 @@ impl Past {
             .filter_map(move |item| read(item).transpose())
     }
 
+    /// Its live records of one hold collection.
+    pub fn collection(
+        &self,
+        repo: &Did,
+        name: &'static str,
+    ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
+        let is_in = move |record: &StoredRecord| record.path.collection() == name;
+        self.records(repo, &format!("{name}/"))
+            .take_while(move |record| record.as_ref().map_or(true, is_in))
+    }
+
     /// Where a spanning change was closed, if it ever was.
     pub fn closing(&self, repo: &Did, scope: &Scope, change: u64) -> Result<Option<u64>> {
         self.space()
@@ -220,7 +231,7 @@ impl Past {
             None => !u64::from_be_bytes(*seq),
             Some((_, Some(closing))) => *closing,
             Some((change, None)) => {
-                let closing = self.closing(repo, &Scope::of(&part(parts, 1)?), change)?;
+                let closing = self.closing(repo, &Scope::of(&path_part(parts, 1)?), change)?;
                 *closings.entry(change).or_insert(closing.unwrap_or(u64::MAX))
             }
         };
@@ -230,7 +241,7 @@ impl Past {
         let Some(cid) = version.cid else { return Ok(Some(None)) };
         Ok(Some(Some(StoredRecord {
             repo: repo.clone(),
-            path: part(parts, 1)?,
+            path: path_part(parts, 1)?,
             cid,
             bytes: version.bytes.into(),
             seq,
@@ -254,7 +265,7 @@ impl Past {
     /// Records of `repo` that have named `did`.
     pub fn naming(&self, did: &Did, repo: &Did) -> Result<Vec<StoredRecord>> {
         let prefix = key(BY_MEMBER, &[did.as_str(), repo.as_str()]);
-        self.indexed(prefix, &[], |tail| Ok((repo.clone(), part(tail, 0)?))).collect()
+        self.indexed(prefix, &[], |tail| Ok((repo.clone(), path_part(tail, 0)?))).collect()
     }
 
     /// The same among a section's records, of whatever kind.
@@ -267,18 +278,18 @@ impl Past {
             return self.naming(did, repo);
         }
         let prefix = key(BY_SUBJECT, &[did.as_str(), repo.as_str()]);
-        let all = self.indexed(prefix, &[], |tail| Ok((repo.clone(), part(tail, 0)?)));
+        let all = self.indexed(prefix, &[], |tail| Ok((repo.clone(), path_part(tail, 0)?)));
         all.filter(|record| record.as_ref().map_or(true, |it| scope.covers(it.path.as_str())))
             .collect()
     }
 
     /// Records of any repo that have named a membership.
     pub fn referring(&self) -> impl Iterator<Item = Result<StoredRecord>> {
-        self.indexed(vec![REFERRING], &[], |tail| Ok((part(tail, 0)?, part(tail, 1)?)))
+        self.indexed(vec![REFERRING], &[], |tail| Ok((part(tail, 0)?, path_part(tail, 1)?)))
     }
 
     pub fn referring_paths(&self, repo: &Did) -> Result<Vec<RepoPath>> {
-        self.tails(key(REFERRING, &[repo.as_str()]), &[]).map(|tail| part(&tail?, 0)).collect()
+        self.tails(key(REFERRING, &[repo.as_str()]), &[]).map(|tail| path_part(&tail?, 0)).collect()
     }
 
     /// Whether a record of any repo has ever named `did`.
@@ -299,7 +310,7 @@ impl Past {
     pub fn general(&self, repo: &Did, hold: &HoldName) -> Result<Vec<StoredRecord>> {
         let under = |hold| {
             self.indexed(key(GENERAL, &[repo.as_str(), hold]), &[], |tail| {
-                Ok((repo.clone(), part(tail, 0)?))
+                Ok((repo.clone(), path_part(tail, 0)?))
             })
         };
         under(hold.key()).chain(under(EVERY)).collect()
@@ -316,7 +327,7 @@ impl Past {
         let from = format!("{:016x}", !self.seq);
         let tails = self.tails(prefix, from.as_bytes());
         tails.filter_map(|tail| {
-            tail.and_then(|tail| self.record(repo, &part(&tail, 1)?)).transpose()
+            tail.and_then(|tail| self.record(repo, &path_part(&tail, 1)?)).transpose()
         })
     }
 
@@ -364,7 +375,7 @@ impl Past {
         let from = [previous.0.as_bytes(), &[0], previous.1.as_bytes(), &[1]].concat();
         let tails = self.tails(key(FAULTY, &[repo.as_str()]), &from);
         tails.filter_map(|tail| {
-            tail.and_then(|tail| self.record(&part(&tail, 0)?, &part(&tail, 1)?)).transpose()
+            tail.and_then(|tail| self.record(&part(&tail, 0)?, &path_part(&tail, 1)?)).transpose()
         })
     }
 
@@ -404,7 +415,7 @@ impl Past {
         time: Timestamp,
     ) -> impl Iterator<Item = Result<StoredRecord>> {
         let prefix = key(BY_EXPIRY, &[repo.map_or(EVERY, Did::as_str), &time_part(time)]);
-        self.indexed(prefix, &[], |tail| Ok((part(tail, 0)?, part(tail, 1)?)))
+        self.indexed(prefix, &[], |tail| Ok((part(tail, 0)?, path_part(tail, 1)?)))
     }
 
     /// Accounts that have ever had `handle` verified.

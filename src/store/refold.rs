@@ -7,13 +7,11 @@ use fjall::Keyspace;
 use super::{
     EvidenceError, Head, StoreError,
     disk::{Batch, Disk, Space},
+    evidence::record_blocks,
     folder, prove,
     view::fold,
 };
-use crate::{
-    acl::fact::{Fact, Records},
-    proto::{block::Blocks, mst::BlockSource},
-};
+use crate::{acl::fact::Fact, proto::block::Blocks};
 
 const BATCH_BYTES: usize = 4 << 20;
 
@@ -79,7 +77,7 @@ fn refold(
             Fact::Records(records) if check_proofs => {
                 prove(&entry, records, &Vec::from_iter(&records.changes), &log)
             }
-            Fact::Records(records) => record_blocks(records, &log),
+            Fact::Records(records) => record_blocks(&records.changes, &log),
             _ => Ok(Blocks::default()),
         };
         let blocks = blocks.map_err(|error| RefoldError::Evidence(entry.seq, error))?;
@@ -92,11 +90,6 @@ fn refold(
         }
     }
     Ok((disk, old, head))
-}
-
-fn record_blocks(records: &Records, source: &impl BlockSource) -> Result<Blocks, EvidenceError> {
-    let cids = records.changes.iter().filter_map(|change| change.cid);
-    cids.map(|cid| Ok((cid, source.block(&cid)?.into_owned()))).collect()
 }
 
 fn first_difference(one: &Keyspace, other: &Keyspace) -> fjall::Result<Option<String>> {

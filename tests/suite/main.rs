@@ -21,6 +21,7 @@ mod queries;
 mod relay;
 mod replay;
 mod schemas;
+mod spaces;
 mod stream;
 mod support;
 mod uploads;

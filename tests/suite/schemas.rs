@@ -6,6 +6,20 @@ use serde_json::{Value, json};
 
 use crate::{cli::run, groups::Fleet, queries::Harbour, support::*};
 
+async fn check(input: Value) -> (i32, String, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, input.to_string()).unwrap();
+    run(Command::new("node")
+        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/schemas.mjs"))
+        .arg(file.path()))
+    .await
+}
+
+pub async fn lines_fit(lines: &[Value]) {
+    let (code, _, error) = check(json!({"lines": lines})).await;
+    assert_eq!(code, 0, "{error}");
+}
+
 #[tokio::test]
 async fn every_route_and_export_fits_its_lexicon_and_schema() {
     let Harbour { fake, muster, owner, hold, alice, bob, .. } = &Harbour::new().await;
@@ -143,22 +157,14 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
     let events = watcher.until(|event| event["active"] == true).await;
     exchanges.push(json!({"path": xrpc("watch"), "params": {"hold": 1, "subject": 1, "cursor": 1}, "status": 200, "response": events}));
 
-    let file = tempfile::NamedTempFile::new().unwrap();
     let validate = async |exchanges: &[Value]| {
         let records = [
             with(&rule("*.test"), json!({"$type": CREW})),
             with(&rule(alice), json!({"$type": BARRED})),
             json!({"$type": "io.atcr.hold.trustList", "pds": ["https://pds.test"]}),
+            json!({"$type": "io.atcr.hold.space", "space": format!("at:space/{owner}/a.b.c/k"), "hold": hold, "allowedApps": ["https://app.test/c.json"]}),
         ];
-        std::fs::write(
-            &file,
-            json!({"exchanges": exchanges, "records": records, "lines": lines}).to_string(),
-        )
-        .unwrap();
-        run(Command::new("node")
-            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/schemas.mjs"))
-            .arg(file.path()))
-        .await
+        check(json!({"exchanges": exchanges, "records": records, "lines": lines})).await
     };
     let (code, _, error) = validate(&exchanges).await;
     assert_eq!(code, 0, "{error}");

@@ -18,6 +18,7 @@ use super::{
     record::{Effect, Rule},
     reference::{Reading, Reference},
     rules,
+    section::Scope,
 };
 use crate::proto::{Did, Timestamp};
 
@@ -159,9 +160,17 @@ struct Notes {
     until: Cell<Option<Timestamp>>,
     needs: Needs,
     via: Vec<Step>,
+    /// Proofs that have lapsed are taken to hold, to find what was last known.
+    hindsight: bool,
 }
 
 impl Notes {
+    /// For a rule that is read, but does not apply.
+    fn pass_over(&self) -> Truth {
+        self.work.set(self.work.get() + 1);
+        Truth::No
+    }
+
     /// Tries a rule's patterns, while the decision can afford it.
     fn try_patterns(&self, rule: &Rule, test: impl Fn(&Pattern) -> Truth) -> Truth {
         let affordable = |pattern: &&Pattern| {
@@ -182,7 +191,7 @@ impl Notes {
     fn claims<'a>(&self, view: &'a View, did: &Did, now: Timestamp) -> Claims<'a> {
         let identity = view.identities.get(did);
         self.ends(identity.and_then(|identity| identity.next_lapse(now)));
-        Claims::of(identity, now)
+        Claims::of(identity, if self.hindsight { Timestamp::default() } else { now })
     }
 
     /// Passes on whether a live rule matches, noting when it stops.
@@ -206,13 +215,12 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
         Some(repo) if repo.sync.read => repo,
         _ => return (Reason::UnknownHold, None),
     };
-    let confirmed = view.confirmation(&repo.sync, now);
+    let confirmed = view.confirmation((&id.repo, &Scope::Holds), &repo.sync, now);
     notes.degraded = confirmed.doubtful;
     notes.needs.rules = repo.rules.is_none();
     let rules = repo.rules.as_deref();
-    let Some(shelves) =
-        rules.and_then(|it| Shelves::of(view, (&id.repo, &id.name), it, now, notes))
-    else {
+    let shelves = rules.and_then(|it| Shelves::of(view, (&id.repo, &id.name), it, now, notes));
+    let Some(shelves) = shelves.filter(|it| it.is_known() == Truth::Yes) else {
         return (Reason::UnknownHold, None);
     };
     if view.inactive.contains_key(&id.repo) {
@@ -237,14 +245,13 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
         (Reason::Owner, declaration)
     } else {
         // Most decisions never come to a membership.
-        let web = OnceCell::new();
+        let mut web = OnceCell::new();
         let read = |reference: &Reference| {
             web.get_or_init(|| Web::around(view, &shelves, now).with_member(subject))
                 .reading(reference)
         };
         let line = crew(view, &shelves, (subject, &read), Some(*action), now, notes);
-        web.into_inner().into_iter().for_each(|web| web.explain(line, notes));
-        line
+        web.get_mut().map_or(line, |web| web.conclude(line, notes))
     };
     if notes.work.get() > MAX_WORK {
         return (Reason::OverLimit, None);
@@ -293,7 +300,7 @@ fn crew<'a>(
     for (group, _) in shelves.iter() {
         barred.search(&group.bars, &who, |rule| {
             if rule.expired(now) {
-                Truth::No
+                notes.pass_over()
             } else {
                 notes.matched(rule, notes.try_patterns(rule, |pattern| pattern.bars(&who)), now)
             }
@@ -312,7 +319,7 @@ fn crew<'a>(
         for (group, counts) in shelves.iter() {
             best.search(&group.grants, &who, |rule| {
                 if !grants(rule) || rule.expired(now) != expired {
-                    return Truth::No;
+                    return notes.pass_over();
                 }
                 notes.matched(
                     rule,
@@ -338,10 +345,11 @@ fn crew<'a>(
 }
 
 /// The sets of rules that bear on a hold, each with whether it counts.
+#[derive(Clone, Copy)]
 struct Shelves<'a>([Option<(&'a rules::Group, Truth)>; 3]);
 
 impl<'a> Shelves<'a> {
-    /// `None` for an unknown hold.
+    /// `None` for a hold that certainly does not exist.
     fn of(
         view: &View,
         (repo, name): (&Did, &HoldName),
@@ -357,12 +365,21 @@ impl<'a> Shelves<'a> {
                 claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
             notes.degraded |= by_handle.is_some() && claim.lapsing;
         }
-        let is_known = !hold.own.is_empty() || matches!(by_handle, Some((_, Truth::Yes)));
-        is_known.then_some(Self([
-            Some((&hold.own, Truth::Yes)),
-            Some((rules.every_hold(), Truth::Yes)),
-            by_handle,
-        ]))
+        let all =
+            [Some((&hold.own, Truth::Yes)), Some((rules.every_hold(), Truth::Yes)), by_handle];
+        Some(Self(all)).filter(|it| it.is_known() != Truth::No)
+    }
+
+    fn is_known(&self) -> Truth {
+        let [own, _, by_handle] = self.0;
+        let is_named = own.is_some_and(|(own, _)| !own.is_empty());
+        Truth::from(is_named).max(by_handle.map_or(Truth::No, |(_, counts)| counts))
+    }
+
+    /// As they were while the repo's handle was verified.
+    fn before_lapse(mut self) -> Self {
+        self.0[2].iter_mut().for_each(|(_, counts)| *counts = Truth::Yes);
+        self
     }
 
     fn declaration(&self) -> Option<&'a Rule> {

@@ -71,11 +71,22 @@ pub struct Group<'a> {
     depth: u8,
     rules: Option<&'a Rules>,
     shelves: Option<Shelves<'a>>,
-    /// Those that its live rules name: all, and those in a bar or an exception.
-    names: Set,
-    opposes: Set,
+    /// Some of its grants name it by a handle whose proof has lapsed.
+    has_lapsed: bool,
+    named: Named,
     /// Through any number of live rules.
     reaches: Set,
+}
+
+/// What a hold's live rules name.
+#[derive(Clone, Copy, Default)]
+struct Named {
+    admitting: Set,
+    /// In a bar or an exception.
+    opposed: Set,
+    barring: Set,
+    /// A bar names a membership that is past the limits.
+    has_unplaced_bar: bool,
 }
 
 pub struct Web<'a> {
@@ -84,6 +95,12 @@ pub struct Web<'a> {
     view: &'a View,
     now: Timestamp,
     notes: Notes,
+    /// Those that the hold's own bars lead to.
+    barring: Set,
+    /// Done for the others, and for those. So no granted group can use up the work of a bar.
+    work: [usize; 2],
+    /// Our own limits have left one of the hold's bars untold.
+    is_overrun: bool,
 }
 
 fn members(mut set: Set) -> impl Iterator<Item = usize> {
@@ -105,32 +122,50 @@ impl<'a> Web<'a> {
     }
 
     pub(super) fn around(view: &'a View, hold: &Shelves<'a>, now: Timestamp) -> Self {
-        let mut web = Self { groups: SmallVec::new(), view, now, notes: Notes::default() };
-        let mut admitting = web.add_named(hold, None);
-        let mut admitted_by = SmallVec::<[Set; 4]>::new();
-        while let Some(group) = web.groups.get_mut(admitted_by.len()) {
-            let (place, shelves) = (admitted_by.len(), group.shelves.take());
-            admitted_by
-                .push(shelves.as_ref().map_or(0, |shelves| web.add_named(shelves, Some(place))));
-            web.groups[place].shelves = shelves;
+        let (groups, notes, work) = Default::default();
+        let mut web = Self { groups, view, now, notes, barring: 0, work, is_overrun: false };
+        let (own, mut next) = (web.add_named(hold, None), 0);
+        while let Some(group) = web.groups.get(next) {
+            if let Some(shelves) = group.shelves {
+                web.add_named(&shelves, Some(next));
+            }
+            next += 1;
         }
-        let groups = &mut web.groups[..];
+        let (groups, mut admitting) = (&mut web.groups[..], own.admitting);
         for middle in 0..groups.len() {
             let onward = groups[middle].reaches;
             groups
                 .iter_mut()
                 .filter(|it| it.reaches >> middle & 1 == 1)
                 .for_each(|it| it.reaches |= onward);
-            admitting = members(admitting).fold(admitting, |all, place| all | admitted_by[place]);
+            admitting =
+                members(admitting).fold(admitting, |all, it| all | groups[it].named.admitting);
         }
         for place in 0..groups.len() {
-            groups[place].may_admit = admitting >> place & 1 == 1;
             let cycle = Self::cycle(groups, place);
-            if members(cycle).any(|other| groups[other].opposes & cycle != 0) {
+            groups[place].may_admit = admitting >> place & 1 == 1;
+            if members(cycle).any(|other| groups[other].named.opposed & cycle != 0) {
                 groups[place].state = State::Tangled;
+            } else if groups[place].state == State::Current
+                && Self::misses_a_bar(groups, groups[place].named)
+            {
+                groups[place].state = State::OverLimit;
             }
         }
+        (web.barring, web.is_overrun) =
+            (Self::onward(groups, own.barring), Self::misses_a_bar(groups, own));
         web
+    }
+
+    /// Those groups, and all that they lead to.
+    fn onward(groups: &[Group], from: Set) -> Set {
+        members(from).fold(from, |all, place| all | groups[place].reaches)
+    }
+
+    /// Anyone whom a hold names can fill its places, so this must not pass for an outage.
+    fn misses_a_bar(groups: &[Group], named: Named) -> bool {
+        named.has_unplaced_bar
+            || members(Self::onward(groups, named.barring)).any(|place| groups[place].is_cut_short)
     }
 
     /// The groups that both reach this one and are reached from it.
@@ -140,10 +175,9 @@ impl<'a> Web<'a> {
         back.fold(0, |set, other| set | 1 << other)
     }
 
-    /// Gives those that its live grants admit.
-    fn add_named(&mut self, shelves: &Shelves<'a>, from: Option<usize>) -> Set {
+    fn add_named(&mut self, shelves: &Shelves<'a>, from: Option<usize>) -> Named {
         let depth = from.map_or(1, |place| self.groups[place].depth + 1);
-        let (mut admitting, mut opposed, mut is_cut_short, mut mentions) = (0, 0, false, 0);
+        let (mut named, mut is_cut_short, mut mentions) = (Named::default(), false, 0);
         // Bars first, so that they are the last to be left out.
         let bars = shelves.iter().flat_map(|(shelf, _)| shelf.bars.referring());
         let rules = bars.chain(shelves.iter().flat_map(|(shelf, _)| shelf.grants.referring()));
@@ -151,27 +185,30 @@ impl<'a> Web<'a> {
             rules.flat_map(|rule| rule.references().map(move |it| (rule, it)))
         {
             mentions += 1;
+            let is_bar = rule.effect == Effect::Bar;
             if mentions > MAX_MENTIONS {
                 // A cycle might go unseen.
                 from.into_iter().for_each(|place| self.groups[place].state = State::Tangled);
-                is_cut_short = true;
+                (is_cut_short, named.has_unplaced_bar) = (true, named.has_unplaced_bar || is_bar);
                 break;
             }
             let has_room = depth <= MAX_DEPTH && self.groups.len() < MAX_GROUPS;
             let place =
                 self.find(reference).or_else(|| has_room.then(|| self.add(reference, from, depth)));
-            is_cut_short |= place.is_none();
-            if let Some(place) = place.filter(|_| !rule.expired(self.now)) {
+            let is_live = !rule.expired(self.now);
+            is_cut_short |= place.is_none() && is_live;
+            named.has_unplaced_bar |= place.is_none() && is_live && is_bar;
+            if let Some(place) = place.filter(|_| is_live) {
                 self.notes.ends(rule.expires);
-                *(if admits { &mut admitting } else { &mut opposed }) |= 1 << place;
+                *(if admits { &mut named.admitting } else { &mut named.opposed }) |= 1 << place;
+                named.barring |= Set::from(is_bar) << place;
             }
         }
         if let Some(group) = from.map(|place| &mut self.groups[place]) {
-            (group.names, group.opposes, group.is_cut_short) =
-                (admitting | opposed, opposed, is_cut_short);
-            group.reaches = group.names;
+            (group.named, group.is_cut_short) = (named, is_cut_short);
+            group.reaches = named.admitting | named.opposed;
         }
-        admitting
+        named
     }
 
     fn add(&mut self, reference: &'a Reference, parent: Option<usize>, depth: u8) -> usize {
@@ -183,8 +220,10 @@ impl<'a> Web<'a> {
             Some(sync) if sync.over.is_some() => State::OverLimit,
             _ if is_inactive => State::Inactive,
             Some(sync) if sync.read => {
-                let (Confirmation { at, doubtful }, limit) =
-                    (view.confirmation(sync, now), view.settings.max_staleness());
+                let (Confirmation { at, doubtful }, limit) = (
+                    view.confirmation((&section.repo, &section.scope), sync, now),
+                    view.settings.max_staleness(),
+                );
                 notes.degraded |= doubtful;
                 notes.ends(Some(at + limit).filter(|end| *end >= now));
                 if now.since(at) > limit { State::Stale } else { State::Current }
@@ -205,11 +244,14 @@ impl<'a> Web<'a> {
         }
         let shelves =
             rules.and_then(|rules| Shelves::of(view, (&section.repo, name), rules, now, notes));
-        if std::mem::take(&mut notes.needs.repo) {
+        let is_named_by_handle = std::mem::take(&mut notes.needs.repo);
+        if is_named_by_handle {
             want(notes, Want::Identity);
         }
+        let has_lapsed = is_named_by_handle
+            && view.identities.get(&section.repo).is_some_and(|it| it.handle_proof.has_lapsed(now));
         let exists = match section.scope {
-            Scope::Holds => shelves.is_some(),
+            Scope::Holds | Scope::Private => shelves.is_some(),
             Scope::Follows => true,
             Scope::Lists | Scope::TrustLists(_) => {
                 shelves.as_ref().and_then(Shelves::declaration).is_some()
@@ -227,8 +269,8 @@ impl<'a> Web<'a> {
             depth,
             rules,
             shelves: shelves.filter(|_| exists),
-            names: 0,
-            opposes: 0,
+            has_lapsed,
+            named: Named::default(),
             reaches: 0,
         });
         self.groups.len() - 1
@@ -259,10 +301,15 @@ impl<'a> Web<'a> {
 
     /// Works out the subject's memberships: first as last known, and then what can be told of now.
     pub fn with_member(mut self, subject: &Did) -> Self {
-        self.settle(subject, false);
         let is_outdated = |group: &Group| !matches!(group.state, State::Current | State::Missing);
-        if self.groups.iter().any(is_outdated) {
-            self.notes.degraded = true;
+        let is_outdated = self.groups.iter().any(is_outdated);
+        let has_lapsed = self.groups.iter().any(|group| group.has_lapsed)
+            || self.view.identities.get(subject).is_some_and(|it| it.has_lapsed(self.now));
+        self.notes.degraded |= is_outdated;
+        self.notes.hindsight = true;
+        self.settle(subject, false);
+        if is_outdated || has_lapsed {
+            self.notes.hindsight = false;
             self.settle(subject, true);
         }
         self
@@ -314,15 +361,20 @@ impl<'a> Web<'a> {
         subject: &Did,
         as_of_now: bool,
     ) -> (Reading, Option<&'a Rule>) {
-        let mut notes = std::mem::take(&mut self.notes);
+        let (mut notes, is_barring) =
+            (std::mem::take(&mut self.notes), self.barring >> place & 1 == 1);
+        notes.work.set(self.work[usize::from(is_barring)]);
         let (group, plain) = (&self.groups[place], |truth, rule| (Reading::plain(truth), rule));
         let Reference { section: Section { repo, scope }, name } = group.reference;
         let is_usable = matches!(group.state, State::Current | State::Missing)
             || !as_of_now && group.state != State::Tangled && group.rules.is_some();
-        let judged = match (&group.shelves, scope) {
+        let shelves = group
+            .shelves
+            .map(|it| if group.has_lapsed && !as_of_now { it.before_lapse() } else { it });
+        let judged = match (&shelves, scope) {
             _ if !is_usable => plain(Truth::Unknown, None),
-            (_, Scope::Holds) if subject == repo => plain(Truth::Yes, None),
             (None, _) => plain(Truth::No, None),
+            (Some(shelves), Scope::Holds) if subject == repo => plain(shelves.is_known(), None),
             (Some(shelves), Scope::TrustLists(_)) => {
                 (self.hosted(shelves.declaration(), subject, &mut notes), shelves.declaration())
             }
@@ -331,32 +383,39 @@ impl<'a> Web<'a> {
                 let item = items.min_by_key(|item| &item.path);
                 plain(item.is_some().into(), item)
             }
-            (Some(shelves), Scope::Holds) => match shelves.declaration() {
+            (Some(shelves), Scope::Holds | Scope::Private) => match shelves.declaration() {
                 Some(captain)
                     if *name == HoldName::Itself && captain.member.as_ref() == Some(subject) =>
                 {
                     plain(Truth::Yes, Some(captain))
                 }
-                _ => match crew(
-                    self.view,
-                    shelves,
-                    (subject, &|it| self.reading(it)),
-                    None,
-                    self.now,
-                    &mut notes,
-                ) {
-                    // Costly patterns elsewhere make that group uncertain, and leave the hold its own rules.
-                    _ if notes.work.get() > MAX_WORK
-                        && shelves.indexes().any(|it| it.has_patterns()) =>
-                    {
-                        plain(Truth::Unknown, None)
+                _ => {
+                    // Costly patterns make that group uncertain, and leave the hold its own rules.
+                    let has_patterns = shelves.indexes().any(|it| it.has_patterns());
+                    let is_spent = |notes: &Notes| has_patterns && notes.work.get() > MAX_WORK;
+                    let line = (!is_spent(&notes)).then(|| {
+                        crew(
+                            self.view,
+                            shelves,
+                            (subject, &|it| self.reading(it)),
+                            None,
+                            self.now,
+                            &mut notes,
+                        )
+                    });
+                    match line.filter(|_| !is_spent(&notes)) {
+                        None => plain(Truth::Unknown, None),
+                        Some((Reason::Member | Reason::Pattern, rule)) => {
+                            plain(shelves.is_known(), rule)
+                        }
+                        Some((Reason::Uncertain, rule)) => plain(Truth::Unknown, rule),
+                        Some((_, rule)) => plain(Truth::No, rule),
                     }
-                    (Reason::Member | Reason::Pattern, rule) => plain(Truth::Yes, rule),
-                    (Reason::Uncertain, rule) => plain(Truth::Unknown, rule),
-                    (_, rule) => plain(Truth::No, rule),
-                },
+                }
             },
         };
+        self.work[usize::from(is_barring)] = notes.work.get();
+        self.is_overrun |= self.work[1] > MAX_WORK;
         self.notes = notes;
         judged
     }
@@ -401,8 +460,13 @@ impl<'a> Web<'a> {
         rule.references().find_map(is_it)
     }
 
-    /// Adds to a decision's notes what it learnt here.
-    pub(super) fn explain(self, (reason, rule): Line, notes: &mut Notes) {
+    /// Adds to a decision's notes what it learnt here, and gives the line that stands.
+    pub(super) fn conclude(&mut self, (reason, rule): Line<'a>, notes: &mut Notes) -> Line<'a> {
+        let (reason, rule) = if self.is_overrun && reason.allows() {
+            (Reason::OverLimit, None)
+        } else {
+            (reason, rule)
+        };
         let matched = if reason == Reason::Uncertain { Truth::Unknown } else { Truth::Yes };
         let first = rule.and_then(|rule| self.through(rule, matched));
         let mut seen: Set = 0;
@@ -413,11 +477,12 @@ impl<'a> Web<'a> {
             seen |= 1 << place;
             let Group { reference, rule, .. } = self.groups[place];
             let rule = rule.map(|rule| record_uri(&reference.section.repo, &rule.path));
-            notes.via.push(Step { group: reference.to_string(), rule });
+            notes.via.push(Step { group: reference.text(), rule });
         }
         notes.ends(self.notes.until.get());
         notes.degraded |= self.notes.degraded;
         notes.needs.subject |= self.notes.needs.subject;
-        notes.needs.others = self.notes.needs.others;
+        notes.needs.others = std::mem::take(&mut self.notes.needs.others);
+        (reason, rule)
     }
 }

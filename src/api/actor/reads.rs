@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::require_ours;
 use crate::{
-    acl::{BARRED, CAPTAIN, CREW, record_uri},
+    acl::{BARRED, BINDING, CAPTAIN, CREW, record_uri},
     api::{hold::Reply, params::Params},
     hold::{
         HoldError,
@@ -65,7 +65,7 @@ pub async fn describe_server(State(actor): Shared) -> Json<Value> {
 pub async fn describe_repo(State(actor): Shared, uri: Uri) -> Reply {
     about(&actor, &uri, "repo")?;
     let (handle, mut collections) = (actor.handle(), Vec::new());
-    for collection in [CAPTAIN, CREW, BARRED] {
+    for collection in [CAPTAIN, CREW, BARRED, BINDING] {
         let (_, any) = actor.list(collection.into(), None, false, 0).await?;
         collections.extend(any.then_some(collection));
     }

@@ -41,7 +41,7 @@ pub struct Desk {
     pub handles: HashMap<Did, Handle>,
 }
 
-fn hold_named(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
+pub fn hold_named(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
     let own_name = || format!("{HOLD}/{}", tidy(text)).parse().ok().filter(|_| !text.contains(':'));
     let url = || {
         text.contains("://").then(|| {

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 
 use self::desk::Desk;
+pub use self::desk::hold_named;
 use super::{Result, args::Resolvers, client::Target, login::Stored, ucan::Delegated};
 use crate::{
     acl::{BARRED, CREW},

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use tokio::sync::{Mutex, Semaphore};
 
 use self::stream::Event;
-use super::{HoldError, Result};
+use super::{HoldError, MANAGING_APP, Result};
 use crate::{
     acl::{
         CAPTAIN,
@@ -248,6 +248,7 @@ impl Actor {
             "service": [
                 { "id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": url },
                 { "id": "#atcr_hold", "type": "AtcrHoldService", "serviceEndpoint": url },
+                { "id": MANAGING_APP, "type": "AtprotoSpaceManagingApp", "serviceEndpoint": url },
             ],
         }))
     }

@@ -9,15 +9,20 @@ pub use writes::{Expect, MAX_WRITES, Wanted};
 
 use self::sign_on::Limits;
 use super::{Hold, actor::Actor};
+use crate::proto::Did;
+
+/// What is wrong with the bytes of a repo's binding of a space, if anything.
+type BindingFault = fn(&Did, &[u8]) -> Option<&'static str>;
 
 pub struct Crew {
     pub hold: Arc<Hold>,
     pub actor: Arc<Actor>,
     rates: Limits,
+    binding_fault: BindingFault,
 }
 
 impl Crew {
-    pub fn new(hold: Arc<Hold>, actor: Arc<Actor>) -> Arc<Self> {
-        Arc::new(Self { hold, actor, rates: Limits::default() })
+    pub fn new(hold: Arc<Hold>, actor: Arc<Actor>, binding_fault: BindingFault) -> Arc<Self> {
+        Arc::new(Self { hold, actor, rates: Limits::default(), binding_fault })
     }
 }

@@ -11,10 +11,9 @@ use crate::{
     hold::{
         HoldError, Result,
         actor::{Author, until_saved},
-        callers::Rates,
         to_the_end,
     },
-    identity::pace::{Allowance, Pace},
+    identity::pace::{Allowance, Pace, Rates},
     proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
     query::{Edit, Newcomer, QueryError},
 };
@@ -24,7 +23,7 @@ const CALLS_AT_ONCE: u32 = 20;
 const NEWCOMERS_AT_ONCE: u32 = 200;
 
 pub struct Limits {
-    calls: Rates,
+    calls: Rates<Did>,
     /// Shared, since accounts cost nothing to make.
     newcomers: Mutex<Allowance>,
 }
@@ -76,7 +75,7 @@ impl Crew {
         if !charter.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
         }
-        if !self.rates.calls.take(&did) {
+        if !self.rates.calls.take(did.clone()) {
             return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
         }
         let actions = granted(role, permissions)?;

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::Crew;
 use crate::{
     acl::{
-        Action, BARRED, CREW, HoldName,
+        Action, BARRED, BINDING, CREW, HoldName,
         record::{Effect, Rule},
     },
     hold::{
@@ -67,8 +67,8 @@ impl Expect {
     }
 }
 
-/// A record's bytes, if it is a sound rule of this hold.
-fn encode(repo: &Did, path: &RepoPath, mut record: Value) -> Result<Vec<u8>> {
+/// A record's bytes, if it is a sound rule of this hold, or a sound binding.
+fn encode(crew: &Crew, path: &RepoPath, mut record: Value) -> Result<Vec<u8>> {
     let refuse = |why: &str| HoldError::Invalid(format!("{path} is refused: {why}"));
     let fields = record.as_object_mut().ok_or_else(|| refuse("it is not an object"))?;
     if fields.entry("$type").or_insert(path.collection().into()) != path.collection() {
@@ -78,7 +78,11 @@ fn encode(repo: &Did, path: &RepoPath, mut record: Value) -> Result<Vec<u8>> {
     if bytes.len() > MAX_RECORD_BYTES {
         return Err(HoldError::TooLarge(format!("a record may have {MAX_RECORD_BYTES} bytes")));
     }
-    let rule = Rule::read(repo, path.clone(), &bytes);
+    if path.collection() == BINDING {
+        return (crew.binding_fault)(&crew.actor.did, &bytes)
+            .map_or(Ok(bytes), |why| Err(refuse(why)));
+    }
+    let rule = Rule::read(&crew.actor.did, path.clone(), &bytes);
     if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix()) {
         return Err(refuse(&format!("{cause}; {fix}")));
     }
@@ -123,9 +127,9 @@ impl Crew {
         }
 
         let path = |(write, fresh): (&Wanted, Tid)| {
-            if ![CREW, BARRED].contains(&write.collection.as_str()) {
+            if ![CREW, BARRED, BINDING].contains(&write.collection.as_str()) {
                 return Err(HoldError::Invalid(format!(
-                    "only {CREW} and {BARRED} can be written; the captain comes from the hold's settings"
+                    "only {CREW}, {BARRED} and {BINDING} can be written; the captain comes from the hold's settings"
                 )));
             }
             let path =
@@ -140,10 +144,19 @@ impl Crew {
             let before = stored.map(|stored| stored.bytes);
             let net = effects.entry(path.clone()).or_insert(Net { after: before.clone(), before });
             write.expect.require(&path, net.after.as_deref().map(cid_of))?;
-            net.after = write.record.map(|record| encode(&actor.did, &path, record)).transpose()?;
+            net.after = write.record.map(|record| encode(self, &path, record)).transpose()?;
             records.push((path, net.after.as_deref().map(cid_of)));
         }
         effects.retain(|_, net| net.before != net.after);
+        let owners = actor.charter().await?.owners;
+        let author = if owners.contains(&caller.did) { Author::Owner } else { Author::Admin };
+        if effects.keys().any(|path| path.collection() == BINDING)
+            && (author != Author::Owner || !caller.chain().is_empty())
+        {
+            return Err(HoldError::OwnerOnly(
+                "bind or unbind a space, and not by delegation".into(),
+            ));
+        }
         for (path, Net { before, after }) in &effects {
             for (bytes, is_added) in [(before, false), (after, true)] {
                 let call = |bytes: &[u8]| {
@@ -152,8 +165,7 @@ impl Crew {
                 bytes.iter().try_for_each(|bytes| caller.require(|| call(bytes)))?;
             }
         }
-        let owners = actor.charter().await?.owners;
-        let author = if owners.contains(&caller.did) { Author::Owner } else { Author::Admin };
+
         if author == Author::Admin {
             self.spare_admins(&effects, &owners).await?;
         }

@@ -52,7 +52,7 @@ impl Hold {
                 Question { hold: self.settings.acl.clone(), subject: Some(origin.clone()), action };
             let answer = self.query.check(&question).await?;
             if !answer.allowed {
-                return Err(HoldError::Denied(answer.reason, action));
+                return Err(HoldError::Denied(answer.public_reason(), action));
             }
             is_only_public &= answer.reason == Reason::Public;
         }

@@ -12,15 +12,13 @@ use futures_util::future::try_join_all;
 pub use issue::Wish;
 
 use self::calls::{COMMANDS, Call};
-use super::{
-    Bearer, Hold, HoldError, Result,
-    callers::{Rates, refused},
-};
+use super::{Bearer, Hold, HoldError, Result, callers::refused};
 use crate::{
     acl::{
         Action,
         fact::{Delegated, TokenCid},
     },
+    identity::pace::Rates,
     proto::{
         Cid, Did, Timestamp,
         block::sha256,
@@ -40,7 +38,10 @@ const ISSUED: &str = "issuedAt";
 pub(super) struct Authority {
     signer: Signer,
     verifier: Verifier,
-    revoking: Rates,
+    /// By an account; or by the key that a root names, and the depth of a link below it.
+    revoking: Rates<(Did, usize)>,
+    /// By origin. It is more than all the links under one root can use.
+    revoking_by_keys: Rates<Did>,
 }
 
 impl Authority {
@@ -50,6 +51,7 @@ impl Authority {
             signer: Signer::of_account(did, key),
             verifier,
             revoking: Rates::new(100, Duration::from_secs(10)),
+            revoking_by_keys: Rates::new(1_000, Duration::from_secs(1)),
         }
     }
 }
@@ -225,7 +227,7 @@ impl Hold {
         };
         self.require_signed(unverified).await?;
         self.require_in_force(&warrant)?;
-        self.require_room(&origin).await?;
+        self.require_room(Some(&origin)).await?;
         // This passes through a cluster's leader, so the view then has every revocation so far.
         let spent = container.invocations.iter().map(|it| {
             self.callers

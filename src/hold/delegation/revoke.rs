@@ -1,7 +1,7 @@
 //! `revokeDelegation`. A revocation counts only in chains where its maker comes before its target,
 //! so it needs no proof of that. Who may add one to the log is limited all the same.
 
-use super::revocable;
+use super::{Authority, revocable};
 use crate::{
     acl::{
         Action, Question, Reason,
@@ -29,7 +29,8 @@ impl Hold {
         };
         let (mut is_crew, mut reason) = (false, Reason::NoGrant);
         for action in [Action::Read, Action::Admin, Action::Write] {
-            reason = self.query.recheck(&Question { action, ..question.clone() }).await?.reason;
+            reason =
+                self.query.recheck(&Question { action, ..question.clone() }).await?.public_reason();
             is_crew |= reason.allows() && reason != Reason::Public;
         }
         // Whoever is turned away here has no chain that works just now.
@@ -37,7 +38,8 @@ impl Hold {
             return Err(HoldError::Denied(reason, Action::Write));
         }
         let by = if reason == Reason::Owner { &self.settings.did } else { &account };
-        self.log_revocation(delegation, by.clone(), account.clone(), &account).await
+        let is_affordable = |it: &Authority| it.revoking.take((account.clone(), 0));
+        self.log_revocation(delegation, by.clone(), account.clone(), is_affordable).await
     }
 
     /// By an invocation of `/ucan/revoke`, whose subject is the revoker.
@@ -80,8 +82,12 @@ impl Hold {
         self.require_unrevoked(
             &[revocable(&path, Some(&origin)), revocable(&proofs, None)].concat(),
         )?;
-        // Each root has an allowance, so that a stolen key cannot use up its origin's.
-        self.log_revocation(delegation, revoker.clone(), invoker.clone(), &path[0].audience).await
+        // A stolen key must not use up the allowance of those who could revoke it.
+        let is_affordable = |it: &Authority| {
+            it.revoking.take((path[0].audience.clone(), path.len()))
+                && it.revoking_by_keys.take(origin)
+        };
+        self.log_revocation(delegation, revoker.clone(), invoker.clone(), is_affordable).await
     }
 
     async fn log_revocation(
@@ -89,14 +95,14 @@ impl Hold {
         delegation: TokenCid,
         by: Did,
         actor: Did,
-        payer: &Did,
+        is_affordable: impl FnOnce(&Authority) -> bool,
     ) -> Result<Did> {
         let store = &self.query.store;
         let present = store.at(store.view().seq);
         if present.is_revoked(delegation, &by)? {
             return Ok(by);
         }
-        if !self.authority()?.revoking.take(payer) {
+        if !is_affordable(self.authority()?) {
             return Err(HoldError::TooMany(
                 "you are revoking too often; wait 10 s, or revoke an earlier link".into(),
             ));

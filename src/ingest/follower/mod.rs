@@ -441,7 +441,11 @@ impl Follower {
         if self.is_named() || bytes == 0 {
             return Ok(());
         }
-        self.ingest.quota.charge(&mut self.state.checkpoint.usage, bytes, self.ingest.clock.now())
+        self.ingest.quota(&self.section).charge(
+            &mut self.state.checkpoint.usage,
+            bytes,
+            self.ingest.clock.now(),
+        )
     }
 
     /// Logs a new sync state. With `None`, only charges for a fact that was logged elsewhere.

@@ -19,7 +19,9 @@ fn home(group: &str) -> (&str, &str) {
 /// The groups that its live rules name, each with whether that is in a bar or an exception.
 fn named_by(world: World, group: &str) -> Vec<(String, bool)> {
     let hold = group.strip_prefix("group:").map(|id| Hold::new(world, id));
-    let Some(hold) = hold.filter(|it| it.is_known() && world.sync(it.repo, "holds").read) else {
+    let Some(hold) =
+        hold.filter(|it| it.is_known() != Some(false) && world.sync(it.repo, "holds").read)
+    else {
         return Vec::new();
     };
     let grants = hold.grants(None, false).into_iter().map(|(record, _)| (record, false));
@@ -67,12 +69,12 @@ fn by_records(
         "follows" => Some(has("app.bsky.graph.follow/", None)),
         "lists" => Some(own.is_some() && has("app.bsky.graph.listitem/", Some(id))),
         "holds" => match Hold::new(world, id) {
-            _ if subject == repo => Some(true),
-            hold if !hold.is_known() => Some(false),
+            hold if subject == repo || hold.is_known() == Some(false) => hold.is_known(),
             hold if hold.has_captain(Some(subject)) => Some(true),
             hold => match hold.crew(subject, &who, None) {
                 "uncertain" => None,
-                reason => Some(reason == "member" || reason == "pattern"),
+                "member" | "pattern" => hold.is_known(),
+                _ => Some(false),
             },
         },
         _ => {
@@ -110,6 +112,6 @@ pub fn membership(world: World, group: &str, subject: &str, above: &[&str]) -> M
     if now != UNKNOWN {
         return now;
     }
-    let [_, excluded, spared] = last_known(world, group, subject, &[]);
+    let [_, excluded, spared] = last_known(World { hindsight: true, ..world }, group, subject, &[]);
     [None, excluded.filter(|yes| *yes), spared.filter(|yes| !yes)]
 }

@@ -153,8 +153,11 @@ impl Generator {
     fn identity(&mut self, person: &'static str) -> Identity {
         let truths = [Truth::Yes, Truth::Yes, Truth::Yes, Truth::No, Truth::Unknown];
         let handle = self.pick(&HANDLES).parse().ok().filter(|_| !self.one_in(8));
-        let document =
-            Document { handle, pds: self.pick(&["one.test", "two.test"]).parse().ok(), key: None };
+        let document = Document {
+            handle,
+            pds: self.pick(&["one.test", "two.test"]).parse().ok(),
+            ..Document::default()
+        };
         let handle = if document.handle.is_some() { self.pick(&truths) } else { Truth::No };
         let found = if self.one_in(4) {
             Found::NOTHING

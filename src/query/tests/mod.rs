@@ -32,7 +32,7 @@ fn questions() -> Vec<Question> {
 fn expected(history: &[Step], now: Timestamp) -> Vec<&'static str> {
     let reason = |it: &Question| {
         naive::reason(
-            naive::World { history, now },
+            naive::World { history, now, hindsight: false },
             &it.hold.to_string(),
             it.subject.as_ref().map(Did::as_str),
             it.action.as_str(),

@@ -182,6 +182,8 @@ fn records(history: &[Step], repo: &str) -> BTreeMap<String, Value> {
 pub struct World<'a> {
     pub history: &'a [Step],
     pub now: Timestamp,
+    /// Every proof that once held still does.
+    pub hindsight: bool,
 }
 
 impl World<'_> {
@@ -200,7 +202,13 @@ impl World<'_> {
             }
             _ => None,
         });
-        Person { identity: last.unwrap_or_default(), now: self.now, is_in: &|_| unreachable!() }
+        let mut identity = last.unwrap_or_default();
+        for proof in [&mut identity.document, &mut identity.handle_proof, &mut identity.pds_proof] {
+            if self.hindsight && matches!(proof, Proof::Until(_)) {
+                *proof = Proof::Holds;
+            }
+        }
+        Person { identity, now: self.now, is_in: &|_| unreachable!() }
     }
 
     pub fn in_groups<'a>(&self, did: &str, is_in: &'a dyn Fn(&str) -> Membership) -> Person<'a> {
@@ -289,10 +297,10 @@ impl<'a> Hold<'a> {
             .map(|(_, record)| record)
     }
 
-    pub fn is_known(&self) -> bool {
+    pub fn is_known(&self) -> Maybe {
         let crew = self.under(CREW).map(|it| self.is_named(it, false));
-        self.records.contains_key(self.declared_at)
-            || any(crew.chain(self.under(BARRED).map(|it| self.is_named(it, true)))) == Some(true)
+        let bars = self.under(BARRED).map(|it| self.is_named(it, true));
+        any(crew.chain(bars).chain([Some(self.records.contains_key(self.declared_at))]))
     }
 
     pub fn has_captain(&self, subject: Option<&str>) -> bool {
@@ -376,7 +384,7 @@ pub fn reason(world: World, hold: &str, subject: Option<&str>, action: &str) -> 
     let gates = [
         (subject == Some(hold.repo), "owner"),
         (sync.over.is_some(), "over-limit"),
-        (!sync.read || !hold.is_known(), "unknown-hold"),
+        (!sync.read || hold.is_known() != Some(true), "unknown-hold"),
         (world.inactive(hold.repo), "hold-inactive"),
         (world.is_stale(&sync), "stale"),
         (action == "read" && declaration.is_some_and(|it| it["public"] == true), "public"),

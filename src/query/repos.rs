@@ -1,0 +1,60 @@
+//! What those who build on a hold's answers must know of the repos behind them.
+
+use tokio::time::timeout;
+
+use super::{Query, Result, excerpt::Excerpt, moment::Moment};
+use crate::{
+    acl::{HoldId, Reason, Section, fact::Scope},
+    identity::LOOKUP_WAIT,
+    proto::{Did, Tid},
+    store::Past,
+    tasks::blocking,
+};
+
+/// A repo's hold records, while they can be gone by.
+pub struct Current {
+    /// They change only together with this.
+    pub rev: Option<Tid>,
+    pub past: Past,
+}
+
+impl Query {
+    /// Or else the reason that each of its holds would give. It asks the PDS first, as a check does.
+    pub async fn current(&self, repo: &Did) -> std::result::Result<Current, Reason> {
+        let section = Section::holds(repo);
+        self.asked_about(&section, self.clock.now());
+        match (self.current_now(repo), &self.running) {
+            (Err(Reason::Stale), Some(running)) => {
+                let _ = timeout(LOOKUP_WAIT, running.keeper.confirm(&section)).await;
+                self.current_now(repo)
+            }
+            (found, _) => found,
+        }
+    }
+
+    fn current_now(&self, did: &Did) -> std::result::Result<Current, Reason> {
+        let (now, view) = (self.clock.now(), self.store.view());
+        let repo = view.repos.get(did).ok_or(Reason::UnknownHold)?;
+        let age = now.since(view.confirmation((did, &Scope::Holds), &repo.sync, now).at);
+        match () {
+            () if repo.sync.over.is_some() => Err(Reason::OverLimit),
+            () if !repo.sync.read => Err(Reason::UnknownHold),
+            () if view.inactive.contains_key(did) => Err(Reason::HoldInactive),
+            () if age > view.settings.max_staleness() => Err(Reason::Stale),
+            () => Ok(Current { rev: repo.rev, past: self.store.at(view.seq) }),
+        }
+    }
+
+    /// Whether the hold's answers at `seq` could tell `asker` of another account's private records.
+    pub async fn would_disclose(&self, hold: &HoldId, seq: u64, asker: &Did) -> Result<bool> {
+        if self.store.view().private.keys().all(|repo| repo == asker) {
+            return Ok(false);
+        }
+        let moment = Moment::then(self.store.at(seq), self.clock.now());
+        let (hold, asker) = (hold.clone(), asker.clone());
+        blocking(move || {
+            Ok(Excerpt::new(&moment, &hold)?.view.private.keys().any(|repo| *repo != asker))
+        })
+        .await
+    }
+}

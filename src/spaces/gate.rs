@@ -1,0 +1,194 @@
+//! Who may read or write a space: its bindings, and then `decide`.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::{
+    Result, SpaceError,
+    format::{
+        ClientId, SpaceRef,
+        binding::{Binding, Terms},
+    },
+};
+use crate::{
+    acl::{Action, BINDING, Question, Reason},
+    proto::{Did, Tid},
+    query::{Current, Query},
+    store::{self, Past},
+    tasks::blocking,
+};
+
+/// Past any of these, none of a repo's spaces, or not that one, admits anyone.
+const MAX_BINDINGS: usize = 10_000;
+const MAX_BINDING_BYTES: usize = 16 << 20;
+const MAX_FOR_A_SPACE: usize = 8;
+/// Of the spaces that are remembered, counted with the apps that they list.
+const CACHE_WEIGHT: usize = 50_000;
+
+#[derive(Clone)]
+pub(super) enum Bound {
+    /// The authority's repo is current, and has no binding for it.
+    Not,
+    /// All of these must agree.
+    To(Arc<[Terms]>),
+    /// A binding is faulty, or the repo cannot be gone by.
+    Closed,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Member,
+    Public,
+    WrongApp,
+    /// The rules turn it away.
+    Refused,
+    /// It may be let in again with no change to the rules.
+    Undecided,
+    /// The same, for everyone.
+    Closed,
+}
+
+impl Verdict {
+    pub fn allows(self) -> bool {
+        matches!(self, Self::Member | Self::Public)
+    }
+}
+
+/// Who asks, and for what.
+#[derive(Clone, Copy)]
+pub(super) enum Asking<'a> {
+    ToRead(Option<&'a Did>, Option<&'a ClientId>),
+    ToWrite(Option<&'a Did>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Trail {
+    Record,
+    /// It is there already.
+    Skip,
+}
+
+#[derive(Default)]
+struct Cache {
+    spaces: HashMap<SpaceRef, (Option<Tid>, Bound)>,
+    weight: usize,
+}
+
+pub struct Gate {
+    pub(super) query: Arc<Query>,
+    /// The hold's own DID, whose spaces are the operator's.
+    ours: Did,
+    cache: Mutex<Cache>,
+    readers: Semaphore,
+}
+
+fn find(past: &Past, space: &SpaceRef) -> store::Result<Bound> {
+    let (mut found, mut bytes) = (Vec::new(), 0);
+    for (count, record) in past.collection(&space.authority, BINDING).enumerate() {
+        let record = record?;
+        bytes += record.bytes.len();
+        found.extend(
+            Binding::read(&record.repo, &record.bytes).ok().filter(|it| it.space == *space),
+        );
+        if count == MAX_BINDINGS || bytes > MAX_BINDING_BYTES || found.len() > MAX_FOR_A_SPACE {
+            return Ok(Bound::Closed);
+        }
+    }
+    Ok(match found.is_empty() {
+        true => Bound::Not,
+        false => found
+            .into_iter()
+            .map(|it| it.terms.ok())
+            .collect::<Option<_>>()
+            .map_or(Bound::Closed, Bound::To),
+    })
+}
+
+impl Gate {
+    pub fn new(query: Arc<Query>, ours: Did) -> Arc<Self> {
+        Arc::new(Self { query, ours, cache: Mutex::default(), readers: Semaphore::new(4) })
+    }
+
+    /// Whether `account` may read through `app`, and whether it may write, for `asker`.
+    pub async fn check_access(
+        &self,
+        asker: &Did,
+        space: &SpaceRef,
+        account: Option<&Did>,
+        app: Option<&ClientId>,
+    ) -> Result<[bool; 2]> {
+        if *asker != space.authority {
+            return Err(SpaceError::NotTheAuthority);
+        }
+        let bound = self.bound(space).await?;
+        let read = self.judge(space, &bound, Asking::ToRead(account, app), Trail::Record).await?;
+        let write = self.judge(space, &bound, Asking::ToWrite(account), Trail::Record).await?;
+        Ok([read, write].map(Verdict::allows))
+    }
+
+    pub(super) async fn bound(&self, space: &SpaceRef) -> Result<Bound> {
+        let Ok(Current { rev, past }) = self.query.current(&space.authority).await else {
+            return Ok(Bound::Closed);
+        };
+        if let Some((_, bound)) = self.cache.lock().spaces.get(space).filter(|(at, _)| *at == rev) {
+            return Ok(bound.clone());
+        }
+        let (_turn, wanted) = (self.readers.acquire().await, space.clone());
+        let bound = blocking(move || find(&past, &wanted)).await?;
+        let apps =
+            |terms: &Terms| terms.allowed_apps.iter().flatten().chain(&terms.denied_apps).count();
+        let mut cache = self.cache.lock();
+        if cache.weight > CACHE_WEIGHT {
+            *cache = Cache::default();
+        }
+        cache.weight +=
+            1 + if let Bound::To(all) = &bound { all.iter().map(apps).sum() } else { 0 };
+        cache.spaces.insert(space.clone(), (rev, bound.clone()));
+        Ok(bound)
+    }
+
+    pub(super) async fn judge(
+        &self,
+        space: &SpaceRef,
+        bound: &Bound,
+        asking: Asking<'_>,
+        trail: Trail,
+    ) -> Result<Verdict> {
+        let (all, subject, action) = match (bound, asking) {
+            (Bound::Not, _) | (_, Asking::ToWrite(None)) => return Ok(Verdict::Refused),
+            (Bound::Closed, _) => return Ok(Verdict::Closed),
+            (Bound::To(all), Asking::ToRead(_, app)) if !all.iter().all(|it| it.lets_read(app)) => {
+                return Ok(Verdict::WrongApp);
+            }
+            (Bound::To(all), Asking::ToRead(subject, _)) => (all, subject, Action::Read),
+            (Bound::To(all), Asking::ToWrite(subject)) => (all, subject, Action::Write),
+        };
+        let mut verdict = Verdict::Public;
+        for Terms { hold, .. } in all.iter() {
+            let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
+            let answer = match trail {
+                Trail::Record => self.query.check(&question).await?,
+                Trail::Skip => self.query.recheck(&question).await?,
+            };
+            // Anyone can bind a space to any hold, and could so find out who is in its private rules.
+            if space.authority != self.ours
+                && self.query.would_disclose(hold, answer.seq, &space.authority).await?
+            {
+                return Ok(Verdict::Closed);
+            }
+            match answer.reason {
+                Reason::Public => {}
+                _ if answer.allowed => verdict = Verdict::Member,
+                Reason::Barred | Reason::Expired | Reason::NoGrant => return Ok(Verdict::Refused),
+                Reason::UnknownHold | Reason::HoldInactive | Reason::Stale => {
+                    return Ok(Verdict::Closed);
+                }
+                _ => return Ok(Verdict::Undecided),
+            }
+        }
+        Ok(verdict)
+    }
+}

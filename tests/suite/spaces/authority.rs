@@ -1,0 +1,299 @@
+//! muster as the host of the spaces under its own DID.
+
+use serde_json::json;
+
+use super::*;
+
+impl Host {
+    async fn credential(&self, space: &str, who: &str, more: Value) -> Value {
+        let answer = self.peer.authorize(space, who, more).await;
+        assert_eq!(answer["status"], 200, "{answer}");
+        json!({"credential": answer["body"]["credential"], "jti": answer["claims"]["jti"], "spaceRev": answer["body"]["spaceRev"]})
+    }
+
+    async fn writers(&self, space: &str, held: &Value, params: Value, more: Value) -> Value {
+        let params = with(json!({"space": space}), params);
+        let input = json!({"credential": held["credential"], "method": "com.atproto.space.listWriters", "params": params});
+        self.peer.run("call", with(input, more)).await
+    }
+
+    async fn post(&self, space: &str, who: &str) -> Value {
+        let writes = json!([{"collection": "com.example.post", "rkey": fastrand::u64(..).to_string(), "value": {"text": "hi"}}]);
+        self.peer.run("write", json!({"space": space, "repo": who, "writes": writes})).await
+    }
+
+    fn notify(&self, syncer: &str) -> Value {
+        json!({"notify": {"endpoint": format!("{}/syncer/{syncer}", self.peer.url), "token": format!("for-{syncer}")}})
+    }
+
+    async fn told(&self, syncer: &str, kind: &str) -> Value {
+        let is_it = |it: &Value| {
+            it["syncer"] == syncer && it["update"]["$type"].as_str().unwrap().ends_with(kind)
+        };
+        let mut notification = self.peer.receives("notifications", is_it).await;
+        assert_eq!(notification["token"], format!("for-{syncer}"));
+        notification["update"].take()
+    }
+
+    async fn times_told(&self, syncer: &str) -> usize {
+        let state = self.peer.run("state", json!({})).await;
+        state["notifications"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["syncer"] == syncer)
+            .count()
+    }
+}
+
+#[tokio::test]
+async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent() {
+    let mut host = Host::launch(Peer::start().await, &[]).await;
+    let (alice, admin) =
+        (host.member("alice.test", "read").await, host.member("boss.test", "admin").await);
+    let (peer, eve) = (&host.peer, host.peer.fake.account("eve.test"));
+    let space = host.bind("main", json!({})).await;
+    let asks = async |space: &str, who: &str, more| ended(&peer.authorize(space, who, more).await);
+    let record = json!({"space": space, "hold": team(&admin)});
+    assert_eq!(host.set_as(&admin, BINDING, "main", record).await, is(403, "OwnerOnly"));
+    assert_eq!(
+        host.set_as(&host.owner, BINDING, "x", json!({"space": space})).await,
+        is(400, "InvalidRequest")
+    );
+
+    assert_eq!(
+        asks(&space_of(&host.did, "other"), &alice, json!({})).await,
+        is(400, "SpaceNotFound")
+    );
+    assert_eq!(asks(&space, &eve, json!({})).await, is(400, "AccountNotAuthorized"));
+    assert_eq!(asks(&space, "", json!({})).await, is(400, "AccountNotAuthorized"));
+    assert_eq!(
+        asks(&space, &alice, host.notify("deaf")).await,
+        is(400, "RegistrationNotConfirmed")
+    );
+    let k256 =
+        json!({"input": {"credentialKey": format!("did:key:{}", Key::k256("k").multikey())}});
+    assert_eq!(asks(&space, &alice, k256).await, is(400, "InvalidRequest"));
+    let claims = |claims| json!({"claims": claims});
+    let faults = || {
+        [
+            json!({"signer": eve}),
+            json!({"header": {"typ": "JWT"}}),
+            json!({"header": {"kid": "#other"}}),
+            claims(json!({"aud": host.did})),
+            claims(json!({"sub": space_of(&host.did, "other")})),
+            claims(json!({"exp": 1})),
+            claims(json!({"exp": 4_000_000_000u64})),
+            claims(json!({"jti": null})),
+        ]
+    };
+    for tweak in faults() {
+        let token = json!({"delegationToken": peer.token(&space, &alice, tweak.clone()).await});
+        assert_eq!(asks(&space, "", token).await, is(400, "InvalidDelegationToken"), "{tweak}");
+        let attestation =
+            json!({"clientAttestation": peer.attestation(&space, "good", tweak.clone()).await});
+        assert_eq!(
+            asks(&space, &alice, attestation).await,
+            is(400, "InvalidClientAttestation"),
+            "{tweak}"
+        );
+    }
+
+    let listed =
+        host.bind("apps", json!({"allowedApps": [peer.app("good"), peer.app("uri")]})).await;
+    assert_eq!(asks(&listed, &alice, json!({})).await, is(400, "AppNotAuthorized"));
+    for (app, expected) in [("good", "ok"), ("uri", "ok"), ("bad", "AppNotAuthorized")] {
+        let attestation =
+            json!({"clientAttestation": peer.attestation(&listed, app, json!({})).await});
+        assert_eq!(asks(&listed, &alice, attestation.clone()).await.1, expected);
+        assert_eq!(asks(&listed, &alice, attestation).await.1, "InvalidClientAttestation");
+    }
+
+    // A token is used once, also across a kill. A public hold then makes the space public.
+    let token = json!({"delegationToken": peer.token(&space, &alice, json!({})).await});
+    assert_eq!(asks(&space, "", token.clone()).await, is(200, "ok"));
+    host.muster.kill();
+    host.muster.args.push("--hold-public".into());
+    host.muster.resume().await;
+    host.muster.ready().await;
+    let asks = async |more| ended(&host.peer.authorize(&space, "", more).await).1;
+    assert_eq!(asks(token).await, "InvalidDelegationToken");
+    assert_eq!(asks(json!({})).await, "ok");
+
+    for (status, expected) in [("deactivated", "RepoDeactivated"), ("takendown", "RepoTakendown")] {
+        host.peer.fake.emit(Event::account(&host.did, Some(status)));
+        host.muster.ok("explain", &[("hold", &host.did), ("subject", &host.did)]).await;
+        until(async || {
+            Some(asks(json!({})).await)
+                .filter(|name| name == expected)
+                .ok_or(format!("not {expected}"))
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn writers_are_listed_to_a_credentials_holder_and_their_updates_are_relayed() {
+    let host = Host::launch(Peer::start().await, &[]).await;
+    let (alice, bob) =
+        (host.member("alice.test", "write").await, host.member("bob.test", "write").await);
+    let (reader, space) =
+        (host.member("reader.test", "read").await, host.bind("main", json!({})).await);
+    let held = host.credential(&space, &reader, host.notify("one")).await;
+    let first = host.post(&space, &alice).await;
+    assert_eq!(ended(&first), is(200, "ok"));
+    let update = host.told("one", "#repoWrite").await;
+    assert_eq!(
+        [&update["repo"], &update["repoRev"], &update["data"]["$bytes"]],
+        [&json!(alice), &first["rev"], &first["data"]]
+    );
+    host.post(&space, &bob).await;
+    let next = host.peer.receives("notifications", |it| it["update"]["repo"] == bob).await;
+    assert_eq!(next["update"]["prevSpaceRev"], update["spaceRev"]);
+    assert_eq!(ended(&host.post(&space, &reader).await), is(400, "AccountNotAuthorized"));
+
+    for (more, expected) in [
+        (json!({"input": {"repoRev": "2222222222222"}}), is(200, "ok")),
+        (json!({"input": {"repoRev": "7222222222222"}}), is(400, "FutureRev")),
+        (json!({"input": {"space": space_of(&host.did, "other")}}), is(400, "SpaceNotFound")),
+        (json!({"input": {"data": {"$bytes": "AA"}}}), is(400, "InvalidRequest")),
+        (json!({"input": {"repo": bob}}), is(401, "AuthenticationRequired")),
+        (json!({"tweak": {"signer": bob}}), is(401, "AuthenticationRequired")),
+    ] {
+        let input = with(json!({"space": space, "repo": alice}), more.clone());
+        assert_eq!(ended(&host.peer.run("notifyRepoUpdate", input).await), expected, "{more}");
+    }
+
+    let page = host.writers(&space, &held, json!({"limit": 1}), json!({})).await["body"].take();
+    assert_eq!(page, json!({"repos": [update], "cursor": update["spaceRev"]}));
+    let rest = host
+        .writers(
+            &space,
+            &held,
+            json!({"cursor": page["cursor"]}),
+            json!({"highS": true, "label": "x"}),
+        )
+        .await;
+    assert_eq!(
+        (&rest["body"]["repos"][0]["repo"], rest["body"].get("cursor")),
+        (&json!(bob), None)
+    );
+    assert_eq!(
+        host.credential(&space, &reader, json!({})).await["spaceRev"],
+        next["update"]["spaceRev"]
+    );
+    for wrong in [
+        json!({"wrongKey": true}),
+        json!({"unsigned": true}),
+        json!({"audience": alice}),
+        json!({"components": ["authorization"]}),
+    ] {
+        assert_eq!(
+            host.writers(&space, &held, json!({}), wrong.clone()).await["status"],
+            401,
+            "{wrong}"
+        );
+    }
+    let other = host.bind("other", json!({})).await;
+    assert_eq!(host.writers(&other, &held, json!({}), json!({})).await["status"], 401);
+
+    // A notification that is lost shows as a gap, and the list has what it said.
+    host.peer.run("faults", json!({"syncerDown": true})).await;
+    let missed = host.post(&space, &alice).await;
+    host.muster.reaches("notices_total{outcome=\"failed\"", 1).await;
+    let since =
+        host.writers(&space, &held, json!({"cursor": next["update"]["spaceRev"]}), json!({})).await;
+    assert_eq!(since["body"]["repos"][0]["repoRev"], missed["rev"]);
+}
+
+#[tokio::test]
+async fn a_bar_revokes_live_credentials_at_every_writers_host_even_across_a_kill() {
+    let mut host = Host::launch(Peer::start().await, &[]).await;
+    let (alice, bob) =
+        (host.member("alice.test", "write").await, host.member("bob.test", "write").await);
+    let space = host.bind("main", json!({})).await;
+    for who in [&alice, &bob] {
+        host.post(&space, who).await;
+    }
+    let (kept, lost) = (
+        host.credential(&space, &alice, host.notify("kept")).await,
+        host.credential(&space, &bob, host.notify("lost")).await,
+    );
+    let refusal =
+        json!({"error": {"method": "notifyCredentialsRevoked", "status": 503, "name": "Busy"}});
+    host.peer.run("faults", refusal).await;
+    host.set(BARRED, "bob", rule(&bob)).await;
+    assert_eq!(host.writers(&space, &lost, json!({}), json!({})).await["status"], 401);
+    host.peer.receives("requests", |it| it["method"] == "notifyCredentialsRevoked").await;
+    assert_eq!(host.told("kept", "#repoRemoved").await["repo"], bob);
+    host.muster.kill();
+    host.peer.run("faults", json!({})).await;
+    host.muster.resume().await;
+    host.muster.ready().await;
+    host.peer.receives("revoked", |it| it["jti"] == lost["jti"]).await;
+    assert_eq!(host.peer.run("state", json!({})).await["revoked"].as_array().unwrap().len(), 1);
+
+    // Lifting the bar revives neither the credential nor its registration.
+    host.set(BARRED, "bob", Value::Null).await;
+    let before = host.times_told("lost").await;
+    let last = host.post(&space, &bob).await;
+    host.peer.receives("notifications", |it| it["update"]["repoRev"] == last["rev"]).await;
+    assert_eq!(host.times_told("lost").await, before);
+    assert_eq!(host.writers(&space, &lost, json!({}), json!({})).await["status"], 401);
+    assert_eq!(host.writers(&space, &kept, json!({}), json!({})).await["status"], 200);
+
+    // A later writer's host is told too.
+    let carol = host.member("carol.test", "write").await;
+    host.post(&space, &carol).await;
+    host.peer
+        .receives("requests", |it| {
+            it["method"] == "notifyCredentialsRevoked" && it["status"] == 200
+        })
+        .await;
+    host.muster.reaches("notices_total{outcome=\"delivered\"", 4).await;
+}
+
+#[tokio::test]
+async fn a_syncer_is_told_once_that_it_has_lapsed_and_for_certain_that_the_space_is_deleted() {
+    let host = Host::launch(Peer::start().await, &["--credential-ttl=3s"]).await;
+    let (alice, space) =
+        (host.member("alice.test", "write").await, host.bind("main", json!({})).await);
+    let held = host.credential(&space, &alice, host.notify("one")).await;
+    until(async || {
+        (host.writers(&space, &held, json!({}), json!({})).await["status"] == 401)
+            .then_some(())
+            .ok_or("live".into())
+    })
+    .await;
+    host.post(&space, &alice).await;
+    host.told("one", "#registrationExpired").await;
+    host.post(&space, &alice).await;
+
+    host.peer.run("faults", json!({"syncerDown": true})).await;
+    host.set(BINDING, "main", Value::Null).await;
+    assert_eq!(ended(&host.peer.authorize(&space, "", json!({})).await), is(400, "SpaceDeleted"));
+    host.muster.reaches("notices_total{outcome=\"failed\"", 1).await;
+    host.peer.run("faults", json!({})).await;
+    host.told("one", "#spaceDeleted").await;
+    assert_eq!(host.times_told("one").await, 2);
+
+    // Made again, it starts with no writers. Bound to a hold that is not known, it admits nobody.
+    host.bind("main", json!({})).await;
+    let listed = until(async || {
+        let answer = host
+            .writers(
+                &space,
+                &host.credential(&space, &alice, json!({})).await,
+                json!({}),
+                json!({}),
+            )
+            .await;
+        answer["body"].get("repos").cloned().ok_or(answer.to_string())
+    });
+    assert_eq!(listed.await, json!([]));
+    host.bind("main", json!({"hold": team(&host.owner)})).await;
+    assert_eq!(
+        ended(&host.peer.authorize(&space, &alice, json!({})).await),
+        is(400, "NotAuthorized")
+    );
+}
