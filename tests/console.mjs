@@ -162,8 +162,15 @@ async function cluster() {
   await shows(`on ${world.leader}`)
 }
 
+async function groups() {
+  await page.goto(`${world.url}/#/check?${new URLSearchParams({ hold: world.hold, subject: world.subject })}`)
+  await shows('Allowed', '.verdict')
+  for (const step of world.way) await shows(step)
+  await look('groups')
+}
+
 try {
-  await { tour, large, cluster }[process.argv[2]]()
+  await { tour, large, cluster, groups }[process.argv[2]]()
   assert.deepEqual(faults, [])
 } catch (error) {
   console.error(page.url(), faults, await page.locator('body').innerText())

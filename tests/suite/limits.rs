@@ -82,3 +82,27 @@ async fn holds_answer_the_same_when_they_do_not_all_fit_in_memory() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn strangers_cannot_use_up_the_budget_of_a_named_holds_groups() {
+    let fake = Fake::start().await;
+    let ((stranger, theirs), (keeper, group)) =
+        (fake.owner("other.test", &[]), fake.owner("keeper.test", &[]));
+    let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
+    fake.put(&owner, BARRED, "g", rule(&format!("group:{group}")));
+    let flags = [
+        "--disk-budget=50KB",
+        "--hold-listen=127.0.0.1:0",
+        "--no-manage-allow-all",
+        "--hold-acl",
+        &hold,
+    ];
+    let muster = Muster::serve(fake.flags("--relay"), &flags).await;
+    muster.becomes(&hold, ALICE, "member").await;
+    let heavy =
+        |n| json!({"member": ALICE, "role": "write", "note": format!("{n}").repeat(10_000)});
+    (0..5).for_each(|n| fake.put(&stranger, CREW, "a", heavy(n)));
+    muster.becomes(&theirs, ALICE, "over-limit").await;
+    fake.put(&keeper, CREW, "a", heavy(0));
+    muster.becomes(&hold, ALICE, "barred").await;
+}

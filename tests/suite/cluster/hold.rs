@@ -48,13 +48,9 @@ impl Fleet {
             format!("--hold-url={}", self.urls[0]),
             format!("--hold-owner={}", self.owner.did),
             "--hold-allow-all-crew".into(),
-            "--s3-bucket=testnet".into(),
-            format!("--s3-endpoint={}", self.net.s3("endpoint")),
-            format!("AWS_ACCESS_KEY_ID={}", self.net.s3("accessKeyId")),
-            format!("AWS_SECRET_ACCESS_KEY={}", self.net.s3("secretAccessKey")),
             format!("--hold-key-file={}", self.folder.path().join(key).display()),
         ];
-        [self.net.flags(), self.nats.flags(), ours].concat()
+        [self.net.flags(), self.net.bucket(), self.nats.flags(), ours].concat()
     }
 
     async fn post(&self, node: usize, token: &str, method: &str, input: &Value) -> (u16, Value) {

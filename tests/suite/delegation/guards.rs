@@ -277,6 +277,13 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
         fake.put(&owner, BARRED, "x", json!({"memberPattern": ["!*.corp.test", "!*.else.test"]}));
         becomes(is(200, "ok")).await;
     }
+    // Who is in a group of the same repo is judged as it really is.
+    let staff = format!("at://{owner}/io.atcr.hold/staff");
+    fake.put(&owner, CREW, "s", json!({"hold": staff, "member": web, "role": "read"}));
+    fake.put(&owner, BARRED, "x", json!({"hold": acl, "memberPattern": format!("!group:{staff}")}));
+    becomes(is(403, "barred")).await;
+    fake.put(&owner, CREW, "t", json!({"hold": staff, "member": bob, "role": "read"}));
+    becomes(is(200, "ok")).await;
     assert!(
         muster
             .export("decisions")
@@ -315,6 +322,10 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
     assert_eq!(revoke(&agent, (&ci, &[]), &[&root], &link).await, refused());
     assert_eq!(revoke(&other, (&other, &[]), &[&root, &sibling], &link).await, is(200, "ok"));
     assert_eq!([works(&link).await, works(&flipped(&link)).await], [is(200, "ok"), is(200, "ok")]);
+
+    // A key that uses up its allowance has not used up its delegator's.
+    let mut junk = (0u8..).map(|n| vec![n]);
+    while revoke(&job, (&job, &[]), &[&root, &link], &junk.next().unwrap()).await.0 != 429 {}
 
     // The right to revoke can be delegated too.
     let right = ci.delegate(&ci.did, &agent.did, ipld!({"cmd": "/ucan/revoke"}));

@@ -86,3 +86,11 @@ async fn a_follower_shows_its_role_its_lag_and_the_leaders_decisions() {
     leader.check(&hold, "").await;
     drive("cluster", json!({"url": follower.url, "leader": "first", "follower": "second"})).await;
 }
+
+#[tokio::test]
+async fn the_checker_shows_the_way_through_groups() {
+    let crate::groups::Fleet { fake, hold, alice, way, .. } = crate::groups::Fleet::new().await;
+    let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    muster.becomes(&hold, &alice, "pattern").await;
+    drive("groups", json!({"url": muster.url, "hold": hold, "subject": alice, "way": way})).await;
+}

@@ -245,12 +245,42 @@ async fn a_bar_revokes_live_credentials_at_every_writers_host_even_across_a_kill
     // A later writer's host is told too.
     let carol = host.member("carol.test", "write").await;
     host.post(&space, &carol).await;
-    host.peer
-        .receives("requests", |it| {
-            it["method"] == "notifyCredentialsRevoked" && it["status"] == 200
-        })
-        .await;
-    host.muster.reaches("notices_total{outcome=\"delivered\"", 4).await;
+    until(async || {
+        let state = host.peer.run("state", json!({})).await;
+        let is_taken =
+            |it: &&Value| it["method"] == "notifyCredentialsRevoked" && it["status"] == 200;
+        let count = state["requests"].as_array().unwrap().iter().filter(is_taken).count();
+        (count >= 2).then_some(()).ok_or(format!("told {count} times"))
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_credential_from_a_follower_is_revoked_by_the_leader() {
+    let (peer, net, nats) = tokio::join!(Peer::start(), Testnet::start(&["--s3"]), Nats::start(1));
+    let (owner, key, port) =
+        (peer.fake.account("captain.test"), tempfile::NamedTempFile::new().unwrap(), free_port());
+    std::fs::write(&key, "5a".repeat(32)).unwrap();
+    let url = format!("http://localhost:{port}");
+    let flags = |port| {
+        let ours = vec![
+            format!("--hold-listen=127.0.0.1:{port}"),
+            format!("--hold-url={url}"),
+            format!("--hold-owner={owner}"),
+            format!("--hold-key-file={}", key.path().display()),
+        ];
+        [peer.flags(), net.bucket(), ours].concat()
+    };
+    let (leader, muster) = (nats.node("a", flags(0)).await, nats.node("b", flags(port)).await);
+    let host = Host { peer, muster, owner, url, did: format!("did:web:localhost%3A{port}") };
+    let (alice, space) =
+        (host.member("alice.test", "write").await, host.bind("main", json!({})).await);
+    let held = host.credential(&space, &alice, host.notify("one")).await;
+    host.post(&space, &alice).await;
+    host.told("one", "#repoWrite").await;
+    host.set(BARRED, "a", rule(&alice)).await;
+    host.peer.receives("revoked", |it| it["jti"] == held["jti"]).await;
+    leader.reaches("credentials_total{outcome=\"revoked\"", 1).await;
 }
 
 #[tokio::test]

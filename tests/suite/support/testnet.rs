@@ -135,6 +135,16 @@ impl Testnet {
         Self::send(self.client.post(format!("{control}/rotate-key?did={}", account.did))).await;
     }
 
+    /// The flags and variables that keep blobs in its S3 server.
+    pub fn bucket(&self) -> Vec<String> {
+        vec![
+            "--s3-bucket=testnet".into(),
+            format!("--s3-endpoint={}", self.s3("endpoint")),
+            format!("AWS_ACCESS_KEY_ID={}", self.s3("accessKeyId")),
+            format!("AWS_SECRET_ACCESS_KEY={}", self.s3("secretAccessKey")),
+        ]
+    }
+
     pub fn s3(&self, setting: &str) -> String {
         self.ready["s3"][setting].as_str().unwrap().into()
     }
