@@ -63,7 +63,7 @@ export const standing = (hold) =>
   )
 
 /** The memberships through which a rule applies. @type {(groups: string[] | undefined) => Child} */
-export const through = (groups) => groups?.map((group) => h('small', {}, '↳ ', code(group)))
+export const through = (groups) => groups?.map((group, depth) => h('small', {}, `${'\u2003'.repeat(depth)}↳ `, code(group)))
 /** @type {(answer: Json) => Child} */
 export const via = (answer) => through(answer.via?.map((/** @type {Json} */ step) => step.group))
 

@@ -1,7 +1,7 @@
 // One answer, its path through the decision table, and the record that decided it.
 import { call, did, holdId } from '../api.js'
 import { h } from '../dom.js'
-import { badge, card, choice, chooseHold, code, effect, facts, field, form, heading, holdField, holdName, path, prose, row, target, terms, through, via, when } from '../parts.js'
+import { badge, card, choice, chooseHold, code, effect, facts, field, form, heading, holdField, holdName, path, prose, row, target, terms, via, when } from '../parts.js'
 
 /** @typedef {import('../api.js').Json} Json */
 
@@ -53,7 +53,7 @@ const MEMBER = /** @type {Json} */ ({ yes: 'is in it', no: 'is not in it', was: 
 const membership = ({ path: way, state, member, rule }) =>
   h('div', { class: 'record' }, [
     row(badge(MEMBER[member] ?? member, member === 'yes' || member === 'no' ? '' : 'warn'), state !== 'current' && badge(state, 'warn')),
-    h('div', {}, code(way[0]), through(way.slice(1))),
+    h('div', {}, code(way.at(-1)), way.length > 1 && h('small', {}, 'named by ', code(way.at(-2)))),
     rule && h('small', {}, 'by ', code(path(rule))),
   ])
 

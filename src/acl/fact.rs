@@ -101,7 +101,7 @@ impl Fact {
 pub struct NodeName(String);
 
 impl NodeName {
-    pub const MAX_LENGTH: usize = 100;
+    const MAX_LENGTH: usize = 100;
 
     pub fn allows(c: char) -> bool {
         c.is_ascii_alphanumeric() || c == '-' || c == '_'

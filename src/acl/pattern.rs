@@ -10,7 +10,7 @@ use super::{
 use crate::proto::{Handle, ServiceUrl, tidy};
 
 pub const MAX_ENTRIES: usize = 1_000;
-pub const MAX_ENTRY_BYTES: usize = 1_000;
+const MAX_ENTRY_BYTES: usize = 1_000;
 
 /// One entry of a pattern, without its `!`.
 #[derive(Debug)]

@@ -314,6 +314,13 @@ fn nothing_that_befalls_a_group_lifts_a_bar_on_it() {
     assert_eq!(world.look_up(OWNER, Some("owner.test"), Truth::Yes).at(0), "barred");
     assert_eq!(world.look_up(OWNER, None, Truth::Unknown).at(600), "barred?");
 
+    // One of its own groups closes a cycle through a bar.
+    let mut world = barring("g");
+    world.grant("a", json!({"hold": hold("g"), "member": BOB}));
+    world.grant("b", json!({"hold": hold("g"), "memberPattern": group("x")}));
+    world.bar("x", json!({"hold": hold("x"), "memberPattern": group("g")}));
+    assert_eq!(world.at(0), "barred?");
+
     // Another group is costly, and then the barred one is too.
     let mut world = barring("g");
     world.look_up(BOB, Some("bob.spam.test"), Truth::Yes);

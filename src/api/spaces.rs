@@ -31,6 +31,13 @@ impl From<SpaceError> for ApiError {
             SpaceError::NotTheAuthority => {
                 return Self::new(StatusCode::FORBIDDEN, "Forbidden", error.to_string());
             }
+            SpaceError::Undecided => {
+                return Self::new(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "Unavailable",
+                    error.to_string(),
+                );
+            }
             SpaceError::NotFound => "SpaceNotFound",
             SpaceError::Deleted => "SpaceDeleted",
             SpaceError::Account => "AccountNotAuthorized",

@@ -9,7 +9,7 @@ use reqwest::{
 };
 use tokio::time::timeout;
 
-use super::{Result, args::Serve, hosting::Home, say, serve::bind};
+use super::{Result, args::Serve, hosting::Home, say, serve::bind, syncing::lack_of_spaces};
 use crate::{
     acl::fact::Service,
     cluster::{self, Applicant, Link},
@@ -61,8 +61,11 @@ async fn patiently(probe: impl Future<Output = Finding>) -> Finding {
 }
 
 pub async fn doctor(args: &Serve) -> Result<ExitCode> {
-    let (mut report, setup) = (Report::default(), args.sources.setup());
-    let hold = settings(args, &setup);
+    let (mut report, mut setup) = (Report::default(), args.sources.setup());
+    let hold = args
+        .syncing
+        .prepare(&mut setup, &mut args.tuning.options())
+        .and_then(|()| settings(args, &setup));
     report.add(
         "settings",
         hold.as_ref().map(|_| "they agree with each other".into()).map_err(ToString::to_string),
@@ -103,6 +106,11 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
     let acl = hold.iter().filter(|(_, is_own)| !is_own).map(|(hold, _)| &hold.acl.repo);
     for did in BTreeSet::from_iter(setup.track.iter().chain(acl).chain(args.hosting.owner())) {
         report.try_to("account", account(&resolver, did)).await?;
+    }
+    for space in args.syncing.spaces() {
+        if let Some(lack) = lack_of_spaces(&resolver, &space.authority).await {
+            report.add("space", Err(format!("{lack}; leave out --space {space}")))?;
+        }
     }
     let store = Store::require_existing(&args.data).and_then(|()| match is_running {
         true => Err(StoreError::Stopped),

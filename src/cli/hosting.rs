@@ -202,6 +202,11 @@ impl Hosting {
         self.hold_owner.as_ref()
     }
 
+    /// The account in whose repo an at:// hold is registered.
+    pub fn registrant(&self) -> Option<&Did> {
+        self.hold_acl.as_ref().filter(|acl| acl.name != HoldName::Itself).map(|acl| &acl.repo)
+    }
+
     pub fn names_acl(&self) -> bool {
         self.hold_acl.is_some()
     }

@@ -137,8 +137,10 @@ impl<'a> Launch<'a> {
         }
         let syncers =
             syncing::start(self.args, node, key.as_ref().map(|key| (&settings.url, key)))?;
-        let (mut spaces, gate) =
-            (api::spaces::syncers(syncers), Gate::new(node.query.clone(), settings.did.clone()));
+        let (mut spaces, gate) = (
+            api::spaces::syncers(syncers),
+            Gate::new(node.query.clone(), settings, hosting.owner()),
+        );
         if hosting.owner().is_some() {
             spaces = spaces.merge(api::spaces::managing_app(hold.clone(), gate.clone()));
         }

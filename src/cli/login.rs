@@ -15,7 +15,9 @@ use clap::Args;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::{CliError, Result, args::Resolvers, note, say, serve::bind, typed};
+use super::{
+    CliError, Result, args::Resolvers, note, say, serve::bind, syncing::lack_of_spaces, typed,
+};
 use crate::{
     api,
     identity::http::Http,
@@ -106,6 +108,12 @@ impl Login {
         let (resolver, file) = (self.resolvers.open()?, self.credentials.stored.file()?);
         file.require_usable()?;
         let account = Account::resolve(&resolver, &self.account.0).await?;
+        for space in &self.space {
+            lack_of_spaces(&resolver, &space.authority)
+                .await
+                .into_iter()
+                .for_each(|lack| note(format!("warning: {lack}")));
+        }
         let agent = match self.credentials.by_password(&resolver.http, &account).await? {
             Some(agent) => agent,
             None => in_browser(&resolver.http, account.clone(), &self.space).await?,

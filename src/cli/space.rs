@@ -41,8 +41,8 @@ pub enum Space {
     Unbind(Edit),
     /// List the bindings in an account's repo
     List {
-        /// The spaces' authority: a handle or DID (without this: you)
-        account: Option<typed::Account>,
+        /// The spaces' authority: a handle, a DID or a hold's URL (without this: you)
+        account: Option<String>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -207,7 +207,7 @@ impl Space {
             Self::List { account, json, stored, resolvers } => {
                 let resolver = resolvers.open()?;
                 let account = match account {
-                    Some(account) => account.0,
+                    Some(account) => hold_named(&account, None)?.0.0,
                     None => Authority::Did(stored.agent(&resolver.http)?.did().clone()),
                 };
                 let repo = repo_of(&resolver, &account).await?;

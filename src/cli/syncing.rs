@@ -1,6 +1,6 @@
 //! `muster serve`'s flags for spaces, and starting to read private rules from them.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use clap::Args;
 
@@ -9,12 +9,12 @@ use super::{
     args::{Serve, span},
 };
 use crate::{
-    identity::recording::Setup,
+    identity::{Resolver, recording::Setup},
     node::{Node, Options},
-    proto::{ServiceUrl, key::SigningKey},
+    proto::{Did, ServiceUrl, key::SigningKey},
     spaces::{
         format::SpaceRef,
-        syncer::{SignIn, Syncer, drop_space},
+        syncer::{SignIn, Syncer, copied_spaces, drop_space},
     },
 };
 
@@ -42,8 +42,12 @@ impl Syncing {
     /// Has the node follow each authority, and doubt its holds until the space has been read.
     pub fn prepare(&self, setup: &mut Setup, options: &mut Options) -> Result {
         for (place, space @ SpaceRef { authority, .. }) in self.space.iter().enumerate() {
-            let mut others =
-                self.space[..place].iter().filter(|other| *other != space).chain(&self.drop_space);
+            if self.drop_space.contains(space) {
+                return Err(CliError::Usage(format!(
+                    "{space} is given as both --space and --drop-space; keep one"
+                )));
+            }
+            let mut others = self.space[..place].iter().filter(|other| *other != space);
             if let Some(other) = others.find(|other| other.authority == *authority) {
                 return Err(CliError::Usage(format!(
                     "{space} and {other} have one authority, whose private rules come from one space; give just one of them"
@@ -57,14 +61,34 @@ impl Syncing {
             if !options.ingest.private.contains(authority) {
                 options.ingest.private.push(authority.clone());
             }
+        }
+        for SpaceRef { authority, .. } in self.space.iter().chain(&self.drop_space) {
             if (setup.sources.is_empty() || !setup.track.is_empty())
                 && !setup.track.contains(authority)
             {
                 setup.track.push(authority.clone());
             }
         }
+        options.hold_terms +=
+            &format!("{:?}", BTreeSet::from_iter(self.space.iter().map(SpaceRef::to_string)));
         Ok(())
     }
+
+    pub fn spaces(&self) -> &[SpaceRef] {
+        &self.space
+    }
+}
+
+/// Whose the app password is, since it must go to no other account's PDS.
+fn password_holder(args: &Serve) -> Result<Option<&Did>> {
+    let authorities = Vec::from_iter(BTreeSet::from_iter(
+        args.syncing.space.iter().map(|space| &space.authority),
+    ));
+    match (args.hosting.registrant(), &authorities[..]) {
+    (Some(owner), _) | (None, &[owner]) => Ok(Some(owner)),
+    (None, []) => Ok(None),
+    _ => Err(CliError::Usage("an app password is one account's, and these spaces have several authorities; use `muster login` as an account that may read them all".into())),
+  }
 }
 
 /// `listener` is the hold's URL and key, at which spaces' hosts can notify it.
@@ -75,26 +99,37 @@ pub fn start(
 ) -> Result<Vec<Arc<Syncer>>> {
     let (Syncing { space: spaces, drop_space: dropped, .. }, credentials) =
         (&args.syncing, &args.hosting.credentials);
-    dropped
+    for space in dropped {
+        let is_replaced = spaces.iter().any(|other| other.authority == space.authority);
+        node.tasks.spawn(drop_space(node.query.clone(), space.clone(), is_replaced));
+    }
+    for space in copied_spaces(&node.query)?
         .iter()
-        .for_each(|space| node.tasks.spawn(drop_space(node.query.clone(), space.clone())));
+        .filter(|it| !spaces.contains(it) && !dropped.contains(it))
+    {
+        tracing::warn!(
+            "{space} is not being read, so its authority's holds are degraded or stale; give it as --space, or as --drop-space to end its rules"
+        );
+    }
     let Some(running) = node.query.running.as_ref().filter(|_| !spaces.is_empty()) else {
         return Ok(Vec::new());
     };
-    let sign_in = credentials
-        .password()?
-        .map_or_else(|| SignIn::Stored(credentials.stored.file().ok()), SignIn::Password);
-    let poll_interval = args.tuning.options().ingest.poll_interval;
-    let each = foldhash::HashSet::from_iter(spaces).into_iter();
-    Ok(each
-        .map(|space| {
-            Syncer::start(
-                space.clone(),
-                (&node.query, running),
-                sign_in.clone(),
-                listener,
-                poll_interval,
-            )
-        })
-        .collect())
+    let (password, poll_interval) =
+        (credentials.password()?, args.tuning.options().ingest.poll_interval);
+    let holder = if password.is_some() { password_holder(args)? } else { None };
+    let start = |space: &SpaceRef| {
+        let password = password.clone().filter(|_| holder == Some(&space.authority));
+        let sign_in = password
+            .map_or_else(|| SignIn::Stored(credentials.stored.file().ok()), SignIn::Password);
+        Syncer::start(space.clone(), (&node.query, running), sign_in, listener, poll_interval)
+    };
+    Ok(foldhash::HashSet::from_iter(spaces).into_iter().map(start).collect())
+}
+
+/// Why an account's PDS cannot be read from as a space's, if that shows.
+pub async fn lack_of_spaces(resolver: &Resolver, authority: &Did) -> Option<String> {
+    let lacks_key = resolver.document(authority).await.is_ok_and(|document| document.kem.is_none());
+    lacks_key.then(|| {
+        format!("{authority} has no #atproto_kem key, so its PDS does not seem to have spaces")
+    })
 }

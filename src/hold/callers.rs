@@ -273,18 +273,20 @@ impl Hold {
         if strict {
             let jti = claims.jti.as_ref().ok_or_else(|| refused("it has no `jti`"))?;
             let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_LIFE));
-            self.use_once((claims.iss.as_str(), jti), issued..claims.expires()).await?;
+            self.use_once(Some(&claims.iss), (claims.iss.as_str(), jti), issued..claims.expires())
+                .await?;
         }
         Ok(jwt.claims.iss.into())
     }
 
-    /// Spends a JWT that has been verified, by its issuer and `jti`.
+    /// Spends a JWT that has been verified, by its issuer and `jti`, in the room that `account` has.
     pub async fn use_once(
         &self,
+        account: Option<&Did>,
         (issuer, jti): (&str, &str),
         life: Range<Timestamp>,
     ) -> Result<()> {
-        self.require_room(issuer.parse().ok().as_ref()).await?;
+        self.require_room(account).await?;
         self.callers.require_since_restore(life.start)?;
         self.callers
             .spend(HEXLOWER.encode(&sha256(format!("{issuer} {jti}").as_bytes())), life.end)

@@ -123,7 +123,7 @@ impl Referrers {
     }
 
     /// From the repos that are followed for their own sake, so that a cycle keeps nothing alive.
-    /// Those that `is_named` go first, and then what `is_read`, so that no stranger takes their places.
+    /// What `is_read` keeps its place, since losing it would lift bars. Then those that `is_named` go first.
     pub fn wanted(
         &self,
         is_named: impl Fn(&Did) -> bool,
@@ -131,7 +131,7 @@ impl Referrers {
         is_read: impl Fn(&Section) -> bool,
     ) -> Wanted {
         let (mut wanted, mut count) = (Wanted::default(), 0);
-        for (named, only_read) in [(true, false), (false, true), (false, false)] {
+        for (named, only_read) in [(true, true), (false, true), (true, false), (false, false)] {
             let roots = self
                 .rules
                 .keys()
@@ -143,7 +143,8 @@ impl Referrers {
                     let (rules, mut seen) = (self.rules.get(repo), HashSet::default());
                     let sections = rules.into_iter().flat_map(BTreeMap::values).flatten();
                     for section in sections.filter(|it| seen.insert(*it)).take(MAX_OF_A_REPO) {
-                        if count < MAX_SECTIONS && (!only_read || is_read(section)) {
+                        let room = if named { MAX_SECTIONS } else { MAX_SECTIONS / 10 * 9 };
+                        if count < room && (!only_read || is_read(section)) {
                             count += usize::from(wanted.add(section));
                         }
                         if wanted.wants(section) {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{ManageError, Record, Result, repo::rule_of};
 use crate::{
     acl::{
-        Actions, BARRED, CREW, HoldId, HoldName,
+        Actions, BARRED, CREW, HoldId, HoldName, Reference,
         record::{Effect, Place, Rule},
     },
     proto::{Did, Handle, RepoPath, SyntaxError, Timestamp, block::sha256, tidy},
@@ -93,6 +93,10 @@ impl fmt::Display for Who {
 impl Who {
     pub fn pattern(text: &str) -> Self {
         let text = tidy(text);
+        let (sign, entry) = text.strip_prefix('!').map_or(("", text), |entry| ("!", entry));
+        if let Some(reference) = Reference::parse(tidy(entry)) {
+            return Self::Pattern(format!("{sign}{reference}"));
+        }
         let lower = text.to_ascii_lowercase();
         // Case matters only to a regex's escapes, and to the ids in a reference.
         Self::Pattern(if lower.contains("regex:") || lower.contains("did:") {

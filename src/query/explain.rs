@@ -172,7 +172,7 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
         read: sync.read,
         behind: confirmed.doubtful,
         over: sync.over,
-        confirmed_at: sync.read.then_some(confirmed.at),
+        confirmed_at: Some(confirmed.at).filter(|at| sync.read && *at != Timestamp::default()),
     };
     let account = |did: &Did| -> Result<Option<Account>> {
         let checked_at = past.notes().checked(did)?.filter(|checked| checked <= time);

@@ -1,6 +1,6 @@
 //! What those who build on a hold's answers must know of the repos behind them.
 
-use tokio::time::timeout;
+use tokio::{sync::Semaphore, time::timeout};
 
 use super::{Query, Result, excerpt::Excerpt, moment::Moment};
 use crate::{
@@ -46,11 +46,21 @@ impl Query {
     }
 
     /// Whether the hold's answers at `seq` could tell `asker` of another account's private records.
-    pub async fn would_disclose(&self, hold: &HoldId, seq: u64, asker: &Did) -> Result<bool> {
+    pub async fn would_disclose(
+        &self,
+        hold: &HoldId,
+        seq: u64,
+        asker: &Did,
+        readers: &Semaphore,
+    ) -> Result<bool> {
         if self.store.view().private.keys().all(|repo| repo == asker) {
             return Ok(false);
         }
         let moment = Moment::then(self.store.at(seq), self.clock.now());
+        if moment.past.referring_paths(&hold.repo)?.is_empty() {
+            return Ok(hold.repo != *asker && self.store.view().private.contains_key(&hold.repo));
+        }
+        let _turn = readers.acquire().await;
         let (hold, asker) = (hold.clone(), asker.clone());
         blocking(move || {
             Ok(Excerpt::new(&moment, &hold)?.view.private.keys().any(|repo| *repo != asker))

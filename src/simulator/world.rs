@@ -52,7 +52,7 @@ impl Version {
 }
 
 /// For each owner, the versions that a view may have had: of its hold records, and of its follows.
-pub type Spans = [[RangeInclusive<usize>; 2]; OWNERS];
+type Spans = [[RangeInclusive<usize>; 2]; OWNERS];
 
 struct Trial<'a> {
     world: &'a World,
@@ -167,7 +167,7 @@ pub struct World {
 }
 
 /// Events, each with the stream that should carry it.
-pub type News = Vec<(&'static str, Event)>;
+type News = Vec<(&'static str, Event)>;
 
 impl World {
     pub fn new(rng: &mut Rng) -> Self {

@@ -1,6 +1,6 @@
 //! Who may read or write a space: its bindings, and then `decide`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -15,6 +15,8 @@ use super::{
 };
 use crate::{
     acl::{Action, BINDING, Question, Reason},
+    hold::{HoldError, Settings},
+    identity::pace::Rates,
     proto::{Did, Tid},
     query::{Current, Query},
     store::{self, Past},
@@ -81,8 +83,15 @@ pub struct Gate {
     pub(super) query: Arc<Query>,
     /// The hold's own DID, whose spaces are the operator's.
     ours: Did,
+    /// The same, with its owner and its rules' repo. They have no allowances.
+    operators: Vec<Did>,
+    /// Anyone can be an authority. These are for what costs more than a check: a look-up or a search.
+    each_stranger: Rates<Did>,
+    all_strangers: Rates<()>,
+    warnings: Rates<()>,
     cache: Mutex<Cache>,
-    readers: Semaphore,
+    /// For strangers, and for operators.
+    readers: [Semaphore; 2],
 }
 
 fn find(past: &Past, space: &SpaceRef) -> store::Result<Bound> {
@@ -108,8 +117,21 @@ fn find(past: &Past, space: &SpaceRef) -> store::Result<Bound> {
 }
 
 impl Gate {
-    pub fn new(query: Arc<Query>, ours: Did) -> Arc<Self> {
-        Arc::new(Self { query, ours, cache: Mutex::default(), readers: Semaphore::new(4) })
+    pub fn new(query: Arc<Query>, settings: &Settings, owner: Option<&Did>) -> Arc<Self> {
+        Arc::new(Self {
+            query,
+            ours: settings.did.clone(),
+            operators: [&settings.did, &settings.acl.repo]
+                .into_iter()
+                .chain(owner)
+                .cloned()
+                .collect(),
+            each_stranger: Rates::new(1_000, Duration::from_millis(100)),
+            all_strangers: Rates::new(10_000, Duration::from_millis(20)),
+            warnings: Rates::new(5, Duration::from_secs(60)),
+            cache: Mutex::default(),
+            readers: [(); 2].map(|()| Semaphore::new(4)),
+        })
     }
 
     /// Whether `account` may read through `app`, and whether it may write, for `asker`.
@@ -124,19 +146,51 @@ impl Gate {
             return Err(SpaceError::NotTheAuthority);
         }
         let bound = self.bound(space).await?;
+        if let Some((account, running)) = account.zip(self.query.running.as_ref())
+            && matches!(bound, Bound::To(_))
+            && !running.keeper.knows(account)?
+        {
+            self.charge(asker)?;
+        }
         let read = self.judge(space, &bound, Asking::ToRead(account, app), Trail::Record).await?;
         let write = self.judge(space, &bound, Asking::ToWrite(account), Trail::Record).await?;
         Ok([read, write].map(Verdict::allows))
     }
 
+    fn charge(&self, authority: &Did) -> Result<()> {
+        match self.operators.contains(authority)
+            || self.each_stranger.take(authority.clone()) && self.all_strangers.take(())
+        {
+            true => Ok(()),
+            false => Err(HoldError::TooMany(
+                "too many new accounts or spaces are being asked about; try again later".into(),
+            )
+            .into()),
+        }
+    }
+
+    /// The caller is told nothing, so the operator must be.
+    fn warn(&self, space: &SpaceRef, repo: &Did, reason: Reason) {
+        if reason == Reason::UnknownHold && self.warnings.take(()) {
+            tracing::warn!(
+                "{space} admits nobody: its hold or its binding is not known in {repo}; check that muster follows that repo, as with --track"
+            );
+        }
+    }
+
     pub(super) async fn bound(&self, space: &SpaceRef) -> Result<Bound> {
-        let Ok(Current { rev, past }) = self.query.current(&space.authority).await else {
+        let current = self.query.current(&space.authority).await;
+        let Ok(Current { rev, past }) =
+            current.inspect_err(|reason| self.warn(space, &space.authority, *reason))
+        else {
             return Ok(Bound::Closed);
         };
         if let Some((_, bound)) = self.cache.lock().spaces.get(space).filter(|(at, _)| *at == rev) {
             return Ok(bound.clone());
         }
-        let (_turn, wanted) = (self.readers.acquire().await, space.clone());
+        self.charge(&space.authority)?;
+        let readers = &self.readers[usize::from(self.operators.contains(&space.authority))];
+        let (_turn, wanted) = (readers.acquire().await, space.clone());
         let bound = blocking(move || find(&past, &wanted)).await?;
         let apps =
             |terms: &Terms| terms.allowed_apps.iter().flatten().chain(&terms.denied_apps).count();
@@ -175,10 +229,14 @@ impl Gate {
             };
             // Anyone can bind a space to any hold, and could so find out who is in its private rules.
             if space.authority != self.ours
-                && self.query.would_disclose(hold, answer.seq, &space.authority).await?
+                && self
+                    .query
+                    .would_disclose(hold, answer.seq, &space.authority, &self.readers[0])
+                    .await?
             {
                 return Ok(Verdict::Closed);
             }
+            self.warn(space, &hold.repo, answer.reason);
             match answer.reason {
                 Reason::Public => {}
                 _ if answer.allowed => verdict = Verdict::Member,

@@ -23,6 +23,10 @@ pub enum SpaceError {
     App,
     #[error("the space admits nobody just now; try again, or ask its owner")]
     Closed,
+    #[error(
+        "the space's hold cannot tell just now whether this account may write; try again, or ask its owner"
+    )]
+    Undecided,
     #[error("only the space's authority may ask")]
     NotTheAuthority,
     #[error("the space's authority has been taken down")]

@@ -25,7 +25,7 @@ use crate::{
 pub const CURRENT: u8 = b'c';
 pub const HISTORY: u8 = b'h';
 pub const RECORD: u8 = b'r';
-pub const CLOSED: u8 = b'x';
+const CLOSED: u8 = b'x';
 /// As [`RECORD`], outside the hold collections.
 pub const MEMBERSHIP: u8 = b'g';
 

@@ -134,6 +134,14 @@ impl Statement {
         Some(Self::Of(selector, test))
     }
 
+    fn field_outside(&self, known: &[&str]) -> Option<&str> {
+        match self {
+            Self::Of(selector, _) => selector.field().filter(|field| !known.contains(field)),
+            Self::Not(statement) => statement.field_outside(known),
+            Self::And(all) | Self::Or(all) => all.iter().find_map(|it| it.field_outside(known)),
+        }
+    }
+
     fn holds(&self, args: &Ipld, budget: &mut Budget) -> Result<bool> {
         budget.spend(1)?;
         match self {
@@ -204,7 +212,7 @@ impl Policy {
         let statement = |it| {
             let refuse = || {
                 malformed(format!(
-                    "{:.100} is not a statement such as [\"==\", \".name\", 1], or is over {MAX_DEPTH} deep",
+                    "{:.100} is not a statement such as [\"==\", \".name\", 1], or is over {MAX_DEPTH} deep; < and > take only numbers",
                     to_json(it).to_string()
                 ))
             };
@@ -217,6 +225,11 @@ impl Policy {
     pub fn from_json(json: &serde_json::Value) -> Result<Self> {
         let written = serde_json::from_value(json.clone()).map_err(malformed)?;
         Self::parse(if json[0].is_string() { Ipld::List(vec![written]) } else { written })
+    }
+
+    /// An argument that it asks about, other than those.
+    pub fn field_outside(&self, known: &[&str]) -> Option<&str> {
+        self.statements.iter().find_map(|it| it.field_outside(known))
     }
 
     pub fn written(&self) -> &Ipld {

@@ -55,6 +55,11 @@ impl Selector {
         Some(Self(segments))
     }
 
+    /// The field that it starts at.
+    pub fn field(&self) -> Option<&str> {
+        if let (Segment::Key(key), _) = self.0.first()? { Some(key) } else { None }
+    }
+
     /// `None` if it fails.
     pub fn select<'a>(&self, from: &'a Ipld, budget: &mut Budget) -> Result<Option<Cow<'a, Ipld>>> {
         let mut value = Cow::Borrowed(from);

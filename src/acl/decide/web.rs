@@ -309,7 +309,7 @@ impl<'a> Web<'a> {
         self.notes.hindsight = true;
         self.settle(subject, false);
         if is_outdated || has_lapsed {
-            self.notes.hindsight = false;
+            (self.notes.hindsight, self.work) = (false, [0; 2]);
             self.settle(subject, true);
         }
         self
@@ -325,10 +325,20 @@ impl<'a> Web<'a> {
             let cycle = Self::cycle(&self.groups, first);
             let together = (cycle | 1 << first) & !done;
             done |= together;
+            // Through a bar, only what the cycle's grants say can be gone by. That is enough to keep
+            // its members under a bar on it, whoever closed the cycle.
+            let is_tangled = cycle != 0 && self.groups[first].state == State::Tangled;
+            let within = |reading: Reading| {
+                if is_tangled {
+                    Reading { admits: reading.admits, ..Reading::UNKNOWN }
+                } else {
+                    reading
+                }
+            };
             let last = SmallVec::<[_; 2]>::from_iter(members(together).map(|place| {
                 let Group { reading, rule, next, .. } = self.groups[place];
                 // From nobody upwards, so that a cycle admits nobody by itself.
-                self.groups[place].reading = Reading::plain(Truth::No);
+                self.groups[place].reading = within(Reading::plain(Truth::No));
                 (place, reading, rule, next)
             }));
             let mut has_risen = true;
@@ -338,10 +348,13 @@ impl<'a> Web<'a> {
                     if cycle == 0 || reading.admits > self.groups[place].reading.admits {
                         let next = rule.and_then(|rule| self.through(rule, reading.admits));
                         let group = &mut self.groups[place];
-                        (group.reading, group.rule, group.next) = (reading, rule, next);
+                        (group.reading, group.rule, group.next) = (within(reading), rule, next);
                         has_risen = cycle != 0;
                     }
                 }
+            }
+            for place in members(together).filter(|_| is_tangled) {
+                self.groups[place].reading = Reading::plain(self.groups[place].reading.admits);
             }
             for (place, reading, rule, next) in last.into_iter().filter(|_| as_of_now) {
                 let group = &mut self.groups[place];
@@ -367,7 +380,7 @@ impl<'a> Web<'a> {
         let (group, plain) = (&self.groups[place], |truth, rule| (Reading::plain(truth), rule));
         let Reference { section: Section { repo, scope }, name } = group.reference;
         let is_usable = matches!(group.state, State::Current | State::Missing)
-            || !as_of_now && group.state != State::Tangled && group.rules.is_some();
+            || !as_of_now && group.rules.is_some();
         let shelves = group
             .shelves
             .map(|it| if group.has_lapsed && !as_of_now { it.before_lapse() } else { it });

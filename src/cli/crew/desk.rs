@@ -1,13 +1,19 @@
 //! One hold's grants or bars, as read from its repo, and writing changes back.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
 use super::{Edit, Place, preview};
 use crate::{
-    acl::{Actions, BARRED, HOLD, HoldId, HoldName, record::Effect, record::Rule, record_uri},
+    acl::{
+        Actions, BARRED, HOLD, HoldId, HoldName, Reference, record::Effect, record::Rule,
+        record_uri,
+    },
     cli::{CliError, Result, client::Client, note, render, say, typed},
     identity::Resolver,
     manage::{
@@ -32,6 +38,8 @@ pub const LOOKUPS_AT_ONCE: usize = 8;
 /// A longer list shows DIDs alone.
 const MAX_HANDLES_SHOWN: usize = 500;
 const MAX_ANSWERS_SHOWN: usize = 20;
+/// How long a membership that has just been named is waited for.
+const FIRST_READ: Duration = Duration::from_secs(3);
 
 pub struct Desk {
     pub resolver: Resolver,
@@ -351,6 +359,33 @@ impl Desk {
         Ok(())
     }
 
+    /// A bar on a mistyped list would look done, and stop nobody.
+    async fn warn_of_groups(&self, server: &Client, named: &[Who]) -> Result {
+        let named = Vec::from_iter(
+            named.iter().map(|who| who.to_string().trim_start_matches('!').to_owned()),
+        );
+        let (params, deadline) =
+            (vec![("hold", Some(self.book.hold.to_string()))], Instant::now() + FIRST_READ);
+        while named.iter().any(|text| Reference::parse(text).is_some()) {
+            let explained = server.json("explain", &params, None).await?;
+            let groups = explained["groups"].as_array().into_iter().flatten();
+            let groups = groups.filter_map(|it| {
+                Some((it["path"].as_array()?.last()?.as_str()?, it["state"].as_str()?))
+            });
+            let amiss = Vec::from_iter(groups.filter(|(group, state)| {
+                *state != "current" && named.iter().any(|it| it == group)
+            }));
+            if Instant::now() >= deadline || amiss.iter().all(|(_, state)| *state != "unread") {
+                amiss.iter().for_each(|(group, state)| {
+                    note(printable(format!("warning: {group} is {state}; see `muster problems`")))
+                });
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
+
     async fn confirm(&self, server: &Client, rev: Option<Tid>, named: &[Who]) -> Result {
         let hold = ("hold", Some(self.book.hold.to_string()));
         // An earlier run may have made the change, and not seen it take effect.
@@ -363,6 +398,7 @@ impl Desk {
             .json("explain", &vec![hold.clone(), ("minRev", Some(rev.to_string()))], None)
             .await?;
         say(format!("In force for {}.", self.book.hold))?;
+        self.warn_of_groups(server, named).await?;
         // Another rule may still bar or admit them.
         for who in named.iter().filter(|who| matches!(who, Who::Account(_))).take(MAX_ANSWERS_SHOWN)
         {

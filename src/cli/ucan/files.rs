@@ -45,6 +45,12 @@ pub fn container(path: &Path, bytes: &[u8]) -> Result<Container> {
 
 impl Delegated {
     pub fn key(&self) -> Result<Option<Signer>> {
+        // An error would print the name, and so the key.
+        if self.ucan_key.iter().any(|name| Signer::parse(&name.to_string_lossy()).is_some()) {
+            return Err(CliError::Usage(
+                "--ucan-key takes a file's name, and not the key; write the key to a file".into(),
+            ));
+        }
         let text = secret(None, self.ucan_key.as_deref())?;
         let unreadable = || {
             CliError::Usage("--ucan-key is not a key; make one with `muster ucan keygen`".into())

@@ -22,6 +22,7 @@ use super::{
     note, say,
 };
 use crate::{
+    hold::delegation::calls::policy_fault,
     identity::http::{Http, WireOptions},
     manage::bearing,
     node::NodeError,
@@ -220,6 +221,9 @@ fn delegate(
     };
     let asked = expires.or(is_powerline.then_some(POWERLINE_LIFE)).map(|span| now + span);
     let (policy, expires) = (policy.unwrap_or_default(), asked.into_iter().chain(limit).min());
+    if let Some(fault) = policy_fault(&policy).filter(|_| command.as_str().starts_with("/hold")) {
+        return Err(usage(format!("--policy: {fault}")));
+    }
     let token =
         Delegation { audience, subject, command, policy, expires, not_before: None, meta: None }
             .sign(&wallet.key)?;

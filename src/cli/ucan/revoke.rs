@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Delegated, Remote, files, usage};
 use crate::{
     acl::fact::TokenCid,
-    cli::{Result, say},
+    cli::{CliError, Result, note, say},
     hold::delegation::ORIGIN,
     proto::{Cid, Clock, data::Ipld, text::printable},
     ucan::{Chain, Container, Delegation, Invocation, REVOKE, Token, Wallet, require_linked},
@@ -47,13 +47,24 @@ pub async fn revoke(target: &str, from: &Delegated, hold: &Remote) -> Result {
         Vec::from_iter(origins.filter_map(|origin| String::try_from(origin.clone()).ok()));
     let subjects = Vec::from_iter(known.iter().map(|chain| chain[0].envelope.issuer.to_string()));
     let Some(key) = from.key()? else {
-        let answer = hold.call("revokeDelegation", None, json!({ "cid": TokenCid(cid) })).await?;
+        let answer = hold.call("revokeDelegation", None, json!({ "cid": TokenCid(cid) })).await;
+        let answer = answer.map_err(|error| match &error {
+            CliError::Hold(_, cause) if cause.xrpc_name() == "Forbidden" => usage(format!(
+                "it is not revoked, since you have no access now; ask the hold's owner ({error})"
+            )),
+            _ => error,
+        })?;
         let by = answer["by"].as_str().unwrap_or_default().to_owned();
         if !origins.is_empty() && !origins.contains(&by) && !subjects.contains(&by) {
             return Err(usage(format!(
                 "it still works: it comes from {}, and you are signed in as {by}; ask that account or the hold's owner",
                 origins[0]
             )));
+        }
+        if origins.is_empty() {
+            note(
+                "warning: a CID does not say whom it comes from. If that is another account, it still works, unless you own the hold",
+            );
         }
         return say(printable(format!("Revoked {cid}, in every chain that comes from {by}.")));
     };

@@ -9,10 +9,11 @@ use crate::{
     },
     hold::{Digest, Hasher, PartNumber, UploadId},
     proto::data::{Ipld, Object},
+    ucan::Policy,
 };
 
-pub const BLOB_READ: &str = "/hold/blob/read";
-pub const BLOB_WRITE: &str = "/hold/blob/write";
+const BLOB_READ: &str = "/hold/blob/read";
+const BLOB_WRITE: &str = "/hold/blob/write";
 /// Each with what its origin must be allowed.
 pub const COMMANDS: [(&str, Action); 6] = [
     (BLOB_READ, Action::Read),
@@ -22,6 +23,24 @@ pub const COMMANDS: [(&str, Action); 6] = [
     ("/hold/bar/add", Action::Admin),
     ("/hold/bar/remove", Action::Admin),
 ];
+
+const ARGUMENTS: [&str; 9] = [
+    "method",
+    "digest",
+    "uploadId",
+    "partNumber",
+    "member",
+    "pattern",
+    "actions",
+    "expiresAt",
+    "request",
+];
+
+/// An argument that no call has is null, so a policy that forbids a value of it would forbid nothing.
+pub fn policy_fault(policy: &Policy) -> Option<String> {
+    let field = policy.field_outside(&ARGUMENTS)?;
+    Some(format!("no call has the argument {field:.40?}; use {}", ARGUMENTS.join(", ")))
+}
 
 /// One thing that a request does.
 pub struct Call {

@@ -40,6 +40,9 @@ impl Hold {
         if Verifier::of(&audience).is_none() {
             return invalid("`audience` must be an Ed25519, P-256 or K-256 did:key, as from `muster ucan keygen`".into());
         }
+        if let Some(fault) = super::calls::policy_fault(&policy) {
+            return invalid(format!("`policy`: {fault}"));
+        }
         if life > longest {
             return invalid(format!(
                 "a delegation may last {} at most here",

@@ -35,8 +35,8 @@ fn named_by(world: World, group: &str) -> Vec<(String, bool)> {
     named
 }
 
-/// Whether some walk leads back to it through a bar or an exception.
-fn is_tangled(world: World, group: &str) -> bool {
+/// Where walks from it lead, each with whether that is through a bar or an exception.
+fn reached_from(world: World, group: &str) -> Vec<(String, bool)> {
     let (mut reached, mut next) = (named_by(world, group), 0);
     while let Some((from, opposed)) = reached.get(next).cloned() {
         for step in named_by(world, &from).into_iter().map(|(to, opposes)| (to, opposed || opposes))
@@ -45,7 +45,11 @@ fn is_tangled(world: World, group: &str) -> bool {
         }
         next += 1;
     }
-    reached.contains(&(group.into(), true))
+    reached
+}
+
+fn is_tangled(world: World, group: &str) -> bool {
+    reached_from(world, group).contains(&(group.into(), true))
 }
 
 /// By its records as they were last read. `is_in` speaks for the groups that those name.
@@ -56,7 +60,7 @@ fn by_records(
     is_in: &dyn Fn(&str) -> Membership,
 ) -> Membership {
     let ((repo, scope), id) = (home(group), group.split_once(':').unwrap().1);
-    if !world.sync(repo, scope).read || is_tangled(world, group) {
+    if !world.sync(repo, scope).read || !world.hindsight && is_tangled(world, group) {
         return UNKNOWN;
     }
     let (records, who) = (world.records(repo), world.in_groups(subject, is_in));
@@ -92,7 +96,11 @@ fn by_records(
 
 /// `above` are the groups that are being asked about already, and so add nobody.
 fn last_known(world: World, group: &str, subject: &str, above: &[&str]) -> Membership {
-    let onward = |next: &str| last_known(world, next, subject, &[above, &[group]].concat());
+    let onward = |next: &str| {
+        let found = last_known(world, next, subject, &[above, &[group]].concat());
+        let leads_back = || reached_from(world, next).iter().any(|(to, _)| to == group);
+        if is_tangled(world, group) && leads_back() { [found[0], None, None] } else { found }
+    };
     if above.contains(&group) {
         [Some(false); 3]
     } else {

@@ -19,7 +19,7 @@ use crate::{
 pub type Step = (Fact, Vec<Option<Value>>);
 
 /// `None` is "cannot be told".
-pub type Maybe = Option<bool>;
+type Maybe = Option<bool>;
 
 pub fn all(items: &[Maybe]) -> Maybe {
     if items.contains(&Some(false)) {

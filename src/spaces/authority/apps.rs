@@ -8,18 +8,19 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::{sync::Semaphore, time::Instant};
 
-use super::Authority;
+use super::{Authority, too_many};
 use crate::{
     hold::HoldError,
     identity::http::{Http, SMALL_BYTES},
-    proto::key::PublicKey,
+    proto::{Did, key::PublicKey},
     query::QueryError,
     spaces::{
         Result, SpaceError,
         format::{
-            ClientId,
+            ClientId, SpaceRef,
             token::{ATTESTATION, Token},
         },
+        gate::Bound,
     },
 };
 
@@ -89,14 +90,29 @@ impl Apps {
 
 impl Authority {
     /// Verifies and spends it.
-    pub(super) async fn attested(&self, attestation: &str) -> Result<ClientId> {
+    pub(super) async fn attested(
+        &self,
+        attestation: &str,
+        account: Option<&Did>,
+        (space, bound): (&SpaceRef, &Bound),
+    ) -> Result<ClientId> {
         let refused = |why: &dyn std::fmt::Display| SpaceError::Attestation(why.to_string());
         let token = Token::of_type(attestation, ATTESTATION).map_err(|error| refused(&error))?;
         let (claims, kid) = (&token.claims, token.key_id().unwrap_or_default());
-        let app = claims.iss.parse().ok().filter(|_| claims.sub == claims.iss);
+        // In just the spelling that lists are compared with, since its keys are fetched by that.
+        let app = claims
+            .iss
+            .parse()
+            .ok()
+            .filter(|app: &ClientId| app.to_string() == claims.iss && claims.sub == claims.iss);
         let app = app.ok_or_else(|| refused(&"its `iss` and `sub` must both be the client ID"))?;
         if let Some(fault) = claims.fault_as_assertion(self.did(), self.now()) {
             return Err(refused(&fault));
+        }
+        // Anyone can make an app. Only those that the owner has listed may ask as often as they like.
+        let is_listed = matches!(bound, Bound::To(all) if all.iter().any(|it| it.allowed_apps.iter().flatten().any(|it| *it == app)));
+        if !is_listed && !self.unlisted_apps.take(space.clone()) {
+            return Err(too_many("too many apps are asking").into());
         }
         if !self
             .apps
@@ -108,7 +124,7 @@ impl Authority {
                 &"the client's metadata cannot be had, or has no such key that signed it",
             ));
         }
-        match self.hold.use_once((&claims.iss, &claims.jti), claims.life()).await {
+        match self.hold.use_once(account, (&claims.iss, &claims.jti), claims.life()).await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
             spent => Ok(spent.map(|()| app)?),
         }

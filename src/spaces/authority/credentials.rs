@@ -77,7 +77,7 @@ impl Authority {
             self.hold
                 .verify(&account, &|key| token.is_signed_by(key), remembered, Need::Settled)
                 .await?;
-            self.hold.use_once((&claims.iss, &claims.jti), claims.life()).await
+            self.hold.use_once(Some(&account), (&claims.iss, &claims.jti), claims.life()).await
         };
         match redeem.await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
@@ -98,7 +98,8 @@ impl Authority {
             account = Some(self.delegated(token.trim(), &space).await?);
         }
         if let Some(attestation) = client_attestation {
-            app = Some(self.attested(attestation.trim()).await?);
+            app =
+                Some(self.attested(attestation.trim(), account.as_ref(), (&space, &bound)).await?);
         }
         let asking = Asking::ToRead(account.as_ref(), app.as_ref());
         let verdict = self.gate.judge(&space, &bound, asking, Trail::Record).await?;

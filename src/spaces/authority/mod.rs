@@ -66,6 +66,7 @@ pub struct Authority {
     /// For credentials: each member's, and in each public space, all its readers' together.
     members: Rates<Did>,
     public: Rates<SpaceRef>,
+    unlisted_apps: Rates<SpaceRef>,
     updates: Rates<Did>,
     /// A space's writes on this node wait for each other, rather than conflict.
     turns: ([Mutex<()>; 16], RandomState),
@@ -100,6 +101,7 @@ impl Authority {
             apps: Apps::default(),
             members: Rates::new(100, Duration::from_secs(1)),
             public: Rates::new(200, Duration::from_millis(100)),
+            unlisted_apps: Rates::new(500, Duration::from_millis(20)),
             updates: Rates::new(200, Duration::from_millis(100)),
             turns: Default::default(),
             readers: Semaphore::new(4),

@@ -3,7 +3,7 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use metrics::counter;
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio::time::{Instant, timeout};
 
 use super::{
-    Authority, credentials::Issued, review::survive, row, syncers::Address, writers::Writer,
+    Authority, Space, credentials::Issued, review::survive, row, syncers::Address, writers::Writer,
 };
 use crate::{
     acl::Truth,
@@ -19,9 +19,12 @@ use crate::{
         http::{HttpError, SMALL_BYTES, authorization},
         pace::backoff,
     },
-    proto::{Did, Tid, Timestamp, jwt},
+    proto::{Did, ServiceUrl, Tid, Timestamp, jwt},
     secrets::random_hex,
-    spaces::{Result, format::SpaceRef},
+    spaces::{
+        Result,
+        format::{SpaceRef, token::MAX_CREDENTIAL_LIFE},
+    },
     store::{self, Write},
 };
 
@@ -71,8 +74,16 @@ impl Ending {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 enum Message {
-    Revocation { repo: Did, credentials: Vec<String> },
-    Ending { to: Address, ending: Ending },
+    /// Of all the space's credentials that are revoked when it is sent. Without a `host`, to that of its one repo.
+    Revocation {
+        host: Option<ServiceUrl>,
+        repos: Vec<Did>,
+        turn: u64,
+    },
+    Ending {
+        to: Address,
+        ending: Ending,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -109,48 +120,62 @@ impl Authority {
             .for_each(|it| self.outbox.discard_in(write, &it.id(space, to)));
     }
 
-    /// One for each host. A claim to a host does not count, or a writer could take that host's notice.
+    /// One for each verified host, in place of any earlier one. A claim to a host does not count, nor
+    /// does one writer speak for it: either would let a writer keep that host from being told.
     pub(super) fn post_revocations(
         &self,
-        space: &SpaceRef,
-        revoked: &[Issued],
+        (space, state): (&SpaceRef, &Space),
         writers: &[Writer],
         write: &mut Write,
     ) -> store::Result<()> {
         let store = &self.gate.query.store;
-        let (present, mut hosts) = (store.at(store.view().seq), HashSet::default());
-        // A removed writer's host is the less likely to have been checked lately.
-        let (removed, current): (Vec<_>, Vec<_>) =
-            writers.iter().filter(|_| !revoked.is_empty()).partition(|it| it.removed);
-        for Writer { repo, .. } in current.into_iter().chain(removed) {
+        let (present, mut hosts) = (store.at(store.view().seq), HashMap::<_, Vec<Did>>::default());
+        for Writer { repo, .. } in writers {
             let identity =
                 present.identity(repo)?.filter(|it| it.pds_proof.at(self.now()) == Truth::Yes);
-            if identity.and_then(|it| it.pds).is_some_and(|host| !hosts.insert(host)) {
-                continue;
-            }
-            for some in revoked.chunks(REVOKED_IN_A_CALL) {
-                let credentials = Vec::from_iter(some.iter().map(|it| it.jti.clone()));
-                let (id, until) =
-                    (format!("{repo} {}", credentials[0]), some.iter().map(|it| it.expires).max());
-                let message = Message::Revocation { repo: repo.clone(), credentials };
-                let notice =
-                    Notice { space: space.clone(), until: until.unwrap_or_default(), message };
-                self.outbox.put_in(write, &Lane::Hosts.id(&id), &notice)?;
+            match identity.and_then(|it| it.pds) {
+                Some(host) => hosts.entry(host).or_default().push(repo.clone()),
+                None => self.post_revocation((space, state), None, vec![repo.clone()], write)?,
             }
         }
-        Ok(())
+        hosts.into_iter().try_for_each(|(host, repos)| {
+            self.post_revocation((space, state), Some(host), repos, write)
+        })
+    }
+
+    fn post_revocation(
+        &self,
+        (space, state): (&SpaceRef, &Space),
+        host: Option<ServiceUrl>,
+        repos: Vec<Did>,
+        write: &mut Write,
+    ) -> store::Result<()> {
+        let id = Lane::Hosts
+            .id(&row(space, host.as_ref().map_or(repos[0].as_str(), ServiceUrl::as_str)));
+        let message = Message::Revocation { host, repos, turn: state.turn };
+        self.outbox.put_in(
+            write,
+            &id,
+            &Notice { space: space.clone(), until: self.now() + MAX_CREDENTIAL_LIFE, message },
+        )
     }
 
     /// A new writer's host has not heard of them, and they would still open its repo.
     pub(super) fn repeat_revocations(
         &self,
-        space: &SpaceRef,
-        writer: &Writer,
+        (space, state): (&SpaceRef, &Space),
+        repo: &Did,
         write: &mut Write,
     ) -> store::Result<()> {
-        let mut revoked = self.credentials_of(space)?;
-        revoked.retain(|it| it.revoked && it.expires > self.now());
-        self.post_revocations(space, &revoked, std::slice::from_ref(writer), write)
+        match self.revoked(space)?.is_empty() {
+            true => Ok(()),
+            false => self.post_revocation((space, state), None, vec![repo.clone()], write),
+        }
+    }
+
+    fn revoked(&self, space: &SpaceRef) -> store::Result<Vec<String>> {
+        let all = self.credentials_of(space)?.into_iter();
+        Ok(all.filter(|it| it.revoked && it.expires > self.now()).map(|it| it.jti).collect())
     }
 
     pub(super) fn credentials_of(&self, space: &SpaceRef) -> store::Result<Vec<Issued>> {
@@ -160,36 +185,47 @@ impl Authority {
     async fn send_revocation(
         &self,
         space: &SpaceRef,
-        repo: &Did,
+        (host, repo): (Option<&ServiceUrl>, &Did),
         credentials: &[String],
     ) -> std::result::Result<(), HttpError> {
-        let host = self.resolver.document(repo).await?.pds.ok_or(HttpError::NoSuchHost)?;
-        let (now, jti) = (
-            self.now().seconds(),
-            random_hex(16).map_err(|it| HttpError::Transport(it.to_string()))?,
-        );
-        let claims = json!({ "iss": self.did(), "aud": repo, "lxm": REVOKE, "iat": now, "exp": now + 60, "jti": jti });
-        let headers = authorization(Some(&jwt::sign("JWT", &claims, &self.key)))?;
-        let input = json!({ "space": space, "credentials": credentials });
-        self.resolver
-            .http
-            .ask(&host.xrpc(REVOKE, &[]), headers, Some(&input), SMALL_BYTES)
-            .await
-            .map(drop)
+        for credentials in credentials.chunks(REVOKED_IN_A_CALL) {
+            let host = match host {
+                Some(host) => host.clone(),
+                None => self.resolver.document(repo).await?.pds.ok_or(HttpError::NoSuchHost)?,
+            };
+            let (now, jti) = (
+                self.now().seconds(),
+                random_hex(16).map_err(|it| HttpError::Transport(it.to_string()))?,
+            );
+            let claims = json!({ "iss": self.did(), "aud": repo, "lxm": REVOKE, "iat": now, "exp": now + 60, "jti": jti });
+            let headers = authorization(Some(&jwt::sign("JWT", &claims, &self.key)))?;
+            let input = json!({ "space": space, "credentials": credentials });
+            self.resolver
+                .http
+                .ask(&host.xrpc(REVOKE, &[]), headers, Some(&input), SMALL_BYTES)
+                .await?;
+        }
+        Ok(())
     }
 
     /// Says whether the notice is done with.
     async fn attempt(self: &Arc<Self>, id: &str, is_first: bool) -> Result<bool> {
-        let Some(Notice { space, until, message }) = self.outbox.get(id)? else { return Ok(true) };
+        let (Some(Notice { space, until, message }), as_read) = self.outbox.read(id)? else {
+            return Ok(true);
+        };
         let sent = match &message {
-            Message::Revocation { repo, credentials } => {
-                let sent = self.send_revocation(&space, repo, credentials).await;
+            Message::Revocation { host, repos, .. } => {
+                let (Some(repo), wanted) = (fastrand::choice(repos), space.clone()) else {
+                    return Ok(true);
+                };
+                let credentials = self.read(move |this| this.revoked(&wanted)).await?;
+                let sent = self.send_revocation(&space, (host.as_ref(), repo), &credentials).await;
                 if let Some(error) = sent.as_ref().err().filter(|_| is_first) {
                     tracing::warn!(
                         "cannot tell the host of {repo} of a revocation in {space}, yet: {error}"
                     );
                 }
-                // A host that refuses us may only have an old key of ours.
+                // A host that refuses us may only have an old key of ours, or no longer have that repo.
                 sent.map_err(|_| false)
             }
             Message::Ending { to, ending } => {
@@ -219,7 +255,11 @@ impl Authority {
             self.unregister(&space, to, |registration| registration.told).await?;
         }
         if sent.is_ok() || is_given_up {
-            self.outbox.discard(&[id.into()]).await?;
+            // One that has been posted again meanwhile has more to say.
+            let mut write = Write::default();
+            self.outbox.discard_in(&mut write, id);
+            write.unless_changed = Some(as_read);
+            self.gate.query.store.commit(write).await?;
         }
         Ok(sent.is_ok() || is_given_up)
     }

@@ -125,7 +125,9 @@ impl Authority {
             }
             let writers =
                 if is_gone || !revoked.is_empty() { this.writers_of(space)? } else { Vec::new() };
-            this.post_revocations(space, &revoked, &writers, write)?;
+            if !revoked.is_empty() {
+                this.post_revocations((space, state), &writers, write)?;
+            }
             if is_gone {
                 (state.deleted, state.writers) = (true, 0);
                 this.delete(space, &writers, write)?;

@@ -13,7 +13,6 @@ use crate::{
         commit::CLOCK_DRIFT,
         data::{self, Ipld},
     },
-    query::QueryError,
     spaces::{
         Result, SpaceError,
         format::SpaceRef,
@@ -108,7 +107,7 @@ impl Authority {
         match self.gate.judge(&space, &bound, Asking::ToWrite(Some(&repo)), Trail::Record).await? {
             verdict if verdict.allows() => {}
             // A host gives up on a refusal, but tries this again.
-            Verdict::Undecided | Verdict::Closed => return Err(QueryError::Busy.into()),
+            Verdict::Undecided | Verdict::Closed => return Err(SpaceError::Undecided),
             _ => return Err(SpaceError::Account),
         }
         if !self.updates.take(repo.clone()) {
@@ -124,7 +123,7 @@ impl Authority {
                 }
                 None => {
                     state.writers += 1;
-                    this.repeat_revocations(space, &writer, write)?;
+                    this.repeat_revocations((space, state), &writer.repo, write)?;
                 }
             }
             state.deleted = false;

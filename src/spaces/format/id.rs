@@ -28,7 +28,7 @@ impl FromStr for SpaceRef {
                 rest.split_once('/').filter(|_| scheme.eq_ignore_ascii_case(SPACE_SCHEME))?;
             Some(Self { authority: Did::from_typed(authority).ok()?, name: name.parse().ok()? })
         };
-        read().ok_or_else(|| SyntaxError::new(text, "a space: give at:space/<DID>/<type>/<key>"))
+        read().ok_or_else(|| SyntaxError::new(text, "a space, such as at:space/did:web:example.com/com.example.forum/main: a DID and not a handle, a type and a key"))
     }
 }
 

@@ -10,6 +10,7 @@ pub const DELEGATION: &str = "atproto-space-delegation+jwt";
 pub const ATTESTATION: &str = "atproto-client-attestation+jwt";
 pub const CREDENTIAL: &str = "atproto-space-credential+jwt";
 
+pub const MAX_CREDENTIAL_LIFE: Duration = Duration::from_secs(60 * 60);
 /// An assertion usually lasts a minute, and is remembered for as long as it does.
 const MAX_ASSERTION_LIFE: Duration = Duration::from_secs(10 * 60);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);

@@ -144,25 +144,29 @@ impl Copies {
             Some(confirmed) => confirmed.max(old.confirmed_at),
             None => Timestamp::default(),
         };
-        match (RepoSync { behind: true, confirmed_at, ..old.clone() }) {
-            new if new == old => Ok(()),
-            new => self
-                .query
-                .store
-                .commit(Write::of(Origin::Muster, sync_fact(&space.authority, new)))
-                .await
-                .map(drop),
+        let (new, mut write) =
+            (RepoSync { behind: true, confirmed_at, ..old.clone() }, Write::default());
+        if new != old {
+            write.fact(Origin::Muster, sync_fact(&space.authority, new));
         }
+        // Even a space that was never read has a row, so that it can be named, and dropped by name.
+        let (copy, row) = self.rows.read(space.authority.as_str())?;
+        if copy.is_none_or(|copy| copy.space != *space && copy.rules == 0) {
+            let blank = Copy { space: space.clone(), rev: None, hash: LtHash::default(), rules: 0 };
+            self.rows.put_in(&mut write, space.authority.as_str(), &blank)?;
+            write.unless_changed = Some(row);
+        }
+        if write.is_empty() { Ok(()) } else { self.query.store.commit(write).await.map(drop) }
     }
 
-    async fn drop_all(&self, space: &SpaceRef) -> Result<()> {
+    async fn drop_all(&self, space: &SpaceRef, is_replaced: bool) -> Result<()> {
         let (repo, (copy, base)) = (space.authority.clone(), self.read(&space.authority).await?);
         if let Some(other) = copy.as_ref().filter(|copy| copy.space != *space) {
             tracing::warn!(
                 "--drop-space {space} does nothing: the private rules of {repo} are from {}",
                 other.space
             );
-        } else if self.state(&repo).is_some() {
+        } else if self.state(&repo).is_some() && (copy.is_some() || !is_replaced) {
             let (past, of) = (base.past.clone(), repo.clone());
             let deletions = blocking(move || stored_rules(&past, &of))
                 .await?
@@ -171,7 +175,11 @@ impl Copies {
             let rev =
                 copy.and_then(|copy| copy.rev).unwrap_or(Tid::after(None, self.query.clock.now()));
             let mut write = base.write(&repo, rev, deletions.collect(), &Origin::Muster);
-            write.fact(Origin::Muster, sync_fact(&repo, RepoSync::default()));
+            // The holds then wait for the space that takes its place.
+            write.fact(
+                Origin::Muster,
+                sync_fact(&repo, RepoSync { behind: is_replaced, ..RepoSync::default() }),
+            );
             self.rows.discard_in(&mut write, repo.as_str());
             self.query.store.commit(write).await?;
             tracing::warn!("the private rules from {space}, bars too, no longer apply");
@@ -181,10 +189,14 @@ impl Copies {
 }
 
 /// Ends a space's rules. Only the operator's word does that, so that no bar just disappears.
-pub async fn drop_space(query: Arc<Query>, space: SpaceRef) -> Result<()> {
-    while let Err(error) = Copies::of(&query).drop_all(&space).await {
+pub async fn drop_space(query: Arc<Query>, space: SpaceRef, is_replaced: bool) -> Result<()> {
+    while let Err(error) = Copies::of(&query).drop_all(&space, is_replaced).await {
         carry_on(error)?;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     Ok(())
+}
+
+pub fn copied_spaces(query: &Arc<Query>) -> Result<Vec<SpaceRef>> {
+    Copies::of(query).rows.all().map(|copy| Ok(copy?.space)).collect()
 }

@@ -15,15 +15,13 @@ use crate::{
         Commit,
         mac::Challenge,
         signature::RequestKey,
-        token::{CREDENTIAL, Token},
+        token::{CREDENTIAL, MAX_CREDENTIAL_LIFE, Token},
     },
 };
 
 const AUTHORIZE: &str = "com.atproto.space.authorizeSpaceSync";
-const LONGEST_LIFE: Duration = Duration::from_secs(60 * 60);
 
 /// On whose behalf the space is read.
-#[derive(Clone)]
 pub enum SignIn {
     /// The authority's own app password.
     Password(String),
@@ -162,7 +160,8 @@ impl Syncer {
                 .map_err(|_| PullError::Wrong("its host gave no credential"))?
                 .claims
                 .life();
-            let life = life.end.since(life.start).clamp(Duration::from_secs(1), LONGEST_LIFE);
+            let life =
+                life.end.since(life.start).clamp(Duration::from_secs(1), MAX_CREDENTIAL_LIFE);
             return Ok(Credential {
                 text: text.into(),
                 key,

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-pub use copy::drop_space;
+pub use copy::{copied_spaces, drop_space};
 use data_encoding::BASE64URL_NOPAD;
 pub use host::SignIn;
 use metrics::counter;
@@ -43,6 +43,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 enum PullError {
     #[error("{0}: {1}")]
     Call(&'static str, #[source] HttpError),
+    #[error("its authority has private rules from {0}; to end those, add --drop-space {0}")]
+    Replaces(SpaceRef),
     #[error("the space has been deleted")]
     Deleted,
     #[error(
@@ -163,7 +165,7 @@ impl Syncer {
                         let outcome = if is_deleted {
                             "deny until it is back, or is given as --drop-space"
                         } else {
-                            "are degraded, and will go stale"
+                            "are degraded, and are stale if it has not been read within --max-staleness"
                         };
                         tracing::warn!(
                             "cannot read {}: {}; its authority's holds {outcome}",

@@ -166,6 +166,9 @@ impl Syncer {
     /// Gives the time at which our copy was the host's.
     pub(super) async fn pull(&self, session: &mut Session) -> Result<Timestamp> {
         let (old, base) = self.copies.read(&self.space.authority).await?;
+        if let Some(other) = old.as_ref().filter(|old| old.space != self.space && old.rules > 0) {
+            return Err(PullError::Replaces(other.space.clone()));
+        }
         let (host, asked_at) = (self.connect(session).await?, self.query.clock.now());
         let same = old.as_ref().filter(|old| old.space == self.space);
         let mut stepped = None;

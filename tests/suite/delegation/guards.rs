@@ -337,6 +337,10 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
         (REQUEST, json!({"audience": ci.did, "command": BLOBS, "policy": "[]", "expiresIn": 60})),
         (REQUEST, json!({"audience": alice.did, "command": BLOBS})),
         (REQUEST, json!({"audience": ci.did, "command": BLOBS, "pol": "[]"})),
+        (
+            REQUEST,
+            json!({"audience": ci.did, "command": BLOBS, "policy": r#"["not", ["==", ".role", "admin"]]"#}),
+        ),
         (REVOKE, json!({"cid": "nonsense"})),
         (REVOKE, json!({"cid": cid_of(&sibling).to_string()})),
     ] {
@@ -345,7 +349,7 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
     }
     assert_eq!(
         Vec::from_iter(calls.iter().map(|it| it["status"].clone())),
-        [200, 400, 400, 400, 200]
+        [200, 400, 400, 400, 400, 200]
     );
     calls_fit_the_lexicons(calls.into(), 2).await;
 }

@@ -58,6 +58,9 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
     )
     .await;
     fails_with(&mut shell.muster("crew add regex:("), "unreadable").await;
+    let list = format!("list:at://{carol}/app.bsky.graph.list/mistyped");
+    shell.says(&format!("bar add {list}/"), &[&format!("warning: {list} is ")]).await;
+    shell.says(&format!("bar remove {list}"), &["removed"]).await;
 
     shell.says("bar add bob.company.test --dry-run", &[bob, "loses"]).await;
     shell

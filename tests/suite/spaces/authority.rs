@@ -120,8 +120,10 @@ async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent()
     assert_eq!(asks(token).await, "InvalidDelegationToken");
     assert_eq!(asks(json!({})).await, "ok");
 
-    for (status, expected) in [("deactivated", "RepoDeactivated"), ("takendown", "RepoTakendown")] {
-        host.peer.fake.emit(Event::account(&host.did, Some(status)));
+    for (status, expected) in
+        [(Some("suspended"), "RepoDeactivated"), (None, "ok"), (Some("takendown"), "RepoTakendown")]
+    {
+        host.peer.fake.emit(Event::account(&host.did, status));
         host.muster.ok("explain", &[("hold", &host.did), ("subject", &host.did)]).await;
         until(async || {
             Some(asks(json!({})).await)

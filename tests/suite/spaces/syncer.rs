@@ -338,6 +338,10 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
         [crew.flags(peer, "1s"), vec![format!("--space={}", space_of(owner, "other"))]].concat();
     fails_with(&mut serving(folder.path(), &two), "have one authority").await;
 
+    let two = [crew.flags(peer, "1s"), vec![format!("--space={}", space_of(bob, "crew"))]].concat();
+    let (code, _, error) = run(&mut serving(folder.path(), &two)).await;
+    assert!(code == 2 && error.contains("several authorities"), "{error}");
+
     // With nobody signed in they have never been read, and the public grant waits for them.
     let mut muster = Muster::serve(peer.flags(), &["--space", space, "--max-staleness=4s"]).await;
     muster.says("muster login").await;
@@ -350,7 +354,24 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
     restart(&mut muster, crew.flags(peer, "100ms")).await;
     muster.becomes(hold, bob, "barred").await;
 
+    // Neither another space nor a mistyped one ends it.
+    let other = space_of(owner, "other");
+    peer.run(
+        "createSpace",
+        json!({"space": other, "policy": {"$type": "com.atproto.personalspace.policy"}}),
+    )
+    .await;
+    for (flag, said) in [("space", "add --drop-space"), ("drop-space", "does nothing")] {
+        restart(
+            &mut muster,
+            [peer.flags(), vec![format!("--{flag}={other}"), "--app-password=any".into()]].concat(),
+        )
+        .await;
+        muster.says(said).await;
+        assert_eq!(muster.reason(hold, bob).await, "barred?");
+    }
     restart(&mut muster, peer.flags()).await;
+    muster.says("is not being read").await;
     assert_eq!(muster.reason(hold, bob).await, "barred?");
     restart(&mut muster, [peer.flags(), vec!["--max-staleness=2s".into()]].concat()).await;
     muster.becomes(hold, bob, "stale?").await;
