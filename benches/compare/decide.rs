@@ -146,7 +146,7 @@ impl Work {
             question.hold = name(depth).parse().unwrap();
             let decision = decide(view, question, now);
             assert_eq!(
-                (decision.reason.allows(), decision.via.len()),
+                (decision.reason.allows(), decision.via.steps().len()),
                 (is_member, if is_member { depth } else { 0 })
             );
         }

@@ -65,7 +65,7 @@ impl Answer {
     pub(super) fn new(
         view: &View,
         question: &Question,
-        decision: &mut Decision,
+        decision: &Decision,
         now: Timestamp,
     ) -> Self {
         let identity = question.subject.as_ref().and_then(|did| view.identities.get(did));
@@ -73,7 +73,7 @@ impl Answer {
             allowed: decision.reason.allows(),
             reason: decision.reason,
             rule: decision.rule.map(|rule| record_uri(&question.hold.repo, &rule.path)),
-            via: std::mem::take(&mut decision.via),
+            via: decision.via.steps(),
             handle: identity.and_then(|identity| identity.verified_handle(now)).cloned(),
             seq: view.seq,
             degraded: decision.degraded,
@@ -167,12 +167,12 @@ impl Query {
         };
         let (answer, needs, first_in_a_while) = {
             let view = self.store.view();
-            let mut decision = decide(&view, question, now);
+            let decision = decide(&view, question, now);
             let idle = view
                 .repos
                 .get(&question.hold.repo)
                 .is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0);
-            (Answer::new(&view, question, &mut decision, now), decision.needs, idle)
+            (Answer::new(&view, question, &decision, now), decision.needs, idle)
         };
         if first_in_a_while {
             self.asked_about(&Section::holds(&question.hold.repo), now);
@@ -289,8 +289,8 @@ impl Query {
         let (seq, heard, decided): (_, _, Vec<_>) = {
             let view = self.store.view();
             let each = questions.iter().map(|question| {
-                let mut decision = decide(&view, question, now);
-                (Answer::new(&view, question, &mut decision, now), decision.needs)
+                let decision = decide(&view, question, now);
+                (Answer::new(&view, question, &decision, now), decision.needs)
             });
             (view.seq, view.heard, each.collect())
         };

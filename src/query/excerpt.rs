@@ -192,8 +192,8 @@ impl Excerpt {
     pub fn decide(&mut self, subject: Option<&Did>, action: Action) -> Result<(Answer, Needs)> {
         subject.map(|subject| self.admit(subject)).transpose()?;
         let question = Question { hold: self.hold.clone(), subject: subject.cloned(), action };
-        let mut decision = decide(&self.view, &question, self.moment.time);
-        let mut answer = Answer::new(&self.view, &question, &mut decision, self.moment.time);
+        let decision = decide(&self.view, &question, self.moment.time);
+        let mut answer = Answer::new(&self.view, &question, &decision, self.moment.time);
         // A live check would have looked it up first, and might have found it inactive.
         answer.degraded |= answer.allowed
             && decision.needs.subject

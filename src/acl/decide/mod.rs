@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-pub use self::web::{Group, State, Step, Web};
+pub use self::web::{Group, State, Step, Way, Web};
 use super::{
     Action, HoldId, HoldName, Rules, Section, Truth, View,
     identity::Claims,
@@ -133,7 +133,7 @@ pub struct Decision<'a> {
     pub reason: Reason,
     pub rule: Option<&'a Rule>,
     /// The memberships through which that rule matched, or could not be told.
-    pub via: Vec<Step>,
+    pub via: Way<'a>,
     pub degraded: bool,
     /// When time alone could next change it.
     pub until: Option<Timestamp>,
@@ -142,11 +142,12 @@ pub struct Decision<'a> {
 
 pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
     let mut notes = Notes::default();
-    let (reason, rule) = table(view, question, now, &mut notes);
+    let mut via = Way::default();
+    let (reason, rule) = table(view, question, now, (&mut notes, &mut via));
     Decision {
         reason,
         rule,
-        via: notes.via,
+        via,
         degraded: notes.degraded,
         until: notes.until.get(),
         needs: notes.needs,
@@ -159,7 +160,6 @@ struct Notes {
     degraded: bool,
     until: Cell<Option<Timestamp>>,
     needs: Needs,
-    via: Vec<Step>,
     /// Proofs that have lapsed are taken to hold, to find what was last known.
     hindsight: bool,
 }
@@ -204,7 +204,12 @@ impl Notes {
 type Line<'a> = (Reason, Option<&'a Rule>);
 
 /// Lines 1 to 8 of the table in `docs/decisions.md`.
-fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut Notes) -> Line<'a> {
+fn table<'a>(
+    view: &'a View,
+    question: &Question,
+    now: Timestamp,
+    (notes, via): (&mut Notes, &mut Way<'a>),
+) -> Line<'a> {
     let Question { hold: id, subject, action } = question;
     if subject.as_ref() == Some(&id.repo) {
         return (Reason::Owner, None);
@@ -251,7 +256,7 @@ fn table<'a>(view: &'a View, question: &Question, now: Timestamp, notes: &mut No
                 .reading(reference)
         };
         let line = crew(view, &shelves, (subject, &read), Some(*action), now, notes);
-        web.get_mut().map_or(line, |web| web.conclude(line, notes))
+        web.get_mut().map_or(line, |web| web.conclude(line, notes, via))
     };
     if notes.work.get() > MAX_WORK {
         return (Reason::OverLimit, None);
@@ -284,17 +289,17 @@ fn crew<'a>(
         return (Reason::Barred, Some(rule));
     }
 
-    // Without patterns, the subject's identity is not even read.
-    let who = match shelves.indexes().any(Index::has_patterns) {
-        true => notes.claims(view, subject, now),
-        false if named.certain().is_some() => return (Reason::Member, named.rule()),
-        false => Claims::of(None, now),
-    };
-    let who = Claims { memberships: Some(memberships), ..who };
+    if named.certain().is_some() && !shelves.indexes().any(Index::has_patterns) {
+        return (Reason::Member, named.rule());
+    }
     let (handles, hosts) = (
         shelves.indexes().any(Index::mentions_handles),
         shelves.indexes().any(Index::mentions_hosts),
     );
+    // Unless a pattern needs it, the subject's identity is not even read.
+    let who =
+        if handles || hosts { notes.claims(view, subject, now) } else { Claims::of(None, now) };
+    let who = Claims { memberships: Some(memberships), ..who };
     notes.needs.subject |= handles || hosts;
     notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
     for (group, _) in shelves.iter() {
@@ -415,6 +420,7 @@ impl<'a> Best<'a> {
         index.candidates(who, |rule| self.offer(rule, test(rule)));
         // With no current claim to look up, any pattern might match.
         if !who.handle.current
+            && (index.mentions_handles() || index.mentions_hosts())
             && self.certain().is_none()
             && let Some(rule) = index.patterns().find(|rule| test(rule) == Truth::Unknown)
         {

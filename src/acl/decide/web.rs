@@ -40,6 +40,20 @@ pub struct Step {
     pub rule: Option<String>,
 }
 
+/// The steps, before they are put into words.
+#[derive(Debug, Default)]
+pub struct Way<'a>(SmallVec<[(&'a Reference, Option<&'a Rule>); 4]>);
+
+impl Way<'_> {
+    pub fn steps(&self) -> Vec<Step> {
+        let step = |(group, rule): &(&Reference, Option<&Rule>)| Step {
+            group: group.text(),
+            rule: rule.map(|rule| record_uri(&group.section.repo, &rule.path)),
+        };
+        self.0.iter().map(step).collect()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
@@ -179,18 +193,18 @@ impl<'a> Web<'a> {
         let depth = from.map_or(1, |place| self.groups[place].depth + 1);
         let (mut named, mut is_cut_short, mut mentions) = (Named::default(), false, 0);
         // Bars first, so that they are the last to be left out.
-        let bars = shelves.iter().flat_map(|(shelf, _)| shelf.bars.referring());
-        let rules = bars.chain(shelves.iter().flat_map(|(shelf, _)| shelf.grants.referring()));
-        for (rule, (reference, admits)) in
-            rules.flat_map(|rule| rule.references().map(move |it| (rule, it)))
-        {
+        let indexes = shelves
+            .iter()
+            .map(|(shelf, _)| &shelf.bars)
+            .chain(shelves.iter().map(|(shelf, _)| &shelf.grants));
+        let mut mention = |rule: &'a Rule, (reference, admits)| {
             mentions += 1;
             let is_bar = rule.effect == Effect::Bar;
             if mentions > MAX_MENTIONS {
                 // A cycle might go unseen.
                 from.into_iter().for_each(|place| self.groups[place].state = State::Tangled);
                 (is_cut_short, named.has_unplaced_bar) = (true, named.has_unplaced_bar || is_bar);
-                break;
+                return None;
             }
             let has_room = depth <= MAX_DEPTH && self.groups.len() < MAX_GROUPS;
             let place =
@@ -203,7 +217,14 @@ impl<'a> Web<'a> {
                 *(if admits { &mut named.admitting } else { &mut named.opposed }) |= 1 << place;
                 named.barring |= Set::from(is_bar) << place;
             }
-        }
+            Some(())
+        };
+        // Nested, since one flattened iterator takes a tenth of a check's time.
+        indexes.filter(|index| index.has_patterns()).try_for_each(|index| {
+            index
+                .referring()
+                .try_for_each(|rule| rule.references().try_for_each(|it| mention(rule, it)))
+        });
         if let Some(group) = from.map(|place| &mut self.groups[place]) {
             (group.named, group.is_cut_short) = (named, is_cut_short);
             group.reaches = named.admitting | named.opposed;
@@ -303,8 +324,14 @@ impl<'a> Web<'a> {
     pub fn with_member(mut self, subject: &Did) -> Self {
         let is_outdated = |group: &Group| !matches!(group.state, State::Current | State::Missing);
         let is_outdated = self.groups.iter().any(is_outdated);
+        let reads_claims = |group: &Group| {
+            let mut indexes = group.shelves.iter().flat_map(Shelves::indexes);
+            matches!(group.reference.section.scope, Scope::TrustLists(_))
+                || indexes.any(|it| it.mentions_handles() || it.mentions_hosts())
+        };
         let has_lapsed = self.groups.iter().any(|group| group.has_lapsed)
-            || self.view.identities.get(subject).is_some_and(|it| it.has_lapsed(self.now));
+            || self.groups.iter().any(reads_claims)
+                && self.view.identities.get(subject).is_some_and(|it| it.has_lapsed(self.now));
         self.notes.degraded |= is_outdated;
         self.notes.hindsight = true;
         self.settle(subject, false);
@@ -317,12 +344,17 @@ impl<'a> Web<'a> {
 
     fn settle(&mut self, subject: &Did, as_of_now: bool) {
         // A group reaches more than any that it reaches, unless they share a cycle.
-        let mut order = SmallVec::<[usize; 8]>::from_iter(0..self.groups.len());
+        let mut order = SmallVec::<[usize; 8]>::from_iter((0..self.groups.len()).rev());
         let rank = |place: usize| self.groups[place].reaches | 1 << place;
         order.sort_unstable_by_key(|place| rank(*place).count_ones());
         let mut done: Set = 0;
         for first in order {
             let cycle = Self::cycle(&self.groups, first);
+            if cycle == 0 && !as_of_now {
+                let (reading, rule) = self.judge(first, subject, false);
+                self.note(first, reading, rule);
+                continue;
+            }
             let together = (cycle | 1 << first) & !done;
             done |= together;
             // Through a bar, only what the cycle's grants say can be gone by. That is enough to keep
@@ -346,9 +378,7 @@ impl<'a> Web<'a> {
                 for place in members(together) {
                     let (reading, rule) = self.judge(place, subject, as_of_now);
                     if cycle == 0 || reading.admits > self.groups[place].reading.admits {
-                        let next = rule.and_then(|rule| self.through(rule, reading.admits));
-                        let group = &mut self.groups[place];
-                        (group.reading, group.rule, group.next) = (within(reading), rule, next);
+                        self.note(place, within(reading), rule);
                         has_risen = cycle != 0;
                     }
                 }
@@ -366,6 +396,12 @@ impl<'a> Web<'a> {
                 }
             }
         }
+    }
+
+    fn note(&mut self, place: usize, reading: Reading, rule: Option<&'a Rule>) {
+        let next = rule.and_then(|rule| self.through(rule, reading.admits));
+        let group = &mut self.groups[place];
+        (group.reading, group.rule, group.next) = (reading, rule, next);
     }
 
     fn judge(
@@ -474,7 +510,12 @@ impl<'a> Web<'a> {
     }
 
     /// Adds to a decision's notes what it learnt here, and gives the line that stands.
-    pub(super) fn conclude(&mut self, (reason, rule): Line<'a>, notes: &mut Notes) -> Line<'a> {
+    pub(super) fn conclude(
+        &mut self,
+        (reason, rule): Line<'a>,
+        notes: &mut Notes,
+        via: &mut Way<'a>,
+    ) -> Line<'a> {
         let (reason, rule) = if self.is_overrun && reason.allows() {
             (Reason::OverLimit, None)
         } else {
@@ -489,8 +530,7 @@ impl<'a> Web<'a> {
             }
             seen |= 1 << place;
             let Group { reference, rule, .. } = self.groups[place];
-            let rule = rule.map(|rule| record_uri(&reference.section.repo, &rule.path));
-            notes.via.push(Step { group: reference.text(), rule });
+            via.0.push((reference, rule));
         }
         notes.ends(self.notes.until.get());
         notes.degraded |= self.notes.degraded;

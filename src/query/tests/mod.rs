@@ -153,7 +153,7 @@ async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebu
                 &format!("seed {seed}, now at {seq}"),
             );
 
-            deepest = decisions.iter().map(|it| it.via.len()).fold(deepest, usize::max);
+            deepest = decisions.iter().map(|it| it.via.steps().len()).fold(deepest, usize::max);
 
             // Time alone changes no answer before its `until`.
             let later = generator.now + Duration::from_secs(60 * (seq as u64 * 7 % 100));
