@@ -1,4 +1,7 @@
 //! JWTs: atproto's service tokens, which an account's own key signs, and kinds with a `typ` of their own.
+//!
+//! No JWT crate fits. `jsonwebtoken` lacks ES256K, `jwt-compact` was last released in 2024, and
+//! `jwt-simple` verifies only with its own keys, on the slower `k256` and a second crypto library.
 
 use data_encoding::BASE64URL_NOPAD;
 use serde::{Deserialize, de::DeserializeOwned};
