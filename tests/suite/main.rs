@@ -22,6 +22,7 @@ mod relay;
 mod replay;
 mod schemas;
 mod spaces;
+mod stored;
 mod stream;
 mod support;
 mod uploads;

@@ -9,6 +9,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 pub use shell::Shell;
+pub use sign_in::{app_password, with_oauth};
 
 use crate::{
     actor::Ship,
