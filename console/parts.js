@@ -183,3 +183,12 @@ export function form(action, fields, send = (values) => go(here(values))) {
 
 /** @type {() => HTMLElement} */
 export const chooseHold = () => notice(['Give a hold above, or ', h('a', { href: to('holds') }, 'pick one from the list'), '.'])
+
+/** @type {(problems: Json[]) => HTMLElement | false} */
+export const repoProblems = (problems) =>
+  problems.length > 0 &&
+  card('Repos that cannot be read or confirmed', table(problems, {
+    Repo: (it) => [code(it.repo), it.scope && h('small', {}, it.scope)],
+    Cause: (it) => it.cause,
+    Fix: (it) => it.fix,
+  }, ''))

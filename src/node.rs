@@ -14,6 +14,7 @@ use crate::{
     identity::{
         Resolver,
         http::{Http, HttpError, WireOptions},
+        pace::Pace,
         recording::{Event, Playback, Reader, Recorder, RecordingError, Setup},
     },
     ingest::{self, Limits, Replay},
@@ -225,7 +226,13 @@ impl Node {
             Kind::Alone(pipeline) => pipeline.clone(),
             Kind::Member(member) => member.clone(),
         };
+        let options = match &kind {
+            Kind::Alone(pipeline) => pipeline.ingest.options(),
+            Kind::Member(member) => member.ingest_options(),
+        };
+        let is_live = resolver.http.pace() == Pace::Live;
         let running = Running {
+            comparison_lifetime: is_live.then(|| options.comparison_lifetime()),
             keeper,
             resolver: resolver.clone(),
             trail: trail.clone(),

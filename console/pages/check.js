@@ -67,6 +67,7 @@ const basis = ({ identity, repo, seq, validUntil }) =>
     PDS: identity && claim(identity.pds, identity.pdsStatus),
     Inactive: identity?.inactive?.join('; '),
     'Looked up': identity?.checkedAt && when(identity.checkedAt),
+    'Repo problem': repo.problem && `${repo.problem.cause}; ${repo.problem.fix}`,
     'Rules confirmed': repo.confirmedAt && row(when(repo.confirmedAt), repo.behind && badge('behind', 'warn')),
     'Valid until': validUntil && when(validUntil),
     'Log entry': seq,

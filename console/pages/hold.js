@@ -1,7 +1,7 @@
 // One hold's crew, bars, patterns and problems.
 import { did, holdId, list } from '../api.js'
 import { h } from '../dom.js'
-import { account, badge, card, code, effect, field, form, heading, holdName, notice, pager, path, problemTable, row, standing, table, target, terms, via } from '../parts.js'
+import { account, badge, card, code, effect, field, form, heading, holdName, notice, pager, path, problemTable, repoProblems, row, standing, table, target, terms, via } from '../parts.js'
 import { here, to } from '../route.js'
 
 /** @typedef {import('../route.js').Params} Params */
@@ -57,7 +57,7 @@ export default (params) => {
       const hold = await holdId(typed, at)
       if (tab === 'problems') {
         const found = await list('listProblems', 'problems', { hold, at, cursor })
-        return card('', found.cursor && found.problems.length === 0 ? 'None so far.' : problemTable(found.problems, hold), pager(found))
+        return [repoProblems(found.repos ?? []), card('', found.cursor && found.problems.length === 0 ? 'None so far.' : problemTable(found.problems, hold), pager(found))]
       }
       return tab === 'crew' && !q ? crew({ ...params, hold }) : rules(tab === 'crew' ? 'grants' : tab, { ...params, hold })
     },

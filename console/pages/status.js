@@ -1,7 +1,7 @@
 // The sources and their lag, and the server at a glance.
 import { call } from '../api.js'
 import { h } from '../dom.js'
-import { badge, card, code, count, facts, heading, notice, table, when } from '../parts.js'
+import { badge, card, code, count, facts, heading, notice, repoProblems, table, when } from '../parts.js'
 import { to } from '../route.js'
 
 /** @type {(bytes: number) => string} */
@@ -36,6 +36,7 @@ export default () => ({
       h('div', { class: 'figures' }, [
         figure('repos followed', repos.followed),
         figure('being read', repos.backfilling),
+        figure('failing', repos.failing, true),
         figure('stale', repos.stale, true),
         figure('over a limit', repos.overLimit, true),
         figure('accounts in use', server.accounts),
@@ -49,10 +50,11 @@ export default () => ({
       })),
       card('Sources', table(sources, {
         Source: (it) => [code(it.url), h('small', {}, it.kind === 'relay' ? 'relay' : 'PDS')],
-        State: (it) => [it.live ? badge(it.discovered ? 'live' : 'live, searching', 'good') : badge('not live', 'bad'), it.error && h('small', {}, it.error)],
+        State: (it) => [it.live ? badge(it.discovered ? 'live' : 'live, searching', 'good') : badge('not live', 'bad'), it.error && h('small', {}, it.error), it.listingError && h('small', {}, it.listingError), it.ignoresPings && h('small', {}, 'It answers no ping, so its repos are polled.')],
         Lag: (it) => lag(it.lagMs),
         Reconnects: (it) => count(it.reconnects),
       }, cluster && cluster.role !== 'leader' ? 'The leader follows the sources, and shows them.' : 'None: this muster keeps its own repo, or replays a recording.')),
+      repoProblems(repos.problems ?? []),
       card('Server', facts({
         Hold: hold && [h('a', { href: to('hold', { hold: hold.acl }) }, code(hold.acl)), ' at ', code(hold.url)],
         Log: `${count(server.seq)} entries`,

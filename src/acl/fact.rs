@@ -153,6 +153,8 @@ pub enum Service {
     Relay(ServiceUrl),
     /// Trusted only for the accounts hosted there.
     Pds(ServiceUrl),
+    /// The PLC directory, or the host of a `did:web`. Trusted to say that a DID has been deleted.
+    Directory(ServiceUrl),
 }
 
 impl Service {
@@ -170,7 +172,7 @@ impl Service {
     }
 
     pub fn url(&self) -> &ServiceUrl {
-        let (Self::Relay(url) | Self::Pds(url)) = self;
+        let (Self::Relay(url) | Self::Pds(url) | Self::Directory(url)) = self;
         url
     }
 }

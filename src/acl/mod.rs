@@ -3,14 +3,17 @@
 mod decide;
 mod expression;
 pub mod fact;
+pub mod failure;
 mod hold;
 pub mod identity;
 mod index;
 pub mod pattern;
+pub mod recency;
 pub mod record;
 mod reference;
 mod rules;
 pub mod section;
+pub mod status;
 pub mod sync;
 #[cfg(test)]
 pub mod tests;

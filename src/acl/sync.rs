@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::failure::SyncFailure;
 use crate::proto::{ServiceUrl, Timestamp};
 
 pub const HEARTBEAT: Duration = Duration::from_secs(60);
@@ -26,20 +27,38 @@ pub struct Span {
     pub live: bool,
 }
 
+/// Each source's spans, by the time at which they began.
 #[derive(Debug, Default)]
-pub struct Sources(HashMap<ServiceUrl, BTreeMap<Timestamp, Span>>);
+pub struct Sources {
+    spans: HashMap<ServiceUrl, BTreeMap<Timestamp, Span>>,
+    /// The log position at which each source's latest span began.
+    gap_seqs: HashMap<ServiceUrl, u64>,
+    /// The highest of `gap_seqs`, which spares most checks a search of them.
+    last_gap_seq: u64,
+}
 
 impl Sources {
-    pub fn apply(&mut self, url: &ServiceUrl, span: Span) {
-        self.0.entry(url.clone()).or_default().insert(span.since, span);
+    /// Takes in a span that was logged at `seq`.
+    pub fn apply(&mut self, url: &ServiceUrl, span: Span, seq: u64) {
+        let is_new = self.spans.entry(url.clone()).or_default().insert(span.since, span).is_none();
+        if is_new {
+            self.gap_seqs.insert(url.clone(), seq);
+            self.last_gap_seq = seq;
+        }
     }
 
     pub fn latest(&self, url: &ServiceUrl) -> Option<Span> {
-        self.0.get(url)?.values().next_back().copied()
+        self.spans.get(url)?.values().next_back().copied()
     }
 
     pub fn urls(&self) -> impl Iterator<Item = &ServiceUrl> {
-        self.0.keys()
+        self.spans.keys()
+    }
+
+    /// Whether any of these sources has had a gap since log position `seq`.
+    pub fn has_gap_after(&self, urls: &[ServiceUrl], seq: u64) -> bool {
+        self.last_gap_seq > seq
+            && urls.iter().any(|url| self.gap_seqs.get(url).is_some_and(|gap| *gap > seq))
     }
 }
 
@@ -68,20 +87,28 @@ pub struct RepoSync {
     /// muster keeps this repo itself, so its copy is always current.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub own: bool,
+    /// Why the last attempt to read it, or to compare it with its PDS, failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<SyncFailure>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Confirmation {
     pub at: Timestamp,
-    /// It is behind, or each of its sources has had a gap since it was confirmed.
+    /// It is behind, its PDS is failing, or each of its sources has had a gap since it was confirmed.
     pub doubtful: bool,
 }
 
 impl RepoSync {
+    /// Whether the last attempt to bring it up to date did not succeed.
+    pub fn is_failing(&self) -> bool {
+        self.failure.is_some() || self.behind || !self.read
+    }
+
     pub fn confirmation(&self, sources: &Sources, now: Timestamp) -> Confirmation {
         let mut at = if self.own { now } else { self.confirmed_at };
         let (mut broken, mut unbroken) = (false, false);
-        for spans in self.carriers.iter().filter_map(|url| sources.0.get(url)) {
+        for spans in self.carriers.iter().filter_map(|url| sources.spans.get(url)) {
             // Only a span that was already running at the confirmation can extend it.
             let Some((since, span)) = spans.range(..=self.confirmed_at).next_back() else {
                 continue;
@@ -91,6 +118,6 @@ impl RepoSync {
             let live = span.live && latest;
             at = at.max(if live { now.min(span.through + HEARTBEAT_LIFE) } else { span.through });
         }
-        Confirmation { at, doubtful: self.behind || broken && !unbroken }
+        Confirmation { at, doubtful: self.behind || self.failure.is_some() || broken && !unbroken }
     }
 }

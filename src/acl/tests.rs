@@ -215,7 +215,11 @@ fn a_source_confirms_a_repo_until_it_falls_silent_or_has_a_gap() {
     assert_eq!((world.at(60), world.at(61)), ("member".into(), "stale".into()));
 
     let mut span = |since, through, live| {
-        world.0.sources.apply(&url, Span { since: minute(since), through: minute(through), live });
+        world.0.sources.apply(
+            &url,
+            Span { since: minute(since), through: minute(through), live },
+            0,
+        );
         [160, 161, 162].map(|at| world.at(at))
     };
     assert_eq!(span(0, 100, true), ["member", "member", "stale"]);

@@ -6,6 +6,7 @@ use super::{
     Rules, Section,
     fact::{Fact, Scope, Service, Settings},
     identity::Identity,
+    recency::Comparison,
     sync::{Confirmation, MAX_SILENCE, RepoSync, Sources},
 };
 use crate::proto::{Did, LastUse, Tid, Timestamp};
@@ -19,6 +20,10 @@ pub struct Repo {
     pub rev: Option<Tid>,
     /// When a check last named it. No decision reads this; the cache and the poller do.
     pub asked: LastUse,
+    /// The last attempt to compare it with its PDS. Checks read this to know whether to wait.
+    pub compared: Option<Comparison>,
+    /// The last log entry that calls for a new comparison, apart from its sources' gaps.
+    pub doubted_seq: u64,
 }
 
 #[derive(Debug, Default)]
@@ -85,13 +90,28 @@ impl View {
         }
     }
 
+    /// Makes each section of an account's repo need a new comparison with its PDS.
+    fn doubt_sections(&mut self, did: &Did) {
+        if let Some(repo) = self.repos.get_mut(did) {
+            repo.doubted_seq = self.seq;
+        }
+        for (section, repo) in &mut self.memberships {
+            if section.repo == *did {
+                repo.doubted_seq = self.seq;
+            }
+        }
+    }
+
     /// Folds in any fact but records, which need their bytes: see [`Rules::set`].
     pub fn apply(&mut self, fact: &Fact) {
         match fact {
             Fact::Settings(settings) => self.settings = *settings,
-            Fact::Source { url, span } => self.sources.apply(url, *span),
+            Fact::Source { url, span } => self.sources.apply(url, *span, self.seq),
             Fact::Identity { did, identity } => {
-                self.identities.insert(did.clone(), identity.clone());
+                let old = self.identities.insert(did.clone(), identity.clone());
+                if old.is_some_and(|old| old.pds != identity.pds || old.key != identity.key) {
+                    self.doubt_sections(did);
+                }
             }
             Fact::Account { did, by, inactive } => {
                 let marks = self.inactive.entry(did.clone()).or_default();
@@ -99,6 +119,8 @@ impl View {
                 marks.extend(inactive.clone().map(|status| (by.clone(), status)));
                 if marks.is_empty() {
                     self.inactive.remove(did);
+                    // Relays drop an inactive account's commits, and do not send them later.
+                    self.doubt_sections(did);
                 }
             }
             Fact::Sync { repo, scope: Scope::Private, state } => {
@@ -108,8 +130,12 @@ impl View {
                 };
             }
             Fact::Sync { repo, scope, state } => {
-                self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() }).sync =
-                    state.clone();
+                let seq = self.seq;
+                let repo = self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() });
+                if state.behind && !repo.sync.behind || repo.sync.read && !state.read {
+                    repo.doubted_seq = seq;
+                }
+                repo.sync = state.clone();
             }
             // Revocations are read from disk, and so take no memory.
             Fact::Epoch { .. } | Fact::Records(_) | Fact::Revocation { .. } => {}

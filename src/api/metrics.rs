@@ -34,7 +34,7 @@ const FRAMES: [&str; 9] = [
 ];
 
 /// Each counter's name, help, label, and the label's values to show from the start.
-const COUNTERS: [(&str, &str, &str, &[&str]); 11] = [
+const COUNTERS: [(&str, &str, &str, &[&str]); 12] = [
     ("muster_decisions_total", "Checks answered", "reason", &[]),
     ("muster_frames_total", "Firehose frames, by what became of them", "outcome", &FRAMES),
     (
@@ -56,6 +56,12 @@ const COUNTERS: [(&str, &str, &str, &[&str]); 11] = [
         "Uploads that have ended",
         "outcome",
         &["completed", "aborted", "swept"],
+    ),
+    (
+        "muster_hold_probes_total",
+        "Searches at a PDS for a hold that a check named and no source had shown",
+        "outcome",
+        &["found", "missed", "failed", "limited"],
     ),
     (
         "muster_hold_requests_total",
@@ -92,6 +98,7 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
     }
     for (name, help) in [
         ("muster_checks_failed_total", "Checks and batches that got an error, not an answer"),
+        ("muster_repo_waits_total", "Times that a query waited for word of a repo from its PDS"),
         ("muster_repos_refused_total", "Repos not followed, because too many are"),
         ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
         ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),
@@ -195,6 +202,7 @@ fn readings(status: &Status) -> String {
         ),
         ("repos_behind", "Repos with a commit that could not be applied yet", count(repos.behind)),
         ("repos_stale", "Repos not confirmed lately, whose holds deny", count(repos.stale)),
+        ("repos_failing", "Repos whose last read or poll failed", count(repos.failing)),
         ("repos_over_limit", "Repos past a limit, whose holds deny", count(repos.over_limit)),
         ("accounts", "Accounts whose identity is in memory", count(status.accounts)),
         ("log_seq", "The last position of the log", Some(status.seq as f64)),

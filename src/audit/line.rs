@@ -24,7 +24,7 @@ use crate::{
 };
 
 pub const FORMAT: &str = "muster-audit";
-pub const VERSION: u64 = 1;
+pub const VERSION: u64 = 2;
 pub const NO_PROOF: &str = "not-transferable";
 /// Records past this much in one line are only in its evidence. It bounds the line, since many
 /// changes can share one large record.
@@ -117,7 +117,9 @@ struct Readable<'a> {
     commit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<&'a PublicKey>,
-    /// In place of those two, for private records.
+    #[serde(rename = "formerKey", skip_serializing_if = "std::ops::Not::not")]
+    is_former_key: bool,
+    /// In place of the commit and the key, for private records.
     #[serde(skip_serializing_if = "Option::is_none")]
     proof: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -180,6 +182,7 @@ pub fn change(
             rev: records.rev,
             commit: evidence.map(|it| it.commit.to_string()),
             key: evidence.map(|it| &it.key),
+            is_former_key: evidence.is_some_and(|it| it.is_former_key),
             proof: evidence.is_none().then_some(NO_PROOF),
             part: records.part,
             changes: changes.iter().map(readable).collect(),

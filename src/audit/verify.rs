@@ -22,7 +22,7 @@ use crate::{
         mst::{BlockSource, TreeError},
         text::decoded,
     },
-    store::{Entry, Head},
+    store::{Entry, Head, Origin},
 };
 
 /// The largest entry with its evidence, in base 64 and as escaped text.
@@ -275,11 +275,16 @@ impl Verifier<'_> {
                 changes.extend(records.changes.iter().filter(|change| {
                     complete || shown.contains(&record_uri(&records.repo, &change.path))
                 }));
-                match entry.evidence.as_ref().map(|evidence| evidence.key.to_string()) {
+                match &entry.evidence {
                     // Unless they are private, writing the line again fails.
                     None => self.unproven += 1,
-                    Some(key) => {
-                        if complete && !self.keys.contains(&(records.repo.clone(), key)) {
+                    Some(evidence) => {
+                        // A former key comes from the directory's history, which is not in the log.
+                        let is_former = evidence.is_former_key
+                            && matches!(entry.origin, Origin::Read { .. })
+                            && records.repo.as_str().starts_with("did:plc:");
+                        let signer = (records.repo.clone(), evidence.key.to_string());
+                        if complete && !is_former && !self.keys.contains(&signer) {
                             self.unvouched.entry(records.repo.clone()).or_insert(entry.seq);
                         }
                         self.signed += 1;

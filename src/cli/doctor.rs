@@ -15,7 +15,7 @@ use crate::{
     cluster::{self, Applicant, Link},
     hold::{Settings, actor, blobs::S3},
     identity::{
-        Resolver,
+        RepoReport, Resolver,
         http::{Http, HttpError, SMALL_BYTES, WireOptions},
         recording::Setup,
     },
@@ -261,11 +261,21 @@ async fn account(resolver: &Resolver, did: &Did) -> Finding {
         .pds
         .filter(|_| document.key.is_some())
         .ok_or(format!("{did} has no document with a key and a PDS; check the DID and --plc"))?;
-    let url = pds.xrpc("com.atproto.sync.getLatestCommit", &[("did", did.as_str())]);
-    let read = resolver.http.bytes(&url, SMALL_BYTES).await;
-    read.map(|_| format!("{did} is served at {pds}")).map_err(|error| {
-        format!("{did} at {pds}: {error}; the account must be active, and its PDS within reach")
-    })
+    let failed = |cause: &dyn std::fmt::Display| {
+        format!("{did} at {pds}: {cause}; the account must be active, and its PDS within reach")
+    };
+    match resolver.repo_report(&pds, did).await.map_err(|error| failed(&error))? {
+        RepoReport::Latest(_) => Ok(format!("{did} is served at {pds}")),
+        RepoReport::Inactive => Err(failed(&"the account is not active")),
+        RepoReport::NotFound => Err(failed(&"there is no such repo")),
+        RepoReport::Unsupported => {
+            let url = pds.xrpc("com.atproto.sync.getRepo", &[("did", did.as_str())]);
+            resolver.http.stream(&url, u64::MAX).await.map_err(|error| failed(&error))?;
+            Ok(format!(
+                "{did} is served at {pds}, which names no revision, so each poll reads the repo"
+            ))
+        }
+    }
 }
 
 /// `own` has the flags of a muster that keeps the hold's repo, and so its key.

@@ -160,6 +160,7 @@ pub fn explanation(body: &Value) -> String {
         or(table(["OUTCOME", "RECORD", "WHO", "DETAIL"], rows), "No record comes near."),
         note(body["truncated"] == true, "More records match than are shown."),
         table(["GROUP", "STATE", "MEMBER", "RECORD"], groups),
+        repo_problems(items(&body["groups"]).chain([repo]).filter_map(|it| it.get("problem"))),
         titled("What would change it:", changes),
     ])
 }
@@ -260,8 +261,21 @@ fn problem_list(list: &Value) -> String {
     }))
 }
 
+/// Repos that cannot be read or confirmed.
+fn repo_problems<'a>(problems: impl Iterator<Item = &'a Value>) -> String {
+    sections(problems.map(|it| {
+        format!(
+            "unreadable: {}{}\n  cause: {}\n  fix:   {}",
+            text(&it["repo"]),
+            note(it["scope"].is_string(), format!(" ({})", text(&it["scope"]))),
+            text(&it["cause"]),
+            text(&it["fix"])
+        )
+    }))
+}
+
 pub fn problems(list: &Value) -> String {
-    or(problem_list(list), "No problems.")
+    or(sections([repo_problems(items(&list["repos"])), problem_list(list)]), "No problems.")
 }
 
 fn shifts(body: &Value) -> String {
@@ -513,14 +527,19 @@ pub fn status(status: &Value) -> String {
     let states = [
         ("followed", "followed"),
         ("backfilling", "being read"),
+        ("failing", "failing"),
         ("stale", "stale"),
         ("overLimit", "over a limit"),
     ];
     let counted = |(field, state): (&str, &str)| {
-        note(repos[field] != 0 || field == "followed", format!("{} {state}", text(&repos[field])))
+        note(
+            repos[field].as_u64() > Some(0) || field == "followed",
+            format!("{} {state}", text(&repos[field])),
+        )
     };
     let source = |it: &Value| {
         let state = match (it["live"] == true, it["discovered"] == true) {
+            (true, true) if it["ignoresPings"] == true => "live, answers no ping",
             (true, true) => "live",
             (true, false) => "live, still searching",
             (false, _) => "not live",
@@ -568,5 +587,10 @@ pub fn status(status: &Value) -> String {
             ["SOURCE", "KIND", "STATE", "LAG", "RECONNECTS", "LAST ERROR"],
             items(&status["sources"]).map(source),
         ),
+        sections(items(&status["sources"]).map(|it| {
+            let error = &it["listingError"];
+            note(error.is_string(), format!("{}: {}", text(&it["url"]), text(error)))
+        })),
+        repo_problems(items(&repos["problems"])),
     ])
 }

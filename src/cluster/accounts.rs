@@ -27,6 +27,8 @@ pub struct Accounts {
     known: RwLock<Known>,
     /// Repos that checks have named, which the leader must poll.
     asked: Mutex<HashSet<Section>>,
+    /// Inactive accounts that checks have met, which the leader may look up again.
+    deactivated: Mutex<HashSet<Did>>,
     /// Held while identities are loaded or unloaded, with when this node last began or ceased to lead.
     loading: Mutex<Option<Instant>>,
 }
@@ -93,6 +95,18 @@ impl Accounts {
 
     pub fn take_asked(&self) -> Vec<Section> {
         self.asked.lock().extract_if(|_| true).take(ASKED_AT_ONCE).collect()
+    }
+
+    pub fn met_inactive(&self, did: &Did) {
+        let mut deactivated = self.deactivated.lock();
+        // One that finds no room is passed on at its next check.
+        if deactivated.len() < RENEW_AT_ONCE {
+            deactivated.insert(did.clone());
+        }
+    }
+
+    pub fn take_deactivated(&self) -> Vec<Did> {
+        self.deactivated.lock().drain().collect()
     }
 
     /// Runs a change of role. While this node leads, and for a while after, checks rest on the

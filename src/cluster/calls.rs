@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{ClusterError, Member, Result, lease::Holder, nats, pulse::Pulse, wire};
 use crate::{
-    acl::{Section, fact::NodeName},
-    identity::Freshness,
+    acl::{Section, fact::NodeName, recency::Comparison},
+    identity::{Freshness, LookupDepth},
     proto::Did,
     query::Need,
     store::{self, StoreError, Write},
@@ -22,10 +22,15 @@ pub const CALL_HEADER: &str = "Muster-Call";
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Call {
-    /// With how many doubts it knows of, and the repos that its checks have named.
     Pulse {
+        /// How many of the leader's doubts, and of its comparisons, the node has heard of.
         doubts: u64,
+        #[serde(default)]
+        comparisons: u64,
+        /// The repos that its checks have named, and the deactivated accounts that they have met.
         asked: Vec<Section>,
+        #[serde(default)]
+        deactivated: Vec<Did>,
     },
     /// Where the log ends.
     End,
@@ -33,6 +38,8 @@ pub enum Call {
     Identify {
         did: Did,
         need: Need,
+        #[serde(default)]
+        depth: LookupDepth,
         wait_ms: u64,
     },
     /// These accounts are still in use.
@@ -47,6 +54,8 @@ pub enum Outcome {
     Pulse(Pulse),
     Identified(bool, Option<Freshness>),
     Renewed(Vec<Option<Freshness>>),
+    /// The repo's latest comparison with its PDS, if there has been one.
+    Compared(Option<Comparison>),
     Conflict,
     Busy,
     /// The term ended meanwhile. A write may or may not have been made.

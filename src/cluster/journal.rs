@@ -54,7 +54,7 @@ impl Appender {
     }
 
     pub async fn append(&mut self, group: &Group, is_unfinished: bool) -> Result<Position> {
-        let parts = wire::split(&wire::encode(group)?);
+        let parts = wire::split_writes(&wire::encode(group)?);
         if parts.len() > wire::MAX_PARTS {
             return Err(nats("a write is larger than any node would read; please report this"));
         }

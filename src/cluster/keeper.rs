@@ -11,8 +11,8 @@ use super::{
     link::PATIENCE,
 };
 use crate::{
-    acl::{Section, fact::NodeName},
-    identity::LOOKUP_WAIT,
+    acl::{Section, fact::NodeName, recency::Comparison},
+    identity::{FreshAccount, LOOKUP_WAIT, LookupDepth},
     proto::{Did, Timestamp},
     query::{self, Keeper, Need, QueryError},
     store::{self, Leader, StoreError, Write},
@@ -38,16 +38,26 @@ impl Member {
         self.accounts.len()
     }
 
-    async fn look_up(&self, did: &Did, need: Need, deadline: Instant) -> query::Result<bool> {
+    async fn look_up(
+        &self,
+        did: &Did,
+        need: Need,
+        depth: LookupDepth,
+        deadline: Instant,
+    ) -> query::Result<bool> {
         if let Some(term) = self.term() {
-            match timeout_at(deadline + PATIENCE, term.pipeline.identify(did, need, deadline)).await
+            match timeout_at(
+                deadline + PATIENCE,
+                term.pipeline.identify(did, need, depth, deadline),
+            )
+            .await
             {
                 Ok(Err(QueryError::Store(StoreError::Stopped))) => {}
                 Ok(outcome) => return outcome,
                 Err(_) => return Err(unavailable("the log takes no writes").into()),
             }
         }
-        let word = self.accounts.touch(did, self.clock.now());
+        let word = self.accounts.touch(did, self.clock.now()).filter(|word| word.depth >= depth);
         if word.is_some_and(|it| need == Need::Fresh || need == Need::LatelySettled && it.settled) {
             return Ok(true);
         }
@@ -55,7 +65,7 @@ impl Member {
             return Err(QueryError::Busy);
         }
         let wait_ms = deadline.duration_since(Instant::now()).as_millis() as u64;
-        let call = Call::Identify { did: did.clone(), need, wait_ms };
+        let call = Call::Identify { did: did.clone(), need, depth, wait_ms };
         match self.call(call, deadline + REPLY_WITHIN).await? {
             Reply { term, outcome: Outcome::Identified(is_met, word), .. } => {
                 self.accounts.admit(&self.store, did, (&term, word), self.clock.now())?;
@@ -64,13 +74,31 @@ impl Member {
             _ => Err(QueryError::Busy),
         }
     }
+
+    /// The caller looks at the view again, whatever comes of this.
+    async fn have_leader_confirm(&self, repo: &Section) {
+        let (at, began_seq) = (self.clock.now(), self.store.view().seq);
+        let reply = self.call(Call::Confirm(repo.clone()), Instant::now() + 2 * LOOKUP_WAIT).await;
+        let comparison = match reply.map(|reply| reply.outcome) {
+            Ok(Outcome::Compared(Some(comparison))) => comparison,
+            // During an upgrade, a leader of the first release says only that it has asked the PDS.
+            Ok(Outcome::Done) if self.store.view().section(repo).is_some() => {
+                Comparison { at, began_seq, ended_seq: self.store.view().seq }
+            }
+            _ => return,
+        };
+        self.store.note_comparison(repo, comparison);
+    }
 }
 
 impl Keeper for Member {
-    fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
+    fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         match &*self.term.read() {
             Some(term) => term.pipeline.touch(did, now),
-            None => self.accounts.touch(did, now).map(|word| word.refresh_at),
+            None => self
+                .accounts
+                .touch(did, now)
+                .map(|word| FreshAccount { depth: word.depth, recheck_at: word.refresh_at }),
         }
     }
 
@@ -85,33 +113,44 @@ impl Keeper for Member {
         &'a self,
         did: &'a Did,
         need: Need,
+        depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, query::Result<bool>> {
         Box::pin(async move {
             // A check can go on without it. A token cannot, and so waits.
             tokio::select! {
                 biased;
-                outcome = self.look_up(did, need, deadline) => outcome,
+                outcome = self.look_up(did, need, depth, deadline) => outcome,
                 () = self.cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
             }
         })
     }
 
+    fn recheck_if_deactivated(&self, did: &Did) {
+        match self.term() {
+            Some(term) => term.pipeline.recheck_if_deactivated(did),
+            None => self.accounts.met_inactive(did),
+        }
+    }
+
     fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
         let minute = |time: Timestamp| time.micros() / 60_000_000;
+        let is_failing = || self.store.view().section(repo).is_some_and(|it| it.sync.is_failing());
         match self.term() {
             Some(term) => term.pipeline.asked_about(repo, before, now),
-            None if minute(before) != minute(now) => self.accounts.asked_about(repo),
+            None if minute(before) != minute(now) || is_failing() => {
+                self.accounts.asked_about(repo)
+            }
             None => {}
         }
     }
 
     fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()> {
         Box::pin(async move {
-            if !self.is_cut_off() {
-                // The caller looks at the view again, whatever came of it.
-                let _ =
-                    self.call(Call::Confirm(repo.clone()), Instant::now() + 2 * LOOKUP_WAIT).await;
+            tokio::select! {
+                biased;
+                () = self.cut_off() => {}
+                () = self.have_leader_confirm(repo) => {}
             }
         })
     }

@@ -190,6 +190,10 @@ impl Member {
         self.term.read().clone()
     }
 
+    pub fn ingest_options(&self) -> &ingest::Options {
+        &self.plan.ingest
+    }
+
     /// While this node leads.
     pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
         self.term().map(|term| term.pipeline.clone())

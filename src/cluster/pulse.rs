@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     acl::fact::NodeName,
+    ingest::ComparedRepo,
     proto::{Did, Timestamp, block::sha256},
 };
 
@@ -33,7 +34,21 @@ pub struct Pulse {
     pub doubts: u64,
     /// `None` is everyone.
     pub doubted: Option<Vec<Did>>,
+    /// How many comparisons the leader has made, and those that are new to the node.
+    #[serde(default)]
+    pub comparisons: u64,
+    #[serde(default)]
+    pub compared: Vec<ComparedRepo>,
     pub terms: Terms,
+}
+
+/// An end of the log that the leader has named, and what holds once this node is there.
+struct Goal {
+    message: u64,
+    /// When the log ended there.
+    time: Timestamp,
+    leader_is_ready: bool,
+    compared: Vec<ComparedRepo>,
 }
 
 /// What a node would do as leader, which should be the same for all.
@@ -94,14 +109,15 @@ impl Member {
     }
 
     pub(super) async fn listen(self: Arc<Self>) -> Result<()> {
-        let (ours, mut goals) = (self.terms(), VecDeque::new());
+        let (ours, mut goals) = (self.terms(), VecDeque::<Goal>::new());
+        let mut comparisons = 0;
         loop {
             let (began, mut asked_at) = (Instant::now(), self.clock.now());
             if let Some(term) = self.term() {
                 asked_at = asked_at.minus(term.unrenewed());
             }
             // A leader of another history could pass for ours, since its positions are lower.
-            if let Some((message, pulse)) = self.pulse(began + ANSWER_WITHIN).await
+            if let Some((message, pulse)) = self.pulse(comparisons, began + ANSWER_WITHIN).await
                 && self.tail.is_ours()
             {
                 self.compare(&ours, &pulse.terms)?;
@@ -109,13 +125,22 @@ impl Member {
                 self.tail.want(message);
                 goals.truncate(MAX_GOALS - 1);
                 let moving_at = self.clock.now().minus(Duration::from_millis(pulse.stalled_ms));
-                goals.push_back((message, asked_at.min(moving_at), pulse.ready));
+                comparisons = pulse.comparisons;
+                goals.push_back(Goal {
+                    message,
+                    time: asked_at.min(moving_at),
+                    leader_is_ready: pulse.ready,
+                    compared: pulse.compared,
+                });
             }
             let next = began + if self.health.borrow().ready { INTERVAL } else { INTERVAL / 5 };
-            while let Some(&(message, time, ready)) = goals.front()
+            while let Some(message) = goals.front().map(|goal| goal.message)
                 && timeout_at(next, self.store.reaches(message)).await.is_ok()
+                && let Some(Goal { time, leader_is_ready: ready, compared, .. }) = goals.pop_front()
             {
-                goals.pop_front();
+                for ComparedRepo { section, comparison } in compared {
+                    self.store.note_comparison(&section, comparison);
+                }
                 self.store.heard(time);
                 // Entries that it met only long after they were the last do not count.
                 if !self.store.view().is_cut_off(self.clock.now()) {
@@ -128,9 +153,14 @@ impl Member {
         }
     }
 
-    async fn pulse(&self, deadline: Instant) -> Option<(u64, Pulse)> {
-        let (doubts, asked) = (self.accounts.doubts(), self.accounts.take_asked());
-        match self.ask(Call::Pulse { doubts, asked }, deadline).await {
+    async fn pulse(&self, comparisons: u64, deadline: Instant) -> Option<(u64, Pulse)> {
+        let call = Call::Pulse {
+            doubts: self.accounts.doubts(),
+            comparisons,
+            asked: self.accounts.take_asked(),
+            deactivated: self.accounts.take_deactivated(),
+        };
+        match self.ask(call, deadline).await {
             Ok(Reply { term, message, outcome: Outcome::Pulse(pulse) }) => {
                 self.accounts.doubt(&term, pulse.doubts, pulse.doubted.as_deref());
                 Some((message, pulse))

@@ -93,9 +93,9 @@ impl Term {
         Ok(match call {
             Call::End => Outcome::Done,
             Call::Commit(write) => store.commit(*write).await.map(|_| Outcome::Done)?,
-            Call::Identify { did, need, wait_ms } => {
+            Call::Identify { did, need, depth, wait_ms } => {
                 let (_place, wait) = (place()?, Duration::from_millis(wait_ms).min(LOOKUP_WAIT));
-                let is_met = pipeline.identify(&did, need, Instant::now() + wait).await?;
+                let is_met = pipeline.identify(&did, need, depth, Instant::now() + wait).await?;
                 Outcome::Identified(is_met, directory.freshness(&did, clock.now()))
             }
             Call::Renew(dids) => Outcome::Renewed(
@@ -105,19 +105,33 @@ impl Term {
                 let _place = place()?;
                 // The caller has stopped waiting by then.
                 let _ = tokio::time::timeout(2 * LOOKUP_WAIT, pipeline.confirm(&repo)).await;
-                Outcome::Done
+                Outcome::Compared(store.view().section(&repo).and_then(|repo| repo.compared))
             }
-            Call::Pulse { doubts, asked } => {
+            Call::Pulse { doubts, comparisons, asked, deactivated } => {
                 let now = clock.now();
                 for repo in asked {
                     let before = store.view().section(&repo).map(|it| it.asked.mark(now));
                     before.into_iter().for_each(|before| ingest.asked_about(&repo, before, now));
                 }
+                for did in &deactivated {
+                    directory.recheck_if_deactivated(did);
+                }
+
+                let (comparisons, compared) = ingest.comparisons_since(comparisons);
                 let ((doubts, doubted), seq) = (directory.doubts_since(doubts), store.view().seq);
                 let (ready, terms) = (ingest.is_ready(), self.terms.clone());
                 let stalled = self.vitals.lock().appending.map(|since| since.elapsed());
                 let stalled_ms = stalled.unwrap_or_default().as_millis() as u64;
-                Outcome::Pulse(Pulse { seq, stalled_ms, ready, doubts, doubted, terms })
+                Outcome::Pulse(Pulse {
+                    seq,
+                    stalled_ms,
+                    ready,
+                    doubts,
+                    doubted,
+                    comparisons,
+                    compared,
+                    terms,
+                })
             }
         })
     }

@@ -7,7 +7,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{ClusterError, Result};
 use crate::store::StoreError;
 
-pub const FORMAT: &str = "1";
+/// The format of the log's messages, and the newest that this muster reads.
+pub const FORMAT: &str = "2";
+/// The format of calls and decisions. Nodes of different releases share these during an upgrade.
+const FIRST_FORMAT: &str = "1";
 pub const PART_BYTES: usize = 512 << 10;
 /// Far above a group of the writer's.
 pub const MAX_PARTS: usize = 256;
@@ -36,17 +39,27 @@ pub fn id(headers: Option<&HeaderMap>) -> &str {
 /// Whether a message is ours at all. A newer format is an error.
 pub fn is_ours(headers: Option<&HeaderMap>) -> Result<bool> {
     match header(headers, FORMAT_HEADER) {
-        Some(FORMAT) => Ok(true),
+        Some(FORMAT | FIRST_FORMAT) => Ok(true),
         Some(other) => Err(ClusterError::NewerFormat(other.chars().take(20).collect())),
         None => Ok(false),
     }
 }
 
+/// The messages of a call, a reply or a batch of decisions.
 pub fn split(bytes: &Bytes) -> Vec<(HeaderMap, Bytes)> {
+    split_as(FIRST_FORMAT, bytes)
+}
+
+/// The messages of a group of the log's writes.
+pub fn split_writes(bytes: &Bytes) -> Vec<(HeaderMap, Bytes)> {
+    split_as(FORMAT, bytes)
+}
+
+fn split_as(format: &str, bytes: &Bytes) -> Vec<(HeaderMap, Bytes)> {
     let count = bytes.len().div_ceil(PART_BYTES);
     let part = |(part, number): (&[u8], usize)| {
         let mut headers = HeaderMap::new();
-        headers.insert(FORMAT_HEADER, FORMAT);
+        headers.insert(FORMAT_HEADER, format);
         headers.insert(PART_HEADER, format!("{number}/{count}"));
         (headers, bytes.slice_ref(part))
     };

@@ -26,7 +26,7 @@ use super::{
 use crate::{
     acl::{Action, Actions, Question, Reason, Truth, fact::Delegated, identity::Proof},
     identity::{
-        LOOKUP_WAIT, Resolver,
+        LOOKUP_WAIT, LookupDepth, Resolver,
         pace::{Allowance, Pace},
     },
     proto::{Did, Timestamp, block::sha256, jwt::Jwt, key::PublicKey},
@@ -336,7 +336,9 @@ impl Hold {
             // The first waits for the look-up that an `#identity` event has asked for, so a retired
             // key is refused even for a token that it once verified.
             let need = if second_try { Need::Refreshed } else { need };
-            let fresh = keeper.identify(issuer, need, Instant::now() + LOOKUP_WAIT).await?;
+            let fresh = keeper
+                .identify(issuer, need, LookupDepth::Status, Instant::now() + LOOKUP_WAIT)
+                .await?;
             let identity =
                 self.query.store.view().identities.get(issuer).cloned().unwrap_or_default();
             if !fresh || identity.document.at(clock.now()) != Truth::Yes {

@@ -2,7 +2,12 @@
 
 use super::resolver::Status;
 use crate::{
-    acl::{Truth, fact::Service, identity::Found},
+    acl::{
+        Truth,
+        fact::Service,
+        identity::Found,
+        status::{DEACTIVATED, DELETED, is_about_relay, is_own_act, is_takedown},
+    },
     proto::ServiceUrl,
     store::notes::Notice,
 };
@@ -32,6 +37,8 @@ pub struct Standing<'a> {
     pub statuses: &'a [(Service, Status)],
     /// Whether `statuses` were asked for after the last notice of inactivity.
     pub may_lift: bool,
+    /// Whether the account's PDS has answered, failed or run out of time.
+    pub pds_has_had_its_say: bool,
     pub pds: Option<&'a ServiceUrl>,
     pub relays: &'a [ServiceUrl],
 }
@@ -40,50 +47,77 @@ impl Standing<'_> {
     /// The marks that the account should now carry.
     pub fn marks(&self) -> Vec<(Service, String)> {
         let mut marks = self.marks.to_vec();
-        let mut mark =
-            |by: &Service, status: &String| match marks.iter_mut().find(|(other, _)| other == by) {
-                // Other changes of wording alter nothing, and would let a source fill the log.
-                Some((_, old)) if old == "deactivated" => old.clone_from(status),
-                Some(_) => {}
-                None => marks.push((by.clone(), status.clone())),
-            };
-        for notice in self.notices.iter().filter(|notice| self.trusts(&notice.by)) {
-            notice.inactive.iter().for_each(|status| mark(&notice.by, status));
-        }
-        for (by, status) in self.statuses {
-            if let Status::Inactive(status) = status {
-                mark(by, status);
+        for notice in self.notices {
+            if let Some(status) = &notice.inactive
+                && self.trusts(&notice.by)
+                && !is_only_about_relay(&notice.by, status)
+            {
+                add_mark(&mut marks, &notice.by, status);
             }
         }
-        let pds_agrees =
-            self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), Status::Active)));
-        if self.may_lift && pds_agrees {
-            marks.retain(|(by, status)| !self.withdrawn(by, status));
+        for (by, status) in self.statuses {
+            if let Status::Inactive(status) = status
+                && self.believes_status(by, status)
+            {
+                add_mark(&mut marks, by, status);
+            }
+        }
+
+        if self.may_lift && self.pds_says_active() {
+            marks.retain(|(by, status)| !self.is_withdrawn(by, status));
         }
         marks
+    }
+
+    fn pds_says_active(&self) -> bool {
+        self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), Status::Active)))
     }
 
     fn trusts(&self, service: &Service) -> bool {
         match service {
             Service::Relay(url) => self.relays.contains(url),
             Service::Pds(url) => self.pds.is_some_and(|pds| url.serves(pds.as_str())),
+            Service::Directory(_) => true,
         }
     }
 
+    fn believes_status(&self, by: &Service, status: &str) -> bool {
+        if matches!(by, Service::Relay(_)) && is_own_act(status) {
+            // A relay can stay on `deactivated` for good, so its word waits for the PDS's.
+            return self.pds_has_had_its_say && !self.pds_says_active();
+        }
+        !is_only_about_relay(by, status)
+    }
+
     /// Given that the PDS says active. A relay's takedown is for that relay alone to lift.
-    fn withdrawn(&self, by: &Service, status: &str) -> bool {
-        if matches!(by, Service::Pds(_)) || !self.trusts(by) {
+    fn is_withdrawn(&self, by: &Service, status: &str) -> bool {
+        if !matches!(by, Service::Relay(_)) || !self.trusts(by) || !is_takedown(status) {
             return true;
         }
         match self.statuses.iter().find(|(other, _)| other == by) {
             Some((_, Status::Active)) => true,
-            Some((_, Status::Inactive(_))) => false,
-            // A deactivation is the account's own act, which the relay only passed on.
-            _ => {
-                status == "deactivated"
-                    || self.notices.iter().any(|n| n.by == *by && n.inactive.is_none())
-            }
+            Some((_, Status::Inactive(now))) if is_takedown(now) => false,
+            _ => self.notices.iter().any(|notice| notice.by == *by && notice.inactive.is_none()),
         }
+    }
+}
+
+fn is_only_about_relay(by: &Service, status: &str) -> bool {
+    matches!(by, Service::Relay(_)) && is_about_relay(status)
+}
+
+/// A mark's status can only become graver. Otherwise a source could fill the log by rewording it.
+fn add_mark(marks: &mut Vec<(Service, String)>, by: &Service, status: &str) {
+    let gravity = |status: &str| match status {
+        DEACTIVATED => 1,
+        DELETED => 2,
+        _ if is_takedown(status) => 3,
+        _ => 0,
+    };
+    match marks.iter_mut().find(|(other, _)| other == by) {
+        Some((_, old)) if gravity(status) > gravity(old) => *old = status.into(),
+        Some(_) => {}
+        None => marks.push((by.clone(), status.into())),
     }
 }
 
@@ -103,7 +137,7 @@ mod tests {
             let marks: Vec<_> = marks.iter().map(|&(by, why)| (by.clone(), why.into())).collect();
             let notice = |&(by, active): &(&Service, bool)| Notice {
                 by: by.clone(),
-                inactive: (!active).then(String::new),
+                inactive: (!active).then(|| "takendown".into()),
             };
             let notices: Vec<_> = notices.iter().map(notice).collect();
             let statuses: Vec<_> = active.iter().map(|&by| (by.clone(), Status::Active)).collect();
@@ -113,6 +147,7 @@ mod tests {
                 notices: &notices,
                 statuses: &statuses,
                 may_lift,
+                pds_has_had_its_say: true,
                 pds: Some(pds.url()),
                 relays: &relays,
             };
@@ -129,5 +164,45 @@ mod tests {
         assert!(inactive(&[], &[(&one, false)], &[&pds], true));
         assert!(inactive(&[], &[(&pds, false)], &[], true));
         assert!(!inactive(&[], &[(&other_pds, false)], &[], true));
+    }
+
+    #[test]
+    fn each_status_of_a_relay_means_what_the_manual_says() {
+        let relay = Service::Relay("relay.test".parse().unwrap());
+        let pds = Service::Pds("pds.test".parse().unwrap());
+        // The mark so far, what the relay says now, whether the PDS says active, and the result.
+        for (old_mark, relay_says, pds_is_active, expected) in [
+            (None, "throttled", false, None),
+            (None, "desynchronized", false, None),
+            (None, "deactivated", true, None),
+            (None, "deactivated", false, Some("deactivated")),
+            (Some("deleted"), "deleted", true, None),
+            (None, "suspended", true, Some("suspended")),
+            (None, "quarantined", true, Some("quarantined")),
+            (Some("takendown"), "throttled", true, Some("takendown")),
+            (Some("takendown"), "deactivated", true, Some("takendown")),
+            (Some("deleted"), "takendown", true, Some("takendown")),
+            // The first release logged `throttled` as a mark.
+            (Some("throttled"), "throttled", true, None),
+            (Some("throttled"), "takendown", true, Some("takendown")),
+        ] {
+            let marks = Vec::from_iter(old_mark.map(|mark| (relay.clone(), mark.to_owned())));
+            let mut statuses = vec![(relay.clone(), Status::Inactive(relay_says.into()))];
+            if pds_is_active {
+                statuses.push((pds.clone(), Status::Active));
+            }
+            let standing = Standing {
+                marks: &marks,
+                notices: &[],
+                statuses: &statuses,
+                may_lift: true,
+                pds_has_had_its_say: true,
+                pds: Some(pds.url()),
+                relays: &[relay.url().clone()],
+            };
+            let marks = standing.marks();
+            let mark = marks.first().map(|(_, status)| status.as_str());
+            assert_eq!(mark, expected, "{old_mark:?} {relay_says} {pds_is_active}");
+        }
     }
 }

@@ -69,6 +69,11 @@ impl HttpError {
         }
     }
 
+    /// Whether the server has answered that it will not do this, as for a method that it lacks.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Status { code: 400..=405 | 410 | 501, .. })
+    }
+
     /// Whether a PDS says that it has the repo, but not active.
     pub fn is_inactive_repo(&self) -> bool {
         ["RepoDeactivated", "RepoTakendown", "RepoSuspended"].contains(&self.xrpc_name())

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use atrium_api::com::atproto::{identity::resolve_handle, sync::get_repo_status};
+use serde::Deserialize;
 
 use super::{
     http::{Http, HttpError, SMALL_BYTES},
     recording::Setup,
 };
-use crate::proto::{Did, Handle, ServiceUrl, document::Document};
+use crate::proto::{Did, Handle, ServiceUrl, Tid, document::Document};
 
+const WEB_DOCUMENT_PATH: &str = "/.well-known/did.json";
 /// The handle specification says that these never resolve.
 const RESERVED_TLDS: [&str; 8] =
     ["alt", "arpa", "example", "internal", "invalid", "local", "localhost", "onion"];
@@ -20,6 +22,21 @@ pub enum Status {
     /// With the reason given, such as `takendown`.
     Inactive(String),
     NotFound,
+}
+
+/// What a service says of a repo in `getRepoStatus`.
+pub(super) struct RepoStatus {
+    pub status: Status,
+    pub rev: Option<Tid>,
+}
+
+/// Read loosely, so that an empty or odd `rev` does not hide the status.
+#[derive(Deserialize)]
+struct RepoStatusOutput {
+    did: String,
+    active: bool,
+    status: Option<String>,
+    rev: Option<String>,
 }
 
 /// Keeps an account's status fit to store and print.
@@ -54,9 +71,26 @@ impl Resolver {
             Ok(json) => {
                 Document::read(&json, did).ok_or(HttpError::Malformed("DID document".into()))
             }
-            Err(HttpError::Status { code: 404 | 410, .. }) => Ok(Document::default()),
+            Err(HttpError::Status { code: 404, .. }) => Ok(Document::default()),
+            Err(HttpError::Status { code: 410, .. }) => {
+                Ok(Document { is_deleted: true, ..Document::default() })
+            }
             Err(error) => Err(error),
         }
+    }
+
+    /// The server that holds a DID's document: the PLC directory, or the host of a `did:web`.
+    pub fn directory_of(&self, did: &Did) -> Option<ServiceUrl> {
+        let url = document_url(did, &self.plc, self.allow_private)?;
+        match url.strip_suffix(WEB_DOCUMENT_PATH) {
+            Some(origin) => origin.parse().ok(),
+            None => Some(self.plc.clone()),
+        }
+    }
+
+    pub(super) fn audit_log_url(&self, did: &Did) -> Option<String> {
+        let document = document_url(did, &self.plc, self.allow_private)?;
+        did.as_str().starts_with("did:plc:").then(|| format!("{document}/log/audit"))
     }
 
     pub async fn handle(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
@@ -105,21 +139,42 @@ impl Resolver {
     }
 
     pub async fn status(&self, service: &ServiceUrl, did: &Did) -> Result<Status, HttpError> {
+        Ok(self.repo_status(service, did).await?.status)
+    }
+
+    pub(super) async fn repo_status(
+        &self,
+        service: &ServiceUrl,
+        did: &Did,
+    ) -> Result<RepoStatus, HttpError> {
         let url = service.xrpc(get_repo_status::NSID, &[("did", did.as_str())]);
-        match self.http.json::<get_repo_status::OutputData>(&url, SMALL_BYTES).await {
-            Ok(output) if output.did.as_str() != did.as_str() => {
-                Err(HttpError::Malformed("repo status".into()))
+        let output: RepoStatusOutput = match self.http.json(&url, SMALL_BYTES).await {
+            Ok(output) => output,
+            Err(error) if error.xrpc_name() == "RepoNotFound" => {
+                return Ok(RepoStatus { status: Status::NotFound, rev: None });
             }
-            Ok(output) if output.active => Ok(Status::Active),
-            Ok(output) => Ok(Status::Inactive(status_name(output.status.as_deref()))),
-            Err(error) if error.xrpc_name() == "RepoNotFound" => Ok(Status::NotFound),
-            Err(error) => Err(error),
+            Err(error) => return Err(error),
+        };
+        if output.did != did.as_str() {
+            return Err(HttpError::Malformed("repo status".into()));
         }
+
+        let status = if output.active {
+            Status::Active
+        } else {
+            Status::Inactive(status_name(output.status.as_deref()))
+        };
+        Ok(RepoStatus { status, rev: output.rev.and_then(|rev| rev.parse().ok()) })
     }
 }
 
 /// `None` for a DID that atproto cannot resolve.
 fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<String> {
+    // Rules and checks fold a DID's case. If another spelling could resolve, it could authenticate
+    // as an account that no bar can name.
+    if Did::from_typed(did.as_str()).as_ref() != Ok(did) {
+        return None;
+    }
     if let Some(id) = did.as_str().strip_prefix("did:plc:") {
         return id.bytes().all(|byte| byte.is_ascii_alphanumeric()).then(|| format!("{plc}/{did}"));
     }
@@ -134,7 +189,7 @@ fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<Stri
         }
         _ => format!("https://{}", host.parse::<Handle>().ok()?),
     };
-    Some(format!("{origin}/.well-known/did.json"))
+    Some(format!("{origin}{WEB_DOCUMENT_PATH}"))
 }
 
 #[cfg(test)]
@@ -142,7 +197,7 @@ mod tests {
     use super::{super::recording::Playback, *};
 
     #[test]
-    fn a_did_cannot_choose_a_path_or_a_port() {
+    fn a_did_cannot_choose_a_path_a_port_or_a_second_spelling() {
         let url = |did: &str, private| {
             document_url(&did.parse().unwrap(), &"plc.test".parse().unwrap(), private)
         };
@@ -162,6 +217,8 @@ mod tests {
             "did:web:a.test%3A22",
             "did:web:10.0.0.1",
             "did:key:z6",
+            "did:web:A.test",
+            "did:plc:Abc",
         ] {
             assert_eq!(url(did, true), None, "{did}");
         }

@@ -3,10 +3,15 @@
 use serde::Serialize;
 
 use super::Ingest;
-use crate::{acl::Section, proto::Timestamp, store::Store};
+use crate::{
+    acl::{Section, failure::RepoProblem},
+    proto::Timestamp,
+    store::Store,
+};
 
 /// The view is let go after this many, so that the writer and the checks behind it wait little.
 const AT_ONCE: usize = 500;
+const MAX_PROBLEMS: usize = 20;
 
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -19,6 +24,11 @@ pub struct Census {
     pub behind: usize,
     pub stale: usize,
     pub over_limit: usize,
+    /// Their last read, or their last comparison with their PDS, failed.
+    pub failing: usize,
+    /// Of the failing repos and those past a limit, the few that checks asked about last.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub problems: Vec<RepoProblem>,
 }
 
 impl Ingest {
@@ -45,24 +55,34 @@ impl Census {
     /// Repos of inactive accounts cannot be read, and so count as neither waiting nor stale.
     fn among(followed: &[Section], store: &Store, now: Timestamp) -> Self {
         let mut census = Self { followed: followed.len(), ..Self::default() };
+        let mut problems = Vec::new();
         for sections in followed.chunks(AT_ONCE) {
             let view = store.view();
-            for (Section { repo: did, scope }, repo) in
-                sections.iter().filter_map(|it| Some((it, view.section(it)?)))
-            {
-                let sync = &repo.sync;
-                census.in_memory += usize::from(repo.rules.is_some());
+            for section in sections {
+                let Some(repo) = view.section(section) else { continue };
+                let (Section { repo: did, scope }, sync) = (section, &repo.sync);
                 let private = view.private.get(did).filter(|_| scope.is_holds());
+                census.in_memory += usize::from(repo.rules.is_some());
                 census.behind += usize::from(sync.behind || private.is_some_and(|it| it.behind));
                 census.over_limit += usize::from(sync.over.is_some());
+                if let Some(problem) = RepoProblem::of(section, sync) {
+                    problems.push((repo.asked.get(), problem));
+                }
+
                 if sync.over.is_none() && !view.inactive.contains_key(did) {
                     let unconfirmed = now.since(view.confirmation((did, scope), sync, now).at);
+                    census.failing += usize::from(sync.failure.is_some());
                     census.backfilling += usize::from(sync.behind || !sync.read);
                     census.stale +=
                         usize::from(sync.read && unconfirmed > view.settings.max_staleness());
                 }
             }
+            drop(view);
+
+            problems.sort_by_key(|(asked, _)| std::cmp::Reverse(*asked));
+            problems.truncate(MAX_PROBLEMS);
         }
+        census.problems = problems.into_iter().map(|(_, problem)| problem).collect();
         census
     }
 }

@@ -19,7 +19,7 @@ use super::{Ingest, follower::Message, source::Source};
 use crate::{
     acl::{COLLECTION_PREFIXES, Section, fact::Service, is_hold_path},
     identity::{Status, http::HttpError, pace::backoff},
-    proto::Did,
+    proto::{Did, ServiceUrl},
     store,
 };
 
@@ -31,19 +31,37 @@ const MAX_SUSPECTS: usize = 100_000;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5 * 60);
 /// Readiness waits for the first reads while one ends this often.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A relay that refuses this many listings in a row no longer keeps muster from being ready.
+const TRIES_BEFORE_READY: u32 = 4;
 
+/// What is left to search for at one source.
 #[derive(Default)]
 pub struct Discovery {
     wanted: Mutex<Wanted>,
     changed: Notify,
+    /// Why the last listing failed.
+    error: Mutex<Option<String>>,
 }
 
 #[derive(Default)]
 struct Wanted {
     begun: bool,
     everything: bool,
+    /// The source is searched account by account. A relay is listed on a schedule instead, since
+    /// its strangers' events never stop.
+    takes_suspects: bool,
     /// Accounts that may have hold records.
     suspects: HashSet<Did>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ListingError {
+    #[error(
+        "it cannot list holds, so each is found only when it changes or a check names it; use --track for those that you need"
+    )]
+    Unsupported,
+    #[error("it cannot list holds just now: {0}")]
+    Failed(#[from] HttpError),
 }
 
 impl Discovery {
@@ -56,14 +74,28 @@ impl Discovery {
 
     pub fn start_over(&self) {
         let mut wanted = self.wanted.lock();
-        (wanted.begun, wanted.everything) = (true, true);
+        wanted.begun = true;
+        wanted.everything = true;
         self.changed.notify_one();
     }
 
     /// An account came back or moved in, which brings its records with no commit.
     pub fn suggest(&self, did: Did) {
-        self.keep(did);
-        self.changed.notify_one();
+        if self.wanted.lock().takes_suspects {
+            self.keep(did);
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn error(&self) -> Option<String> {
+        self.error.lock().clone()
+    }
+
+    /// Waits until the whole source must be searched again.
+    async fn gap(&self) {
+        while !self.wanted.lock().everything {
+            self.changed.notified().await;
+        }
     }
 
     fn keep(&self, did: Did) {
@@ -74,58 +106,65 @@ impl Discovery {
             wanted.everything = true;
         }
     }
+
+    /// Notes how a listing ended, and warns of each new failure.
+    fn note_listing(&self, url: &ServiceUrl, listed: &Result<(), ListingError>) {
+        let error = listed.as_ref().err().map(ToString::to_string);
+        let mut last_error = self.error.lock();
+        if let Some(error) = &error
+            && last_error.as_ref() != Some(error)
+        {
+            tracing::warn!("source {url}: {error}");
+        }
+        *last_error = error;
+    }
 }
 
 pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> {
-    let (discovery, url) = (&source.discovery, source.service.url());
-    let mut search = Search {
-        ingest: &ingest,
-        source: &source,
-        by_collection: matches!(source.service, Service::Relay(_)),
-    };
+    let discovery = &source.discovery;
+    let url = source.service.url();
+    let mut search = Search { ingest: &ingest, source: &source, by_collection: true };
+    search.set_by_collection(matches!(source.service, Service::Relay(_)));
     let mut failures = 0;
     discovery.changed.notified().await;
+
     loop {
         let began = Instant::now();
-        let (everything, suspects) = {
-            let mut wanted = discovery.wanted.lock();
-            (std::mem::take(&mut wanted.everything), std::mem::take(&mut wanted.suspects))
-        };
-        let listed = match everything || search.by_collection {
-            true => search.list().await,
-            false => Ok(()),
-        };
-        if let Err(error) = &listed {
-            tracing::warn!("source {url}: cannot list its repos: {error}; trying again");
-            discovery.wanted.lock().everything = true;
+        let everything = std::mem::take(&mut discovery.wanted.lock().everything);
+        let suspects = std::mem::take(&mut discovery.wanted.lock().suspects);
+        let mut listed = Ok(());
+        if everything || search.by_collection {
+            listed = search.list().await;
+            discovery.note_listing(url, &listed);
         }
         if !search.by_collection {
             search.describe(suspects.into_iter().collect()).await;
         }
         let took = began.elapsed();
-        if listed.is_ok() && !source.discovered.load(Ordering::Relaxed) {
+
+        let has_failed = matches!(listed, Err(ListingError::Failed(_)));
+        let is_unfinished = has_failed || !discovery.wanted.lock().suspects.is_empty();
+        discovery.wanted.lock().everything |= has_failed;
+        failures = if is_unfinished { failures + 1 } else { 0 };
+        let keeps_refusing = failures >= TRIES_BEFORE_READY
+            && matches!(&listed, Err(ListingError::Failed(error)) if error.is_refusal());
+        if (!has_failed || keeps_refusing) && !source.discovered.load(Ordering::Relaxed) {
             first_reads(&ingest).await;
             source.discovered.store(true, Ordering::Relaxed);
         }
-        let again = listed.is_err()
-            || !search.by_collection && !discovery.wanted.lock().suspects.is_empty();
-        failures = if again { failures + 1 } else { 0 };
-        if again {
-            sleep(backoff(failures.min(3), LONGEST_BACKOFF).max(ingest.http().pause(url.as_str())))
-                .await;
+
+        if is_unfinished {
+            let pause = ingest.http().pause(url.as_str());
+            sleep(backoff(failures.min(3), LONGEST_BACKOFF).max(pause)).await;
             // A gap or a new account cuts a long wait short.
             let _ = timeout(backoff(failures, LONGEST_BACKOFF), discovery.changed.notified()).await;
         } else if search.by_collection && ingest.track.is_empty() {
             // Listing again also finds a repo whose only commit the relay withheld.
-            let rest = (took * 20)
-                .max(Duration::from_secs(5))
-                .min(ingest.options.poll_interval.max(took * 20));
+            let interval = ingest.options.poll_interval;
+            let rest = Duration::from_secs(5).min(interval).max(took * 20);
             sleep(rest).await;
-            let _ = timeout(
-                ingest.options.poll_interval.saturating_sub(rest),
-                discovery.changed.notified(),
-            )
-            .await;
+            // Only a gap cuts this short.
+            let _ = timeout(interval.saturating_sub(rest), discovery.gap()).await;
         } else {
             discovery.changed.notified().await;
         }
@@ -146,14 +185,27 @@ struct Page {
     repos: Vec<serde_json::Value>,
 }
 
+/// The part of `describeRepo`'s answer that shows a hold.
 #[derive(Deserialize)]
-struct Description {
+pub struct Description {
     collections: Vec<String>,
 }
 
-/// Whether the service lacks the method, so that asking again would not help.
+impl Description {
+    pub fn has_hold_records(&self) -> bool {
+        self.collections.iter().any(|name| is_hold_path(&format!("{name}/")))
+    }
+}
+
+pub fn describe_url(pds: &ServiceUrl, did: &Did) -> String {
+    pds.xrpc(describe_repo::NSID, &[("repo", did.as_str())])
+}
+
+/// Whether a refusal means that the service lacks the method. A 400 may not: the service in front of
+/// Bluesky's relay answers so whenever its own upstream fails.
 fn is_unsupported(error: &HttpError) -> bool {
-    matches!(error, HttpError::Status { code: 400..=405 | 501, .. })
+    matches!(error, HttpError::Status { code: 401..=405 | 501, .. })
+        || ["MethodNotImplemented", "XRPCNotSupported"].contains(&error.xrpc_name())
 }
 
 struct Search<'a> {
@@ -166,12 +218,17 @@ impl Search<'_> {
     fn found(&self, did: &Did) {
         let message = match &self.source.service {
             Service::Relay(url) => Message::Listed(url.clone()),
-            Service::Pds(_) => Message::Wake,
+            _ => Message::Wake,
         };
         drop(self.ingest.follow(&Section::holds(did), message));
     }
 
-    async fn list(&mut self) -> Result<(), HttpError> {
+    fn set_by_collection(&mut self, by_collection: bool) {
+        self.by_collection = by_collection;
+        self.source.discovery.wanted.lock().takes_suspects = !by_collection;
+    }
+
+    async fn list(&mut self) -> Result<(), ListingError> {
         let url = self.source.service.url();
         if !self.ingest.track.is_empty() || self.ingest.follows_hosts() {
             let each = stream::iter(self.ingest.setup.track.clone()).for_each_concurrent(
@@ -193,25 +250,21 @@ impl Search<'_> {
             return Ok(());
         }
         if self.by_collection {
-            match self.list_by_collection().await {
-                Err(error) if is_unsupported(&error) => self.by_collection = false,
-                done => return done,
-            }
+            let refusal = match self.list_by_collection().await {
+                Err(error) if error.is_refusal() => error,
+                done => return Ok(done?),
+            };
             // Only a PDS can describe its repos, and a relay would list millions.
             let server = url.xrpc("com.atproto.server.describeServer", &[]);
-            if let Err(error) = self.ingest.http().bytes(&server, PAGE_BYTES).await {
-                self.by_collection = true;
-                if !is_unsupported(&error) {
-                    return Err(error);
+            match self.ingest.http().bytes(&server, PAGE_BYTES).await {
+                Ok(_) => self.set_by_collection(false),
+                Err(error) if error.is_refusal() && is_unsupported(&refusal) => {
+                    return Err(ListingError::Unsupported);
                 }
-                if !self.source.discovered.load(Ordering::Relaxed) {
-                    tracing::warn!(
-                        "source {url} cannot list repos by collection, so a hold is found only when it changes; name holds' repos with --track"
-                    );
-                }
-                return Ok(());
+                Err(_) => return Err(refusal.into()),
             }
         }
+
         let (mut cursor, mut pages) = (None, 0);
         while let Some(dids) =
             self.page(sync::list_repos::NSID, None, &mut cursor, &mut pages).await?
@@ -277,14 +330,9 @@ impl Search<'_> {
             if self.ingest.repos.read().has_holds(&did) {
                 return self.found(&did);
             }
-            let url =
-                self.source.service.url().xrpc(describe_repo::NSID, &[("repo", did.as_str())]);
+            let url = describe_url(self.source.service.url(), &did);
             match self.patiently::<Description>(&url).await {
-                Ok(repo)
-                    if repo.collections.iter().any(|name| is_hold_path(&format!("{name}/"))) =>
-                {
-                    self.found(&did)
-                }
+                Ok(repo) if repo.has_hold_records() => self.found(&did),
                 Ok(_) => {}
                 Err(error) if error.is_inactive_repo() || error.xrpc_name() == "RepoNotFound" => {}
                 Err(error) => {

@@ -8,9 +8,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::proto::ServiceUrl;
 
-const PER_LANE: usize = 16;
-const PER_HOST: usize = 6;
-
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
     /// Repos that the operator named, or that checks ask about.
@@ -18,13 +15,33 @@ pub enum Lane {
     Stranger,
     /// Other repos, whose last attempt failed.
     Retry,
-    /// `getLatestCommit` for a wanted repo, and for any other.
+    /// Comparisons: one that a check waits for, a wanted repo's, and any other's.
+    CompareWaiting,
     CompareWanted,
     Compare,
 }
 
+impl Lane {
+    const ALL: [Self; 6] = [
+        Self::Wanted,
+        Self::Stranger,
+        Self::Retry,
+        Self::CompareWaiting,
+        Self::CompareWanted,
+        Self::Compare,
+    ];
+
+    fn turns(self) -> usize {
+        if self == Self::CompareWaiting { 256 } else { 16 }
+    }
+
+    fn turns_at_one_host(self) -> usize {
+        if self == Self::CompareWaiting { 128 } else { 6 }
+    }
+}
+
 pub struct Lanes {
-    lanes: [Arc<Semaphore>; 5],
+    lanes: [Arc<Semaphore>; Lane::ALL.len()],
     hosts: Mutex<HashMap<(Lane, ServiceUrl), Weak<Semaphore>>>,
 }
 
@@ -36,7 +53,7 @@ pub struct Turn {
 impl Default for Lanes {
     fn default() -> Self {
         Self {
-            lanes: std::array::from_fn(|_| Arc::new(Semaphore::new(PER_LANE))),
+            lanes: Lane::ALL.map(|lane| Arc::new(Semaphore::new(lane.turns()))),
             hosts: Mutex::default(),
         }
     }
@@ -50,7 +67,9 @@ impl Lanes {
                 hosts.retain(|_, semaphore| semaphore.strong_count() > 0);
             }
             let known = hosts.entry((lane, host.clone())).or_default();
-            let semaphore = known.upgrade().unwrap_or_else(|| Arc::new(Semaphore::new(PER_HOST)));
+            let semaphore = known
+                .upgrade()
+                .unwrap_or_else(|| Arc::new(Semaphore::new(lane.turns_at_one_host())));
             *known = Arc::downgrade(&semaphore);
             semaphore
         };

@@ -1,12 +1,14 @@
 //! From sources to facts: streams, verification, discovery and backfill.
 
 mod census;
+mod comparisons;
 mod discovery;
 mod followed;
 mod follower;
 mod lanes;
 mod mailbox;
 mod own;
+mod probe;
 mod progress;
 mod quota;
 mod reconcile;
@@ -26,6 +28,7 @@ use std::{
 };
 
 pub use census::Census;
+pub use comparisons::ComparedRepo;
 use foldhash::{HashMap, HashSet};
 pub use own::own_entry;
 use parking_lot::{Mutex, RwLock};
@@ -39,10 +42,12 @@ pub use verify::Invalid;
 pub use verify::verify;
 
 use self::{
+    comparisons::RecentComparisons,
     followed::Followed,
     follower::{Message, RepoState},
     lanes::Lanes,
     mailbox::Mailbox,
+    probe::Probes,
     quota::Quota,
     references::{Referrers, Wanted},
     source::Source,
@@ -51,6 +56,7 @@ use crate::{
     acl::{
         Section,
         fact::{Fact, Scope, Service},
+        recency::comparison_lifetime,
         sync::{RepoSync, Span},
     },
     identity::{Directory, http::Http, pace::Pace, recording::Setup},
@@ -68,6 +74,8 @@ const FACTS_AT_ONCE: usize = 1_000;
 const SPARE_BYTES: usize = 128 << 20;
 /// A repo is in use for this long after a check names it.
 const IN_USE: Duration = Duration::from_secs(60 * 60);
+/// Checks wait this long for a repo's PDS, which leaves time to look their subjects up afterwards.
+pub const CONFIRM_WITHIN: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -81,6 +89,13 @@ pub struct Options {
     pub shard: Option<Shard>,
     pub poll_interval: Duration,
     pub ping_interval: Duration,
+}
+
+impl Options {
+    /// How long a comparison of a repo with its PDS spares checks a wait.
+    pub fn comparison_lifetime(&self) -> Duration {
+        comparison_lifetime(self.poll_interval)
+    }
 }
 
 pub struct Ingest {
@@ -105,6 +120,8 @@ pub struct Ingest {
     /// For strangers, and for the memberships of named repos.
     quotas: [Quota; 2],
     lanes: Lanes,
+    probes: Probes,
+    recent_comparisons: Mutex<RecentComparisons>,
     spare: Arc<Semaphore>,
 }
 
@@ -141,6 +158,8 @@ impl Ingest {
             optional_sources: Mutex::default(),
             moved: Notify::new(),
             lanes: Lanes::default(),
+            probes: Probes::default(),
+            recent_comparisons: Mutex::default(),
             spare: Arc::new(Semaphore::new(SPARE_BYTES)),
         });
         *ingest.references.write() = ingest.wanted_by(&ingest.referrers.lock());
@@ -181,11 +200,9 @@ impl Ingest {
         ingest.store.commit(write).await?;
 
         let weak = Arc::downgrade(&ingest);
-        ingest.directory.on_change(move |did| {
-            if let Some(ingest) = weak.upgrade()
-                && ingest.send_all(did.as_str(), || Message::IdentityChanged)
-            {
-                ingest.moved.notify_one();
+        ingest.directory.on_news(move |did, news| {
+            if let Some(ingest) = weak.upgrade() {
+                ingest.pass_on_news(did, news);
             }
         });
         Ok(ingest)
@@ -247,21 +264,12 @@ impl Ingest {
         &self.quotas[usize::from(self.references.read().for_named.contains(section))]
     }
 
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
     pub fn followed(&self) -> usize {
         self.repos.read().repos()
-    }
-
-    /// Notes that a check named `repo`, whose last check was at `before`.
-    pub fn asked_about(self: &Arc<Self>, repo: &Section, before: Timestamp, now: Timestamp) {
-        if now.since(before) > IN_USE {
-            self.tell(repo, Message::Poll);
-        }
-    }
-
-    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or must wait.
-    pub async fn confirm(self: &Arc<Self>, repo: &Section) {
-        self.tell(repo, Message::Confirm);
-        self.settled(repo).await;
     }
 
     /// Waits until nothing is under way for a repo.

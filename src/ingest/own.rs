@@ -20,6 +20,6 @@ pub fn own_entry(
     let changes = step?.ok_or(Invalid::Frame)?.changes;
     let records =
         Records { repo: repo.clone(), scope: Scope::Holds, rev: commit.rev, changes, part: None };
-    let evidence = Some(Evidence { commit: cid, key: key.clone() });
+    let evidence = Some(Evidence::new(cid, key.clone()));
     Ok(Draft::new(origin, Fact::Records(records), evidence))
 }

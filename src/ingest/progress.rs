@@ -4,16 +4,18 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
 
+use crate::store::notes::Cursor;
+
 #[derive(Default)]
 pub struct Progress(Mutex<Open>);
 
 #[derive(Default)]
 struct Open {
     issued: u64,
-    /// The `seq` of the last frame taken in.
-    received: Option<u64>,
+    /// The last event taken in.
+    received: Option<Cursor>,
     /// For each open ticket, the cursor that would bring its frame again.
-    cursors: BTreeMap<u64, Option<u64>>,
+    cursors: BTreeMap<u64, Option<Cursor>>,
 }
 
 /// Holds the cursor back. Only [`Ticket::done`] lets go: a frame dropped by a shutdown or a
@@ -22,13 +24,13 @@ struct Open {
 pub struct Ticket(Option<(Arc<Progress>, u64)>);
 
 impl Progress {
-    pub fn received(&self) -> Option<u64> {
+    pub fn received(&self) -> Option<Cursor> {
         self.0.lock().received
     }
 
     /// Call once a frame has been handled, or has its ticket.
-    pub fn set_received(&self, seq: Option<u64>) {
-        self.0.lock().received = seq;
+    pub fn set_received(&self, cursor: Option<Cursor>) {
+        self.0.lock().received = cursor;
     }
 
     /// A ticket for the frame after the last one received.
@@ -50,7 +52,7 @@ impl Progress {
     }
 
     /// The cursor that is safe to save.
-    pub fn safe_cursor(&self) -> Option<u64> {
+    pub fn safe_cursor(&self) -> Option<Cursor> {
         let open = self.0.lock();
         open.cursors.values().next().copied().unwrap_or(open.received)
     }
@@ -108,20 +110,21 @@ mod tests {
     #[test]
     fn the_cursor_stops_before_the_oldest_unfinished_frame() {
         let progress = Arc::<Progress>::default();
-        let [first, second, third, fourth] = [10, 11, 12, 13].map(|cursor| {
-            progress.set_received(Some(cursor));
+        let at = |seq| Some(Cursor { seq, fingerprint: None });
+        let [first, second, third, fourth] = [10, 11, 12, 13].map(|seq| {
+            progress.set_received(at(seq));
             progress.issue()
         });
-        progress.set_received(Some(14));
+        progress.set_received(at(14));
         let mut held = Tickets::default();
         held.add(third);
         held.add(second);
-        assert_eq!(progress.safe_cursor(), Some(10));
+        assert_eq!(progress.safe_cursor(), at(10));
         first.done();
-        assert_eq!(progress.safe_cursor(), Some(11));
+        assert_eq!(progress.safe_cursor(), at(11));
         assert!(progress.has_finished(1) && !progress.has_finished(2));
         held.done();
         drop(fourth);
-        assert_eq!(progress.safe_cursor(), Some(13));
+        assert_eq!(progress.safe_cursor(), at(13));
     }
 }

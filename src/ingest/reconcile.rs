@@ -37,7 +37,10 @@ pub struct Snapshot {
     pub origin: Origin,
     pub spool: Spool,
     pub commit: Commit,
+    /// The key in the account's DID document.
     pub key: PublicKey,
+    /// The earlier key of the account that signed the commit, if `key` did not.
+    pub former_key: Option<PublicKey>,
 }
 
 impl Snapshot {
@@ -140,7 +143,11 @@ impl Snapshot {
             changes,
             part,
         };
-        let evidence = Some(Evidence { commit: self.spool.root, key: self.key.clone() });
+        let evidence = Some(Evidence {
+            commit: self.spool.root,
+            key: self.former_key.as_ref().unwrap_or(&self.key).clone(),
+            is_former_key: self.former_key.is_some(),
+        });
         write.facts.push(Draft {
             origin: self.origin.clone(),
             actor: None,

@@ -196,6 +196,11 @@ impl Ingest {
         let dropped = Vec::from_iter(old.sections().filter(|it| !self.references.read().wants(it)));
         dropped.iter().for_each(|section| self.tell(section, Message::Wake));
         added.into_iter().for_each(|section| self.take_up(section));
+        let newly_named =
+            Vec::from_iter(self.references.read().for_named.difference(&old.for_named).cloned());
+        for section in &newly_named {
+            self.tell(section, Message::BudgetChanged);
+        }
         self.moved.notify_one();
         Ok(())
     }

@@ -76,10 +76,7 @@ impl Replay {
             (Event::LookedUp { did }, _) => ingest.directory.look_up(&did),
             (Event::Synced { did, scope, read, relays }, _) => {
                 let section = Section { repo: did, scope };
-                let listed = relays.into_iter().map(Message::Listed);
-                listed
-                    .chain([Message::Cue { read }])
-                    .for_each(|message| drop(ingest.follow(&section, message)));
+                drop(ingest.follow(&section, Message::Cue { read, relays }));
             }
             (Event::End {}, _) => self.whole = true,
         }

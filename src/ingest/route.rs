@@ -16,8 +16,9 @@ use crate::{
         Section,
         fact::{Scope, Service},
         is_hold_path,
+        status::{is_about_relay, is_own_act},
     },
-    identity::{pace::Pace, recording::Event as Recorded},
+    identity::{AccountNews, pace::Pace, recording::Event as Recorded},
     proto::{
         Did,
         frame::{Event, Kind},
@@ -97,14 +98,22 @@ impl Ingest {
             }
             Kind::Account { active, status } => {
                 counter!("muster_frames_total", "outcome" => "account").increment(1);
+                if let Service::Relay(url) = source {
+                    if !active && status.is_some_and(is_about_relay) {
+                        self.pass_on_news(&did, AccountNews::Relay { url, carries: false });
+                        return Ok(None);
+                    }
+                    if active && in_order {
+                        self.pass_on_news(&did, AccountNews::Relay { url, carries: true });
+                    }
+                }
+
                 // A repeat may be out of date. It can still deny, but only a look-up can undo that.
                 if in_order || !active {
                     self.directory.report(&did, source, active, status).await?;
                 }
                 // An account that leaves a PDS is deactivated there, with no other word of its move.
-                let may_have_moved =
-                    matches!(source, Service::Pds(_)) && status == Some("deactivated");
-                if active || !in_order || may_have_moved {
+                if active || !in_order || status.is_some_and(is_own_act) {
                     self.look_again(&did)?;
                 }
                 if !active {
@@ -117,8 +126,26 @@ impl Ingest {
             }
             Kind::Sync | Kind::Commit { .. } => UNTRACKED.increment(1),
         }
-        Ok((self.track.is_empty() && !self.follows_hosts() && !self.repos.read().has_holds(&did))
-            .then_some(did))
+
+        if !self.track.is_empty() || self.follows_hosts() || self.repos.read().has_holds(&did) {
+            return Ok(None);
+        }
+        self.probes.forget_miss(&did);
+        Ok(Some(did))
+    }
+
+    /// Tells each followed section of an account's repo.
+    pub(super) fn pass_on_news(self: &Arc<Self>, did: &Did, news: AccountNews) {
+        match news {
+            AccountNews::Changed => {
+                if self.send_all(did.as_str(), || Message::AccountChanged) {
+                    self.moved.notify_one();
+                }
+            }
+            AccountNews::Relay { url, carries } => {
+                self.send_all(did.as_str(), || Message::RelayStatus { url: url.clone(), carries });
+            }
+        }
     }
 
     fn look_again(&self, did: &Did) -> store::Result<()> {

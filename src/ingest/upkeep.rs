@@ -1,14 +1,15 @@
-//! The standing tasks: sources, polls of the repos in use, and identity refreshes.
+//! The standing tasks: sources, and identity refreshes.
 
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{IN_USE, Ingest, follower::Message, source::Source};
+use super::{Ingest, follower::Message, source::Source};
 use crate::{
     acl::{Section, fact::Service},
-    identity::{LOOKUP_WAIT, Lane, REFRESH_AFTER},
+    identity::{LOOKUP_WAIT, Lane, LookupDepth, REFRESH_AFTER},
+    proto::ServiceUrl,
     store,
 };
 
@@ -25,30 +26,25 @@ impl Ingest {
         }
         self.also_named().for_each(|repo| drop(self.follow(&Section::holds(repo), Message::Wake)));
         self.tasks.spawn(self.clone().keep_references());
-        self.every(self.options.poll_interval, Self::poll);
-        self.every(SWEEP_INTERVAL, |ingest| ingest.directory.sweep());
+        self.tasks.spawn(self.clone().sweep_accounts());
         Ok(())
     }
 
-    fn every(self: &Arc<Self>, interval: Duration, chore: fn(&Arc<Self>)) {
-        let ingest = self.clone();
-        self.tasks.spawn::<store::StoreError>(async move {
-            loop {
-                sleep(interval).await;
-                chore(&ingest);
-            }
-        });
+    async fn sweep_accounts(self: Arc<Self>) -> store::Result<()> {
+        loop {
+            sleep(SWEEP_INTERVAL).await;
+            self.directory.sweep();
+        }
     }
 
-    /// A relay can withhold a repo's newest commit, and no gap would show it.
-    fn poll(self: &Arc<Self>) {
-        let now = self.clock.now();
-        let in_use: Vec<_> = {
-            let view = self.store.view();
-            let in_use = view.sections().filter(|(_, repo)| now.since(repo.asked.get()) <= IN_USE);
-            in_use.map(|(section, _)| section).collect()
-        };
-        in_use.iter().for_each(|repo| self.tell(repo, Message::Poll));
+    /// A PDS that was asked at `asked_at` has a commit that none of these sources has brought.
+    pub(super) fn note_missed_commit(&self, carriers: &[ServiceUrl], asked_at: Instant) {
+        let sources = self.sources.lock();
+        for url in carriers {
+            if let Some(source) = sources.as_ref().and_then(|sources| sources.get(url)) {
+                source.note_missed_commit(asked_at);
+            }
+        }
     }
 
     /// Starts and stops sources until they are exactly `wanted`.
@@ -74,7 +70,12 @@ impl Ingest {
                 .retain(|did| !self.track.contains(did) && self.options.own.as_ref() != Some(did));
             referred.sort_unstable();
             let each = self.track.iter().chain(&referred);
-            try_join_all(each.map(|did| self.directory.ensure(did, Lane::InUse, deadline))).await?;
+            try_join_all(
+                each.map(|did| {
+                    self.directory.ensure(did, LookupDepth::Status, Lane::InUse, deadline)
+                }),
+            )
+            .await?;
             let host_of =
                 |did| self.store.view().identities.get(did)?.pds.clone().map(Service::Pds);
             let mut hosts = Vec::new();

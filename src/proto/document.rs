@@ -11,6 +11,8 @@ pub struct Document {
     pub key: Option<PublicKey>,
     /// With which the account's repos in spaces are authenticated.
     pub kem: Option<PublicKey>,
+    /// The directory says that the DID existed and has been deleted. It then claims nothing.
+    pub is_deleted: bool,
 }
 
 impl Document {
@@ -45,7 +47,13 @@ impl Document {
             .filter(|url| url.starts_with("http://") || url.starts_with("https://"))
             .and_then(|url| url.parse::<ServiceUrl>().ok())
             .filter(|url| !url.has_path());
-        Some(Self { handle, pds, key: key("#atproto"), kem: key("#atproto_kem") })
+        Some(Self {
+            handle,
+            pds,
+            key: key("#atproto"),
+            kem: key("#atproto_kem"),
+            is_deleted: false,
+        })
     }
 }
 
@@ -77,6 +85,7 @@ mod tests {
             pds: "https://pds.test".parse().ok(),
             key: Some(key),
             kem: None,
+            is_deleted: false,
         };
         assert_eq!(Document::read(&json, &did), Some(expected));
         assert_eq!(Document::read(&json, &"did:web:b.test".parse().unwrap()), None);

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use super::{
     Answer, Query, QueryError, Result,
     excerpt::{Excerpt, Overrides},
+    fetch::Inquiry,
 };
 use crate::{
     acl::{
@@ -45,9 +46,6 @@ impl Query {
     /// What an account would be told if the hold let in everyone whom it does not bar.
     pub(super) async fn if_open(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
         self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
-        // It reads the groups that a bar may name, if they are unread or stale.
-        self.prepare(hold, [did.clone()]).await?;
-        let (moment, hold, did) = (self.moment(None).await?, hold.clone(), did.clone());
         let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
         let everyone = Rule::read(
             &hold.repo,
@@ -55,10 +53,11 @@ impl Query {
             &cbor(&ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" })),
         );
         let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
-        blocking(move || {
-            Excerpt::supposing(&moment, &hold, overrides)?.answer(Some(&did), Action::Write)
-        })
-        .await
+
+        let question =
+            [Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write }];
+        let inquiry = Inquiry { overrides: Some(&overrides), ..Inquiry::of(&question) };
+        self.inquire(inquiry, None).await?.1.pop().ok_or(QueryError::Busy)
     }
 
     pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {

@@ -11,6 +11,7 @@ use crate::{
         Action, HoldId, HoldName, Needs, Question, Reason, Reference, Rules, Section, View, Web,
         decide,
         fact::{Fact, Scope, Service},
+        failure::RepoProblem,
         identity::Found,
         record::{Place, Rule},
     },
@@ -151,7 +152,7 @@ impl Excerpt {
         let pds = identity.as_ref().and_then(|identity| identity.pds.as_ref());
         for Notice { by, inactive } in notices {
             let is_trusted = match &by {
-                Service::Relay(_) => true,
+                Service::Relay(_) | Service::Directory(_) => true,
                 Service::Pds(url) => pds.is_none_or(|pds| url.serves(pds.as_str())),
             };
             if is_trusted && inactive.is_some() {
@@ -185,6 +186,11 @@ impl Excerpt {
         Ok(())
     }
 
+    /// Why the hold's repo, or one that it refers to, cannot be read or confirmed.
+    pub fn problem_of(&self, section: &Section) -> Option<RepoProblem> {
+        RepoProblem::of(section, &self.view.section(section)?.sync)
+    }
+
     pub fn rules(&self) -> Option<&Rules> {
         self.view.repos.get(&self.hold.repo)?.rules.as_deref()
     }
@@ -198,7 +204,7 @@ impl Excerpt {
         answer.degraded |= answer.allowed
             && decision.needs.subject
             && subject.is_some_and(|did| !self.view.identities.contains_key(did));
-        Ok((answer, decision.needs))
+        Ok((answer, decision.into_needs()))
     }
 
     pub fn answer(&mut self, subject: Option<&Did>, action: Action) -> Result<Answer> {

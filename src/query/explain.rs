@@ -15,6 +15,7 @@ use crate::{
     acl::{
         Question, Reason, Section, State, Truth, Web,
         fact::{Scope, Service},
+        failure::RepoProblem,
         identity::Claims,
         record::{Effect, Place, Rule},
         record_uri,
@@ -67,6 +68,8 @@ struct RepoInfo {
     over: Option<Limit>,
     #[serde(skip_serializing_if = "Option::is_none")]
     confirmed_at: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    problem: Option<RepoProblem>,
 }
 
 /// A membership that the hold refers to.
@@ -79,9 +82,11 @@ struct GroupInfo {
     member: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     rule: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    problem: Option<RepoProblem>,
 }
 
-fn groups(web: &Web) -> Vec<GroupInfo> {
+fn groups(excerpt: &Excerpt, web: &Web) -> Vec<GroupInfo> {
     let describe = |(place, group): (usize, &crate::acl::Group)| GroupInfo {
         path: web.path_to(place),
         state: group.state,
@@ -92,6 +97,7 @@ fn groups(web: &Web) -> Vec<GroupInfo> {
             (Truth::Unknown, _) => "unknown",
         },
         rule: group.rule.map(|rule| record_uri(&group.reference.section.repo, &rule.path)),
+        problem: excerpt.problem_of(&group.reference.section),
     };
     web.groups.iter().enumerate().map(describe).collect()
 }
@@ -173,6 +179,7 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
         behind: confirmed.doubtful,
         over: sync.over,
         confirmed_at: Some(confirmed.at).filter(|at| sync.read && *at != Timestamp::default()),
+        problem: excerpt.problem_of(&Section::holds(&hold.repo)),
     };
     let account = |did: &Did| -> Result<Option<Account>> {
         let checked_at = past.notes().checked(did)?.filter(|checked| checked <= time);
@@ -194,7 +201,7 @@ fn explain(moment: &Moment, question: &Question, answer: Answer) -> Result<Expla
         identity,
         repo,
         rules,
-        groups: groups(&web),
+        groups: groups(&excerpt, &web),
         truncated,
         would_change,
     })
@@ -333,11 +340,11 @@ fn would_change(
         ),
         Reason::HoldInactive => (None, "The hold's account becoming active again.".into()),
         Reason::Stale if moment.past.sync_of(&Section::private(&question.hold.repo))?.behind => (
- None, "Its private records being read again, which muster's log tells of; or else `--drop-space`.".into()),
-Reason::Stale => (
             None,
-            "The repo's PDS answering, or a source that carries the repo catching up.".into(),
+            "Its private records being read again, which muster's log tells of; or else `--drop-space`."
+                .into(),
         ),
+        Reason::Stale => (None, "The repo's PDS confirming it.".into()),
         Reason::Public => (None, "Making the hold private. No bar stops a public read.".into()),
         Reason::AccountInactive => (None, "The subject's account becoming active again.".into()),
         Reason::Barred => (

@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::{At, Need, Query, QueryError, Result};
 use crate::{
-    identity::LOOKUP_WAIT,
+    identity::{LOOKUP_WAIT, LookupDepth},
     proto::{Did, Handle},
 };
 
@@ -21,7 +21,12 @@ impl Query {
             if let Some(did) = &did {
                 running
                     .keeper
-                    .identify(did, Need::LatelySettled, Instant::now() + LOOKUP_WAIT)
+                    .identify(
+                        did,
+                        Need::LatelySettled,
+                        LookupDepth::Handle,
+                        Instant::now() + LOOKUP_WAIT,
+                    )
                     .await?;
             }
             candidates = Some(Vec::from_iter(did));

@@ -1,15 +1,16 @@
 //! `listHolds`.
 
+use foldhash::HashSet;
 use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{
-    Paging, Query, Result,
+    Paging, Query, QueryError, Result,
     excerpt::{Excerpt, Standing},
     moment::{Moment, Page},
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Reason, Step},
+    acl::{Action, Actions, HoldId, Question, Reason, Step},
     identity::LOOKUP_WAIT,
     proto::{Did, Handle},
     tasks::blocking,
@@ -17,6 +18,8 @@ use crate::{
 
 /// A hold costs about as much to read as this many bytes of records.
 const HOLD_COST: usize = 4 << 10;
+/// A subject's first page is made again at most this often, while its holds keep changing.
+const MAX_TRIAL_PAGES: usize = 10;
 
 #[derive(Serialize)]
 pub struct HoldList {
@@ -62,10 +65,37 @@ impl Query {
         text: Option<String>,
         paging: &Paging,
     ) -> Result<HoldList> {
-        self.identify(subject.as_ref().filter(|_| paging.is_live()), Instant::now() + LOOKUP_WAIT)
-            .await?;
-        let page = self.page("holds", paging).await?;
-        blocking(move || holds(page, subject.as_ref(), action, text.as_deref())).await
+        let list = async || {
+            let page = self.page("holds", paging).await?;
+            let (subject, text) = (subject.clone(), text.clone());
+            blocking(move || holds(page, subject.as_ref(), action, text.as_deref())).await
+        };
+        let is_live = paging.is_live() && self.running.is_some();
+        let Some(did) = subject.as_ref().filter(|_| is_live) else { return list().await };
+        self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
+
+        // Each hold on the page is checked as a push to it would be. If one then drops out, another
+        // takes its place on the page.
+        let mut checked = HashSet::default();
+        for _ in 0..MAX_TRIAL_PAGES {
+            let page = list().await?;
+            let mut questions = Vec::new();
+            let undecided = page.undecided.iter().map(|it| &it.hold);
+            for hold in page.holds.iter().map(|it| &it.hold).chain(undecided) {
+                if checked.insert(hold.clone()) {
+                    questions.extend(Actions::ALL.iter().map(|action| Question {
+                        hold: hold.clone(),
+                        subject: Some(did.clone()),
+                        action,
+                    }));
+                }
+            }
+            if questions.is_empty() {
+                return Ok(page);
+            }
+            self.prepare_questions(&questions).await?;
+        }
+        Err(QueryError::Busy)
     }
 }
 

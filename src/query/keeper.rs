@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{QueryError, Result};
 use crate::{
     acl::{Section, fact::NodeName},
-    identity::{Directory, Lane, Resolver, recording::Setup},
+    identity::{Directory, FreshAccount, Lane, LookupDepth, Resolver, recording::Setup},
     ingest::{self, Ingest},
     proto::{Clock, Did, Timestamp},
     store::{self, Store},
@@ -29,9 +29,9 @@ pub enum Need {
 }
 
 pub trait Keeper: Send + Sync {
-    /// Marks an account as in use. If the view's facts about it are fresh, gives the time of its
-    /// next re-check. Ask this before reading them.
-    fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp>;
+    /// Marks an account as in use, and says how fresh the view's facts about it are. Ask this
+    /// before reading them.
+    fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount>;
 
     /// Whether an account has ever been looked up, or is being now.
     fn knows(&self, did: &Did) -> store::Result<bool>;
@@ -41,13 +41,17 @@ pub trait Keeper: Send + Sync {
         &'a self,
         did: &'a Did,
         need: Need,
+        depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<bool>>;
+
+    /// A check has met this inactive account. Starts a rate-limited look-up, if that could help.
+    fn recheck_if_deactivated(&self, did: &Did);
 
     /// Notes that a check named `repo`, whose last check was at `before`.
     fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp);
 
-    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or must wait.
+    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
     fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()>;
 
     /// Brings other nodes' decisions into the trail. Gives those that could not be asked for their
@@ -89,7 +93,7 @@ impl Pipeline {
 }
 
 impl Keeper for Pipeline {
-    fn touch(&self, did: &Did, now: Timestamp) -> Option<Timestamp> {
+    fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         self.directory.touch(did, now)
     }
 
@@ -101,20 +105,29 @@ impl Keeper for Pipeline {
         &'a self,
         did: &'a Did,
         need: Need,
+        depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<bool>> {
         let directory = &self.directory;
         Box::pin(async move {
             let has_ended = match need {
                 Need::Fresh if directory.is_full(did) => return Err(QueryError::Busy),
-                Need::Fresh => return Ok(directory.ensure(did, Lane::Waiting, deadline).await?),
-                Need::Settled | Need::LatelySettled => {
-                    directory.settle(did, Lane::Waiting, deadline).await.map(|()| true)?
+                Need::Fresh => {
+                    return Ok(directory.ensure(did, depth, Lane::Waiting, deadline).await?);
                 }
-                Need::Refreshed => timeout_at(deadline, directory.refresh(did)).await.is_ok(),
+                Need::Settled | Need::LatelySettled => {
+                    directory.settle(did, depth, Lane::Waiting, deadline).await.map(|()| true)?
+                }
+                Need::Refreshed => {
+                    timeout_at(deadline, directory.refresh(did, depth)).await.is_ok()
+                }
             };
-            Ok(has_ended && self.touch(did, self.clock.now()).is_some())
+            Ok(has_ended && self.touch(did, self.clock.now()).is_some_and(|it| it.depth >= depth))
         })
+    }
+
+    fn recheck_if_deactivated(&self, did: &Did) {
+        self.directory.recheck_if_deactivated(did);
     }
 
     fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {

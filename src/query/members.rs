@@ -6,6 +6,7 @@ use super::{
     Paging, Query, Result,
     describe::RuleInfo,
     excerpt::{Excerpt, Standing},
+    fetch::Inquiry,
     moment::{Moment, Page},
 };
 use crate::{
@@ -116,7 +117,11 @@ impl Query {
                 action,
             })
         });
-        self.answer_all(&each.collect::<Vec<_>>(), None).await.map(drop)
+        self.prepare_questions(&Vec::from_iter(each)).await
+    }
+
+    pub(super) async fn prepare_questions(&self, questions: &[Question]) -> Result<()> {
+        self.inquire(Inquiry { is_for_list: true, ..Inquiry::of(questions) }, None).await.map(drop)
     }
 
     pub async fn list_rules(

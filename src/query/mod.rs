@@ -9,6 +9,7 @@ mod delegated;
 mod describe;
 mod excerpt;
 mod explain;
+mod fetch;
 mod handles;
 mod holds;
 mod keeper;
@@ -21,7 +22,7 @@ mod repos;
 mod tests;
 mod trail;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub use changes::{Feed, Mark};
 pub use check::{Answer, MAX_CHECKS};
@@ -89,6 +90,8 @@ pub struct Running {
     /// For questions whose answers do not become facts.
     pub resolver: Resolver,
     pub trail: Arc<Trail>,
+    /// How long a repo's comparison with its PDS spares checks a wait. `None` in a replay.
+    pub comparison_lifetime: Option<Duration>,
     pub tasks: Tasks,
 }
 

@@ -1,6 +1,6 @@
-//! `listProblems`: records that do not do what they seem to.
+//! `listProblems`: records that do not do what they seem to, and repos that cannot be read.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashMap;
 use serde::Serialize;
@@ -13,15 +13,18 @@ use super::{
 };
 use crate::{
     acl::{
-        Group, HoldId, HoldName, Reason, Reference, State, Web,
+        Group, HoldId, HoldName, Reason, Reference, Section, State, Web,
+        failure::RepoProblem,
         pattern::Term,
         record::{Effect, Fault, Place, Rule},
         record_uri,
     },
     proto::Did,
-    store::StoredRecord,
+    store::{Store, StoredRecord},
     tasks::blocking,
 };
+
+const MAX_REPO_PROBLEMS: usize = 1_000;
 
 /// Whose problems to list.
 #[derive(Clone, Debug)]
@@ -37,6 +40,9 @@ pub struct ProblemList {
     #[serde(flatten)]
     moment: Moment,
     problems: Vec<Problem>,
+    /// On the first page only.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    repos: Vec<RepoProblem>,
     #[serde(skip_serializing_if = "Option::is_none")]
     cursor: Option<String>,
 }
@@ -134,22 +140,68 @@ fn by_itself(rule: &Rule, moment: &Moment) -> Vec<Finding> {
 
 impl Query {
     pub async fn list_problems(&self, of: Subject, paging: &Paging) -> Result<ProblemList> {
+        if let Subject::Hold(hold) = &of
+            && paging.is_live()
+        {
+            self.prepare(hold, []).await?;
+        }
         let page = self.page("problems", paging).await?;
+        let store = self.store.clone();
         blocking(move || {
+            let moment = page.moment.clone();
+            let is_first = page.is_first();
+            let repos = if is_first { repo_problems(&store, &moment, &of)? } else { Vec::new() };
+            if let Subject::Hold(HoldId { repo, .. }) | Subject::Repo(repo) = &of
+                && !moment.past.sync(repo)?.read
+            {
+                if repos.is_empty() {
+                    return Err(QueryError::UnknownRepo(repo.clone()));
+                }
+                return Ok(ProblemList { moment, problems: Vec::new(), repos, cursor: None });
+            }
+
             let mut search =
                 Search { page, of, contexts: HashMap::default(), problems: Vec::new() };
             let cursor = search.run()?;
             // A faulty record may be the very reason that a hold is unknown, so those are still shown.
-            if let (Subject::Hold(hold), true) = (
-                &search.of,
-                search.page.is_first() && cursor.is_none() && search.problems.is_empty(),
-            ) {
-                Excerpt::new(&search.page.moment, hold)?.known_standing()?;
+            let found_nothing = cursor.is_none() && search.problems.is_empty() && repos.is_empty();
+            if let Subject::Hold(hold) = &search.of
+                && is_first
+                && found_nothing
+            {
+                Excerpt::new(&moment, hold)?.known_standing()?;
             }
-            Ok(ProblemList { moment: search.page.moment, problems: search.problems, cursor })
+            Ok(ProblemList { moment, problems: search.problems, repos, cursor })
         })
         .await
     }
+}
+
+/// For a hold, those of its own repo and of its memberships. Otherwise, of the repos that have a
+/// problem now, those that had one at `moment` too.
+fn repo_problems(store: &Store, moment: &Moment, of: &Subject) -> Result<Vec<RepoProblem>> {
+    let mut sections = BTreeSet::new();
+    if let Subject::Hold(HoldId { repo, .. }) | Subject::Repo(repo) = of {
+        sections.insert(Section::holds(repo));
+    }
+    if let Subject::Hold(hold) = of {
+        for group in Excerpt::new(moment, hold)?.web().groups {
+            sections.insert(group.reference.section.clone());
+        }
+    } else {
+        for (section, repo) in store.view().sections() {
+            let is_wanted = !matches!(of, Subject::Repo(did) if *did != section.repo);
+            if is_wanted && (repo.sync.failure.is_some() || repo.sync.over.is_some()) {
+                sections.insert(section);
+            }
+        }
+    }
+
+    let mut problems = Vec::new();
+    for section in sections.iter().take(MAX_REPO_PROBLEMS) {
+        problems.extend(RepoProblem::of(section, &moment.past.sync_of(section)?));
+    }
+    Ok(problems)
 }
 
 struct Search {
@@ -183,9 +235,6 @@ impl Search {
                 return Ok(None);
             }
         };
-        if !past.sync(&own)?.read {
-            return Err(QueryError::UnknownRepo(own));
-        }
         // Its own records come first, and then other repos'.
         let in_own = self.page.is_first() || repo_after == own.as_str();
         let own_records = in_own.then(|| past.records(&own, &path_after)).into_iter().flatten();

@@ -23,12 +23,29 @@ impl Query {
     pub async fn current(&self, repo: &Did) -> std::result::Result<Current, Reason> {
         let section = Section::holds(repo);
         self.asked_about(&section, self.clock.now());
-        match (self.current_now(repo), &self.running) {
-            (Err(Reason::Stale), Some(running)) => {
-                let _ = timeout(LOOKUP_WAIT, running.keeper.confirm(&section)).await;
-                self.current_now(repo)
-            }
-            (found, _) => found,
+        if let Some(running) = &self.running
+            && self.must_wait_for(repo)
+        {
+            let _ = timeout(LOOKUP_WAIT, running.keeper.confirm(&section)).await;
+        }
+
+        let current = self.current_now(repo)?;
+        let (now, view) = (self.clock.now(), self.store.view());
+        let is_confirmed = view.repos.get(repo).is_some_and(|it| {
+            it.sync.is_failing() || self.recency(&view, it, current.past.seq, now).is_recent()
+        });
+        if is_confirmed || view.is_cut_off(now) { Ok(current) } else { Err(Reason::Stale) }
+    }
+
+    fn must_wait_for(&self, did: &Did) -> bool {
+        let standing = self.current_now(did).map(drop);
+        let (now, view) = (self.clock.now(), self.store.view());
+        let Some(repo) = view.repos.get(did) else { return false };
+        let is_recent = self.recency(&view, repo, view.seq, now).is_recent();
+        match standing {
+            Ok(()) => !is_recent,
+            Err(Reason::Stale) => !(is_recent && repo.sync.is_failing()),
+            Err(_) => false,
         }
     }
 

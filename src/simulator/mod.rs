@@ -1,13 +1,17 @@
 //! The real pipeline, in virtual time, against a network that drops, repeats, reorders, forges,
-//! stalls and resets. `world` knows the truth, and shares no code with the product.
+//! stalls and resets. `world` knows the truth, and shares no code with the product. `oracle` says how
+//! far behind that truth an allow may be.
 //!
 //! A seed fixes the story and the faults. Threads and hash order still vary the interleaving.
 //! `SEEDS=1000 FIRST_SEED=0 cargo test --lib simulator` runs more.
 
+mod firehose;
 pub mod network;
+mod oracle;
 #[path = "../../tests/suite/support/repo.rs"]
 #[allow(dead_code, reason = "the integration tests use the rest")]
 pub mod repo;
+mod servers;
 mod world;
 
 use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
@@ -16,11 +20,12 @@ use tokio::time::{Instant, sleep};
 
 use self::{
     network::{Network, PDSES, RELAY},
+    oracle::{Allow, Judged, Oracle},
     world::{ACCOUNTS, OWNERS, World},
 };
 use crate::{
     acl::{
-        Action, Question, Section,
+        Action, Question, Reason, Section,
         fact::{Scope, Service, Settings},
     },
     identity::{
@@ -46,6 +51,7 @@ struct Run {
     seen: [usize; OWNERS],
     /// Allows that came through one group inside another.
     nested: usize,
+    oracle: Oracle,
 }
 
 fn did(world: &World, account: usize) -> Did {
@@ -79,7 +85,9 @@ impl Run {
         };
         // Revisions carry the real time, and must not lie in the future.
         let now = Clock::System.now() + Duration::from_secs(24 * 60 * 60);
-        Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0 }
+        let hears_relay = matches!(setup.sources.first(), Some(Service::Relay(_)));
+        let oracle = Oracle { hears_relay, ..Oracle::default() };
+        Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0, oracle }
     }
 
     /// Starts a node, and kills it when `life` ends: its tasks and its queued writes are dropped.
@@ -92,6 +100,7 @@ impl Run {
         runtime.block_on(async {
             let (clock, tasks) = (Clock::Virtual(self.now, Instant::now()), Tasks::default());
             self.network.attach(clock.clone());
+            self.oracle.started_at = self.now;
             let store = Store::open(data, u64::MAX, clock.clone(), tasks.clone()).unwrap();
             self.no_cursor_has_passed_a_lost_commit(&store);
             // The simulated network answers before any name is resolved.
@@ -113,7 +122,9 @@ impl Run {
             node.pipeline().unwrap().ingest.connect().unwrap();
             life(self, &node).await;
             assert_eq!(node.tasks.failure(), None);
-            self.now = clock.now() + Duration::from_secs(self.rng.u64(..100));
+            // The world goes on while the node is down.
+            self.network.state().clock = Clock::stopped_at(clock.now());
+            self.now = clock.now() + Duration::from_secs(self.rng.u64(1..100));
         });
     }
 
@@ -121,7 +132,7 @@ impl Run {
         let (state, view) = (self.network.state(), store.view());
         for (url, stream) in &state.streams {
             let cursor = store.notes().cursor(&url.parse().unwrap()).unwrap();
-            for (repo, rev) in stream.commits_sent_through(cursor.unwrap_or(0)) {
+            for (repo, rev) in stream.commits_sent_through(cursor.map_or(0, |it| it.seq)) {
                 for (section, it) in view.sections().filter(|(it, _)| it.repo.as_str() == repo) {
                     assert!(
                         !it.sync.read
@@ -180,20 +191,40 @@ impl Run {
             let hold = format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap();
             Question { hold, subject: Some(did(world, subject)), action: Action::Write }
         };
+        let carriers = || {
+            let view = node.store.view();
+            view.repos.get(&question.hold.repo).map_or(Vec::new(), |it| it.sync.carriers.clone())
+        };
+        let (asked_at, carriers_before) = (node.query.clock.now(), carriers());
         let first = self.versions_in_view(node);
         let answer = match node.query.check(&question).await {
             Err(QueryError::Busy) => return None,
             answer => answer.unwrap(),
         };
         let last = self.versions_in_view(node);
+        tracing::info!("{asked_at} hold {owner} gives {subject} {answer:?}");
+        if answer.reason == Reason::HoldInactive {
+            self.oracle.seen_inactive[owner] = asked_at;
+        }
         if answer.allowed {
-            let world = &self.network.state().world;
+            let state = self.network.state();
             let spans = std::array::from_fn(|n| {
-                let latest = world.accounts[n].versions.len() - 1;
+                let latest = state.world.accounts[n].versions.len() - 1;
                 [first[n].0..=last[n].0, first[n].1.unwrap_or(0)..=last[n].1.unwrap_or(latest)]
             });
-            let ever = world.ever_allowed(owner, &spans, subject, answer.degraded);
-            assert!(ever, "no true state allows {question:?}: {answer:?}");
+            let ever = Timestamp::default();
+            let is_true = state.world.allowed_since(owner, &spans, subject, ever, answer.degraded);
+            assert!(is_true, "no true state allows {question:?}: {answer:?}");
+
+            let mut carriers = carriers();
+            carriers.retain(|url| carriers_before.contains(url));
+            let carriers = carriers.iter().map(ToString::to_string).collect();
+            let version_in_view = last[owner].0;
+            let allow =
+                Allow { owner, subject, answer: &answer, asked_at, version_in_view, carriers };
+            if let Err(why) = self.oracle.judge(&state, &allow) {
+                panic!("hold {owner} allows {subject} at {asked_at}, but {why}: {answer:?}");
+            }
             self.nested += usize::from(answer.via.len() > 1);
         }
         Some((answer.allowed, answer.degraded))
@@ -209,7 +240,13 @@ impl Run {
                     self.check(node, owner, subject).await;
                 }
             }
-            let longest = [1, 1, 50, 400, 400, 3_000, 3_000, 30_000][self.rng.usize(..8)];
+            // The longest pauses outlast a poll, an account's re-check, and a hold's use.
+            let longest = match self.rng.u16(..400) {
+                0 => 5_000_000,
+                1..6 => 900_000,
+                6..26 => 250_000,
+                _ => self.rng.choice([1, 1, 50, 400, 400, 3_000, 3_000, 30_000]).unwrap(),
+            };
             sleep(Duration::from_millis(self.rng.u64(..longest))).await;
         }
     }
@@ -222,10 +259,7 @@ impl Run {
         {
             let (answer, version) =
                 (self.check(node, owner, subject).await, self.version_in_view(node, owner));
-            let (state, hears_relay) = (
-                self.network.state(),
-                matches!(self.setup.sources.first(), Some(Service::Relay(_))),
-            );
+            let (state, hears_relay) = (self.network.state(), self.oracle.hears_relay);
             let (allowed, readable) = (
                 state.world.allowed(owner, subject, hears_relay),
                 state.world.is_active(owner, hears_relay),
@@ -252,7 +286,7 @@ impl Run {
     }
 }
 
-fn simulate(seed: u64) -> usize {
+fn simulate(seed: u64) -> (usize, Judged) {
     fastrand::seed(seed);
     let (mut run, data) = (Run::new(seed), tempfile::tempdir().unwrap());
     for _ in 0..run.rng.u8(..4) {
@@ -264,22 +298,39 @@ fn simulate(seed: u64) -> usize {
         run.storm(node, 60).await;
         run.heal(node).await;
     });
-    run.nested
+    (run.nested, run.oracle.judged)
 }
 
 #[test]
 fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count, mut nested) = (number("FIRST_SEED", 0), number("SEEDS", 10), 0);
+    let (first, count) = (number("FIRST_SEED", 0), number("SEEDS", 10));
     if std::env::var_os("SIMULATOR_LOG").is_some() {
         tracing_subscriber::fmt().without_time().with_test_writer().init();
     }
-    let fails = |seed: &u64| {
-        std::panic::catch_unwind(|| simulate(*seed)).map(|count| nested += count).is_err()
-    };
-    let failed = Vec::from_iter(
-        (first..first + count).filter(fails).inspect(|seed| println!("seed {seed} failed")).take(3),
-    );
+
+    let (mut nested, mut judged, mut failed) = (0, Judged::default(), Vec::new());
+    for seed in first..first + count {
+        match std::panic::catch_unwind(|| simulate(seed)) {
+            Ok((nested_allows, in_this_run)) => {
+                nested += nested_allows;
+                judged.repos += in_this_run.repos;
+                judged.accounts += in_this_run.accounts;
+            }
+            Err(_) => {
+                println!("seed {seed} failed");
+                failed.push(seed);
+            }
+        }
+        if failed.len() == 3 {
+            break;
+        }
+    }
+
+    println!("allows held to a bound: {judged:?}");
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-    assert!(count < 5 || nested > 0, "nobody was ever allowed through nested groups");
+    if count >= 5 {
+        assert!(nested > 0, "nobody was ever allowed through nested groups");
+        assert!(judged.repos > 0 && judged.accounts > 0, "every allow was excused");
+    }
 }

@@ -10,6 +10,7 @@ use super::{
     network::{PDSES, RELAY},
     repo::{Event, Key, Repo, car, cbor, cid_of},
 };
+use crate::proto::Timestamp;
 
 pub const ACCOUNTS: usize = 10;
 /// The first accounts each have a hold.
@@ -34,6 +35,7 @@ enum Who {
 #[derive(Clone)]
 pub struct Version {
     pub rev: String,
+    since: Timestamp,
     /// Each path's record, and whom it names.
     rules: BTreeMap<String, (Value, Who)>,
 }
@@ -107,11 +109,30 @@ pub struct Identity {
     /// Whether the handle that it claims resolves back.
     pub verified: bool,
     host: usize,
+    since: Timestamp,
+}
+
+/// Who had an account as inactive, from one moment on.
+struct Standing {
+    since: Timestamp,
+    at_own_servers: bool,
+    at_relay: bool,
 }
 
 pub struct Account {
     pub repo: Repo,
-    pub taken_down_by_relay: bool,
+    /// The repo as a former PDS, which was never told of the move, still serves it.
+    pub left_behind: Option<Repo>,
+    pub is_tombstoned: bool,
+    taken_down_by_relay: bool,
+    has_been_taken_down: bool,
+    /// What the relay wrongly says of an active account: `throttled` or `deactivated`.
+    relay_quirk: Option<&'static str>,
+    /// The revision of a commit that was imported, for which the PDS reports a newer one.
+    imported_rev: Option<String>,
+    /// The time of the step that is being taken.
+    now: Timestamp,
+    standings: Vec<Standing>,
     pub versions: Vec<Version>,
     identities: Vec<Identity>,
 }
@@ -125,10 +146,49 @@ impl Account {
         self.identities.iter().any(|identity| PDSES[identity.host] == pds)
     }
 
+    pub fn relay_status(&self) -> Option<&'static str> {
+        self.taken_down_by_relay.then_some("takendown").or(self.repo.inactive).or(self.relay_quirk)
+    }
+
+    pub fn reported_rev(&self) -> String {
+        if self.imported_rev != Some(self.repo.rev()) {
+            return self.repo.rev();
+        }
+        let mut later = self.repo.clone();
+        later.micros += 1;
+        later.rev()
+    }
+
+    /// The earliest version that was true at `time`.
+    pub fn version_at(&self, time: Timestamp) -> usize {
+        self.versions.iter().rposition(|version| version.since < time).unwrap_or(0)
+    }
+
+    pub fn was_active_since(&self, time: Timestamp, hears_relay: bool) -> bool {
+        let first = self.standings.iter().rposition(|it| it.since < time).unwrap_or(0);
+        // muster hears of the two kinds apart, so each need only have been absent at some time.
+        let standings = &self.standings[first..];
+        standings.iter().any(|it| !it.at_own_servers)
+            && (!hears_relay || standings.iter().any(|it| !it.at_relay))
+    }
+
+    fn note_standing(&mut self) {
+        self.standings.push(Standing {
+            since: self.now,
+            at_own_servers: self.repo.inactive.is_some() || self.is_tombstoned,
+            at_relay: self.taken_down_by_relay,
+        });
+        if self.taken_down_by_relay || self.repo.inactive == Some("takendown") {
+            // muster would wait for ever for such a relay to withdraw the takedown.
+            self.has_been_taken_down = true;
+            self.relay_quirk = None;
+        }
+    }
+
     fn become_(&mut self, identity: Identity) -> Event {
         self.repo.handle = Some(format!("{}.{}", &self.repo.did[8..10], DOMAINS[identity.domain]));
         self.repo.pds = PDSES[identity.host].into();
-        self.identities.push(identity);
+        self.identities.push(Identity { since: self.now, ..identity });
         Event::identity(&self.repo.did)
     }
 
@@ -138,7 +198,7 @@ impl Account {
         writes: Vec<(String, Option<Value>)>,
     ) -> Event {
         let event = self.repo.commit(writes);
-        self.versions.push(Version { rev: self.repo.rev(), rules });
+        self.versions.push(Version { rev: self.repo.rev(), since: self.now, rules });
         event
     }
 
@@ -152,13 +212,76 @@ impl Account {
         )
     }
 
-    fn sync(&mut self, rng: &mut Rng) -> Event {
-        self.post(rng);
+    /// Announces the latest commit.
+    fn sync(&self) -> Event {
         let (root, blocks) = self.repo.export();
+        let commit = car(root, &blocks[blocks.len() - 1..]);
         Event::new(
             "#sync",
-            ipld!({"did": self.repo.did.clone(), "rev": self.repo.rev(), "blocks": car(root, &blocks[blocks.len() - 1..])}),
+            ipld!({"did": self.repo.did.clone(), "rev": self.reported_rev(), "blocks": commit}),
         )
+    }
+
+    fn rotate_key(&mut self, rng: &mut Rng) -> Vec<Event> {
+        self.repo.key = Key::k256(&rng.u64(..).to_string());
+        self.post(rng);
+        vec![Event::identity(&self.repo.did), self.sync()]
+    }
+
+    fn import_own_export(&mut self) -> Vec<Event> {
+        self.imported_rev = Some(self.repo.rev());
+        vec![self.sync()]
+    }
+
+    /// Moves to the other PDS. The old one is told first, last or never.
+    fn migrate(&mut self, rng: &mut Rng) -> News {
+        let old = self.identity();
+        let did = self.repo.did.clone();
+        let tells_old_pds = rng.u8(..3) > 0;
+        self.left_behind = (!tells_old_pds).then(|| self.repo.clone());
+        self.repo.import_under(Key::k256(&rng.u64(..).to_string()));
+        self.imported_rev = Some(self.repo.rev());
+        if rng.bool() {
+            self.post(rng);
+        }
+
+        let moved = self.become_(Identity { host: 1 - old.host, ..old });
+        let mut news = self.announce(vec![moved, Event::account(&did, None), self.sync()]);
+        if tells_old_pds {
+            let farewell = Event::account(&did, Some("deactivated"));
+            news.insert(0, (PDSES[old.host], farewell.clone()));
+            if rng.bool() && self.relay_status().is_none() {
+                news.push((RELAY, farewell));
+            }
+        }
+        news
+    }
+
+    fn toggle_active(&mut self, rng: &mut Rng) -> Vec<Event> {
+        let was = self.repo.inactive;
+        self.repo.inactive =
+            if was.is_some() { None } else { rng.choice(["deactivated", "takendown"]) };
+        if was == Some("deactivated") && !self.has_been_taken_down && rng.bool() {
+            self.relay_quirk = was;
+        }
+        vec![Event::account(&self.repo.did, self.repo.inactive)]
+    }
+
+    /// The relay says what it now has for the account.
+    fn relay_news(&self) -> News {
+        vec![(RELAY, Event::account(&self.repo.did, self.relay_status()))]
+    }
+
+    /// The account's PDS sends these events, and the relay passes them on unless it has stopped.
+    fn announce(&self, events: Vec<Event>) -> News {
+        let mut news = News::new();
+        for event in events {
+            news.push((PDSES[self.identity().host], event.clone()));
+            if !self.taken_down_by_relay && self.relay_quirk.is_none() {
+                news.push((RELAY, event));
+            }
+        }
+        news
     }
 }
 
@@ -175,7 +298,14 @@ impl World {
             let repo = Repo::new(&format!("did:plc:u{n}{:a<22}", ""), None, "");
             let mut account = Account {
                 repo,
+                left_behind: None,
+                is_tombstoned: false,
                 taken_down_by_relay: false,
+                has_been_taken_down: false,
+                relay_quirk: None,
+                imported_rev: None,
+                now: Timestamp::default(),
+                standings: Vec::new(),
                 versions: Vec::new(),
                 identities: Vec::new(),
             };
@@ -183,7 +313,9 @@ impl World {
                 domain: rng.usize(..3),
                 verified: rng.u8(..4) > 0,
                 host: rng.usize(..2),
+                since: Timestamp::default(),
             });
+            account.note_standing();
             account.commit(
                 BTreeMap::new(),
                 Vec::from_iter((n < OWNERS).then(|| (DECLARATION.into(), Some(json!({}))))),
@@ -239,58 +371,49 @@ impl World {
         self.accounts[owner].commit(rules, writes.into_iter().collect())
     }
 
+    pub fn find(&self, did: &str) -> Option<usize> {
+        self.accounts.iter().position(|account| account.repo.did == did)
+    }
+
     /// Makes one thing happen.
-    pub fn step(&mut self, rng: &mut Rng) -> News {
-        let roll = rng.u8(..24);
+    pub fn step(&mut self, now: Timestamp, rng: &mut Rng) -> News {
+        let roll = rng.u8(..28);
         let among = if roll < 14 || rng.bool() { OWNERS } else { ACCOUNTS };
         let n = rng.usize(..among);
-        let (old, did, inactive) = (
-            self.accounts[n].identity(),
-            self.accounts[n].repo.did.clone(),
-            self.accounts[n].repo.inactive.is_some(),
-        );
-        let edit = (roll < 12 && !inactive).then(|| self.edit(n, rng));
-        let (account, mut news) = (&mut self.accounts[n], News::new());
-        let events = match roll {
-            _ if account.taken_down_by_relay && rng.bool() || roll == 23 => {
-                account.taken_down_by_relay ^= true;
-                let status =
-                    account.taken_down_by_relay.then_some("takendown").or(account.repo.inactive);
-                news.push((RELAY, Event::account(&did, status)));
-                Vec::from_iter(edit)
-            }
-            _ if inactive || roll == 22 => {
-                account.repo.inactive =
-                    (!inactive).then(|| if rng.bool() { "deactivated" } else { "takendown" });
-                vec![Event::account(&did, account.repo.inactive)]
-            }
-            ..12 => Vec::from_iter(edit),
-            12 | 13 => vec![account.post(rng)],
-            14..19 => vec![account.become_(Identity {
-                domain: rng.usize(..3),
-                verified: rng.u8(..4) > 0,
-                ..old
-            })],
-            19 | 20 => {
-                account.repo.key = Key::k256(&rng.u64(..).to_string());
-                vec![Event::identity(&did), account.sync(rng)]
-            }
-            _ => {
-                news.push((PDSES[old.host], Event::account(&did, Some("deactivated"))));
-                account.repo.key = Key::k256(&rng.u64(..).to_string());
-                vec![
-                    account.become_(Identity { host: 1 - old.host, ..old }),
-                    Event::account(&did, None),
-                    account.sync(rng),
-                ]
-            }
-        };
-        let streams = [PDSES[account.identity().host], RELAY];
-        let streams = &streams[..if account.taken_down_by_relay { 1 } else { 2 }];
-        news.extend(
-            events.iter().flat_map(|event| streams.iter().map(|stream| (*stream, event.clone()))),
-        );
+        self.accounts[n].now = now;
+        let news = self.change(n, roll, rng);
+        self.accounts[n].note_standing();
         news
+    }
+
+    fn change(&mut self, n: usize, roll: u8, rng: &mut Rng) -> News {
+        let account = &mut self.accounts[n];
+        if roll == 23 || account.taken_down_by_relay && rng.bool() {
+            account.taken_down_by_relay ^= true;
+            return account.relay_news();
+        }
+
+        let events = match roll {
+            _ if account.is_tombstoned || roll == 24 => {
+                account.is_tombstoned ^= true;
+                vec![Event::identity(&account.repo.did)]
+            }
+            _ if account.repo.inactive.is_some() || roll == 22 => account.toggle_active(rng),
+            ..12 => vec![self.edit(n, rng)],
+            12 | 13 => vec![account.post(rng)],
+            14..19 => {
+                let (domain, verified) = (rng.usize(..3), rng.u8(..4) > 0);
+                vec![account.become_(Identity { domain, verified, ..account.identity() })]
+            }
+            19 | 20 => account.rotate_key(rng),
+            25 => account.import_own_export(),
+            26 if !account.has_been_taken_down => {
+                account.relay_quirk = account.relay_quirk.xor(Some("throttled"));
+                return account.relay_news();
+            }
+            _ => return account.migrate(rng),
+        };
+        self.accounts[n].announce(events)
     }
 
     /// An event that a source could make up, having no account's key.
@@ -322,6 +445,7 @@ impl World {
 
     pub fn is_active(&self, account: usize, hears_relay: bool) -> bool {
         self.accounts[account].repo.inactive.is_none()
+            && !self.accounts[account].is_tombstoned
             && !(hears_relay && self.accounts[account].taken_down_by_relay)
     }
 
@@ -345,15 +469,19 @@ impl World {
         owner == subject || active && trial.admits(owner, true, &[])
     }
 
-    /// A grant by DID stands while a bar cannot be told, if the answer says that it is degraded.
-    pub fn ever_allowed(
+    /// Whether some of those versions, with an identity that the subject has had since `time`, allow
+    /// it. A grant by DID stands while a bar cannot be told, if the answer says that it is degraded.
+    pub fn allowed_since(
         &self,
         owner: usize,
         spans: &Spans,
         subject: usize,
+        time: Timestamp,
         degraded: bool,
     ) -> bool {
-        let identities = self.accounts[subject].identities.iter().copied().map(Some);
+        let identities = &self.accounts[subject].identities;
+        let first = identities.iter().rposition(|it| it.since < time).unwrap_or(0);
+        let identities = identities[first..].iter().copied().map(Some);
         let trial = |identity| Trial { world: self, spans, subject, identity, degraded };
         identities.chain(degraded.then_some(None)).any(|it| trial(it).admits(owner, true, &[]))
     }

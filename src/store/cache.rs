@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
 use crate::{
-    acl::{Rules, Section, View, fact::Fact, record::Place, record_uri},
+    acl::{Rules, Section, View, fact::Fact, recency::Comparison, record::Place, record_uri},
     proto::{Did, Tid, Timestamp},
     tasks::blocking,
 };
@@ -185,6 +185,16 @@ impl Cache {
             self.state.write().view.identities.entry(did.clone()).or_insert(identity);
         }
         Ok(())
+    }
+
+    pub fn note_comparison(&self, section: &Section, comparison: Comparison) {
+        let mut state = self.state.write();
+        let compared = &mut state.view.section_mut(section).compared;
+        // In a cluster, a comparison reaches a node by two ways, and so may come out of order.
+        let order = |it: Comparison| (it.began_seq, it.at);
+        if compared.is_none_or(|known| order(known) < order(comparison)) {
+            *compared = Some(comparison);
+        }
     }
 
     pub fn heard(&self, time: Timestamp) {

@@ -122,6 +122,10 @@ impl Disk {
         &self.folder.path
     }
 
+    pub fn upgrade_format(&self) -> Result<()> {
+        self.folder.upgrade_format()
+    }
+
     pub fn snapshot(&self) -> Result<fjall::Snapshot> {
         let snapshot = self.database.snapshot();
         // This waits for a batch that was halfway in, and so that no backup is ahead of the disk.

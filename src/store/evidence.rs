@@ -44,7 +44,7 @@ pub fn prove(
     if records.are_private() && entry.evidence.is_none() && changes.len() <= MAX_CHANGES {
         return record_blocks(changes.iter().copied(), source);
     }
-    let Evidence { commit: cid, key } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
+    let Evidence { commit: cid, key, .. } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
     let mut proof = vec![(*cid, source.block(cid)?.into_owned())];
     // Judged at its own time: whether it lay in the future was settled when it was logged.
     let commit = Commit::verify(&proof[0].1, &records.repo, key, records.rev.time())?;

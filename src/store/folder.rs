@@ -7,9 +7,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use parking_lot::Mutex;
+
 use super::{Result, StoreError};
 
-pub const FORMAT: &str = "1";
+pub const FORMAT: &str = "2";
+/// These open as they are, and become [`FORMAT`] at their first write.
+const OLDER_FORMATS: [&str; 1] = ["1"];
 const FORMAT_FILE: &str = "FORMAT";
 /// Where a restore works. A failed one leaves it, so that the folder does not pass for a new one.
 pub const RESTORING: &str = "restore.partial";
@@ -18,6 +22,7 @@ pub const HOLD_KEY: &str = "hold.key";
 /// Holds the folder's lock while it lives.
 pub struct Folder {
     pub path: PathBuf,
+    has_older_format: Mutex<bool>,
     _lock: File,
 }
 
@@ -55,25 +60,40 @@ impl Folder {
             TryLockError::WouldBlock => StoreError::Locked(path.into()),
             TryLockError::Error(error) => failed(error),
         })?;
-        let folder = Self { path: path.into(), _lock: lock };
+        let folder = Self { path: path.into(), has_older_format: Mutex::new(false), _lock: lock };
         match fs::read_to_string(path.join(FORMAT_FILE)) {
             Ok(found) if found.trim() == FORMAT => {}
+            Ok(found) if OLDER_FORMATS.contains(&found.trim()) => {
+                *folder.has_older_format.lock() = true;
+            }
             Ok(found) => {
                 return Err(StoreError::NewerFormat(
                     path.into(),
                     found.trim().chars().take(20).collect(),
                 ));
             }
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                folder.create(FORMAT_FILE, |partial| {
-                    let write =
-                        |mut file: File| writeln!(file, "{FORMAT}").and_then(|()| file.sync_all());
-                    File::create(partial).and_then(write).map_err(failed)
-                })?
-            }
+            Err(error) if error.kind() == ErrorKind::NotFound => folder.write_format()?,
             Err(error) => return Err(failed(error)),
         }
         Ok(folder)
+    }
+
+    /// Call before storing anything that an older muster could misread.
+    pub fn upgrade_format(&self) -> Result<()> {
+        let mut has_older_format = self.has_older_format.lock();
+        if *has_older_format {
+            self.write_format()?;
+            *has_older_format = false;
+        }
+        Ok(())
+    }
+
+    fn write_format(&self) -> Result<()> {
+        self.create(FORMAT_FILE, |partial| {
+            let write = |mut file: File| writeln!(file, "{FORMAT}").and_then(|()| file.sync_all());
+            let written = File::create(partial).and_then(write);
+            written.map_err(|error| StoreError::Folder(self.path.clone(), error))
+        })
     }
 
     /// Makes `name` appear whole or not at all, whenever the process is killed.

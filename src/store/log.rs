@@ -38,6 +38,16 @@ pub enum Origin {
 pub struct Evidence {
     pub commit: Cid,
     pub key: PublicKey,
+    /// `key` was no longer the account's, but the PLC directory had it in the account's history.
+    #[serde(default, rename = "formerKey", skip_serializing_if = "std::ops::Not::not")]
+    pub is_former_key: bool,
+}
+
+impl Evidence {
+    /// For a commit that the account's current key signed.
+    pub fn new(commit: Cid, key: PublicKey) -> Self {
+        Self { commit, key, is_former_key: false }
+    }
 }
 
 /// A fact on its way to the log.

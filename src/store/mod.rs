@@ -46,7 +46,7 @@ use self::{
     writer::{Local, Writer},
 };
 use crate::{
-    acl::{Section, View},
+    acl::{Section, View, recency::Comparison},
     proto::{Clock, Did, Timestamp},
     tasks::Tasks,
 };
@@ -170,6 +170,11 @@ impl Store {
     /// Notes that the view had all of its cluster's log at that time.
     pub fn heard(&self, time: Timestamp) {
         self.replica.cache.heard(time);
+    }
+
+    /// Notes that a repo has been compared with its PDS. This is kept in memory only.
+    pub fn note_comparison(&self, section: &Section, comparison: Comparison) {
+        self.replica.cache.note_comparison(section, comparison);
     }
 
     /// Refuses a folder that no muster has used, for commands that only read.

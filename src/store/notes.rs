@@ -80,8 +80,19 @@ pub struct RepoHead {
     pub rev: Tid,
     /// The tree root.
     pub data: Cid,
-    /// The key that signed it.
+    /// The account's signing key when this commit was accepted.
     pub key: PublicKey,
+    /// The commit itself. Version 1 of the data folder did not keep it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commit: Option<Cid>,
+}
+
+/// The last event of a source that has been handled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub seq: u64,
+    /// Tells that event from another with the same number. Version 1 did not keep it.
+    pub fingerprint: Option<u32>,
 }
 
 /// Bytes written for a repo that the operator did not name.
@@ -129,8 +140,13 @@ impl Notes<'_> {
         self.get(POSITION.into())
     }
 
-    pub fn cursor(self, source: &ServiceUrl) -> Result<Option<u64>> {
-        self.get(key(CURSOR, &[source.as_str()]))
+    pub fn cursor(self, source: &ServiceUrl) -> Result<Option<Cursor>> {
+        let Some(value) = self.0.get(key(CURSOR, &[source.as_str()]))? else { return Ok(None) };
+        // Version 1 of the data folder stored the number alone.
+        if let Ok(seq) = decode(&value, "note") {
+            return Ok(Some(Cursor { seq, fingerprint: None }));
+        }
+        decode(&value, "note").map(Some)
     }
 
     pub fn checkpoints(self) -> Result<Vec<Checkpoint>> {
@@ -176,7 +192,7 @@ impl Write {
         Ok(())
     }
 
-    pub fn cursor(&mut self, source: &ServiceUrl, cursor: Option<u64>) -> Result<()> {
+    pub fn cursor(&mut self, source: &ServiceUrl, cursor: Option<Cursor>) -> Result<()> {
         self.note(key(CURSOR, &[source.as_str()]), cursor.as_ref())
     }
 

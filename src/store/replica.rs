@@ -85,6 +85,7 @@ impl Replica {
         if let Some(position) = &position {
             batch.set(Space::Notes, POSITION.into(), Some(encode(position)?));
         }
+        self.disk.upgrade_format()?;
         self.disk.write(batch, must_last && position.is_none())?;
         *stored_head = head;
         if !folded.is_empty() {

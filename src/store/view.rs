@@ -107,6 +107,9 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
         Fact::Account { did, by: Service::Pds(url), .. } => {
             &["account", did.as_str(), "pds", url.as_str()]
         }
+        Fact::Account { did, by: Service::Directory(url), .. } => {
+            &["account", did.as_str(), "directory", url.as_str()]
+        }
         Fact::Sync { repo, scope, .. } => &["sync", repo.as_str(), scope.as_str()],
     };
     let value = encode(&entry.fact)?;

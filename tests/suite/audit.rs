@@ -81,7 +81,7 @@ async fn any_damage_to_an_export_is_named_and_resaving_is_not_damage() {
         }
     }
     fails_at(clean.repeat(2), lines.len() + 1, "after the trailer").await;
-    fails_at(clean.replacen("\"version\":1", "\"version\":2", 1), 1, "upgrade muster").await;
+    fails_at(clean.replacen("\"version\":2", "\"version\":3", 1), 1, "upgrade muster").await;
 
     let bar = lines.iter().position(|line| line.contains("left")).unwrap();
     let fields = parsed(&lines[bar]).remove(0);

@@ -1,41 +1,14 @@
 //! Look-ups: their sources, their guard, their failures and their limits.
 
-use std::{collections::HashMap, net::Ipv4Addr};
+use std::net::Ipv4Addr;
 
-use hickory_resolver::proto::{
-    op::{Message, ResponseCode},
-    rr::{RData, Record, rdata::TXT},
-};
+use hickory_resolver::proto::rr::{RData, rdata::TXT};
 
 use crate::support::*;
 
-/// A DNS server that knows these names and no others. It gives no address off loopback.
-async fn dns(records: Vec<(&str, RData)>) -> String {
-    let records: HashMap<_, _> =
-        records.into_iter().map(|(name, data)| (format!("{name}."), data)).collect();
-    let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let flag = format!("--dns-server={}", socket.local_addr().unwrap());
-    tokio::spawn(async move {
-        let mut buffer = [0; 1500];
-        loop {
-            let (length, peer) = socket.recv_from(&mut buffer).await.unwrap();
-            let mut message = Message::from_vec(&buffer[..length]).unwrap().into_response();
-            let query = message.queries[0].clone();
-            let name = query.name().to_ascii().to_lowercase();
-            match records.get(&name) {
-                Some(data) if data.record_type() == query.query_type() => {
-                    message.add_answer(Record::from_rdata(query.name().clone(), 60, data.clone()));
-                }
-                Some(_) => {}
-                None if name.contains("broken") => {
-                    message.metadata.response_code = ResponseCode::ServFail
-                }
-                None => message.metadata.response_code = ResponseCode::NXDomain,
-            }
-            socket.send_to(&message.to_vec().unwrap(), peer).await.unwrap();
-        }
-    });
-    flag
+/// The flag for a DNS server that knows these names and no others.
+fn dns(records: Vec<(&str, RData)>) -> String {
+    format!("--dns-server={}", dns_server(records))
 }
 
 #[tokio::test]
@@ -46,7 +19,7 @@ async fn handles_are_checked_both_ways_in_dns() {
         .map(|name| fake.account(&format!("{name}.corp.test")));
     let txt = || RData::TXT(TXT::try_new(["did=", &alice].into_iter().map(str::as_bytes)).unwrap());
     let server =
-        dns(vec![("_atproto.alice.corp.test", txt()), ("_atproto.faker.corp.test", txt())]).await;
+        dns(vec![("_atproto.alice.corp.test", txt()), ("_atproto.faker.corp.test", txt())]);
     let muster = Muster::serve(fake.flags("--relay")[..2].into(), &[&server]).await;
     for (who, reason) in
         [(&alice, "pattern"), (&faker, "no-grant"), (&absent, "no-grant"), (&broken, "uncertain?")]
@@ -77,7 +50,7 @@ async fn outside_data_cannot_reach_a_private_address() {
     private.set_nonblocking(true).unwrap();
     let port = private.local_addr().unwrap().port();
     let (_, hold) = fake.owner("skipper.test", &["*"]);
-    let server = dns(vec![("inside.test", RData::A(Ipv4Addr::LOCALHOST.into()))]).await;
+    let server = dns(vec![("inside.test", RData::A(Ipv4Addr::LOCALHOST.into()))]);
     let muster = Muster::serve(fake.flags("--relay"), &[&server]).await;
 
     let origins = [

@@ -15,6 +15,7 @@ mod identity;
 mod kills;
 mod limits;
 mod manage;
+mod network;
 mod operate;
 mod pds;
 mod queries;

@@ -49,7 +49,8 @@ async fn every_kind_of_break_resumes_at_the_cursor() {
     ];
     for (n, fault) in breaks.into_iter().enumerate() {
         fault();
-        fake.asked(&format!("{SOCKET}?cursor={}", n + 1), 1).await;
+        // Frame `n + 1` was the last, and muster asks from just before it.
+        fake.asked(&format!("{SOCKET}?cursor={n}"), 1).await;
         fake.put(&owner, BARRED, "b", rule(&format!("did:key:z{n}")));
         muster.becomes(&hold, &format!("did:key:z{n}"), "barred").await;
     }
@@ -99,7 +100,7 @@ async fn a_repo_that_nothing_confirms_goes_stale_and_a_check_asks_its_pds() {
     scene.fake.reply("getLatestCommit", Reply::Status(503));
     scene.fake.reply(SOCKET, Reply::Status(503));
     scene.fake.hang_up();
-    scene.alice_becomes("stale").await;
+    scene.alice_becomes("stale?").await;
     assert!(!scene.muster.is_ready().await);
     assert_eq!(scene.muster.reason(&scene.hold, &scene.owner).await, "owner");
     drop(scene.bar());

@@ -8,6 +8,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 pub use self::web::{Group, State, Step, Way, Web};
 use super::{
@@ -104,9 +105,11 @@ pub struct Needs {
     pub rules: bool,
     /// A fresh identity of the hold's repo.
     pub repo: bool,
-    /// A fresh identity of the subject.
+    /// A fresh DID document and status of the subject.
     pub subject: bool,
-    /// Of the memberships that the hold refers to.
+    /// A fresh check of the subject's handle as well.
+    pub subject_handle: bool,
+    /// Of the hold's repo, and of the memberships that could change the answer.
     pub others: Vec<(Section, Want)>,
 }
 
@@ -116,8 +119,12 @@ pub enum Want {
     Rules,
     /// Its PDS's word, since it is unread or stale.
     Confirmation,
+    /// A recent comparison with its PDS, since a missed commit could change the answer.
+    Comparison,
     /// A fresh identity of its account.
     Identity,
+    /// A fresh status of its account, which is marked inactive.
+    Status,
     /// Only to be marked as in use.
     Mark,
 }
@@ -134,24 +141,45 @@ pub struct Decision<'a> {
     pub rule: Option<&'a Rule>,
     /// The memberships through which that rule matched, or could not be told.
     pub via: Way<'a>,
+    /// The repos of the memberships in which a missed commit could change the answer.
+    pub groups_used: SmallVec<[&'a Section; 4]>,
     pub degraded: bool,
     /// When time alone could next change it.
     pub until: Option<Timestamp>,
     pub needs: Needs,
 }
 
+impl Decision<'_> {
+    /// Its needs, with a comparison for each of the groups used.
+    pub fn into_needs(self) -> Needs {
+        let mut needs = self.needs;
+        for section in self.groups_used {
+            needs.others.push((section.clone(), Want::Comparison));
+        }
+        needs
+    }
+}
+
 pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
     let mut notes = Notes::default();
-    let mut via = Way::default();
-    let (reason, rule) = table(view, question, now, (&mut notes, &mut via));
+    let mut used = GroupUse::default();
+    let (reason, rule) = table(view, question, now, (&mut notes, &mut used));
     Decision {
         reason,
         rule,
-        via,
+        via: used.via,
+        groups_used: used.sections,
         degraded: notes.degraded,
         until: notes.until.get(),
         needs: notes.needs,
     }
+}
+
+/// How a decision went through memberships.
+#[derive(Default)]
+struct GroupUse<'a> {
+    via: Way<'a>,
+    sections: SmallVec<[&'a Section; 4]>,
 }
 
 #[derive(Default)]
@@ -208,7 +236,7 @@ fn table<'a>(
     view: &'a View,
     question: &Question,
     now: Timestamp,
-    (notes, via): (&mut Notes, &mut Way<'a>),
+    (notes, used): (&mut Notes, &mut GroupUse<'a>),
 ) -> Line<'a> {
     let Question { hold: id, subject, action } = question;
     if subject.as_ref() == Some(&id.repo) {
@@ -218,7 +246,10 @@ fn table<'a>(
     let repo = match view.repos.get(&id.repo) {
         Some(repo) if repo.sync.over.is_some() => return (Reason::OverLimit, None),
         Some(repo) if repo.sync.read => repo,
-        _ => return (Reason::UnknownHold, None),
+        _ => {
+            notes.needs.others.push((Section::holds(&id.repo), Want::Confirmation));
+            return (Reason::UnknownHold, None);
+        }
     };
     let confirmed = view.confirmation((&id.repo, &Scope::Holds), &repo.sync, now);
     notes.degraded = confirmed.doubtful;
@@ -229,10 +260,12 @@ fn table<'a>(
         return (Reason::UnknownHold, None);
     };
     if view.inactive.contains_key(&id.repo) {
+        notes.needs.others.push((Section::holds(&id.repo), Want::Status));
         return (Reason::HoldInactive, None);
     }
     notes.ends(Some(now.max(confirmed.at + view.settings.max_staleness())));
     if now.since(confirmed.at) > view.settings.max_staleness() {
+        notes.needs.others.push((Section::holds(&id.repo), Want::Confirmation));
         return (Reason::Stale, None);
     }
     let declaration = shelves.declaration();
@@ -256,7 +289,7 @@ fn table<'a>(
                 .reading(reference)
         };
         let line = crew(view, &shelves, (subject, &read), Some(*action), now, notes);
-        web.get_mut().map_or(line, |web| web.conclude(line, notes, via))
+        web.get_mut().map_or(line, |web| web.conclude(line, notes, used))
     };
     if notes.work.get() > MAX_WORK {
         return (Reason::OverLimit, None);
@@ -301,6 +334,8 @@ fn crew<'a>(
         if handles || hosts { notes.claims(view, subject, now) } else { Claims::of(None, now) };
     let who = Claims { memberships: Some(memberships), ..who };
     notes.needs.subject |= handles || hosts;
+    notes.needs.subject_handle |=
+        handles && shelves.iter().any(|(group, _)| group.bars.mentions_handles());
     notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
     for (group, _) in shelves.iter() {
         barred.search(&group.bars, &who, |rule| {
@@ -336,16 +371,22 @@ fn crew<'a>(
     };
     let mut admitted = named;
     by_pattern(&mut admitted, false);
-    if admitted.certain().is_some() && doubtful_bar.is_none() {
-        return (Reason::Pattern, admitted.rule());
+    if let Some(rule) = admitted.certain()
+        && doubtful_bar.is_none()
+    {
+        notes.needs.subject_handle |=
+            handles && rule.patterns.iter().any(Pattern::mentions_handles);
+        return (Reason::Pattern, Some(rule));
     }
     if admitted.rule().is_some() {
+        notes.needs.subject_handle |= handles;
         notes.degraded = true;
         return (Reason::Uncertain, doubtful_bar.or(admitted.rule()));
     }
     if lapsed.certain().is_none() && doubtful_bar.is_none() {
         by_pattern(&mut lapsed, true);
     }
+    notes.needs.subject_handle |= handles;
     lapsed.certain().map_or((Reason::NoGrant, None), |rule| (Reason::Expired, Some(rule)))
 }
 

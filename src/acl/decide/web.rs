@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Line, MAX_WORK, Notes, Reason, Shelves, Want, crew};
+use super::{GroupUse, Line, MAX_WORK, Notes, Reason, Shelves, Want, crew};
 use crate::{
     acl::{
         HoldId, HoldName, Rules, Section, Truth, View,
@@ -111,6 +111,8 @@ pub struct Web<'a> {
     notes: Notes,
     /// Those that the hold's own bars lead to.
     barring: Set,
+    /// Those whose answer for the subject depends on its handle.
+    reading_handle: Set,
     /// Done for the others, and for those. So no granted group can use up the work of a bar.
     work: [usize; 2],
     /// Our own limits have left one of the hold's bars untold.
@@ -137,7 +139,16 @@ impl<'a> Web<'a> {
 
     pub(super) fn around(view: &'a View, hold: &Shelves<'a>, now: Timestamp) -> Self {
         let (groups, notes, work) = Default::default();
-        let mut web = Self { groups, view, now, notes, barring: 0, work, is_overrun: false };
+        let mut web = Self {
+            groups,
+            view,
+            now,
+            notes,
+            barring: 0,
+            reading_handle: 0,
+            work,
+            is_overrun: false,
+        };
         let (own, mut next) = (web.add_named(hold, None), 0);
         while let Some(group) = web.groups.get(next) {
             if let Some(shelves) = group.shelves {
@@ -253,6 +264,9 @@ impl<'a> Web<'a> {
         };
         if matches!(state, State::Stale | State::Unread) {
             want(notes, Want::Confirmation);
+        }
+        if state == State::Inactive {
+            want(notes, Want::Status);
         }
         if repo.is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0) {
             want(notes, Want::Mark);
@@ -465,6 +479,9 @@ impl<'a> Web<'a> {
         };
         self.work[usize::from(is_barring)] = notes.work.get();
         self.is_overrun |= self.work[1] > MAX_WORK;
+        if std::mem::take(&mut notes.needs.subject_handle) {
+            self.reading_handle |= 1 << place;
+        }
         self.notes = notes;
         judged
     }
@@ -514,7 +531,7 @@ impl<'a> Web<'a> {
         &mut self,
         (reason, rule): Line<'a>,
         notes: &mut Notes,
-        via: &mut Way<'a>,
+        used: &mut GroupUse<'a>,
     ) -> Line<'a> {
         let (reason, rule) = if self.is_overrun && reason.allows() {
             (Reason::OverLimit, None)
@@ -523,19 +540,68 @@ impl<'a> Web<'a> {
         };
         let matched = if reason == Reason::Uncertain { Truth::Unknown } else { Truth::Yes };
         let first = rule.and_then(|rule| self.through(rule, matched));
-        let mut seen: Set = 0;
+        let mut path: Set = 0;
         for place in std::iter::successors(first, |place| self.groups[*place].next) {
-            if seen >> place & 1 == 1 {
+            if path >> place & 1 == 1 {
                 break;
             }
-            seen |= 1 << place;
+            path |= 1 << place;
             let Group { reference, rule, .. } = self.groups[place];
-            via.0.push((reference, rule));
+            used.via.0.push((reference, rule));
         }
+
+        let deciding = self.deciding_groups(reason, rule, path);
+        for place in members(deciding) {
+            let group = &self.groups[place];
+            if matches!(group.state, State::Current | State::Missing | State::Tangled) {
+                used.sections.push(&group.reference.section);
+            }
+        }
+
+        // A check waits only for what could change its answer.
+        let mut wants = std::mem::take(&mut self.notes.needs.others);
+        wants.retain(|(section, want)| {
+            matches!(want, Want::Rules | Want::Mark)
+                || members(deciding).any(|place| self.groups[place].reference.section == *section)
+        });
+        notes.needs.others = wants;
+        notes.needs.subject |= self.notes.needs.subject;
+        notes.needs.subject_handle |= self.reading_handle & deciding != 0;
         notes.ends(self.notes.until.get());
         notes.degraded |= self.notes.degraded;
-        notes.needs.subject |= self.notes.needs.subject;
-        notes.needs.others = std::mem::take(&mut self.notes.needs.others);
         (reason, rule)
+    }
+
+    /// The groups in which a change could change the answer. `path` leads from `rule` to the subject.
+    fn deciding_groups(&self, reason: Reason, rule: Option<&Rule>, path: Set) -> Set {
+        if reason == Reason::Barred {
+            return self.barring;
+        }
+        if !reason.allows() {
+            return (0..self.groups.len()).fold(0, |all, place| all | 1 << place);
+        }
+
+        // An allow needs each step of its path, and needs no bar or exception on the way to match.
+        let mut opposing = self.exceptions_of(rule);
+        for place in members(path) {
+            let group = &self.groups[place];
+            opposing |= group.named.barring | self.exceptions_of(group.rule);
+            if Self::cycle(&self.groups, place) != 0 {
+                // On a cycle, the recorded path may not be the one that admits the subject.
+                opposing |= 1 << place;
+            }
+        }
+        self.barring | path | Self::onward(&self.groups, opposing)
+    }
+
+    /// The groups that a grant makes exceptions of.
+    fn exceptions_of(&self, rule: Option<&Rule>) -> Set {
+        let mut exceptions = 0;
+        for (reference, admits) in rule.into_iter().flat_map(Rule::references) {
+            if !admits && let Some(place) = self.find(reference) {
+                exceptions |= 1 << place;
+            }
+        }
+        exceptions
     }
 }

@@ -269,12 +269,12 @@ impl Writing<'_> {
     }
 
     async fn save(&self, head: Head, mut write: Write) -> Result<()> {
-        let (store, Head { did, rev, data, key, records, .. }) =
+        let (store, Head { did, rev, data, key, records, commit, .. }) =
             (&self.actor.query.store, head.clone());
         let checkpoint = Checkpoint {
             repo: did,
             scope: Default::default(),
-            head: Some(RepoHead { rev, data, key }),
+            head: Some(RepoHead { rev, data, key, commit: Some(commit) }),
             rules: records,
             usage: Usage::default(),
         };

@@ -1,10 +1,10 @@
 //! Telling other nodes how long an account's facts are fresh, and when that is cut short.
 
-use std::{collections::VecDeque, sync::atomic::Ordering};
+use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::Directory;
+use super::{Directory, FreshAccount, LookupDepth};
 use crate::proto::{Did, Timestamp};
 
 /// A node that has missed more doubts everyone.
@@ -17,6 +17,8 @@ const MAX_DID_BYTES: usize = 256;
 pub struct Freshness {
     pub refresh_at: Timestamp,
     pub until: Timestamp,
+    #[serde(default)]
+    pub depth: LookupDepth,
     /// No look-up of it was under way.
     pub settled: bool,
     /// How many doubts there had been.
@@ -55,9 +57,10 @@ impl Directory {
     pub fn freshness(&self, did: &Did, now: Timestamp) -> Option<Freshness> {
         // First, so that a doubt which comes meanwhile counts as later.
         let doubts = self.doubts.lock().count;
-        let (refresh_at, settled) = (self.touch(did, now)?, self.is_settled(did, now));
-        let until = self.accounts.read().get(did)?.fresh_until.load(Ordering::Acquire);
-        Some(Freshness { refresh_at, until: Timestamp::from_micros(until), settled, doubts })
+        let FreshAccount { depth, recheck_at } = self.touch(did, now)?;
+        let settled = self.is_settled(did, depth, now);
+        let until = self.accounts.read().get(did)?.validity(depth).until();
+        Some(Freshness { refresh_at: recheck_at, until, depth, settled, doubts })
     }
 
     /// How many doubts there have been, and about whom after the first `count`. `None` is everyone.

@@ -1,55 +1,57 @@
-//! Running one account's look-ups, and logging what they find.
+//! Running one account's look-ups.
 
 use std::{
+    pin::pin,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use metrics::counter;
-use tokio::time::{Instant, timeout};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{Instant, sleep, timeout},
+};
 
-use super::{Account, DOUBT_LASTS, Directory, Lane, REFRESH_AFTER};
+use super::{Account, Directory, Lane, LookupDepth, results::Occasion};
 use crate::{
-    acl::{
-        Truth,
-        fact::{Fact, Service},
-    },
+    acl::{Truth, fact::Service, status::DELETED},
     identity::{
-        findings::{Findings, Standing},
+        findings::Findings,
         http::HttpError,
         pace::{self, Pace},
         recording::Event,
         resolver::Status,
     },
-    proto::Did,
-    store::{self, Origin, Write, notes::Notice},
+    proto::{Did, Handle},
+    store,
 };
 
 /// A failed look-up is retried this often with backoff, and from then on once a minute while in use.
 const QUICK_RETRIES: u32 = 7;
-const RETRY_AFTER: Duration = Duration::from_secs(60);
+pub(super) const RETRY_AFTER: Duration = Duration::from_secs(60);
 /// New claims and inactivity are logged by now, even if the rest of the look-up is still out.
-const NEWS_WITHIN: Duration = Duration::from_millis(500);
+pub(super) const NEWS_WITHIN: Duration = Duration::from_millis(500);
+/// A handle that is this much slower than the statuses is not waited for, unless it is needed.
+/// One that is quicker goes into the same log entry, and into the answer.
+const HANDLE_PATIENCE: Duration = Duration::from_millis(200);
 
 /// A look-up in flight.
 #[derive(Clone)]
 pub(super) struct Attempt {
     pub generation: u64,
-    began: Instant,
+    pub began: Instant,
     /// No notice of inactivity has come since it began.
     pub may_lift: bool,
-    findings: Findings,
+    pub findings: Findings,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Occasion<'a> {
-    Ended,
-    /// Log the findings so far, if they could take access away.
-    Slow,
-    /// Somebody can wait no longer.
-    OutOfTime,
-    Notice(&'a Notice),
+impl Account {
+    fn note_finding(&self, change: impl FnOnce(&mut Findings)) {
+        if let Some(attempt) = &mut self.schedule.lock().attempt {
+            change(&mut attempt.findings);
+        }
+    }
 }
 
 impl Directory {
@@ -66,7 +68,7 @@ impl Directory {
                 (1..=QUICK_RETRIES).contains(&failures) && self.resolver.http.pace() == Pace::Live;
             let wanted = {
                 let mut schedule = account.schedule.lock();
-                account.ended.send_replace(number);
+                account.ended.send_replace([number; 2]);
                 schedule.running = retry || schedule.wanted > number;
                 if !schedule.running {
                     return Ok(());
@@ -114,180 +116,93 @@ impl Directory {
             schedule.started
         };
         // Boxed, so that the many that wait for a turn stay small.
-        let mut asking = Box::pin(self.ask(account));
-        while timeout(NEWS_WITHIN, &mut asking).await.is_err() {
-            Box::pin(self.log(account, Occasion::Slow)).await?;
-        }
+        Box::pin(self.ask_and_log_early(account, number)).await?;
         Ok(number)
     }
 
-    /// Notes each answer as it comes, so that a slow one cannot hide the others.
-    async fn ask(&self, account: &Account) {
-        let did = &account.did;
-        let note = |change: &dyn Fn(&mut Findings)| {
-            account
-                .schedule
-                .lock()
-                .attempt
-                .iter_mut()
-                .for_each(|attempt| change(&mut attempt.findings));
+    /// Asks every service, and logs what is known so far whenever one of them is slow.
+    async fn ask_and_log_early(&self, account: &Account, number: u64) -> store::Result<()> {
+        let (send_handle, claimed_handle) = oneshot::channel();
+        let statuses_known = Notify::new();
+        let statuses = async {
+            tokio::join!(self.ask_own_servers(account, send_handle), self.ask_relays(account));
+            statuses_known.notify_one();
         };
-        let status = async |service: Service| {
-            let status = self.resolver.status(service.url(), did).await?;
-            note(&|findings| findings.statuses.push((service.clone(), status.clone())));
-            Ok(status == Status::Active)
+        let mut asking =
+            pin!(async { tokio::join!(statuses, self.ask_handle(account, claimed_handle)) });
+        let only_handle_is_left = async {
+            statuses_known.notified().await;
+            sleep(HANDLE_PATIENCE).await;
         };
-        let own = async {
-            let Some(document) = known(did, "document", self.resolver.document(did).await) else {
-                return;
-            };
-            note(&|findings| findings.found.document = Some(document.clone()));
-            let handle = async {
-                let verified = match &document.handle {
-                    Some(handle) => {
-                        self.resolver.handle(handle).await.map(|found| found.as_ref() == Some(did))
-                    }
-                    None => Ok(false),
-                };
-                let verified = known(did, "handle", verified).map_or(Truth::Unknown, Truth::from);
-                note(&|findings| findings.found.handle = verified);
-            };
-            let hosted = async {
-                let active = match &document.pds {
-                    Some(pds) => status(Service::Pds(pds.clone())).await,
-                    None => Ok(false),
-                };
-                let active = known(did, "status", active).map_or(Truth::Unknown, Truth::from);
-                note(&|findings| findings.found.hosted = active);
-            };
-            tokio::join!(handle, hosted);
-        };
-        // A relay knows of its takedowns from before we listened. One that cannot say is no failure.
-        tokio::join!(
-            own,
-            join_all(self.relays.iter().map(|url| status(Service::Relay(url.clone()))))
-        );
-    }
+        let mut only_handle_is_left = pin!(only_handle_is_left.fuse());
 
-    /// Logs what has changed, and says whether nothing is left to find out.
-    pub(super) async fn log(
-        &self,
-        account: &Account,
-        occasion: Occasion<'_>,
-    ) -> store::Result<bool> {
-        let _logging = account.logging.lock().await;
-        let (did, now) = (&account.did, self.clock.now());
-        if occasion == Occasion::OutOfTime && self.is_fresh(account, now) {
-            return Ok(false);
-        }
-        self.store.flush().await?;
-        self.store.load_identity(did)?;
-        let mut notices = self.store.notes().notices(did)?;
-        // A look-up that was being logged as this one came may have cleared it away.
-        if let Occasion::Notice(notice) = occasion {
-            notices.push(notice.clone());
-        }
-        let (old, old_marks) = {
-            let view = self.store.view();
-            (view.identities.get(did).cloned(), view.inactive.get(did).cloned().unwrap_or_default())
-        };
-        let generation = self.generation.load(Ordering::Acquire);
-        let attempt = account
-            .schedule
-            .lock()
-            .attempt
-            .clone()
-            .filter(|_| !matches!(occasion, Occasion::Notice(_)));
-        let had_its_turn = |attempt: &Attempt| {
-            attempt.findings.found.document.is_some() || attempt.began.elapsed() >= NEWS_WITHIN
-        };
-        if occasion == Occasion::OutOfTime && !attempt.as_ref().is_some_and(had_its_turn) {
-            return Ok(false);
-        }
-        let attempt = attempt.unwrap_or(Attempt {
-            generation,
-            began: Instant::now(),
-            may_lift: false,
-            findings: Findings::NOTHING,
-        });
-        let Findings { found, statuses } = &attempt.findings;
-
-        let new_claims = found.document.as_ref().is_some_and(|document| {
-            old.as_ref().is_some_and(|old| {
-                (&old.handle, &old.pds, &old.key)
-                    != (&document.handle, &document.pds, &document.key)
-            })
-        });
-        let mut write = Write::default();
-        let mut identity = old.clone().unwrap_or_default();
-        let answers = matches!(occasion, Occasion::Ended | Occasion::OutOfTime);
-        if answers || new_claims {
-            identity = identity.after(found, self.store.notes().checked(did)?.unwrap_or_default());
-            write.checked(did, now)?;
-            if old.as_ref() != Some(&identity) {
-                write.fact(
-                    Origin::Lookup,
-                    Fact::Identity { did: did.clone(), identity: identity.clone() },
-                );
+        loop {
+            tokio::select! {
+                biased;
+                _ = &mut asking => return Ok(()),
+                () = &mut only_handle_is_left => {
+                    self.log(account, Occasion::StatusKnown).await?;
+                    self.resolver.http.record(|| Event::LookedUp { did: account.did.clone() });
+                    account.ended.send_modify(|ended| ended[LookupDepth::Status as usize] = number);
+                }
+                () = sleep(NEWS_WITHIN) => {
+                    self.log(account, Occasion::Slow).await?;
+                }
             }
         }
+    }
 
-        let standing = Standing {
-            marks: &old_marks,
-            notices: &notices,
-            statuses,
-            may_lift: attempt.may_lift && occasion == Occasion::Ended,
-            pds: identity.pds.as_ref(),
-            relays: &self.relays,
+    /// Asks for the DID document, passes on the handle that it claims, and asks the PDS that it names.
+    async fn ask_own_servers(&self, account: &Account, handle: oneshot::Sender<Option<Handle>>) {
+        let did = &account.did;
+        let Some(document) = known(did, "document", self.resolver.document(did).await) else {
+            return;
         };
-        let marks = standing.marks();
-        let marked_by = |service: &Service| marks.iter().any(|(by, _)| by == service);
-        let added = marks
-            .iter()
-            .filter(|mark| !old_marks.contains(mark))
-            .map(|(by, why)| (by, Some(why.clone())));
-        for (by, inactive) in
-            added.chain(old_marks.iter().filter(|(by, _)| !marked_by(by)).map(|(by, _)| (by, None)))
-        {
-            write
-                .fact(Origin::Lookup, Fact::Account { did: did.clone(), by: by.clone(), inactive });
-        }
-        // A notice stays while the document that would vouch for its source is still to come, or
-        // while it says "active" and the PDS has yet to agree.
-        let waits = |notice: &Notice| match notice.inactive {
-            Some(_) => found.document.is_none() && !marked_by(&notice.by),
-            None => marked_by(&notice.by),
-        };
-        for notice in notices.iter().filter(|notice| !waits(notice)) {
-            write.notice(did, &notice.by, None)?;
-        }
+        account.note_finding(|findings| {
+            findings.found.document = Some(document.clone());
+            if document.is_deleted
+                && let Some(url) = self.resolver.directory_of(did)
+            {
+                findings.statuses.push((Service::Directory(url), Status::Inactive(DELETED.into())));
+            }
+        });
+        // The receiver lives as long as this look-up.
+        let _ = handle.send(document.handle);
 
-        let changed = !write.facts.is_empty();
-        self.store.commit(write).await?;
-        let complete = attempt.findings.is_complete() && !notices.iter().any(waits);
-        if answers {
-            let next = now + if complete { REFRESH_AFTER } else { RETRY_AFTER };
-            account.refresh_at.store(next.micros(), Ordering::Release);
-            let schedule = account.schedule.lock();
-            let fresh_until = if schedule.wanted > schedule.started {
-                now + DOUBT_LASTS
-            } else {
-                next + REFRESH_AFTER
-            };
-            account.fresh_until.store(fresh_until.micros(), Ordering::Release);
-            account.generation.fetch_max(attempt.generation, Ordering::AcqRel);
-        }
-        if occasion == Occasion::Ended {
-            account.schedule.lock().attempt = None;
-        }
-        if occasion == Occasion::OutOfTime {
-            account.generation.fetch_max(generation, Ordering::AcqRel);
-            account.ended.send_modify(|_| ());
-        }
-        if changed && let Some(listener) = self.on_change.get() {
-            listener(did);
-        }
-        Ok(complete)
+        let is_active = match document.pds {
+            Some(pds) => self.ask_status(account, Service::Pds(pds)).await,
+            None => Ok(false),
+        };
+        let hosted = known(did, "status", is_active).map_or(Truth::Unknown, Truth::from);
+        account.note_finding(|findings| findings.found.hosted = hosted);
+    }
+
+    /// A relay knows of its takedowns from before we listened. One that cannot say is no failure.
+    async fn ask_relays(&self, account: &Account) {
+        let relays = self.relays.iter().map(|url| Service::Relay(url.clone()));
+        join_all(relays.map(|relay| self.ask_status(account, relay))).await;
+    }
+
+    /// Says whether the service has the account as active.
+    async fn ask_status(&self, account: &Account, service: Service) -> Result<bool, HttpError> {
+        let status = self.resolver.status(service.url(), &account.did).await?;
+        let is_active = status == Status::Active;
+        account.note_finding(|findings| findings.statuses.push((service, status)));
+        Ok(is_active)
+    }
+
+    async fn ask_handle(&self, account: &Account, claimed: oneshot::Receiver<Option<Handle>>) {
+        let did = &account.did;
+        let resolves_back = match claimed.await {
+            Ok(Some(handle)) => {
+                self.resolver.handle(&handle).await.map(|found| found.as_ref() == Some(did))
+            }
+            Ok(None) => Ok(false),
+            // The document could not be had.
+            Err(_) => return,
+        };
+        let verified = known(did, "handle", resolves_back).map_or(Truth::Unknown, Truth::from);
+        account.note_finding(|findings| findings.found.handle = verified);
     }
 }
 

@@ -11,18 +11,14 @@ use crate::{
         fact::{Fact, Records, Service},
         sync::Limit,
     },
-    identity::{LOOKUP_WAIT, recording::Event},
+    identity::{LOOKUP_WAIT, LookupDepth, recording::Event},
     ingest::{
         mailbox::{MAX_WAITING_BYTES, take_room},
         progress::Tickets,
         verify::{Invalid, Signed, Step, verify},
     },
     proto::{
-        Cid,
-        commit::{Commit, CommitError},
-        frame::RepoFrame,
-        key::PublicKey,
-        text::printable,
+        Cid, block::read_car, commit::Commit, frame::RepoFrame, key::PublicKey, text::printable,
     },
     store::{Draft, Evidence, Origin, Result, Write, notes::RepoHead},
 };
@@ -48,7 +44,8 @@ pub struct Held {
 /// What became of a frame.
 enum Fate {
     Handled,
-    Doubtful { look_up: bool },
+    /// It failed, but may have been a real commit.
+    Suspect,
 }
 
 impl Follower {
@@ -56,11 +53,16 @@ impl Follower {
         let directory = &self.ingest.directory;
         // An `#identity` event before this frame may have retired the key that we know.
         if self.state.sync.over.is_none()
-            && !directory.is_settled(&self.section.repo, self.ingest.clock.now())
+            && !directory.is_settled(
+                &self.section.repo,
+                LookupDepth::Status,
+                self.ingest.clock.now(),
+            )
         {
             delivery.room = None;
             let settled = directory.settle(
                 &self.section.repo,
+                LookupDepth::Status,
                 self.lookup_lane(),
                 delivery.arrived + LOOKUP_WAIT,
             );
@@ -71,14 +73,14 @@ impl Follower {
             source: delivery.source.clone(),
             bytes: delivery.bytes.clone(),
         });
-        self.review_identity().await?;
+        self.review_account().await?;
         self.useless = false;
         match self.judge(&delivery).await? {
             Fate::Handled => delivery.ticket.done(),
-            Fate::Doubtful { look_up } => {
+            Fate::Suspect => {
                 let mut tickets = Tickets::default();
                 tickets.add(delivery.ticket);
-                self.doubt(tickets, look_up);
+                self.suspect(tickets);
             }
         }
         Ok(())
@@ -97,15 +99,21 @@ impl Follower {
         let Ok(frame) = RepoFrame::decode(&delivery.bytes) else {
             return Ok(self.rejected(&Invalid::Frame));
         };
+        if frame.is_sync && self.has_commit_of(&frame) {
+            // After an import, a PDS announces the unchanged commit under a newer revision.
+            REPEATED.increment(1);
+            return Ok(Fate::Handled);
+        }
         if Some(frame.rev) <= self.state.rev() {
             REPEATED.increment(1);
             // A `#sync` that goes back says that the repo may have.
             let reset = frame.is_sync && Some(frame.rev) < self.state.rev();
-            return Ok(if reset { Fate::Doubtful { look_up: false } } else { Fate::Handled });
+            return Ok(if reset { Fate::Suspect } else { Fate::Handled });
         }
         let speaks_for_it = match &delivery.source {
             Service::Relay(_) => true,
             Service::Pds(url) => self.state.host.as_ref() == Some(url),
+            Service::Directory(_) => false,
         };
         let key = self.state.identity.as_ref().and_then(|identity| identity.key.clone());
         let Some(key) = key.filter(|_| speaks_for_it) else {
@@ -115,7 +123,7 @@ impl Follower {
                 self.section.repo,
                 delivery.source.url()
             );
-            return Ok(Fate::Doubtful { look_up: true });
+            return Ok(Fate::Suspect);
         };
         let Signed { cid, commit, step } = match verify(
             &frame,
@@ -155,10 +163,15 @@ impl Follower {
         Ok(Fate::Handled)
     }
 
+    fn has_commit_of(&self, frame: &RepoFrame) -> bool {
+        let ours = self.state.checkpoint.head.as_ref().and_then(|head| head.commit);
+        read_car(frame.blocks).is_ok_and(|(root, _)| Some(root) == ours)
+    }
+
     fn rejected(&self, invalid: &Invalid) -> Fate {
         tracing::warn!("rejected a commit of {}: {}", self.section.repo, printable(invalid));
         counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
-        Fate::Doubtful { look_up: matches!(invalid, Invalid::Commit(CommitError::Signature)) }
+        Fate::Suspect
     }
 
     /// Equal roots prove equal contents, so the frame's `since` adds nothing.
@@ -208,7 +221,7 @@ impl Follower {
                 changes: step.changes,
                 part: None,
             };
-            let evidence = Some(Evidence { commit: cid, key: key.clone() });
+            let evidence = Some(Evidence::new(cid, key.clone()));
             write.facts.push(Draft::new(origin, Fact::Records(records), evidence));
             (write.blocks, write.arrived) = (step.evidence, Some(arrived));
         }
@@ -218,7 +231,8 @@ impl Follower {
         {
             return Box::pin(self.go_over(limit)).await;
         }
-        self.state.checkpoint.head = Some(RepoHead { rev: commit.rev, data: commit.data, key });
+        self.state.checkpoint.head =
+            Some(RepoHead { rev: commit.rev, data: commit.data, key, commit: Some(cid) });
         self.state.checkpoint.rules = rules;
         self.save(write).await?;
         APPLIED.increment(1);

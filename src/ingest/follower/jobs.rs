@@ -1,255 +1,342 @@
-//! Asking a repo's PDS. These run beside the repo's frames, and change nothing themselves.
+//! Asking a repo's PDS. A job runs beside the repo's frames, and changes nothing of the repo itself.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use atrium_api::com::atproto::sync::{get_latest_commit, get_repo};
-use tokio::time::Instant;
+use atrium_api::com::atproto::sync::get_repo;
+use tokio::time::{Instant, timeout};
 
-use super::{Doubt, Follower};
+use super::error::SyncError;
 use crate::{
     acl::{
         Section,
         identity::{Identity, Proof},
     },
     identity::{
-        self, LOOKUP_WAIT,
-        http::{HttpError, SMALL_BYTES},
-        pace::Pace,
+        self, LOOKUP_WAIT, LatestCommit, LookupDepth, RepoReport, http::HttpError, pace::Pace,
     },
     ingest::{
         Ingest,
         lanes::{Lane, Turn},
-        reconcile::{ReconcileError, Snapshot},
-        spool::{Spool, SpoolError},
+        reconcile::Snapshot,
+        spool::Spool,
     },
     proto::{
-        ServiceUrl, Tid, Timestamp,
+        ServiceUrl, Timestamp,
         commit::{Commit, CommitError},
-        mst::{BlockSource, TreeError},
+        document::Document,
+        key::PublicKey,
+        mst::BlockSource,
     },
-    store::{Origin, StoreError},
+    store::Origin,
 };
 
-/// A cursor waits for a doubt to be settled. After this long, the repo is behind instead.
-const DOUBT_WITHIN: Duration = Duration::from_secs(15);
 /// A stranger's slower download starts again among the retries, and leaves room for newcomers.
 const FIRST_TRY_WITHIN: Duration = Duration::from_secs(30);
+/// A look-up of an account that is already known gets this long, so that a slow relay does not
+/// make a repo's PDS seem slow.
+const STATUS_PATIENCE: Duration = Duration::from_millis(1_500);
 
-#[derive(Debug, thiserror::Error)]
-pub enum SyncError {
-    #[error("its DID document cannot be had")]
-    Unresolved,
-    #[error("its DID document is gone, or names no PDS or no key")]
-    NoAccount,
-    #[error("its PDS asks us to wait")]
-    Paused(Duration),
-    #[error("its PDS has an older revision than one that we have seen")]
-    Older,
-    #[error(transparent)]
-    Http(#[from] HttpError),
-    #[error(transparent)]
-    Spool(SpoolError),
-    #[error(transparent)]
-    Commit(#[from] CommitError),
-    #[error(transparent)]
-    Tree(#[from] TreeError),
-    #[error("it has too many rules")]
-    TooManyRules,
-    /// Ours, and so no fault of the repo.
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
+type Result<T> = std::result::Result<T, SyncError>;
 
-impl From<SpoolError> for SyncError {
-    fn from(error: SpoolError) -> Self {
-        match error {
-            SpoolError::Http(error) => Self::Http(error),
-            other => Self::Spool(other),
-        }
-    }
-}
-
-impl From<ReconcileError> for SyncError {
-    fn from(error: ReconcileError) -> Self {
-        match error {
-            ReconcileError::Tree(error) => Self::Tree(error),
-            ReconcileError::Store(error) => Self::Store(error),
-            ReconcileError::TooManyRules => Self::TooManyRules,
-        }
-    }
-}
-
-/// An answer of the PDS, and the time just before it was asked for.
+/// An answer of a PDS.
 pub struct Answer<T> {
+    /// The time just before it was asked for.
     pub asked_at: Timestamp,
+    pub pds: ServiceUrl,
+    /// The DID document, fetched for this answer, names that PDS. Only then can the answer confirm.
+    pub is_current_pds: bool,
     pub value: T,
     /// Kept until the answer has been used, which bounds the downloads on disk.
-    pub turn: Turn,
+    pub _turn: Turn,
 }
 
-pub(super) enum Outcome {
-    /// `floor` is the newest revision known when the job began.
-    Compared {
-        floor: Option<Tid>,
-        doubt: Option<Doubt>,
-        answer: Result<Answer<Tid>, SyncError>,
-    },
+/// What a job that has ended brings back.
+pub enum Outcome {
+    /// The answer is `None` from a PDS that can name no revision.
+    Compared(Result<Answer<Option<LatestCommit>>>),
     Read {
-        floor: Option<Tid>,
-        answer: Result<Answer<Box<Snapshot>>, SyncError>,
+        /// What the PDS said its latest commit was, just before the read.
+        claimed: Option<LatestCommit>,
+        answer: Result<Answer<Box<Snapshot>>>,
     },
 }
 
-impl Follower {
-    fn job(&mut self, lane: Lane) -> Job {
-        (self.state.compare, self.state.last_asked) = (false, Some(Instant::now()));
-        Job {
-            ingest: self.ingest.clone(),
-            section: self.section.clone(),
-            lane,
-            lookups: self.lookup_lane(),
-        }
-    }
-
-    pub(super) fn start_compare(&mut self) {
-        self.state.compares.book();
-        let lane = if self.is_wanted() { Lane::CompareWanted } else { Lane::Compare };
-        let (job, floor, doubt) = (self.job(lane), self.state.rev(), self.doubt.take());
-        self.job = Some(Box::pin(async move {
-            let compare = async {
-                job.explain(job.compare(doubt.as_ref().is_some_and(|doubt| doubt.look_up)).await)
-                    .await
-            };
-            let answer = within(doubt.as_ref().map(|_| DOUBT_WITHIN), compare).await;
-            Outcome::Compared { floor, doubt, answer }
-        }));
-    }
-
-    pub(super) fn start_read(&mut self) {
-        self.state.reads.book();
-        let (job, floor) = (self.job(self.read_lane()), self.state.rev().max(self.state.newest));
-        let claimed = self.state.claimed;
-        self.state.missed = false;
-        self.job = Some(Box::pin(async move {
-            let claimed = if claimed {
-                job.compare(false).await.ok().map(|answer| answer.value)
-            } else {
-                None
-            };
-            Outcome::Read { floor: floor.max(claimed), answer: job.explain(job.read().await).await }
-        }));
-    }
+/// How far a running job has got.
+#[derive(Default)]
+pub struct JobProgress {
+    /// When it got its turn at the PDS.
+    pub asked: OnceLock<Instant>,
+    /// It is waiting for the DID document alone.
+    pub pds_has_answered: AtomicBool,
 }
 
-async fn within<T>(
-    limit: Option<Duration>,
-    work: impl Future<Output = Result<T, SyncError>>,
-) -> Result<T, SyncError> {
-    match limit {
-        Some(limit) => {
-            tokio::time::timeout(limit, work).await.unwrap_or(Err(HttpError::Timeout.into()))
-        }
-        None => work.await,
-    }
+/// An account's identity after its DID has been resolved again.
+struct Resolution {
+    identity: Identity,
+    /// If not, the directory could not be reached, and this is the last identity known.
+    is_current: bool,
 }
 
-struct Job {
-    ingest: Arc<Ingest>,
-    section: Section,
-    lane: Lane,
-    lookups: identity::Lane,
+pub struct Job {
+    pub ingest: Arc<Ingest>,
+    pub section: Section,
+    pub lane: Lane,
+    pub lookup_lane: identity::Lane,
+    pub began: Instant,
+    pub progress: Arc<JobProgress>,
 }
 
 impl Job {
-    async fn identity(&self, look_up: bool) -> Result<Identity, SyncError> {
-        let directory = &self.ingest.directory;
-        directory.settle(&self.section.repo, self.lookups, Instant::now() + LOOKUP_WAIT).await?;
-        if look_up {
-            directory.refresh(&self.section.repo).await;
-        }
-        let identity = self
-            .ingest
-            .store
-            .view()
-            .identities
-            .get(&self.section.repo)
-            .cloned()
-            .unwrap_or_default();
-        match identity.document {
-            Proof::Holds => Ok(identity),
-            Proof::Until(_) if !look_up => Ok(identity),
-            _ => Err(SyncError::Unresolved),
-        }
+    pub async fn run_compare(self, within: Option<Duration>) -> Outcome {
+        let compare = async { self.check_status(self.compare().await).await };
+        Outcome::Compared(with_limit(within, compare).await)
     }
 
-    async fn turn(&self, identity: Identity) -> Result<(ServiceUrl, Turn), SyncError> {
-        let pds = identity.pds.ok_or(SyncError::NoAccount)?;
-        let turn = self.ingest.lanes.turn(self.lane, &pds).await;
-        match self.ingest.http().pause(pds.as_str()) {
-            Duration::ZERO => Ok((pds, turn)),
-            pause => Err(SyncError::Paused(pause)),
+    /// With `asks_claim`, first asks which commit the read should bring.
+    pub async fn run_read(self, asks_claim: bool) -> Outcome {
+        let mut claimed = None;
+        if asks_claim {
+            claimed = self.compare().await.ok().and_then(|answer| answer.value);
         }
+        Outcome::Read { claimed, answer: self.check_status(self.read().await).await }
     }
 
-    async fn compare(&self, look_up: bool) -> Result<Answer<Tid>, SyncError> {
-        let (pds, turn) = self.turn(self.identity(look_up).await?).await?;
+    async fn compare(&self) -> Result<Answer<Option<LatestCommit>>> {
+        let (pds, turn) = self.turn_at_last_known_pds().await?;
+        // Boxed, so that the many that wait for a turn stay small.
+        Box::pin(self.compare_in_turn(pds, turn)).await
+    }
+
+    async fn compare_in_turn(
+        &self,
+        mut pds: ServiceUrl,
+        mut turn: Turn,
+    ) -> Result<Answer<Option<LatestCommit>>> {
         let asked_at = self.ingest.clock.now();
-        let url = pds.xrpc(get_latest_commit::NSID, &[("did", self.section.repo.as_str())]);
-        let latest: get_latest_commit::OutputData =
-            Box::pin(self.ingest.http().json(&url, SMALL_BYTES)).await?;
-        let value = latest.rev.parse().map_err(|_| HttpError::Malformed("revision".into()))?;
-        Ok(Answer { asked_at, value, turn })
+        // An account rarely moves, so the last known PDS is asked while the DID is resolved. A PDS
+        // that it has left may never answer, and is not waited for.
+        let asking = self.report(pds.clone());
+        let resolving = self.resolve();
+        tokio::pin!(asking, resolving);
+        let (mut report, resolution) = tokio::select! {
+            report = &mut asking => (Some(report), resolving.await?),
+            resolution = &mut resolving => (None, resolution?),
+        };
+
+        let current_pds = resolution.identity.pds.ok_or(SyncError::NoAccount)?;
+        if current_pds != pds {
+            drop(turn);
+            pds = current_pds;
+            turn = self.turn(&pds).await?;
+            report = Some(self.report(pds.clone()).await);
+        }
+        let value = match report {
+            Some(report) => report?,
+            None => asking.await?,
+        };
+        Ok(Answer { asked_at, pds, is_current_pds: resolution.is_current, value, _turn: turn })
     }
 
-    async fn read(&self) -> Result<Answer<Box<Snapshot>>, SyncError> {
-        let (pds, turn) = self.turn(self.identity(false).await?).await?;
+    async fn report(&self, pds: ServiceUrl) -> Result<Option<LatestCommit>> {
+        self.progress.pds_has_answered.store(false, Ordering::Relaxed);
+        let report = self.ingest.directory.resolver.repo_report(&pds, &self.section.repo).await?;
+        self.progress.pds_has_answered.store(true, Ordering::Relaxed);
+        match report {
+            RepoReport::Latest(latest) => Ok(Some(latest)),
+            RepoReport::Unsupported => Ok(None),
+            RepoReport::Inactive => Err(SyncError::Inactive),
+            RepoReport::NotFound => Err(SyncError::NotFound),
+        }
+    }
+
+    async fn read(&self) -> Result<Answer<Box<Snapshot>>> {
+        let (pds, turn) = self.turn_at_last_known_pds().await?;
         // Boxed, so that the many that wait for a turn stay small.
         Box::pin(self.read_in_turn(pds, turn)).await
     }
 
     async fn read_in_turn(
         &self,
-        pds: ServiceUrl,
-        turn: Turn,
-    ) -> Result<Answer<Box<Snapshot>>, SyncError> {
+        mut pds: ServiceUrl,
+        mut turn: Turn,
+    ) -> Result<Answer<Box<Snapshot>>> {
         let asked_at = self.ingest.clock.now();
+        let resolution = self.resolve().await?;
+        let current_pds = resolution.identity.pds.clone().ok_or(SyncError::NoAccount)?;
+        if current_pds != pds {
+            drop(turn);
+            pds = current_pds;
+            turn = self.turn(&pds).await?;
+        }
+
         let url = pds.xrpc(get_repo::NSID, &[("did", self.section.repo.as_str())]);
         let body = self.ingest.http().stream(&url, self.ingest.options.limits.repo_bytes).await?;
         let download = async { Ok(Spool::download(body, self.ingest.store.folder()).await?) };
-        let spool =
-            within((self.lane == Lane::Stranger).then_some(FIRST_TRY_WITHIN), download).await?;
+        let limit = (self.lane == Lane::Stranger).then_some(FIRST_TRY_WITHIN);
+        let spool = with_limit(limit, download).await?;
+
+        let key = resolution.identity.key.ok_or(SyncError::NoAccount)?;
         let block = spool.block(&spool.root)?.into_owned();
-        let verify = async |look_up| {
-            let key = self.identity(look_up).await?.key.ok_or(SyncError::NoAccount)?;
-            Ok((Commit::verify(&block, &self.section.repo, &key, self.ingest.clock.now())?, key))
+        let (commit, former_key) = match self.verify(&block, &key) {
+            Ok(commit) => (commit, None),
+            Err(CommitError::Signature) => {
+                let (commit, former_key) = self.verify_by_former_key(&block, &pds, &key).await?;
+                (commit, Some(former_key))
+            }
+            Err(error) => return Err(error.into()),
         };
-        let (commit, key) = match verify(false).await {
-            Err(SyncError::Commit(CommitError::Signature)) => verify(true).await?,
-            verified => verified?,
+
+        let origin = Origin::Read { url: pds.clone() };
+        let section = self.section.clone();
+        let value = Box::new(Snapshot { section, origin, spool, commit, key, former_key });
+        Ok(Answer { asked_at, pds, is_current_pds: resolution.is_current, value, _turn: turn })
+    }
+
+    fn verify(&self, block: &[u8], key: &PublicKey) -> std::result::Result<Commit, CommitError> {
+        Commit::verify(block, &self.section.repo, key, self.ingest.clock.now())
+    }
+
+    /// After a migration, a PDS serves the commit that the previous PDS signed, until the account
+    /// next writes. A retired key may have been stolen, so only the current PDS is believed in this.
+    async fn verify_by_former_key(
+        &self,
+        block: &[u8],
+        pds: &ServiceUrl,
+        current_key: &PublicKey,
+    ) -> Result<(Commit, PublicKey)> {
+        let Resolution { identity, is_current } = self.fetch_document().await?;
+        if !is_current {
+            return Err(SyncError::Unresolved);
+        }
+        if identity.pds.as_ref() != Some(pds) || identity.key.as_ref() != Some(current_key) {
+            return Err(SyncError::Superseded);
+        }
+
+        let history = match self.ingest.directory.resolver.key_history(&self.section.repo).await {
+            Ok(keys) => keys,
+            Err(error) if error.is_refusal() => Vec::new(),
+            Err(_) => return Err(SyncError::Unresolved),
         };
-        let snapshot = Snapshot {
-            section: self.section.clone(),
-            origin: Origin::Read { url: pds },
-            spool,
-            commit,
-            key,
+        for key in history {
+            if let Ok(commit) = self.verify(block, &key) {
+                return Ok((commit, key));
+            }
+        }
+        Err(CommitError::Signature.into())
+    }
+
+    async fn turn_at_last_known_pds(&self) -> Result<(ServiceUrl, Turn)> {
+        let mut identity = self.known_identity()?;
+        if identity.as_ref().is_none_or(|identity| identity.pds.is_none()) {
+            // The look-ups' own limits apply here, since anyone can make muster meet a new DID.
+            if identity.as_ref().is_some_and(|identity| identity.document != Proof::Unknown) {
+                self.ingest.directory.look_up(&self.section.repo);
+            }
+            self.settle().await?;
+            identity = self.known_identity()?;
+        }
+
+        let identity = identity.ok_or(SyncError::NoTurn)?;
+        let pds = match identity.pds {
+            Some(pds) => pds,
+            None if identity.document == Proof::Holds => return Err(SyncError::NoAccount),
+            None => return Err(SyncError::Unresolved),
         };
-        Ok(Answer { asked_at, value: Box::new(snapshot), turn })
+        let turn = self.turn(&pds).await;
+        if turn.is_err() && self.lookup_lane != identity::Lane::Stranger {
+            // The account may have left the PDS that is turning us away.
+            Box::pin(self.fetch_document()).await?;
+        }
+        Ok((pds, turn?))
+    }
+
+    async fn turn(&self, pds: &ServiceUrl) -> Result<Turn> {
+        let turn = self.ingest.lanes.turn(self.lane, pds).await;
+        self.progress.asked.get_or_init(Instant::now);
+        match self.ingest.http().pause(pds.as_str()) {
+            Duration::ZERO => Ok(turn),
+            pause => Err(SyncError::Paused(pause)),
+        }
+    }
+
+    fn known_identity(&self) -> Result<Option<Identity>> {
+        let (store, did) = (&self.ingest.store, &self.section.repo);
+        let in_memory = store.view().identities.get(did).cloned();
+        match in_memory {
+            Some(identity) => Ok(Some(identity)),
+            None => Ok(store.at(u64::MAX).identity(did)?),
+        }
+    }
+
+    async fn settle(&self) -> Result<()> {
+        let deadline = Instant::now() + LOOKUP_WAIT;
+        let directory = &self.ingest.directory;
+        Ok(directory
+            .settle(&self.section.repo, LookupDepth::Status, self.lookup_lane, deadline)
+            .await?)
+    }
+
+    /// Gives the account's identity by a DID document that was fetched since this job began.
+    async fn resolve(&self) -> Result<Resolution> {
+        // If the account's status is not fresh, this looks it up, and that fetches the document.
+        timeout(STATUS_PATIENCE, self.settle()).await.unwrap_or(Ok(()))?;
+        if !self.ingest.directory.has_resolved_since(&self.section.repo, self.began) {
+            return self.fetch_document().await;
+        }
+        Ok(Resolution { identity: self.known_identity()?.unwrap_or_default(), is_current: true })
+    }
+
+    /// Fetches the DID document, and has the account looked up if the document has changed.
+    async fn fetch_document(&self) -> Result<Resolution> {
+        let directory = &self.ingest.directory;
+        let fetched = directory.resolver.document(&self.section.repo).await;
+        let mut identity = self.known_identity()?.unwrap_or_default();
+        let Ok(Document { handle, pds, key, .. }) = fetched else {
+            return Ok(Resolution { identity, is_current: false });
+        };
+
+        let has_same_servers = |identity: &Identity| identity.pds == pds && identity.key == key;
+        if !has_same_servers(&identity) || identity.handle != handle {
+            directory.look_up(&self.section.repo);
+            self.settle().await?;
+            identity = self.known_identity()?.unwrap_or_default();
+        }
+        Ok(Resolution { is_current: has_same_servers(&identity), identity })
     }
 
     /// Looks the account up where the PDS's answer is at odds with its status in the view.
-    async fn explain<T>(&self, answer: Result<T, SyncError>) -> Result<T, SyncError> {
-        let inactive = self.ingest.store.view().inactive.contains_key(&self.section.repo);
-        let at_odds = match &answer {
-            Ok(_) => inactive,
-            Err(SyncError::Http(error)) if error.is_inactive_repo() => !inactive,
-            // It may have moved.
-            Err(SyncError::Http(error)) => error.xrpc_name() == "RepoNotFound",
-            Err(_) => false,
-        };
-        if at_odds && self.ingest.http().pace() == Pace::Live {
-            self.ingest.directory.refresh(&self.section.repo).await;
+    async fn check_status<T>(&self, answer: Result<T>) -> Result<T> {
+        if self.ingest.http().pace() == Pace::Replay {
+            return answer;
+        }
+
+        let (directory, did) = (&self.ingest.directory, &self.section.repo);
+        let is_marked_inactive = self.ingest.store.view().inactive.contains_key(did);
+        match &answer {
+            Ok(_) if is_marked_inactive => directory.look_up(did),
+            Err(SyncError::Inactive) if !is_marked_inactive => {
+                directory.look_up(did);
+                // A waiting check must meet the new status.
+                self.settle().await?;
+            }
+            _ => {}
         }
         answer
+    }
+}
+
+async fn with_limit<T>(
+    limit: Option<Duration>,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    match limit {
+        Some(limit) => timeout(limit, work).await.unwrap_or(Err(HttpError::Timeout.into())),
+        None => work.await,
     }
 }

@@ -1,28 +1,38 @@
 //! Keeping one section of a repo current. Repos run in parallel; within one, everything happens in order.
 //!
-//! This file decides what to do next. `commits` handles frames, `jobs` asks the PDS, and
-//! `outcomes` takes in its answers.
+//! This file has the state and the loop. `commits` handles frames, and `account` changes of the
+//! account. `schedule` starts the `jobs` that ask the PDS, `outcomes` takes in their answers, and
+//! `checks` releases those who wait for them. `sync_state` logs how the repo stands.
 
+mod account;
+mod checks;
 mod commits;
+mod error;
 mod jobs;
 mod outcomes;
+mod schedule;
+mod sync_state;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::OptionFuture;
 use tokio::{
     sync::{OwnedSemaphorePermit, oneshot},
     time::{Instant, sleep_until},
 };
 
-use self::{commits::Held, jobs::Outcome};
+use self::{
+    account::AccountStatus,
+    checks::WaitingChecks,
+    commits::Held,
+    outcomes::ExpectedCommit,
+    schedule::{JobKind, RunningJob},
+};
 use super::{
-    IN_USE, Ingest,
-    lanes::Lane,
+    Ingest,
     mailbox::Mailbox,
     progress::{Ticket, Tickets},
-    quota,
 };
 use crate::{
     acl::{
@@ -31,18 +41,13 @@ use crate::{
         identity::Identity,
         sync::{Limit, RepoSync},
     },
-    identity::{
-        self,
-        pace::{Allowance, Pace},
-    },
+    identity::{LatestCommit, pace::Allowance},
     proto::{ServiceUrl, Tid, Timestamp},
-    store::{Origin, Result, Write, notes::Checkpoint},
+    store::{Result, Write, notes::Checkpoint},
 };
 
 const READ_INTERVAL: Duration = Duration::from_secs(5);
 const COMPARE_INTERVAL: Duration = Duration::from_secs(1);
-/// What a change of a repo's identity or sync state is charged.
-const STATE_BYTES: u64 = 600;
 
 pub struct Delivery {
     pub source: Service,
@@ -58,13 +63,21 @@ pub enum Message {
     Frame(Box<Delivery>),
     /// Frames that there was no room for.
     Lost(Tickets),
-    /// This relay carries the repo.
+    /// This relay has listed the repo.
     Listed(ServiceUrl),
-    IdentityChanged,
-    /// Compare with the PDS, unless that was done lately.
-    Poll,
-    /// Compare with the PDS now.
-    Confirm,
+    /// This relay says that it does, or does not, pass on the repo's commits.
+    RelayStatus {
+        url: ServiceUrl,
+        carries: bool,
+    },
+    /// The account's identity or status has changed.
+    AccountChanged,
+    /// A check has named the repo, which was idle or is failing.
+    Asked,
+    /// A named repo now leads to it, so it is charged to another disk budget.
+    BudgetChanged,
+    /// Compare with the PDS now. Dropped when that has ended, or has taken too long.
+    Confirm(oneshot::Sender<()>),
     /// Dropped once nothing is under way.
     Settle(oneshot::Sender<()>),
     /// Only look for work, or for there being no more reason to follow it.
@@ -72,6 +85,7 @@ pub enum Message {
     /// In a replay: the recorded run read or compared the repo at this point.
     Cue {
         read: bool,
+        relays: Vec<ServiceUrl>,
     },
 }
 
@@ -82,21 +96,30 @@ pub struct RepoState {
     sync: RepoSync,
     /// The account as last seen here; `None` since a start.
     identity: Option<Identity>,
+    status: AccountStatus,
+    /// The relays that carry the repo, and those that have said that they do not.
     relays: Vec<ServiceUrl>,
+    dropped_by: Vec<ServiceUrl>,
     /// The source that is the account's own PDS.
     host: Option<ServiceUrl>,
     /// The newest revision that we have seen signed.
     newest: Option<Tid>,
     /// Verified commits that do not follow from our tree yet.
     held: BTreeMap<Tid, Held>,
+    /// A comparison is wanted without waiting for the next poll.
     compare: bool,
+    /// The last comparison could not tell, so the repo is read though it is not known to be behind.
+    confirms_by_reading: bool,
+    /// When the PDS last had our commit. Most such confirmations are not logged.
+    pds_confirmed_at: Timestamp,
     /// Since the last read began, a frame that may have been a real commit was let go.
     missed: bool,
     /// The PDS has claimed a newer revision, which the next read must ask for again and meet.
     claimed: bool,
-    /// For a repo over a limit: when a read could next succeed.
+    /// For a repo over a limit: when a read could next succeed, and the commit at the last poll.
     under_limit_at: Option<Timestamp>,
-    cue: Option<bool>,
+    over_limit_commit: Option<Box<LatestCommit>>,
+    cue: Option<JobKind>,
     last_asked: Option<Instant>,
     failures: u32,
     retry_at: Option<Instant>,
@@ -108,13 +131,12 @@ impl RepoState {
     pub fn new(ingest: &Ingest, checkpoint: Checkpoint, sync: RepoSync, saved: bool) -> Box<Self> {
         let is_relay =
             |url: &&ServiceUrl| ingest.setup.sources.contains(&Service::Relay((*url).clone()));
+        let mut hosts = sync.carriers.iter().filter(|url| !is_relay(url));
         Box::new(Self {
             relays: sync.carriers.iter().filter(is_relay).cloned().collect(),
-            host: sync
-                .carriers
-                .iter()
-                .filter(|url| !is_relay(url))
-                .find_map(|url| ingest.source_at(url)),
+            dropped_by: Vec::new(),
+            status: AccountStatus::at_start(ingest, &checkpoint.repo),
+            host: hosts.find_map(|url| ingest.source_at(url)),
             checkpoint,
             saved,
             sync,
@@ -122,10 +144,13 @@ impl RepoState {
             newest: None,
             held: BTreeMap::new(),
             compare: false,
+            confirms_by_reading: false,
+            pds_confirmed_at: Timestamp::default(),
             missed: false,
             claimed: false,
             // The operator may have raised the limit.
             under_limit_at: Some(Timestamp::default()),
+            over_limit_commit: None,
             cue: None,
             last_asked: None,
             failures: 0,
@@ -148,18 +173,11 @@ impl RepoState {
     }
 
     fn add_relay(&mut self, url: &ServiceUrl) {
+        self.dropped_by.retain(|relay| relay != url);
         if !self.relays.contains(url) {
             self.relays.push(url.clone());
         }
     }
-}
-
-/// Frames that failed, and may have been real commits. Their cursors wait until the PDS has said.
-#[derive(Default)]
-struct Doubt {
-    tickets: Tickets,
-    /// The account's key or host may have changed.
-    look_up: bool,
 }
 
 struct Follower {
@@ -167,10 +185,12 @@ struct Follower {
     mailbox: Arc<Mailbox>,
     section: Section,
     state: Box<RepoState>,
-    job: Option<BoxFuture<'static, Outcome>>,
-    doubt: Option<Doubt>,
-    /// A revision that the PDS has reported, and that a source should bring in a moment.
-    expected: Option<outcomes::Expected>,
+    job: Option<RunningJob>,
+    /// Frames that failed, and may have been real commits. Their cursors wait until the PDS has said.
+    suspect_frames: Option<Tickets>,
+    expected: Option<ExpectedCommit>,
+    checks: Option<WaitingChecks>,
+    /// Released once nothing is under way.
     waiters: Vec<oneshot::Sender<()>>,
     /// Its DID has turned out not to be an account.
     useless: bool,
@@ -178,50 +198,62 @@ struct Follower {
     unwanted: bool,
 }
 
+/// Works until there is nothing to do, and no poll is to come.
 pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoState>) -> Result<()> {
-    let section = state.checkpoint.section();
-    let mut it = Follower {
+    let mut follower = Follower {
         ingest,
         mailbox,
-        section,
+        section: state.checkpoint.section(),
         state,
         job: None,
-        doubt: None,
+        suspect_frames: None,
         expected: None,
+        checks: None,
         waiters: Vec::new(),
         useless: false,
         unwanted: false,
     };
-    let first = it.mailbox.next().await;
+    let first = follower.mailbox.next().await;
     // Each step is boxed, so that the many that wait for a PDS stay small.
-    Box::pin(it.handle(first)).await?;
+    Box::pin(follower.handle(first)).await?;
+
     loop {
-        if it.unwanted && Box::pin(it.retire()).await? {
+        if follower.unwanted && Box::pin(follower.retire()).await? {
             return Ok(());
         }
-        let wake_at = if it.job.is_none() { Box::pin(it.plan()).await? } else { None };
-        if it.job.is_none() && it.expected.is_none() {
-            if !it.waiters.is_empty() {
-                Box::pin(it.ingest.store.flush()).await?;
-                it.waiters.clear();
+        let wake_at = if follower.job.is_none() { Box::pin(follower.plan()).await? } else { None };
+
+        if follower.job.is_none() && follower.expected.is_none() {
+            if follower.checks.is_some() || !follower.waiters.is_empty() {
+                Box::pin(follower.release_waiters()).await?;
             }
-            if it.useless && it.mailbox.is_empty() && Box::pin(it.forget()).await? {
+            if follower.useless
+                && follower.mailbox.is_empty()
+                && Box::pin(follower.forget()).await?
+            {
                 return Ok(());
             }
             if wake_at.is_none() {
-                it.doubt.take().into_iter().for_each(|doubt| doubt.tickets.done());
-                let Some(state) = it.mailbox.park(it.state) else { return Ok(()) };
-                it.state = state;
+                follower.release_suspect_frames();
+                let Some(state) = follower.mailbox.park(follower.state) else { return Ok(()) };
+                follower.state = state;
             }
         }
+
+        let checks_deadline = follower.checks_deadline();
+        let next_timer = wake_at.into_iter().chain(checks_deadline).min();
         tokio::select! {
             biased;
-            Some(outcome) = OptionFuture::from(it.job.as_mut()) => {
-                it.job = None;
-                Box::pin(it.take_in(outcome)).await?;
+            Some(outcome) = OptionFuture::from(follower.job.as_mut().map(|job| &mut job.work)) => {
+                Box::pin(follower.take_in(outcome)).await?;
             }
-            message = it.mailbox.next() => Box::pin(it.handle(message)).await?,
-            Some(()) = OptionFuture::from(wake_at.map(sleep_until)) => {}
+            message = follower.mailbox.next() => Box::pin(follower.handle(message)).await?,
+            Some(()) = OptionFuture::from(next_timer.map(sleep_until)) => {}
+        }
+        // Outside the select, so that a flood of frames cannot keep the checks waiting.
+        let has_work = follower.job.is_some() || follower.state.retry_at.is_none();
+        if has_work && follower.checks_deadline().is_some_and(|at| at <= Instant::now()) {
+            Box::pin(follower.give_up_for_checks()).await?;
         }
     }
 }
@@ -232,25 +264,29 @@ impl Follower {
             // Once this is durable a restart reads the repo, so its frames can be let go.
             self.save(Write::default()).await?;
         }
-        let state = &mut self.state;
         match message {
             Message::Frame(delivery) => self.frame(*delivery).await?,
-            Message::Lost(tickets) => self.doubt(tickets, false),
-            Message::Listed(url) => state.add_relay(&url),
-            Message::IdentityChanged => {
-                state.retry_at = None;
-                self.review_identity().await?;
+            Message::Lost(tickets) => self.suspect(tickets),
+            Message::Listed(url) => {
+                if !self.state.dropped_by.contains(&url) {
+                    self.state.add_relay(&url);
+                }
+            }
+            Message::RelayStatus { url, carries } => self.note_relay(url, carries).await?,
+            Message::AccountChanged => {
+                self.state.retry_at = None;
+                self.review_account().await?;
                 if self.state.sync.over.is_none() {
                     self.set_sync(None).await?;
                 }
             }
-            Message::Poll
-                if state
-                    .last_asked
-                    .is_some_and(|last| last.elapsed() < self.ingest.options.poll_interval / 2) => {
+            Message::Asked => self.note_check(),
+            Message::BudgetChanged => {
+                if self.state.sync.over == Some(Limit::DiskBudget) {
+                    self.state.under_limit_at = Some(self.ingest.clock.now());
+                }
             }
-            Message::Confirm if self.job.is_some() => {}
-            Message::Poll | Message::Confirm => (state.compare, state.retry_at) = (true, None),
+            Message::Confirm(release) => self.add_check(release).await?,
             Message::Settle(waiter) => {
                 self.waiters.retain(|waiter| !waiter.is_closed());
                 self.waiters.push(waiter);
@@ -259,232 +295,52 @@ impl Follower {
                 self.unwanted =
                     !self.ingest.may_follow(self.section.repo.as_str(), &self.section.scope)
             }
-            Message::Cue { read } => state.cue = Some(read),
+            Message::Cue { read, relays } => {
+                self.state.relays = relays;
+                self.state.cue = Some(if read { JobKind::Read } else { JobKind::Compare });
+            }
         }
         Ok(())
     }
 
-    /// Starts the job that is due, or says when to look again.
-    async fn plan(&mut self) -> Result<Option<Instant>> {
-        if self.ingest.http().pace() == Pace::Replay {
-            match self.state.cue.take() {
-                Some(true) => self.start_read(),
-                Some(false) if !self.state.must_read() => self.start_compare(),
-                _ => {}
-            }
-            return Ok(None);
+    /// Call while no job runs.
+    async fn release_waiters(&mut self) -> Result<()> {
+        if !self.waiters.is_empty() {
+            self.ingest.store.flush().await?;
+            self.waiters.clear();
         }
-        if self.state.sync.over.is_none()
-            && self.state.checkpoint.rules > self.ingest.options.limits.rules
-        {
-            // The operator has lowered the limit.
-            self.go_over(Limit::Rules).await?;
-        }
-        if let Some(deadline) = self.await_expected().await? {
-            return Ok(Some(deadline));
-        }
-        let (must_read, state) = (self.state.must_read(), &self.state);
-        let (wait, retry_at) = if must_read {
-            let limited = match (state.sync.over, state.under_limit_at) {
-                (None, _) => Duration::ZERO,
-                (Some(_), Some(time)) => time.since(self.ingest.clock.now()),
-                (Some(_), None) => return Ok(None),
-            };
-            (state.reads.wait().max(limited), state.retry_at)
-        } else if self.doubt.is_some() {
-            // No backoff, since a cursor waits. If this fails the repo is behind.
-            (state.compares.wait(), None)
-        } else if state.compare || self.needs_confirming() {
-            (state.compares.wait(), state.retry_at)
-        } else {
-            return Ok(None);
-        };
-        let now = Instant::now();
-        let due = retry_at.unwrap_or(now).max(now + wait);
-        if due > now {
-            return Ok(Some(due));
-        }
-        if must_read {
-            self.start_read()
-        } else {
-            self.start_compare()
-        }
-        Ok(None)
-    }
-
-    /// Whether the logged state misses a source, or rests on a span that a gap has ended.
-    fn needs_confirming(&self) -> bool {
-        let RepoState { relays, host, sync, .. } = &*self.state;
-        let view = self.ingest.store.view();
-        !relays.iter().chain(host).eq(&sync.carriers)
-            || sync
-                .carriers
-                .iter()
-                .filter_map(|url| view.sources.latest(url))
-                .any(|span| span.since > sync.confirmed_at)
+        self.release_checks_if_done().await
     }
 
     fn is_named(&self) -> bool {
         self.section.scope.is_holds() && self.ingest.is_named(&self.section.repo)
     }
 
-    fn is_wanted(&self) -> bool {
-        let asked = self.ingest.store.view().section(&self.section).map(|repo| repo.asked.get());
-        self.is_named() || asked.is_some_and(|asked| self.ingest.clock.now().since(asked) <= IN_USE)
-    }
-
-    fn lookup_lane(&self) -> identity::Lane {
-        if self.is_wanted() { identity::Lane::InUse } else { identity::Lane::Stranger }
-    }
-
-    fn read_lane(&self) -> Lane {
-        match self.state.failures {
-            _ if self.is_wanted() => Lane::Wanted,
-            0 => Lane::Stranger,
-            _ => Lane::Retry,
-        }
-    }
-
-    fn doubt(&mut self, tickets: Tickets, look_up: bool) {
+    /// Keeps the cursor before these frames, until the PDS has said whether a real commit was lost.
+    fn suspect(&mut self, tickets: Tickets) {
         if self.state.must_read() {
             // That is in the log already, and stays there until a read begins after this.
             self.state.missed = true;
             return tickets.done();
         }
-        let doubt = self.doubt.get_or_insert_default();
-        doubt.tickets.merge(tickets);
-        doubt.look_up |= look_up;
+        self.suspect_frames.get_or_insert_default().merge(tickets);
     }
 
-    /// Takes in the account's identity as the view has it now.
-    async fn review_identity(&mut self) -> Result<()> {
-        let state = &mut self.state;
-        let identity = {
-            let view = self.ingest.store.view();
-            match view.identities.get(&self.section.repo) {
-                Some(identity) if state.identity.as_ref() != Some(identity) => identity.clone(),
-                _ => return Ok(()),
-            }
-        };
-        if let Some(old) = &state.identity
-            && (&old.key, &old.pds) != (&identity.key, &identity.pds)
-        {
-            // What a retired key or a former host said no longer binds.
-            (state.newest, state.compare) = (None, true);
-            state.held.clear();
+    fn release_suspect_frames(&mut self) {
+        if let Some(tickets) = self.suspect_frames.take() {
+            tickets.done();
         }
-        let host = identity.pds.as_ref().and_then(|pds| self.ingest.source_at(pds));
-        // A former host's heartbeats must stop confirming it.
-        let moved = state.host.is_some() && state.host != host;
-        state.host = host;
-        // Our tree may have been signed by whoever stole the old key.
-        let rekeyed = state
-            .checkpoint
-            .head
-            .as_ref()
-            .is_some_and(|head| Some(&head.key) != identity.key.as_ref());
-        state.identity = Some(identity);
-        if rekeyed || moved {
-            self.fall_behind("its signing key or its PDS has changed").await?;
-        }
-        Ok(())
-    }
-
-    async fn fall_behind(&mut self, why: &str) -> Result<()> {
-        if !self.state.must_read() {
-            tracing::info!("reading {} again: {why}", self.section);
-            self.state.retry_at = None;
-            self.set_sync(Some(self.halted())).await?;
-        }
-        Ok(())
-    }
-
-    /// The sync state of a repo that no source confirms from now on.
-    fn halted(&self) -> RepoSync {
-        let confirmed = self
-            .state
-            .sync
-            .confirmation(&self.ingest.store.view().sources, self.ingest.clock.now());
-        RepoSync {
-            behind: true,
-            confirmed_at: confirmed.at,
-            carriers: Vec::new(),
-            ..self.state.sync.clone()
-        }
-    }
-
-    fn past_limit(&mut self, limit: Limit) -> RepoSync {
-        if self.state.sync.over != Some(limit) {
-            tracing::warn!(
-                "{} is past {}, so its holds answer over-limit and its memberships cannot be told",
-                self.section,
-                quota::flag(limit)
-            );
-        }
-        let now = self.ingest.clock.now();
-        self.state.under_limit_at = match limit {
-            Limit::DailyBytes => Some(quota::next_day(now)),
-            // Only a change can help, and one may have come during the read.
-            Limit::Rules | Limit::RepoSize => self.state.missed.then_some(now),
-            Limit::DiskBudget => None,
-        };
-        self.state.held.clear();
-        RepoSync { over: Some(limit), ..self.halted() }
-    }
-
-    async fn go_over(&mut self, limit: Limit) -> Result<()> {
-        let sync = self.past_limit(limit);
-        self.set_sync(Some(sync)).await
-    }
-
-    fn charge(&mut self, bytes: u64) -> std::result::Result<(), Limit> {
-        if self.is_named() || bytes == 0 {
-            return Ok(());
-        }
-        self.ingest.quota(&self.section).charge(
-            &mut self.state.checkpoint.usage,
-            bytes,
-            self.ingest.clock.now(),
-        )
-    }
-
-    /// Logs a new sync state. With `None`, only charges for a fact that was logged elsewhere.
-    async fn set_sync(&mut self, mut sync: Option<RepoSync>) -> Result<()> {
-        if sync.as_ref() == Some(&self.state.sync) {
-            return Ok(());
-        }
-        if let Err(limit) = self.charge(STATE_BYTES)
-            && sync.as_ref().is_none_or(|sync| sync.over.is_none())
-        {
-            sync = Some(self.past_limit(limit));
-        }
-        let mut write = Write::default();
-        if let Some(sync) = sync.filter(|sync| *sync != self.state.sync) {
-            write.fact(Origin::Muster, super::sync_fact(&self.section, sync.clone()));
-            self.state.sync = sync;
-        }
-        self.save(write).await?;
-        if self.state.must_read() {
-            // The read will settle both.
-            self.expected = None;
-            self.doubt.take().into_iter().for_each(|doubt| doubt.tickets.done());
-        }
-        Ok(())
-    }
-
-    /// Queues `write` together with the checkpoint.
-    async fn save(&mut self, mut write: Write) -> Result<()> {
-        write.checkpoint(&self.section, Some(&self.state.checkpoint))?;
-        self.state.saved = true;
-        self.ingest.store.submit(write).await
     }
 
     /// Stops following the repo, unless a message has just come for it.
     async fn forget(&mut self) -> Result<bool> {
+        self.clear_sync().await?;
         let mut write = Write::default();
         write.checkpoint(&self.section, None)?;
         self.ingest.store.submit(write).await?;
-        (self.state.saved, self.useless) = (false, false);
+        self.state.saved = false;
+        self.useless = false;
+
         let mut repos = self.ingest.repos.write();
         Ok(self.mailbox.is_empty() && repos.remove(&self.section))
     }
@@ -496,16 +352,12 @@ impl Follower {
         if self.job.is_some() {
             return Ok(false);
         }
-        (self.unwanted, self.expected) = (false, None);
-        self.doubt.take().into_iter().for_each(|doubt| doubt.tickets.done());
-        if std::mem::take(&mut self.state.sync) != RepoSync::default() {
-            self.save(Write::of(
-                Origin::Muster,
-                super::sync_fact(&self.section, RepoSync::default()),
-            ))
-            .await?;
-        }
+        self.unwanted = false;
+        self.expected = None;
+        self.release_suspect_frames();
+        self.clear_sync().await?;
         self.ingest.store.flush().await?;
+
         let mut repos = self.ingest.repos.write();
         let is_gone = !self.ingest.may_follow(self.section.repo.as_str(), &self.section.scope)
             && repos.remove(&self.section);

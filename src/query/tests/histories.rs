@@ -109,6 +109,7 @@ impl Generator {
                 let over = self.one_in(12).then_some(Limit::Rules);
                 let carriers = Vec::from_iter(self.rng.bool().then_some(relay));
                 let state = RepoSync {
+                    failure: None,
                     read: !self.one_in(15),
                     behind: false,
                     over,

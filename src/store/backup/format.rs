@@ -9,7 +9,7 @@ use super::BackupError;
 use crate::{proto::Timestamp, store::disk::Space};
 
 const FORMAT: &str = "muster-backup";
-pub const VERSION: u64 = 1;
+pub const VERSION: u64 = 2;
 const MAX_HEADER_BYTES: u64 = 4 << 10;
 /// Four times the largest block.
 const MAX_VALUE_BYTES: u32 = 16 << 20;

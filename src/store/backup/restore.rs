@@ -54,6 +54,7 @@ pub fn restore(
             }
             write_private(&path.join(HOLD_KEY), &String::from_utf8_lossy(&key)).map_err(failed)?;
         }
+        folder.upgrade_format()?;
         Ok(folder.create("db", |partial| fs::rename(work.join("db"), partial).map_err(failed))?)
     };
     restore().or_else(|error| empty().map_err(BackupError::from).and(Err(error)))?;

@@ -221,9 +221,9 @@ async fn a_newer_format_stops_a_node_and_other_settings_are_shown() {
         (first.metric("settings_differ").await, other.metric("settings_differ").await),
         (0, 1)
     );
-    intrude(&nats.jetstream().await, "2", "1/1", b"from a later muster").await;
+    intrude(&nats.jetstream().await, "3", "1/1", b"from a later muster").await;
     assert_eq!(first.exit().await.code(), Some(2));
-    first.says("format \"2\", and this muster reads format 1; upgrade muster").await;
+    first.says("format \"3\", and this muster reads format 2; upgrade muster").await;
 }
 
 #[tokio::test]

@@ -163,7 +163,7 @@ async fn a_damaged_backup_restores_nothing_and_no_other_file_is_replaced() {
         (b"notes".to_vec(), "not a muster backup"),
         (good[..good.len() - 1].to_vec(), "cut short"),
         (with(find("memberPattern"), b'M'), "has been changed"),
-        (with(find("\"version\":") + 10, b'2'), "upgrade muster"),
+        (with(find("\"version\":") + 10, b'9'), "upgrade muster"),
         (forged, "does not verify"),
     ] {
         fs::write(&other, bytes).unwrap();

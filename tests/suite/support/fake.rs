@@ -1,8 +1,13 @@
 //! A relay, PDS, directory and handle resolver in one, which lies or fails when told to.
+//!
+//! Its firehose behaves as Bluesky's relay does. It accepts any cursor and never says that one is
+//! outdated or in the future, replays from the cursor inclusive, and answers pings whatever else it
+//! is doing. It drops the commits of accounts that it has as inactive.
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex, MutexGuard},
+    time::SystemTime,
 };
 
 use axum::{
@@ -16,11 +21,11 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::SinkExt;
-use ipld_core::ipld;
+use ipld_core::ipld::Ipld;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use super::{CREW, Event, Repo, car, cbor, client, until};
+use super::{CREW, Event, Repo, car, client, until};
 
 #[derive(Clone)]
 pub enum Reply {
@@ -46,12 +51,21 @@ pub struct World {
     pub plc: Option<String>,
     /// A frame's `seq` is its place here, from 1.
     pub frames: Vec<Bytes>,
+    /// How many of `frames` have left the replay window.
+    pub forgotten: usize,
+    /// What it says of accounts as a relay, in place of their `repos`. `None` is active.
+    pub statuses: BTreeMap<String, Option<&'static str>>,
+    /// Sockets send no frames while this is set, as when a relay seeks a cursor.
+    pub is_seeking: bool,
+    /// As millipds does.
+    pub ignores_pings: bool,
     pub requests: Vec<String>,
     replies: Vec<(String, Reply)>,
     /// Sent once, outside the numbered stream.
     interjection: Option<Message>,
     hang_ups: u32,
     freezes: u32,
+    starvations: u32,
 }
 
 #[derive(Default)]
@@ -117,11 +131,31 @@ impl Fake {
     }
 
     pub fn emit(&self, event: Event) {
+        self.emit_at(event, SystemTime::now());
+    }
+
+    pub fn emit_at(&self, event: Event, time: SystemTime) {
         let mut world = self.world();
+        if let Some(Ipld::String(did)) = event.body.get("repo")
+            && world.statuses.get(did).is_some_and(Option::is_some)
+        {
+            return;
+        }
         let seq = world.frames.len() + 1;
-        world
-            .frames
-            .push(event.with("seq", seq).with("time", "2020-01-01T00:00:00Z").encode().into());
+        let time = humantime::format_rfc3339_micros(time).to_string();
+        world.frames.push(event.with("seq", seq).with("time", time).encode().into());
+    }
+
+    /// As a relay, changes an account's status and announces it. `None` is active.
+    pub fn set_status(&self, did: &str, status: Option<&'static str>) {
+        self.world().statuses.insert(did.into(), status);
+        self.emit(Event::account(did, status));
+    }
+
+    /// Every frame so far leaves the replay window.
+    pub fn forget_frames(&self) {
+        let mut world = self.world();
+        world.forgotten = world.frames.len();
     }
 
     pub fn interject(&self, bytes: Vec<u8>) {
@@ -145,6 +179,11 @@ impl Fake {
     /// Open sockets stay open, but answer nothing more.
     pub fn freeze(&self) {
         self.world().freezes += 1;
+    }
+
+    /// Open sockets go on answering pings, but get no more frames.
+    pub fn starve(&self) {
+        self.world().starvations += 1;
     }
 
     /// Answers so to requests whose decoded URL contains `part`.
@@ -244,6 +283,9 @@ fn truth(world: &World, path: &str, params: &HashMap<String, String>) -> Option<
         )
     };
     let Some(method) = path.strip_prefix("/xrpc/com.atproto.") else {
+        if let Some(did) = path[1..].strip_suffix("/log/audit") {
+            return json(world.repos.get(did)?.audit_log());
+        }
         let wanted =
             |repo: &&Repo| repo.did.starts_with("did:web:") && path == "/.well-known/did.json";
         return json(
@@ -268,6 +310,11 @@ fn truth(world: &World, path: &str, params: &HashMap<String, String>) -> Option<
                 .filter(|repo| repo.inactive.is_none() && repo.has(&params["collection"]));
             return page(having.map(|repo| &repo.did).chain(&world.listed).collect());
         }
+        "sync.getRepoStatus" => {
+            if let Some((did, status)) = world.statuses.get_key_value(&params["did"]) {
+                return json(json!({"did": did, "active": status.is_none(), "status": status}));
+            }
+        }
         _ => {}
     }
     let Some(repo) = world.repos.get(params.get("did").or(params.get("repo"))?) else {
@@ -275,12 +322,13 @@ fn truth(world: &World, path: &str, params: &HashMap<String, String>) -> Option<
     };
     match (method, repo.inactive) {
         ("sync.getRepoStatus", status) => {
-            json(json!({"did": repo.did, "active": status.is_none(), "status": status}))
+            let rev = status.is_none().then(|| repo.rev());
+            json(json!({"did": repo.did, "active": status.is_none(), "status": status, "rev": rev}))
         }
         (_, Some(_)) => Some(refuse("RepoDeactivated")),
-        ("sync.getLatestCommit", _) => json(
-            json!({"cid": super::cid_of(repo.rev().as_bytes()).to_string(), "rev": repo.rev()}),
-        ),
+        ("sync.getLatestCommit", _) => {
+            json(json!({"cid": repo.latest_commit().to_string(), "rev": repo.rev()}))
+        }
         ("sync.getRepo", _) => {
             let (root, blocks) = repo.export();
             Some(car(root, &blocks).into_response())
@@ -299,32 +347,41 @@ async fn stream(
     end: usize,
 ) -> Result<(), axum::Error> {
     let mut changed = shared.changed.subscribe();
-    let counts = |world: &World| (world.hang_ups, world.freezes);
-    let at_start = counts(&shared.world.lock().unwrap());
-    let mut sent = cursor.unwrap_or(end);
-    if sent > end {
-        let error = [cbor(&ipld!({"op": -1})), cbor(&ipld!({"error": "FutureCursor"}))].concat();
-        return socket.send(Message::Binary(error.into())).await;
-    }
+    let (hang_ups, freezes, starvations) = {
+        let world = shared.world.lock().unwrap();
+        (world.hang_ups, world.freezes, world.starvations)
+    };
+    // The place of the next frame to send. A cursor in the future gets none until it is reached.
+    let mut next = cursor.map_or(end, |cursor| cursor.saturating_sub(1));
     loop {
-        let (now, messages) = {
+        let (messages, is_frozen, ignores_pings) = {
             let mut world = shared.world.lock().unwrap();
-            let frames = world.frames.iter().skip(sent).take(256);
-            let mut messages: Vec<_> = frames.cloned().map(Message::Binary).collect();
-            sent += messages.len();
-            messages.extend(world.interjection.take());
-            (counts(&world), messages)
+            if world.hang_ups != hang_ups {
+                return Ok(());
+            }
+            let mut messages = Vec::new();
+            if !world.is_seeking && world.starvations == starvations {
+                next = next.max(world.forgotten);
+                let frames = world.frames.iter().skip(next).take(256);
+                messages.extend(frames.cloned().map(Message::Binary));
+                next += messages.len();
+                messages.extend(world.interjection.take());
+            }
+            (messages, world.freezes != freezes, world.ignores_pings)
         };
-        if now.0 != at_start.0 {
-            return Ok(());
-        }
-        if now.1 != at_start.1 {
+        if is_frozen {
             return std::future::pending().await;
         }
+
         if messages.is_empty() {
+            // Reading the socket is what answers its pings.
             tokio::select! {
                 _ = changed.changed() => {}
-                message = socket.recv() => if message.transpose()?.is_none() { return Ok(()) },
+                message = socket.recv(), if !ignores_pings => {
+                    if message.transpose()?.is_none() {
+                        return Ok(());
+                    }
+                }
             }
         }
         for message in messages {

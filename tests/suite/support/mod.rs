@@ -1,5 +1,6 @@
 //! The binary under test, the reference servers, and a peer that can be made to lie.
 
+mod dns;
 mod fake;
 mod muster;
 mod nats;
@@ -8,6 +9,7 @@ mod testnet;
 
 use std::time::{Duration, Instant};
 
+pub use dns::dns_server;
 pub use fake::{Fake, Reply};
 pub use muster::{Muster, command, serving};
 pub use nats::{Cable, Nats, leader_among};

@@ -10,7 +10,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{client, until};
+use super::{client, dns::EMPTY_DNS, until};
 
 /// The binary, with none of the caller's settings.
 pub fn command() -> Command {
@@ -27,6 +27,8 @@ pub fn command() -> Command {
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
     ]);
+    // A check on an unknown `did:web` resolves it, and no question may leave this machine.
+    command.env("MUSTER_DNS_SERVER", &*EMPTY_DNS);
     command.stdin(Stdio::null());
     command
 }

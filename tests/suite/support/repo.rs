@@ -3,6 +3,7 @@
 
 use std::{
     collections::BTreeMap,
+    sync::OnceLock,
     time::{SystemTime, UNIX_EPOCH},
 };
 
@@ -163,12 +164,18 @@ struct Record {
 pub struct Repo {
     pub did: String,
     pub key: Key,
+    /// After a move, the former key that signed the last commit. The next commit ends this.
+    pub imported_key: Option<Key>,
+    /// The account's earlier keys, each with whether the directory has nullified it.
+    pub former_keys: Vec<(Key, bool)>,
     pub handle: Option<String>,
     pub pds: String,
     pub inactive: Option<&'static str>,
     /// The time in the last revision.
     pub micros: u64,
+    /// The tree root at the last commit, and with any records that have been set since.
     data: Option<Cid>,
+    current_data: OnceLock<Cid>,
     records: BTreeMap<String, Record>,
 }
 
@@ -177,11 +184,14 @@ impl Repo {
         let mut repo = Self {
             did: did.into(),
             key: Key::k256(did),
+            imported_key: None,
+            former_keys: Vec::new(),
             handle: handle.map(Into::into),
             pds: pds.into(),
             inactive: None,
             micros: 0,
             data: None,
+            current_data: OnceLock::new(),
             records: BTreeMap::new(),
         };
         repo.commit([]);
@@ -200,6 +210,24 @@ impl Repo {
             }],
             "service": [{"id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": self.pds}],
         })
+    }
+
+    /// Takes a new key without signing again, as after a migration.
+    pub fn import_under(&mut self, key: Key) {
+        let former = std::mem::replace(&mut self.key, key);
+        self.imported_key.get_or_insert(former.clone());
+        self.former_keys.push((former, false));
+    }
+
+    /// The parts of the directory's `/log/audit` that tell of keys.
+    pub fn audit_log(&self) -> Value {
+        let current = (self.key.clone(), false);
+        let entries = self.former_keys.iter().chain([&current]).map(|(key, nullified)| {
+            let methods = json!({"atproto": format!("did:key:{}", key.multikey())});
+            let operation = json!({"type": "plc_operation", "verificationMethods": methods});
+            json!({"did": self.did, "nullified": nullified, "operation": operation})
+        });
+        entries.collect()
     }
 
     pub fn rev(&self) -> String {
@@ -222,6 +250,7 @@ impl Repo {
 
     /// Sets a record with no commit, and gives its operation.
     pub fn set(&mut self, path: &str, value: Option<&impl Serialize>) -> Ipld {
+        self.current_data.take();
         let new = value.map(|value| {
             let (cid, bytes) = block(value);
             let hash: [u8; 32] = Sha256::digest(path).into();
@@ -252,6 +281,7 @@ impl Repo {
         let ops: Vec<_> =
             writes.iter().map(|(path, value)| self.set(path, value.as_ref())).collect();
         let (since, before) = (self.rev(), self.data);
+        self.imported_key = None;
         self.micros = (self.micros + 1)
             .max(SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_micros() as u64);
         let touched: Vec<_> = writes.iter().map(|(path, _)| path.as_str()).collect();
@@ -274,6 +304,12 @@ impl Repo {
         self.commit([(path.into(), None)])
     }
 
+    /// The CID of the commit that [`Self::export`] gives.
+    pub fn latest_commit(&self) -> Cid {
+        let data = self.current_data.get().copied().unwrap_or_else(|| self.blocks(Some(&[])).1);
+        self.sign(data).0
+    }
+
     /// The commit's CID, and every block.
     pub fn export(&self) -> (Cid, Blocks) {
         let (root, _, blocks) = self.blocks(None);
@@ -289,15 +325,20 @@ impl Repo {
         let wanted =
             entries.iter().filter(|(path, _)| touched.is_none_or(|touched| touched.contains(path)));
         blocks.extend(wanted.map(|(_, record)| (record.cid, record.bytes.clone())));
+        self.current_data.get_or_init(|| data);
+        let commit = self.sign(data);
+        let root = commit.0;
+        blocks.push(commit);
+        (root, data, blocks)
+    }
+
+    fn sign(&self, data: Cid) -> (Cid, Vec<u8>) {
         let unsigned = Event::new(
             "",
             ipld!({"did": self.did.clone(), "rev": self.rev(), "data": data, "prev": null, "version": 3}),
         );
-        let signature = self.key.sign(&cbor(&unsigned.body));
-        let commit = block(&unsigned.with("sig", signature).body);
-        let root = commit.0;
-        blocks.push(commit);
-        (root, data, blocks)
+        let signature = self.imported_key.as_ref().unwrap_or(&self.key).sign(&cbor(&unsigned.body));
+        block(&unsigned.with("sig", signature).body)
     }
 }
 

@@ -29,6 +29,9 @@ pub struct Testnet {
 pub struct Account {
     pub did: String,
     access_jwt: String,
+    /// Its PDS, if that is not the first.
+    #[serde(skip)]
+    host: Option<String>,
 }
 
 impl Testnet {
@@ -70,8 +73,64 @@ impl Testnet {
     }
 
     pub async fn call(&self, account: &Account, method: &str, body: Value) -> Value {
-        let request = self.post(method).bearer_auth(&account.access_jwt);
+        let request =
+            self.client.post(self.url_for(account, method)).bearer_auth(&account.access_jwt);
         Self::send(if body.is_null() { request } else { request.json(&body) }).await
+    }
+
+    fn url_for(&self, account: &Account, method: &str) -> String {
+        format!("{}/xrpc/com.atproto.{method}", account.host.as_ref().unwrap_or(&self.pds))
+    }
+
+    /// The PDS that `--second-pds` starts.
+    pub fn second_pds(&self) -> String {
+        self.ready["secondPds"].as_str().unwrap().into()
+    }
+
+    /// Imports the repo of `from` into `to`, which may be the same account.
+    pub async fn copy_repo(&self, from: &Account, to: &Account) {
+        let export = self
+            .client
+            .get(self.url_for(from, "sync.getRepo"))
+            .query(&[("did", &from.did)])
+            .bearer_auth(&from.access_jwt);
+        let archive =
+            export.send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap();
+        let import =
+            self.client.post(self.url_for(to, "repo.importRepo")).bearer_auth(&to.access_jwt);
+        Self::send(import.header("content-type", "application/vnd.ipld.car").body(archive)).await;
+    }
+
+    /// Moves an account to the second PDS, and gives its session there. The first PDS is not told.
+    pub async fn migrate(&self, account: &Account, handle: &str) -> Account {
+        let host = self.second_pds();
+        let server =
+            Self::send(self.client.get(format!("{host}/xrpc/com.atproto.server.describeServer")))
+                .await;
+        let method = "com.atproto.server.createAccount";
+        let token = self.token(account, server["did"].as_str().unwrap(), method).await;
+        let input = json!({
+            "did": account.did, "handle": handle, "email": "moved@example.com", "password": "correct horse",
+        });
+        let create =
+            self.client.post(format!("{host}/xrpc/{method}")).bearer_auth(token).json(&input);
+        let moved = Account {
+            host: Some(host),
+            ..serde_json::from_value(Self::send(create).await).unwrap()
+        };
+        self.copy_repo(account, &moved).await;
+
+        let recommended =
+            self.client.get(self.url_for(&moved, "identity.getRecommendedDidCredentials"));
+        let mut change = Self::send(recommended.bearer_auth(&moved.access_jwt)).await;
+        let control = self.ready["control"].as_str().unwrap();
+        let mailed =
+            Self::send(self.client.post(format!("{control}/plc-token?did={}", account.did)));
+        change["token"] = mailed.await["result"].take();
+        let signed = self.call(account, "identity.signPlcOperation", change).await;
+        self.call(&moved, "identity.submitPlcOperation", signed).await;
+        self.set_active(&moved, true).await;
+        moved
     }
 
     pub async fn account(&self, handle: &str) -> Account {

@@ -1,0 +1,141 @@
+//! Why a repo cannot be read or confirmed, and what to do about it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Section,
+    fact::Scope,
+    sync::{Limit, RepoSync},
+};
+use crate::proto::Did;
+
+/// The kind of the last failure to read or confirm a repo. It carries no detail, so that a repo
+/// which keeps failing in the same way adds nothing to the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SyncFailure {
+    DirectoryUnreachable,
+    NoAccount,
+    PdsUnreachable,
+    PrivateAddress,
+    RateLimited,
+    NotFound,
+    Inactive,
+    Refused,
+    BadSignature,
+    BadArchive,
+    FutureRevision,
+    OlderRevision,
+}
+
+/// What is wrong, and how to put it right, in words for people.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Advice {
+    pub cause: &'static str,
+    pub fix: &'static str,
+}
+
+/// A repo that cannot be read or confirmed, as the API shows it.
+#[derive(Clone, Debug, Serialize)]
+pub struct RepoProblem {
+    repo: Did,
+    #[serde(skip_serializing_if = "Scope::is_holds")]
+    scope: Scope,
+    /// Absent for a repo that is past a limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failure: Option<SyncFailure>,
+    #[serde(flatten)]
+    pub advice: Advice,
+}
+
+impl RepoProblem {
+    pub fn of(section: &Section, sync: &RepoSync) -> Option<Self> {
+        let advice = sync.over.map(Limit::advice).or(sync.failure.map(SyncFailure::advice))?;
+        let Section { repo, scope } = section.clone();
+        Some(Self { repo, scope, failure: sync.failure, advice })
+    }
+}
+
+impl Limit {
+    fn advice(self) -> Advice {
+        match self {
+            Self::Rules => Advice {
+                cause: "it has more records than --max-rules allows",
+                fix: "its owner should delete some; or raise the limit",
+            },
+            Self::RepoSize => Advice {
+                cause: "it is larger than --max-repo-size allows",
+                fix: "its owner should keep the hold in a smaller repo; or raise the limit",
+            },
+            Self::DailyBytes => Advice {
+                cause: "it has changed more today than --daily-limit allows",
+                fix: "wait until midnight UTC, raise the limit, or name the repo with --track",
+            },
+            Self::DiskBudget => Advice {
+                cause: "the repos that --track does not name have used up --disk-budget",
+                fix: "raise the budget, or name the repo with --track",
+            },
+        }
+    }
+}
+
+impl SyncFailure {
+    /// Whether a server that knows has said that the repo is gone. An unbroken stream keeps a repo
+    /// from going stale only while its PDS is silent.
+    pub fn ends_grace(self) -> bool {
+        matches!(self, Self::NoAccount | Self::NotFound | Self::Inactive)
+    }
+
+    pub fn advice(self) -> Advice {
+        match self {
+            Self::DirectoryUnreachable => Advice {
+                cause: "its DID document cannot be fetched, so its current PDS is not known",
+                fix: "check that the PLC directory, or the host of the did:web, can be reached",
+            },
+            Self::NoAccount => Advice {
+                cause: "its DID document is gone, or names no PDS or no signing key",
+                fix: "check the DID; its owner must publish a document with a PDS and a key",
+            },
+            Self::PdsUnreachable => Advice {
+                cause: "its PDS does not answer, or answers with an error",
+                fix: "its owner should check that the PDS in the DID document is up",
+            },
+            Self::PrivateAddress => Advice {
+                cause: "its PDS is at a private address, or does not use https",
+                fix: "its owner should name a public https PDS; for development, pass --allow-private-network",
+            },
+            Self::RateLimited => Advice {
+                cause: "its PDS asks for fewer requests",
+                fix: "wait, or ask the operator of the PDS to raise its rate limit",
+            },
+            Self::NotFound => Advice {
+                cause: "the PDS in its DID document says that it has no such repo",
+                fix: "its owner should import the repo there, or name the right PDS in the DID document",
+            },
+            Self::Inactive => Advice {
+                cause: "its PDS says that the account is not active",
+                fix: "its owner should activate the account at the PDS in the DID document",
+            },
+            Self::Refused => Advice {
+                cause: "its PDS refuses to serve the repo",
+                fix: "its owner should use a PDS that serves com.atproto.sync.getRepo to anyone",
+            },
+            Self::BadSignature => Advice {
+                cause: "its latest commit is not signed by a key of the account",
+                fix: "its owner should write any record, so that the PDS signs with the current key",
+            },
+            Self::BadArchive => Advice {
+                cause: "its PDS serves an archive that is damaged or incomplete",
+                fix: "its owner should have the PDS repair the repo, or import it again",
+            },
+            Self::FutureRevision => Advice {
+                cause: "its latest commit has a revision in the future",
+                fix: "check the clocks of this machine and of its PDS",
+            },
+            Self::OlderRevision => Advice {
+                cause: "its PDS serves an older commit than the newest one known",
+                fix: "its owner should check the crew and bars there, and then write any record",
+            },
+        }
+    }
+}

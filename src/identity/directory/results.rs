@@ -1,0 +1,252 @@
+//! Logging what a look-up or an `#account` event has changed about an account.
+
+use std::sync::atomic::Ordering;
+
+use tokio::time::Instant;
+
+use super::{
+    Account, AccountNews, DOUBT_LASTS, Directory, LookupDepth, REFRESH_AFTER,
+    lookup::{Attempt, NEWS_WITHIN, RETRY_AFTER},
+};
+use crate::{
+    acl::{
+        fact::{Fact, Service},
+        identity::{Found, Identity},
+        status::is_takedown,
+    },
+    identity::{
+        findings::{Findings, Standing},
+        resolver::Status,
+    },
+    proto::{Did, Timestamp},
+    store::{self, Origin, Write, notes::Notice},
+};
+
+/// Why an account's findings are being logged now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion<'a> {
+    Ended,
+    /// Only the handle's answer is still to come.
+    StatusKnown,
+    /// Log the findings so far, if they could take access away.
+    Slow,
+    /// Somebody who needs this much can wait no longer.
+    OutOfTime(LookupDepth),
+    Notice(&'a Notice),
+}
+
+impl Occasion<'_> {
+    /// How much of the account becomes fresh. An answer that is still missing there counts as failed.
+    fn settles(self) -> Option<LookupDepth> {
+        match self {
+            Self::Ended | Self::OutOfTime(_) => Some(LookupDepth::Handle),
+            Self::StatusKnown => Some(LookupDepth::Status),
+            Self::Slow | Self::Notice(_) => None,
+        }
+    }
+}
+
+impl Attempt {
+    /// Our own load must not pass for an outage of the account's servers.
+    fn has_had_its_turn(&self) -> bool {
+        self.findings.found.document.is_some() || self.began.elapsed() >= NEWS_WITHIN
+    }
+}
+
+impl Directory {
+    /// Logs what has changed, and says whether nothing is left to find out.
+    pub(super) async fn log(
+        &self,
+        account: &Account,
+        occasion: Occasion<'_>,
+    ) -> store::Result<bool> {
+        let _logging = account.logging.lock().await;
+        let did = &account.did;
+        let now = self.clock.now();
+        if let Occasion::OutOfTime(depth) = occasion
+            && self.is_fresh(account, depth, now)
+        {
+            return Ok(false);
+        }
+
+        self.store.flush().await?;
+        self.store.load_identity(did)?;
+        let mut notices = self.store.notes().notices(did)?;
+        // A look-up that was being logged as this notice came may have cleared it away.
+        if let Occasion::Notice(notice) = occasion {
+            notices.push(notice.clone());
+        }
+        let generation = self.generation.load(Ordering::Acquire);
+        let Some(attempt) = Self::attempt_to_log(account, occasion) else { return Ok(false) };
+
+        let mut write = Write::default();
+        let identity =
+            self.write_identity(did, &attempt.findings.found, occasion, now, &mut write)?;
+        let old_marks = self.store.view().inactive.get(did).cloned().unwrap_or_default();
+        let standing = Standing {
+            marks: &old_marks,
+            notices: &notices,
+            statuses: &attempt.findings.statuses,
+            may_lift: attempt.may_lift
+                && matches!(occasion, Occasion::Ended | Occasion::StatusKnown),
+            pds_has_had_its_say: occasion.settles().is_some(),
+            pds: identity.pds.as_ref(),
+            relays: &self.relays,
+        };
+        let has_document = attempt.findings.found.document.is_some();
+        let has_open_notices = write_marks(did, &standing, has_document, &mut write)?;
+        let has_changed = !write.facts.is_empty();
+        self.store.commit(write).await?;
+
+        let is_complete = attempt.findings.is_complete() && !has_open_notices;
+        Self::renew(account, occasion, is_complete, generation, now);
+        self.announce(did, &attempt, occasion, has_changed);
+        Ok(is_complete)
+    }
+
+    /// `None` if there is nothing to go by yet.
+    fn attempt_to_log(account: &Account, occasion: Occasion) -> Option<Attempt> {
+        let attempt = account.schedule.lock().attempt.clone();
+        match occasion {
+            Occasion::Notice(_) => Some(Attempt {
+                generation: 0,
+                began: Instant::now(),
+                may_lift: false,
+                findings: Findings::NOTHING,
+            }),
+            Occasion::OutOfTime(_) => attempt.filter(Attempt::has_had_its_turn),
+            Occasion::Ended | Occasion::StatusKnown | Occasion::Slow => attempt,
+        }
+    }
+
+    /// Adds the account's identity to `write` if it has changed, and gives it.
+    fn write_identity(
+        &self,
+        did: &Did,
+        found: &Found,
+        occasion: Occasion,
+        now: Timestamp,
+        write: &mut Write,
+    ) -> store::Result<Identity> {
+        let old = self.store.view().identities.get(did).cloned();
+        let has_new_claims = match (&old, &found.document) {
+            (Some(old), Some(document)) => {
+                old.handle != document.handle || old.pds != document.pds || old.key != document.key
+            }
+            _ => false,
+        };
+        if occasion.settles().is_none() && !has_new_claims {
+            return Ok(old.unwrap_or_default());
+        }
+
+        let before = old.clone().unwrap_or_default();
+        let mut identity =
+            before.after(found, self.store.notes().checked(did)?.unwrap_or_default());
+        if occasion != Occasion::StatusKnown {
+            write.checked(did, now)?;
+        } else if identity.handle == before.handle {
+            // The handle's check has not failed. It has only not ended yet.
+            identity.handle_proof = before.handle_proof;
+        }
+        if old.as_ref() != Some(&identity) {
+            let fact = Fact::Identity { did: did.clone(), identity: identity.clone() };
+            write.fact(Origin::Lookup, fact);
+        }
+        Ok(identity)
+    }
+
+    /// Makes the account fresh as far as the occasion settles it, and schedules its re-check.
+    fn renew(
+        account: &Account,
+        occasion: Occasion,
+        is_complete: bool,
+        current_generation: u64,
+        now: Timestamp,
+    ) {
+        let Some(depth) = occasion.settles() else { return };
+        let mut schedule = account.schedule.lock();
+        let Some(attempt) = &schedule.attempt else { return };
+        let resolved_at = attempt.findings.found.document.as_ref().map(|_| attempt.began);
+        let is_out_of_time = matches!(occasion, Occasion::OutOfTime(_));
+        let generation = if is_out_of_time { current_generation } else { attempt.generation };
+
+        let recheck_at = now + if is_complete { REFRESH_AFTER } else { RETRY_AFTER };
+        account.refresh_at.store(recheck_at.micros(), Ordering::Release);
+        let is_wanted_again = schedule.wanted > schedule.started;
+        let until = if is_wanted_again { now + DOUBT_LASTS } else { recheck_at + REFRESH_AFTER };
+        for depth in depth.and_shallower() {
+            account.validity(*depth).renew(generation, until);
+        }
+
+        schedule.resolved_at = resolved_at.or(schedule.resolved_at);
+        if occasion == Occasion::Ended {
+            schedule.attempt = None;
+        }
+        if is_out_of_time {
+            // Others who wait for this account need wait no longer either.
+            account.ended.send_modify(|_| ());
+        }
+    }
+
+    fn announce(&self, did: &Did, attempt: &Attempt, occasion: Occasion, has_changed: bool) {
+        let Some(listener) = self.listener.get() else { return };
+        if has_changed {
+            listener(did, AccountNews::Changed);
+        }
+        if occasion.settles().is_none() {
+            return;
+        }
+        for (service, status) in &attempt.findings.statuses {
+            let Service::Relay(url) = service else { continue };
+            match status {
+                // An event that came meanwhile is newer than this answer.
+                Status::Active if !attempt.may_lift => {}
+                Status::Active => listener(did, AccountNews::Relay { url, carries: true }),
+                // Its holds deny until the takedown ends, and are then confirmed again.
+                Status::Inactive(status) if is_takedown(status) => {}
+                Status::Inactive(_) => listener(did, AccountNews::Relay { url, carries: false }),
+                Status::NotFound => {}
+            }
+        }
+    }
+}
+
+/// Adds the changes in the account's marks to `write`, and clears the notices that are dealt with.
+/// Says whether any notice is still open.
+fn write_marks(
+    did: &Did,
+    standing: &Standing,
+    has_document: bool,
+    write: &mut Write,
+) -> store::Result<bool> {
+    let marks = standing.marks();
+    let is_marked_by = |service: &Service| marks.iter().any(|(by, _)| by == service);
+    let fact =
+        |by: &Service, inactive| Fact::Account { did: did.clone(), by: by.clone(), inactive };
+    for mark @ (by, status) in &marks {
+        if !standing.marks.contains(mark) {
+            write.fact(Origin::Lookup, fact(by, Some(status.clone())));
+        }
+    }
+    for (by, _) in standing.marks {
+        if !is_marked_by(by) {
+            write.fact(Origin::Lookup, fact(by, None));
+        }
+    }
+
+    let mut has_open_notices = false;
+    for notice in standing.notices {
+        let is_open = match notice.inactive {
+            // The document that would vouch for its source is still to come.
+            Some(_) => !has_document && !is_marked_by(&notice.by),
+            // It says "active", and the PDS has yet to agree.
+            None => is_marked_by(&notice.by),
+        };
+        if is_open {
+            has_open_notices = true;
+        } else {
+            write.notice(did, &notice.by, None)?;
+        }
+    }
+    Ok(has_open_notices)
+}

@@ -1,0 +1,82 @@
+//! What checks ask of ingest: that a repo be polled while it is in use, or compared with its PDS now.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+
+use super::{IN_USE, Ingest, follower::Message};
+use crate::{
+    acl::{Section, recency::Comparison},
+    identity::pace::Pace,
+    proto::Timestamp,
+};
+
+/// A node that has missed more asks the leader about each repo when a check needs it.
+const REMEMBERED: usize = 1_000;
+/// A repo with a longer name is left out in the same way, so that the list fits in a message.
+const MAX_NAME_BYTES: usize = 256;
+
+/// A comparison, as a cluster's leader tells the other nodes of it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ComparedRepo {
+    pub section: Section,
+    pub comparison: Comparison,
+}
+
+/// The latest comparisons, and how many there have been.
+#[derive(Default)]
+pub struct RecentComparisons {
+    count: u64,
+    latest: VecDeque<ComparedRepo>,
+}
+
+impl Ingest {
+    /// Notes that a check named `section`, whose last check was at `before`.
+    pub fn asked_about(self: &Arc<Self>, section: &Section, before: Timestamp, now: Timestamp) {
+        let is_failing = self.store.view().section(section).is_some_and(|it| it.sync.is_failing());
+        if is_failing || now.since(before) > IN_USE {
+            self.tell(section, Message::Asked);
+        }
+    }
+
+    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
+    pub async fn confirm(self: &Arc<Self>, section: &Section) {
+        if self.http().pace() == Pace::Replay {
+            return;
+        }
+        let Section { repo, scope } = section;
+        let is_followed = self.repos.read().get(repo.as_str(), scope).is_some();
+        if !is_followed && scope.is_holds() && self.may_follow(repo.as_str(), scope) {
+            self.probe(repo).await;
+        }
+
+        let (release, released) = oneshot::channel();
+        self.tell(section, Message::Confirm(release));
+        // The sender is dropped, never used.
+        let _ = released.await;
+    }
+
+    pub(super) fn note_comparison(&self, section: &Section, comparison: Comparison) {
+        self.store.note_comparison(section, comparison);
+
+        let name_bytes = section.repo.as_str().len() + section.scope.as_str().len();
+        if self.store.is_shared() && name_bytes <= MAX_NAME_BYTES {
+            let mut recent = self.recent_comparisons.lock();
+            if recent.latest.len() == REMEMBERED {
+                recent.latest.pop_front();
+            }
+            recent.latest.push_back(ComparedRepo { section: section.clone(), comparison });
+            recent.count += 1;
+        }
+    }
+
+    /// How many comparisons there have been, and those after the first `count` that are remembered.
+    pub fn comparisons_since(&self, count: u64) -> (u64, Vec<ComparedRepo>) {
+        let recent = self.recent_comparisons.lock();
+        // A count that is ahead of ours was a former leader's.
+        let missed = recent.count.checked_sub(count).unwrap_or(recent.count);
+        let skipped = recent.latest.len().saturating_sub(missed.try_into().unwrap_or(usize::MAX));
+        (recent.count, recent.latest.range(skipped..).cloned().collect())
+    }
+}
