@@ -47,9 +47,9 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
 pub type Socket = WebSocketStream<Box<dyn Transport>>;
 
-async fn open_socket(transport: impl Transport + 'static) -> Socket {
+async fn open_socket(transport: impl Transport + 'static, config: WebSocketConfig) -> Socket {
     let limit = Some(MAX_FRAME_BYTES);
-    let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
+    let config = config.max_message_size(limit).max_frame_size(limit);
     Socket::from_raw_socket(Box::new(transport), Role::Client, Some(config)).await
 }
 
@@ -201,7 +201,9 @@ impl Wire {
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
         #[cfg(test)]
         if let Some((network, url)) = crate::simulator::network::attached().zip(url.parse().ok()) {
-            return Ok(open_socket(network.connect(&url).ok_or(HttpError::Timeout)?).await);
+            // The buffer is zeroed at each poll, which adds up over hours of virtual time.
+            let config = WebSocketConfig::default().read_buffer_size(1 << 10);
+            return Ok(open_socket(network.connect(&url).ok_or(HttpError::Timeout)?, config).await);
         }
         let key = generate_key();
         let headers = [
@@ -222,7 +224,7 @@ impl Wire {
         if accept.is_none_or(|accept| *accept != derive_accept_key(key.as_bytes())) {
             return Err(HttpError::Malformed("WebSocket handshake".into()));
         }
-        Ok(open_socket(response.upgrade().await?).await)
+        Ok(open_socket(response.upgrade().await?, WebSocketConfig::default()).await)
     }
 }
 

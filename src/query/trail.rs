@@ -108,12 +108,25 @@ impl Trail {
     pub fn keep(self: Arc<Self>, tasks: Tasks) {
         tokio::spawn(async move {
             while tokio::time::timeout(FLUSH_INTERVAL, tasks.stopping()).await.is_err() {
+                if self.is_idle() {
+                    continue;
+                }
                 let trail = self.clone();
                 if let Err(error) = blocking(move || trail.flush()).await {
                     tasks.fail(&error);
                 }
             }
         });
+    }
+
+    /// Whether a flush would do nothing, and so need not wake a thread.
+    fn is_idle(&self) -> bool {
+        let Some(recent) = self.recent.try_lock() else { return false };
+        let queue = self.queue.lock();
+        queue.decisions.is_empty()
+            && queue.lost == 0
+            && recent.entries.is_empty()
+            && self.horizon().since(recent.trimmed_to) < TRIM_INTERVAL
     }
 
     pub(super) fn record(

@@ -322,7 +322,7 @@ fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
                 failed.push(seed);
             }
         }
-        if failed.len() == 3 {
+        if failed.len() as u64 == number("MAX_FAILURES", 3) {
             break;
         }
     }

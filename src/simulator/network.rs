@@ -10,7 +10,10 @@ use std::{
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{io::DuplexStream, sync::watch, time::sleep};
-use tokio_tungstenite::{WebSocketStream, tungstenite::protocol::Role};
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::protocol::{Role, WebSocketConfig},
+};
 use url::Url;
 
 use super::{
@@ -285,7 +288,8 @@ impl Network {
         let (theirs, ours) = tokio::io::duplex(1 << 20);
         let network = self.clone();
         tokio::spawn(async move {
-            let socket = WebSocketStream::from_raw_socket(ours, Role::Server, None).await;
+            let config = WebSocketConfig::default().read_buffer_size(1 << 10);
+            let socket = WebSocketStream::from_raw_socket(ours, Role::Server, Some(config)).await;
             subscription.serve(network, socket).await
         });
         Some(theirs)

@@ -71,7 +71,7 @@ async fn the_cursor_never_passes_a_commit_that_is_not_on_disk() {
     fake.clear(&format!("/{slow}"));
     muster.resume().await;
     muster.ready().await;
-    assert_eq!(fake.requests("subscribeRepos?cursor=1"), 1);
+    assert_eq!(fake.requests("subscribeRepos?cursor=0"), 1, "just before the first event");
     assert_eq!(muster.verdict(&slow_hold, &barred(0)).await, "barred");
 }
 

@@ -273,7 +273,7 @@ async fn a_leader_that_stops_in_order_frees_the_lease_and_saves_its_cursor() {
     let lease = nats.jetstream().await.get_key_value("muster-lease").await.unwrap();
     assert_eq!(lease.get("leader").await.unwrap().unwrap(), "null");
     let second = nats.node("b", fake.flags("--relay")).await;
-    assert_eq!(fake.requests("subscribeRepos?cursor=3"), 1);
+    assert_eq!(fake.requests("subscribeRepos?cursor=2"), 1, "just before the third event");
     assert_eq!(second.verdict(&hold, &barred(2)).await, "barred");
     assert_eq!(fake.requests("getRepo?"), 1, "the checkpoint came with the log");
 }

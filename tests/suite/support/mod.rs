@@ -7,7 +7,10 @@ mod nats;
 mod repo;
 mod testnet;
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicU32, Ordering},
+    time::{Duration, Instant},
+};
 
 pub use dns::dns_server;
 pub use fake::{Fake, Reply};
@@ -44,8 +47,18 @@ pub fn client() -> reqwest::Client {
         .unwrap()
 }
 
+/// A port for a server that is started later. It is below the range that the system hands out, so
+/// no other socket takes it meanwhile.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    loop {
+        // Test runs that overlap start from different places.
+        let offset = std::process::id() % 20_000 * 1_009 + TAKEN.fetch_add(1, Ordering::Relaxed);
+        let port = 12_000 + (offset % 20_000) as u16;
+        if std::net::TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
 }
 
 /// The status, and the reason for a denial, an error's name or else `ok`.
