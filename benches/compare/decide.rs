@@ -59,7 +59,7 @@ impl Work {
         );
         let mut view =
             View { settings: Settings::new(Duration::from_secs(3600)), ..View::default() };
-        view.sources.apply(&relay, Span { since: now, through: now, live: true });
+        view.sources.apply(&relay, Span { since: now, through: now, live: true }, 1);
         let who = |n| if shape == "DID" { member(n) } else { glob(shape, n, 0).0 };
         let holds = (1_000_000 / size).min(10);
         let rules = Vec::from_iter(

@@ -20,7 +20,13 @@ pub struct Comparison {
     pub began_seq: u64,
     /// The end of the log once the attempt's results were in it.
     pub ended_seq: u64,
+    /// Checks were released while the repo, or its account's status, was still being fetched.
+    #[serde(default)]
+    pub is_partial: bool,
 }
+
+/// How long a partial comparison lasts, once the repo is not failing.
+const PARTIAL_LIFETIME: Duration = Duration::from_secs(2);
 
 /// How a repo stands with its last comparison.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +35,8 @@ pub enum Recency {
     Always,
     /// No check need wait before this time.
     Until(Timestamp),
+    /// The same, but the comparison was partial, so an allow is degraded.
+    PartlyUntil(Timestamp),
     /// The last comparison is too old.
     Aged,
     /// It has not been compared since a start, a gap, a reactivation or a missed commit.
@@ -37,7 +45,7 @@ pub enum Recency {
 
 impl Recency {
     pub fn is_recent(self) -> bool {
-        matches!(self, Self::Always | Self::Until(_))
+        matches!(self, Self::Always | Self::Until(_) | Self::PartlyUntil(_))
     }
 }
 
@@ -55,6 +63,11 @@ impl View {
         let Some(comparison) = repo.compared else { return Recency::Doubted };
         if comparison.ended_seq > seq || self.has_doubt_after(repo, comparison.began_seq) {
             return Recency::Doubted;
+        }
+
+        if comparison.is_partial && !repo.sync.is_failing() {
+            let until = comparison.at + lifetime.min(PARTIAL_LIFETIME);
+            return if now <= until { Recency::PartlyUntil(until) } else { Recency::Aged };
         }
 
         let until = comparison.at + lifetime;

@@ -83,7 +83,7 @@ impl Member {
             Ok(Outcome::Compared(Some(comparison))) => comparison,
             // During an upgrade, a leader of the first release says only that it has asked the PDS.
             Ok(Outcome::Done) if self.store.view().section(repo).is_some() => {
-                Comparison { at, began_seq, ended_seq: self.store.view().seq }
+                Comparison { at, began_seq, ended_seq: self.store.view().seq, is_partial: true }
             }
             _ => return,
         };

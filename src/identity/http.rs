@@ -44,7 +44,7 @@ pub enum HttpError {
     #[error("the response is over {0} bytes")]
     TooLarge(u64),
     /// With XRPC's `error` and `message`, where the body has them.
-    #[error("HTTP {code} {} {}", printable(name), printable(message))]
+    #[error("{}", printable(format!("HTTP {code} {name} {message}").trim_end()))]
     Status { code: u16, name: String, message: String },
     #[error("unreadable {0}")]
     Malformed(String),

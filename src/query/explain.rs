@@ -335,7 +335,7 @@ fn would_change(
         }
         Reason::UnknownHold => (
             None,
-            "A record in the hold's repo that declares or names it, once that repo has been read."
+            "A record in the hold's repo that declares or names it, once that repo has been read. A repo is not read if --track or --shard leaves it out, or while its PDS or its DID document cannot be reached."
                 .into(),
         ),
         Reason::HoldInactive => (None, "The hold's account becoming active again.".into()),

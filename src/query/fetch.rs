@@ -96,10 +96,11 @@ impl Answer {
         recency: Recency,
         now: Timestamp,
     ) {
-        if let Recency::Until(until) = recency
+        if let Recency::Until(until) | Recency::PartlyUntil(until) = recency
             && required == RequiredRecency::Recent
             && self.allowed
         {
+            self.degraded |= recency == Recency::PartlyUntil(until);
             self.end_by(until, now);
         }
     }

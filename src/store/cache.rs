@@ -191,7 +191,7 @@ impl Cache {
         let mut state = self.state.write();
         let compared = &mut state.view.section_mut(section).compared;
         // In a cluster, a comparison reaches a node by two ways, and so may come out of order.
-        let order = |it: Comparison| (it.began_seq, it.at);
+        let order = |it: Comparison| (it.ended_seq, it.at);
         if compared.is_none_or(|known| order(known) < order(comparison)) {
             *compared = Some(comparison);
         }

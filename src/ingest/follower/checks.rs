@@ -115,7 +115,7 @@ impl Follower {
 
         if self.state.sync.is_failing() {
             let seq = self.ingest.store.flush().await?;
-            self.conclude(self.ingest.clock.now(), seq).await?;
+            self.note_comparison(self.ingest.clock.now(), seq, true).await?;
         }
         self.checks = None;
         Ok(())
@@ -124,13 +124,24 @@ impl Follower {
     /// Releases the checks, and spares others a wait for a poll interval from `at`. The attempt
     /// began at `began_seq`.
     pub(super) async fn conclude(&mut self, at: Timestamp, began_seq: u64) -> Result<()> {
+        self.note_comparison(at, began_seq, self.status_was_overdue).await?;
+        self.checks = None;
+        Ok(())
+    }
+
+    async fn note_comparison(
+        &mut self,
+        at: Timestamp,
+        began_seq: u64,
+        is_partial: bool,
+    ) -> Result<()> {
         let ended_seq = self.ingest.store.flush().await?;
         // A stranger's DID that came to nothing should take no room in the view.
         let is_in_view = self.ingest.store.view().section(&self.section).is_some();
         if is_in_view || self.checks.is_some() {
-            self.ingest.note_comparison(&self.section, Comparison { at, began_seq, ended_seq });
+            let comparison = Comparison { at, began_seq, ended_seq, is_partial };
+            self.ingest.note_comparison(&self.section, comparison);
         }
-        self.checks = None;
         Ok(())
     }
 

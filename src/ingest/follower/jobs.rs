@@ -41,6 +41,7 @@ const FIRST_TRY_WITHIN: Duration = Duration::from_secs(30);
 /// A look-up of an account that is already known gets this long, so that a slow relay does not
 /// make a repo's PDS seem slow.
 const STATUS_PATIENCE: Duration = Duration::from_millis(1_500);
+const LONG_QUEUE: Duration = Duration::from_secs(1);
 
 type Result<T> = std::result::Result<T, SyncError>;
 
@@ -74,6 +75,8 @@ pub struct JobProgress {
     pub asked: OnceLock<Instant>,
     /// It is waiting for the DID document alone.
     pub pds_has_answered: AtomicBool,
+    /// It has stopped waiting for the account's status.
+    pub status_is_overdue: AtomicBool,
 }
 
 /// An account's identity after its DID has been resolved again.
@@ -282,11 +285,16 @@ impl Job {
             .await?)
     }
 
-    /// Gives the account's identity by a DID document that was fetched since this job began.
+    /// Gives the account's identity by a DID document that was fetched for this job.
     async fn resolve(&self) -> Result<Resolution> {
+        // The account may have moved during a long wait for a turn.
+        let since = if self.began.elapsed() > LONG_QUEUE { Instant::now() } else { self.began };
+
         // If the account's status is not fresh, this looks it up, and that fetches the document.
-        timeout(STATUS_PATIENCE, self.settle()).await.unwrap_or(Ok(()))?;
-        if !self.ingest.directory.has_resolved_since(&self.section.repo, self.began) {
+        let settled = timeout(STATUS_PATIENCE, self.settle()).await;
+        self.progress.status_is_overdue.store(settled.is_err(), Ordering::Relaxed);
+        settled.unwrap_or(Ok(()))?;
+        if !self.ingest.directory.has_resolved_since(&self.section.repo, since) {
             return self.fetch_document().await;
         }
         Ok(Resolution { identity: self.known_identity()?.unwrap_or_default(), is_current: true })

@@ -190,6 +190,8 @@ struct Follower {
     suspect_frames: Option<Tickets>,
     expected: Option<ExpectedCommit>,
     checks: Option<WaitingChecks>,
+    /// The last job went on without the account's status, which was slow to come.
+    status_was_overdue: bool,
     /// Released once nothing is under way.
     waiters: Vec<oneshot::Sender<()>>,
     /// Its DID has turned out not to be an account.
@@ -209,6 +211,7 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
         suspect_frames: None,
         expected: None,
         checks: None,
+        status_was_overdue: false,
         waiters: Vec::new(),
         useless: false,
         unwanted: false,

@@ -1,6 +1,9 @@
 //! Taking in what a repo's PDS answered.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use metrics::counter;
 use tokio::time::{Instant, sleep};
@@ -57,6 +60,7 @@ enum Standing {
 impl Follower {
     pub(super) async fn take_in(&mut self, outcome: Outcome) -> store::Result<()> {
         let Some(job) = self.job.take() else { return Ok(()) };
+        self.status_was_overdue = job.progress.status_is_overdue.load(Ordering::Relaxed);
         let mut start = job.start;
         let is_read = start.kind == JobKind::Read;
         self.ingest.http().record(|| Event::Synced {
@@ -322,10 +326,13 @@ impl Follower {
         }
         self.state.sync.over = was_over;
 
-        let behind = self.state.rev() < self.state.newest.max(floor) || self.state.missed;
+        let lacks_commit = self.state.rev() < self.state.newest.max(floor) || self.state.missed;
+        // A PDS that the account may have left cannot show that a rejected frame was no commit.
+        let behind = lacks_commit || self.state.sync.behind && confirmed_at.is_err();
         self.state.claimed &= behind;
         self.state.confirms_by_reading = false;
-        let confirmed_at = if behind && was_too_old { Err(SyncError::Older) } else { confirmed_at };
+        let confirmed_at =
+            if lacks_commit && was_too_old { Err(SyncError::Older) } else { confirmed_at };
         if self.state.must_read() || behind {
             let old = &self.state.sync;
             let sync = RepoSync {
@@ -368,7 +375,9 @@ impl Follower {
                 sleep(CONFIRM_WITHIN).await;
                 let seq = ingest.store.view().seq;
                 let at = ingest.clock.now();
-                ingest.note_comparison(&section, Comparison { at, began_seq: seq, ended_seq: seq });
+                let comparison =
+                    Comparison { at, began_seq: seq, ended_seq: seq, is_partial: true };
+                ingest.note_comparison(&section, comparison);
             }
         };
         let mailbox = self.mailbox.clone();

@@ -75,13 +75,12 @@ impl Follower {
         Ok(())
     }
 
-    /// The sync state of a repo that no source vouches for from now on.
+    /// The sync state of a repo that no source vouches for. Its sources may have missed a commit
+    /// long before that was noticed, so only the PDS's last word counts.
     fn halted(&self) -> RepoSync {
-        let now = self.ingest.clock.now();
-        let confirmed = self.state.sync.confirmation(&self.ingest.store.view().sources, now);
         RepoSync {
             behind: true,
-            confirmed_at: confirmed.at.max(self.state.pds_confirmed_at),
+            confirmed_at: self.last_confirmed_by_pds(),
             carriers: Vec::new(),
             ..self.state.sync.clone()
         }

@@ -191,3 +191,43 @@ async fn a_repo_that_cannot_be_read_shows_why_in_problems_explain_and_status() {
     network.alice_becomes(&muster, "member").await;
     assert_eq!(failure_of(&muster, hold).await, "none");
 }
+
+#[tokio::test]
+async fn a_missed_commit_that_cannot_be_read_is_as_old_as_the_last_word_of_its_pds() {
+    let network = Network::new().await;
+    let Network { pds, hold, alice, .. } = &network;
+    let muster = network.muster(&[QUICK_POLLS, "--ping-interval=1s"]).await;
+    assert_eq!(network.alice_is(&muster).await, "member");
+
+    pds.reply("getLatestCommit", Reply::Status(500));
+    failure_becomes(&muster, hold, "pds-unreachable").await;
+    let last_word = muster.ok("getStatus", &[]).await["time"].take();
+    network.bar_alice();
+    pds.reply("getRepo?", Reply::Status(500));
+    pds.clear("getLatestCommit");
+    muster.reaches("repo_reads_total{outcome=\"failed\"}", 1).await;
+
+    let explained = muster.ok("explain", &[("hold", hold), ("subject", alice)]).await;
+    let confirmed_at = explained["repo"]["confirmedAt"].as_str().unwrap();
+    assert!(confirmed_at < last_word.as_str().unwrap(), "{explained}");
+}
+
+#[tokio::test]
+async fn an_allow_is_degraded_while_the_holds_status_is_slow_to_come() {
+    let network = Network::new().await;
+    let Network { relay, owner, .. } = &network;
+    let mut muster = network.muster(&[]).await;
+    assert_eq!(network.alice_is(&muster).await, "member");
+    muster.terminate().await;
+
+    let status = format!("getRepoStatus?did={owner}");
+    relay.world().statuses.insert(owner.clone(), Some("takendown"));
+    relay.reply(&status, Reply::Held);
+    relay.reply(SOCKET, Reply::Status(503));
+    muster.resume().await;
+    assert_eq!(network.alice_is(&muster).await, "member?");
+
+    relay.clear(&status);
+    relay.clear(SOCKET);
+    assert_eq!(muster.leaves(&network.hold, &network.alice, "member").await, "hold-inactive");
+}

@@ -155,3 +155,23 @@ async fn an_older_export_at_the_new_pds_brings_no_barred_member_back() {
     relay.emit(pds.repo(owner, |repo| repo.put(&format!("{CREW}/b"), rule("did:key:bob"))));
     muster.becomes(hold, "did:key:bob", "member").await;
 }
+
+#[tokio::test]
+async fn a_pds_that_may_have_been_left_cannot_dismiss_a_rejected_commit() {
+    let network = Network::new().await;
+    let Network { relay, pds, owner, hold, .. } = &network;
+    let muster = network.muster(&[]).await;
+    assert_eq!(network.alice_is(&muster).await, "member");
+
+    // The owner moves and writes with a new key, while the directory is down.
+    pds.reply(&format!("/{owner}"), Reply::Status(503));
+    let mut moved = pds.repo(owner, |repo| repo.clone());
+    moved.key = Key::k256("new");
+    relay.emit(moved.put(&format!("{BARRED}/alice"), rule(&network.alice)));
+
+    muster.reaches("repo_reads_total{outcome=\"failed\"}", 2).await;
+    let history = muster.ok("history", &[("hold", hold)]).await;
+    let mut states =
+        history["changes"].as_array().unwrap().iter().filter(|it| it["kind"] == "repo");
+    assert_eq!(states.next_back().unwrap()["behind"], true, "{history}");
+}
