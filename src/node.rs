@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     acl::fact::NodeName,
-    cluster::{Applicant, ClusterError, Link, Member, Plan},
+    cluster::{ClusterError, Link, Member, Plan},
     hold::actor::Actor,
     identity::{
         Resolver,
@@ -19,7 +19,7 @@ use crate::{
     },
     ingest::{self, Limits, Replay},
     proto::{Clock, Did},
-    query::{Keeper, Pipeline, Query, Running, Trail},
+    query::{Keeper, Pipeline, Query, Running, Trail, TrailLimits},
     store::{Store, StoreError},
     tasks::Tasks,
 };
@@ -53,7 +53,7 @@ pub struct Options {
     /// Settings of that hold which all nodes of a cluster should share.
     pub hold_terms: String,
     pub cache_bytes: u64,
-    pub audit_retention: Duration,
+    pub trail: TrailLimits,
 }
 
 pub const DEFAULT_PLC: &str = "https://plc.directory";
@@ -81,7 +81,7 @@ impl Default for Options {
             hold: None,
             hold_terms: String::new(),
             cache_bytes: 384 << 20,
-            audit_retention: Duration::from_secs(30 * 24 * 60 * 60),
+            trail: TrailLimits::default(),
         }
     }
 }
@@ -145,12 +145,10 @@ impl Node {
         let (clock, tasks) = (Clock::System, Tasks::apart());
         let copy = Arc::new(Store::open_copy(data, options.cache_bytes)?);
         require_same_hold(&copy, &options)?;
-        let us = Applicant { name: Some(&name), own: options.ingest.own.as_ref() };
-        Member::admit(&link, &us, &copy, options.audit_retention).await?;
+        Member::admit(&link, &name, options.ingest.own.as_ref(), &copy, options.trail).await?;
         let http = Http::live(WireOptions::of(&setup, dns_server), None)?;
         let resolver = Resolver::new(Arc::new(http), &setup);
-        let trail =
-            Trail::open(copy.clone(), clock.clone(), options.audit_retention, Some(name.clone()));
+        let trail = Trail::open(copy.clone(), clock.clone(), options.trail, Some(name.clone()));
         let trail = Arc::new(trail?);
         let plan = Plan {
             resolver: resolver.clone(),
@@ -208,8 +206,7 @@ impl Node {
         let pipeline = pipeline
             .await
             .map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
-        let trail =
-            Arc::new(Trail::open(store.clone(), clock.clone(), options.audit_retention, None)?);
+        let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.trail, None)?);
         Ok(Self::new(Kind::Alone(Arc::new(pipeline)), store, resolver, trail, clock, tasks))
     }
 

@@ -25,6 +25,6 @@ export default ({ hold: typed, subject: who, allowed, at, cursor }) => ({
       Answer: (it) => [row(verdict(it), it.degraded && badge('degraded', 'warn')), via(it)],
       Why: (it) => h('a', { href: to('check', { hold: it.hold, subject: it.subject, action: it.action, at: it.time }) }, 'Explain'),
     }, found.cursor ? 'None among these 10,000.' : 'None yet.')
-    return [found.lossy && notice('Some decisions in this span are missing, for overload, a crash, or a node that does not answer.', 'warn'), card('', decisions, pager(found))]
+    return [found.lossy && notice('Some decisions in this span are missing, for overload, a crash, the size limit, or a node that does not answer.', 'warn'), card('', decisions, pager(found))]
   },
 })

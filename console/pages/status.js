@@ -47,6 +47,7 @@ export default () => ({
         Lag: `${count(cluster.lagEntries)} entries; last known to be current ${lag(cluster.lagMs)} ago`,
         Prefix: code(cluster.prefix),
         Settings: cluster.settingsDiffer && badge('the leader has other sources or limits', 'warn'),
+        Stream: cluster.aheadOfStream && badge('it has lost history that this node has', 'bad'),
       })),
       card('Sources', table(sources, {
         Source: (it) => [code(it.url), h('small', {}, it.kind === 'relay' ? 'relay' : 'PDS')],

@@ -31,7 +31,7 @@ enum Semantic {
     PermitOnFirstPermit,
 }
 
-/// The standard makes a missing field a bad request. A value that we do not know is only a denial.
+/// The standard makes a missing field a bad request, outside a batch. A value that we do not know is only a denial.
 fn question(item: &Object, defaults: &Object) -> Result<Result<Question, String>, ApiError> {
     let field = |entity: &str, name: &str| {
         let value = item.get(entity).filter(|value| !value.is_null()).or(defaults.get(entity));
@@ -101,7 +101,9 @@ async fn many(api: &Api, request: &Object) -> Result<Value, ApiError> {
             "`evaluations` has over {MAX_CHECKS} items; split it"
         )));
     }
-    let asked = items.iter().map(|item| question(item, request)).collect::<Result<Vec<_>, _>>()?;
+    // In a batch, an incomplete item is denied, and the others are still decided.
+    let read = |item| question(item, request).unwrap_or_else(|incomplete| Err(incomplete.message));
+    let asked = Vec::from_iter(items.iter().map(read));
     let questions: Vec<_> = asked.iter().flatten().cloned().collect();
     let mut answers = api.query.check_many(&questions, None).await?.1.into_iter();
     let mut decisions = Vec::new();

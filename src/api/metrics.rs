@@ -101,6 +101,7 @@ pub fn install() -> Result<PrometheusHandle, BuildError> {
         ("muster_repo_waits_total", "Times that a query waited for word of a repo from its PDS"),
         ("muster_repos_refused_total", "Repos not followed, because too many are"),
         ("muster_audit_lost_total", "Decisions that came too fast to be recorded"),
+        ("muster_audit_dropped_total", "Old decisions dropped to keep the trail within its size"),
         ("muster_watchers_cut_off_total", "Streams ended because their client stopped reading"),
         ("muster_cluster_terms_total", "Times that this node has become its cluster's leader"),
         ("muster_uploaded_bytes_total", "The size of completed uploads"),

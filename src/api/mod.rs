@@ -150,6 +150,19 @@ impl Api {
     }
 }
 
+/// The routes of a node that is still waiting to join its cluster.
+pub fn unready() -> Router {
+    let not_ready = async || (StatusCode::SERVICE_UNAVAILABLE, Json(json!({ "ready": false })));
+    let unavailable = async || {
+        let cause = StoreError::Unavailable("this node is waiting for NATS".into());
+        ApiError::from(QueryError::from(cause))
+    };
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(not_ready))
+        .fallback(unavailable)
+}
+
 fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router<S> {
     let wrong_method = async || {
         ApiError::new(

@@ -38,6 +38,8 @@ use crate::{
 const WATCHER_STALL: Duration = Duration::from_secs(3);
 const EXPORT_STALL: Duration = Duration::from_secs(5 * 60);
 const TICK: Duration = Duration::from_secs(15);
+/// In a cluster, a watch looks this often at whether its node is cut off, and says so each time.
+const CUT_OFF_CHECK: Duration = Duration::from_millis(500);
 /// Lets a burst of writes be read in one go.
 const BREATH: Duration = Duration::from_millis(2);
 
@@ -98,10 +100,16 @@ async fn follow(
     sent: &mut Mark,
 ) -> (&'static str, String) {
     let (mut writes, mut next_tick) = (api.query.store.changes(), Instant::now());
+    let mut next_warning = Instant::now();
     let mut events = Vec::new();
     let mut again = Some(api.query.clock.now());
     loop {
-        if Instant::now() >= next_tick {
+        let now = api.query.clock.now();
+        let is_cut_off = api.query.store.view().is_cut_off(now);
+        if is_cut_off && Instant::now() >= next_warning {
+            events.push((feed.mark(), event(feed.mark(), &feed.cut_off(now))));
+            next_warning = Instant::now() + CUT_OFF_CHECK;
+        } else if !is_cut_off && Instant::now() >= next_tick {
             events.push((
                 feed.mark(),
                 event(feed.mark(), &json!({ "kind": "tick", "cursor": feed.mark() })),
@@ -120,7 +128,12 @@ async fn follow(
         }
         let until_again = again.map_or(TICK, |time| time.since(api.query.clock.now()));
         if !until_again.is_zero() {
-            let _ = timeout(until_again.min(next_tick - Instant::now()), writes.changed()).await;
+            let until_next_word = if api.query.store.is_shared() {
+                CUT_OFF_CHECK
+            } else {
+                next_tick - Instant::now()
+            };
+            let _ = timeout(until_again.min(until_next_word), writes.changed()).await;
             sleep(BREATH).await;
         }
         writes.mark_unchanged();

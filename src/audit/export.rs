@@ -217,6 +217,13 @@ impl Export {
         mut emit: impl FnMut(&TrailEntry) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
         let Header { hold, subject, since, until, .. } = &self.header;
+        if let Some(dropped) = self.query.store.decisions().dropped()?
+            && let Some(until) = until.filter(|until| *until < dropped.time)
+        {
+            // All that was asked for is gone, and an empty export would not say so.
+            return emit(&TrailEntry { time: until, count: 0, ..dropped });
+        }
+
         let horizon = self.query.running.as_ref().map(|running| running.trail.horizon());
         for entry in
             self.query.store.decisions().since(((*since).max(horizon).unwrap_or_default(), 0))
@@ -231,7 +238,7 @@ impl Export {
                         && (subject.is_none() || *subject == it.subject)
                 }
                 // What was lost may have been wanted.
-                What::Overload | What::Crash => true,
+                What::Overload | What::Crash | What::Dropped => true,
             };
             if wanted {
                 emit(&entry)?;

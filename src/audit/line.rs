@@ -222,6 +222,9 @@ pub fn decision(
         What::Decided(decided) => DecisionLine::Decision { time, count, decided, node },
         What::Overload => DecisionLine::Loss { time, cause: "overload", count: Some(count), node },
         What::Crash => DecisionLine::Loss { time, cause: "crash", count: None, node },
+        What::Dropped => {
+            DecisionLine::Loss { time, cause: "dropped", count: (count > 0).then_some(count), node }
+        }
     })
 }
 

@@ -177,6 +177,7 @@ impl<W: Write> Sheet<W> {
         match &entry.what {
             What::Overload => self.row(&[time, count, node, ("reason", "lost: overload".into())]),
             What::Crash => self.row(&[time, node, ("reason", "lost: crash".into())]),
+            What::Dropped => self.row(&[time, count, node, ("reason", "lost: dropped".into())]),
             What::Decided(it) => self.row(&[
                 time,
                 count,

@@ -16,6 +16,7 @@ use crate::{
     },
     ingest, node,
     proto::{Did, ServiceUrl},
+    query::TrailLimits,
     secrets::secret,
 };
 
@@ -97,6 +98,8 @@ pub enum Command {
     Verify(Folder),
     /// Fold a stopped server's log into a new view; safe to interrupt
     Rebuild(Folder),
+    /// Make a damaged data folder usable again, and say what it has lost; safe to interrupt
+    Repair(Folder),
     /// Save sources' frames, and the look-ups that they need, to a file
     Record(Record),
     /// Run a recording through the pipeline, offline
@@ -310,9 +313,26 @@ pub struct Tuning {
     /// How often to ping a source, and how long to wait for the pong (at most 20s)
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ping_span)]
     ping_interval: Duration,
+    #[command(flatten)]
+    trail: TrailArgs,
+}
+
+/// The flags that limit the trail of decisions.
+#[derive(Args)]
+#[command(about = None)]
+pub struct TrailArgs {
     /// How long decisions stay in the audit trail
     #[arg(long, value_name = "TIME", default_value = "30d", value_parser = span)]
     audit_retention: Duration,
+    /// The most room that decisions may take, on disk and in NATS; the oldest go first
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = trail_size)]
+    audit_max_size: u64,
+}
+
+impl TrailArgs {
+    pub fn limits(&self) -> TrailLimits {
+        TrailLimits { retention: self.audit_retention, max_bytes: self.audit_max_size }
+    }
 }
 
 impl Tuning {
@@ -337,7 +357,7 @@ impl Tuning {
             hold: None,
             hold_terms: String::new(),
             cache_bytes: self.cache_size,
-            audit_retention: self.audit_retention,
+            trail: self.trail.limits(),
         }
     }
 }
@@ -365,6 +385,10 @@ pub fn size(text: &str) -> Parsed<u64> {
         .parse::<bytesize::ByteSize>()
         .map_err(|_| "write a size such as 500MB or 2GiB")?;
     Ok(size.as_u64().min(1 << 60))
+}
+
+fn trail_size(text: &str) -> Parsed<u64> {
+    Some(size(text)?).filter(|bytes| *bytes >= 256_000).ok_or("write 256kB or more, such as 10GiB")
 }
 
 pub fn address(text: &str) -> Parsed<SocketAddr> {

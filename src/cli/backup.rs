@@ -15,12 +15,12 @@ use super::{
     CliError, Result,
     args::Folder,
     client::{Client, Params, Target},
-    maintain::progress,
+    maintain::{progress, staged_progress},
     note, open, say,
 };
 use crate::{
     secrets::folder_of,
-    store::backup::{self, Header, Reader, Stage},
+    store::backup::{self, Header, Reader},
     tasks::blocking,
 };
 
@@ -131,14 +131,7 @@ impl Backup {
 
 impl Restore {
     pub fn run(self) -> Result {
-        let mut bar = (Stage::Reading, progress("Reading"));
-        let show = move |stage, done, total| {
-            if stage != bar.0 {
-                bar = (stage, progress("Verifying"));
-            }
-            bar.1(done, total);
-        };
-        let header = backup::restore(open(&self.file)?, &self.folder.data, show)?;
+        let header = backup::restore(open(&self.file)?, &self.folder.data, staged_progress())?;
         say(format!(
             "Restored {:?}, and verified its chain, signatures and proofs.\n{}",
             self.folder.data,

@@ -316,11 +316,17 @@ impl Mover {
         let headers = named
             .filter_map(|(name, value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?)))
             .collect();
+        let is_empty = bytes.is_empty();
         let response = self
             .send(Method::PUT, place["url"].as_str().unwrap_or_default(), headers, bytes)
             .await?;
         let etag = response.headers().get(header::ETAG).and_then(|etag| etag.to_str().ok());
-        etag.map(String::from).ok_or_else(|| self.malformed("answer, which has no ETag"))
+        match etag {
+            Some(etag) => Ok(etag.into()),
+            // Garage gives none for an empty part.
+            None if is_empty => Ok(String::new()),
+            None => Err(self.malformed("answer, which has no ETag")),
+        }
     }
 
     async fn get(

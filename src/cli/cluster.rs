@@ -1,12 +1,12 @@
 //! The flags that make `muster serve` a node of a cluster, and `muster cluster`.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, Subcommand};
 
 use super::{
     CliError, Result,
-    args::{Folder, server, span},
+    args::{Folder, TrailArgs, server},
     maintain::{progress, summary},
     say,
 };
@@ -67,9 +67,8 @@ pub enum Cluster {
     Import {
         #[command(flatten)]
         folder: Folder,
-        /// How long decisions stay in the audit trail
-        #[arg(long, value_name = "TIME", default_value = "30d", value_parser = span)]
-        audit_retention: Duration,
+        #[command(flatten)]
+        trail: TrailArgs,
         #[command(flatten)]
         clustering: Clustering,
     },
@@ -138,7 +137,7 @@ impl Clustering {
 
 impl Cluster {
     pub async fn run(self) -> Result {
-        let Self::Import { folder: Folder { data }, audit_retention, clustering } = self;
+        let Self::Import { folder: Folder { data }, trail, clustering } = self;
         let settings = clustering
             .settings()?
             .ok_or_else(|| usage("give the cluster's address as --nats URL"))?;
@@ -150,7 +149,7 @@ impl Cluster {
             other => other.into(),
         })?;
         let link = Link::connect(&settings, "import").await?;
-        let head = cluster::import(&link, store, audit_retention, progress("Importing")).await?;
+        let head = cluster::import(&link, store, trail.limits(), progress("Importing")).await?;
         if data.join("blobs").read_dir().is_ok_and(|mut blobs| blobs.next().is_some()) {
             tracing::warn!(
                 "a cluster keeps blobs in a bucket; copy what is in {:?} to its top",

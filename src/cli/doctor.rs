@@ -13,7 +13,10 @@ use super::{Result, args::Serve, hosting::Home, say, serve::bind, syncing::lack_
 use crate::{
     acl::fact::Service,
     cluster::{self, Applicant, Link},
-    hold::{Settings, actor, blobs::S3},
+    hold::{
+        Settings, UploadId, actor,
+        blobs::{S3, S3Settings},
+    },
     identity::{
         RepoReport, Resolver,
         http::{Http, HttpError, SMALL_BYTES, WireOptions},
@@ -72,17 +75,21 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
     )?;
     let hold = hold.unwrap_or_default();
 
-    let folder = store::inspect(&args.data);
-    let is_running = matches!(folder, Err(StoreError::Locked(_)));
+    let store = match Store::require_existing(&args.data) {
+        Err(StoreError::NoData(_)) => store::require_creatable(&args.data).map(|()| None),
+        existing => existing.and_then(|()| Store::open_copy(&args.data, 0)).map(Some),
+    };
+    let is_running = matches!(store, Err(StoreError::Locked(_)));
     report.add(
         "data",
-        match folder {
-            Ok(()) if args.data.exists() => Ok(format!("{:?} can be used", args.data)),
-            Ok(()) => Ok(format!("{:?} does not exist yet, and can be made", args.data)),
+        match &store {
+            Ok(_) if args.data.exists() => Ok(format!("{:?} can be used", args.data)),
+            Ok(_) => Ok(format!("{:?} does not exist yet, and can be made", args.data)),
             Err(_) if is_running => Ok(format!("a muster is running on {:?}", args.data)),
             Err(error) => Err(error.to_string()),
         },
     )?;
+    let store = store.unwrap_or_default();
     let listeners = [(Some(args.listen), "--listen"), (args.hosting.hold_listen, "--hold-listen")];
     for (address, flag) in listeners.into_iter().filter(|_| !is_running) {
         if let Some(address) = address {
@@ -112,28 +119,20 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
             report.add("space", Err(format!("{lack}; leave out --space {space}")))?;
         }
     }
-    let store = Store::require_existing(&args.data).and_then(|()| match is_running {
-        true => Err(StoreError::Stopped),
-        false => Store::open_copy(&args.data, 0),
-    });
     match args.clustering.settings().unwrap_or_default() {
         Some(settings) => {
             let name = args.clustering.name(args.listen)?;
             let own = hold.as_ref().filter(|(_, is_own)| *is_own).map(|(hold, _)| &hold.did);
             let us = Applicant { name: Some(&name).filter(|_| !is_running), own };
-            nats(&mut report, args, (&settings, &us), store.as_ref().ok()).await?
+            nats(&mut report, args, (&settings, &us), store.as_ref()).await?
         }
-        None if store.is_ok_and(|store| store.position().is_some()) => {
+        None if store.is_some_and(|store| store.position().is_some()) => {
             report.add("cluster", Err(StoreError::InCluster(args.data.clone()).to_string()))?;
         }
         None => {}
     }
     if let Some(s3) = args.hosting.s3() {
-        let name = s3.bucket.clone();
-        let opened = S3::open(s3)
-            .await
-            .map_err(|error| super::CliError::Bucket(name.clone(), error).to_string());
-        report.add("bucket", opened.map(|_| format!("{name:?} takes uploads")))?;
+        bucket(&mut report, s3).await?;
     }
     match hold {
         Some((hold, is_own)) if is_running => {
@@ -191,6 +190,24 @@ async fn nats(
         weak.extend(warnings);
     }
     weak.into_iter().try_for_each(|warning| report.add("sync", Err(warning)))
+}
+
+async fn bucket(report: &mut Report, settings: S3Settings) -> Result {
+    let name = settings.bucket.clone();
+    let failures =
+        S3::new(settings).await.try_every_call(UploadId::new(Clock::System.now())?).await;
+    if failures.is_empty() {
+        return report.add("bucket", Ok(format!("{name:?} takes uploads, copies and deletions")));
+    }
+
+    for failed in failures {
+        let finding = format!(
+            "{} on {name:?}: {}; check --s3-bucket, --s3-endpoint and the AWS credentials, which need {}",
+            failed.call, failed.error, failed.permission
+        );
+        report.add("bucket", Err(finding))?;
+    }
+    Ok(())
 }
 
 async fn port(address: SocketAddr, flag: &'static str) -> Finding {

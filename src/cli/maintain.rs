@@ -10,6 +10,7 @@ use crate::{
     proto::text::printable,
     store::{
         Head, StoreError,
+        backup::Stage,
         refold::{self, RefoldError},
     },
 };
@@ -25,12 +26,23 @@ pub fn progress(label: &'static str) -> impl FnMut(u64, u64) {
     }
 }
 
+/// A bar for each stage in turn.
+pub fn staged_progress() -> impl FnMut(Stage, u64, u64) {
+    let mut shown = None;
+    move |stage, done, total| {
+        shown.take_if(|(shown_stage, _)| *shown_stage != stage);
+        let label = if stage == Stage::Reading { "Reading" } else { "Verifying" };
+        let (_, bar) = shown.get_or_insert_with(|| (stage, progress(label)));
+        bar(done, total);
+    }
+}
+
 pub fn summary(head: Head) -> String {
     let HeadInfo { seq, hash } = head.into();
     format!("entries  {seq}\nhead     {}", hash.unwrap_or_default())
 }
 
-fn failed(error: RefoldError) -> CliError {
+pub fn failed(error: RefoldError) -> CliError {
     match error {
         RefoldError::Store(StoreError::Locked(data)) => {
             CliError::Usage(format!("a muster is running on {data:?}; stop it first"))
@@ -46,7 +58,7 @@ pub fn verify(data: &Path) -> Result<ExitCode> {
             summary(head)
         ))
         .map(|()| ExitCode::SUCCESS),
-        Err(error @ RefoldError::Store(_)) => Err(failed(error)),
+        Err(error) if error.cure().is_none() => Err(failed(error)),
         Err(fault) => {
             say(format!("NOT VERIFIED: {}", printable(fault))).map(|()| ExitCode::FAILURE)
         }

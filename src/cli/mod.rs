@@ -12,11 +12,13 @@ mod crew;
 mod demo;
 mod doctor;
 mod hosting;
+mod joining;
 mod key;
 mod launch;
 mod login;
 mod maintain;
 mod render;
+mod repair;
 mod replay;
 mod serve;
 mod space;
@@ -159,6 +161,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Cluster(cluster) => cluster.run().await.map(done),
             Command::Verify(folder) => maintain::verify(&folder.data),
             Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),
+            Command::Repair(folder) => repair::repair(&folder.data).map(done),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(

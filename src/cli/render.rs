@@ -378,6 +378,10 @@ pub fn change(change: &Value) -> String {
             "repo {did} is {}",
             if change["behind"] == true { "behind" } else { "read whole" }
         )],
+        "gap" if change["by"].is_string() => {
+            vec![format!("{} may have missed changes", text(&change["by"]))]
+        }
+        "gap" => vec!["this node is cut off from its cluster, and may be missing changes".into()],
         "settings" => vec!["muster's settings changed".into()],
         _ => Vec::new(),
     };
@@ -517,6 +521,11 @@ fn membership(cluster: &Value) -> String {
         format!("lag {} entries, {lag:.1} s", text(&cluster["lagEntries"])),
         note(cluster["degraded"] == true, "answers are degraded".to_owned()),
         note(cluster["settingsDiffer"] == true, "the leader has other settings".to_owned()),
+        note(
+            cluster["aheadOfStream"] == true,
+            "the stream has lost history that this node has, and its log says what to do"
+                .to_owned(),
+        ),
     ];
     join(parts, "; ")
 }

@@ -2,6 +2,7 @@
 
 use std::{
     net::SocketAddr,
+    os::fd::AsFd,
     sync::{Arc, atomic::Ordering},
 };
 
@@ -15,18 +16,20 @@ use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
     CliError, Result,
     args::{ApiToken, Record, Serve},
+    joining::Joining,
     launch::Launch,
     say, syncing,
 };
 use crate::{
     api::{self, Api, Audience, Token},
-    cluster::Link,
     hold::Settings,
     node::Node,
+    store::hand_back,
 };
 
 /// Made before the node, so that a busy port costs nothing and no metric or signal is missed.
@@ -56,6 +59,30 @@ impl Front {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
+    }
+
+    /// Says to every caller that the node is not ready, until `start` ends. `None` after a signal.
+    async fn while_unready<T>(
+        &mut self,
+        start: impl Future<Output = Result<T>>,
+    ) -> Result<Option<T>> {
+        let borrowed = self
+            .listener
+            .as_ref()
+            .map(|listener| TcpListener::from_std(listener.as_fd().try_clone_to_owned()?.into()));
+        let started = CancellationToken::new();
+        let refusing = borrowed
+            .transpose()?
+            .map(|listener| api::serve(listener, api::unready(), Audience::Anyone, &started));
+
+        let starting = async {
+            let _stop_refusing = started.drop_guard_ref();
+            tokio::select! {
+                outcome = start => outcome.map(Some),
+                () = self.signalled() => Ok(None),
+            }
+        };
+        tokio::join!(starting, OptionFuture::from(refusing)).0
     }
 
     /// Runs until a signal, a failure of the node, or `done`. Then closes the node.
@@ -114,6 +141,14 @@ pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener
 }
 
 pub async fn serve(args: Serve) -> Result {
+    let data = args.data.clone();
+    let served = serve_until_stopped(args).await;
+    // Blobs are made by threads that do not act as the folder's owner.
+    hand_back(&data);
+    served
+}
+
+async fn serve_until_stopped(args: Serve) -> Result {
     let (mut setup, mut options) = (args.sources.setup(), args.tuning.options());
     if options.ingest.shard.is_some() && !setup.track.is_empty() {
         return Err(CliError::Usage("--track and --shard each choose the repos; give one".into()));
@@ -141,20 +176,10 @@ pub async fn serve(args: Serve) -> Result {
     let node = Arc::new(match &cluster {
         None => Node::live(&args.data, setup, options, dns_server, None).await?,
         Some(cluster) => {
-            let join = async {
-                let link = Link::connect(cluster, &name.to_string()).await?;
-                args.clustering
-                    .sync_warnings(dns_server)
-                    .await?
-                    .iter()
-                    .for_each(|it| tracing::warn!("{it}"));
-                Ok::<_, CliError>(
-                    Node::join(&args.data, (link, name), setup, options, dns_server).await?,
-                )
-            };
-            tokio::select! {
-                node = join => node?,
-                () = front.signalled() => return Ok(()),
+            let joining = Joining { args: &args, cluster, name, setup, options };
+            match front.while_unready(joining.keep_trying(front.address())).await? {
+                Some(node) => node,
+                None => return Ok(()),
             }
         }
     });

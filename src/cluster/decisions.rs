@@ -11,22 +11,19 @@ use tokio::{
     time::{interval, timeout},
 };
 
-use super::{
-    ClusterError, Link, Member, Result,
-    link::PATIENCE,
-    nats,
-    wire::{self, PART_BYTES},
-};
+use super::{ClusterError, Link, Member, Result, link::PATIENCE, nats, streams::Info, wire};
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
-    store::decisions::{Gathered, TrailEntry},
+    store::decisions::{Gathered, TrailEntry, What},
     tasks::blocking,
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// By then an entry's count has stopped rising, and so it is sent once.
 const SETTLED_AFTER: Duration = Duration::from_millis(1_500);
+/// Small, since a full stream makes room by dropping whole messages.
+pub const BATCH_BYTES: usize = 32 << 10;
 const ALL: Timestamp = Timestamp::from_micros(i64::MAX);
 
 #[derive(Default)]
@@ -49,6 +46,16 @@ struct Batch {
     sender: Option<Sender>,
 }
 
+fn is_nearly_full(stream: &Info) -> bool {
+    stream.config["max_bytes"].as_u64().is_some_and(|limit| stream.state.bytes > limit / 2)
+}
+
+/// The entry that says that the stream dropped decisions before this node had read them.
+fn dropped_before(time: Timestamp) -> TrailEntry {
+    let time = time.minus(Duration::from_micros(1));
+    TrailEntry { time, id: 0, count: 0, what: What::Dropped, node: None, gathered: true }
+}
+
 impl Link {
     /// An entry that arrives twice is kept once.
     pub(super) async fn send_decisions(
@@ -59,7 +66,7 @@ impl Link {
         let mut batches = vec![Batch { entries, sender }];
         while let Some(mut batch) = batches.pop() {
             let bytes = wire::encode(&batch)?;
-            if bytes.len() > PART_BYTES && batch.entries.len() > 1 {
+            if bytes.len() > BATCH_BYTES && batch.entries.len() > 1 {
                 let entries = batch.entries.drain(..batch.entries.len() / 2).collect();
                 batches.extend([batch, Batch { entries, sender: None }]);
                 continue;
@@ -67,7 +74,8 @@ impl Link {
             for (headers, part) in wire::split(&bytes) {
                 let message = PublishMessage::build().headers(headers).payload(part);
                 let send = self.jetstream.send_publish(self.subject("decisions"), message);
-                self.briefly(async { send.await.map_err(nats)?.await.map_err(nats) }).await?;
+                let refused = |error| self.refused("decisions", &error);
+                self.briefly(async { send.await.map_err(nats)?.await.map_err(refused) }).await?;
             }
         }
         Ok(())
@@ -186,10 +194,17 @@ impl Member {
             if place.consumer_sequence != count {
                 return Err(nats("some decisions were skipped"));
             }
+            let has_skipped = place.stream_sequence > gathered.seq + 1;
             gathered.seq = place.stream_sequence;
             wire::is_ours(message.headers.as_ref())?;
-            let Batch { entries, sender } =
+            let Batch { mut entries, sender } =
                 wire::decode(&message.payload).ok_or(ClusterError::Foreign(gathered.seq))?;
+            // Otherwise they were dropped for their age, which is no loss.
+            if has_skipped && is_nearly_full(&info) {
+                let published = (place.published.unix_timestamp_nanos() / 1_000) as i64;
+                let first = entries.first().map(|entry| entry.time);
+                entries.push(dropped_before(first.unwrap_or(Timestamp::from_micros(published))));
+            }
             match sender {
                 Some(Sender { node, stopped: true, .. }) => drop(gathered.running.remove(&node)),
                 Some(Sender { node, through, .. }) => drop(gathered.running.insert(node, through)),

@@ -1,11 +1,12 @@
 //! Moving a data folder's log into a new cluster. Cut short, it can be run again.
 
-use std::time::Duration;
-
 use data_encoding::HEXLOWER;
 
 use super::{ClusterError, Link, Result, journal::Appender, streams};
-use crate::store::{Group, Head, Store};
+use crate::{
+    query::TrailLimits,
+    store::{Group, Head, Store},
+};
 
 const DECISIONS_AT_ONCE: usize = 1_000;
 
@@ -13,10 +14,10 @@ const DECISIONS_AT_ONCE: usize = 1_000;
 pub async fn import(
     link: &Link,
     store: Store,
-    retention: Duration,
+    trail: TrailLimits,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<Head> {
-    streams::patiently(async || streams::prepare(link, retention).await).await?;
+    streams::patiently(async || streams::prepare(link, trail).await).await?;
     // The same folder gives the same messages with the same ids, so those that are there can be skipped.
     let author = format!("import-{}", HEXLOWER.encode(&store.fingerprint()?[..12]));
     let sent = link.existing("log").await?.state.last_seq;

@@ -86,7 +86,7 @@ impl Appender {
                 Err(error) if error.kind() == PublishErrorKind::TimedOut => {
                     return Err(nats(error));
                 }
-                Err(error) => nats(error),
+                Err(error) => self.link.refused("log", &error),
             };
             if self.has(seq).await? { Ok(()) } else { Err(why) }
         };

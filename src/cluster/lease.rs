@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use async_nats::jetstream::{
-    context::PublishErrorKind, message::PublishMessage, stream::RawMessageErrorKind,
+    ErrorCode, context::PublishErrorKind, message::PublishMessage, stream::RawMessageErrorKind,
 };
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Link, Result, nats};
@@ -12,6 +13,7 @@ use crate::acl::fact::NodeName;
 
 /// The holder counts this from before its write, and the others from after they see it.
 pub const LEASE: Duration = Duration::from_secs(5);
+const LEASE_KEY: &str = "leader";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
@@ -27,32 +29,17 @@ pub struct Lease {
     pub holder: Option<Holder>,
 }
 
-impl Link {
-    fn lease_key(&self) -> String {
-        format!("$KV.{}.leader", self.name("lease"))
-    }
+/// A key of the cluster's bucket. The default stands for one that has never been written.
+#[derive(Default)]
+pub struct BucketEntry {
+    pub revision: u64,
+    pub value: Bytes,
+}
 
-    /// From the bucket's own leader, since a plain read may be served by a replica that lags.
+impl Link {
     pub(super) async fn lease(&self) -> Result<Lease> {
-        self.briefly(async {
-            let bucket = self.jetstream.get_stream_no_info(format!("KV_{}", self.name("lease")));
-            match bucket
-                .await
-                .map_err(nats)?
-                .get_last_raw_message_by_subject(&self.lease_key())
-                .await
-            {
-                Ok(entry) => Ok(Lease {
-                    revision: entry.sequence,
-                    holder: serde_json::from_slice(&entry.payload).ok(),
-                }),
-                Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => {
-                    Ok(Lease::default())
-                }
-                Err(error) => Err(nats(error)),
-            }
-        })
-        .await
+        let entry = self.bucket_entry(LEASE_KEY).await?;
+        Ok(Lease { revision: entry.revision, holder: serde_json::from_slice(&entry.value).ok() })
     }
 
     /// Gives the new revision, or `None` if the lease is no longer at `revision`.
@@ -61,14 +48,49 @@ impl Link {
         holder: Option<&Holder>,
         revision: u64,
     ) -> Result<Option<u64>> {
-        let value = serde_json::to_vec(&holder).map_err(nats)?;
+        self.set_bucket_entry(LEASE_KEY, serde_json::to_vec(&holder).map_err(nats)?, revision).await
+    }
+
+    fn bucket_subject(&self, key: &str) -> String {
+        format!("$KV.{}.{key}", self.name("lease"))
+    }
+
+    /// From the bucket's own leader, since a plain read may be served by a replica that lags.
+    pub(super) async fn bucket_entry(&self, key: &str) -> Result<BucketEntry> {
+        self.briefly(async {
+            let bucket = self.jetstream.get_stream_no_info(format!("KV_{}", self.name("lease")));
+            let bucket = bucket.await.map_err(nats)?;
+            match bucket.get_last_raw_message_by_subject(&self.bucket_subject(key)).await {
+                Ok(entry) => Ok(BucketEntry { revision: entry.sequence, value: entry.payload }),
+                Err(error) => match error.kind() {
+                    RawMessageErrorKind::NoMessageFound => Ok(BucketEntry::default()),
+                    RawMessageErrorKind::JetStream(cause)
+                        if cause.error_code() == ErrorCode::STREAM_NOT_FOUND =>
+                    {
+                        Ok(BucketEntry::default())
+                    }
+                    _ => Err(nats(error)),
+                },
+            }
+        })
+        .await
+    }
+
+    /// Gives the new revision, or `None` if the key is no longer at `revision`.
+    pub(super) async fn set_bucket_entry(
+        &self,
+        key: &str,
+        value: Vec<u8>,
+        revision: u64,
+    ) -> Result<Option<u64>> {
         let entry =
             PublishMessage::build().payload(value.into()).expected_last_subject_sequence(revision);
         self.briefly(async {
-            match self.jetstream.send_publish(self.lease_key(), entry).await.map_err(nats)?.await {
+            let sent = self.jetstream.send_publish(self.bucket_subject(key), entry);
+            match sent.await.map_err(nats)?.await {
                 Ok(ack) => Ok(Some(ack.sequence)),
                 Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(None),
-                Err(error) => Err(nats(error)),
+                Err(error) => Err(self.refused("lease", &error)),
             }
         })
         .await

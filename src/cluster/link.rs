@@ -1,27 +1,35 @@
 //! The connection to NATS, and the names of what a cluster keeps there.
 
-use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
+use std::{fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use async_nats::{
     Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr,
     jetstream::{
         self,
         consumer::{AckPolicy, DeliverPolicy, pull},
-        context::ContextBuilder,
+        context::{ContextBuilder, PublishError, PublishErrorKind},
         message::StreamMessage,
         stream::RawMessageErrorKind,
     },
 };
-use tokio::time::timeout;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
 
 use super::{ClusterError, Result, nats, wire::PART_BYTES};
 use crate::{
     acl::fact::NodeName,
-    proto::{SyntaxError, text::without_secrets, tidy},
+    proto::{
+        SyntaxError,
+        text::{printable, without_secrets},
+        tidy,
+    },
 };
 
 /// For any one request.
 pub const PATIENCE: Duration = Duration::from_secs(2);
+/// A refused write is tried again and again, and its reason is logged this often.
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// It prints without its user and password.
 #[derive(Clone)]
@@ -93,6 +101,8 @@ pub struct Link {
     pub(super) jetstream: jetstream::Context,
     pub(super) prefix: NodeName,
     pub(super) replicas: usize,
+    /// When a refusal was last logged, for each stream.
+    refusals_logged: Arc<Mutex<HashMap<&'static str, Instant>>>,
 }
 
 async fn options(settings: &Settings) -> Result<ConnectOptions> {
@@ -150,19 +160,21 @@ impl Link {
             });
         let addresses = Vec::from_iter(settings.urls.iter().map(|url| url.address.clone()));
         let client = options.connect(addresses).await.map_err(|error| {
-            let fix = match error.kind() {
-                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
-                    "check --nats-creds, or --nats-user and --nats-secret"
-                }
-                _ if error.kind() == ConnectErrorKind::Tls
-                    || error.to_string().contains("ertificate") =>
-                {
-                    "check --nats-ca, --nats-cert and --nats-key, or write nats:// for a server without TLS"
-                }
-                _ => "check --nats, and that the server is running",
-            };
             let urls = Vec::from_iter(settings.urls.iter().map(NatsUrl::to_string));
-            ClusterError::Connect(format!("{}: {error}; {fix}", urls.join(", ")))
+            let advise = |fix: &str| format!("{}: {error}; {fix}", urls.join(", "));
+            match error.kind() {
+                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+                    ClusterError::Connect(advise(
+                        "check --nats-creds, or --nats-user and --nats-secret",
+                    ))
+                }
+                kind if kind == ConnectErrorKind::Tls || error.to_string().contains("ertificate") => {
+                    ClusterError::Connect(advise(
+                        "check --nats-ca, --nats-cert and --nats-key, or write nats:// for a server without TLS",
+                    ))
+                }
+                _ => ClusterError::Unreachable(advise("check --nats, and that the server is running")),
+            }
         })?;
         let server = client.server_info();
         let lack = match () {
@@ -181,6 +193,7 @@ impl Link {
             prefix: settings.prefix.clone(),
             replicas: settings.replicas.unwrap_or(if server.cluster.is_some() { 3 } else { 1 }),
             client,
+            refusals_logged: Arc::default(),
         })
     }
 
@@ -191,6 +204,23 @@ impl Link {
 
     pub(super) fn subject(&self, what: &str) -> String {
         format!("{}.{what}", self.prefix)
+    }
+
+    /// Logs why NATS has refused a write to the stream `what`, and gives that as an error.
+    pub(super) fn refused(&self, what: &'static str, error: &PublishError) -> ClusterError {
+        // The other kinds come of a change of leader, here or in NATS.
+        if error.kind() == PublishErrorKind::Other {
+            let mut logged = self.refusals_logged.lock();
+            if logged.get(what).is_none_or(|at| at.elapsed() >= REFUSAL_LOG_INTERVAL) {
+                logged.insert(what, Instant::now());
+                tracing::error!(
+                    "NATS refuses writes to {}: {}; check its free storage, and its limits",
+                    self.name(what),
+                    printable(error)
+                );
+            }
+        }
+        nats(error)
     }
 
     /// While it is not, whatever is sent would wait in a queue, and arrive when nobody wants it.

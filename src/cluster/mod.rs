@@ -6,6 +6,7 @@
 mod accounts;
 mod calls;
 mod decisions;
+mod decisions_limit;
 mod election;
 mod import;
 mod journal;
@@ -14,12 +15,13 @@ mod lease;
 mod link;
 mod pulse;
 mod roll;
+mod rollback;
 mod streams;
 mod tail;
 mod term;
 mod wire;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 pub use import::import;
 pub use link::{Credentials, Link, NatsUrl, Settings};
@@ -36,8 +38,8 @@ use crate::{
     acl::fact::NodeName,
     identity::{Resolver, recording::Setup},
     ingest,
-    proto::{Clock, Timestamp},
-    query::{Pipeline, Trail},
+    proto::{Clock, Did, Timestamp},
+    query::{Pipeline, Trail, TrailLimits},
     store::{Store, StoreError},
     tasks::Tasks,
 };
@@ -49,6 +51,13 @@ pub enum ClusterError {
     Nats(String),
     #[error("cannot connect to NATS: {0}")]
     Connect(String),
+    /// No server answered. One may yet start.
+    #[error("cannot connect to NATS: {0}")]
+    Unreachable(String),
+    #[error(
+        "the stream {stream} has lost history that the node {node} has, as when NATS is restored from an older copy, so it may lack a bar. Stop every node. Run `muster cluster import` on the data folder of {node}, with a new --nats-prefix. Then start that node under the new prefix, and the others with empty folders"
+    )]
+    RolledBack { stream: String, node: NodeName },
     #[error("the stream {0} {1}")]
     Unfit(String, String),
     #[error(
@@ -87,6 +96,18 @@ pub enum ClusterError {
     OtherHold(String, String),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl ClusterError {
+    /// Whether a node that is starting should wait, and try again.
+    pub fn is_worth_waiting_out(&self) -> bool {
+        matches!(self, Self::Unreachable(_) | Self::NotReady(_))
+    }
+
+    /// Whether the stream lacks what a data folder has taken from a stream.
+    fn is_mismatch(&self) -> bool {
+        matches!(self, Self::Short(..) | Self::OtherHistory(_))
+    }
 }
 
 type Result<T> = std::result::Result<T, ClusterError>;
@@ -137,15 +158,16 @@ impl Member {
     /// Refuses a stream that would drop facts, or that does not begin with what `store` has.
     pub async fn admit(
         link: &Link,
-        us: &Applicant<'_>,
+        name: &NodeName,
+        own: Option<&Did>,
         store: &Store,
-        retention: Duration,
+        trail: TrailLimits,
     ) -> Result<()> {
         require_no_own_log(store)?;
         streams::patiently(async || {
-            tail::require_same_history(link, store, 6).await?;
-            link.require_welcome(us).await?;
-            streams::prepare(link, retention).await
+            link.require_history_of(name, store).await?;
+            link.require_welcome(&Applicant { name: Some(name), own }, Some(store)).await?;
+            streams::prepare(link, trail).await
         })
         .await
     }
@@ -178,6 +200,7 @@ impl Member {
             decisions: decisions::Turns::default(),
         });
         member.tasks.spawn(member.clone().follow());
+        member.tasks.spawn(member.clone().heed_rollbacks());
         member.tasks.spawn(member.clone().campaign());
         member.tasks.spawn(member.clone().listen());
         member.tasks.spawn(member.clone().answer_roll());

@@ -84,6 +84,9 @@ pub struct Status {
     pub lag_ms: u64,
     pub degraded: bool,
     pub settings_differ: bool,
+    /// The stream lacks messages that this node has taken from it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ahead_of_stream: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -243,6 +246,7 @@ impl Member {
             lag_ms: lag.as_millis() as u64,
             degraded,
             settings_differ: health.settings_differ,
+            ahead_of_stream: !self.tail.is_ours(),
         }
     }
 }

@@ -7,7 +7,11 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
 use super::{ClusterError, Link, Member, Result, nats, wire};
-use crate::{acl::fact::NodeName, proto::Did};
+use crate::{
+    acl::fact::NodeName,
+    proto::Did,
+    store::{Store, notes::Position},
+};
 
 /// It catches slips. No safety rests on it, so a slow node may miss it.
 const ANSWER_WITHIN: Duration = Duration::from_millis(400);
@@ -17,6 +21,9 @@ struct Peer {
     node: NodeName,
     has_log: bool,
     own: Option<Did>,
+    /// The last message of the stream that it has.
+    #[serde(default)]
+    position: Option<Position>,
 }
 
 /// A node that would join.
@@ -46,9 +53,14 @@ impl Link {
         Ok(peers)
     }
 
-    pub(super) async fn require_welcome(&self, us: &Applicant<'_>) -> Result<()> {
+    pub(super) async fn require_welcome(
+        &self,
+        us: &Applicant<'_>,
+        store: Option<&Store>,
+    ) -> Result<()> {
         let is_new = self.info(&self.name("log")).await?.is_none();
-        for Peer { node, has_log, own } in self.roll().await? {
+        let mut node_ahead = None;
+        for Peer { node, has_log, own, position } in self.roll().await? {
             if us.name == Some(&node) {
                 return Err(ClusterError::NameTaken(node));
             }
@@ -56,8 +68,19 @@ impl Link {
                 return Err(ClusterError::Lost(self.name("log"), node));
             }
             require_same_hold(own.as_ref(), us.own)?;
+            if let Some(position) = position
+                && !self.has_message(&position).await?
+            {
+                node_ahead = Some(node);
+            }
         }
-        Ok(())
+
+        self.require_no_rollback(store).await?;
+        match node_ahead {
+            // Either NATS is still recovering, or that node is about to report a rollback.
+            Some(node) => Err(nats(format!("the stream lacks messages that the node {node} has"))),
+            None => Ok(()),
+        }
     }
 }
 
@@ -74,7 +97,8 @@ impl Member {
             self.link.client.subscribe(self.link.subject("roll")).await.map_err(nats)?;
         while let Some(call) = calls.next().await {
             let (node, own) = (self.name.clone(), self.plan.ingest.own.clone());
-            let us = wire::encode(&Peer { node, has_log: self.store.view().seq > 0, own })?;
+            let has_log = self.store.view().seq > 0;
+            let us = wire::encode(&Peer { node, has_log, own, position: self.store.position() })?;
             if let Some(caller) = call.reply {
                 // The caller goes on without it.
                 let _ = self.link.client.publish(caller, us).await;

@@ -14,6 +14,7 @@ use super::{Applicant, ClusterError, Link, Result, link::PATIENCE, nats, wire::P
 use crate::{
     identity::http::{Http, SMALL_BYTES},
     proto::{ServiceUrl, Timestamp},
+    query::TrailLimits,
     store::Store,
 };
 
@@ -24,7 +25,7 @@ const NO_SUCH_STREAM: u64 = 10_059;
 #[derive(Deserialize)]
 pub struct Info {
     /// As it comes, since later servers have settings that the client does not know.
-    config: Value,
+    pub config: Value,
     pub created: Timestamp,
     pub state: State,
     cluster: Option<Peers>,
@@ -35,6 +36,7 @@ pub struct State {
     pub first_seq: u64,
     pub last_seq: u64,
     messages: u64,
+    pub bytes: u64,
 }
 
 #[derive(Deserialize)]
@@ -164,7 +166,7 @@ fn judge(link: &Link, info: &Info) -> Result<Vec<String>> {
 }
 
 /// Makes what is missing.
-pub async fn prepare(link: &Link, retention: Duration) -> Result<()> {
+pub async fn prepare(link: &Link, trail: TrailLimits) -> Result<()> {
     if link.info(&link.name("log")).await?.is_none() {
         link.create(Config {
             name: link.name("log"),
@@ -179,7 +181,7 @@ pub async fn prepare(link: &Link, retention: Duration) -> Result<()> {
         .await?;
     }
     let mut warnings = judge(link, &link.existing("log").await?)?;
-    let (name, max_age) = (link.name("decisions"), retention.max(Duration::from_secs(1)));
+    let (name, max_age) = (link.name("decisions"), trail.retention.max(Duration::from_secs(1)));
     match link.info(&name).await?.map(|info| info.config["max_age"].as_u64().unwrap_or(0)) {
         Some(nanos) if nanos > 0 && Duration::from_nanos(nanos) < max_age => warnings.push(format!(
             "the stream {name} keeps decisions for less than --audit-retention; raise its max_age"
@@ -190,6 +192,7 @@ pub async fn prepare(link: &Link, retention: Duration) -> Result<()> {
             link.create(Config { name, subjects, max_age, ..Config::default() }).await?;
         }
     }
+    warnings.extend(link.limit_decisions(trail.max_bytes).await?);
     if link.info(&format!("KV_{}", link.name("lease"))).await?.is_none() {
         let bucket = kv::Config {
             bucket: link.name("lease"),
@@ -212,7 +215,7 @@ pub async fn inspect(
         super::require_no_own_log(store)?;
         super::tail::require_same_history(link, store, 1).await?;
     }
-    link.require_welcome(us).await?;
+    link.require_welcome(us, store).await?;
     let name = link.name("log");
     Ok(match link.info(&name).await? {
         None => (
@@ -260,7 +263,7 @@ mod tests {
         let judge = |change: Value, messages: u64| {
             let mut config = json!({ "subjects": ["m.log"], "storage": "file", "retention": "limits", "discard": "old", "max_msgs": -1 });
             config.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
-            let state = State { first_seq: 1, last_seq: 9, messages };
+            let state = State { first_seq: 1, last_seq: 9, messages, bytes: 0 };
             unfitness(
                 &Info { config, created: Timestamp::default(), state, cluster: None },
                 "m.log",

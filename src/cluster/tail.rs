@@ -27,6 +27,8 @@ use crate::{
 /// A consumer that brings nothing for this long, though there is more, is given up.
 const STALL: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 256;
+/// How often to look for a message, half a second apart, before it counts as lost.
+pub const PATIENT_TRIES: u32 = 6;
 
 #[derive(Default)]
 pub struct Tail {
@@ -78,13 +80,19 @@ pub async fn require_same_history(link: &Link, store: &Store, tries: u32) -> Res
 
 impl Member {
     pub(super) async fn follow(self: Arc<Self>) -> Result<()> {
+        let mut has_reported = false;
         loop {
             match self.consume().await {
                 Err(ClusterError::Nats(why)) => tracing::debug!("following the log again: {why}"),
-                // NATS may still be recovering, and until then a degraded answer beats none.
-                Err(short @ ClusterError::Short(..)) => {
+                // This node has what the stream lacks, and a degraded answer from that beats none.
+                Err(mismatch) if mismatch.is_mismatch() => {
                     if !self.tail.is_short.swap(true, Ordering::Relaxed) {
-                        tracing::error!("{short}");
+                        tracing::error!("{mismatch}");
+                        has_reported = false;
+                    }
+                    if self.report_if_lost().await && !std::mem::replace(&mut has_reported, true) {
+                        let (stream, node) = (self.link.name("log"), self.name.clone());
+                        tracing::error!("{}", ClusterError::RolledBack { stream, node });
                     }
                     sleep(STALL).await;
                 }
@@ -94,8 +102,21 @@ impl Member {
         }
     }
 
+    /// Says whether the loss has outlasted a recovery of NATS, and has been reported.
+    async fn report_if_lost(&self) -> bool {
+        let history = require_same_history(&self.link, &self.store, PATIENT_TRIES).await;
+        history.is_err_and(|error| error.is_mismatch())
+            && self.link.report_rollback(&self.name, &self.store).await.is_ok()
+    }
+
     async fn consume(&self) -> Result<Infallible> {
         let mut read = require_same_history(&self.link, &self.store, 1).await?;
+        if read > 0
+            && self.store.notes().stream_origin()?.is_none()
+            && let Some(origin) = self.link.origin().await?
+        {
+            self.store.set_stream_origin(&origin)?;
+        }
         self.tail.is_short.store(false, Ordering::Relaxed);
         self.tail.read.send_replace(read);
         let mut messages = self.link.read("log", read + 1).await?.ready_chunks(AT_ONCE);
@@ -119,6 +140,9 @@ impl Member {
                 let headers = message.headers.as_ref();
                 if !wire::is_ours(headers)? {
                     return Err(ClusterError::Foreign(seq));
+                }
+                if seq == 1 {
+                    self.store.set_stream_origin(wire::id(headers))?;
                 }
                 let whole = parts.add(headers, message.payload.clone());
                 if let Some(bytes) =

@@ -120,6 +120,13 @@ pub(super) fn refused(why: impl std::fmt::Display) -> HoldError {
     HoldError::Unauthenticated(format!("the token is refused: {why}"))
 }
 
+pub(super) fn require_canonical(did: &Did) -> Result<()> {
+    if did.is_canonical() {
+        return Ok(());
+    }
+    Err(refused(format!("{did} is not how that account is spelled; its DID must be in lower case")))
+}
+
 fn bad_signature() -> HoldError {
     refused("it is not signed by its issuer's current key; get a new one")
 }
@@ -326,6 +333,7 @@ impl Hold {
         (hash, until): ([u8; 32], Timestamp),
         need: Need,
     ) -> Result<()> {
+        require_canonical(issuer)?;
         let clock = &self.query.clock;
         let Running { keeper, resolver, .. } =
             self.query.running.as_ref().ok_or(QueryError::Busy)?;

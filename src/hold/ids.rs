@@ -35,7 +35,7 @@ impl fmt::Display for UploadId {
 crate::proto::string_form!(UploadId);
 
 impl UploadId {
-    pub(super) fn new(now: Timestamp) -> std::io::Result<Self> {
+    pub(crate) fn new(now: Timestamp) -> std::io::Result<Self> {
         Ok(Self(format!("{:016x}{}", now.micros(), random_hex(16)?)))
     }
 

@@ -170,9 +170,7 @@ impl Resolver {
 
 /// `None` for a DID that atproto cannot resolve.
 fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<String> {
-    // Rules and checks fold a DID's case. If another spelling could resolve, it could authenticate
-    // as an account that no bar can name.
-    if Did::from_typed(did.as_str()).as_ref() != Ok(did) {
+    if !did.is_canonical() {
         return None;
     }
     if let Some(id) = did.as_str().strip_prefix("did:plc:") {
@@ -184,10 +182,10 @@ fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<Stri
             format!(
                 "{}://localhost:{}",
                 if allow_private { "http" } else { "https" },
-                port.parse::<u16>().ok()?
+                port.parse::<u16>().ok().filter(|number| number.to_string() == port)?
             )
         }
-        _ => format!("https://{}", host.parse::<Handle>().ok()?),
+        _ => format!("https://{}", host.parse::<Handle>().ok().filter(|it| it.as_str() == host)?),
     };
     Some(format!("{origin}{WEB_DOCUMENT_PATH}"))
 }
@@ -214,6 +212,8 @@ mod tests {
         for did in [
             "did:plc:a%2Fb",
             "did:web:a.test:path",
+            "did:web:a.test.",
+            "did:web:localhost%3A081",
             "did:web:a.test%3A22",
             "did:web:10.0.0.1",
             "did:key:z6",

@@ -67,6 +67,12 @@ impl Did {
         }
         text.parse()
     }
+
+    /// Whether this is the spelling that rules and checks use. No other may authenticate, since no
+    /// bar could name it.
+    pub(crate) fn is_canonical(&self) -> bool {
+        Self::from_typed(self.as_str()).as_ref() == Ok(self)
+    }
 }
 
 impl Borrow<str> for Did {

@@ -17,7 +17,7 @@ use crate::{
         fact::{Delegated, Fact, Records, Scope},
         is_hold_path,
         record::{Effect, Rule},
-        sync::Limit,
+        sync::{Limit, RepoSync},
     },
     proto::{Did, RepoPath, ServiceUrl, SyntaxError, Tid, Timestamp},
     store::{Entry, Past, StoredRecord},
@@ -139,6 +139,30 @@ enum What {
         over: Option<Limit>,
     },
     Settings,
+    /// Changes may have been missed. Only `watch` has these.
+    Gap {
+        cause: GapCause,
+        /// The source, where one is the cause.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        by: Option<ServiceUrl>,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum GapCause {
+    /// A source has disconnected, fallen silent or skipped events.
+    Source,
+    /// This node has had no word from its cluster.
+    CutOff,
+}
+
+/// Whether a cached allow may not outlast this change of a repo's sync state.
+fn weakens(old: &RepoSync, new: &RepoSync) -> bool {
+    new.confirmed_at < old.confirmed_at
+        || old.carriers.iter().any(|source| !new.carriers.contains(source))
+        || old.failure.is_none() && new.failure.is_some()
+        || (*old == RepoSync::default()) != (*new == RepoSync::default())
 }
 
 /// The paths that take effect at this entry: none for an open part, and every part's at the close.
@@ -165,8 +189,9 @@ pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Ve
 /// A reader's place among the changes. It holds no lock and no queue, so a slow one costs nothing.
 pub struct Feed {
     reach: Reach,
-    /// Every account's identity and status are wanted, since any could be a subject.
-    everyone: bool,
+    /// Its reader caches answers, and so needs every entry that could change one, whatever account
+    /// that is about.
+    is_watch: bool,
     seq: u64,
     time: Timestamp,
     bytes: usize,
@@ -177,13 +202,19 @@ impl Feed {
         Mark { seq: self.seq, time: Some(self.time) }
     }
 
+    /// The event for a node that is cut off from its cluster, whose log may be far behind.
+    pub fn cut_off(&self, now: Timestamp) -> Change {
+        let what = What::Gap { cause: GapCause::CutOff, by: None };
+        Change { cursor: self.mark(), seq: self.seq, time: now, what, answer: None }
+    }
+
     /// Up to `limit` changes, and whether that reached `end`.
     fn read(&mut self, end: &Moment, limit: usize) -> Result<(Vec<Change>, bool)> {
         let mut changes = Vec::new();
         self.bytes = 0;
         for _ in 0..MAX_STEPS {
             let repo = self.reach.expiring();
-            let next = match self.reach.filter.hold.is_none() || self.everyone {
+            let next = match self.reach.filter.hold.is_none() || self.is_watch {
                 true => Some(self.seq + 1).filter(|seq| *seq <= end.past.seq),
                 false => end.past.next_about(self.reach.accounts(), self.seq)?,
             };
@@ -258,6 +289,9 @@ impl Feed {
             |did: &Did| reach.has_repo(did) || subject.is_none_or(|subject| subject == did);
         Ok(match entry.fact {
             Fact::Settings(_) => Some(What::Settings),
+            Fact::Source { url, span } if !span.live => {
+                Some(What::Gap { cause: GapCause::Source, by: Some(url) })
+            }
             Fact::Identity { did, identity } if of_interest(&did) => {
                 Some(What::Identity { did, identity: IdentityInfo::new(&identity, entry.time) })
             }
@@ -276,7 +310,8 @@ impl Feed {
                     return Ok(None);
                 }
                 let (old, new) = (past.at(entry.seq - 1).sync_of(&section)?, state);
-                let changed = (old.read, old.behind, old.over) != (new.read, new.behind, new.over);
+                let changed = (old.read, old.behind, old.over) != (new.read, new.behind, new.over)
+                    || self.is_watch && weakens(&old, &new);
                 changed.then_some(What::Repo {
                     did: section.repo,
                     scope: section.scope,
@@ -380,9 +415,9 @@ impl Query {
         }
         let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
         let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
-        let (everyone, seq) = (filter.subject.is_none(), start.past.seq);
+        let seq = start.past.seq;
         let reach = blocking(move || Reach::new(filter, &start.past, start.time)).await?;
-        Ok(Feed { everyone, reach, seq, time, bytes: 0 })
+        Ok(Feed { is_watch: true, reach, seq, time, bytes: 0 })
     }
 
     /// Moves a feed towards the present. Also gives when it should be read again at the latest.
@@ -426,7 +461,7 @@ impl Query {
         };
         let filter = Filter { hold: Some(hold.clone()), subject: subject.clone() };
         let (mut feed, limit) =
-            (Feed { everyone: false, ..self.feed(filter, Some(from)).await? }, paging.limit);
+            (Feed { is_watch: false, ..self.feed(filter, Some(from)).await? }, paging.limit);
         blocking(move || {
             let end = &page.moment;
             if !end.past.was_hold(&hold.repo, &hold.name)? {

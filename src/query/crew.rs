@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, CREW, HoldId, Question, Reason, Truth,
+        Action, CREW, HoldId, Question, Reason, Section, Truth,
         identity::Claims,
         record::{Effect, Rule},
     },
@@ -29,7 +29,36 @@ pub struct Newcomer {
     pub grants: Vec<StoredRecord>,
 }
 
+/// The memberships on which it depends who is an admin of a hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum AdminGroups {
+    None,
+    Others,
+    /// One of them leads back to the hold's own repo, so any rule there may count.
+    IncludingOwnCrew,
+}
+
 impl Query {
+    pub async fn admin_groups(&self, hold: &HoldId) -> Result<AdminGroups> {
+        let (moment, hold) = (self.moment(None).await?, hold.clone());
+        blocking(move || {
+            let excerpt = Excerpt::new(&moment, &hold)?;
+            let bars = live_rules(&excerpt).filter(|rule| rule.effect == Effect::Bar);
+            let (web, own) = (excerpt.web(), Section::holds(&hold.repo));
+
+            let mut groups = AdminGroups::None;
+            for (reference, _) in admin_grants(&excerpt).chain(bars).flat_map(Rule::references) {
+                let mut reached = web.find(reference).into_iter().flat_map(|place| web.from(place));
+                if reached.any(|group| group.reference.section == own) {
+                    return Ok(AdminGroups::IncludingOwnCrew);
+                }
+                groups = AdminGroups::Others;
+            }
+            Ok(groups)
+        })
+        .await
+    }
+
     /// Answers again a question that is in the trail already.
     pub async fn recheck(&self, question: &Question) -> Result<Answer> {
         match self.cached(question, self.clock.now()) {
@@ -116,10 +145,13 @@ impl Query {
     }
 }
 
+fn live_rules(excerpt: &Excerpt) -> impl Iterator<Item = &Rule> {
+    let rules = excerpt.rules().into_iter().flat_map(|rules| rules.iter());
+    rules.filter(|rule| rule.place.covers(&excerpt.hold.name) && !rule.expired(excerpt.moment.time))
+}
+
 fn admin_grants(excerpt: &Excerpt) -> impl Iterator<Item = &Rule> {
-    excerpt.rules().into_iter().flat_map(|rules| rules.iter()).filter(|rule| {
-        matches!(rule.effect, Effect::Grant(actions) if actions.contains(Action::Admin))
-            && rule.place.covers(&excerpt.hold.name)
-            && !rule.expired(excerpt.moment.time)
-    })
+    live_rules(excerpt).filter(
+        |rule| matches!(rule.effect, Effect::Grant(actions) if actions.contains(Action::Admin)),
+    )
 }

@@ -78,6 +78,7 @@ impl Query {
         let horizon = self.running.as_ref().map(|running| running.trail.horizon());
         let (store, limit) = (self.store.clone(), paging.limit);
         blocking(move || {
+            let lossy = lossy || store.decisions().dropped()?.is_some_and(|it| it.time >= end.0);
             let mut list = DecisionList { lossy, ..DecisionList::default() };
             for (read, entry) in
                 (1..).zip(store.decisions().before(horizon.unwrap_or_default(), end))
@@ -96,7 +97,7 @@ impl Query {
                         });
                     }
                     What::Decided(_) => {}
-                    What::Overload | What::Crash => list.lossy = true,
+                    What::Overload | What::Crash | What::Dropped => list.lossy = true,
                 }
                 if list.decisions.len() == limit || read == PAGE_ENTRIES {
                     list.cursor = Some(format!("{}.{}", entry.time.micros(), entry.id));

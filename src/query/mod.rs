@@ -27,7 +27,7 @@ use std::{sync::Arc, time::Duration};
 pub use changes::{Feed, Mark};
 pub use check::{Answer, MAX_CHECKS};
 pub use compare::Edit;
-pub use crew::Newcomer;
+pub use crew::{AdminGroups, Newcomer};
 pub use decisions::Sieve;
 pub use describe::{Written, kind_of};
 pub use keeper::{Keeper, Need, Pipeline};
@@ -37,7 +37,7 @@ pub use moment::{At, Paging};
 pub use problems::Subject as ProblemsOf;
 pub use reach::{Filter, Reach};
 pub use repos::Current;
-pub use trail::Trail;
+pub use trail::{Trail, TrailLimits};
 
 use crate::{
     acl::{HoldId, Reason},
@@ -59,7 +59,9 @@ pub enum QueryError {
     SeqNotReached(u64),
     #[error("no record that had been read declares or names {0}; check its id, and any time given")]
     UnknownHold(HoldId),
-    #[error("{0} has not been read; it needs hold records, and a source that carries it")]
+    #[error(
+        "{0} has not been read; it needs hold records and a PDS within reach, and --track and --shard must not leave it out"
+    )]
     UnknownRepo(Did),
     #[error("{0} is not known as any one account's verified handle; give the DID")]
     UnknownHandle(Handle),

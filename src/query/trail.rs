@@ -22,14 +22,33 @@ use crate::{
 
 pub(super) const MAX_QUEUED: usize = 200_000;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
-const TRIM_INTERVAL: Duration = Duration::from_secs(60);
+const MIN_TRIM_STEP: Duration = Duration::from_secs(1);
+const MAX_TRIM_STEP: Duration = Duration::from_secs(60 * 60);
+/// The trail may take this much, whatever its limit.
+const MIN_BYTES: u64 = 64 << 10;
 /// The log's writer waits for the journal, so each batch is kept small.
 const BATCH: usize = 1_000;
 
+/// How much of the trail is kept.
+#[derive(Clone, Copy, Debug)]
+pub struct TrailLimits {
+    pub retention: Duration,
+    pub max_bytes: u64,
+}
+
+impl Default for TrailLimits {
+    fn default() -> Self {
+        Self { retention: Duration::from_secs(30 * 24 * 60 * 60), max_bytes: 10 << 30 }
+    }
+}
+
+/// The record of a node's decisions.
 pub struct Trail {
     store: Arc<Store>,
     clock: Clock,
-    retention: Duration,
+    limits: TrailLimits,
+    /// The horizon at the last trim. Its lock is held while a trim runs.
+    trimmed_to: Mutex<Timestamp>,
     node: Option<NodeName>,
     queue: Mutex<Queue>,
     recent: Mutex<Recent>,
@@ -45,7 +64,6 @@ struct Queue {
 struct Recent {
     entries: HashMap<(i64, What), Tally>,
     next_id: u32,
-    trimmed_to: Timestamp,
     /// Where the entries begin that a cluster may lack, as it is stored.
     unshared: Place,
     /// The first entry to be stored since they were last read for sharing.
@@ -80,13 +98,12 @@ impl Trail {
     pub fn open(
         store: Arc<Store>,
         clock: Clock,
-        retention: Duration,
+        limits: TrailLimits,
         node: Option<NodeName>,
     ) -> Result<Self> {
         let mut recent = Recent {
             entries: HashMap::default(),
             next_id: fastrand::u32(..),
-            trimmed_to: Timestamp::default(),
             unshared: store.decisions().unshared()?,
             changed: None,
         };
@@ -96,7 +113,8 @@ impl Trail {
         let trail = Self {
             store,
             clock,
-            retention,
+            limits,
+            trimmed_to: Mutex::default(),
             node,
             queue: Mutex::default(),
             recent: Mutex::new(recent),
@@ -104,29 +122,72 @@ impl Trail {
         trail.flush().map(|()| trail)
     }
 
-    /// Flushes until the node stops. Not one of `tasks`, which a replay must see fall idle.
+    /// Flushes and trims until the node stops. Not one of `tasks`, which a replay must see fall idle.
     pub fn keep(self: Arc<Self>, tasks: Tasks) {
-        tokio::spawn(async move {
-            while tokio::time::timeout(FLUSH_INTERVAL, tasks.stopping()).await.is_err() {
-                if self.is_idle() {
-                    continue;
-                }
-                let trail = self.clone();
-                if let Err(error) = blocking(move || trail.flush()).await {
-                    tasks.fail(&error);
-                }
-            }
-        });
+        // Apart, since a trim can take minutes.
+        tokio::spawn(self.clone().repeat(tasks.clone(), Self::has_unstored, Self::flush));
+        tokio::spawn(self.repeat(tasks, Self::needs_trim, Self::trim));
     }
 
-    /// Whether a flush would do nothing, and so need not wake a thread.
-    fn is_idle(&self) -> bool {
-        let Some(recent) = self.recent.try_lock() else { return false };
+    async fn repeat(
+        self: Arc<Self>,
+        tasks: Tasks,
+        is_due: fn(&Self) -> bool,
+        chore: fn(&Self) -> Result<()>,
+    ) {
+        while tokio::time::timeout(FLUSH_INTERVAL, tasks.stopping()).await.is_err() {
+            if !is_due(&self) {
+                continue;
+            }
+            let trail = self.clone();
+            if let Err(error) = blocking(move || chore(&trail)).await {
+                tasks.fail(&error);
+            }
+        }
+    }
+
+    fn has_unstored(&self) -> bool {
+        let Some(recent) = self.recent.try_lock() else { return true };
         let queue = self.queue.lock();
-        queue.decisions.is_empty()
-            && queue.lost == 0
-            && recent.entries.is_empty()
-            && self.horizon().since(recent.trimmed_to) < TRIM_INTERVAL
+        !queue.decisions.is_empty() || queue.lost > 0 || !recent.entries.is_empty()
+    }
+
+    fn needs_trim(&self) -> bool {
+        // Readers stop at the horizon themselves, so the disk can follow it in steps.
+        let step = (self.limits.retention / 32).clamp(MIN_TRIM_STEP, MAX_TRIM_STEP);
+        if self.horizon().since(*self.trimmed_to.lock()) > step {
+            return true;
+        }
+
+        let decisions = self.store.decisions();
+        let bytes = decisions.bytes();
+        // An error here comes again in the trim, which reports it.
+        bytes > MIN_BYTES && decisions.room(self.limits.max_bytes).ok() < Some(bytes)
+    }
+
+    /// Drops what is past retention, and then the oldest if the trail is too large. It blocks.
+    pub fn trim(&self) -> Result<()> {
+        let mut trimmed_to = self.trimmed_to.lock();
+        let decisions = self.store.decisions();
+        *trimmed_to = self.horizon();
+        decisions.drop_expired(*trimmed_to)?;
+
+        let room = decisions.room(self.limits.max_bytes)?.max(MIN_BYTES);
+        if decisions.bytes() <= room {
+            return Ok(());
+        }
+        // Going a fifth under spares the next decisions a trim.
+        let dropped = decisions.shrink_to(room / 5 * 4)?;
+        if dropped > 0 {
+            counter!("muster_audit_dropped_total").increment(dropped);
+            let limit = if room < self.limits.max_bytes {
+                "half of the disk's free space"
+            } else {
+                "--audit-max-size"
+            };
+            tracing::warn!("the decision trail has reached {limit}; dropped the oldest {dropped}");
+        }
+        Ok(())
     }
 
     pub(super) fn record(
@@ -161,10 +222,10 @@ impl Trail {
 
     /// The time of the oldest decision that is kept.
     pub fn horizon(&self) -> Timestamp {
-        self.clock.now().minus(self.retention)
+        self.clock.now().minus(self.limits.retention)
     }
 
-    /// Stores all that has been recorded so far, and drops what is past retention. It blocks.
+    /// Stores all that has been recorded so far. It blocks.
     pub fn flush(&self) -> Result<()> {
         let (mut recent, now) = (self.recent.lock(), self.clock.now());
         let Queue { decisions, lost } = {
@@ -201,12 +262,6 @@ impl Trail {
         if recent.entries.len() > MAX_QUEUED {
             recent.entries.clear();
         }
-
-        let horizon = self.horizon();
-        if horizon.since(recent.trimmed_to) > TRIM_INTERVAL {
-            self.store.decisions().trim(recent.trimmed_to..horizon)?;
-            recent.trimmed_to = horizon;
-        }
         Ok(())
     }
 
@@ -223,7 +278,8 @@ impl Trail {
         entries.retain(|entry| entry.time < end);
         let Some((time, id)) = entries.last().map(TrailEntry::place) else { return Ok(None) };
         let next = id.checked_add(1).map_or((time + Duration::from_micros(1), 0), |id| (time, id));
-        entries.retain(|entry| !entry.gathered);
+        // What this node has dropped, another may still have.
+        entries.retain(|entry| !entry.gathered && entry.what != What::Dropped);
         Ok(Some((entries, next)))
     }
 
@@ -242,6 +298,7 @@ impl Trail {
     }
 
     pub fn close(&self) -> Result<()> {
+        let _no_trim = self.trimmed_to.lock();
         self.flush()?;
         self.store.decisions().set_recording(false).map(drop)
     }

@@ -5,6 +5,7 @@
 //! A seed fixes the story and the faults. Threads and hash order still vary the interleaving.
 //! `SEEDS=1000 FIRST_SEED=0 cargo test --lib simulator` runs more.
 
+mod caller;
 mod firehose;
 pub mod network;
 mod oracle;
@@ -19,14 +20,16 @@ use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
 use tokio::time::{Instant, sleep};
 
 use self::{
+    caller::CachingCaller,
     network::{Network, PDSES, RELAY},
     oracle::{Allow, Judged, Oracle},
     world::{ACCOUNTS, OWNERS, World},
 };
 use crate::{
     acl::{
-        Action, Question, Reason, Section,
+        Action, HoldId, Question, Reason, Section, decide,
         fact::{Scope, Service, Settings},
+        recency::Recency,
     },
     identity::{
         http::{Http, WireOptions},
@@ -34,7 +37,7 @@ use crate::{
     },
     node::{DEFAULT_MAX_STALENESS, Node, Options},
     proto::{Clock, Did, Tid, Timestamp},
-    query::QueryError,
+    query::{Answer, Filter, QueryError},
     store::Store,
     tasks::Tasks,
 };
@@ -52,10 +55,16 @@ struct Run {
     /// Allows that came through one group inside another.
     nested: usize,
     oracle: Oracle,
+    /// These watch the node in its present life.
+    callers: Vec<CachingCaller>,
 }
 
 fn did(world: &World, account: usize) -> Did {
     world.accounts[account].repo.did.parse().unwrap()
+}
+
+fn hold_of(world: &World, owner: usize) -> HoldId {
+    format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap()
 }
 
 fn rev_of(store: &Store, section: &Section) -> Option<Tid> {
@@ -87,7 +96,7 @@ impl Run {
         let now = Clock::System.now() + Duration::from_secs(24 * 60 * 60);
         let hears_relay = matches!(setup.sources.first(), Some(Service::Relay(_)));
         let oracle = Oracle { hears_relay, ..Oracle::default() };
-        Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0, oracle }
+        Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0, oracle, callers: Vec::new() }
     }
 
     /// Starts a node, and kills it when `life` ends: its tasks and its queued writes are dropped.
@@ -120,12 +129,73 @@ impl Run {
             .await
             .unwrap();
             node.pipeline().unwrap().ingest.connect().unwrap();
+            self.start_watching(&node).await;
             life(self, &node).await;
+            self.callers.clear();
             assert_eq!(node.tasks.failure(), None);
             // The world goes on while the node is down.
             self.network.state().clock = Clock::stopped_at(clock.now());
             self.now = clock.now() + Duration::from_secs(self.rng.u64(1..100));
         });
+    }
+
+    /// One caller watches everything, one a hold, and one a hold and a subject.
+    async fn start_watching(&mut self, node: &Node) {
+        let (hold, subject) = {
+            let world = &self.network.state().world;
+            (hold_of(world, 0), did(world, OWNERS))
+        };
+        let filters = [
+            Filter::default(),
+            Filter { hold: Some(hold.clone()), subject: None },
+            Filter { hold: Some(hold), subject: Some(subject) },
+        ];
+
+        for filter in filters {
+            self.callers.push(CachingCaller::watch(&node.query, filter).await);
+        }
+    }
+
+    /// No cache may allow what the view denies, or what a check would first have to confirm.
+    async fn audit_caches(&mut self, node: &Node) {
+        for caller in &mut self.callers {
+            if caller.allows(node.query.clock.now()).is_empty() {
+                continue;
+            }
+            caller.drain(&node.query).await;
+
+            let (view, now) = (node.store.view(), node.query.clock.now());
+            for (question, answer) in caller.allows(now) {
+                let decision = decide(&view, question, now);
+                let is_in_memory = !decision.needs.rules
+                    && decision.needs.wanting(crate::acl::Want::Rules).next().is_none();
+                let reason = decision.reason;
+                assert!(
+                    reason.allows() || !is_in_memory,
+                    "{answer:?} is cached, but is now {reason}"
+                );
+
+                let repo = view.repos.get(&question.hold.repo).filter(|_| answer.rule.is_some());
+                let recency = repo.map(|repo| view.recency(repo, view.seq, Duration::ZERO, now));
+                let is_doubted = recency == Some(Recency::Doubted) && !answer.degraded;
+                assert!(!is_doubted, "{answer:?} is cached, but its repo is now in doubt");
+                self.oracle.judged.cached += 1;
+            }
+        }
+    }
+
+    /// Gives the callers a fresh answer, which none of their caches may contradict.
+    async fn share_with_callers(&mut self, node: &Node, question: &Question, answer: &Answer) {
+        for caller in &mut self.callers {
+            let is_cached = |caller: &mut CachingCaller| {
+                caller.allows(node.query.clock.now()).iter().any(|(cached, _)| cached == question)
+            };
+            if !answer.allowed && is_cached(caller) {
+                caller.drain(&node.query).await;
+                assert!(!is_cached(caller), "an allow is cached, but a check gives {answer:?}");
+            }
+            caller.remember(question, answer);
+        }
     }
 
     fn no_cursor_has_passed_a_lost_commit(&self, store: &Store) {
@@ -188,7 +258,7 @@ impl Run {
     async fn check(&mut self, node: &Node, owner: usize, subject: usize) -> Option<(bool, bool)> {
         let question = {
             let world = &self.network.state().world;
-            let hold = format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap();
+            let hold = hold_of(world, owner);
             Question { hold, subject: Some(did(world, subject)), action: Action::Write }
         };
         let carriers = || {
@@ -227,6 +297,7 @@ impl Run {
             }
             self.nested += usize::from(answer.via.len() > 1);
         }
+        self.share_with_callers(node, &question, &answer).await;
         Some((answer.allowed, answer.degraded))
     }
 
@@ -248,6 +319,7 @@ impl Run {
                 _ => self.rng.choice([1, 1, 50, 400, 400, 3_000, 3_000, 30_000]).unwrap(),
             };
             sleep(Duration::from_millis(self.rng.u64(..longest))).await;
+            self.audit_caches(node).await;
         }
     }
 
@@ -316,6 +388,7 @@ fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
                 nested += nested_allows;
                 judged.repos += in_this_run.repos;
                 judged.accounts += in_this_run.accounts;
+                judged.cached += in_this_run.cached;
             }
             Err(_) => {
                 println!("seed {seed} failed");
@@ -332,5 +405,6 @@ fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
     if count >= 5 {
         assert!(nested > 0, "nobody was ever allowed through nested groups");
         assert!(judged.repos > 0 && judged.accounts > 0, "every allow was excused");
+        assert!(judged.cached > 0, "no allow was ever cached");
     }
 }

@@ -48,6 +48,8 @@ pub struct Oracle {
 pub struct Judged {
     pub repos: usize,
     pub accounts: usize,
+    /// Allows in callers' caches that were compared with the view.
+    pub cached: usize,
 }
 
 impl Oracle {

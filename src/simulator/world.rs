@@ -21,6 +21,14 @@ const BARRED: &str = "io.atcr.hold.crew.barred/";
 const FOLLOW: &str = "app.bsky.graph.follow/";
 const DECLARATION: &str = "io.atcr.hold/team";
 
+fn did_of(account: usize) -> String {
+    format!("did:plc:u{account}{:a<22}", "")
+}
+
+pub fn is_owner(did: &Value) -> bool {
+    (0..OWNERS).any(|owner| *did == did_of(owner))
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Who {
     Account(usize),
@@ -295,7 +303,7 @@ type News = Vec<(&'static str, Event)>;
 impl World {
     pub fn new(rng: &mut Rng) -> Self {
         let account = |n: usize| {
-            let repo = Repo::new(&format!("did:plc:u{n}{:a<22}", ""), None, "");
+            let repo = Repo::new(&did_of(n), None, "");
             let mut account = Account {
                 repo,
                 left_behind: None,

@@ -17,8 +17,6 @@ use crate::{
     proto::{Did, Handle, Timestamp},
 };
 
-const TRIM_AT_ONCE: usize = 10_000;
-
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Decided {
     pub hold: HoldId,
@@ -45,6 +43,9 @@ pub enum What {
     Overload,
     /// The last run was killed, and its last moments' decisions may be missing.
     Crash,
+    /// Decisions up to this time were dropped, to keep the trail within its size. The count is 0
+    /// where it was the cluster's stream that dropped them.
+    Dropped,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,7 +83,7 @@ pub struct Gathered {
     pub running: BTreeMap<NodeName, Timestamp>,
 }
 
-fn key((time, id): Place) -> Vec<u8> {
+pub(super) fn key((time, id): Place) -> Vec<u8> {
     [from(time), id.to_be_bytes().into()].concat()
 }
 
@@ -149,21 +150,10 @@ impl Decisions<'_> {
             .map(|item| decode(&item.value()?, "decision"))
     }
 
-    /// Deletes what is in this span of time.
-    pub fn trim(self, span: std::ops::Range<Timestamp>) -> Result<()> {
-        let mut old = self
-            .0
-            .space(Space::Decisions)
-            .range(from(span.start)..from(span.end.max(span.start)))
-            .peekable();
-        while old.peek().is_some() {
-            let mut batch = Batch::default();
-            for item in old.by_ref().take(TRIM_AT_ONCE) {
-                batch.set(Space::Decisions, item.key()?.to_vec(), None);
-            }
-            self.0.write(batch, false)?;
-        }
-        Ok(())
+    /// The entry that says that older decisions were dropped, if the trail begins with one.
+    pub fn dropped(self) -> Result<Option<TrailEntry>> {
+        let first = self.since(Place::default()).next().transpose()?;
+        Ok(first.filter(|entry| entry.what == What::Dropped))
     }
 
     /// Marks the trail as being recorded or not, durably, and gives the mark that it had.

@@ -1,19 +1,29 @@
 //! The fjall database, and the encoding of its keys and values.
 
-use std::path::Path;
+use std::{ops::RangeTo, path::Path};
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, config::PartitioningPolicy};
+use fjall::{Database, Keyspace, PersistMode};
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{
     Result, StoreError,
+    engine::{self, VIEW_PREFIX},
     folder::{Folder, require_no_failed_restore},
+    integrity::{
+        Cure, Damage,
+        mark::{Mark, MarkFile},
+        stamps::{STAMP_TAG, Stamp},
+    },
     log::Log,
-    notes::{Notes, VIEW_NUMBER},
+    notes::{Notes, POSITION, VIEW_NUMBER},
+    opening::{self, BrokenView, Checked, Opened, TABLE_BYTES_AT_START},
+    ownership::ActingAsOwner,
 };
-use crate::proto::RepoPath;
+use crate::proto::{Clock, RepoPath};
 
+/// One of the database's keyspaces.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Space {
     Log,
@@ -24,81 +34,94 @@ pub enum Space {
     Hold,
 }
 
+/// The log is checked by its own numbers, and no decision in the trail was ever acknowledged.
+const STAMPED: [Space; 4] = [Space::Blocks, Space::View, Space::Notes, Space::Hold];
+/// Every key of a keyspace but its stamps.
+pub const ROWS: RangeTo<[u8; 1]> = ..[STAMP_TAG];
+
+/// A data folder's database, checked and open.
 pub struct Disk {
     spaces: [Keyspace; 6],
+    view_number: u64,
+    progress: Mutex<Progress>,
     database: Database,
     // Last, so that the lock outlives the database.
     folder: Folder,
 }
 
-fn keyspace(database: &Database, name: &str) -> Result<Keyspace> {
-    // Whole, a large table's index or filter does not fit in the block cache, and each look-up reads it.
-    let options = KeyspaceCreateOptions::default()
-        .max_memtable_size(16 << 20)
-        .index_block_partitioning_policy(PartitioningPolicy::all(true))
-        .filter_block_partitioning_policy(PartitioningPolicy::all(true));
-    Ok(database.keyspace(name, || options)?)
+/// How far the database has got. Its lock keeps stamps in the order of their writes.
+struct Progress {
+    /// By [`Space`].
+    stamps: [Stamp; 6],
+    /// The log's last entry.
+    seq: u64,
+    in_cluster: bool,
+    mark_file: MarkFile,
 }
 
-fn view_number(notes: &Keyspace) -> Result<u64> {
-    notes.get(VIEW_NUMBER)?.map_or(Ok(0), |value| decode(&value, "note"))
-}
-
-fn open_database(path: &Path) -> Result<(Database, [Keyspace; 6])> {
-    // A short journal keeps restarts quick, and makes quiet keyspaces flush.
-    let database = Database::builder(path).max_journaling_size(64 << 20).open()?;
-    let space = |name: &str| keyspace(&database, name);
-    let notes = space("notes")?;
-    let view = format!("view-{}", view_number(&notes)?);
-    // What an interrupted rebuild left behind.
-    for name in database
-        .list_keyspace_names()
-        .iter()
-        .filter(|name| name.starts_with("view-") && ***name != *view)
-    {
-        database.delete_keyspace(space(name)?)?;
-    }
-    let spaces = [
-        space("log")?,
-        space("blocks")?,
-        space(&view)?,
-        notes,
-        space("decisions")?,
-        space("hold")?,
-    ];
-    Ok((database, spaces))
+/// A database whose writes of the view go to a new, empty one.
+pub struct Refolding {
+    pub disk: Disk,
+    /// It stays in use until [`Disk::keep_view`] is called.
+    pub old_view: std::result::Result<Keyspace, Damage>,
 }
 
 impl Disk {
+    /// Opens the folder, making it if need be. Fails if it is damaged.
     pub fn open(path: &Path) -> Result<Self> {
+        let _owner = ActingAsOwner::of(path);
         let folder = Folder::open(path)?;
         require_no_failed_restore(path)?;
-        if !path.join("db").try_exists().map_err(|error| StoreError::Folder(path.into(), error))? {
-            folder.create("db", |partial| {
-                Ok(open_database(partial)?.0.persist(PersistMode::SyncAll)?)
-            })?;
-        }
-        let (database, spaces) = open_database(&path.join("db"))?;
-        Ok(Self { spaces, database, folder })
+        let opened = opening::open(&folder, TABLE_BYTES_AT_START, BrokenView::Refuse)?;
+
+        let view = match opened.view {
+            Ok(Checked { ref keyspace, stamp }) => Checked { keyspace: keyspace.clone(), stamp },
+            Err(damage) => return Err(folder.damaged(damage, Cure::Rebuild)),
+        };
+        delete_other_views(&opened)?;
+        let view_number = opened.view_number;
+        Self::new(folder, &opened, view, view_number)
     }
 
-    /// Directs writes of the view to a new, empty one, and gives the old. A later open still uses
-    /// the old one, unless [`Self::keep_view`] is called.
-    pub fn begin_view(&mut self) -> Result<Keyspace> {
-        let name = format!("view-{}", view_number(self.space(Space::Notes))? + 1);
-        Ok(std::mem::replace(
-            &mut self.spaces[Space::View as usize],
-            keyspace(&self.database, &name)?,
-        ))
+    /// Opens the folder to fold its log again. It reads every table, and the view may be damaged.
+    pub fn open_to_refold(path: &Path, broken_view: BrokenView) -> Result<Refolding> {
+        let _owner = ActingAsOwner::of(path);
+        let folder = Folder::open(path)?;
+        require_no_failed_restore(path)?;
+        let opened = opening::open(&folder, u64::MAX, broken_view)?;
+        delete_other_views(&opened)?;
+
+        let view_number = opened.view_number + 1;
+        let keyspace = engine::keyspace(&opened.database, &format!("{VIEW_PREFIX}{view_number}"))?;
+        let view = Checked { keyspace, stamp: Stamp::default() };
+        let disk = Self::new(folder, &opened, view, view_number)?;
+        Ok(Refolding { disk, old_view: opened.view.map(|view| view.keyspace) })
     }
 
+    fn new(folder: Folder, opened: &Opened, view: Checked, view_number: u64) -> Result<Self> {
+        let Opened { log, blocks, notes, hold, decisions, .. } = opened;
+        let none = Stamp::default();
+        let progress = Progress {
+            stamps: [none, blocks.stamp, view.stamp, notes.stamp, none, hold.stamp],
+            seq: opened.seq,
+            in_cluster: opened.in_cluster,
+            mark_file: MarkFile::open(&folder.path).map_err(|error| folder.error(error))?,
+        };
+        let spaces =
+            [log, &blocks.keyspace, &view.keyspace, &notes.keyspace, decisions, &hold.keyspace];
+        Ok(Self {
+            spaces: spaces.map(Keyspace::clone),
+            view_number,
+            progress: Mutex::new(progress),
+            database: opened.database.clone(),
+            folder,
+        })
+    }
+
+    /// Makes later opens use the view that this one has been writing.
     pub fn keep_view(&self) -> Result<()> {
         let mut batch = Batch::default();
-        batch.set(
-            Space::Notes,
-            VIEW_NUMBER.into(),
-            Some(encode(&(view_number(self.space(Space::Notes))? + 1))?),
-        );
+        batch.set(Space::Notes, VIEW_NUMBER.into(), Some(encode(&self.view_number)?));
         self.write(batch, true)
     }
 
@@ -136,21 +159,119 @@ impl Disk {
         Ok(self.database.persist(PersistMode::SyncAll)?)
     }
 
+    /// Fails if the database's background work has failed.
+    pub fn require_healthy(&self) -> Result<()> {
+        Ok(self.database.persist(PersistMode::Buffer)?)
+    }
+
     pub fn bytes(&self) -> Result<u64> {
         Ok(self.database.disk_space()?)
+    }
+
+    /// The room left on the folder's file system.
+    pub fn free_bytes(&self) -> Result<u64> {
+        let free = rustix::fs::statvfs(self.folder());
+        let free = free.map_err(|error| self.folder.error(error.into()))?;
+        Ok(free.f_bavail.saturating_mul(free.f_frsize))
     }
 
     /// Writes a batch atomically. Without `sync` it survives a kill, but not a power cut.
     pub fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mode = if sync { PersistMode::SyncData } else { PersistMode::Buffer };
         let mut out = self.database.batch().durability(Some(mode));
+        let mut touched = [false; 6];
+        let mut last_entry = 0;
+        let mut joins_cluster = false;
         for ((space, key), value) in batch.0 {
+            touched[space as usize] = true;
+            if space == Space::Log {
+                last_entry =
+                    last_entry.max(key.first_chunk().copied().map_or(0, u64::from_be_bytes));
+            }
+            joins_cluster |= space == Space::Notes && key == POSITION;
             match value {
                 Some(value) => out.insert(self.space(space), key, value),
                 None => out.remove(self.space(space), key),
             }
         }
-        Ok(out.commit()?)
+        // So the view's stamp always names the log's last entry, even one that changes no view.
+        touched[Space::View as usize] |= touched[Space::Log as usize];
+
+        // An older muster would write without stamps, so a folder that it can open gets none.
+        if !STAMPED.iter().any(|space| touched[*space as usize]) || self.folder.has_older_format() {
+            return Ok(out.commit()?);
+        }
+
+        let mut progress = self.progress.lock();
+        progress.seq = progress.seq.max(last_entry);
+        progress.in_cluster |= joins_cluster;
+        for space in STAMPED.into_iter().filter(|space| touched[*space as usize]) {
+            let stamp = progress.stamps[space as usize];
+            progress.stamps[space as usize] =
+                stamp.add_next(&mut out, self.space(space), progress.seq);
+        }
+
+        // The batch gets this number, or a later one.
+        let batch_number = self.database.seqno();
+        out.commit()?;
+        if sync {
+            let written = progress.mark_file.write(&progress.mark(batch_number));
+            written.map_err(|error| StoreError::Disk(error.to_string()))?;
+        }
+        Ok(())
+    }
+}
+
+impl Progress {
+    fn mark(&self, batch: u64) -> Mark {
+        let writes = |space: Space| self.stamps[space as usize].number;
+        Mark {
+            time: Clock::System.now(),
+            seq: self.seq,
+            blocks: writes(Space::Blocks),
+            notes: writes(Space::Notes),
+            hold: writes(Space::Hold),
+            batch,
+            in_cluster: self.in_cluster,
+        }
+    }
+}
+
+/// Deletes what an interrupted rebuild left behind.
+fn delete_other_views(Opened { database, view_number, .. }: &Opened) -> Result<()> {
+    let in_use = format!("{VIEW_PREFIX}{view_number}");
+    for name in database.list_keyspace_names() {
+        if name.starts_with(VIEW_PREFIX) && *name != *in_use {
+            database.delete_keyspace(engine::keyspace(database, &name)?)?;
+        }
+    }
+    Ok(())
+}
+
+/// Gathers rows into batches of a few megabytes, for writes that need not be atomic.
+pub struct BulkWriter<'a> {
+    disk: &'a Disk,
+    batch: Batch,
+    bytes: usize,
+}
+
+impl<'a> BulkWriter<'a> {
+    const BATCH_BYTES: usize = 4 << 20;
+
+    pub fn new(disk: &'a Disk) -> Self {
+        Self { disk, batch: Batch::default(), bytes: 0 }
+    }
+
+    pub fn put(&mut self, space: Space, key: Vec<u8>, value: Vec<u8>) -> Result<()> {
+        self.bytes += 100 + key.len() + value.len();
+        self.batch.set(space, key, Some(value));
+        if self.bytes > Self::BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Writes the rows so far, without a sync.
+    pub fn flush(&mut self) -> Result<()> {
+        self.bytes = 0;
+        self.disk.write(std::mem::take(&mut self.batch), false)
     }
 }
 

@@ -1,25 +1,35 @@
-//! The data folder: its lock and its format version.
+//! The data folder: its lock, its format version, and who may read it.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs::{self, File, Permissions, TryLockError},
     io::{self, ErrorKind, Write},
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
 use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags};
 
-use super::{Result, StoreError};
+use super::{
+    Result, StoreError,
+    integrity::{Cure, Damage, mark::MARK_FILE},
+    ownership::hand_back,
+};
 
 pub const FORMAT: &str = "2";
 /// These open as they are, and become [`FORMAT`] at their first write.
 const OLDER_FORMATS: [&str; 1] = ["1"];
 const FORMAT_FILE: &str = "FORMAT";
-/// Where a restore works. A failed one leaves it, so that the folder does not pass for a new one.
+pub const DATABASE: &str = "db";
+/// Where a restore and a repair work. One that fails leaves its folder, so that the data folder
+/// does not pass for a new one.
 pub const RESTORING: &str = "restore.partial";
+pub const REPAIRING: &str = "repair.partial";
 pub const HOLD_KEY: &str = "hold.key";
+/// These hold the key that signs our URLs, private records and private blobs.
+const PRIVATE_FOLDERS: [&str; 4] = [DATABASE, "blobs", "uploads", "scratch"];
 
-/// Holds the folder's lock while it lives.
+/// A data folder, locked while this lives.
 pub struct Folder {
     pub path: PathBuf,
     has_older_format: Mutex<bool>,
@@ -27,55 +37,99 @@ pub struct Folder {
 }
 
 pub fn require_existing(path: &Path) -> Result<()> {
-    match path.join(FORMAT_FILE).try_exists() {
-        Ok(true) => Ok(()),
-        Ok(false) => Err(StoreError::NoData(path.into())),
-        Err(error) => Err(StoreError::Folder(path.into(), error)),
+    for name in [FORMAT_FILE, DATABASE] {
+        if path.join(name).try_exists().map_err(|error| StoreError::Folder(path.into(), error))? {
+            return Ok(());
+        }
     }
+    Err(StoreError::NoData(path.into()))
 }
 
 pub fn require_no_failed_restore(path: &Path) -> Result<()> {
-    match path.join(RESTORING).exists() && !path.join("db").exists() {
-        true => Err(StoreError::HalfRestored(path.into())),
-        false => Ok(()),
+    if path.join(DATABASE).exists() {
+        return Ok(());
+    }
+    if path.join(RESTORING).exists() {
+        return Err(StoreError::HalfRestored(path.into()));
+    }
+    if path.join(REPAIRING).exists() {
+        let damage = Damage::MissingFile(path.join(DATABASE));
+        return Err(StoreError::DamagedFolder { folder: path.into(), damage, cure: Cure::Repair });
+    }
+    Ok(())
+}
+
+/// Whether a muster could make the folder. It leaves nothing behind.
+pub fn require_creatable(path: &Path) -> Result<()> {
+    let nearest = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(nearest).map(drop).map_err(|error| StoreError::Folder(path.into(), error))
+}
+
+/// Opens or makes a file for writing. It follows no link, since root may be running this.
+pub fn open_in_place(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::from_raw_mode(0o644))?.into())
+}
+
+/// Removes a folder and its contents, if it exists.
+pub fn remove_folder(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed,
     }
 }
 
-/// Whether a muster could open the folder, or make it. It leaves nothing behind.
-pub fn inspect(path: &Path) -> Result<()> {
-    if require_existing(path).is_ok() {
-        return Folder::open(path).and_then(|_| require_no_failed_restore(path));
+/// Makes a folder if need be, and closes it to other users.
+pub fn make_private_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    let found = path.symlink_metadata()?;
+    // Where a link leads, or what another user has mounted there, is the operator's to protect.
+    if found.is_dir()
+        && found.permissions().mode() & 0o077 != 0
+        && let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700))
+    {
+        tracing::warn!("other users can read {path:?} ({error}); run `chmod 700` on it");
     }
-    let nearest = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-    tempfile::tempfile_in(nearest).map(drop).map_err(|error| StoreError::Folder(path.into(), error))
+    Ok(())
 }
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
         let failed = |error| StoreError::Folder(path.into(), error);
-        // It holds the key that signs our URLs, and private blobs.
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
-        let lock = File::create(path.join("LOCK")).map_err(failed)?;
+        let lock = open_in_place(&path.join("LOCK")).map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StoreError::Locked(path.into()),
             TryLockError::Error(error) => failed(error),
         })?;
+
         let folder = Self { path: path.into(), has_older_format: Mutex::new(false), _lock: lock };
-        match fs::read_to_string(path.join(FORMAT_FILE)) {
-            Ok(found) if found.trim() == FORMAT => {}
-            Ok(found) if OLDER_FORMATS.contains(&found.trim()) => {
-                *folder.has_older_format.lock() = true;
-            }
-            Ok(found) => {
-                return Err(StoreError::NewerFormat(
-                    path.into(),
-                    found.trim().chars().take(20).collect(),
-                ));
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => folder.write_format()?,
-            Err(error) => return Err(failed(error)),
+        folder.check_format()?;
+        for name in PRIVATE_FOLDERS.into_iter().filter(|name| path.join(name).is_dir()) {
+            folder.make_private_folder(name).map_err(failed)?;
         }
         Ok(folder)
+    }
+
+    fn check_format(&self) -> Result<()> {
+        let found = match fs::read(self.path.join(FORMAT_FILE)) {
+            Ok(bytes) => String::from_utf8_lossy(&bytes).trim().to_owned(),
+            Err(error) if error.kind() == ErrorKind::NotFound => return self.write_format(),
+            Err(error) => return Err(self.error(error)),
+        };
+        if OLDER_FORMATS.contains(&found.as_str()) {
+            *self.has_older_format.lock() = true;
+        } else if found != FORMAT {
+            return Err(StoreError::NewerFormat(
+                self.path.clone(),
+                found.chars().take(20).collect(),
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn has_older_format(&self) -> bool {
+        *self.has_older_format.lock()
     }
 
     /// Call before storing anything that an older muster could misread.
@@ -91,20 +145,56 @@ impl Folder {
     fn write_format(&self) -> Result<()> {
         self.create(FORMAT_FILE, |partial| {
             let write = |mut file: File| writeln!(file, "{FORMAT}").and_then(|()| file.sync_all());
-            let written = File::create(partial).and_then(write);
-            written.map_err(|error| StoreError::Folder(self.path.clone(), error))
+            open_in_place(partial).and_then(write).map_err(|error| self.error(error))
         })
+    }
+
+    pub fn error(&self, error: io::Error) -> StoreError {
+        StoreError::Folder(self.path.clone(), error)
+    }
+
+    pub fn damaged(&self, damage: Damage, cure: Cure) -> StoreError {
+        StoreError::DamagedFolder { folder: self.path.clone(), damage, cure }
+    }
+
+    pub fn make_private_folder(&self, name: &str) -> io::Result<()> {
+        make_private_folder(&self.path.join(name))
     }
 
     /// Makes `name` appear whole or not at all, whenever the process is killed.
     pub fn create(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
-        let failed = |error: io::Error| StoreError::Folder(self.path.clone(), error);
+        let failed = |error| self.error(error);
         let partial = self.path.join(format!("{name}.partial"));
         if partial.is_dir() {
             fs::remove_dir_all(&partial).map_err(failed)?;
         }
+        if PRIVATE_FOLDERS.contains(&name) {
+            make_private_folder(&partial).map_err(failed)?;
+        }
+
         make(&partial)?;
         fs::rename(&partial, self.path.join(name)).map_err(failed)?;
-        File::open(&self.path).and_then(|folder| folder.sync_all()).map_err(failed)
+        self.sync().map_err(failed)
+    }
+
+    /// Takes the database, and its mark, from another data folder. This one must have no database.
+    pub fn take_database_from(&self, other: &Path) -> Result<()> {
+        self.upgrade_format()?;
+        // The mark goes first, since the old one would make the new database seem damaged.
+        let moved = [MARK_FILE, DATABASE].into_iter().try_for_each(|name| {
+            fs::rename(other.join(name), self.path.join(name))?;
+            self.sync()
+        });
+        moved.map_err(|error| self.error(error))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        File::open(&self.path)?.sync_all()
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        hand_back(&self.path);
     }
 }

@@ -6,18 +6,24 @@ pub mod backup;
 mod cache;
 pub mod decisions;
 mod disk;
+mod engine;
 mod evidence;
 mod folder;
+mod integrity;
 mod log;
 pub mod notes;
+mod opening;
+mod ownership;
 mod past;
 pub mod refold;
+pub mod repair;
 mod replica;
 mod route;
 mod table;
 #[cfg(test)]
 mod tests;
 mod transfer;
+pub mod trimming;
 mod view;
 mod write;
 mod writer;
@@ -28,8 +34,9 @@ use std::{
 };
 
 pub use evidence::{EvidenceError, prove};
-pub use folder::{HOLD_KEY, inspect};
+pub use folder::{HOLD_KEY, make_private_folder, require_creatable};
 pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
+pub use ownership::hand_back;
 use parking_lot::MappedRwLockReadGuard;
 pub use past::{Past, StoredRecord};
 pub use route::Leader;
@@ -40,6 +47,7 @@ pub use writer::Journal;
 
 use self::{
     disk::Space,
+    integrity::{Cure, Damage},
     notes::Position,
     replica::Replica,
     route::Route,
@@ -57,9 +65,7 @@ pub enum StoreError {
         "the data folder {0:?} is in use by another muster; stop that one, or give another --data"
     )]
     Locked(PathBuf),
-    #[error(
-        "cannot use the data folder {0:?}: {1}; check that it is a writable folder, or give another --data"
-    )]
+    #[error("cannot use the data folder {0:?}: {1}; {advice}", advice = folder_advice(.1))]
     Folder(PathBuf, #[source] std::io::Error),
     #[error("{0:?} holds no muster data; give the folder that `muster serve --data` used")]
     NoData(PathBuf),
@@ -73,6 +79,8 @@ pub enum StoreError {
     Disk(String),
     #[error("the data folder holds a damaged {0}; run `muster verify`")]
     Damaged(&'static str),
+    #[error("the data folder {folder:?} is damaged: {damage}. {cure}")]
+    DamagedFolder { folder: PathBuf, damage: Damage, cure: Cure },
     #[error(
         "the data folder {0:?} is a copy of a cluster's log, and only the cluster may change it; give --nats, or ask a running node"
     )]
@@ -90,12 +98,20 @@ pub enum StoreError {
     Stopped,
 }
 
+fn folder_advice(error: &std::io::Error) -> &'static str {
+    if error.kind() == std::io::ErrorKind::PermissionDenied {
+        return "check that it is a writable folder and that all in it belongs to this user, or give another --data";
+    }
+    "check that it is a writable folder, or give another --data"
+}
+
 impl From<fjall::Error> for StoreError {
     fn from(error: fjall::Error) -> Self {
-        Self::Disk(match error {
-            fjall::Error::Io(error) => error.to_string(),
-            other => format!("{other:?}"),
-        })
+        match (engine::io_error(&error), &error) {
+            (Some(cause), _) => Self::Disk(cause.to_string()),
+            (None, fjall::Error::Storage(_)) => Self::Damaged("table"),
+            (None, other) => Self::Disk(format!("{other:?}")),
+        }
     }
 }
 
@@ -272,12 +288,10 @@ impl Store {
 
     pub fn sizes(&self) -> Result<Sizes> {
         let space = |space| self.replica.disk.space(space).disk_space();
-        let free = rustix::fs::statvfs(self.folder())
-            .map_err(|error| StoreError::Folder(self.folder().into(), error.into()))?;
         Ok(Sizes {
             database: self.replica.disk.bytes()?,
             log: space(Space::Log) + space(Space::Blocks),
-            free: free.f_bavail.saturating_mul(free.f_frsize),
+            free: self.replica.disk.free_bytes()?,
         })
     }
 

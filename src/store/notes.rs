@@ -29,10 +29,17 @@ pub(super) const POSITION: &[u8] = b"s";
 /// The key of the first decision that the cluster has not been given.
 pub(super) const UNSHARED: &[u8] = b"u";
 pub(super) const GATHERED: &[u8] = b"g";
+/// The id of the first message of the cluster's stream, which tells it from any other stream.
+pub(super) const STREAM_ORIGIN: &[u8] = b"o";
 
 /// Whether a note is about this copy of the log, and so untrue of any other.
 pub(super) fn is_local(key: &[u8]) -> bool {
-    [VIEW_NUMBER, RECORDING, POSITION, UNSHARED, GATHERED].contains(&key)
+    [VIEW_NUMBER, RECORDING, POSITION, UNSHARED, GATHERED, STREAM_ORIGIN].contains(&key)
+}
+
+/// Whether a repair keeps a note. A cursor may be past frames whose facts were lost.
+pub(super) fn outlasts_repair(key: &[u8]) -> bool {
+    !is_local(key) && key.first() != Some(&CURSOR)
 }
 
 pub(super) fn is_checkpoint(key: &[u8]) -> bool {
@@ -71,7 +78,7 @@ impl Checkpoint {
     }
 }
 
-fn checkpoint_key(Section { repo, scope }: &Section) -> Vec<u8> {
+pub(super) fn checkpoint_key(Section { repo, scope }: &Section) -> Vec<u8> {
     key(CHECKPOINT, &[scope.as_str(), repo.as_str()])
 }
 
@@ -111,7 +118,7 @@ pub struct Notice {
     pub inactive: Option<String>,
 }
 
-/// The folder was made from a backup. Whatever happened between entry `seq` and `time` is lost.
+/// The folder was restored or repaired. Whatever happened between entry `seq` and `time` is lost.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Restoration {
     pub seq: u64,
@@ -138,6 +145,10 @@ impl Notes<'_> {
 
     pub(super) fn position(self) -> Result<Option<Position>> {
         self.get(POSITION.into())
+    }
+
+    pub fn stream_origin(self) -> Result<Option<String>> {
+        self.get(STREAM_ORIGIN.into())
     }
 
     pub fn cursor(self, source: &ServiceUrl) -> Result<Option<Cursor>> {

@@ -6,22 +6,29 @@ use fjall::Keyspace;
 
 use super::{
     EvidenceError, Head, StoreError,
-    disk::{Batch, Disk, Space},
+    disk::{Batch, Disk, ROWS, Refolding, Space},
     evidence::record_blocks,
-    folder, prove,
+    folder,
+    integrity::Cure,
+    opening::BrokenView,
+    ownership::ActingAsOwner,
+    prove,
     view::fold,
 };
 use crate::{acl::fact::Fact, proto::block::Blocks};
 
 const BATCH_BYTES: usize = 4 << 20;
 
+/// Why a log could not be folded, or does not match its view.
 #[derive(Debug, thiserror::Error)]
 pub enum RefoldError {
     #[error(
-        "entry {0} is missing or does not follow from the one before; restore the folder from a backup"
+        "entry {0} is missing or does not follow from the one before; restore the folder from a backup, or run `muster repair`"
     )]
     Chain(u64),
-    #[error("entry {0} lacks its proof: {1}; restore the folder from a backup")]
+    #[error(
+        "entry {0} lacks its proof: {1}; restore the folder from a backup, or run `muster repair`"
+    )]
     Evidence(u64, #[source] EvidenceError),
     #[error("the view differs from the log at \"{0}\"; `muster rebuild` mends that")]
     View(String),
@@ -29,52 +36,91 @@ pub enum RefoldError {
     Store(#[from] StoreError),
 }
 
+impl RefoldError {
+    /// `None` if the folder was not shown to be damaged, as when another muster has it open.
+    pub fn cure(&self) -> Option<Cure> {
+        match self {
+            Self::Chain(_) | Self::Evidence(..) | Self::Store(StoreError::Damaged(_)) => {
+                Some(Cure::Repair)
+            }
+            Self::View(_) => Some(Cure::Rebuild),
+            Self::Store(StoreError::DamagedFolder { cure, .. }) => Some(*cure),
+            Self::Store(_) => None,
+        }
+    }
+}
+
+/// Whether a fold checks every signature and tree proof on its way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Proofs {
+    Check,
+    Skip,
+}
+
 /// Makes a new view beside the old, and switches only once it is whole.
 /// `progress` is told how many entries are done, and of how many.
 pub fn rebuild(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
-    keep(refold(path, false, progress)?)
+    rebuild_with(path, Proofs::Skip, progress)
 }
 
-/// As [`rebuild`], checking every signature and tree proof on the way.
-pub(super) fn prove_and_rebuild(
+pub(super) fn rebuild_with(
     path: &Path,
+    proofs: Proofs,
     progress: impl FnMut(u64, u64),
 ) -> Result<Head, RefoldError> {
-    keep(refold(path, true, progress)?)
-}
+    folder::require_existing(path)?;
+    let _owner = ActingAsOwner::of(path);
+    let Refolding { disk, old_view } = Disk::open_to_refold(path, BrokenView::Delete)?;
+    let head = fold_log(&disk, proofs, progress)?;
 
-fn keep((disk, old, head): (Disk, Keyspace, Head)) -> Result<Head, RefoldError> {
     disk.keep_view()?;
-    disk.delete(old)?;
+    // A damaged one is deleted at the next opening.
+    if let Ok(old_view) = old_view {
+        disk.delete(old_view)?;
+    }
     Ok(head)
 }
 
-/// Checks the chain, every signature and tree proof, and that the view is the log's.
+/// Checks every file, the chain, every signature and tree proof, and that the view is the log's.
 pub fn verify(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
-    let (disk, old, head) = refold(path, true, progress)?;
-    let difference = first_difference(&old, disk.space(Space::View)).map_err(StoreError::from)?;
-    disk.delete(disk.space(Space::View).clone())?;
-    difference.map_or(Ok(head), |key| Err(RefoldError::View(key)))
+    folder::require_existing(path)?;
+    let _owner = ActingAsOwner::of(path);
+    let Refolding { disk, old_view } = Disk::open_to_refold(path, BrokenView::Refuse)?;
+    let head = fold_log(&disk, Proofs::Check, progress)?;
+
+    let new_view = disk.space(Space::View);
+    let difference = match old_view {
+        Ok(old_view) => first_difference(&old_view, new_view).map_err(StoreError::from),
+        Err(damage) => {
+            Err(StoreError::DamagedFolder { folder: path.into(), damage, cure: Cure::Rebuild })
+        }
+    };
+    disk.delete(new_view.clone())?;
+    match difference? {
+        Some(key) => Err(RefoldError::View(key)),
+        None => Ok(head),
+    }
 }
 
-fn refold(
-    path: &Path,
-    check_proofs: bool,
+fn fold_log(
+    disk: &Disk,
+    proofs: Proofs,
     mut progress: impl FnMut(u64, u64),
-) -> Result<(Disk, Keyspace, Head), RefoldError> {
-    folder::require_existing(path)?;
-    let mut disk = Disk::open(path)?;
-    let old = disk.begin_view()?;
-    let (log, mut head) = (disk.log(), Head::default());
-    let (end, mut batch, mut bytes) = (log.head()?.seq, Batch::default(), 0);
+) -> Result<Head, RefoldError> {
+    let log = disk.log();
+    let end = log.head()?.seq;
+    let mut head = Head::default();
+    let mut batch = Batch::default();
+    let mut bytes = 0;
     for item in log.entries(1..=u64::MAX) {
         let (entry, stored) = item.map_err(|error| match error {
             StoreError::Damaged(_) => RefoldError::Chain(head.seq + 1),
             other => other.into(),
         })?;
         head = head.followed_by(&entry, &stored).ok_or(RefoldError::Chain(head.seq + 1))?;
+
         let blocks = match &entry.fact {
-            Fact::Records(records) if check_proofs => {
+            Fact::Records(records) if proofs == Proofs::Check => {
                 prove(&entry, records, &Vec::from_iter(&records.changes), &log)
             }
             Fact::Records(records) => record_blocks(&records.changes, &log),
@@ -82,6 +128,7 @@ fn refold(
         };
         let blocks = blocks.map_err(|error| RefoldError::Evidence(entry.seq, error))?;
         fold(&mut batch, &entry, &blocks)?;
+
         bytes += 4 * stored.len() + blocks.values().map(Vec::len).sum::<usize>();
         if bytes > BATCH_BYTES || entry.seq == end {
             disk.write(std::mem::take(&mut batch), false)?;
@@ -89,23 +136,19 @@ fn refold(
             progress(entry.seq, end);
         }
     }
-    Ok((disk, old, head))
+    Ok(head)
 }
 
 fn first_difference(one: &Keyspace, other: &Keyspace) -> fjall::Result<Option<String>> {
-    let (mut one, mut other) =
-        (one.iter().map(fjall::Guard::into_inner), other.iter().map(fjall::Guard::into_inner));
+    let mut one = one.range(ROWS).map(fjall::Guard::into_inner);
+    let mut other = other.range(ROWS).map(fjall::Guard::into_inner);
     loop {
         match (one.next().transpose()?, other.next().transpose()?) {
             (None, None) => return Ok(None),
-            (a, b) if a == b => {}
-            (a, b) => {
-                return Ok(a
-                    .into_iter()
-                    .chain(b)
-                    .map(|(key, _)| key)
-                    .min()
-                    .map(|key| key.escape_ascii().to_string()));
+            (ours, theirs) if ours == theirs => {}
+            (ours, theirs) => {
+                let first = ours.into_iter().chain(theirs).map(|(key, _)| key).min();
+                return Ok(first.map(|key| key.escape_ascii().to_string()));
             }
         }
     }

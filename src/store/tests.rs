@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::{
-    disk::{Batch, Disk, Space, decode},
+    disk::{Batch, Disk, ROWS, Space, decode},
     log::Entry,
     *,
 };
@@ -145,7 +145,7 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
         store.submit(declare(1, &[("a", true), ("b", part.is_none())], part)).await.unwrap();
     }
     let pairs = |disk: &Disk, space| -> Vec<_> {
-        disk.space(space).iter().map(|item| item.into_inner().unwrap()).collect()
+        disk.space(space).range(ROWS).map(|item| item.into_inner().unwrap()).collect()
     };
     let disk = Disk::open(folder.path()).unwrap();
     let blocks: Blocks = pairs(&disk, Space::Blocks)

@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     Result, Store, StoreError,
-    disk::{Batch, Space, decode, encode, key},
+    disk::{Batch, ROWS, Space, decode, encode, key},
     notes::{self, Position},
     write::{Cell, Chained, Group, Sealed},
 };
@@ -19,7 +19,7 @@ impl Store {
     /// The notes and rows that are not this machine's alone.
     fn shared(&self, space: Space) -> impl Iterator<Item = Result<Cell>> + use<> {
         let secrets = key(b't', &["secret"]);
-        let each = self.replica.disk.space(space).iter().map(|item| {
+        let each = self.replica.disk.space(space).range(ROWS).map(|item| {
             let (key, value) = item.into_inner()?;
             Ok(Cell(key.to_vec(), Some(value.to_vec())))
         });
@@ -43,7 +43,7 @@ impl Store {
     /// Each group comes with the number of items in it, of about [`Self::items`].
     pub fn groups(&self) -> impl Iterator<Item = Result<(Group, u64)>> + use<> {
         let disk = &self.replica.disk;
-        let blocks = disk.space(Space::Blocks).iter().map(|item| {
+        let blocks = disk.space(Space::Blocks).range(ROWS).map(|item| {
             let (cid, bytes) = item.into_inner()?;
             let cid = Cid::try_from(&*cid).map_err(|_| StoreError::Damaged("block"))?;
             let blocks = [(cid, bytes.to_vec())].into_iter().collect();
@@ -90,11 +90,19 @@ impl Store {
         spaces.map(|space| self.replica.disk.space(space).approximate_len() as u64).iter().sum()
     }
 
+    /// Notes the id of the first message of the stream that the folder is a copy of.
+    pub fn set_stream_origin(&self, id: &str) -> Result<()> {
+        let mut batch = Batch::default();
+        batch.set(Space::Notes, notes::STREAM_ORIGIN.into(), Some(encode(&id)?));
+        self.replica.disk.write(batch, false)
+    }
+
     /// Makes the folder a member's, which has what a stream has up to `position`.
     pub fn enlist(self, position: &Position) -> Result<()> {
         let mut batch = Batch::default();
         batch.set(Space::Notes, notes::POSITION.into(), Some(encode(position)?));
         batch.set(Space::Notes, notes::GATHERED.into(), None);
+        batch.set(Space::Notes, notes::STREAM_ORIGIN.into(), None);
         batch.set(Space::Hold, key(b't', &["secret", "links"]), None);
         self.replica.disk.write(batch, true)
     }

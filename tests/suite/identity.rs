@@ -201,3 +201,27 @@ async fn a_source_cannot_fill_the_log_with_one_accounts_status() {
     muster.reaches("\"account\"", 50).await;
     assert_eq!(muster.check(&hold, "").await["seq"], before + 1);
 }
+
+#[tokio::test]
+async fn no_other_spelling_of_a_barred_did_can_call_the_hold() {
+    let fake = Fake::start().await;
+    let port = fake.port;
+    let hold = OwnHold::start(fake, &["--allow-private-network"]).await;
+    let canonical = format!("did:web:localhost%3A{port}");
+    hold.owner_sets(CREW, "everyone", rule("*")).await;
+    hold.owner_sets(BARRED, "eve", rule(&canonical)).await;
+
+    for (spelling, status) in [
+        (format!("did:web:localhost%3a{port}"), 401),
+        (format!("did:web:LocalHost%3A{port}"), 401),
+        (format!("did:web:localhost%3A0{port}"), 401),
+        (canonical, 403),
+    ] {
+        // Eve's server gives a document for whichever spelling she is trying.
+        let account = Repo::new(&spelling, None, &hold.fake.url);
+        hold.fake.world().repos.insert(spelling.clone(), account);
+        let token = hold.fake.token(&spelling, OwnHold::DID, "io.atcr.hold.initiateUpload");
+        assert_eq!(hold.begin_upload(&token).await.0, status, "{spelling}");
+        hold.fake.world().repos.remove(&spelling);
+    }
+}

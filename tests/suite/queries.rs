@@ -255,6 +255,24 @@ async fn a_thousand_checks_share_one_position() {
 }
 
 #[tokio::test]
+async fn an_incomplete_item_of_an_authzen_batch_is_denied_and_the_others_are_decided() {
+    let Harbour { muster, hold, alice, .. } = &Harbour::new().await;
+    let resource = json!({"type": "hold", "id": hold});
+    let request = json!({
+        "subject": {"type": "account", "id": alice},
+        "action": {"name": "write"},
+        "evaluations": [{"resource": resource}, {}, {"resource": {"type": "hold"}}, {"resource": resource}],
+    });
+
+    let (status, body) = muster.call("/access/v1/evaluations", &request).await;
+    assert_eq!(status, 200, "{body}");
+    assert_eq!(
+        rows(&body["evaluations"], &["/decision", "/context/error/status"]),
+        ["true", "false 400", "false 400", "true"]
+    );
+}
+
+#[tokio::test]
 async fn authzen_follows_its_standard_at_the_edges() {
     let Harbour { muster, hold, alice, bob, .. } = &Harbour::new().await;
     let subject = |id: &str| json!({"subject": {"type": "account", "id": id, "properties": {}}});

@@ -358,6 +358,10 @@ fn crew<'a>(
     let by_pattern = |best: &mut Best<'a>, expired: bool| {
         for (group, counts) in shelves.iter() {
             best.search(&group.grants, &who, |rule| {
+                // Any admin can write such grants, so no number of them may unseat another.
+                if action == Some(Action::Admin) && !grants(rule) {
+                    return Truth::No;
+                }
                 if !grants(rule) || rule.expired(now) != expired {
                     return notes.pass_over();
                 }

@@ -15,7 +15,7 @@ use crate::{
     hold::{Bearer, HoldError, Result},
     ingest::own_entry,
     proto::{
-        Cid, Tid,
+        Cid, Tid, Timestamp,
         block::{Blocks, cid_of},
         commit::Commit,
         emit::Operation,
@@ -60,6 +60,12 @@ pub struct Writing<'a> {
     pub(super) old: Option<Head>,
     read: Cell,
     _turn: MutexGuard<'a, ()>,
+}
+
+/// Followers may have seen events that a restore has lost. Events are fewer than milliseconds, so
+/// this is past them all.
+fn seq_after_restore(time: Timestamp) -> u64 {
+    time.micros().unsigned_abs() / 1000
 }
 
 /// Makes a write anew, from its checks on, each time that another node's commit has come first.
@@ -133,6 +139,37 @@ impl Actor {
         };
         self.events.put_in(write, &Event::id(head.seq), &event)?;
         Ok(event.frame(head.seq, &self.did, &Unsaved(&write.blocks, self.query.store.log()))?)
+    }
+
+    /// Makes a first commit of the records that the view has for the repo.
+    fn sign_view(&self, restored: Timestamp) -> Result<(Head, Write)> {
+        let store = &self.query.store;
+        let empty = empty_root()?;
+        let empty_cid = cid_of(&empty);
+        let seed = Blocks::from_iter([(empty_cid, empty)]);
+        let source = Unsaved(&seed, store.log());
+        let mut tree = Tree::open(&source, empty_cid)?;
+
+        let mut records = 0;
+        let seq = store.view().seq;
+        for record in store.at(seq).records(&self.did, "") {
+            let record = record?;
+            if record.path.space().is_none() {
+                tree.set(record.path.as_str().as_bytes(), Some(record.cid))?;
+                records += 1;
+            }
+        }
+
+        let mut write = Write::default();
+        write.blocks = seed.clone();
+        let data = tree.finish(&mut |cid, bytes| drop(write.blocks.insert(cid, bytes)))?;
+        let mut head = self.sign(None, data, &mut write);
+        head.records = records;
+        head.seq = seq_after_restore(restored);
+        for what in [What::Identity, What::Active, What::Sync] {
+            self.publish(what, &mut head, &mut write)?;
+        }
+        Ok((head, write))
     }
 
     /// `None` if the edits change nothing. No two may have one path.
@@ -244,7 +281,7 @@ impl Writing<'_> {
     /// whether it did, which uses up this turn.
     pub(super) async fn announce(&self) -> Result<bool> {
         let (actor, mut write) = (self.actor, Write::default());
-        let Some(old) = self.old.clone() else { return Ok(false) };
+        let Some(old) = self.old.clone() else { return self.begin_again().await };
         let (rekeyed, last) = (old.key != actor.key.public(), actor.event(old.seq)?.1.time);
         let restored = actor.query.store.notes().last_restored()?.filter(|time| *time > last);
         let signs_again = rekeyed || restored.is_some();
@@ -256,8 +293,7 @@ impl Writing<'_> {
         } else {
             Head { url: actor.url.clone(), ..old }
         };
-        // Followers may have seen later events. Events are fewer than milliseconds, so this is past all.
-        head.seq = head.seq.max(restored.map_or(0, |time| time.micros().unsigned_abs() / 1000));
+        head.seq = head.seq.max(restored.map_or(0, seq_after_restore));
         actor.publish(What::Identity, &mut head, &mut write)?;
         if rekeyed {
             tracing::warn!("the hold's key is not the one that signed its repo; signing it again");
@@ -265,6 +301,16 @@ impl Writing<'_> {
         if signs_again {
             actor.publish(What::Sync, &mut head, &mut write)?;
         }
+        self.save(head, write).await.map(|()| true)
+    }
+
+    /// A repair drops the repo and keeps its records. This signs those again, and says whether it did.
+    async fn begin_again(&self) -> Result<bool> {
+        let Some(restored) = self.actor.query.store.notes().last_restored()? else {
+            return Ok(false);
+        };
+        let actor = self.actor.clone();
+        let (head, write) = blocking(move || actor.sign_view(restored)).await?;
         self.save(head, write).await.map(|()| true)
     }
 

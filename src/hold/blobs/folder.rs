@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     hold::{Hasher, HoldError, Part, PartNumber, Result, UploadId},
+    store::make_private_folder,
     tasks::blocking,
 };
 
@@ -54,7 +55,8 @@ fn named<T: std::str::FromStr>(folder: &Path) -> io::Result<Vec<(T, fs::DirEntry
 impl Folder {
     pub fn open(data: &Path, scratch: Scratch) -> io::Result<Self> {
         let (blobs, uploads) = (data.join("blobs"), data.join("uploads"));
-        fs::create_dir_all(&blobs).and_then(|()| fs::create_dir_all(&uploads))?;
+        make_private_folder(&blobs)?;
+        make_private_folder(&uploads)?;
         File::open(data)?.sync_all()?;
         Ok(Self { blobs, uploads, scratch })
     }

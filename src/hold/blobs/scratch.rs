@@ -19,6 +19,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{
     hold::{HoldError, Result},
+    store::make_private_folder,
     tasks::blocking,
 };
 
@@ -67,7 +68,7 @@ impl Scratch {
         if folder.exists() {
             fs::remove_dir_all(&folder)?;
         }
-        fs::create_dir(&folder).map(|()| Self { folder, min_free, reserved: Arc::default() })
+        make_private_folder(&folder).map(|()| Self { folder, min_free, reserved: Arc::default() })
     }
 
     /// A disk that is wholly full would stop the log, and with it every check.

@@ -1,5 +1,6 @@
 //! Who may change the hold's own repo, and how: admins' writes, and accounts signing themselves on.
 
+mod admins;
 mod sign_on;
 mod writes;
 

@@ -6,17 +6,14 @@ use serde_json::Value;
 
 use super::Crew;
 use crate::{
-    acl::{
-        Action, BARRED, BINDING, CREW, HoldName,
-        record::{Effect, Rule},
-    },
+    acl::{Action, BARRED, BINDING, CREW, HoldName, record::Rule},
     hold::{
         Bearer, Digest, HoldError, Result,
         actor::{Author, Head, until_saved},
         delegation::calls::Call,
         to_the_end,
     },
-    proto::{Cid, Did, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
+    proto::{Cid, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
     query::Edit,
 };
 
@@ -50,9 +47,9 @@ pub struct Written {
 }
 
 /// What the writes of one request do to one path, all told.
-struct Net {
-    before: Option<Vec<u8>>,
-    after: Option<Vec<u8>>,
+pub(super) struct Net {
+    pub before: Option<Vec<u8>>,
+    pub after: Option<Vec<u8>>,
 }
 
 impl Expect {
@@ -167,45 +164,10 @@ impl Crew {
         }
 
         if author == Author::Admin {
-            self.spare_admins(&effects, &owners).await?;
+            self.require_admins_unchanged(&effects, &owners).await?;
         }
         let edits =
             effects.into_iter().map(|(path, net)| Edit { path, bytes: net.after }).collect();
         Ok(Written { records, commit: writing.commit(edits, Some(caller), author).await? })
-    }
-
-    /// Refuses what only the owner may do. A record that goes counts as much as one that comes.
-    async fn spare_admins(&self, effects: &BTreeMap<RepoPath, Net>, owners: &[Did]) -> Result<()> {
-        let (mut barred, mut unbarred) = (Vec::new(), Vec::new());
-        for (path, Net { before, after }) in effects {
-            for (bytes, named) in [(before, &mut unbarred), (after, &mut barred)] {
-                let Some(bytes) = bytes else { continue };
-                let rule = Rule::read(&self.actor.did, path.clone(), bytes);
-                match rule.effect {
-                    Effect::Grant(actions) if actions.contains(Action::Admin) => {
-                        return Err(HoldError::OwnerOnly(format!(
-                            "add, change or remove an admin's grant, as at {path}"
-                        )));
-                    }
-                    // It could match an admin, now or after a change of handle.
-                    Effect::Bar if !rule.patterns.is_empty() => {
-                        return Err(HoldError::OwnerOnly(format!(
-                            "write or delete a pattern bar, as at {path}"
-                        )));
-                    }
-                    Effect::Bar => named.extend(rule.member),
-                    _ => {}
-                }
-            }
-        }
-        let admin = match barred.iter().chain(&unbarred).find(|did| owners.contains(did)) {
-            None if barred.len() + unbarred.len() > 0 => {
-                self.hold.query.admin_among(&self.hold.settings.acl, barred, unbarred).await?
-            }
-            owner => owner.cloned(),
-        };
-        admin.map_or(Ok(()), |did| {
-            Err(HoldError::OwnerOnly(format!("bar or unbar {did}, who is or may be an admin")))
-        })
     }
 }

@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use super::{ISSUED, ORIGIN, calls::COMMANDS};
 use crate::{
-    acl::{Actions, Question, Reason},
+    acl::{Action, Actions, Question, Reason},
     hold::{Hold, HoldError, Result},
-    proto::Did,
+    proto::{Did, Timestamp},
+    store::Table,
     ucan::{Command, Delegation, Policy, Token, UcanError, Verifier},
 };
 
 const USUAL_LIFE: Duration = Duration::from_secs(60 * 60);
+const LAST_EXPIRY: &str = "last expiry";
 
 pub struct Wish {
     pub audience: Did,
@@ -20,6 +22,15 @@ pub struct Wish {
 }
 
 impl Hold {
+    fn admin_delegations(&self) -> Table<Timestamp> {
+        self.query.store.table("admin delegation")
+    }
+
+    /// Whether anyone may hold a delegation of `admin`. Its holder can pass it on unseen, to any DID.
+    pub(in crate::hold) fn may_have_admin_delegates(&self) -> Result<bool> {
+        Ok(self.admin_delegations().get(LAST_EXPIRY)? > Some(self.query.clock.now()))
+    }
+
     pub async fn delegate(
         &self,
         origin: Did,
@@ -63,6 +74,11 @@ impl Hold {
             return invalid("anyone may read this hold, with no delegation".into());
         }
         let now = self.query.clock.now();
+        if covered.contains(&Action::Admin) {
+            let later = |last: Option<Timestamp>| Some(now + life).filter(|end| Some(*end) > last);
+            self.admin_delegations().update(LAST_EXPIRY, later).await?;
+        }
+
         let delegation = Delegation {
             audience,
             subject: Some(self.settings.did.clone()),

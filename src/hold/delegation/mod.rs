@@ -12,7 +12,10 @@ use futures_util::future::try_join_all;
 pub use issue::Wish;
 
 use self::calls::{COMMANDS, Call};
-use super::{Bearer, Hold, HoldError, Result, callers::refused};
+use super::{
+    Bearer, Hold, HoldError, Result,
+    callers::{refused, require_canonical},
+};
 use crate::{
     acl::{
         Action,
@@ -138,7 +141,9 @@ impl Hold {
         // The restore may have undone a revocation.
         self.callers.require_since_restore(issued.unwrap_or_default())?;
         let origin = meta(ORIGIN).and_then(|it| String::try_from(it).ok()?.parse().ok());
-        origin.ok_or_else(|| refused("its root names no account"))
+        let origin = origin.ok_or_else(|| refused("its root names no account"))?;
+        // An earlier release may have issued it.
+        require_canonical(&origin).map(|()| origin)
     }
 
     /// In order, so that no account is looked up before the link that names it has been verified.

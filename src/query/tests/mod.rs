@@ -203,7 +203,8 @@ async fn the_trail_counts_repeats_owns_up_to_loss_and_forgets_in_time() {
     let clock = Clock::stopped_at(start);
     let query = open(folder.path(), &clock);
     let open_trail = || {
-        Trail::open(query.store.clone(), clock.clone(), Duration::from_secs(3600), None).unwrap()
+        let limits = TrailLimits { retention: Duration::from_secs(3600), ..TrailLimits::default() };
+        Trail::open(query.store.clone(), clock.clone(), limits, None).unwrap()
     };
     let stored = || -> Vec<_> {
         let entries = query.store.decisions().since(Default::default()).map(|entry| entry.unwrap());
@@ -211,6 +212,7 @@ async fn the_trail_counts_repeats_owns_up_to_loss_and_forgets_in_time() {
             What::Decided(_) => "decided",
             What::Overload => "overload",
             What::Crash => "crash",
+            What::Dropped => "dropped",
         };
         entries.map(|entry| (name(entry.what), entry.count)).collect()
     };
@@ -236,6 +238,6 @@ async fn the_trail_counts_repeats_owns_up_to_loss_and_forgets_in_time() {
 
     trail.close().unwrap();
     clock.advance_to(start + Duration::from_secs(4000));
-    open_trail();
+    open_trail().trim().unwrap();
     assert_eq!(stored(), [("crash", 0)]);
 }

@@ -13,7 +13,7 @@ pub use restore::{Stage, restore};
 use self::format::{Kind, Writer};
 use super::{
     HOLD_KEY, StoreError,
-    disk::{Disk, Space, key},
+    disk::{Disk, ROWS, Space, key},
     notes,
     refold::RefoldError,
 };
@@ -98,7 +98,7 @@ impl Backup {
         let uploads = ["upload", "receipt"].map(|table| key(b't', &[table]));
         self.key.iter().try_for_each(|key| out.row(Kind::Key, &[], key))?;
         for (kind, space) in Kind::SPACES {
-            for item in self.snapshot.iter(self.disk.space(space)) {
+            for item in self.snapshot.range(self.disk.space(space), ROWS) {
                 let (key, value) = item.into_inner().map_err(StoreError::from)?;
                 // An upload is nothing without its parts. A restore loses decisions as a crash does.
                 let left_out =

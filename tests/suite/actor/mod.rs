@@ -1,5 +1,6 @@
 //! The hold as an account of its own, with tokens from the reference PDS.
 
+mod admins;
 mod crew;
 mod repo;
 

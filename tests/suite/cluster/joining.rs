@@ -182,16 +182,11 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
         "do not start a new history",
     )
     .await;
-    ours.signal("STOP");
-    let stranger = Muster::serve(under("ours"), &[]).await;
-    ours.signal("CONT");
-    assert_eq!(leaders(&stranger).await.len(), 1);
-    until(async || {
-        stranger.call("/xrpc/io.atcr.acl.createKey", &json!({"did": ALICE})).await;
-        ours.child.try_wait().unwrap().ok_or("still running".into())
-    })
-    .await;
-    ours.says("another history").await;
+    ours.says("has lost history that the node").await;
+    assert_eq!(ours.verdict(&hold, ALICE).await, "member");
+    assert!(ours.terminate().await.success());
+    let mut stranger = serving(empty.path(), &under("ours"));
+    fails_with(stranger.arg("--log=error"), "has lost history that the node").await;
 
     // Its folder is then the way back, and a backup of it the way out.
     assert_eq!(run(&mut import(&ours, &into("again"))).await.0, 0);

@@ -5,6 +5,7 @@ mod faults;
 mod hold;
 mod joining;
 mod nats;
+mod rollback;
 
 use async_nats::{HeaderMap, jetstream::Context};
 use serde_json::Value;

@@ -47,7 +47,6 @@ async fn a_stream_that_would_drop_facts_is_refused_and_weak_syncing_is_warned_of
     refuses(&fake, &with("--nats-replicas=3".into()), "give --nats-replicas 1").await;
     refuses(&fake, &with("--hold-listen=127.0.0.1:0".into()), "needs --s3-bucket").await;
     refuses(&fake, &["--nats-replicas=3".into()], "need --nats URL").await;
-    refuses(&fake, &[format!("--nats=127.0.0.1:{}", free_port())], "check --nats, and that").await;
     let plain = Nats::configured(1, |_, _| "jetstream: false".into()).await;
     refuses(&fake, &plain.flags(), "it has no JetStream").await;
 
@@ -73,6 +72,24 @@ async fn a_stream_that_would_drop_facts_is_refused_and_weak_syncing_is_warned_of
     assert_eq!(careful.stream("muster-log").await, Value::Null, "doctor makes nothing");
     let node = careful.node("a", fake.flags("--relay")).await;
     assert!(!node.output().contains("sync"), "{}", node.output());
+}
+
+#[tokio::test]
+async fn a_node_that_starts_before_nats_waits_for_it_and_is_not_ready() {
+    let (fake, mut nats) = (Fake::start().await, Nats::start(1).await);
+    let (_, hold) = fake.owner("skipper.test", &["did:key:zAlice"]);
+    nats.kill(0).await;
+
+    let node = Muster::start([fake.flags("--relay"), nats.flags()].concat(), &[]).await;
+    node.says("waiting for NATS").await;
+    node.says("check --nats, and that").await;
+    assert_eq!(node.get("/healthz").send().await.unwrap().status(), 200);
+    assert!(!node.is_ready().await);
+    assert_eq!(outcome(node.query("check", &[("hold", &hold)]).await), is(503, "Unavailable"));
+
+    nats.resume(0).await;
+    node.ready().await;
+    node.becomes(&hold, "did:key:zAlice", "member").await;
 }
 
 #[tokio::test]

@@ -389,6 +389,23 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
 }
 
 #[tokio::test]
+async fn a_watch_is_told_when_a_failing_space_is_deleted() {
+    let peer = &Peer::start().await;
+    let crew @ Crew { hold, space, alice, .. } = &Crew::new(peer).await;
+    crew.bar_bob(peer).await;
+    let muster = Muster::serve(crew.flags(peer, "100ms"), &[]).await;
+    muster.becomes(hold, alice, "pattern").await;
+    peer.run("faults", json!({"wrongMac": true})).await;
+    muster.becomes(hold, alice, "pattern?").await;
+    pulls_again(&muster, "failed").await;
+    let mut watcher = muster.watch(&[("hold", hold), ("subject", alice)]).await;
+
+    peer.run("deleteSpace", json!({"space": space})).await;
+    muster.becomes(hold, alice, "stale?").await;
+    watcher.until(|event| event["kind"] == "repo").await;
+}
+
+#[tokio::test]
 async fn a_cluster_goes_on_pulling_when_its_leader_dies() {
     let (peer, nats) = tokio::join!(Peer::start(), Nats::start(1));
     let crew @ Crew { hold, bob, .. } = &Crew::new(&peer).await;

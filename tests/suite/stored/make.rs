@@ -72,15 +72,6 @@ impl Cast {
     }
 }
 
-/// Moves what is in the journal into tables, as happens by itself in a larger folder.
-fn flush_to_tables(data: &Path) {
-    let database = fjall::Database::builder(data.join("db")).open().unwrap();
-    for name in database.list_keyspace_names() {
-        let keyspace = database.keyspace(&name, Default::default).unwrap();
-        keyspace.rotate_memtable_and_wait().unwrap();
-    }
-}
-
 async fn read_stream(nats: &Nats, name: &str) -> StoredStream {
     let stream = nats.jetstream().await.get_stream(name).await.unwrap();
     let mut messages = Vec::new();
@@ -152,7 +143,7 @@ async fn write_the_files_of_this_release() {
 
     // The rest of the story stays in the journal.
     assert!(server.terminate().await.success());
-    flush_to_tables(&server.data());
+    flush_to_tables(&server.data(), "");
     server.resume().await;
     server.ready().await;
     net.take_down(&cast.taken_down, true).await;

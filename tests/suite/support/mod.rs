@@ -2,8 +2,10 @@
 
 mod dns;
 mod fake;
+mod folder;
 mod muster;
 mod nats;
+mod own_hold;
 mod repo;
 mod testnet;
 
@@ -14,8 +16,10 @@ use std::{
 
 pub use dns::dns_server;
 pub use fake::{Fake, Reply};
+pub use folder::{copy_folder, files_under, flush_to_tables};
 pub use muster::{Muster, command, serving};
 pub use nats::{Cable, Nats, leader_among};
+pub use own_hold::OwnHold;
 pub use repo::{Event, Key, Repo, car, cbor, cid_of};
 use serde_json::{Value, json};
 pub use testnet::{Account, Tap, Testnet};
@@ -24,7 +28,7 @@ pub const CREW: &str = "io.atcr.hold.crew";
 pub const BARRED: &str = "io.atcr.hold.crew.barred";
 
 /// Only a failing test waits this long. A release build is for benchmarks and long runs.
-const PATIENCE: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else { 300 });
+pub const PATIENCE: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else { 300 });
 
 /// Polls until `probe` gives `Ok`. Its last `Err` explains a failure.
 pub async fn until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {

@@ -177,7 +177,7 @@ pub async fn api_keys_stand_for_their_account(dock: &Dock) {
     let (id, secret) = lasting.trim_start_matches("muster_").split_once('_').unwrap();
     let listed = key(&["list"]).await.1;
     assert!(listed.contains(id) && listed.contains("ci") && !listed.contains(secret));
-    let journals = files(&dock.muster.data().join("db"))
+    let journals = files_under(&dock.muster.data().join("db"))
         .into_iter()
         .map(|file| std::fs::File::open(file).unwrap());
     let heads = journals.map(|file| {

@@ -34,7 +34,7 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
         command
     };
     fs::create_dir_all(path("back/blobs/sha256")).unwrap();
-    for file in files(&path("made/blobs")) {
+    for file in files_under(&path("made/blobs")) {
         let hex = file.file_name().unwrap().to_str().unwrap();
         assert_eq!(
             run(&mut blob(&["push", file.to_str().unwrap()])).await,

@@ -297,9 +297,9 @@ pub async fn an_abort_breaks_off_its_parts(dock: &Dock) {
         )
         .await
         .unwrap();
-    until(async || files(&scratch).pop().ok_or("no part is coming in".into())).await;
+    until(async || files_under(&scratch).pop().ok_or("no part is coming in".into())).await;
     assert_eq!(dock.call(&token, "abortUpload", json!({"uploadId": id})).await.0, 200);
     let mut answer = String::new();
     socket.read_to_string(&mut answer).await.unwrap();
-    assert!(answer.contains("InvalidUploadId") && files(&scratch).is_empty(), "{answer}");
+    assert!(answer.contains("InvalidUploadId") && files_under(&scratch).is_empty(), "{answer}");
 }

@@ -3,8 +3,10 @@
 mod callers;
 mod client;
 mod lifecycle;
+mod other_stores;
+mod s3_proxy;
 
-use std::{cell::RefCell, path::Path};
+use std::cell::RefCell;
 
 use aws_sdk_s3::config::{BehaviorVersion, Credentials, Region};
 pub use client::calls_fit_the_lexicons;
@@ -27,12 +29,6 @@ fn bytes(seed: u64, length: usize) -> Vec<u8> {
 
 fn sha256(bytes: &[u8]) -> String {
     format!("sha256:{}", HEXLOWER.encode(&Sha256::digest(bytes)))
-}
-
-fn files(folder: &Path) -> Vec<std::path::PathBuf> {
-    let entries =
-        std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }
 
 struct Dock {
@@ -208,11 +204,12 @@ impl Dock {
     /// All that is in the store but blobs.
     async fn leftovers(&self) -> Vec<String> {
         let data = self.muster.data();
-        let mut left: Vec<_> = [files(&data.join("uploads")), files(&data.join("scratch"))]
-            .concat()
-            .iter()
-            .map(|path| format!("{path:?}"))
-            .collect();
+        let mut left: Vec<_> =
+            [files_under(&data.join("uploads")), files_under(&data.join("scratch"))]
+                .concat()
+                .iter()
+                .map(|path| format!("{path:?}"))
+                .collect();
         if let Some(s3) = &self.s3 {
             let objects = s3.list_objects_v2().bucket("testnet").send().await.unwrap();
             left.extend(

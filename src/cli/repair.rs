@@ -1,0 +1,70 @@
+//! `muster repair`.
+
+use std::path::Path;
+
+use super::{
+    Result,
+    maintain::{failed, staged_progress, summary},
+    say,
+};
+use crate::{
+    proto::text::printable,
+    store::repair::{self, Loss, LostChange, Repair},
+};
+
+const WHAT_TO_CHECK: &str = "\
+Before you open the hold to others, check what only muster kept:
+- Changes to the hold's own repo may be undone, bars included. See `muster rules`, and make them again.
+- API keys that were revoked may work again, and new ones may be gone. See `muster key list`.
+muster reads every followed repo again by itself, and refuses delegations and single-use tokens from before now.";
+
+pub fn repair(data: &Path) -> Result {
+    match repair::repair(data, staged_progress()).map_err(failed)? {
+        Repair::NothingWasWrong(head) => {
+            say(format!("The folder is whole, and was left as it is.\n{}", summary(head)))
+        }
+        Repair::RebuiltView(head) => say(format!(
+            "Only the view was damaged. It has been rebuilt, and nothing is lost.\n{}",
+            summary(head)
+        )),
+        Repair::Salvaged(loss) => say(report(data, &loss)),
+    }
+}
+
+fn report(data: &Path, loss: &Loss) -> String {
+    let mut lines = vec![format!("Repaired {data:?}."), summary(loss.head)];
+    lines.push(format!("lost     {}", lost_span(loss)));
+
+    lines.push(format!("\n{WHAT_TO_CHECK}"));
+    if !loss.own_changes.is_empty() {
+        lines.push("\nThese changes to the hold's own repo are among those undone:".into());
+        lines.extend(loss.own_changes.iter().map(describe));
+    }
+
+    if loss.was_in_cluster {
+        lines.push(
+            "\nThe folder is now a lone server's. `muster cluster import` makes a new cluster of it."
+                .into(),
+        );
+    }
+    if let Some(kept_at) = &loss.kept_at {
+        lines.push(format!(
+            "\nThe damaged database is now {kept_at:?}. If you have a backup with more entries, restore that instead."
+        ));
+    }
+    lines.join("\n")
+}
+
+fn lost_span(Loss { head, reached_seq, reached_time, .. }: &Loss) -> String {
+    if *reached_seq <= head.seq {
+        return format!("no entry that is known of; the last one kept is from {}", head.time);
+    }
+    let from = if head.seq == 0 { "the beginning".into() } else { head.time.to_string() };
+    format!("entries {} to {reached_seq} or later, from {from} to {reached_time}", head.seq + 1)
+}
+
+fn describe(LostChange { time, path, is_deletion, member }: &LostChange) -> String {
+    let verb = if *is_deletion { "deleted" } else { "wrote  " };
+    let member = member.as_ref().map(|did| format!(" for {did}")).unwrap_or_default();
+    printable(format!("  {time}  {verb} {path}{member}"))
+}

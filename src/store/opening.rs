@@ -1,0 +1,194 @@
+//! Opening a data folder's database, which succeeds only if nothing is missing from it.
+
+use std::{fs, io, path::Path};
+
+use fjall::{Database, Keyspace};
+
+use super::{
+    Entry, Result, StoreError,
+    disk::decode,
+    engine::{self, OpenError, VIEW_PREFIX, existing_keyspace},
+    folder::{DATABASE, Folder, remove_folder},
+    integrity::{Cure, Damage, files, mark::Mark, stamps::Stamp},
+    notes::{POSITION, VIEW_NUMBER},
+    view::BY_ACCOUNT,
+};
+
+/// How much of each keyspace's tables a start reads. Each block has a checksum too, which fjall
+/// checks whenever it reads the block.
+pub const TABLE_BYTES_AT_START: u64 = 64 << 20;
+/// Where a copy of a database that does not open is tried without its view.
+const TRIAL_FOLDER: &str = "trial.partial";
+
+/// A keyspace that has been checked, and its latest write.
+pub struct Checked {
+    pub keyspace: Keyspace,
+    pub stamp: Stamp,
+}
+
+/// A database in which everything but the view is whole.
+pub struct Opened {
+    pub log: Keyspace,
+    pub blocks: Checked,
+    pub notes: Checked,
+    pub hold: Checked,
+    pub decisions: Keyspace,
+    pub view: std::result::Result<Checked, Damage>,
+    pub view_number: u64,
+    /// The log's last entry.
+    pub seq: u64,
+    pub in_cluster: bool,
+    pub database: Database,
+}
+
+/// What to do about a view that keeps the whole database from opening.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum BrokenView {
+    Refuse,
+    Delete,
+}
+
+/// Opens the folder's database, or makes it. `table_bytes` is how much of each keyspace to read.
+pub fn open(folder: &Folder, table_bytes: u64, broken_view: BrokenView) -> Result<Opened> {
+    let failed = |error| folder.error(error);
+    let path = folder.path.join(DATABASE);
+    let mark = Mark::read(&folder.path).map_err(failed)?;
+    if mark.is_none() && !path.try_exists().map_err(failed)? {
+        folder.create(DATABASE, engine::create)?;
+    }
+
+    let mark = mark.unwrap_or_default();
+    let cure = if mark.in_cluster { Cure::Rejoin } else { Cure::Repair };
+    let explain = |error| match error {
+        OpenError::Damaged(damage) => folder.damaged(damage, cure),
+        OpenError::Failed(error) => error,
+    };
+    if let Some(damage) = files::find_damage(&path, mark.batch).map_err(failed)? {
+        return Err(folder.damaged(damage, cure));
+    }
+
+    let damage = match open_engine(&path) {
+        Ok(database) => return check(database, &mark, table_bytes).map_err(explain),
+        Err(OpenError::Damaged(damage)) => damage,
+        Err(OpenError::Failed(error)) => return Err(error),
+    };
+    if !is_whole_without_view(folder, &mark).map_err(failed)? {
+        return Err(folder.damaged(damage, cure));
+    }
+    if broken_view == BrokenView::Refuse {
+        return Err(folder.damaged(damage, Cure::Rebuild));
+    }
+    delete_views(&path).map_err(failed)?;
+    open_engine(&path).and_then(|database| check(database, &mark, table_bytes)).map_err(explain)
+}
+
+fn open_engine(path: &Path) -> std::result::Result<Database, OpenError> {
+    let failed = |error| StoreError::Folder(path.into(), error);
+    for view in files::view_folders(path).map_err(failed)? {
+        // A view that was being made or deleted has no manifest, and fjall removes it.
+        if view.join(files::MANIFEST_POINTER).exists()
+            && let Some(damage) = files::manifest_damage(&view).map_err(failed)?
+        {
+            return Err(damage.into());
+        }
+    }
+    engine::open(path)
+}
+
+fn delete_views(database: &Path) -> io::Result<()> {
+    for view in files::view_folders(database)? {
+        fs::remove_dir_all(view)?;
+    }
+    Ok(())
+}
+
+/// fjall does not say which keyspace it could not open.
+fn is_whole_without_view(folder: &Folder, mark: &Mark) -> io::Result<bool> {
+    let trial = folder.path.join(TRIAL_FOLDER);
+    remove_folder(&trial)?;
+    folder.make_private_folder(TRIAL_FOLDER)?;
+    files::copy_folder(&folder.path.join(DATABASE), &trial)?;
+    delete_views(&trial)?;
+
+    let opened = engine::open(&trial);
+    let is_whole = opened.and_then(|database| check(database, mark, TABLE_BYTES_AT_START)).is_ok();
+    remove_folder(&trial)?;
+    Ok(is_whole)
+}
+
+fn check(
+    database: Database,
+    mark: &Mark,
+    table_bytes: u64,
+) -> std::result::Result<Opened, OpenError> {
+    let readable = |name: &str| {
+        let keyspace = existing_keyspace(&database, name)?;
+        files::check_tables(&keyspace, table_bytes)?;
+        Ok::<_, Damage>(keyspace)
+    };
+    let log = readable("log")?;
+    let seq = check_log(&log, mark)?;
+
+    let stamped = |name: &str, marked_writes: u64| {
+        let keyspace = readable(name)?;
+        let stamp = Stamp::read(&keyspace)?;
+        if stamp.seq > seq {
+            return Err(Damage::AheadOfLog { keyspace: name.into(), ahead: stamp.seq, found: seq });
+        }
+        if stamp.number < marked_writes {
+            return Err(Damage::LostWrites(name.into()));
+        }
+        Ok(Checked { keyspace, stamp })
+    };
+    let blocks = stamped("blocks", mark.blocks)?;
+    let notes = stamped("notes", mark.notes)?;
+    let hold = stamped("hold", mark.hold)?;
+    let decisions = readable("decisions")?;
+
+    let view_number = match notes.keyspace.get(VIEW_NUMBER)? {
+        Some(number) => decode(&number, "note")?,
+        None => 0,
+    };
+    let view = stamped(&format!("{VIEW_PREFIX}{view_number}"), 0);
+    let view = match view.and_then(|view| check_view(view, seq)) {
+        // The log has lost what the view still shows, so a rebuild would hide the loss.
+        Err(damage @ Damage::AheadOfLog { .. }) => return Err(damage.into()),
+        view => view,
+    };
+
+    let in_cluster = notes.keyspace.contains_key(POSITION)?;
+    Ok(Opened { log, blocks, notes, hold, decisions, view, view_number, seq, in_cluster, database })
+}
+
+/// Gives the log's last entry.
+fn check_log(log: &Keyspace, mark: &Mark) -> std::result::Result<u64, OpenError> {
+    let seq = match log.last_key_value() {
+        Some(last) => decode::<Entry>(&last.value()?, "log entry")?.seq,
+        None => 0,
+    };
+    if seq < mark.seq {
+        return Err(Damage::ShortLog { found: seq, expected: mark.seq, time: mark.time }.into());
+    }
+    // No entry is ever replaced or deleted, so this count is exact.
+    if (log.approximate_len() as u64) < seq {
+        return Err(Damage::LostWrites("log".into()).into());
+    }
+    Ok(seq)
+}
+
+/// `seq` is the log's last entry.
+fn check_view(view: Checked, seq: u64) -> std::result::Result<Checked, Damage> {
+    let name = view.keyspace.name().to_string();
+    if view.stamp.number > 0 {
+        return if view.stamp.seq < seq { Err(Damage::LostWrites(name)) } else { Ok(view) };
+    }
+
+    // Version 1 of the data folder has no stamps, but the view indexes entries by their accounts.
+    for row in view.keyspace.prefix([BY_ACCOUNT]) {
+        let ahead = row.key()?.last_chunk().copied().map_or(0, u64::from_be_bytes);
+        if ahead > seq {
+            return Err(Damage::AheadOfLog { keyspace: name, ahead, found: seq });
+        }
+    }
+    Ok(view)
+}

@@ -1,0 +1,124 @@
+//! Keeping a service's data folder its own when root runs a command on it.
+//!
+//! A file that root makes there would stop the service from starting. So on Linux, the threads that
+//! make files act as the folder's owner, which holds even if the command is killed. Whatever else
+//! is root's is handed back at the end.
+
+use std::{
+    io,
+    os::{fd::OwnedFd, unix::fs::MetadataExt},
+    path::Path,
+};
+
+use rustix::{
+    fs::{AtFlags, Dir, FileType, Mode, OFlags, chownat, openat, statat},
+    process::{Gid, Uid, geteuid},
+};
+
+/// Far deeper than a blob lies.
+const MAX_DEPTH: u8 = 32;
+
+/// The user and group of a folder.
+#[derive(Clone, Copy)]
+struct Owner {
+    user: Uid,
+    group: Gid,
+}
+
+/// `None` unless we are root, and the folder is someone else's.
+fn other_owner(folder: &Path) -> Option<Owner> {
+    let folder = folder.metadata().ok()?;
+    let owner = Owner { user: Uid::from_raw(folder.uid()), group: Gid::from_raw(folder.gid()) };
+    (geteuid().is_root() && !owner.user.is_root()).then_some(owner)
+}
+
+/// While this lives, the files that this thread makes belong to a folder's owner. So do those of
+/// the threads that it starts meanwhile, such as the database's. All keep root's access.
+pub struct ActingAsOwner {
+    #[cfg(target_os = "linux")]
+    former_group: Option<Gid>,
+}
+
+#[cfg(target_os = "linux")]
+impl ActingAsOwner {
+    pub fn of(folder: &Path) -> Self {
+        use rustix::thread::{
+            CapabilitySet, capabilities, set_capabilities, set_thread_res_gid, set_thread_res_uid,
+        };
+
+        let needed = CapabilitySet::SETUID | CapabilitySet::SETGID | CapabilitySet::DAC_OVERRIDE;
+        let powers = capabilities(None).ok().filter(|powers| powers.effective.contains(needed));
+        let (Some(owner), Some(powers)) = (other_owner(folder), powers) else {
+            return Self { former_group: None };
+        };
+
+        let acting = Self { former_group: Some(rustix::process::getegid()) };
+        let changed = set_thread_res_gid(None, owner.group, None)
+            .and_then(|()| set_thread_res_uid(None, owner.user, None))
+            // A change of user drops them, and the folder may lie in one that only root can enter.
+            .and_then(|()| set_capabilities(None, powers));
+        if let Err(error) = changed {
+            tracing::debug!("cannot act as the owner of {folder:?}: {error}");
+        }
+        acting
+    }
+}
+
+#[cfg(target_os = "linux")]
+impl Drop for ActingAsOwner {
+    fn drop(&mut self) {
+        use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
+
+        if let Some(group) = self.former_group {
+            // The saved user is still root, so neither can be refused.
+            let _ = set_thread_res_uid(None, Uid::ROOT, None);
+            let _ = set_thread_res_gid(None, group, None);
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+impl ActingAsOwner {
+    pub fn of(_folder: &Path) -> Self {
+        Self {}
+    }
+}
+
+/// If we are root, gives the folder's owner everything in it that is root's.
+pub fn hand_back(folder: &Path) {
+    let Some(owner) = other_owner(folder) else { return };
+    let opened = std::fs::File::open(folder);
+    if let Err(error) = opened.and_then(|opened| give_contents(&opened.into(), owner, MAX_DEPTH)) {
+        tracing::warn!(
+            "files in {folder:?} may now belong to root ({error}); run `chown -R {}:{}` on it",
+            owner.user.as_raw(),
+            owner.group.as_raw()
+        );
+    }
+}
+
+/// The owner could have put links there, so this follows none.
+fn give_contents(folder: &OwnedFd, owner: Owner, depth_left: u8) -> io::Result<()> {
+    for entry in Dir::read_from(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if name == c"." || name == c".." || name == c"lost+found" {
+            continue;
+        }
+        // The database may delete a file at any time.
+        let Ok(status) = statat(folder, name, AtFlags::SYMLINK_NOFOLLOW) else { continue };
+
+        let is_folder = FileType::from_raw_mode(status.st_mode) == FileType::Directory;
+        if status.st_uid == 0 && (is_folder || status.st_nlink == 1) {
+            chownat(folder, name, Some(owner.user), Some(owner.group), AtFlags::SYMLINK_NOFOLLOW)?;
+        }
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        if is_folder
+            && depth_left > 0
+            && let Ok(inner) = openat(folder, name, flags, Mode::empty())
+        {
+            give_contents(&inner, owner, depth_left - 1)?;
+        }
+    }
+    Ok(())
+}

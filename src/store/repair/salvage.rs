@@ -1,0 +1,130 @@
+//! Reading whatever can still be read of a damaged database. The original is left as it is.
+
+use std::{
+    fs, io,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::Path,
+};
+
+use fjall::{Database, Iter, KvPair};
+
+use crate::store::{
+    Result, StoreError,
+    disk::ROWS,
+    engine::{self, OpenError},
+    folder::remove_folder,
+    integrity::{
+        LASTING_KEYSPACES,
+        files::{self, keyspace_folder},
+        journal::{self, Journal},
+    },
+};
+
+/// A new database with the damaged one's whole batches, and those of its keyspaces that open.
+pub struct Salvage(Database);
+
+impl Salvage {
+    /// Puts it together in the folder `work`.
+    pub fn of(damaged: &Path, work: &Path) -> Result<Self> {
+        let failed = |error| StoreError::Folder(work.into(), error);
+        let mut usable = Vec::new();
+        for number in LASTING_KEYSPACES {
+            let keyspace = keyspace_folder(damaged, number);
+            if keyspace.is_dir() {
+                transplant(&[number], damaged, work)?;
+                match engine::open(work) {
+                    Ok(_) => usable.push(number),
+                    Err(OpenError::Damaged(damage)) => {
+                        tracing::warn!("the tables in {keyspace:?} are lost: {damage}");
+                    }
+                    Err(OpenError::Failed(error)) => return Err(error),
+                }
+            }
+        }
+
+        transplant(&usable, damaged, work)?;
+        if damaged.is_dir() {
+            copy_journals(damaged, work).map_err(failed)?;
+        }
+        match engine::open(work) {
+            Ok(database) => Ok(Self(database)),
+            Err(OpenError::Damaged(damage)) => Err(StoreError::Disk(damage.to_string())),
+            Err(OpenError::Failed(error)) => Err(error),
+        }
+    }
+
+    /// A keyspace's rows in order, less those between its first and its last unreadable block.
+    pub fn rows(&self, name: &str) -> Result<impl Iterator<Item = KvPair> + use<>> {
+        let keyspace = engine::keyspace(&self.0, name)?;
+        let mut from_start = keyspace.range(ROWS);
+        let mut is_in_tail = false;
+        Ok(std::iter::from_fn(move || match read(&mut from_start, Iter::next) {
+            Row::Found(row) => Some(row),
+            Row::Unreadable if !is_in_tail => {
+                is_in_tail = true;
+                let mut from_end = keyspace.range(ROWS);
+                let mut first_of_tail = None;
+                while let Row::Found((key, _)) = read(&mut from_end, Iter::next_back) {
+                    first_of_tail = Some(key);
+                }
+
+                from_start = keyspace.range(&*first_of_tail?..&ROWS.end[..]);
+                match read(&mut from_start, Iter::next) {
+                    Row::Found(row) => Some(row),
+                    Row::Unreadable | Row::End => None,
+                }
+            }
+            Row::Unreadable | Row::End => None,
+        }))
+    }
+
+    /// About how many rows a keyspace has.
+    pub fn count(&self, name: &str) -> Result<u64> {
+        Ok(engine::keyspace(&self.0, name)?.approximate_len() as u64)
+    }
+}
+
+/// What one step through a keyspace finds.
+enum Row {
+    Found(KvPair),
+    Unreadable,
+    End,
+}
+
+fn read(rows: &mut Iter, step: fn(&mut Iter) -> Option<fjall::Guard>) -> Row {
+    match catch_unwind(AssertUnwindSafe(|| step(rows).map(fjall::Guard::into_inner))) {
+        Ok(Some(Ok(row))) => Row::Found(row),
+        Ok(None) => Row::End,
+        Ok(Some(Err(_))) | Err(_) => Row::Unreadable,
+    }
+}
+
+/// Makes a new database at `work`, with copies of these keyspaces of `damaged` in place of its own.
+fn transplant(keyspaces: &[u64], damaged: &Path, work: &Path) -> Result<()> {
+    let failed = |error| StoreError::Folder(work.into(), error);
+    remove_folder(work).map_err(failed)?;
+    engine::create(work)?;
+
+    for number in keyspaces {
+        let copy = keyspace_folder(work, *number);
+        let replace = || {
+            remove_folder(&copy)?;
+            files::copy_folder(&keyspace_folder(damaged, *number), &copy)?;
+            if files::manifest_damage(&copy)?.is_some() {
+                files::point_at_newest_manifest(&copy)?;
+            }
+            Ok(())
+        };
+        replace().map_err(failed)?;
+    }
+    Ok(())
+}
+
+fn copy_journals(from: &Path, to: &Path) -> io::Result<()> {
+    // As one journal, so that fjall flushes nothing while it opens.
+    let mut batches = Vec::new();
+    for path in journal::paths(from)? {
+        batches.extend(Journal::read(path)?.without_damage());
+    }
+    fs::write(to.join("0.jnl"), batches)
+}

@@ -1,0 +1,99 @@
+//! Particular kinds of damage, and what the operator is told of each.
+
+use super::*;
+use crate::cli::fails_with;
+
+/// `verify` goes first, since a server that wrongly started would never exit.
+async fn assert_refused(stopped: &Stopped, cause: &str, cure: &str) {
+    let (code, said) = on_folder(&stopped.data(), "verify").await;
+    assert!(code == 1 && said.contains(cause) && said.contains(cure), "{said}");
+
+    let mut serve = serving(&stopped.data(), &stopped.own.muster.args);
+    fails_with(serve.arg("--log=error"), cure).await;
+}
+
+#[tokio::test]
+async fn a_zeroed_page_in_the_journal_is_refused_and_a_repair_says_what_was_lost() {
+    let mut stopped = Stopped::new().await;
+    let data = stopped.data();
+    let end = ask(&data, "audit head").await.unwrap()["seq"].take();
+    overwrite(&journal(&data), stopped.journal_before_bars, &[0; PAGE]);
+    assert_refused(&stopped, "cannot be read at byte", "run `muster repair`").await;
+
+    let (code, report) = on_folder(&data, "repair").await;
+    assert_eq!(code, 0, "{report}");
+    let undone = format!("{BARRED}/alice for {}", stopped.alice);
+    for expected in [&format!(" to {end} or later, from "), &undone, "`muster key list`"] {
+        assert!(report.contains(expected), "{expected}\n{report}");
+    }
+
+    stopped.own.muster.resume().await;
+    let Stopped { own, followed, alice, .. } = &stopped;
+    own.muster.ready().await;
+    assert_eq!(own.muster.check(followed, alice).await["allowed"], false);
+    own.muster.becomes(followed, alice, "barred").await;
+    // The revocation lay beyond the damage, and was salvaged.
+    assert_eq!(own.begin_upload(&stopped.revoked_key).await.0, 401);
+    stopped.owner_bars_alice_again().await;
+    assert_eq!(own.muster.verdict(OwnHold::DID, alice).await, "barred");
+}
+
+#[tokio::test]
+async fn a_journal_that_has_lost_only_a_keys_revocation_is_refused() {
+    let stopped = Stopped::new().await;
+    let data = stopped.data();
+    assert_eq!(on_folder(&data, "key create did:key:zBob").await.0, 0);
+    let before = used_length(&journal(&data));
+    let keys = ask(&data, "key list").await.unwrap();
+    let key = keys["keys"].as_array().unwrap().iter().find(|key| key["did"] == "did:key:zBob");
+    let revoke = format!("key revoke {}", key.unwrap()["id"].as_str().unwrap());
+    assert_eq!(on_folder(&data, &revoke).await.0, 0);
+
+    cut(&journal(&data), before);
+    assert_refused(&stopped, "`hold` has lost writes", "run `muster repair`").await;
+}
+
+#[tokio::test]
+async fn a_view_that_is_ahead_of_its_log_is_refused_even_with_no_mark() {
+    let stopped = Stopped::new().await;
+    let data = stopped.data();
+    flush_to_tables(&data, "view");
+    cut(&journal(&data), stopped.journal_before_bars);
+    let _ = fs::remove_file(data.join("MARK"));
+
+    assert_refused(&stopped, "but the log ends at entry", "run `muster repair`").await;
+    let (code, said) = on_folder(&data, "rebuild").await;
+    assert!(code == 2 && said.contains("run `muster repair`"), "{said}");
+}
+
+#[tokio::test]
+async fn a_damaged_table_of_the_view_is_cured_by_a_rebuild() {
+    let stopped = Stopped::new().await;
+    let data = stopped.data();
+    let old = stopped.answers(&data).await.unwrap();
+    let table = files_under(&data.join("db/keyspaces/4/tables")).remove(0);
+    overwrite(&table, 100, b"damage");
+
+    assert_refused(&stopped, "does not match its checksum", "run `muster rebuild`").await;
+    assert_eq!(on_folder(&data, "rebuild").await.0, 0);
+    assert_eq!(stopped.answers(&data).await, Ok(old));
+}
+
+#[tokio::test]
+async fn a_torn_tail_and_a_mark_that_lags_are_no_damage() {
+    let stopped = Stopped::new().await;
+    let data = stopped.data();
+    let old = stopped.answers(&data).await.unwrap();
+
+    for mark in [None, Some(&stopped.mark_before_bars[..]), Some(&[][..])] {
+        let start_of_a_batch = fs::read(journal(&data)).unwrap()[..40].to_vec();
+        overwrite(&journal(&data), used_length(&journal(&data)), &start_of_a_batch);
+        if let Some(mark) = mark {
+            fs::write(data.join("MARK"), mark).unwrap();
+        }
+        assert_eq!(stopped.answers(&data).await.as_ref(), Ok(&old));
+    }
+
+    let (code, said) = on_folder(&data, "repair").await;
+    assert!(code == 0 && said.contains("was left as it is"), "{said}");
+}
