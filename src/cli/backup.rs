@@ -136,6 +136,8 @@ impl Restore {
             "Restored {:?}, and verified its chain, signatures and proofs.\n{}",
             self.folder.data,
             summary(header)
-        ))
+        ))?;
+        note(format!("\n{}", super::repair::WHAT_TO_CHECK));
+        Ok(())
     }
 }

@@ -12,10 +12,11 @@ use crate::{
     store::repair::{self, Loss, LostChange, Repair},
 };
 
-const WHAT_TO_CHECK: &str = "\
+pub const WHAT_TO_CHECK: &str = "\
 Before you open the hold to others, check what only muster kept:
-- Changes to the hold's own repo may be undone, bars included. See `muster rules`, and make them again.
+- Changes to the hold's own repo may be undone, bars included. See `muster rules HOLD`, and make them again.
 - API keys that were revoked may work again, and new ones may be gone. See `muster key list`.
+- Decisions may be missing from the audit trail. Those that are left can show who was barred.
 muster reads every followed repo again by itself, and refuses delegations and single-use tokens from before now.";
 
 pub fn repair(data: &Path) -> Result {
@@ -35,10 +36,18 @@ fn report(data: &Path, loss: &Loss) -> String {
     let mut lines = vec![format!("Repaired {data:?}."), summary(loss.head)];
     lines.push(format!("lost     {}", lost_span(loss)));
 
+    if loss.unreadable_entries > 0 {
+        let count = loss.unreadable_entries;
+        lines.push(format!("unread   {count} of those entries, any of which may be a bar"));
+    }
+
     lines.push(format!("\n{WHAT_TO_CHECK}"));
     if !loss.own_changes.is_empty() {
         lines.push("\nThese changes to the hold's own repo are among those undone:".into());
         lines.extend(loss.own_changes.iter().map(describe));
+    }
+    if loss.unlisted_changes > 0 {
+        lines.push(format!("  and {} later ones", loss.unlisted_changes));
     }
 
     if loss.was_in_cluster {

@@ -5,7 +5,10 @@ use data_encoding::HEXLOWER;
 use super::{ClusterError, Link, Result, journal::Appender, streams};
 use crate::{
     query::TrailLimits,
-    store::{Group, Head, Store},
+    store::{
+        Group, Head, Store,
+        decisions::{TrailEntry, What},
+    },
 };
 
 const DECISIONS_AT_ONCE: usize = 1_000;
@@ -43,6 +46,13 @@ pub async fn import(
         let last = entries.last().map(|entry| entry.place());
         link.send_decisions(entries, None).await?;
         store.decisions().put(&[], last)?;
+    }
+    if store.position().is_some() {
+        // Other nodes of its former cluster may have made decisions that it never read.
+        let time = store.log().head()?.time;
+        let loss =
+            TrailEntry { time, id: 0, count: 0, what: What::Crash, node: None, gathered: false };
+        link.send_decisions(vec![loss], None).await?;
     }
     let end = appender.append(&Group::default(), false).await.map_err(occupied)?;
     if !appender.has(end.seq).await.map_err(occupied)? {

@@ -55,7 +55,7 @@ pub enum ClusterError {
     #[error("cannot connect to NATS: {0}")]
     Unreachable(String),
     #[error(
-        "the stream {stream} has lost history that the node {node} has, as when NATS is restored from an older copy, so it may lack a bar. Stop every node. Run `muster cluster import` on the data folder of {node}, with a new --nats-prefix. Then start that node under the new prefix, and the others with empty folders"
+        "the stream {stream} has lost history that the node {node} has, as when NATS is restored from an older copy, so it may lack a bar. First start each old node that is stopped: if one knows still more, this error names it from then on. Then stop every node. Run `muster cluster import` on the data folder of {node}, with a new --nats-prefix. Start that node under the new prefix, and the others with new folders"
     )]
     RolledBack { stream: String, node: NodeName },
     #[error("the stream {0} {1}")]

@@ -1,6 +1,10 @@
 //! The fjall database, and the encoding of its keys and values.
 
-use std::{ops::RangeTo, path::Path};
+use std::{
+    ops::RangeTo,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use fjall::{Database, Keyspace, PersistMode};
 use foldhash::HashMap;
@@ -39,6 +43,9 @@ const STAMPED: [Space; 4] = [Space::Blocks, Space::View, Space::Notes, Space::Ho
 /// Every key of a keyspace but its stamps.
 pub const ROWS: RangeTo<[u8; 1]> = ..[STAMP_TAG];
 
+/// A cluster's node needs no sync for its writes to be durable, but its mark needs one to advance.
+const CLUSTER_SYNC_INTERVAL: Duration = Duration::from_secs(10);
+
 /// A data folder's database, checked and open.
 pub struct Disk {
     spaces: [Keyspace; 6],
@@ -57,6 +64,8 @@ struct Progress {
     seq: u64,
     in_cluster: bool,
     mark_file: MarkFile,
+    /// When the mark of a cluster's node was last written.
+    cluster_marked_at: Option<Instant>,
 }
 
 /// A database whose writes of the view go to a new, empty one.
@@ -105,6 +114,7 @@ impl Disk {
             stamps: [none, blocks.stamp, view.stamp, notes.stamp, none, hold.stamp],
             seq: opened.seq,
             in_cluster: opened.in_cluster,
+            cluster_marked_at: None,
             mark_file: MarkFile::open(&folder.path).map_err(|error| folder.error(error))?,
         };
         let spaces =
@@ -214,7 +224,13 @@ impl Disk {
         // The batch gets this number, or a later one.
         let batch_number = self.database.seqno();
         out.commit()?;
-        if sync {
+        let is_mark_due = progress.in_cluster
+            && progress.cluster_marked_at.is_none_or(|at| at.elapsed() > CLUSTER_SYNC_INTERVAL);
+        if is_mark_due {
+            self.sync()?;
+            progress.cluster_marked_at = Some(Instant::now());
+        }
+        if sync || is_mark_due {
             let written = progress.mark_file.write(&progress.mark(batch_number));
             written.map_err(|error| StoreError::Disk(error.to_string()))?;
         }

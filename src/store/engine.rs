@@ -1,7 +1,7 @@
 //! Opening a fjall database, and finding muster's keyspaces in it.
 
 use std::{
-    io::ErrorKind,
+    io::ErrorKind::{self, PermissionDenied},
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
 };
@@ -68,6 +68,9 @@ pub fn create(path: &Path) -> Result<()> {
 pub fn open(path: &Path) -> std::result::Result<Database, OpenError> {
     // fjall asserts some things about its files that damage can make untrue.
     match catch_unwind(AssertUnwindSafe(|| builder(path).open())) {
+        Ok(Err(error)) if io_error(&error).is_some_and(|it| it.kind() == PermissionDenied) => {
+            Err(OpenError::Failed(StoreError::Folder(path.into(), PermissionDenied.into())))
+        }
         Ok(opened) => Ok(opened?),
         Err(_) => Err(Damage::Unreadable("a file is malformed".into()).into()),
     }

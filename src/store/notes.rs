@@ -42,6 +42,10 @@ pub(super) fn outlasts_repair(key: &[u8]) -> bool {
     !is_local(key) && key.first() != Some(&CURSOR)
 }
 
+pub(super) fn is_lookup_time(key: &[u8]) -> bool {
+    key.first() == Some(&CHECKED)
+}
+
 pub(super) fn is_checkpoint(key: &[u8]) -> bool {
     key.first() == Some(&CHECKPOINT)
 }

@@ -57,13 +57,15 @@ pub fn open(folder: &Folder, table_bytes: u64, broken_view: BrokenView) -> Resul
         folder.create(DATABASE, engine::create)?;
     }
 
+    // With no mark, any batch may have been synced. In a cluster, any may have been answered from.
+    let last_synced_batch = mark.filter(|mark| !mark.in_cluster).map_or(u64::MAX, |it| it.batch);
     let mark = mark.unwrap_or_default();
     let cure = if mark.in_cluster { Cure::Rejoin } else { Cure::Repair };
     let explain = |error| match error {
         OpenError::Damaged(damage) => folder.damaged(damage, cure),
         OpenError::Failed(error) => error,
     };
-    if let Some(damage) = files::find_damage(&path, mark.batch).map_err(failed)? {
+    if let Some(damage) = files::find_damage(&path, last_synced_batch).map_err(failed)? {
         return Err(folder.damaged(damage, cure));
     }
 

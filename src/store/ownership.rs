@@ -12,7 +12,7 @@ use std::{
 
 use rustix::{
     fs::{AtFlags, Dir, FileType, Mode, OFlags, chownat, openat, statat},
-    process::{Gid, Uid, geteuid},
+    process::{Gid, Uid, geteuid, getuid},
 };
 
 /// Far deeper than a blob lies.
@@ -25,11 +25,11 @@ struct Owner {
     group: Gid,
 }
 
-/// `None` unless we are root, and the folder is someone else's.
-fn other_owner(folder: &Path) -> Option<Owner> {
+/// `None` unless `us` is root, and the folder is someone else's.
+fn other_owner(folder: &Path, us: Uid) -> Option<Owner> {
     let folder = folder.metadata().ok()?;
     let owner = Owner { user: Uid::from_raw(folder.uid()), group: Gid::from_raw(folder.gid()) };
-    (geteuid().is_root() && !owner.user.is_root()).then_some(owner)
+    (us.is_root() && !owner.user.is_root()).then_some(owner)
 }
 
 /// While this lives, the files that this thread makes belong to a folder's owner. So do those of
@@ -48,7 +48,7 @@ impl ActingAsOwner {
 
         let needed = CapabilitySet::SETUID | CapabilitySet::SETGID | CapabilitySet::DAC_OVERRIDE;
         let powers = capabilities(None).ok().filter(|powers| powers.effective.contains(needed));
-        let (Some(owner), Some(powers)) = (other_owner(folder), powers) else {
+        let (Some(owner), Some(powers)) = (other_owner(folder, geteuid()), powers) else {
             return Self { former_group: None };
         };
 
@@ -86,7 +86,8 @@ impl ActingAsOwner {
 
 /// If we are root, gives the folder's owner everything in it that is root's.
 pub fn hand_back(folder: &Path) {
-    let Some(owner) = other_owner(folder) else { return };
+    // The real user, since this thread may be acting as the owner.
+    let Some(owner) = other_owner(folder, getuid()) else { return };
     let opened = std::fs::File::open(folder);
     if let Err(error) = opened.and_then(|opened| give_contents(&opened.into(), owner, MAX_DEPTH)) {
         tracing::warn!(

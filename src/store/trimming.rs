@@ -101,9 +101,10 @@ impl Decisions<'_> {
     /// Moves the entries in memory to a table. Only at such a flush does fjall delete the tables
     /// that it has replaced or dropped.
     fn flush_to_table(self) -> Result<()> {
-        // With nothing in memory there would be no flush.
+        // With nothing in memory there would be no flush. And with no table left, fjall would
+        // bring the dropped entries back from its journal.
         let mut batch = Batch::default();
-        batch.set(Space::Decisions, UNUSED_KEY.into(), None);
+        batch.set(Space::Decisions, UNUSED_KEY.into(), Some(Vec::new()));
         self.0.write(batch, false)?;
 
         self.keyspace().rotate_memtable()?;

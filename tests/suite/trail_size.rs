@@ -76,6 +76,12 @@ async fn a_shorter_retention_gives_the_space_back_while_muster_runs() {
     muster.args.push("--audit-retention=1s".into());
     muster.resume().await;
     trail_shrinks_to(&muster, before / 10).await;
+
+    // They do not come back from the journal.
+    assert!(muster.terminate().await.success());
+    muster.args.pop();
+    muster.resume().await;
+    assert_eq!(count_of(&muster.export("decisions").await, |line| line["type"] == "decision"), 0);
 }
 
 async fn a_bar_applies_after_more_decisions_than_nats_can_store(servers: usize) {

@@ -30,7 +30,9 @@ pub enum BackupError {
     Newer(u64),
     #[error("the backup {0}; use another copy")]
     Damaged(&'static str),
-    #[error("{0:?} already holds muster data; restore into a new folder, or move that one away")]
+    #[error(
+        "{0:?} already holds muster data; restore into a new folder, or move its db folder away, which keeps its blobs"
+    )]
     Occupied(std::path::PathBuf),
     #[error(
         "{0:?} is not the key in the backup; move it away, and put it back afterwards to use it"

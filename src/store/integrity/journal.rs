@@ -2,6 +2,9 @@
 //!
 //! In fjall's format 3, a batch is a header with its count of items and its number, the items, and
 //! a trailer with the XXH3 hash of the items. The hash does not cover the header.
+//!
+//! Past a damaged place, batches can only be found by scanning. A record can hold bytes that look
+//! like a batch, so what a scan finds may be anyone's forgery, and is never applied.
 
 use std::{
     fs::{self, File},
@@ -30,6 +33,14 @@ struct Batch {
     /// It is from a rebuild or a verification. Once such a view is deleted, fjall gives the
     /// numbers of its batches to others.
     writes_only_a_view: bool,
+}
+
+/// How much of a damaged journal to read.
+#[derive(Clone, Copy)]
+pub enum Extent {
+    UpToDamage,
+    /// This may include forged batches.
+    AlsoPastDamage,
 }
 
 /// One journal file, less the zeros that fjall reserves after its end.
@@ -79,8 +90,8 @@ impl Journal {
         let mut previous = None;
         for (index, batch) in self.batches.iter().enumerate() {
             if batch.place.start > readable_end {
-                let is_synced = self.batches[index..].iter().any(|it| it.number <= last_synced);
-                return is_synced.then_some(readable_end);
+                let is_synced = |it: &Batch| Some(it.number) > previous && it.number <= last_synced;
+                return self.batches[index..].iter().any(is_synced).then_some(readable_end);
             }
             if batch.number >= IMPOSSIBLE_NUMBER {
                 return Some(batch.place.start);
@@ -96,11 +107,28 @@ impl Journal {
         None
     }
 
+    /// The batches that follow each other from the start of the file.
+    fn unbroken(&self) -> &[Batch] {
+        let mut end = 0;
+        for (index, batch) in self.batches.iter().enumerate() {
+            if batch.place.start != end {
+                return &self.batches[..index];
+            }
+            end = batch.place.end;
+        }
+        &self.batches
+    }
+
     /// The journal with only the batches that are whole and in order, less those of rebuilds.
-    pub fn without_damage(&self) -> Vec<u8> {
+    pub fn without_damage(&self, extent: Extent) -> Vec<u8> {
+        let batches = match extent {
+            Extent::UpToDamage => self.unbroken(),
+            Extent::AlsoPastDamage => &self.batches,
+        };
+
         let mut kept = Vec::new();
         let mut previous = None;
-        let mut batches = self.batches.iter().filter(|batch| !batch.writes_only_a_view).peekable();
+        let mut batches = batches.iter().filter(|batch| !batch.writes_only_a_view).peekable();
         while let Some(batch) = batches.next() {
             let next = batches.peek().map(|next| next.number);
             let is_too_high = batch.number >= IMPOSSIBLE_NUMBER

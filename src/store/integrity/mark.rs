@@ -42,7 +42,7 @@ impl Mark {
         let mark = Self::decode(&bytes);
         if mark.is_none() && !bytes.is_empty() {
             tracing::warn!(
-                "{:?} cannot be read, so a loss of the latest writes would go unnoticed",
+                "{:?} cannot be read, so a loss of the latest writes would go unnoticed; if the disk was damaged, check the latest bars and revocations",
                 folder.join(MARK_FILE)
             );
         }

@@ -60,6 +60,11 @@ impl Stamp {
 
 impl From<fjall::Error> for Damage {
     fn from(error: fjall::Error) -> Self {
-        Self::Unreadable(format!("{error:?}"))
+        match error {
+            fjall::Error::Storage(fjall::LsmError::ChecksumMismatch { .. }) => {
+                Self::Unreadable("a block does not match its checksum".into())
+            }
+            other => Self::Unreadable(format!("{other:?}")),
+        }
     }
 }

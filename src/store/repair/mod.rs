@@ -3,6 +3,7 @@
 //! The result is treated as a restored folder is. Rows and notes may be older or newer than the
 //! log, so whatever has to agree with the log is dropped, and made again by its owner.
 
+mod loss;
 mod salvage;
 
 use std::{
@@ -10,13 +11,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use self::loss::{Loss, LostChange};
 use self::salvage::Salvage;
 use super::{
     Entry, Head, Result,
     backup::Stage,
     disk::{Batch, BulkWriter, Disk, Space, decode, encode, key},
     folder::{DATABASE, Folder, REPAIRING, remove_folder},
-    integrity::{Cure, mark::Mark},
+    integrity::{Cure, journal::Extent, mark::Mark},
     notes::{self, Checkpoint, Restoration, Usage},
     ownership::ActingAsOwner,
     prove,
@@ -24,12 +26,8 @@ use super::{
     view,
 };
 use crate::{
-    acl::{
-        Section,
-        fact::{Fact, Records},
-        record::Rule,
-    },
-    proto::{Clock, Did, RepoPath, Timestamp, mst::BlockSource},
+    acl::{Section, fact::Fact},
+    proto::{Clock, Timestamp},
 };
 
 /// Damaged databases are kept under this name, followed by the time of their repair.
@@ -37,36 +35,12 @@ const DAMAGED_PREFIX: &str = "db.damaged-";
 /// The hold signs its repo again from the view, and pulls private rules whole. An upload is lost,
 /// as in a restore.
 const DROPPED_TABLES: [&str; 5] = ["repo", "event", "space copy", "upload", "receipt"];
-const MAX_LISTED_CHANGES: usize = 1_000;
 
 /// What a repair did.
 pub enum Repair {
     NothingWasWrong(Head),
     RebuiltView(Head),
     Salvaged(Box<Loss>),
-}
-
-/// What a damaged folder has lost.
-pub struct Loss {
-    /// The last entry that was kept.
-    pub head: Head,
-    /// The log had got at least this far, by this time.
-    pub reached_seq: u64,
-    pub reached_time: Timestamp,
-    /// The lost changes to the hold's own repo that could still be read, oldest first.
-    pub own_changes: Vec<LostChange>,
-    pub was_in_cluster: bool,
-    /// Where the damaged database now is.
-    pub kept_at: Option<PathBuf>,
-}
-
-/// A change of one record.
-pub struct LostChange {
-    pub time: Timestamp,
-    pub path: RepoPath,
-    pub is_deletion: bool,
-    /// The account that the new record names.
-    pub member: Option<Did>,
 }
 
 /// `progress` is told how much of a stage is done, and of about how much.
@@ -95,10 +69,14 @@ pub fn repair(
     remove_folder(&work).and_then(|()| folder.make_private_folder(REPAIRING)).map_err(failed)?;
 
     let repaired = work.join("repaired");
-    let salvage = Salvage::of(&damaged, &work.join("salvaged"))?;
+    let salvage = Salvage::of(&damaged, &work.join("salvaged"), Extent::UpToDamage)?;
+    // What lies past the damage only informs the operator, and stops API keys.
+    let remains = Salvage::of(&damaged, &work.join("remains"), Extent::AlsoPastDamage).ok();
     let mark = Mark::read(path).map_err(failed)?.unwrap_or_default();
-    let mut loss = fill(&repaired, &salvage, mark, &mut progress)?;
-    drop(salvage);
+    let head = fill(&repaired, &salvage, remains.as_ref(), &mut progress)?;
+    let mut loss = Loss::find(head, mark, remains.as_ref().unwrap_or(&salvage))?;
+    drop((salvage, remains));
+
     refold::rebuild(&repaired, |done, total| progress(Stage::Verifying, done, total))?;
     note_repair(&Disk::open(&repaired)?, loss.head)?;
 
@@ -129,100 +107,72 @@ fn find_damaged_database(folder: &Path) -> std::io::Result<PathBuf> {
     Ok(newest.unwrap_or(database))
 }
 
-/// Copies what is worth keeping into a new data folder at `path`.
+/// Copies what is worth keeping into a new data folder at `path`, and gives the end of its log.
 fn fill(
     path: &Path,
     salvage: &Salvage,
-    mark: Mark,
+    remains: Option<&Salvage>,
     progress: &mut impl FnMut(Stage, u64, u64),
-) -> Result<Loss> {
+) -> Result<Head> {
     let disk = Disk::open(path)?;
     let mut writer = BulkWriter::new(&disk);
-    let dropped_tables = DROPPED_TABLES.map(|table| key(b't', &[table]));
-    let spaces = [
-        ("blocks", Space::Blocks),
-        ("notes", Space::Notes),
-        ("hold", Space::Hold),
-        ("decisions", Space::Decisions),
-    ];
-    for (name, space) in spaces {
+    for (name, space) in [("blocks", Space::Blocks), ("decisions", Space::Decisions)] {
         for (key, value) in salvage.rows(name)? {
-            let is_kept = match space {
-                Space::Notes => notes::outlasts_repair(&key),
-                Space::Hold => !dropped_tables.iter().any(|table| key.starts_with(table)),
-                _ => true,
-            };
-            if is_kept {
-                writer.put(space, key.to_vec(), value.to_vec())?;
-            }
+            writer.put(space, key.to_vec(), value.to_vec())?;
         }
     }
+    // The entries' proofs are read from the blocks.
     writer.flush()?;
 
-    let mut loss = Loss {
-        head: Head::default(),
-        reached_seq: mark.seq,
-        reached_time: mark.time,
-        own_changes: Vec::new(),
-        was_in_cluster: mark.in_cluster,
-        kept_at: None,
-    };
-    let own_repo = find_own_repo(salvage)?;
+    let mut head = Head::default();
     let total = salvage.count("log")?;
     for (key, bytes) in salvage.rows("log")? {
-        let Ok(entry) = decode::<Entry>(&bytes, "log entry") else { continue };
-        progress(Stage::Reading, entry.seq, total.max(entry.seq));
-        loss.reached_seq = loss.reached_seq.max(entry.seq);
-        loss.reached_time = loss.reached_time.max(entry.time);
-
-        if let Some(head) = loss.head.followed_by(&entry, &bytes)
-            && is_proven(&entry, &disk)
-        {
-            loss.head = head;
-            writer.put(Space::Log, key.to_vec(), bytes.to_vec())?;
-        } else if let Fact::Records(records) = &entry.fact
-            && Some(&records.repo) == own_repo.as_ref()
-        {
-            loss.list_changes(records, entry.time, &disk);
+        let Ok(entry) = decode::<Entry>(&bytes, "log entry") else { break };
+        match head.followed_by(&entry, &bytes) {
+            Some(next) if is_proven(&entry, &disk) => head = next,
+            _ => break,
         }
+        writer.put(Space::Log, key.to_vec(), bytes.to_vec())?;
+        progress(Stage::Reading, entry.seq, total.max(entry.seq));
     }
+
+    copy_notes(salvage, head, &mut writer)?;
+    copy_rows(salvage, remains, &mut writer)?;
     writer.flush()?;
     disk.sync()?;
-    Ok(loss)
+    Ok(head)
 }
 
-/// The repo that the folder's hold keeps, which no PDS could give back.
-fn find_own_repo(salvage: &Salvage) -> Result<Option<Did>> {
-    #[derive(serde::Deserialize)]
-    struct OwnHead {
-        did: Did,
+fn copy_notes(salvage: &Salvage, head: Head, writer: &mut BulkWriter) -> Result<()> {
+    for (key, value) in salvage.rows("notes")? {
+        if notes::is_lookup_time(&key) {
+            // What a later look-up found, such as a new key, may be lost.
+            let time = decode::<Timestamp>(&value, "note").unwrap_or_default().min(head.time);
+            writer.put(Space::Notes, key.to_vec(), encode(&time)?)?;
+        } else if notes::outlasts_repair(&key) {
+            writer.put(Space::Notes, key.to_vec(), value.to_vec())?;
+        }
     }
+    Ok(())
+}
 
-    let head_key = key(b't', &["repo", "head"]);
-    let head = salvage.rows("hold")?.find(|(key, _)| *key == head_key);
-    Ok(head.and_then(|(_, row)| decode::<OwnHead>(&row, "repo").ok()).map(|head| head.did))
+fn copy_rows(salvage: &Salvage, remains: Option<&Salvage>, writer: &mut BulkWriter) -> Result<()> {
+    let dropped_tables = DROPPED_TABLES.map(|table| key(b't', &[table]));
+    let api_keys = key(b't', &["key"]);
+    for (key, value) in salvage.rows("hold")? {
+        // An API key's row changes only when the key is revoked.
+        let is_revoked_later = key.starts_with(&api_keys)
+            && remains.and_then(|it| it.get("hold", &key)).is_some_and(|later| later != value);
+        if !is_revoked_later && !dropped_tables.iter().any(|table| key.starts_with(table)) {
+            writer.put(Space::Hold, key.to_vec(), value.to_vec())?;
+        }
+    }
+    Ok(())
 }
 
 fn is_proven(entry: &Entry, disk: &Disk) -> bool {
     let Fact::Records(records) = &entry.fact else { return true };
     prove(entry, records, &Vec::from_iter(&records.changes), &disk.log()).is_ok()
-}
-
-impl Loss {
-    fn list_changes(&mut self, records: &Records, time: Timestamp, disk: &Disk) {
-        let log = disk.log();
-        let room = MAX_LISTED_CHANGES - self.own_changes.len();
-        for change in records.changes.iter().take(room) {
-            let record = change.cid.and_then(|cid| log.block(&cid).ok());
-            let rule = record.map(|bytes| Rule::read(&records.repo, change.path.clone(), &bytes));
-            self.own_changes.push(LostChange {
-                time,
-                path: change.path.clone(),
-                is_deletion: change.cid.is_none(),
-                member: rule.and_then(|rule| rule.member),
-            });
-        }
-    }
 }
 
 /// Marks the folder as restored, and has every followed repo read whole again.

@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use fjall::{Database, Iter, KvPair};
+use fjall::{Database, Iter, KvPair, Slice};
 
 use crate::store::{
     Result, StoreError,
@@ -16,7 +16,7 @@ use crate::store::{
     integrity::{
         LASTING_KEYSPACES,
         files::{self, keyspace_folder},
-        journal::{self, Journal},
+        journal::{self, Extent, Journal},
     },
 };
 
@@ -25,7 +25,7 @@ pub struct Salvage(Database);
 
 impl Salvage {
     /// Puts it together in the folder `work`.
-    pub fn of(damaged: &Path, work: &Path) -> Result<Self> {
+    pub fn of(damaged: &Path, work: &Path, extent: Extent) -> Result<Self> {
         let failed = |error| StoreError::Folder(work.into(), error);
         let mut usable = Vec::new();
         for number in LASTING_KEYSPACES {
@@ -44,7 +44,7 @@ impl Salvage {
 
         transplant(&usable, damaged, work)?;
         if damaged.is_dir() {
-            copy_journals(damaged, work).map_err(failed)?;
+            copy_journals(damaged, work, extent).map_err(failed)?;
         }
         match engine::open(work) {
             Ok(database) => Ok(Self(database)),
@@ -76,6 +76,12 @@ impl Salvage {
             }
             Row::Unreadable | Row::End => None,
         }))
+    }
+
+    /// `None` if the row is absent, or cannot be read.
+    pub fn get(&self, name: &str, key: &[u8]) -> Option<Slice> {
+        let keyspace = engine::keyspace(&self.0, name).ok()?;
+        catch_unwind(AssertUnwindSafe(|| keyspace.get(key))).ok()?.ok()?
     }
 
     /// About how many rows a keyspace has.
@@ -120,11 +126,11 @@ fn transplant(keyspaces: &[u64], damaged: &Path, work: &Path) -> Result<()> {
     Ok(())
 }
 
-fn copy_journals(from: &Path, to: &Path) -> io::Result<()> {
+fn copy_journals(from: &Path, to: &Path, extent: Extent) -> io::Result<()> {
     // As one journal, so that fjall flushes nothing while it opens.
     let mut batches = Vec::new();
     for path in journal::paths(from)? {
-        batches.extend(Journal::read(path)?.without_damage());
+        batches.extend(Journal::read(path)?.without_damage(extent));
     }
     fs::write(to.join("0.jnl"), batches)
 }

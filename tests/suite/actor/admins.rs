@@ -128,7 +128,12 @@ async fn no_random_write_by_an_admin_changes_who_is_an_admin() {
                 hold.owner_sets(collection, &format!("k{key}"), Value::Null).await;
             }
         }
-        for _ in 0..4 {
+        // Admins by group are the easiest to unseat.
+        let group = [&plain_group, &looping_group][seed as usize % 2];
+        let by_group =
+            grant(&format!("group:{group}"), ["admin", "admin", "read"][seed as usize % 3]);
+        hold.owner_sets(CREW, "officers", by_group).await;
+        for _ in 0..2 {
             let write = RandomWrite::new(&mut rng, &names, &["admin", "admin", "write"]);
             hold.owner_sets(write.collection, &write.key, write.record).await;
         }

@@ -59,6 +59,7 @@ impl Story {
         self.node.resume().await;
         let empty = self.nats.node("b", [self.fake.flags("--relay"), vec![prefix]].concat()).await;
         assert_eq!(empty.verdict(&self.hold, ALICE).await, "barred");
+        assert!(empty.export("decisions").await.iter().any(|line| line["cause"] == "crash"));
     }
 }
 

@@ -39,6 +39,9 @@ async fn commands_that_root_runs_leave_every_file_to_the_service() {
         chown(path, Some(SERVICE_USER), Some(SERVICE_USER)).unwrap();
     }
 
+    // As an earlier release left it.
+    chown(journal(&data), Some(0), Some(0)).unwrap();
+
     for line in ["verify", "rebuild", "key create did:key:zBob", &format!("backup {backup}")] {
         assert_leaves_nothing_to_root(&data, line).await;
     }

@@ -32,10 +32,43 @@ async fn a_zeroed_page_in_the_journal_is_refused_and_a_repair_says_what_was_lost
     own.muster.ready().await;
     assert_eq!(own.muster.check(followed, alice).await["allowed"], false);
     own.muster.becomes(followed, alice, "barred").await;
-    // The revocation lay beyond the damage, and was salvaged.
+    // The revocation lay beyond the damage, and could still be read.
     assert_eq!(own.begin_upload(&stopped.revoked_key).await.0, 401);
     stopped.owner_bars_alice_again().await;
     assert_eq!(own.muster.verdict(OwnHold::DID, alice).await, "barred");
+}
+
+#[tokio::test]
+async fn a_hole_in_the_journal_is_refused_even_with_no_mark() {
+    let stopped = Stopped::new().await;
+    overwrite(&journal(&stopped.data()), stopped.journal_before_bars, &[0; 512]);
+    let _ = fs::remove_file(stopped.data().join("MARK"));
+    assert_refused(&stopped, "cannot be read at byte", "run `muster repair`").await;
+}
+
+/// A record can hold bytes that look like a batch, so nothing past the damage may give access.
+#[tokio::test]
+async fn a_repair_takes_no_key_from_beyond_the_damage() {
+    let stopped = Stopped::new().await;
+    let data = stopped.data();
+    assert_eq!(on_folder(&data, "key create did:key:zBob").await.0, 0);
+    overwrite(&journal(&data), stopped.journal_before_bars, &[0; 512]);
+
+    assert_eq!(on_folder(&data, "repair").await.0, 0);
+    assert_eq!(ask(&data, "key list").await.unwrap()["keys"], json!([]));
+}
+
+#[tokio::test]
+async fn a_damaged_node_of_a_cluster_is_told_to_start_empty() {
+    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    fake.owner("skipper.test", &["*"]);
+    let mut node = nats.node("a", fake.flags("--relay")).await;
+    node.kill();
+
+    let journal = journal(&node.data());
+    overwrite(&journal, used_length(&journal) / 4, &[0; 64]);
+    let (code, said) = on_folder(&node.data(), "verify").await;
+    assert!(code == 1 && said.contains("start this node with an empty --data folder"), "{said}");
 }
 
 #[tokio::test]

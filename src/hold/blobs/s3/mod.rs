@@ -35,6 +35,8 @@ const CONTENT_TYPE: &str = "application/octet-stream";
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// A join or a copy of a large object can send nothing for minutes, before or after its headers.
 const LONGEST_SILENCE: Duration = Duration::from_secs(15 * 60);
+/// For every other call.
+const USUAL_SILENCE: Duration = Duration::from_secs(60);
 const OPEN_WITHIN: Duration = Duration::from_secs(20);
 
 /// Which bucket to use, and how to reach it.
@@ -51,6 +53,8 @@ pub struct S3Settings {
 /// A bucket that holds blobs.
 pub struct S3 {
     client: Client,
+    /// For joins, copies and parts, which may take minutes.
+    patient: Client,
     /// Only ever signs.
     public: Client,
     bucket: String,
@@ -82,22 +86,21 @@ async fn load_config(has_own_endpoint: bool) -> SdkConfig {
     } else {
         RegionProviderChain::default_provider()
     };
-    let timeouts =
-        TimeoutConfig::builder().connect_timeout(CONNECT_WITHIN).read_timeout(LONGEST_SILENCE);
 
     aws_config::defaults(BehaviorVersion::latest())
         .region(region.or_else(Region::new("us-east-1")))
-        .timeout_config(timeouts.build())
         .load()
         .await
 }
 
-fn client(shared: &SdkConfig, endpoint: Option<&ServiceUrl>) -> Client {
-    let stalls = StalledStreamProtectionConfig::enabled().grace_period(LONGEST_SILENCE);
+fn client(shared: &SdkConfig, endpoint: Option<&ServiceUrl>, silence: Duration) -> Client {
+    let timeouts = TimeoutConfig::builder().connect_timeout(CONNECT_WITHIN).read_timeout(silence);
+    let stalls = StalledStreamProtectionConfig::enabled().grace_period(silence);
     // Checksums by default break presigned parts, and several stores.
     let mut config = aws_sdk_s3::config::Builder::from(shared)
         .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
         .response_checksum_validation(ResponseChecksumValidation::WhenRequired)
+        .timeout_config(timeouts.build())
         .stalled_stream_protection(stalls.build());
     if let Some(url) = endpoint {
         config = config.endpoint_url(url.as_str()).force_path_style(true);
@@ -111,8 +114,9 @@ impl S3 {
         let endpoint = settings.endpoint.as_ref();
         let shared = load_config(endpoint.is_some()).await;
         Self {
-            client: client(&shared, endpoint),
-            public: client(&shared, settings.public_endpoint.as_ref().or(endpoint)),
+            client: client(&shared, endpoint, USUAL_SILENCE),
+            patient: client(&shared, endpoint, LONGEST_SILENCE),
+            public: client(&shared, settings.public_endpoint.as_ref().or(endpoint), USUAL_SILENCE),
             bucket: settings.bucket,
             copy_threshold: settings.copy_threshold.max(1),
         }
@@ -169,7 +173,7 @@ impl S3 {
         parts: Vec<CompletedPart>,
     ) -> Result<()> {
         let parts = CompletedMultipartUpload::builder().set_parts(Some(parts)).build();
-        let request = self.client.complete_multipart_upload().bucket(&self.bucket).key(key);
+        let request = self.patient.complete_multipart_upload().bucket(&self.bucket).key(key);
         request.upload_id(multipart).multipart_upload(parts).send().await?;
         Ok(())
     }

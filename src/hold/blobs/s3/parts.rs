@@ -75,7 +75,7 @@ impl S3 {
         part: Received,
     ) -> Result<String> {
         let body = ByteStream::from_path(&part.file).await.map_err(storage)?;
-        let stored = self.part_request(&self.client, slot, number)?.body(body).send().await?;
+        let stored = self.part_request(&self.patient, slot, number)?.body(body).send().await?;
         match unquoted(stored.e_tag()) {
             etag if !etag.is_empty() => Ok(etag),
             _ if part.size == 0 => Ok(EMPTY_ETAG.into()),

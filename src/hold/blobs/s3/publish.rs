@@ -44,7 +44,7 @@ impl S3 {
     }
 
     pub(super) async fn copy(&self, from: &str, to: &str, etag: Option<String>) -> Result<()> {
-        let request = self.client.copy_object().bucket(&self.bucket).key(to);
+        let request = self.patient.copy_object().bucket(&self.bucket).key(to);
         let source = format!("{}/{from}", self.bucket);
         request.copy_source(source).set_copy_source_if_match(etag).send().await?;
         Ok(())
@@ -84,7 +84,7 @@ impl S3 {
         bytes: std::ops::Range<u64>,
     ) -> Result<CompletedPart> {
         let copied = self
-            .client
+            .patient
             .upload_part_copy()
             .bucket(&self.bucket)
             .key(copy.to)

@@ -1,0 +1,113 @@
+//! Finding out what a repair could not keep, so that the operator can be told.
+
+use std::path::PathBuf;
+
+use super::salvage::Salvage;
+use crate::{
+    acl::{
+        fact::{Fact, Records},
+        record::Rule,
+    },
+    proto::{Did, RepoPath, Timestamp},
+    store::{
+        Entry, Head, Result,
+        disk::{decode, key},
+        integrity::mark::Mark,
+    },
+};
+
+const MAX_LISTED_CHANGES: usize = 1_000;
+
+/// What a damaged folder has lost.
+pub struct Loss {
+    /// The last entry that was kept.
+    pub head: Head,
+    /// The log had got at least this far, by this time.
+    pub reached_seq: u64,
+    pub reached_time: Timestamp,
+    /// How many of the lost entries could not even be read.
+    pub unreadable_entries: u64,
+    /// The lost changes to the hold's own repo that could still be read, oldest first.
+    pub own_changes: Vec<LostChange>,
+    /// How many more of them there are than are listed.
+    pub unlisted_changes: u64,
+    pub was_in_cluster: bool,
+    /// Where the damaged database now is.
+    pub kept_at: Option<PathBuf>,
+}
+
+/// A change of one record.
+pub struct LostChange {
+    pub time: Timestamp,
+    pub path: RepoPath,
+    pub is_deletion: bool,
+    /// The account that the new record names.
+    pub member: Option<Did>,
+}
+
+impl Loss {
+    /// Looks through `remains` for the entries after `head`.
+    pub(super) fn find(head: Head, mark: Mark, remains: &Salvage) -> Result<Self> {
+        let mut loss = Self {
+            head,
+            reached_seq: mark.seq,
+            reached_time: mark.time,
+            unreadable_entries: 0,
+            own_changes: Vec::new(),
+            unlisted_changes: 0,
+            was_in_cluster: mark.in_cluster,
+            kept_at: None,
+        };
+
+        let own_repo = find_own_repo(remains);
+        let mut readable_entries = 0;
+        for (_, bytes) in remains.rows("log")? {
+            let Ok(entry) = decode::<Entry>(&bytes, "log entry") else { continue };
+            if entry.seq <= head.seq {
+                continue;
+            }
+            readable_entries += 1;
+            loss.reached_seq = loss.reached_seq.max(entry.seq);
+            loss.reached_time = loss.reached_time.max(entry.time);
+
+            if let Fact::Records(records) = &entry.fact
+                && Some(&records.repo) == own_repo.as_ref()
+            {
+                loss.list_changes(records, entry.time, remains);
+            }
+        }
+
+        loss.unreadable_entries = loss.reached_seq.saturating_sub(head.seq + readable_entries);
+        Ok(loss)
+    }
+
+    fn list_changes(&mut self, records: &Records, time: Timestamp, remains: &Salvage) {
+        for change in &records.changes {
+            if self.own_changes.len() == MAX_LISTED_CHANGES {
+                self.unlisted_changes += 1;
+                continue;
+            }
+
+            let record = change.cid.and_then(|cid| remains.get("blocks", &cid.to_bytes()));
+            let rule = record.map(|bytes| Rule::read(&records.repo, change.path.clone(), &bytes));
+            self.own_changes.push(LostChange {
+                time,
+                path: change.path.clone(),
+                is_deletion: change.cid.is_none(),
+                member: rule.and_then(|rule| rule.member),
+            });
+        }
+    }
+}
+
+/// The repo that the folder's hold keeps, which no PDS could give back.
+fn find_own_repo(remains: &Salvage) -> Option<Did> {
+    /// The part of that repo's head that names it.
+    #[derive(serde::Deserialize)]
+    struct NamedRepo {
+        did: Did,
+    }
+
+    let row = remains.get("hold", &key(b't', &["repo", "head"]))?;
+    decode::<NamedRepo>(&row, "repo").ok().map(|head| head.did)
+}
