@@ -7,10 +7,10 @@ use crate::{
         Action, HoldId, Question,
         fact::{Service, Settings},
     },
-    identity::recording::Setup,
     node::{DEFAULT_MAX_STALENESS, DEFAULT_PLC, Node, NodeError, Options},
     proto::{Did, ServiceUrl, SyntaxError, Tid},
     query::{Answer, QueryError},
+    setup::Setup,
 };
 
 /// What to follow, and where to keep it. Each field is the flag of the same name.

@@ -8,35 +8,58 @@
 //! ```
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
-#![warn(missing_docs)]
+#![cfg_attr(not(feature = "internals"), warn(missing_docs))]
+// Some of the library's code is only for the parts that features add. The full build lints it.
+#![cfg_attr(not(all(feature = "s3", feature = "cluster")), allow(dead_code, unused_imports))]
 
 mod acl;
-mod api;
-mod audit;
-mod cli;
-mod cluster;
 mod embed;
-#[cfg(test)]
-mod fuzzing;
-mod hold;
 mod identity;
 mod ingest;
-mod manage;
+mod net;
 mod node;
+mod pipeline;
 mod proto;
 mod query;
 mod secrets;
-#[cfg(test)]
-mod simulator;
-mod spaces;
+mod setup;
 mod store;
 mod tasks;
+mod verify;
+
+#[cfg(feature = "server")]
+mod api;
+#[cfg(feature = "server")]
+mod atcr;
+#[cfg(feature = "server")]
+mod audit;
+#[cfg(feature = "server")]
+mod cli;
+#[cfg(feature = "server")]
+mod client;
+#[cfg(feature = "cluster")]
+mod cluster;
+#[cfg(feature = "server")]
+mod hold;
+#[cfg(feature = "server")]
+mod membership;
+#[cfg(feature = "server")]
+mod server;
+#[cfg(feature = "server")]
+mod spaces;
+#[cfg(feature = "server")]
 mod ucan;
 
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+#[cfg(any(all(test, feature = "server"), feature = "internals"))]
+mod testing;
+
 pub use acl::{Action, HoldId, Reason, Step};
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use cli::main;
 pub use embed::{Config, Error, Muster};
 pub use proto::{Did, Handle, ServiceUrl, SyntaxError, Tid, Timestamp};
 pub use query::Answer;
-
-#[doc(hidden)]
-pub use cli::main;

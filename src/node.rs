@@ -7,20 +7,21 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
+
 use crate::{
-    acl::fact::NodeName,
-    cluster::{ClusterError, Link, Member, Plan},
-    hold::actor::Actor,
-    identity::{
-        Resolver,
-        http::{Http, HttpError, WireOptions},
-        pace::Pace,
-        recording::{Event, Playback, Reader, Recorder, RecordingError, Setup},
-    },
+    identity::Resolver,
     ingest::{self, Limits, Replay},
-    proto::{Clock, Did},
-    query::{Keeper, Pipeline, Query, Running, Trail, TrailLimits},
-    store::{Store, StoreError},
+    net::{
+        Http, HttpError, WireOptions,
+        pace::Pace,
+        recording::{Event, Playback, Reader, Recorder, RecordingError},
+    },
+    pipeline::Pipeline,
+    proto::Clock,
+    query::{Keeper, Query, Running, Trail, TrailLimits},
+    setup::Setup,
+    store::{self, Store, StoreError},
     tasks::Tasks,
 };
 
@@ -38,8 +39,6 @@ pub enum NodeError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Recording(#[from] RecordingError),
-    #[error(transparent)]
-    Cluster(#[from] ClusterError),
     #[error("{0}")]
     Failed(String),
 }
@@ -48,10 +47,6 @@ pub enum NodeError {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub ingest: ingest::Options,
-    /// The hold that it will serve, which must be the one whose repo the data folder keeps, if any.
-    pub hold: Option<Did>,
-    /// Settings of that hold which all nodes of a cluster should share.
-    pub hold_terms: String,
     pub cache_bytes: u64,
     pub trail: TrailLimits,
 }
@@ -78,31 +73,73 @@ impl Default for Options {
                 poll_interval,
                 ping_interval,
             },
-            hold: None,
-            hold_terms: String::new(),
             cache_bytes: 384 << 20,
             trail: TrailLimits::default(),
         }
     }
 }
 
+/// A running muster, with no listener.
 pub struct Node {
     pub query: Arc<Query>,
     pub store: Arc<Store>,
+    pub clock: Clock,
+    pub keeper: Arc<dyn Keeper>,
     pub resolver: Resolver,
     pub tasks: Tasks,
-    kind: Kind,
+    runner: Arc<dyn Runner>,
     trail: Arc<Trail>,
 }
 
-enum Kind {
-    Alone(Arc<Pipeline>),
-    Member(Arc<Member>),
+/// A stopped node's data, opened to answer queries.
+pub struct StoppedNode {
+    pub query: Arc<Query>,
+    pub store: Arc<Store>,
 }
 
-fn require_same_hold(store: &Store, options: &Options) -> Result<(), NodeError> {
-    let checked = options.hold.iter().try_for_each(|did| Actor::require_same(store, did));
-    checked.map_err(|error| NodeError::Failed(error.to_string()))
+/// A data folder that has been opened for a live node, before anything has connected.
+pub struct OpenedData {
+    pub store: Store,
+    tasks: Tasks,
+}
+
+impl OpenedData {
+    pub fn open(data: &Path, options: &Options) -> Result<Self, StoreError> {
+        let tasks = Tasks::apart();
+        let store = Store::open(data, options.cache_bytes, Clock::System, tasks.clone())?;
+        Ok(Self { store, tasks })
+    }
+}
+
+/// What keeps a node's view current: its own pipeline, or its place in a cluster.
+pub trait Runner: Keeper {
+    /// `None` while another node of the cluster leads.
+    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>>;
+
+    fn ingest_options(&self) -> &ingest::Options;
+
+    fn is_ready(&self) -> bool;
+
+    /// Saves what is in memory, and closes the trail. Every task has ended by then.
+    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>>;
+}
+
+impl Runner for Pipeline {
+    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>> {
+        Some(self)
+    }
+
+    fn ingest_options(&self) -> &ingest::Options {
+        self.ingest.options()
+    }
+
+    fn is_ready(&self) -> bool {
+        self.ingest.is_ready()
+    }
+
+    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
+        Box::pin(async { self.ingest.close().await.and_then(|()| trail.close()) })
+    }
 }
 
 impl Node {
@@ -122,9 +159,18 @@ impl Node {
         dns_server: Option<SocketAddr>,
         record: Option<&Path>,
     ) -> Result<Self, NodeError> {
-        let (clock, tasks) = (Clock::System, Tasks::apart());
-        let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
-        require_same_hold(&store, &options)?;
+        Self::connect(OpenedData::open(data, &options)?, setup, options, dns_server, record).await
+    }
+
+    /// The same as [`Self::live`], for a folder that is open already.
+    pub async fn connect(
+        OpenedData { store, tasks }: OpenedData,
+        setup: Setup,
+        options: Options,
+        dns_server: Option<SocketAddr>,
+        record: Option<&Path>,
+    ) -> Result<Self, NodeError> {
+        let clock = Clock::System;
         let recorder =
             record.map(|file| Recorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
         let wire = WireOptions::of(&setup, dns_server);
@@ -132,34 +178,6 @@ impl Node {
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
         node.pipeline().iter().try_for_each(|pipeline| pipeline.ingest.connect())?;
         Ok(node)
-    }
-
-    /// Opens `data` as a copy of a cluster's log, and starts to catch up.
-    pub async fn join(
-        data: &Path,
-        (link, name): (Link, NodeName),
-        setup: Setup,
-        options: Options,
-        dns_server: Option<SocketAddr>,
-    ) -> Result<Self, NodeError> {
-        let (clock, tasks) = (Clock::System, Tasks::apart());
-        let copy = Arc::new(Store::open_copy(data, options.cache_bytes)?);
-        require_same_hold(&copy, &options)?;
-        Member::admit(&link, &name, options.ingest.own.as_ref(), &copy, options.trail).await?;
-        let http = Http::live(WireOptions::of(&setup, dns_server), None)?;
-        let resolver = Resolver::new(Arc::new(http), &setup);
-        let trail = Trail::open(copy.clone(), clock.clone(), options.trail, Some(name.clone()));
-        let trail = Arc::new(trail?);
-        let plan = Plan {
-            resolver: resolver.clone(),
-            setup,
-            ingest: options.ingest,
-            hold_terms: options.hold_terms,
-        };
-        let member =
-            Member::join(name, link, plan, (copy.clone(), trail.clone()), clock.clone(), &tasks);
-        let store = Arc::new(copy.writing_through(member.clone()));
-        Ok(Self::new(Kind::Member(member), store, resolver, trail, clock, tasks))
     }
 
     /// A node with no network, and the replay that feeds it.
@@ -182,10 +200,11 @@ impl Node {
     }
 
     /// Answers from a stopped node's data, and adds nothing to it.
-    pub fn stopped(data: &Path) -> Result<Query, StoreError> {
+    pub fn stopped(data: &Path) -> Result<StoppedNode, StoreError> {
         Store::require_existing(data)?;
         let store = Store::open(data, u64::MAX, Clock::System, Tasks::default())?;
-        Ok(Query::new(Arc::new(store), Clock::System, None))
+        let store = Arc::new(store);
+        Ok(StoppedNode { query: Arc::new(Query::new(store.clone(), Clock::System, None)), store })
     }
 
     pub async fn assemble(
@@ -200,18 +219,23 @@ impl Node {
             return Err(StoreError::InCluster(store.folder().into()).into());
         }
         let (store, resolver) = (Arc::new(store), Resolver::new(Arc::new(http), &setup));
-        let plan = (setup, options.ingest);
-        let pipeline =
-            Pipeline::open(store.clone(), resolver.clone(), plan, clock.clone(), tasks.clone());
+        let pipeline = Pipeline::open(
+            store.clone(),
+            resolver.clone(),
+            setup,
+            options.ingest,
+            clock.clone(),
+            tasks.clone(),
+        );
         let pipeline = pipeline
             .await
             .map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
         let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.trail, None)?);
-        Ok(Self::new(Kind::Alone(Arc::new(pipeline)), store, resolver, trail, clock, tasks))
+        Ok(Self::new(Arc::new(pipeline), store, resolver, trail, clock, tasks))
     }
 
-    fn new(
-        kind: Kind,
+    pub fn new(
+        runner: Arc<dyn Runner>,
         store: Arc<Store>,
         resolver: Resolver,
         trail: Arc<Trail>,
@@ -219,59 +243,33 @@ impl Node {
         tasks: Tasks,
     ) -> Self {
         trail.clone().keep(tasks.clone());
-        let keeper: Arc<dyn Keeper> = match &kind {
-            Kind::Alone(pipeline) => pipeline.clone(),
-            Kind::Member(member) => member.clone(),
-        };
-        let options = match &kind {
-            Kind::Alone(pipeline) => pipeline.ingest.options(),
-            Kind::Member(member) => member.ingest_options(),
-        };
+        let keeper: Arc<dyn Keeper> = runner.clone();
+        let options = runner.ingest_options();
         let is_live = resolver.http.pace() == Pace::Live;
         let running = Running {
             comparison_lifetime: is_live.then(|| options.comparison_lifetime()),
-            keeper,
-            resolver: resolver.clone(),
+            keeper: keeper.clone(),
             trail: trail.clone(),
             tasks: tasks.clone(),
         };
-        let query = Arc::new(Query::new(store.clone(), clock, Some(running)));
-        Self { query, store, resolver, tasks, kind, trail }
+        let query = Arc::new(Query::new(store.clone(), clock.clone(), Some(running)));
+        Self { query, store, clock, keeper, resolver, tasks, runner, trail }
     }
 
     /// Ingest and look-ups, unless another node of its cluster has them.
     pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
-        match &self.kind {
-            Kind::Alone(pipeline) => Some(pipeline.clone()),
-            Kind::Member(member) => member.pipeline(),
-        }
-    }
-
-    pub fn member(&self) -> Option<&Member> {
-        if let Kind::Member(member) = &self.kind { Some(member) } else { None }
+        self.runner.clone().pipeline()
     }
 
     pub fn is_ready(&self) -> bool {
-        match &self.kind {
-            Kind::Alone(pipeline) => pipeline.ingest.is_ready(),
-            Kind::Member(member) => member.is_ready(),
-        }
+        self.runner.is_ready()
     }
 
     /// Stops all work. Reports the failure that stopped it earlier, if one did.
     pub async fn close(&self) -> Result<(), NodeError> {
         self.tasks.stop();
         self.tasks.idle().await;
-        let closed = match &self.kind {
-            Kind::Alone(pipeline) => {
-                pipeline.ingest.close().await.and_then(|()| self.trail.close())
-            }
-            Kind::Member(member) => {
-                let closed = self.trail.close();
-                member.leave().await;
-                closed
-            }
-        };
+        let closed = self.runner.close(&self.trail).await;
         self.resolver.http.record(|| Event::End {});
         self.tasks.failure().map_or(Ok(()), |cause| Err(NodeError::Failed(cause)))?;
         Ok(closed?)

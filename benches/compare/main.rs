@@ -2,17 +2,6 @@
 //! Arguments choose among the groups of rows below; `--tenth` leaves out the full sizes.
 //! `soak` runs only when named, and alone.
 
-// The product's pure modules, compiled in so that no internal has to be public.
-#[path = "../../src/acl/mod.rs"]
-#[allow(unused, reason = "only the decision is measured")]
-mod acl;
-#[path = "../../src/proto/mod.rs"]
-#[allow(unused, reason = "only a part is needed")]
-mod proto;
-#[path = "../../src/ingest/verify.rs"]
-#[allow(unused, reason = "only `verify` is measured")]
-mod verify;
-
 mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
@@ -26,6 +15,8 @@ mod plot;
 mod scale;
 mod soak;
 mod spaces;
+
+use muster::internals::{acl, proto, verify};
 
 /// Prints a row of the table.
 fn row(work: &str, measured: String, target: &str, met: bool) {

@@ -4,6 +4,7 @@ mod decide;
 mod expression;
 pub mod fact;
 pub mod failure;
+pub mod freshness;
 mod hold;
 pub mod identity;
 mod index;

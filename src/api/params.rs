@@ -3,8 +3,10 @@
 
 use std::{borrow::Cow, fmt::Display, time::Duration};
 
-use axum::body::{Body, Bytes};
-use clap::ValueEnum;
+use axum::{
+    body::{Body, Bytes},
+    http::{HeaderMap, header},
+};
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
@@ -114,13 +116,6 @@ impl<'a> Params<'a> {
     }
 }
 
-pub fn choice<T: ValueEnum>(text: &str) -> Result<T, String> {
-    let names = T::value_variants()
-        .iter()
-        .filter_map(|variant| Some(variant.to_possible_value()?.get_name().to_owned()));
-    T::from_str(text, true).map_err(|_| format!("give {}", names.collect::<Vec<_>>().join(" or ")))
-}
-
 const MAX_BODY_BYTES: usize = 4 << 20;
 
 pub async fn body_bytes(body: Body) -> Result<Bytes, ApiError> {
@@ -141,4 +136,9 @@ pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
 
 pub async fn json_body<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
     parse_json(&body_bytes(body).await?)
+}
+
+pub fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

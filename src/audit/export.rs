@@ -11,21 +11,31 @@ use super::{
 };
 use crate::{
     acl::fact::{Change, Fact},
-    proto::Timestamp,
+    proto::{Timestamp, text::Choice},
     query::{At, Filter, Query, QueryError, Reach},
     store::{
-        self, Entry, Past,
+        self, Entry, Past, Store,
         decisions::{TrailEntry, What},
     },
-    tasks::blocking,
 };
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Format {
     #[default]
     Jsonl,
     Csv,
+}
+
+impl Choice for Format {
+    const CHOICES: &[(&str, Self)] = &[("jsonl", Self::Jsonl), ("csv", Self::Csv)];
+}
+
+impl std::str::FromStr for Format {
+    type Err = String;
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        Self::choose(text)
+    }
 }
 
 pub struct Request {
@@ -39,7 +49,9 @@ pub struct Request {
 
 /// An export whose bounds are fixed, ready to be written.
 pub struct Export {
-    query: Arc<Query>,
+    store: Arc<Store>,
+    /// The time of the oldest decision that is kept.
+    horizon: Option<Timestamp>,
     request: Request,
     header: Header,
     seqs: RangeInclusive<u64>,
@@ -56,14 +68,15 @@ impl From<QueryError> for ExportError {
 }
 
 impl Export {
-    pub async fn new(query: Arc<Query>, request: Request) -> Result<Self, QueryError> {
-        if let Some(trail) = query.running.as_ref().map(|running| running.trail.clone()) {
-            blocking(move || trail.flush()).await?;
-        }
-        let silent = match query.running.as_ref().filter(|_| request.trail == TrailName::Decisions)
-        {
-            Some(running) => running.keeper.gather().await?,
-            None => Vec::new(),
+    pub async fn new(
+        query: &Query,
+        store: Arc<Store>,
+        request: Request,
+    ) -> Result<Self, QueryError> {
+        query.flush_trail().await?;
+        let silent = match request.trail {
+            TrailName::Decisions => query.gather_decisions().await?,
+            TrailName::Changes => Vec::new(),
         };
         let now = query.moment(None).await?;
         let (log, past) = (now.past.log(), now.past.clone());
@@ -116,7 +129,14 @@ impl Export {
                 .map(|(node, since)| SilentNode { node, since })
                 .collect(),
         };
-        Ok(Self { query, request, header, seqs: first..=last, past })
+        Ok(Self {
+            store,
+            horizon: query.trail_horizon(),
+            request,
+            header,
+            seqs: first..=last,
+            past,
+        })
     }
 
     /// It blocks, and holds one entry in memory at a time.
@@ -217,17 +237,15 @@ impl Export {
         mut emit: impl FnMut(&TrailEntry) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
         let Header { hold, subject, since, until, .. } = &self.header;
-        if let Some(dropped) = self.query.store.decisions().dropped()?
+        if let Some(dropped) = self.store.decisions().dropped()?
             && let Some(until) = until.filter(|until| *until < dropped.time)
         {
             // All that was asked for is gone, and an empty export would not say so.
             return emit(&TrailEntry { time: until, count: 0, ..dropped });
         }
 
-        let horizon = self.query.running.as_ref().map(|running| running.trail.horizon());
-        for entry in
-            self.query.store.decisions().since(((*since).max(horizon).unwrap_or_default(), 0))
-        {
+        let horizon = self.horizon;
+        for entry in self.store.decisions().since(((*since).max(horizon).unwrap_or_default(), 0)) {
             let entry = entry?;
             if until.is_some_and(|until| entry.time > until) {
                 break;

@@ -13,8 +13,12 @@ use crate::{
         record_uri,
     },
     proto::{
-        Did, Tid, Timestamp, block::cid_of, data::as_json, key::PublicKey, mst::BlockSource,
-        text::printable_json,
+        Did, Tid, Timestamp,
+        block::cid_of,
+        data::as_json,
+        key::PublicKey,
+        mst::BlockSource,
+        text::{Choice, printable_json},
     },
     store::{
         Entry, Head, Origin,
@@ -30,12 +34,23 @@ pub const NO_PROOF: &str = "not-transferable";
 /// changes can share one large record.
 const READABLE_BYTES: usize = 2 << 20;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum TrailName {
     #[default]
     Changes,
     Decisions,
+}
+
+impl Choice for TrailName {
+    const CHOICES: &[(&str, Self)] = &[("changes", Self::Changes), ("decisions", Self::Decisions)];
+}
+
+impl std::str::FromStr for TrailName {
+    type Err = String;
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        Self::choose(text)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ mod verify;
 
 pub use error::ExportError;
 pub use export::{Export, Format, Request};
-#[cfg(test)]
+#[cfg(any(test, feature = "internals"))]
 pub use line::Chain;
 pub use line::{HeadInfo, TrailName};
 pub use verify::{VerifyError, verify};

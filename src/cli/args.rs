@@ -5,22 +5,8 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::CliError;
-use crate::{
-    acl::fact::{Service, Settings},
-    api::Token,
-    identity::{
-        Resolver,
-        http::{Http, WireOptions},
-        recording::Setup,
-    },
-    ingest, node,
-    proto::{Did, ServiceUrl},
-    query::TrailLimits,
-    secrets::secret,
-};
-
-pub const DEFAULT_LISTEN: &str = "127.0.0.1:7410";
+use super::flags::{ApiToken, DEFAULT_LISTEN, Folder, Sources, Tuning, address, span};
+use crate::proto::Did;
 
 /// Verified authorization for ATCR holds, indexed from the atproto firehose
 #[derive(Parser)]
@@ -114,13 +100,6 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Folder {
-    /// The data folder
-    #[arg(long, value_name = "DIR", default_value = "muster-data")]
-    pub data: PathBuf,
-}
-
-#[derive(Args)]
 pub struct Serve {
     /// The data folder
     #[arg(long, value_name = "DIR", default_value = "muster-data")]
@@ -191,223 +170,10 @@ pub struct Demo {
     pub token: ApiToken,
 }
 
-#[derive(Args)]
-pub struct ApiToken {
-    /// The bearer token that the API requires
-    #[arg(long, value_name = "TOKEN", hide_default_value = true)]
-    api_token: Option<String>,
-    /// A file that holds the token
-    #[arg(long, value_name = "FILE")]
-    api_token_file: Option<PathBuf>,
-}
-
-impl ApiToken {
-    pub fn read(&self) -> super::Result<Option<String>> {
-        Ok(secret(self.api_token.as_deref(), self.api_token_file.as_deref())?)
-    }
-
-    /// Off loopback there must be one.
-    pub fn for_listener(&self, address: Option<SocketAddr>) -> super::Result<Option<Token>> {
-        let token = self.read()?.as_deref().map(str::parse).transpose();
-        match (token.map_err(|problem: &str| CliError::Usage(problem.into()))?, address) {
-            (None, Some(address)) if !address.ip().is_loopback() => Err(CliError::Usage(format!(
-                "{address} is not a loopback address; set --api-token to listen there"
-            ))),
-            (token, _) => Ok(token),
-        }
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Sources")]
-pub struct Sources {
-    /// A relay's firehose; trusted for the status of any account (repeatable)
-    #[arg(long, value_name = "URL")]
-    relay: Vec<ServiceUrl>,
-    /// One PDS's firehose; trusted only for accounts hosted there (repeatable)
-    #[arg(long, value_name = "URL")]
-    pds: Vec<ServiceUrl>,
-    /// Follow only this repo; with no other source, at its own PDS (repeatable)
-    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
-    track: Vec<Did>,
-    #[command(flatten)]
-    pub resolvers: Resolvers,
-    /// Deny as stale when a repo has not been confirmed for this long
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = span)]
-    max_staleness: Duration,
-}
-
-impl Sources {
-    pub fn setup(&self) -> Setup {
-        Setup {
-            sources: Service::all(&self.relay, &self.pds),
-            settings: Settings::new(self.max_staleness),
-            ..self.resolvers.setup(self.track.clone())
-        }
-    }
-}
-
-#[derive(Args)]
-pub struct Resolvers {
-    /// The PLC directory
-    #[arg(long, value_name = "URL", default_value = node::DEFAULT_PLC)]
-    plc: ServiceUrl,
-    /// Ask this service's resolveHandle instead of DNS and HTTPS
-    #[arg(long, value_name = "URL")]
-    handle_resolver: Option<ServiceUrl>,
-    /// Ask this DNS server instead of the system's
-    #[arg(long, value_name = "ADDR", value_parser = dns_address)]
-    pub dns_server: Option<SocketAddr>,
-    /// Permit http and private addresses found in DID documents (for development)
-    #[arg(long)]
-    allow_private_network: bool,
-}
-
-impl Resolvers {
-    /// Follows these repos at their own PDSes.
-    pub fn setup(&self, track: Vec<Did>) -> Setup {
-        Setup {
-            sources: Vec::new(),
-            track,
-            plc: self.plc.clone(),
-            handle_resolver: self.handle_resolver.clone(),
-            allow_private: self.allow_private_network,
-            settings: Settings::new(node::DEFAULT_MAX_STALENESS),
-        }
-    }
-
-    /// For a command that runs no node.
-    pub fn open(&self) -> Result<Resolver, node::NodeError> {
-        let setup = self.setup(Vec::new());
-        Ok(Resolver::new(
-            Http::live(WireOptions::of(&setup, self.dns_server), None)?.into(),
-            &setup,
-        ))
-    }
-}
-
-#[derive(Parser)]
-#[command(next_help_heading = "Limits", about = None)]
-pub struct Tuning {
-    /// The most live hold records in one repo
-    #[arg(long, value_name = "COUNT", default_value = "2000000")]
-    max_rules: u64,
-    /// The largest repo to download
-    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size)]
-    max_repo_size: u64,
-    /// What each repo that --track does not name may add to the disk in a day
-    #[arg(long, value_name = "SIZE", default_value = "2GiB", value_parser = size)]
-    daily_limit: u64,
-    /// What all such repos together may ever add
-    #[arg(long, value_name = "SIZE", default_value = "50GiB", value_parser = size)]
-    disk_budget: u64,
-    /// Follow only this part of all repos, such as 0/4
-    #[arg(long, value_name = "I/N")]
-    shard: Option<ingest::Shard>,
-    /// Memory for the rules of the holds in use
-    #[arg(long, value_name = "SIZE", default_value = "384MiB", value_parser = size)]
-    cache_size: u64,
-    /// How often to compare each repo in use with its PDS
-    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = span)]
-    poll_interval: Duration,
-    /// How often to ping a source, and how long to wait for the pong (at most 20s)
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ping_span)]
-    ping_interval: Duration,
-    #[command(flatten)]
-    trail: TrailArgs,
-}
-
-/// The flags that limit the trail of decisions.
-#[derive(Args)]
-#[command(about = None)]
-pub struct TrailArgs {
-    /// How long decisions stay in the audit trail
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = span)]
-    audit_retention: Duration,
-    /// The most room that decisions may take, on disk and in NATS; the oldest go first
-    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = trail_size)]
-    audit_max_size: u64,
-}
-
-impl TrailArgs {
-    pub fn limits(&self) -> TrailLimits {
-        TrailLimits { retention: self.audit_retention, max_bytes: self.audit_max_size }
-    }
-}
-
-impl Tuning {
-    pub fn options(&self) -> node::Options {
-        let limits = ingest::Limits {
-            rules: self.max_rules,
-            repo_bytes: self.max_repo_size,
-            daily_bytes: self.daily_limit,
-            disk_budget: self.disk_budget,
-        };
-        let ingest = ingest::Options {
-            limits,
-            also_named: None,
-            private: Vec::new(),
-            own: None,
-            shard: self.shard,
-            poll_interval: self.poll_interval,
-            ping_interval: self.ping_interval,
-        };
-        node::Options {
-            ingest,
-            hold: None,
-            hold_terms: String::new(),
-            cache_bytes: self.cache_size,
-            trail: self.trail.limits(),
-        }
-    }
-}
-
-type Parsed<T> = Result<T, &'static str>;
-
-pub fn span(text: &str) -> Parsed<Duration> {
-    let text = text.trim();
-    let span = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    let usable = Duration::from_millis(1)..=Duration::from_secs(100 * 365 * 24 * 60 * 60);
-    span.ok()
-        .filter(|span| usable.contains(span))
-        .ok_or("write a time above zero, such as 90s, 10m or 1h")
-}
-
-fn ping_span(text: &str) -> Parsed<Duration> {
-    Some(span(text)?)
-        .filter(|span| span.as_secs_f64() <= 20.0)
-        .ok_or("write 20s or less, so that heartbeats keep time")
-}
-
-pub fn size(text: &str) -> Parsed<u64> {
-    let size = text
-        .trim()
-        .parse::<bytesize::ByteSize>()
-        .map_err(|_| "write a size such as 500MB or 2GiB")?;
-    Ok(size.as_u64().min(1 << 60))
-}
-
-fn trail_size(text: &str) -> Parsed<u64> {
-    Some(size(text)?).filter(|bytes| *bytes >= 256_000).ok_or("write 256kB or more, such as 10GiB")
-}
-
-pub fn address(text: &str) -> Parsed<SocketAddr> {
-    let text = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
-    text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:7410")
-}
-
-fn dns_address(text: &str) -> Parsed<SocketAddr> {
-    text.trim().parse().map(|ip| SocketAddr::new(ip, 53)).or_else(|_| address(text))
-}
-
-/// What `--listen` took is read as plain HTTP, which is what it serves.
-pub fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
-    address(text).map_or_else(|_| text.parse(), |address| format!("http://{address}").parse())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::node;
 
     #[test]
     fn the_flags_default_to_what_an_embedded_muster_uses() {

@@ -27,10 +27,10 @@ pub enum Audit {
     /// Write a trail to standard output; by default every change, with its evidence
     Export {
         /// Which trail: changes or decisions
-        #[arg(long, value_enum, ignore_case = true, default_value = "changes")]
+        #[arg(long, ignore_case = true, default_value = "changes", value_parser = crate::cli::flags::choice::<TrailName>())]
         trail: TrailName,
         /// jsonl can be verified; csv is for spreadsheets
-        #[arg(long, value_enum, ignore_case = true, default_value = "jsonl")]
+        #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = crate::cli::flags::choice::<Format>())]
         format: Format,
         /// Only what bears on this hold
         #[arg(long)]

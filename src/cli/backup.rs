@@ -13,8 +13,8 @@ use tokio::runtime::Handle;
 
 use super::{
     CliError, Result,
-    args::Folder,
     client::{Client, Params, Target},
+    flags::Folder,
     maintain::{progress, staged_progress},
     note, open, say,
 };

@@ -22,16 +22,13 @@ use serde_json::{Value, json};
 
 use super::{
     CliError, Result,
-    args::{server, size},
+    flags::{server, size},
     say,
     ucan::Delegated,
 };
 use crate::{
-    hold::{Digest, Hasher, delegation::calls::Call},
-    identity::{
-        http::{Http, HttpError, WireOptions, authorization},
-        pace::backoff,
-    },
+    atcr::{Digest, Hasher, calls::Call},
+    net::{Http, HttpError, WireOptions, http::authorization, pace::backoff},
     node::NodeError,
     proto::{Clock, ServiceUrl},
     secrets::folder_of,

@@ -1,6 +1,6 @@
 //! Reaching the API: on a running server, or in this process over a stopped one's data.
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc};
+use std::{net::SocketAddr, path::PathBuf};
 
 use axum::{
     Router,
@@ -15,13 +15,13 @@ use tower::ServiceExt;
 
 use super::{
     CliError, Result,
-    args::{ApiToken, DEFAULT_LISTEN, address, server},
+    flags::{ApiToken, DEFAULT_LISTEN, address, server},
     typed::{Account, Hold},
 };
 use crate::{
     acl::HoldId,
-    api::Api,
-    identity::http::{Http, HttpError, WireOptions, authorization},
+    api::operator::Api,
+    net::{Http, HttpError, WireOptions, http::authorization},
     node::Node,
     proto::{Authority, Did, ServiceUrl},
     store::StoreError,
@@ -75,7 +75,7 @@ impl Target {
                         "a muster is running on {data:?}; ask it with --server URL"
                     )));
                 }
-                query => return Ok(Client::Local(Api::stopped(Arc::new(query?)).router())),
+                query => return Ok(Client::Local(Api::stopped(query?).router())),
             }
         }
         let listen = self.listen.map(|at| {

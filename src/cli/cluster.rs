@@ -1,24 +1,28 @@
 //! The flags that make `muster serve` a node of a cluster, and `muster cluster`.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
 use super::{
     CliError, Result,
-    args::{Folder, TrailArgs, server},
+    flags::{Folder, TrailArgs, server},
     maintain::{progress, summary},
     say,
 };
+#[cfg(feature = "cluster")]
+use crate::cluster::{self, Credentials, Link, NatsUrl, Settings};
 use crate::{
     acl::fact::NodeName,
-    cluster::{self, Credentials, Link, NatsUrl, Settings},
-    identity::http::{Http, WireOptions},
-    node::NodeError,
     proto::ServiceUrl,
     secrets::secret,
+    server::ClusterConfig,
     store::{Store, StoreError},
 };
+
+/// Without the feature, any URL is refused.
+#[cfg(not(feature = "cluster"))]
+type NatsUrl = String;
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
@@ -78,9 +82,42 @@ fn usage(problem: &str) -> CliError {
     CliError::Usage(problem.into())
 }
 
+#[cfg(not(feature = "cluster"))]
+fn missing_feature(flag: &'static str) -> CliError {
+    crate::server::ServerError::MissingFeature { flag, feature: "cluster" }.into()
+}
+
+#[cfg(not(feature = "cluster"))]
+impl Clustering {
+    pub fn config(&self) -> Result<Option<ClusterConfig>> {
+        let files = [
+            &self.nats_creds,
+            &self.nats_secret_file,
+            &self.nats_ca,
+            &self.nats_cert,
+            &self.nats_key,
+        ];
+        let is_meant = !self.nats.is_empty()
+            || !self.nats_monitor.is_empty()
+            || self.nats_replicas.is_some()
+            || self.nats_user.is_some()
+            || self.nats_secret.is_some()
+            || files.iter().any(|file| file.is_some());
+        if is_meant { Err(missing_feature("--nats")) } else { Ok(None) }
+    }
+}
+
+#[cfg(not(feature = "cluster"))]
+impl Cluster {
+    pub async fn run(self) -> Result {
+        Err(missing_feature("`muster cluster`"))
+    }
+}
+
+#[cfg(feature = "cluster")]
 impl Clustering {
     /// `None` for a lone server.
-    pub fn settings(&self) -> Result<Option<Settings>> {
+    pub fn config(&self) -> Result<Option<ClusterConfig>> {
         let user = self.nats_user.as_deref().map(|user| user.trim().to_owned());
         let secret = secret(self.nats_secret.as_deref(), self.nats_secret_file.as_deref())?;
         let credentials = match (self.nats_creds.clone(), user, secret) {
@@ -111,35 +148,27 @@ impl Clustering {
             || settings.ca.is_some()
             || settings.identity.is_some()
             || !self.nats_monitor.is_empty();
-        match settings.urls.is_empty() {
-            true if is_meant => Err(usage("the --nats-… flags need --nats URL")),
-            is_alone => Ok((!is_alone).then_some(settings)),
+        if settings.urls.is_empty() {
+            return if is_meant {
+                Err(usage("the --nats-… flags need --nats URL"))
+            } else {
+                Ok(None)
+            };
         }
-    }
-
-    pub fn name(&self, listen: SocketAddr) -> Result<NodeName> {
-        let system = rustix::system::uname();
-        let host = system.nodename().to_string_lossy().replace(|c| !NodeName::allows(c), "-");
-        let default = || format!("{host:.90}-{}", listen.port()).parse();
-        self.node_name.clone().map_or_else(default, Ok).map_err(|_| usage("give --node-name"))
-    }
-
-    pub async fn sync_warnings(&self, dns_server: Option<SocketAddr>) -> Result<Vec<String>> {
-        let wire = WireOptions {
-            trusted: self.nats_monitor.clone(),
-            dns_server,
-            ..WireOptions::default()
-        };
-        let http = Http::live(wire, None).map_err(NodeError::from)?;
-        Ok(cluster::sync_warnings(&http, &self.nats_monitor).await)
+        Ok(Some(ClusterConfig {
+            settings,
+            nats_monitor: self.nats_monitor.clone(),
+            node_name: self.node_name.clone(),
+        }))
     }
 }
 
+#[cfg(feature = "cluster")]
 impl Cluster {
     pub async fn run(self) -> Result {
         let Self::Import { folder: Folder { data }, trail, clustering } = self;
-        let settings = clustering
-            .settings()?
+        let config = clustering
+            .config()?
             .ok_or_else(|| usage("give the cluster's address as --nats URL"))?;
         Store::require_existing(&data)?;
         let store = Store::open_copy(&data, 0).map_err(|error| match error {
@@ -148,7 +177,7 @@ impl Cluster {
             }
             other => other.into(),
         })?;
-        let link = Link::connect(&settings, "import").await?;
+        let link = Link::connect(&config.settings, "import").await?;
         let head = cluster::import(&link, store, trail.limits(), progress("Importing")).await?;
         if data.join("blobs").read_dir().is_ok_and(|mut blobs| blobs.next().is_some()) {
             tracing::warn!(

@@ -14,7 +14,7 @@ use clap::{
 };
 use toml::de::{DeTable, DeValue};
 
-use super::args::{Cli, DEFAULT_LISTEN};
+use super::{args::Cli, flags::DEFAULT_LISTEN};
 use crate::proto::text::{decoded, without_secrets};
 
 const MAX_BYTES: u64 = 4 << 20;

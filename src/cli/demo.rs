@@ -7,19 +7,20 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     CliError, Result,
-    args::{DEFAULT_LISTEN, Demo},
+    args::Demo,
     blob::{Mover, Transfer},
+    flags::DEFAULT_LISTEN,
     hosting::Hosting,
     say,
-    serve::{Front, bind},
 };
 use crate::{
     acl::{Action, HoldId, Question},
     api,
     hold::{Hold, blobs::Blobs, keys::Keys},
-    identity::http::{Http, HttpError, WireOptions},
+    net::{Http, HttpError, WireOptions},
     node::{Node, NodeError, Options},
     proto::{Did, Timestamp},
+    server::{Front, ServerError, bind},
 };
 
 const RECORDING: &[u8] = include_bytes!("../../replay-fixtures/demo.jsonl");
@@ -45,15 +46,13 @@ struct Person {
 }
 
 pub async fn demo(args: Demo) -> Result {
-    let front = match (args.exit, args.listen) {
-        (true, _) => Front::bind(None, &args.token).await?,
-        (false, Some(address)) => Front::bind(Some(address), &args.token).await?,
-        (false, None) => match Front::bind(DEFAULT_LISTEN.parse().ok(), &args.token).await {
-            Err(CliError::Listen(address, ..)) => {
-                Front::bind(Some((address.ip(), 0).into()), &args.token).await?
-            }
-            bound => bound?,
-        },
+    let address = if args.exit { None } else { args.listen.or(DEFAULT_LISTEN.parse().ok()) };
+    let token = args.token.for_listener(address)?;
+    let front = match Front::bind(address, token.clone()).await {
+        Err(ServerError::Listen { address, .. }) if args.listen.is_none() => {
+            Front::bind(Some((address.ip(), 0).into()), token).await?
+        }
+        bound => bound?,
     };
     let Story { hold, scenes } = serde_json::from_str(STORY)?;
     let data = tempfile::tempdir()?;
@@ -103,29 +102,27 @@ pub async fn demo(args: Demo) -> Result {
         .append_pair("hold", &hold.to_string())
         .finish();
     say(format!("\nThe console is at http://{address}/#/hold?{page}"))?;
-    front.run(node, std::future::pending()).await
+    Ok(front.run(node, std::future::pending()).await?)
 }
 
 /// The recording holds nobody's signing key, so they call with API keys.
 async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person>) -> Result {
     let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
-    let settings = Hosting::for_hold(acl.clone())?.settings(listener.local_addr()?)?;
+    let settings = Hosting::for_hold(acl.clone())?.config().settings(listener.local_addr()?)?;
     let (url, folder, done) = (settings.url.clone(), node.store.folder(), CancellationToken::new());
-    let hold =
-        Hold::open(settings, node.query.clone(), Blobs::open(folder, 0, None)?, None).await?;
+    let hold = Hold::open(settings, node, Blobs::open(folder, 0, None)?, None).await?;
     let layer = folder.join("layer");
     std::fs::write(&layer, "a very small layer\n")?;
     let push = async {
         let _stop_serving = done.drop_guard_ref();
         for Person { name, did } in people {
-            let (_, key) = Keys::of(&node.store)
-                .create(did.clone(), None, None, node.query.clock.now())
-                .await?;
+            let (_, key) =
+                Keys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?;
             let local = WireOptions {
                 trusted: vec![url.clone()],
                 plain_only: true,
                 dns_server: Some((Ipv4Addr::LOCALHOST, 53).into()),
-                allow_private: false,
+                ..WireOptions::default()
             };
             let transfer = Transfer {
                 hold_url: url.clone(),
@@ -151,7 +148,7 @@ async fn uploads(node: &Node, acl: &HoldId, people: impl Iterator<Item = &Person
     tokio::join!(
         api::serve(
             listener,
-            api::hold::router(hold, None, axum::Router::new()),
+            api::public::hold::router(hold, None, axum::Router::new()),
             api::Audience::Anyone,
             &done
         ),

@@ -9,22 +9,26 @@ use reqwest::{
 };
 use tokio::time::timeout;
 
-use super::{Result, args::Serve, hosting::Home, say, serve::bind, syncing::lack_of_spaces};
+use super::{Result, args::Serve, say};
+#[cfg(feature = "cluster")]
+use crate::cluster::{self, Applicant, Link};
 use crate::{
     acl::fact::Service,
-    cluster::{self, Applicant, Link},
+    atcr::UploadId,
     hold::{
-        Settings, UploadId, actor,
+        Settings,
         blobs::{S3, S3Settings},
+        repo,
     },
-    identity::{
-        RepoReport, Resolver,
-        http::{Http, HttpError, SMALL_BYTES, WireOptions},
-        recording::Setup,
-    },
+    identity::{RepoReport, Resolver},
+    net::{Http, HttpError, WireOptions, http::SMALL_BYTES},
     node::{Node, NodeError},
     proto::{Clock, Did, ServiceUrl, Timestamp, document::Document, text::printable},
-    store::{self, Store, StoreError},
+    server::{Home, bind},
+    setup::Setup,
+    spaces::lack_of_spaces,
+    store,
+    store::{Store, StoreError},
 };
 
 const PATIENCE: Duration = Duration::from_secs(25);
@@ -64,10 +68,13 @@ async fn patiently(probe: impl Future<Output = Finding>) -> Finding {
 }
 
 pub async fn doctor(args: &Serve) -> Result<ExitCode> {
+    let hosting = args.hosting.config();
     let (mut report, mut setup) = (Report::default(), args.sources.setup());
     let hold = args
         .syncing
+        .config()
         .prepare(&mut setup, &mut args.tuning.options())
+        .map_err(Into::into)
         .and_then(|()| settings(args, &setup));
     report.add(
         "settings",
@@ -111,27 +118,29 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
         report.add("source", finding)?;
     }
     let acl = hold.iter().filter(|(_, is_own)| !is_own).map(|(hold, _)| &hold.acl.repo);
-    for did in BTreeSet::from_iter(setup.track.iter().chain(acl).chain(args.hosting.owner())) {
+    for did in BTreeSet::from_iter(setup.track.iter().chain(acl).chain(hosting.owner())) {
         report.try_to("account", account(&resolver, did)).await?;
     }
-    for space in args.syncing.spaces() {
+    for space in &args.syncing.config().space {
         if let Some(lack) = lack_of_spaces(&resolver, &space.authority).await {
             report.add("space", Err(format!("{lack}; leave out --space {space}")))?;
         }
     }
-    match args.clustering.settings().unwrap_or_default() {
-        Some(settings) => {
-            let name = args.clustering.name(args.listen)?;
+    match args.clustering.config().unwrap_or_default() {
+        #[cfg(feature = "cluster")]
+        Some(config) => {
+            let name = config.name(args.listen)?;
             let own = hold.as_ref().filter(|(_, is_own)| *is_own).map(|(hold, _)| &hold.did);
             let us = Applicant { name: Some(&name).filter(|_| !is_running), own };
-            nats(&mut report, args, (&settings, &us), store.as_ref()).await?
+            nats(&mut report, args, &config, &us, store.as_ref()).await?
         }
         None if store.is_some_and(|store| store.position().is_some()) => {
             report.add("cluster", Err(StoreError::InCluster(args.data.clone()).to_string()))?;
         }
         None => {}
     }
-    if let Some(s3) = args.hosting.s3() {
+    #[cfg(feature = "s3")]
+    if let Some(s3) = hosting.s3() {
         bucket(&mut report, s3).await?;
     }
     match hold {
@@ -150,11 +159,11 @@ pub async fn doctor(args: &Serve) -> Result<ExitCode> {
 
 /// The hold, if there is one, and whether muster keeps its repo.
 fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
-    let hosting = &args.hosting;
+    let hosting = args.hosting.config();
     args.token.for_listener(Some(args.listen))?;
-    let in_cluster = args.clustering.settings()?.is_some();
+    let in_cluster = args.clustering.config()?.is_some();
     hosting.check(in_cluster)?;
-    let settings = hosting.hold_listen.map(|address| hosting.settings(address)).transpose()?;
+    let settings = hosting.listen.map(|address| hosting.settings(address)).transpose()?;
     let is_own = settings
         .as_ref()
         .map(|it| hosting.home(it))
@@ -167,14 +176,17 @@ fn settings(args: &Serve, setup: &Setup) -> Result<Option<(Settings, bool)>> {
     Ok(settings.map(|settings| (settings, is_own)))
 }
 
+#[cfg(feature = "cluster")]
 async fn nats(
     report: &mut Report,
     args: &Serve,
-    (settings, us): (&cluster::Settings, &Applicant<'_>),
+    config: &crate::server::ClusterConfig,
+    us: &Applicant<'_>,
     store: Option<&Store>,
 ) -> Result {
-    let inspect =
-        async { cluster::inspect(&Link::connect(settings, "doctor").await?, us, store).await };
+    let inspect = async {
+        cluster::inspect(&Link::connect(&config.settings, "doctor").await?, us, store).await
+    };
     let (found, mut weak) = match inspect.await {
         Ok(inspected) => inspected,
         Err(error) => return report.add("cluster", Err(error.to_string())),
@@ -183,7 +195,7 @@ async fn nats(
     if args.clustering.nats_monitor.is_empty() {
         Report::skip("sync", "give --nats-monitor to check that NATS syncs each fact")?;
     } else {
-        let warnings = args.clustering.sync_warnings(args.sources.resolvers.dns_server).await?;
+        let warnings = config.sync_warnings(args.sources.resolvers.dns_server).await?;
         if warnings.is_empty() {
             report.add("sync", Ok("NATS syncs each fact".into()))?;
         }
@@ -192,6 +204,7 @@ async fn nats(
     weak.into_iter().try_for_each(|warning| report.add("sync", Err(warning)))
 }
 
+#[cfg(feature = "s3")]
 async fn bucket(report: &mut Report, settings: S3Settings) -> Result {
     let name = settings.bucket.clone();
     let failures =
@@ -312,10 +325,10 @@ async fn public(
     } else {
         resolver.document(did).await.map_err(|error| format!("{did}: {error}; check --hold-did"))?
     };
-    let file = args.hosting.key_file(&args.data);
+    let file = args.hosting.config().key_file(&args.data);
     let key = std::fs::read_to_string(&file)
         .map_err(|error| format!("cannot read {file:?}: {error}; run this as the server's user"))?;
-    let key = actor::key::parse(&key).map(|key| key.public());
+    let key = repo::key::parse(&key).map(|key| key.public());
     match key.is_some() && document.key == key && document.pds.as_ref() == Some(url) {
         true => Ok(format!("the document of {did} has our key and {url}")),
         false => Err(format!(

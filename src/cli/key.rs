@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::{
     Result,
-    args::span,
     client::{Params, Target},
+    flags::span,
     render, say,
     typed::Account,
 };

@@ -6,7 +6,7 @@ use std::{
     net::Ipv4Addr,
     path::PathBuf,
     process::{Command, Stdio},
-    sync::{Arc, OnceLock},
+    sync::Arc,
     time::Duration,
 };
 
@@ -15,15 +15,13 @@ use clap::Args;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    CliError, Result, args::Resolvers, note, say, serve::bind, syncing::lack_of_spaces, typed,
-};
+use super::{CliError, Result, flags::Resolvers, note, say, typed};
 use crate::{
     api,
-    identity::http::Http,
-    manage::{Account, Agent, Authorization, ManageError, SessionFile},
-    secrets::secret,
-    spaces::format::SpaceRef,
+    client::{Account, Agent, Authorization, ManageError, SessionFile, SignInOptions},
+    net::Http,
+    server::bind,
+    spaces::{format::SpaceRef, lack_of_spaces},
 };
 
 const PATIENCE: Duration = Duration::from_secs(10 * 60);
@@ -58,27 +56,12 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    pub fn password(&self) -> io::Result<Option<String>> {
-        static TYPED: OnceLock<String> = OnceLock::new();
-        let given = secret(self.app_password.as_deref(), self.app_password_file.as_deref())?;
-        // Standard input can be read only once.
-        if given.as_deref() == Some("-") && TYPED.get().is_none() {
-            let line = io::stdin().lines().next().transpose()?.unwrap_or_default();
-            TYPED.get_or_init(|| line.trim_start_matches('\u{feff}').into());
+    pub fn sign_in_options(&self) -> SignInOptions {
+        SignInOptions {
+            app_password: self.app_password.clone(),
+            app_password_file: self.app_password_file.clone(),
+            session: self.stored.session.clone(),
         }
-        Ok(given.map(|given| TYPED.get().cloned().unwrap_or(given)))
-    }
-
-    /// `None` without an app password.
-    pub async fn by_password(
-        &self,
-        http: &Arc<Http>,
-        account: &Account,
-    ) -> std::result::Result<Option<Agent>, ManageError> {
-        let Some(password) = self.password()? else { return Ok(None) };
-        Agent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
-            .await
-            .map(Some)
     }
 }
 
@@ -114,10 +97,11 @@ impl Login {
                 .into_iter()
                 .for_each(|lack| note(format!("warning: {lack}")));
         }
-        let agent = match self.credentials.by_password(&resolver.http, &account).await? {
-            Some(agent) => agent,
-            None => in_browser(&resolver.http, account.clone(), &self.space).await?,
-        };
+        let agent =
+            match self.credentials.sign_in_options().by_password(&resolver.http, &account).await? {
+                Some(agent) => agent,
+                None => in_browser(&resolver.http, account.clone(), &self.space).await?,
+            };
         agent.keep(file).await?;
         say(format!(
             "Signed in as {}.",

@@ -11,10 +11,9 @@ mod config;
 mod crew;
 mod demo;
 mod doctor;
+mod flags;
 mod hosting;
-mod joining;
 mod key;
-mod launch;
 mod login;
 mod maintain;
 mod render;
@@ -29,7 +28,6 @@ mod ucan;
 
 use std::{
     io::{self, IsTerminal, Read, Write},
-    net::SocketAddr,
     path::PathBuf,
     process::ExitCode,
     time::Duration,
@@ -40,11 +38,10 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::args::{Cli, Command, LogFormat};
 use crate::{
-    cluster::ClusterError,
+    client::ManageError,
     hold::HoldError,
-    identity::http::HttpError,
     ingest::ReplayError,
-    manage::ManageError,
+    net::HttpError,
     node::NodeError,
     proto::{
         Clock, ServiceUrl,
@@ -60,14 +57,10 @@ enum CliError {
     Config(#[from] config::ConfigError),
     #[error("{0}")]
     Usage(String),
-    #[error("cannot listen on {0}: {1}; free that port, or give another {2}")]
-    Listen(SocketAddr, #[source] io::Error, &'static str),
+    #[error(transparent)]
+    Serve(#[from] crate::server::ServerError),
     #[error("the hold at {0}: {1}")]
     Hold(ServiceUrl, #[source] HttpError),
-    #[error(
-        "cannot use the bucket {0:?}: {1}; check --s3-bucket, --s3-endpoint and the AWS credentials"
-    )]
-    Bucket(String, #[source] HoldError),
     #[error(transparent)]
     Hosting(#[from] HoldError),
     #[error(transparent)]
@@ -80,8 +73,9 @@ enum CliError {
     Server(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
     Backup(#[from] BackupError),
+    #[cfg(feature = "cluster")]
     #[error(transparent)]
-    Cluster(#[from] ClusterError),
+    Cluster(#[from] crate::cluster::ClusterError),
     #[error(transparent)]
     Refold(#[from] RefoldError),
     #[error(transparent)]
@@ -94,8 +88,6 @@ enum CliError {
     Replay(#[from] ReplayError),
     #[error(transparent)]
     Json(#[from] serde_json::Error),
-    #[error(transparent)]
-    Metrics(#[from] metrics_exporter_prometheus::BuildError),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

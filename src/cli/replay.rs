@@ -4,15 +4,15 @@ use std::fs::File;
 
 use indicatif::{ProgressBar, ProgressFinish};
 
-use super::{CliError, Result, args::Replay, say, serve::Front};
-use crate::{ingest::ReplayError, node::Node};
+use super::{CliError, Result, args::Replay, say};
+use crate::{ingest::ReplayError, node::Node, server::Front};
 
 pub async fn replay(args: Replay) -> Result {
     let unreadable = |error| CliError::Read(args.file.clone(), error);
     let file = File::open(&args.file).map_err(unreadable)?;
     let bar = ProgressBar::new(file.metadata().map_err(unreadable)?.len())
         .with_finish(ProgressFinish::AndClear);
-    let mut front = Front::bind(args.listen, &args.token).await?;
+    let mut front = Front::bind(args.listen, args.token.for_listener(args.listen)?).await?;
     let scratch = tempfile::tempdir()?;
     let data = args.data.as_deref().unwrap_or(scratch.path());
     let (node, mut replay) = Node::replay(data, bar.wrap_read(file), args.tuning.options()).await?;
@@ -42,7 +42,7 @@ pub async fn replay(args: Replay) -> Result {
     match front.address() {
         Some(address) => {
             say(format!("Answering as of then, listening on http://{address}"))?;
-            front.run(node, std::future::pending()).await
+            Ok(front.run(node, std::future::pending()).await?)
         }
         None => Ok(node.close().await?),
     }

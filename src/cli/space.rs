@@ -4,11 +4,13 @@ use clap::{Args, Subcommand};
 use data_encoding::HEXLOWER;
 use serde_json::{Value, json};
 
-use super::{CliError, Result, args::Resolvers, crew::hold_named, login::Stored, note, say, typed};
+use super::{
+    CliError, Result, crew::hold_named, flags::Resolvers, login::Stored, note, say, typed,
+};
 use crate::{
     acl::{BINDING, HoldId, HoldName, record_uri},
+    client::{Account, Agent, Record, Repo, Writer, plan::Change},
     identity::Resolver,
-    manage::{Account, Agent, Record, Repo, Writer, plan::Change},
     proto::{
         Authority, Clock, SyntaxError,
         block::sha256,

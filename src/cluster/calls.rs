@@ -9,11 +9,12 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{ClusterError, Member, Result, lease::Holder, nats, pulse::Pulse, wire};
 use crate::{
-    acl::{Section, fact::NodeName, recency::Comparison},
-    identity::{Freshness, LookupDepth},
+    acl::{Section, fact::NodeName, freshness::LookupDepth, recency::Comparison},
+    identity::Freshness,
     proto::Did,
     query::Need,
-    store::{self, StoreError, Write},
+    store,
+    store::{StoreError, Write},
 };
 
 /// Shared by the parts of one call.

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     acl::fact::Fact,
-    query::Pipeline,
+    pipeline::Pipeline,
     secrets::random_hex,
     store::{Origin, Store, StoreError, Write},
     tasks::Tasks,
@@ -166,8 +166,15 @@ impl Member {
 
         // With many repos this takes seconds, in which the lease must be renewed and checks answered.
         let Plan { resolver, setup, ingest, .. } = &self.plan;
-        let (plan, (done, opened)) = ((setup.clone(), ingest.clone()), oneshot::channel());
-        let open = Pipeline::open(store, resolver.clone(), plan, self.clock.clone(), tasks.clone());
+        let (done, opened) = oneshot::channel();
+        let open = Pipeline::open(
+            store,
+            resolver.clone(),
+            setup.clone(),
+            ingest.clone(),
+            self.clock.clone(),
+            tasks.clone(),
+        );
         tasks.spawn(async { open.await.map(|pipeline| drop(done.send(pipeline))) });
         let pipeline = opened.await.map_err(|_| StoreError::Stopped)?;
         let term =

@@ -11,11 +11,18 @@ use super::{
     link::PATIENCE,
 };
 use crate::{
-    acl::{Section, fact::NodeName, recency::Comparison},
-    identity::{FreshAccount, LOOKUP_WAIT, LookupDepth},
-    proto::{Did, Timestamp},
-    query::{self, Keeper, Need, QueryError},
-    store::{self, Leader, StoreError, Write},
+    acl::{
+        Section,
+        fact::NodeName,
+        freshness::{FreshAccount, LOOKUP_WAIT, LookupDepth},
+        recency::Comparison,
+    },
+    net::HttpError,
+    proto::{Did, Handle, Timestamp},
+    query,
+    query::{Keeper, Need, QueryError},
+    store,
+    store::{Leader, StoreError, Write},
 };
 
 /// Long enough to see a new leader in.
@@ -32,10 +39,6 @@ impl Member {
         while !self.is_cut_off() {
             sleep(Duration::from_millis(100)).await;
         }
-    }
-
-    pub fn accounts(&self) -> usize {
-        self.accounts.len()
     }
 
     async fn look_up(
@@ -124,6 +127,13 @@ impl Keeper for Member {
                 () = self.cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
             }
         })
+    }
+
+    fn resolve_handle<'a>(
+        &'a self,
+        handle: &'a Handle,
+    ) -> BoxFuture<'a, std::result::Result<Option<Did>, HttpError>> {
+        Box::pin(self.plan.resolver.handle(handle))
     }
 
     fn recheck_if_deactivated(&self, did: &Did) {

@@ -23,10 +23,10 @@ mod wire;
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 pub use import::import;
 pub use link::{Credentials, Link, NatsUrl, Settings};
 use parking_lot::{Mutex, RwLock};
-pub use pulse::{Role, Status};
 pub use roll::Applicant;
 pub use streams::{inspect, sync_warnings};
 use tokio::sync::watch;
@@ -36,10 +36,14 @@ use self::{
 };
 use crate::{
     acl::fact::NodeName,
-    identity::{Resolver, recording::Setup},
+    identity::Resolver,
     ingest,
+    node::Runner,
+    pipeline::Pipeline,
     proto::{Clock, Did, Timestamp},
-    query::{Pipeline, Trail, TrailLimits},
+    query::{Trail, TrailLimits},
+    setup::Setup,
+    store,
     store::{Store, StoreError},
     tasks::Tasks,
 };
@@ -212,18 +216,27 @@ impl Member {
     fn term(&self) -> Option<Arc<Term>> {
         self.term.read().clone()
     }
+}
 
-    pub fn ingest_options(&self) -> &ingest::Options {
-        &self.plan.ingest
-    }
-
-    /// While this node leads.
-    pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
+impl Runner for Member {
+    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>> {
         self.term().map(|term| term.pipeline.clone())
     }
 
-    /// Hands over, so that the others need not wait. Call once all tasks have ended, and the trail is closed.
-    pub async fn leave(&self) {
-        tokio::join!(self.step_down(true), self.share_last());
+    fn ingest_options(&self) -> &ingest::Options {
+        &self.plan.ingest
+    }
+
+    fn is_ready(&self) -> bool {
+        self.is_ready_to_serve()
+    }
+
+    /// Hands over, so that the other nodes need not wait.
+    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
+        Box::pin(async {
+            let closed = trail.close();
+            tokio::join!(self.step_down(true), self.share_last());
+            closed
+        })
     }
 }

@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use data_encoding::HEXLOWER;
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -12,8 +13,8 @@ use super::{
     roll::require_same_hold,
 };
 use crate::{
-    acl::fact::NodeName,
     ingest::ComparedRepo,
+    membership::{ClusterMembership, ClusterStatus, Role},
     proto::{Did, Timestamp, block::sha256},
 };
 
@@ -68,34 +69,6 @@ pub struct Health {
     cut_off: bool,
     settings_differ: bool,
     importing: bool,
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Status {
-    prefix: NodeName,
-    node: NodeName,
-    pub role: Role,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    leader: Option<NodeName>,
-    /// That the leader had at its last word, and this node has not.
-    pub lag_entries: u64,
-    /// Since this node was last known to have all of the log.
-    pub lag_ms: u64,
-    pub degraded: bool,
-    pub settings_differ: bool,
-    /// The stream lacks messages that this node has taken from it.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub ahead_of_stream: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Role {
-    Leader,
-    Follower,
-    /// It has not yet caught up.
-    Joining,
 }
 
 impl Member {
@@ -206,26 +179,18 @@ impl Member {
         });
     }
 
-    /// Waits until it has once had all of the log.
-    pub async fn caught_up(&self) {
-        // The sender is in `self`, so this cannot fail.
-        let _ = self.health.subscribe().wait_for(|health| health.caught_up).await;
-    }
-
-    pub fn has_caught_up(&self) -> bool {
-        self.health.borrow().caught_up
-    }
-
     fn silence(&self, now: Timestamp) -> Duration {
         now.since(self.store.view().heard.unwrap_or_default().max(self.joined))
     }
 
-    pub fn is_ready(&self) -> bool {
+    pub(super) fn is_ready_to_serve(&self) -> bool {
         let was_ready = self.health.borrow().ready;
         was_ready && self.silence(self.clock.now()) < UNREADY_AFTER
     }
+}
 
-    pub fn status(&self) -> Status {
+impl ClusterMembership for Member {
+    fn status(&self) -> ClusterStatus {
         let (now, leads) = (self.clock.now(), self.term().is_some());
         let (seq, degraded) = {
             let view = self.store.view();
@@ -233,7 +198,7 @@ impl Member {
         };
         let (lag, leader) = (self.silence(now), self.holder.borrow().clone());
         let health = self.health.borrow();
-        Status {
+        ClusterStatus {
             prefix: self.link.prefix.clone(),
             node: self.name.clone(),
             role: match () {
@@ -248,5 +213,20 @@ impl Member {
             settings_differ: health.settings_differ,
             ahead_of_stream: !self.tail.is_ours(),
         }
+    }
+
+    fn has_caught_up(&self) -> bool {
+        self.health.borrow().caught_up
+    }
+
+    fn caught_up(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            // The sender is in `self`, so this cannot fail.
+            let _ = self.health.subscribe().wait_for(|health| health.caught_up).await;
+        })
+    }
+
+    fn accounts(&self) -> usize {
+        self.accounts.len()
     }
 }

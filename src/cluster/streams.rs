@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Applicant, ClusterError, Link, Result, link::PATIENCE, nats, wire::PART_BYTES};
 use crate::{
-    identity::http::{Http, SMALL_BYTES},
+    net::{Http, http::SMALL_BYTES},
     proto::{ServiceUrl, Timestamp},
     query::TrailLimits,
     store::Store,

@@ -17,10 +17,10 @@ use super::{
     wire::{self, Parts},
 };
 use crate::{
-    acl::fact::NodeName,
-    identity::LOOKUP_WAIT,
+    acl::{fact::NodeName, freshness::LOOKUP_WAIT},
+    pipeline::Pipeline,
     proto::Clock,
-    query::{Keeper, Pipeline, QueryError},
+    query::{Keeper, QueryError},
     store::StoreError,
     tasks::Tasks,
 };

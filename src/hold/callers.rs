@@ -18,20 +18,21 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{
-    Hold, HoldError, Result,
-    delegation::{Warrant, calls::Call},
-    keys::{self, Keys},
-};
+use super::{Hold, HoldError, Result, delegation::Warrant, keys, keys::Keys};
 use crate::{
-    acl::{Action, Actions, Question, Reason, Truth, fact::Delegated, identity::Proof},
-    identity::{
-        LOOKUP_WAIT, LookupDepth, Resolver,
-        pace::{Allowance, Pace},
+    acl::{
+        Action, Actions, Question, Reason, Truth,
+        fact::Delegated,
+        freshness::{LOOKUP_WAIT, LookupDepth},
+        identity::Proof,
     },
+    atcr::calls::Call,
+    identity::Resolver,
+    net::pace::{Allowance, Pace},
     proto::{Did, Timestamp, block::sha256, jwt::Jwt, key::PublicKey},
-    query::{Need, QueryError, Running},
-    store::{self, Store, Table},
+    query::{Need, QueryError},
+    store,
+    store::{Store, Table},
     ucan::Container,
 };
 
@@ -239,7 +240,7 @@ impl Hold {
         }
         let strict =
             demand == Demand::Exact || demand == Demand::Usual && self.settings.strict_auth;
-        let now = self.query.clock.now();
+        let now = self.clock.now();
         if credential.starts_with(keys::PREFIX) && !is_reusable {
             if demand == Demand::Exact {
                 return Err(refused(
@@ -248,7 +249,7 @@ impl Hold {
             }
             // Another node may have made it a moment ago.
             if !self.callers.keys.has(credential)? {
-                self.query.store.catch_up().await?;
+                self.store.catch_up().await?;
             }
             return self.callers.keys.owner(credential, now).map(Bearer::from);
         }
@@ -334,9 +335,8 @@ impl Hold {
         need: Need,
     ) -> Result<()> {
         require_canonical(issuer)?;
-        let clock = &self.query.clock;
-        let Running { keeper, resolver, .. } =
-            self.query.running.as_ref().ok_or(QueryError::Busy)?;
+        let clock = &self.clock;
+        let Self { keeper, resolver, .. } = self;
         for second_try in [false, true] {
             if second_try || !keeper.knows(issuer)? {
                 self.callers.screen(resolver, issuer, is_signed_by).await?;
@@ -347,8 +347,7 @@ impl Hold {
             let fresh = keeper
                 .identify(issuer, need, LookupDepth::Status, Instant::now() + LOOKUP_WAIT)
                 .await?;
-            let identity =
-                self.query.store.view().identities.get(issuer).cloned().unwrap_or_default();
+            let identity = self.store.view().identities.get(issuer).cloned().unwrap_or_default();
             if !fresh || identity.document.at(clock.now()) != Truth::Yes {
                 return Err(unresolved());
             }

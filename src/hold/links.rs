@@ -37,7 +37,7 @@ impl Links {
 
 impl Hold {
     pub(super) fn link(&self, path: &str, did: Option<&Did>) -> String {
-        let expires = (self.query.clock.now() + self.settings.url_ttl).micros();
+        let expires = (self.clock.now() + self.settings.url_ttl).micros();
         let signature = BASE64URL_NOPAD
             .encode(hmac::sign(&self.links.0, signed_text(path, did, expires).as_bytes()).as_ref());
         let mut query = url::form_urlencoded::Serializer::new(String::new());
@@ -61,7 +61,7 @@ impl Hold {
             &signature,
         )
         .is_ok();
-        match genuine && self.query.clock.now().micros() < link.expires {
+        match genuine && self.clock.now().micros() < link.expires {
             true => Ok(link.did),
             false => Err(HoldError::Unauthenticated(
                 "this URL has expired or was altered; ask for a new one".into(),

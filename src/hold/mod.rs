@@ -1,31 +1,30 @@
 //! A working hold: uploads and downloads of blobs, each decided by the view.
 
-pub mod actor;
 pub mod blobs;
 mod callers;
 pub mod crew;
 pub mod delegation;
-mod digest;
-mod ids;
 pub mod keys;
 mod links;
+pub mod repo;
 mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
 pub use callers::{Bearer, Caller, Demand, MANAGING_APP};
-pub use digest::{Digest, Hasher};
-pub use ids::{Part, PartNumber, UploadId};
 pub use links::Link;
 pub use uploads::count_open_uploads;
 
 use self::{blobs::Blobs, callers::Callers, delegation::Authority, links::Links, uploads::Uploads};
 use crate::{
     acl::{Action, HoldId, Question, Reason},
-    proto::{Did, ServiceUrl, key::SigningKey, mst::TreeError},
-    query::{Query, QueryError},
+    atcr::Digest,
+    identity::Resolver,
+    node::Node,
+    proto::{Clock, Did, ServiceUrl, key::SigningKey, mst::TreeError},
+    query::{Keeper, Query, QueryError},
     secrets::random_hex,
-    store::StoreError,
+    store::{Store, StoreError},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -133,6 +132,10 @@ pub struct Settings {
 pub struct Hold {
     pub settings: Settings,
     query: Arc<Query>,
+    store: Arc<Store>,
+    clock: Clock,
+    keeper: Arc<dyn Keeper>,
+    resolver: Resolver,
     blobs: Blobs,
     callers: Callers,
     /// `None` without a key.
@@ -144,18 +147,28 @@ pub struct Hold {
 impl Hold {
     pub async fn open(
         settings: Settings,
-        query: Arc<Query>,
+        node: &Node,
         blobs: Blobs,
         key: Option<SigningKey>,
     ) -> Result<Arc<Self>> {
-        let store = &query.store;
+        let store = &node.store;
         let (callers, links, uploads) =
             (Callers::new(store)?, Links::open(store).await?, Uploads::new(store));
         let authority = key.map(|key| Authority::new(settings.did.clone(), key));
-        let hold = Arc::new(Self { settings, query, blobs, callers, authority, links, uploads });
-        if let Some(running) = &hold.query.running {
-            running.tasks.spawn(hold.clone().keep_tidy());
-        }
+        let hold = Arc::new(Self {
+            settings,
+            query: node.query.clone(),
+            store: store.clone(),
+            clock: node.clock.clone(),
+            keeper: node.keeper.clone(),
+            resolver: node.resolver.clone(),
+            blobs,
+            callers,
+            authority,
+            links,
+            uploads,
+        });
+        node.tasks.spawn(hold.clone().keep_tidy());
         Ok(hold)
     }
 
@@ -211,9 +224,9 @@ impl Hold {
 
     async fn keep_tidy(self: Arc<Self>) -> std::result::Result<(), StoreError> {
         loop {
-            let leads = self.query.running.as_ref().is_some_and(|running| running.keeper.leads());
+            let leads = self.keeper.leads();
             let sweep = async {
-                self.callers.sweep(self.query.clock.now(), leads).await?;
+                self.callers.sweep(self.clock.now(), leads).await?;
                 self.sweep(leads).await
             };
             match sweep.await {

@@ -13,12 +13,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Caller, Digest, Hasher, Hold, HoldError, Part, PartNumber, Result, UploadId, blobs::Slot,
-    delegation::calls::Call, to_the_end,
-};
+use super::{Caller, Hold, HoldError, Result, blobs::Slot, to_the_end};
 use crate::{
     acl::Action,
+    atcr::{Digest, Hasher, Part, PartNumber, UploadId, calls::Call},
     proto::{Did, Timestamp},
     store::{self, Store, Table, Write},
 };
@@ -165,7 +163,7 @@ impl Hold {
         caller.require(|| Call::upload(None, None, None))?;
         let owner = &caller.did;
         let (uploads, limit, now) =
-            (&self.uploads, self.settings.max_open_uploads, self.query.clock.now());
+            (&self.uploads, self.settings.max_open_uploads, self.clock.now());
         let _place = {
             let mut beginning = uploads.beginning.lock();
             if beginning.get(owner).unwrap_or(&0) + uploads.table.count(&format!("{owner} "))
@@ -198,9 +196,9 @@ impl Hold {
         digest: Option<&Digest>,
     ) -> Result<(Record, Arc<Upload>)> {
         caller.require(|| Call::upload(Some(id), part, digest))?;
-        let (uploads, row, now) = (&self.uploads, row(&caller.did, id), self.query.clock.now());
+        let (uploads, row, now) = (&self.uploads, row(&caller.did, id), self.clock.now());
         // Another node may have begun or ended it a moment ago.
-        let current = self.query.store.catch_up().await;
+        let current = self.store.catch_up().await;
         let record = uploads
             .record(&row)
             .or_else(|unknown| current.map_err(Into::into).and(Err(unknown)))?;
@@ -288,7 +286,7 @@ impl Hold {
                 return outcome;
             }
             // It may have been completed before, or by another node that has just removed its parts.
-            self.query.store.catch_up().await?;
+            self.store.catch_up().await?;
             match self.uploads.receipts.get(&row(&caller.0.did, &id))? {
                 Some(done) if done.digest == digest => Ok(()),
                 Some(Receipt { digest, .. }) => {
@@ -338,7 +336,7 @@ impl Hold {
         let sealed = match seal().await {
             // Another node may have joined the parts between two of our steps.
             Err(HoldError::InvalidUploadId | HoldError::MissingParts(_))
-                if self.query.store.is_shared() =>
+                if self.store.is_shared() =>
             {
                 seal().await
             }
@@ -355,8 +353,8 @@ impl Hold {
             )));
         }
         // Hashing a large blob takes long enough for a bar to arrive, or another node's abort.
-        if self.query.store.is_shared() {
-            self.query.store.flush().await?;
+        if self.store.is_shared() {
+            self.store.flush().await?;
         }
         self.uploads.record(&row)?;
         self.allow(Some(&caller.0), Action::Write).await?;
@@ -364,14 +362,14 @@ impl Hold {
         self.blobs.publish(slot, sealed).await?;
         counter!("muster_uploaded_bytes_total").increment(size);
 
-        let (mut write, time) = (Write::default(), self.query.clock.now());
+        let (mut write, time) = (Write::default(), self.clock.now());
         self.uploads.table.discard_in(&mut write, &row);
         self.uploads.receipts.put_in(
             &mut write,
             &row,
             &Receipt { digest: digest.clone(), time },
         )?;
-        self.query.store.commit(write).await?;
+        self.store.commit(write).await?;
         self.uploads.close(&record, "completed");
         if let Err(error) = self.blobs.discard(slot).await {
             tracing::warn!("cannot remove the parts of upload {id}, which the sweep will: {error}");
@@ -395,7 +393,7 @@ impl Hold {
     /// Forgets the uploads that other nodes have ended. The node that `leads` also removes idle
     /// ones, old receipts, and whatever a crash left in the store with no record.
     pub(super) async fn sweep(&self, leads: bool) -> Result<()> {
-        let (uploads, now, ttl) = (&self.uploads, self.query.clock.now(), self.settings.upload_ttl);
+        let (uploads, now, ttl) = (&self.uploads, self.clock.now(), self.settings.upload_ttl);
         let mut ours = Vec::new();
         for (owner, theirs) in uploads.open.lock().iter() {
             ours.extend(theirs.keys().map(|id| (owner.clone(), id.clone())));

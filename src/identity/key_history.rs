@@ -2,8 +2,11 @@
 
 use serde::Deserialize;
 
-use super::{Resolver, http::HttpError};
-use crate::proto::{Did, key::PublicKey};
+use super::Resolver;
+use crate::{
+    net::HttpError,
+    proto::{Did, key::PublicKey},
+};
 
 /// Room for thousands of operations.
 const MAX_LOG_BYTES: u64 = 8 << 20;

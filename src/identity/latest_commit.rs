@@ -3,11 +3,11 @@
 use atrium_api::com::atproto::sync::get_latest_commit;
 use serde::Deserialize;
 
-use super::{
-    Resolver, Status,
-    http::{HttpError, SMALL_BYTES},
+use super::{Resolver, Status};
+use crate::{
+    net::{HttpError, http::SMALL_BYTES},
+    proto::{Cid, Did, ServiceUrl, Tid},
 };
-use crate::proto::{Cid, Did, ServiceUrl, Tid};
 
 /// What a PDS says, unsigned, of a repo's latest commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,20 +1,11 @@
-//! Who accounts are, and the one outbound client that finds out.
+//! Resolving accounts: their DID documents, handles and status.
 
 mod directory;
-mod dns;
 mod findings;
-mod guard;
-pub mod http;
 mod key_history;
 mod latest_commit;
-pub mod pace;
-pub mod recording;
 mod resolver;
-mod wire;
 
-pub use directory::{
-    AccountNews, Directory, FreshAccount, Freshness, IDLE_AFTER, LOOKUP_WAIT, Lane, LookupDepth,
-    MAX_ACCOUNTS, REFRESH_AFTER,
-};
+pub use directory::{AccountNews, Directory, Freshness, IDLE_AFTER, Lane, MAX_ACCOUNTS};
 pub use latest_commit::{LatestCommit, RepoReport};
 pub use resolver::{Resolver, Status};

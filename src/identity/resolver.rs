@@ -5,11 +5,11 @@ use std::sync::Arc;
 use atrium_api::com::atproto::{identity::resolve_handle, sync::get_repo_status};
 use serde::Deserialize;
 
-use super::{
-    http::{Http, HttpError, SMALL_BYTES},
-    recording::Setup,
+use crate::{
+    net::{Http, HttpError, http::SMALL_BYTES},
+    proto::{Did, Handle, ServiceUrl, Tid, document::Document},
+    setup::Setup,
 };
-use crate::proto::{Did, Handle, ServiceUrl, Tid, document::Document};
 
 const WEB_DOCUMENT_PATH: &str = "/.well-known/did.json";
 /// The handle specification says that these never resolve.
@@ -192,7 +192,8 @@ fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<Stri
 
 #[cfg(test)]
 mod tests {
-    use super::{super::recording::Playback, *};
+    use super::*;
+    use crate::net::recording::Playback;
 
     #[test]
     fn a_did_cannot_choose_a_path_a_port_or_a_second_spelling() {

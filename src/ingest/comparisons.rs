@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use super::{IN_USE, Ingest, follower::Message};
 use crate::{
     acl::{Section, recency::Comparison},
-    identity::pace::Pace,
+    net::pace::Pace,
     proto::Timestamp,
 };
 

@@ -18,7 +18,8 @@ use tokio::{
 use super::{Ingest, follower::Message, source::Source};
 use crate::{
     acl::{COLLECTION_PREFIXES, Section, fact::Service, is_hold_path},
-    identity::{Status, http::HttpError, pace::backoff},
+    identity::Status,
+    net::{HttpError, pace::backoff},
     proto::{Did, ServiceUrl},
     store,
 };

@@ -7,7 +7,6 @@ mod followed;
 mod follower;
 mod lanes;
 mod mailbox;
-mod own;
 mod probe;
 mod progress;
 mod quota;
@@ -19,7 +18,6 @@ mod shard;
 mod source;
 mod spool;
 mod upkeep;
-mod verify;
 
 use std::{
     collections::BTreeSet,
@@ -30,16 +28,12 @@ use std::{
 pub use census::Census;
 pub use comparisons::ComparedRepo;
 use foldhash::{HashMap, HashSet};
-pub use own::own_entry;
 use parking_lot::{Mutex, RwLock};
 pub use quota::Limits;
 pub use replay::{Replay, ReplayError};
 pub use shard::Shard;
 pub use source::SourceStatus;
 use tokio::sync::{Notify, Semaphore, oneshot};
-pub use verify::Invalid;
-#[cfg(test)]
-pub use verify::verify;
 
 use self::{
     comparisons::RecentComparisons,
@@ -59,10 +53,13 @@ use crate::{
         recency::comparison_lifetime,
         sync::{RepoSync, Span},
     },
-    identity::{Directory, http::Http, pace::Pace, recording::Setup},
+    identity::Directory,
+    net::{Http, pace::Pace},
     proto::{Clock, Did, ServiceUrl, Timestamp},
+    setup::Setup,
+    store,
     store::{
-        self, Origin, Store, Write,
+        Origin, Store, Write,
         notes::{Checkpoint, Usage},
     },
     tasks::Tasks,

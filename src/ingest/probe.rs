@@ -10,12 +10,15 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    CONFIRM_WITHIN, Ingest, discovery::Description, discovery::describe_url, follower::Message,
+    CONFIRM_WITHIN, Ingest,
+    discovery::{Description, describe_url},
+    follower::Message,
 };
 use crate::{
     acl::Section,
-    identity::{
-        http::{HttpError, SMALL_BYTES},
+    net::{
+        HttpError,
+        http::SMALL_BYTES,
         pace::{Allowance, Pace},
     },
     proto::Did,

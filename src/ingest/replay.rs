@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Ingest, follower::Message, progress::Ticket};
 use crate::{
     acl::{Section, fact::Fact},
-    identity::{
-        http::Http,
+    net::{
+        Http,
         recording::{Event, Line, Reader, RecordingError},
     },
     proto::{Timestamp, frame::Frame},

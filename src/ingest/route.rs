@@ -18,7 +18,8 @@ use crate::{
         is_hold_path,
         status::{is_about_relay, is_own_act},
     },
-    identity::{AccountNews, pace::Pace, recording::Event as Recorded},
+    identity::AccountNews,
+    net::{pace::Pace, recording::Event as Recorded},
     proto::{
         Did,
         frame::{Event, Kind},

@@ -8,7 +8,7 @@ use tokio::io::{AsyncWriteExt, BufWriter};
 use tokio_util::io::StreamReader;
 
 use crate::{
-    identity::http::{Body, HttpError},
+    net::{HttpError, http::Body},
     proto::{
         Cid,
         block::{CarError, CarReader, sha256},

@@ -7,8 +7,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{Ingest, follower::Message, source::Source};
 use crate::{
-    acl::{Section, fact::Service},
-    identity::{LOOKUP_WAIT, Lane, LookupDepth, REFRESH_AFTER},
+    acl::{
+        Section,
+        fact::Service,
+        freshness::{LOOKUP_WAIT, LookupDepth, REFRESH_AFTER},
+    },
+    identity::Lane,
     proto::ServiceUrl,
     store,
 };

@@ -113,7 +113,7 @@ fn object(fields: Map<String, Value>) -> Result<Ipld, DataError> {
 }
 
 /// The string syntax of a CID, which admits more than can be decoded.
-pub(super) fn is_cid_syntax(text: &str) -> bool {
+pub fn is_cid_syntax(text: &str) -> bool {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"+=".contains(&byte);
     (8..=256).contains(&text.len()) && text.bytes().all(allowed) && !text.starts_with("Qm")
 }

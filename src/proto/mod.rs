@@ -11,11 +11,9 @@ pub mod jwt;
 pub mod key;
 pub mod mst;
 mod service;
-mod syntax;
+pub mod syntax;
 pub mod text;
 mod time;
-#[cfg(test)]
-pub mod vectors;
 
 pub use did::Did;
 pub use ipld_core::cid::Cid;

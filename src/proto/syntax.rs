@@ -161,7 +161,7 @@ fn starts_with_letter(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphabetic())
 }
 
-pub(super) fn is_nsid(text: &str) -> bool {
+pub fn is_nsid(text: &str) -> bool {
     let is_name = |name: &str| is_label(name) && starts_with_letter(name) && !name.contains('-');
     let is_domain = |domain: &str| {
         domain.contains('.') && starts_with_letter(domain) && domain.split('.').all(is_label)
@@ -170,7 +170,7 @@ pub(super) fn is_nsid(text: &str) -> bool {
         && text.rsplit_once('.').is_some_and(|(domain, name)| is_domain(domain) && is_name(name))
 }
 
-pub(super) fn is_record_key(text: &str) -> bool {
+pub fn is_record_key(text: &str) -> bool {
     text.len() <= 512 && made_of(text, b".-_:~") && text != "." && text != ".."
 }
 

@@ -42,3 +42,17 @@ pub fn without_secrets(text: &str) -> String {
     let rest = has_user.map_or(text.into(), |(_, host)| format!("…@{host}"));
     rest.split_inclusive(['?', '#']).next().unwrap_or_default().into()
 }
+
+/// An enum whose variants are written as words, in flags and in query strings.
+pub trait Choice: Copy + Send + Sync + 'static {
+    const CHOICES: &[(&str, Self)];
+
+    /// Takes any case. The error lists the words.
+    fn choose(text: &str) -> Result<Self, String> {
+        let found = Self::CHOICES.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+        found.map(|(_, variant)| *variant).ok_or_else(|| {
+            let words = Vec::from_iter(Self::CHOICES.iter().map(|(word, _)| *word));
+            format!("give {}", words.join(" or "))
+        })
+    }
+}

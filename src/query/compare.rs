@@ -13,8 +13,10 @@ use super::{
     problems::Problem,
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Reason, Section, Step, fact::Fact, record_uri},
-    identity::LOOKUP_WAIT,
+    acl::{
+        Action, Actions, HoldId, Reason, Section, Step, fact::Fact, freshness::LOOKUP_WAIT,
+        record_uri,
+    },
     proto::{Did, Handle, RepoPath, block::cid_of},
     store::StoredRecord,
     tasks::blocking,

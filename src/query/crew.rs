@@ -13,10 +13,10 @@ use super::{
 use crate::{
     acl::{
         Action, CREW, HoldId, Question, Reason, Section, Truth,
+        freshness::LOOKUP_WAIT,
         identity::Claims,
         record::{Effect, Rule},
     },
-    identity::LOOKUP_WAIT,
     proto::{Did, RepoPath, emit::cbor},
     store::StoredRecord,
     tasks::blocking,

@@ -58,6 +58,27 @@ fn place(cursor: &str) -> Option<(Timestamp, u32)> {
 }
 
 impl Query {
+    /// Stores the decisions that this node has made so far.
+    pub async fn flush_trail(&self) -> Result<()> {
+        let Some(running) = &self.running else { return Ok(()) };
+        let trail = running.trail.clone();
+        Ok(blocking(move || trail.flush()).await?)
+    }
+
+    /// Brings other nodes' decisions into the trail. Gives the nodes that did not answer, and when
+    /// each was last heard from.
+    pub async fn gather_decisions(&self) -> Result<Vec<(crate::acl::fact::NodeName, Timestamp)>> {
+        match &self.running {
+            Some(running) => running.keeper.gather().await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// The time of the oldest decision that is kept. `None` over a stopped node's data.
+    pub fn trail_horizon(&self) -> Option<Timestamp> {
+        self.running.as_ref().map(|running| running.trail.horizon())
+    }
+
     pub async fn list_decisions(&self, sieve: Sieve, paging: &Paging) -> Result<DecisionList> {
         let foreign = || {
             QueryError::Invalid(

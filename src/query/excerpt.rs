@@ -12,10 +12,10 @@ use crate::{
         decide,
         fact::{Fact, Scope, Service},
         failure::RepoProblem,
+        freshness::REFRESH_AFTER,
         identity::Found,
         record::{Place, Rule},
     },
-    identity::REFRESH_AFTER,
     proto::{Did, Handle, RepoPath},
     store::{StoredRecord, notes::Notice},
 };

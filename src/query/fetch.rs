@@ -13,8 +13,11 @@ use super::{
     moment::Moment,
 };
 use crate::{
-    acl::{Needs, Question, Reason, Repo, Section, View, Want, decide, recency::Recency},
-    identity::{FreshAccount, LOOKUP_WAIT, LookupDepth},
+    acl::{
+        Needs, Question, Reason, Repo, Section, View, Want, decide,
+        freshness::{FreshAccount, LOOKUP_WAIT, LookupDepth},
+        recency::Recency,
+    },
     proto::{Did, Timestamp},
     store::StoreError,
     tasks::blocking,

@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::{At, Need, Query, QueryError, Result};
 use crate::{
-    identity::{LOOKUP_WAIT, LookupDepth},
+    acl::freshness::{LOOKUP_WAIT, LookupDepth},
     proto::{Did, Handle},
 };
 
@@ -14,8 +14,8 @@ impl Query {
         let mut candidates = None;
         if let Some(running) = self.running.as_ref().filter(|_| at.is_none()) {
             let did = running
-                .resolver
-                .handle(handle)
+                .keeper
+                .resolve_handle(handle)
                 .await
                 .map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
             if let Some(did) = &did {

@@ -10,8 +10,7 @@ use super::{
     moment::{Moment, Page},
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Question, Reason, Step},
-    identity::LOOKUP_WAIT,
+    acl::{Action, Actions, HoldId, Question, Reason, Step, freshness::LOOKUP_WAIT},
     proto::{Did, Handle},
     tasks::blocking,
 };

@@ -15,7 +15,7 @@ use crate::{
         identity::Claims,
         record::{Effect, Rule},
     },
-    proto::{Did, Handle},
+    proto::{Did, Handle, text::Choice},
     store::{Past, StoredRecord},
     tasks::blocking,
 };
@@ -68,12 +68,24 @@ pub struct Member {
     degraded: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Only {
     Grants,
     Bars,
     /// Grants and bars that have one.
     Patterns,
+}
+
+impl Choice for Only {
+    const CHOICES: &[(&str, Self)] =
+        &[("grants", Self::Grants), ("bars", Self::Bars), ("patterns", Self::Patterns)];
+}
+
+impl std::str::FromStr for Only {
+    type Err = String;
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        Self::choose(text)
+    }
 }
 
 /// Narrows a list of rules.

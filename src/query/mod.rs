@@ -9,10 +9,10 @@ mod delegated;
 mod describe;
 mod excerpt;
 mod explain;
+mod fact_source;
 mod fetch;
 mod handles;
 mod holds;
-mod keeper;
 mod members;
 mod moment;
 mod problems;
@@ -30,7 +30,7 @@ pub use compare::Edit;
 pub use crew::{AdminGroups, Newcomer};
 pub use decisions::Sieve;
 pub use describe::{Written, kind_of};
-pub use keeper::{Keeper, Need, Pipeline};
+pub use fact_source::{Keeper, Need};
 pub use members::Search;
 use metrics::{Counter, Histogram, counter, histogram};
 pub use moment::{At, Paging};
@@ -41,7 +41,7 @@ pub use trail::{Trail, TrailLimits};
 
 use crate::{
     acl::{HoldId, Reason},
-    identity::{Resolver, http::HttpError},
+    net::HttpError,
     proto::{Clock, Did, Handle, Tid},
     store::{Store, StoreError},
     tasks::Tasks,
@@ -89,8 +89,6 @@ pub type Result<T> = std::result::Result<T, QueryError>;
 /// What a running node adds: it fetches what a decision lacks, and keeps a trail.
 pub struct Running {
     pub keeper: Arc<dyn Keeper>,
-    /// For questions whose answers do not become facts.
-    pub resolver: Resolver,
     pub trail: Arc<Trail>,
     /// How long a repo's comparison with its PDS spares checks a wait. `None` in a replay.
     pub comparison_lifetime: Option<Duration>,
@@ -98,10 +96,10 @@ pub struct Running {
 }
 
 pub struct Query {
-    pub store: Arc<Store>,
-    pub clock: Clock,
+    store: Arc<Store>,
+    clock: Clock,
     /// `None` over a stopped node's data.
-    pub running: Option<Running>,
+    running: Option<Running>,
     decisions: [Counter; Reason::NAMES.len()],
     durations: Histogram,
 }

@@ -4,8 +4,7 @@ use tokio::{sync::Semaphore, time::timeout};
 
 use super::{Query, Result, excerpt::Excerpt, moment::Moment};
 use crate::{
-    acl::{HoldId, Reason, Section, fact::Scope},
-    identity::LOOKUP_WAIT,
+    acl::{HoldId, Reason, Section, fact::Scope, freshness::LOOKUP_WAIT},
     proto::{Did, Tid},
     store::Past,
     tasks::blocking,

@@ -16,10 +16,12 @@ use super::{
 use crate::{
     acl::{Action, BINDING, Question, Reason},
     hold::{HoldError, Settings},
-    identity::pace::Rates,
+    net::pace::Rates,
+    node::Node,
     proto::{Did, Tid},
-    query::{Current, Query},
-    store::{self, Past},
+    query::{Current, Keeper, Query},
+    store,
+    store::Past,
     tasks::blocking,
 };
 
@@ -81,6 +83,7 @@ struct Cache {
 
 pub struct Gate {
     pub(super) query: Arc<Query>,
+    keeper: Arc<dyn Keeper>,
     /// The hold's own DID, whose spaces are the operator's.
     ours: Did,
     /// The same, with its owner and its rules' repo. They have no allowances.
@@ -117,9 +120,10 @@ fn find(past: &Past, space: &SpaceRef) -> store::Result<Bound> {
 }
 
 impl Gate {
-    pub fn new(query: Arc<Query>, settings: &Settings, owner: Option<&Did>) -> Arc<Self> {
+    pub fn new(node: &Node, settings: &Settings, owner: Option<&Did>) -> Arc<Self> {
         Arc::new(Self {
-            query,
+            query: node.query.clone(),
+            keeper: node.keeper.clone(),
             ours: settings.did.clone(),
             operators: [&settings.did, &settings.acl.repo]
                 .into_iter()
@@ -146,9 +150,9 @@ impl Gate {
             return Err(SpaceError::NotTheAuthority);
         }
         let bound = self.bound(space).await?;
-        if let Some((account, running)) = account.zip(self.query.running.as_ref())
+        if let Some(account) = account
             && matches!(bound, Bound::To(_))
-            && !running.keeper.knows(account)?
+            && !self.keeper.knows(account)?
         {
             self.charge(asker)?;
         }

@@ -66,3 +66,14 @@ fn carry_on(error: StoreError) -> std::result::Result<(), StoreError> {
         error => Err(error),
     }
 }
+
+/// Why an account's PDS cannot be read from as a space's, if that shows.
+pub async fn lack_of_spaces(
+    resolver: &crate::identity::Resolver,
+    authority: &crate::proto::Did,
+) -> Option<String> {
+    let lacks_key = resolver.document(authority).await.is_ok_and(|document| document.kem.is_none());
+    lacks_key.then(|| {
+        format!("{authority} has no #atproto_kem key, so its PDS does not seem to have spaces")
+    })
+}

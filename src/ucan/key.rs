@@ -8,6 +8,7 @@ use crate::{
     proto::{
         Did,
         key::{PublicKey, SigningKey},
+        text::Choice,
         tidy,
     },
     secrets::random,
@@ -15,11 +16,23 @@ use crate::{
 
 const ED25519_CODEC: [u8; 2] = [0xed, 0x01];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyType {
     Ed25519,
     P256,
     K256,
+}
+
+impl Choice for KeyType {
+    const CHOICES: &[(&str, Self)] =
+        &[("ed25519", Self::Ed25519), ("p256", Self::P256), ("k256", Self::K256)];
+}
+
+impl std::str::FromStr for KeyType {
+    type Err = String;
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        Self::choose(text)
+    }
 }
 
 impl KeyType {

@@ -5,7 +5,10 @@ use ipld_core::ipld;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::proto::{data::Ipld, emit::cbor, vectors::vector};
+use crate::{
+    proto::{data::Ipld, emit::cbor},
+    testing::vectors::vector,
+};
 
 const NOW: Timestamp = Timestamp::from_seconds(2_000_000_000);
 

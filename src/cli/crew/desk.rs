@@ -11,16 +11,17 @@ use serde_json::{Value, json};
 use super::{Edit, Place, preview};
 use crate::{
     acl::{
-        Actions, BARRED, HOLD, HoldId, HoldName, Reference, record::Effect, record::Rule,
+        Actions, BARRED, HOLD, HoldId, HoldName, Reference,
+        record::{Effect, Rule},
         record_uri,
     },
     cli::{CliError, Result, client::Client, note, render, say, typed},
-    identity::Resolver,
-    manage::{
+    client::{
         Account, Agent, ManageError, Repo, Writer,
         plan::{Book, Change, Terms, Who},
         roster,
     },
+    identity::Resolver,
     proto::{
         AtUri, Authority, Clock, Did, Handle, RepoPath, ServiceUrl, Tid,
         text::{printable, printable_json},

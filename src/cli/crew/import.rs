@@ -12,9 +12,10 @@ use super::{
 use crate::{
     acl::CREW,
     cli::{CliError, Result, note, read_text, say},
-    manage::{
+    client::{
         plan::{Terms, Who},
-        roster::{self, Roster, Row},
+        roster,
+        roster::{Roster, Row},
     },
     proto::{Authority, Clock, text::printable},
 };

@@ -10,10 +10,10 @@ use clap::{Args, Subcommand};
 
 use self::desk::Desk;
 pub use self::desk::hold_named;
-use super::{Result, args::Resolvers, client::Target, login::Stored, ucan::Delegated};
+use super::{Result, client::Target, flags::Resolvers, login::Stored, ucan::Delegated};
 use crate::{
     acl::{BARRED, CREW},
-    manage::plan::{Expiry, Role, Terms},
+    client::plan::{Expiry, Role, Terms},
 };
 
 #[derive(Subcommand)]

@@ -6,14 +6,14 @@ use serde_json::{Value, json};
 
 use crate::{
     acl::HoldId,
-    api::Api,
+    api::operator::Api,
     cli::{
         CliError, Result,
-        args::Resolvers,
         client::{Client, Params, Target},
+        flags::Resolvers,
         render, say,
     },
-    manage::plan::Change,
+    client::plan::Change,
     node::{Node, Options},
     query::MAX_CHECKS,
 };
@@ -63,8 +63,18 @@ pub async fn show(
                     .await?;
             let simulation = async {
                 read_whole(&node, hold).await?;
-                simulate(&Client::Local(Api::stopped(node.query.clone()).router()), hold, changes)
-                    .await
+                simulate(
+                    &Client::Local(
+                        Api::stopped(crate::node::StoppedNode {
+                            query: node.query.clone(),
+                            store: node.store.clone(),
+                        })
+                        .router(),
+                    ),
+                    hold,
+                    changes,
+                )
+                .await
             };
             let simulation = simulation.await;
             node.close().await?;

@@ -17,14 +17,14 @@ use serde_json::{Value, json};
 
 use super::{
     CliError, Result,
-    args::{Resolvers, server, span},
+    flags::{Resolvers, server, span},
     login::Stored,
     note, say,
 };
 use crate::{
-    hold::delegation::calls::policy_fault,
-    identity::http::{Http, WireOptions},
-    manage::bearing,
+    atcr::calls::policy_fault,
+    client::bearing,
+    net::{Http, WireOptions},
     node::NodeError,
     proto::{Clock, Did, ServiceUrl, data::to_json, text::printable},
     ucan::{
@@ -41,7 +41,7 @@ pub enum Ucan {
     Keygen {
         file: PathBuf,
         /// The kind of key
-        #[arg(long, value_name = "TYPE", default_value = "ed25519", ignore_case = true)]
+        #[arg(long, value_name = "TYPE", default_value = "ed25519", ignore_case = true, value_parser = crate::cli::flags::choice::<KeyType>())]
         key_type: KeyType,
     },
     /// Ask a hold to delegate some of your access to a key, and print the delegation

@@ -13,7 +13,8 @@ use super::{
     scratch::{Received, Reservation, Scratch},
 };
 use crate::{
-    hold::{Hasher, HoldError, Part, PartNumber, Result, UploadId},
+    atcr::{Hasher, Part, PartNumber, UploadId},
+    hold::{HoldError, Result},
     store::make_private_folder,
     tasks::blocking,
 };

@@ -1,6 +1,7 @@
 //! The two blob stores, behind one interface.
 
 mod folder;
+#[cfg_attr(not(feature = "s3"), path = "no_s3.rs")]
 mod s3;
 mod scratch;
 
@@ -12,7 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::Stream;
-pub use s3::{S3, S3Settings};
+pub use s3::S3;
 use serde::{Deserialize, Serialize};
 use tempfile::TempPath;
 
@@ -20,7 +21,22 @@ use self::{
     folder::Folder,
     scratch::{Received, Scratch},
 };
-use super::{Digest, Hasher, HoldError, Part, PartNumber, Result, UploadId};
+use super::{HoldError, Result};
+use crate::{
+    atcr::{Digest, Hasher, Part, PartNumber, UploadId},
+    proto::ServiceUrl,
+};
+
+/// Which bucket to use, and how to reach it.
+#[derive(Clone, Debug)]
+pub struct S3Settings {
+    pub bucket: String,
+    pub endpoint: Option<ServiceUrl>,
+    /// Where clients reach the store, if not where we do.
+    pub public_endpoint: Option<ServiceUrl>,
+    /// A larger blob is copied in parts. `CopyObject` stops at 5 GiB.
+    pub copy_threshold: u64,
+}
 
 /// Where an upload's parts wait.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,7 +78,10 @@ macro_rules! either {
     ($blobs:ident, $store:ident => $call:expr) => {
         match &$blobs.backend {
             Backend::Folder($store) => $call,
+            #[cfg(feature = "s3")]
             Backend::S3($store) => $call,
+            #[cfg(not(feature = "s3"))]
+            Backend::S3(absent) => match **absent {},
         }
     };
 }

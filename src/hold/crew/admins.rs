@@ -64,7 +64,7 @@ impl Crew {
             return Ok(());
         }
 
-        let store = &self.hold.query.store;
+        let store = &self.hold.store;
         let seq = store.view().seq;
         let Some(record) = store.at(seq).record(&self.actor.did, bar)? else { return Ok(()) };
         let author = store.log().entry(record.seq)?.0.actor;

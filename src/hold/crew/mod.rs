@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub use writes::{Expect, MAX_WRITES, Wanted};
 
 use self::sign_on::Limits;
-use super::{Hold, actor::Actor};
+use super::{Hold, repo::Actor};
 use crate::proto::Did;
 
 /// What is wrong with the bytes of a repo's binding of a space, if anything.

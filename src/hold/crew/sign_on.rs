@@ -10,10 +10,10 @@ use crate::{
     acl::{Action, Actions, CREW},
     hold::{
         HoldError, Result,
-        actor::{Author, until_saved},
+        repo::{Author, until_saved},
         to_the_end,
     },
-    identity::pace::{Allowance, Pace, Rates},
+    net::pace::{Allowance, Pace, Rates},
     proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
     query::{Edit, Newcomer, QueryError},
 };
@@ -93,7 +93,7 @@ impl Crew {
         if !reason.allows() {
             return Err(HoldError::Denied(reason, Action::Write));
         }
-        let now = self.hold.query.clock.now();
+        let now = self.hold.clock.now();
         let grant = grants
             .into_iter()
             .map(|grant| (grant.rule().expired(now), grant.path, grant.cid))
@@ -135,7 +135,7 @@ impl Crew {
             "member": did.as_str(),
             "role": "member",
             "permissions": Ipld::List(actions.permissions().into_iter().map(Ipld::from).collect()),
-            "addedAt": self.hold.query.clock.now().to_string(),
+            "addedAt": self.hold.clock.now().to_string(),
         }));
         let record = Some((path.clone(), cid_of(&bytes)));
         writing

@@ -7,10 +7,10 @@ use serde_json::Value;
 use super::Crew;
 use crate::{
     acl::{Action, BARRED, BINDING, CREW, HoldName, record::Rule},
+    atcr::{Digest, calls::Call},
     hold::{
-        Bearer, Digest, HoldError, Result,
-        actor::{Author, Head, until_saved},
-        delegation::calls::Call,
+        Bearer, HoldError, Result,
+        repo::{Author, Head, until_saved},
         to_the_end,
     },
     proto::{Cid, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},

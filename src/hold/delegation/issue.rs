@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::{ISSUED, ORIGIN, calls::COMMANDS};
+use super::{ISSUED, ORIGIN};
 use crate::{
     acl::{Action, Actions, Question, Reason},
+    atcr::calls::COMMANDS,
     hold::{Hold, HoldError, Result},
     proto::{Did, Timestamp},
     store::Table,
@@ -23,12 +24,12 @@ pub struct Wish {
 
 impl Hold {
     fn admin_delegations(&self) -> Table<Timestamp> {
-        self.query.store.table("admin delegation")
+        self.store.table("admin delegation")
     }
 
     /// Whether anyone may hold a delegation of `admin`. Its holder can pass it on unseen, to any DID.
     pub(in crate::hold) fn may_have_admin_delegates(&self) -> Result<bool> {
-        Ok(self.admin_delegations().get(LAST_EXPIRY)? > Some(self.query.clock.now()))
+        Ok(self.admin_delegations().get(LAST_EXPIRY)? > Some(self.clock.now()))
     }
 
     pub async fn delegate(
@@ -51,7 +52,7 @@ impl Hold {
         if Verifier::of(&audience).is_none() {
             return invalid("`audience` must be an Ed25519, P-256 or K-256 did:key, as from `muster ucan keygen`".into());
         }
-        if let Some(fault) = super::calls::policy_fault(&policy) {
+        if let Some(fault) = crate::atcr::calls::policy_fault(&policy) {
             return invalid(format!("`policy`: {fault}"));
         }
         if life > longest {
@@ -73,7 +74,7 @@ impl Hold {
         if is_only_public {
             return invalid("anyone may read this hold, with no delegation".into());
         }
-        let now = self.query.clock.now();
+        let now = self.clock.now();
         if covered.contains(&Action::Admin) {
             let later = |last: Option<Timestamp>| Some(now + life).filter(|end| Some(*end) > last);
             self.admin_delegations().update(LAST_EXPIRY, later).await?;

@@ -1,7 +1,6 @@
 //! Calls made by delegation. A chain begins at the hold's key, and names the account that it came
 //! from. It is only ever a limit: each use is decided for that account.
 
-pub mod calls;
 mod issue;
 mod revoke;
 
@@ -11,7 +10,6 @@ use data_encoding::HEXLOWER;
 use futures_util::future::try_join_all;
 pub use issue::Wish;
 
-use self::calls::{COMMANDS, Call};
 use super::{
     Bearer, Hold, HoldError, Result,
     callers::{refused, require_canonical},
@@ -21,7 +19,8 @@ use crate::{
         Action,
         fact::{Delegated, TokenCid},
     },
-    identity::pace::Rates,
+    atcr::calls::{COMMANDS, Call},
+    net::pace::Rates,
     proto::{
         Cid, Did, Timestamp,
         block::sha256,
@@ -153,8 +152,7 @@ impl Hold {
             if ["did:plc:", "did:web:"].iter().any(|method| issuer.as_str().starts_with(method)) {
                 let is_signed_by =
                     |key: &_| envelope.is_signed_by(&Verifier::Ecdsa(Clone::clone(key)));
-                let remembered =
-                    (sha256(&envelope.bytes), self.query.clock.now() + MAX_INVOCATION_LIFE);
+                let remembered = (sha256(&envelope.bytes), self.clock.now() + MAX_INVOCATION_LIFE);
                 self.verify(issuer, &is_signed_by, remembered, Need::Settled).await?;
             } else if !Verifier::of(issuer).is_some_and(|key| envelope.is_signed_by(&key)) {
                 return Err(UcanError::InvalidSignature(issuer.clone()).into());
@@ -164,7 +162,7 @@ impl Hold {
     }
 
     fn require_unrevoked(&self, links: &[Revocable]) -> Result<()> {
-        let present = self.query.store.at(self.query.store.view().seq);
+        let present = self.store.at(self.store.view().seq);
         for (cids, revokers) in links {
             for (cid, by) in cids.iter().flat_map(|cid| revokers.iter().map(move |by| (cid, by))) {
                 if present.is_revoked(TokenCid(*cid), by)? {
@@ -188,7 +186,7 @@ impl Hold {
 
     /// Verifies and spends the invocations in a container, for a call of `method`.
     pub(super) async fn redeem(&self, credential: &str, method: &str) -> Result<Bearer> {
-        let (container, now) = (Container::parse(credential.as_bytes())?, self.query.clock.now());
+        let (container, now) = (Container::parse(credential.as_bytes())?, self.clock.now());
         let mut warrant = Warrant {
             invocations: container.invocations.clone(),
             chain: Vec::new(),

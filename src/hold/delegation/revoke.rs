@@ -44,7 +44,7 @@ impl Hold {
 
     /// By an invocation of `/ucan/revoke`, whose subject is the revoker.
     pub async fn revoke_by(&self, credential: &str, delegation: TokenCid) -> Result<Did> {
-        let (container, now) = (Container::parse(credential.as_bytes())?, self.query.clock.now());
+        let (container, now) = (Container::parse(credential.as_bytes())?, self.clock.now());
         let [invocation] = &container.invocations[..] else {
             return Err(refused("send one invocation"));
         };
@@ -78,7 +78,7 @@ impl Hold {
         invocation.require_allowed(invoker, &proofs, now, &mut Budget::default())?;
         let links = path.iter().skip(1).chain(&proofs).map(|link| &link.envelope);
         self.require_signed(links.chain([&invocation.envelope]).collect()).await?;
-        self.query.store.catch_up().await?;
+        self.store.catch_up().await?;
         self.require_unrevoked(
             &[revocable(&path, Some(&origin)), revocable(&proofs, None)].concat(),
         )?;
@@ -97,7 +97,7 @@ impl Hold {
         actor: Did,
         is_affordable: impl FnOnce(&Authority) -> bool,
     ) -> Result<Did> {
-        let store = &self.query.store;
+        let store = &self.store;
         let present = store.at(store.view().seq);
         if present.is_revoked(delegation, &by)? {
             return Ok(by);

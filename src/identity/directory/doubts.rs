@@ -4,8 +4,11 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Directory, FreshAccount, LookupDepth};
-use crate::proto::{Did, Timestamp};
+use super::Directory;
+use crate::{
+    acl::freshness::{FreshAccount, LookupDepth},
+    proto::{Did, Timestamp},
+};
 
 /// A node that has missed more doubts everyone.
 const REMEMBERED: usize = 2_000;

@@ -13,16 +13,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Account, Directory, Lane, LookupDepth, results::Occasion};
+use super::{Account, Directory, Lane, results::Occasion};
 use crate::{
-    acl::{Truth, fact::Service, status::DELETED},
-    identity::{
-        findings::Findings,
-        http::HttpError,
-        pace::{self, Pace},
-        recording::Event,
-        resolver::Status,
-    },
+    acl::{Truth, fact::Service, freshness::LookupDepth, status::DELETED},
+    identity::{findings::Findings, resolver::Status},
+    net::{HttpError, pace, pace::Pace, recording::Event},
     proto::{Did, Handle},
     store,
 };

@@ -20,22 +20,21 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+pub use self::doubts::Freshness;
 use self::{doubts::Doubts, lookup::Attempt, results::Occasion, validity::Validity};
-pub use self::{
-    doubts::Freshness,
-    validity::{FreshAccount, LookupDepth},
-};
-use super::{Resolver, pace::Allowance, resolver::status_name};
+use super::{Resolver, resolver::status_name};
 use crate::{
-    acl::{fact::Service, status::is_own_act},
+    acl::{
+        fact::Service,
+        freshness::{FreshAccount, LookupDepth},
+        status::is_own_act,
+    },
+    net::pace::Allowance,
     proto::{Clock, Did, LastUse, ServiceUrl, Timestamp},
     store::{self, Store, Write, notes::Notice},
     tasks::Tasks,
 };
 
-/// The longest that a check waits for the network, leaving time to log what it has within 3 s.
-pub const LOOKUP_WAIT: Duration = Duration::from_millis(2_800);
-pub const REFRESH_AFTER: Duration = Duration::from_secs(10 * 60);
 pub const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
 /// An account that an event has put in doubt stays fresh this long, for its look-up to end.

@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering;
 use tokio::time::Instant;
 
 use super::{
-    Account, AccountNews, DOUBT_LASTS, Directory, LookupDepth, REFRESH_AFTER,
+    Account, AccountNews, DOUBT_LASTS, Directory,
     lookup::{Attempt, NEWS_WITHIN, RETRY_AFTER},
 };
 use crate::{
     acl::{
         fact::{Fact, Service},
+        freshness::{LookupDepth, REFRESH_AFTER},
         identity::{Found, Identity},
         status::is_takedown,
     },

@@ -2,37 +2,7 @@
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
-use serde::{Deserialize, Serialize};
-
 use crate::proto::Timestamp;
-
-/// How much of a look-up a caller needs. A handle's owner runs its DNS, which may be slow, and most
-/// decisions do not read the handle.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum LookupDepth {
-    /// The DID document, and the account's status at its PDS and at the relays.
-    Status,
-    /// Those, and whether the handle resolves back.
-    #[default]
-    Handle,
-}
-
-impl LookupDepth {
-    /// This depth, and each that it includes.
-    pub(super) fn and_shallower(self) -> &'static [Self] {
-        match self {
-            Self::Status => &[Self::Status],
-            Self::Handle => &[Self::Status, Self::Handle],
-        }
-    }
-}
-
-/// An account whose facts in the view are fresh.
-#[derive(Clone, Copy, Debug)]
-pub struct FreshAccount {
-    pub depth: LookupDepth,
-    pub recheck_at: Timestamp,
-}
 
 /// The life of an account's results at one depth. Checks read it without a lock.
 #[derive(Default)]

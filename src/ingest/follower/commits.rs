@@ -9,18 +9,19 @@ use super::{Delivery, Follower};
 use crate::{
     acl::{
         fact::{Fact, Records, Service},
+        freshness::{LOOKUP_WAIT, LookupDepth},
         sync::Limit,
     },
-    identity::{LOOKUP_WAIT, LookupDepth, recording::Event},
     ingest::{
         mailbox::{MAX_WAITING_BYTES, take_room},
         progress::Tickets,
-        verify::{Invalid, Signed, Step, verify},
     },
+    net::recording::Event,
     proto::{
         Cid, block::read_car, commit::Commit, frame::RepoFrame, key::PublicKey, text::printable,
     },
     store::{Draft, Evidence, Origin, Result, Write, notes::RepoHead},
+    verify::{Invalid, Signed, Step, verify},
 };
 
 const MAX_HELD: usize = 4_096;

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::{
     acl::failure::SyncFailure,
-    identity::http::HttpError,
     ingest::{reconcile::ReconcileError, spool::SpoolError},
+    net::HttpError,
     proto::{commit::CommitError, mst::TreeError},
     store::StoreError,
 };

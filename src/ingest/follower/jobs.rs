@@ -15,17 +15,18 @@ use super::error::SyncError;
 use crate::{
     acl::{
         Section,
+        freshness::{LOOKUP_WAIT, LookupDepth},
         identity::{Identity, Proof},
     },
-    identity::{
-        self, LOOKUP_WAIT, LatestCommit, LookupDepth, RepoReport, http::HttpError, pace::Pace,
-    },
+    identity,
+    identity::{LatestCommit, RepoReport},
     ingest::{
         Ingest,
         lanes::{Lane, Turn},
         reconcile::Snapshot,
         spool::Spool,
     },
+    net::{HttpError, pace::Pace},
     proto::{
         ServiceUrl, Timestamp,
         commit::{Commit, CommitError},

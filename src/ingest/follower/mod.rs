@@ -41,7 +41,8 @@ use crate::{
         identity::Identity,
         sync::{Limit, RepoSync},
     },
-    identity::{LatestCommit, pace::Allowance},
+    identity::LatestCommit,
+    net::pace::Allowance,
     proto::{ServiceUrl, Tid, Timestamp},
     store::{Result, Write, notes::Checkpoint},
 };

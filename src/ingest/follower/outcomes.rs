@@ -19,15 +19,16 @@ use crate::{
         recency::Comparison,
         sync::{Limit, RepoSync},
     },
-    identity::{
-        LatestCommit,
-        http::HttpError,
+    identity::LatestCommit,
+    ingest::{CONFIRM_WITHIN, reconcile::Snapshot, spool::SpoolError},
+    net::{
+        HttpError,
         pace::{Pace, backoff},
         recording::Event,
     },
-    ingest::{CONFIRM_WITHIN, reconcile::Snapshot, spool::SpoolError},
     proto::{Tid, Timestamp, text::printable},
-    store::{self, StoreError, Write, notes::RepoHead},
+    store,
+    store::{StoreError, Write, notes::RepoHead},
     tasks::blocking,
 };
 

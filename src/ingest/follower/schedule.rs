@@ -11,8 +11,9 @@ use super::{
 };
 use crate::{
     acl::sync::Limit,
-    identity::{self, pace::Pace},
+    identity,
     ingest::{IN_USE, lanes::Lane, progress::Tickets},
+    net::pace::Pace,
     proto::Tid,
     store::Result,
 };

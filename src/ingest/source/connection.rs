@@ -13,7 +13,7 @@ use super::{
     resume::{Continuity, ReplayPace, continuity, cursor_of, just_before},
 };
 use crate::{
-    identity::http::Socket,
+    net::Socket,
     proto::{
         Timestamp,
         frame::{Event, Frame},

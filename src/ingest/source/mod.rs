@@ -30,9 +30,10 @@ use crate::{
         fact::{Fact, Service},
         sync::{HEARTBEAT, Span},
     },
-    identity::{pace::backoff, recording},
+    net::{pace::backoff, recording},
     proto::{ServiceUrl, Timestamp, text::printable},
-    store::{self, Origin, Write, notes::Cursor},
+    store,
+    store::{Origin, Write, notes::Cursor},
 };
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);

@@ -13,7 +13,7 @@ use std::borrow::Cow;
 
 pub use edit::Tree;
 #[cfg(test)]
-pub(super) use node::{height, shared_prefix};
+pub use node::{height, shared_prefix};
 pub use serve::{Export, Page, cover, empty_root, width};
 pub use walk::{Prover, Walk};
 

@@ -11,7 +11,7 @@ use tokio::{sync::Semaphore, time::Instant};
 use super::{Authority, too_many};
 use crate::{
     hold::HoldError,
-    identity::http::{Http, SMALL_BYTES},
+    net::{Http, http::SMALL_BYTES},
     proto::{Did, key::PublicKey},
     query::QueryError,
     spaces::{

@@ -22,11 +22,13 @@ use self::{
 };
 use super::{Gate, Result, SpaceError, format::SpaceRef, gate::Bound};
 use crate::{
-    hold::{Hold, HoldError, actor::until_saved},
-    identity::{Resolver, pace::Rates},
-    proto::{Did, Tid, Timestamp, key::SigningKey},
-    query::{Keeper, QueryError, Running},
-    store::{Table, Write},
+    hold::{Hold, HoldError, repo::until_saved},
+    identity::Resolver,
+    net::pace::Rates,
+    node::Node,
+    proto::{Clock, Did, Tid, Timestamp, key::SigningKey},
+    query::Keeper,
+    store::{Store, Table, Write},
     tasks::{Tasks, blocking},
 };
 
@@ -54,6 +56,8 @@ pub struct Authority {
     gate: Arc<Gate>,
     key: SigningKey,
     credential_life: Duration,
+    store: Arc<Store>,
+    clock: Clock,
     resolver: Resolver,
     keeper: Arc<dyn Keeper>,
     tasks: Tasks,
@@ -82,14 +86,15 @@ impl Authority {
         gate: Arc<Gate>,
         key: SigningKey,
         credential_life: Duration,
-    ) -> std::result::Result<Arc<Self>, QueryError> {
-        let Running { resolver, keeper, tasks, .. } =
-            gate.query.running.as_ref().ok_or(QueryError::Busy)?;
-        let store = &gate.query.store;
+        node: &Node,
+    ) -> Arc<Self> {
+        let Node { store, clock, resolver, keeper, tasks, .. } = node;
         let this = Arc::new(Self {
             hold,
             key,
             credential_life,
+            store: store.clone(),
+            clock: clock.clone(),
             resolver: resolver.clone(),
             keeper: keeper.clone(),
             tasks: tasks.clone(),
@@ -111,7 +116,7 @@ impl Authority {
         });
         this.clone().keep_reviewing();
         Lane::ALL.into_iter().for_each(|lane| this.tasks.spawn(this.clone().deliver(lane)));
-        Ok(this)
+        this
     }
 
     pub fn hold(&self) -> &Hold {
@@ -123,7 +128,7 @@ impl Authority {
     }
 
     fn now(&self) -> Timestamp {
-        self.gate.query.clock.now()
+        self.clock.now()
     }
 
     /// Its bindings, if it is one of ours and open.
@@ -131,7 +136,7 @@ impl Authority {
         if space.authority != *self.did() {
             return Err(SpaceError::NotFound);
         }
-        let store = &self.gate.query.store;
+        let store = &self.store;
         store.catch_up().await?;
         let is_takendown =
             |marks: &Vec<(_, String)>| marks.iter().any(|(_, why)| why == "takendown");
@@ -185,7 +190,7 @@ impl Authority {
             };
             async {
                 let (made, write) = blocking(prepare).await?;
-                self.gate.query.store.commit(write).await?;
+                self.store.commit(write).await?;
                 Ok(made)
             }
         };

@@ -15,8 +15,9 @@ use super::{
 };
 use crate::{
     acl::Truth,
-    identity::{
-        http::{HttpError, SMALL_BYTES, authorization},
+    net::{
+        HttpError,
+        http::{SMALL_BYTES, authorization},
         pace::backoff,
     },
     proto::{Did, ServiceUrl, Tid, Timestamp, jwt},
@@ -25,7 +26,8 @@ use crate::{
         Result,
         format::{SpaceRef, token::MAX_CREDENTIAL_LIFE},
     },
-    store::{self, Write},
+    store,
+    store::Write,
 };
 
 const REVOKE: &str = "com.atproto.space.notifyCredentialsRevoked";
@@ -128,7 +130,7 @@ impl Authority {
         writers: &[Writer],
         write: &mut Write,
     ) -> store::Result<()> {
-        let store = &self.gate.query.store;
+        let store = &self.store;
         let (present, mut hosts) = (store.at(store.view().seq), HashMap::<_, Vec<Did>>::default());
         for Writer { repo, .. } in writers {
             let identity =
@@ -259,7 +261,7 @@ impl Authority {
             let mut write = Write::default();
             self.outbox.discard_in(&mut write, id);
             write.unless_changed = Some(as_read);
-            self.gate.query.store.commit(write).await?;
+            self.store.commit(write).await?;
         }
         Ok(sent.is_ok() || is_given_up)
     }

@@ -52,7 +52,7 @@ impl Authority {
     }
 
     async fn repeat(self: Arc<Self>, chore: Chore) -> store::Result<()> {
-        let mut changes = self.gate.query.store.changes();
+        let mut changes = self.store.changes();
         loop {
             let began = Instant::now();
             let spaces = self

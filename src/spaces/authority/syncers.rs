@@ -11,11 +11,12 @@ use serde_json::{Value, json};
 use super::{Authority, Space, credentials::Issued, outbox::Ending, row, too_many};
 use crate::{
     hold::HoldError,
-    identity::http::{HttpError, SMALL_BYTES},
+    net::{HttpError, http::SMALL_BYTES},
     proto::{ServiceUrl, Timestamp, block::sha256},
     secrets::random_hex,
     spaces::{Result, SpaceError, format::SpaceRef},
-    store::{self, StoreError, Write},
+    store,
+    store::{StoreError, Write},
 };
 
 const MAX_REGISTRATIONS: usize = 1_000;

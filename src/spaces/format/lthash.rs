@@ -49,7 +49,7 @@ mod tests {
     #[test]
     fn the_vectors_pass_and_what_is_added_can_be_taken_away() {
         assert_eq!(HEXLOWER.encode(&LtHash::default().digest()), EMPTY);
-        let Some(text) = crate::proto::vectors::vector("spaces/lthash.json") else { return };
+        let Some(text) = crate::testing::vectors::vector("spaces/lthash.json") else { return };
         let cases: Vec<serde_json::Value> = serde_json::from_str(&text).unwrap();
         assert!(cases.len() > 1);
         for case in cases {

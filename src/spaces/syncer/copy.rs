@@ -9,13 +9,13 @@ use crate::{
         fact::{Change, Fact, Part, Records, Scope},
         sync::RepoSync,
     },
-    proto::{Cid, Did, RepoPath, ServiceUrl, Tid, Timestamp, block::cid_of},
-    query::Query,
+    node::Node,
+    proto::{Cid, Clock, Did, RepoPath, ServiceUrl, Tid, Timestamp, block::cid_of},
     spaces::{
         carry_on,
         format::{LtHash, SpaceRef},
     },
-    store::{Cell, Origin, Past, Result, Table, Write},
+    store::{Cell, Origin, Past, Result, Store, Table, Write},
     tasks::blocking,
 };
 
@@ -42,7 +42,8 @@ pub struct Base {
 }
 
 pub struct Copies {
-    query: Arc<Query>,
+    store: Arc<Store>,
+    clock: Clock,
     /// By authority.
     rows: Table<Copy>,
 }
@@ -87,12 +88,16 @@ impl Base {
 }
 
 impl Copies {
-    pub fn of(query: &Arc<Query>) -> Self {
-        Self { query: query.clone(), rows: query.store.table("space copy") }
+    pub fn of(node: &Node) -> Self {
+        Self {
+            store: node.store.clone(),
+            clock: node.clock.clone(),
+            rows: node.store.table("space copy"),
+        }
     }
 
     fn state(&self, repo: &Did) -> Option<RepoSync> {
-        self.query.store.view().private.get(repo).cloned()
+        self.store.view().private.get(repo).cloned()
     }
 
     pub fn is_behind(&self, space: &SpaceRef) -> bool {
@@ -100,7 +105,7 @@ impl Copies {
     }
 
     pub async fn read(&self, repo: &Did) -> Result<(Option<Copy>, Base)> {
-        let (store, (copy, row)) = (&self.query.store, self.rows.read(repo.as_str())?);
+        let (store, (copy, row)) = (&self.store, self.rows.read(repo.as_str())?);
         // Afterwards, so that the view has all that the row does.
         let seq = store.flush().await?;
         Ok((copy, Base { past: store.at(seq), row }))
@@ -114,7 +119,7 @@ impl Copies {
         changes: Changes,
         (host, asked_at): (&ServiceUrl, Timestamp),
     ) -> Result<()> {
-        let (repo, store) = (&copy.space.authority, &self.query.store);
+        let (repo, store) = (&copy.space.authority, &self.store);
         let rev = copy.rev.unwrap_or(Tid::after(None, asked_at));
         let mut write = base.write(repo, rev, changes, &Origin::Read { url: host.clone() });
         if is_new {
@@ -156,7 +161,7 @@ impl Copies {
             self.rows.put_in(&mut write, space.authority.as_str(), &blank)?;
             write.unless_changed = Some(row);
         }
-        if write.is_empty() { Ok(()) } else { self.query.store.commit(write).await.map(drop) }
+        if write.is_empty() { Ok(()) } else { self.store.commit(write).await.map(drop) }
     }
 
     async fn drop_all(&self, space: &SpaceRef, is_replaced: bool) -> Result<()> {
@@ -172,8 +177,7 @@ impl Copies {
                 .await?
                 .into_keys()
                 .map(|path| (path, None));
-            let rev =
-                copy.and_then(|copy| copy.rev).unwrap_or(Tid::after(None, self.query.clock.now()));
+            let rev = copy.and_then(|copy| copy.rev).unwrap_or(Tid::after(None, self.clock.now()));
             let mut write = base.write(&repo, rev, deletions.collect(), &Origin::Muster);
             // The holds then wait for the space that takes its place.
             write.fact(
@@ -181,7 +185,7 @@ impl Copies {
                 sync_fact(&repo, RepoSync { behind: is_replaced, ..RepoSync::default() }),
             );
             self.rows.discard_in(&mut write, repo.as_str());
-            self.query.store.commit(write).await?;
+            self.store.commit(write).await?;
             tracing::warn!("the private rules from {space}, bars too, no longer apply");
         }
         Ok(())
@@ -189,14 +193,17 @@ impl Copies {
 }
 
 /// Ends a space's rules. Only the operator's word does that, so that no bar just disappears.
-pub async fn drop_space(query: Arc<Query>, space: SpaceRef, is_replaced: bool) -> Result<()> {
-    while let Err(error) = Copies::of(&query).drop_all(&space, is_replaced).await {
-        carry_on(error)?;
-        tokio::time::sleep(Duration::from_secs(1)).await;
-    }
-    Ok(())
+pub fn drop_space(node: &Node, space: SpaceRef, is_replaced: bool) {
+    let copies = Copies::of(node);
+    node.tasks.spawn(async move {
+        while let Err(error) = copies.drop_all(&space, is_replaced).await {
+            carry_on(error)?;
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        Result::Ok(())
+    });
 }
 
-pub fn copied_spaces(query: &Arc<Query>) -> Result<Vec<SpaceRef>> {
-    Copies::of(query).rows.all().map(|copy| Ok(copy?.space)).collect()
+pub fn copied_spaces(node: &Node) -> Result<Vec<SpaceRef>> {
+    Copies::of(node).rows.all().map(|copy| Ok(copy?.space)).collect()
 }

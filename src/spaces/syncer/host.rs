@@ -8,8 +8,11 @@ use tokio::time::Instant;
 
 use super::{PullError, Result, Syncer};
 use crate::{
-    identity::http::{HttpError, SMALL_BYTES, field},
-    manage::{Account, Agent, ManageError, SessionFile},
+    client::{Account, Agent, ManageError, SessionFile},
+    net::{
+        HttpError,
+        http::{SMALL_BYTES, field},
+    },
     proto::{ServiceUrl, document::Document, key::PublicKey},
     spaces::format::{
         Commit,

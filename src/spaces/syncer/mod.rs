@@ -28,11 +28,14 @@ use super::{
     format::{SpaceRef, archive::ArchiveError},
 };
 use crate::{
-    identity::{Resolver, http::HttpError, pace::backoff},
-    manage::ManageError,
-    proto::{ServiceUrl, Timestamp, block::sha256, key::SigningKey, text::printable},
-    query::{Query, Running},
-    store::{self, StoreError},
+    client::ManageError,
+    identity::Resolver,
+    net::{HttpError, pace::backoff},
+    node::Node,
+    proto::{Clock, ServiceUrl, Timestamp, block::sha256, key::SigningKey, text::printable},
+    query::Keeper,
+    store,
+    store::{Store, StoreError},
 };
 
 /// How soon a node sees that it has come to lead, and the least time between two pulls.
@@ -67,7 +70,9 @@ type Result<T> = std::result::Result<T, PullError>;
 
 pub struct Syncer {
     space: SpaceRef,
-    query: Arc<Query>,
+    store: Arc<Store>,
+    clock: Clock,
+    keeper: Arc<dyn Keeper>,
     resolver: Resolver,
     copies: Copies,
     /// Where the space's host can reach us, and the token that it must show.
@@ -80,7 +85,7 @@ impl Syncer {
     /// With `listener`, the hold's URL and key, it asks to be notified.
     pub fn start(
         space: SpaceRef,
-        (query, running): (&Arc<Query>, &Running),
+        node: &Node,
         sign_in: SignIn,
         listener: Option<(&ServiceUrl, &SigningKey)>,
         poll_interval: Duration,
@@ -92,14 +97,16 @@ impl Syncer {
         };
         let this = Arc::new(Self {
             address: listener.map(|(url, key)| (url.clone(), token(key))),
-            copies: Copies::of(query),
+            copies: Copies::of(node),
             space,
-            query: query.clone(),
-            resolver: running.resolver.clone(),
+            store: node.store.clone(),
+            clock: node.clock.clone(),
+            keeper: node.keeper.clone(),
+            resolver: node.resolver.clone(),
             prompt: Notify::new(),
             must_reauthorize: AtomicBool::new(false),
         });
-        running.tasks.spawn(this.clone().keep(Session::new(sign_in), poll_interval));
+        node.tasks.spawn(this.clone().keep(Session::new(sign_in), poll_interval));
         this
     }
 
@@ -129,9 +136,8 @@ impl Syncer {
         poll_interval: Duration,
     ) -> store::Result<()> {
         let (mut due, mut failures, mut confirmed) = (Instant::now(), 0, Timestamp::default());
-        let leads = || self.query.running.as_ref().is_some_and(|running| running.keeper.leads());
         loop {
-            let is_due = leads()
+            let is_due = self.keeper.leads()
                 && (Instant::now() >= due || failures == 0 && self.copies.is_behind(&self.space));
             if !is_due && timeout(TICK, self.prompt.notified()).await.is_err() {
                 continue;
@@ -144,7 +150,7 @@ impl Syncer {
             if pulled.is_err() && session.forget_credential() && failures == 0 {
                 pulled = self.pull(&mut session).await;
             }
-            let interval = poll_interval.min(self.query.store.view().settings.max_staleness() / 4);
+            let interval = poll_interval.min(self.store.view().settings.max_staleness() / 4);
             match pulled {
                 Ok(asked_at) => {
                     if std::mem::take(&mut failures) > 0 {

@@ -169,7 +169,7 @@ impl Syncer {
         if let Some(other) = old.as_ref().filter(|old| old.space != self.space && old.rules > 0) {
             return Err(PullError::Replaces(other.space.clone()));
         }
-        let (host, asked_at) = (self.connect(session).await?, self.query.clock.now());
+        let (host, asked_at) = (self.connect(session).await?, self.clock.now());
         let same = old.as_ref().filter(|old| old.space == self.space);
         let mut stepped = None;
         if let Some((old, since)) = same.and_then(|old| Some((old, old.rev?))) {
@@ -187,7 +187,7 @@ impl Syncer {
         if same.is_some_and(|old| new.rev < old.rev || new.rev == old.rev && !changes.is_empty()) {
             return Err(PullError::Wrong("its host has an older revision than ours"));
         }
-        if new.rev.is_some_and(|rev| rev.time() > self.query.clock.now() + CLOCK_DRIFT) {
+        if new.rev.is_some_and(|rev| rev.time() > self.clock.now() + CLOCK_DRIFT) {
             return Err(PullError::Wrong(
                 "its revision is in the future; check this machine's clock",
             ));

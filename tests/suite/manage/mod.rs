@@ -7,7 +7,6 @@ mod sign_in;
 use std::fs;
 
 use serde_json::{Value, json};
-
 pub use shell::Shell;
 pub use sign_in::{app_password, with_oauth};
 

@@ -25,8 +25,10 @@ use aws_sdk_s3::{
 };
 
 use self::error::{storage, unless_absent};
+use super::S3Settings;
 use crate::{
-    hold::{Digest, Result, UploadId},
+    atcr::{Digest, UploadId},
+    hold::Result,
     proto::ServiceUrl,
 };
 
@@ -38,17 +40,6 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(15 * 60);
 /// For every other call.
 const USUAL_SILENCE: Duration = Duration::from_secs(60);
 const OPEN_WITHIN: Duration = Duration::from_secs(20);
-
-/// Which bucket to use, and how to reach it.
-#[derive(Clone, Debug)]
-pub struct S3Settings {
-    pub bucket: String,
-    pub endpoint: Option<ServiceUrl>,
-    /// Where clients reach the store, if not where we do.
-    pub public_endpoint: Option<ServiceUrl>,
-    /// A larger blob is copied in parts. `CopyObject` stops at 5 GiB.
-    pub copy_threshold: u64,
-}
 
 /// A bucket that holds blobs.
 pub struct S3 {

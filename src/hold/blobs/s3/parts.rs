@@ -12,9 +12,12 @@ use super::{
     error::{storage, unless_absent},
     temporary_key, unquoted,
 };
-use crate::hold::{
-    Hasher, HoldError, Part, PartNumber, Result, UploadId,
-    blobs::{Sealed, Slot, missing, scratch::Received},
+use crate::{
+    atcr::{Hasher, Part, PartNumber, UploadId},
+    hold::{
+        HoldError, Result,
+        blobs::{Sealed, Slot, missing, scratch::Received},
+    },
 };
 
 /// The MD5 of no bytes, which most stores give for an empty part. Garage gives nothing.

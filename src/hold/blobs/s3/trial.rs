@@ -8,7 +8,10 @@ use super::{
     S3, cleanup::Deleted, completed_part, copy_marker_key, error::storage, parts::multipart_id,
     publish::PartCopy, temporary_key, unquoted,
 };
-use crate::hold::{Hasher, HoldError, PartNumber, Result, UploadId, blobs::Slot};
+use crate::{
+    atcr::{Hasher, PartNumber, UploadId},
+    hold::{HoldError, Result, blobs::Slot},
+};
 
 const CONTENTS: &[u8] = b"muster doctor";
 const CALL_WITHIN: Duration = Duration::from_secs(20);

@@ -1,0 +1,78 @@
+//! Managing API keys, on the operator's listener.
+
+use axum::{
+    body::Body,
+    extract::State,
+    http::{HeaderMap, header},
+};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::json;
+
+use super::{
+    Shared,
+    auth::Authorized,
+    xrpc::{Reply, reply},
+};
+use crate::{
+    api::{error::ApiError, params::json_body},
+    hold::{HoldError, keys::Keys},
+    proto::{Did, Timestamp},
+    query::QueryError,
+};
+
+/// A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
+async fn input<T: DeserializeOwned>(headers: &HeaderMap, body: Body) -> Result<T, ApiError> {
+    if headers.contains_key(header::ORIGIN) {
+        return Err(ApiError::invalid("keys cannot be managed from a web page; use `muster key`"));
+    }
+    json_body(body).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct NewKey {
+    did: String,
+    name: Option<String>,
+    expires_at: Option<Timestamp>,
+}
+
+pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
+    let (NewKey { did, name, expires_at }, now) = (input(&headers, body).await?, api.clock.now());
+    let did =
+        Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
+    if name.as_ref().is_some_and(|name| name.len() > 200)
+        || expires_at.is_some_and(|end| end <= now)
+    {
+        return Err(ApiError::invalid(
+            "`name` may have 200 bytes, and `expiresAt` must be in the future",
+        ));
+    }
+    let created = Keys::of(&api.store).create(did, name, expires_at, now).await;
+    // The operator may be told the cause, which the hold's callers are not.
+    let (info, secret) = created.map_err(|error| match error {
+        HoldError::Query(error) => ApiError::from(error),
+        other => other.into(),
+    })?;
+    reply(json!({ "key": info, "secret": secret }))
+}
+
+pub async fn list(_: Authorized, State(api): Shared) -> Reply {
+    api.store.catch_up().await.map_err(QueryError::from)?;
+    reply(json!({ "keys": Keys::of(&api.store).list().map_err(QueryError::from)? }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Which {
+    id: String,
+}
+
+pub async fn revoke(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
+    let Which { id } = input(&headers, body).await?;
+    api.store.catch_up().await.map_err(QueryError::from)?;
+    let revoked =
+        Keys::of(&api.store).revoke(&id, api.clock.now()).await.map_err(QueryError::from)?;
+    reply(
+        json!({ "key": revoked.ok_or_else(|| ApiError::invalid("there is no key with that id; see `muster key list`"))? }),
+    )
+}

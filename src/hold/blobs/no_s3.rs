@@ -1,0 +1,26 @@
+//! What stands in for `s3` in a build without that feature.
+
+use std::time::Duration;
+
+use super::{S3Settings, Slot};
+use crate::{
+    atcr::{Digest, PartNumber},
+    hold::{HoldError, Result},
+};
+
+/// It has no values, since no bucket can be opened.
+pub enum S3 {}
+
+impl S3 {
+    pub async fn open(_: S3Settings) -> Result<Self> {
+        Err(HoldError::Storage("this build lacks the `s3` feature".into()))
+    }
+
+    pub async fn part_url(&self, _: &Slot, _: PartNumber, _: Duration) -> Result<String> {
+        match *self {}
+    }
+
+    pub async fn download_url(&self, _: &Digest, _: Duration) -> Result<String> {
+        match *self {}
+    }
+}

@@ -1,0 +1,15 @@
+//! What `benches/` and `fuzz/` need of muster's insides. It promises nothing, and may change at any time.
+
+pub mod acl {
+    pub use crate::acl::*;
+}
+
+pub mod proto {
+    pub use crate::proto::*;
+}
+
+pub mod verify {
+    pub use crate::verify::*;
+}
+
+pub use crate::testing::fuzz_targets::{TARGETS, Target};

@@ -1,0 +1,49 @@
+//! What the rest of muster sees of a node's place in a cluster. It needs no NATS.
+
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+
+use crate::acl::fact::NodeName;
+
+/// A node of a cluster, as its API and its hold see it.
+pub trait ClusterMembership: Send + Sync {
+    fn status(&self) -> ClusterStatus;
+
+    /// Whether the node has once had all of the log.
+    fn has_caught_up(&self) -> bool;
+
+    /// Waits until the node has once had all of the log.
+    fn caught_up(&self) -> BoxFuture<'_, ()>;
+
+    /// How many accounts' identities the node has in memory.
+    fn accounts(&self) -> usize;
+}
+
+/// Where a node stands in its cluster.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterStatus {
+    pub prefix: NodeName,
+    pub node: NodeName,
+    pub role: Role,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leader: Option<NodeName>,
+    /// That the leader had at its last word, and this node has not.
+    pub lag_entries: u64,
+    /// Since this node was last known to have all of the log.
+    pub lag_ms: u64,
+    pub degraded: bool,
+    pub settings_differ: bool,
+    /// The stream lacks messages that this node has taken from it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ahead_of_stream: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Role {
+    Leader,
+    Follower,
+    /// It has not yet caught up.
+    Joining,
+}

@@ -1,0 +1,17 @@
+//! What stands in for `cluster` in a build without that feature.
+
+use std::net::SocketAddr;
+
+use super::{
+    Result,
+    serve::{NodePlan, StartedNode},
+};
+
+/// It has no values, since such a build refuses the cluster's flags.
+pub enum ClusterConfig {}
+
+impl ClusterConfig {
+    pub(super) async fn join(&self, _: NodePlan<'_>, _: SocketAddr) -> Result<StartedNode> {
+        match *self {}
+    }
+}

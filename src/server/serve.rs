@@ -1,0 +1,131 @@
+//! `muster serve`, from its settings to its end.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::{
+    Result, ServerConfig, ServerError,
+    hold::Launch,
+    listener::{Front, Public, bind},
+    spaces,
+};
+use crate::{
+    hold::repo::Actor,
+    membership::ClusterMembership,
+    node::{Node, OpenedData, Options},
+    proto::Did,
+    setup::Setup,
+    store::{Store, hand_back},
+};
+
+/// What a node is started with, once the hold and the spaces have added what they need.
+pub(super) struct NodePlan<'a> {
+    pub config: &'a ServerConfig,
+    pub setup: Setup,
+    pub options: Options,
+    /// The hold that will be served.
+    pub hold: Option<&'a Did>,
+    /// The settings that all nodes of a cluster should share, as text.
+    pub shared_terms: String,
+}
+
+/// A running node, and its place in a cluster if it has one.
+pub(super) struct StartedNode {
+    pub node: Arc<Node>,
+    pub cluster: Option<Arc<dyn ClusterMembership>>,
+}
+
+impl NodePlan<'_> {
+    /// Refuses a data folder that keeps the repo of another hold.
+    pub fn require_same_hold(&self, store: &Store) -> Result {
+        match self.hold {
+            Some(did) => Ok(Actor::require_same(store, did)?),
+            None => Ok(()),
+        }
+    }
+
+    /// `None` if a signal came first.
+    async fn start(self, front: &mut Front) -> Result<Option<StartedNode>> {
+        let config = self.config;
+        if let Some(cluster) = &config.cluster {
+            let address = front.address().unwrap_or(config.listen);
+            return front.while_unready(cluster.join(self, address)).await;
+        }
+
+        let data = OpenedData::open(&config.data, &self.options)?;
+        self.require_same_hold(&data.store)?;
+        let node = Node::connect(data, self.setup, self.options, config.dns_server, None).await?;
+        Ok(Some(StartedNode { node: Arc::new(node), cluster: None }))
+    }
+}
+
+/// Serves until a signal or a failure.
+pub async fn serve(config: ServerConfig) -> Result {
+    let served = serve_until_stopped(&config).await;
+    // Blobs are made by threads that do not act as the folder's owner.
+    hand_back(&config.data);
+    served
+}
+
+async fn serve_until_stopped(config: &ServerConfig) -> Result {
+    let mut setup = config.setup.clone();
+    let mut options = config.options.clone();
+    if options.ingest.shard.is_some() && !setup.track.is_empty() {
+        let problem = "--track and --shard each choose the repos; give one";
+        return Err(ServerError::Config(problem.into()));
+    }
+    config.hold.check(config.cluster.is_some())?;
+
+    let mut public_listener = None;
+    let mut settings = None;
+    if let Some(address) = config.hold.listen {
+        let listener = bind(address, "--hold-listen").await?;
+        settings = Some(config.hold.settings(listener.local_addr()?)?);
+        public_listener = Some(listener);
+    }
+    let launch = match &settings {
+        Some(settings) => Some(Launch::prepare(config, settings, &mut setup, &mut options).await?),
+        None => None,
+    };
+    config.spaces.prepare(&mut setup, &mut options)?;
+    if options.ingest.own.is_none() {
+        setup = Node::require_source(setup)?;
+    }
+
+    let mut front = Front::bind(Some(config.listen), config.token.clone()).await?;
+    let hold_terms = launch.as_ref().map_or("", |launch| &launch.shared_terms);
+    let shared_terms = format!("{hold_terms}{}", config.spaces.shared_terms());
+    let hold = settings.as_ref().map(|settings| &settings.did);
+    let plan = NodePlan { config, setup, options, hold, shared_terms };
+    let Some(StartedNode { node, cluster }) = plan.start(&mut front).await? else { return Ok(()) };
+
+    let (Some(launch), Some(listener), Some(settings)) = (launch, public_listener, &settings)
+    else {
+        if let Err(error) = spaces::start(config, &node, None) {
+            return close_after(error, &node).await;
+        }
+        return front.run_with(node, cluster, None, std::future::pending()).await;
+    };
+
+    let mut routes = launch.open(&node, cluster.as_deref()).boxed_local();
+    // A node of a cluster shows its status while it catches up. A lone server opens its hold first.
+    if cluster.is_none() {
+        let opened = tokio::select! {
+            opened = routes => opened,
+            () = front.signalled() => return Ok(node.close().await?),
+        };
+        match opened {
+            Ok(opened) => routes = async { Ok(opened) }.boxed_local(),
+            Err(error) => return close_after(error, &node).await,
+        }
+    }
+    let hold = Public { listener, settings, routes };
+    front.run_with(node.clone(), cluster.clone(), Some(hold), std::future::pending()).await
+}
+
+/// A failure of the node is reported in place of `error`, which it may have caused.
+async fn close_after(error: ServerError, node: &Node) -> Result {
+    node.close().await?;
+    Err(error)
+}

@@ -1,0 +1,246 @@
+//! What each fuzz target does with its input. Each says whether the input got past the parser.
+//! The `fuzz` crate reaches them through `internals`.
+
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
+
+use crate::{
+    acl::{
+        Action, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, Question, Repo, Rules, Truth, View,
+        decide,
+        fact::Settings,
+        identity::{Claims, Identity, Proof},
+        pattern::Pattern,
+        record::{Effect, Rule},
+        sync::RepoSync,
+    },
+    audit,
+    audit::Chain,
+    proto::{
+        Cid, Did, Timestamp,
+        block::{cid_of, read_car, sha256},
+        data,
+        document::Document,
+        frame::{Frame, RepoFrame},
+        jwt::Jwt,
+        key::{PublicKey, SigningKey},
+        mst::{BlockSource, Prover, Tree, TreeError, Walk},
+    },
+    spaces::format::{archive, binding::Binding},
+    ucan::{Budget, Container, Policy, Verifier},
+    verify::verify,
+};
+
+pub type Target = fn(&[u8]) -> bool;
+
+pub const TARGETS: [(&str, Target); 9] = [
+    ("frames", frames),
+    ("trees", trees),
+    ("records", records),
+    ("patterns", patterns),
+    ("tokens", tokens),
+    ("exports", exports),
+    ("ucans", ucans),
+    ("policies", policies),
+    ("archives", archives),
+];
+
+/// It signs the seeds, with a key made from this text.
+pub const OWNER: &str = "did:web:owner.test";
+pub const SUBJECT: &str = "did:web:subject.test";
+const NOW: Timestamp = Timestamp::from_micros(4_000_000_000_000_000);
+
+fn owner() -> &'static (Did, PublicKey) {
+    static IT: std::sync::OnceLock<(Did, PublicKey)> = std::sync::OnceLock::new();
+    let key = || SigningKey::from_bytes(&sha256(OWNER.as_bytes())).unwrap().public();
+    IT.get_or_init(|| (OWNER.parse().unwrap(), key()))
+}
+
+/// Whatever a frame claims, each change that it is taken to make is in the signed tree.
+fn frames(input: &[u8]) -> bool {
+    let ((did, key), peeked) = (owner(), Frame::peek(input).is_ok());
+    let Ok(frame) = RepoFrame::decode(input) else { return peeked };
+    let Ok(signed) = verify(&frame, did, &Default::default(), key, NOW) else { return peeked };
+    if let Ok(Some(step)) = signed.step {
+        let mut prover = Prover::new(&step.evidence, signed.commit.data);
+        for change in step.changes {
+            let proven = prover.prove(change.path.as_str().as_bytes(), &mut Vec::new());
+            assert_eq!(proven.unwrap(), change.cid);
+        }
+    }
+    true
+}
+
+/// Blocks that no hash protects, so that a changed node is still read, and a tree can be cyclic.
+struct Unchecked(BTreeMap<Cid, Vec<u8>>);
+
+impl BlockSource for Unchecked {
+    fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
+        self.0.get(cid).map(Cow::from).ok_or_else(|| TreeError::Missing(Box::new(*cid)))
+    }
+}
+
+/// An archive whose root is a tree. A walk gives its keys in order, and each can be proven.
+fn trees(input: &[u8]) -> bool {
+    use futures_util::{FutureExt, StreamExt};
+    drop(read_car(input));
+    let Some(Ok(car)) = iroh_car::CarReader::new(input).now_or_never() else { return false };
+    let Some(root) = car.header().roots().first().copied() else { return false };
+    let blocks = car.stream().filter_map(async |block| block.ok()).collect();
+    let blocks = Unchecked(blocks.now_or_never().unwrap());
+    let Ok(mut walk) = Walk::new(&blocks, root, &COLLECTION_PREFIXES) else { return false };
+    let (mut prover, mut last) = (Prover::new(&blocks, root), Vec::new());
+    while let Ok(Some((key, cid))) = walk.next() {
+        assert!(key > last);
+        assert_eq!(prover.prove(&key, &mut Vec::new()).unwrap(), Some(cid));
+        last = key;
+    }
+    let edit = || {
+        let mut tree = Tree::open(&blocks, root)?;
+        tree.set(&last, None)?;
+        tree.set(format!("{CREW}/{}", input.len()).as_bytes(), Some(cid_of(input)))?;
+        tree.finish(&mut |_, _| ())
+    };
+    edit().is_ok()
+}
+
+fn identity(handle: &str, handle_proof: Proof) -> Identity {
+    let (document, handle) = (Proof::Holds, handle.parse().ok());
+    Identity { document, handle, handle_proof, ..Identity::default() }
+}
+
+/// Whether the subject may write, in a declared hold with just this rule besides.
+fn admitted(rule: Rule, identity: Identity) -> bool {
+    let (repo, subject) = (&owner().0, SUBJECT.parse::<Did>().unwrap());
+    let declared = Rule::read(repo, "io.atcr.hold/team".parse().unwrap(), b"\xa0");
+    let mut rules = Box::<Rules>::default();
+    for rule in [declared, rule] {
+        rules.set(&rule.path.clone(), Some(Arc::new(rule)));
+    }
+    let sync = RepoSync { read: true, confirmed_at: NOW, ..RepoSync::default() };
+    let mut view = View { settings: Settings::new(Duration::from_secs(60)), ..View::default() };
+    view.repos.insert(repo.clone(), Repo { sync, rules: Some(rules), ..Repo::default() });
+    view.identities.insert(subject.clone(), identity);
+    let hold = format!("at://{repo}/io.atcr.hold/team").parse().unwrap();
+    let question = Question { hold, subject: Some(subject), action: Action::Write };
+    decide(&view, &question, NOW).reason.allows()
+}
+
+/// A faulty grant admits nobody, and a bar is a bar whatever is in it.
+fn records(input: &[u8]) -> bool {
+    for collection in [CREW, BARRED, CAPTAIN] {
+        let rule = Rule::read(&owner().0, format!("{collection}/self").parse().unwrap(), input);
+        assert_eq!(rule.effect == Effect::Bar, collection == BARRED);
+        let could = collection == CREW && rule.faults.is_empty();
+        assert!(!admitted(rule, identity("a.example.com", Proof::Holds)) || could);
+    }
+    let _ = Binding::fault(&owner().0, input);
+    let json = data::as_json(input);
+    json.iter().for_each(|json| drop(Document::read(json, &owner().0)));
+    json.is_some_and(|json| data::from_json(json).is_ok())
+}
+
+/// A handle, then an entry on each line. The index finds just what the pattern itself admits.
+fn patterns(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let Some((handle, entries)) = text.split_once('\n') else { return false };
+    let entries = Vec::from_iter(entries.split('\n').take(20));
+    let pattern = Pattern::parse(entries.iter().copied().map(Some));
+    let record = serde_json::json!({ "memberPattern": entries, "role": "write" });
+    let record = serde_ipld_dagcbor::to_vec(&record).unwrap();
+    let rule = Rule::read(&owner().0, format!("{CREW}/a").parse().unwrap(), &record);
+    let (verified, claimed) = (identity(handle, Proof::Holds), identity(handle, Proof::default()));
+    let (verified_claims, claims) =
+        (Claims::of(Some(&verified), NOW), Claims::of(Some(&claimed), NOW));
+    assert!(!pattern.mentions_handles() || pattern.admits(&claims) != Truth::Yes);
+    if pattern.unreadable {
+        assert_ne!(pattern.bars(&verified_claims), Truth::No);
+        return false;
+    }
+    let admits = pattern.admits(&verified_claims) == Truth::Yes;
+    assert_eq!(admitted(rule, verified), admits);
+    true
+}
+
+/// Taken as a token, and as a header, claims and signature on three lines that are then encoded.
+/// Only the seeds' claims were ever signed.
+fn tokens(input: &[u8]) -> bool {
+    let parts = input.splitn(3, |byte| *byte == b'\n');
+    let encoded = Vec::from_iter(parts.map(|part| data_encoding::BASE64URL_NOPAD.encode(part)));
+    let read = |token: &str| {
+        let Ok(jwt) = Jwt::parse(token) else { return false };
+        let _ = (jwt.claims.expires().to_string(), jwt.claims.not_before());
+        if jwt.is_signed_by(&owner().1) {
+            assert_eq!((jwt.claims.iss.as_str(), jwt.claims.aud.as_str()), (OWNER, SUBJECT));
+        }
+        true
+    };
+    read(&String::from_utf8_lossy(input)) | read(&encoded.join("."))
+}
+
+/// Taken as it is, and with each line sealed again, as a forger would.
+fn exports(input: &[u8]) -> bool {
+    let (text, mut chain) = (String::from_utf8_lossy(input), Chain::default());
+    let object =
+        |line: &str| format!("{}}}", line.rsplit_once(",\"chain\"").unwrap_or((line, "")).0);
+    let sealed = String::from_iter(text.lines().map(|line| chain.seal(object(line)) + "\n"));
+    audit::verify(input, None).is_ok() | audit::verify(sealed.as_bytes(), None).is_ok()
+}
+
+/// A container. It reads the same when written again, and the owner signed only the seeds' command.
+fn ucans(input: &[u8]) -> bool {
+    let Ok(container) = Container::parse(input) else { return false };
+    for token in &container.delegations {
+        assert!(token.envelope.cids().count() <= 2);
+        if token.envelope.is_signed_by(&Verifier::Ecdsa(owner().1.clone())) {
+            assert_eq!(
+                (token.command.as_str(), token.envelope.issuer.as_str()),
+                ("/hold/blob", OWNER)
+            );
+        }
+    }
+    for token in &container.invocations {
+        let Ok(chain) = container.chain(&token.proofs) else { continue };
+        if token
+            .require_allowed(&token.envelope.issuer, &chain, NOW, &mut Budget::default())
+            .is_ok()
+        {
+            assert_eq!(
+                chain.first().map_or(&token.envelope, |root| &root.envelope).issuer,
+                token.subject
+            );
+        }
+    }
+    drop(container.chains());
+    assert_eq!(Container::parse(container.text().as_bytes()).unwrap().text(), container.text());
+    true
+}
+
+/// A statement and arguments, in JSON. It and its negation never both hold.
+fn policies(input: &[u8]) -> bool {
+    let Ok((statement, args)) =
+        serde_json::from_slice::<(serde_json::Value, serde_json::Value)>(input)
+    else {
+        return false;
+    };
+    let args = serde_json::from_value(args).unwrap();
+    let holds = |policy| {
+        Some(Policy::from_json(&policy).ok()?.require(&args, &mut Budget::default()).is_ok())
+    };
+    let both = [
+        holds(serde_json::json!([["and", [statement]]])),
+        holds(serde_json::json!([["not", statement]])),
+    ];
+    assert_ne!(both, [Some(true); 2]);
+    both[0].is_some()
+}
+
+/// A space's repo. What is taken is in order, and adds up to its commit.
+fn archives(input: &[u8]) -> bool {
+    let Ok(mut archive) = archive::read(input) else { return false };
+    assert!(archive.records.is_sorted_by(|a, b| a.0 < b.0));
+    assert_eq!(archive.hash.digest(), archive.commit.data);
+    archive.records.iter().for_each(|(path, record)| archive.hash.remove(path, &cid_of(record)));
+    assert_eq!(archive.hash, Default::default());
+    assert!(archive.records.iter().all(|(path, _)| path.space().is_none()));
+    true
+}

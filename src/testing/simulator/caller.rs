@@ -1,0 +1,69 @@
+//! A caller that caches allows while it watches, as `docs/api.md` says that one may.
+
+use serde_json::{Value, json};
+
+use crate::{
+    acl::Question,
+    proto::Timestamp,
+    query::{Answer, Feed, Filter, Query},
+};
+
+pub struct CachingCaller {
+    filter: Filter,
+    feed: Option<Feed>,
+    allows: Vec<(Question, Answer)>,
+}
+
+impl CachingCaller {
+    pub async fn watch(query: &Query, filter: Filter) -> Self {
+        let feed = query.feed(filter.clone(), None).await.unwrap();
+        Self { filter, feed: Some(feed), allows: Vec::new() }
+    }
+
+    /// Call before the stream is next read, or the answer may be kept past an event.
+    pub fn remember(&mut self, question: &Question, answer: &Answer) {
+        let Filter { hold, subject } = &self.filter;
+        let is_watched = hold.as_ref().is_none_or(|hold| *hold == question.hold)
+            && (subject.is_none() || *subject == question.subject);
+        if is_watched && answer.allowed {
+            self.allows.push((question.clone(), answer.clone()));
+        }
+    }
+
+    /// The allows that it would still give from its cache.
+    pub fn allows(&mut self, now: Timestamp) -> &[(Question, Answer)] {
+        self.allows.retain(|(_, answer)| answer.valid_until.is_none_or(|end| now < end));
+        &self.allows
+    }
+
+    /// Reads events until it has all of the log.
+    pub async fn drain(&mut self, node: &crate::node::Node) {
+        let query = &node.query;
+        loop {
+            let end = node.store.view().seq;
+            let (feed, changes, _) = query.advance(self.feed.take().unwrap()).await.unwrap();
+            self.feed = Some(feed);
+            for change in &changes {
+                let event = json!(change);
+                self.allows.retain(|(question, answer)| !ends(&event, question, answer));
+            }
+            if changes.is_empty() && node.store.view().seq == end {
+                return;
+            }
+        }
+    }
+}
+
+/// Whether an event makes the caller drop a cached answer.
+fn ends(event: &Value, question: &Question, answer: &Answer) -> bool {
+    if event["kind"] != "expiry" && event["seq"].as_u64() <= Some(answer.seq) {
+        return false;
+    }
+    match event["kind"].as_str() {
+        // Any owner's repo may be a group's, but nobody else's is.
+        Some("identity" | "account") => {
+            event["did"] == json!(question.subject) || super::world::is_owner(&event["did"])
+        }
+        _ => true,
+    }
+}
