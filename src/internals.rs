@@ -13,3 +13,13 @@ pub mod verify {
 }
 
 pub use crate::testing::fuzz_targets::{TARGETS, Target};
+
+/// Wraps a method that is not public, of a type that is.
+pub fn allows(reason: crate::Reason) -> bool {
+    reason.allows()
+}
+
+/// Wraps a method that is not public, of a type that is.
+pub fn revision_after(last: crate::Tid, now: crate::Timestamp) -> crate::Tid {
+    crate::Tid::after(Some(last), now)
+}

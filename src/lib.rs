@@ -54,6 +54,7 @@ mod ucan;
 #[doc(hidden)]
 pub mod internals;
 #[cfg(any(all(test, feature = "server"), feature = "internals"))]
+#[allow(clippy::unwrap_used, reason = "a panic is how a fuzz target reports a fault")]
 mod testing;
 
 pub use acl::{Action, HoldId, Reason, Step};

@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use muster::internals::allows;
 use serde_json::{Value, json};
 
 use crate::{
@@ -146,7 +147,7 @@ impl Work {
             question.hold = name(depth).parse().unwrap();
             let decision = decide(view, question, now);
             assert_eq!(
-                (decision.reason.allows(), decision.via.steps().len()),
+                (allows(decision.reason), decision.via.steps().len()),
                 (is_member, if is_member { depth } else { 0 })
             );
         }
@@ -176,7 +177,7 @@ impl Work {
         // As a server does, once a second.
         self.view.read().repos.values().for_each(|repo| _ = repo.asked.mark(now));
         let allowed =
-            |_, question: &Question| decide(&self.view.read(), question, now).reason.allows();
+            |_, question: &Question| allows(decide(&self.view.read(), question, now).reason);
         let counted = allocation_counter::measure(|| {
             self.questions
                 .iter()
@@ -212,7 +213,7 @@ impl Work {
         let ours = Vec::from_iter(
             asked
                 .iter()
-                .map(|(_, question)| decide(&view, question, Clock::System.now()).reason.allows()),
+                .map(|(_, question)| allows(decide(&view, question, Clock::System.now()).reason)),
         );
         assert!(output["answers"] == json!(ours) && ours.contains(&true) && ours.contains(&false));
         output["nanos"].as_f64().unwrap()

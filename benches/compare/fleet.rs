@@ -57,7 +57,8 @@ impl Hold {
             prev: tree.set(path.as_bytes(), Some(cid)).unwrap(),
         };
         let data = tree.finish(&mut |cid, bytes| made.push((cid, bytes))).unwrap();
-        self.head = Commit { rev: Tid::after(Some(old.rev), Clock::System.now()), data };
+        self.head =
+            Commit { rev: muster::internals::revision_after(old.rev, Clock::System.now()), data };
         let mut sent = BTreeSet::<Cid>::from_iter(made.iter().map(|(cid, _)| *cid));
         self.blocks.extend(made);
         cover(&self.blocks, data, path.as_bytes(), &mut sent).unwrap();

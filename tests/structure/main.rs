@@ -117,3 +117,20 @@ fn no_two_types_share_a_name() {
     places.retain(|name, files| files.len() > 1 && !SHARED_NAMES.contains(&&**name));
     assert_none(&Vec::from_iter(places.iter().map(|(name, files)| format!("{name}: {files:?}"))));
 }
+
+#[test]
+fn the_library_alone_needs_none_of_the_servers_crates() {
+    let tree = std::process::Command::new(env!("CARGO"))
+        .args(["tree", "--locked", "--offline", "--no-default-features", "--edges=normal"])
+        .args(["--prefix=none", "--format={p}"])
+        .output()
+        .unwrap();
+    assert!(tree.status.success(), "{}", String::from_utf8_lossy(&tree.stderr));
+
+    let text = String::from_utf8(tree.stdout).unwrap();
+    let crates = BTreeSet::from_iter(text.lines().map(|line| line.trim_end_matches(" (*)")));
+    assert!((100..=240).contains(&crates.len()), "{} crates", crates.len());
+    for barred in ["aws-sdk", "aws-smithy", "aws-config", "async-nats", "axum", "clap"] {
+        assert!(!crates.iter().any(|name| name.starts_with(barred)), "{barred}");
+    }
+}

@@ -43,59 +43,92 @@ fn resealed(lines: &[String]) -> String {
     lines.iter().map(seal).collect()
 }
 
+/// A hold whose owner barred Alice, changed their key and lifted the bar, and its export.
+struct Exported {
+    net: Testnet,
+    muster: Muster,
+    owner: Account,
+    hold: String,
+    alice: Account,
+    clean: String,
+    lines: Vec<String>,
+}
+
+impl Exported {
+    async fn new() -> Self {
+        let net = Testnet::start(&[]).await;
+        let (owner, hold) = net.owner("skipper.test").await;
+        let alice = net.account("alice.test").await;
+        let muster = Muster::serve(net.flags(), &[]).await;
+        net.put(&owner, CREW, "a", rule(&alice.did)).await;
+        net.put(&owner, BARRED, "a", json!({"member": alice.did, "reason": "left"})).await;
+        muster.becomes(&hold, &alice.did, "barred").await;
+        net.rotate_key(&owner).await;
+        net.delete(&owner, BARRED, "a").await;
+        muster.becomes(&hold, &alice.did, "member").await;
+
+        let clean = export(&muster, &[]).await;
+        let lines = clean.lines().map(String::from).collect();
+        Self { net, muster, owner, hold, alice, clean, lines }
+    }
+}
+
+fn edited(lines: &[String], edit: &dyn Fn(&mut Vec<String>)) -> Vec<String> {
+    let mut lines = lines.to_vec();
+    edit(&mut lines);
+    lines
+}
+
 #[tokio::test]
-async fn any_damage_to_an_export_is_named_and_resaving_is_not_damage() {
-    let net = Testnet::start(&[]).await;
-    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
-    let muster = Muster::serve(net.flags(), &[]).await;
-    net.put(&owner, CREW, "a", rule(&alice.did)).await;
-    net.put(&owner, BARRED, "a", json!({"member": alice.did, "reason": "left"})).await;
-    muster.becomes(&hold, &alice.did, "barred").await;
-    net.rotate_key(&owner).await;
-    net.delete(&owner, BARRED, "a").await;
-    muster.becomes(&hold, &alice.did, "member").await;
-    let clean = export(&muster, &[]).await;
+async fn an_export_verifies_even_after_it_is_saved_again() {
+    let Exported { clean, .. } = Exported::new().await;
     let (code, report) = verify(&clean, &[]).await;
     assert!(code == 0 && report.contains("complete") && report.contains("signed   4"), "{report}");
-    assert_eq!(
-        verify(format!("\u{feff}{}\r\n", clean.replace('\n', "\r\n")), &[]).await,
-        (0, report)
-    );
 
-    let lines: Vec<_> = clean.lines().map(String::from).collect();
-    let edited = |edit: &dyn Fn(&mut Vec<String>)| {
-        let mut lines = lines.clone();
-        edit(&mut lines);
-        lines
-    };
+    let resaved = format!("\u{feff}{}\r\n", clean.replace('\n', "\r\n"));
+    assert_eq!(verify(resaved, &[]).await, (0, report));
+}
+
+#[tokio::test]
+async fn any_damage_to_an_export_is_named() {
+    let Exported { clean, lines, .. } = Exported::new().await;
     let mut rng = fastrand::Rng::with_seed(7);
     for at in 0..lines.len() {
         let mut bytes = clean.clone().into_bytes();
         bytes[lines[..at].iter().map(|line| line.len() + 1).sum::<usize>()
             + rng.usize(..lines[at].len())] ^= 1 << rng.u8(..8);
         fails_at(bytes, at + 1, "").await;
-        fails_at(edited(&|lines| drop(lines.remove(at))).join("\n"), at + 1, "").await;
+        fails_at(edited(&lines, &|lines| drop(lines.remove(at))).join("\n"), at + 1, "").await;
         fails_at(lines[..at].join("\n"), at + 1, "no trailer").await;
         if at > 0 {
-            fails_at(edited(&|lines| lines.swap(at - 1, at)).join("\n"), at, "").await;
+            fails_at(edited(&lines, &|lines| lines.swap(at - 1, at)).join("\n"), at, "").await;
         }
     }
     fails_at(clean.repeat(2), lines.len() + 1, "after the trailer").await;
     fails_at(clean.replacen("\"version\":2", "\"version\":3", 1), 1, "upgrade muster").await;
+}
 
+#[tokio::test]
+async fn a_forged_export_is_named_though_its_chain_is_sealed_again() {
+    let Exported { clean, lines, owner, alice, .. } = Exported::new().await;
     let bar = lines.iter().position(|line| line.contains("left")).unwrap();
     let fields = parsed(&lines[bar]).remove(0);
     let blocks =
         || fields["blocks"].as_array().unwrap().iter().map(|block| block.as_str().unwrap());
     let replaced = |old: &str, new: &str| {
-        resealed(&edited(&|lines| lines[bar] = lines[bar].replacen(old, new, 1)))
+        resealed(&edited(&lines, &|lines| lines[bar] = lines[bar].replacen(old, new, 1)))
     };
     assert_eq!(resealed(&lines), clean);
     fails_at(replaced("left", "fired"), bar + 1, "readable fields do not agree").await;
     fails_at(replaced(&alice.did, &owner.did), bar + 1, "readable fields do not agree").await;
-    fails_at(resealed(&edited(&|lines| drop(lines.remove(bar)))), bar + 1, "does not follow").await;
     fails_at(
-        resealed(&edited(&|lines| drop(lines.remove(lines.len() - 2)))),
+        resealed(&edited(&lines, &|lines| drop(lines.remove(bar)))),
+        bar + 1,
+        "does not follow",
+    )
+    .await;
+    fails_at(
+        resealed(&edited(&lines, &|lines| drop(lines.remove(lines.len() - 2)))),
         lines.len() - 1,
         "trailer does not agree",
     )
@@ -119,8 +152,13 @@ async fn any_damage_to_an_export_is_named_and_resaving_is_not_damage() {
     let line = lines[bar]
         .replace(commit, &BASE64.encode(&cbor(&forged)))
         .replace(fields["entry"].as_str().unwrap(), &BASE64.encode(&entry));
-    fails_at(resealed(&edited(&|lines| lines[bar] = line.clone())), bar + 1, "signature").await;
+    fails_at(resealed(&edited(&lines, &|lines| lines[bar] = line.clone())), bar + 1, "signature")
+        .await;
+}
 
+#[tokio::test]
+async fn a_saved_head_vouches_for_the_entries_up_to_it() {
+    let Exported { net, muster, owner, hold, alice, clean, .. } = Exported::new().await;
     let head = run(command().args(["audit", "head", "--server", &muster.url])).await.1;
     net.delete(&owner, CREW, "a").await;
     muster.becomes(&hold, &alice.did, "no-grant").await;

@@ -305,7 +305,11 @@ async fn authzen_follows_its_standard_at_the_edges() {
     );
     request["subject"] = json!({"type": "group", "id": alice});
     assert_eq!(muster.call("/access/v1/evaluations", &request).await.1["decision"], false);
+}
 
+#[tokio::test]
+async fn authzens_metadata_names_its_endpoints() {
+    let Harbour { muster, .. } = &Harbour::new().await;
     let metadata: Value = muster
         .get("/.well-known/authzen-configuration")
         .send()

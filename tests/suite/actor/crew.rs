@@ -10,10 +10,30 @@ fn grant(who: &str, role: &str) -> Value {
     record
 }
 
+/// A hold that may have nine records and has five. `mate` is an admin, and `hand` has no access.
+struct NearlyFull {
+    ship: Ship,
+    mate: Account,
+    hand: Account,
+}
+
+impl NearlyFull {
+    async fn new() -> Self {
+        let ship = Ship::launch(&["--max-rules=9"]).await;
+        let mate = ship.net.account("mate.test").await;
+        let hand = ship.net.account("hand.test").await;
+        ship.owner_sets(CREW, "mate", grant(&mate.did, "admin")).await;
+        ship.owner_sets(CREW, "officers", rule("*.company.test")).await;
+        ship.owner_sets(BARRED, "spam", rule("*.spam-pds.test")).await;
+        ship.owner_sets(BARRED, "bosun", rule("did:web:bosun.test")).await;
+        Self { ship, mate, hand }
+    }
+}
+
 #[tokio::test]
-async fn a_write_is_judged_by_its_caller_and_its_effect() {
-    let ship = Ship::launch(&["--max-rules=9"]).await;
-    let Ship { net, muster, owner, did, .. } = &ship;
+async fn an_admin_cannot_write_what_bears_on_admins() {
+    let ship = Ship::launch(&[]).await;
+    let Ship { net, owner, .. } = &ship;
     let (mate, bosun, hand) = (
         net.account("mate.test").await,
         net.account("bosun.company.test").await,
@@ -47,8 +67,11 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
     // Whoever is unbarred could take a handle that makes them an admin.
     assert_eq!(ship.set(&mate, BARRED, "hand", rule(&hand.did)).await, is(200, "ok"));
     assert_eq!(ship.set(&mate, BARRED, "hand", Value::Null).await, is(403, "OwnerOnly"));
-    ship.owner_sets(BARRED, "hand", Value::Null).await;
-    ship.owner_sets(CREW, "officers", rule("*.company.test")).await;
+}
+
+#[tokio::test]
+async fn an_admin_cannot_crowd_one_node_of_the_tree_or_fill_the_repo() {
+    let NearlyFull { ship, mate, hand } = NearlyFull::new().await;
     let on_the_leaves = (0..)
         .map(|n| format!("k{n}"))
         .filter(|key| cid_of(format!("{CREW}/{key}").as_bytes()).hash().digest()[0] >= 0x40);
@@ -66,8 +89,12 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
         outcome(ship.write(&mate, "applyWrites", json!({"writes": filling})).await),
         is(413, "PayloadTooLarge")
     );
+}
 
-    // Each is in force by the time that it is answered.
+#[tokio::test]
+async fn a_write_is_in_force_when_it_is_answered_and_names_its_actor() {
+    let NearlyFull { ship, mate, hand } = NearlyFull::new().await;
+    let Ship { muster, did, .. } = &ship;
     for (collection, record, reason) in [
         (CREW, rule(&hand.did), "member"),
         (BARRED, rule(&hand.did), "barred"),
@@ -80,9 +107,15 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
     let history = muster.ok("history", &[("hold", did)]).await["changes"].take();
     assert_eq!(
         history.as_array().unwrap().iter().filter(|change| change["actor"] == *mate.did).count(),
-        4
+        3
     );
+}
 
+#[tokio::test]
+async fn a_faulty_write_or_a_failed_swap_changes_nothing() {
+    let NearlyFull { ship, hand, .. } = NearlyFull::new().await;
+    let Ship { owner, did, .. } = &ship;
+    ship.owner_sets(CREW, "hand", rule(&hand.did)).await;
     let (head, old) = (
         ship.head().await,
         ship.get("repo.getRecord", &[("collection", CREW), ("rkey", "hand")]).await,
@@ -159,7 +192,13 @@ async fn a_write_is_judged_by_its_caller_and_its_effect() {
         .await
         .1;
     assert_eq!(swapped["commit"], ship.head().await);
+    ship.verified().await;
+}
 
+#[tokio::test]
+async fn a_write_needs_an_unused_token_for_exactly_its_method() {
+    let ship = Ship::launch(&[]).await;
+    let Ship { net, muster, owner, did, .. } = &ship;
     let (method, input) = (
         "com.atproto.repo.createRecord",
         json!({"repo": did, "collection": CREW, "record": rule("did:web:a.test")}),

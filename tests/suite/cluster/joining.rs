@@ -169,10 +169,15 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
     assert_eq!(code, 0, "{out}");
     let into = |prefix: &str| [nats.flags(), vec![format!("--nats-prefix={prefix}")]].concat();
     fails_with(&mut import(&ours, &into("theirs")), "holds a log already").await;
+}
 
-    // A stream that is made again under a running node does not become its history.
-    ours.resume().await;
-    ours.ready().await;
+#[tokio::test]
+async fn a_node_whose_stream_is_deleted_keeps_its_history_for_a_new_cluster() {
+    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let (_, hold) = fake.owner("skipper.test", &[ALICE]);
+    let into = |prefix: &str| [nats.flags(), vec![format!("--nats-prefix={prefix}")]].concat();
+    let under = |prefix: &str| [fake.flags("--relay"), into(prefix)].concat();
+    let mut ours = Muster::serve(under("ours"), &[]).await;
     let (jetstream, seq) = (nats.jetstream().await, head(&ours).await.0);
     jetstream.delete_stream("ours-log").await.unwrap();
     ours.says("lacks history that the data folder has").await;
@@ -203,19 +208,31 @@ async fn a_folder_joins_only_the_stream_that_it_is_a_copy_of() {
 }
 
 #[tokio::test]
-async fn a_newer_format_stops_a_node_and_other_settings_are_shown() {
+async fn a_node_with_other_settings_than_the_leaders_says_so() {
     let (fake, nats) = (Fake::start().await, Nats::start(1).await);
-    let mut first = nats.node("a", fake.flags("--relay")).await;
+    let first = nats.node("a", fake.flags("--relay")).await;
     let other =
         nats.node("b", [fake.flags("--relay"), vec!["--max-rules=5".into()]].concat()).await;
     other.says("the leader has other sources, limits").await;
-    let empty = tempfile::tempdir().unwrap();
-    fails_with(serving(empty.path(), &other.args).arg("--log=error"), "named b is running already")
-        .await;
     assert_eq!(
         (first.metric("settings_differ").await, other.metric("settings_differ").await),
         (0, 1)
     );
+}
+
+#[tokio::test]
+async fn the_name_of_a_running_node_is_refused() {
+    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let other = nats.node("b", fake.flags("--relay")).await;
+    let empty = tempfile::tempdir().unwrap();
+    fails_with(serving(empty.path(), &other.args).arg("--log=error"), "named b is running already")
+        .await;
+}
+
+#[tokio::test]
+async fn a_newer_format_stops_a_node() {
+    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let mut first = nats.node("a", fake.flags("--relay")).await;
     intrude(&nats.jetstream().await, "3", "1/1", b"from a later muster").await;
     assert_eq!(first.exit().await.code(), Some(2));
     first.says("format \"3\", and this muster reads format 2; upgrade muster").await;

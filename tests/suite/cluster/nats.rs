@@ -19,7 +19,7 @@ async fn refuses(fake: &Fake, flags: &[String], expected: &str) {
 }
 
 #[tokio::test]
-async fn a_stream_that_would_drop_facts_is_refused_and_weak_syncing_is_warned_of() {
+async fn a_stream_that_would_drop_facts_is_refused() {
     let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
     let (jetstream, with) =
         (nats.jetstream().await, |flag: String| [nats.flags(), vec![flag]].concat());
@@ -44,12 +44,22 @@ async fn a_stream_that_would_drop_facts_is_refused_and_weak_syncing_is_warned_of
         jetstream.create_stream(Config { name, subjects, ..config }).await.unwrap();
         refuses(&fake, &with(format!("--nats-prefix={prefix}")), expected).await;
     }
+}
+
+#[tokio::test]
+async fn flags_that_cannot_work_with_this_nats_are_refused() {
+    let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
+    let with = |flag: String| [nats.flags(), vec![flag]].concat();
     refuses(&fake, &with("--nats-replicas=3".into()), "give --nats-replicas 1").await;
     refuses(&fake, &with("--hold-listen=127.0.0.1:0".into()), "needs --s3-bucket").await;
     refuses(&fake, &["--nats-replicas=3".into()], "need --nats URL").await;
     let plain = Nats::configured(1, |_, _| "jetstream: false".into()).await;
     refuses(&fake, &plain.flags(), "it has no JetStream").await;
+}
 
+#[tokio::test]
+async fn weak_syncing_is_warned_of_by_serve_and_doctor() {
+    let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
     let warning = "acknowledges facts before it syncs them";
     let node = nats.node("a", fake.flags("--relay")).await;
     node.says(warning).await;
@@ -93,7 +103,7 @@ async fn a_node_that_starts_before_nats_waits_for_it_and_is_not_ready() {
 }
 
 #[tokio::test]
-async fn it_signs_in_with_a_password_or_a_token_and_over_tls_with_a_certificate() {
+async fn it_signs_in_with_a_password_over_tls_with_a_certificate() {
     let (fake, folder) = (Fake::start().await, tempfile::tempdir().unwrap());
     let file = |name: &str, text: &str| {
         fs::write(folder.path().join(name), text).unwrap();
@@ -126,7 +136,11 @@ async fn it_signs_in_with_a_password_or_a_token_and_over_tls_with_a_certificate(
     refuses(&fake, &but(5, "--nats-secret=wrong".into()), "--nats-user and --nats-secret").await;
     refuses(&fake, &[&flags[..2], &flags[4..]].concat(), "--nats-cert").await;
     Muster::serve([&fake.flags("--relay"), &flags[..]].concat(), &[]).await;
+}
 
+#[tokio::test]
+async fn it_signs_in_with_a_token_in_the_url_and_never_logs_it() {
+    let fake = Fake::start().await;
     let nats = Nats::with(1, "", "authorization { token: hunter2 }").await;
     let in_url = format!("--nats=nats://hunter2@{}", nats.address(0));
     let node = Muster::serve(fake.flags("--relay"), &[&in_url, "--log=debug"]).await;

@@ -27,17 +27,27 @@ fn flipped(token: &Token) -> Token {
 }
 
 #[tokio::test]
-async fn an_invocation_is_for_one_request_once_and_its_chain_must_be_ours() {
+async fn an_invocation_is_used_once_even_across_a_restart() {
     let mut ship = Ship::launch(&[]).await;
     let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
-    let [ci, job, thief] = ["ci", "job", "thief"].map(Hand::new);
+    let ci = Hand::new("ci");
     let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
     let used = ci.invocation(&hold, &[&root], ipld!({}));
-    let (_, begun) = ship.with(&container(&[&root, &used]), BEGIN, &json!({"digest": "x"})).await;
+    assert_eq!(ship.begins(&container(&[&root, &used])).await, is(200, "ok"));
     ship.restart(&[]).await;
     for again in [used.clone(), flipped(&used)] {
         assert_eq!(ship.begins(&container(&[&root, &again])).await, refused());
     }
+}
+
+#[tokio::test]
+async fn an_invocation_is_for_one_step_of_one_upload() {
+    let ship = Ship::launch(&[]).await;
+    let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
+    let [ci, thief] = ["ci", "thief"].map(Hand::new);
+    let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
+    let invocation = ci.invoke(&hold, &[&root], ipld!({}));
+    let (_, begun) = ship.with(&invocation, BEGIN, &json!({"digest": "x"})).await;
 
     let id = begun["uploadId"].as_str().unwrap();
     let step = async |name: &str, mut args: Value, input: Value| {
@@ -68,6 +78,14 @@ async fn an_invocation_is_for_one_request_once_and_its_chain_must_be_ours() {
             401
         );
     }
+}
+
+#[tokio::test]
+async fn a_chain_must_be_ours_whole_and_in_force() {
+    let ship = Ship::launch(&[]).await;
+    let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
+    let [ci, job, thief] = ["ci", "job", "thief"].map(Hand::new);
+    let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
 
     let link = |more| ci.delegate(&hold, &job.did, more);
     let forged = Hand { did: hold.clone(), key: Key::k256("forger") }.delegate(

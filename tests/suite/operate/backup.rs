@@ -127,10 +127,13 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
         .post(format!("{url}/xrpc/io.atcr.hold.initiateUpload"))
         .json(&json!({"digest": "later"}));
     assert_eq!(read(begin.bearer_auth(key["secret"].as_str().unwrap())).await.0, 200);
+}
 
-    // With no token, only someone who can read the hold's key may have a copy.
+#[tokio::test]
+async fn with_no_token_only_someone_who_can_read_the_holds_key_gets_a_backup() {
+    let hold = OwnHold::start(Fake::start().await, &[]).await;
     assert_eq!(
-        outcome(restored.query("getBackup", &[("proof", "guess")]).await),
+        outcome(hold.muster.query("getBackup", &[("proof", "guess")]).await),
         is(403, "Forbidden")
     );
 }

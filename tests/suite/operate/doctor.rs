@@ -71,7 +71,7 @@ async fn doctor_passes_a_sound_hold_and_names_each_fault() {
 }
 
 #[tokio::test]
-async fn status_tells_a_source_that_is_down_and_no_secret_is_ever_shown() {
+async fn status_tells_a_source_that_is_down_and_the_log_has_no_token() {
     let (fake, folder) = (Fake::start().await, tempfile::tempdir().unwrap());
     let file = folder.path().join("token");
     fs::write(&file, "\u{feff}hunter2\r\n").unwrap();
@@ -97,7 +97,7 @@ async fn status_tells_a_source_that_is_down_and_no_secret_is_ever_shown() {
     .await;
 
     assert!(muster.terminate().await.success());
-    let mut said = muster.output();
+    let said = muster.output();
     for line in said.lines() {
         let line: Value = serde_json::from_str(line).unwrap();
         assert!(
@@ -105,6 +105,13 @@ async fn status_tells_a_source_that_is_down_and_no_secret_is_ever_shown() {
             "{line}"
         );
     }
+    assert!(!said.contains("hunter2"), "{said}");
+}
+
+#[tokio::test]
+async fn no_error_or_help_shows_a_secret() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut said = String::new();
     let config = folder.path().join("muster.toml");
     fs::write(&config, "api-token = 'hunter2'\napp-password = 'hunter2'\nhold-token = 'hunter2'")
         .unwrap();

@@ -248,10 +248,17 @@ async fn polling_heals_a_lost_notification_and_the_archive_any_mismatch() {
         muster.reaches("pulls_total{outcome=\"archive\"", archives + 1 + n as u64).await;
         assert_eq!(muster.verdict(hold, "did:key:forger").await, "no-grant");
     }
+}
 
-    // More than one entry holds, which takes effect at once.
+#[tokio::test]
+async fn private_rules_that_fill_several_entries_take_effect_together() {
+    let peer = &Peer::start().await;
+    let crew @ Crew { hold, bob, .. } = &Crew::new(peer).await;
+    crew.bar_bob(peer).await;
+    let muster = &Muster::serve(crew.flags(peer, "100ms"), &[]).await;
+    muster.becomes(hold, bob, "barred").await;
+
     let keys = Vec::from_iter((0..600).map(|n| format!("k{n}")));
-    peer.run("faults", json!({})).await;
     crew.write(
         peer,
         &Vec::from_iter(keys.iter().map(|key| (CREW, &**key, rule(&format!("did:key:{key}"))))),
