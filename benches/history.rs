@@ -28,7 +28,9 @@ async fn grow(
         };
         let events;
         (events, *repos) = tokio::task::spawn_blocking(sign).await.unwrap();
-        events.into_iter().for_each(|event| fake.emit(event));
+        for event in events {
+            fake.emit(event);
+        }
         muster.reaches("log_seq", seq + 10_000).await;
     }
 }

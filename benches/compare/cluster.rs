@@ -135,13 +135,10 @@ async fn deaths(with_nats: bool) {
     }
     let [least, most] = [0.0, 1.0].map(|share| quantile(&mut times, share));
     let measured = format!("{least:.1} to {most:.1} s, in {DEATHS} deaths");
-    match with_nats {
-        false => {
-            row("The leader is killed, until both survivors deny", measured, "10 s", most < 10.0)
-        }
-        true => {
-            cost("The same, killed together with the NATS server that leads the stream", measured)
-        }
+    if !with_nats {
+        row("The leader is killed, until both survivors deny", measured, "10 s", most < 10.0)
+    } else {
+        cost("The same, killed together with the NATS server that leads the stream", measured)
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{
     common::*,
     load::{self, Exchange},
     proto::{
-        Cid, Clock, Did, Tid,
+        Cid, Clock, Did,
         block::{Blocks, sha256},
         commit::Commit,
         emit::{Envelope, Operation},

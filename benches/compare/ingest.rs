@@ -65,7 +65,9 @@ fn verifying(holds: &[Hold], frames: &[Bytes]) -> (f64, f64) {
     let (signature, mut best) = (holds[0].key.sign(b"message"), (0f64, 0f64));
     for _ in 0..3 {
         let began = Instant::now();
-        frames.iter().for_each(|_| assert!(keys[0].verifies(b"message", black_box(&signature))));
+        for _ in frames.iter() {
+            assert!(keys[0].verifies(b"message", black_box(&signature)));
+        }
         let (alone, began) = (per_second(frames.len(), began), Instant::now());
         for (n, frame) in (1..).map(|seq| seq % REPOS).zip(frames) {
             assert!(

@@ -22,13 +22,17 @@ async fn every_page_is_followed_and_one_failing_repo_holds_up_no_other() {
             format!("/{}", owners[1].0),
             format!("describeRepo?repo={}", owners[2].0),
         ];
-        broken.iter().for_each(|part| fake.reply(part, Reply::Status(500)));
+        for part in broken.iter() {
+            fake.reply(part, Reply::Status(500));
+        }
         let muster = Muster::serve(fake.flags(source), &[]).await;
         for (_, hold) in &owners[3..] {
             assert_eq!(muster.reason(hold, ALICE).await, "member");
         }
         assert_eq!(muster.reason(&owners[0].1, ALICE).await, "unknown-hold");
-        broken.iter().for_each(|part| fake.clear(part));
+        for part in broken.iter() {
+            fake.clear(part);
+        }
         for (_, hold) in &owners {
             muster.becomes(hold, ALICE, "member").await;
         }

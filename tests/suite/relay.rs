@@ -160,7 +160,9 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
             events.extend(std::iter::repeat_n(event, rng.usize(..3)));
         }
         rng.shuffle(&mut events);
-        events.into_iter().for_each(|event| scene.relay.emit(event));
+        for event in events {
+            scene.relay.emit(event);
+        }
         scene.muster.becomes(&scene.hold, "did:key:z19", "barred").await;
         for n in 0..20 {
             let expected = if n < 13 { "pattern" } else { "barred" };

@@ -88,11 +88,10 @@ impl Fleet {
 
 fn has(folder: &Path, secret: &[u8]) -> bool {
     fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).any(|path| {
-        match path.is_dir() {
-            true => has(&path, secret),
-            false => {
-                fs::read(path).unwrap_or_default().windows(secret.len()).any(|part| part == secret)
-            }
+        if path.is_dir() {
+            has(&path, secret)
+        } else {
+            fs::read(path).unwrap_or_default().windows(secret.len()).any(|part| part == secret)
         }
     })
 }

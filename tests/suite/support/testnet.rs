@@ -174,9 +174,10 @@ impl Testnet {
     }
 
     pub async fn set_active(&self, account: &Account, active: bool) {
-        match active {
-            true => self.call(account, "server.activateAccount", Value::Null).await,
-            false => self.call(account, "server.deactivateAccount", json!({})).await,
+        if active {
+            self.call(account, "server.activateAccount", Value::Null).await
+        } else {
+            self.call(account, "server.deactivateAccount", json!({})).await
         };
     }
 
