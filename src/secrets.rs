@@ -15,6 +15,7 @@ pub fn random_hex(bytes: usize) -> io::Result<String> {
     Ok(data_encoding::HEXLOWER.encode(&random(bytes)?))
 }
 
+/// `bytes` random bytes from the system's secure generator.
 pub fn random(bytes: usize) -> io::Result<Vec<u8>> {
     let mut random = vec![0; bytes];
     aws_lc_rs::rand::fill(&mut random)
@@ -24,23 +25,29 @@ pub fn random(bytes: usize) -> io::Result<Vec<u8>> {
 
 /// A secret as it was given, or else from its file, without what editors add around it.
 pub fn secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<String>> {
-    let read = |path: &Path| {
-        let text = File::open(path)
-            .and_then(|file| io::read_to_string(decoded(file.take(MAX_SECRET_BYTES + 1))));
-        let problem = match text {
-            Ok(text) if text.len() as u64 > MAX_SECRET_BYTES => "it is over 16 KiB".into(),
-            Ok(text) if text.trim().is_empty() => "it is empty".into(),
-            Ok(text) if text.trim().contains(['\n', '\r']) => "it has several lines".into(),
-            Ok(text) => return Ok(text.trim().into()),
-            Err(error) => error.to_string(),
-        };
-        Err(io::Error::other(format!(
-            "cannot read a secret from {path:?}: {problem}; give a readable file that holds only that"
-        )))
-    };
-    given.map(|text| Ok(text.trim().into())).or_else(|| file.map(read)).transpose()
+    match given {
+        Some(text) => Ok(Some(text.trim().into())),
+        None => file.map(read_secret_file).transpose(),
+    }
 }
 
+fn read_secret_file(path: &Path) -> io::Result<String> {
+    let text = File::open(path)
+        .and_then(|file| io::read_to_string(decoded(file.take(MAX_SECRET_BYTES + 1))));
+
+    let problem = match text {
+        Ok(text) if text.len() as u64 > MAX_SECRET_BYTES => "it is over 16 KiB".into(),
+        Ok(text) if text.trim().is_empty() => "it is empty".into(),
+        Ok(text) if text.trim().contains(['\n', '\r']) => "it has several lines".into(),
+        Ok(text) => return Ok(text.trim().into()),
+        Err(error) => error.to_string(),
+    };
+    Err(io::Error::other(format!(
+        "cannot read a secret from {path:?}: {problem}; give a readable file that holds only that"
+    )))
+}
+
+/// The folder that holds `path`, which is `.` for a bare file name.
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
@@ -50,6 +57,7 @@ pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(folder_of(path))?;
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
+
     file.persist(path)?;
     File::open(folder_of(path))?.sync_all()
 }

@@ -11,10 +11,15 @@ use crate::{
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Setup {
+    /// The relays and PDSes whose streams are followed.
     pub sources: Vec<Service>,
+    /// The only repos to follow. If the list is empty, repos are discovered.
     pub track: Vec<Did>,
+    /// The directory that resolves `did:plc` identifiers.
     pub plc: ServiceUrl,
+    /// A service that resolves handles, in place of DNS and HTTPS.
     pub handle_resolver: Option<ServiceUrl>,
+    /// Whether requests may go to private network addresses.
     pub allow_private: bool,
     pub settings: Settings,
 }

@@ -14,40 +14,31 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+/// A shared handle to a service's background tasks, which all stop when any task fails.
 #[derive(Clone, Default)]
 pub struct Tasks {
     running: TaskTracker,
     stopping: CancellationToken,
+    /// The cause of the first failure.
     failure: Arc<watch::Sender<Option<String>>>,
-    /// Without one, work runs on its caller's runtime.
+    /// Where tasks run. Without a runtime here, work runs on its caller's runtime.
     runtime: Option<Handle>,
 }
 
-/// Enough for answers to go first, and little enough that no flood of them stops ingest.
+/// How far background threads lower their priority: enough for answers to go first, and little
+/// enough that no flood of answers stops ingest.
 const NICENESS: i32 = 5;
 
 impl Tasks {
     /// Tasks on threads of their own, so that no burst of commits holds up a check.
     pub fn apart() -> Self {
-        static RUNTIME: LazyLock<Option<Runtime>> = LazyLock::new(|| {
-            let niceness = getpriority_process(None).unwrap_or(0) + NICENESS;
-            // Only on Linux does this apply to one thread. If it is refused, checks are only slower.
-            let give_way =
-                move || _ = cfg!(target_os = "linux").then(|| setpriority_process(None, niceness));
-            Builder::new_multi_thread()
-                .thread_name("muster-tasks")
-                .on_thread_start(give_way)
-                .enable_all()
-                .build()
-                .ok()
-        });
-        Self {
-            runtime: RUNTIME.as_ref().map(|runtime| runtime.handle().clone()),
-            ..Self::default()
-        }
+        static RUNTIME: LazyLock<Option<Runtime>> = LazyLock::new(low_priority_runtime);
+
+        let runtime = RUNTIME.as_ref().map(|runtime| runtime.handle().clone());
+        Self { runtime, ..Self::default() }
     }
 
-    /// The same tasks, for light work that must not wait behind ingest.
+    /// The same tasks on the caller's runtime, for light work that must not wait behind ingest.
     pub fn promptly(&self) -> Self {
         Self { runtime: Handle::try_current().ok(), ..self.clone() }
     }
@@ -55,21 +46,23 @@ impl Tasks {
     /// Runs `work` until it ends or the service stops. If it fails or panics the service stops,
     /// since answers would otherwise go on from a view that nothing updates.
     pub fn spawn<E: Display>(&self, work: impl Future<Output = Result<(), E>> + Send + 'static) {
-        // Unboxed, each wrapper below would hold a copy of it, and there may be a task for each repo.
-        let (tasks, work) = (self.clone(), Box::pin(work));
-        let work = async move {
+        // Each wrapper below would hold a copy of unboxed work, and every repo may have a task.
+        let work = Box::pin(work);
+        let tasks = self.clone();
+        let supervised = async move {
             let work = AssertUnwindSafe(work).catch_unwind();
             match tasks.stopping.run_until_cancelled(work).await {
-                // What it waited for may have been stopped a moment before it was.
+                // What the work waited for may have been stopped a moment before the work was.
                 Some(Ok(Err(_))) if tasks.is_stopping() => {}
                 Some(Ok(Err(error))) => tasks.fail(&error),
                 Some(Err(_)) => tasks.fail(&"a background task panicked; please report this"),
                 Some(Ok(Ok(()))) | None => {}
             }
         };
+
         match &self.runtime {
-            Some(runtime) => self.running.spawn_on(work, runtime),
-            None => self.running.spawn(work),
+            Some(runtime) => self.running.spawn_on(supervised, runtime),
+            None => self.running.spawn(supervised),
         };
     }
 
@@ -79,6 +72,7 @@ impl Tasks {
         self.stop();
     }
 
+    /// Why the service stopped, if a failure stopped it.
     pub fn failure(&self) -> Option<String> {
         self.failure.borrow().clone()
     }
@@ -91,6 +85,7 @@ impl Tasks {
         self.stopping.is_cancelled()
     }
 
+    /// Waits until the service is told to stop.
     pub async fn stopping(&self) {
         self.stopping.cancelled().await;
     }
@@ -102,12 +97,29 @@ impl Tasks {
     }
 }
 
+fn low_priority_runtime() -> Option<Runtime> {
+    let niceness = getpriority_process(None).unwrap_or(0) + NICENESS;
+    let lower_priority = move || {
+        // Only on Linux does a priority apply to one thread. A refusal only makes checks slower.
+        if cfg!(target_os = "linux") {
+            _ = setpriority_process(None, niceness);
+        }
+    };
+
+    Builder::new_multi_thread()
+        .thread_name("muster-tasks")
+        .on_thread_start(lower_priority)
+        .enable_all()
+        .build()
+        .ok()
+}
+
 /// Runs disk-bound work off the async threads. A panic there carries on in the caller.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(value) => value,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // Only a runtime that is shutting down cancels it, and that drops the caller too.
+        // Only a runtime that is shutting down cancels the work, and it drops the caller too.
         Err(Err(_)) => std::future::pending().await,
     }
 }
@@ -119,13 +131,14 @@ mod tests {
     #[tokio::test]
     async fn an_error_that_comes_of_stopping_is_no_failure() {
         for stops_first in [true, false] {
-            let (tasks, fail) = (Tasks::default(), move |tasks: Tasks| async move {
+            let tasks = Tasks::default();
+            let handle = tasks.clone();
+            tasks.spawn(async move {
                 if stops_first {
-                    tasks.stop();
+                    handle.stop();
                 }
                 Err("cut short")
             });
-            tasks.spawn(fail(tasks.clone()));
             tasks.idle().await;
             assert_eq!(tasks.failure().is_none(), stops_first);
         }

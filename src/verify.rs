@@ -8,7 +8,7 @@ use crate::{
         Cid, Did, Timestamp,
         block::{Blocks, CarError, read_car},
         commit::{Commit, CommitError},
-        frame::{Op, RepoFrame},
+        frame::{FrameOperation, RepoFrame},
         key::PublicKey,
         mst::{BlockSource, Tree, TreeError},
     },
@@ -16,6 +16,7 @@ use crate::{
 
 const MAX_OPS: usize = 200;
 
+/// Why a frame, or the change that it claims, failed verification.
 #[derive(Debug, thiserror::Error)]
 pub enum Invalid {
     #[error("the frame is unreadable, or disagrees with its commit")]
@@ -37,6 +38,7 @@ impl Invalid {
     pub const CAUSES: [&str; 8] =
         ["frame", "blocks", "did", "future", "signature", "tree", "operation", "inversion"];
 
+    /// A short label for the failure, as metrics count it.
     pub fn cause(&self) -> &'static str {
         match self {
             Self::Frame | Self::Commit(CommitError::Malformed) => "frame",
@@ -51,25 +53,30 @@ impl Invalid {
     }
 }
 
-/// A commit that the account has signed.
+/// A commit that the account has signed, and what its frame proves about the change.
 pub struct Signed {
     pub cid: Cid,
     pub commit: Commit,
-    /// `Ok(None)` where the frame does not say how the commit follows from the last.
+    /// The proven change. It is `Ok(None)` where the frame does not say how the commit follows from
+    /// the previous commit.
     pub step: Result<Option<Step>, Invalid>,
 }
 
-/// The proven way from one tree to the next.
+/// The proven difference between a repo's tree before a commit and its tree after the commit.
 pub struct Step {
+    /// The tree root before the commit.
     pub from: Cid,
-    /// In the scope's collections only.
+    /// The changed records, in the scope's collections only.
     pub changes: Vec<Change>,
     /// Records created less records deleted, among `changes`.
     pub growth: i64,
-    /// Empty unless there are changes.
+    /// The blocks that prove `changes`: the commit, tree nodes and records. Empty if there are no
+    /// changes.
     pub evidence: Blocks,
 }
 
+/// Checks that `did` signed the frame's commit with `key`, and then checks the frame's operations
+/// against the signed tree. A failure of the second check is given in [`Signed::step`].
 pub fn verify(
     frame: &RepoFrame,
     did: &Did,
@@ -78,41 +85,89 @@ pub fn verify(
     now: Timestamp,
 ) -> Result<Signed, Invalid> {
     let (cid, blocks) = read_car(frame.blocks)?;
-    let commit = Commit::verify(blocks.get(&cid).ok_or(CommitError::Malformed)?, did, key, now)?;
-    if commit.rev != frame.rev || !frame.is_sync && frame.commit != Some(cid) {
+    let commit_block = blocks.get(&cid).ok_or(CommitError::Malformed)?;
+    let commit = Commit::verify(commit_block, did, key, now)?;
+    if commit.rev != frame.rev || (!frame.is_sync && frame.commit != Some(cid)) {
         return Err(Invalid::Frame);
     }
-    let says_what_it_replaced = |op: &Op| op.action == "create" || op.prev.is_some();
-    let from =
-        frame.prev_data.filter(|_| !frame.is_sync && frame.ops.iter().all(says_what_it_replaced));
-    let step = from.map(|from| step(&frame.ops, scope, blocks, cid, commit.data, from)).transpose();
+
+    let step = match claimed_previous_root(frame) {
+        Some(from) => prove_diff(&frame.ops, scope, blocks, cid, commit.data, from).map(Some),
+        None => Ok(None),
+    };
     Ok(Signed { cid, commit, step })
 }
 
-fn step(
-    ops: &[Op],
+/// The tree root before the commit, if the frame says enough for its operations to be undone.
+fn claimed_previous_root(frame: &RepoFrame) -> Option<Cid> {
+    let says_what_it_replaced = |op: &FrameOperation| op.action == "create" || op.prev.is_some();
+    if frame.is_sync || !frame.ops.iter().all(says_what_it_replaced) {
+        return None;
+    }
+    frame.prev_data
+}
+
+/// Proves that `ops` are all that changed between the tree roots `from` and `to`.
+fn prove_diff(
+    ops: &[FrameOperation],
     scope: &Scope,
     mut blocks: Blocks,
     commit: Cid,
     to: Cid,
     from: Cid,
 ) -> Result<Step, Invalid> {
-    let well_formed = |op: &Op| {
-        matches!(
-            (op.action, op.prev, op.cid),
-            ("create", None, Some(_)) | ("update", Some(_), Some(_)) | ("delete", Some(_), None)
-        )
-    };
-    let mut paths = HashSet::default();
-    if ops.len() > MAX_OPS || !ops.iter().all(|op| well_formed(op) && paths.insert(op.path)) {
-        return Err(Invalid::Operation);
-    }
-    let mut step = Step { from, changes: Vec::new(), growth: 0, evidence: Blocks::default() };
+    require_well_formed(ops)?;
+    let mut diff = Step { from, changes: Vec::new(), growth: 0, evidence: Blocks::default() };
     if ops.is_empty() {
-        return if from == to { Ok(step) } else { Err(Invalid::Inversion) };
+        return if from == to { Ok(diff) } else { Err(Invalid::Inversion) };
     }
 
     let mut tree = Tree::open(&blocks, to)?;
+    undo_operations(&mut tree, ops)?;
+    let mut evidence = [tree.opened(), &[commit]].concat();
+    if tree.finish(&mut |_, _| ())? != from {
+        return Err(Invalid::Inversion);
+    }
+
+    for op in ops.iter().filter(|op| scope.covers(op.path) && op.cid != op.prev) {
+        // A key that is no record's path holds no record. A whole read passes over such a key too.
+        let Ok(path) = op.path.parse() else { continue };
+        if let Some(record) = op.cid {
+            // The frame must carry the record itself.
+            blocks.block(&record)?;
+            evidence.push(record);
+        }
+        diff.growth += i64::from(op.cid.is_some()) - i64::from(op.prev.is_some());
+        diff.changes.push(Change { path, cid: op.cid });
+    }
+
+    if !diff.changes.is_empty() {
+        diff.evidence = evidence.iter().filter_map(|cid| blocks.remove_entry(cid)).collect();
+    }
+    Ok(diff)
+}
+
+/// Refuses too many operations, an action that disagrees with its CIDs, and a repeated path.
+fn require_well_formed(ops: &[FrameOperation]) -> Result<(), Invalid> {
+    if ops.len() > MAX_OPS {
+        return Err(Invalid::Operation);
+    }
+
+    let mut paths = HashSet::default();
+    for op in ops {
+        let action_agrees = matches!(
+            (op.action, op.prev, op.cid),
+            ("create", None, Some(_)) | ("update", Some(_), Some(_)) | ("delete", Some(_), None)
+        );
+        if !action_agrees || !paths.insert(op.path) {
+            return Err(Invalid::Operation);
+        }
+    }
+    Ok(())
+}
+
+/// Puts back each key's previous value, and checks that the tree had the value that was claimed.
+fn undo_operations(tree: &mut Tree<Blocks>, ops: &[FrameOperation]) -> Result<(), Invalid> {
     // Deleted keys go back in first: that order needs the fewest blocks.
     let (deletes, others): (Vec<_>, Vec<_>) = ops.iter().partition(|op| op.cid.is_none());
     for op in deletes.into_iter().chain(others) {
@@ -120,21 +175,5 @@ fn step(
             return Err(Invalid::Operation);
         }
     }
-    let mut evidence = [tree.opened(), &[commit]].concat();
-    if tree.finish(&mut |_, _| ())? != from {
-        return Err(Invalid::Inversion);
-    }
-
-    for op in ops.iter().filter(|op| scope.covers(op.path) && op.cid != op.prev) {
-        // A key that is no record's path holds no record. A whole read passes over it too.
-        let Ok(path) = op.path.parse() else { continue };
-        op.cid.as_ref().map(|record| blocks.block(record)).transpose()?;
-        evidence.extend(op.cid);
-        step.growth += i64::from(op.cid.is_some()) - i64::from(op.prev.is_some());
-        step.changes.push(Change { path, cid: op.cid });
-    }
-    if !step.changes.is_empty() {
-        step.evidence = evidence.iter().filter_map(|cid| blocks.remove_entry(cid)).collect();
-    }
-    Ok(step)
+    Ok(())
 }

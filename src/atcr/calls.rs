@@ -1,4 +1,5 @@
-//! A hold's commands, and the arguments that stand for each call. Clients make the same.
+//! A hold's UCAN commands, and the arguments that describe each call. The hold and its clients both
+//! build calls here, so that the two agree.
 
 use ipld_core::ipld;
 
@@ -14,16 +15,22 @@ use crate::{
 
 const BLOB_READ: &str = "/hold/blob/read";
 const BLOB_WRITE: &str = "/hold/blob/write";
-/// Each with what its origin must be allowed.
+const CREW_ADD: &str = "/hold/crew/add";
+const CREW_REMOVE: &str = "/hold/crew/remove";
+const BAR_ADD: &str = "/hold/bar/add";
+const BAR_REMOVE: &str = "/hold/bar/remove";
+
+/// Each command, with the action that the account at the root of a chain must be allowed.
 pub const COMMANDS: [(&str, Action); 6] = [
     (BLOB_READ, Action::Read),
     (BLOB_WRITE, Action::Write),
-    ("/hold/crew/add", Action::Admin),
-    ("/hold/crew/remove", Action::Admin),
-    ("/hold/bar/add", Action::Admin),
-    ("/hold/bar/remove", Action::Admin),
+    (CREW_ADD, Action::Admin),
+    (CREW_REMOVE, Action::Admin),
+    (BAR_ADD, Action::Admin),
+    (BAR_REMOVE, Action::Admin),
 ];
 
+/// Every argument that some call has.
 const ARGUMENTS: [&str; 9] = [
     "method",
     "digest",
@@ -36,104 +43,116 @@ const ARGUMENTS: [&str; 9] = [
     "request",
 ];
 
-/// An argument that no call has is null, so a policy that forbids a value of it would forbid nothing.
+/// Describes the mistake, if `policy` asks about an argument that no call has. Such an argument is
+/// always null, so a policy that forbids one of its values would forbid nothing.
 pub fn policy_fault(policy: &Policy) -> Option<String> {
     let field = policy.field_outside(&ARGUMENTS)?;
     Some(format!("no call has the argument {field:.40?}; use {}", ARGUMENTS.join(", ")))
 }
 
-/// One thing that a request does.
+/// One thing that a request to a hold does, as a UCAN command and its arguments.
 pub struct Call {
     pub command: &'static str,
-    /// All but `method`.
+    /// Every argument but `method`.
     pub args: Object,
 }
 
 impl Call {
+    /// Arguments that are `None` are left out.
     fn new<const N: usize>(command: &'static str, args: [(&str, Option<Ipld>); N]) -> Self {
-        Self {
-            command,
-            args: args
-                .into_iter()
-                .filter_map(|(name, value)| Some((name.into(), value?)))
-                .collect(),
-        }
+        let present = args.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
+        Self { command, args: present.collect() }
     }
 
     pub fn download(digest: &Digest) -> Self {
         Self::new(BLOB_READ, [("digest", Some(digest.to_string().into()))])
     }
 
-    /// A step of an upload, with as much as that step has.
+    /// A step of an upload, with whichever of the arguments that step has.
     pub fn upload(
         id: Option<&UploadId>,
         part: Option<PartNumber>,
         digest: Option<&Digest>,
     ) -> Self {
-        let (id, digest) =
-            (id.map(|id| id.to_string().into()), digest.map(|it| it.to_string().into()));
-        Self::new(
-            BLOB_WRITE,
-            [("uploadId", id), ("partNumber", part.map(|it| it.0.into())), ("digest", digest)],
-        )
+        let args = [
+            ("uploadId", id.map(|id| id.to_string().into())),
+            ("partNumber", part.map(|number| number.0.into())),
+            ("digest", digest.map(|digest| digest.to_string().into())),
+        ];
+        Self::new(BLOB_WRITE, args)
     }
 
-    /// A record that comes or goes, by what it means. `request` is the hash of the request's body.
+    /// The addition or removal of a record, described by the rule that the record stands for.
+    /// `request` is the hash of the request's body.
     pub fn change(rule: &Rule, is_added: bool, request: &Digest) -> Self {
-        let command = COMMANDS
-            [2 + 2 * usize::from(rule.path.collection() == BARRED) + usize::from(!is_added)]
-        .0;
-        let entries = rule.patterns.iter().flat_map(|pattern| {
-            pattern
-                .plain
-                .iter()
-                .map(ToString::to_string)
-                .chain(pattern.except.iter().map(|it| format!("!{it}")))
-        });
-        let actions = match rule.effect {
-            Effect::Grant(actions) => {
-                Some(Ipld::List(actions.iter().map(|it| it.as_str().into()).collect()))
-            }
-            _ => None,
+        let is_bar = rule.path.collection() == BARRED;
+        let command = match (is_bar, is_added) {
+            (false, true) => CREW_ADD,
+            (false, false) => CREW_REMOVE,
+            (true, true) => BAR_ADD,
+            (true, false) => BAR_REMOVE,
         };
+
         let args = [
             ("member", rule.member.as_ref().map(|did| did.as_str().into())),
-            (
-                "pattern",
-                (!rule.patterns.is_empty()).then(|| Ipld::List(entries.map(Ipld::from).collect())),
-            ),
-            ("actions", actions),
-            // Rounded up, so that no grant outlasts what a policy saw.
-            (
-                "expiresAt",
-                rule.expires
-                    .map(|end| ipld!(end.seconds() + i64::from(end.micros() % 1_000_000 != 0))),
-            ),
+            ("pattern", pattern_argument(rule)),
+            ("actions", actions_argument(rule)),
+            ("expiresAt", expiry_argument(rule)),
             ("request", Some(request.to_string().into())),
         ];
         Self::new(command, args)
     }
 
-    /// What an invocation for it says.
+    /// The command and the arguments of an invocation that makes this call through the XRPC
+    /// `method`.
     pub fn invocation(mut self, method: &str) -> (&'static str, Object) {
         self.args.insert("method".into(), method.into());
         (self.command, self.args)
     }
 
-    /// Until its last step an upload has no digest, so there a caller may name the one to come.
+    /// Whether an invocation of `command` with the arguments `given` describes exactly this call.
     pub fn is_meant_by(&self, command: &str, given: &Object) -> bool {
-        let is_free = |name: &str| {
-            name == "method"
-                || name == "digest" && command == BLOB_WRITE && !self.args.contains_key(name)
-        };
-        command == self.command
-            && given
-                .iter()
-                .filter(|(name, value)| !is_free(name) && **value != Ipld::Null)
-                .eq(&self.args)
+        if command != self.command {
+            return false;
+        }
+
+        // Until its last step an upload has no digest, so a caller may name the digest to come.
+        let may_name_digest = command == BLOB_WRITE && !self.args.contains_key("digest");
+        let is_ignored = |name: &str| name == "method" || (name == "digest" && may_name_digest);
+        let compared =
+            given.iter().filter(|(name, value)| !is_ignored(name) && **value != Ipld::Null);
+        compared.eq(&self.args)
     }
 }
 
+/// The entries of a rule's patterns, with `!` before each exception.
+fn pattern_argument(rule: &Rule) -> Option<Ipld> {
+    if rule.patterns.is_empty() {
+        return None;
+    }
+
+    let mut entries = Vec::new();
+    for pattern in rule.patterns.iter() {
+        entries.extend(pattern.plain.iter().map(|entry| Ipld::String(entry.to_string())));
+        entries.extend(pattern.except.iter().map(|entry| Ipld::String(format!("!{entry}"))));
+    }
+    Some(Ipld::List(entries))
+}
+
+/// The actions that a rule grants, if the rule is a grant.
+fn actions_argument(rule: &Rule) -> Option<Ipld> {
+    let Effect::Grant(actions) = rule.effect else { return None };
+    Some(Ipld::List(actions.iter().map(|action| action.as_str().into()).collect()))
+}
+
+/// A rule's expiry in seconds. It is rounded up, so that no grant outlasts what a policy saw.
+fn expiry_argument(rule: &Rule) -> Option<Ipld> {
+    let expires = rule.expires?;
+    let has_fraction = expires.micros() % 1_000_000 != 0;
+    Some(ipld!(expires.seconds() + i64::from(has_fraction)))
+}
+
+/// The digest of a request's body, which ties an invocation to that one request.
 pub fn hash_of_request(body: &[u8]) -> Digest {
     let mut hasher = Hasher::default();
     hasher.update(body);

@@ -8,6 +8,7 @@ use sha2::{Digest as _, Sha256, Sha512};
 
 use crate::proto::{SyntaxError, tidy};
 
+/// The name of a blob, which is the hash of its bytes: `sha256:` or `sha512:`, and lower-case hex.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Digest {
@@ -18,22 +19,16 @@ pub struct Digest {
 impl FromStr for Digest {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let invalid =
+            || SyntaxError::new(text, "a digest: sha256: and 64 hex digits, or sha512: and 128");
         let lower = tidy(text).to_ascii_lowercase();
-        match lower
-            .split_once(':')
-            .filter(|(_, hex)| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))
-        {
-            Some(("sha256", hex)) if hex.len() == 64 => {
-                Ok(Self { algorithm: "sha256".into(), hex: hex.into() })
-            }
-            Some(("sha512", hex)) if hex.len() == 128 => {
-                Ok(Self { algorithm: "sha512".into(), hex: hex.into() })
-            }
-            _ => Err(SyntaxError::new(
-                text,
-                "a digest: sha256: and 64 hex digits, or sha512: and 128",
-            )),
+        let (algorithm, hex) = lower.split_once(':').ok_or_else(invalid)?;
+
+        let has_right_length = matches!((algorithm, hex.len()), ("sha256", 64) | ("sha512", 128));
+        if !has_right_length || !hex.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Err(invalid());
         }
+        Ok(Self { algorithm: algorithm.into(), hex: hex.into() })
     }
 }
 
@@ -46,16 +41,18 @@ impl fmt::Display for Digest {
 crate::proto::string_form!(Digest);
 
 impl Digest {
-    /// Where CNCF Distribution keeps it.
+    /// Where CNCF Distribution's storage layout keeps the blob.
     pub fn path(&self) -> String {
         format!("docker/registry/v2/blobs/{}/{}/{}/data", self.algorithm, &self.hex[..2], self.hex)
     }
 
+    /// A new hasher for this digest's algorithm.
     pub fn hasher(&self) -> Hasher {
         if self.algorithm == "sha512" { Hasher::Sha512(Box::default()) } else { Hasher::default() }
     }
 }
 
+/// A running hash of some bytes, which ends as a [`Digest`].
 pub enum Hasher {
     Sha256(Sha256),
     Sha512(Box<Sha512>),

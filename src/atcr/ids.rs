@@ -11,7 +11,8 @@ use crate::{
 
 const MAX_PARTS: u16 = 10_000;
 
-/// Hex: when it was begun, and then random digits. It is safe in a path.
+/// The id of an upload: in hex, the time when the upload began, and then random digits. The text is
+/// safe in a path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct UploadId(pub String);
@@ -19,10 +20,11 @@ pub struct UploadId(pub String);
 impl FromStr for UploadId {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let id = Some(text.trim())
-            .filter(|id| id.len() == 48 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
-        id.map(|id| Self(id.to_ascii_lowercase()))
-            .ok_or_else(|| SyntaxError::new(text, "an upload id"))
+        let id = text.trim();
+        if id.len() != 48 || !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Err(SyntaxError::new(text, "an upload id"));
+        }
+        Ok(Self(id.to_ascii_lowercase()))
     }
 }
 
@@ -39,11 +41,13 @@ impl UploadId {
         Ok(Self(format!("{:016x}{}", now.micros(), random_hex(16)?)))
     }
 
+    /// When the upload began, as the id records it.
     pub fn begun(&self) -> Timestamp {
         Timestamp::from_micros(i64::from_str_radix(&self.0[..16], 16).unwrap_or(i64::MAX))
     }
 }
 
+/// The place of a part in its upload, from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PartNumber(pub u16);
 
@@ -61,9 +65,10 @@ impl fmt::Display for PartNumber {
     }
 }
 
+/// One uploaded part, as a caller lists it to complete an upload.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
     pub number: PartNumber,
-    /// Without quotes.
+    /// The entity tag that storage gave the part, without quotes.
     pub etag: String,
 }

@@ -1,5 +1,7 @@
 //! The formats that a hold and its clients share: digests, upload ids, and the calls that a
 //! delegation can allow. No I/O.
+//!
+//! Start with `calls`, which describes each request to a hold in terms of the other two files.
 
 pub mod calls;
 mod digest;

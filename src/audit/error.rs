@@ -1,7 +1,11 @@
 //! Why a line of an export could not be written.
 
-use crate::store::{EvidenceError, StoreError};
+use crate::{
+    query::QueryError,
+    store::{EvidenceError, StoreError},
+};
 
+/// Why an export could not be written.
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {
     #[error(transparent)]
@@ -16,4 +20,13 @@ pub enum ExportError {
     Csv(#[from] csv::Error),
     #[error(transparent)]
     Io(#[from] std::io::Error),
+}
+
+impl From<QueryError> for ExportError {
+    fn from(error: QueryError) -> Self {
+        match error {
+            QueryError::Store(error) => Self::Store(error),
+            other => Self::Query(other.to_string()),
+        }
+    }
 }

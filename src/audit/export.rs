@@ -1,4 +1,4 @@
-//! Choosing what goes into an export, and writing it line by line.
+//! Fixing the bounds of an export, and writing it line by line.
 
 use std::{io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
 
@@ -6,11 +6,16 @@ use serde::Serialize;
 
 use super::{
     ExportError,
-    line::{self, Chain, FORMAT, Header, SilentNode, TrailName, Trailer, VERSION},
-    sheet::Sheet,
+    hash_chain::Chain,
+    line::{
+        ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, SilentNode, TrailName,
+        change_line, decision_line, to_json_line,
+    },
+    selection::select_changes,
+    spreadsheet::SpreadsheetWriter,
 };
 use crate::{
-    acl::fact::{Change, Fact},
+    acl::fact::Change,
     proto::{Timestamp, text::Choice},
     query::{At, Filter, Query, QueryError, Reach},
     store::{
@@ -19,6 +24,7 @@ use crate::{
     },
 };
 
+/// The file format of an export. Only JSON Lines carries evidence.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Format {
@@ -38,11 +44,12 @@ impl std::str::FromStr for Format {
     }
 }
 
+/// What an export is asked to hold, and in which format.
 pub struct Request {
     pub trail: TrailName,
     pub format: Format,
     pub filter: Filter,
-    /// Both ends are included.
+    /// The start of the span to export. Both `since` and `until` are included.
     pub since: Option<At>,
     pub until: Option<At>,
 }
@@ -53,21 +60,15 @@ pub struct Export {
     /// The time of the oldest decision that is kept.
     horizon: Option<Timestamp>,
     request: Request,
-    header: Header,
+    header: ExportHeader,
+    /// The log entries that lie in the requested span.
     seqs: RangeInclusive<u64>,
+    /// The view at the moment when the export was asked for.
     past: Past,
 }
 
-impl From<QueryError> for ExportError {
-    fn from(error: QueryError) -> Self {
-        match error {
-            QueryError::Store(error) => Self::Store(error),
-            other => Self::Query(other.to_string()),
-        }
-    }
-}
-
 impl Export {
+    /// Checks a request and fixes its bounds, so that later entries do not change the export.
     pub async fn new(
         query: &Query,
         store: Arc<Store>,
@@ -79,164 +80,139 @@ impl Export {
             TrailName::Changes => Vec::new(),
         };
         let now = query.moment(None).await?;
-        let (log, past) = (now.past.log(), now.past.clone());
-        let time = |at: Option<At>| -> store::Result<Option<Timestamp>> {
-            Ok(match at {
-                Some(At::Seq(seq)) if seq <= past.seq => Some(log.head_at(seq)?.time),
-                Some(At::Seq(_)) => Some(now.time),
-                Some(At::Time(time)) => Some(time),
-                None => None,
-            })
-        };
-        let first = match request.since {
-            Some(At::Seq(seq)) => seq.max(1),
-            Some(At::Time(time)) => log.seq_at(time.minus(Duration::from_micros(1)), past.seq)? + 1,
-            None => 1,
-        };
-        let last = match request.until {
-            Some(At::Seq(seq)) => seq.min(past.seq),
-            Some(At::Time(time)) => log.seq_at(time, past.seq)?,
-            None => past.seq,
-        };
-        let (Filter { hold, subject }, since, until) =
-            (request.filter.clone(), time(request.since)?, time(request.until)?);
+        let past = now.past.clone();
+
+        let seqs = seqs_in_span(&past, &request)?;
+        let since = time_of(request.since, &past, now.time)?;
+        let until = time_of(request.until, &past, now.time)?;
         if since.zip(until).is_some_and(|(since, until)| since > until) {
             return Err(QueryError::Invalid("`since` is after `until`; swap them".into()));
         }
-        let of_changes = request.trail == TrailName::Changes;
-        if let Some(hold) = hold.as_ref().filter(|_| of_changes)
+
+        let Filter { hold, subject } = request.filter.clone();
+        let is_of_changes = request.trail == TrailName::Changes;
+        if is_of_changes
+            && let Some(hold) = &hold
             && !past.was_hold(&hold.repo, &hold.name)?
         {
             return Err(QueryError::UnknownHold(hold.clone()));
         }
-        let header = Header {
-            format: FORMAT.into(),
-            version: VERSION,
+
+        let is_unfiltered =
+            hold.is_none() && subject.is_none() && since.is_none() && until.is_none();
+        let silent_nodes = silent
+            .into_iter()
+            .filter(|(_, since)| until.is_none_or(|until| *since <= until))
+            .map(|(node, since)| SilentNode { node, since })
+            .collect();
+        let header = ExportHeader {
+            format: FORMAT_NAME.into(),
+            version: FORMAT_VERSION,
             trail: request.trail,
-            complete: of_changes
-                && hold.is_none()
-                && subject.is_none()
-                && since.or(until).is_none(),
+            complete: is_of_changes && is_unfiltered,
             hold,
             subject,
             since,
             until,
-            head: log.head_at(past.seq)?.into(),
+            head: past.log().head_at(past.seq)?.into(),
             exported_at: now.time,
-            silent_nodes: silent
-                .into_iter()
-                .filter(|(_, since)| until.is_none_or(|until| *since <= until))
-                .map(|(node, since)| SilentNode { node, since })
-                .collect(),
+            silent_nodes,
         };
-        Ok(Self {
-            store,
-            horizon: query.trail_horizon(),
-            request,
-            header,
-            seqs: first..=last,
-            past,
-        })
+        Ok(Self { store, horizon: query.trail_horizon(), request, header, seqs, past })
     }
 
-    /// It blocks, and holds one entry in memory at a time.
-    pub fn write(&self, mut out: impl Write) -> Result<(), ExportError> {
-        if self.request.format == Format::Csv {
-            let mut sheet = Sheet::new(out, self.request.trail)?;
-            match self.request.trail {
-                TrailName::Changes => {
-                    self.changes(|entry, _, changes| sheet.change(&self.past, entry, changes))?
-                }
-                TrailName::Decisions => self.decisions(|entry| sheet.decision(entry))?,
-            }
-            self.header.silent_nodes.iter().try_for_each(|node| sheet.silent(node))?;
-            return sheet.finish();
+    /// Writes the export. This blocks, and holds one entry in memory at a time.
+    pub fn write(&self, out: impl Write) -> Result<(), ExportError> {
+        match self.request.format {
+            Format::Csv => self.write_csv(out),
+            Format::Jsonl => self.write_json_lines(out),
         }
-        let mut chain = Chain::default();
-        let mut put = |line| writeln!(out, "{}", chain.seal(line));
-        put(line::json(&self.header)?)?;
-        let mut count = 0;
-        let mut put_counted = |line| Ok(put(line).map(|()| count += 1)?);
+    }
+
+    fn write_csv(&self, out: impl Write) -> Result<(), ExportError> {
+        let mut sheet = SpreadsheetWriter::new(out, self.request.trail)?;
+
         match self.request.trail {
-            TrailName::Changes => {
-                self.changes(|entry, stored, changes| {
-                    put_counted(line::change(entry, stored, changes, &self.past.log())?)
-                })?;
-            }
-            TrailName::Decisions => self.decisions(|entry| put_counted(line::decision(entry)?))?,
+            TrailName::Changes => self
+                .visit_changes(|entry, _, changes| sheet.write_entry(&self.past, entry, changes))?,
+            TrailName::Decisions => self.visit_decisions(|entry| sheet.write_decision(entry))?,
         }
-        put(line::json(&Trailer { count, head: self.header.head.clone() })?)?;
+
+        for node in &self.header.silent_nodes {
+            sheet.write_silent_node(node)?;
+        }
+        sheet.finish()
+    }
+
+    fn write_json_lines(&self, mut out: impl Write) -> Result<(), ExportError> {
+        let mut chain = Chain::default();
+        let mut write_line = |line| writeln!(out, "{}", chain.seal(line));
+        write_line(to_json_line(&self.header)?)?;
+
+        let mut count = 0;
+        let mut write_counted = |line| {
+            write_line(line)?;
+            count += 1;
+            Ok(())
+        };
+        match self.request.trail {
+            TrailName::Changes => self.visit_changes(|entry, stored, changes| {
+                write_counted(change_line(entry, stored, changes, &self.past.log())?)
+            })?,
+            TrailName::Decisions => {
+                self.visit_decisions(|entry| write_counted(decision_line(entry)?))?
+            }
+        }
+
+        write_line(to_json_line(&ExportTrailer { count, head: self.header.head.clone() })?)?;
         Ok(out.flush()?)
     }
 
-    fn changes(
+    /// Passes to `emit` each log entry that the request selects, with its stored bytes and the
+    /// changes of records to show.
+    fn visit_changes(
         &self,
         mut emit: impl FnMut(&Entry, &[u8], &[&Change]) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
-        let (start, log) = (self.past.at(self.seqs.start() - 1), self.past.log());
-        let time = log.head_at(start.seq.min(self.past.seq))?.time;
-        let mut reach = Reach::new(self.request.filter.clone(), &start, time)?;
-        let mut consider = |reach: &Reach, (entry, stored): &(Entry, Vec<u8>)| {
-            self.chosen(reach, entry)?.map_or(Ok(()), |changes| emit(entry, stored, &changes))
-        };
+        let start = self.past.at(self.seqs.start() - 1);
+        let log = self.past.log();
+        let start_time = log.head_at(start.seq.min(self.past.seq))?.time;
+        let mut reach = Reach::new(self.request.filter.clone(), &start, start_time)?;
+        let mut emit_if_selected =
+            |reach: &Reach, entry: &Entry, stored: &[u8]| match select_changes(
+                &self.past, reach, entry,
+            )? {
+                Some(changes) => emit(entry, stored, &changes),
+                None => Ok(()),
+            };
+
         if self.request.filter.hold.is_none() {
-            return log.entries(self.seqs.clone()).try_for_each(|item| consider(&reach, &item?));
+            for item in log.entries(self.seqs.clone()) {
+                let (entry, stored) = item?;
+                emit_if_selected(&reach, &entry, &stored)?;
+            }
+            return Ok(());
         }
-        let (past, mut seq) = (self.past.at(*self.seqs.end()), start.seq);
-        while let Some(next) = past.next_about(reach.accounts(), seq)? {
-            let entry = log.entry(next)?;
-            consider(&reach, &entry)?;
-            reach.follow(&past.at(next), &entry.0)?;
+
+        // Only entries about the accounts that bear on the hold are read. Each entry may change
+        // which accounts those are, as rules come to refer to other groups.
+        let end = self.past.at(*self.seqs.end());
+        let mut seq = start.seq;
+        while let Some(next) = end.next_about(reach.accounts(), seq)? {
+            let (entry, stored) = log.entry(next)?;
+            emit_if_selected(&reach, &entry, &stored)?;
+            reach.follow(&end.at(next), &entry)?;
             seq = next;
         }
         Ok(())
     }
 
-    /// `None` if the filter leaves the entry out; else which of its records' changes to show.
-    fn chosen<'a>(
-        &self,
-        reach: &Reach,
-        entry: &'a Entry,
-    ) -> store::Result<Option<Vec<&'a Change>>> {
-        let filter = &reach.filter;
-        let unfiltered = reach.accounts().next().is_none();
-        let Fact::Records(records) = &entry.fact else {
-            return Ok((unfiltered
-                || reach.accounts().any(|did| Some(did) == entry.fact.account()))
-            .then(Vec::new));
-        };
-        if unfiltered {
-            return Ok(Some(records.changes.iter().collect()));
-        }
-        let closing = records.part.map_or(Ok(Some(entry.seq)), |part| {
-            self.past.closing(&records.repo, &records.scope, part.change)
-        })?;
-        let Some(closing) = closing else { return Ok(None) };
-        let mut chosen = Vec::new();
-        for change in &records.changes {
-            let version = |seq| self.past.at(seq).record(&records.repo, &change.path);
-            let takes = |record: store::StoredRecord| {
-                let rule = record.rule();
-                // Without a hold, every pattern on the network would count.
-                reach.takes(&records.repo, &rule)
-                    && (filter.hold.is_some() || rule.member == filter.subject)
-            };
-            chosen.extend(
-                version(closing)?
-                    .into_iter()
-                    .chain(version(closing - 1)?)
-                    .any(takes)
-                    .then_some(change),
-            );
-        }
-        Ok(Some(chosen).filter(|chosen| !chosen.is_empty()))
-    }
-
-    fn decisions(
+    /// Passes to `emit` each entry of the decision trail that the request selects.
+    fn visit_decisions(
         &self,
         mut emit: impl FnMut(&TrailEntry) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
-        let Header { hold, subject, since, until, .. } = &self.header;
+        let ExportHeader { hold, subject, since, until, .. } = &self.header;
         if let Some(dropped) = self.store.decisions().dropped()?
             && let Some(until) = until.filter(|until| *until < dropped.time)
         {
@@ -244,24 +220,51 @@ impl Export {
             return emit(&TrailEntry { time: until, count: 0, ..dropped });
         }
 
-        let horizon = self.horizon;
-        for entry in self.store.decisions().since(((*since).max(horizon).unwrap_or_default(), 0)) {
+        let start = (*since).max(self.horizon).unwrap_or_default();
+        for entry in self.store.decisions().since((start, 0)) {
             let entry = entry?;
             if until.is_some_and(|until| entry.time > until) {
                 break;
             }
-            let wanted = match &entry.what {
-                What::Decided(it) => {
-                    hold.as_ref().is_none_or(|hold| *hold == it.hold)
-                        && (subject.is_none() || *subject == it.subject)
+
+            let is_wanted = match &entry.what {
+                What::Decided(decided) => {
+                    hold.as_ref().is_none_or(|hold| *hold == decided.hold)
+                        && (subject.is_none() || *subject == decided.subject)
                 }
                 // What was lost may have been wanted.
                 What::Overload | What::Crash | What::Dropped => true,
             };
-            if wanted {
+            if is_wanted {
                 emit(&entry)?;
             }
         }
         Ok(())
     }
+}
+
+/// The log entries, up to `past`, that lie between the request's `since` and `until`.
+fn seqs_in_span(past: &Past, request: &Request) -> store::Result<RangeInclusive<u64>> {
+    let log = past.log();
+    let first = match request.since {
+        Some(At::Seq(seq)) => seq.max(1),
+        Some(At::Time(time)) => log.seq_at(time.minus(Duration::from_micros(1)), past.seq)? + 1,
+        None => 1,
+    };
+    let last = match request.until {
+        Some(At::Seq(seq)) => seq.min(past.seq),
+        Some(At::Time(time)) => log.seq_at(time, past.seq)?,
+        None => past.seq,
+    };
+    Ok(first..=last)
+}
+
+/// The time that a bound stands for. A `seq` that the log has not reached stands for `now`.
+fn time_of(bound: Option<At>, past: &Past, now: Timestamp) -> store::Result<Option<Timestamp>> {
+    Ok(match bound {
+        Some(At::Seq(seq)) if seq <= past.seq => Some(past.log().head_at(seq)?.time),
+        Some(At::Seq(_)) => Some(now),
+        Some(At::Time(time)) => Some(time),
+        None => None,
+    })
 }

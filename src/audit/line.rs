@@ -1,20 +1,19 @@
 //! The lines of a JSON Lines export. A verifier writes each change's line again from its evidence
 //! and compares bytes, so any change to what is written here is a new format version.
 
-use data_encoding::{BASE64, HEXLOWER};
+use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
-        fact::{Change, Delegated, Fact, NodeName, Part},
+        fact::{Change, Delegated, Fact, NodeName, Part, Records},
         record_uri,
     },
     proto::{
         Did, Tid, Timestamp,
-        block::cid_of,
+        block::{Blocks, cid_of},
         data::as_json,
         key::PublicKey,
         mst::BlockSource,
@@ -27,13 +26,15 @@ use crate::{
     },
 };
 
-pub const FORMAT: &str = "muster-audit";
-pub const VERSION: u64 = 2;
+pub const FORMAT_NAME: &str = "muster-audit";
+pub const FORMAT_VERSION: u64 = 2;
+/// What an export says of the proof of private records, which would convince no third party.
 pub const NO_PROOF: &str = "not-transferable";
-/// Records past this much in one line are only in its evidence. It bounds the line, since many
-/// changes can share one large record.
+/// The most bytes of records that one line shows as JSON. Further records are only in the line's
+/// evidence. This bounds the line, since many changes can share one large record.
 const READABLE_BYTES: usize = 2 << 20;
 
+/// Which of the two audit trails is meant: the log of changes, or the record of decisions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum TrailName {
@@ -53,10 +54,11 @@ impl std::str::FromStr for TrailName {
     }
 }
 
+/// The end of the log, as an export or an answer shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HeadInfo {
     pub seq: u64,
-    /// Absent for an empty log.
+    /// The hash of the last entry. It is absent for an empty log.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hash: Option<String>,
 }
@@ -67,13 +69,14 @@ impl From<Head> for HeadInfo {
     }
 }
 
+/// The first line of an export, which says what was asked for and where the log ended.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename = "header", rename_all = "camelCase")]
-pub struct Header {
+pub struct ExportHeader {
     pub format: String,
     pub version: u64,
     pub trail: TrailName,
-    /// It is every entry of the log, from the first to `head`.
+    /// The export has every entry of the log, from the first to `head`.
     pub complete: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hold: Option<HoldId>,
@@ -96,14 +99,16 @@ pub struct SilentNode {
     pub since: Timestamp,
 }
 
+/// The last line of an export, which shows that the file was not cut short.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename = "trailer")]
-pub struct Trailer {
-    /// The lines between the header and this.
+pub struct ExportTrailer {
+    /// The number of lines between the header and the trailer.
     pub count: u64,
     pub head: HeadInfo,
 }
 
+/// The line for one log entry: fields for people to read, and then the evidence for those fields.
 #[derive(Serialize)]
 #[serde(tag = "type", rename = "change")]
 struct ChangeLine<'a> {
@@ -115,17 +120,21 @@ struct ChangeLine<'a> {
     actor: Option<&'a Did>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     delegations: &'a [Delegated],
+    /// Absent for a change of records, which `records` shows instead.
     #[serde(flatten)]
     fact: Option<&'a Fact>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    records: Option<Readable<'a>>,
+    records: Option<ReadableRecords<'a>>,
+    /// The entry's stored bytes, in base 64.
     entry: String,
+    /// The blocks that prove the records, in base 64.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     blocks: Vec<String>,
 }
 
+/// An entry's changes of records, in the form that people read.
 #[derive(Serialize)]
-struct Readable<'a> {
+struct ReadableRecords<'a> {
     repo: &'a Did,
     rev: Tid,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -142,6 +151,7 @@ struct Readable<'a> {
     changes: Vec<ReadableChange>,
 }
 
+/// One record that was put or deleted, in the form that people read.
 #[derive(Serialize)]
 struct ReadableChange {
     rule: String,
@@ -152,12 +162,14 @@ struct ReadableChange {
     record: Option<serde_json::Value>,
 }
 
-pub fn json(line: &impl Serialize) -> serde_json::Result<String> {
+/// Encodes a line as JSON that is safe to print.
+pub fn to_json_line(line: &impl Serialize) -> serde_json::Result<String> {
     serde_json::to_string(line).map(printable_json)
 }
 
-/// An entry's line, showing `changes` of its records. It fails unless `source` proves them.
-pub fn change(
+/// The line for an entry whose bytes are `stored`. The line shows `changes`, which are among the
+/// entry's records, and this fails unless `source` proves those changes.
+pub fn change_line(
     entry: &Entry,
     stored: &[u8],
     changes: &[&Change],
@@ -175,39 +187,51 @@ pub fn change(
         entry: BASE64.encode(stored),
         blocks: Vec::new(),
     };
+
     if let Fact::Records(records) = &entry.fact {
         let proof = prove(entry, records, changes, source)?;
-        let mut room = READABLE_BYTES;
-        let mut shown = |bytes: &Vec<u8>| {
-            room.checked_sub(bytes.len()).and_then(|left| {
-                room = left;
-                as_json(bytes)
-            })
-        };
-        let readable = |change: &&Change| ReadableChange {
-            rule: record_uri(&records.repo, &change.path),
-            op: if change.cid.is_some() { "put" } else { "delete" },
-            cid: change.cid.map(|cid| cid.to_string()),
-            record: change.cid.and_then(|cid| shown(proof.get(&cid)?)),
-        };
-        line.fact = None;
         let evidence = entry.evidence.as_ref();
-        line.records = Some(Readable {
+        line.fact = None;
+        line.records = Some(ReadableRecords {
             repo: &records.repo,
             rev: records.rev,
-            commit: evidence.map(|it| it.commit.to_string()),
-            key: evidence.map(|it| &it.key),
-            is_former_key: evidence.is_some_and(|it| it.is_former_key),
+            commit: evidence.map(|evidence| evidence.commit.to_string()),
+            key: evidence.map(|evidence| &evidence.key),
+            is_former_key: evidence.is_some_and(|evidence| evidence.is_former_key),
             proof: evidence.is_none().then_some(NO_PROOF),
             part: records.part,
-            changes: changes.iter().map(readable).collect(),
+            changes: readable_changes(records, changes, &proof),
         });
         line.blocks = proof.values().map(|block| BASE64.encode(block)).collect();
         line.blocks.sort_unstable();
     }
-    Ok(json(&line)?)
+    Ok(to_json_line(&line)?)
 }
 
+/// Describes each change, and shows its record while the line has room for the record.
+fn readable_changes(records: &Records, changes: &[&Change], proof: &Blocks) -> Vec<ReadableChange> {
+    let mut room = READABLE_BYTES;
+    let mut readable = Vec::with_capacity(changes.len());
+    for change in changes {
+        let mut record = None;
+        if let Some(bytes) = change.cid.and_then(|cid| proof.get(&cid))
+            && bytes.len() <= room
+        {
+            room -= bytes.len();
+            record = as_json(bytes);
+        }
+
+        readable.push(ReadableChange {
+            rule: record_uri(&records.repo, &change.path),
+            op: if change.cid.is_some() { "put" } else { "delete" },
+            cid: change.cid.map(|cid| cid.to_string()),
+            record,
+        });
+    }
+    readable
+}
+
+/// The line for one entry of the decision trail: a decision, or a note that decisions were lost.
 #[derive(Serialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 enum DecisionLine<'a> {
@@ -222,7 +246,7 @@ enum DecisionLine<'a> {
     Loss {
         time: Timestamp,
         cause: &'static str,
-        /// Absent where it cannot be known.
+        /// Absent where the number of lost decisions cannot be known.
         #[serde(skip_serializing_if = "Option::is_none")]
         count: Option<u64>,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -230,40 +254,15 @@ enum DecisionLine<'a> {
     },
 }
 
-pub fn decision(
-    &TrailEntry { time, count, ref what, ref node, .. }: &TrailEntry,
-) -> serde_json::Result<String> {
-    json(&match what {
+pub fn decision_line(entry: &TrailEntry) -> serde_json::Result<String> {
+    let &TrailEntry { time, count, ref node, .. } = entry;
+    let loss = |cause, count| DecisionLine::Loss { time, cause, count, node };
+
+    let line = match &entry.what {
         What::Decided(decided) => DecisionLine::Decision { time, count, decided, node },
-        What::Overload => DecisionLine::Loss { time, cause: "overload", count: Some(count), node },
-        What::Crash => DecisionLine::Loss { time, cause: "crash", count: None, node },
-        What::Dropped => {
-            DecisionLine::Loss { time, cause: "dropped", count: (count > 0).then_some(count), node }
-        }
-    })
-}
-
-/// Each line ends with the SHA-256 of the previous line's hash and of its own text before that.
-#[derive(Default)]
-pub struct Chain([u8; 32]);
-
-const CHAIN_START: &str = ",\"chain\":\"";
-
-impl Chain {
-    /// Adds the hash as the last field of a JSON object.
-    pub fn seal(&mut self, mut line: String) -> String {
-        line.pop();
-        self.0 = Sha256::new().chain_update(self.0).chain_update(&line).finalize().into();
-        line + CHAIN_START + &self.hex() + "\"}"
-    }
-
-    /// Gives the object back, if its hash follows.
-    pub fn unseal(&mut self, line: &str) -> Option<String> {
-        let object = format!("{}}}", line.rsplit_once(CHAIN_START)?.0);
-        (self.seal(object.clone()) == line).then_some(object)
-    }
-
-    pub fn hex(&self) -> String {
-        HEXLOWER.encode(&self.0)
-    }
+        What::Overload => loss("overload", Some(count)),
+        What::Crash => loss("crash", None),
+        What::Dropped => loss("dropped", (count > 0).then_some(count)),
+    };
+    to_json_line(&line)
 }

@@ -1,14 +1,20 @@
 //! Exports of the two trails, and checking them offline. `docs/audit.md` gives the format.
+//!
+//! Start with `export`, which fixes an export's bounds and writes it. `selection` chooses the
+//! changes that a filter keeps, `line` and `spreadsheet` are the two formats, and `verify` checks a
+//! file of lines.
 
 mod error;
 mod export;
+mod hash_chain;
 mod line;
-mod sheet;
+mod selection;
+mod spreadsheet;
 mod verify;
 
 pub use error::ExportError;
 pub use export::{Export, Format, Request};
 #[cfg(any(test, feature = "internals"))]
-pub use line::Chain;
+pub use hash_chain::Chain;
 pub use line::{HeadInfo, TrailName};
 pub use verify::{VerifyError, verify};

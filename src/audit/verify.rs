@@ -12,10 +12,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     error::ExportError,
-    line::{self, Chain, FORMAT, HeadInfo, Header, TrailName, Trailer, VERSION},
+    hash_chain::Chain,
+    line::{
+        ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, HeadInfo, TrailName, change_line,
+    },
 };
 use crate::{
-    acl::{fact::Fact, record_uri},
+    acl::{
+        fact::{Change, Fact, Records},
+        record_uri,
+    },
     proto::{
         Cid, Did,
         block::{cid_of, sha256},
@@ -28,20 +34,25 @@ use crate::{
 /// The largest entry with its evidence, in base 64 and as escaped text.
 const MAX_LINE_BYTES: u64 = 64 << 20;
 
+/// Why an export did not pass verification.
 #[derive(Debug, thiserror::Error)]
 pub enum VerifyError {
+    /// The number of the first faulty line, and what is wrong with that line.
     #[error("line {0}: {1}")]
     Line(u64, String),
+    /// The export is sound, but does not have the hash that was expected.
     #[error("the export is whole, but {0}")]
     Head(&'static str),
     #[error(transparent)]
     Read(#[from] io::Error),
 }
 
+/// What an export that passed verification was found to hold.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Report {
+pub struct VerifyReport {
     pub trail: TrailName,
+    /// The export has every entry of the log.
     pub complete: bool,
     pub entries: u64,
     /// The entries whose signature and tree proofs were checked.
@@ -50,38 +61,53 @@ pub struct Report {
     pub unproven: u64,
     /// For a complete export, the hash of the log's last entry. Otherwise the file's own hash.
     pub head: String,
-    /// The entry whose hash was the one expected.
+    /// The entry that has the expected hash.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expected_at: Option<u64>,
     pub last_seq: u64,
 }
 
-/// As much of any line as is needed to write it again.
+/// As much of any line as is needed to write that line again.
 #[derive(Deserialize)]
-struct Line {
+struct ParsedLine {
     #[serde(rename = "type")]
     kind: String,
     #[serde(default)]
     entry: String,
     #[serde(default)]
     blocks: Vec<String>,
-    records: Option<Shown>,
+    records: Option<ShownRecords>,
 }
 
+/// The changes of records that a line shows, which in a filtered export may not be all of its
+/// entry's.
 #[derive(Deserialize)]
-struct Shown {
+struct ShownRecords {
     changes: Vec<ShownChange>,
 }
 
+/// One change that a line shows, by its record's URI.
 #[derive(Deserialize)]
 struct ShownChange {
     rule: String,
 }
 
-/// Keyed by their hashes, so each is what its CID says.
-struct Attached(HashMap<[u8; 32], Vec<u8>>);
+/// The blocks that a line carries. They are keyed by their own hashes, so each is what its CID
+/// says.
+struct AttachedBlocks(HashMap<[u8; 32], Vec<u8>>);
 
-impl BlockSource for Attached {
+impl AttachedBlocks {
+    fn decode(blocks: &[String]) -> Result<Self, &'static str> {
+        let mut by_hash = HashMap::default();
+        for block in blocks {
+            let bytes = decode_evidence(block)?;
+            by_hash.insert(sha256(&bytes), bytes);
+        }
+        Ok(Self(by_hash))
+    }
+}
+
+impl BlockSource for AttachedBlocks {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
         self.0
             .get(cid.hash().digest())
@@ -90,26 +116,34 @@ impl BlockSource for Attached {
     }
 }
 
-struct Verifier<'a> {
-    header: Header,
-    expected: Option<&'a str>,
+/// The state of the verification of one export, from its header on.
+struct ExportVerifier<'a> {
+    header: ExportHeader,
+    /// A hash that was kept elsewhere, and that the export should have.
+    expected_hash: Option<&'a str>,
+    /// The last log entry that has been read.
     head: Head,
-    /// Each account with each key that the log has said was its own.
-    keys: HashSet<(Did, String)>,
-    /// Repos with records under some other key, and the first such entry. Only one that muster
-    /// keeps may have any, since it looks up no key of its own.
-    unvouched: BTreeMap<Did, u64>,
-    own: HashSet<Did>,
+    /// Each account with each key that the log has said was the account's own.
+    known_keys: HashSet<(Did, String)>,
+    /// Repos with records under a key that is not known, each with the first such entry. Only a
+    /// repo that muster keeps may be here, since muster does not look up its own key.
+    unknown_signers: BTreeMap<Did, u64>,
+    /// The repos that the log says muster keeps.
+    own_repos: HashSet<Did>,
+    has_read_trailer: bool,
     entries: u64,
     signed: u64,
     unproven: u64,
     expected_at: Option<u64>,
 }
 
-/// `expected` is a head that was kept elsewhere.
-pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, VerifyError> {
-    let (mut input, mut chain) = (BufReader::new(decoded(input)), Chain::default());
-    let (mut verifier, mut ended) = (None::<Verifier>, false);
+/// Checks an export in JSON Lines: its hashes, the log's chain, and the evidence for each change.
+/// `expected` is the hash of a head that was kept elsewhere.
+pub fn verify(input: impl Read, expected: Option<&str>) -> Result<VerifyReport, VerifyError> {
+    let mut input = BufReader::new(decoded(input));
+    let mut chain = Chain::default();
+    let mut verifier: Option<ExportVerifier> = None;
+
     let mut number = 0;
     loop {
         let mut bytes = Vec::new();
@@ -117,135 +151,169 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<Report, Verify
         if input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes)? == 0 {
             break;
         }
-        let fault = |problem: &str| VerifyError::Line(number, problem.into());
-        let text = str::from_utf8(&bytes).map_err(|_| fault("it is not UTF-8"))?;
+
+        let fault = |problem: String| VerifyError::Line(number, problem);
+        let text = str::from_utf8(&bytes).map_err(|_| fault("it is not UTF-8".into()))?;
         let text = text.strip_suffix('\n').map_or(text, |text| text.trim_end_matches('\r'));
-        if ended {
-            if text.is_empty() {
-                continue;
-            }
-            return Err(fault("it comes after the trailer"));
-        }
-        if verifier.is_none() {
-            is_ours(text).map_err(|problem| fault(&problem))?;
-        }
-        let object = chain
-            .unseal(text)
-            .ok_or_else(|| fault("it was changed, or a line before it was removed or moved"))?;
         match &mut verifier {
-            Some(verifier) => ended = verifier.line(&object).map_err(|problem| fault(&problem))?,
+            Some(verifier) => verifier.check_line(text, &mut chain).map_err(fault)?,
             None => {
-                let header =
-                    serde_json::from_str(&object).map_err(|_| fault("it is not a header"))?;
-                let (head, keys, unvouched, own) = Default::default();
-                verifier = Some(Verifier {
-                    header,
-                    expected,
-                    head,
-                    keys,
-                    unvouched,
-                    own,
-                    entries: 0,
-                    signed: 0,
-                    unproven: 0,
-                    expected_at: None,
-                });
+                let header = read_header(text, &mut chain).map_err(fault)?;
+                verifier = Some(ExportVerifier::new(header, expected));
             }
         }
     }
-    let Some(verifier) = verifier.filter(|_| ended) else {
-        return Err(VerifyError::Line(
-            number,
-            "the file ends here with no trailer, so its end is missing".into(),
-        ));
-    };
-    let Verifier {
-        header: Header { trail, complete, head, .. },
-        entries,
-        signed,
-        unproven,
-        expected_at,
-        ..
-    } = verifier;
-    let own = if complete { head.hash.unwrap_or_default() } else { chain.hex() };
-    match expected {
-        Some(_) if complete && expected_at.is_none() => Err(VerifyError::Head(
-            "no entry has that hash: it is another history, or an older export",
-        )),
-        Some(hash) if !complete && hash != own => Err(VerifyError::Head(
-            "it is partial, and its own hash is not that one; only a complete export can be tied to the log's head",
-        )),
-        _ => Ok(Report {
-            trail,
-            complete,
-            entries,
-            signed,
-            unproven,
-            head: own,
-            expected_at,
-            last_seq: verifier.head.seq,
-        }),
+
+    match verifier {
+        Some(verifier) if verifier.has_read_trailer => verifier.finish(&chain),
+        _ => {
+            let problem = "the file ends here with no trailer, so its end is missing";
+            Err(VerifyError::Line(number, problem.into()))
+        }
     }
 }
 
-fn is_ours(first_line: &str) -> Result<(), String> {
+fn read_header(first_line: &str, chain: &mut Chain) -> Result<ExportHeader, String> {
+    require_known_format(first_line)?;
+    let object = unseal(first_line, chain)?;
+    serde_json::from_str(&object).map_err(|_| "it is not a header".into())
+}
+
+/// Refuses a file that is not an export, or that a later version of muster wrote.
+fn require_known_format(first_line: &str) -> Result<(), String> {
     let json: serde_json::Value = serde_json::from_str(first_line).unwrap_or_default();
-    match json["version"].as_u64().filter(|_| json["format"] == FORMAT) {
-        Some(version) if version > VERSION => Err(format!(
-            "it has version {version}, and this muster reads version {VERSION}; upgrade muster"
-        )),
-        Some(_) => Ok(()),
-        None => {
-            Err("it is not the header of an export in JSON Lines; CSV carries no evidence".into())
+    let version = match json["version"].as_u64() {
+        Some(version) if json["format"] == FORMAT_NAME => version,
+        _ => {
+            return Err(
+                "it is not the header of an export in JSON Lines; CSV carries no evidence".into()
+            );
         }
+    };
+
+    if version > FORMAT_VERSION {
+        return Err(format!(
+            "it has version {version}, and this muster reads version {FORMAT_VERSION}; upgrade muster"
+        ));
     }
+    Ok(())
 }
 
-impl Verifier<'_> {
-    /// Whether it was the trailer.
-    fn line(&mut self, object: &str) -> Result<bool, String> {
-        let unreadable = |_| "it is not a line of this format".to_owned();
-        let line: Line = serde_json::from_str(object).map_err(unreadable)?;
+/// Checks a line's hash, and gives the line's JSON object without the hash.
+fn unseal(line: &str, chain: &mut Chain) -> Result<String, &'static str> {
+    chain.unseal(line).ok_or("it was changed, or a line before it was removed or moved")
+}
+
+fn decode_evidence(text: &str) -> Result<Vec<u8>, &'static str> {
+    BASE64.decode(text.as_bytes()).map_err(|_| "its evidence is not base 64")
+}
+
+impl<'a> ExportVerifier<'a> {
+    fn new(header: ExportHeader, expected_hash: Option<&'a str>) -> Self {
+        Self {
+            header,
+            expected_hash,
+            head: Head::default(),
+            known_keys: HashSet::default(),
+            unknown_signers: BTreeMap::new(),
+            own_repos: HashSet::default(),
+            has_read_trailer: false,
+            entries: 0,
+            signed: 0,
+            unproven: 0,
+            expected_at: None,
+        }
+    }
+
+    /// Checks any line after the header. The error says what is wrong with the line.
+    fn check_line(&mut self, text: &str, chain: &mut Chain) -> Result<(), String> {
+        if self.has_read_trailer {
+            return if text.is_empty() { Ok(()) } else { Err("it comes after the trailer".into()) };
+        }
+
+        let object = unseal(text, chain)?;
+        let unreadable = |_| "it is not a line of this format";
+        let line: ParsedLine = serde_json::from_str(&object).map_err(unreadable)?;
+
         match (line.kind.as_str(), self.header.trail) {
-            ("trailer", trail) => {
-                let Trailer { count, head } = serde_json::from_str(object).map_err(unreadable)?;
-                if let Some((repo, seq)) =
-                    self.unvouched.iter().find(|(repo, _)| !self.own.contains(*repo))
-                {
-                    return Err(format!(
-                        "in entry {seq}, its key is not one that the log has for {repo}"
-                    ));
-                }
-                let reached = trail == TrailName::Changes && HeadInfo::from(self.head) == head;
-                let whole = count == self.entries
-                    && head == self.header.head
-                    && (reached || !self.header.complete);
-                return if whole {
-                    Ok(true)
-                } else {
-                    Err("the trailer does not agree with the lines before it".into())
-                };
+            ("trailer", _) => {
+                self.check_trailer(&serde_json::from_str(&object).map_err(unreadable)?)?;
+                self.has_read_trailer = true;
             }
-            ("change", TrailName::Changes) => self.change(&line, object)?,
-            ("decision" | "loss", TrailName::Decisions) => {}
+            ("change", TrailName::Changes) => {
+                self.check_change(&line, &object)?;
+                self.entries += 1;
+            }
+            ("decision" | "loss", TrailName::Decisions) => self.entries += 1,
             _ => return Err("it does not belong in this trail".into()),
         }
-        self.entries += 1;
-        Ok(false)
+        Ok(())
     }
 
-    fn change(&mut self, line: &Line, object: &str) -> Result<(), String> {
-        let decode = |text: &String| {
-            BASE64.decode(text.as_bytes()).map_err(|_| "its evidence is not base 64")
-        };
-        let stored = decode(&line.entry)?;
+    fn check_trailer(&self, trailer: &ExportTrailer) -> Result<(), String> {
+        // A later entry can show that a repo is muster's own, so signers are judged only now.
+        for (repo, seq) in &self.unknown_signers {
+            if !self.own_repos.contains(repo) {
+                return Err(format!(
+                    "in entry {seq}, its key is not one that the log has for {repo}"
+                ));
+            }
+        }
+
+        let reached_head =
+            self.header.trail == TrailName::Changes && HeadInfo::from(self.head) == trailer.head;
+        let agrees = trailer.count == self.entries
+            && trailer.head == self.header.head
+            && (reached_head || !self.header.complete);
+        if !agrees {
+            return Err("the trailer does not agree with the lines before it".into());
+        }
+        Ok(())
+    }
+
+    /// Checks the line of one log entry. `object` is the line's text without its hash.
+    fn check_change(&mut self, line: &ParsedLine, object: &str) -> Result<(), String> {
+        let stored = decode_evidence(&line.entry)?;
         let entry: Entry =
             serde_ipld_dagcbor::from_slice(&stored).map_err(|_| "its entry is unreadable")?;
-        let complete = self.header.complete;
-        self.head = match self.head.followed_by(&entry, &stored) {
+        self.advance_head(&entry, &stored)?;
+
+        let mut changes = Vec::new();
+        match &entry.fact {
+            Fact::Identity { did, identity } => {
+                if let Some(key) = &identity.key {
+                    self.known_keys.insert((did.clone(), key.to_string()));
+                }
+            }
+            Fact::Sync { repo, state, .. } if state.own => {
+                self.own_repos.insert(repo.clone());
+            }
+            Fact::Records(records) => {
+                changes = self.changes_to_show(line, records);
+                self.note_signer(&entry, records);
+            }
+            _ => {}
+        }
+
+        // Writing the line again checks its proofs, and shows that its readable fields are true.
+        let blocks = AttachedBlocks::decode(&line.blocks)?;
+        match change_line(&entry, &stored, &changes, &blocks) {
+            Ok(written) if written == object => Ok(()),
+            Err(ExportError::Evidence(error)) => {
+                Err(format!("its evidence does not prove it: {error}"))
+            }
+            _ => Err("its readable fields do not agree with its evidence".into()),
+        }
+    }
+
+    /// Moves the head to `entry`, which must follow the head. Only a partial export may skip
+    /// entries.
+    fn advance_head(&mut self, entry: &Entry, stored: &[u8]) -> Result<(), String> {
+        let is_complete = self.header.complete;
+        self.head = match self.head.followed_by(entry, stored) {
             Some(head) => head,
-            None if !complete && entry.seq > self.head.seq.saturating_add(1) => {
-                Head { seq: entry.seq, time: entry.time, hash: Some(cid_of(&stored)) }
+            None if !is_complete && entry.seq > self.head.seq.saturating_add(1) => {
+                Head { seq: entry.seq, time: entry.time, hash: Some(cid_of(stored)) }
             }
             None => {
                 return Err(format!(
@@ -254,54 +322,77 @@ impl Verifier<'_> {
                 ));
             }
         };
-        if self.expected.is_some_and(|expected| cid_of(&stored).to_string() == expected) && complete
+
+        if is_complete && self.expected_hash.is_some_and(|hash| cid_of(stored).to_string() == hash)
         {
             self.expected_at = Some(entry.seq);
         }
+        Ok(())
+    }
 
-        let mut changes = Vec::new();
-        match &entry.fact {
-            Fact::Identity { did, identity } => {
-                self.keys.extend(identity.key.iter().map(|key| (did.clone(), key.to_string())))
-            }
-            Fact::Sync { repo, state, .. } if state.own => drop(self.own.insert(repo.clone())),
-            Fact::Records(records) => {
-                let shown: HashSet<_> = line
-                    .records
-                    .iter()
-                    .flat_map(|it| &it.changes)
-                    .map(|change| &change.rule)
-                    .collect();
-                changes.extend(records.changes.iter().filter(|change| {
-                    complete || shown.contains(&record_uri(&records.repo, &change.path))
-                }));
-                match &entry.evidence {
-                    // Unless they are private, writing the line again fails.
-                    None => self.unproven += 1,
-                    Some(evidence) => {
-                        // A former key comes from the directory's history, which is not in the log.
-                        let is_former = evidence.is_former_key
-                            && matches!(entry.origin, Origin::Read { .. })
-                            && records.repo.as_str().starts_with("did:plc:");
-                        let signer = (records.repo.clone(), evidence.key.to_string());
-                        if complete && !is_former && !self.keys.contains(&signer) {
-                            self.unvouched.entry(records.repo.clone()).or_insert(entry.seq);
-                        }
-                        self.signed += 1;
-                    }
-                }
-            }
-            _ => {}
+    /// The changes that a line must show: all of them in a complete export, and otherwise the
+    /// changes that the line itself names.
+    fn changes_to_show<'r>(&self, line: &ParsedLine, records: &'r Records) -> Vec<&'r Change> {
+        if self.header.complete {
+            return records.changes.iter().collect();
         }
-        let blocks =
-            line.blocks.iter().map(|block| decode(block).map(|bytes| (sha256(&bytes), bytes)));
-        match line::change(&entry, &stored, &changes, &Attached(blocks.collect::<Result<_, _>>()?))
-        {
-            Ok(written) if written == object => Ok(()),
-            Err(ExportError::Evidence(error)) => {
-                Err(format!("its evidence does not prove it: {error}"))
-            }
-            _ => Err("its readable fields do not agree with its evidence".into()),
+
+        let shown: HashSet<&String> = line
+            .records
+            .iter()
+            .flat_map(|shown| &shown.changes)
+            .map(|change| &change.rule)
+            .collect();
+        let is_shown = |change: &&Change| shown.contains(&record_uri(&records.repo, &change.path));
+        records.changes.iter().filter(is_shown).collect()
+    }
+
+    /// Counts an entry of records as signed or unproven, and notes a key that the log does not know.
+    fn note_signer(&mut self, entry: &Entry, records: &Records) {
+        let Some(evidence) = &entry.evidence else {
+            // Unless the records are private, writing the line again fails.
+            self.unproven += 1;
+            return;
+        };
+        self.signed += 1;
+
+        // A former key comes from the directory's history, which is not in the log.
+        let is_former_key = evidence.is_former_key
+            && matches!(entry.origin, Origin::Read { .. })
+            && records.repo.as_str().starts_with("did:plc:");
+        let signer = (records.repo.clone(), evidence.key.to_string());
+        if self.header.complete && !is_former_key && !self.known_keys.contains(&signer) {
+            self.unknown_signers.entry(records.repo.clone()).or_insert(entry.seq);
         }
+    }
+
+    /// Compares a sound export with the expected hash, and reports on the export.
+    fn finish(self, chain: &Chain) -> Result<VerifyReport, VerifyError> {
+        let ExportHeader { trail, complete, head, .. } = self.header;
+        let hash = if complete { head.hash.unwrap_or_default() } else { chain.hex() };
+
+        if let Some(expected_hash) = self.expected_hash {
+            if complete && self.expected_at.is_none() {
+                return Err(VerifyError::Head(
+                    "no entry has that hash: it is another history, or an older export",
+                ));
+            }
+            if !complete && expected_hash != hash {
+                return Err(VerifyError::Head(
+                    "it is partial, and its own hash is not that one; only a complete export can be tied to the log's head",
+                ));
+            }
+        }
+
+        Ok(VerifyReport {
+            trail,
+            complete,
+            entries: self.entries,
+            signed: self.signed,
+            unproven: self.unproven,
+            head: hash,
+            expected_at: self.expected_at,
+            last_seq: self.head.seq,
+        })
     }
 }

@@ -13,6 +13,7 @@ use super::{
 /// How far ahead of our clock a revision may be.
 pub const CLOCK_DRIFT: Duration = Duration::from_secs(5 * 60);
 
+/// Why a commit was not accepted.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CommitError {
     #[error("the commit block is missing or unreadable")]
@@ -33,27 +34,35 @@ pub struct Commit {
     pub data: Cid,
 }
 
+/// A commit as it is encoded. With an empty `sig`, the encoding is what gets signed.
 #[derive(Serialize, Deserialize)]
-struct Wire<'a> {
+struct CommitBlock<'a> {
     did: &'a str,
     rev: Tid,
     #[serde(with = "serde_bytes", skip_serializing_if = "<[u8]>::is_empty")]
     sig: &'a [u8],
     data: Cid,
-    /// Some writers leave the field out, and sign that.
-    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    /// Some writers leave the field out, and sign the commit without the field.
+    #[serde(
+        default,
+        deserialize_with = "deserialize_present",
+        skip_serializing_if = "Option::is_none"
+    )]
     prev: Option<Option<Cid>>,
     version: u64,
 }
 
-fn present<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<Cid>>, D::Error> {
+/// Tells a null field, which gives `Some(None)`, from an absent field.
+fn deserialize_present<'de, D: serde::Deserializer<'de>>(
+    field: D,
+) -> Result<Option<Option<Cid>>, D::Error> {
     Option::deserialize(field).map(Some)
 }
 
 impl Commit {
-    /// The commit's block.
+    /// Signs the commit, and gives its encoded block.
     pub fn sign(self, did: &Did, key: &SigningKey) -> Vec<u8> {
-        let unsigned = Wire {
+        let unsigned = CommitBlock {
             did: did.as_str(),
             rev: self.rev,
             sig: &[],
@@ -61,31 +70,34 @@ impl Commit {
             prev: Some(None),
             version: 3,
         };
-        cbor(&Wire { sig: &key.sign(&cbor(&unsigned)), ..unsigned })
+        cbor(&CommitBlock { sig: &key.sign(&cbor(&unsigned)), ..unsigned })
     }
 
-    /// `now` may be any time at which the commit should already have existed.
+    /// Decodes a commit's block, and checks that `did` signed it with `key`. `now` may be any time
+    /// at which the commit should already have existed.
     pub fn verify(
-        block: &[u8],
+        bytes: &[u8],
         did: &Did,
         key: &PublicKey,
         now: Timestamp,
     ) -> Result<Self, CommitError> {
-        let wire: Wire =
-            serde_ipld_dagcbor::from_slice(block).map_err(|_| CommitError::Malformed)?;
-        if wire.version != 3 {
+        let block: CommitBlock =
+            serde_ipld_dagcbor::from_slice(bytes).map_err(|_| CommitError::Malformed)?;
+
+        if block.version != 3 {
             return Err(CommitError::Malformed);
         }
-        if wire.did != did.as_str() {
+        if block.did != did.as_str() {
             return Err(CommitError::WrongDid);
         }
-        if wire.rev.time() > now + CLOCK_DRIFT {
-            return Err(CommitError::Future(wire.rev));
+        if block.rev.time() > now + CLOCK_DRIFT {
+            return Err(CommitError::Future(block.rev));
         }
-        let unsigned = cbor(&Wire { sig: &[], ..wire });
-        if !key.verifies(&unsigned, wire.sig) {
+
+        let unsigned = cbor(&CommitBlock { sig: &[], ..block });
+        if !key.verifies(&unsigned, block.sig) {
             return Err(CommitError::Signature);
         }
-        Ok(Self { rev: wire.rev, data: wire.data })
+        Ok(Self { rev: block.rev, data: block.data })
     }
 }

@@ -11,14 +11,14 @@ use std::{
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
-use super::{SyntaxError, string_form, syntax::made_of, tidy};
+use super::{SyntaxError, parsing::is_made_of, string_form, tidy};
 
 /// An account's permanent identifier.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Did(DidText);
 
-/// A `did:plc` fits inline, which spares every look-up by DID a trip to memory.
+/// The text of a DID. A `did:plc` fits inline, which spares every look-up by DID a trip to memory.
 #[derive(Clone)]
 enum DidText {
     Short(ArrayString<32>),
@@ -30,23 +30,31 @@ string_form!(Did);
 impl FromStr for Did {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let is_id = |id: &str| made_of(id, b"._:%-") && !id.ends_with([':', '%']);
-        let is_did = |(method, id): (&str, &str)| {
-            !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase()) && is_id(id)
-        };
-        match text.len() <= 2048
-            && text.strip_prefix("did:").and_then(|rest| rest.split_once(':')).is_some_and(is_did)
-        {
-            true => Ok(Self(
-                ArrayString::from(text).map_or_else(|_| DidText::Long(text.into()), DidText::Short),
-            )),
-            false => Err(SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com")),
+        if !is_did_syntax(text) {
+            return Err(SyntaxError::new(text, "a DID, such as did:plc:… or did:web:example.com"));
+        }
+
+        match ArrayString::from(text) {
+            Ok(inline) => Ok(Self(DidText::Short(inline))),
+            Err(_) => Ok(Self(DidText::Long(text.into()))),
         }
     }
 }
 
+fn is_did_syntax(text: &str) -> bool {
+    if text.len() > 2048 {
+        return false;
+    }
+    let Some((method, id)) = text.strip_prefix("did:").and_then(|rest| rest.split_once(':')) else {
+        return false;
+    };
+
+    let is_method = !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase());
+    is_method && is_made_of(id, b"._:%-") && !id.ends_with([':', '%'])
+}
+
 impl Did {
-    /// Its text.
+    /// The DID as text.
     pub fn as_str(&self) -> &str {
         match &self.0 {
             DidText::Short(text) => text,
@@ -60,16 +68,18 @@ impl Did {
         if !text.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
             return text.parse();
         }
+
         let lower = text.to_ascii_lowercase();
-        let host_only = |id: &str| !id.contains(':');
-        if lower.starts_with("did:plc:") || lower.strip_prefix("did:web:").is_some_and(host_only) {
+        let is_host_only = |id: &str| !id.contains(':');
+        if lower.starts_with("did:plc:") || lower.strip_prefix("did:web:").is_some_and(is_host_only)
+        {
             return lower.replace("%3a", "%3A").parse();
         }
         text.parse()
     }
 
-    /// Whether this is the spelling that rules and checks use. No other may authenticate, since no
-    /// bar could name it.
+    /// Whether this is the spelling that rules and checks use. No other spelling may authenticate,
+    /// since no bar could name that spelling.
     pub(crate) fn is_canonical(&self) -> bool {
         Self::from_typed(self.as_str()).as_ref() == Ok(self)
     }

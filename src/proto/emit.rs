@@ -5,18 +5,20 @@ use serde::{Deserialize, Serialize};
 
 use super::{Cid, Did, RepoPath, Tid, Timestamp};
 
-/// For our own types, which always encode.
+/// Encodes a value as DAG-CBOR. It is only for muster's own types, which always encode.
 pub fn cbor(value: &impl Serialize) -> Vec<u8> {
     serde_ipld_dagcbor::to_vec(value).unwrap_or_default()
 }
 
-fn section(out: &mut Vec<u8>, head: &[u8], rest: &[u8]) {
+/// Appends one section of a CAR archive: its length as a varint, and then `head` and `rest`.
+fn write_section(out: &mut Vec<u8>, head: &[u8], rest: &[u8]) {
     let mut length = head.len() + rest.len();
     while length >= 0x80 {
         out.push(length as u8 | 0x80);
         length >>= 7;
     }
     out.push(length as u8);
+
     out.extend_from_slice(head);
     out.extend_from_slice(rest);
 }
@@ -24,95 +26,110 @@ fn section(out: &mut Vec<u8>, head: &[u8], rest: &[u8]) {
 /// The start of an archive. Blocks follow, in as many pieces as suits the sender.
 pub fn car_header(root: Cid) -> Vec<u8> {
     let mut out = Vec::new();
-    section(&mut out, &cbor(&ipld!({ "roots": [root], "version": 1 })), &[]);
+    write_section(&mut out, &cbor(&ipld!({ "roots": [root], "version": 1 })), &[]);
     out
 }
 
+/// Appends one block to an archive.
 pub fn car_block(out: &mut Vec<u8>, cid: &Cid, bytes: &[u8]) {
-    section(out, &cid.to_bytes(), bytes);
+    write_section(out, &cid.to_bytes(), bytes);
 }
 
 /// What a commit did to one record.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Operation {
     pub path: RepoPath,
+    /// The record after the commit, or `None` if the commit deleted it.
     pub cid: Option<Cid>,
+    /// The record before the commit, or `None` if the commit created it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub prev: Option<Cid>,
 }
 
-/// The fields that every event has.
+impl Operation {
+    /// The operation as a `#commit` frame lists it.
+    fn to_ipld(&self) -> Ipld {
+        let path = self.path.as_str();
+        let link = |cid: Option<Cid>| cid.map_or(Ipld::Null, Ipld::Link);
+        let cid = link(self.cid);
+        let prev = link(self.prev);
+
+        if self.prev.is_none() {
+            ipld!({ "action": "create", "path": path, "cid": cid })
+        } else {
+            let action = if self.cid.is_some() { "update" } else { "delete" };
+            ipld!({ "action": action, "path": path, "cid": cid, "prev": prev })
+        }
+    }
+}
+
+/// The fields that every firehose event has. Each method encodes one kind of event as a frame.
 pub struct Envelope<'a> {
     pub seq: u64,
     pub did: &'a Did,
     pub time: Timestamp,
 }
 
-fn frame(kind: &str, body: Ipld) -> Vec<u8> {
+fn event_frame(kind: &str, body: Ipld) -> Vec<u8> {
     [cbor(&ipld!({ "op": 1, "t": kind })), cbor(&body)].concat()
 }
 
+/// The frame that tells a subscriber why its stream is ending.
 pub fn error_frame(name: &str, message: &str) -> Vec<u8> {
     [cbor(&ipld!({ "op": -1 })), cbor(&ipld!({ "error": name, "message": message }))].concat()
 }
 
 impl Envelope<'_> {
+    /// An `#identity` frame, which tells subscribers to resolve the account again.
     pub fn identity(&self) -> Vec<u8> {
-        frame(
+        event_frame(
             "#identity",
             ipld!({ "seq": self.seq, "did": self.did.as_str(), "time": self.time.to_string() }),
         )
     }
 
+    /// An `#account` frame that says that the account is active.
     pub fn active(&self) -> Vec<u8> {
         let time = self.time.to_string();
-        frame(
+        event_frame(
             "#account",
             ipld!({ "seq": self.seq, "did": self.did.as_str(), "time": time, "active": true }),
         )
     }
 
+    /// A `#sync` frame, which announces the repo's current commit. `car` holds that commit.
     pub fn sync(&self, rev: Tid, car: &[u8]) -> Vec<u8> {
         let time = self.time.to_string();
-        frame(
+        event_frame(
             "#sync",
             ipld!({ "seq": self.seq, "did": self.did.as_str(), "time": time, "rev": rev.to_string(), "blocks": car }),
         )
     }
 
-    /// `from` is the revision, if there was one, and the tree root before it.
+    /// A `#commit` frame. `since` is the revision before the commit, if there was one, and
+    /// `previous_root` is the tree root before the commit.
     pub fn commit(
         &self,
         (commit, rev): (Cid, Tid),
-        from: (Option<Tid>, Cid),
+        (since, previous_root): (Option<Tid>, Cid),
         ops: &[Operation],
         car: &[u8],
     ) -> Vec<u8> {
-        let link = |cid: &Option<Cid>| cid.map_or(Ipld::Null, Ipld::Link);
-        let wire = |Operation { path, cid, prev }: &Operation| match (prev, cid) {
-            (None, _) => ipld!({ "action": "create", "path": path.as_str(), "cid": link(cid) }),
-            (_, Some(_)) => {
-                ipld!({ "action": "update", "path": path.as_str(), "cid": link(cid), "prev": link(prev) })
-            }
-            (_, None) => {
-                ipld!({ "action": "delete", "path": path.as_str(), "cid": null, "prev": link(prev) })
-            }
-        };
         let body = ipld!({
             "seq": self.seq,
             "repo": self.did.as_str(),
             "time": self.time.to_string(),
             "commit": commit,
             "rev": rev.to_string(),
-            "since": from.0.map_or(Ipld::Null, |rev| rev.to_string().into()),
-            "prevData": from.1,
-            "ops": Ipld::List(ops.iter().map(wire).collect()),
+            "since": since.map_or(Ipld::Null, |rev| rev.to_string().into()),
+            "prevData": previous_root,
+            "ops": Ipld::List(ops.iter().map(Operation::to_ipld).collect()),
             "blocks": car,
-            // No longer used, and still required.
+            // The protocol no longer uses these fields, but still requires them.
             "blobs": [],
             "rebase": false,
             "tooBig": false,
         });
-        frame("#commit", body)
+        event_frame("#commit", body)
     }
 }

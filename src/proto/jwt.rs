@@ -13,6 +13,7 @@ use super::{
 
 const MAX_TOKEN_BYTES: usize = 4 << 10;
 
+/// Why a token could not be read as the expected kind of JWT.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum JwtError {
     #[error("it is not a service token; get one from com.atproto.server.getServiceAuth")]
@@ -25,21 +26,27 @@ pub enum JwtError {
     NotOfType(&'static str),
 }
 
+/// The first part of a JWT: its algorithm, its type and the id of its key.
 #[derive(Deserialize)]
-struct Header {
+struct JwtHeader {
     alg: String,
     typ: Option<String>,
     kid: Option<String>,
 }
 
+/// The claims of an atproto service token, under their JWT names.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Claims {
+    /// The account that issued the token.
     pub iss: Did,
+    /// The service that the token is for.
     pub aud: String,
     exp: i64,
     nbf: Option<i64>,
     iat: Option<f64>,
+    /// The one XRPC method that the token may call.
     pub lxm: Option<String>,
+    /// The token's unique id.
     pub jti: Option<String>,
 }
 
@@ -57,19 +64,22 @@ impl Claims {
     }
 }
 
-/// Read, but not yet verified.
+/// A JWT that has been read, but not yet verified.
 pub struct Jwt<'a, C = Claims> {
     pub claims: C,
-    header: Header,
+    header: JwtHeader,
+    /// The encoded header and claims, which the signature covers.
     signed: &'a str,
     signature: Vec<u8>,
 }
 
-fn part<T: DeserializeOwned>(text: &str) -> Option<T> {
-    serde_json::from_slice(&BASE64URL_NOPAD.decode(text.as_bytes()).ok()?).ok()
+/// Decodes the header or the claims of a token.
+fn decode_part<T: DeserializeOwned>(text: &str) -> Option<T> {
+    let json = BASE64URL_NOPAD.decode(text.as_bytes()).ok()?;
+    serde_json::from_slice(&json).ok()
 }
 
-/// A token of type `typ`, by the account whose `#atproto` key this is.
+/// Makes a token of type `typ`. `key` must be the issuing account's `#atproto` key.
 pub fn sign(typ: &str, claims: &serde_json::Value, key: &SigningKey) -> String {
     let header = serde_json::json!({ "typ": typ, "alg": "ES256K", "kid": "#atproto" });
     let signed =
@@ -78,50 +88,62 @@ pub fn sign(typ: &str, claims: &serde_json::Value, key: &SigningKey) -> String {
 }
 
 impl<'a> Jwt<'a> {
-    /// A service token.
+    /// Reads a service token.
     pub fn parse(token: &'a str) -> Result<Self, JwtError> {
+        let jwt = Self::decode(token).ok_or(JwtError::Malformed)?;
+
         // Session and DPoP tokens have types of their own.
-        let is_plain =
-            |jwt: &Self| jwt.header.typ.as_ref().is_none_or(|typ| typ.eq_ignore_ascii_case("jwt"));
-        let jwt = Self::read(token)
-            .filter(is_plain)
-            .ok_or(JwtError::Malformed)?
-            .with_known_algorithm()?;
-        let issuer = jwt.claims.iss.as_str();
-        match jwt.key_id().is_none_or(|kid| kid.strip_prefix(issuer).unwrap_or(kid) == "#atproto") {
-            true => Ok(jwt),
-            false => Err(JwtError::KeyId),
+        if jwt.header.typ.as_ref().is_some_and(|typ| !typ.eq_ignore_ascii_case("jwt")) {
+            return Err(JwtError::Malformed);
         }
+        jwt.require_known_algorithm()?;
+
+        let issuer = jwt.claims.iss.as_str();
+        if jwt.key_id().is_some_and(|kid| kid.strip_prefix(issuer).unwrap_or(kid) != "#atproto") {
+            return Err(JwtError::KeyId);
+        }
+        Ok(jwt)
     }
 }
 
 impl<'a, C: DeserializeOwned> Jwt<'a, C> {
+    /// Reads a token whose header must name the type `typ`.
     pub fn of_type(token: &'a str, typ: &'static str) -> Result<Self, JwtError> {
-        let jwt = Self::read(token).filter(|jwt| jwt.header.typ.as_deref() == Some(typ));
-        jwt.ok_or(JwtError::NotOfType(typ))?.with_known_algorithm()
+        let jwt = Self::decode(token).ok_or(JwtError::NotOfType(typ))?;
+
+        if jwt.header.typ.as_deref() != Some(typ) {
+            return Err(JwtError::NotOfType(typ));
+        }
+        jwt.require_known_algorithm()?;
+        Ok(jwt)
     }
 
-    fn read(token: &'a str) -> Option<Self> {
-        let (signed, signature) =
-            token.rsplit_once('.').filter(|_| token.len() <= MAX_TOKEN_BYTES)?;
+    fn decode(token: &'a str) -> Option<Self> {
+        if token.len() > MAX_TOKEN_BYTES {
+            return None;
+        }
+
+        let (signed, signature) = token.rsplit_once('.')?;
         let (header, claims) = signed.split_once('.')?;
         let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).ok()?;
-        Some(Self { claims: part(claims)?, header: part(header)?, signed, signature })
+        Some(Self { claims: decode_part(claims)?, header: decode_part(header)?, signed, signature })
     }
 
-    fn with_known_algorithm(self) -> Result<Self, JwtError> {
-        Some(self)
-            .filter(|jwt| ["ES256K", "ES256"].contains(&&*jwt.header.alg))
-            .ok_or(JwtError::Algorithm)
+    fn require_known_algorithm(&self) -> Result<(), JwtError> {
+        match self.header.alg.as_str() {
+            "ES256K" | "ES256" => Ok(()),
+            _ => Err(JwtError::Algorithm),
+        }
     }
 
     pub fn key_id(&self) -> Option<&str> {
         self.header.kid.as_deref()
     }
 
-    /// High-S is accepted, as the reference does here. So a token is not known by its bytes.
+    /// Whether `key` signed the token. High-S is accepted, as atproto's reference implementation
+    /// does for tokens. So a token has two spellings, and must not be identified by its bytes.
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
-        matches!(key, PublicKey::K256(_)) == (self.header.alg == "ES256K")
-            && key.verifies_either(self.signed.as_bytes(), &self.signature)
+        let curve_matches = matches!(key, PublicKey::K256(_)) == (self.header.alg == "ES256K");
+        curve_matches && key.verifies_either(self.signed.as_bytes(), &self.signature)
     }
 }

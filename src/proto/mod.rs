@@ -1,4 +1,8 @@
 //! atproto itself: identifiers, keys, frames, archives and trees. No I/O.
+//!
+//! Start with `frame`, and follow a commit inwards: a firehose frame carries an archive (`block`),
+//! which holds a signed `commit`, which names the root of a tree (`mst`) of records (`data`).
+//! `emit` writes the same formats. The identifiers are in `did`, `syntax`, `tid` and `service`.
 
 pub mod block;
 pub mod commit;
@@ -10,14 +14,18 @@ pub mod frame;
 pub mod jwt;
 pub mod key;
 pub mod mst;
+mod parsing;
 mod service;
 pub mod syntax;
 pub mod text;
+mod tid;
 mod time;
 
 pub use did::Did;
 pub use ipld_core::cid::Cid;
+pub(crate) use parsing::string_form;
+pub use parsing::{SyntaxError, tidy};
 pub use service::ServiceUrl;
-pub(crate) use syntax::string_form;
-pub use syntax::{AtUri, Authority, Handle, RepoPath, SyntaxError, Tid, tidy};
+pub use syntax::{AtUri, Authority, Handle, RepoPath};
+pub use tid::Tid;
 pub use time::{Clock, LastUse, Timestamp};

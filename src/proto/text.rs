@@ -1,6 +1,6 @@
-//! Keeping outside text from acting on whatever shows it.
+//! Text from outside: reading it, and keeping it from acting on whatever shows it.
 
-/// Controls, line separators, and the marks that reorder or hide text.
+/// Whether `c` is a control, a line separator, or a mark that reorders or hides text.
 pub fn is_unsafe(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
@@ -9,17 +9,22 @@ pub fn is_unsafe(c: char) -> bool {
 /// The text on one line, with anything that could move a cursor written out.
 pub fn printable(text: impl std::fmt::Display) -> String {
     let mut out = String::new();
-    text.to_string()
-        .chars()
-        .for_each(|c| if is_unsafe(c) { out.extend(c.escape_default()) } else { out.push(c) });
+    for c in text.to_string().chars() {
+        if is_unsafe(c) {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
+        }
+    }
     out
 }
 
-/// JSON that means the same, with those characters escaped too.
+/// JSON that means the same as `json`, with every unsafe character escaped.
 pub fn printable_json(json: String) -> String {
     if json.bytes().all(|byte| byte < 0x7f) {
         return json;
     }
+
     let mut out = String::with_capacity(json.len());
     for c in json.chars() {
         if c >= '\u{7f}' && is_unsafe(c) {
@@ -36,23 +41,29 @@ pub fn decoded<R: std::io::Read>(input: R) -> impl std::io::Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input)
 }
 
-/// Text that may be a URL, fit for an error: without its user and its query.
+/// Text that may be a URL, made fit for an error message by dropping its user and its query.
 pub fn without_secrets(text: &str) -> String {
-    let has_user = text.rsplit_once('@').filter(|(before, _)| before.contains(':'));
-    let rest = has_user.map_or(text.into(), |(_, host)| format!("…@{host}"));
-    rest.split_inclusive(['?', '#']).next().unwrap_or_default().into()
+    let without_user = match text.rsplit_once('@') {
+        Some((before, host)) if before.contains(':') => format!("…@{host}"),
+        _ => text.into(),
+    };
+    without_user.split_inclusive(['?', '#']).next().unwrap_or_default().into()
 }
 
 /// An enum whose variants are written as words, in flags and in query strings.
 pub trait Choice: Copy + Send + Sync + 'static {
+    /// Each word, with the variant that it stands for.
     const CHOICES: &[(&str, Self)];
 
-    /// Takes any case. The error lists the words.
+    /// Reads a word in any case. The error lists the words.
     fn choose(text: &str) -> Result<Self, String> {
-        let found = Self::CHOICES.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-        found.map(|(_, variant)| *variant).ok_or_else(|| {
-            let words = Vec::from_iter(Self::CHOICES.iter().map(|(word, _)| *word));
-            format!("give {}", words.join(" or "))
-        })
+        for (word, variant) in Self::CHOICES {
+            if word.eq_ignore_ascii_case(text) {
+                return Ok(*variant);
+            }
+        }
+
+        let words = Vec::from_iter(Self::CHOICES.iter().map(|(word, _)| *word));
+        Err(format!("give {}", words.join(" or ")))
     }
 }

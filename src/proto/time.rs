@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::SyntaxError;
 
-/// The end of the year 9999. A zone offset can reach past it, where RFC 3339 cannot print.
+/// The end of the year 9999. A zone offset can reach later times, which RFC 3339 cannot print.
 const LAST_MICROS: i64 = 253_402_300_799_999_999;
 
 /// A moment, to the microsecond. It parses from and prints as RFC 3339.
@@ -32,11 +32,12 @@ impl Timestamp {
         Self(seconds.saturating_mul(1_000_000))
     }
 
-    /// Rounded down.
+    /// Seconds since 1970, rounded down.
     pub(crate) const fn seconds(self) -> i64 {
         self.0.div_euclid(1_000_000)
     }
 
+    /// Microseconds since 1970.
     pub(crate) const fn micros(self) -> i64 {
         self.0
     }
@@ -45,7 +46,7 @@ impl Timestamp {
         Self(self.0.saturating_sub(span.as_micros().try_into().unwrap_or(i64::MAX)))
     }
 
-    /// Zero if `earlier` is not earlier.
+    /// The time from `earlier` to this moment. It is zero if `earlier` is not earlier.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
@@ -86,15 +87,17 @@ impl Add<Duration> for Timestamp {
 impl FromStr for Timestamp {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let in_both = text.is_ascii()
+        let invalid = || SyntaxError::new(text, "a time such as 2030-01-31T12:00:00Z");
+        let is_also_iso_8601 = text.is_ascii()
             && text.as_bytes().get(10) == Some(&b'T')
             && !text.ends_with('z')
             && !text.ends_with("-00:00");
-        DateTime::parse_from_rfc3339(text)
-            .ok()
-            .filter(|time| in_both && time.to_utc().year() >= 0)
-            .map(|time| Self(time.timestamp_micros().min(LAST_MICROS)))
-            .ok_or_else(|| SyntaxError::new(text, "a time such as 2030-01-31T12:00:00Z"))
+
+        let time = DateTime::parse_from_rfc3339(text).map_err(|_| invalid())?;
+        if !is_also_iso_8601 || time.to_utc().year() < 0 {
+            return Err(invalid());
+        }
+        Ok(Self(time.timestamp_micros().min(LAST_MICROS)))
     }
 }
 
@@ -107,6 +110,7 @@ impl fmt::Display for Timestamp {
     }
 }
 
+/// The source of the current time.
 #[derive(Clone, Debug)]
 pub enum Clock {
     System,
@@ -118,6 +122,7 @@ pub enum Clock {
 }
 
 impl Clock {
+    /// A manual clock that shows `time`.
     pub fn stopped_at(time: Timestamp) -> Self {
         Self::Manual(Arc::new(AtomicI64::new(time.0)))
     }
@@ -131,7 +136,7 @@ impl Clock {
         }
     }
 
-    /// Moves a manual clock forward; the system's moves by itself.
+    /// Moves a manual clock forward. Other clocks move by themselves.
     pub fn advance_to(&self, time: Timestamp) {
         if let Self::Manual(micros) = self {
             micros.fetch_max(time.0, Ordering::SeqCst);
@@ -148,12 +153,13 @@ impl LastUse {
         Timestamp(self.0.load(Ordering::Relaxed))
     }
 
-    /// Gives the time of the use before.
+    /// Records a use at `now`, and gives the time of the use before.
     pub fn mark(&self, now: Timestamp) -> Timestamp {
-        match self.get() {
-            last if now.since(last) < Duration::from_secs(1) => last,
-            _ => Timestamp(self.0.swap(now.0, Ordering::Relaxed)),
+        let last = self.get();
+        if now.since(last) < Duration::from_secs(1) {
+            return last;
         }
+        Timestamp(self.0.swap(now.0, Ordering::Relaxed))
     }
 }
 

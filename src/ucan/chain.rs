@@ -3,16 +3,19 @@
 
 use std::time::Duration;
 
-use super::{Budget, Container, Delegation, Invocation, Result, Token, UcanError};
+use super::{Budget, Command, Container, Delegation, Invocation, Result, Token, UcanError};
 use crate::proto::{Cid, Did, Timestamp, data::Ipld};
 
+/// The most delegations that a chain may have.
 pub const MAX_LINKS: usize = 8;
-/// A delegation that was made a moment ago may come from a clock that is ahead. Expiry gets none.
-const SKEW: Duration = Duration::from_secs(60);
+/// How early a token may be used, since a token that was made a moment ago may come from a clock
+/// that is ahead. Expiry gets no such allowance.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
-/// Root first.
+/// Delegations that pass authority from one party to the next, root first.
 pub type Chain<'a> = Vec<&'a Token<Delegation>>;
 
+/// Fails if a token has expired, or is not yet valid.
 fn require_current(
     not_before: Option<Timestamp>,
     expires: Option<Timestamp>,
@@ -20,17 +23,22 @@ fn require_current(
 ) -> Result<()> {
     match (not_before, expires) {
         (_, Some(end)) if end <= now => Err(UcanError::Expired(end)),
-        (Some(start), _) if start > now + SKEW => Err(UcanError::TooEarly(start)),
+        (Some(start), _) if start > now + CLOCK_SKEW => Err(UcanError::TooEarly(start)),
         _ => Ok(()),
     }
 }
 
-/// That each link is current, about `subject`, and from whom the one before it was to.
+/// Fails unless each link is current, is about `subject`, and was issued by the audience of the
+/// link before it.
 pub fn require_linked(chain: &Chain, subject: &Did, now: Timestamp) -> Result<()> {
-    chain.iter().try_for_each(|link| require_current(link.not_before, link.expires, now))?;
-    if chain.first().is_some_and(|root| root.subject.as_ref() != Some(&root.envelope.issuer)) {
+    for link in chain {
+        require_current(link.not_before, link.expires, now)?;
+    }
+
+    if chain.first().is_some_and(|root| !root.is_root()) {
         return Err(UcanError::InvalidClaim(subject.clone()));
     }
+
     for (link, next) in chain.iter().zip(chain.iter().skip(1)) {
         if link.audience != next.envelope.issuer {
             return Err(UcanError::InvalidAudience(
@@ -39,13 +47,36 @@ pub fn require_linked(chain: &Chain, subject: &Did, now: Timestamp) -> Result<()
             ));
         }
     }
-    match chain.iter().filter_map(|link| link.subject.as_ref()).find(|other| *other != subject) {
-        Some(other) => Err(UcanError::InvalidSubject(other.clone(), subject.clone())),
-        None => Ok(()),
+
+    for link in chain {
+        if let Some(other) = &link.subject
+            && other != subject
+        {
+            return Err(UcanError::InvalidSubject(other.clone(), subject.clone()));
+        }
+    }
+    Ok(())
+}
+
+/// Fails unless the command of each of `links` covers `wanted`.
+fn require_covered(links: &[&Token<Delegation>], wanted: &Command) -> Result<()> {
+    for link in links {
+        if !link.command.covers(wanted.as_str()) {
+            return Err(UcanError::InvalidCommand(link.command.clone(), wanted.clone()));
+        }
+    }
+    Ok(())
+}
+
+impl Token<Delegation> {
+    /// Whether the delegation can begin a chain, which it can if its own subject issued it.
+    pub(super) fn is_root(&self) -> bool {
+        self.subject.as_ref() == Some(&self.envelope.issuer)
     }
 }
 
 impl Container {
+    /// The delegations that `cids` name, in that order. Nothing checks here that they are linked.
     pub fn chain(&self, cids: &[Cid]) -> Result<Chain<'_>> {
         if cids.len() > MAX_LINKS {
             return Err(UcanError::TooLarge("a chain may have 8 delegations"));
@@ -55,7 +86,7 @@ impl Container {
 }
 
 impl Invocation {
-    /// That `chain` lets `invoker` do this.
+    /// Fails unless `chain` lets `invoker` make this invocation at `now`.
     pub fn require_allowed(
         &self,
         invoker: &Did,
@@ -65,6 +96,7 @@ impl Invocation {
     ) -> Result<()> {
         require_current(self.not_before, self.expires, now)?;
         require_linked(chain, &self.subject, now)?;
+
         match chain.last() {
             None if *invoker != self.subject => {
                 return Err(UcanError::InvalidClaim(self.subject.clone()));
@@ -74,18 +106,21 @@ impl Invocation {
             }
             _ => {}
         }
-        // No link may widen a command. A powerline's is only a bound, since it is made before what it forwards.
-        let claims = chain.iter().enumerate().filter(|(_, link)| link.subject.is_some());
-        for (place, wanted) in
-            claims.map(|(place, link)| (place, &link.command)).chain([(chain.len(), &self.command)])
-        {
-            if let Some(link) =
-                chain[..place].iter().find(|link| !link.command.covers(wanted.as_str()))
-            {
-                return Err(UcanError::InvalidCommand(link.command.clone(), wanted.clone()));
+
+        // No link may widen the command of an earlier link. A powerline is made before what it
+        // forwards, so its command may be wider, and only bounds what comes after it.
+        for (place, link) in chain.iter().enumerate() {
+            let is_powerline = link.subject.is_none();
+            if !is_powerline {
+                require_covered(&chain[..place], &link.command)?;
             }
         }
+        require_covered(chain, &self.command)?;
+
         let args = Ipld::Map(self.args.clone());
-        chain.iter().try_for_each(|link| link.policy.require(&args, budget))
+        for link in chain {
+            link.policy.require(&args, budget)?;
+        }
+        Ok(())
     }
 }

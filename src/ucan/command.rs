@@ -4,6 +4,7 @@ use std::{fmt, str::FromStr};
 
 use crate::proto::SyntaxError;
 
+/// What a UCAN allows or asks for: a lower-case path such as `/hold/blob/write`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Command(String);
 
@@ -13,31 +14,34 @@ impl FromStr for Command {
         let has_segments = text
             .strip_prefix('/')
             .is_some_and(|rest| rest.is_empty() || !rest.split('/').any(str::is_empty));
-        match has_segments && text.len() <= 256 && text == text.to_lowercase() {
-            true => Ok(Self(text.into())),
-            false => Err(SyntaxError::new(text, "a command, such as /hold/blob/write")),
+        if !has_segments || text.len() > 256 || text != text.to_lowercase() {
+            return Err(SyntaxError::new(text, "a command, such as /hold/blob/write"));
         }
+        Ok(Self(text.into()))
     }
 }
 
 impl Command {
-    /// As a person typed it.
+    /// Reads a command as a person typed it: in any case, and with or without outer slashes.
     pub fn from_typed(text: &str) -> Result<Self, SyntaxError> {
-        let inner =
-            Some(text.trim()).filter(|text| !text.is_empty()).map(|text| text.trim_matches('/'));
-        inner.map_or_else(|| text.parse(), |inner| format!("/{}", inner.to_lowercase()).parse())
+        let trimmed = text.trim();
+        if trimmed.is_empty() {
+            // Blank text must fail, and not become `/`, which covers every command.
+            return text.parse();
+        }
+        format!("/{}", trimmed.trim_matches('/').to_lowercase()).parse()
     }
 
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// Itself, and what lies under it by whole segments.
+    /// Whether `other` is this command, or lies under it by whole segments.
     pub fn covers(&self, other: &str) -> bool {
-        self.0 == "/"
-            || other
-                .strip_prefix(&self.0)
-                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        if self.0 == "/" {
+            return true;
+        }
+        other.strip_prefix(&self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 }
 

@@ -14,8 +14,12 @@ use crate::{
     secrets::random,
 };
 
+/// The multicodec prefix of an Ed25519 public key.
 const ED25519_CODEC: [u8; 2] = [0xed, 0x01];
+/// The length of a multicodec prefix and a compressed ECDSA point.
+const COMPRESSED_ECDSA_BYTES: usize = 35;
 
+/// The kinds of key that may sign a UCAN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyType {
     Ed25519,
@@ -38,8 +42,8 @@ impl std::str::FromStr for KeyType {
 impl KeyType {
     pub const ALL: [Self; 3] = [Self::Ed25519, Self::P256, Self::K256];
 
-    /// Varsig 1: the algorithm, curve and hash, over DAG-CBOR.
-    pub(super) fn header(self) -> [u8; 8] {
+    /// The Varsig 1 header, which names the algorithm, the curve, the hash, and DAG-CBOR.
+    pub(super) fn varsig_header(self) -> [u8; 8] {
         match self {
             Self::Ed25519 => [0x34, 0x01, 0xed, 0x01, 0xed, 0x01, 0x13, 0x71],
             Self::P256 => [0x34, 0x01, 0xec, 0x01, 0x80, 0x24, 0x12, 0x71],
@@ -47,6 +51,7 @@ impl KeyType {
         }
     }
 
+    /// The multicodec prefix of a secret key of this type.
     fn secret_codec(self) -> [u8; 2] {
         match self {
             Self::Ed25519 => [0x80, 0x26],
@@ -55,8 +60,8 @@ impl KeyType {
         }
     }
 
-    /// The other signature that anyone can make from an ECDSA one.
-    pub(super) fn flip(self, signature: &[u8]) -> Option<Vec<u8>> {
+    /// The other valid signature that anyone can make from an ECDSA signature, by negating S.
+    pub(super) fn flip_signature(self, signature: &[u8]) -> Option<Vec<u8>> {
         let (r, s) = signature.split_at_checked(32)?;
         match self {
             Self::Ed25519 => None,
@@ -76,6 +81,7 @@ impl KeyType {
         loop {
             let secret = [&self.secret_codec()[..], &random(32)?].concat();
             let text = format!("z{}", bs58::encode(secret).into_string());
+            // Not every 32 bytes are a valid ECDSA secret.
             if Signer::parse(&text).is_some() {
                 return Ok(text);
             }
@@ -83,27 +89,32 @@ impl KeyType {
     }
 }
 
-/// Base 58 takes quadratic time, and no key is longer.
-fn multibase(text: &str) -> Option<Vec<u8>> {
-    bs58::decode(text.strip_prefix('z').filter(|digits| digits.len() < 128)?).into_vec().ok()
+/// Decodes a key in multibase's base 58.
+fn decode_multibase(text: &str) -> Option<Vec<u8>> {
+    // Base 58 takes quadratic time, and no key is longer.
+    let digits = text.strip_prefix('z').filter(|digits| digits.len() < 128)?;
+    bs58::decode(digits).into_vec().ok()
 }
 
+/// A public key that verifies a UCAN's signature.
 pub enum Verifier {
     Ed25519([u8; 32]),
     Ecdsa(PublicKey),
 }
 
 impl Verifier {
-    /// `None` unless it is a `did:key` of one of the three kinds.
+    /// The key that `did` spells out. Gives `None` unless `did` is a `did:key` of a [`KeyType`].
     pub fn of(did: &Did) -> Option<Self> {
-        let bytes = multibase(did.as_str().strip_prefix("did:key:")?)?;
-        match bytes.strip_prefix(&ED25519_CODEC) {
-            Some(point) => point.try_into().ok().map(Self::Ed25519),
-            // A key has one DID, so that a bar or a revocation cannot be dodged by another spelling.
-            None => {
-                PublicKey::from_multicodec(&bytes).filter(|_| bytes.len() == 35).map(Self::Ecdsa)
-            }
+        let bytes = decode_multibase(did.as_str().strip_prefix("did:key:")?)?;
+        if let Some(point) = bytes.strip_prefix(&ED25519_CODEC) {
+            return point.try_into().ok().map(Self::Ed25519);
         }
+
+        // A key has one DID, so that a bar or a revocation cannot be dodged by another spelling.
+        if bytes.len() != COMPRESSED_ECDSA_BYTES {
+            return None;
+        }
+        PublicKey::from_multicodec(&bytes).map(Self::Ecdsa)
     }
 
     pub fn key_type(&self) -> KeyType {
@@ -124,62 +135,70 @@ impl Verifier {
     }
 }
 
-enum Secret {
+/// A secret key of any [`KeyType`].
+enum SignerSecret {
     Ed25519(Ed25519KeyPair),
     P256(p256::ecdsa::SigningKey),
     K256(SigningKey),
 }
 
+/// A secret key that signs UCANs, and the DID that those tokens name as their issuer.
 pub struct Signer {
     pub did: Did,
-    secret: Secret,
+    secret: SignerSecret,
 }
 
 impl Signer {
-    /// For an account, whose document names the key.
+    /// A signer for an account, whose DID document must name the key.
     pub fn of_account(did: Did, key: SigningKey) -> Self {
-        Self { did, secret: Secret::K256(key) }
+        Self { did, secret: SignerSecret::K256(key) }
     }
 
     /// Reads a multicodec secret, as a Multikey or in base 64.
     pub fn parse(text: &str) -> Option<Self> {
-        let bytes = multibase(tidy(text)).or_else(|| BASE64.decode(tidy(text).as_bytes()).ok())?;
+        let text = tidy(text);
+        let bytes = decode_multibase(text).or_else(|| BASE64.decode(text.as_bytes()).ok())?;
         let (codec, bytes) = bytes.split_first_chunk().filter(|(_, rest)| rest.len() == 32)?;
-        let (public, secret) = match KeyType::ALL
-            .into_iter()
-            .find(|it| it.secret_codec() == *codec)?
-        {
+        let key_type =
+            KeyType::ALL.into_iter().find(|key_type| key_type.secret_codec() == *codec)?;
+
+        let (did_key, secret) = match key_type {
             KeyType::Ed25519 => {
                 let pair = Ed25519KeyPair::from_seed_unchecked(bytes).ok()?;
                 let public = [&ED25519_CODEC, pair.public_key().as_ref()].concat();
-                (format!("did:key:z{}", bs58::encode(public).into_string()), Secret::Ed25519(pair))
+                (
+                    format!("did:key:z{}", bs58::encode(public).into_string()),
+                    SignerSecret::Ed25519(pair),
+                )
             }
             KeyType::P256 => {
                 let key = p256::ecdsa::SigningKey::from_slice(bytes).ok()?;
                 let point = key.verifying_key().to_sec1_point(false).as_bytes().try_into().ok()?;
-                (PublicKey::P256(point).to_string(), Secret::P256(key))
+                (PublicKey::P256(point).to_string(), SignerSecret::P256(key))
             }
             KeyType::K256 => {
                 let key = SigningKey::from_bytes(bytes)?;
-                (key.public().to_string(), Secret::K256(key))
+                (key.public().to_string(), SignerSecret::K256(key))
             }
         };
-        Some(Self { did: public.parse().ok()?, secret })
+        Some(Self { did: did_key.parse().ok()?, secret })
     }
 
     pub(super) fn key_type(&self) -> KeyType {
         match self.secret {
-            Secret::Ed25519(_) => KeyType::Ed25519,
-            Secret::P256(_) => KeyType::P256,
-            Secret::K256(_) => KeyType::K256,
+            SignerSecret::Ed25519(_) => KeyType::Ed25519,
+            SignerSecret::P256(_) => KeyType::P256,
+            SignerSecret::K256(_) => KeyType::K256,
         }
     }
 
     pub(super) fn sign(&self, message: &[u8]) -> Vec<u8> {
         match &self.secret {
-            Secret::Ed25519(pair) => pair.sign(message).as_ref().into(),
-            Secret::P256(key) => p256::ecdsa::Signature::normalize_s(&key.sign(message)).to_vec(),
-            Secret::K256(key) => key.sign(message).into(),
+            SignerSecret::Ed25519(pair) => pair.sign(message).as_ref().into(),
+            SignerSecret::P256(key) => {
+                p256::ecdsa::Signature::normalize_s(&key.sign(message)).to_vec()
+            }
+            SignerSecret::K256(key) => key.sign(message).into(),
         }
     }
 }

@@ -1,8 +1,13 @@
 //! UCAN 1.0: tokens, policies, containers and chains. No I/O, and nothing about holds.
+//!
+//! Start with `token`, which defines delegations and invocations, and then read `chain`, which
+//! decides whether delegations allow an invocation. `wallet` is the same from the invoker's side.
 
+mod budget;
 mod chain;
 mod command;
 mod container;
+mod envelope;
 mod key;
 mod policy;
 mod selector;
@@ -11,19 +16,23 @@ mod tests;
 mod token;
 mod wallet;
 
+pub use budget::Budget;
 pub use chain::{Chain, require_linked};
 pub use command::Command;
 pub use container::Container;
+pub use envelope::Envelope;
 pub use key::{KeyType, Signer, Verifier};
-pub use policy::{Budget, Policy};
-pub use token::{Delegation, Envelope, Invocation, Token};
+pub use policy::Policy;
+pub use token::{Delegation, Invocation, Token};
 pub use wallet::Wallet;
 
 use crate::proto::{Did, Timestamp};
 
+/// The command of an invocation that revokes a delegation.
 pub const REVOKE: &str = "/ucan/revoke";
 
-/// Where the specification's fixtures name a failure, this has their name.
+/// Why a token could not be read, made or accepted. Where the specification's fixtures name a
+/// failure, the variant has the same name.
 #[derive(Debug, thiserror::Error)]
 pub enum UcanError {
     #[error("it is not a UCAN 1.0: {0}")]
@@ -58,6 +67,7 @@ pub enum UcanError {
 
 pub type Result<T> = std::result::Result<T, UcanError>;
 
+/// A [`UcanError::Malformed`]. The reason is cut short, since it may quote outside text.
 fn malformed(why: impl std::fmt::Display) -> UcanError {
     UcanError::Malformed(format!("{:.200}", why.to_string()))
 }

@@ -2,60 +2,37 @@
 
 use std::cmp::Ordering;
 
-use super::{Result, UcanError, malformed, selector::Selector};
+use super::{Budget, Result, UcanError, malformed, selector::Selector};
 use crate::proto::data::{Ipld, to_json};
 
 const MAX_DEPTH: usize = 32;
-const MAX_WORK: usize = 1_000_000;
 
-/// The work left for all the policies of one request. Running out fails them, also under `not`.
-pub struct Budget(usize);
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(MAX_WORK)
-    }
-}
-
-impl Budget {
-    fn spend(&mut self, work: usize) -> Result<()> {
-        let left =
-            self.0.checked_sub(work).ok_or(UcanError::TooLarge("its policies take too much work"));
-        left.map(|left| self.0 = left)
-    }
-
-    /// For copying or comparing a value.
-    pub(super) fn spend_on(&mut self, value: &Ipld) -> Result<()> {
-        value.iter().try_for_each(|part| match part {
-            Ipld::String(text) => self.spend(1 + text.len() / 16),
-            Ipld::Bytes(bytes) => self.spend(1 + bytes.len() / 16),
-            Ipld::Map(map) => self.spend(1 + map.keys().map(String::len).sum::<usize>() / 16),
-            _ => self.spend(1),
-        })
-    }
-}
-
+/// What a statement requires of the value that its selector picks.
 #[derive(Clone, Debug)]
-enum Test {
+enum ValueTest {
     Equals(Ipld),
     Differs(Ipld),
-    /// The orderings that pass.
+    /// A number to compare with, and the orderings that pass.
     Compares(Ipld, [Ordering; 2]),
-    /// The literal parts between stars.
+    /// A glob, as the literal parts between its stars.
     Like(Vec<String>),
-    All(Box<Statement>),
-    Any(Box<Statement>),
+    /// The statement holds for every item of a list or a map.
+    All(Box<PolicyStatement>),
+    /// The statement holds for some item of a list or a map.
+    Any(Box<PolicyStatement>),
 }
 
+/// One condition of a policy, such as `["==", ".name", 1]`.
 #[derive(Clone, Debug)]
-enum Statement {
-    Of(Selector, Test),
-    Not(Box<Statement>),
-    And(Vec<Statement>),
-    Or(Vec<Statement>),
+enum PolicyStatement {
+    Selected(Selector, ValueTest),
+    Not(Box<PolicyStatement>),
+    And(Vec<PolicyStatement>),
+    Or(Vec<PolicyStatement>),
 }
 
-fn order(a: &Ipld, b: &Ipld) -> Option<Ordering> {
+/// Orders two numbers exactly, or gives `None` unless both values are numbers.
+fn compare_numbers(a: &Ipld, b: &Ipld) -> Option<Ordering> {
     match (a, b) {
         (Ipld::Integer(a), Ipld::Integer(b)) => Some(a.cmp(b)),
         (Ipld::Float(a), Ipld::Float(b)) => a.partial_cmp(b),
@@ -63,23 +40,25 @@ fn order(a: &Ipld, b: &Ipld) -> Option<Ordering> {
         (Ipld::Integer(a), Ipld::Float(b)) => {
             Some(a.cmp(&(*b as i128)).then(0.0.partial_cmp(&b.fract())?))
         }
-        (Ipld::Float(_), Ipld::Integer(_)) => order(b, a).map(Ordering::reverse),
+        (Ipld::Float(_), Ipld::Integer(_)) => compare_numbers(b, a).map(Ordering::reverse),
         _ => None,
     }
 }
 
-fn equal(a: &Ipld, b: &Ipld) -> bool {
+/// Deep equality, in which an integer equals a float of the same value.
+fn are_equal(a: &Ipld, b: &Ipld) -> bool {
     match (a, b) {
         (Ipld::List(a), Ipld::List(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b))
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| are_equal(a, b))
         }
         (Ipld::Map(a), Ipld::Map(b)) => {
-            a.keys().eq(b.keys()) && a.values().zip(b.values()).all(|(a, b)| equal(a, b))
+            a.keys().eq(b.keys()) && a.values().zip(b.values()).all(|(a, b)| are_equal(a, b))
         }
-        _ => order(a, b).map_or_else(|| a == b, Ordering::is_eq),
+        _ => compare_numbers(a, b).map_or_else(|| a == b, Ordering::is_eq),
     }
 }
 
+/// Splits a glob at its stars. A star after a backslash is literal.
 fn glob_parts(glob: &str) -> Vec<String> {
     let mut parts = Vec::<String>::new();
     for piece in glob.split('*') {
@@ -91,111 +70,162 @@ fn glob_parts(glob: &str) -> Vec<String> {
     parts
 }
 
-fn is_like(parts: &[String], text: &str) -> bool {
+/// Whether `text` consists of the literal `parts` in order, with any text between the parts.
+fn matches_glob(parts: &[String], text: &str) -> bool {
     let [first, middle @ .., last] = parts else { return parts == [text] };
-    let inner = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
-    inner
-        .and_then(|inner| {
-            middle.iter().try_fold(inner, |rest, part| Some(rest.split_once(part)?.1))
-        })
-        .is_some()
+    let Some(mut rest) = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last)) else {
+        return false;
+    };
+
+    for part in middle {
+        let Some((_, after)) = rest.split_once(part) else { return false };
+        rest = after;
+    }
+    true
 }
 
-impl Statement {
+impl PolicyStatement {
+    /// Reads a statement that is nested `depth` deep, or gives `None` if it is not well formed.
     fn parse(written: &Ipld, depth: usize) -> Option<Self> {
-        let Ipld::List(parts) = Some(written).filter(|_| depth <= MAX_DEPTH)? else { return None };
-        let inner = |written| Self::parse(written, depth + 1);
+        if depth > MAX_DEPTH {
+            return None;
+        }
+        let Ipld::List(parts) = written else { return None };
         let (Ipld::String(operator), operands) = parts.split_first()? else { return None };
-        let (selector, value) = match (operator.as_str(), operands) {
-            ("not", [statement]) => return Some(Self::Not(inner(statement)?.into())),
+
+        let nested = |written| Self::parse(written, depth + 1);
+        match (operator.as_str(), operands) {
+            ("not", [statement]) => Some(Self::Not(nested(statement)?.into())),
             ("and", [Ipld::List(all)]) => {
-                return all.iter().map(inner).collect::<Option<_>>().map(Self::And);
+                all.iter().map(nested).collect::<Option<_>>().map(Self::And)
             }
             ("or", [Ipld::List(all)]) => {
-                return all.iter().map(inner).collect::<Option<_>>().map(Self::Or);
+                all.iter().map(nested).collect::<Option<_>>().map(Self::Or)
             }
-            (_, [Ipld::String(selector), value]) => (Selector::parse(selector)?, value),
-            _ => return None,
-        };
-        let compares =
-            |passing| order(value, value).map(|_| Test::Compares(value.clone(), passing));
-        let test = match (operator.as_str(), value) {
-            ("==", _) => Test::Equals(value.clone()),
-            ("!=", _) => Test::Differs(value.clone()),
-            ("<", _) => compares([Ordering::Less; 2])?,
-            ("<=", _) => compares([Ordering::Less, Ordering::Equal])?,
-            (">", _) => compares([Ordering::Greater; 2])?,
-            (">=", _) => compares([Ordering::Greater, Ordering::Equal])?,
-            ("like", Ipld::String(glob)) => Test::Like(glob_parts(glob)),
-            ("all", _) => Test::All(inner(value)?.into()),
-            ("any", _) => Test::Any(inner(value)?.into()),
-            _ => return None,
-        };
-        Some(Self::Of(selector, test))
+            (_, [Ipld::String(selector), operand]) => {
+                let selector = Selector::parse(selector)?;
+                Some(Self::Selected(selector, ValueTest::parse(operator, operand, depth)?))
+            }
+            _ => None,
+        }
     }
 
+    /// The first argument that the statement selects and that is not among `known`.
     fn field_outside(&self, known: &[&str]) -> Option<&str> {
         match self {
-            Self::Of(selector, _) => selector.field().filter(|field| !known.contains(field)),
+            Self::Selected(selector, _) => selector.field().filter(|field| !known.contains(field)),
             Self::Not(statement) => statement.field_outside(known),
-            Self::And(all) | Self::Or(all) => all.iter().find_map(|it| it.field_outside(known)),
+            Self::And(all) | Self::Or(all) => {
+                all.iter().find_map(|statement| statement.field_outside(known))
+            }
         }
     }
 
+    /// Whether the statement is true of `args`.
     fn holds(&self, args: &Ipld, budget: &mut Budget) -> Result<bool> {
         budget.spend(1)?;
+
         match self {
             Self::Not(statement) => Ok(!statement.holds(args, budget)?),
-            Self::And(all) => Ok(!some(all.iter().map(|it| Ok(!it.holds(args, budget)?)))?),
-            Self::Or(all) => {
-                Ok(all.is_empty() || some(all.iter().map(|it| it.holds(args, budget)))?)
-            }
-            Self::Of(selector, test) => selector
-                .select(args, budget)?
-                .map_or(Ok(false), |value| test.passes(&value, budget)),
+            Self::And(statements) => try_all(statements, |statement| statement.holds(args, budget)),
+            // The specification says that an empty `or` is true.
+            Self::Or(statements) if statements.is_empty() => Ok(true),
+            Self::Or(statements) => try_any(statements, |statement| statement.holds(args, budget)),
+            Self::Selected(selector, test) => match selector.select(args, budget)? {
+                Some(value) => test.passes(&value, budget),
+                None => Ok(false),
+            },
         }
     }
 }
 
-fn some(mut outcomes: impl Iterator<Item = Result<bool>>) -> Result<bool> {
-    outcomes.find(|outcome| !matches!(outcome, Ok(false))).unwrap_or(Ok(false))
+/// [`Iterator::all`], for a test that can fail.
+fn try_all<T>(
+    items: impl IntoIterator<Item = T>,
+    mut test: impl FnMut(T) -> Result<bool>,
+) -> Result<bool> {
+    for item in items {
+        if !test(item)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
-impl Test {
-    fn passes(&self, value: &Ipld, budget: &mut Budget) -> Result<bool> {
-        let items = || -> Option<Box<dyn Iterator<Item = &Ipld>>> {
-            match value {
-                Ipld::List(items) => Some(Box::new(items.iter())),
-                Ipld::Map(map) => Some(Box::new(map.values())),
-                _ => None,
-            }
+/// [`Iterator::any`], for a test that can fail.
+fn try_any<T>(
+    items: impl IntoIterator<Item = T>,
+    mut test: impl FnMut(T) -> Result<bool>,
+) -> Result<bool> {
+    for item in items {
+        if test(item)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+impl ValueTest {
+    /// Reads the operator and the operand of a statement that is nested `depth` deep.
+    fn parse(operator: &str, operand: &Ipld, depth: usize) -> Option<Self> {
+        let comparison = |passing| {
+            let is_number = compare_numbers(operand, operand).is_some();
+            is_number.then(|| Self::Compares(operand.clone(), passing))
         };
-        match (self, value) {
-            (Self::Equals(other), _) => budget.spend_on(other).map(|()| equal(value, other)),
-            (Self::Differs(other), _) => budget.spend_on(other).map(|()| !equal(value, other)),
-            (Self::Compares(other, passing), _) => {
-                Ok(order(value, other).is_some_and(|it| passing.contains(&it)))
+
+        match (operator, operand) {
+            ("==", _) => Some(Self::Equals(operand.clone())),
+            ("!=", _) => Some(Self::Differs(operand.clone())),
+            ("<", _) => comparison([Ordering::Less; 2]),
+            ("<=", _) => comparison([Ordering::Less, Ordering::Equal]),
+            (">", _) => comparison([Ordering::Greater; 2]),
+            (">=", _) => comparison([Ordering::Greater, Ordering::Equal]),
+            ("like", Ipld::String(glob)) => Some(Self::Like(glob_parts(glob))),
+            ("all", _) => Some(Self::All(PolicyStatement::parse(operand, depth + 1)?.into())),
+            ("any", _) => Some(Self::Any(PolicyStatement::parse(operand, depth + 1)?.into())),
+            _ => None,
+        }
+    }
+
+    fn passes(&self, value: &Ipld, budget: &mut Budget) -> Result<bool> {
+        match self {
+            Self::Equals(other) => {
+                budget.spend_on(other)?;
+                Ok(are_equal(value, other))
             }
-            (Self::Like(parts), Ipld::String(text)) => {
-                budget.spend(
-                    text.len() / 4 + parts.iter().map(|part| 1 + part.len() / 4).sum::<usize>(),
-                )?;
-                Ok(is_like(parts, text))
+            Self::Differs(other) => {
+                budget.spend_on(other)?;
+                Ok(!are_equal(value, other))
             }
-            (Self::Like(_), _) => Ok(false),
-            (Self::All(statement), _) => items().map_or(Ok(false), |items| {
-                Ok(!some(items.map(|item| Ok(!statement.holds(item, budget)?)))?)
-            }),
-            (Self::Any(statement), _) => items()
-                .map_or(Ok(false), |items| some(items.map(|item| statement.holds(item, budget)))),
+            Self::Compares(other, passing) => {
+                Ok(compare_numbers(value, other).is_some_and(|order| passing.contains(&order)))
+            }
+            Self::Like(parts) => {
+                let Ipld::String(text) = value else { return Ok(false) };
+                let glob_work: usize = parts.iter().map(|part| 1 + part.len() / 4).sum();
+                budget.spend(text.len() / 4 + glob_work)?;
+                Ok(matches_glob(parts, text))
+            }
+            Self::All(statement) => match value {
+                Ipld::List(items) => try_all(items, |item| statement.holds(item, budget)),
+                Ipld::Map(map) => try_all(map.values(), |item| statement.holds(item, budget)),
+                _ => Ok(false),
+            },
+            Self::Any(statement) => match value {
+                Ipld::List(items) => try_any(items, |item| statement.holds(item, budget)),
+                Ipld::Map(map) => try_any(map.values(), |item| statement.holds(item, budget)),
+                _ => Ok(false),
+            },
         }
     }
 }
 
+/// The conditions that a delegation puts on the arguments of an invocation. All must hold.
 #[derive(Clone, Debug)]
 pub struct Policy {
+    /// The policy as a token carries it.
     written: Ipld,
-    statements: Vec<Statement>,
+    statements: Vec<PolicyStatement>,
 }
 
 impl Default for Policy {
@@ -209,40 +239,43 @@ impl Policy {
         let Ipld::List(list) = &written else {
             return Err(malformed("a policy is a list of statements"));
         };
-        let statement = |it| {
-            let refuse = || {
-                malformed(format!(
+
+        let mut statements = Vec::new();
+        for item in list {
+            let Some(statement) = PolicyStatement::parse(item, 1) else {
+                return Err(malformed(format!(
                     "{:.100} is not a statement such as [\"==\", \".name\", 1], or is over {MAX_DEPTH} deep; < and > take only numbers",
-                    to_json(it).to_string()
-                ))
+                    to_json(item).to_string()
+                )));
             };
-            Statement::parse(it, 1).ok_or_else(refuse)
-        };
-        Ok(Self { statements: list.iter().map(statement).collect::<Result<_>>()?, written })
+            statements.push(statement);
+        }
+        Ok(Self { written, statements })
     }
 
-    /// A list of statements, or one by itself.
+    /// Reads a list of statements, or one statement by itself.
     pub fn from_json(json: &serde_json::Value) -> Result<Self> {
         let written = serde_json::from_value(json.clone()).map_err(malformed)?;
         Self::parse(if json[0].is_string() { Ipld::List(vec![written]) } else { written })
     }
 
-    /// An argument that it asks about, other than those.
+    /// The first argument that the policy asks about and that is not among `known`.
     pub fn field_outside(&self, known: &[&str]) -> Option<&str> {
-        self.statements.iter().find_map(|it| it.field_outside(known))
+        self.statements.iter().find_map(|statement| statement.field_outside(known))
     }
 
+    /// The policy as a token carries it.
     pub fn written(&self) -> &Ipld {
         &self.written
     }
 
+    /// Fails unless every statement holds for `args`. The error quotes the first statement that
+    /// fails.
     pub fn require(&self, args: &Ipld, budget: &mut Budget) -> Result<()> {
         for (place, statement) in self.statements.iter().enumerate() {
             if !statement.holds(args, budget)? {
-                return Err(UcanError::MatchError(format!(
-                    "{:.200}",
-                    to_json(&self.written)[place].to_string()
-                )));
+                let failed = to_json(&self.written)[place].to_string();
+                return Err(UcanError::MatchError(format!("{failed:.200}")));
             }
         }
         Ok(())

@@ -1,4 +1,4 @@
-use std::io::Read;
+use std::{io::Read, ops::Range};
 
 use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL_NOPAD};
 use ipld_core::ipld;
@@ -16,23 +16,28 @@ fn fixtures(name: &str) -> Option<Value> {
     Some(serde_json::from_str(&vector(&format!("ucan/{name}.json"))?).unwrap())
 }
 
+/// The items of a JSON array, which must not be empty.
 fn items(list: &Value) -> &[Value] {
-    Some(list.as_array().unwrap()).filter(|items| !items.is_empty()).unwrap()
+    let items = list.as_array().unwrap();
+    assert!(!items.is_empty());
+    items
 }
 
-fn raw(tokens: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
+/// A container of these tokens, with neither base 64 nor gzip.
+fn raw_container(tokens: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
     [b"@", &cbor(&ipld!({"ctn-v1": Vec::from_iter(tokens.into_iter().map(Ipld::Bytes))}))[..]]
         .concat()
 }
 
-/// The name of the failure, or `Ok`.
-fn name<T>(outcome: Result<T>) -> String {
-    outcome.map_or_else(
-        |error| format!("{error:?}").split('(').next().unwrap().into(),
-        |_| "Ok".into(),
-    )
+/// The name of the error's variant, or `Ok`.
+fn outcome_name<T>(outcome: Result<T>) -> String {
+    match outcome {
+        Ok(_) => "Ok".into(),
+        Err(error) => format!("{error:?}").split('(').next().unwrap().into(),
+    }
 }
 
+/// Checks the signatures and the chain of a container's first invocation.
 fn validate(container: &Container, now: Timestamp) -> Result<()> {
     let invocation = &container.invocations[0];
     let chain = container.chain(&invocation.proofs)?;
@@ -44,7 +49,7 @@ fn validate(container: &Container, now: Timestamp) -> Result<()> {
     invocation.require_allowed(&invocation.envelope.issuer, &chain, now, &mut Budget::default())
 }
 
-fn judge(policy: &Value, args: &Value) -> Result<()> {
+fn evaluate_policy(policy: &Value, args: &Value) -> Result<()> {
     Policy::from_json(policy)?
         .require(&serde_json::from_value(args.clone()).unwrap(), &mut Budget::default())
 }
@@ -58,8 +63,9 @@ fn delegation_vectors() {
             .unwrap()
             .delegations
             .remove(0);
-        let (expected, Envelope { issuer, cid, bytes, .. }) =
-            (&case["envelope"]["payload"], &token.envelope);
+        let Envelope { issuer, cid, bytes, .. } = &token.envelope;
+        let expected = &case["envelope"]["payload"];
+
         assert_eq!(
             json!([
                 issuer,
@@ -89,14 +95,15 @@ fn invocation_vectors() {
     let Some(file) = fixtures("invocation") else { return };
     for case in items(&file["valid"]).iter().chain(items(&file["invalid"])) {
         let tokens = case["proofs"].as_array().unwrap().iter().chain([&case["invocation"]]);
-        let bytes = tokens
-            .map(|it| BASE64_NOPAD.decode(it["/"]["bytes"].as_str().unwrap().as_bytes()).unwrap());
+        let bytes = tokens.map(|token| {
+            BASE64_NOPAD.decode(token["/"]["bytes"].as_str().unwrap().as_bytes()).unwrap()
+        });
         let outcome = validate(
-            &Container::parse(&raw(bytes)).unwrap(),
+            &Container::parse(&raw_container(bytes)).unwrap(),
             Timestamp::from_seconds(case["time"].as_i64().unwrap()),
         );
         assert_eq!(
-            name(outcome),
+            outcome_name(outcome),
             case["error"]["name"].as_str().unwrap_or("Ok"),
             "{}",
             case["name"]
@@ -110,7 +117,11 @@ fn policy_vectors() {
     for (kind, expected) in [("valid", "Ok"), ("invalid", "MatchError")] {
         for case in items(&file[kind]) {
             for policy in items(&case["policies"]) {
-                assert_eq!(name(judge(policy, &case["args"])), expected, "{policy}");
+                assert_eq!(
+                    outcome_name(evaluate_policy(policy, &case["args"])),
+                    expected,
+                    "{policy}"
+                );
             }
         }
     }
@@ -148,17 +159,39 @@ fn selectors_and_statements_at_their_edges() {
     ]);
     for case in items(&cases) {
         let expected = if case[0] == true { "Ok" } else { "MatchError" };
-        assert_eq!(name(judge(&items(case)[1..].into(), &args)), expected, "{case}");
+        assert_eq!(
+            outcome_name(evaluate_policy(&items(case)[1..].into(), &args)),
+            expected,
+            "{case}"
+        );
     }
+}
+
+#[test]
+fn selectors_read_bytes_as_a_list_of_numbers() {
     let bytes = Policy::from_json(&json!([["==", ".b[1]", 7], ["==", ".b[1:]", [7, 8]]])).unwrap();
     bytes.require(&ipld!({"b": vec![6u8, 7, 8]}), &mut Budget::default()).unwrap();
+}
+
+#[test]
+fn malformed_selectors_are_refused() {
+    let args = json!({});
     for selector in ["", "a", "..", ".a..b", ".a.", ".a[", ".a[x]", ".a b", "[0]"] {
-        assert_eq!(name(judge(&json!(["==", selector, 1]), &args)), "Malformed", "{selector}");
+        assert_eq!(
+            outcome_name(evaluate_policy(&json!(["==", selector, 1]), &args)),
+            "Malformed",
+            "{selector}"
+        );
     }
+}
+
+#[test]
+fn malformed_and_deep_statements_are_refused() {
+    let args = json!({});
     let deep = (0..32).fold(json!(["==", ".", 1]), |inner, _| json!(["not", inner]));
     for statement in [json!(["<", ".a", "1"]), json!(["match", ".a", 1]), json!(["==", ".a"]), deep]
     {
-        assert_eq!(name(judge(&statement, &args)), "Malformed", "{statement}");
+        assert_eq!(outcome_name(evaluate_policy(&statement, &args)), "Malformed", "{statement}");
     }
 }
 
@@ -166,99 +199,125 @@ fn selectors_and_statements_at_their_edges() {
 fn a_policy_that_takes_too_long_fails_even_under_not() {
     let each = json!(["and", vec![json!(["!=", ".", "x"]); 600]]);
     assert_eq!(
-        name(judge(&json!(["not", ["not", ["all", ".a", each]]]), &json!({"a": vec![0; 2_000]}))),
+        outcome_name(evaluate_policy(
+            &json!(["not", ["not", ["all", ".a", each]]]),
+            &json!({"a": vec![0; 2_000]})
+        )),
         "TooLarge"
     );
 }
 
-fn key(kind: KeyType) -> Signer {
-    Signer::parse(&kind.generate().unwrap()).unwrap()
+fn new_signer(key_type: KeyType) -> Signer {
+    Signer::parse(&key_type.generate().unwrap()).unwrap()
 }
 
+/// A delegation with no policy and no expiry.
 fn link(from: &Signer, to: &Signer, subject: Option<&Signer>, command: &str) -> Token<Delegation> {
-    let (audience, subject, command) =
-        (to.did.clone(), subject.map(|it| it.did.clone()), command.parse().unwrap());
-    Delegation {
-        audience,
-        subject,
-        command,
+    let delegation = Delegation {
+        audience: to.did.clone(),
+        subject: subject.map(|signer| signer.did.clone()),
+        command: command.parse().unwrap(),
         policy: Policy::default(),
         expires: None,
         not_before: None,
         meta: None,
-    }
-    .sign(from)
-    .unwrap()
+    };
+    delegation.sign(from).unwrap()
 }
 
 #[test]
 fn every_link_bounds_the_command_by_whole_segments() {
-    let [root, middle, last] = KeyType::ALL.map(key);
+    let [root, middle, last] = KeyType::ALL.map(new_signer);
     let delegations =
         vec![link(&root, &middle, Some(&root), "/crew"), link(&middle, &last, None, "/")];
     let wallet = Wallet { key: last, held: Container { delegations, ..Container::default() } };
     let invoke = |command| wallet.invoke(&root.did, vec![(command, Default::default())], NOW);
+
     validate(&Container::parse(invoke("/crew/add").unwrap().as_bytes()).unwrap(), NOW).unwrap();
     assert_eq!(
-        ["/crewmate", "/", "/Crew", "/crew/"].map(|it| name(invoke(it))),
+        ["/crewmate", "/", "/Crew", "/crew/"].map(|command| outcome_name(invoke(command))),
         ["InvalidCommand", "InvalidCommand", "Malformed", "Malformed"]
     );
-    let mut held = wallet.held.clone();
-    held.delegations[1] = link(&middle, &wallet.key, Some(&root), "/");
-    let widened =
-        Wallet { held, ..wallet }.invoke(&root.did, vec![("/crew/add", Default::default())], NOW);
-    assert_eq!(name(widened), "InvalidCommand");
 }
 
 #[test]
-fn a_token_knows_each_cid_that_a_stranger_could_give_it() {
-    for signer in KeyType::ALL.map(key) {
-        let (token, verifier) =
-            (link(&signer, &signer, None, "/").envelope, Verifier::of(&signer.did).unwrap());
-        let (head, (signature, signed)) = (&token.bytes[..3], token.bytes[3..].split_at(64));
-        let read = |parts: &[&[u8]]| {
-            Container::parse(&raw([parts.concat()])).map(|mut it| it.delegations.remove(0).envelope)
-        };
-        assert_eq!(name(read(&[b"\x82\x59\x00\x40", signature, signed])), "Malformed");
-        let Some(flipped) = verifier.key_type().flip(signature) else {
-            // Adding the group's order to S gives the same point, and must not verify.
-            let order = data_encoding::HEXLOWER
-                .decode(b"edd3f55c1a631258d69cf7a2def9de1400000000000000000000000000000010")
-                .unwrap();
-            let mut carry = 0;
-            let sum = signature[32..].iter().zip(order).map(|(a, b)| {
-                carry = (carry >> 8) + u16::from(*a) + u16::from(b);
-                carry as u8
-            });
-            assert!(
-                !read(&[head, &signature[..32], &Vec::from_iter(sum), signed])
-                    .unwrap()
-                    .is_signed_by(&verifier)
-            );
-            continue;
-        };
-        let twin = read(&[head, &flipped, signed]).unwrap();
-        assert!(
-            twin.is_signed_by(&verifier)
-                && twin.cid != token.cid
-                && twin.content_hash() == token.content_hash()
-        );
-        assert_eq!(Vec::from_iter(twin.cids()), [twin.cid, token.cid]);
+fn a_link_that_is_no_powerline_may_not_widen_the_command() {
+    let [root, middle, last] = KeyType::ALL.map(new_signer);
+    let delegations =
+        vec![link(&root, &middle, Some(&root), "/crew"), link(&middle, &last, Some(&root), "/")];
+    let wallet = Wallet { key: last, held: Container { delegations, ..Container::default() } };
+
+    let widened = wallet.invoke(&root.did, vec![("/crew/add", Default::default())], NOW);
+    assert_eq!(outcome_name(widened), "InvalidCommand");
+}
+
+/// Where the signature lies in a token's bytes.
+const SIGNATURE: Range<usize> = 3..67;
+
+fn token_by(signer: &Signer) -> Envelope {
+    link(signer, signer, None, "/").envelope
+}
+
+fn with_signature(token: &Envelope, signature: &[u8]) -> Envelope {
+    let mut bytes = token.bytes.clone();
+    bytes[SIGNATURE].copy_from_slice(signature);
+    Container::parse(&raw_container([bytes])).unwrap().delegations.remove(0).envelope
+}
+
+#[test]
+fn a_token_in_another_spelling_of_cbor_is_refused() {
+    for signer in KeyType::ALL.map(new_signer) {
+        // The signature's length takes two bytes here, where one byte would do.
+        let respelled = [b"\x82\x59\x00\x40", &token_by(&signer).bytes[SIGNATURE.start..]].concat();
+        assert_eq!(outcome_name(Container::parse(&raw_container([respelled]))), "Malformed");
     }
 }
 
 #[test]
-fn a_container_reads_the_same_in_each_form_and_is_bounded() {
-    let signer = key(KeyType::Ed25519);
-    let token = link(&signer, &signer, None, "/").envelope;
-    let gzip = |bytes: &[u8]| {
-        let mut packed = Vec::new();
-        flate2::bufread::GzEncoder::new(bytes, Default::default())
-            .read_to_end(&mut packed)
-            .map(|_| packed)
-            .unwrap()
-    };
-    let plain = raw([token.bytes.clone(), token.bytes.clone()]).split_off(1);
+fn an_ed25519_signature_has_no_second_form() {
+    let signer = new_signer(KeyType::Ed25519);
+    let token = token_by(&signer);
+    let mut signature = token.bytes[SIGNATURE].to_vec();
+    assert!(KeyType::Ed25519.flip_signature(&signature).is_none());
+
+    // Adding the group's order to S gives the same point, and must not verify.
+    let order = data_encoding::HEXLOWER
+        .decode(b"edd3f55c1a631258d69cf7a2def9de1400000000000000000000000000000010")
+        .unwrap();
+    let mut carry = 0;
+    for (byte, addend) in signature[32..].iter_mut().zip(order) {
+        carry = (carry >> 8) + u16::from(*byte) + u16::from(addend);
+        *byte = carry as u8;
+    }
+    assert!(!with_signature(&token, &signature).is_signed_by(&Verifier::of(&signer.did).unwrap()));
+}
+
+#[test]
+fn a_token_knows_each_cid_that_a_stranger_could_give_it() {
+    for key_type in [KeyType::P256, KeyType::K256] {
+        let signer = new_signer(key_type);
+        let token = token_by(&signer);
+        let flipped = key_type.flip_signature(&token.bytes[SIGNATURE]).unwrap();
+        let twin = with_signature(&token, &flipped);
+
+        assert!(twin.is_signed_by(&Verifier::of(&signer.did).unwrap()));
+        assert_ne!(twin.cid, token.cid);
+        assert_eq!(twin.content_hash(), token.content_hash());
+        assert_eq!(Vec::from_iter(twin.cids()), [twin.cid, token.cid]);
+    }
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    flate2::bufread::GzEncoder::new(bytes, Default::default()).read_to_end(&mut packed).unwrap();
+    packed
+}
+
+#[test]
+fn a_container_reads_the_same_in_each_form() {
+    let token = token_by(&new_signer(KeyType::Ed25519));
+    let plain = raw_container([token.bytes.clone(), token.bytes.clone()]).split_off(1);
+
     for (forms, body) in [("@BC", plain.clone()), ("MOP", gzip(&plain))] {
         let bodies = [
             body.clone(),
@@ -267,18 +326,22 @@ fn a_container_reads_the_same_in_each_form_and_is_bounded() {
         ];
         for (form, body) in forms.bytes().zip(bodies) {
             let read = Container::parse(&[&[form], &body[..]].concat()).unwrap();
-            assert_eq!(
-                Vec::from_iter(read.delegations.iter().map(|it| it.envelope.cid)),
-                [token.cid]
-            );
+            let cids = Vec::from_iter(read.delegations.iter().map(|link| link.envelope.cid));
+            assert_eq!(cids, [token.cid]);
         }
     }
+}
+
+#[test]
+fn containers_tokens_and_chains_are_bounded() {
+    let token = token_by(&new_signer(KeyType::Ed25519));
+
     for input in [
         [b"M", &gzip(&vec![0; 1 << 20])[..]].concat(),
-        raw(vec![token.bytes; 129]),
-        raw([vec![0; 17 << 10]]),
+        raw_container(vec![token.bytes; 129]),
+        raw_container([vec![0; 17 << 10]]),
     ] {
-        assert_eq!(name(Container::parse(&input)), "TooLarge");
+        assert_eq!(outcome_name(Container::parse(&input)), "TooLarge");
     }
-    assert_eq!(name(Container::default().chain(&[token.cid; 9])), "TooLarge");
+    assert_eq!(outcome_name(Container::default().chain(&[token.cid; 9])), "TooLarge");
 }

@@ -3,15 +3,17 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Chain, Command, Container, Invocation, Result, Signer, UcanError, chain::MAX_LINKS,
+    Budget, Chain, Command, Container, Delegation, Invocation, Result, Signer, Token, UcanError,
+    chain::MAX_LINKS,
 };
 use crate::proto::{Did, Timestamp, data::Object};
 
-/// Long enough for a slow network, and for clocks that differ.
+/// How long an invocation is valid: long enough for a slow network, and for clocks that differ.
 const INVOCATION_LIFE: Duration = Duration::from_secs(5 * 60);
-/// Delegations that cross can make very many.
+/// The search for chains stops here, since delegations that cross can make very many chains.
 const MAX_CHAINS: usize = 1_000;
 
+/// A key and the delegations that lead to it, which together can make invocations.
 pub struct Wallet {
     pub key: Signer,
     pub held: Container,
@@ -20,46 +22,61 @@ pub struct Wallet {
 impl Container {
     /// Every chain that begins at a root, shortest first.
     pub fn chains(&self) -> Vec<Chain<'_>> {
-        let roots =
-            self.delegations.iter().filter(|it| it.subject.as_ref() == Some(&it.envelope.issuer));
-        let (mut chains, mut done) = (Vec::from_iter(roots.map(|root| vec![root])), 0);
-        while let Some(chain) =
-            chains.get(done).filter(|it| it.len() < MAX_LINKS && chains.len() < MAX_CHAINS).cloned()
-        {
-            let next = self.delegations.iter().filter(|next| {
-                chain.last().is_some_and(|last| last.audience == next.envelope.issuer)
-                    && chain.iter().all(|link| link.envelope.cid != next.envelope.cid)
-                    && (next.subject.is_none() || next.subject == chain[0].subject)
-            });
-            chains.extend(next.map(|next| [&chain[..], &[next]].concat()));
-            done += 1;
+        let roots = self.delegations.iter().filter(|token| token.is_root());
+        let mut chains = Vec::from_iter(roots.map(|root| vec![root]));
+
+        // The search is breadth first, and the chains that are not yet extended are its queue.
+        let mut extended = 0;
+        while extended < chains.len() && chains.len() < MAX_CHAINS {
+            let chain = chains[extended].clone();
+            if chain.len() >= MAX_LINKS {
+                break;
+            }
+            for next in &self.delegations {
+                if can_extend(&chain, next) {
+                    chains.push([&chain[..], &[next]].concat());
+                }
+            }
+            extended += 1;
         }
         chains
     }
 }
 
+/// Whether `next` can be added to the end of `chain`.
+fn can_extend(chain: &Chain, next: &Token<Delegation>) -> bool {
+    chain.last().is_some_and(|last| last.audience == next.envelope.issuer)
+        && chain.iter().all(|link| link.envelope.cid != next.envelope.cid)
+        && (next.subject.is_none() || next.subject == chain[0].subject)
+}
+
 impl Wallet {
-    /// Of the chains that end at our key, the first that passes `test`; or else the nearest miss.
+    /// The first chain that ends at the wallet's key and passes `test`, with what `test` gave. If
+    /// no chain passes, the error is that of the chain that came nearest.
     pub fn chain_for<T>(&self, test: impl Fn(&Chain) -> Result<T>) -> Result<(Chain<'_>, T)> {
-        let mut miss = UcanError::NoChain(self.key.did.clone());
+        let mut nearest_miss = UcanError::NoChain(self.key.did.clone());
         for chain in self.held.chains() {
-            if chain.last().is_some_and(|last| last.audience == self.key.did) {
-                match test(&chain) {
-                    Ok(passed) => return Ok((chain, passed)),
-                    Err(_) if matches!(miss, UcanError::MatchError(_)) => {}
-                    Err(error) => miss = error,
-                }
+            if chain.last().is_none_or(|last| last.audience != self.key.did) {
+                continue;
+            }
+            match test(&chain) {
+                Ok(passed) => return Ok((chain, passed)),
+                // Policies are checked last, so no chain comes nearer than one that a policy failed.
+                Err(_) if matches!(nearest_miss, UcanError::MatchError(_)) => {}
+                Err(error) => nearest_miss = error,
             }
         }
-        Err(miss)
+        Err(nearest_miss)
     }
 
-    /// Whom its delegations are about.
+    /// The subject of the shortest chain that ends at the wallet's key.
     pub fn subject(&self) -> Result<Did> {
-        Ok(self.chain_for(|chain| Ok(chain[0].envelope.issuer.clone()))?.1)
+        let (_, subject) = self.chain_for(|chain| Ok(chain[0].envelope.issuer.clone()))?;
+        Ok(subject)
     }
 
-    /// A bearer token with an invocation of each of these, and their proofs.
+    /// Makes a bearer token that holds an invocation of each call, and the delegations that prove
+    /// the invocations. A call is a command and its arguments.
     pub fn invoke(
         &self,
         subject: &Did,
@@ -77,10 +94,12 @@ impl Wallet {
                 expires: Some(now + INVOCATION_LIFE),
                 not_before: None,
             };
+
             let allows = |chain: &Chain| {
                 invocation.require_allowed(&self.key.did, chain, now, &mut Budget::default())
             };
             let (chain, ()) = self.chain_for(allows)?;
+
             let proofs = chain.iter().map(|link| link.envelope.cid).collect();
             container.invocations.push(Invocation { proofs, ..invocation }.sign(&self.key)?);
             container.delegations.extend(chain.into_iter().cloned());

@@ -1,9 +1,13 @@
 //! The Merkle search tree of a repo, read from blocks that may be incomplete.
 //!
 //! A block that is needed and absent is always an error, never an absent key.
+//!
+//! Start with `node`, which gives the tree's shape. `walk` and `prove` read a tree, `edit` changes
+//! a tree, and `serve` has what only a repo's host needs.
 
 mod edit;
 mod node;
+mod prove;
 mod serve;
 #[cfg(test)]
 pub mod tests;
@@ -14,11 +18,13 @@ use std::borrow::Cow;
 pub use edit::Tree;
 #[cfg(test)]
 pub use node::{height, shared_prefix};
+pub use prove::Prover;
 pub use serve::{Export, Page, cover, empty_root, width};
-pub use walk::{Prover, Walk};
+pub use walk::Walk;
 
 use super::{Cid, block::Blocks};
 
+/// Why a tree could not be read or edited.
 #[derive(Debug, thiserror::Error)]
 pub enum TreeError {
     #[error("block {0} is missing")]
@@ -29,7 +35,7 @@ pub enum TreeError {
     Io(#[from] std::io::Error),
 }
 
-/// Blocks whose hashes have been checked.
+/// A supply of blocks whose hashes have been checked.
 pub trait BlockSource {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError>;
 }

@@ -1,24 +1,27 @@
 //! What a repo's host reads from its tree: pages of keys, proofs for a commit, and whole exports.
 
-use super::{BlockSource, Prover, TreeError, node::Node};
+use super::{
+    BlockSource, Prover, TreeError,
+    node::{StoredNode, TreeEntry},
+};
 use crate::proto::Cid;
 
-fn node(source: &impl BlockSource, cid: &Cid) -> Result<Node<Option<Cid>>, TreeError> {
-    Node::parse(&source.block(cid)?)
+fn read_node(source: &impl BlockSource, cid: &Cid) -> Result<StoredNode, TreeError> {
+    StoredNode::decode_unchecked(&source.block(cid)?)
 }
 
-/// The one node of a tree with no keys.
+/// The block of the only node of a tree with no keys.
 pub fn empty_root() -> Result<Vec<u8>, TreeError> {
-    Node { entries: Vec::new(), children: vec![None] }.encode()
+    StoredNode { entries: Vec::new(), children: vec![None] }.encode()
 }
 
-/// How many keys a node has.
+/// How many keys an encoded node has.
 pub fn width(node: &[u8]) -> Result<usize, TreeError> {
-    Node::parse(node).map(|node| node.entries.len())
+    StoredNode::decode_unchecked(node).map(|node| node.entries.len())
 }
 
-/// Adds the nodes on the paths to `key` and to both of its neighbours. With them, a reader can
-/// undo an operation on that key.
+/// Adds to `nodes` the nodes on the paths to `key` and to both of its neighbours. With those nodes,
+/// a reader can undo an operation on `key`.
 pub fn cover(
     source: &impl BlockSource,
     root: Cid,
@@ -27,15 +30,18 @@ pub fn cover(
 ) -> Result<(), TreeError> {
     let mut next = vec![root];
     while let Some(cid) = next.pop() {
-        let node = node(source, &cid)?;
-        let sides = node.find(key).map_or_else(|i| i..=i, |i| i..=i + 1);
+        let node = read_node(source, &cid)?;
+        let sides = match node.find(key) {
+            Ok(index) => index..=index + 1,
+            Err(index) => index..=index,
+        };
         next.extend(node.children[sides].iter().flatten());
         nodes.extend([cid]);
     }
     Ok(())
 }
 
-/// Up to `limit` of the keys that lie strictly between `low` and `high`.
+/// A request for up to `limit` of the keys that lie strictly between `low` and `high`.
 pub struct Page<'a> {
     pub low: &'a [u8],
     pub high: &'a [u8],
@@ -44,86 +50,106 @@ pub struct Page<'a> {
 }
 
 impl Page<'_> {
-    /// Adds those in and below the node `cid` to `found`.
+    /// Adds to `found` the page's keys that are in and below the node `cid`, each with its record's
+    /// CID.
     pub fn read(
         &self,
         source: &impl BlockSource,
         cid: Cid,
         found: &mut Vec<(Vec<u8>, Cid)>,
     ) -> Result<(), TreeError> {
-        let node = node(source, &cid)?;
-        let first = node.entries.partition_point(|(key, _)| key.as_slice() <= self.low);
-        let last = node.entries.partition_point(|(key, _)| key.as_slice() < self.high);
-        // Even steps are subtrees and odd ones entries.
+        let node = read_node(source, &cid)?;
+        let first = node.entries.partition_point(|entry| entry.key.as_slice() <= self.low);
+        let last = node.entries.partition_point(|entry| entry.key.as_slice() < self.high);
+
+        // Even steps visit subtrees, and odd steps visit entries.
         let mut steps = 2 * first..=2 * last;
         while found.len() < self.limit
             && let Some(step) = if self.descending { steps.next_back() } else { steps.next() }
         {
-            match node.children[step / 2] {
-                _ if step % 2 == 1 => found.push(node.entries[step / 2].clone()),
-                Some(child) => self.read(source, child, found)?,
-                None => {}
+            let index = step / 2;
+            if step % 2 == 1 {
+                let entry = &node.entries[index];
+                found.push((entry.key.clone(), entry.value));
+            } else if let Some(child) = node.children[index] {
+                self.read(source, child, found)?;
             }
         }
         Ok(())
     }
 }
 
-enum Pending {
+/// A block that an export has yet to visit.
+enum PendingBlock {
     Node(Cid),
-    Record(Vec<u8>, Cid),
+    Record(TreeEntry),
 }
 
-/// A tree's nodes and records, each before those that it links to, less those of an older tree.
+/// A resumable listing of a tree's nodes and records, with each block before the blocks that it
+/// links to. Blocks that an older tree had are left out.
 pub struct Export {
-    pending: Vec<Pending>,
+    /// A stack, whose last block is visited next.
+    pending: Vec<PendingBlock>,
+    /// The root of the tree that the reader already has.
     older: Option<Cid>,
 }
 
 impl Export {
     pub fn new(root: Cid, older: Option<Cid>) -> Self {
-        Self { pending: vec![Pending::Node(root)], older }
+        Self { pending: vec![PendingBlock::Node(root)], older }
     }
 
     pub fn is_done(&self) -> bool {
         self.pending.is_empty()
     }
 
-    /// Passes blocks to `emit` until it says that it has enough for now.
+    /// Passes blocks to `emit`, until `emit` returns true to say that it has enough for now.
     pub fn advance(
         &mut self,
         source: &impl BlockSource,
         mut emit: impl FnMut(&Cid, &[u8]) -> bool,
     ) -> Result<(), TreeError> {
         let mut older = self.older.map(|root| Prover::new(source, root));
-        // Whether the older tree had `cid`, as this key's record or on the way to it.
-        let mut had = |key: &[u8], cid: Cid| match &mut older {
-            Some(older) => older
-                .prove(key, &mut Vec::new())
-                .map(|value| value == Some(cid) || older.passed(&cid)),
-            None => Ok(false),
+        // Whether the older tree had `cid`, as this key's record or on the way to the key.
+        let mut older_had = |key: &[u8], cid: Cid| -> Result<bool, TreeError> {
+            let Some(older) = &mut older else { return Ok(false) };
+            let value = older.prove(key, &mut Vec::new())?;
+            Ok(value == Some(cid) || older.passed(&cid))
         };
+
         while let Some(next) = self.pending.pop() {
-            let enough = match next {
-                Pending::Record(key, cid) => !had(&key, cid)? && emit(&cid, &source.block(&cid)?),
-                Pending::Node(cid) => {
-                    let bytes = source.block(&cid)?;
-                    let Node { entries, children } = Node::parse(&bytes)?;
-                    if entries.first().map_or(Ok(false), |(key, _)| had(key, cid))? {
+            let has_enough = match next {
+                PendingBlock::Record(TreeEntry { key, value }) => {
+                    if older_had(&key, value)? {
                         continue;
                     }
-                    for ((key, value), right) in entries.into_iter().zip(&children[1..]).rev() {
-                        self.pending.extend(right.map(Pending::Node));
-                        self.pending.push(Pending::Record(key, value));
+                    emit(&value, &source.block(&value)?)
+                }
+                PendingBlock::Node(cid) => {
+                    let bytes = source.block(&cid)?;
+                    let node = StoredNode::decode_unchecked(&bytes)?;
+                    if let Some(first) = node.entries.first()
+                        && older_had(&first.key, cid)?
+                    {
+                        continue;
                     }
-                    self.pending.extend(children[0].map(Pending::Node));
+                    self.push_contents(node);
                     emit(&cid, &bytes)
                 }
             };
-            if enough {
+            if has_enough {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// Stacks a node's children and records from last to first, so that they are visited in order.
+    fn push_contents(&mut self, node: StoredNode) {
+        for (entry, right) in node.entries.into_iter().zip(&node.children[1..]).rev() {
+            self.pending.extend(right.map(PendingBlock::Node));
+            self.pending.push(PendingBlock::Record(entry));
+        }
+        self.pending.extend(node.children[0].map(PendingBlock::Node));
     }
 }

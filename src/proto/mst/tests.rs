@@ -1,17 +1,22 @@
 use std::collections::BTreeMap;
 
-use super::{node::Node, *};
+use super::{
+    node::{StoredNode, TreeEntry},
+    *,
+};
 use crate::proto::block::cid_of;
 
 /// Builds a tree by inserting `entries` in the order given.
 pub fn build<K: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, Cid)>) -> (Cid, Blocks) {
-    let empty = Node { entries: vec![], children: vec![None] }.encode().unwrap();
+    let empty = StoredNode { entries: vec![], children: vec![None] }.encode().unwrap();
     let root = cid_of(&empty);
     let source = Blocks::from_iter([(root, empty)]);
+
     let mut tree = Tree::open(&source, root).unwrap();
     for (key, value) in entries {
         tree.set(key.as_ref(), Some(value)).unwrap();
     }
+
     let mut blocks = Blocks::default();
     let root = tree.finish(&mut |cid, bytes| drop(blocks.insert(cid, bytes))).unwrap();
     (root, blocks)
@@ -37,6 +42,7 @@ fn random_edits_match_a_map() {
         let mut model: BTreeMap<_, _> =
             (0..rng.u8(..80)).map(|n| (random_key(&mut rng), cid_of(&[n]))).collect();
         let (root, blocks) = build(model.clone());
+
         let mut tree = Tree::open(&blocks, root).unwrap();
         for n in 0..rng.u8(..200) {
             let key = random_key(&mut rng);
@@ -82,12 +88,13 @@ fn misshapen_trees_are_refused() {
         |layer| (0..).map(|n| format!("a/{n}").into_bytes()).find(|k| height(k) == layer).unwrap();
     let mut blocks = Blocks::default();
     let mut store = |keys: Vec<Vec<u8>>, children| {
-        let entries = keys.into_iter().map(|key| (key, cid_of(b""))).collect();
-        let bytes = Node { entries, children }.encode().unwrap();
+        let entries = keys.into_iter().map(|key| TreeEntry { key, value: cid_of(b"") }).collect();
+        let bytes = StoredNode { entries, children }.encode().unwrap();
         let cid = cid_of(&bytes);
         blocks.insert(cid, bytes);
         cid
     };
+
     let leaf = store(vec![key_on(0)], vec![None, None]);
     let empty = store(vec![], vec![None]);
     let roots = [
@@ -97,6 +104,7 @@ fn misshapen_trees_are_refused() {
         store(vec![key_on(0), key_on(0)], vec![None; 3]),
         store(vec![], vec![Some(leaf)]),
     ];
+
     for root in roots {
         assert!(matches!(walk(&blocks, root, &["a/"]), Err(TreeError::Malformed(_))));
     }
