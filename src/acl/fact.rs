@@ -12,40 +12,27 @@ use super::{
 };
 use crate::proto::{Cid, Did, RepoPath, ServiceUrl, SyntaxError, Tid, string_form};
 
+/// One thing that muster has learnt, as the log stores it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Fact {
+    /// The operator's settings have been set or changed.
     Settings(Settings),
     /// A node of a cluster has become its leader. No decision reads this.
-    Epoch {
-        node: NodeName,
-    },
+    Epoch { node: NodeName },
     /// A source's heartbeat, or a change in its connection.
-    Source {
-        url: ServiceUrl,
-        span: Span,
-    },
-    Identity {
-        did: Did,
-        identity: Identity,
-    },
-    /// One service's word on an account: why it is inactive there, or that it no longer is.
-    Account {
-        did: Did,
-        by: Service,
-        inactive: Option<String>,
-    },
-    Sync {
-        repo: Did,
-        scope: Scope,
-        state: RepoSync,
-    },
+    Source { url: ServiceUrl, span: Span },
+    /// A look-up has changed what is known of an account.
+    Identity { did: Did, identity: Identity },
+    /// One service's word on an account: why the account is inactive there, or that it no longer is.
+    Account { did: Did, by: Service, inactive: Option<String> },
+    /// The sync state of a section has changed.
+    Sync { repo: Did, scope: Scope, state: RepoSync },
+    /// Records have been written or deleted.
     Records(Records),
-    /// It breaks each chain in which `by` issued that delegation or one before it, or is the origin.
-    Revocation {
-        delegation: TokenCid,
-        by: Did,
-    },
+    /// A delegation has been revoked. This breaks each chain in which `by` issued that delegation
+    /// or an earlier delegation, or is the origin.
+    Revocation { delegation: TokenCid, by: Did },
 }
 
 /// The CID of a UCAN, which is written in base 32.
@@ -56,14 +43,19 @@ pub struct TokenCid(pub Cid);
 impl FromStr for TokenCid {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let cid = Some(text.trim())
-            .filter(|text| text.len() < 100)
-            .and_then(|text| text.parse::<Cid>().ok());
-        let is_a_token =
-            |cid: &Cid| (cid.codec(), cid.hash().code(), cid.hash().size()) == (0x71, 0x12, 32);
-        cid.filter(is_a_token)
-            .map(Self)
-            .ok_or_else(|| SyntaxError::new(text, "a delegation's CID, such as bafyrei…"))
+        const DAG_CBOR: u64 = 0x71;
+        const SHA2_256: u64 = 0x12;
+
+        let trimmed = text.trim();
+        if trimmed.len() < 100
+            && let Ok(cid) = trimmed.parse::<Cid>()
+            && cid.codec() == DAG_CBOR
+            && cid.hash().code() == SHA2_256
+            && cid.hash().size() == 32
+        {
+            return Ok(Self(cid));
+        }
+        Err(SyntaxError::new(text, "a delegation's CID, such as bafyrei…"))
     }
 }
 
@@ -79,11 +71,12 @@ string_form!(TokenCid);
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Delegated {
     pub cid: TokenCid,
+    /// The account or key that the delegation was given to.
     pub to: Did,
 }
 
 impl Fact {
-    /// The account that it is about.
+    /// The account that the fact is about.
     pub fn account(&self) -> Option<&Did> {
         match self {
             Self::Settings(_) | Self::Epoch { .. } | Self::Source { .. } => None,
@@ -103,6 +96,7 @@ pub struct NodeName(String);
 impl NodeName {
     const MAX_LENGTH: usize = 100;
 
+    /// Whether a name may contain this character.
     pub fn allows(c: char) -> bool {
         c.is_ascii_alphanumeric() || c == '-' || c == '_'
     }
@@ -112,10 +106,10 @@ impl FromStr for NodeName {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let name = text.trim();
-        match (1..=Self::MAX_LENGTH).contains(&name.len()) && name.chars().all(Self::allows) {
-            true => Ok(Self(name.to_ascii_lowercase())),
-            false => Err(SyntaxError::new(text, "a name of up to 100 letters, digits, - and _")),
+        if !(1..=Self::MAX_LENGTH).contains(&name.len()) || !name.chars().all(Self::allows) {
+            return Err(SyntaxError::new(text, "a name of up to 100 letters, digits, - and _"));
         }
+        Ok(Self(name.to_ascii_lowercase()))
     }
 }
 
@@ -158,12 +152,14 @@ pub enum Service {
 }
 
 impl Service {
-    /// Each URL once. One given as both kinds is a relay.
+    /// The services at these URLs, with each URL once. A URL that is given as both kinds is a
+    /// relay.
     pub fn all(relays: &[ServiceUrl], hosts: &[ServiceUrl]) -> Vec<Self> {
+        let relays = relays.iter().cloned().map(Self::Relay);
+        let hosts = hosts.iter().cloned().map(Self::Pds);
+
         let mut all: Vec<Self> = Vec::new();
-        for service in
-            relays.iter().cloned().map(Self::Relay).chain(hosts.iter().cloned().map(Self::Pds))
-        {
+        for service in relays.chain(hosts) {
             if all.iter().all(|other| other.url() != service.url()) {
                 all.push(service);
             }
@@ -194,12 +190,13 @@ impl Records {
         Section { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
-    /// Whether they come from a space, and so have no signature.
+    /// Whether the records come from a space, and so have no signature.
     pub fn are_private(&self) -> bool {
         !self.changes.is_empty() && self.changes.iter().all(|change| change.path.space().is_some())
     }
 }
 
+/// The writing or the deletion of one record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
     #[serde(deserialize_with = "RepoPath::deserialize_stored")]
@@ -208,7 +205,8 @@ pub struct Change {
     pub cid: Option<Cid>,
 }
 
-/// No part takes effect before the closing one, and none ever does without it.
+/// Marks a log entry as one part of a larger change. No part takes effect before the closing part,
+/// and no part ever does without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Part {
     /// Shared by the parts of one change, and unique within the repo.
@@ -217,7 +215,7 @@ pub struct Part {
 }
 
 impl Part {
-    /// Set in the `change` of private records, which are written apart from their repo's others.
+    /// Set in the `change` of private records, which are written apart from their repo's other records.
     pub const PRIVATE: u64 = 1 << 52;
 
     /// A position before the change's first part.

@@ -1,32 +1,14 @@
 //! Why a repo cannot be read or confirmed, and what to do about it.
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
+pub use super::sync::SyncFailure;
 use super::{
     Section,
     fact::Scope,
     sync::{Limit, RepoSync},
 };
 use crate::proto::Did;
-
-/// The kind of the last failure to read or confirm a repo. It carries no detail, so that a repo
-/// which keeps failing in the same way adds nothing to the log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SyncFailure {
-    DirectoryUnreachable,
-    NoAccount,
-    PdsUnreachable,
-    PrivateAddress,
-    RateLimited,
-    NotFound,
-    Inactive,
-    Refused,
-    BadSignature,
-    BadArchive,
-    FutureRevision,
-    OlderRevision,
-}
 
 /// What is wrong, and how to put it right, in words for people.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -41,7 +23,7 @@ pub struct RepoProblem {
     repo: Did,
     #[serde(skip_serializing_if = "Scope::is_holds")]
     scope: Scope,
-    /// Absent for a repo that is past a limit.
+    /// This is absent for a repo that is only past a limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     failure: Option<SyncFailure>,
     #[serde(flatten)]
@@ -49,6 +31,7 @@ pub struct RepoProblem {
 }
 
 impl RepoProblem {
+    /// The problem of a section, if it is past a limit or is failing.
     pub fn of(section: &Section, sync: &RepoSync) -> Option<Self> {
         let advice = sync.over.map(Limit::advice).or(sync.failure.map(SyncFailure::advice))?;
         let Section { repo, scope } = section.clone();

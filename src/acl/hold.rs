@@ -6,14 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::proto::{Authority, Did, RepoPath, SyntaxError, tidy};
 
+/// Declares a hold in its owner's repo.
 pub const HOLD: &str = "io.atcr.hold";
+/// Declares a hold that has a repo of its own.
 pub const CAPTAIN: &str = "io.atcr.hold.captain";
+/// Grants actions on a hold.
 pub const CREW: &str = "io.atcr.hold.crew";
+/// Bars accounts from a hold.
 pub const BARRED: &str = "io.atcr.hold.crew.barred";
-/// Binds a space to a hold. It is no rule.
+/// Binds a space to a hold. A binding is not a rule.
 pub const BINDING: &str = "io.atcr.hold.space";
 
-/// How the tree keys of those collections start.
+/// How the tree keys of the hold collections start.
 pub const COLLECTION_PREFIXES: [&str; 5] = [
     "io.atcr.hold/",
     "io.atcr.hold.captain/",
@@ -22,11 +26,12 @@ pub const COLLECTION_PREFIXES: [&str; 5] = [
     "io.atcr.hold.space/",
 ];
 
+/// Whether a record's path is in one of the hold collections.
 pub fn is_hold_path(path: &str) -> bool {
     COLLECTION_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
 }
 
-/// Which of a repo's holds.
+/// The name of a hold within its repo.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum HoldName {
     /// The repo's DID is itself the hold.
@@ -36,7 +41,7 @@ pub enum HoldName {
 }
 
 impl HoldName {
-    /// Its name in keys and cursors.
+    /// The name as it is written in keys and cursors.
     pub fn key(&self) -> &str {
         match self {
             Self::Itself => "self",
@@ -49,9 +54,10 @@ impl HoldName {
     }
 }
 
+/// How the URI of a space, or of a private record, starts.
 pub const SPACE_SCHEME: &str = "at:space/";
 
-/// A private record is in a space whose authority is its own repo.
+/// The URI of a record. A private record is in a space whose authority is the record's own repo.
 pub fn record_uri(repo: &Did, path: &RepoPath) -> String {
     let repo = repo.as_str();
     match path.space() {
@@ -69,19 +75,20 @@ pub fn private_path(repo: &Did, uri: &str) -> Option<RepoPath> {
     Some(path.parse::<RepoPath>().ok()?.in_space(&space.parse().ok()?))
 }
 
-/// A hold as a person wrote it, where a handle may stand for the DID.
+/// Reads the name of a hold as a person wrote it, where a handle may stand for the DID.
 pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
     let text = tidy(text).trim_end_matches('/');
     let Some((scheme, rest)) = text.split_once("://") else {
         return Some((Authority::Did(Did::from_typed(text).ok()?), HoldName::Itself));
     };
+
     let (account, path) = rest.split_once('/')?;
     let account =
         Did::from_typed(account).map(Authority::Did).or_else(|_| tidy(account).parse()).ok()?;
-    let path = path
-        .parse::<RepoPath>()
-        .ok()
-        .filter(|path| path.collection() == HOLD && scheme.eq_ignore_ascii_case("at"))?;
+    let path = path.parse::<RepoPath>().ok()?;
+    if path.collection() != HOLD || !scheme.eq_ignore_ascii_case("at") {
+        return None;
+    }
     Some((account, HoldName::Named(path)))
 }
 
@@ -94,7 +101,7 @@ pub struct HoldId {
 }
 
 impl HoldId {
-    /// The account whose repo speaks for it.
+    /// The account whose repo speaks for the hold.
     pub fn repo(&self) -> &Did {
         &self.repo
     }
@@ -166,6 +173,7 @@ impl fmt::Display for Action {
 
 crate::proto::string_form!(Action);
 
+/// A set of actions, with one bit for each [`Action`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Actions(u8);
 
@@ -180,6 +188,7 @@ impl Actions {
         self.0 & (1 << action as u8) != 0
     }
 
+    /// Whether this set has every action of `other`.
     pub fn covers(self, other: Self) -> bool {
         self.union(other) == self
     }
@@ -188,7 +197,7 @@ impl Actions {
         Self(self.0 | other.0)
     }
 
-    /// As a record's `permissions` names them.
+    /// The actions as a record's `permissions` names them.
     pub fn permissions(self) -> Vec<&'static str> {
         self.iter()
             .map(|action| ["blob:read", "blob:write", "crew:admin"][action as usize])
@@ -196,6 +205,8 @@ impl Actions {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Action> {
-        [Action::Read, Action::Write, Action::Admin].into_iter().filter(move |a| self.contains(*a))
+        [Action::Read, Action::Write, Action::Admin]
+            .into_iter()
+            .filter(move |action| self.contains(*action))
     }
 }

@@ -6,26 +6,30 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Truth,
-    reference::{Reading, Reference},
+    reference::{Membership, Reference},
 };
 use crate::proto::{Handle, ServiceUrl, Timestamp, document::Document, key::PublicKey};
 
 /// How long a success outlives failed re-checks.
-const GRACE: Duration = Duration::from_secs(60 * 60);
+const PROOF_GRACE: Duration = Duration::from_secs(60 * 60);
 
+/// What look-ups have shown about one of an account's claims.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Proof {
     /// Every attempt so far has failed.
     #[default]
     Unknown,
+    /// The last check confirmed the claim.
     Holds,
-    /// It held, but re-checks are failing.
+    /// The claim held, but re-checks are failing. It counts as verified until this time.
     Until(Timestamp),
+    /// A check has shown that the claim is false.
     Refuted,
 }
 
 impl Proof {
+    /// Whether the claim counts as verified at a moment.
     pub fn at(self, now: Timestamp) -> Truth {
         match self {
             Self::Holds => Truth::Yes,
@@ -35,16 +39,18 @@ impl Proof {
         }
     }
 
+    /// Whether the claim once held, and re-checks have been failing for too long since.
     pub fn has_lapsed(self, now: Timestamp) -> bool {
         matches!(self, Self::Until(end) if end <= now)
     }
 
-    /// A failure keeps a refutation, or an outage would lift the bars that rest on it.
+    /// The proof after a check. A failed check keeps a refutation, or an outage would lift the bars
+    /// that rest on that refutation.
     fn after(self, found: Truth, last_checked: Timestamp) -> Self {
         match (found, self) {
             (Truth::Yes, _) => Self::Holds,
             (Truth::No, _) => Self::Refuted,
-            (Truth::Unknown, Self::Holds) => Self::Until(last_checked + GRACE),
+            (Truth::Unknown, Self::Holds) => Self::Until(last_checked + PROOF_GRACE),
             (Truth::Unknown, _) => self,
         }
     }
@@ -54,7 +60,8 @@ impl Proof {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Identity {
-    /// That these are the document's claims. A DID that does not exist claims nothing.
+    /// The proof that the other fields are the document's claims. A DID that does not exist claims
+    /// nothing.
     pub document: Proof,
     pub handle: Option<Handle>,
     pub handle_proof: Proof,
@@ -66,7 +73,7 @@ pub struct Identity {
 /// What one look-up found.
 #[derive(Clone, Debug)]
 pub struct Found {
-    /// `None` where it could not be had.
+    /// The DID document, or `None` if it could not be fetched.
     pub document: Option<Document>,
     /// Whether the claimed handle resolves back.
     pub handle: Truth,
@@ -75,25 +82,31 @@ pub struct Found {
 }
 
 impl Found {
+    /// The result of a look-up in which every request failed.
     pub const NOTHING: Self =
         Self { document: None, handle: Truth::Unknown, hosted: Truth::Unknown };
 }
 
 impl Identity {
-    /// The identity after a look-up. `last_checked` is the time of the one before.
+    /// The identity after a look-up. `last_checked` is the time of the previous look-up.
     pub fn after(&self, found: &Found, last_checked: Timestamp) -> Self {
         let mut next = self.clone();
+
+        // A new claim does not inherit the proof of the old claim.
         if let Some(document) = &found.document {
             if document.handle != self.handle {
-                (next.handle, next.handle_proof) = (document.handle.clone(), Proof::Unknown);
+                next.handle = document.handle.clone();
+                next.handle_proof = Proof::Unknown;
             }
             if document.pds != self.pds {
-                (next.pds, next.pds_proof) = (document.pds.clone(), Proof::Unknown);
+                next.pds = document.pds.clone();
+                next.pds_proof = Proof::Unknown;
             }
             next.key = document.key.clone();
         }
-        let read = if found.document.is_some() { Truth::Yes } else { Truth::Unknown };
-        next.document = next.document.after(read, last_checked);
+
+        let was_read = if found.document.is_some() { Truth::Yes } else { Truth::Unknown };
+        next.document = next.document.after(was_read, last_checked);
         next.handle_proof = next.handle_proof.after(found.handle, last_checked);
         next.pds_proof = next.pds_proof.after(found.hosted, last_checked);
         next
@@ -109,27 +122,29 @@ impl Identity {
             .min()
     }
 
+    /// Whether any of the proofs has lapsed.
     pub fn has_lapsed(&self, now: Timestamp) -> bool {
-        [self.document, self.handle_proof, self.pds_proof].iter().any(|it| it.has_lapsed(now))
+        [self.document, self.handle_proof, self.pds_proof].iter().any(|proof| proof.has_lapsed(now))
     }
 
     pub fn verified_handle(&self, now: Timestamp) -> Option<&Handle> {
-        self.handle.as_ref().filter(|_| self.handle_proof.at(now) == Truth::Yes)
+        if self.handle_proof.at(now) == Truth::Yes { self.handle.as_ref() } else { None }
     }
 }
 
 /// One claim of an identity at one moment, as patterns see it.
 #[derive(Debug)]
 pub struct Claim<'a, T> {
-    /// The last known.
+    /// The last known value.
     pub value: Option<&'a T>,
     pub verified: Truth,
     /// Whether `value` can still be taken for what the document says.
     pub current: bool,
     /// Whether any document was ever read.
     pub seen: bool,
-    /// Whether it rests on a success whose re-checks are failing.
+    /// Whether the claim rests on a success whose re-checks are failing.
     pub lapsing: bool,
+    /// Whether this value was verified before its re-checks began to fail.
     once_verified: bool,
 }
 
@@ -141,22 +156,27 @@ impl<'a, T> Claim<'a, T> {
             None if current => Truth::No,
             None => Truth::Unknown,
         };
+
         let once_verified = matches!(proof, Proof::Until(_));
         let lapsing = once_verified || matches!(document, Proof::Until(_));
         Self { value, verified, current, seen: document != Proof::Unknown, lapsing, once_verified }
     }
 
-    /// Whether the claim, verified or not, passes `test`. A last known claim that did still does.
+    /// Whether the claim, verified or not, passes `test`. An outdated claim that passed still
+    /// passes, and for any other outdated claim the answer is unknown.
     pub fn claims(&self, test: impl FnOnce(&T) -> Truth) -> Truth {
         let floor = if self.current { Truth::No } else { Truth::Unknown };
         self.value.map_or(Truth::No, test).max(floor)
     }
 
-    /// Whether a verified claim passes `test`. A last known claim that did not still does not, and
-    /// nor does one that was never verified: its maker may have chosen it because it cannot be.
+    /// Whether a verified claim passes `test`. An outdated claim that failed still fails. So does a
+    /// claim that was never verified: its maker may have chosen it because it cannot be checked.
     pub fn proves(&self, test: impl FnOnce(&T) -> Truth) -> Truth {
+        if !self.seen {
+            return Truth::Unknown;
+        }
+
         match self.value {
-            _ if !self.seen => Truth::Unknown,
             Some(value) if self.verified == Truth::Yes || self.once_verified => {
                 test(value).and(self.verified)
             }
@@ -165,14 +185,16 @@ impl<'a, T> Claim<'a, T> {
     }
 }
 
+/// All that a pattern can ask about an account at one moment.
 pub struct Claims<'a> {
     pub handle: Claim<'a, Handle>,
     pub pds: Claim<'a, ServiceUrl>,
-    /// Without this, no membership can be told.
-    pub memberships: Option<&'a dyn Fn(&Reference) -> Reading>,
+    /// Tells whether the account is in a group. Without this function, every membership is unknown.
+    pub memberships: Option<&'a dyn Fn(&Reference) -> Membership>,
 }
 
 impl<'a> Claims<'a> {
+    /// The claims of an identity. `None` is an account that has never been looked up.
     pub fn of(identity: Option<&'a Identity>, now: Timestamp) -> Self {
         static UNRESOLVED: Identity = Identity {
             document: Proof::Unknown,
@@ -182,15 +204,21 @@ impl<'a> Claims<'a> {
             pds_proof: Proof::Unknown,
             key: None,
         };
-        let it = identity.unwrap_or(&UNRESOLVED);
+
+        let identity = identity.unwrap_or(&UNRESOLVED);
         Self {
-            handle: Claim::new(it.handle.as_ref(), it.handle_proof, it.document, now),
-            pds: Claim::new(it.pds.as_ref(), it.pds_proof, it.document, now),
+            handle: Claim::new(
+                identity.handle.as_ref(),
+                identity.handle_proof,
+                identity.document,
+                now,
+            ),
+            pds: Claim::new(identity.pds.as_ref(), identity.pds_proof, identity.document, now),
             memberships: None,
         }
     }
 
-    pub fn membership(&self, reference: &Reference) -> Reading {
-        self.memberships.map_or(Reading::UNKNOWN, |read| read(reference))
+    pub fn membership(&self, reference: &Reference) -> Membership {
+        self.memberships.map_or(Membership::UNKNOWN, |read| read(reference))
     }
 }

@@ -1,13 +1,18 @@
 //! Facts, the rules read from records, and the decision. No I/O.
+//!
+//! Start reading at `decide`, which answers a [`Question`] from a [`View`]. The view is the log's
+//! facts (`fact`) folded together. `record` reads each record into a rule, `rules` and `index` file
+//! a repo's rules, and `pattern` matches them against what `identity` knows of an account.
 
 mod decide;
-mod expression;
 pub mod fact;
 pub mod failure;
 pub mod freshness;
+mod handle_regex;
 mod hold;
 pub mod identity;
 mod index;
+mod key_bar;
 pub mod pattern;
 pub mod recency;
 pub mod record;
@@ -26,6 +31,7 @@ pub use hold::{
     Action, Actions, BARRED, BINDING, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
     SPACE_SCHEME, is_hold_path, parse_reference, private_path, record_uri,
 };
+pub use key_bar::{bar_naming, is_bare_key};
 pub use reference::Reference;
 pub use rules::Rules;
 pub use section::Section;

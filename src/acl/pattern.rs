@@ -1,63 +1,74 @@
-//! `memberPattern`: reading one, and matching it against an account's claims.
+//! `memberPattern`: reading a pattern, and matching it against an account's claims.
 
 use std::fmt;
 
 use smallvec::SmallVec;
 
 use super::{
-    Truth, expression::Expression, identity::Claims, reference::Reference, section::Scope,
+    Truth,
+    handle_regex::HandleRegex,
+    identity::Claims,
+    reference::{Reference, strip_label},
+    section::Scope,
 };
 use crate::proto::{Handle, ServiceUrl, tidy};
 
+/// The most entries that are read in one pattern or trust list.
 pub const MAX_ENTRIES: usize = 1_000;
 const MAX_ENTRY_BYTES: usize = 1_000;
 
 /// One entry of a pattern, without its `!`.
 #[derive(Debug)]
 pub enum Term {
+    /// `*`, which matches every account, with or without a handle.
     Everyone,
-    /// In lower case, with `*` for any run of characters.
+    /// A handle in lower case, with `*` for any run of characters.
     Glob(Box<str>),
-    Regex(Box<Expression>),
+    /// `regex:`, which matches handles.
+    Regex(Box<HandleRegex>),
+    /// `pds:`, which matches the accounts hosted there.
     Pds(ServiceUrl),
+    /// The members of a group.
     Reference(Box<Reference>),
-}
-
-pub(super) fn strip_label<'a>(text: &'a str, label: &str) -> Option<&'a str> {
-    let (head, rest) = text.split_at_checked(label.len())?;
-    head.eq_ignore_ascii_case(label).then(|| rest.trim())
 }
 
 impl Term {
     fn parse(text: &str) -> Option<Self> {
-        let text = Some(tidy(text)).filter(|text| (1..=MAX_ENTRY_BYTES).contains(&text.len()))?;
+        let text = tidy(text);
+        if text.is_empty() || text.len() > MAX_ENTRY_BYTES {
+            return None;
+        }
+
         if text == "*" {
             return Some(Self::Everyone);
         }
         if let Some(source) = strip_label(text, "regex:") {
-            return Expression::parse(source).map(|regex| Self::Regex(Box::new(regex)));
+            return HandleRegex::parse(source).map(|regex| Self::Regex(Box::new(regex)));
         }
         if let Some(url) = strip_label(text, "pds:") {
-            return Self::host(url).map(Self::Pds);
+            return Self::parse_host(url).map(Self::Pds);
         }
         if let Some(reference) = Reference::parse(text) {
             return Some(Self::Reference(Box::new(reference)));
         }
+
         // A glob that no handle could match is a slip, or a kind of pattern that we do not know.
-        // Were it read, a bar with it would bar nobody and say nothing.
-        let possible = text.replace('*', "a.a").parse::<Handle>().is_ok();
-        possible.then(|| Self::Glob(text.to_ascii_lowercase().into()))
+        // If such a glob were accepted, a bar with it would bar nobody and say nothing.
+        let could_match = text.replace('*', "a.a").parse::<Handle>().is_ok();
+        could_match.then(|| Self::Glob(text.to_ascii_lowercase().into()))
     }
 
-    pub(super) fn host(text: &str) -> Option<ServiceUrl> {
+    /// Reads the URL of a PDS, which may have no path and no wildcard.
+    pub(super) fn parse_host(text: &str) -> Option<ServiceUrl> {
         text.parse::<ServiceUrl>().ok().filter(|url| !url.has_path() && !text.contains('*'))
     }
 
+    /// The group that this entry names, if it names a group.
     pub fn reference(&self) -> Option<&Reference> {
         if let Self::Reference(reference) = self { Some(reference) } else { None }
     }
 
-    /// About how many bytes it takes in memory, once indexed or compiled.
+    /// About how many bytes the entry takes in memory, once indexed or compiled.
     pub fn weight(&self) -> usize {
         match self {
             Self::Glob(glob) => 200 + 2 * glob.len(),
@@ -66,12 +77,12 @@ impl Term {
         }
     }
 
-    /// The work of matching it once, compiling included.
+    /// The work of matching the entry once, compiling included.
     pub fn cost(&self) -> usize {
         if let Self::Regex(regex) = self { regex.cost } else { 10 }
     }
 
-    fn on_handle(&self, handle: &Handle) -> Truth {
+    fn matches_handle(&self, handle: &Handle) -> Truth {
         match self {
             Self::Glob(glob) => glob_matches(glob, handle.as_str()).into(),
             Self::Regex(regex) => regex.matches(handle.as_str()),
@@ -79,30 +90,38 @@ impl Term {
         }
     }
 
-    fn claimed_by(&self, who: &Claims) -> Truth {
+    /// Whether the account's claims match, verified or not. Bars and a grant's exceptions go by
+    /// this.
+    fn matches_claims(&self, who: &Claims) -> Truth {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.claims(|pds| (pds == url).into()),
             Self::Reference(reference) => who.membership(reference).excludes,
-            _ => who.handle.claims(|handle| self.on_handle(handle)),
+            _ => who.handle.claims(|handle| self.matches_handle(handle)),
         }
     }
 
+    /// Whether the entry matches in a grant. [`Pattern::admits`] checks that the claims are
+    /// verified.
     fn admits(&self, who: &Claims) -> Truth {
-        self.reference().map_or_else(|| self.claimed_by(who), |it| who.membership(it).admits)
+        match self {
+            Self::Reference(reference) => who.membership(reference).admits,
+            _ => self.matches_claims(who),
+        }
     }
 
-    fn proven_by(&self, who: &Claims) -> Truth {
+    /// Whether the account's verified claims match. A bar's exceptions go by this.
+    fn matches_verified(&self, who: &Claims) -> Truth {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.proves(|pds| (pds == url).into()),
             Self::Reference(reference) => who.membership(reference).spares,
-            _ => who.handle.proves(|handle| self.on_handle(handle)),
+            _ => who.handle.proves(|handle| self.matches_handle(handle)),
         }
     }
 }
 
-/// In one spelling, however it was written.
+/// Writes the entry in one standard spelling, however the record spelt it.
 impl fmt::Display for Term {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -116,36 +135,45 @@ impl fmt::Display for Term {
 }
 
 fn glob_matches(glob: &str, handle: &str) -> bool {
-    let Some((first, rest)) = glob.split_once('*') else { return glob == handle };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let inner = handle.strip_prefix(first).and_then(|handle| handle.strip_suffix(last));
-    // The leftmost place for each part leaves the most room for the next.
-    // On text this short, `find` takes longer to set up than this takes to search.
-    let place = |rest: &str, part: &str| {
-        let (part, mut windows) = (part.as_bytes(), rest.as_bytes().windows(part.len()));
-        windows.position(|window| window[0] == part[0] && window == part).map(|at| at + part.len())
+    let Some((prefix, after_prefix)) = glob.split_once('*') else { return glob == handle };
+    let (middle, suffix) = after_prefix.rsplit_once('*').unwrap_or(("", after_prefix));
+    let Some(mut rest) = handle.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix))
+    else {
+        return false;
     };
-    inner.is_some_and(|inner| {
-        let mut parts = middle.split('*').filter(|part| !part.is_empty());
-        parts.try_fold(inner, |rest, part| Some(&rest[place(rest, part)?..])).is_some()
-    })
+
+    // The leftmost place for each part leaves the most room for the next part.
+    for part in middle.split('*').filter(|part| !part.is_empty()) {
+        let Some(start) = find_in_short_text(rest, part) else { return false };
+        rest = &rest[start + part.len()..];
+    }
+    true
 }
 
-/// Some plain entry matches, and no exception does.
+/// As `str::find`, which on text this short takes longer to set up than this takes to search.
+fn find_in_short_text(text: &str, part: &str) -> Option<usize> {
+    let part = part.as_bytes();
+    text.as_bytes().windows(part.len()).position(|window| window[0] == part[0] && window == part)
+}
+
+/// A `memberPattern`. It matches when some plain entry matches, and no exception does.
 #[derive(Debug, Default)]
 pub struct Pattern {
+    /// The entries with no `!`.
     pub plain: SmallVec<[Term; 1]>,
+    /// The exceptions, which are the entries written with `!`.
     pub except: SmallVec<[Term; 1]>,
-    /// Some entry could not be read, and was left out.
+    /// Whether some entry could not be read, and was left out.
     pub unreadable: bool,
 }
 
 impl Pattern {
-    /// Reads the entries of a list; `None` stands for one that is not text.
+    /// Reads the entries of a list; `None` stands for an entry that is not text.
     pub fn parse<'a>(entries: impl IntoIterator<Item = Option<&'a str>>) -> Self {
         let mut pattern = Self::default();
         for (count, entry) in entries.into_iter().enumerate().take(MAX_ENTRIES + 1) {
-            let entry = entry.filter(|_| count < MAX_ENTRIES).map_or("", tidy);
+            // An entry past the limit is read as empty, which marks the pattern as unreadable.
+            let entry = if count < MAX_ENTRIES { entry.map_or("", tidy) } else { "" };
             let (list, text) = match entry.strip_prefix('!') {
                 Some(text) => (&mut pattern.except, text),
                 None => (&mut pattern.plain, entry),
@@ -155,6 +183,8 @@ impl Pattern {
                 None => pattern.unreadable = true,
             }
         }
+
+        // A pattern that has only exceptions means everyone else.
         if pattern.plain.is_empty() && !pattern.unreadable {
             pattern.plain.push(Term::Everyone);
         }
@@ -165,37 +195,45 @@ impl Pattern {
         self.plain.iter().chain(&self.except)
     }
 
+    /// Whether matching reads the account's handle.
     pub fn mentions_handles(&self) -> bool {
         self.terms().any(|term| matches!(term, Term::Glob(_) | Term::Regex(_)))
     }
 
+    /// Whether matching reads the account's PDS.
     pub fn mentions_hosts(&self) -> bool {
-        let is_trust_list = |it: &Reference| matches!(it.section.scope, Scope::TrustLists(_));
+        let is_trust_list = |group: &Reference| matches!(group.section.scope, Scope::TrustLists(_));
         self.terms()
             .any(|term| matches!(term, Term::Pds(_)) || term.reference().is_some_and(is_trust_list))
     }
 
     /// Whether the last known claims match a plain entry, and whether they match an exception.
     pub fn touches(&self, who: &Claims) -> (bool, bool) {
-        let claimed = |terms: &[Term]| terms.iter().any(|term| term.claimed_by(who) == Truth::Yes);
+        let claimed =
+            |terms: &[Term]| terms.iter().any(|term| term.matches_claims(who) == Truth::Yes);
         (claimed(&self.plain), claimed(&self.except))
     }
 
-    /// As a grant: only verified facts can admit.
+    /// Whether the pattern matches as a grant. Only verified facts can admit.
     pub fn admits(&self, who: &Claims) -> Truth {
-        let claimed = |terms: &[Term]| Truth::any(terms.iter().map(|term| term.claimed_by(who)));
-        let needed = |mentioned, verified| if mentioned { verified } else { Truth::Yes };
-        Truth::any(self.plain.iter().map(|term| term.admits(who)))
-            .and(!claimed(&self.except))
+        let included = Truth::any(self.plain.iter().map(|term| term.admits(who)));
+        let excepted = Truth::any(self.except.iter().map(|term| term.matches_claims(who)));
+
+        let needed = |is_mentioned, verified| if is_mentioned { verified } else { Truth::Yes };
+        included
+            .and(!excepted)
             .and(needed(self.mentions_handles(), who.handle.verified))
             .and(needed(self.mentions_hosts(), who.pds.verified))
     }
 
-    /// As a bar: a claim is enough to be barred, but not to be spared.
+    /// Whether the pattern matches as a bar. A claim is enough to be barred, but not to be spared.
     pub fn bars(&self, who: &Claims) -> Truth {
-        let spared = Truth::any(self.except.iter().map(|term| term.proven_by(who)));
-        let read = Truth::any(self.plain.iter().map(|term| term.claimed_by(who))).and(!spared);
-        if self.unreadable { read.max(Truth::Unknown) } else { read }
+        let spared = Truth::any(self.except.iter().map(|term| term.matches_verified(who)));
+        let included = Truth::any(self.plain.iter().map(|term| term.matches_claims(who)));
+        let barred = included.and(!spared);
+
+        // An entry that could not be read might have barred anyone.
+        if self.unreadable { barred.or(Truth::Unknown) } else { barred }
     }
 }
 
@@ -212,12 +250,15 @@ mod tests {
                 Some((byte, rest)) => text.first() == Some(byte) && naive(rest, &text[1..]),
             }
         }
+
         let mut rng = fastrand::Rng::with_seed(1);
         let mut word = |letters: &[char]| -> String {
             (0..rng.usize(..7)).map(|_| letters[rng.usize(..letters.len())]).collect()
         };
+
         for _ in 0..20_000 {
-            let (glob, text) = (word(&['a', 'b', '.', '*', '*']), word(&['a', 'b', '.']));
+            let glob = word(&['a', 'b', '.', '*', '*']);
+            let text = word(&['a', 'b', '.']);
             assert_eq!(
                 glob_matches(&glob, &text),
                 naive(glob.as_bytes(), text.as_bytes()),
@@ -228,7 +269,7 @@ mod tests {
 
     #[test]
     fn a_regex_matches_the_whole_handle_in_any_case() {
-        let matches = |source: &str, handle| Expression::parse(source).unwrap().matches(handle);
+        let matches = |source: &str, handle| HandleRegex::parse(source).unwrap().matches(handle);
         assert_eq!(matches(r"[A-Z]+\.Test", "bob.test"), Truth::Yes);
         assert_eq!(matches(r"^bot\d{1,63}\.\w+$", "bot7.test"), Truth::Yes);
         assert_eq!(matches(r"a\.test|b", "a.test.evil"), Truth::No);
@@ -266,6 +307,10 @@ mod tests {
         ] {
             assert!(Pattern::parse([Some(text)]).unreadable, "{text}");
         }
+    }
+
+    #[test]
+    fn a_pattern_with_too_many_entries_is_unreadable() {
         assert!(!Pattern::parse(vec![Some("a.test"); MAX_ENTRIES]).unreadable);
         assert!(Pattern::parse(vec![Some("a.test"); MAX_ENTRIES + 1]).unreadable);
     }

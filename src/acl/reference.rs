@@ -1,60 +1,51 @@
-//! Patterns that name a membership kept elsewhere, and the records that make one up.
+//! Patterns that name a group kept elsewhere, and whether an account is in such a group.
 
 use std::fmt;
 
 use super::{
-    Actions, HoldId, HoldName, Truth,
-    pattern::{MAX_ENTRIES, Pattern, Term, strip_label},
-    record::{Effect, Place, Rule},
+    HoldId, HoldName, Truth,
     section::{LIST, Scope, Section},
 };
-use crate::proto::{
-    Did, RepoPath,
-    data::{Ipld, Object},
-    tidy,
-};
+use crate::proto::{Did, RepoPath};
 
-/// A hold's crew, a list, an account's follows or a trust list. The last three are filed as holds
-/// are, each under its `name` in its own section.
+/// The name of a group: a hold's crew, a list, an account's follows or a trust list.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reference {
+    /// The part of a repo that has the group's records.
     pub section: Section,
+    /// The group's name within that section. Every kind of group is filed as a hold is.
     pub name: HoldName,
 }
 
-fn record_of(uri: &str) -> Option<(Did, RepoPath)> {
-    let (account, path) = strip_label(uri, "at://")?.trim_end_matches('/').split_once('/')?;
-    Some((Did::from_typed(account).ok()?, path.parse().ok()?))
-}
-
 impl Reference {
+    /// Reads a `group:`, `follows:`, `list:` or `trust-list:` pattern.
     pub fn parse(text: &str) -> Option<Self> {
-        let of = |repo, scope, name| Some(Self { section: Section { repo, scope }, name });
         if let Some(hold) = strip_label(text, "group:") {
             let HoldId { repo, name } = hold.parse().ok()?;
-            return of(repo, Scope::Holds, name);
+            return Some(Self::new(repo, Scope::Holds, name));
         }
+
         if let Some(did) = strip_label(text, "follows:") {
-            return of(Did::from_typed(did).ok()?, Scope::Follows, HoldName::Itself);
+            return Some(Self::new(Did::from_typed(did).ok()?, Scope::Follows, HoldName::Itself));
         }
-        let is_list = strip_label(text, "list:").is_some();
-        let (repo, path) =
-            record_of(strip_label(text, if is_list { "list:" } else { "trust-list:" })?)?;
+
+        if let Some(uri) = strip_label(text, "list:") {
+            let (repo, path) = parse_record_uri(uri)?;
+            let is_list = path.collection() == LIST;
+            return is_list.then(|| Self::new(repo, Scope::Lists, HoldName::Named(path)));
+        }
+
+        let (repo, path) = parse_record_uri(strip_label(text, "trust-list:")?)?;
         let scope = Scope::of(&path);
-        let fits =
-            if is_list { path.collection() == LIST } else { matches!(scope, Scope::TrustLists(_)) };
-        of(repo, scope, HoldName::Named(path)).filter(|_| fits)
+        let is_trust_list = matches!(scope, Scope::TrustLists(_));
+        is_trust_list.then(|| Self::new(repo, scope, HoldName::Named(path)))
     }
 
-    /// Whether a record of `repo` is a part of it.
-    pub fn includes(&self, repo: &Did, rule: &Rule) -> bool {
-        let Section { repo: ours, scope } = &self.section;
-        ours == repo && scope.covers(rule.path.as_str()) && rule.place.covers(&self.name)
+    fn new(repo: Did, scope: Scope, name: HoldName) -> Self {
+        Self { section: Section { repo, scope }, name }
     }
-}
 
-impl Reference {
-    /// As a pattern. Answers carry this, so it takes one allocation and no formatting.
+    /// The group as a pattern. Answers carry this text, so it takes one allocation and no formatting.
     pub fn text(&self) -> String {
         let Section { repo, scope } = &self.section;
         let label = match scope {
@@ -63,6 +54,7 @@ impl Reference {
             Scope::Follows => "follows:",
             Scope::TrustLists(_) => "trust-list:",
         };
+
         match &self.name {
             HoldName::Itself => [label, repo.as_str()].concat(),
             HoldName::Named(path) => [label, "at://", repo.as_str(), "/", path.as_str()].concat(),
@@ -76,25 +68,28 @@ impl fmt::Display for Reference {
     }
 }
 
-/// Whether an account is a member, as each place in a rule must take it.
+/// Whether an account is in a group. Unknown facts count differently in each part of a rule, so
+/// there is an answer for each part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reading {
-    /// In a grant.
+pub struct Membership {
+    /// The answer for a grant.
     pub admits: Truth,
-    /// In a bar, or in a grant's exception.
+    /// The answer for a bar, or for a grant's exception.
     pub excludes: Truth,
-    /// In a bar's exception.
+    /// The answer for a bar's exception.
     pub spares: Truth,
 }
 
-impl Reading {
-    pub const UNKNOWN: Self = Self::plain(Truth::Unknown);
+impl Membership {
+    pub const UNKNOWN: Self = Self::uniform(Truth::Unknown);
 
-    pub const fn plain(truth: Truth) -> Self {
+    /// The same answer for every part of a rule.
+    pub const fn uniform(truth: Truth) -> Self {
         Self { admits: truth, excludes: truth, spares: truth }
     }
 
-    /// When this is only the last that was known: it admits nobody, and lifts no bar.
+    /// This membership when it is only the last that was known. It then admits nobody, and lifts no
+    /// bar.
     pub fn outdated(self) -> Self {
         Self {
             admits: Truth::Unknown,
@@ -104,46 +99,14 @@ impl Reading {
     }
 }
 
-/// Reads a record outside the hold collections. One that says nothing clear stays void.
-pub(super) fn read_membership(repo: &Did, fields: Option<&Object>, rule: &mut Rule) {
-    let field = |name: &str| fields?.get(name);
-    let own_name = Place::Hold(HoldName::Named(rule.path.clone()));
-    let place = match Scope::of(&rule.path) {
-        Scope::TrustLists(_) => {
-            (rule.place, rule.effect) = (own_name, Effect::Declare { public: false });
-            rule.patterns = Box::new([hosts(field("pds"))]);
-            return;
-        }
-        _ if rule.path.collection() == LIST => {
-            return (rule.place, rule.effect) = (own_name, Effect::Declare { public: false });
-        }
-        Scope::Lists => {
-            let list = field("list").and_then(text).and_then(record_of);
-            list.filter(|(curator, _)| curator == repo).map(|(_, path)| HoldName::Named(path))
-        }
-        _ => Some(HoldName::Itself),
-    };
-    let subject = field("subject").and_then(text).and_then(|did| Did::from_typed(did).ok());
-    if let (Some(name), Some(subject)) = (place, subject) {
-        (rule.place, rule.effect, rule.member) =
-            (Place::Hold(name), Effect::Grant(Actions::NONE), Some(subject));
-    }
+/// The trimmed text after a label such as `pds:`, which may be in any case.
+pub(super) fn strip_label<'a>(text: &'a str, label: &str) -> Option<&'a str> {
+    let (head, rest) = text.split_at_checked(label.len())?;
+    head.eq_ignore_ascii_case(label).then(|| rest.trim())
 }
 
-fn text(value: &Ipld) -> Option<&str> {
-    if let Ipld::String(text) = value { Some(tidy(text)) } else { None }
-}
-
-/// A trust list's entries, sorted so that a look-up takes no longer for there being many.
-fn hosts(field: Option<&Ipld>) -> Pattern {
-    let Some(Ipld::List(items)) = field else {
-        return Pattern { unreadable: true, ..Pattern::default() };
-    };
-    let items =
-        Vec::from_iter(items.iter().filter(|item| **item != Ipld::Null && text(item) != Some("")));
-    let mut urls =
-        Vec::from_iter(items.iter().take(MAX_ENTRIES).filter_map(|item| Term::host(text(item)?)));
-    urls.sort_unstable();
-    let unreadable = urls.len() < items.len();
-    Pattern { plain: urls.into_iter().map(Term::Pds).collect(), unreadable, ..Pattern::default() }
+/// The repo and the path in `at://<DID>/<collection>/<key>`.
+pub(super) fn parse_record_uri(uri: &str) -> Option<(Did, RepoPath)> {
+    let (account, path) = strip_label(uri, "at://")?.trim_end_matches('/').split_once('/')?;
+    Some((Did::from_typed(account).ok()?, path.parse().ok()?))
 }

@@ -7,21 +7,22 @@ use hashbrown::HashTable;
 
 use super::{
     hold::HoldName,
-    index::Index,
+    index::RuleIndex,
     record::{Effect, Place, Rule},
 };
 use crate::proto::{Handle, RepoPath};
 
-/// The records that share a [`Place`].
+/// The rules of one repo that speak of the same holds.
 #[derive(Debug, Default)]
-pub struct Group {
+pub struct RuleSet {
+    /// The number of rules, void rules included.
     records: usize,
     pub declaration: Option<Arc<Rule>>,
-    pub grants: Index,
-    pub bars: Index,
+    pub grants: RuleIndex,
+    pub bars: RuleIndex,
 }
 
-impl Group {
+impl RuleSet {
     fn insert(&mut self, rule: &Arc<Rule>) {
         self.records += 1;
         match rule.effect {
@@ -47,65 +48,75 @@ impl Group {
     }
 }
 
+/// The rules that name one hold.
 #[derive(Debug, Default)]
-pub struct Hold {
-    pub own: Group,
+pub struct HoldRuleSets {
+    /// The hold's declaration, the bars that name the hold, and the grants that name it by DID.
+    pub own: RuleSet,
     /// Grants that name the hold by a handle.
-    pub by_handle: HashMap<Handle, Group>,
+    pub by_handle: HashMap<Handle, RuleSet>,
 }
 
+/// All the rules of one section of a repo.
 #[derive(Debug, Default)]
 pub struct Rules {
     by_path: HashTable<Arc<Rule>>,
     hasher: RandomState,
-    every_hold: Group,
-    holds: HashMap<HoldName, Hold>,
+    /// The rules that name no hold, and so cover them all.
+    every_hold: RuleSet,
+    holds: HashMap<HoldName, HoldRuleSets>,
+    /// The sum of [`rule_weight`] over all the rules.
     weight: usize,
 }
 
 /// About how many bytes a rule takes in memory, with its places in the indexes.
-fn weight(rule: &Rule) -> usize {
+fn rule_weight(rule: &Rule) -> usize {
     let terms = rule.patterns.iter().flat_map(|pattern| pattern.terms());
     let member = rule.member.as_ref().map_or(0, |did| did.as_str().len());
     270 + rule.path.as_str().len() + member + terms.map(|term| term.weight()).sum::<usize>()
 }
 
 impl Rules {
-    /// Replaces or removes the rule at `path`, and gives the old one.
+    /// Replaces or removes the rule at `path`, and gives the old rule.
     pub fn set(&mut self, path: &RepoPath, rule: Option<Arc<Rule>>) -> Option<Arc<Rule>> {
         let old = self.by_path.find_entry(self.hasher.hash_one(path), |rule| rule.path == *path);
         let old = old.ok().map(|entry| entry.remove().0);
         if let Some(old) = &old {
-            self.weight -= weight(old);
-            self.edit(&old.place, |group| group.remove(old));
+            self.weight -= rule_weight(old);
+            self.edit_set(&old.place, |set| set.remove(old));
         }
+
         if let Some(rule) = rule {
-            self.weight += weight(&rule);
-            self.edit(&rule.place, |group| group.insert(&rule));
+            self.weight += rule_weight(&rule);
+            self.edit_set(&rule.place, |set| set.insert(&rule));
             let hash = |rule: &Arc<Rule>| self.hasher.hash_one(&rule.path);
             self.by_path.insert_unique(hash(&rule), rule, hash);
         }
         old
     }
 
-    fn edit(&mut self, place: &Place, edit: impl FnOnce(&mut Group)) {
+    /// Runs `edit` on the rule set for `place`, if there can be such a set. Drops sets that become
+    /// empty.
+    fn edit_set(&mut self, place: &Place, edit: impl FnOnce(&mut RuleSet)) {
         let (name, handle) = match place {
             Place::Foreign(_) | Place::Nowhere => return,
             Place::EveryHold => return edit(&mut self.every_hold),
             Place::Hold(name) => (name, None),
             Place::ByHandle(handle, name) => (name, Some(handle)),
         };
+
         let hold = self.holds.entry(name.clone()).or_default();
         match handle {
             None => edit(&mut hold.own),
             Some(handle) => {
-                let group = hold.by_handle.entry(handle.clone()).or_default();
-                edit(group);
-                if group.is_empty() {
+                let set = hold.by_handle.entry(handle.clone()).or_default();
+                edit(set);
+                if set.is_empty() {
                     hold.by_handle.remove(handle);
                 }
             }
         }
+
         if hold.own.is_empty() && hold.by_handle.is_empty() {
             self.holds.remove(name);
         }
@@ -115,16 +126,18 @@ impl Rules {
         self.by_path.iter().map(Arc::as_ref)
     }
 
-    pub fn every_hold(&self) -> &Group {
+    /// The rules that cover every hold of the repo.
+    pub fn every_hold(&self) -> &RuleSet {
         &self.every_hold
     }
 
-    pub fn hold(&self, name: &HoldName) -> Option<&Hold> {
+    /// The rules that name one hold, if any rule does.
+    pub fn hold(&self, name: &HoldName) -> Option<&HoldRuleSets> {
         self.holds.get(name)
     }
 
-    /// About how many bytes all of this takes.
+    /// About how many bytes these rules take in memory.
     pub fn weight(&self) -> usize {
-        self.weight + (1 + self.holds.len()) * 2 * size_of::<Hold>()
+        self.weight + (1 + self.holds.len()) * 2 * size_of::<HoldRuleSets>()
     }
 }

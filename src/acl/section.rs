@@ -13,22 +13,25 @@ pub const LIST_ITEM: &str = "app.bsky.graph.listitem";
 pub const FOLLOW: &str = "app.bsky.graph.follow";
 pub const TRUST_LIST: &str = "io.atcr.hold.trustList";
 
+/// A set of a repo's collections that are followed together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Scope {
     /// The hold collections.
     #[default]
     Holds,
-    /// Only a sync state has this: that of the private records among [`Self::Holds`].
+    /// The private records among [`Self::Holds`]. Only a sync state has this scope.
     Private,
     /// Bluesky lists, and their items.
     Lists,
+    /// Bluesky follows.
     Follows,
     /// Any other collection, whose records are read as trust lists.
     TrustLists(Arc<str>),
 }
 
 impl Scope {
+    /// The scope that a record belongs to.
     pub fn of(path: &RepoPath) -> Self {
         match path.collection() {
             _ if is_hold_path(path.as_str()) => Self::Holds,
@@ -42,6 +45,7 @@ impl Scope {
         *self == Self::Holds
     }
 
+    /// Whether the record at `path` belongs to this scope.
     pub fn covers(&self, path: &str) -> bool {
         let collection = path.split_once('/').map_or("", |(collection, _)| collection);
         match self {
@@ -53,7 +57,7 @@ impl Scope {
         }
     }
 
-    /// How the tree keys of its collections start.
+    /// How the tree keys of this scope's collections start.
     pub fn prefixes(&self) -> Vec<String> {
         match self {
             Self::Holds => COLLECTION_PREFIXES.map(String::from).into(),
@@ -78,12 +82,18 @@ impl Scope {
 impl FromStr for Scope {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let named = [Self::Holds, Self::Private, Self::Lists, Self::Follows]
-            .into_iter()
-            .find(|it| it.as_str() == text);
-        let collection =
-            || Some(Self::of(&format!("{text}/-").parse().ok()?)).filter(|it| it.as_str() == text);
-        named.or_else(collection).ok_or_else(|| SyntaxError::new(text, "a scope"))
+        for scope in [Self::Holds, Self::Private, Self::Lists, Self::Follows] {
+            if scope.as_str() == text {
+                return Ok(scope);
+            }
+        }
+
+        // Any other scope is named by a collection that is in none of the scopes above.
+        let sample_path = format!("{text}/-").parse::<RepoPath>();
+        match sample_path.map(|path| Self::of(&path)) {
+            Ok(scope) if scope.as_str() == text => Ok(scope),
+            _ => Err(SyntaxError::new(text, "a scope")),
+        }
     }
 }
 
@@ -95,7 +105,7 @@ impl fmt::Display for Scope {
 
 string_form!(Scope);
 
-/// One scope of one repo.
+/// The part of one repo that is in one scope.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Section {
     pub repo: Did,
@@ -103,10 +113,12 @@ pub struct Section {
 }
 
 impl Section {
+    /// A repo's hold collections.
     pub fn holds(repo: &Did) -> Self {
         Self { repo: repo.clone(), scope: Scope::Holds }
     }
 
+    /// A repo's private hold records.
     pub fn private(repo: &Did) -> Self {
         Self { repo: repo.clone(), scope: Scope::Private }
     }

@@ -9,7 +9,7 @@ pub fn is_about_relay(status: &str) -> bool {
 }
 
 /// Whether the status is the account's own act, which a relay only passes on and may get wrong.
-/// The account's current PDS has the last word on these.
+/// The account's current PDS has the last word on such a status.
 pub fn is_own_act(status: &str) -> bool {
     matches!(status, DEACTIVATED | DELETED)
 }

@@ -5,16 +5,18 @@ use std::{collections::BTreeMap, time::Duration};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::failure::SyncFailure;
 use crate::proto::{ServiceUrl, Timestamp};
 
+/// How often each source's progress is logged.
 pub const HEARTBEAT: Duration = Duration::from_secs(60);
 
 /// How long a heartbeat vouches for its source, should no other word follow.
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(90);
 
-/// A node of a cluster hears from its leader five times in this long. It is shorter than a check's
-/// wait for a look-up, so one that the leader's death leaves unanswered ends degraded, not refused.
+/// How long a node of a cluster may go without word from its leader before it is cut off.
+///
+/// A node hears from its leader five times in this long. It is shorter than a check's wait for a
+/// look-up, so a check that the leader's death leaves unanswered ends degraded, not refused.
 pub const MAX_SILENCE: Duration = Duration::from_millis(2_500);
 
 /// A stretch of a source's stream with no gap in it. It may outlast many connections.
@@ -23,7 +25,7 @@ pub struct Span {
     pub since: Timestamp,
     /// Every event up to here has been handled.
     pub through: Timestamp,
-    /// Connected and caught up.
+    /// Whether the source is connected and caught up.
     pub live: bool,
 }
 
@@ -33,7 +35,7 @@ pub struct Sources {
     spans: HashMap<ServiceUrl, BTreeMap<Timestamp, Span>>,
     /// The log position at which each source's latest span began.
     gap_seqs: HashMap<ServiceUrl, u64>,
-    /// The highest of `gap_seqs`, which spares most checks a search of them.
+    /// The highest of `gap_seqs`, which spares most checks a search of that map.
     last_gap_seq: u64,
 }
 
@@ -47,6 +49,7 @@ impl Sources {
         }
     }
 
+    /// A source's newest span.
     pub fn latest(&self, url: &ServiceUrl) -> Option<Span> {
         self.spans.get(url)?.values().next_back().copied()
     }
@@ -72,52 +75,106 @@ pub enum Limit {
     DiskBudget,
 }
 
+/// The sync state of one section of a repo, as the log records it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RepoSync {
-    /// It has been read whole.
+    /// Whether the section has been read whole.
     pub read: bool,
-    /// It has a commit that we could not apply.
+    /// Whether the repo has a commit that we could not apply.
     pub behind: bool,
+    /// The limit that the section is past, if any.
     pub over: Option<Limit>,
     /// When our copy was last known to be the PDS's.
     pub confirmed_at: Timestamp,
     /// The sources that would bring any commit made since.
     pub carriers: Vec<ServiceUrl>,
-    /// muster keeps this repo itself, so its copy is always current.
+    /// Whether muster keeps this repo itself, so that its copy is always current.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub own: bool,
-    /// Why the last attempt to read it, or to compare it with its PDS, failed.
+    /// Why the last attempt to read the repo, or to compare it with its PDS, failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<SyncFailure>,
 }
 
+/// The last moment at which our copy of a repo is known to have been current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Confirmation {
     pub at: Timestamp,
-    /// It is behind, its PDS is failing, or each of its sources has had a gap since it was confirmed.
+    /// Whether the repo is behind, its PDS is failing, or each of its sources has had a gap since
+    /// the repo was confirmed.
     pub doubtful: bool,
 }
 
 impl RepoSync {
-    /// Whether the last attempt to bring it up to date did not succeed.
+    /// Whether the last attempt to bring the repo up to date did not succeed.
     pub fn is_failing(&self) -> bool {
         self.failure.is_some() || self.behind || !self.read
     }
 
+    /// The PDS's last confirmation, extended by each source whose stream was unbroken since then.
     pub fn confirmation(&self, sources: &Sources, now: Timestamp) -> Confirmation {
         let mut at = if self.own { now } else { self.confirmed_at };
-        let (mut broken, mut unbroken) = (false, false);
+        let mut has_broken_source = false;
+        let mut has_unbroken_source = false;
+
         for spans in self.carriers.iter().filter_map(|url| sources.spans.get(url)) {
-            // Only a span that was already running at the confirmation can extend it.
+            // Only a span that was already running at the confirmation can extend that confirmation.
             let Some((since, span)) = spans.range(..=self.confirmed_at).next_back() else {
                 continue;
             };
-            let latest = spans.keys().next_back() == Some(since);
-            *(if latest { &mut unbroken } else { &mut broken }) = true;
-            let live = span.live && latest;
-            at = at.max(if live { now.min(span.through + HEARTBEAT_LIFE) } else { span.through });
+
+            let is_latest_span = spans.keys().next_back() == Some(since);
+            if is_latest_span {
+                has_unbroken_source = true;
+            } else {
+                has_broken_source = true;
+            }
+
+            let is_live = span.live && is_latest_span;
+            let vouched_until =
+                if is_live { now.min(span.through + HEARTBEAT_LIFE) } else { span.through };
+            at = at.max(vouched_until);
         }
-        Confirmation { at, doubtful: self.behind || self.failure.is_some() || broken && !unbroken }
+
+        let is_every_source_broken = has_broken_source && !has_unbroken_source;
+        Confirmation {
+            at,
+            doubtful: self.behind || self.failure.is_some() || is_every_source_broken,
+        }
     }
+}
+
+/// The kind of the last failure to read or confirm a repo. It carries no detail, so that a repo
+/// which keeps failing in the same way adds nothing to the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SyncFailure {
+    DirectoryUnreachable,
+    NoAccount,
+    PdsUnreachable,
+    PrivateAddress,
+    RateLimited,
+    NotFound,
+    Inactive,
+    Refused,
+    BadSignature,
+    BadArchive,
+    FutureRevision,
+    OlderRevision,
+}
+
+/// The last attempt to compare a repo with its PDS. A failed attempt counts too: its failure is in
+/// the log and makes answers degraded, and asking again at once would only make checks wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Comparison {
+    /// When the PDS was asked, or when the attempt was given up.
+    pub at: Timestamp,
+    /// The end of the log when the attempt began. It settles only the doubts logged by then.
+    pub began_seq: u64,
+    /// The end of the log once the attempt's results were in it.
+    pub ended_seq: u64,
+    /// Whether checks were released while the repo, or its account's status, was still being fetched.
+    #[serde(default)]
+    pub is_partial: bool,
 }

@@ -1,5 +1,6 @@
 //! Three-valued logic, because unknown is not "no".
 
+/// Yes, no, or unknown. The variants are ordered from least to most true.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Truth {
     No,
@@ -10,6 +11,10 @@ pub enum Truth {
 impl Truth {
     pub fn and(self, other: Self) -> Self {
         self.min(other)
+    }
+
+    pub fn or(self, other: Self) -> Self {
+        self.max(other)
     }
 
     pub fn any(all: impl IntoIterator<Item = Self>) -> Self {
@@ -25,6 +30,7 @@ impl From<bool> for Truth {
 
 impl std::ops::Not for Truth {
     type Output = Self;
+
     fn not(self) -> Self {
         match self {
             Self::No => Self::Yes,

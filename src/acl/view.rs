@@ -1,4 +1,4 @@
-//! What a decision reads: the log folded up to one position, or the needed part of that.
+//! What a decision reads: the log folded up to one position, or the needed part of that fold.
 
 use foldhash::HashMap;
 
@@ -6,38 +6,40 @@ use super::{
     Rules, Section,
     fact::{Fact, Scope, Service, Settings},
     identity::Identity,
-    recency::Comparison,
-    sync::{Confirmation, MAX_SILENCE, RepoSync, Sources},
+    sync::{Comparison, Confirmation, MAX_SILENCE, RepoSync, Sources},
 };
 use crate::proto::{Did, LastUse, Tid, Timestamp};
 
+/// What the view holds for one section of a repo: its rules, and how current they are.
 #[derive(Debug, Default)]
 pub struct Repo {
     pub sync: RepoSync,
-    /// `None` while they are only on disk.
+    /// `None` while the rules are only on disk.
     pub rules: Option<Box<Rules>>,
     /// The revision indexed. No decision reads this; `minRev` waits for it.
     pub rev: Option<Tid>,
-    /// When a check last named it. No decision reads this; the cache and the poller do.
+    /// When a check last named the section. No decision reads this; the cache and the poller do.
     pub asked: LastUse,
-    /// The last attempt to compare it with its PDS. Checks read this to know whether to wait.
+    /// The last attempt to compare the repo with its PDS. Checks read this to know whether to wait.
     pub compared: Option<Comparison>,
-    /// The last log entry that calls for a new comparison, apart from its sources' gaps.
+    /// The last log entry that calls for a new comparison, apart from the sources' gaps.
     pub doubted_seq: u64,
 }
 
+/// Every input to a decision but its time, as of one position in the log.
 #[derive(Debug, Default)]
 pub struct View {
+    /// The position of the last log entry that has been folded in.
     pub seq: u64,
-    /// In a cluster, when this copy of the log was last known to be all of it.
+    /// In a cluster, when this copy of the log was last known to be complete.
     pub heard: Option<Timestamp>,
     pub settings: Settings,
     pub sources: Sources,
-    /// Their hold collections.
+    /// The section of each repo that has its hold collections.
     pub repos: HashMap<Did, Repo>,
-    /// Their other sections, which rules refer to.
+    /// The other sections that rules refer to: lists, follows and trust lists.
     pub memberships: HashMap<Section, Repo>,
-    /// Those that also have private records, and how current those are.
+    /// For each repo that also has private records, how current those records are.
     pub private: HashMap<Did, RepoSync>,
     pub identities: HashMap<Did, Identity>,
     /// Who says that an account is inactive, and why. No list here is empty.
@@ -53,10 +55,12 @@ impl View {
         }
     }
 
+    /// A section's state, which is added to the view if it is new.
     pub fn section_mut(&mut self, section: &Section) -> &mut Repo {
-        match section.scope.is_holds() {
-            true => self.repos.entry(section.repo.clone()).or_default(),
-            false => self.memberships.entry(section.clone()).or_default(),
+        if section.scope.is_holds() {
+            self.repos.entry(section.repo.clone()).or_default()
+        } else {
+            self.memberships.entry(section.clone()).or_default()
         }
     }
 
@@ -65,29 +69,36 @@ impl View {
         holds.chain(self.memberships.iter().map(|(section, repo)| (section.clone(), repo)))
     }
 
-    /// Whether it has gone so long without word from its cluster that it may be behind.
+    /// Whether this node has gone so long without word from its cluster that the view may be behind.
     pub fn is_cut_off(&self, now: Timestamp) -> bool {
         self.heard.is_some_and(|heard| now.since(heard) > MAX_SILENCE)
     }
 
-    /// A repo is no more current than our copy of the log, and its holds no more than their private records.
+    /// When a section was last known to be current.
     pub fn confirmation(
         &self,
         (repo, scope): (&Did, &Scope),
         sync: &RepoSync,
         now: Timestamp,
     ) -> Confirmation {
-        let mut logged = sync.confirmation(&self.sources, now);
-        if let Some(private) = self.private.get(repo).filter(|_| scope.is_holds()) {
-            logged = Confirmation {
-                at: logged.at.min(private.confirmed_at),
-                doubtful: logged.doubtful || private.behind,
-            };
+        let mut confirmed = sync.confirmation(&self.sources, now);
+
+        // A repo's holds are no more current than their private records.
+        if scope.is_holds()
+            && let Some(private) = self.private.get(repo)
+        {
+            confirmed.at = confirmed.at.min(private.confirmed_at);
+            confirmed.doubtful |= private.behind;
         }
-        match self.heard.filter(|_| self.is_cut_off(now)) {
-            Some(heard) => Confirmation { at: logged.at.min(heard), doubtful: true },
-            None => logged,
+
+        // No repo is more current than our copy of the log.
+        if let Some(heard) = self.heard
+            && self.is_cut_off(now)
+        {
+            confirmed.at = confirmed.at.min(heard);
+            confirmed.doubtful = true;
         }
+        confirmed
     }
 
     /// Makes each section of an account's repo need a new comparison with its PDS.
@@ -102,7 +113,7 @@ impl View {
         }
     }
 
-    /// Folds in any fact but records, which need their bytes: see [`Rules::set`].
+    /// Folds in any fact but records, which need their bytes, and are set on the rules directly.
     pub fn apply(&mut self, fact: &Fact) {
         match fact {
             Fact::Settings(settings) => self.settings = *settings,
@@ -114,25 +125,29 @@ impl View {
                 }
             }
             Fact::Account { did, by, inactive } => {
-                let marks = self.inactive.entry(did.clone()).or_default();
-                marks.retain(|(service, _)| service != by);
-                marks.extend(inactive.clone().map(|status| (by.clone(), status)));
-                if marks.is_empty() {
+                let statuses = self.inactive.entry(did.clone()).or_default();
+                statuses.retain(|(service, _)| service != by);
+                statuses.extend(inactive.clone().map(|status| (by.clone(), status)));
+
+                if statuses.is_empty() {
                     self.inactive.remove(did);
                     // Relays drop an inactive account's commits, and do not send them later.
                     self.doubt_sections(did);
                 }
             }
             Fact::Sync { repo, scope: Scope::Private, state } => {
-                match *state == RepoSync::default() {
-                    true => self.private.remove(repo),
-                    false => self.private.insert(repo.clone(), state.clone()),
-                };
+                if *state == RepoSync::default() {
+                    self.private.remove(repo);
+                } else {
+                    self.private.insert(repo.clone(), state.clone());
+                }
             }
             Fact::Sync { repo, scope, state } => {
                 let seq = self.seq;
                 let repo = self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() });
-                if state.behind && !repo.sync.behind || repo.sync.read && !state.read {
+                let has_fallen_behind = state.behind && !repo.sync.behind;
+                let is_no_longer_read = repo.sync.read && !state.read;
+                if has_fallen_behind || is_no_longer_read {
                     repo.doubted_seq = seq;
                 }
                 repo.sync = state.clone();

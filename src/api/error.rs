@@ -9,11 +9,14 @@ use serde_json::json;
 
 use crate::{acl::Reason, query::QueryError, store::StoreError};
 
+/// An error as a client gets it: an HTTP status, and a JSON body with a name and a message.
 #[derive(Debug)]
 pub struct ApiError {
     pub status: StatusCode,
+    /// The body's `error` field, which clients tell errors apart by.
     pub name: &'static str,
     pub message: String,
+    /// Why access was denied, if the error is a denial.
     reason: Option<Reason>,
 }
 
@@ -22,14 +25,17 @@ impl ApiError {
         Self { status, name, message: message.into(), reason: None }
     }
 
+    /// A 403 that gives the reason of the decision.
     pub fn denied(reason: Reason, message: String) -> Self {
         Self { reason: Some(reason), ..Self::new(StatusCode::FORBIDDEN, "Forbidden", message) }
     }
 
+    /// This error with the name `new`, if its name is `old`.
     pub fn renamed(self, old: &str, new: &'static str) -> Self {
         Self { name: if self.name == old { new } else { self.name }, ..self }
     }
 
+    /// A 400, for a request that is malformed.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "InvalidRequest", message)
     }
@@ -68,8 +74,11 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
             .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+
         let mut body = json!({ "error": self.name, "message": self.message });
-        self.reason.into_iter().for_each(|reason| body["reason"] = json!(reason));
+        if let Some(reason) = self.reason {
+            body["reason"] = json!(reason);
+        }
         (self.status, challenge, Json(body)).into_response()
     }
 }

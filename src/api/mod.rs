@@ -18,6 +18,7 @@ pub use listener::{Audience, serve};
 
 use self::error::ApiError;
 
+/// Makes a router answer unknown paths and wrong HTTP methods with errors in XRPC's shape.
 fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router<S> {
     let wrong_method = async || {
         ApiError::new(
@@ -26,10 +27,10 @@ fn with_fallbacks<S: Clone + Send + Sync + 'static>(router: Router<S>) -> Router
             "wrong HTTP method; see the Allow header",
         )
     };
-    router.fallback(unknown).method_not_allowed_fallback(wrong_method)
+    router.fallback(unknown_path).method_not_allowed_fallback(wrong_method)
 }
 
-async fn unknown(uri: Uri) -> ApiError {
+async fn unknown_path(uri: Uri) -> ApiError {
     if uri.path().starts_with("/xrpc/") {
         ApiError::new(StatusCode::NOT_IMPLEMENTED, "MethodNotImplemented", "no such method")
     } else {

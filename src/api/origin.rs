@@ -1,4 +1,4 @@
-//! Telling requests from this machine from those that another site makes a browser send.
+//! Telling requests from this machine from the requests that another site makes a browser send.
 
 use std::net::IpAddr;
 
@@ -9,7 +9,8 @@ use axum::{
 
 use super::error::ApiError;
 
-/// A name that a stranger controls can be made to resolve to loopback, so only these are ours.
+/// Whether a `Host` header is `localhost` or a loopback address. No other name is trusted, because
+/// a stranger can make a name of their own resolve to loopback.
 fn is_loopback(authority: &str) -> bool {
     let host = match authority.strip_prefix('[') {
         Some(rest) => rest.split(']').next(),
@@ -21,22 +22,33 @@ fn is_loopback(authority: &str) -> bool {
     })
 }
 
+/// Whether a request names another host, or was caused by another site's page.
 pub fn is_foreign<B>(request: &Request<B>) -> bool {
-    let text = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
-    let host = text(header::HOST);
+    let header_text =
+        |name| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
+
+    let host = header_text(header::HOST);
+    if host.is_some_and(|host| !is_loopback(host)) {
+        return true;
+    }
+    if header_text(header::ORIGIN).is_some_and(|origin| !is_own_origin(origin, host)) {
+        return true;
+    }
+
     // A link from elsewhere may open the console, which then asks from our own origin.
-    let is_embedded = |site| site == "cross-site" && request.uri().path() != "/";
-    host.is_some_and(|host| !is_loopback(host))
-        || text(header::ORIGIN).is_some_and(|origin| {
-            origin
-                .strip_prefix("http://")
-                .zip(host)
-                .is_none_or(|(origin, host)| !origin.eq_ignore_ascii_case(host))
-        })
-        || text(const { header::HeaderName::from_static("sec-fetch-site") })
-            .is_some_and(is_embedded)
+    let fetch_site = header_text(const { header::HeaderName::from_static("sec-fetch-site") });
+    fetch_site == Some("cross-site") && request.uri().path() != "/"
 }
 
+/// Whether an `Origin` header names the host that the request was sent to.
+fn is_own_origin(origin: &str, host: Option<&str>) -> bool {
+    match (origin.strip_prefix("http://"), host) {
+        (Some(origin_host), Some(host)) => origin_host.eq_ignore_ascii_case(host),
+        _ => false,
+    }
+}
+
+/// The response to a foreign request.
 pub fn refusal() -> Response {
     let message = "with no --api-token, muster answers only at localhost or a loopback address, and no other site's pages; set one to use another name";
     ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message).into_response()

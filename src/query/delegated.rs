@@ -2,23 +2,24 @@
 
 use super::{Answer, Query, Result};
 use crate::{
-    acl::{HoldId, Question, Reason, fact::Delegated, record::Effect, record_uri},
+    acl::{HoldId, Question, Reason, bar_naming, fact::Delegated, is_bare_key, record_uri},
     proto::Did,
     store::StoredRecord,
 };
 
 impl Query {
-    /// As [`Self::check`], with the chain in the trail.
+    /// As [`Self::check`], for a call made through a chain of delegations. The trail gets the chain.
     pub async fn check_through(&self, question: &Question, chain: &[Delegated]) -> Result<Answer> {
         if chain.is_empty() {
             return self.check(question).await;
         }
+
         let answer = self.recheck_through(question, chain).await?;
         self.decided(question, &answer, chain, self.clock.now());
         Ok(answer)
     }
 
-    /// The subject's own answer, unless that allows and someone in the chain is or may be barred.
+    /// The subject's own answer, unless that answer allows and a delegate is or may be barred.
     pub async fn recheck_through(
         &self,
         question: &Question,
@@ -26,35 +27,38 @@ impl Query {
     ) -> Result<Answer> {
         let answer = self.recheck(question).await?;
         let is_granted = answer.allowed && answer.reason != Reason::Public;
-        for Delegated { to, .. } in chain.iter().filter(|_| is_granted) {
-            // A key is no account. It has no handle or host, and `*` does not mean it.
-            if to.as_str().starts_with("did:key:") {
-                if let rule @ Some(_) = self.bar_naming(&question.hold, to)? {
+        if !is_granted {
+            return Ok(answer);
+        }
+
+        for Delegated { to: delegate, .. } in chain {
+            if is_bare_key(delegate) {
+                if let Some(bar) = self.uri_of_bar_on_key(&question.hold, delegate)? {
                     return Ok(Answer {
                         allowed: false,
                         reason: Reason::Barred,
-                        rule,
+                        rule: Some(bar),
                         via: Vec::new(),
                         ..answer
                     });
                 }
-            } else if let theirs @ Answer { allowed: false, .. } =
-                self.if_open(&question.hold, to).await?
-            {
-                return Ok(Answer { handle: answer.handle, ..theirs });
+            } else {
+                let delegate_answer = self.if_open(&question.hold, delegate).await?;
+                if !delegate_answer.allowed {
+                    return Ok(Answer { handle: answer.handle, ..delegate_answer });
+                }
             }
         }
         Ok(answer)
     }
 
-    fn bar_naming(&self, hold: &HoldId, did: &Did) -> Result<Option<String>> {
-        let (present, now) = (self.store.at(self.store.view().seq), self.clock.now());
-        let bar = present.naming(did, &hold.repo)?.iter().map(StoredRecord::rule).find(|rule| {
-            rule.effect == Effect::Bar
-                && rule.member.as_ref() == Some(did)
-                && rule.place.covers(&hold.name)
-                && !rule.expired(now)
-        });
+    /// Reads the records that name a key from disk, and gives the URI of a bar among them.
+    fn uri_of_bar_on_key(&self, hold: &HoldId, key: &Did) -> Result<Option<String>> {
+        let present = self.store.at(self.store.view().seq);
+        let now = self.clock.now();
+
+        let records = present.naming(key, &hold.repo)?;
+        let bar = bar_naming(records.iter().map(StoredRecord::rule), hold, key, now);
         Ok(bar.map(|bar| record_uri(&hold.repo, &bar.path)))
     }
 }

@@ -1,33 +1,40 @@
 //! The decision: one pure function, which every API calls.
+//!
+//! Start reading at [`decide`], whose numbered steps are the lines of the table in
+//! `docs/decisions.md`. Lines 9 to 14 are in [`match_rules`], because the same lines also tell who
+//! is in a `group:`. `matcher` searches a hold's rules, and `graph` follows the groups that they name.
 
-mod web;
+mod applicable;
+mod evaluation;
+mod graph;
+mod matcher;
+mod missing;
+mod reason;
 
-use std::{
-    cell::{Cell, OnceCell},
-    fmt,
-};
+use std::cell::OnceCell;
 
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-pub use self::web::{Group, State, Step, Way, Web};
+use self::{
+    applicable::ApplicableRules,
+    evaluation::Evaluation,
+    graph::{GroupPath, GroupUse},
+    matcher::{DirectMatches, RuleMatcher},
+};
+pub use self::{
+    graph::{Group, State, Step, Web},
+    missing::{Needs, Want},
+    reason::Reason,
+};
 use super::{
-    Action, HoldId, HoldName, Rules, Section, Truth, View,
-    identity::Claims,
-    index::Index,
-    pattern::{Pattern, Term},
+    Action, HoldId, Reference, Section, View,
+    pattern::Pattern,
     record::{Effect, Rule},
-    reference::{Reading, Reference},
-    rules,
     section::Scope,
 };
 use crate::proto::{Did, Timestamp};
 
-/// The most matching that one decision may do: 20,000 globs or 1,000 small regexes. Only patterns
-/// that the index cannot rule out count.
-const MAX_WORK: usize = 200_000;
-
-/// May this account do this to that hold?
+/// A request for a decision: may this account do this action on this hold?
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Question {
     pub hold: HoldId,
@@ -36,448 +43,217 @@ pub struct Question {
     pub action: Action,
 }
 
-/// The line of the decision table that gave an answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Reason {
-    /// The subject is the hold's DID, or its captain's `owner`.
-    Owner,
-    /// The hold's repo is past a limit on size or churn.
-    OverLimit,
-    /// No record declares or names the hold, or its repo has not been read.
-    UnknownHold,
-    /// The hold's account is inactive.
-    HoldInactive,
-    /// The hold's repo has not been confirmed lately.
-    Stale,
-    /// Anyone may read the hold.
-    Public,
-    /// The subject's account is inactive.
-    AccountInactive,
-    /// A bar matches.
-    Barred,
-    /// A grant names the subject's DID.
-    Member,
-    /// A grant's pattern matches.
-    Pattern,
-    /// A pattern might allow it, but that or a bar cannot be told.
-    Uncertain,
-    /// An expired grant would have allowed it.
-    Expired,
-    /// No grant matches.
-    NoGrant,
-}
-
-impl Reason {
-    /// Indexed by the variant, as `reason as usize`.
-    pub(crate) const NAMES: [&str; 13] = [
-        "owner",
-        "over-limit",
-        "unknown-hold",
-        "hold-inactive",
-        "stale",
-        "public",
-        "account-inactive",
-        "barred",
-        "member",
-        "pattern",
-        "uncertain",
-        "expired",
-        "no-grant",
-    ];
-
-    pub(crate) fn allows(self) -> bool {
-        matches!(self, Self::Owner | Self::Public | Self::Member | Self::Pattern)
-    }
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(Self::NAMES[*self as usize])
-    }
-}
-
-/// What the caller must have fetched for the decision to stand.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
-    /// The repo's rules, which were not in the view.
-    pub rules: bool,
-    /// A fresh identity of the hold's repo.
-    pub repo: bool,
-    /// A fresh DID document and status of the subject.
-    pub subject: bool,
-    /// A fresh check of the subject's handle as well.
-    pub subject_handle: bool,
-    /// Of the hold's repo, and of the memberships that could change the answer.
-    pub others: Vec<(Section, Want)>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
-    /// Its records, which were not in the view.
-    Rules,
-    /// Its PDS's word, since it is unread or stale.
-    Confirmation,
-    /// A recent comparison with its PDS, since a missed commit could change the answer.
-    Comparison,
-    /// A fresh identity of its account.
-    Identity,
-    /// A fresh status of its account, which is marked inactive.
-    Status,
-    /// Only to be marked as in use.
-    Mark,
-}
-
-impl Needs {
-    pub fn wanting(&self, want: Want) -> impl Iterator<Item = &Section> {
-        self.others.iter().filter(move |(_, other)| *other == want).map(|(section, _)| section)
-    }
-}
-
+/// The answer to a [`Question`], with what the answer rests on and what it lacked.
 #[derive(Debug)]
 pub struct Decision<'a> {
     pub reason: Reason,
+    /// The rule that decided, if a rule did.
     pub rule: Option<&'a Rule>,
-    /// The memberships through which that rule matched, or could not be told.
-    pub via: Way<'a>,
-    /// The repos of the memberships in which a missed commit could change the answer.
+    /// The groups through which that rule matched, or could not be told.
+    pub via: GroupPath<'a>,
+    /// The sections of the groups in which a missed commit could change the answer.
     pub groups_used: SmallVec<[&'a Section; 4]>,
+    /// Whether the answer rests on facts that may be out of date, or that could not be told.
     pub degraded: bool,
-    /// When time alone could next change it.
+    /// When time alone could next change the answer.
     pub until: Option<Timestamp>,
+    /// What the caller must have fetched for the answer to stand.
     pub needs: Needs,
 }
 
-impl Decision<'_> {
-    /// Its needs, with a comparison for each of the groups used.
+impl<'a> Decision<'a> {
+    /// A decision that went through no group.
+    fn new(reason: Reason, rule: Option<&'a Rule>, evaluation: Evaluation) -> Self {
+        Self::through_groups(RuleVerdict { reason, rule }, GroupUse::default(), evaluation)
+    }
+
+    fn through_groups(
+        verdict: RuleVerdict<'a>,
+        used: GroupUse<'a>,
+        evaluation: Evaluation,
+    ) -> Self {
+        Self {
+            reason: verdict.reason,
+            rule: verdict.rule,
+            via: used.path,
+            groups_used: used.sections,
+            degraded: evaluation.degraded,
+            until: evaluation.until(),
+            needs: evaluation.needs,
+        }
+    }
+
+    /// What the decision lacked, and a comparison for each of the groups used.
     pub fn into_needs(self) -> Needs {
         let mut needs = self.needs;
         for section in self.groups_used {
-            needs.others.push((section.clone(), Want::Comparison));
+            needs.add(section.clone(), Want::Comparison);
         }
         needs
     }
 }
 
-pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
-    let mut notes = Notes::default();
-    let mut used = GroupUse::default();
-    let (reason, rule) = table(view, question, now, (&mut notes, &mut used));
-    Decision {
-        reason,
-        rule,
-        via: used.via,
-        groups_used: used.sections,
-        degraded: notes.degraded,
-        until: notes.until.get(),
-        needs: notes.needs,
-    }
-}
-
-/// How a decision went through memberships.
-#[derive(Default)]
-struct GroupUse<'a> {
-    via: Way<'a>,
-    sections: SmallVec<[&'a Section; 4]>,
-}
-
-#[derive(Default)]
-struct Notes {
-    work: Cell<usize>,
-    degraded: bool,
-    until: Cell<Option<Timestamp>>,
-    needs: Needs,
-    /// Proofs that have lapsed are taken to hold, to find what was last known.
-    hindsight: bool,
-}
-
-impl Notes {
-    /// For a rule that is read, but does not apply.
-    fn pass_over(&self) -> Truth {
-        self.work.set(self.work.get() + 1);
-        Truth::No
-    }
-
-    /// Tries a rule's patterns, while the decision can afford it.
-    fn try_patterns(&self, rule: &Rule, test: impl Fn(&Pattern) -> Truth) -> Truth {
-        let affordable = |pattern: &&Pattern| {
-            if self.work.get() <= MAX_WORK {
-                self.work
-                    .set(self.work.get() + pattern.terms().map(Term::cost).sum::<usize>().max(10));
-            }
-            self.work.get() <= MAX_WORK
-        };
-        Truth::any(rule.patterns.iter().take_while(affordable).map(test))
-    }
-
-    fn ends(&self, at: Option<Timestamp>) {
-        self.until.set(self.until.get().into_iter().chain(at).min());
-    }
-
-    /// An account's claims, noting when their proofs lapse.
-    fn claims<'a>(&self, view: &'a View, did: &Did, now: Timestamp) -> Claims<'a> {
-        let identity = view.identities.get(did);
-        self.ends(identity.and_then(|identity| identity.next_lapse(now)));
-        Claims::of(identity, if self.hindsight { Timestamp::default() } else { now })
-    }
-
-    /// Passes on whether a live rule matches, noting when it stops.
-    fn matched(&self, rule: &Rule, truth: Truth, now: Timestamp) -> Truth {
-        self.ends(rule.expires.filter(|end| truth != Truth::No && *end > now));
-        truth
-    }
-}
-
-type Line<'a> = (Reason, Option<&'a Rule>);
-
-/// Lines 1 to 8 of the table in `docs/decisions.md`.
-fn table<'a>(
-    view: &'a View,
-    question: &Question,
-    now: Timestamp,
-    (notes, used): (&mut Notes, &mut GroupUse<'a>),
-) -> Line<'a> {
-    let Question { hold: id, subject, action } = question;
-    if subject.as_ref() == Some(&id.repo) {
-        return (Reason::Owner, None);
-    }
-    notes.degraded = view.is_cut_off(now);
-    let repo = match view.repos.get(&id.repo) {
-        Some(repo) if repo.sync.over.is_some() => return (Reason::OverLimit, None),
-        Some(repo) if repo.sync.read => repo,
-        _ => {
-            notes.needs.others.push((Section::holds(&id.repo), Want::Confirmation));
-            return (Reason::UnknownHold, None);
-        }
-    };
-    let confirmed = view.confirmation((&id.repo, &Scope::Holds), &repo.sync, now);
-    notes.degraded = confirmed.doubtful;
-    notes.needs.rules = repo.rules.is_none();
-    let rules = repo.rules.as_deref();
-    let shelves = rules.and_then(|it| Shelves::of(view, (&id.repo, &id.name), it, now, notes));
-    let Some(shelves) = shelves.filter(|it| it.is_known() == Truth::Yes) else {
-        return (Reason::UnknownHold, None);
-    };
-    if view.inactive.contains_key(&id.repo) {
-        notes.needs.others.push((Section::holds(&id.repo), Want::Status));
-        return (Reason::HoldInactive, None);
-    }
-    notes.ends(Some(now.max(confirmed.at + view.settings.max_staleness())));
-    if now.since(confirmed.at) > view.settings.max_staleness() {
-        notes.needs.others.push((Section::holds(&id.repo), Want::Confirmation));
-        return (Reason::Stale, None);
-    }
-    let declaration = shelves.declaration();
-    let public = declaration.is_some_and(|rule| rule.effect == Effect::Declare { public: true });
-    if public && *action == Action::Read {
-        return (Reason::Public, declaration);
-    }
-    let Some(subject) = subject else { return (Reason::NoGrant, None) };
-    if view.inactive.contains_key(subject) {
-        // Only a look-up can find that it is active again.
-        notes.needs.subject = true;
-        return (Reason::AccountInactive, None);
-    }
-    let line = if declaration.is_some_and(|rule| rule.member.as_ref() == Some(subject)) {
-        (Reason::Owner, declaration)
-    } else {
-        // Most decisions never come to a membership.
-        let mut web = OnceCell::new();
-        let read = |reference: &Reference| {
-            web.get_or_init(|| Web::around(view, &shelves, now).with_member(subject))
-                .reading(reference)
-        };
-        let line = crew(view, &shelves, (subject, &read), Some(*action), now, notes);
-        web.get_mut().map_or(line, |web| web.conclude(line, notes, used))
-    };
-    if notes.work.get() > MAX_WORK {
-        return (Reason::OverLimit, None);
-    }
-    notes.needs.subject |= line.0.allows();
-    line
-}
-
-/// Lines 9 to 14. With no `action`, a grant of any will do.
-fn crew<'a>(
-    view: &View,
-    shelves: &Shelves<'a>,
-    (subject, memberships): (&Did, &dyn Fn(&Reference) -> Reading),
-    action: Option<Action>,
-    now: Timestamp,
-    notes: &mut Notes,
-) -> Line<'a> {
-    let (mut barred, mut named, mut lapsed) = (Best::default(), Best::default(), Best::default());
-    let grants = |rule: &Rule| matches!(rule.effect, Effect::Grant(given) if action.is_none_or(|it| given.contains(it)));
-    for (group, counts) in shelves.iter() {
-        group.bars.naming(subject).for_each(|rule| {
-            barred.offer(rule, notes.matched(rule, (!rule.expired(now)).into(), now))
-        });
-        for rule in group.grants.naming(subject).filter(|rule| grants(rule)) {
-            if rule.expired(now) { &mut lapsed } else { &mut named }
-                .offer(rule, notes.matched(rule, counts, now));
-        }
-    }
-    if let Some(rule) = barred.certain() {
-        return (Reason::Barred, Some(rule));
-    }
-
-    if named.certain().is_some() && !shelves.indexes().any(Index::has_patterns) {
-        return (Reason::Member, named.rule());
-    }
-    let (handles, hosts) = (
-        shelves.indexes().any(Index::mentions_handles),
-        shelves.indexes().any(Index::mentions_hosts),
-    );
-    // Unless a pattern needs it, the subject's identity is not even read.
-    let who =
-        if handles || hosts { notes.claims(view, subject, now) } else { Claims::of(None, now) };
-    let who = Claims { memberships: Some(memberships), ..who };
-    notes.needs.subject |= handles || hosts;
-    notes.needs.subject_handle |=
-        handles && shelves.iter().any(|(group, _)| group.bars.mentions_handles());
-    notes.degraded |= handles && who.handle.lapsing || hosts && who.pds.lapsing;
-    for (group, _) in shelves.iter() {
-        barred.search(&group.bars, &who, |rule| {
-            if rule.expired(now) {
-                notes.pass_over()
-            } else {
-                notes.matched(rule, notes.try_patterns(rule, |pattern| pattern.bars(&who)), now)
-            }
-        });
-    }
-    if let Some(rule) = barred.certain() {
-        return (Reason::Barred, Some(rule));
-    }
-    let doubtful_bar = barred.rule();
-    notes.degraded |= doubtful_bar.is_some();
-    if let Some(rule) = named.certain() {
-        return (Reason::Member, Some(rule));
-    }
-
-    let by_pattern = |best: &mut Best<'a>, expired: bool| {
-        for (group, counts) in shelves.iter() {
-            best.search(&group.grants, &who, |rule| {
-                // Any admin can write such grants, so no number of them may unseat another.
-                if action == Some(Action::Admin) && !grants(rule) {
-                    return Truth::No;
-                }
-                if !grants(rule) || rule.expired(now) != expired {
-                    return notes.pass_over();
-                }
-                notes.matched(
-                    rule,
-                    notes.try_patterns(rule, |pattern| pattern.admits(&who)).and(counts),
-                    now,
-                )
-            });
-        }
-    };
-    let mut admitted = named;
-    by_pattern(&mut admitted, false);
-    if let Some(rule) = admitted.certain()
-        && doubtful_bar.is_none()
-    {
-        notes.needs.subject_handle |=
-            handles && rule.patterns.iter().any(Pattern::mentions_handles);
-        return (Reason::Pattern, Some(rule));
-    }
-    if admitted.rule().is_some() {
-        notes.needs.subject_handle |= handles;
-        notes.degraded = true;
-        return (Reason::Uncertain, doubtful_bar.or(admitted.rule()));
-    }
-    if lapsed.certain().is_none() && doubtful_bar.is_none() {
-        by_pattern(&mut lapsed, true);
-    }
-    notes.needs.subject_handle |= handles;
-    lapsed.certain().map_or((Reason::NoGrant, None), |rule| (Reason::Expired, Some(rule)))
-}
-
-/// The sets of rules that bear on a hold, each with whether it counts.
+/// The line of the table that applies, and the rule that makes it apply.
 #[derive(Clone, Copy)]
-struct Shelves<'a>([Option<(&'a rules::Group, Truth)>; 3]);
-
-impl<'a> Shelves<'a> {
-    /// `None` for a hold that certainly does not exist.
-    fn of(
-        view: &View,
-        (repo, name): (&Did, &HoldName),
-        rules: &'a Rules,
-        now: Timestamp,
-        notes: &mut Notes,
-    ) -> Option<Self> {
-        let (hold, mut by_handle) = (rules.hold(name)?, None);
-        if !hold.by_handle.is_empty() {
-            notes.needs.repo = true;
-            let claim = notes.claims(view, repo, now).handle;
-            by_handle =
-                claim.value.and_then(|handle| Some((hold.by_handle.get(handle)?, claim.verified)));
-            notes.degraded |= by_handle.is_some() && claim.lapsing;
-        }
-        let all =
-            [Some((&hold.own, Truth::Yes)), Some((rules.every_hold(), Truth::Yes)), by_handle];
-        Some(Self(all)).filter(|it| it.is_known() != Truth::No)
-    }
-
-    fn is_known(&self) -> Truth {
-        let [own, _, by_handle] = self.0;
-        let is_named = own.is_some_and(|(own, _)| !own.is_empty());
-        Truth::from(is_named).max(by_handle.map_or(Truth::No, |(_, counts)| counts))
-    }
-
-    /// As they were while the repo's handle was verified.
-    fn before_lapse(mut self) -> Self {
-        self.0[2].iter_mut().for_each(|(_, counts)| *counts = Truth::Yes);
-        self
-    }
-
-    fn declaration(&self) -> Option<&'a Rule> {
-        self.0[0]?.0.declaration.as_deref()
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (&'a rules::Group, Truth)> {
-        self.0
-            .iter()
-            .flatten()
-            .copied()
-            .filter(|(group, counts)| *counts != Truth::No && !group.is_empty())
-    }
-
-    fn indexes(&self) -> impl Iterator<Item = &'a Index> {
-        self.iter().flat_map(|(group, _)| [&group.grants, &group.bars])
-    }
+struct RuleVerdict<'a> {
+    reason: Reason,
+    rule: Option<&'a Rule>,
 }
 
-/// The surest match so far. Ties go to the first path, so that answers are repeatable.
-#[derive(Default)]
-struct Best<'a>(Option<(Truth, &'a Rule)>);
+impl RuleVerdict<'_> {
+    const OVER_LIMIT: Self = Self { reason: Reason::OverLimit, rule: None };
+}
 
-impl<'a> Best<'a> {
-    fn offer(&mut self, rule: &'a Rule, truth: Truth) {
-        let beats = |(best, other): (Truth, &Rule)| (truth, &other.path) > (best, &rule.path);
-        if truth != Truth::No && self.0.is_none_or(beats) {
-            self.0 = Some((truth, rule));
-        }
+/// Answers a question from the view. The first line that applies gives the answer.
+pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decision<'a> {
+    let Question { hold, subject, action } = question;
+    let mut evaluation = Evaluation::default();
+
+    // 1. The subject is the DID in the hold's id.
+    if subject.as_ref() == Some(&hold.repo) {
+        return Decision::new(Reason::Owner, None, evaluation);
     }
 
-    fn search(&mut self, index: &'a Index, who: &Claims, test: impl Fn(&Rule) -> Truth) {
-        index.candidates(who, |rule| self.offer(rule, test(rule)));
-        // With no current claim to look up, any pattern might match.
-        if !who.handle.current
-            && (index.mentions_handles() || index.mentions_hosts())
-            && self.certain().is_none()
-            && let Some(rule) = index.patterns().find(|rule| test(rule) == Truth::Unknown)
-        {
-            self.offer(rule, Truth::Unknown);
-        }
+    // 2. The hold's repo is past a limit.
+    evaluation.degraded = view.is_cut_off(now);
+    let repo = view.repos.get(&hold.repo);
+    if repo.is_some_and(|repo| repo.sync.over.is_some()) {
+        return Decision::new(Reason::OverLimit, None, evaluation);
     }
 
-    fn rule(&self) -> Option<&'a Rule> {
-        self.0.map(|(_, rule)| rule)
+    // 3. The repo has not been read whole, or the hold is unknown.
+    let Some(repo) = repo.filter(|repo| repo.sync.read) else {
+        evaluation.needs.add(Section::holds(&hold.repo), Want::Confirmation);
+        return Decision::new(Reason::UnknownHold, None, evaluation);
+    };
+    let confirmed = view.confirmation((&hold.repo, &Scope::Holds), &repo.sync, now);
+    evaluation.degraded = confirmed.doubtful;
+    let Some(rules) = ApplicableRules::of_known_hold(view, hold, repo, now, &mut evaluation) else {
+        return Decision::new(Reason::UnknownHold, None, evaluation);
+    };
+
+    // 4. The hold's account is inactive.
+    if view.inactive.contains_key(&hold.repo) {
+        evaluation.needs.add(Section::holds(&hold.repo), Want::Status);
+        return Decision::new(Reason::HoldInactive, None, evaluation);
     }
 
-    fn certain(&self) -> Option<&'a Rule> {
-        self.0.filter(|(truth, _)| *truth == Truth::Yes).map(|(_, rule)| rule)
+    // 5. The repo has not been confirmed within `--max-staleness`.
+    evaluation.may_change_at(Some(now.max(confirmed.at + view.settings.max_staleness())));
+    if now.since(confirmed.at) > view.settings.max_staleness() {
+        evaluation.needs.add(Section::holds(&hold.repo), Want::Confirmation);
+        return Decision::new(Reason::Stale, None, evaluation);
     }
+
+    // 6. The action is `read` and the hold is public. No later line allows an anonymous caller.
+    let declaration = rules.declaration();
+    let is_public = declaration.is_some_and(|rule| rule.effect == Effect::Declare { public: true });
+    if is_public && *action == Action::Read {
+        return Decision::new(Reason::Public, declaration, evaluation);
+    }
+    let Some(subject) = subject else { return Decision::new(Reason::NoGrant, None, evaluation) };
+
+    // 7. The subject's account is inactive. Only a look-up can find that it is active again.
+    if view.inactive.contains_key(subject) {
+        evaluation.needs.subject = true;
+        return Decision::new(Reason::AccountInactive, None, evaluation);
+    }
+
+    // 8. The subject is the captain's `owner`.
+    if declaration.is_some_and(|rule| rule.member.as_ref() == Some(subject)) {
+        evaluation.needs.subject = true;
+        return Decision::new(Reason::Owner, declaration, evaluation);
+    }
+
+    // 9 to 14. The hold's bars and grants decide, in `match_rules`.
+    decide_by_rules(view, &rules, subject, *action, now, evaluation)
+}
+
+/// Lines 9 to 14 of the table.
+fn match_rules<'a>(matcher: &RuleMatcher<'a, '_>, evaluation: &mut Evaluation) -> RuleVerdict<'a> {
+    // 9. An unexpired bar matches: first by DID, and then by pattern.
+    let DirectMatches { mut bar, mut grant, mut expired_grant } = matcher.direct_rules(evaluation);
+    if bar.is_certain() {
+        return RuleVerdict { reason: Reason::Barred, rule: bar.rule() };
+    }
+    if grant.is_certain() && !matcher.rules.has_patterns() {
+        // With no pattern to bar the subject, line 10 can be answered at once.
+        return RuleVerdict { reason: Reason::Member, rule: grant.rule() };
+    }
+    let mentions_handles = matcher.rules.mentions_handles();
+    let claims = matcher.subject_claims(mentions_handles, evaluation);
+    matcher.pattern_bars(&claims, &mut bar, evaluation);
+    if bar.is_certain() {
+        return RuleVerdict { reason: Reason::Barred, rule: bar.rule() };
+    }
+    let uncertain_bar = bar.rule();
+    evaluation.degraded |= uncertain_bar.is_some();
+
+    // 10. An unexpired grant of the action names the DID.
+    if grant.is_certain() {
+        return RuleVerdict { reason: Reason::Member, rule: grant.rule() };
+    }
+
+    // 11. The pattern of such a grant matches, and no bar is uncertain.
+    matcher.pattern_grants(&claims, &mut grant, evaluation);
+    if let Some(rule) = grant.certain_rule()
+        && uncertain_bar.is_none()
+    {
+        evaluation.needs.subject_handle |=
+            mentions_handles && rule.patterns.iter().any(Pattern::mentions_handles);
+        return RuleVerdict { reason: Reason::Pattern, rule: Some(rule) };
+    }
+
+    // The other lines deny, and a fresh handle might change that.
+    evaluation.needs.subject_handle |= mentions_handles;
+
+    // 12. Such a pattern matches or might, but the pattern or a bar cannot be told.
+    if grant.rule().is_some() {
+        evaluation.degraded = true;
+        return RuleVerdict { reason: Reason::Uncertain, rule: uncertain_bar.or(grant.rule()) };
+    }
+
+    // 13. An expired grant would have allowed the action.
+    if !expired_grant.is_certain() && uncertain_bar.is_none() {
+        matcher.expired_pattern_grants(&claims, &mut expired_grant, evaluation);
+    }
+    if expired_grant.is_certain() {
+        return RuleVerdict { reason: Reason::Expired, rule: expired_grant.rule() };
+    }
+
+    // 14. Otherwise, nothing grants the action.
+    RuleVerdict { reason: Reason::NoGrant, rule: None }
+}
+
+/// Runs [`match_rules`] on the hold that was asked about, and follows any groups that it names.
+fn decide_by_rules<'a>(
+    view: &'a View,
+    rules: &ApplicableRules<'a>,
+    subject: &Did,
+    action: Action,
+    now: Timestamp,
+    mut evaluation: Evaluation,
+) -> Decision<'a> {
+    // Most decisions never come to a group, so the graph is built on first use.
+    let mut graph = OnceCell::new();
+    let memberships = |reference: &Reference| {
+        graph.get_or_init(|| Web::around(view, rules, now).with_member(subject)).reading(reference)
+    };
+    let matcher =
+        RuleMatcher { view, rules, subject, action: Some(action), memberships: &memberships, now };
+    let mut verdict = match_rules(&matcher, &mut evaluation);
+
+    let mut used = GroupUse::default();
+    if let Some(graph) = graph.get_mut() {
+        verdict = graph.conclude(verdict, &mut evaluation, &mut used);
+    }
+
+    // Patterns that were left untried may include a bar.
+    if evaluation.is_over_budget() {
+        verdict = RuleVerdict::OVER_LIMIT;
+    }
+
+    // An allow stands only if the subject's account is still active.
+    evaluation.needs.subject |= verdict.reason.allows();
+    Decision::through_groups(verdict, used, evaluation)
 }

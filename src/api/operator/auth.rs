@@ -13,12 +13,14 @@ use crate::{
     proto::block::sha256,
 };
 
-/// Compared as a hash, so that timing tells nothing of the token.
+/// The operator's `--api-token`. It is kept and compared as a hash, so that timing tells nothing of
+/// the token.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token([u8; 32]);
 
 impl FromStr for Token {
     type Err = &'static str;
+
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
         if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
@@ -30,7 +32,7 @@ impl FromStr for Token {
     }
 }
 
-/// A request that carries the token, or needs none.
+/// An extractor that proves that a request carries the token, or needs none.
 pub struct Authorized;
 
 impl FromRequestParts<Arc<Api>> for Authorized {
@@ -44,11 +46,13 @@ impl FromRequestParts<Arc<Api>> for Authorized {
                 "muster is stopping",
             ));
         }
+
         let Some(expected) = &api.token else { return Ok(Self) };
         let given = bearer(&request.headers).and_then(|token| token.parse::<Token>().ok());
         if given.as_ref() == Some(expected) {
             return Ok(Self);
         }
+
         let message = "send the server's --api-token as `Authorization: Bearer <token>`";
         Err(ApiError::new(StatusCode::UNAUTHORIZED, "AuthenticationRequired", message))
     }

@@ -13,173 +13,234 @@ use serde_json::{Map, Value, json};
 use super::{Api, Shared, auth::Authorized};
 use crate::{
     acl::Question,
-    api::{error::ApiError, params::json_body},
-    proto::Did,
-    query::{Answer, MAX_CHECKS},
+    api::{
+        error::ApiError,
+        params::{json_body, require_batch_size},
+    },
+    proto::{Did, SyntaxError},
+    query::Answer,
 };
 
 pub const EVALUATION: &str = "/access/v1/evaluation";
 pub const EVALUATIONS: &str = "/access/v1/evaluations";
 
-type Object = Map<String, Value>;
+/// The JSON object of a request, or of one item of a batch.
+type EvaluationFields = Map<String, Value>;
 
-#[derive(Default, Deserialize, PartialEq)]
+/// One evaluation, once it has been read.
+enum ParsedEvaluation {
+    Question(Question),
+    /// The evaluation cannot be put to `decide`, and is denied with this message.
+    Invalid(String),
+}
+
+/// The standard's `evaluations_semantic`, which says when a batch stops.
+#[derive(Default, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Semantic {
+enum BatchSemantic {
     #[default]
     ExecuteAll,
     DenyOnFirstDeny,
     PermitOnFirstPermit,
 }
 
-/// The standard makes a missing field a bad request, outside a batch. A value that we do not know is only a denial.
-fn question(item: &Object, defaults: &Object) -> Result<Result<Question, String>, ApiError> {
-    let field = |entity: &str, name: &str| {
-        let value = item.get(entity).filter(|value| !value.is_null()).or(defaults.get(entity));
-        value
-            .and_then(|value| value[name].as_str())
-            .ok_or_else(|| ApiError::invalid(format!("`{entity}.{name}` is required, as a string")))
-    };
-    let types = (field("subject", "type")?, field("resource", "type")?);
-    let (subject, hold, action) =
-        (field("subject", "id")?, field("resource", "id")?, field("action", "name")?);
-    if !(types.0.trim().eq_ignore_ascii_case("account")
-        && types.1.trim().eq_ignore_ascii_case("hold"))
-    {
-        return Ok(Err("the subject's type must be `account`, and the resource's `hold`".into()));
-    }
-    let subject = Some(subject.trim()).filter(|id| !["", "anonymous"].contains(id));
-    let parse = || {
-        Ok(Question {
-            hold: hold.parse()?,
-            subject: subject.map(Did::from_typed).transpose()?,
-            action: action.parse()?,
-        })
-    };
-    Ok(parse().map_err(|error: crate::proto::SyntaxError| error.to_string()))
-}
-
-fn decision(answer: Result<Answer, &str>) -> Value {
-    match answer {
-        Ok(answer) => {
-            let mut context = json!(answer);
-            context.as_object_mut().into_iter().for_each(|fields| drop(fields.remove("allowed")));
-            json!({ "decision": answer.allowed, "context": context })
-        }
-        Err(message) => {
-            json!({ "decision": false, "context": { "error": { "status": 400, "message": message } } })
-        }
-    }
-}
-
-async fn one(api: &Api, request: &Object) -> Result<Value, ApiError> {
-    Ok(match question(request, request)? {
-        Ok(question) => decision(Ok(api.query.check(&question).await?)),
-        Err(message) => decision(Err(&message)),
-    })
-}
-
-async fn many(api: &Api, request: &Object) -> Result<Value, ApiError> {
-    let items = request
-        .get("evaluations")
-        .cloned()
-        .map(serde_json::from_value::<Option<Vec<Object>>>)
-        .transpose();
-    let items = items
-        .map_err(|_| ApiError::invalid("`evaluations` must be a list of objects"))?
-        .flatten()
-        .unwrap_or_default();
-    let semantic = request
-        .get("options")
-        .map_or(Value::Null, |options| options["evaluations_semantic"].clone());
-    let semantic: Option<Semantic> = serde_json::from_value(semantic)
-        .map_err(|error| ApiError::invalid(format!("`evaluations_semantic`: {error}")))?;
-    if items.is_empty() {
-        return one(api, request).await;
-    }
-    if items.len() > MAX_CHECKS {
-        return Err(ApiError::invalid(format!(
-            "`evaluations` has over {MAX_CHECKS} items; split it"
-        )));
-    }
-    // In a batch, an incomplete item is denied, and the others are still decided.
-    let read = |item| question(item, request).unwrap_or_else(|incomplete| Err(incomplete.message));
-    let asked = Vec::from_iter(items.iter().map(read));
-    let questions: Vec<_> = asked.iter().flatten().cloned().collect();
-    let mut answers = api.query.check_many(&questions, None).await?.1.into_iter();
-    let mut decisions = Vec::new();
-    for item in &asked {
-        let answer =
-            item.as_ref().map_err(String::as_str).and_then(|_| answers.next().ok_or("no answer"));
-        let ends = if answer.as_ref().is_ok_and(|answer| answer.allowed) {
-            Semantic::PermitOnFirstPermit
-        } else {
-            Semantic::DenyOnFirstDeny
-        };
-        decisions.push(decision(answer));
-        if semantic == Some(ends) {
-            break;
-        }
-    }
-    Ok(json!({ "evaluations": decisions }))
-}
-
-/// Errors are a bare JSON string, and the request's id comes back with any answer.
-fn respond(headers: &HeaderMap, result: Result<Value, ApiError>) -> Response {
-    let id = headers.get("x-request-id").map(|id| [("x-request-id", id.clone())]);
-    let (status, body) = result
-        .map_or_else(|error| (error.status, error.message.into()), |body| (StatusCode::OK, body));
-    let challenge =
-        (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-    (status, id, challenge, [(header::CACHE_CONTROL, "no-store")], Json(body)).into_response()
-}
-
-async fn request(
-    authorized: Result<Authorized, ApiError>,
-    headers: &HeaderMap,
-    body: Body,
-) -> Result<Object, ApiError> {
-    authorized?;
-    let kind =
-        headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
-    if !kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/json")) {
-        return Err(ApiError::invalid("send `Content-Type: application/json`"));
-    }
-    json_body(body).await
-}
-
+/// Answers one evaluation.
 pub async fn evaluation(
     authorized: Result<Authorized, ApiError>,
     State(api): Shared,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    respond(&headers, async { one(&api, &request(authorized, &headers, body).await?).await }.await)
+    let result = match read_request(authorized, &headers, body).await {
+        Ok(request) => evaluate_one(&api, &request).await,
+        Err(error) => Err(error),
+    };
+    respond(&headers, result)
 }
 
+/// Answers a batch of evaluations.
 pub async fn evaluations(
     authorized: Result<Authorized, ApiError>,
     State(api): Shared,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    respond(&headers, async { many(&api, &request(authorized, &headers, body).await?).await }.await)
+    let result = match read_request(authorized, &headers, body).await {
+        Ok(request) => evaluate_batch(&api, &request).await,
+        Err(error) => Err(error),
+    };
+    respond(&headers, result)
 }
 
-/// The identifier must be the URL that the caller used, which only the request can tell.
+/// Serves the document that tells a client where the endpoints are.
 pub async fn metadata(headers: HeaderMap) -> Response {
-    let scheme = if headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https") {
-        "https"
-    } else {
-        "http"
-    };
+    // The identifier must be the URL that the caller used, which only the request can tell.
+    let is_https = headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");
+    let scheme = if is_https { "https" } else { "http" };
     let host = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let document = host.map(|host| {
-        json!({
-            "policy_decision_point": format!("{scheme}://{host}"),
-            "access_evaluation_endpoint": format!("{scheme}://{host}{EVALUATION}"),
-            "access_evaluations_endpoint": format!("{scheme}://{host}{EVALUATIONS}"),
-        })
+    let Some(host) = host else {
+        return respond(&headers, Err(ApiError::invalid("send a `Host` header")));
+    };
+
+    let document = json!({
+        "policy_decision_point": format!("{scheme}://{host}"),
+        "access_evaluation_endpoint": format!("{scheme}://{host}{EVALUATION}"),
+        "access_evaluations_endpoint": format!("{scheme}://{host}{EVALUATIONS}"),
     });
-    respond(&headers, document.ok_or_else(|| ApiError::invalid("send a `Host` header")))
+    respond(&headers, Ok(document))
+}
+
+/// Reads the JSON body of an authorized request.
+async fn read_request(
+    authorized: Result<Authorized, ApiError>,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<EvaluationFields, ApiError> {
+    authorized?;
+
+    let media_type =
+        headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    if !media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("application/json")) {
+        return Err(ApiError::invalid("send `Content-Type: application/json`"));
+    }
+    json_body(body).await
+}
+
+async fn evaluate_one(api: &Api, request: &EvaluationFields) -> Result<Value, ApiError> {
+    Ok(match parse_evaluation(request, request)? {
+        ParsedEvaluation::Question(question) => decision_json(&api.query.check(&question).await?),
+        ParsedEvaluation::Invalid(message) => invalid_json(&message),
+    })
+}
+
+async fn evaluate_batch(api: &Api, request: &EvaluationFields) -> Result<Value, ApiError> {
+    let items = batch_items(request)?;
+    let semantic = batch_semantic(request)?;
+    if items.is_empty() {
+        return evaluate_one(api, request).await;
+    }
+    require_batch_size("evaluations", &items)?;
+
+    // In a batch, an incomplete item is denied, and the other items are still decided.
+    let mut evaluations = Vec::with_capacity(items.len());
+    let mut questions = Vec::new();
+    for item in &items {
+        let evaluation = parse_evaluation(item, request)
+            .unwrap_or_else(|incomplete| ParsedEvaluation::Invalid(incomplete.message));
+        if let ParsedEvaluation::Question(question) = &evaluation {
+            questions.push(question.clone());
+        }
+        evaluations.push(evaluation);
+    }
+
+    let (_, answers) = api.query.check_many(&questions, None).await?;
+    let mut answers = answers.into_iter();
+
+    let mut decisions = Vec::new();
+    for evaluation in &evaluations {
+        let answer = match evaluation {
+            ParsedEvaluation::Question(_) => answers.next().ok_or("no answer"),
+            ParsedEvaluation::Invalid(message) => Err(message.as_str()),
+        };
+        decisions.push(match &answer {
+            Ok(answer) => decision_json(answer),
+            Err(message) => invalid_json(message),
+        });
+
+        let is_allowed = answer.is_ok_and(|answer| answer.allowed);
+        let is_last = match semantic {
+            BatchSemantic::ExecuteAll => false,
+            BatchSemantic::DenyOnFirstDeny => !is_allowed,
+            BatchSemantic::PermitOnFirstPermit => is_allowed,
+        };
+        if is_last {
+            break;
+        }
+    }
+    Ok(json!({ "evaluations": decisions }))
+}
+
+/// The items in `evaluations`. There are none if that field is absent or null.
+fn batch_items(request: &EvaluationFields) -> Result<Vec<EvaluationFields>, ApiError> {
+    let field = request.get("evaluations").cloned().unwrap_or(Value::Null);
+    let items: Option<Vec<EvaluationFields>> = serde_json::from_value(field)
+        .map_err(|_| ApiError::invalid("`evaluations` must be a list of objects"))?;
+    Ok(items.unwrap_or_default())
+}
+
+fn batch_semantic(request: &EvaluationFields) -> Result<BatchSemantic, ApiError> {
+    let options = request.get("options");
+    let field = options.map_or(Value::Null, |options| options["evaluations_semantic"].clone());
+    let semantic: Option<BatchSemantic> = serde_json::from_value(field)
+        .map_err(|error| ApiError::invalid(format!("`evaluations_semantic`: {error}")))?;
+    Ok(semantic.unwrap_or_default())
+}
+
+/// Reads one evaluation, taking each entity that `item` lacks from `defaults`.
+///
+/// Outside a batch, the standard makes a missing field a bad request, so that is an error here. A
+/// value that muster does not know is only a denial.
+fn parse_evaluation(
+    item: &EvaluationFields,
+    defaults: &EvaluationFields,
+) -> Result<ParsedEvaluation, ApiError> {
+    let field = |entity: &str, name: &str| {
+        let value = item.get(entity).filter(|value| !value.is_null()).or(defaults.get(entity));
+        value
+            .and_then(|value| value[name].as_str())
+            .ok_or_else(|| ApiError::invalid(format!("`{entity}.{name}` is required, as a string")))
+    };
+    let subject_type = field("subject", "type")?;
+    let resource_type = field("resource", "type")?;
+    let subject = field("subject", "id")?;
+    let hold = field("resource", "id")?;
+    let action = field("action", "name")?;
+
+    if !subject_type.trim().eq_ignore_ascii_case("account")
+        || !resource_type.trim().eq_ignore_ascii_case("hold")
+    {
+        let message = "the subject's type must be `account`, and the resource's `hold`";
+        return Ok(ParsedEvaluation::Invalid(message.into()));
+    }
+
+    Ok(match parse_question(hold, subject, action) {
+        Ok(question) => ParsedEvaluation::Question(question),
+        Err(error) => ParsedEvaluation::Invalid(error.to_string()),
+    })
+}
+
+fn parse_question(hold: &str, subject: &str, action: &str) -> Result<Question, SyntaxError> {
+    let hold = hold.parse()?;
+    let subject = match subject.trim() {
+        "" | "anonymous" => None,
+        did => Some(Did::from_typed(did)?),
+    };
+    Ok(Question { hold, subject, action: action.parse()? })
+}
+
+/// An answer as the standard gives it: `allowed` is the `decision`, and the rest is the `context`.
+fn decision_json(answer: &Answer) -> Value {
+    let mut context = json!(answer);
+    if let Some(fields) = context.as_object_mut() {
+        fields.remove("allowed");
+    }
+    json!({ "decision": answer.allowed, "context": context })
+}
+
+/// The denial of an evaluation that could not be decided.
+fn invalid_json(message: &str) -> Value {
+    json!({ "decision": false, "context": { "error": { "status": 400, "message": message } } })
+}
+
+/// Responds as the standard asks: an error is a bare JSON string, and the request's id is sent back.
+fn respond(headers: &HeaderMap, result: Result<Value, ApiError>) -> Response {
+    let (status, body) = match result {
+        Ok(body) => (StatusCode::OK, body),
+        Err(error) => (error.status, Value::from(error.message)),
+    };
+
+    let id = headers.get("x-request-id").map(|id| [("x-request-id", id.clone())]);
+    let challenge =
+        (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+    (status, id, challenge, [(header::CACHE_CONTROL, "no-store")], Json(body)).into_response()
 }

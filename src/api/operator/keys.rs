@@ -20,24 +20,33 @@ use crate::{
     query::QueryError,
 };
 
+/// Reads a JSON body, but refuses a request from a web page.
+///
 /// A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
-async fn input<T: DeserializeOwned>(headers: &HeaderMap, body: Body) -> Result<T, ApiError> {
+async fn json_unless_from_browser<T: DeserializeOwned>(
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<T, ApiError> {
     if headers.contains_key(header::ORIGIN) {
         return Err(ApiError::invalid("keys cannot be managed from a web page; use `muster key`"));
     }
     json_body(body).await
 }
 
+/// The body of `createKey`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct NewKey {
+struct CreateKeyBody {
     did: String,
     name: Option<String>,
     expires_at: Option<Timestamp>,
 }
 
+/// Answers `createKey` with the new key and its secret.
 pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
-    let (NewKey { did, name, expires_at }, now) = (input(&headers, body).await?, api.clock.now());
+    let CreateKeyBody { did, name, expires_at } = json_unless_from_browser(&headers, body).await?;
+    let now = api.clock.now();
+
     let did =
         Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
     if name.as_ref().is_some_and(|name| name.len() > 200)
@@ -47,6 +56,7 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
             "`name` may have 200 bytes, and `expiresAt` must be in the future",
         ));
     }
+
     let created = Keys::of(&api.store).create(did, name, expires_at, now).await;
     // The operator may be told the cause, which the hold's callers are not.
     let (info, secret) = created.map_err(|error| match error {
@@ -56,23 +66,29 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
     reply(json!({ "key": info, "secret": secret }))
 }
 
+/// Answers `listKeys`.
 pub async fn list(_: Authorized, State(api): Shared) -> Reply {
     api.store.catch_up().await.map_err(QueryError::from)?;
-    reply(json!({ "keys": Keys::of(&api.store).list().map_err(QueryError::from)? }))
+    let keys = Keys::of(&api.store).list().map_err(QueryError::from)?;
+    reply(json!({ "keys": keys }))
 }
 
+/// The body of `revokeKey`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Which {
+struct RevokeKeyBody {
     id: String,
 }
 
+/// Answers `revokeKey`.
 pub async fn revoke(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
-    let Which { id } = input(&headers, body).await?;
+    let RevokeKeyBody { id } = json_unless_from_browser(&headers, body).await?;
+
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked =
         Keys::of(&api.store).revoke(&id, api.clock.now()).await.map_err(QueryError::from)?;
-    reply(
-        json!({ "key": revoked.ok_or_else(|| ApiError::invalid("there is no key with that id; see `muster key list`"))? }),
-    )
+    let Some(key) = revoked else {
+        return Err(ApiError::invalid("there is no key with that id; see `muster key list`"));
+    };
+    reply(json!({ "key": key }))
 }

@@ -1,13 +1,15 @@
 //! The routes of the operator's listener: queries, the console, keys and metrics.
 //!
-//! `routes` lists them all. Start reading at `xrpc`.
+//! `routes` lists them all. Start reading at `checks`.
 
 mod auth;
 mod authzen;
+mod checks;
 mod console;
 mod keys;
 pub mod metrics;
 mod process;
+mod simulate;
 mod status;
 mod streams;
 mod xrpc;
@@ -41,42 +43,47 @@ use crate::{
     store::{Store, StoreError},
 };
 
+/// The state that all the routes of the operator's listener share.
 pub struct Api {
     query: Arc<Query>,
     store: Arc<Store>,
     clock: Clock,
-    /// `None` on a lone server.
+    /// This node's place in its cluster, or `None` on a lone server.
     pub cluster: Option<Arc<dyn ClusterMembership>>,
-    /// These are `None` over a stopped node's data.
+    /// The running node. This and the next two fields are `None` over a stopped node's data.
     node: Option<Arc<Node>>,
     metrics: Option<PrometheusHandle>,
     token: Option<Token>,
     /// The hold that is served beside this API.
     pub hold: Option<Settings>,
-    /// That hold is not being served yet.
+    /// Whether that hold is still being opened, and so is not served yet.
     pub opening: Arc<AtomicBool>,
+    /// When this API began to serve.
     started: Timestamp,
-    /// Places for the queries that read the disk, so that they cannot crowd out checks.
-    readers: Semaphore,
-    exports: Arc<Semaphore>,
-    watchers: Arc<Semaphore>,
-    /// Cancelled to stop serving.
+    /// Permits for the queries that read the disk, so that they cannot crowd out checks.
+    read_permits: Semaphore,
+    /// Permits for exports and backups.
+    download_permits: Arc<Semaphore>,
+    watch_permits: Arc<Semaphore>,
+    /// The token that is cancelled to stop serving.
     pub draining: CancellationToken,
 }
 
+/// The extractor that gives a handler the shared state.
 type Shared = State<Arc<Api>>;
 
+/// Every route but the console's files. A test compares these with the OpenAPI document.
 fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 26] {
     [
-        ("/xrpc/io.atcr.acl.check", get(xrpc::check)),
-        ("/xrpc/io.atcr.acl.checkMany", post(xrpc::check_many)),
-        ("/xrpc/io.atcr.acl.explain", get(xrpc::explain)),
+        ("/xrpc/io.atcr.acl.check", get(checks::check)),
+        ("/xrpc/io.atcr.acl.checkMany", post(checks::check_many)),
+        ("/xrpc/io.atcr.acl.explain", get(checks::explain)),
         ("/xrpc/io.atcr.acl.listRules", get(xrpc::list_rules)),
         ("/xrpc/io.atcr.acl.listMembers", get(xrpc::list_members)),
         ("/xrpc/io.atcr.acl.listHolds", get(xrpc::list_holds)),
         ("/xrpc/io.atcr.acl.listProblems", get(xrpc::list_problems)),
         ("/xrpc/io.atcr.acl.listDecisions", get(xrpc::list_decisions)),
-        ("/xrpc/io.atcr.acl.simulate", post(xrpc::simulate)),
+        ("/xrpc/io.atcr.acl.simulate", post(simulate::simulate)),
         ("/xrpc/io.atcr.acl.history", get(xrpc::history)),
         ("/xrpc/io.atcr.acl.diff", get(xrpc::diff)),
         ("/xrpc/io.atcr.acl.resolveHandle", get(xrpc::resolve_handle)),
@@ -92,12 +99,13 @@ fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 26] {
         (authzen::EVALUATIONS, post(authzen::evaluations)),
         ("/.well-known/authzen-configuration", get(authzen::metadata)),
         ("/healthz", get(async || "ok\n")),
-        ("/readyz", get(ready)),
+        ("/readyz", get(readiness)),
         ("/metrics", get(metrics::render)),
     ]
 }
 
 impl Api {
+    /// An API over a stopped node's data, which the command line calls without a socket.
     pub fn stopped(StoppedNode { query, store }: StoppedNode) -> Self {
         Self::new(query, store, Clock::System)
     }
@@ -114,13 +122,14 @@ impl Api {
             node: None,
             metrics: None,
             token: None,
-            readers: Semaphore::new(8),
-            exports: Arc::new(Semaphore::new(4)),
-            watchers: Arc::new(Semaphore::new(256)),
+            read_permits: Semaphore::new(8),
+            download_permits: Arc::new(Semaphore::new(4)),
+            watch_permits: Arc::new(Semaphore::new(256)),
             draining: CancellationToken::new(),
         }
     }
 
+    /// The API of a running node.
     pub fn running(node: Arc<Node>, token: Option<Token>, metrics: PrometheusHandle) -> Self {
         Self {
             token,
@@ -135,22 +144,25 @@ impl Api {
             && !self.opening.load(Ordering::Relaxed)
     }
 
-    /// Until it has, a node's lists, exports and backups would pass for whole.
+    /// Refuses while a node of a cluster is catching up, since its lists, exports and backups would
+    /// pass for whole.
     fn require_caught_up(&self) -> Result<(), QueryError> {
-        match self.cluster.as_ref().is_none_or(|it| it.has_caught_up()) {
-            true => Ok(()),
-            false => Err(StoreError::Unavailable("this node is still catching up".into()).into()),
+        if self.cluster.as_ref().is_some_and(|cluster| !cluster.has_caught_up()) {
+            return Err(StoreError::Unavailable("this node is still catching up".into()).into());
         }
+        Ok(())
     }
 
+    /// Whose requests the listener should answer. With no token, that is only this machine.
     pub fn audience(&self) -> Audience {
         if self.token.is_some() { Audience::Anyone } else { Audience::ThisMachine }
     }
 
     pub fn router(self) -> Router {
-        let router = routes()
-            .into_iter()
-            .fold(console::routes(), |router, (path, handler)| router.route(path, handler));
+        let mut router = console::routes();
+        for (path, handler) in routes() {
+            router = router.route(path, handler);
+        }
         with_fallbacks(router).with_state(Arc::new(self))
     }
 }
@@ -162,24 +174,28 @@ pub fn unready() -> Router {
         let cause = StoreError::Unavailable("this node is waiting for NATS".into());
         ApiError::from(QueryError::from(cause))
     };
+
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(not_ready))
         .fallback(unavailable)
 }
 
-async fn ready(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {
-    let (ready, node) = (api.is_ready(), api.node.as_ref());
-    let mut body = json!({ "ready": ready });
+/// Answers `/readyz`. Anyone may ask, but only an authorized caller is told the details.
+async fn readiness(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {
+    let is_ready = api.is_ready();
+    let mut body = json!({ "ready": is_ready });
+
     if authorized.is_ok() {
-        let sources = node.and_then(|node| node.pipeline()?.ingest.sources());
+        let sources = api.node.as_ref().and_then(|node| node.pipeline()?.ingest.sources());
         body["sources"] = json!(sources.unwrap_or_default());
-        if let Some(member) = &api.cluster {
-            body["cluster"] = json!(member.status());
+        if let Some(cluster) = &api.cluster {
+            body["cluster"] = json!(cluster.status());
         }
     }
-    (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(body))
-        .into_response()
+
+    let status = if is_ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (status, Json(body)).into_response()
 }
 
 #[cfg(test)]

@@ -1,12 +1,17 @@
-//! This process's own figures. Each is `None` on a system with no `/proc`.
+//! This process's own figures. A figure is `None` on a system with no `/proc`.
 
 use rustix::process::{Resource, getrlimit};
 
-/// Linux reports times in hundredths of a second, whatever its own tick.
+/// The processor time used, in user mode and in the kernel.
 pub fn cpu_seconds() -> Option<f64> {
     let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
-    times.map(|ticks| Some(ticks.parse::<f64>().ok()? / 100.0)).sum()
+
+    // The command's name may have spaces, so the fields are counted from its closing bracket.
+    let (_, fields) = stat.rsplit_once(") ")?;
+    let user_and_kernel = fields.split(' ').skip(11).take(2);
+
+    // Linux reports times in hundredths of a second, whatever its own tick.
+    user_and_kernel.map(|ticks| Some(ticks.parse::<f64>().ok()? / 100.0)).sum()
 }
 
 pub fn resident_bytes() -> Option<f64> {

@@ -1,0 +1,170 @@
+//! Telling whether the subject is in one group, once the groups that it names are worked out.
+
+use std::cmp::Ordering;
+
+use super::{Group, GroupVerdict, MembershipPass, Web};
+use crate::{
+    acl::{
+        HoldName, Reason, Truth,
+        decide::{
+            RuleVerdict,
+            applicable::ApplicableRules,
+            evaluation::{Evaluation, MAX_WORK},
+            match_rules,
+            matcher::RuleMatcher,
+        },
+        pattern::Term,
+        record::Rule,
+        reference::{Membership, Reference},
+        section::Scope,
+    },
+    proto::{Did, ServiceUrl},
+};
+
+impl<'a> GroupVerdict<'a> {
+    const UNKNOWN: Self = Self { membership: Membership::UNKNOWN, rule: None };
+
+    fn uniform(is_member: Truth, rule: Option<&'a Rule>) -> Self {
+        Self { membership: Membership::uniform(is_member), rule }
+    }
+}
+
+impl<'a> Web<'a> {
+    /// Judges the group at `index`, and charges the work to the bars' budget or to the grants'.
+    pub(super) fn judge(
+        &mut self,
+        index: usize,
+        subject: &Did,
+        pass: MembershipPass,
+    ) -> GroupVerdict<'a> {
+        let is_behind_bar = self.barring.contains(index);
+
+        // The evaluation is taken out, because matching changes it while reading the graph.
+        let mut evaluation = std::mem::take(&mut self.evaluation);
+        evaluation.work.set(if is_behind_bar { self.bar_work } else { self.grant_work });
+        let verdict = self.judge_group(&self.groups[index], subject, pass, &mut evaluation);
+
+        if is_behind_bar {
+            self.bar_work = evaluation.work.get();
+        } else {
+            self.grant_work = evaluation.work.get();
+        }
+        self.has_unchecked_bar |= self.bar_work > MAX_WORK;
+
+        // The check will wait for the subject's handle only if this group could change the answer.
+        if std::mem::take(&mut evaluation.needs.subject_handle) {
+            self.handle_dependent.insert(index);
+        }
+        self.evaluation = evaluation;
+        verdict
+    }
+
+    fn judge_group(
+        &self,
+        group: &Group<'a>,
+        subject: &Did,
+        pass: MembershipPass,
+        evaluation: &mut Evaluation,
+    ) -> GroupVerdict<'a> {
+        let is_last_known = pass == MembershipPass::LastKnown;
+        let is_usable = group.state.is_up_to_date() || (is_last_known && group.is_loaded);
+        if !is_usable {
+            return GroupVerdict::UNKNOWN;
+        }
+
+        let Some(mut rules) = group.rules else { return GroupVerdict::uniform(Truth::No, None) };
+        if is_last_known && group.has_lapsed_handle {
+            rules = rules.before_handle_lapsed();
+        }
+
+        let Reference { section, name } = group.reference;
+        match section.scope {
+            Scope::Holds if *subject == section.repo => {
+                GroupVerdict::uniform(rules.hold_exists(), None)
+            }
+            Scope::Holds | Scope::Private => self.judge_crew(name, &rules, subject, evaluation),
+            Scope::Lists | Scope::Follows => {
+                let items = rules.sets().flat_map(|set| set.rules.grants.naming(subject));
+                let item = items.min_by_key(|item| &item.path);
+                GroupVerdict::uniform(item.is_some().into(), item)
+            }
+            Scope::TrustLists(_) => {
+                let list = rules.declaration();
+                let membership = self.judge_trust_list(list, subject, evaluation);
+                GroupVerdict { membership, rule: list }
+            }
+        }
+    }
+
+    /// Whether the subject is another hold's captain, or has any grant there and no bar.
+    fn judge_crew(
+        &self,
+        name: &HoldName,
+        rules: &ApplicableRules<'a>,
+        subject: &Did,
+        evaluation: &mut Evaluation,
+    ) -> GroupVerdict<'a> {
+        if let Some(captain) = rules.declaration()
+            && *name == HoldName::Itself
+            && captain.member.as_ref() == Some(subject)
+        {
+            return GroupVerdict::uniform(Truth::Yes, Some(captain));
+        }
+
+        // Costly patterns make only this group uncertain, and leave the hold its own rules.
+        let has_patterns = rules.has_patterns();
+        if has_patterns && evaluation.is_over_budget() {
+            return GroupVerdict::UNKNOWN;
+        }
+        let matcher = RuleMatcher {
+            view: self.view,
+            rules,
+            subject,
+            action: None,
+            memberships: &|reference| self.reading(reference),
+            now: self.now,
+        };
+        let RuleVerdict { reason, rule } = match_rules(&matcher, evaluation);
+        if has_patterns && evaluation.is_over_budget() {
+            return GroupVerdict::UNKNOWN;
+        }
+
+        let is_member = match reason {
+            Reason::Member | Reason::Pattern => rules.hold_exists(),
+            Reason::Uncertain => Truth::Unknown,
+            _ => Truth::No,
+        };
+        GroupVerdict::uniform(is_member, rule)
+    }
+
+    /// Whether the subject's PDS is on a trust list.
+    ///
+    /// As with `pds:`, a claim is enough to be excluded, but not to be admitted or spared.
+    fn judge_trust_list(
+        &self,
+        list: Option<&Rule>,
+        subject: &Did,
+        evaluation: &mut Evaluation,
+    ) -> Membership {
+        let Some(hosts) = list.and_then(|list| list.patterns.first()) else {
+            return Membership::UNKNOWN;
+        };
+
+        let pds = evaluation.read_claims(self.view, subject, self.now).pds;
+        evaluation.needs.subject = true;
+        evaluation.degraded |= pds.lapsing;
+
+        let is_listed = |url: &ServiceUrl| {
+            let position = hosts.plain.binary_search_by(|term| match term {
+                Term::Pds(listed) => listed.cmp(url),
+                _ => Ordering::Less,
+            });
+            Truth::from(position.is_ok())
+        };
+        let mut excludes = pds.claims(is_listed);
+        if hosts.unreadable {
+            excludes = excludes.or(Truth::Unknown);
+        }
+        Membership { admits: excludes.and(pds.verified), excludes, spares: pds.proves(is_listed) }
+    }
+}
