@@ -1,4 +1,4 @@
-//! muster inside another program.
+//! muster inside another program: the library's public face. Start reading at [`Muster`].
 
 use std::{path::PathBuf, time::Duration};
 
@@ -54,10 +54,11 @@ impl Config {
 /// Why there is no answer. Treat it as a denial.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(Cause);
+pub struct Error(ErrorCause);
 
+/// What went wrong behind an [`Error`]. It is private, so that variants can be added.
 #[derive(Debug, thiserror::Error)]
-enum Cause {
+enum ErrorCause {
     #[error(transparent)]
     Node(NodeError),
     #[error(transparent)]
@@ -69,47 +70,49 @@ enum Cause {
 impl Error {
     /// Whether the same call may succeed in a moment.
     pub fn is_temporary(&self) -> bool {
-        matches!(&self.0, Cause::Query(error) if error.is_temporary())
+        matches!(&self.0, ErrorCause::Query(error) if error.is_temporary())
     }
 
     fn node(error: NodeError) -> Self {
-        Self(Cause::Node(error))
+        Self(ErrorCause::Node(error))
     }
 
     fn query(error: QueryError) -> Self {
-        Self(Cause::Query(error))
+        Self(ErrorCause::Query(error))
     }
 }
 
 /// A running muster with no listener. It works in the background of the caller's tokio runtime,
 /// until it is stopped or dropped. Share it in an `Arc`.
-pub struct Muster(Node);
+pub struct Muster {
+    node: Node,
+}
 
 impl Muster {
     /// Opens the data folder and connects. Checks may be made at once.
     pub async fn start(config: Config) -> Result<Self, Error> {
+        let plc = match config.plc {
+            Some(plc) => plc,
+            None => DEFAULT_PLC.parse().map_err(|error| Error(ErrorCause::Syntax(error)))?,
+        };
         let setup = Setup {
             sources: Service::all(&config.relay, &config.pds),
             track: config.track,
-            plc: config
-                .plc
-                .map_or_else(|| DEFAULT_PLC.parse(), Ok)
-                .map_err(|error| Error(Cause::Syntax(error)))?,
+            plc,
             handle_resolver: config.handle_resolver,
             allow_private: config.allow_private_network,
             settings: Settings::new(config.max_staleness),
         };
         let setup = Node::require_source(setup).map_err(Error::node)?;
-        Node::live(&config.data, setup, Options::default(), None, None)
-            .await
-            .map(Self)
-            .map_err(Error::node)
+
+        let started = Node::live(&config.data, setup, Options::default(), None, None).await;
+        Ok(Self { node: started.map_err(Error::node)? })
     }
 
     /// Waits, with no time limit, until the sources have caught up and the first discovery is done.
     pub async fn ready(&self) -> Result<(), Error> {
-        while !self.0.is_ready() {
-            self.running()?;
+        while !self.node.is_ready() {
+            self.require_running()?;
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         Ok(())
@@ -122,33 +125,35 @@ impl Muster {
         subject: Option<&Did>,
         action: Action,
     ) -> Result<Answer, Error> {
-        self.running()?;
+        self.require_running()?;
         let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
-        self.0.query.check(&question).await.map_err(Error::query)
+        self.node.query.check(&question).await.map_err(Error::query)
     }
 
     /// Waits up to 5 s until the hold's repo is indexed as far as `rev`, the revision that a PDS
     /// returned for a write. Later checks see that write.
     pub async fn reach(&self, hold: &HoldId, rev: Tid) -> Result<(), Error> {
-        self.0.query.reach(&hold.repo, rev).await.map_err(Error::query)
+        self.node.query.reach(&hold.repo, rev).await.map_err(Error::query)
     }
 
     /// Saves the cursors and the decision trail, and releases the data folder.
     pub async fn stop(self) -> Result<(), Error> {
-        self.0.close().await.map_err(Error::node)
+        self.node.close().await.map_err(Error::node)
     }
 
-    /// After a failure of its disk, nothing updates the view any more.
-    fn running(&self) -> Result<(), Error> {
-        match self.0.tasks.is_stopping() {
-            true => Err(Error::node(NodeError::Failed(self.0.tasks.failure().unwrap_or_default()))),
-            false => Ok(()),
+    /// Fails once the node has stopped, as after a failure of its disk, since nothing updates the
+    /// view any more.
+    fn require_running(&self) -> Result<(), Error> {
+        let tasks = &self.node.tasks;
+        if tasks.is_stopping() {
+            return Err(Error::node(NodeError::Failed(tasks.failure().unwrap_or_default())));
         }
+        Ok(())
     }
 }
 
 impl Drop for Muster {
     fn drop(&mut self) {
-        self.0.tasks.stop();
+        self.node.tasks.stop();
     }
 }

@@ -23,27 +23,30 @@ pub trait ClusterMembership: Send + Sync {
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ClusterStatus {
+    /// The name that all of the cluster's streams begin with.
     pub prefix: NodeName,
     pub node: NodeName,
     pub role: Role,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leader: Option<NodeName>,
-    /// That the leader had at its last word, and this node has not.
+    /// How many entries the leader had at its last heartbeat that this node lacks.
     pub lag_entries: u64,
-    /// Since this node was last known to have all of the log.
+    /// The time since this node was last known to have all of the log.
     pub lag_ms: u64,
     pub degraded: bool,
+    /// This node's shared settings are not the leader's.
     pub settings_differ: bool,
     /// The stream lacks messages that this node has taken from it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub ahead_of_stream: bool,
 }
 
+/// The part that a node plays in its cluster.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Role {
     Leader,
     Follower,
-    /// It has not yet caught up.
+    /// The node has not yet caught up.
     Joining,
 }

@@ -1,4 +1,6 @@
-//! The parts, put together.
+//! A running muster: a store, whatever keeps it current, and the queries that read it.
+//!
+//! Start reading at [`Node::connect`]. The server and the embedded library both run a [`Node`].
 
 use std::{
     net::SocketAddr,
@@ -25,6 +27,7 @@ use crate::{
     tasks::Tasks,
 };
 
+/// Why a node could not start, or has stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
     #[error(
@@ -39,15 +42,18 @@ pub enum NodeError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Recording(#[from] RecordingError),
+    /// A background task failed, for this reason.
     #[error("{0}")]
     Failed(String),
 }
 
-/// What a node needs, live or replaying, apart from its sources.
+/// The limits and intervals of a node, live or replaying. Its sources are in [`Setup`].
 #[derive(Clone, Debug)]
 pub struct Options {
     pub ingest: ingest::Options,
+    /// How much memory the view's cached rules may take.
     pub cache_bytes: u64,
+    /// The limits of the trail of decisions.
     pub trail: TrailLimits,
 }
 
@@ -62,7 +68,7 @@ impl Default for Options {
             daily_bytes: 2 << 30,
             disk_budget: 50 << 30,
         };
-        let (poll_interval, ping_interval) = (Duration::from_secs(2 * 60), Duration::from_secs(10));
+
         Self {
             ingest: ingest::Options {
                 limits,
@@ -70,8 +76,8 @@ impl Default for Options {
                 private: Vec::new(),
                 own: None,
                 shard: None,
-                poll_interval,
-                ping_interval,
+                poll_interval: Duration::from_secs(2 * 60),
+                ping_interval: Duration::from_secs(10),
             },
             cache_bytes: 384 << 20,
             trail: TrailLimits::default(),
@@ -84,10 +90,13 @@ pub struct Node {
     pub query: Arc<Query>,
     pub store: Arc<Store>,
     pub clock: Clock,
+    /// Fetches the facts that a check lacks.
     pub keeper: Arc<dyn Keeper>,
     pub resolver: Resolver,
     pub tasks: Tasks,
+    /// The same object as `keeper`, seen as something to start and stop.
     runner: Arc<dyn Runner>,
+    /// The record of the decisions that the node has made.
     trail: Arc<Trail>,
 }
 
@@ -118,6 +127,7 @@ pub trait Runner: Keeper {
 
     fn ingest_options(&self) -> &ingest::Options;
 
+    /// Whether the sources have caught up, and the first discovery is done.
     fn is_ready(&self) -> bool;
 
     /// Saves what is in memory, and closes the trail. Every task has ended by then.
@@ -138,17 +148,20 @@ impl Runner for Pipeline {
     }
 
     fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
-        Box::pin(async { self.ingest.close().await.and_then(|()| trail.close()) })
+        Box::pin(async {
+            self.ingest.close().await?;
+            trail.close()
+        })
     }
 }
 
 impl Node {
+    /// Refuses a setup that names nothing to follow.
     pub fn require_source(setup: Setup) -> Result<Setup, NodeError> {
         if setup.sources.is_empty() && setup.track.is_empty() {
-            Err(NodeError::NoSource)
-        } else {
-            Ok(setup)
+            return Err(NodeError::NoSource);
         }
+        Ok(setup)
     }
 
     /// Opens `data` and connects. With `record`, also saves what it sees to that file.
@@ -175,8 +188,11 @@ impl Node {
             record.map(|file| Recorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
         let wire = WireOptions::of(&setup, dns_server);
         let http = Http::live(wire, recorder.transpose()?.map(Arc::new))?;
+
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
-        node.pipeline().iter().try_for_each(|pipeline| pipeline.ingest.connect())?;
+        if let Some(pipeline) = node.pipeline() {
+            pipeline.ingest.connect()?;
+        }
         Ok(node)
     }
 
@@ -187,11 +203,13 @@ impl Node {
         options: Options,
     ) -> Result<(Self, Replay), NodeError> {
         let (reader, setup, start) = Reader::open(recording)?;
-        let (clock, tasks) = (Clock::stopped_at(start), Tasks::default());
+        let clock = Clock::stopped_at(start);
+        let tasks = Tasks::default();
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
         if store.view().seq > 0 || store.is_shared() {
             return Err(NodeError::NotEmpty(data.into()));
         }
+
         let node =
             Self::assemble(store, Http::Replay(Playback::default()), setup, options, clock, tasks)
                 .await?;
@@ -207,6 +225,7 @@ impl Node {
         Ok(StoppedNode { query: Arc::new(Query::new(store.clone(), Clock::System, None)), store })
     }
 
+    /// Builds a lone node over an open store and an HTTP client. No source is connected yet.
     pub async fn assemble(
         store: Store,
         http: Http,
@@ -218,22 +237,26 @@ impl Node {
         if store.is_shared() {
             return Err(StoreError::InCluster(store.folder().into()).into());
         }
-        let (store, resolver) = (Arc::new(store), Resolver::new(Arc::new(http), &setup));
-        let pipeline = Pipeline::open(
+
+        let store = Arc::new(store);
+        let resolver = Resolver::new(Arc::new(http), &setup);
+        let opened = Pipeline::open(
             store.clone(),
             resolver.clone(),
             setup,
             options.ingest,
             clock.clone(),
             tasks.clone(),
-        );
-        let pipeline = pipeline
-            .await
-            .map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
+        )
+        .await;
+        // A task's failure is reported in place of the error, which it may have caused.
+        let pipeline =
+            opened.map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
         let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.trail, None)?);
         Ok(Self::new(Arc::new(pipeline), store, resolver, trail, clock, tasks))
     }
 
+    /// Builds a node around `runner`, and starts the task that saves the trail.
     pub fn new(
         runner: Arc<dyn Runner>,
         store: Arc<Store>,
@@ -243,6 +266,7 @@ impl Node {
         tasks: Tasks,
     ) -> Self {
         trail.clone().keep(tasks.clone());
+
         let keeper: Arc<dyn Keeper> = runner.clone();
         let options = runner.ingest_options();
         let is_live = resolver.http.pace() == Pace::Live;
@@ -252,6 +276,7 @@ impl Node {
             trail: trail.clone(),
             tasks: tasks.clone(),
         };
+
         let query = Arc::new(Query::new(store.clone(), clock.clone(), Some(running)));
         Self { query, store, clock, keeper, resolver, tasks, runner, trail }
     }
@@ -269,9 +294,13 @@ impl Node {
     pub async fn close(&self) -> Result<(), NodeError> {
         self.tasks.stop();
         self.tasks.idle().await;
+
         let closed = self.runner.close(&self.trail).await;
         self.resolver.http.record(|| Event::End {});
-        self.tasks.failure().map_or(Ok(()), |cause| Err(NodeError::Failed(cause)))?;
+
+        if let Some(cause) = self.tasks.failure() {
+            return Err(NodeError::Failed(cause));
+        }
         Ok(closed?)
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     tasks::Tasks,
 };
 
-/// Ingest and look-ups, and the store whose writer they use.
+/// A running ingester and account directory, which together write every fact to the store.
 pub struct Pipeline {
     pub ingest: Arc<Ingest>,
     pub directory: Arc<Directory>,
@@ -30,7 +30,7 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Nothing connects before [`Ingest::connect`].
+    /// Builds the directory and the ingester. Nothing connects before [`Ingest::connect`].
     pub async fn open(
         store: Arc<Store>,
         resolver: Resolver,
@@ -46,9 +46,11 @@ impl Pipeline {
             clock.clone(),
             tasks.clone(),
         ));
+
         let ingest =
-            Ingest::open(setup, options, store.clone(), directory.clone(), clock.clone(), tasks);
-        Ok(Self { ingest: ingest.await?, directory, store, clock })
+            Ingest::open(setup, options, store.clone(), directory.clone(), clock.clone(), tasks)
+                .await?;
+        Ok(Self { ingest, directory, store, clock })
     }
 }
 
@@ -76,13 +78,19 @@ impl Keeper for Pipeline {
                     return Ok(directory.ensure(did, depth, Lane::Waiting, deadline).await?);
                 }
                 Need::Settled | Need::LatelySettled => {
-                    directory.settle(did, depth, Lane::Waiting, deadline).await.map(|()| true)?
+                    directory.settle(did, depth, Lane::Waiting, deadline).await?;
+                    true
                 }
                 Need::Refreshed => {
                     timeout_at(deadline, directory.refresh(did, depth)).await.is_ok()
                 }
             };
-            Ok(has_ended && self.touch(did, self.clock.now()).is_some_and(|it| it.depth >= depth))
+            if !has_ended {
+                return Ok(false);
+            }
+
+            let fresh = self.touch(did, self.clock.now());
+            Ok(fresh.is_some_and(|account| account.depth >= depth))
         })
     }
 

@@ -5,15 +5,16 @@ use std::{collections::VecDeque, sync::Arc};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::{IN_USE, Ingest, follower::Message};
+use super::{IN_USE, Ingest, follower::FollowerMessage};
 use crate::{
     acl::{Section, recency::Comparison},
     net::pace::Pace,
     proto::Timestamp,
 };
 
-/// A node that has missed more asks the leader about each repo when a check needs it.
-const REMEMBERED: usize = 1_000;
+/// How many comparisons are remembered. A node that has missed more asks the leader about each repo
+/// when a check needs it.
+const MAX_REMEMBERED: usize = 1_000;
 /// A repo with a longer name is left out in the same way, so that the list fits in a message.
 const MAX_NAME_BYTES: usize = 256;
 
@@ -24,7 +25,7 @@ pub struct ComparedRepo {
     pub comparison: Comparison,
 }
 
-/// The latest comparisons, and how many there have been.
+/// The latest comparisons, kept for the other nodes of a cluster, and how many there have been.
 #[derive(Default)]
 pub struct RecentComparisons {
     count: u64,
@@ -32,38 +33,42 @@ pub struct RecentComparisons {
 }
 
 impl Ingest {
-    /// Notes that a check named `section`, whose last check was at `before`.
+    /// Notes that a check named `section`, whose previous check was at `before`.
     pub fn asked_about(self: &Arc<Self>, section: &Section, before: Timestamp, now: Timestamp) {
-        let is_failing = self.store.view().section(section).is_some_and(|it| it.sync.is_failing());
+        let is_failing =
+            self.store.view().section(section).is_some_and(|repo| repo.sync.is_failing());
         if is_failing || now.since(before) > IN_USE {
-            self.tell(section, Message::Asked);
+            self.send_if_followed(section, FollowerMessage::Asked);
         }
     }
 
-    /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
+    /// Compares a section with its PDS. Ends when that is done, has failed, or is overdue.
     pub async fn confirm(self: &Arc<Self>, section: &Section) {
         if self.http().pace() == Pace::Replay {
             return;
         }
+
         let Section { repo, scope } = section;
-        let is_followed = self.repos.read().get(repo.as_str(), scope).is_some();
+        let is_followed = self.repos.read().mailbox(repo.as_str(), scope).is_some();
         if !is_followed && scope.is_holds() && self.may_follow(repo.as_str(), scope) {
             self.probe(repo).await;
         }
 
         let (release, released) = oneshot::channel();
-        self.tell(section, Message::Confirm(release));
+        self.send_if_followed(section, FollowerMessage::Confirm(release));
         // The sender is dropped, never used.
         let _ = released.await;
     }
 
+    /// Notes that a section was compared with its PDS, for this node's checks and for the
+    /// cluster's.
     pub(super) fn note_comparison(&self, section: &Section, comparison: Comparison) {
         self.store.note_comparison(section, comparison);
 
         let name_bytes = section.repo.as_str().len() + section.scope.as_str().len();
         if self.store.is_shared() && name_bytes <= MAX_NAME_BYTES {
             let mut recent = self.recent_comparisons.lock();
-            if recent.latest.len() == REMEMBERED {
+            if recent.latest.len() == MAX_REMEMBERED {
                 recent.latest.pop_front();
             }
             recent.latest.push_back(ComparedRepo { section: section.clone(), comparison });

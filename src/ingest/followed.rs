@@ -5,55 +5,69 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::mailbox::Mailbox;
+use super::follower::Mailbox;
 use crate::{
     acl::{Section, fact::Scope},
     proto::Did,
 };
 
-type Mailboxes = SmallVec<[(Scope, Arc<Mailbox>); 1]>;
+/// One followed section of a repo, and the mailbox of its follower.
+pub struct FollowedSection {
+    scope: Scope,
+    pub mailbox: Arc<Mailbox>,
+}
 
+/// Every followed repo, with its followed sections. Most repos have just one.
 #[derive(Default)]
-pub struct Followed(HashMap<Did, Mailboxes>);
+pub struct FollowedRepos(HashMap<Did, SmallVec<[FollowedSection; 1]>>);
 
-impl Followed {
-    pub fn of(&self, repo: &str) -> &[(Scope, Arc<Mailbox>)] {
-        self.0.get(repo).map_or(&[], |mailboxes| mailboxes)
+impl FollowedRepos {
+    pub fn sections_of(&self, repo: &str) -> &[FollowedSection] {
+        self.0.get(repo).map_or(&[], |sections| sections)
     }
 
-    pub fn get(&self, repo: &str, scope: &Scope) -> Option<&Arc<Mailbox>> {
-        self.of(repo).iter().find(|(other, _)| other == scope).map(|(_, mailbox)| mailbox)
+    pub fn mailbox(&self, repo: &str, scope: &Scope) -> Option<&Arc<Mailbox>> {
+        let section = self.sections_of(repo).iter().find(|section| section.scope == *scope)?;
+        Some(&section.mailbox)
     }
 
+    /// Whether the repo's hold records are followed.
     pub fn has_holds(&self, repo: &Did) -> bool {
-        self.get(repo.as_str(), &Scope::Holds).is_some()
+        self.mailbox(repo.as_str(), &Scope::Holds).is_some()
     }
 
-    /// Unless it has one.
+    /// Gives the section this mailbox, unless it has a mailbox already.
     pub fn add(&mut self, Section { repo, scope }: Section, mailbox: Mailbox) {
-        if self.get(repo.as_str(), &scope).is_none() {
-            self.0.entry(repo).or_default().push((scope, Arc::new(mailbox)));
+        if self.mailbox(repo.as_str(), &scope).is_none() {
+            let section = FollowedSection { scope, mailbox: Arc::new(mailbox) };
+            self.0.entry(repo).or_default().push(section);
         }
     }
 
-    /// Says whether it was there.
+    /// Removes a section, and says whether it was followed.
     pub fn remove(&mut self, Section { repo, scope }: &Section) -> bool {
-        let Some(mailboxes) = self.0.get_mut(repo) else { return false };
-        let place = mailboxes.iter().position(|(other, _)| other == scope);
-        let removed = place.map(|place| mailboxes.remove(place));
-        if mailboxes.is_empty() {
+        let Some(sections) = self.0.get_mut(repo) else { return false };
+        let index = sections.iter().position(|section| section.scope == *scope);
+        if let Some(index) = index {
+            sections.remove(index);
+        }
+        if sections.is_empty() {
             self.0.remove(repo);
         }
-        removed.is_some()
+        index.is_some()
     }
 
-    pub fn repos(&self) -> usize {
+    pub fn repo_count(&self) -> usize {
         self.0.len()
     }
 
     pub fn sections(&self) -> Vec<Section> {
-        let each =
-            self.0.iter().flat_map(|(repo, all)| all.iter().map(move |(scope, _)| (repo, scope)));
-        each.map(|(repo, scope)| Section { repo: repo.clone(), scope: scope.clone() }).collect()
+        let mut all = Vec::new();
+        for (repo, sections) in &self.0 {
+            for section in sections {
+                all.push(Section { repo: repo.clone(), scope: section.scope.clone() });
+            }
+        }
+        all
     }
 }

@@ -9,43 +9,50 @@ use crate::{acl::sync::Limit, proto::Timestamp, store::notes::Usage};
 
 const DAY_MICROS: i64 = 24 * 60 * 60 * 1_000_000;
 
+/// The most that followed repos may cost.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// The live rules of one section.
     pub rules: u64,
+    /// The size of one repo's download.
     pub repo_bytes: u64,
-    /// For each repo that the operator did not name.
+    /// What each repo that the operator did not name may add to the log in a day.
     pub daily_bytes: u64,
-    /// For all of those together.
+    /// What all such repos together may ever add to the log.
     pub disk_budget: u64,
 }
 
-pub struct Quota {
+/// A disk budget that several repos share, and how much of it they have spent.
+pub struct DiskQuota {
     limits: Limits,
     spent: AtomicU64,
 }
 
-impl Quota {
+impl DiskQuota {
     pub fn new(limits: Limits) -> Self {
         Self { limits, spent: AtomicU64::new(0) }
     }
 
-    /// What was charged before this start.
-    pub fn count(&self, bytes: u64) {
+    /// Counts bytes that were charged before this start.
+    pub fn count_earlier(&self, bytes: u64) {
         self.spent.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    /// Charges all of `bytes` or none.
+    /// Charges a repo's `usage` and the budget all of `bytes`, or else none.
     pub fn charge(&self, usage: &mut Usage, bytes: u64, now: Timestamp) -> Result<(), Limit> {
         let day = now.micros().div_euclid(DAY_MICROS);
-        let today = bytes + if usage.day < day { 0 } else { usage.today };
+        let spent_today = if usage.day < day { 0 } else { usage.today };
+        let today = spent_today + bytes;
         if today > self.limits.daily_bytes {
             return Err(Limit::DailyBytes);
         }
-        let within =
+
+        let add_if_within_budget =
             |spent: u64| Some(spent + bytes).filter(|spent| *spent <= self.limits.disk_budget);
         self.spent
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, within)
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add_if_within_budget)
             .map_err(|_| Limit::DiskBudget)?;
+
         *usage = Usage { day: day.max(usage.day), today, total: usage.total + bytes };
         Ok(())
     }
@@ -61,6 +68,7 @@ pub fn next_day(now: Timestamp) -> Timestamp {
         + Duration::from_secs(24 * 60 * 60)
 }
 
+/// The flag that sets a limit.
 pub fn flag(limit: Limit) -> &'static str {
     match limit {
         Limit::Rules => "--max-rules",
@@ -77,12 +85,14 @@ mod tests {
     #[test]
     fn the_daily_limit_starts_again_and_the_budget_does_not() {
         let quota =
-            Quota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 });
-        let (mut one, mut two, today) =
-            (Usage::default(), Usage::default(), Timestamp::from_micros(5));
+            DiskQuota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 });
+        let mut one = Usage::default();
+        let mut two = Usage::default();
+        let today = Timestamp::from_micros(5);
         assert_eq!(quota.charge(&mut one, 10, today), Ok(()));
         assert_eq!(quota.charge(&mut one, 1, today), Err(Limit::DailyBytes));
         assert_eq!(quota.charge(&mut two, 10, today), Ok(()));
+
         assert_eq!(quota.charge(&mut one, 6, next_day(today)), Err(Limit::DiskBudget));
         assert_eq!(quota.charge(&mut one, 5, next_day(today)), Ok(()));
         assert_eq!((one.today, one.total, quota.spent()), (5, 15, 25));

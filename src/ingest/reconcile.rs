@@ -1,8 +1,8 @@
 //! The difference between a repo as read and as stored, in pieces that fit a log entry.
 
-use std::cmp::Ordering;
+use std::{cmp::Ordering, mem};
 
-use super::spool::Spool;
+use super::spool::SpooledArchive;
 use crate::{
     acl::{
         Section,
@@ -17,10 +17,11 @@ use crate::{
     store::{Draft, Evidence, Origin, Store, StoreError, StoredRecord, Write},
 };
 
-/// With the longest paths, this keeps an entry under 512 KiB.
+/// The most changes in one log entry. With the longest paths, this keeps an entry under 512 KiB.
 const MAX_CHANGES: usize = 800;
 const MAX_EVIDENCE_BYTES: usize = 2 << 20;
 
+/// Why a downloaded repo could not be turned into changes.
 #[derive(Debug, thiserror::Error)]
 pub enum ReconcileError {
     #[error(transparent)]
@@ -31,11 +32,12 @@ pub enum ReconcileError {
     TooManyRules,
 }
 
-/// A whole repo, with its commit verified.
-pub struct Snapshot {
+/// A whole repo as its PDS served it, with its commit verified.
+pub struct DownloadedRepo {
+    /// The section of the repo that is wanted.
     pub section: Section,
     pub origin: Origin,
-    pub spool: Spool,
+    pub spool: SpooledArchive,
     pub commit: Commit,
     /// The key in the account's DID document.
     pub key: PublicKey,
@@ -43,9 +45,101 @@ pub struct Snapshot {
     pub former_key: Option<PublicKey>,
 }
 
-impl Snapshot {
-    /// Passes to `emit` each write that takes the store, as it is at `seq`, to this snapshot, and
-    /// whether it is the last. Gives the number of live rules.
+/// Walks a downloaded repo's records in order of path, and counts them against the limit.
+struct DownloadedRecords<'a> {
+    walk: Walk<'a, SpooledArchive>,
+    count: u64,
+    max_rules: u64,
+}
+
+/// A record in a downloaded repo's tree.
+struct DownloadedRecord {
+    path: RepoPath,
+    cid: Cid,
+}
+
+impl DownloadedRecords<'_> {
+    /// The next record. A key that is not a valid path is skipped.
+    fn next(&mut self) -> Result<Option<DownloadedRecord>, ReconcileError> {
+        while let Some((key, cid)) = self.walk.next()? {
+            let Some(path) = String::from_utf8(key).ok().and_then(|key| key.parse().ok()) else {
+                continue;
+            };
+
+            self.count += 1;
+            if self.count > self.max_rules {
+                return Err(ReconcileError::TooManyRules);
+            }
+            return Ok(Some(DownloadedRecord { path, cid }));
+        }
+        Ok(None)
+    }
+}
+
+/// One step in merging the downloaded records with the stored ones.
+struct MergeStep {
+    /// How the downloaded path compares with the stored path. The lesser side moves on, or both.
+    order: Ordering,
+    change: Option<Change>,
+}
+
+impl MergeStep {
+    /// Compares the next record of each side. `None` when both sides have ended.
+    fn between(new: Option<&DownloadedRecord>, old: Option<&StoredRecord>) -> Option<Self> {
+        let put = |new: &DownloadedRecord| Change { path: new.path.clone(), cid: Some(new.cid) };
+        let delete = |old: &StoredRecord| Change { path: old.path.clone(), cid: None };
+        Some(match (new, old) {
+            (None, None) => return None,
+            (Some(new), Some(old)) if new.path == old.path => {
+                Self { order: Ordering::Equal, change: (new.cid != old.cid).then(|| put(new)) }
+            }
+            (Some(new), Some(old)) if new.path > old.path => {
+                Self { order: Ordering::Greater, change: Some(delete(old)) }
+            }
+            (None, Some(old)) => Self { order: Ordering::Greater, change: Some(delete(old)) },
+            (Some(new), _) => Self { order: Ordering::Less, change: Some(put(new)) },
+        })
+    }
+}
+
+/// The changes gathered for one log entry, and the blocks that prove them.
+#[derive(Default)]
+struct ProvenChanges {
+    changes: Vec<Change>,
+    blocks: Vec<(Cid, Vec<u8>)>,
+    block_bytes: usize,
+}
+
+impl ProvenChanges {
+    fn is_full(&self) -> bool {
+        self.changes.len() == MAX_CHANGES || self.block_bytes > MAX_EVIDENCE_BYTES
+    }
+
+    /// Adds a change, with its path through the tree and its record.
+    fn add(
+        &mut self,
+        change: Change,
+        prover: &mut Prover<SpooledArchive>,
+        spool: &SpooledArchive,
+    ) -> Result<(), TreeError> {
+        let first_new = self.blocks.len();
+        if prover.prove(change.path.as_str().as_bytes(), &mut self.blocks)? != change.cid {
+            return Err(TreeError::Malformed("a key that its own path does not lead to"));
+        }
+        if let Some(cid) = change.cid {
+            self.blocks.push((cid, spool.block(&cid)?.into_owned()));
+        }
+
+        self.block_bytes +=
+            self.blocks[first_new..].iter().map(|(_, block)| block.len()).sum::<usize>();
+        self.changes.push(change);
+        Ok(())
+    }
+}
+
+impl DownloadedRepo {
+    /// Passes to `emit` each write that takes the store, as it is at `seq`, to this repo, and
+    /// whether that write is the last. Gives the number of live rules.
     pub fn changes(
         &self,
         store: &Store,
@@ -55,87 +149,52 @@ impl Snapshot {
     ) -> Result<u64, ReconcileError> {
         let prefixes = self.section.scope.prefixes();
         let prefixes = Vec::from_iter(prefixes.iter().map(String::as_str));
-        let mut walk = Walk::new(&self.spool, self.commit.data, &prefixes)?;
-        let mut rules = 0;
-        let mut next_read = || -> Result<Option<(RepoPath, Cid)>, ReconcileError> {
-            while let Some((key, cid)) = walk.next()? {
-                let Some(path) = String::from_utf8(key).ok().and_then(|key| key.parse().ok())
-                else {
-                    continue;
-                };
-                rules += 1;
-                return if rules > max_rules {
-                    Err(ReconcileError::TooManyRules)
-                } else {
-                    Ok(Some((path, cid)))
-                };
-            }
-            Ok(None)
-        };
+        let walk = Walk::new(&self.spool, self.commit.data, &prefixes)?;
+        let mut downloaded = DownloadedRecords { walk, count: 0, max_rules };
         let is_public = |record: &StoredRecord| record.path.space().is_none();
         let mut stored = store
             .at(seq)
             .records_of(&self.section, "")
             .filter(|record| record.as_ref().map_or(true, is_public));
-        let (mut read, mut old) = (next_read()?, stored.next().transpose()?);
+        let mut new = downloaded.next()?;
+        let mut old = stored.next().transpose()?;
 
         let mut prover = Prover::new(&self.spool, self.commit.data);
-        let (mut changes, mut blocks, mut bytes, mut spans) = (Vec::new(), Vec::new(), 0, false);
-        loop {
-            let (order, change) = match (&read, &old) {
-                (None, None) => break,
-                (Some((path, cid)), Some(old)) if *path == old.path => {
-                    (Ordering::Equal, (*cid != old.cid).then(|| (path.clone(), Some(*cid))))
-                }
-                (Some((path, _)), Some(old)) if *path > old.path => {
-                    (Ordering::Greater, Some((old.path.clone(), None)))
-                }
-                (None, Some(old)) => (Ordering::Greater, Some((old.path.clone(), None))),
-                (Some((path, cid)), _) => (Ordering::Less, Some((path.clone(), Some(*cid)))),
-            };
+        let mut pending = ProvenChanges::default();
+        let mut has_parts = false;
+        while let Some(MergeStep { order, change }) = MergeStep::between(new.as_ref(), old.as_ref())
+        {
             if order != Ordering::Greater {
-                read = next_read()?;
+                new = downloaded.next()?;
             }
             if order != Ordering::Less {
                 old = stored.next().transpose()?;
             }
-            let Some((path, cid)) = change else { continue };
-            if changes.len() == MAX_CHANGES || bytes > MAX_EVIDENCE_BYTES {
-                // Every attempt that wrote a part moved the log, so `seq` names this one alone.
+            let Some(change) = change else { continue };
+
+            if pending.is_full() {
+                // Every attempt that wrote a part moved the log, so `seq` names this attempt alone.
                 let part = Some(Part { change: seq, closing: false });
-                emit(
-                    self.write(std::mem::take(&mut changes), std::mem::take(&mut blocks), part)?,
-                    false,
-                )?;
-                (bytes, spans) = (0, true);
+                emit(self.write(mem::take(&mut pending), part)?, false)?;
+                has_parts = true;
             }
-            let before = blocks.len();
-            if prover.prove(path.as_str().as_bytes(), &mut blocks)? != cid {
-                return Err(TreeError::Malformed("a key that its own path does not lead to").into());
-            }
-            if let Some(cid) = cid {
-                blocks.push((cid, self.spool.block(&cid)?.into_owned()));
-            }
-            bytes += blocks[before..].iter().map(|(_, block)| block.len()).sum::<usize>();
-            changes.push(Change { path, cid });
+            pending.add(change, &mut prover, &self.spool)?;
         }
-        let part = spans.then_some(Part { change: seq, closing: true });
-        emit(
-            if changes.is_empty() { Write::default() } else { self.write(changes, blocks, part)? },
-            true,
-        )?;
-        Ok(rules)
+
+        let part = has_parts.then_some(Part { change: seq, closing: true });
+        let last =
+            if pending.changes.is_empty() { Write::default() } else { self.write(pending, part)? };
+        emit(last, true)?;
+        Ok(downloaded.count)
     }
 
-    fn write(
-        &self,
-        changes: Vec<Change>,
-        blocks: Vec<(Cid, Vec<u8>)>,
-        part: Option<Part>,
-    ) -> Result<Write, TreeError> {
+    /// The write that logs some changes with their evidence, as a whole change or as a part of one.
+    fn write(&self, proven: ProvenChanges, part: Option<Part>) -> Result<Write, TreeError> {
+        let ProvenChanges { changes, blocks, .. } = proven;
         let mut write = Write::default();
         write.blocks.extend(blocks);
         write.blocks.insert(self.spool.root, self.spool.block(&self.spool.root)?.into_owned());
+
         let records = Records {
             repo: self.section.repo.clone(),
             scope: self.section.scope.clone(),

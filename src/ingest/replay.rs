@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Ingest, follower::Message, progress::Ticket};
+use super::{Ingest, cursor_tracker::CursorHold, follower::FollowerMessage};
 use crate::{
     acl::{Section, fact::Fact},
     net::{
@@ -13,6 +13,7 @@ use crate::{
     store::{Origin, StoreError, Write},
 };
 
+/// Why a recording could not be played.
 #[derive(Debug, thiserror::Error)]
 pub enum ReplayError {
     #[error(transparent)]
@@ -21,10 +22,13 @@ pub enum ReplayError {
     Store(#[from] StoreError),
 }
 
+/// Plays a recording into an ingester, one event at a time.
 pub struct Replay {
     ingest: Arc<Ingest>,
     reader: Reader,
+    /// A line that has been read, and is not yet due.
     next: Option<Line>,
+    /// How many frames have been played.
     pub frames: u64,
     /// The recorder's closing line has been read.
     pub whole: bool,
@@ -40,7 +44,7 @@ impl Replay {
         self.ingest.clock.now()
     }
 
-    /// Plays the next event, unless it is from after `until`. False if there was none to play.
+    /// Plays the next event, unless it is from after `until`. Says whether an event was played.
     pub async fn step(&mut self, until: Option<Timestamp>) -> Result<bool, ReplayError> {
         if self.next.is_none() {
             self.next = self.reader.next()?;
@@ -49,9 +53,26 @@ impl Replay {
         else {
             return Ok(false);
         };
+
+        self.ingest.clock.advance_to(line.time);
+        self.play(line.event).await?;
+
+        // Each event takes full effect before the next, which makes a replay repeatable.
         let ingest = &self.ingest;
-        ingest.clock.advance_to(line.time);
-        match (line.event, ingest.http()) {
+        ingest.tasks.idle().await;
+        ingest.store.flush().await?;
+        ingest.review_references().await?;
+        ingest.tasks.idle().await;
+        if ingest.tasks.is_stopping() {
+            return Err(StoreError::Stopped.into());
+        }
+        Ok(true)
+    }
+
+    /// Hands one recorded event to the part that met it in the recorded run.
+    async fn play(&mut self, event: Event) -> Result<(), StoreError> {
+        let ingest = &self.ingest;
+        match (event, ingest.http()) {
             (Event::Chunk { id, bytes }, Http::Replay(playback)) => playback.add_chunk(id, bytes),
             (Event::Response { id, url, error }, Http::Replay(playback)) => {
                 playback.add_response(id, url, error)
@@ -60,11 +81,11 @@ impl Replay {
             (Event::Frame { source, bytes }, _) => {
                 self.frames += 1;
                 match Frame::peek(&bytes) {
-                    Ok(Frame::Event(event)) if ingest.wants(&event) => {
-                        ingest.deliver(&source, &event, &bytes, Ticket::NONE, None)
+                    Ok(Frame::Event(event)) if ingest.is_for_follower(&event) => {
+                        ingest.deliver(&source, &event, &bytes, CursorHold::NONE, None)
                     }
                     Ok(Frame::Event(event)) => {
-                        drop(ingest.notice(&source, &event, &bytes, true).await?)
+                        ingest.handle_other_event(&source, &event, &bytes, true).await?;
                     }
                     _ => {}
                 }
@@ -76,15 +97,10 @@ impl Replay {
             (Event::LookedUp { did }, _) => ingest.directory.look_up(&did),
             (Event::Synced { did, scope, read, relays }, _) => {
                 let section = Section { repo: did, scope };
-                drop(ingest.follow(&section, Message::Cue { read, relays }));
+                drop(ingest.follow_and_send(&section, FollowerMessage::Cue { read, relays }));
             }
             (Event::End {}, _) => self.whole = true,
         }
-        // Each event takes full effect before the next, which makes a replay repeatable.
-        ingest.tasks.idle().await;
-        ingest.store.flush().await?;
-        ingest.review_references().await?;
-        ingest.tasks.idle().await;
-        if ingest.tasks.is_stopping() { Err(StoreError::Stopped.into()) } else { Ok(true) }
+        Ok(())
     }
 }

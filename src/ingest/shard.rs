@@ -4,8 +4,8 @@ use std::str::FromStr;
 
 use crate::proto::{SyntaxError, block::sha256};
 
-/// The repos whose DID's SHA-256, as a number from its first four bytes, leaves `index` when
-/// divided by `count`. Callers route by the same rule, so it can never change.
+/// One part of all repos: the repos whose DID's SHA-256, as a number from its first four bytes,
+/// leaves `index` when divided by `count`. Callers route by the same rule, so it can never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shard {
     index: u32,
@@ -22,11 +22,14 @@ impl Shard {
 impl FromStr for Shard {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let parse = |(index, count): (&str, &str)| {
-            Some(Self { index: index.trim().parse().ok()?, count: count.trim().parse().ok()? })
-        };
-        let shard = text.split_once('/').and_then(parse).filter(|it| it.index < it.count);
-        shard.ok_or_else(|| SyntaxError::new(text, "a shard such as 0/4, 1/4, 2/4 or 3/4"))
+        let invalid = || SyntaxError::new(text, "a shard such as 0/4, 1/4, 2/4 or 3/4");
+        let (index, count) = text.split_once('/').ok_or_else(invalid)?;
+        let index = index.trim().parse().map_err(|_| invalid())?;
+        let count = count.trim().parse().map_err(|_| invalid())?;
+        if index >= count {
+            return Err(invalid());
+        }
+        Ok(Self { index, count })
     }
 }
 
@@ -38,6 +41,10 @@ mod tests {
     fn a_did_is_in_the_shard_that_sha256sum_gives() {
         let has = |shard: String| shard.parse::<Shard>().unwrap().has("did:web:hold.example.com");
         assert_eq!(Vec::from_iter((0..1_000).filter(|n| has(format!(" {n} / 1000")))), [361]);
+    }
+
+    #[test]
+    fn a_shard_needs_an_index_below_its_count() {
         for text in ["4/4", "0/0", "1", "-1/2"] {
             assert!(text.parse::<Shard>().is_err(), "{text}");
         }

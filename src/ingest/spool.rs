@@ -18,9 +18,12 @@ use crate::{
 };
 
 const MAX_BLOCKS: usize = 16_000_000;
-/// The low bits of a place are the length, which iroh-car holds to 4 MiB.
+/// At most this many blocks with the same short hash are read in search of one block.
+const MAX_COLLISIONS: usize = 8;
+/// The low bits of a block's place are its length, which iroh-car holds to 4 MiB.
 const LENGTH_BITS: u32 = 23;
 
+/// Why a repo could not be downloaded to a temporary file.
 #[derive(Debug, thiserror::Error)]
 pub enum SpoolError {
     #[error(transparent)]
@@ -33,18 +36,30 @@ pub enum SpoolError {
     Disk(#[from] io::Error),
 }
 
-pub struct Spool {
+/// A repo's archive in a temporary file, with an index of its blocks.
+pub struct SpooledArchive {
     file: File,
-    /// The start of each block's hash, and its place in the file. Sorted.
-    index: Vec<(u64, u64)>,
+    /// Sorted by hash.
+    index: Vec<SpooledBlock>,
+    /// The CID of the repo's commit.
     pub root: Cid,
 }
 
+/// Where one block is in the file.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SpooledBlock {
+    short_hash: u64,
+    /// The block's offset, above `LENGTH_BITS` bits of its length.
+    place: u64,
+}
+
+/// The first eight bytes of a CID's hash.
 fn short_hash(cid: &Cid) -> u64 {
     cid.hash().digest().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
 }
 
-impl Spool {
+impl SpooledArchive {
+    /// Reads a response into a temporary file in `folder`.
     pub async fn download(body: Body, folder: &Path) -> Result<Self, SpoolError> {
         // The archive reader flattens errors to text, so the cause is kept here.
         let mut cut_short = None;
@@ -54,24 +69,34 @@ impl Spool {
             Some((chunk, (body, cause)))
         });
         let spool = Self::fill(StreamReader::new(chunks), folder).await;
-        cut_short.map_or(spool, |error| Err(SpoolError::Http(error)))
+
+        match cut_short {
+            Some(error) => Err(SpoolError::Http(error)),
+            None => spool,
+        }
     }
 
+    /// Copies an archive's blocks into a temporary file in `folder`, and indexes them.
     async fn fill(input: impl tokio::io::AsyncRead, folder: &Path) -> Result<Self, SpoolError> {
         let input = pin!(input);
         let (mut car, root) = CarReader::open(input).await?;
-        // Unnamed, so that not even a kill leaves it behind.
+
+        // The file has no name, so that not even a kill leaves it behind.
         let file = tokio::fs::File::from_std(tempfile::tempfile_in(folder)?);
         let mut file = BufWriter::with_capacity(512 << 10, file);
-        let (mut index, mut offset) = (Vec::new(), 0);
+
+        let mut index = Vec::new();
+        let mut offset = 0;
         while let Some((cid, bytes)) = car.next().await? {
             if index.len() == MAX_BLOCKS {
                 return Err(SpoolError::TooManyBlocks);
             }
             file.write_all(&bytes).await?;
-            index.push((short_hash(&cid), offset << LENGTH_BITS | bytes.len() as u64));
+            let place = offset << LENGTH_BITS | bytes.len() as u64;
+            index.push(SpooledBlock { short_hash: short_hash(&cid), place });
             offset += bytes.len() as u64;
         }
+
         file.flush().await?;
         let file = file.into_inner().into_std().await;
         Ok(blocking(move || {
@@ -82,16 +107,20 @@ impl Spool {
     }
 }
 
-impl BlockSource for Spool {
+impl BlockSource for SpooledArchive {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
-        let short = short_hash(cid);
-        let from = self.index.partition_point(|(hash, _)| *hash < short);
-        let mut places = self.index[from..].iter().take_while(|(hash, _)| *hash == short).take(8);
-        let found = places.find_map(|(_, place)| {
-            let mut bytes = vec![0; (place & ((1 << LENGTH_BITS) - 1)) as usize];
-            let read = self.file.read_exact_at(&mut bytes, place >> LENGTH_BITS);
-            read.map(|()| (cid.hash().digest() == sha256(&bytes)).then_some(bytes)).transpose()
-        });
-        Ok(found.ok_or_else(|| TreeError::Missing(Box::new(*cid)))??.into())
+        let wanted = short_hash(cid);
+        let first = self.index.partition_point(|block| block.short_hash < wanted);
+        let candidates = self.index[first..].iter().take_while(|block| block.short_hash == wanted);
+
+        for block in candidates.take(MAX_COLLISIONS) {
+            let length = block.place & ((1 << LENGTH_BITS) - 1);
+            let mut bytes = vec![0; length as usize];
+            self.file.read_exact_at(&mut bytes, block.place >> LENGTH_BITS)?;
+            if cid.hash().digest() == sha256(&bytes) {
+                return Ok(bytes.into());
+            }
+        }
+        Err(TreeError::Missing(Box::new(*cid)))
     }
 }

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Result, ServerError,
-    serve::{NodePlan, StartedNode},
+    plan::{NodePlan, StartedNode},
 };
 use crate::{
     acl::fact::NodeName,
@@ -26,32 +26,37 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 /// The cluster's flags, as plain values.
 pub struct ClusterConfig {
     pub settings: cluster::Settings,
+    /// The NATS servers' monitoring URLs, which are asked how they sync to disk.
     pub nats_monitor: Vec<ServiceUrl>,
     pub node_name: Option<NodeName>,
 }
 
 impl ClusterConfig {
+    /// The node's name: as given, or else made from the host's name and the listener's port.
     pub fn name(&self, listen: SocketAddr) -> Result<NodeName> {
+        if let Some(name) = &self.node_name {
+            return Ok(name.clone());
+        }
+
         let system = rustix::system::uname();
         let host = system.nodename().to_string_lossy().replace(|c| !NodeName::allows(c), "-");
-        let default = || format!("{host:.90}-{}", listen.port()).parse();
-        self.node_name
-            .clone()
-            .map_or_else(default, Ok)
-            .map_err(|_| ServerError::Config("give --node-name".into()))
+        let name = format!("{host:.90}-{}", listen.port());
+        name.parse().map_err(|_| ServerError::Config("give --node-name".into()))
     }
 
+    /// Warnings about NATS servers that may lose acknowledged writes.
     pub async fn sync_warnings(&self, dns_server: Option<SocketAddr>) -> Result<Vec<String>> {
-        let wire = WireOptions {
+        let client_options = WireOptions {
             trusted: self.nats_monitor.clone(),
             dns_server,
             ..WireOptions::default()
         };
-        let http = Http::live(wire, None).map_err(NodeError::from)?;
+        let http = Http::live(client_options, None).map_err(NodeError::from)?;
         Ok(cluster::sync_warnings(&http, &self.nats_monitor).await)
     }
 
-    /// `address` is where the node says meanwhile that it is not ready.
+    /// Tries to join the cluster until NATS answers. Meanwhile, the listener at `address` says that
+    /// the node is not ready.
     pub(super) async fn join(
         &self,
         plan: NodePlan<'_>,
@@ -94,6 +99,7 @@ impl ClusterConfig {
         let resolver = Resolver::new(Arc::new(http.map_err(NodeError::from)?), setup);
         let trail = Trail::open(copy.clone(), clock.clone(), options.trail, Some(name.clone()));
         let trail = Arc::new(trail?);
+
         let plan = Plan {
             resolver: resolver.clone(),
             setup: setup.clone(),

@@ -18,7 +18,7 @@ use crate::{
     proto::{Did, ServiceUrl, key::SigningKey},
 };
 
-/// S3 signs no URL for longer.
+/// S3 signs no URL for longer than this.
 const MAX_URL_TTL: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
 /// The hold's flags, as plain values. With no `listen`, the server is not a hold.
@@ -50,59 +50,71 @@ pub struct HoldConfig {
     pub min_free_space: u64,
 }
 
+/// Where a hold's rules are kept.
 pub enum Home<'a> {
-    /// In the hold's own repo, which this muster keeps.
+    /// The rules are in the hold's own repo, which this muster keeps.
     Own(Captain),
-    /// In its owner's repo.
+    /// The rules are in the repo of the hold's owner.
     Owners(Registration<'a>),
-    /// In the hold's own repo, at another server.
+    /// The rules are in the hold's own repo, at another server.
     Elsewhere,
 }
 
-fn usage(problem: &str) -> ServerError {
+fn config_error(problem: &str) -> ServerError {
     ServerError::Config(problem.into())
+}
+
+/// The URL of a listener that only this machine can reach. `None` for any other listener.
+fn loopback_url(bound: SocketAddr) -> Option<ServiceUrl> {
+    if !bound.ip().is_loopback() {
+        return None;
+    }
+    format!("http://localhost:{}", bound.port()).parse().ok()
+}
+
+/// A flag's text without surrounding space, unless nothing is left.
+fn non_blank(given: Option<&str>) -> Option<String> {
+    given.map(str::trim).filter(|text| !text.is_empty()).map(String::from)
 }
 
 impl HoldConfig {
     /// Refuses flags that would do nothing, since their author expects them to.
     pub fn check(&self, in_cluster: bool) -> Result {
-        if self.s3_bucket.is_some() && !cfg!(feature = "s3") {
+        let has_bucket = self.s3_bucket.is_some();
+        if has_bucket && !cfg!(feature = "s3") {
             return Err(ServerError::MissingFeature { flag: "--s3-bucket", feature: "s3" });
         }
-        if in_cluster && self.listen.is_some() && self.s3_bucket.is_none() {
-            return Err(usage(
+        if in_cluster && self.listen.is_some() && !has_bucket {
+            return Err(config_error(
                 "a hold in a cluster needs --s3-bucket NAME, so that every node has every blob",
             ));
         }
-        if self.listen.is_none()
-            && (self.acl.is_some() || self.owner.is_some() || self.s3_bucket.is_some())
-        {
-            return Err(usage("--hold-acl, --hold-owner and --s3-bucket need --hold-listen ADDR"));
+
+        let has_hold_flags = self.acl.is_some() || self.owner.is_some() || has_bucket;
+        if has_hold_flags && self.listen.is_none() {
+            return Err(config_error(
+                "--hold-acl, --hold-owner and --s3-bucket need --hold-listen ADDR",
+            ));
         }
-        if self.s3_bucket.is_none()
-            && self.s3_endpoint.as_ref().or(self.s3_public_endpoint.as_ref()).is_some()
-        {
-            return Err(usage("an S3 endpoint needs --s3-bucket NAME"));
+
+        let has_endpoint = self.s3_endpoint.is_some() || self.s3_public_endpoint.is_some();
+        if has_endpoint && !has_bucket {
+            return Err(config_error("an S3 endpoint needs --s3-bucket NAME"));
         }
         Ok(())
     }
 
-    /// `bound` is where the hold really listens.
+    /// The hold's settings, with defaults filled in. `bound` is where the hold really listens.
     pub fn settings(&self, bound: SocketAddr) -> Result<Settings> {
-        let local = || {
-            format!("http://localhost:{}", bound.port())
-                .parse()
-                .ok()
-                .filter(|_| bound.ip().is_loopback())
-        };
-        let url: ServiceUrl = self.url.clone().or_else(local).ok_or_else(|| {
-            usage("give --hold-url, the URL at which clients reach --hold-listen")
+        let url = self.url.clone().or_else(|| loopback_url(bound)).ok_or_else(|| {
+            config_error("give --hold-url, the URL at which clients reach --hold-listen")
         })?;
         let did: Did = self
             .did
             .clone()
             .or_else(|| url.did_web())
-            .ok_or_else(|| usage("--hold-url makes no did:web; give --hold-did"))?;
+            .ok_or_else(|| config_error("--hold-url makes no did:web; give --hold-did"))?;
+
         Ok(Settings {
             acl: self.acl.clone().unwrap_or(HoldId { repo: did.clone(), name: HoldName::Itself }),
             url,
@@ -117,16 +129,18 @@ impl HoldConfig {
         })
     }
 
-    /// The hold's key, if it is given. A cluster that keeps a repo needs it, since its nodes cannot each make one.
+    /// The hold's key, if a file is given for it. A cluster that keeps a repo needs that file,
+    /// since its nodes cannot each make a key.
     pub fn given_key(&self, is_needed: bool) -> Result<Option<SigningKey>> {
         match &self.key_file {
-            None if is_needed => Err(usage(
+            None if is_needed => Err(config_error(
                 "a cluster needs the same --hold-key-file on every node; copy hold.key from an imported folder, or make one with `openssl rand -hex 32`",
             )),
             file => Ok(file.as_deref().map(key::given).transpose()?),
         }
     }
 
+    /// The file with the hold's key: as given, or else in the folder `data`.
     pub fn key_file(&self, data: &Path) -> PathBuf {
         self.key_file.clone().unwrap_or_else(|| data.join(crate::store::HOLD_KEY))
     }
@@ -140,18 +154,16 @@ impl HoldConfig {
         self.acl.as_ref().filter(|acl| acl.name != HoldName::Itself).map(|acl| &acl.repo)
     }
 
+    /// Whether `--hold-acl` was given.
     pub fn names_acl(&self) -> bool {
         self.acl.is_some()
     }
 
     /// Where the rules of the hold with these settings are kept.
     pub fn home<'a>(&self, Settings { acl, did, .. }: &'a Settings) -> Result<Home<'a>> {
-        let text = |given: &Option<String>| {
-            given.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(String::from)
-        };
         let home = match (&self.owner, &acl.name) {
             (Some(owner), HoldName::Named(_)) if *owner != acl.repo => {
-                return Err(usage(&format!(
+                return Err(config_error(&format!(
                     "--hold-owner (HOLD_OWNER) is {owner}, but {acl} is in the repo of {}; make them agree",
                     acl.repo
                 )));
@@ -162,7 +174,7 @@ impl HoldConfig {
                 allow_all: (!self.no_manage_allow_all).then_some(self.allow_all_crew),
             }),
             (Some(_), HoldName::Itself) if acl.repo != *did => {
-                return Err(usage(&format!(
+                return Err(config_error(&format!(
                     "--hold-owner would keep the repo of {did}, but --hold-acl decides by {acl}; drop one of them"
                 )));
             }
@@ -170,31 +182,41 @@ impl HoldConfig {
                 owner: owner.clone(),
                 public: self.public,
                 allow_all_crew: self.allow_all_crew,
-                region: text(&self.region),
-                provider: text(&self.provider),
+                region: non_blank(self.region.as_deref()),
+                provider: non_blank(self.provider.as_deref()),
             }),
             (None, HoldName::Itself) => Home::Elsewhere,
         };
-        if !self.request_crawl.is_empty() && !matches!(home, Home::Own(_)) {
-            return Err(usage(
+
+        self.check_flags_suit(&home)?;
+        Ok(home)
+    }
+
+    /// Refuses, or warns of, flags that do nothing when the rules are kept at `home`.
+    fn check_flags_suit(&self, home: &Home) -> Result {
+        let keeps_own_repo = matches!(home, Home::Own(_));
+        if !self.request_crawl.is_empty() && !keeps_own_repo {
+            return Err(config_error(
                 "--request-crawl is for a hold that keeps its own repo, with --hold-owner",
             ));
         }
-        if self.rotate_hold_key && !matches!(home, Home::Own(_)) {
-            return Err(usage(
+        if self.rotate_hold_key && !keeps_own_repo {
+            return Err(config_error(
                 "--rotate-hold-key is for a hold that keeps its own repo, with --hold-owner",
             ));
         }
-        if self.owner.is_none() && self.public
-            || self.allow_all_crew && matches!(home, Home::Elsewhere)
+
+        if (self.owner.is_none() && self.public)
+            || (self.allow_all_crew && matches!(home, Home::Elsewhere))
         {
             tracing::warn!(
                 "without --hold-owner, the hold's own records say whether it is public or open"
             );
         }
-        Ok(home)
+        Ok(())
     }
 
+    /// The bucket's settings, or `None` if blobs are kept on disk.
     pub fn s3(&self) -> Option<S3Settings> {
         Some(S3Settings {
             bucket: self.s3_bucket.as_ref()?.trim().into(),

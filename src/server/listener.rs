@@ -11,7 +11,7 @@ use futures_util::future::{LocalBoxFuture, OptionFuture};
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::{
     net::TcpListener,
-    signal::unix::{SignalKind, signal},
+    signal::unix::{Signal, SignalKind, signal},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -26,31 +26,37 @@ use crate::{
     node::Node,
 };
 
-/// Made before the node, so that a busy port costs nothing and no metric or signal is missed.
+/// The listener for the operator's API, with the process's metrics and signal handlers. It is made
+/// before the node, so that a busy port costs nothing and no metric or signal is missed.
 pub struct Front {
+    /// `None` when a command runs a node with no API.
     listener: Option<TcpListener>,
     token: Option<Token>,
     metrics: PrometheusHandle,
-    signals: [tokio::signal::unix::Signal; 2],
+    terminate: Signal,
+    interrupt: Signal,
 }
 
 impl Front {
     pub async fn bind(address: Option<SocketAddr>, token: Option<Token>) -> Result<Self> {
-        let listener =
-            OptionFuture::from(address.map(|at| bind(at, "--listen"))).await.transpose()?;
-        let signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        Ok(Self { listener, token, metrics: operator::metrics::install()?, signals })
+        let listener = match address {
+            Some(address) => Some(bind(address, "--listen").await?),
+            None => None,
+        };
+        let terminate = signal(SignalKind::terminate())?;
+        let interrupt = signal(SignalKind::interrupt())?;
+        Ok(Self { listener, token, metrics: operator::metrics::install()?, terminate, interrupt })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
         self.listener.as_ref().and_then(|listener| listener.local_addr().ok())
     }
 
+    /// Waits for SIGTERM or SIGINT.
     pub async fn signalled(&mut self) {
-        let [terminate, interrupt] = &mut self.signals;
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
         }
     }
 
@@ -59,12 +65,12 @@ impl Front {
         &mut self,
         start: impl Future<Output = Result<T>>,
     ) -> Result<Option<T>> {
-        let borrowed = self
+        let duplicate = self
             .listener
             .as_ref()
             .map(|listener| TcpListener::from_std(listener.as_fd().try_clone_to_owned()?.into()));
         let started = CancellationToken::new();
-        let refusing = borrowed
+        let refusing = duplicate
             .transpose()?
             .map(|listener| api::serve(listener, operator::unready(), Audience::Anyone, &started));
 
@@ -83,23 +89,27 @@ impl Front {
         self.run_with(Arc::new(node), None, None, done).await
     }
 
+    /// As [`Self::run`], and also serves the cluster's status and the hold's public listener.
     pub(super) async fn run_with(
         mut self,
         node: Arc<Node>,
         cluster: Option<Arc<dyn ClusterMembership>>,
-        hold: Option<Public<'_>>,
+        hold: Option<PublicListener<'_>>,
         done: impl Future<Output = ()>,
     ) -> Result {
         if let Some(address) = self.address() {
             tracing::info!("listening on http://{address}");
         }
+
         let mut api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
         api.cluster = cluster;
         api.hold = hold.as_ref().map(|hold| hold.settings.clone());
         api.opening.store(hold.is_some(), Ordering::Relaxed);
-        let (listener, audience) = (self.listener.take(), api.audience());
-        let (opening, draining) = (api.opening.clone(), api.draining.clone());
-        let stop = async {
+        let listener = self.listener.take();
+        let audience = api.audience();
+        let opening = api.opening.clone();
+        let draining = api.draining.clone();
+        let wait_for_stop = async {
             tokio::select! {
                 () = self.signalled() => tracing::info!("stopping"),
                 () = node.tasks.stopping() => {}
@@ -108,10 +118,10 @@ impl Front {
             }
             draining.cancel();
         };
-        let queries =
+        let serve_operator =
             listener.map(|listener| api::serve(listener, api.router(), audience, &draining));
-        let public = async {
-            let Some(Public { listener, routes, .. }) = hold else { return Ok(()) };
+        let serve_public = async {
+            let Some(PublicListener { listener, routes, .. }) = hold else { return Ok(()) };
             let _stop_all = draining.drop_guard_ref();
             if let Some(routes) = draining.run_until_cancelled(routes).await.transpose()? {
                 opening.store(false, Ordering::Relaxed);
@@ -119,18 +129,21 @@ impl Front {
             }
             Ok(())
         };
-        let (served, ..) = tokio::join!(public, stop, OptionFuture::from(queries));
+
+        let (served, ..) =
+            tokio::join!(serve_public, wait_for_stop, OptionFuture::from(serve_operator));
         node.close().await.map_err(ServerError::from).and(served)
     }
 }
 
-/// A hold's side, whose routes may be some time coming.
-pub(super) struct Public<'a> {
+/// A hold's public listener, and its routes, which may take some time to be ready.
+pub(super) struct PublicListener<'a> {
     pub listener: TcpListener,
     pub settings: &'a Settings,
     pub routes: LocalBoxFuture<'a, Result<Router>>,
 }
 
+/// Listens on `address`. An error names `flag` as the way to choose another address.
 pub async fn bind(address: SocketAddr, flag: &'static str) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| ServerError::Listen {
         address,

@@ -1,10 +1,16 @@
 //! Starting and stopping `muster serve`. Start reading at `serve`.
+//!
+//! `plan` is what the node is started with, and `cluster` starts it as one of several. `listener`
+//! serves the operator's API. `hold` and `spaces` start those parts, and `hold_config` checks the
+//! hold's flags.
 
 #[cfg_attr(not(feature = "cluster"), path = "no_cluster.rs")]
 mod cluster;
 mod hold;
 mod hold_config;
+mod hold_registration;
 mod listener;
+mod plan;
 mod serve;
 mod spaces;
 

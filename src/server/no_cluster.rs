@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use super::{
     Result,
-    serve::{NodePlan, StartedNode},
+    plan::{NodePlan, StartedNode},
 };
 
-/// It has no values, since such a build refuses the cluster's flags.
+/// The cluster's flags. This type has no values, since such a build refuses those flags.
 pub enum ClusterConfig {}
 
 impl ClusterConfig {

@@ -6,51 +6,23 @@ use futures_util::FutureExt;
 
 use super::{
     Result, ServerConfig, ServerError,
-    hold::Launch,
-    listener::{Front, Public, bind},
+    hold::HoldLaunch,
+    listener::{Front, PublicListener, bind},
+    plan::{NodePlan, StartedNode},
     spaces,
 };
 use crate::{
-    hold::repo::Actor,
-    membership::ClusterMembership,
-    node::{Node, OpenedData, Options},
-    proto::Did,
-    setup::Setup,
-    store::{Store, hand_back},
+    node::{Node, OpenedData},
+    store::hand_back,
 };
 
-/// What a node is started with, once the hold and the spaces have added what they need.
-pub(super) struct NodePlan<'a> {
-    pub config: &'a ServerConfig,
-    pub setup: Setup,
-    pub options: Options,
-    /// The hold that will be served.
-    pub hold: Option<&'a Did>,
-    /// The settings that all nodes of a cluster should share, as text.
-    pub shared_terms: String,
-}
-
-/// A running node, and its place in a cluster if it has one.
-pub(super) struct StartedNode {
-    pub node: Arc<Node>,
-    pub cluster: Option<Arc<dyn ClusterMembership>>,
-}
-
 impl NodePlan<'_> {
-    /// Refuses a data folder that keeps the repo of another hold.
-    pub fn require_same_hold(&self, store: &Store) -> Result {
-        match self.hold {
-            Some(did) => Ok(Actor::require_same(store, did)?),
-            None => Ok(()),
-        }
-    }
-
-    /// `None` if a signal came first.
-    async fn start(self, front: &mut Front) -> Result<Option<StartedNode>> {
+    /// Starts the node, alone or in its cluster. Gives `None` if a signal came first.
+    async fn start(self, operator_listener: &mut Front) -> Result<Option<StartedNode>> {
         let config = self.config;
         if let Some(cluster) = &config.cluster {
-            let address = front.address().unwrap_or(config.listen);
-            return front.while_unready(cluster.join(self, address)).await;
+            let address = operator_listener.address().unwrap_or(config.listen);
+            return operator_listener.while_unready(cluster.join(self, address)).await;
         }
 
         let data = OpenedData::open(&config.data, &self.options)?;
@@ -85,7 +57,9 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         public_listener = Some(listener);
     }
     let launch = match &settings {
-        Some(settings) => Some(Launch::prepare(config, settings, &mut setup, &mut options).await?),
+        Some(settings) => {
+            Some(HoldLaunch::prepare(config, settings, &mut setup, &mut options).await?)
+        }
         None => None,
     };
     config.spaces.prepare(&mut setup, &mut options)?;
@@ -93,19 +67,21 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         setup = Node::require_source(setup)?;
     }
 
-    let mut front = Front::bind(Some(config.listen), config.token.clone()).await?;
+    let mut operator_listener = Front::bind(Some(config.listen), config.token.clone()).await?;
     let hold_terms = launch.as_ref().map_or("", |launch| &launch.shared_terms);
     let shared_terms = format!("{hold_terms}{}", config.spaces.shared_terms());
     let hold = settings.as_ref().map(|settings| &settings.did);
     let plan = NodePlan { config, setup, options, hold, shared_terms };
-    let Some(StartedNode { node, cluster }) = plan.start(&mut front).await? else { return Ok(()) };
+    let Some(StartedNode { node, cluster }) = plan.start(&mut operator_listener).await? else {
+        return Ok(());
+    };
 
     let (Some(launch), Some(listener), Some(settings)) = (launch, public_listener, &settings)
     else {
         if let Err(error) = spaces::start(config, &node, None) {
             return close_after(error, &node).await;
         }
-        return front.run_with(node, cluster, None, std::future::pending()).await;
+        return operator_listener.run_with(node, cluster, None, std::future::pending()).await;
     };
 
     let mut routes = launch.open(&node, cluster.as_deref()).boxed_local();
@@ -113,15 +89,17 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
     if cluster.is_none() {
         let opened = tokio::select! {
             opened = routes => opened,
-            () = front.signalled() => return Ok(node.close().await?),
+            () = operator_listener.signalled() => return Ok(node.close().await?),
         };
         match opened {
             Ok(opened) => routes = async { Ok(opened) }.boxed_local(),
             Err(error) => return close_after(error, &node).await,
         }
     }
-    let hold = Public { listener, settings, routes };
-    front.run_with(node.clone(), cluster.clone(), Some(hold), std::future::pending()).await
+    let hold = PublicListener { listener, settings, routes };
+    operator_listener
+        .run_with(node.clone(), cluster.clone(), Some(hold), std::future::pending())
+        .await
 }
 
 /// A failure of the node is reported in place of `error`, which it may have caused.

@@ -1,7 +1,14 @@
 //! What each fuzz target does with its input. Each says whether the input got past the parser.
-//! The `fuzz` crate reaches them through `internals`.
+//! The `fuzz` crate reaches them through `internals`. Start reading at [`TARGETS`].
 
-use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
+#![allow(clippy::unwrap_used, reason = "a panic is how a fuzz target reports a bug")]
+
+use std::{
+    borrow::Cow,
+    collections::BTreeMap,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use crate::{
     acl::{
@@ -30,8 +37,10 @@ use crate::{
     verify::verify,
 };
 
+/// A function that takes a fuzzer's input, and says whether the input got past the parser.
 pub type Target = fn(&[u8]) -> bool;
 
+/// Every fuzz target, by name.
 pub const TARGETS: [(&str, Target); 9] = [
     ("frames", frames),
     ("trees", trees),
@@ -44,22 +53,23 @@ pub const TARGETS: [(&str, Target); 9] = [
     ("archives", archives),
 ];
 
-/// It signs the seeds, with a key made from this text.
+/// The account that signs the seeds, with a key made from this text.
 pub const OWNER: &str = "did:web:owner.test";
 pub const SUBJECT: &str = "did:web:subject.test";
 const NOW: Timestamp = Timestamp::from_micros(4_000_000_000_000_000);
 
-fn owner() -> &'static (Did, PublicKey) {
-    static IT: std::sync::OnceLock<(Did, PublicKey)> = std::sync::OnceLock::new();
-    let key = || SigningKey::from_bytes(&sha256(OWNER.as_bytes())).unwrap().public();
-    IT.get_or_init(|| (OWNER.parse().unwrap(), key()))
-}
+static OWNER_DID: LazyLock<Did> = LazyLock::new(|| OWNER.parse().unwrap());
+static OWNER_KEY: LazyLock<PublicKey> =
+    LazyLock::new(|| SigningKey::from_bytes(&sha256(OWNER.as_bytes())).unwrap().public());
 
 /// Whatever a frame claims, each change that it is taken to make is in the signed tree.
 fn frames(input: &[u8]) -> bool {
-    let ((did, key), peeked) = (owner(), Frame::peek(input).is_ok());
+    let peeked = Frame::peek(input).is_ok();
     let Ok(frame) = RepoFrame::decode(input) else { return peeked };
-    let Ok(signed) = verify(&frame, did, &Default::default(), key, NOW) else { return peeked };
+    let Ok(signed) = verify(&frame, &OWNER_DID, &Default::default(), &OWNER_KEY, NOW) else {
+        return peeked;
+    };
+
     if let Ok(Some(step)) = signed.step {
         let mut prover = Prover::new(&step.evidence, signed.commit.data);
         for change in step.changes {
@@ -71,9 +81,9 @@ fn frames(input: &[u8]) -> bool {
 }
 
 /// Blocks that no hash protects, so that a changed node is still read, and a tree can be cyclic.
-struct Unchecked(BTreeMap<Cid, Vec<u8>>);
+struct UncheckedBlocks(BTreeMap<Cid, Vec<u8>>);
 
-impl BlockSource for Unchecked {
+impl BlockSource for UncheckedBlocks {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
         self.0.get(cid).map(Cow::from).ok_or_else(|| TreeError::Missing(Box::new(*cid)))
     }
@@ -86,14 +96,17 @@ fn trees(input: &[u8]) -> bool {
     let Some(Ok(car)) = iroh_car::CarReader::new(input).now_or_never() else { return false };
     let Some(root) = car.header().roots().first().copied() else { return false };
     let blocks = car.stream().filter_map(async |block| block.ok()).collect();
-    let blocks = Unchecked(blocks.now_or_never().unwrap());
+    let blocks = UncheckedBlocks(blocks.now_or_never().unwrap());
     let Ok(mut walk) = Walk::new(&blocks, root, &COLLECTION_PREFIXES) else { return false };
-    let (mut prover, mut last) = (Prover::new(&blocks, root), Vec::new());
+
+    let mut prover = Prover::new(&blocks, root);
+    let mut last = Vec::new();
     while let Ok(Some((key, cid))) = walk.next() {
         assert!(key > last);
         assert_eq!(prover.prove(&key, &mut Vec::new()).unwrap(), Some(cid));
         last = key;
     }
+
     let edit = || {
         let mut tree = Tree::open(&blocks, root)?;
         tree.set(&last, None)?;
@@ -103,23 +116,31 @@ fn trees(input: &[u8]) -> bool {
     edit().is_ok()
 }
 
+/// A resolved identity that claims `handle`.
 fn identity(handle: &str, handle_proof: Proof) -> Identity {
-    let (document, handle) = (Proof::Holds, handle.parse().ok());
-    Identity { document, handle, handle_proof, ..Identity::default() }
+    Identity {
+        document: Proof::Holds,
+        handle: handle.parse().ok(),
+        handle_proof,
+        ..Identity::default()
+    }
 }
 
 /// Whether the subject may write, in a declared hold with just this rule besides.
 fn admitted(rule: Rule, identity: Identity) -> bool {
-    let (repo, subject) = (&owner().0, SUBJECT.parse::<Did>().unwrap());
+    let repo: &Did = &OWNER_DID;
+    let subject: Did = SUBJECT.parse().unwrap();
     let declared = Rule::read(repo, "io.atcr.hold/team".parse().unwrap(), b"\xa0");
     let mut rules = Box::<Rules>::default();
     for rule in [declared, rule] {
         rules.set(&rule.path.clone(), Some(Arc::new(rule)));
     }
+
     let sync = RepoSync { read: true, confirmed_at: NOW, ..RepoSync::default() };
     let mut view = View { settings: Settings::new(Duration::from_secs(60)), ..View::default() };
     view.repos.insert(repo.clone(), Repo { sync, rules: Some(rules), ..Repo::default() });
     view.identities.insert(subject.clone(), identity);
+
     let hold = format!("at://{repo}/io.atcr.hold/team").parse().unwrap();
     let question = Question { hold, subject: Some(subject), action: Action::Write };
     decide(&view, &question, NOW).reason.allows()
@@ -128,14 +149,17 @@ fn admitted(rule: Rule, identity: Identity) -> bool {
 /// A faulty grant admits nobody, and a bar is a bar whatever is in it.
 fn records(input: &[u8]) -> bool {
     for collection in [CREW, BARRED, CAPTAIN] {
-        let rule = Rule::read(&owner().0, format!("{collection}/self").parse().unwrap(), input);
+        let rule = Rule::read(&OWNER_DID, format!("{collection}/self").parse().unwrap(), input);
         assert_eq!(rule.effect == Effect::Bar, collection == BARRED);
-        let could = collection == CREW && rule.faults.is_empty();
-        assert!(!admitted(rule, identity("a.example.com", Proof::Holds)) || could);
+        let could_admit = collection == CREW && rule.faults.is_empty();
+        assert!(!admitted(rule, identity("a.example.com", Proof::Holds)) || could_admit);
     }
-    let _ = Binding::fault(&owner().0, input);
+
+    let _ = Binding::fault(&OWNER_DID, input);
     let json = data::as_json(input);
-    json.iter().for_each(|json| drop(Document::read(json, &owner().0)));
+    if let Some(json) = &json {
+        drop(Document::read(json, &OWNER_DID));
+    }
     json.is_some_and(|json| data::from_json(json).is_ok())
 }
 
@@ -147,29 +171,32 @@ fn patterns(input: &[u8]) -> bool {
     let pattern = Pattern::parse(entries.iter().copied().map(Some));
     let record = serde_json::json!({ "memberPattern": entries, "role": "write" });
     let record = serde_ipld_dagcbor::to_vec(&record).unwrap();
-    let rule = Rule::read(&owner().0, format!("{CREW}/a").parse().unwrap(), &record);
-    let (verified, claimed) = (identity(handle, Proof::Holds), identity(handle, Proof::default()));
-    let (verified_claims, claims) =
-        (Claims::of(Some(&verified), NOW), Claims::of(Some(&claimed), NOW));
+    let rule = Rule::read(&OWNER_DID, format!("{CREW}/a").parse().unwrap(), &record);
+
+    let verified = identity(handle, Proof::Holds);
+    let claimed = identity(handle, Proof::default());
+    let verified_claims = Claims::of(Some(&verified), NOW);
+    let claims = Claims::of(Some(&claimed), NOW);
     assert!(!pattern.mentions_handles() || pattern.admits(&claims) != Truth::Yes);
     if pattern.unreadable {
         assert_ne!(pattern.bars(&verified_claims), Truth::No);
         return false;
     }
+
     let admits = pattern.admits(&verified_claims) == Truth::Yes;
     assert_eq!(admitted(rule, verified), admits);
     true
 }
 
-/// Taken as a token, and as a header, claims and signature on three lines that are then encoded.
-/// Only the seeds' claims were ever signed.
+/// Reads the input as a token, and as a header, claims and signature on three lines that are then
+/// encoded. Only the seeds' claims were ever signed.
 fn tokens(input: &[u8]) -> bool {
     let parts = input.splitn(3, |byte| *byte == b'\n');
     let encoded = Vec::from_iter(parts.map(|part| data_encoding::BASE64URL_NOPAD.encode(part)));
     let read = |token: &str| {
         let Ok(jwt) = Jwt::parse(token) else { return false };
         let _ = (jwt.claims.expires().to_string(), jwt.claims.not_before());
-        if jwt.is_signed_by(&owner().1) {
+        if jwt.is_signed_by(&OWNER_KEY) {
             assert_eq!((jwt.claims.iss.as_str(), jwt.claims.aud.as_str()), (OWNER, SUBJECT));
         }
         true
@@ -177,27 +204,30 @@ fn tokens(input: &[u8]) -> bool {
     read(&String::from_utf8_lossy(input)) | read(&encoded.join("."))
 }
 
-/// Taken as it is, and with each line sealed again, as a forger would.
+/// Verifies the input as an export: as it is, and with each line sealed again, as a forger would.
 fn exports(input: &[u8]) -> bool {
-    let (text, mut chain) = (String::from_utf8_lossy(input), Chain::default());
+    let text = String::from_utf8_lossy(input);
+    let mut chain = Chain::default();
     let object =
         |line: &str| format!("{}}}", line.rsplit_once(",\"chain\"").unwrap_or((line, "")).0);
     let sealed = String::from_iter(text.lines().map(|line| chain.seal(object(line)) + "\n"));
     audit::verify(input, None).is_ok() | audit::verify(sealed.as_bytes(), None).is_ok()
 }
 
-/// A container. It reads the same when written again, and the owner signed only the seeds' command.
+/// The input is a container. It reads the same when written again, and the owner signed only the
+/// seeds' command.
 fn ucans(input: &[u8]) -> bool {
     let Ok(container) = Container::parse(input) else { return false };
     for token in &container.delegations {
         assert!(token.envelope.cids().count() <= 2);
-        if token.envelope.is_signed_by(&Verifier::Ecdsa(owner().1.clone())) {
+        if token.envelope.is_signed_by(&Verifier::Ecdsa(OWNER_KEY.clone())) {
             assert_eq!(
                 (token.command.as_str(), token.envelope.issuer.as_str()),
                 ("/hold/blob", OWNER)
             );
         }
     }
+
     for token in &container.invocations {
         let Ok(chain) = container.chain(&token.proofs) else { continue };
         if token
@@ -210,12 +240,13 @@ fn ucans(input: &[u8]) -> bool {
             );
         }
     }
+
     drop(container.chains());
     assert_eq!(Container::parse(container.text().as_bytes()).unwrap().text(), container.text());
     true
 }
 
-/// A statement and arguments, in JSON. It and its negation never both hold.
+/// The input is a statement and arguments, in JSON. The statement and its negation never both hold.
 fn policies(input: &[u8]) -> bool {
     let Ok((statement, args)) =
         serde_json::from_slice::<(serde_json::Value, serde_json::Value)>(input)
@@ -223,6 +254,7 @@ fn policies(input: &[u8]) -> bool {
         return false;
     };
     let args = serde_json::from_value(args).unwrap();
+
     let holds = |policy| {
         Some(Policy::from_json(&policy).ok()?.require(&args, &mut Budget::default()).is_ok())
     };
@@ -234,12 +266,15 @@ fn policies(input: &[u8]) -> bool {
     both[0].is_some()
 }
 
-/// A space's repo. What is taken is in order, and adds up to its commit.
+/// The input is a space's repo. The records that are taken are in order, and add up to its commit.
 fn archives(input: &[u8]) -> bool {
     let Ok(mut archive) = archive::read(input) else { return false };
     assert!(archive.records.is_sorted_by(|a, b| a.0 < b.0));
     assert_eq!(archive.hash.digest(), archive.commit.data);
-    archive.records.iter().for_each(|(path, record)| archive.hash.remove(path, &cid_of(record)));
+
+    for (path, record) in &archive.records {
+        archive.hash.remove(path, &cid_of(record));
+    }
     assert_eq!(archive.hash, Default::default());
     assert!(archive.records.iter().all(|(path, _)| path.space().is_none()));
     true

@@ -18,6 +18,7 @@ use crate::{
     ucan::{Container, Delegation, KeyType, Policy, Signer, Wallet},
 };
 
+/// Records of each kind that muster reads, and a DID document.
 fn records() -> Vec<Value> {
     let hold = format!("at://{OWNER}/io.atcr.hold/team");
     vec![
@@ -31,7 +32,8 @@ fn records() -> Vec<Value> {
 
 /// A few commits, and the tree after them.
 fn history() -> (Vec<Event>, Vec<u8>) {
-    let (mut repo, records) = (Repo::new(OWNER, None, ""), records());
+    let mut repo = Repo::new(OWNER, None, "");
+    let records = records();
     let put = |n: usize| (format!("{CREW}/{n}"), Some(records[n % 2].clone()));
     let events = vec![
         repo.commit((0..12).map(put)),
@@ -40,25 +42,35 @@ fn history() -> (Vec<Event>, Vec<u8>) {
         Event::identity(OWNER),
         Event::account(OWNER, Some("takendown")),
     ];
+
+    // Only the tree's nodes are kept, and the last of them is its root.
     let mut blocks = repo.export().1;
     blocks.retain(|(_, bytes)| bytes.starts_with(b"\xa2\x61e"));
     (events, car(blocks.last().unwrap().0, &blocks))
 }
 
+/// An export of each entry of the demo's log, and an export of its decisions.
 async fn exports() -> Vec<Vec<u8>> {
-    let (data, recording) =
-        (tempfile::tempdir().unwrap(), include_bytes!("../../replay-fixtures/demo.jsonl"));
+    let data = tempfile::tempdir().unwrap();
+    let recording = include_bytes!("../../replay-fixtures/demo.jsonl");
     let (node, mut replay) =
         Node::replay(data.path(), &recording[..], Options::default()).await.unwrap();
     while replay.step(None).await.unwrap() {}
-    let (mut exports, last) = (Vec::new(), node.store.view().seq);
-    let each = (1..=last).map(|seq| (TrailName::Changes, Some(At::Seq(seq))));
-    for (trail, at) in each.chain([(TrailName::Decisions, None)]) {
-        let (format, filter) = Default::default();
+
+    let mut exports = Vec::new();
+    let last = node.store.view().seq;
+    let each_entry = (1..=last).map(|seq| (TrailName::Changes, Some(At::Seq(seq))));
+    for (trail, at) in each_entry.chain([(TrailName::Decisions, None)]) {
         let export = Export::new(
             &node.query,
             node.store.clone(),
-            Request { trail, format, filter, since: at, until: at },
+            Request {
+                trail,
+                format: Default::default(),
+                filter: Default::default(),
+                since: at,
+                until: at,
+            },
         );
         let mut bytes = Vec::new();
         export.await.unwrap().write(&mut bytes).unwrap();
@@ -67,6 +79,7 @@ async fn exports() -> Vec<Vec<u8>> {
     exports
 }
 
+/// A policy statement that uses most operators.
 fn statement() -> Value {
     json!([
         "or",
@@ -89,7 +102,7 @@ fn ucans() -> Vec<Vec<u8>> {
     let link = |(from, to): (&Signer, &Signer)| {
         Delegation {
             audience: to.did.clone(),
-            subject: Some(owner.did.clone()).filter(|_| from.did != second.did),
+            subject: (from.did != second.did).then(|| owner.did.clone()),
             command: "/hold/blob".parse().unwrap(),
             policy: Policy::from_json(&statement()).unwrap(),
             expires: None,
@@ -99,6 +112,7 @@ fn ucans() -> Vec<Vec<u8>> {
         .sign(from)
         .unwrap()
     };
+
     let delegations = [(&owner, &first), (&first, &second), (&second, &key)].map(link).into();
     let wallet = Wallet { key, held: Container { delegations, ..Container::default() } };
     let [plain, packed] = [1, 9].map(|count| {
@@ -110,12 +124,25 @@ fn ucans() -> Vec<Vec<u8>> {
             )
             .unwrap()
     });
+
     let raw = |form: &[u8], text: &str| {
         [form, &data_encoding::BASE64URL_NOPAD.decode(&text.as_bytes()[1..]).unwrap()].concat()
     };
     vec![raw(b"@", &plain), raw(b"M", &packed), plain.into()]
 }
 
+/// A signed token's header, claims and signature, on three lines and not encoded.
+fn token() -> Vec<u8> {
+    let header = json!({"alg": "ES256K", "typ": "JWT", "kid": "#atproto"});
+    let claims = json!({"iss": OWNER, "aud": SUBJECT, "exp": 4_000_000_060u64, "nbf": 1, "lxm": "a.b.c", "jti": "1"});
+    let parts = [header, claims].map(|part| part.to_string());
+
+    let encoded = parts.clone().map(|part| data_encoding::BASE64URL_NOPAD.encode(part.as_bytes()));
+    let signature = Repo::new(OWNER, None, "").key.sign(encoded.join(".").as_bytes());
+    [parts[0].as_bytes(), parts[1].as_bytes(), &signature].join(&b'\n')
+}
+
+/// Inputs that `target` must accept.
 async fn seeds(target: &str) -> Vec<Vec<u8>> {
     match target {
         "frames" => history().0.into_iter().map(|event| event.with("seq", 1).encode()).collect(),
@@ -130,15 +157,7 @@ async fn seeds(target: &str) -> Vec<Vec<u8>> {
         ]
         .map(|entries| format!("a.example.com\n{entries}").into())
         .into(),
-        "tokens" => {
-            let claims = json!({"iss": OWNER, "aud": SUBJECT, "exp": 4_000_000_060u64, "nbf": 1, "lxm": "a.b.c", "jti": "1"});
-            let parts = [json!({"alg": "ES256K", "typ": "JWT", "kid": "#atproto"}), claims]
-                .map(|part| part.to_string());
-            let signed =
-                parts.clone().map(|part| data_encoding::BASE64URL_NOPAD.encode(part.as_bytes()));
-            let signature = Repo::new(OWNER, None, "").key.sign(signed.join(".").as_bytes());
-            vec![[parts[0].as_bytes(), parts[1].as_bytes(), &signature].join(&b'\n')]
-        }
+        "tokens" => vec![token()],
         "ucans" => ucans(),
         "archives" => {
             let records = records().iter().map(cbor).collect::<Vec<_>>();
@@ -168,6 +187,7 @@ async fn each_target_takes_its_seeds_and_survives_changes_to_them() {
                 std::fs::write(folder.join(format!("seed-{number}")), seed).unwrap();
             }
         }
+
         for _ in 0..300 {
             let mut input = seeds[rng.usize(..seeds.len())].clone();
             let at = rng.usize(..input.len());

@@ -7,11 +7,12 @@ use serde_json::Value;
 
 use crate::proto::{block::*, key::PublicKey, *};
 
-fn read(name: &str) -> Option<String> {
+fn atproto_vector(name: &str) -> Option<String> {
     vector(&format!("atproto/{name}"))
 }
 
-/// `None` when no folder is named. Once one is, a missing file fails.
+/// The text of a file in the folder. `None` when no folder is named. Once a folder is named, a
+/// missing file fails.
 pub fn vector(name: &str) -> Option<String> {
     let Some(folder) = std::env::var_os("TEST_VECTORS") else {
         // Written past the test runner's capture, so that a skip is seen.
@@ -22,15 +23,17 @@ pub fn vector(name: &str) -> Option<String> {
     Some(std::fs::read_to_string(&path).unwrap_or_else(|e| panic!("{}: {e}", path.display())))
 }
 
+/// The cases in one of atproto's JSON files.
 fn cases(name: &str) -> Vec<Value> {
-    let Some(text) = read(name) else { return Vec::new() };
+    let Some(text) = atproto_vector(name) else { return Vec::new() };
     let cases: Vec<Value> = serde_json::from_str(&text).unwrap();
     assert!(!cases.is_empty(), "{name}");
     cases
 }
 
+/// The lines of one of atproto's text files, without comments.
 fn lines(name: &str) -> Vec<String> {
-    let Some(text) = read(name) else { return Vec::new() };
+    let Some(text) = atproto_vector(name) else { return Vec::new() };
     let lines: Vec<_> =
         text.lines().filter(|l| !l.is_empty() && !l.starts_with('#')).map(String::from).collect();
     assert!(!lines.is_empty(), "{name}");
@@ -86,13 +89,17 @@ fn signatures() {
 }
 
 #[test]
-fn did_keys() {
+fn k256_did_keys() {
     for case in cases("crypto/w3c_didkey_K256.json") {
         let secret = data_encoding::HEXLOWER.decode(text(&case["privateKeyBytesHex"]).as_bytes());
         let secret = secp256k1::SecretKey::from_secret_bytes(secret.unwrap().try_into().unwrap());
         let key = PublicKey::K256(secp256k1::PublicKey::from_secret_key(&secret.unwrap()));
         assert_eq!(key.to_string(), text(&case["publicDidKey"]));
     }
+}
+
+#[test]
+fn p256_did_keys() {
     for case in cases("crypto/w3c_didkey_P256.json") {
         let secret = bs58::decode(text(&case["privateKeyBytesBase58"])).into_vec().unwrap();
         let point = p256::ecdsa::SigningKey::from_slice(&secret)
@@ -105,7 +112,7 @@ fn did_keys() {
 }
 
 #[test]
-fn tree_heights_and_prefixes() {
+fn tree_heights() {
     for case in cases("mst/key_heights.json") {
         assert_eq!(mst::height(text(&case["key"]).as_bytes()), case["height"], "{case}");
     }
@@ -113,6 +120,10 @@ fn tree_heights_and_prefixes() {
         // The second character of each key is its height.
         assert_eq!(mst::height(key.as_bytes()).to_string(), key[1..2], "{key}");
     }
+}
+
+#[test]
+fn tree_prefixes() {
     for case in cases("mst/common_prefix.json") {
         let shared =
             mst::shared_prefix(text(&case["left"]).as_bytes(), text(&case["right"]).as_bytes());
@@ -136,6 +147,7 @@ fn commit_proofs() {
         assert_eq!(after, cid("rootAfterCommit"), "{}", case["comment"]);
 
         blocks.retain(|cid, _| list("blocksInProof").contains(&cid.to_string().as_str()));
+
         let mut tree = mst::Tree::open(&blocks, after).unwrap();
         for key in list("dels") {
             assert_eq!(tree.set(key.as_bytes(), Some(leaf)).unwrap(), None);
@@ -156,6 +168,10 @@ fn data_model() {
         assert_eq!(cid_of(&bytes).to_string(), text(&case["cid"]));
         assert_eq!(data::to_json(&data::Ipld::Map(data::from_cbor(&bytes).unwrap())), case["json"]);
     }
+}
+
+#[test]
+fn data_model_validity() {
     for (list, valid) in [("valid", true), ("invalid", false)] {
         for case in cases(&format!("data-model/data-model-{list}.json")) {
             assert_eq!(data::from_json(case["json"].clone()).is_ok(), valid, "{}", case["note"]);

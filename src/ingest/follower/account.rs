@@ -1,7 +1,7 @@
 //! What changes in a repo's account mean for the repo: a new key or PDS, a deletion, a relay that
 //! has stopped carrying it.
 
-use super::Follower;
+use super::RepoFollower;
 use crate::{
     acl::{failure::SyncFailure, status::DELETED},
     ingest::Ingest,
@@ -11,13 +11,14 @@ use crate::{
 
 /// An account's marks of inactivity, as far as they bear on its repo.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum AccountStatus {
+pub enum AccountActivity {
     Active,
     Inactive,
     Deleted,
 }
 
-impl AccountStatus {
+impl AccountActivity {
+    /// The account's activity as the view has it now.
     fn of(ingest: &Ingest, did: &Did) -> Self {
         match ingest.store.view().inactive.get(did) {
             None => Self::Active,
@@ -26,27 +27,29 @@ impl AccountStatus {
         }
     }
 
-    /// A deletion from before the start counts as news, since it may not have been acted on.
+    /// The activity to start a follower with. A deletion from before the start counts as news,
+    /// since it may not have been acted on.
     pub fn at_start(ingest: &Ingest, did: &Did) -> Self {
         if Self::of(ingest, did) == Self::Active { Self::Active } else { Self::Inactive }
     }
 }
 
-impl Follower {
+impl RepoFollower {
     /// Takes in the account's identity and status as the view has them now.
     pub(super) async fn review_account(&mut self) -> Result<()> {
-        let status = AccountStatus::of(&self.ingest, &self.section.repo);
+        let status = AccountActivity::of(&self.ingest, &self.section.repo);
         let before = std::mem::replace(&mut self.state.status, status);
-        if status == AccountStatus::Deleted && before != AccountStatus::Deleted {
+        if status == AccountActivity::Deleted && before != AccountActivity::Deleted {
             // Whoever brings the DID back may be someone else, with another repo.
             self.distrust_copy("its account has been deleted").await?;
-        } else if status == AccountStatus::Active && before != AccountStatus::Active {
+        } else if status == AccountActivity::Active && before != AccountActivity::Active {
             // Relays drop an inactive account's commits, and do not send them later.
             self.stop_relying_on(&self.state.sync.carriers.clone()).await?;
         }
         self.review_identity().await
     }
 
+    /// Takes in a change of the account's key or PDS.
     async fn review_identity(&mut self) -> Result<()> {
         let state = &mut self.state;
         let identity = {
@@ -63,13 +66,13 @@ impl Follower {
             && (old.key != identity.key || old.pds != identity.pds)
         {
             // What a retired key or a former host said no longer binds.
-            state.newest = None;
-            state.held.clear();
-            state.compare = true;
+            state.newest_rev = None;
+            state.deferred.clear();
+            state.wants_comparison = true;
         }
 
         let host = identity.pds.as_ref().and_then(|pds| self.ingest.source_at(pds));
-        // A former host's heartbeats must stop vouching for it.
+        // A former host's heartbeats must stop vouching for the repo.
         let has_moved = state.host.is_some() && state.host != host;
         // Our tree may have been signed by whoever stole the old key.
         let head = state.checkpoint.head.as_ref();
@@ -86,8 +89,8 @@ impl Follower {
         Ok(())
     }
 
-    /// A relay says whether it passes on the account's commits. That outranks its listing, which
-    /// goes on naming accounts that it has throttled.
+    /// Notes a relay's word on whether it passes on the account's commits. That word outranks its
+    /// listing, which goes on naming accounts that it has throttled.
     pub(super) async fn note_relay(&mut self, url: ServiceUrl, carries: bool) -> Result<()> {
         if carries {
             self.state.add_relay(&url);
@@ -103,14 +106,15 @@ impl Follower {
         Ok(())
     }
 
-    /// These sources may have missed commits since the PDS last confirmed the repo.
+    /// Stops counting `sources` as carriers, since they may have missed commits since the PDS last
+    /// confirmed the repo.
     async fn stop_relying_on(&mut self, sources: &[ServiceUrl]) -> Result<()> {
         let mut sync = self.state.sync.clone();
         sync.carriers.retain(|carrier| !sources.contains(carrier));
         if sync != self.state.sync {
             sync.confirmed_at = self.last_confirmed_by_pds();
             self.set_sync(Some(sync)).await?;
-            self.state.compare = true;
+            self.state.wants_comparison = true;
         }
         Ok(())
     }

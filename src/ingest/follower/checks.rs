@@ -5,7 +5,7 @@ use std::{sync::atomic::Ordering, time::Duration};
 use tokio::{sync::oneshot, time::Instant};
 
 use super::{
-    Follower,
+    RepoFollower,
     schedule::{JobKind, RunningJob},
 };
 use crate::{
@@ -15,18 +15,21 @@ use crate::{
     store::Result,
 };
 
-/// A PDS has failed only if it had this long. Our own load must not pass for its outage.
-const FAIR_TURN: Duration = Duration::from_millis(500);
+/// A PDS has failed only if it had this long to answer. Our own load must not pass for its outage.
+const FAIR_WAIT: Duration = Duration::from_millis(500);
 /// A failing repo that is denying checks is tried again this often, while they keep coming.
 const RETRY_WHILE_DENYING: Duration = Duration::from_secs(3);
 
+/// The checks that wait for a repo to be compared with its PDS.
 pub struct WaitingChecks {
     /// Dropping these releases the checks.
     releases: Vec<oneshot::Sender<()>>,
+    /// When the first of the checks began to wait.
     since: Instant,
 }
 
-impl Follower {
+impl RepoFollower {
+    /// Makes a check wait for a comparison, and sees that one starts soon.
     pub(super) async fn add_check(&mut self, release: oneshot::Sender<()>) -> Result<()> {
         let checks = self
             .checks
@@ -37,31 +40,31 @@ impl Follower {
         checks.releases.push(release);
 
         if let Some(job) = self.job.take() {
-            return self.hurry(job).await;
+            return self.hurry_job(job).await;
         }
-        self.state.compare = true;
+        self.state.wants_comparison = true;
         self.state.retry_at = None;
         Ok(())
     }
 
     /// Starts a job afresh if it is queued behind less urgent ones, or if its answer would be too
     /// old. A download is left to run.
-    async fn hurry(&mut self, job: RunningJob) -> Result<()> {
+    async fn hurry_job(&mut self, job: RunningJob) -> Result<()> {
         let kind = job.start.kind;
-        let is_queued = job.progress.asked.get().is_none() && job.lane != self.lane(kind);
+        let is_queued = job.progress.asked.get().is_none() && job.class != self.read_class(kind);
         let is_outdated = kind == JobKind::Compare && self.has_doubt_after(job.start.seq);
         if !is_queued && !is_outdated {
             self.job = Some(job);
             return Ok(());
         }
 
-        if let Some(tickets) = job.start.suspect_frames {
-            self.suspect(tickets);
+        if let Some(cursor_holds) = job.start.suspect_frames {
+            self.hold_suspect_frames(cursor_holds);
         }
         self.start_job(kind).await
     }
 
-    /// A check has named the repo, and has not waited for it.
+    /// Hastens the retry of a repo that is denying, when a check has named it and has not waited.
     pub(super) fn note_check(&mut self) {
         let now = self.ingest.clock.now();
         let confirmed = self.state.sync.confirmation(&self.ingest.store.view().sources, now);
@@ -73,10 +76,10 @@ impl Follower {
         }
     }
 
-    /// Call while no job runs. Releases the checks, unless another job is about to start for them.
+    /// Releases the checks, unless another job is about to start for them. Call while no job runs.
     pub(super) async fn release_checks_if_done(&mut self) -> Result<()> {
         let state = &self.state;
-        let has_work = state.compare || state.must_read() || state.confirms_by_reading;
+        let has_work = state.wants_comparison || state.must_read() || state.confirms_by_reading;
         let is_about_to_start = has_work && state.retry_at.is_none() && state.sync.over.is_none();
         if self.checks.is_some() && !is_about_to_start {
             self.ingest.store.flush().await?;
@@ -85,6 +88,7 @@ impl Follower {
         Ok(())
     }
 
+    /// When the waiting checks must be released, if any wait.
     pub(super) fn checks_deadline(&self) -> Option<Instant> {
         let mut began = self.checks.as_ref()?.since;
         if let Some(job) = &self.job {
@@ -99,11 +103,11 @@ impl Follower {
 
     /// Releases the checks while the work goes on. Unless the delay is our own, the log then says
     /// that the repo is behind or failing, so answers are degraded and later checks do not wait.
-    pub(super) async fn give_up_for_checks(&mut self) -> Result<()> {
+    pub(super) async fn release_overdue_checks(&mut self) -> Result<()> {
         self.review_account().await?;
         if !self.state.sync.is_failing()
             && let Some(job) = &self.job
-            && job.progress.asked.get().is_some_and(|asked| asked.elapsed() >= FAIR_TURN)
+            && job.progress.asked.get().is_some_and(|asked| asked.elapsed() >= FAIR_WAIT)
         {
             let failure = if job.progress.pds_has_answered.load(Ordering::Relaxed) {
                 SyncFailure::DirectoryUnreachable
@@ -121,14 +125,19 @@ impl Follower {
         Ok(())
     }
 
-    /// Releases the checks, and spares others a wait for a poll interval from `at`. The attempt
-    /// began at `began_seq`.
-    pub(super) async fn conclude(&mut self, at: Timestamp, began_seq: u64) -> Result<()> {
+    /// Releases the checks, and spares later checks a wait for a poll interval from `at`. The
+    /// attempt began at `began_seq`.
+    pub(super) async fn conclude_comparison(
+        &mut self,
+        at: Timestamp,
+        began_seq: u64,
+    ) -> Result<()> {
         self.note_comparison(at, began_seq, self.status_was_overdue).await?;
         self.checks = None;
         Ok(())
     }
 
+    /// Records a comparison, once all that it wrote is in the view.
     async fn note_comparison(
         &mut self,
         at: Timestamp,
@@ -145,13 +154,16 @@ impl Follower {
         Ok(())
     }
 
+    /// Whether the section's last comparison still spares checks a wait.
     pub(super) fn is_recent(&self) -> bool {
-        let (lifetime, now) = (self.ingest.options.comparison_lifetime(), self.ingest.clock.now());
+        let lifetime = self.ingest.options.comparison_lifetime();
+        let now = self.ingest.clock.now();
         let view = self.ingest.store.view();
         let repo = view.section(&self.section);
         repo.is_some_and(|repo| view.recency(repo, view.seq, lifetime, now).is_recent())
     }
 
+    /// Whether the log has cast doubt on the section since `seq`.
     fn has_doubt_after(&self, seq: u64) -> bool {
         let view = self.ingest.store.view();
         view.section(&self.section).is_some_and(|repo| view.has_doubt_after(repo, seq))

@@ -5,17 +5,17 @@ use std::sync::LazyLock;
 use metrics::{Counter, counter};
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
-use super::{Delivery, Follower};
+use super::{
+    FrameDelivery, RepoFollower,
+    mailbox::{MAX_WAITING_BYTES, take_room},
+};
 use crate::{
     acl::{
         fact::{Fact, Records, Service},
         freshness::{LOOKUP_WAIT, LookupDepth},
         sync::Limit,
     },
-    ingest::{
-        mailbox::{MAX_WAITING_BYTES, take_room},
-        progress::Tickets,
-    },
+    ingest::cursor_tracker::CursorHolds,
     net::recording::Event,
     proto::{
         Cid, block::read_car, commit::Commit, frame::RepoFrame, key::PublicKey, text::printable,
@@ -24,33 +24,37 @@ use crate::{
     verify::{Invalid, Signed, Step, verify},
 };
 
-const MAX_HELD: usize = 4_096;
+/// The most verified commits that one section keeps for after a read.
+const MAX_DEFERRED: usize = 4_096;
 
-static APPLIED: LazyLock<Counter> =
+static APPLIED_FRAMES: LazyLock<Counter> =
     LazyLock::new(|| counter!("muster_frames_total", "outcome" => "applied"));
-static REPEATED: LazyLock<Counter> =
+static REPEATED_FRAMES: LazyLock<Counter> =
     LazyLock::new(|| counter!("muster_frames_total", "outcome" => "repeated"));
 
 /// A verified commit, ready to apply to the tree that it starts from.
-pub struct Held {
+pub struct VerifiedCommit {
     cid: Cid,
     commit: Commit,
     key: PublicKey,
     step: Step,
     origin: Origin,
     arrived: Instant,
+    /// The memory that the commit takes while it is kept for after a read.
     room: Option<OwnedSemaphorePermit>,
 }
 
 /// What became of a frame.
-enum Fate {
+enum FrameOutcome {
     Handled,
-    /// It failed, but may have been a real commit.
+    /// The frame failed, but may have been a real commit.
     Suspect,
 }
 
-impl Follower {
-    pub(super) async fn frame(&mut self, mut delivery: Delivery) -> Result<()> {
+impl RepoFollower {
+    /// Handles one frame of the repo, and lets its source's cursor pass unless the frame is
+    /// suspect.
+    pub(super) async fn handle_frame(&mut self, mut delivery: FrameDelivery) -> Result<()> {
         let directory = &self.ingest.directory;
         // An `#identity` event before this frame may have retired the key that we know.
         if self.state.sync.over.is_none()
@@ -64,153 +68,182 @@ impl Follower {
             let settled = directory.settle(
                 &self.section.repo,
                 LookupDepth::Status,
-                self.lookup_lane(),
+                self.lookup_class(),
                 delivery.arrived + LOOKUP_WAIT,
             );
-            Box::pin(self.mailbox.stall(&self.ingest.spare, settled)).await?;
+            Box::pin(self.mailbox.stall(&self.ingest.spare_memory, settled)).await?;
         }
-        // Recorded here, so that a replay meets the look-up before the frame that needed it.
+
+        // The frame is recorded here, so that a replay meets the look-up before the frame that
+        // needed it.
         self.ingest.http().record(|| Event::Frame {
             source: delivery.source.clone(),
             bytes: delivery.bytes.clone(),
         });
+
         self.review_account().await?;
-        self.useless = false;
-        match self.judge(&delivery).await? {
-            Fate::Handled => delivery.ticket.done(),
-            Fate::Suspect => {
-                let mut tickets = Tickets::default();
-                tickets.add(delivery.ticket);
-                self.suspect(tickets);
+        self.is_no_account = false;
+        match self.verify_and_apply(&delivery).await? {
+            FrameOutcome::Handled => delivery.cursor_hold.release(),
+            FrameOutcome::Suspect => {
+                let mut cursor_holds = CursorHolds::default();
+                cursor_holds.add(delivery.cursor_hold);
+                self.hold_suspect_frames(cursor_holds);
             }
         }
         Ok(())
     }
 
-    async fn judge(&mut self, delivery: &Delivery) -> Result<Fate> {
+    /// Verifies a frame, and applies its commit if that follows from our tree.
+    async fn verify_and_apply(&mut self, delivery: &FrameDelivery) -> Result<FrameOutcome> {
         if let Some(limit) = self.state.sync.over {
             if matches!(limit, Limit::Rules | Limit::RepoSize) {
                 // The owner may have deleted something.
                 self.state.under_limit_at = Some(self.ingest.clock.now());
             }
-            self.state.missed = true;
+            self.state.may_have_missed_commit = true;
             counter!("muster_frames_total", "outcome" => "over-limit").increment(1);
-            return Ok(Fate::Handled);
+            return Ok(FrameOutcome::Handled);
         }
+
         let Ok(frame) = RepoFrame::decode(&delivery.bytes) else {
-            return Ok(self.rejected(&Invalid::Frame));
+            return Ok(self.reject(&Invalid::Frame));
         };
         if frame.is_sync && self.has_commit_of(&frame) {
             // After an import, a PDS announces the unchanged commit under a newer revision.
-            REPEATED.increment(1);
-            return Ok(Fate::Handled);
+            REPEATED_FRAMES.increment(1);
+            return Ok(FrameOutcome::Handled);
         }
         if Some(frame.rev) <= self.state.rev() {
-            REPEATED.increment(1);
-            // A `#sync` that goes back says that the repo may have.
+            REPEATED_FRAMES.increment(1);
+            // A `#sync` that goes back says that the repo may have gone back.
             let reset = frame.is_sync && Some(frame.rev) < self.state.rev();
-            return Ok(if reset { Fate::Suspect } else { Fate::Handled });
+            return Ok(if reset { FrameOutcome::Suspect } else { FrameOutcome::Handled });
         }
-        let speaks_for_it = match &delivery.source {
-            Service::Relay(_) => true,
-            Service::Pds(url) => self.state.host.as_ref() == Some(url),
-            Service::Directory(_) => false,
-        };
-        let key = self.state.identity.as_ref().and_then(|identity| identity.key.clone());
-        let Some(key) = key.filter(|_| speaks_for_it) else {
+
+        let Some(key) = self.key_for_frames_from(&delivery.source) else {
             counter!("muster_frames_total", "outcome" => "unvouched").increment(1);
             tracing::info!(
                 "{} has no known key, or is not hosted at {}; asking its PDS",
                 self.section.repo,
                 delivery.source.url()
             );
-            return Ok(Fate::Suspect);
+            return Ok(FrameOutcome::Suspect);
         };
-        let Signed { cid, commit, step } = match verify(
-            &frame,
-            &self.section.repo,
-            &self.section.scope,
-            &key,
-            self.ingest.clock.now(),
-        ) {
-            Ok(signed) => signed,
-            Err(invalid) => return Ok(self.rejected(&invalid)),
+        let now = self.ingest.clock.now();
+        match verify(&frame, &self.section.repo, &self.section.scope, &key, now) {
+            Ok(signed) => self.accept_signed(signed, key, delivery).await?,
+            Err(invalid) => return Ok(self.reject(&invalid)),
+        }
+        Ok(FrameOutcome::Handled)
+    }
+
+    /// The account's signing key, if it is known and `source` may speak for the account.
+    fn key_for_frames_from(&self, source: &Service) -> Option<PublicKey> {
+        let speaks_for_account = match source {
+            Service::Relay(_) => true,
+            Service::Pds(url) => self.state.host.as_ref() == Some(url),
+            Service::Directory(_) => false,
         };
+        if !speaks_for_account {
+            return None;
+        }
+        self.state.identity.as_ref()?.key.clone()
+    }
+
+    /// Takes in a commit whose signature holds. If it cannot be applied, the repo is behind.
+    async fn accept_signed(
+        &mut self,
+        signed: Signed,
+        key: PublicKey,
+        delivery: &FrameDelivery,
+    ) -> Result<()> {
+        let Signed { cid, commit, step } = signed;
         if let Service::Relay(url) = &delivery.source {
             self.state.add_relay(url);
         }
-        self.state.newest = self.state.newest.max(Some(commit.rev));
-        let step = step.inspect_err(|invalid| _ = self.rejected(invalid)).unwrap_or_default();
+        self.state.newest_rev = self.state.newest_rev.max(Some(commit.rev));
+
+        let step = match step {
+            Ok(step) => step,
+            Err(invalid) => {
+                self.reject(&invalid);
+                None
+            }
+        };
         let origin = Origin::Stream { url: delivery.source.url().clone(), seq: delivery.seq };
-        match step.map(|step| Held {
-            cid,
-            commit,
-            key,
-            step,
-            origin,
-            arrived: delivery.arrived,
-            room: None,
-        }) {
-            Some(held) if self.follows(&held) => {
-                self.apply(held).await?;
-                self.apply_held().await?;
+        let arrived = delivery.arrived;
+        let verified =
+            step.map(|step| VerifiedCommit { cid, commit, key, step, origin, arrived, room: None });
+
+        match verified {
+            Some(verified) if self.follows_our_tree(&verified) => {
+                self.apply(verified).await?;
+                self.apply_deferred().await
             }
             unchained => {
                 counter!("muster_frames_total", "outcome" => "unchained").increment(1);
-                unchained.into_iter().for_each(|held| self.hold(held));
-                self.fall_behind("a commit does not follow from the last one seen").await?;
+                if let Some(verified) = unchained {
+                    self.defer(verified);
+                }
+                self.fall_behind("a commit does not follow from the last one seen").await
             }
         }
-        Ok(Fate::Handled)
     }
 
+    /// Whether the frame carries the commit that is already our head.
     fn has_commit_of(&self, frame: &RepoFrame) -> bool {
         let ours = self.state.checkpoint.head.as_ref().and_then(|head| head.commit);
         read_car(frame.blocks).is_ok_and(|(root, _)| Some(root) == ours)
     }
 
-    fn rejected(&self, invalid: &Invalid) -> Fate {
+    /// Warns of a frame that failed verification, and counts it.
+    fn reject(&self, invalid: &Invalid) -> FrameOutcome {
         tracing::warn!("rejected a commit of {}: {}", self.section.repo, printable(invalid));
         counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
-        Fate::Suspect
+        FrameOutcome::Suspect
     }
 
-    /// Equal roots prove equal contents, so the frame's `since` adds nothing.
-    fn follows(&self, held: &Held) -> bool {
+    /// Whether a commit starts from our tree. Equal roots prove equal contents, so the frame's
+    /// `since` adds nothing.
+    fn follows_our_tree(&self, verified: &VerifiedCommit) -> bool {
         let head = self.state.checkpoint.head.as_ref();
-        head.is_some_and(|head| head.data == held.step.from && head.key == held.key)
+        head.is_some_and(|head| head.data == verified.step.from && head.key == verified.key)
     }
 
-    /// Keeps a commit for after the read, if there is room. If not, `newest` brings another read.
-    fn hold(&mut self, mut held: Held) {
-        let size = 1024 + held.step.evidence.values().map(Vec::len).sum::<usize>();
-        let rooms = self.state.held.values().filter_map(|held| held.room.as_ref());
+    /// Keeps a commit for after the read, if there is room. If not, `newest_rev` brings another read.
+    fn defer(&mut self, mut verified: VerifiedCommit) {
+        let size = 1024 + verified.step.evidence.values().map(Vec::len).sum::<usize>();
+        let rooms = self.state.deferred.values().filter_map(|verified| verified.room.as_ref());
         let used: usize = rooms.map(OwnedSemaphorePermit::num_permits).sum();
-        if used + size <= MAX_WAITING_BYTES && self.state.held.len() < MAX_HELD {
-            held.room = take_room(&self.ingest.spare, size);
+        if used + size <= MAX_WAITING_BYTES && self.state.deferred.len() < MAX_DEFERRED {
+            verified.room = take_room(&self.ingest.spare_memory, size);
         }
-        if held.room.is_some() {
-            self.state.held.insert(held.commit.rev, held);
+        if verified.room.is_some() {
+            self.state.deferred.insert(verified.commit.rev, verified);
         }
     }
 
-    pub(super) async fn apply_held(&mut self) -> Result<()> {
-        while let Some((rev, held)) = self.state.held.pop_first() {
+    /// Applies the kept commits in order, for as long as each follows from our tree.
+    pub(super) async fn apply_deferred(&mut self) -> Result<()> {
+        while let Some((rev, verified)) = self.state.deferred.pop_first() {
             if Some(rev) <= self.state.rev() {
                 continue;
             }
-            if !self.follows(&held) {
-                self.state.held.insert(rev, held);
+
+            if !self.follows_our_tree(&verified) {
+                self.state.deferred.insert(rev, verified);
                 break;
             }
-            self.apply(held).await?;
+            self.apply(verified).await?;
         }
         Ok(())
     }
 
+    /// Makes a commit our head and logs its changes, unless that is past a limit.
     async fn apply(
         &mut self,
-        Held { cid, commit, key, step, origin, arrived, .. }: Held,
+        VerifiedCommit { cid, commit, key, step, origin, arrived, .. }: VerifiedCommit,
     ) -> Result<()> {
         let rules = self.state.checkpoint.rules.saturating_add_signed(step.growth);
         let mut write = Write::default();
@@ -224,19 +257,22 @@ impl Follower {
             };
             let evidence = Some(Evidence::new(cid, key.clone()));
             write.facts.push(Draft::new(origin, Fact::Records(records), evidence));
-            (write.blocks, write.arrived) = (step.evidence, Some(arrived));
+            write.blocks = step.evidence;
+            write.arrived = Some(arrived);
         }
-        let too_many = rules > self.ingest.options.limits.rules;
-        if let Err(limit) =
-            if too_many { Err(Limit::Rules) } else { self.charge(write.cost() as u64) }
-        {
-            return Box::pin(self.go_over(limit)).await;
+
+        let has_too_many_rules = rules > self.ingest.options.limits.rules;
+        let charged =
+            if has_too_many_rules { Err(Limit::Rules) } else { self.charge(write.cost() as u64) };
+        if let Err(limit) = charged {
+            return Box::pin(self.log_over_limit(limit)).await;
         }
+
         self.state.checkpoint.head =
             Some(RepoHead { rev: commit.rev, data: commit.data, key, commit: Some(cid) });
         self.state.checkpoint.rules = rules;
         self.save(write).await?;
-        APPLIED.increment(1);
+        APPLIED_FRAMES.increment(1);
         Ok(())
     }
 }

@@ -10,8 +10,9 @@ use crate::{
     store::StoreError,
 };
 
+/// Why a read of a repo, or a comparison with its PDS, failed.
 #[derive(Debug, thiserror::Error)]
-pub enum SyncError {
+pub enum RepoSyncError {
     #[error("the look-up of its account is still waiting for a turn")]
     NoTurn,
     #[error("its key or its PDS changed meanwhile")]
@@ -38,13 +39,13 @@ pub enum SyncError {
     Tree(#[from] TreeError),
     #[error("it has too many rules")]
     TooManyRules,
-    /// Ours, and so no fault of the repo.
+    /// A failure of our own store, and so no fault of the repo.
     #[error(transparent)]
     Store(#[from] StoreError),
 }
 
-impl SyncError {
-    /// `None` for an error that is no fault of the repo or of its servers.
+impl RepoSyncError {
+    /// The failure to log. `None` for an error that is no fault of the repo or of its servers.
     pub fn failure(&self) -> Option<SyncFailure> {
         Some(match self {
             Self::NoTurn | Self::Superseded | Self::TooManyRules | Self::Store(_) => return None,
@@ -65,7 +66,7 @@ impl SyncError {
     }
 }
 
-impl From<HttpError> for SyncError {
+impl From<HttpError> for RepoSyncError {
     fn from(error: HttpError) -> Self {
         if error.is_inactive_repo() {
             Self::Inactive
@@ -77,7 +78,7 @@ impl From<HttpError> for SyncError {
     }
 }
 
-impl From<SpoolError> for SyncError {
+impl From<SpoolError> for RepoSyncError {
     fn from(error: SpoolError) -> Self {
         match error {
             SpoolError::Http(error) => error.into(),
@@ -86,7 +87,7 @@ impl From<SpoolError> for SyncError {
     }
 }
 
-impl From<ReconcileError> for SyncError {
+impl From<ReconcileError> for RepoSyncError {
     fn from(error: ReconcileError) -> Self {
         match error {
             ReconcileError::Tree(error) => Self::Tree(error),

@@ -1,14 +1,18 @@
-//! Keeping one section of a repo current. Repos run in parallel; within one, everything happens in order.
+//! Keeping one section of a repo current. Repos run in parallel; within a repo, everything happens in
+//! order.
 //!
-//! This file has the state and the loop. `commits` handles frames, and `account` changes of the
-//! account. `schedule` starts the `jobs` that ask the PDS, `outcomes` takes in their answers, and
-//! `checks` releases those who wait for them. `sync_state` logs how the repo stands.
+//! Start reading at [`run`], the loop that takes messages from the `mailbox`. `commits` handles
+//! frames, and `account` handles changes of the account. `schedule` starts the `jobs` that ask the
+//! PDS, `outcomes` takes in their answers, `adopt` stores a downloaded repo, and `checks` releases
+//! the checks that wait. `sync_state` logs how the repo stands.
 
 mod account;
+mod adopt;
 mod checks;
 mod commits;
 mod error;
 mod jobs;
+mod mailbox;
 mod outcomes;
 mod schedule;
 mod sync_state;
@@ -22,17 +26,17 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
+pub use self::mailbox::Mailbox;
 use self::{
-    account::AccountStatus,
+    account::AccountActivity,
     checks::WaitingChecks,
-    commits::Held,
+    commits::VerifiedCommit,
     outcomes::ExpectedCommit,
     schedule::{JobKind, RunningJob},
 };
 use super::{
     Ingest,
-    mailbox::Mailbox,
-    progress::{Ticket, Tickets},
+    cursor_tracker::{CursorHold, CursorHolds},
 };
 use crate::{
     acl::{
@@ -47,23 +51,27 @@ use crate::{
     store::{Result, Write, notes::Checkpoint},
 };
 
+/// The rate limits on whole reads of one repo, and on its comparisons.
 const READ_INTERVAL: Duration = Duration::from_secs(5);
 const COMPARE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Delivery {
+/// A firehose frame on its way to a follower, not yet verified.
+pub struct FrameDelivery {
     pub source: Service,
     pub seq: u64,
     pub bytes: Bytes,
     pub arrived: Instant,
-    pub ticket: Ticket,
-    /// Shared by the sections of one repo.
+    /// Keeps the source's cursor before this frame until the frame has been handled.
+    pub cursor_hold: CursorHold,
+    /// The memory that the frame takes while it waits. The sections of one repo share it.
     pub room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
-pub enum Message {
-    Frame(Box<Delivery>),
-    /// Frames that there was no room for.
-    Lost(Tickets),
+/// What a follower can be told.
+pub enum FollowerMessage {
+    Frame(Box<FrameDelivery>),
+    /// The cursor holds of frames that there was no room for.
+    Lost(CursorHolds),
     /// This relay has listed the repo.
     Listed(ServiceUrl),
     /// This relay says that it does, or does not, pass on the repo's commits.
@@ -75,13 +83,13 @@ pub enum Message {
     AccountChanged,
     /// A check has named the repo, which was idle or is failing.
     Asked,
-    /// A named repo now leads to it, so it is charged to another disk budget.
+    /// A named repo now leads to the section, so it is charged to another disk budget.
     BudgetChanged,
-    /// Compare with the PDS now. Dropped when that has ended, or has taken too long.
+    /// Compare with the PDS now. The sender is dropped when that has ended, or has taken too long.
     Confirm(oneshot::Sender<()>),
-    /// Dropped once nothing is under way.
+    /// The sender is dropped once nothing is under way.
     Settle(oneshot::Sender<()>),
-    /// Only look for work, or for there being no more reason to follow it.
+    /// Only look for work, or for there being no more reason to follow the section.
     Wake,
     /// In a replay: the recorded run read or compared the repo at this point.
     Cue {
@@ -90,65 +98,79 @@ pub enum Message {
     },
 }
 
-/// What is kept while no task runs.
-pub struct RepoState {
+/// What a follower knows of its section. It is kept in the mailbox while no task runs.
+pub struct FollowerState {
+    /// Our copy's head commit, its count of rules, and what it has cost.
     checkpoint: Checkpoint,
-    saved: bool,
+    /// The store has a checkpoint for the section.
+    is_saved: bool,
+    /// The sync state as last logged.
     sync: RepoSync,
     /// The account as last seen here; `None` since a start.
     identity: Option<Identity>,
-    status: AccountStatus,
-    /// The relays that carry the repo, and those that have said that they do not.
+    status: AccountActivity,
+    /// The relays that carry the repo.
     relays: Vec<ServiceUrl>,
+    /// The relays that have said that they do not carry the repo.
     dropped_by: Vec<ServiceUrl>,
     /// The source that is the account's own PDS.
     host: Option<ServiceUrl>,
     /// The newest revision that we have seen signed.
-    newest: Option<Tid>,
+    newest_rev: Option<Tid>,
     /// Verified commits that do not follow from our tree yet.
-    held: BTreeMap<Tid, Held>,
+    deferred: BTreeMap<Tid, VerifiedCommit>,
     /// A comparison is wanted without waiting for the next poll.
-    compare: bool,
+    wants_comparison: bool,
     /// The last comparison could not tell, so the repo is read though it is not known to be behind.
     confirms_by_reading: bool,
     /// When the PDS last had our commit. Most such confirmations are not logged.
     pds_confirmed_at: Timestamp,
     /// Since the last read began, a frame that may have been a real commit was let go.
-    missed: bool,
+    may_have_missed_commit: bool,
     /// The PDS has claimed a newer revision, which the next read must ask for again and meet.
-    claimed: bool,
-    /// For a repo over a limit: when a read could next succeed, and the commit at the last poll.
+    has_newer_claim: bool,
+    /// For a repo over a limit: when a read could next succeed.
     under_limit_at: Option<Timestamp>,
+    /// For a repo over a limit: the PDS's commit at the last poll.
     over_limit_commit: Option<Box<LatestCommit>>,
+    /// In a replay: the job that the recorded run did at this point.
     cue: Option<JobKind>,
+    /// When the last job began.
     last_asked: Option<Instant>,
+    /// How many jobs in a row have failed.
     failures: u32,
     retry_at: Option<Instant>,
-    reads: Allowance,
-    compares: Allowance,
+    read_allowance: Allowance,
+    compare_allowance: Allowance,
 }
 
-impl RepoState {
-    pub fn new(ingest: &Ingest, checkpoint: Checkpoint, sync: RepoSync, saved: bool) -> Box<Self> {
+impl FollowerState {
+    /// The state of a follower that starts from `checkpoint`, which the store has if `is_saved`.
+    pub fn new(
+        ingest: &Ingest,
+        checkpoint: Checkpoint,
+        sync: RepoSync,
+        is_saved: bool,
+    ) -> Box<Self> {
         let is_relay =
             |url: &&ServiceUrl| ingest.setup.sources.contains(&Service::Relay((*url).clone()));
         let mut hosts = sync.carriers.iter().filter(|url| !is_relay(url));
         Box::new(Self {
             relays: sync.carriers.iter().filter(is_relay).cloned().collect(),
             dropped_by: Vec::new(),
-            status: AccountStatus::at_start(ingest, &checkpoint.repo),
+            status: AccountActivity::at_start(ingest, &checkpoint.repo),
             host: hosts.find_map(|url| ingest.source_at(url)),
             checkpoint,
-            saved,
+            is_saved,
             sync,
             identity: None,
-            newest: None,
-            held: BTreeMap::new(),
-            compare: false,
+            newest_rev: None,
+            deferred: BTreeMap::new(),
+            wants_comparison: false,
             confirms_by_reading: false,
             pds_confirmed_at: Timestamp::default(),
-            missed: false,
-            claimed: false,
+            may_have_missed_commit: false,
+            has_newer_claim: false,
             // The operator may have raised the limit.
             under_limit_at: Some(Timestamp::default()),
             over_limit_commit: None,
@@ -156,19 +178,22 @@ impl RepoState {
             last_asked: None,
             failures: 0,
             retry_at: None,
-            reads: Allowance::new(READ_INTERVAL, ingest.http().pace()),
-            compares: Allowance::new(COMPARE_INTERVAL, ingest.http().pace()),
+            read_allowance: Allowance::new(READ_INTERVAL, ingest.http().pace()),
+            compare_allowance: Allowance::new(COMPARE_INTERVAL, ingest.http().pace()),
         })
     }
 
+    /// The revision of our copy.
     fn rev(&self) -> Option<Tid> {
         self.checkpoint.head.as_ref().map(|head| head.rev)
     }
 
+    /// Whether the repo needs a whole read, since our copy is missing or behind.
     fn must_read(&self) -> bool {
         self.sync.behind || !self.sync.read || self.checkpoint.head.is_none()
     }
 
+    /// The sources that should bring the repo's commits.
     fn carriers(&self) -> Vec<ServiceUrl> {
         self.relays.iter().chain(&self.host).cloned().collect()
     }
@@ -181,29 +206,36 @@ impl RepoState {
     }
 }
 
-struct Follower {
+/// The running task that keeps one section of a repo current.
+struct RepoFollower {
     ingest: Arc<Ingest>,
     mailbox: Arc<Mailbox>,
     section: Section,
-    state: Box<RepoState>,
+    state: Box<FollowerState>,
+    /// The read or comparison that is under way.
     job: Option<RunningJob>,
-    /// Frames that failed, and may have been real commits. Their cursors wait until the PDS has said.
-    suspect_frames: Option<Tickets>,
+    /// Frames that failed, and may have been real commits. Their cursors wait until the PDS has
+    /// answered.
+    suspect_frames: Option<CursorHolds>,
     expected: Option<ExpectedCommit>,
     checks: Option<WaitingChecks>,
     /// The last job went on without the account's status, which was slow to come.
     status_was_overdue: bool,
-    /// Released once nothing is under way.
+    /// These senders are dropped once nothing is under way.
     waiters: Vec<oneshot::Sender<()>>,
-    /// Its DID has turned out not to be an account.
-    useless: bool,
-    /// Nothing refers to it any more.
-    unwanted: bool,
+    /// The DID has turned out not to be an account.
+    is_no_account: bool,
+    /// Nothing refers to the section any more.
+    is_unwanted: bool,
 }
 
-/// Works until there is nothing to do, and no poll is to come.
-pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoState>) -> Result<()> {
-    let mut follower = Follower {
+/// Runs a follower until it has nothing to do, and no poll is to come.
+pub async fn run(
+    ingest: Arc<Ingest>,
+    mailbox: Arc<Mailbox>,
+    state: Box<FollowerState>,
+) -> Result<()> {
+    let mut follower = RepoFollower {
         ingest,
         mailbox,
         section: state.checkpoint.section(),
@@ -214,15 +246,15 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
         checks: None,
         status_was_overdue: false,
         waiters: Vec::new(),
-        useless: false,
-        unwanted: false,
+        is_no_account: false,
+        is_unwanted: false,
     };
     let first = follower.mailbox.next().await;
     // Each step is boxed, so that the many that wait for a PDS stay small.
     Box::pin(follower.handle(first)).await?;
 
     loop {
-        if follower.unwanted && Box::pin(follower.retire()).await? {
+        if follower.is_unwanted && Box::pin(follower.retire()).await? {
             return Ok(());
         }
         let wake_at = if follower.job.is_none() { Box::pin(follower.plan()).await? } else { None };
@@ -231,7 +263,7 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
             if follower.checks.is_some() || !follower.waiters.is_empty() {
                 Box::pin(follower.release_waiters()).await?;
             }
-            if follower.useless
+            if follower.is_no_account
                 && follower.mailbox.is_empty()
                 && Box::pin(follower.forget()).await?
             {
@@ -249,7 +281,7 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
         tokio::select! {
             biased;
             Some(outcome) = OptionFuture::from(follower.job.as_mut().map(|job| &mut job.work)) => {
-                Box::pin(follower.take_in(outcome)).await?;
+                Box::pin(follower.handle_outcome(outcome)).await?;
             }
             message = follower.mailbox.next() => Box::pin(follower.handle(message)).await?,
             Some(()) = OptionFuture::from(next_timer.map(sleep_until)) => {}
@@ -257,49 +289,50 @@ pub async fn run(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<RepoStat
         // Outside the select, so that a flood of frames cannot keep the checks waiting.
         let has_work = follower.job.is_some() || follower.state.retry_at.is_none();
         if has_work && follower.checks_deadline().is_some_and(|at| at <= Instant::now()) {
-            Box::pin(follower.give_up_for_checks()).await?;
+            Box::pin(follower.release_overdue_checks()).await?;
         }
     }
 }
 
-impl Follower {
-    async fn handle(&mut self, message: Message) -> Result<()> {
-        if !self.state.saved {
+impl RepoFollower {
+    async fn handle(&mut self, message: FollowerMessage) -> Result<()> {
+        if !self.state.is_saved {
             // Once this is durable a restart reads the repo, so its frames can be let go.
             self.save(Write::default()).await?;
         }
+
         match message {
-            Message::Frame(delivery) => self.frame(*delivery).await?,
-            Message::Lost(tickets) => self.suspect(tickets),
-            Message::Listed(url) => {
+            FollowerMessage::Frame(delivery) => self.handle_frame(*delivery).await?,
+            FollowerMessage::Lost(cursor_holds) => self.hold_suspect_frames(cursor_holds),
+            FollowerMessage::Listed(url) => {
                 if !self.state.dropped_by.contains(&url) {
                     self.state.add_relay(&url);
                 }
             }
-            Message::RelayStatus { url, carries } => self.note_relay(url, carries).await?,
-            Message::AccountChanged => {
+            FollowerMessage::RelayStatus { url, carries } => self.note_relay(url, carries).await?,
+            FollowerMessage::AccountChanged => {
                 self.state.retry_at = None;
                 self.review_account().await?;
                 if self.state.sync.over.is_none() {
                     self.set_sync(None).await?;
                 }
             }
-            Message::Asked => self.note_check(),
-            Message::BudgetChanged => {
+            FollowerMessage::Asked => self.note_check(),
+            FollowerMessage::BudgetChanged => {
                 if self.state.sync.over == Some(Limit::DiskBudget) {
                     self.state.under_limit_at = Some(self.ingest.clock.now());
                 }
             }
-            Message::Confirm(release) => self.add_check(release).await?,
-            Message::Settle(waiter) => {
+            FollowerMessage::Confirm(release) => self.add_check(release).await?,
+            FollowerMessage::Settle(waiter) => {
                 self.waiters.retain(|waiter| !waiter.is_closed());
                 self.waiters.push(waiter);
             }
-            Message::Wake => {
-                self.unwanted =
+            FollowerMessage::Wake => {
+                self.is_unwanted =
                     !self.ingest.may_follow(self.section.repo.as_str(), &self.section.scope)
             }
-            Message::Cue { read, relays } => {
+            FollowerMessage::Cue { read, relays } => {
                 self.state.relays = relays;
                 self.state.cue = Some(if read { JobKind::Read } else { JobKind::Compare });
             }
@@ -307,7 +340,7 @@ impl Follower {
         Ok(())
     }
 
-    /// Call while no job runs.
+    /// Releases whoever waits for the follower to be idle. Call while no job runs.
     async fn release_waiters(&mut self) -> Result<()> {
         if !self.waiters.is_empty() {
             self.ingest.store.flush().await?;
@@ -316,47 +349,51 @@ impl Follower {
         self.release_checks_if_done().await
     }
 
+    /// Whether the section is the hold records of a repo that the operator named.
     fn is_named(&self) -> bool {
         self.section.scope.is_holds() && self.ingest.is_named(&self.section.repo)
     }
 
     /// Keeps the cursor before these frames, until the PDS has said whether a real commit was lost.
-    fn suspect(&mut self, tickets: Tickets) {
+    fn hold_suspect_frames(&mut self, cursor_holds: CursorHolds) {
         if self.state.must_read() {
-            // That is in the log already, and stays there until a read begins after this.
-            self.state.missed = true;
-            return tickets.done();
+            // The log already says that the repo must be read, until a read begins after this.
+            self.state.may_have_missed_commit = true;
+            cursor_holds.release();
+            return;
         }
-        self.suspect_frames.get_or_insert_default().merge(tickets);
+        self.suspect_frames.get_or_insert_default().merge(cursor_holds);
     }
 
     fn release_suspect_frames(&mut self) {
-        if let Some(tickets) = self.suspect_frames.take() {
-            tickets.done();
+        if let Some(cursor_holds) = self.suspect_frames.take() {
+            cursor_holds.release();
         }
     }
 
-    /// Stops following the repo, unless a message has just come for it.
+    /// Stops following the repo and deletes its checkpoint, unless a message has just come for it.
+    /// Says whether the section is gone.
     async fn forget(&mut self) -> Result<bool> {
         self.clear_sync().await?;
         let mut write = Write::default();
         write.checkpoint(&self.section, None)?;
         self.ingest.store.submit(write).await?;
-        self.state.saved = false;
-        self.useless = false;
+        self.state.is_saved = false;
+        self.is_no_account = false;
 
         let mut repos = self.ingest.repos.write();
         Ok(self.mailbox.is_empty() && repos.remove(&self.section))
     }
 
-    /// Stops following it, unless it is wanted again by the time that is logged. Its checkpoint
-    /// stays, so that following it again can neither go back in time nor start its limits afresh.
+    /// Stops following the section, unless it is wanted again by the time that is logged, and says
+    /// whether it is gone. Its checkpoint stays, so that following it again can neither go back in
+    /// time nor start its limits afresh.
     async fn retire(&mut self) -> Result<bool> {
         // A job that is under way may hold a cursor back.
         if self.job.is_some() {
             return Ok(false);
         }
-        self.unwanted = false;
+        self.is_unwanted = false;
         self.expected = None;
         self.release_suspect_frames();
         self.clear_sync().await?;

@@ -1,26 +1,21 @@
 //! Taking in what a repo's PDS answered.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{sync::atomic::Ordering, time::Duration};
 
 use metrics::counter;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::{
-    Follower,
-    error::SyncError,
-    jobs::{Answer, Outcome},
+    RepoFollower,
+    adopt::Adoption,
+    error::RepoSyncError,
+    jobs::{JobOutcome, PdsAnswer},
     schedule::{JobKind, JobStart},
 };
 use crate::{
-    acl::{
-        recency::Comparison,
-        sync::{Limit, RepoSync},
-    },
+    acl::sync::{Limit, RepoSync},
     identity::LatestCommit,
-    ingest::{CONFIRM_WITHIN, reconcile::Snapshot, spool::SpoolError},
+    ingest::{reconcile::DownloadedRepo, spool::SpoolError},
     net::{
         HttpError,
         pace::{Pace, backoff},
@@ -28,17 +23,15 @@ use crate::{
     },
     proto::{Tid, Timestamp, text::printable},
     store,
-    store::{StoreError, Write, notes::RepoHead},
-    tasks::blocking,
 };
 
-/// A commit that the PDS reports may be on its way through a source. It gets this long.
+/// A commit that the PDS reports may be on its way through a source, and gets this long to arrive.
 const IN_FLIGHT: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30 * 60);
 /// A new DID may take a moment to reach the directory. After this many tries, it is no account.
 const TRIES_FOR_NO_ACCOUNT: u32 = 6;
 
-type Result<T> = std::result::Result<T, SyncError>;
+type Result<T> = std::result::Result<T, RepoSyncError>;
 
 /// A commit that the PDS has reported, and that a source should bring in a moment.
 #[derive(Clone, Copy)]
@@ -51,15 +44,16 @@ pub(super) struct ExpectedCommit {
 }
 
 /// Where a job that did not fail leaves the repo.
-enum Standing {
+enum SyncStanding {
     /// Our copy was the PDS's at this time.
     Confirmed(Timestamp),
     /// A read or a commit is still to come, or the repo is past a limit.
-    Open,
+    Unsettled,
 }
 
-impl Follower {
-    pub(super) async fn take_in(&mut self, outcome: Outcome) -> store::Result<()> {
+impl RepoFollower {
+    /// Takes in the outcome of the job that has ended.
+    pub(super) async fn handle_outcome(&mut self, outcome: JobOutcome) -> store::Result<()> {
         let Some(job) = self.job.take() else { return Ok(()) };
         self.status_was_overdue = job.progress.status_is_overdue.load(Ordering::Relaxed);
         let mut start = job.start;
@@ -73,11 +67,11 @@ impl Follower {
         self.review_account().await?;
 
         let result = match outcome {
-            Outcome::Compared(answer) => self.compared(&start, answer).await,
-            Outcome::Read { claimed, answer: Ok(answer) } => {
-                self.read(start.floor, claimed, answer).await
+            JobOutcome::Compared(answer) => self.handle_comparison(&start, answer).await,
+            JobOutcome::Read { claimed, answer: Ok(answer) } => {
+                self.handle_read(start.floor, claimed, answer).await
             }
-            Outcome::Read { answer: Err(error), .. } => Err(error),
+            JobOutcome::Read { answer: Err(error), .. } => Err(error),
         };
         let name = if is_read { "muster_repo_reads_total" } else { "muster_repo_compares_total" };
         counter!(name, "outcome" => if result.is_ok() { "ok" } else { "failed" }).increment(1);
@@ -86,37 +80,42 @@ impl Follower {
             Ok(standing) => {
                 self.state.failures = 0;
                 self.state.retry_at = None;
-                if let Standing::Confirmed(asked_at) = standing {
-                    self.conclude(asked_at, start.seq).await?;
+                if let SyncStanding::Confirmed(asked_at) = standing {
+                    self.conclude_comparison(asked_at, start.seq).await?;
                 }
             }
-            Err(error) => self.failed(&start, error).await?,
+            Err(error) => self.handle_failure(&start, error).await?,
         }
         // The repo is now confirmed, or else logged as behind.
-        if let Some(tickets) = start.suspect_frames.take() {
-            tickets.done();
+        if let Some(cursor_holds) = start.suspect_frames.take() {
+            cursor_holds.release();
         }
         Ok(())
     }
 
-    async fn failed(&mut self, start: &JobStart, error: SyncError) -> store::Result<()> {
+    /// Logs a job's failure, and sets when to try again.
+    async fn handle_failure(
+        &mut self,
+        start: &JobStart,
+        error: RepoSyncError,
+    ) -> store::Result<()> {
         let is_read = start.kind == JobKind::Read;
         let failure = error.failure();
         let mut wait = backoff(self.state.failures + 1, LONGEST_BACKOFF);
         // The host's limit is no failure of this repo.
-        self.state.failures += u32::from(!matches!(error, SyncError::Paused(_)));
+        self.state.failures += u32::from(!matches!(error, RepoSyncError::Paused(_)));
         match error {
-            SyncError::Store(error) => return Err(error),
-            SyncError::TooManyRules => self.go_over(Limit::Rules).await?,
-            SyncError::Http(HttpError::TooLarge(_))
-            | SyncError::Spool(SpoolError::TooManyBlocks)
+            RepoSyncError::Store(error) => return Err(error),
+            RepoSyncError::TooManyRules => self.log_over_limit(Limit::Rules).await?,
+            RepoSyncError::Http(HttpError::TooLarge(_))
+            | RepoSyncError::Spool(SpoolError::TooManyBlocks)
                 if is_read =>
             {
-                self.go_over(Limit::RepoSize).await?;
+                self.log_over_limit(Limit::RepoSize).await?;
             }
-            SyncError::Paused(pause) => wait = pause,
-            SyncError::NoAccount if self.is_blank() => {
-                self.useless = self.state.failures >= TRIES_FOR_NO_ACCOUNT;
+            RepoSyncError::Paused(pause) => wait = pause,
+            RepoSyncError::NoAccount if self.is_blank() => {
+                self.is_no_account = self.state.failures >= TRIES_FOR_NO_ACCOUNT;
             }
             error => {
                 let verb = if is_read { "read" } else { "confirm" };
@@ -131,13 +130,13 @@ impl Follower {
             self.fall_behind("a frame was rejected, and its PDS cannot say what is true").await?;
         }
         if self.state.sync.is_failing() {
-            self.conclude(self.ingest.clock.now(), start.seq).await?;
+            self.conclude_comparison(self.ingest.clock.now(), start.seq).await?;
         }
         self.state.retry_at = Some(Instant::now() + wait);
         Ok(())
     }
 
-    /// Whether nothing would be lost by following it no longer.
+    /// Whether nothing would be lost by following the section no longer.
     fn is_blank(&self) -> bool {
         !self.is_named()
             && !self.ingest.references.read().wants(&self.section)
@@ -145,15 +144,16 @@ impl Follower {
             && self.state.checkpoint.rules == 0
     }
 
-    async fn compared(
+    /// Judges the commit that the PDS reported against our copy.
+    async fn handle_comparison(
         &mut self,
         start: &JobStart,
-        answer: Result<Answer<Option<LatestCommit>>>,
-    ) -> Result<Standing> {
+        answer: Result<PdsAnswer<Option<LatestCommit>>>,
+    ) -> Result<SyncStanding> {
         let answer = answer?;
         if self.state.sync.over.is_some() {
-            self.compared_over_limit(answer.value);
-            return Ok(Standing::Open);
+            self.handle_comparison_over_limit(answer.value);
+            return Ok(SyncStanding::Unsettled);
         }
         let Some(latest) = answer.value else { return self.confirm_by_reading(start).await };
 
@@ -161,10 +161,10 @@ impl Follower {
         if self.has_commit(latest) {
             self.confirm_with(&answer).await
         } else if rev > self.state.rev() {
-            self.found_newer_commit(start, &answer, latest).await
+            self.handle_newer_commit(start, &answer, latest).await
         } else if rev < start.floor {
             self.fall_behind("its PDS has an older commit").await?;
-            Ok(Standing::Open)
+            Ok(SyncStanding::Unsettled)
         } else if rev == self.state.rev() {
             // The revision is ours, but the commit is another.
             self.confirm_by_reading(start).await
@@ -174,8 +174,8 @@ impl Follower {
         }
     }
 
-    /// After an import, the reference PDS reports a newer revision for an unchanged commit. So the
-    /// CID decides, where both are known.
+    /// Whether our head is the PDS's latest commit. After an import, the reference PDS reports a
+    /// newer revision for an unchanged commit. So the CID decides, where both are known.
     fn has_commit(&self, latest: LatestCommit) -> bool {
         let Some(head) = &self.state.checkpoint.head else { return false };
         match (latest.cid, head.commit) {
@@ -184,7 +184,8 @@ impl Follower {
         }
     }
 
-    fn compared_over_limit(&mut self, latest: Option<LatestCommit>) {
+    /// Lets a repo that is too large be read again once it has changed.
+    fn handle_comparison_over_limit(&mut self, latest: Option<LatestCommit>) {
         let has_changed =
             latest.is_none() || self.state.over_limit_commit.as_deref() != latest.as_ref();
         if has_changed && matches!(self.state.sync.over, Some(Limit::Rules | Limit::RepoSize)) {
@@ -193,42 +194,46 @@ impl Follower {
         }
     }
 
-    async fn confirm_by_reading(&mut self, start: &JobStart) -> Result<Standing> {
+    /// Has the repo read next, since a comparison could not tell whether our copy is current.
+    async fn confirm_by_reading(&mut self, start: &JobStart) -> Result<SyncStanding> {
         if start.suspect_frames.is_some() {
             self.fall_behind("a frame was rejected, and only a read can say what is true").await?;
         }
         self.state.confirms_by_reading = true;
-        Ok(Standing::Open)
+        Ok(SyncStanding::Unsettled)
     }
 
-    /// A PDS that the account may have left confirms nothing.
-    fn require_current_pds<T>(&self, answer: &Answer<T>) -> Result<()> {
+    /// Refuses an answer from a PDS that the account may have left, since that confirms nothing.
+    fn require_current_pds<T>(&self, answer: &PdsAnswer<T>) -> Result<()> {
         if !answer.is_current_pds {
-            return Err(SyncError::Unresolved);
+            return Err(RepoSyncError::Unresolved);
         }
         let identity = self.state.identity.as_ref();
         if identity.is_some_and(|identity| identity.pds.as_ref() != Some(&answer.pds)) {
-            return Err(SyncError::Superseded);
+            return Err(RepoSyncError::Superseded);
         }
         Ok(())
     }
 
-    async fn confirm_with<T>(&mut self, answer: &Answer<T>) -> Result<Standing> {
+    /// Confirms our copy as of the time of an answer that agrees with it.
+    async fn confirm_with<T>(&mut self, answer: &PdsAnswer<T>) -> Result<SyncStanding> {
         self.require_current_pds(answer)?;
         self.confirm(answer.asked_at).await?;
         if self.state.must_read() {
-            return Ok(Standing::Open);
+            return Ok(SyncStanding::Unsettled);
         }
-        Ok(Standing::Confirmed(answer.asked_at))
+        Ok(SyncStanding::Confirmed(answer.asked_at))
     }
 
-    async fn found_newer_commit<T>(
+    /// Waits a moment for a source to bring the PDS's newer commit, or else logs the repo as
+    /// behind.
+    async fn handle_newer_commit<T>(
         &mut self,
         start: &JobStart,
-        answer: &Answer<T>,
+        answer: &PdsAnswer<T>,
         latest: LatestCommit,
-    ) -> Result<Standing> {
-        self.state.claimed = true;
+    ) -> Result<SyncStanding> {
+        self.state.has_newer_claim = true;
         let streams_should_bring_it = !self.state.must_read()
             && !self.state.sync.carriers.is_empty()
             && !self.needs_confirming()
@@ -242,24 +247,25 @@ impl Follower {
                 job_seq: start.seq,
                 deadline: Instant::now() + IN_FLIGHT,
             });
-            return Ok(Standing::Open);
+            return Ok(SyncStanding::Unsettled);
         }
 
         if streams_should_bring_it {
             self.ingest.note_missed_commit(&self.state.sync.carriers, start.began);
         }
         self.fall_behind("its PDS has a newer commit").await?;
-        Ok(Standing::Open)
+        Ok(SyncStanding::Unsettled)
     }
 
-    /// Gives the deadline while a reported commit may still arrive.
+    /// Settles the expected commit, if it has come or is overdue. Gives the deadline while it may
+    /// still arrive.
     pub(super) async fn await_expected(&mut self) -> store::Result<Option<Instant>> {
         let Some(expected) = self.expected else { return Ok(None) };
         if Some(expected.rev) <= self.state.rev() {
             self.expected = None;
-            self.state.claimed = false;
+            self.state.has_newer_claim = false;
             self.confirm(expected.asked_at).await?;
-            self.conclude(expected.asked_at, expected.job_seq).await?;
+            self.conclude_comparison(expected.asked_at, expected.job_seq).await?;
         } else if Instant::now() >= expected.deadline {
             self.expected = None;
             self.ingest.note_missed_commit(&self.state.sync.carriers, expected.job_began);
@@ -268,46 +274,48 @@ impl Follower {
         Ok(self.expected.map(|expected| expected.deadline))
     }
 
-    /// `floor` is the newest revision that was known when the read began.
-    async fn read(
+    /// Takes in a downloaded repo. `floor` is the newest revision that was known when the read
+    /// began.
+    async fn handle_read(
         &mut self,
         mut floor: Option<Tid>,
         claimed: Option<LatestCommit>,
-        answer: Answer<Box<Snapshot>>,
-    ) -> Result<Standing> {
+        answer: PdsAnswer<Box<DownloadedRepo>>,
+    ) -> Result<SyncStanding> {
         let source_is_current = self.require_current_pds(&answer);
-        let Answer { asked_at, value: snapshot, _turn, .. } = answer;
+        let PdsAnswer { asked_at, value: download, _permit, .. } = answer;
         let key = self.state.identity.as_ref().and_then(|identity| identity.key.as_ref());
-        if key != Some(&snapshot.key) || matches!(source_is_current, Err(SyncError::Superseded)) {
-            return Err(SyncError::Superseded);
+        if key != Some(&download.key) || matches!(source_is_current, Err(RepoSyncError::Superseded))
+        {
+            return Err(RepoSyncError::Superseded);
         }
 
         // Revisions only rise, or a removed grant could come back. A new key alone may go lower:
         // that is how an account undoes what was signed with a stolen one.
-        let rev = Some(snapshot.commit.rev);
+        let rev = Some(download.commit.rev);
         let head = self.state.checkpoint.head.as_ref();
-        let has_new_key = head.is_some_and(|head| head.key != snapshot.key);
-        if has_new_key && snapshot.former_key.is_some() && rev < self.state.rev() {
+        let has_new_key = head.is_some_and(|head| head.key != download.key);
+        if has_new_key && download.former_key.is_some() && rev < self.state.rev() {
             // Either our copy has a thief's commits, or this one lacks the owner's latest.
             self.distrust_copy("its PDS has an older commit, signed by a former key").await?;
-            return Err(SyncError::Older);
+            return Err(RepoSyncError::Older);
         }
         if has_new_key {
             floor = None;
         } else if let Some(LatestCommit { rev, cid: Some(cid) }) = claimed
-            && cid != snapshot.spool.root
+            && cid != download.spool.root
         {
             floor = floor.max(Some(rev));
         }
 
         if has_new_key || rev >= self.state.rev() {
-            if let Err(limit) = self.adopt(snapshot).await? {
-                self.go_over(limit).await?;
-                return Ok(Standing::Open);
+            if let Adoption::OverLimit(limit) = self.adopt(download).await? {
+                self.log_over_limit(limit).await?;
+                return Ok(SyncStanding::Unsettled);
             }
         } else if rev < floor {
             self.fall_behind("its PDS has an older commit").await?;
-            return Err(SyncError::Older);
+            return Err(RepoSyncError::Older);
         }
         self.finish_read(rev < floor, floor, source_is_current.map(|()| asked_at)).await
     }
@@ -319,21 +327,22 @@ impl Follower {
         was_too_old: bool,
         floor: Option<Tid>,
         confirmed_at: Result<Timestamp>,
-    ) -> Result<Standing> {
+    ) -> Result<SyncStanding> {
         let was_over = self.state.sync.over.take();
-        self.apply_held().await?;
+        self.apply_deferred().await?;
         if self.state.sync.over.is_some() {
-            return Ok(Standing::Open);
+            return Ok(SyncStanding::Unsettled);
         }
         self.state.sync.over = was_over;
 
-        let lacks_commit = self.state.rev() < self.state.newest.max(floor) || self.state.missed;
+        let lacks_commit = self.state.rev() < self.state.newest_rev.max(floor)
+            || self.state.may_have_missed_commit;
         // A PDS that the account may have left cannot show that a rejected frame was no commit.
         let behind = lacks_commit || self.state.sync.behind && confirmed_at.is_err();
-        self.state.claimed &= behind;
+        self.state.has_newer_claim &= behind;
         self.state.confirms_by_reading = false;
         let confirmed_at =
-            if lacks_commit && was_too_old { Err(SyncError::Older) } else { confirmed_at };
+            if lacks_commit && was_too_old { Err(RepoSyncError::Older) } else { confirmed_at };
         if self.state.must_read() || behind {
             let old = &self.state.sync;
             let sync = RepoSync {
@@ -343,104 +352,17 @@ impl Follower {
                 confirmed_at: confirmed_at.as_ref().map_or(old.confirmed_at, |at| *at),
                 carriers: if behind { Vec::new() } else { self.state.carriers() },
                 own: false,
-                failure: confirmed_at.as_ref().err().and_then(SyncError::failure),
+                failure: confirmed_at.as_ref().err().and_then(RepoSyncError::failure),
             };
             self.set_sync(Some(sync)).await?;
         }
 
         let asked_at = confirmed_at?;
         self.confirm(asked_at).await?;
-        Ok(if self.state.must_read() { Standing::Open } else { Standing::Confirmed(asked_at) })
-    }
-
-    /// Makes the snapshot our copy, unless that is past a byte limit.
-    async fn adopt(&mut self, snapshot: Box<Snapshot>) -> Result<std::result::Result<(), Limit>> {
-        let state = &mut self.state;
-        if let Some(head) = &mut state.checkpoint.head
-            && head.commit == Some(snapshot.spool.root)
-            && state.sync.read
-            && state.sync.over.is_none()
-        {
-            if head.key != snapshot.key {
-                head.key = snapshot.key;
-                self.save(Write::default()).await?;
-            }
-            return Ok(Ok(()));
-        }
-
-        self.fall_behind("its PDS has another commit").await?;
-        let (ingest, section) = (self.ingest.clone(), self.section.clone());
-        let spare_checks = async {
-            // A large repo takes long to store, and its mailbox is not read meanwhile.
-            loop {
-                sleep(CONFIRM_WITHIN).await;
-                let seq = ingest.store.view().seq;
-                let at = ingest.clock.now();
-                let comparison =
-                    Comparison { at, began_seq: seq, ended_seq: seq, is_partial: true };
-                ingest.note_comparison(&section, comparison);
-            }
-        };
-        let mailbox = self.mailbox.clone();
-        tokio::select! {
-            biased;
-            replaced = mailbox.stall(&ingest.spare, self.replace_with(snapshot.into())) => replaced,
-            never = spare_checks => never,
-        }
-    }
-
-    /// Makes the stored records those of `snapshot`, unless that is past a byte limit.
-    async fn replace_with(
-        &mut self,
-        snapshot: Arc<Snapshot>,
-    ) -> Result<std::result::Result<(), Limit>> {
-        let seq = self.ingest.store.flush().await?;
-        let max_rules = self.ingest.options.limits.rules;
-
-        // A dry run first: nothing is written for a tree that is incomplete or past a limit.
-        let (ingest, dry) = (self.ingest.clone(), snapshot.clone());
-        let (rules, cost) = blocking(move || {
-            let mut cost = 0;
-            let rules = dry.changes(&ingest.store, seq, max_rules, |write, _| {
-                cost += write.cost() as u64;
-                if ingest.tasks.is_stopping() { Err(StoreError::Stopped) } else { Ok(()) }
-            });
-            rules.map(|rules| (rules, cost))
+        Ok(if self.state.must_read() {
+            SyncStanding::Unsettled
+        } else {
+            SyncStanding::Confirmed(asked_at)
         })
-        .await?;
-        if let Err(limit) = self.charge(cost) {
-            return Ok(Err(limit));
-        }
-        // The charge must outlive a crash among the parts.
-        self.save(Write::default()).await?;
-
-        let head = RepoHead {
-            rev: snapshot.commit.rev,
-            data: snapshot.commit.data,
-            key: snapshot.key.clone(),
-            commit: Some(snapshot.spool.root),
-        };
-        let mut closing = Write::default();
-        if cost > 0 {
-            let (ingest, runtime) = (self.ingest.clone(), tokio::runtime::Handle::current());
-            closing = blocking(move || {
-                let written = snapshot.changes(&ingest.store, seq, max_rules, |write, last| {
-                    if last {
-                        closing = write;
-                    } else if ingest.tasks.is_stopping() {
-                        return Err(StoreError::Stopped);
-                    } else {
-                        // One part at a time, so that other repos' writes go in between.
-                        runtime.block_on(ingest.store.commit(write))?;
-                    }
-                    Ok(())
-                });
-                written.map(|_| closing)
-            })
-            .await?;
-        }
-        (self.state.checkpoint.head, self.state.checkpoint.rules) = (Some(head), rules);
-        self.save(closing).await?;
-        Ok(Ok(()))
     }
 }

@@ -6,13 +6,13 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::{
-    Follower,
-    jobs::{Job, JobProgress, Outcome},
+    RepoFollower,
+    jobs::{JobOutcome, JobProgress, PdsJob},
 };
 use crate::{
     acl::sync::Limit,
     identity,
-    ingest::{IN_USE, lanes::Lane, progress::Tickets},
+    ingest::{IN_USE, cursor_tracker::CursorHolds, read_limiter::ReadClass},
     net::pace::Pace,
     proto::Tid,
     store::Result,
@@ -21,9 +21,12 @@ use crate::{
 /// A cursor waits for suspect frames to be settled. After this long, the repo is behind instead.
 const SUSPECT_FRAMES_WITHIN: Duration = Duration::from_secs(15);
 
+/// The two ways to ask a PDS about a repo.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum JobKind {
+    /// Download the whole repo.
     Read,
+    /// Ask only for its latest commit.
     Compare,
 }
 
@@ -42,19 +45,20 @@ pub struct JobStart {
     /// The newest revision known.
     pub floor: Option<Tid>,
     /// Frames that failed, and that the job's answer will settle.
-    pub suspect_frames: Option<Tickets>,
-    /// It is a retry, and the attempt before it failed lately.
+    pub suspect_frames: Option<CursorHolds>,
+    /// The job is a retry, and the attempt before it failed lately.
     pub follows_failure: bool,
 }
 
+/// A job that is under way, as its follower sees it.
 pub struct RunningJob {
     pub start: JobStart,
-    pub lane: Lane,
+    pub class: ReadClass,
     pub progress: Arc<JobProgress>,
-    pub work: BoxFuture<'static, Outcome>,
+    pub work: BoxFuture<'static, JobOutcome>,
 }
 
-impl Follower {
+impl RepoFollower {
     /// Starts the job that is due, or says when to look again.
     pub(super) async fn plan(&mut self) -> Result<Option<Instant>> {
         if self.ingest.http().pace() == Pace::Replay {
@@ -70,7 +74,7 @@ impl Follower {
             && self.state.checkpoint.rules > self.ingest.options.limits.rules
         {
             // The operator has lowered the limit.
-            self.go_over(Limit::Rules).await?;
+            self.log_over_limit(Limit::Rules).await?;
         }
         if let Some(deadline) = self.await_expected().await? {
             return Ok(Some(deadline));
@@ -81,13 +85,14 @@ impl Follower {
             return Ok(Some(due));
         }
         match kind {
-            JobKind::Read => self.state.reads.book(),
-            JobKind::Compare => self.state.compares.book(),
+            JobKind::Read => self.state.read_allowance.book(),
+            JobKind::Compare => self.state.compare_allowance.book(),
         };
         self.start_job(kind).await?;
         Ok(None)
     }
 
+    /// The job that the repo needs next, if any.
     fn next_job(&self) -> Option<NextJob> {
         let state = &self.state;
         let now = Instant::now();
@@ -95,26 +100,30 @@ impl Follower {
         // However often a repo in use has failed, it is tried again at each poll.
         let retry_at = state.retry_at.map_or(now, |at| poll_at.map_or(at, |poll| poll.min(at)));
         let read = |at: Instant| {
-            Some(NextJob { kind: JobKind::Read, due: at.max(now + state.reads.wait()) })
+            Some(NextJob { kind: JobKind::Read, due: at.max(now + state.read_allowance.wait()) })
         };
         let compare = |at: Instant| {
-            Some(NextJob { kind: JobKind::Compare, due: at.max(now + state.compares.wait()) })
+            Some(NextJob {
+                kind: JobKind::Compare,
+                due: at.max(now + state.compare_allowance.wait()),
+            })
         };
 
         match (state.sync.over, state.under_limit_at) {
             (Some(_), Some(time)) => read(retry_at.max(now + time.since(self.ingest.clock.now()))),
-            // Only a change can bring it under, and the stream may have missed that change.
+            // Only a change can bring the repo under, and the stream may have missed that change.
             (Some(Limit::Rules | Limit::RepoSize), None) => compare(poll_at?),
             (Some(_), None) => None,
             (None, _) if state.must_read() || state.confirms_by_reading => read(retry_at),
             // No backoff, since a cursor waits. If this fails the repo is behind.
             (None, _) if self.suspect_frames.is_some() => compare(now),
-            (None, _) if state.compare || self.needs_confirming() => compare(retry_at),
+            (None, _) if state.wants_comparison || self.needs_confirming() => compare(retry_at),
             (None, _) => compare(poll_at?),
         }
     }
 
-    /// A relay can withhold a repo's newest commit, and no gap would show it.
+    /// When a wanted repo is next polled. Polls are needed because a relay can withhold a repo's
+    /// newest commit, and no gap would show that.
     fn next_poll(&self) -> Option<Instant> {
         if !self.is_wanted() {
             return None;
@@ -133,6 +142,7 @@ impl Follower {
             || spans.any(|span| span.since > sync.confirmed_at)
     }
 
+    /// Starts a job now, whether or not it is due.
     pub(super) async fn start_job(&mut self, kind: JobKind) -> Result<()> {
         let start = JobStart {
             kind,
@@ -140,36 +150,39 @@ impl Follower {
             seq: self.ingest.store.flush().await?,
             began: Instant::now(),
             floor: match kind {
-                JobKind::Read => self.state.rev().max(self.state.newest),
+                JobKind::Read => self.state.rev().max(self.state.newest_rev),
                 JobKind::Compare => self.state.rev(),
             },
-            suspect_frames: self.suspect_frames.take_if(|_| kind == JobKind::Compare),
+            suspect_frames: match kind {
+                JobKind::Read => None,
+                JobKind::Compare => self.suspect_frames.take(),
+            },
             follows_failure: self.state.sync.failure.is_some() && self.is_recent(),
         };
-        let lane = self.lane(kind);
+        let class = self.read_class(kind);
         let progress = Arc::<JobProgress>::default();
-        let job = Job {
+        let job = PdsJob {
             ingest: self.ingest.clone(),
             section: self.section.clone(),
-            lane,
-            lookup_lane: self.lookup_lane(),
+            class,
+            lookup_class: self.lookup_class(),
             began: start.began,
             progress: progress.clone(),
         };
 
-        let work: BoxFuture<Outcome> = match kind {
+        let work: BoxFuture<JobOutcome> = match kind {
             JobKind::Read => {
-                self.state.missed = false;
-                Box::pin(job.run_read(self.state.claimed))
+                self.state.may_have_missed_commit = false;
+                Box::pin(job.run_read(self.state.has_newer_claim))
             }
             JobKind::Compare => {
                 let within = start.suspect_frames.as_ref().map(|_| SUSPECT_FRAMES_WITHIN);
                 Box::pin(job.run_compare(within))
             }
         };
-        self.state.compare = false;
+        self.state.wants_comparison = false;
         self.state.last_asked = Some(start.began);
-        self.job = Some(RunningJob { start, lane, progress, work });
+        self.job = Some(RunningJob { start, class, progress, work });
         Ok(())
     }
 
@@ -182,7 +195,8 @@ impl Follower {
         asked.is_some_and(|asked| self.ingest.clock.now().since(asked) <= IN_USE)
     }
 
-    pub(super) fn lookup_lane(&self) -> identity::Lane {
+    /// The priority of the look-ups of the repo's account.
+    pub(super) fn lookup_class(&self) -> identity::Lane {
         if self.checks.is_some() {
             identity::Lane::Waiting
         } else if self.is_wanted() {
@@ -192,14 +206,15 @@ impl Follower {
         }
     }
 
-    pub(super) fn lane(&self, kind: JobKind) -> Lane {
+    /// The priority of a job of this kind.
+    pub(super) fn read_class(&self, kind: JobKind) -> ReadClass {
         match kind {
-            JobKind::Compare if self.checks.is_some() => Lane::CompareWaiting,
-            JobKind::Compare if self.is_wanted() => Lane::CompareWanted,
-            JobKind::Compare => Lane::Compare,
-            JobKind::Read if self.is_wanted() => Lane::Wanted,
-            JobKind::Read if self.state.failures == 0 => Lane::Stranger,
-            JobKind::Read => Lane::Retry,
+            JobKind::Compare if self.checks.is_some() => ReadClass::CompareWaiting,
+            JobKind::Compare if self.is_wanted() => ReadClass::CompareWanted,
+            JobKind::Compare => ReadClass::Compare,
+            JobKind::Read if self.is_wanted() => ReadClass::Wanted,
+            JobKind::Read if self.state.failures == 0 => ReadClass::Stranger,
+            JobKind::Read => ReadClass::Retry,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Logging a repo's sync state: behind, failing, past a limit, or confirmed.
 
-use super::Follower;
+use super::RepoFollower;
 use crate::{
     acl::{
         failure::SyncFailure,
@@ -14,8 +14,9 @@ use crate::{
 /// What a change of a repo's identity or sync state is charged.
 const STATE_BYTES: u64 = 600;
 
-impl Follower {
-    /// Our copy was the PDS's at `asked_at`. That is logged only where it tells something new.
+impl RepoFollower {
+    /// Notes that our copy was the PDS's at `asked_at`. That is logged only where it tells
+    /// something new.
     pub(super) async fn confirm(&mut self, asked_at: Timestamp) -> Result<()> {
         if self.state.must_read() {
             return Ok(());
@@ -41,6 +42,7 @@ impl Follower {
         self.state.sync.confirmed_at.max(self.state.pds_confirmed_at)
     }
 
+    /// Logs why the repo cannot be read or confirmed, unless it is past a limit.
     pub(super) async fn log_failure(&mut self, failure: SyncFailure) -> Result<()> {
         if self.state.sync.over.is_some() {
             return Ok(());
@@ -53,11 +55,12 @@ impl Follower {
         self.set_sync(Some(sync)).await
     }
 
+    /// Logs that our copy is behind, so that the repo is read again.
     pub(super) async fn fall_behind(&mut self, why: &str) -> Result<()> {
         if !self.state.must_read() {
             tracing::info!("reading {} again: {why}", self.section);
             self.state.retry_at = None;
-            self.set_sync(Some(self.halted())).await?;
+            self.set_sync(Some(self.halted_sync())).await?;
         }
         Ok(())
     }
@@ -65,7 +68,7 @@ impl Follower {
     /// As [`Self::fall_behind`], but the repo is stale at once, so its rules admit nobody until a
     /// read succeeds.
     pub(super) async fn distrust_copy(&mut self, why: &str) -> Result<()> {
-        let sync = RepoSync { confirmed_at: Timestamp::default(), ..self.halted() };
+        let sync = RepoSync { confirmed_at: Timestamp::default(), ..self.halted_sync() };
         if self.state.sync.read && sync != self.state.sync {
             tracing::info!("{} admits nobody until it is read again: {why}", self.section);
             self.state.retry_at = None;
@@ -77,7 +80,7 @@ impl Follower {
 
     /// The sync state of a repo that no source vouches for. Its sources may have missed a commit
     /// long before that was noticed, so only the PDS's last word counts.
-    fn halted(&self) -> RepoSync {
+    fn halted_sync(&self) -> RepoSync {
         RepoSync {
             behind: true,
             confirmed_at: self.last_confirmed_by_pds(),
@@ -86,6 +89,7 @@ impl Follower {
         }
     }
 
+    /// Notes that the repo is past `limit`, and gives the sync state to log.
     fn past_limit(&mut self, limit: Limit) -> RepoSync {
         if self.state.sync.over != Some(limit) {
             tracing::warn!(
@@ -98,18 +102,20 @@ impl Follower {
         self.state.under_limit_at = match limit {
             Limit::DailyBytes => Some(quota::next_day(now)),
             // Only a change can help, and one may have come during the read.
-            Limit::Rules | Limit::RepoSize => self.state.missed.then_some(now),
+            Limit::Rules | Limit::RepoSize => self.state.may_have_missed_commit.then_some(now),
             Limit::DiskBudget => None,
         };
-        self.state.held.clear();
-        RepoSync { over: Some(limit), failure: None, ..self.halted() }
+        self.state.deferred.clear();
+        RepoSync { over: Some(limit), failure: None, ..self.halted_sync() }
     }
 
-    pub(super) async fn go_over(&mut self, limit: Limit) -> Result<()> {
+    /// Logs that the repo is past `limit`.
+    pub(super) async fn log_over_limit(&mut self, limit: Limit) -> Result<()> {
         let sync = self.past_limit(limit);
         self.set_sync(Some(sync)).await
     }
 
+    /// Charges the repo for `bytes` of the log. A repo that the operator named is not charged.
     pub(super) fn charge(&mut self, bytes: u64) -> std::result::Result<(), Limit> {
         if self.is_named() || bytes == 0 {
             return Ok(());
@@ -137,14 +143,14 @@ impl Follower {
         self.save(write).await?;
 
         if self.state.must_read() {
-            // The read will settle both.
+            // The read will settle the expected commit and the suspect frames.
             self.expected = None;
             self.release_suspect_frames();
         }
         Ok(())
     }
 
-    /// Logs that nothing is known of the repo, as for one that is followed no more.
+    /// Logs that nothing is known of the repo, as for a repo that is followed no more.
     pub(super) async fn clear_sync(&mut self) -> Result<()> {
         self.state.pds_confirmed_at = Timestamp::default();
         if std::mem::take(&mut self.state.sync) == RepoSync::default() {
@@ -156,7 +162,7 @@ impl Follower {
     /// Queues `write` together with the checkpoint.
     pub(super) async fn save(&mut self, mut write: Write) -> Result<()> {
         write.checkpoint(&self.section, Some(&self.state.checkpoint))?;
-        self.state.saved = true;
+        self.state.is_saved = true;
         self.ingest.store.submit(write).await
     }
 }

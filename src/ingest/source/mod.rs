@@ -1,9 +1,11 @@
 //! One firehose, across its connections: its cursor, its spans in the log, and its health.
 //!
 //! A stream makes changes arrive sooner. It never confirms a repo: only the repo's PDS does.
-//! `connection` reads one socket, and `resume` judges whether a new one follows on from the last.
+//! Start reading at [`SourceListener::run`]. `connection` reads one socket, `resume` judges whether a new
+//! socket follows on from the last, and `discovery` lists the source's repos.
 
 mod connection;
+mod discovery;
 mod resume;
 
 use std::{
@@ -23,8 +25,8 @@ use tokio::{
 use tokio_tungstenite::tungstenite;
 use tokio_util::sync::CancellationToken;
 
-use self::connection::Connection;
-use super::{Ingest, discovery::Discovery, progress::Progress};
+use self::{connection::FirehoseConnection, discovery::DiscoveryQueue};
+use super::{Ingest, cursor_tracker::CursorTracker};
 use crate::{
     acl::{
         fact::{Fact, Service},
@@ -44,6 +46,7 @@ const SHARED_CURSOR_INTERVAL: Duration = Duration::from_secs(2);
 /// Junk that comes this often at one cursor is skipped, as a gap.
 const JUNK_TRIES: u32 = 3;
 
+/// A source's state, as the status page and the metrics show it.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SourceStatus {
@@ -51,6 +54,7 @@ pub struct SourceStatus {
     pub kind: &'static str,
     /// Connected and caught up.
     pub live: bool,
+    /// The first search of the source for holds has ended.
     pub discovered: bool,
     pub lag_ms: u64,
     pub reconnects: u64,
@@ -64,48 +68,53 @@ pub struct SourceStatus {
     pub ignores_pings: bool,
 }
 
-/// What an operator is shown. No decision reads it.
+/// What an operator is shown of a source's connections. No decision reads it.
 #[derive(Default)]
-struct Health {
+struct SourceHealth {
     /// How old the last event sampled was when it came; zero once the stream fell silent.
     behind: Duration,
+    /// When the source was last heard from.
     heard: Timestamp,
     reconnects: u64,
     error: Option<String>,
     ignores_pings: bool,
 }
 
-pub struct Source {
+/// A relay's or a PDS's firehose that is listened to, as its tasks and the ingester share it.
+pub struct FirehoseSource {
     pub service: Service,
+    /// Connected and caught up.
     pub live: AtomicBool,
+    /// The first search of the source for holds has ended.
     pub discovered: AtomicBool,
-    pub discovery: Discovery,
-    pub progress: Arc<Progress>,
-    health: Mutex<Health>,
+    pub discovery: DiscoveryQueue,
+    pub cursor_tracker: Arc<CursorTracker>,
+    health: Mutex<SourceHealth>,
     /// When a PDS was asked, and reported a commit that this source should have brought.
     missed_commit: Mutex<Option<Instant>>,
     stopped: CancellationToken,
 }
 
-impl Source {
+impl FirehoseSource {
+    /// Starts the tasks that listen to `service`, and that search it for holds.
     pub fn start(ingest: &Arc<Ingest>, service: Service) -> store::Result<Arc<Self>> {
-        let progress = Arc::<Progress>::default();
-        progress.set_received(ingest.store.notes().cursor(service.url())?);
+        let cursor_tracker = Arc::<CursorTracker>::default();
+        cursor_tracker.set_received(ingest.store.notes().cursor(service.url())?);
         let last_span = ingest.store.view().sources.latest(service.url());
         let heard = last_span.map_or(ingest.clock.now(), |span| span.through);
         let source = Arc::new(Self {
-            health: Mutex::new(Health { heard, ..Health::default() }),
+            health: Mutex::new(SourceHealth { heard, ..SourceHealth::default() }),
             service,
             live: AtomicBool::new(false),
             discovered: AtomicBool::new(false),
-            discovery: Discovery::default(),
-            progress,
+            discovery: DiscoveryQueue::default(),
+            cursor_tracker,
             missed_commit: Mutex::default(),
             stopped: CancellationToken::new(),
         });
 
-        ingest.tasks.spawn(Listener::new(ingest.clone(), source.clone()).run());
-        let discover = super::discovery::run(ingest.clone(), source.clone());
+        ingest.tasks.spawn(SourceListener::new(ingest.clone(), source.clone()).run());
+        let discover = discovery::run(ingest.clone(), source.clone());
         let stopped = source.stopped.clone();
         ingest
             .tasks
@@ -145,7 +154,8 @@ impl Source {
         self.live.store(live, Ordering::Relaxed);
     }
 
-    fn heard(&self, event_time: Timestamp, now: Timestamp) {
+    /// Notes that an event of `event_time` came at `now`.
+    fn note_heard(&self, event_time: Timestamp, now: Timestamp) {
         let mut health = self.health.lock();
         health.behind = now.since(event_time);
         health.heard = now;
@@ -160,7 +170,7 @@ impl Source {
         }
     }
 
-    fn note_disconnect(&self, why: &Disconnect) {
+    fn note_disconnect(&self, why: &DisconnectReason) {
         let mut health = self.health.lock();
         health.reconnects += 1;
         health.error = Some(why.to_string());
@@ -169,7 +179,7 @@ impl Source {
 
 /// Why a connection ended.
 #[derive(Debug, thiserror::Error)]
-enum Disconnect {
+enum DisconnectReason {
     #[error("{}", printable(.0))]
     Lost(String),
     #[error("it sent a frame that cannot be read")]
@@ -184,7 +194,7 @@ enum Disconnect {
     Store(#[from] store::StoreError),
 }
 
-impl From<tungstenite::Error> for Disconnect {
+impl From<tungstenite::Error> for DisconnectReason {
     fn from(error: tungstenite::Error) -> Self {
         match error {
             tungstenite::Error::Capacity(_) | tungstenite::Error::Utf8(_) => Self::Junk,
@@ -194,27 +204,28 @@ impl From<tungstenite::Error> for Disconnect {
 }
 
 /// The task that connects to a source, and what it keeps from one connection to the next.
-struct Listener {
+struct SourceListener {
     ingest: Arc<Ingest>,
-    source: Arc<Source>,
+    source: Arc<FirehoseSource>,
+    /// The memory, in bytes, for this source's frames that wait to be verified.
     room: Arc<Semaphore>,
     saved_cursor: Option<Cursor>,
     saved_at: Timestamp,
-    /// As last logged, but for `through`, which runs ahead of the log between heartbeats.
+    /// The span as last logged, but for `through`, which runs ahead of the log between heartbeats.
     span: Option<Span>,
     last_heartbeat: Timestamp,
-    /// Some servers never do, and from those a missing pong means nothing.
+    /// Some servers never answer pings, and from those a missing pong means nothing.
     answers_pings: bool,
     /// When a connection was last ended for a commit that it had not brought.
     doubted_at: Option<Instant>,
 }
 
-impl Listener {
-    fn new(ingest: Arc<Ingest>, source: Arc<Source>) -> Self {
+impl SourceListener {
+    fn new(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> Self {
         let span = ingest.store.view().sources.latest(source.service.url());
         Self {
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
-            saved_cursor: source.progress.received(),
+            saved_cursor: source.cursor_tracker.received(),
             saved_at: Timestamp::default(),
             span,
             last_heartbeat: Timestamp::default(),
@@ -230,11 +241,11 @@ impl Listener {
         let source = self.source.clone();
         let url = source.service.url();
         let mut failures = 0;
-        let mut junk = 0;
+        let mut junk_count = 0;
         loop {
             let began = Instant::now();
-            let cursor_before = source.progress.received();
-            let connection = async { Connection::open(&mut self).await?.run().await };
+            let cursor_before = source.cursor_tracker.received();
+            let connection = async { FirehoseConnection::open(&mut self).await?.run().await };
             let ended = source.stopped.run_until_cancelled(connection).await;
 
             source.set_live(false);
@@ -245,20 +256,24 @@ impl Listener {
             tracing::warn!("source {url}: {disconnect}; reconnecting");
             source.note_disconnect(&disconnect);
 
-            if source.progress.received() != cursor_before || began.elapsed() > LONGEST_BACKOFF {
+            if source.cursor_tracker.received() != cursor_before
+                || began.elapsed() > LONGEST_BACKOFF
+            {
                 failures = 0;
-                junk = 0;
+                junk_count = 0;
             }
             failures += 1;
-            junk += u32::from(matches!(disconnect, Disconnect::Junk));
+            junk_count += u32::from(matches!(disconnect, DisconnectReason::Junk));
             let goes_to_live_end = match disconnect {
-                Disconnect::Store(error) => return Err(error),
-                Disconnect::FutureCursor | Disconnect::NoReplay | Disconnect::LongBacklog => true,
-                Disconnect::Junk => junk >= JUNK_TRIES,
-                Disconnect::Lost(_) => false,
+                DisconnectReason::Store(error) => return Err(error),
+                DisconnectReason::FutureCursor
+                | DisconnectReason::NoReplay
+                | DisconnectReason::LongBacklog => true,
+                DisconnectReason::Junk => junk_count >= JUNK_TRIES,
+                DisconnectReason::Lost(_) => false,
             };
             if goes_to_live_end {
-                source.progress.set_received(None);
+                source.cursor_tracker.set_received(None);
                 failures = 1;
             }
 
@@ -272,7 +287,8 @@ impl Listener {
         }
     }
 
-    /// Events may have been missed, so all that the source speaks for must be confirmed again.
+    /// Begins a new span after a gap. Events may have been missed, so all that the source speaks
+    /// for must be confirmed again.
     async fn begin_span(&mut self) -> store::Result<()> {
         let after_last = self.span.map(|span| span.since + Duration::from_micros(1));
         let since = self.ingest.clock.now().max(after_last.unwrap_or_default());
@@ -314,8 +330,9 @@ impl Listener {
         Ok(())
     }
 
+    /// Saves the cursor that is safe, if it has moved and a save is due.
     async fn save_cursor(&mut self) -> store::Result<()> {
-        let cursor = self.source.progress.safe_cursor();
+        let cursor = self.source.cursor_tracker.safe_cursor();
         let now = self.ingest.clock.now();
         let is_due =
             !self.ingest.store.is_shared() || now.since(self.saved_at) >= SHARED_CURSOR_INTERVAL;

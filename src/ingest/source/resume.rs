@@ -13,7 +13,7 @@ use crate::{
 /// A shorter backlog is always replayed, since the replay keeps every change in the history.
 const LONG_BACKLOG: Duration = Duration::from_secs(10 * 60);
 /// A replay runs this long before its speed is judged.
-const TRIAL: Duration = Duration::from_secs(5);
+const TRIAL_PERIOD: Duration = Duration::from_secs(5);
 /// A cautious figure for comparisons with PDSes after a gap.
 const REPOS_CONFIRMED_A_SECOND: u64 = 50;
 
@@ -34,13 +34,15 @@ pub fn just_before(last: Cursor) -> u64 {
 /// What one of the first events of a resumed stream shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Continuity {
-    /// It is the event before our last one.
+    /// The event is the one before our last.
     NotYetKnown,
-    /// It is our last event.
+    /// The event is our last one again.
     Unbroken,
+    /// The event is any other, so some may have been missed.
     Gap,
 }
 
+/// Judges one of the first events of a resumed stream, given our `last` event.
 pub fn continuity(last: Cursor, event: &Event) -> Continuity {
     if cursor_of(event) == last {
         Continuity::Unbroken
@@ -63,6 +65,7 @@ impl ReplayPace {
         Self { began: now, first_event, newest_event: first_event }
     }
 
+    /// Notes that the replay has reached an event of `event_time`.
     pub fn note(&mut self, event_time: Timestamp, now: Timestamp) {
         // An event's time comes from its PDS, whose clock may be wrong.
         if event_time <= now {
@@ -74,13 +77,14 @@ impl ReplayPace {
     pub fn is_too_slow(&self, repos: usize, now: Timestamp) -> bool {
         let backlog = now.since(self.newest_event);
         let spent = now.since(self.began);
-        if backlog < LONG_BACKLOG || spent < TRIAL {
+        if backlog < LONG_BACKLOG || spent < TRIAL_PERIOD {
             return false;
         }
 
         let gained = self.newest_event.since(self.first_event).saturating_sub(spent);
         let seconds_left = backlog.as_secs_f64() * spent.as_secs_f64() / gained.as_secs_f64();
-        let confirming = TRIAL + Duration::from_secs(repos as u64 / REPOS_CONFIRMED_A_SECOND);
+        let confirming =
+            TRIAL_PERIOD + Duration::from_secs(repos as u64 / REPOS_CONFIRMED_A_SECOND);
         seconds_left > confirming.as_secs_f64()
     }
 }

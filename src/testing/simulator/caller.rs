@@ -8,19 +8,23 @@ use crate::{
     query::{Answer, Feed, Filter, Query},
 };
 
+/// A client that caches allows, and drops them when the feed of changes tells it to.
 pub struct CachingCaller {
     filter: Filter,
+    /// `None` only while the feed is being read.
     feed: Option<Feed>,
     allows: Vec<(Question, Answer)>,
 }
 
 impl CachingCaller {
+    /// Starts to watch the changes that pass `filter`.
     pub async fn watch(query: &Query, filter: Filter) -> Self {
         let feed = query.feed(filter.clone(), None).await.unwrap();
         Self { filter, feed: Some(feed), allows: Vec::new() }
     }
 
-    /// Call before the stream is next read, or the answer may be kept past an event.
+    /// Caches an allow. Call before the stream is next read, or the answer may be kept past an
+    /// event.
     pub fn remember(&mut self, question: &Question, answer: &Answer) {
         let Filter { hold, subject } = &self.filter;
         let is_watched = hold.as_ref().is_none_or(|hold| *hold == question.hold)
@@ -30,13 +34,13 @@ impl CachingCaller {
         }
     }
 
-    /// The allows that it would still give from its cache.
+    /// The allows that the caller would still give from its cache.
     pub fn allows(&mut self, now: Timestamp) -> &[(Question, Answer)] {
         self.allows.retain(|(_, answer)| answer.valid_until.is_none_or(|end| now < end));
         &self.allows
     }
 
-    /// Reads events until it has all of the log.
+    /// Reads events until the caller has all of the log.
     pub async fn drain(&mut self, node: &crate::node::Node) {
         let query = &node.query;
         loop {
@@ -45,7 +49,7 @@ impl CachingCaller {
             self.feed = Some(feed);
             for change in &changes {
                 let event = json!(change);
-                self.allows.retain(|(question, answer)| !ends(&event, question, answer));
+                self.allows.retain(|(question, answer)| !invalidates(&event, question, answer));
             }
             if changes.is_empty() && node.store.view().seq == end {
                 return;
@@ -55,7 +59,7 @@ impl CachingCaller {
 }
 
 /// Whether an event makes the caller drop a cached answer.
-fn ends(event: &Value, question: &Question, answer: &Answer) -> bool {
+fn invalidates(event: &Value, question: &Question, answer: &Answer) -> bool {
     if event["kind"] != "expiry" && event["seq"].as_u64() <= Some(answer.seq) {
         return false;
     }

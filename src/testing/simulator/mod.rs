@@ -1,12 +1,12 @@
 //! The real pipeline, in virtual time, against a network that drops, repeats, reorders, forges,
-//! stalls and resets. `world` knows the truth, and shares no code with the product. `oracle` says how
-//! far behind that truth an allow may be.
+//! stalls and resets. Start reading at [`simulate`]. `world` knows the truth, and shares no code with
+//! the product. `oracle` says how far behind that truth an allow may be.
 //!
 //! A seed fixes the story and the faults. Threads and hash order still vary the interleaving.
 //! `SEEDS=1000 FIRST_SEED=0 cargo test --lib simulator` runs more.
 
 mod caller;
-mod firehose;
+mod hosts;
 mod network;
 mod oracle;
 #[path = "../../../tests/suite/support/repo.rs"]
@@ -21,9 +21,10 @@ use tokio::time::{Instant, sleep};
 
 use self::{
     caller::CachingCaller,
-    network::{Network, PDSES, RELAY},
-    oracle::{Allow, Judged, Oracle},
-    world::{ACCOUNTS, OWNERS, World},
+    hosts::{PDSES, RELAY},
+    network::SimulatedNetwork,
+    oracle::{FreshnessOracle, JudgedAllows, ObservedAllow},
+    world::{ACCOUNTS, OWNERS, PossibleVersions, SimulatedWorld},
 };
 use crate::{
     acl::{
@@ -43,37 +44,56 @@ use crate::{
 /// The longest backoff, a re-listing and a re-check all fit in this.
 const HEALS_WITHIN: Duration = Duration::from_secs(90 * 60);
 
-struct Run {
+/// One seed's simulation, across the lives of its node.
+struct SimulationRun {
     rng: fastrand::Rng,
-    network: Network,
+    network: SimulatedNetwork,
     setup: Setup,
+    /// The time at which the node's next life starts.
     now: Timestamp,
     /// For each owner, the newest version of its repo that the view has shown.
     seen: [usize; OWNERS],
-    /// Allows that came through one group inside another.
+    /// How many allows came through one group inside another.
     nested: usize,
-    oracle: Oracle,
+    oracle: FreshnessOracle,
     /// These watch the node in its present life.
     callers: Vec<CachingCaller>,
 }
 
-fn did(world: &World, account: usize) -> Did {
+/// The true versions of one owner's repo that the view has.
+struct VersionsInView {
+    hold_records: usize,
+    /// `None` unless the owner's follows have been read.
+    follows: Option<usize>,
+}
+
+/// The part of a check's answer that is compared with the truth.
+#[derive(Debug)]
+struct SimulatedVerdict {
+    allowed: bool,
+    degraded: bool,
+}
+
+fn did(world: &SimulatedWorld, account: usize) -> Did {
     world.accounts[account].repo.did.parse().unwrap()
 }
 
-fn hold_of(world: &World, owner: usize) -> HoldId {
+fn hold_of(world: &SimulatedWorld, owner: usize) -> HoldId {
     format!("at://{}/io.atcr.hold/team", did(world, owner)).parse().unwrap()
 }
 
+/// The revision in a section's stored checkpoint.
 fn rev_of(store: &Store, section: &Section) -> Option<Tid> {
     Some(store.notes().checkpoint(section).unwrap()?.head?.rev)
 }
 
-impl Run {
+impl SimulationRun {
+    /// A new simulation. The seed also chooses which kinds of source the node has.
     fn new(seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let network = Network::new(World::new(&mut rng), rng.fork());
-        let (relay, pdses) = ([RELAY.parse().unwrap()], PDSES.map(|url| url.parse().unwrap()));
+        let network = SimulatedNetwork::new(SimulatedWorld::new(&mut rng), rng.fork());
+        let relay = [RELAY.parse().unwrap()];
+        let pdses = PDSES.map(|url| url.parse().unwrap());
         let owners = Vec::from_iter((0..OWNERS).map(|owner| did(&network.state().world, owner)));
         let (sources, track) = match seed % 5 {
             0 => (Service::all(&relay, &[]), Vec::new()),
@@ -90,28 +110,31 @@ impl Run {
             allow_private: false,
             settings: Settings::new(DEFAULT_MAX_STALENESS),
         };
+
         // Revisions carry the real time, and must not lie in the future.
         let now = Clock::System.now() + Duration::from_secs(24 * 60 * 60);
         let hears_relay = matches!(setup.sources.first(), Some(Service::Relay(_)));
-        let oracle = Oracle { hears_relay, ..Oracle::default() };
+        let oracle = FreshnessOracle { hears_relay, ..FreshnessOracle::default() };
         Self { rng, network, setup, now, seen: [0; OWNERS], nested: 0, oracle, callers: Vec::new() }
     }
 
     /// Starts a node, and kills it when `life` ends: its tasks and its queued writes are dropped.
-    fn live(&mut self, data: &Path, life: impl AsyncFnOnce(&mut Self, &Node)) {
+    fn run_one_life(&mut self, data: &Path, life: impl AsyncFnOnce(&mut Self, &Node)) {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .start_paused(true)
             .build()
             .unwrap();
         runtime.block_on(async {
-            let (clock, tasks) = (Clock::Virtual(self.now, Instant::now()), Tasks::default());
+            let clock = Clock::Virtual(self.now, Instant::now());
+            let tasks = Tasks::default();
             self.network.set_clock(clock.clone());
             self.oracle.started_at = self.now;
             let store = Store::open(data, u64::MAX, clock.clone(), tasks.clone()).unwrap();
             self.no_cursor_has_passed_a_lost_commit(&store);
+
             // The simulated network answers before any name is resolved.
-            let wire = WireOptions {
+            let client_options = WireOptions {
                 plain_only: true,
                 transport: Some(std::sync::Arc::new(self.network.clone())),
                 dns_server: Some((Ipv4Addr::LOCALHOST, 9).into()),
@@ -119,7 +142,7 @@ impl Run {
             };
             let node = Node::assemble(
                 store,
-                Http::live(wire, None).unwrap(),
+                Http::live(client_options, None).unwrap(),
                 self.setup.clone(),
                 Options::default(),
                 clock.clone(),
@@ -128,10 +151,12 @@ impl Run {
             .await
             .unwrap();
             node.pipeline().unwrap().ingest.connect().unwrap();
+
             self.start_watching(&node).await;
             life(self, &node).await;
             self.callers.clear();
             assert_eq!(node.tasks.failure(), None);
+
             // The world goes on while the node is down.
             self.network.state().clock = Clock::stopped_at(clock.now());
             self.now = clock.now() + Duration::from_secs(self.rng.u64(1..100));
@@ -163,7 +188,8 @@ impl Run {
             }
             caller.drain(node).await;
 
-            let (view, now) = (node.store.view(), node.clock.now());
+            let view = node.store.view();
+            let now = node.clock.now();
             for (question, answer) in caller.allows(now) {
                 let decision = decide(&view, question, now);
                 let is_in_memory = !decision.needs.rules
@@ -198,14 +224,17 @@ impl Run {
     }
 
     fn no_cursor_has_passed_a_lost_commit(&self, store: &Store) {
-        let (state, view) = (self.network.state(), store.view());
+        let state = self.network.state();
+        let view = store.view();
         for (url, stream) in &state.streams {
             let cursor = store.notes().cursor(&url.parse().unwrap()).unwrap();
-            for (repo, rev) in stream.commits_sent_through(cursor.map_or(0, |it| it.seq)) {
-                for (section, it) in view.sections().filter(|(it, _)| it.repo.as_str() == repo) {
+            for (repo, rev) in stream.commits_sent_through(cursor.map_or(0, |cursor| cursor.seq)) {
+                for (section, copy) in
+                    view.sections().filter(|(section, _)| section.repo.as_str() == repo)
+                {
                     assert!(
-                        !it.sync.read
-                            || it.sync.behind
+                        !copy.sync.read
+                            || copy.sync.behind
                             || rev_of(store, &section) >= rev.parse().ok(),
                         "the cursor of {url} has passed commit {rev}, which is lost for {section}"
                     );
@@ -217,7 +246,8 @@ impl Run {
     /// Which true version of its repo the view has. It must have exactly one, and never go back.
     fn version_in_view(&mut self, node: &Node, owner: usize) -> usize {
         let state = self.network.state();
-        let (repo, versions) = (did(&state.world, owner), &state.world.accounts[owner].versions);
+        let repo = did(&state.world, owner);
+        let versions = &state.world.accounts[owner].versions;
         let (seq, rev) = {
             let view = node.store.view();
             (view.seq, view.repos.get(&repo).and_then(|repo| repo.rev))
@@ -228,6 +258,7 @@ impl Run {
             .position(|version| version.rev == rev.to_string())
             .expect("the view has a revision that was never made");
         assert!(version >= self.seen[owner], "the view of {repo} has gone back");
+
         let records = node.store.at(seq).records(&repo, "").map(Result::unwrap);
         assert_eq!(
             BTreeMap::from_iter(records.map(|record| (record.path.to_string(), record.cid))),
@@ -237,24 +268,31 @@ impl Run {
         version
     }
 
-    /// For each owner, the version of its hold records in the view, and of its follows if it has them.
-    fn versions_in_view(&mut self, node: &Node) -> [(usize, Option<usize>); OWNERS] {
+    /// The versions that the view has of each owner's repo.
+    fn versions_in_view(&mut self, node: &Node) -> [VersionsInView; OWNERS] {
         std::array::from_fn(|owner| {
-            let holds = self.version_in_view(node, owner);
+            let hold_records = self.version_in_view(node, owner);
+
             let state = self.network.state();
             let section = Section { repo: did(&state.world, owner), scope: Scope::Follows };
-            let is_read = node.store.view().section(&section).is_some_and(|it| it.sync.read);
-            let rev = rev_of(&node.store, &section).filter(|_| is_read);
+            let is_read = node.store.view().section(&section).is_some_and(|repo| repo.sync.read);
+            let rev = if is_read { rev_of(&node.store, &section) } else { None };
             let versions = &state.world.accounts[owner].versions;
-            (
-                holds,
-                rev.map(|rev| versions.iter().position(|it| it.rev == rev.to_string()).unwrap()),
-            )
+            let follows = rev.map(|rev| {
+                versions.iter().position(|version| version.rev == rev.to_string()).unwrap()
+            });
+            VersionsInView { hold_records, follows }
         })
     }
 
-    /// Whether it is allowed, and degraded; `None` for a refusal to answer.
-    async fn check(&mut self, node: &Node, owner: usize, subject: usize) -> Option<(bool, bool)> {
+    /// Makes a check, and panics if it gives an allow that it must not. `None` for a refusal to
+    /// answer.
+    async fn check(
+        &mut self,
+        node: &Node,
+        owner: usize,
+        subject: usize,
+    ) -> Option<SimulatedVerdict> {
         let question = {
             let world = &self.network.state().world;
             let hold = hold_of(world, owner);
@@ -262,45 +300,62 @@ impl Run {
         };
         let carriers = || {
             let view = node.store.view();
-            view.repos.get(&question.hold.repo).map_or(Vec::new(), |it| it.sync.carriers.clone())
+            view.repos
+                .get(&question.hold.repo)
+                .map_or(Vec::new(), |repo| repo.sync.carriers.clone())
         };
-        let (asked_at, carriers_before) = (node.clock.now(), carriers());
+
+        let asked_at = node.clock.now();
+        let carriers_before = carriers();
         let first = self.versions_in_view(node);
         let answer = match node.query.check(&question).await {
             Err(QueryError::Busy) => return None,
             answer => answer.unwrap(),
         };
         let last = self.versions_in_view(node);
+
         tracing::info!("{asked_at} hold {owner} gives {subject} {answer:?}");
         if answer.reason == Reason::HoldInactive {
             self.oracle.seen_inactive[owner] = asked_at;
         }
         if answer.allowed {
             let state = self.network.state();
-            let spans = std::array::from_fn(|n| {
+            let possible = std::array::from_fn(|n| {
                 let latest = state.world.accounts[n].versions.len() - 1;
-                [first[n].0..=last[n].0, first[n].1.unwrap_or(0)..=last[n].1.unwrap_or(latest)]
+                PossibleVersions {
+                    hold_records: first[n].hold_records..=last[n].hold_records,
+                    follows: first[n].follows.unwrap_or(0)..=last[n].follows.unwrap_or(latest),
+                }
             });
             let ever = Timestamp::default();
-            let is_true = state.world.allowed_since(owner, &spans, subject, ever, answer.degraded);
+            let is_true =
+                state.world.allowed_since(owner, &possible, subject, ever, answer.degraded);
             assert!(is_true, "no true state allows {question:?}: {answer:?}");
 
             let mut carriers = carriers();
             carriers.retain(|url| carriers_before.contains(url));
             let carriers = carriers.iter().map(ToString::to_string).collect();
-            let version_in_view = last[owner].0;
-            let allow =
-                Allow { owner, subject, answer: &answer, asked_at, version_in_view, carriers };
+            let version_in_view = last[owner].hold_records;
+            let allow = ObservedAllow {
+                owner,
+                subject,
+                answer: &answer,
+                asked_at,
+                version_in_view,
+                carriers,
+            };
             if let Err(why) = self.oracle.judge(&state, &allow) {
                 panic!("hold {owner} allows {subject} at {asked_at}, but {why}: {answer:?}");
             }
             self.nested += usize::from(answer.via.len() > 1);
         }
+
         self.share_with_callers(node, &question, &answer).await;
-        Some((answer.allowed, answer.degraded))
+        Some(SimulatedVerdict { allowed: answer.allowed, degraded: answer.degraded })
     }
 
-    async fn storm(&mut self, node: &Node, steps: usize) {
+    /// Takes random steps: changes in the world, faults, and checks.
+    async fn run_with_faults(&mut self, node: &Node, steps: usize) {
         for _ in 0..steps {
             match self.rng.u8(..10) {
                 0..5 => self.network.step(),
@@ -322,33 +377,50 @@ impl Run {
         }
     }
 
-    /// The first way in which the view and the truth differ.
+    /// Checks every subject at every hold, and gives the first way in which the view and the truth
+    /// differ.
     async fn difference(&mut self, node: &Node) -> Option<String> {
-        let mut difference = None;
-        for (owner, subject) in
-            (0..OWNERS).flat_map(|owner| (0..ACCOUNTS).map(move |subject| (owner, subject)))
-        {
-            let (answer, version) =
-                (self.check(node, owner, subject).await, self.version_in_view(node, owner));
-            let (state, hears_relay) = (self.network.state(), self.oracle.hears_relay);
-            let (allowed, readable) = (
-                state.world.allowed(owner, subject, hears_relay),
-                state.world.is_active(owner, hears_relay),
-            );
-            let current = version + 1 == state.world.accounts[owner].versions.len();
-            let is_told = !state.world.leans_on_inactive(owner, hears_relay, &[]);
-            if answer.is_none_or(|(answer, degraded)| {
-                is_told && (answer != allowed || readable && degraded) || readable && !current
-            }) {
-                difference.get_or_insert(format!("hold {owner} (current: {current}) gives {subject} {answer:?}, and the truth is {allowed}"));
+        let mut first = None;
+        for owner in 0..OWNERS {
+            for subject in 0..ACCOUNTS {
+                let difference = self.difference_for(node, owner, subject).await;
+                first = first.or(difference);
             }
         }
-        difference
+        first
     }
 
+    /// How one check's answer, or the hold's version in the view, differs from the truth.
+    async fn difference_for(
+        &mut self,
+        node: &Node,
+        owner: usize,
+        subject: usize,
+    ) -> Option<String> {
+        let verdict = self.check(node, owner, subject).await;
+        let version = self.version_in_view(node, owner);
+
+        let world = &self.network.state().world;
+        let hears_relay = self.oracle.hears_relay;
+        let allowed = world.allowed(owner, subject, hears_relay);
+        let is_readable = world.is_active(owner, hears_relay);
+        let is_current = version + 1 == world.accounts[owner].versions.len();
+        let can_be_told = !world.leans_on_inactive(owner, hears_relay, &[]);
+
+        let differs = verdict.as_ref().is_none_or(|verdict| {
+            let is_wrong = verdict.allowed != allowed || (is_readable && verdict.degraded);
+            (can_be_told && is_wrong) || (is_readable && !is_current)
+        });
+        differs.then(|| {
+            format!("hold {owner} (current: {is_current}) gives {subject} {verdict:?}, and the truth is {allowed}")
+        })
+    }
+
+    /// Ends the faults, and waits until every answer is right.
     async fn heal(&mut self, node: &Node) {
         self.network.calm();
-        let (began, mut pause) = (Instant::now(), Duration::from_secs(2));
+        let began = Instant::now();
+        let mut pause = Duration::from_secs(2);
         while let Some(difference) = self.difference(node).await {
             assert!(began.elapsed() < HEALS_WITHIN, "the faults have stopped, but {difference}");
             sleep(pause).await;
@@ -357,16 +429,20 @@ impl Run {
     }
 }
 
-fn simulate(seed: u64) -> (usize, Judged) {
+/// Runs one seed: a few lives of faults, and a last life in which the view must heal.
+fn simulate(seed: u64) -> (usize, JudgedAllows) {
     fastrand::seed(seed);
-    let (mut run, data) = (Run::new(seed), tempfile::tempdir().unwrap());
+    let mut run = SimulationRun::new(seed);
+    let data = tempfile::tempdir().unwrap();
     for _ in 0..run.rng.u8(..4) {
         let steps = run.rng.usize(5..50);
-        run.live(data.path(), async |run, node| run.storm(node, steps).await);
-        (0..run.rng.u8(..4)).for_each(|_| run.network.step());
+        run.run_one_life(data.path(), async |run, node| run.run_with_faults(node, steps).await);
+        for _ in 0..run.rng.u8(..4) {
+            run.network.step();
+        }
     }
-    run.live(data.path(), async |run, node| {
-        run.storm(node, 60).await;
+    run.run_one_life(data.path(), async |run, node| {
+        run.run_with_faults(node, 60).await;
         run.heal(node).await;
     });
     (run.nested, run.oracle.judged)
@@ -375,12 +451,15 @@ fn simulate(seed: u64) -> (usize, Judged) {
 #[test]
 fn no_fault_makes_a_wrong_allow_and_the_view_heals() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count) = (number("FIRST_SEED", 0), number("SEEDS", 10));
+    let first = number("FIRST_SEED", 0);
+    let count = number("SEEDS", 10);
     if std::env::var_os("SIMULATOR_LOG").is_some() {
         tracing_subscriber::fmt().without_time().with_test_writer().init();
     }
 
-    let (mut nested, mut judged, mut failed) = (0, Judged::default(), Vec::new());
+    let mut nested = 0;
+    let mut judged = JudgedAllows::default();
+    let mut failed = Vec::new();
     for seed in first..first + count {
         match std::panic::catch_unwind(|| simulate(seed)) {
             Ok((nested_allows, in_this_run)) => {

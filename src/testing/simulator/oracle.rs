@@ -6,8 +6,8 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use super::{
-    network::State,
-    world::{ACCOUNTS, OWNERS},
+    network::NetworkState,
+    world::{ACCOUNTS, OWNERS, PossibleVersions},
 };
 use crate::{proto::Timestamp, query::Answer};
 
@@ -22,7 +22,7 @@ const EVENT_SETTLES: Duration = Duration::from_secs(20);
 const TROUBLE_LINGERS: Duration = Duration::from_secs(15);
 
 /// One check that was allowed.
-pub struct Allow<'a> {
+pub struct ObservedAllow<'a> {
     pub owner: usize,
     pub subject: usize,
     pub answer: &'a Answer,
@@ -33,28 +33,30 @@ pub struct Allow<'a> {
     pub carriers: Vec<String>,
 }
 
-/// What the node is known to have learnt in its present life.
+/// Judges whether an allow rests on state that is too old, by what the node is known to have learnt
+/// in its present life.
 #[derive(Default)]
-pub struct Oracle {
+pub struct FreshnessOracle {
     pub started_at: Timestamp,
     pub hears_relay: bool,
     /// When each hold last answered `hold-inactive`.
     pub seen_inactive: [Timestamp; OWNERS],
-    pub judged: Judged,
+    pub judged: JudgedAllows,
 }
 
 /// How many allows were held to each bound, which shows that the exemptions leave some to judge.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Judged {
+pub struct JudgedAllows {
     pub repos: usize,
     pub accounts: usize,
     /// Allows in callers' caches that were compared with the view.
     pub cached: usize,
 }
 
-impl Oracle {
-    pub fn judge(&mut self, state: &State, allow: &Allow) -> Result<(), String> {
-        let Allow { owner, subject, answer, .. } = *allow;
+impl FreshnessOracle {
+    /// Fails, with the reason, if an allow rests on a state from before some floor.
+    pub fn judge(&mut self, state: &NetworkState, allow: &ObservedAllow) -> Result<(), String> {
+        let ObservedAllow { owner, subject, answer, .. } = *allow;
         if owner == subject {
             return Ok(());
         }
@@ -80,14 +82,16 @@ impl Oracle {
             }
         }
 
-        let spans = std::array::from_fn(|n| [versions(n), versions(n)]);
-        if !world.allowed_since(owner, &spans, subject, account_floors[subject], answer.degraded) {
+        let possible = std::array::from_fn(|n| PossibleVersions::of_both(versions(n)));
+        if !world.allowed_since(owner, &possible, subject, account_floors[subject], answer.degraded)
+        {
             return Err(format!("no state since {repo_floors:?} and {account_floors:?} allows it"));
         }
         Ok(())
     }
 
-    fn repo_floor(&self, state: &State, account: usize, allow: &Allow) -> Timestamp {
+    /// The floor of an account's repo.
+    fn repo_floor(&self, state: &NetworkState, account: usize, allow: &ObservedAllow) -> Timestamp {
         let mut floor = allow.asked_at.minus(REPO_BOUND).max(self.started_at);
         if account == allow.owner {
             floor = floor.max(self.seen_inactive[account]);
@@ -103,7 +107,13 @@ impl Oracle {
         if is_excused { Timestamp::default() } else { floor }
     }
 
-    fn account_floor(&self, state: &State, account: usize, asked_at: Timestamp) -> Timestamp {
+    /// The floor of an account's identity and status.
+    fn account_floor(
+        &self,
+        state: &NetworkState,
+        account: usize,
+        asked_at: Timestamp,
+    ) -> Timestamp {
         let mut floor = asked_at.minus(ACCOUNT_BOUND).max(self.started_at);
         for news in &state.delivered[account] {
             if news.sent_at + EVENT_SETTLES <= asked_at {
@@ -114,6 +124,7 @@ impl Oracle {
     }
 }
 
-fn has_had_trouble(state: &State, account: usize, since: Timestamp) -> bool {
+/// Whether a request that bore on the account has failed, with effects that lasted until `since`.
+fn has_had_trouble(state: &NetworkState, account: usize, since: Timestamp) -> bool {
     state.troubled_until[account] + TROUBLE_LINGERS >= since
 }

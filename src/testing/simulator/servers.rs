@@ -6,17 +6,18 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{
-    network::{DIRECTORY, RELAY},
+    hosts::{DIRECTORY, RELAY},
     repo::{Repo, car},
-    world::{Account, World},
+    world::{SimulatedAccount, SimulatedWorld},
 };
 
-pub struct Response {
+/// The status and body of a simulated HTTP response.
+pub struct SimulatedResponse {
     pub status: u16,
     pub body: Vec<u8>,
 }
 
-impl Response {
+impl SimulatedResponse {
     pub fn empty(status: u16) -> Self {
         Self { status, body: Vec::new() }
     }
@@ -25,13 +26,14 @@ impl Response {
         Self { status: 200, body: body.to_string().into() }
     }
 
+    /// An XRPC error with this name.
     pub fn refusal(error: &str) -> Self {
         Self { status: 400, body: json!({ "error": error }).to_string().into() }
     }
 }
 
 /// How the servers of one run differ from the reference PDS and the specification.
-pub struct Quirks {
+pub struct ServerQuirks {
     /// This PDS has no `getLatestCommit`, as an ATCR hold has none.
     pub atcr_hold: Option<&'static str>,
     /// Its `getRepoStatus` gives no revision either.
@@ -41,26 +43,33 @@ pub struct Quirks {
 }
 
 /// An account as one server has it.
-struct Hosted<'a> {
+struct HostedAccount<'a> {
     repo: &'a Repo,
     status: Option<&'static str>,
 }
 
-fn hosted<'a>(account: &'a Account, host: &str) -> Option<Hosted<'a>> {
+/// The account as `host` has it, or `None` if that server has never had it.
+fn hosted<'a>(account: &'a SimulatedAccount, host: &str) -> Option<HostedAccount<'a>> {
     let repo = &account.repo;
     if host == RELAY {
-        return Some(Hosted { repo, status: account.relay_status() });
+        return Some(HostedAccount { repo, status: account.relay_status() });
     }
     if repo.pds == host {
-        return Some(Hosted { repo, status: repo.inactive });
+        return Some(HostedAccount { repo, status: repo.inactive });
     }
     match &account.left_behind {
-        Some(copy) => Some(Hosted { repo: copy, status: None }),
-        None => account.was_at(host).then_some(Hosted { repo, status: Some("deactivated") }),
+        Some(copy) => Some(HostedAccount { repo: copy, status: None }),
+        None => account.was_at(host).then_some(HostedAccount { repo, status: Some("deactivated") }),
     }
 }
 
-pub fn answer(world: &World, quirks: &Quirks, host: &str, url: &Url) -> Response {
+/// What `host` answers to a GET of `url`.
+pub fn answer(
+    world: &SimulatedWorld,
+    quirks: &ServerQuirks,
+    host: &str,
+    url: &Url,
+) -> SimulatedResponse {
     if host == DIRECTORY {
         return answer_as_directory(world, &url.path()[1..]);
     }
@@ -72,79 +81,86 @@ pub fn answer(world: &World, quirks: &Quirks, host: &str, url: &Url) -> Response
         "listRepos" | "listReposByCollection" => {
             list(world, quirks, host, params.get("collection").map(AsRef::as_ref))
         }
-        "describeServer" => Response::empty(404),
+        "describeServer" => SimulatedResponse::empty(404),
         _ => {
             let did = params.get("did").or(params.get("repo")).unwrap();
             let account = world.find(did).map(|account| &world.accounts[account]);
             match account.and_then(|account| Some((account, hosted(account, host)?))) {
                 Some((account, hosted)) => answer_for_repo(account, &hosted, quirks, host, method),
-                None => Response::refusal("RepoNotFound"),
+                None => SimulatedResponse::refusal("RepoNotFound"),
             }
         }
     }
 }
 
-fn answer_as_directory(world: &World, path: &str) -> Response {
+fn answer_as_directory(world: &SimulatedWorld, path: &str) -> SimulatedResponse {
     let did = path.trim_end_matches("/log/audit");
     match world.find(did).map(|account| &world.accounts[account]) {
-        None => Response::empty(404),
-        Some(account) if did != path => Response::ok(&account.repo.audit_log()),
-        Some(account) if account.is_tombstoned => Response::empty(410),
-        Some(account) => Response::ok(&account.repo.document()),
+        None => SimulatedResponse::empty(404),
+        Some(account) if did != path => SimulatedResponse::ok(&account.repo.audit_log()),
+        Some(account) if account.is_tombstoned => SimulatedResponse::empty(410),
+        Some(account) => SimulatedResponse::ok(&account.repo.document()),
     }
 }
 
-fn resolve_handle(world: &World, handle: &str) -> Response {
+fn resolve_handle(world: &SimulatedWorld, handle: &str) -> SimulatedResponse {
     for account in &world.accounts {
         if account.identity().verified && account.repo.handle.as_deref() == Some(handle) {
-            return Response::ok(&json!({ "did": account.repo.did }));
+            return SimulatedResponse::ok(&json!({ "did": account.repo.did }));
         }
     }
-    Response::refusal("HandleNotFound")
+    SimulatedResponse::refusal("HandleNotFound")
 }
 
-fn list(world: &World, quirks: &Quirks, host: &str, collection: Option<&str>) -> Response {
+/// Answers `listRepos`, or `listReposByCollection` if a collection is given.
+fn list(
+    world: &SimulatedWorld,
+    quirks: &ServerQuirks,
+    host: &str,
+    collection: Option<&str>,
+) -> SimulatedResponse {
     let mut repos = Vec::new();
     for (number, account) in world.accounts.iter().enumerate() {
-        if let Some(Hosted { repo, status }) = hosted(account, host)
+        if let Some(HostedAccount { repo, status }) = hosted(account, host)
             && collection.is_none_or(|name| repo.has(name))
             && (host != RELAY || quirks.unlisted != Some(number))
         {
             repos.push(json!({ "did": repo.did, "active": status.is_none() }));
         }
     }
-    Response::ok(&json!({ "repos": repos }))
+    SimulatedResponse::ok(&json!({ "repos": repos }))
 }
 
+/// Answers a method that is about one repo.
 fn answer_for_repo(
-    account: &Account,
-    Hosted { repo, status }: &Hosted,
-    quirks: &Quirks,
+    account: &SimulatedAccount,
+    HostedAccount { repo, status }: &HostedAccount,
+    quirks: &ServerQuirks,
     host: &str,
     method: &str,
-) -> Response {
+) -> SimulatedResponse {
     let is_atcr_hold = quirks.atcr_hold == Some(host);
     let rev = if repo.pds == account.repo.pds { account.reported_rev() } else { repo.rev() };
     match method {
         "getRepoStatus" => {
             let rev = if is_atcr_hold && quirks.hides_revision { None } else { Some(rev) };
             let active = status.is_none();
-            Response::ok(
+            SimulatedResponse::ok(
                 &json!({ "did": repo.did, "active": active, "status": status, "rev": rev }),
             )
         }
-        "getLatestCommit" if is_atcr_hold => Response::empty(404),
-        _ if status.is_some() => Response::refusal("RepoDeactivated"),
+        "getLatestCommit" if is_atcr_hold => SimulatedResponse::empty(404),
+        _ if status.is_some() => SimulatedResponse::refusal("RepoDeactivated"),
         "getLatestCommit" => {
-            Response::ok(&json!({ "cid": repo.latest_commit().to_string(), "rev": rev }))
+            SimulatedResponse::ok(&json!({ "cid": repo.latest_commit().to_string(), "rev": rev }))
         }
         "describeRepo" => {
             let collections = Vec::from_iter(repo.has("io.atcr.hold").then_some("io.atcr.hold"));
-            Response::ok(&json!({ "collections": collections }))
+            SimulatedResponse::ok(&json!({ "collections": collections }))
         }
         _ => {
             let (root, blocks) = repo.export();
-            Response { status: 200, body: car(root, &blocks) }
+            SimulatedResponse { status: 200, body: car(root, &blocks) }
         }
     }
 }

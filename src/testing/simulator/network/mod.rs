@@ -1,4 +1,8 @@
 //! A relay, two PDSes, a directory and a handle resolver, in memory, with their faults.
+//!
+//! Start reading at [`SimulatedNetwork`]. `firehose` has the servers' streams.
+
+mod firehose;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -16,22 +20,33 @@ use tokio_tungstenite::{
 };
 use url::Url;
 
+use self::firehose::{DeliveredNews, SimulatedStream, SimulatedSubscription, TrueEvent};
 use super::{
-    firehose::{Delivered, Stream, Subscription, TrueEvent},
-    servers::{self, Quirks, Response},
-    world::{ACCOUNTS, OWNERS, World},
+    hosts::{HOSTS, PDSES, RELAY},
+    servers::{self, ServerQuirks, SimulatedResponse},
+    world::{ACCOUNTS, OWNERS, SimulatedWorld},
 };
 use crate::{
     net::{ByteStream, Transport},
     proto::{Clock, Timestamp},
 };
 
-pub const RELAY: &str = "https://relay.test";
-pub const PDSES: [&str; 2] = ["https://one.test", "https://two.test"];
-pub const DIRECTORY: &str = "https://plc.test";
-const HOSTS: [&str; 5] = [RELAY, PDSES[0], PDSES[1], DIRECTORY, "https://handles.test"];
 /// How long muster leaves a host alone after a 429 that names no time.
 const PAUSE: Duration = Duration::from_secs(5);
+
+/// What can happen to one event.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum EventFault {
+    Dropped,
+    /// It is sent only after some later event.
+    Overtaken,
+    /// It is sent now, and again after some later event.
+    Repeated,
+}
+
+/// An unlucky event meets one of these, each as likely as the others.
+const EVENT_FAULTS: [Option<EventFault>; 4] =
+    [Some(EventFault::Dropped), Some(EventFault::Overtaken), Some(EventFault::Repeated), None];
 
 /// What can happen to one request.
 #[derive(Clone, Copy, PartialEq)]
@@ -57,40 +72,48 @@ const REQUEST_FAULTS: [RequestFault; 7] = [
     RequestFault::RepoNotFound,
 ];
 
-pub struct State {
-    pub world: World,
-    pub streams: BTreeMap<&'static str, Stream>,
-    /// For each account: the events about it that were sent, and the end of the last fault in a
-    /// request that bore on it.
-    pub delivered: [Vec<Delivered>; ACCOUNTS],
+/// Everything in the simulated network: the world, the streams, and the faults so far.
+pub struct NetworkState {
+    pub world: SimulatedWorld,
+    pub streams: BTreeMap<&'static str, SimulatedStream>,
+    /// For each account, the events about it that were sent.
+    pub delivered: [Vec<DeliveredNews>; ACCOUNTS],
+    /// For each account, the end of the last fault in a request that bore on it.
     pub troubled_until: [Timestamp; ACCOUNTS],
     pub clock: Clock,
-    quirks: Quirks,
-    /// Two generators, so that the story does not depend on how many requests were made.
+    quirks: ServerQuirks,
+    /// Chooses what happens in the world and in the streams.
     story: Rng,
+    /// Chooses what happens to requests. It is apart from `story`, so that the story does not
+    /// depend on how many requests were made.
     luck: Rng,
-    /// One event, or one request, in this many meets a fault, until the calm.
+    /// One event in this many meets a fault, until the calm.
     event_odds: Option<u8>,
+    /// One request in this many meets a fault, until the calm.
     request_odds: Option<u8>,
     down_until: HashMap<&'static str, Timestamp>,
 }
 
+/// The simulated network, which the node's HTTP client uses as its transport.
 #[derive(Clone)]
-pub struct Network {
-    state: Arc<Mutex<State>>,
+pub struct SimulatedNetwork {
+    state: Arc<Mutex<NetworkState>>,
+    /// Wakes the open firehoses when a stream has changed.
     changed: watch::Sender<()>,
 }
 
-impl State {
+impl NetworkState {
     fn is_down(&self, host: &str) -> bool {
         self.down_until.get(host).is_some_and(|end| *end > self.clock.now())
     }
 
+    /// Makes one thing happen in the world. Its events may be dropped, delayed or repeated.
     fn step(&mut self) {
         let Self { world, streams, story, event_odds, clock, .. } = self;
         let now = clock.now();
         for (host, event) in world.step(now, story) {
-            let fault = event_odds.filter(|odds| story.u8(..*odds) == 0).map(|_| story.u8(..4));
+            let is_unlucky = event_odds.is_some_and(|odds| story.u8(..odds) == 0);
+            let fault = is_unlucky.then(|| EVENT_FAULTS[usize::from(story.u8(..4))]).flatten();
             tracing::info!(
                 "{now} {host} {} {:?} status {:?} fault {fault:?}",
                 event.kind,
@@ -101,10 +124,10 @@ impl State {
             let stream = streams.get_mut(host).unwrap();
             let event = TrueEvent { event, happened_at: now };
             match fault {
-                Some(0) => {}
-                Some(1) => stream.overtaken.push(event),
+                Some(EventFault::Dropped) => {}
+                Some(EventFault::Overtaken) => stream.overtaken.push(event),
                 _ => {
-                    if fault == Some(2) {
+                    if fault == Some(EventFault::Repeated) {
                         stream.overtaken.push(event.clone());
                     }
                     stream.push(event, now);
@@ -118,9 +141,11 @@ impl State {
         }
     }
 
+    /// Gives one stream or one server a random fault.
     fn break_something(&mut self) {
         let host = HOSTS[self.story.usize(..3)];
-        let (now, roll) = (self.clock.now(), self.story.u8(..14));
+        let now = self.clock.now();
+        let roll = self.story.u8(..14);
         tracing::info!("{now} {host} breaks by {roll}");
         if matches!(roll, 4 | 5) {
             // These events leave the window before any client has had them.
@@ -150,7 +175,7 @@ impl State {
         }
     }
 
-    /// `None` is trouble for every account.
+    /// Notes a fault that bears on `account`, or on every account if that is `None`.
     fn note_trouble(&mut self, account: Option<usize>, until: Timestamp) {
         for (number, troubled_until) in self.troubled_until.iter_mut().enumerate() {
             if account.is_none_or(|account| account == number) {
@@ -165,7 +190,7 @@ impl State {
     }
 
     /// The response as of now, and how long it takes to arrive.
-    fn respond(&mut self, url: &Url) -> (Response, Duration) {
+    fn respond(&mut self, url: &Url) -> (SimulatedResponse, Duration) {
         let host = url.origin().ascii_serialization();
         let is_unlucky = self.request_odds.is_some_and(|odds| self.luck.u8(..odds) == 0);
         let fault = if is_unlucky { self.luck.choice(REQUEST_FAULTS) } else { None };
@@ -178,15 +203,17 @@ impl State {
 
         let mut response = servers::answer(&self.world, &self.quirks, &host, url);
         match fault {
-            _ if self.is_down(&host) => response = Response::empty(503),
+            _ if self.is_down(&host) => response = SimulatedResponse::empty(503),
             Some(RequestFault::CutShort) => {
                 response.body.truncate(self.luck.usize(..=response.body.len()));
             }
-            Some(RequestFault::ServerError) => response = Response::empty(500),
-            Some(RequestFault::TooManyRequests) => response = Response::empty(429),
-            Some(RequestFault::BadRequest) if host == RELAY => response = Response::empty(400),
+            Some(RequestFault::ServerError) => response = SimulatedResponse::empty(500),
+            Some(RequestFault::TooManyRequests) => response = SimulatedResponse::empty(429),
+            Some(RequestFault::BadRequest) if host == RELAY => {
+                response = SimulatedResponse::empty(400)
+            }
             Some(RequestFault::RepoNotFound) if url.path().ends_with("getLatestCommit") => {
-                response = Response::refusal("RepoNotFound");
+                response = SimulatedResponse::refusal("RepoNotFound");
             }
             _ => {}
         }
@@ -203,17 +230,17 @@ impl State {
     }
 }
 
-impl Network {
-    pub fn new(world: World, mut story: Rng) -> Self {
+impl SimulatedNetwork {
+    pub fn new(world: SimulatedWorld, mut story: Rng) -> Self {
         let mut streams =
-            BTreeMap::from_iter(HOSTS[..3].iter().map(|host| (*host, Stream::default())));
+            BTreeMap::from_iter(HOSTS[..3].iter().map(|host| (*host, SimulatedStream::default())));
         streams.get_mut(PDSES[1]).unwrap().ignores_pings = story.u8(..3) == 0;
-        let quirks = Quirks {
+        let quirks = ServerQuirks {
             atcr_hold: story.bool().then_some(PDSES[0]),
             hides_revision: story.bool(),
             unlisted: story.bool().then(|| story.usize(..OWNERS)),
         };
-        let state = State {
+        let state = NetworkState {
             world,
             streams,
             delivered: Default::default(),
@@ -230,7 +257,7 @@ impl Network {
         Self { state: Arc::new(Mutex::new(state)), changed: watch::Sender::new(()) }
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, NetworkState> {
         self.state.lock()
     }
 
@@ -253,6 +280,7 @@ impl Network {
         self.changed.send_replace(());
     }
 
+    /// Ends all faults of events and requests.
     pub fn calm(&self) {
         let mut state = self.state();
         tracing::info!("{} calm", state.clock.now());
@@ -263,7 +291,7 @@ impl Network {
 
     async fn answer(&self, url: &Url) -> reqwest::Response {
         // The answer is as of the request, so it may be out of date when it comes.
-        let (Response { status, body }, delay) = self.state().respond(url);
+        let (SimulatedResponse { status, body }, delay) = self.state().respond(url);
         sleep(delay).await;
         axum::http::Response::builder().status(status).body(body).unwrap().into()
     }
@@ -279,7 +307,7 @@ impl Network {
         let cursor = url.query_pairs().next().map(|(_, cursor)| cursor.parse().unwrap());
         let must_seek = host == RELAY && cursor.is_some() && state.luck.u8(..3) == 0;
         let seek = Duration::from_millis(if must_seek { state.luck.u64(..8_000) } else { 0 });
-        let subscription = Subscription::new(&state, host, cursor, seek);
+        let subscription = SimulatedSubscription::new(&state, host, cursor, seek);
         let (theirs, ours) = tokio::io::duplex(1 << 20);
         let network = self.clone();
         tokio::spawn(async move {
@@ -291,7 +319,7 @@ impl Network {
     }
 }
 
-impl Transport for Network {
+impl Transport for SimulatedNetwork {
     fn get<'a>(&'a self, url: &'a Url) -> BoxFuture<'a, reqwest::Response> {
         Box::pin(self.answer(url))
     }

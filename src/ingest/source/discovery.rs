@@ -1,11 +1,14 @@
-//! Finding the repos that already hold records, which the stream alone would never show.
+//! Finding the repos that already have hold records, which the stream alone would never show.
+//!
+//! Start reading at [`run`]. A relay is listed by collection. A PDS lists its accounts, and then
+//! describes each of them.
 
 use std::{
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
-use atrium_api::com::atproto::{repo::describe_repo, sync};
+use atrium_api::com::atproto::sync;
 use foldhash::HashSet;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -15,10 +18,15 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Ingest, follower::Message, source::Source};
+use super::FirehoseSource;
 use crate::{
-    acl::{COLLECTION_PREFIXES, Section, fact::Service, is_hold_path},
+    acl::{COLLECTION_PREFIXES, Section, fact::Service},
     identity::Status,
+    ingest::{
+        Ingest,
+        describe::{RepoDescription, describe_url},
+        follower::FollowerMessage,
+    },
     net::{HttpError, pace::backoff},
     proto::{Did, ServiceUrl},
     store,
@@ -26,35 +34,41 @@ use crate::{
 
 const PAGE_BYTES: u64 = 4 << 20;
 const MAX_PAGES: usize = 20_000;
-const AT_ONCE: usize = 8;
+/// How many accounts are asked about at the same time.
+const ACCOUNTS_AT_ONCE: usize = 8;
 /// Past this many accounts to describe, the whole PDS is listed again instead.
-const MAX_SUSPECTS: usize = 100_000;
+const MAX_CANDIDATES: usize = 100_000;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5 * 60);
-/// Readiness waits for the first reads while one ends this often.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// Readiness waits for the first reads for as long as one of them ends this often.
+const FIRST_READ_PATIENCE: Duration = Duration::from_secs(5);
 /// A relay that refuses this many listings in a row no longer keeps muster from being ready.
 const TRIES_BEFORE_READY: u32 = 4;
 
-/// What is left to search for at one source.
+/// The discovery work that is waiting at one source, shared with the task that does it.
 #[derive(Default)]
-pub struct Discovery {
-    wanted: Mutex<Wanted>,
+pub struct DiscoveryQueue {
+    pending: Mutex<PendingDiscovery>,
+    /// Wakes the discovery task when `pending` gains work.
     changed: Notify,
     /// Why the last listing failed.
     error: Mutex<Option<String>>,
 }
 
+/// What is left to search for at one source.
 #[derive(Default)]
-struct Wanted {
-    begun: bool,
-    everything: bool,
+struct PendingDiscovery {
+    /// The first search has been asked for.
+    has_begun: bool,
+    /// The whole source must be listed.
+    needs_listing: bool,
     /// The source is searched account by account. A relay is listed on a schedule instead, since
     /// its strangers' events never stop.
-    takes_suspects: bool,
+    takes_candidates: bool,
     /// Accounts that may have hold records.
-    suspects: HashSet<Did>,
+    candidates: HashSet<Did>,
 }
 
+/// Why a source's repos could not be listed.
 #[derive(Debug, thiserror::Error)]
 enum ListingError {
     #[error(
@@ -65,25 +79,28 @@ enum ListingError {
     Failed(#[from] HttpError),
 }
 
-impl Discovery {
-    /// The source has been tried once, so whatever changes from here on is in its stream.
+impl DiscoveryQueue {
+    /// Asks for the first search. The source has been tried once, so whatever changes from here on
+    /// is in its stream.
     pub fn begin(&self) {
-        if !std::mem::replace(&mut self.wanted.lock().begun, true) {
+        if !std::mem::replace(&mut self.pending.lock().has_begun, true) {
             self.start_over();
         }
     }
 
+    /// Asks for the whole source to be searched again.
     pub fn start_over(&self) {
-        let mut wanted = self.wanted.lock();
-        wanted.begun = true;
-        wanted.everything = true;
+        let mut pending = self.pending.lock();
+        pending.has_begun = true;
+        pending.needs_listing = true;
         self.changed.notify_one();
     }
 
-    /// An account came back or moved in, which brings its records with no commit.
+    /// Asks for one account to be searched. An account that came back or moved in brings its
+    /// records with no commit.
     pub fn suggest(&self, did: Did) {
-        if self.wanted.lock().takes_suspects {
-            self.keep(did);
+        if self.pending.lock().takes_candidates {
+            self.queue_candidate(did);
             self.changed.notify_one();
         }
     }
@@ -93,18 +110,19 @@ impl Discovery {
     }
 
     /// Waits until the whole source must be searched again.
-    async fn gap(&self) {
-        while !self.wanted.lock().everything {
+    async fn wait_for_gap(&self) {
+        while !self.pending.lock().needs_listing {
             self.changed.notified().await;
         }
     }
 
-    fn keep(&self, did: Did) {
-        let mut wanted = self.wanted.lock();
-        if wanted.suspects.len() < MAX_SUSPECTS {
-            wanted.suspects.insert(did);
+    /// Queues an account to be described, without waking the task.
+    fn queue_candidate(&self, did: Did) {
+        let mut pending = self.pending.lock();
+        if pending.candidates.len() < MAX_CANDIDATES {
+            pending.candidates.insert(did);
         } else {
-            wanted.everything = true;
+            pending.needs_listing = true;
         }
     }
 
@@ -121,36 +139,37 @@ impl Discovery {
     }
 }
 
-pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> {
+/// Searches the source whenever work is queued, until the task is cancelled.
+pub async fn run(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> store::Result<()> {
     let discovery = &source.discovery;
     let url = source.service.url();
-    let mut search = Search { ingest: &ingest, source: &source, by_collection: true };
+    let mut search = SourceSearch { ingest: &ingest, source: &source, by_collection: true };
     search.set_by_collection(matches!(source.service, Service::Relay(_)));
     let mut failures = 0;
     discovery.changed.notified().await;
 
     loop {
         let began = Instant::now();
-        let everything = std::mem::take(&mut discovery.wanted.lock().everything);
-        let suspects = std::mem::take(&mut discovery.wanted.lock().suspects);
+        let needs_listing = std::mem::take(&mut discovery.pending.lock().needs_listing);
+        let candidates = std::mem::take(&mut discovery.pending.lock().candidates);
         let mut listed = Ok(());
-        if everything || search.by_collection {
+        if needs_listing || search.by_collection {
             listed = search.list().await;
             discovery.note_listing(url, &listed);
         }
         if !search.by_collection {
-            search.describe(suspects.into_iter().collect()).await;
+            search.describe(candidates.into_iter().collect()).await;
         }
         let took = began.elapsed();
 
         let has_failed = matches!(listed, Err(ListingError::Failed(_)));
-        let is_unfinished = has_failed || !discovery.wanted.lock().suspects.is_empty();
-        discovery.wanted.lock().everything |= has_failed;
+        let is_unfinished = has_failed || !discovery.pending.lock().candidates.is_empty();
+        discovery.pending.lock().needs_listing |= has_failed;
         failures = if is_unfinished { failures + 1 } else { 0 };
         let keeps_refusing = failures >= TRIES_BEFORE_READY
             && matches!(&listed, Err(ListingError::Failed(error)) if error.is_refusal());
         if (!has_failed || keeps_refusing) && !source.discovered.load(Ordering::Relaxed) {
-            first_reads(&ingest).await;
+            wait_for_first_reads(&ingest).await;
             source.discovered.store(true, Ordering::Relaxed);
         }
 
@@ -165,41 +184,26 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<Source>) -> store::Result<()> 
             let rest = Duration::from_secs(5).min(interval).max(took * 20);
             sleep(rest).await;
             // Only a gap cuts this short.
-            let _ = timeout(interval.saturating_sub(rest), discovery.gap()).await;
+            let _ = timeout(interval.saturating_sub(rest), discovery.wait_for_gap()).await;
         } else {
             discovery.changed.notified().await;
         }
     }
 }
 
-async fn first_reads(ingest: &Arc<Ingest>) {
+/// Waits for the first reads of the followed repos, unless they stop making progress.
+async fn wait_for_first_reads(ingest: &Arc<Ingest>) {
     let repos = ingest.repos.read().sections();
     let mut reads: stream::FuturesUnordered<_> =
-        repos.iter().map(|repo| ingest.settled(repo)).collect();
-    while let Ok(Some(())) = timeout(PATIENCE, reads.next()).await {}
+        repos.iter().map(|repo| ingest.wait_until_idle(repo)).collect();
+    while let Ok(Some(())) = timeout(FIRST_READ_PATIENCE, reads.next()).await {}
 }
 
-/// Read loosely, so that one odd entry does not hide the rest of its page.
+/// One page of a listing. It is read loosely, so that one odd entry does not hide the rest.
 #[derive(Deserialize)]
-struct Page {
+struct ListingPage {
     cursor: Option<String>,
     repos: Vec<serde_json::Value>,
-}
-
-/// The part of `describeRepo`'s answer that shows a hold.
-#[derive(Deserialize)]
-pub struct Description {
-    collections: Vec<String>,
-}
-
-impl Description {
-    pub fn has_hold_records(&self) -> bool {
-        self.collections.iter().any(|name| is_hold_path(&format!("{name}/")))
-    }
-}
-
-pub fn describe_url(pds: &ServiceUrl, did: &Did) -> String {
-    pds.xrpc(describe_repo::NSID, &[("repo", did.as_str())])
 }
 
 /// Whether a refusal means that the service lacks the method. A 400 may not: the service in front of
@@ -209,54 +213,51 @@ fn is_unsupported(error: &HttpError) -> bool {
         || ["MethodNotImplemented", "XRPCNotSupported"].contains(&error.xrpc_name())
 }
 
-struct Search<'a> {
+/// The search of one source for repos with hold records.
+struct SourceSearch<'a> {
     ingest: &'a Arc<Ingest>,
-    source: &'a Source,
+    source: &'a FirehoseSource,
+    /// The source is asked for repos by collection, and not account by account.
     by_collection: bool,
 }
 
-impl Search<'_> {
-    fn found(&self, did: &Did) {
+/// How far a paged listing has got.
+#[derive(Default)]
+struct ListingPosition {
+    cursor: Option<String>,
+    pages_read: usize,
+}
+
+impl SourceSearch<'_> {
+    /// Follows a repo that has hold records.
+    fn follow_found(&self, did: &Did) {
         let message = match &self.source.service {
-            Service::Relay(url) => Message::Listed(url.clone()),
-            _ => Message::Wake,
+            Service::Relay(url) => FollowerMessage::Listed(url.clone()),
+            _ => FollowerMessage::Wake,
         };
-        drop(self.ingest.follow(&Section::holds(did), message));
+        drop(self.ingest.follow_and_send(&Section::holds(did), message));
     }
 
     fn set_by_collection(&mut self, by_collection: bool) {
         self.by_collection = by_collection;
-        self.source.discovery.wanted.lock().takes_suspects = !by_collection;
+        self.source.discovery.pending.lock().takes_candidates = !by_collection;
     }
 
+    /// Follows every repo of the source that has hold records, or else only the tracked repos.
     async fn list(&mut self) -> Result<(), ListingError> {
-        let url = self.source.service.url();
         if !self.ingest.track.is_empty() || self.ingest.follows_hosts() {
-            let each = stream::iter(self.ingest.setup.track.clone()).for_each_concurrent(
-                AT_ONCE,
-                async |did| {
-                    let resolver = &self.ingest.directory.resolver;
-                    if self.by_collection
-                        && resolver.status(url, &did).await == Ok(Status::NotFound)
-                    {
-                        tracing::warn!(
-                            "source {url} does not carry {did}; its PDS will be polled instead"
-                        );
-                        return drop(self.ingest.follow(&Section::holds(&did), Message::Wake));
-                    }
-                    self.found(&did);
-                },
-            );
-            each.await;
+            self.follow_tracked().await;
             return Ok(());
         }
+
         if self.by_collection {
             let refusal = match self.list_by_collection().await {
                 Err(error) if error.is_refusal() => error,
                 done => return Ok(done?),
             };
+
             // Only a PDS can describe its repos, and a relay would list millions.
-            let server = url.xrpc("com.atproto.server.describeServer", &[]);
+            let server = self.source.service.url().xrpc("com.atproto.server.describeServer", &[]);
             match self.ingest.http().bytes(&server, PAGE_BYTES).await {
                 Ok(_) => self.set_by_collection(false),
                 Err(error) if error.is_refusal() && is_unsupported(&refusal) => {
@@ -266,55 +267,75 @@ impl Search<'_> {
             }
         }
 
-        let (mut cursor, mut pages) = (None, 0);
-        while let Some(dids) =
-            self.page(sync::list_repos::NSID, None, &mut cursor, &mut pages).await?
-        {
+        let mut position = ListingPosition::default();
+        while let Some(dids) = self.next_page(sync::list_repos::NSID, None, &mut position).await? {
             self.describe(dids).await;
         }
         Ok(())
     }
 
+    /// Follows the repos of `--track`, and warns of each that a relay does not carry.
+    async fn follow_tracked(&self) {
+        let url = self.source.service.url();
+        let resolver = &self.ingest.directory.resolver;
+        let tracked = stream::iter(self.ingest.setup.track.clone());
+        let follow_all = tracked.for_each_concurrent(ACCOUNTS_AT_ONCE, async |did| {
+            if self.by_collection && resolver.status(url, &did).await == Ok(Status::NotFound) {
+                tracing::warn!("source {url} does not carry {did}; its PDS will be polled instead");
+                drop(self.ingest.follow_and_send(&Section::holds(&did), FollowerMessage::Wake));
+            } else {
+                self.follow_found(&did);
+            }
+        });
+        follow_all.await;
+    }
+
     async fn list_by_collection(&self) -> Result<(), HttpError> {
+        let method = sync::list_repos_by_collection::NSID;
         for prefix in COLLECTION_PREFIXES {
-            let (method, collection) =
-                (sync::list_repos_by_collection::NSID, prefix.strip_suffix('/'));
-            let (mut cursor, mut pages) = (None, 0);
-            while let Some(dids) = self.page(method, collection, &mut cursor, &mut pages).await? {
-                dids.iter().for_each(|did| self.found(did));
+            let collection = prefix.strip_suffix('/');
+            let mut position = ListingPosition::default();
+            while let Some(dids) = self.next_page(method, collection, &mut position).await? {
+                for did in &dids {
+                    self.follow_found(did);
+                }
             }
         }
         Ok(())
     }
 
-    /// The active accounts on the next page of a listing.
-    async fn page(
+    /// The active accounts on the next page of a listing. `None` after the last page.
+    async fn next_page(
         &self,
         method: &str,
         collection: Option<&str>,
-        cursor: &mut Option<String>,
-        pages: &mut usize,
+        ListingPosition { cursor, pages_read }: &mut ListingPosition,
     ) -> Result<Option<Vec<Did>>, HttpError> {
-        if *pages > 0 && cursor.is_none() {
+        if *pages_read > 0 && cursor.is_none() {
             return Ok(None);
         }
-        *pages += 1;
+        *pages_read += 1;
         let mut params = vec![("limit", "1000")];
         params.extend(collection.map(|collection| ("collection", collection)));
         params.extend(cursor.as_deref().map(|cursor| ("cursor", cursor)));
         let url = self.source.service.url().xrpc(method, &params);
-        let page: Page = self.patiently(&url).await?;
+        let page: ListingPage = self.fetch_patiently(&url).await?;
+
         let next = page.cursor.filter(|next| !next.is_empty() && Some(next) != cursor.as_ref());
-        if next.is_some() && *pages == MAX_PAGES {
+        if next.is_some() && *pages_read == MAX_PAGES {
             return Err(HttpError::Malformed(format!("listing, which has over {MAX_PAGES} pages")));
         }
         *cursor = next;
+
         let active = page.repos.iter().filter(|repo| repo["active"] != false);
         Ok(Some(active.filter_map(|repo| repo["did"].as_str()?.parse().ok()).collect()))
     }
 
-    /// Waits out the host's rate limit, which a long listing is bound to meet.
-    async fn patiently<T: serde::de::DeserializeOwned>(&self, url: &str) -> Result<T, HttpError> {
+    /// Fetches JSON, waiting out the host's rate limit, which a long listing is bound to meet.
+    async fn fetch_patiently<T: serde::de::DeserializeOwned>(
+        &self,
+        url: &str,
+    ) -> Result<T, HttpError> {
         loop {
             match self.ingest.http().json(url, PAGE_BYTES).await {
                 Err(HttpError::Throttled) => {
@@ -325,23 +346,25 @@ impl Search<'_> {
         }
     }
 
-    /// An account that cannot be described now is kept for later, and holds up no other.
+    /// Follows each of `dids` that has hold records. An account that cannot be described now is
+    /// kept for later, and holds up no other.
     async fn describe(&self, dids: Vec<Did>) {
-        let each = stream::iter(dids).for_each_concurrent(AT_ONCE, async |did| {
+        let describe_all = stream::iter(dids).for_each_concurrent(ACCOUNTS_AT_ONCE, async |did| {
             if self.ingest.repos.read().has_holds(&did) {
-                return self.found(&did);
+                return self.follow_found(&did);
             }
+
             let url = describe_url(self.source.service.url(), &did);
-            match self.patiently::<Description>(&url).await {
-                Ok(repo) if repo.has_hold_records() => self.found(&did),
+            match self.fetch_patiently::<RepoDescription>(&url).await {
+                Ok(repo) if repo.has_hold_records() => self.follow_found(&did),
                 Ok(_) => {}
                 Err(error) if error.is_inactive_repo() || error.xrpc_name() == "RepoNotFound" => {}
                 Err(error) => {
                     tracing::info!("cannot describe {did}: {error}; trying again later");
-                    self.source.discovery.keep(did);
+                    self.source.discovery.queue_candidate(did);
                 }
             }
         });
-        each.await;
+        describe_all.await;
     }
 }

@@ -11,11 +11,14 @@ use tokio::{
 };
 use tokio_tungstenite::{WebSocketStream, tungstenite::Message};
 
-use super::{
-    network::{Network, RELAY, State},
-    repo::{Event, cbor},
+use super::{NetworkState, SimulatedNetwork};
+use crate::{
+    proto::Timestamp,
+    testing::simulator::{
+        hosts::RELAY,
+        repo::{Event, cbor},
+    },
 };
-use crate::proto::Timestamp;
 
 /// A reset takes a stream's numbers down by this, so that an old cursor lies in the future.
 const EPOCH: u64 = 10_000;
@@ -30,12 +33,13 @@ pub struct TrueEvent {
 }
 
 /// An event about an account that a client has been sent.
-pub struct Delivered {
+pub struct DeliveredNews {
     pub happened_at: Timestamp,
     pub sent_at: Timestamp,
 }
 
-struct Frame {
+/// One frame in a simulated stream, and what it truly tells.
+struct SimulatedFrame {
     bytes: Vec<u8>,
     /// For a true commit: its repo and revision.
     commit: Option<(String, String)>,
@@ -44,23 +48,27 @@ struct Frame {
     sent: bool,
 }
 
-pub struct Stream {
+/// One server's firehose: its frames so far, and its faults.
+pub struct SimulatedStream {
     /// The `seq` before the first of `frames`.
     base: u64,
-    frames: Vec<Frame>,
+    frames: Vec<SimulatedFrame>,
     /// How many of `frames` can no longer be replayed.
     forgotten: usize,
+    /// Events that will be sent after some later event.
     pub overtaken: Vec<TrueEvent>,
-    /// Each rise ends the open connections, freezes them, or leaves them answering only pings.
+    /// Each rise of this count ends the open connections.
     pub hang_ups: u32,
+    /// Each rise of this count freezes the open connections.
     pub stalls: u32,
+    /// Each rise of this count leaves the open connections answering only pings.
     pub starvations: u32,
     pub ignores_pings: bool,
     /// When clients resumed, and were sent events that did not follow on from their last.
     pub gaps: Vec<Timestamp>,
 }
 
-impl Default for Stream {
+impl Default for SimulatedStream {
     fn default() -> Self {
         Self {
             base: 100 * EPOCH,
@@ -76,7 +84,8 @@ impl Default for Stream {
     }
 }
 
-impl Stream {
+impl SimulatedStream {
+    /// Appends a true event.
     pub fn push(&mut self, TrueEvent { event, happened_at }: TrueEvent, now: Timestamp) {
         let text = |field| match event.body.get(field) {
             Some(Ipld::String(text)) => Some(text.clone()),
@@ -84,22 +93,23 @@ impl Stream {
         };
         let commit = text("repo").zip(text("rev"));
         let is_news =
-            event.kind == "#identity" || text("status").is_some_and(|it| it != "throttled");
-        let news = text("did").filter(|_| is_news).map(|did| (did, happened_at));
+            event.kind == "#identity" || text("status").is_some_and(|status| status != "throttled");
+        let news = if is_news { text("did").map(|did| (did, happened_at)) } else { None };
         let bytes = self.encode(event, 0, now);
-        self.frames.push(Frame { bytes, commit, news, sent: false });
+        self.frames.push(SimulatedFrame { bytes, commit, news, sent: false });
     }
 
+    /// Appends an event that never happened.
     pub fn push_forged(&mut self, event: Event, now: Timestamp) {
         let bytes = self.encode(event, 0, now);
-        self.frames.push(Frame { bytes, commit: None, news: None, sent: false });
+        self.frames.push(SimulatedFrame { bytes, commit: None, news: None, sent: false });
     }
 
     /// An event about nobody that matters. With `is_misnumbered`, its `seq` is far too high.
     pub fn push_bystander(&mut self, is_misnumbered: bool, now: Timestamp) {
         let excess = if is_misnumbered { 1_000 * EPOCH } else { 0 };
         let bytes = self.encode(Event::identity("did:plc:bystander"), excess, now);
-        self.frames.push(Frame { bytes, commit: None, news: None, sent: false });
+        self.frames.push(SimulatedFrame { bytes, commit: None, news: None, sent: false });
     }
 
     fn encode(&self, event: Event, excess: u64, now: Timestamp) -> Vec<u8> {
@@ -107,6 +117,7 @@ impl Stream {
         event.with("seq", seq).with("time", now.to_string()).encode()
     }
 
+    /// Empties the stream, and numbers its later events from lower down.
     pub fn lose_all_data(&mut self) {
         self.base -= EPOCH;
         self.frames.clear();
@@ -115,11 +126,13 @@ impl Stream {
         self.hang_ups += 1;
     }
 
+    /// Makes every frame so far impossible to replay.
     pub fn empty_window(&mut self) {
         self.forgotten = self.frames.len();
         self.hang_ups += 1;
     }
 
+    /// The repo and revision of each true commit that a client was sent, up to `cursor`.
     pub fn commits_sent_through(&self, cursor: u64) -> impl Iterator<Item = (&str, &str)> {
         let count = cursor.checked_sub(self.base).filter(|count| *count < EPOCH).unwrap_or(0);
         let sent = self.frames.iter().take(count as usize).filter(|frame| frame.sent);
@@ -128,8 +141,16 @@ impl Stream {
     }
 }
 
-/// One client's connection.
-pub struct Subscription {
+/// What a connection should do next, as read from its stream under the lock.
+struct NextSend {
+    /// The frame to send, if one is ready.
+    bytes: Option<Vec<u8>>,
+    is_stalled: bool,
+    ignores_pings: bool,
+}
+
+/// One client's connection to a simulated firehose.
+pub struct SimulatedSubscription {
     host: &'static str,
     /// The place in the stream of the next frame to send.
     next: usize,
@@ -146,8 +167,14 @@ pub struct Subscription {
     starvations: u32,
 }
 
-impl Subscription {
-    pub fn new(state: &State, host: &'static str, cursor: Option<u64>, seek: Duration) -> Self {
+impl SimulatedSubscription {
+    /// A connection to `host` from `cursor`, which sends nothing for the first `seek`.
+    pub fn new(
+        state: &NetworkState,
+        host: &'static str,
+        cursor: Option<u64>,
+        seek: Duration,
+    ) -> Self {
         let stream = &state.streams[host];
         let end = stream.frames.len();
         let after_cursor = cursor.map_or(end, |cursor| cursor.saturating_sub(stream.base) as usize);
@@ -177,10 +204,10 @@ impl Subscription {
         }
     }
 
-    /// Ends when either side hangs up.
+    /// Sends frames until either side hangs up.
     pub async fn serve(
         mut self,
-        network: Network,
+        network: SimulatedNetwork,
         mut socket: WebSocketStream<DuplexStream>,
     ) -> Option<()> {
         let mut changed = network.changes();
@@ -192,21 +219,8 @@ impl Subscription {
         }
         loop {
             let is_seeking = Instant::now() < self.seeks_until;
-            let (bytes, is_stalled, ignores_pings) = {
-                let state = network.state();
-                let stream = &state.streams[self.host];
-                if stream.hang_ups != self.hang_ups {
-                    return None;
-                }
-                let is_fed = stream.starvations == self.starvations && !is_seeking;
-                let frame = stream.frames.get(self.next).filter(|_| is_fed);
-                (
-                    frame.map(|it| it.bytes.clone()),
-                    stream.stalls != self.stalls,
-                    stream.ignores_pings,
-                )
-            };
-
+            let NextSend { bytes, is_stalled, ignores_pings } =
+                self.next_send(&network.state(), is_seeking)?;
             if is_stalled {
                 return std::future::pending().await;
             }
@@ -224,7 +238,24 @@ impl Subscription {
         }
     }
 
-    fn note_sent(&mut self, state: &mut State) {
+    /// What the connection should do next. `None` once the server has hung up.
+    fn next_send(&self, state: &NetworkState, is_seeking: bool) -> Option<NextSend> {
+        let stream = &state.streams[self.host];
+        if stream.hang_ups != self.hang_ups {
+            return None;
+        }
+
+        let is_fed = stream.starvations == self.starvations && !is_seeking;
+        let frame = if is_fed { stream.frames.get(self.next) } else { None };
+        Some(NextSend {
+            bytes: frame.map(|frame| frame.bytes.clone()),
+            is_stalled: stream.stalls != self.stalls,
+            ignores_pings: stream.ignores_pings,
+        })
+    }
+
+    /// Moves past the frame that was sent, and notes what the client has now been told.
+    fn note_sent(&mut self, state: &mut NetworkState) {
         let now = state.clock.now();
         let stream = state.streams.get_mut(self.host).unwrap();
         if std::mem::take(&mut self.opens_with_gap) && now.since(self.opened_at) < SURELY_AWAITED {
@@ -232,17 +263,17 @@ impl Subscription {
         }
 
         self.next += 1;
-        let Some(frame) =
-            stream.frames.get_mut(self.next - 1).filter(|_| self.next > self.first_new)
-        else {
+        if self.next <= self.first_new {
             return;
-        };
+        }
+        let Some(frame) = stream.frames.get_mut(self.next - 1) else { return };
         frame.sent = true;
         if let Some((did, happened_at)) = &frame.news
             && let Some(account) = state.world.find(did)
             && (self.host == RELAY || state.world.accounts[account].repo.pds == self.host)
         {
-            state.delivered[account].push(Delivered { happened_at: *happened_at, sent_at: now });
+            state.delivered[account]
+                .push(DeliveredNews { happened_at: *happened_at, sent_at: now });
         }
     }
 }
