@@ -109,6 +109,7 @@ impl Front {
         let audience = api.audience();
         let opening = api.opening.clone();
         let draining = api.draining.clone();
+
         let wait_for_stop = async {
             tokio::select! {
                 () = self.signalled() => tracing::info!("stopping"),
@@ -118,6 +119,7 @@ impl Front {
             }
             draining.cancel();
         };
+
         let serve_operator =
             listener.map(|listener| api::serve(listener, api.router(), audience, &draining));
         let serve_public = async {

@@ -12,6 +12,7 @@ use super::{
     spaces,
 };
 use crate::{
+    membership::ClusterMembership,
     node::{Node, OpenedData},
     store::hand_back,
 };
@@ -84,25 +85,37 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         return operator_listener.run_with(node, cluster, None, std::future::pending()).await;
     };
 
-    let mut routes = launch.open(&node, cluster.as_deref()).boxed_local();
+    let routes = launch.open(&node, cluster.as_deref()).boxed_local();
+    let hold = PublicListener { listener, settings, routes };
+    serve_hold(operator_listener, &node, cluster.as_ref(), hold).await
+}
+
+/// Opens the hold, and serves on both listeners until a signal or a failure.
+async fn serve_hold(
+    mut operator_listener: Front,
+    node: &Arc<Node>,
+    cluster: Option<&Arc<dyn ClusterMembership>>,
+    mut hold: PublicListener<'_>,
+) -> Result {
     // A node of a cluster shows its status while it catches up. A lone server opens its hold first.
     if cluster.is_none() {
         let opened = tokio::select! {
-            opened = routes => opened,
+            opened = hold.routes => opened,
             () = operator_listener.signalled() => return Ok(node.close().await?),
         };
         match opened {
-            Ok(opened) => routes = async { Ok(opened) }.boxed_local(),
-            Err(error) => return close_after(error, &node).await,
+            Ok(routes) => hold.routes = async { Ok(routes) }.boxed_local(),
+            Err(error) => return close_after(error, node).await,
         }
     }
-    let hold = PublicListener { listener, settings, routes };
+
     operator_listener
-        .run_with(node.clone(), cluster.clone(), Some(hold), std::future::pending())
+        .run_with(node.clone(), cluster.cloned(), Some(hold), std::future::pending())
         .await
 }
 
-/// A failure of the node is reported in place of `error`, which it may have caused.
+/// Closes the node after `error`. A failure of the node is reported in place of `error`, which it
+/// may have caused.
 async fn close_after(error: ServerError, node: &Node) -> Result {
     node.close().await?;
     Err(error)

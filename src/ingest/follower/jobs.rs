@@ -84,7 +84,7 @@ pub struct JobProgress {
 /// An account's identity after its DID has been resolved again.
 struct RefreshedIdentity {
     identity: Identity,
-    /// If not, the directory could not be reached, and this is the last identity known.
+    /// If false, the directory could not be reached, and `identity` is the last that is known.
     is_current: bool,
 }
 
@@ -131,12 +131,12 @@ impl PdsJob {
         let asking = self.latest_commit(pds.clone());
         let resolving = self.resolve();
         tokio::pin!(asking, resolving);
-        let (mut report, resolution) = tokio::select! {
+        let (mut report, refreshed) = tokio::select! {
             report = &mut asking => (Some(report), resolving.await?),
-            resolution = &mut resolving => (None, resolution?),
+            refreshed = &mut resolving => (None, refreshed?),
         };
 
-        let current_pds = resolution.identity.pds.ok_or(RepoSyncError::NoAccount)?;
+        let current_pds = refreshed.identity.pds.ok_or(RepoSyncError::NoAccount)?;
         if current_pds != pds {
             drop(permit);
             pds = current_pds;
@@ -150,7 +150,7 @@ impl PdsJob {
         Ok(PdsAnswer {
             asked_at,
             pds,
-            is_current_pds: resolution.is_current,
+            is_current_pds: refreshed.is_current,
             value,
             _permit: permit,
         })
@@ -181,8 +181,8 @@ impl PdsJob {
         mut permit: ReadPermit,
     ) -> Result<PdsAnswer<Box<DownloadedRepo>>> {
         let asked_at = self.ingest.clock.now();
-        let resolution = self.resolve().await?;
-        let current_pds = resolution.identity.pds.clone().ok_or(RepoSyncError::NoAccount)?;
+        let refreshed = self.resolve().await?;
+        let current_pds = refreshed.identity.pds.clone().ok_or(RepoSyncError::NoAccount)?;
         if current_pds != pds {
             drop(permit);
             pds = current_pds;
@@ -196,7 +196,7 @@ impl PdsJob {
         let limit = (self.class == ReadClass::Stranger).then_some(FIRST_TRY_WITHIN);
         let spool = with_time_limit(limit, download).await?;
 
-        let key = resolution.identity.key.ok_or(RepoSyncError::NoAccount)?;
+        let key = refreshed.identity.key.ok_or(RepoSyncError::NoAccount)?;
         let block = spool.block(&spool.root)?.into_owned();
         let (commit, former_key) = match self.verify(&block, &key) {
             Ok(commit) => (commit, None),
@@ -213,7 +213,7 @@ impl PdsJob {
         Ok(PdsAnswer {
             asked_at,
             pds,
-            is_current_pds: resolution.is_current,
+            is_current_pds: refreshed.is_current,
             value,
             _permit: permit,
         })

@@ -51,8 +51,9 @@ use crate::{
     store::{Result, Write, notes::Checkpoint},
 };
 
-/// The rate limits on whole reads of one repo, and on its comparisons.
+/// The rate limit on whole reads of one repo.
 const READ_INTERVAL: Duration = Duration::from_secs(5);
+/// The rate limit on comparisons of one repo with its PDS.
 const COMPARE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A firehose frame on its way to a follower, not yet verified.
@@ -235,22 +236,9 @@ pub async fn run(
     mailbox: Arc<Mailbox>,
     state: Box<FollowerState>,
 ) -> Result<()> {
-    let mut follower = RepoFollower {
-        ingest,
-        mailbox,
-        section: state.checkpoint.section(),
-        state,
-        job: None,
-        suspect_frames: None,
-        expected: None,
-        checks: None,
-        status_was_overdue: false,
-        waiters: Vec::new(),
-        is_no_account: false,
-        is_unwanted: false,
-    };
+    let mut follower = RepoFollower::new(ingest, mailbox, state);
     let first = follower.mailbox.next().await;
-    // Each step is boxed, so that the many that wait for a PDS stay small.
+    // Each step is boxed, so that the many followers that wait for a PDS stay small.
     Box::pin(follower.handle(first)).await?;
 
     loop {
@@ -286,7 +274,8 @@ pub async fn run(
             message = follower.mailbox.next() => Box::pin(follower.handle(message)).await?,
             Some(()) = OptionFuture::from(next_timer.map(sleep_until)) => {}
         }
-        // Outside the select, so that a flood of frames cannot keep the checks waiting.
+
+        // This is outside the select, so that a flood of frames cannot keep the checks waiting.
         let has_work = follower.job.is_some() || follower.state.retry_at.is_none();
         if has_work && follower.checks_deadline().is_some_and(|at| at <= Instant::now()) {
             Box::pin(follower.release_overdue_checks()).await?;
@@ -295,9 +284,26 @@ pub async fn run(
 }
 
 impl RepoFollower {
+    fn new(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<FollowerState>) -> Self {
+        Self {
+            ingest,
+            mailbox,
+            section: state.checkpoint.section(),
+            state,
+            job: None,
+            suspect_frames: None,
+            expected: None,
+            checks: None,
+            status_was_overdue: false,
+            waiters: Vec::new(),
+            is_no_account: false,
+            is_unwanted: false,
+        }
+    }
+
     async fn handle(&mut self, message: FollowerMessage) -> Result<()> {
         if !self.state.is_saved {
-            // Once this is durable a restart reads the repo, so its frames can be let go.
+            // Once the checkpoint is durable a restart reads the repo, so its frames can be let go.
             self.save(Write::default()).await?;
         }
 

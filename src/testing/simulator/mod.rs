@@ -200,7 +200,8 @@ impl SimulationRun {
                     "{answer:?} is cached, but is now {reason}"
                 );
 
-                let repo = view.repos.get(&question.hold.repo).filter(|_| answer.rule.is_some());
+                let repo =
+                    if answer.rule.is_some() { view.repos.get(&question.hold.repo) } else { None };
                 let recency = repo.map(|repo| view.recency(repo, view.seq, Duration::ZERO, now));
                 let is_doubted = recency == Some(Recency::Doubted) && !answer.degraded;
                 assert!(!is_doubted, "{answer:?} is cached, but its repo is now in doubt");
@@ -361,7 +362,8 @@ impl SimulationRun {
                 0..5 => self.network.step(),
                 5 => self.network.break_something(),
                 _ => {
-                    let (owner, subject) = (self.rng.usize(..OWNERS), self.rng.usize(..ACCOUNTS));
+                    let owner = self.rng.usize(..OWNERS);
+                    let subject = self.rng.usize(..ACCOUNTS);
                     self.check(node, owner, subject).await;
                 }
             }
