@@ -1,4 +1,4 @@
-//! A follower's accounts in use, each with the leader's word on how long its facts are fresh.
+//! The accounts that a follower's checks use, and how long the leader vouches for each one's facts.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,99 +8,125 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Member, Result,
-    calls::{Call, Outcome, Reply},
-    link::PATIENCE,
+    link::REQUEST_TIMEOUT,
+    protocol::{CallOutcome, LeaderCall, LeaderReply},
 };
 use crate::{
     acl::{Section, fact::NodeName},
     identity::{Freshness, IDLE_AFTER, MAX_ACCOUNTS},
     proto::{Did, LastUse, Timestamp},
     store::{self, Store},
+    tasks::blocking,
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
-const RENEW_AT_ONCE: usize = 1_000;
-const ASKED_AT_ONCE: usize = 20_000;
+const MAX_ACCOUNTS_PER_CALL: usize = 1_000;
+const MAX_REPOS_PER_CALL: usize = 20_000;
 
+/// A follower's accounts in use, and what its checks have met that the leader should hear of.
 #[derive(Default)]
-pub struct Accounts {
-    known: RwLock<Known>,
+pub struct FollowerAccounts {
+    table: RwLock<AccountTable>,
     /// Repos that checks have named, which the leader must poll.
     asked: Mutex<HashSet<Section>>,
     /// Inactive accounts that checks have met, which the leader may look up again.
     deactivated: Mutex<HashSet<Did>>,
-    /// Held while identities are loaded or unloaded, with when this node last began or ceased to lead.
-    loading: Mutex<Option<Instant>>,
+    /// When this node last began or ceased to lead. The lock is also held while identities are
+    /// loaded or unloaded.
+    role_changed_at: Mutex<Option<Instant>>,
 }
 
+/// The accounts in use, as the leader of one term vouches for them.
 #[derive(Default)]
-struct Known {
-    /// Whose word it is, and how many of that term's doubts have been taken in.
+struct AccountTable {
+    /// The term whose leader is believed.
     term: Option<NodeName>,
+    /// How many of that term's doubts have been applied. A doubt ends an account's freshness.
     doubts: u64,
-    accounts: HashMap<Did, (LastUse, Freshness)>,
+    accounts: HashMap<Did, AccountInUse>,
 }
 
-impl Accounts {
-    /// Marks an account as in use. `None` unless it is fresh.
+/// When an account was last checked here, and how long the leader says that its facts are fresh.
+#[derive(Default)]
+struct AccountInUse {
+    last_use: LastUse,
+    freshness: Freshness,
+}
+
+impl FollowerAccounts {
+    /// Marks an account as in use. Gives `None` unless the account is fresh.
     pub fn touch(&self, did: &Did, now: Timestamp) -> Option<Freshness> {
-        let known = self.known.read();
-        let (used, freshness) = known.accounts.get(did)?;
-        used.mark(now);
-        (now < freshness.until).then_some(*freshness)
+        let table = self.table.read();
+        let account = table.accounts.get(did)?;
+        account.last_use.mark(now);
+        (now < account.freshness.until).then_some(account.freshness)
     }
 
-    pub fn is_full(&self, did: &Did) -> bool {
-        let known = self.known.read();
-        known.accounts.len() >= MAX_ACCOUNTS && !known.accounts.contains_key(did)
+    pub fn lacks_room_for(&self, did: &Did) -> bool {
+        let table = self.table.read();
+        table.accounts.len() >= MAX_ACCOUNTS && !table.accounts.contains_key(did)
     }
 
     pub fn len(&self) -> usize {
-        self.known.read().accounts.len()
+        self.table.read().accounts.len()
     }
 
-    /// Brings an account's identity into the view, and keeps the leader's word on it.
+    /// Brings an account's identity into the view, and keeps the freshness that `term`'s leader gave.
     pub fn admit(
         &self,
         store: &Store,
         did: &Did,
-        word: (&NodeName, Option<Freshness>),
+        term: &NodeName,
+        freshness: Option<Freshness>,
         now: Timestamp,
     ) -> store::Result<()> {
-        let _loading = self.loading.lock();
+        let _loading = self.role_changed_at.lock();
         store.load_identity(did)?;
-        let mut known = self.known.write();
-        known.accounts.entry(did.clone()).or_default().0.mark(now);
-        known.believe(did, word);
+
+        let mut table = self.table.write();
+        table.accounts.entry(did.clone()).or_default().last_use.mark(now);
+        table.set_freshness(did, term, freshness);
         Ok(())
     }
 
-    pub fn doubts(&self) -> u64 {
-        self.known.read().doubts
+    pub fn doubts_applied(&self) -> u64 {
+        self.table.read().doubts
     }
 
-    /// Takes in the leader's doubts. Another leader's word counts for nothing.
-    pub fn doubt(&self, term: &NodeName, count: u64, dids: Option<&[Did]>) {
-        let mut known = self.known.write();
-        match dids.filter(|_| known.term.as_ref() == Some(term)) {
-            Some(dids) => dids.iter().for_each(|did| known.believe(did, (term, None))),
-            None => known.accounts.values_mut().for_each(|(_, word)| *word = Freshness::default()),
+    /// Ends the freshness of the `doubted` accounts, or of all if that is `None`. A new term also
+    /// ends it for all, since what another leader said counts for nothing.
+    pub fn apply_doubts(&self, term: &NodeName, count: u64, doubted: Option<&[Did]>) {
+        let mut table = self.table.write();
+        if let Some(doubted) = doubted
+            && table.term.as_ref() == Some(term)
+        {
+            for did in doubted {
+                table.set_freshness(did, term, None);
+            }
+        } else {
+            for account in table.accounts.values_mut() {
+                account.freshness = Freshness::default();
+            }
         }
-        (known.term, known.doubts) = (Some(term.clone()), count);
+
+        table.term = Some(term.clone());
+        table.doubts = count;
     }
 
+    /// Notes that a check has named a repo, for the next heartbeat to pass on.
     pub fn asked_about(&self, repo: &Section) {
         self.asked.lock().insert(repo.clone());
     }
 
     pub fn take_asked(&self) -> Vec<Section> {
-        self.asked.lock().extract_if(|_| true).take(ASKED_AT_ONCE).collect()
+        self.asked.lock().extract_if(|_| true).take(MAX_REPOS_PER_CALL).collect()
     }
 
+    /// Notes that a check has met an inactive account, for the next heartbeat to pass on.
     pub fn met_inactive(&self, did: &Did) {
         let mut deactivated = self.deactivated.lock();
-        // One that finds no room is passed on at its next check.
-        if deactivated.len() < RENEW_AT_ONCE {
+        // An account that finds no room is passed on at its next check.
+        if deactivated.len() < MAX_ACCOUNTS_PER_CALL {
             deactivated.insert(did.clone());
         }
     }
@@ -110,20 +136,24 @@ impl Accounts {
     }
 
     /// Runs a change of role. While this node leads, and for a while after, checks rest on the
-    /// identities that its own look-ups have loaded.
-    pub fn hand_over(&self, change: impl FnOnce()) {
-        let mut loading = self.loading.lock();
+    /// identities that its own look-ups have loaded, so a sweep must not unload them.
+    pub fn change_role(&self, change: impl FnOnce()) {
+        let mut changed_at = self.role_changed_at.lock();
         change();
-        *loading = Some(Instant::now());
+        *changed_at = Some(Instant::now());
     }
 }
 
-impl Known {
-    fn believe(&mut self, did: &Did, (term, freshness): (&NodeName, Option<Freshness>)) {
-        // A doubt that overtook it on the way may have been about this account.
-        let stands = |it: &Freshness| self.term.as_ref() == Some(term) && it.doubts >= self.doubts;
-        let freshness = freshness.filter(stands).unwrap_or_default();
-        self.accounts.get_mut(did).into_iter().for_each(|(_, word)| *word = freshness);
+impl AccountTable {
+    /// Keeps the freshness that `term`'s leader gave. If that is out of date, the account is not fresh.
+    fn set_freshness(&mut self, did: &Did, term: &NodeName, freshness: Option<Freshness>) {
+        // A doubt that overtook the reply on the way may have been about this account.
+        let is_current =
+            |given: &Freshness| self.term.as_ref() == Some(term) && given.doubts >= self.doubts;
+        let freshness = freshness.filter(is_current).unwrap_or_default();
+        if let Some(account) = self.accounts.get_mut(did) {
+            account.freshness = freshness;
+        }
     }
 }
 
@@ -132,29 +162,45 @@ impl Member {
     pub(super) async fn renew_accounts(self: Arc<Self>) -> Result<()> {
         loop {
             sleep(SWEEP_INTERVAL).await;
+
             let this = self.clone();
-            for dids in crate::tasks::blocking(move || this.sweep()).await.chunks(RENEW_AT_ONCE) {
-                let reply = self.call(Call::Renew(dids.into()), Instant::now() + PATIENCE).await;
-                let Ok(Reply { term, outcome: Outcome::Renewed(words), .. }) = reply else { break };
-                let mut known = self.accounts.known.write();
-                dids.iter().zip(words).for_each(|(did, word)| known.believe(did, (&term, word)));
+            let due = blocking(move || this.sweep_accounts()).await;
+            for dids in due.chunks(MAX_ACCOUNTS_PER_CALL) {
+                let call = LeaderCall::Renew(dids.into());
+                let reply = self.call_and_catch_up(call, Instant::now() + REQUEST_TIMEOUT).await;
+                let Ok(LeaderReply { term, outcome: CallOutcome::Renewed(renewed), .. }) = reply
+                else {
+                    break;
+                };
+
+                let mut table = self.accounts.table.write();
+                for (did, freshness) in dids.iter().zip(renewed) {
+                    table.set_freshness(did, &term, freshness);
+                }
             }
         }
     }
 
-    /// Gives the accounts whose re-check is due.
-    fn sweep(&self) -> Vec<Did> {
-        let (Accounts { known, loading, .. }, now) = (&self.accounts, self.clock.now());
-        let changed_role = loading.lock();
-        known.write().accounts.retain(|_, (used, _)| now.since(used.get()) <= IDLE_AFTER);
-        let known = known.read();
-        // The view gains every identity that the log brings.
-        if self.term().is_none() && changed_role.is_none_or(|at| at.elapsed() > SWEEP_INTERVAL) {
-            self.store.retain_identities(|did| known.accounts.contains_key(did));
+    /// Forgets idle accounts, and gives the accounts whose re-check is due.
+    fn sweep_accounts(&self) -> Vec<Did> {
+        let FollowerAccounts { table, role_changed_at, .. } = &self.accounts;
+        let now = self.clock.now();
+        let changed_at = role_changed_at.lock();
+        table.write().accounts.retain(|_, account| now.since(account.last_use.get()) <= IDLE_AFTER);
+
+        // The view gains every identity that the log brings, so unused identities must be unloaded.
+        let table = table.read();
+        if self.term().is_none() && changed_at.is_none_or(|at| at.elapsed() > SWEEP_INTERVAL) {
+            self.store.retain_identities(|did| table.accounts.contains_key(did));
         }
-        let due =
-            known.accounts.iter().filter(|(_, (_, it))| (it.refresh_at..it.until).contains(&now));
-        due.map(|(did, _)| did.clone()).collect()
+
+        let mut due = Vec::new();
+        for (did, AccountInUse { freshness, .. }) in &table.accounts {
+            if (freshness.refresh_at..freshness.until).contains(&now) {
+                due.push(did.clone());
+            }
+        }
+        due
     }
 }
 
@@ -162,33 +208,55 @@ impl Member {
 mod tests {
     use super::*;
 
+    const NOW: Timestamp = Timestamp::from_micros(1);
+    const UNTIL: Timestamp = Timestamp::from_micros(2);
+
+    fn did() -> Did {
+        "did:web:a.test".parse().unwrap()
+    }
+
+    /// One account in use, after three doubts of the term `first`.
+    fn accounts() -> FollowerAccounts {
+        let accounts = FollowerAccounts::default();
+        accounts.table.write().accounts.insert(did(), AccountInUse::default());
+        accounts.apply_doubts(&"first".parse().unwrap(), 3, Some(&[]));
+        accounts
+    }
+
+    /// Has a leader vouch for the account, and says whether the account is then fresh.
+    fn vouch(accounts: &FollowerAccounts, term: &str, doubts: u64) -> bool {
+        let freshness = Freshness { until: UNTIL, doubts, ..Freshness::default() };
+        accounts.table.write().set_freshness(&did(), &term.parse().unwrap(), Some(freshness));
+        accounts.touch(&did(), NOW).is_some()
+    }
+
     #[test]
-    fn a_word_does_not_outlast_a_doubt_or_its_term_in_whatever_order_they_come() {
-        let (accounts, did) = (Accounts::default(), "did:web:a.test".parse::<Did>().unwrap());
-        let [first, second] = ["a", "b"].map(|term| term.parse::<NodeName>().unwrap());
-        let (now, until) = (Timestamp::from_micros(1), Timestamp::from_micros(2));
-        accounts.known.write().accounts.insert(did.clone(), Default::default());
-        let is_fresh = || accounts.touch(&did, now).is_some();
-        let believe = |term, doubts| {
-            let word = Freshness { until, doubts, ..Freshness::default() };
-            accounts.known.write().believe(&did, (term, Some(word)));
-            is_fresh()
-        };
-        accounts.doubt(&first, 3, Some(&[]));
-        assert_eq!(
-            [believe(&first, 2), believe(&second, 3), believe(&first, 3)],
-            [false, false, true]
-        );
-        assert!(accounts.touch(&did, until).is_none());
-        for (term, dids, stays) in [
-            (&first, Some(&["did:web:b.test".parse().unwrap()][..]), true),
-            (&first, Some(std::slice::from_ref(&did)), false),
-            (&first, None, false),
-            (&second, Some(&[]), false),
+    fn freshness_from_before_a_doubt_or_from_another_term_is_ignored() {
+        let accounts = accounts();
+        assert!(!vouch(&accounts, "first", 2));
+        assert!(!vouch(&accounts, "second", 3));
+        assert!(vouch(&accounts, "first", 3));
+    }
+
+    #[test]
+    fn freshness_runs_out() {
+        let accounts = accounts();
+        assert!(vouch(&accounts, "first", 3));
+        assert!(accounts.touch(&did(), UNTIL).is_none());
+    }
+
+    #[test]
+    fn freshness_does_not_outlast_a_doubt_or_its_term() {
+        let accounts = accounts();
+        for (term, doubted, stays_fresh) in [
+            ("first", Some(&["did:web:b.test".parse().unwrap()][..]), true),
+            ("first", Some(&[did()][..]), false),
+            ("first", None, false),
+            ("second", Some(&[]), false),
         ] {
-            assert!(believe(&first, 3));
-            accounts.doubt(term, 3, dids);
-            assert_eq!(is_fresh(), stays);
+            assert!(vouch(&accounts, "first", 3));
+            accounts.apply_doubts(&term.parse().unwrap(), 3, doubted);
+            assert_eq!(accounts.touch(&did(), NOW).is_some(), stays_fresh);
         }
     }
 }

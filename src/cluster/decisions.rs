@@ -11,7 +11,13 @@ use tokio::{
     time::{interval, timeout},
 };
 
-use super::{ClusterError, Link, Member, Result, link::PATIENCE, nats, streams::Info, wire};
+use super::{
+    ClusterError, Link, Member, Result,
+    link::REQUEST_TIMEOUT,
+    nats_error,
+    streams::StreamInfo,
+    wire::{self, MessagePart},
+};
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
@@ -19,34 +25,39 @@ use crate::{
     tasks::blocking,
 };
 
-const INTERVAL: Duration = Duration::from_secs(1);
+const SHARE_INTERVAL: Duration = Duration::from_secs(1);
 /// By then an entry's count has stopped rising, and so it is sent once.
 const SETTLED_AFTER: Duration = Duration::from_millis(1_500);
-/// Small, since a full stream makes room by dropping whole messages.
+/// Batches are small, since a full stream makes room by dropping whole messages.
 pub const BATCH_BYTES: usize = 32 << 10;
-const ALL: Timestamp = Timestamp::from_micros(i64::MAX);
+const END_OF_TIME: Timestamp = Timestamp::from_micros(i64::MAX);
 
+/// Locks that let a node run one sharing and one gathering of decisions at a time.
 #[derive(Default)]
-pub struct Turns {
+pub struct DecisionLocks {
     sharing: Mutex<()>,
     gathering: Mutex<()>,
 }
 
+/// How far a node has got in sending its decisions.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Sender {
+pub struct SharingProgress {
     node: NodeName,
-    /// Its earlier decisions have been sent.
+    /// The node's decisions from before this time have been sent.
     through: Timestamp,
+    /// The node has shut down, so nobody need ask it for more.
     stopped: bool,
 }
 
+/// One message of the stream of decisions.
 #[derive(Serialize, Deserialize)]
-struct Batch {
+struct DecisionBatch {
     entries: Vec<TrailEntry>,
-    sender: Option<Sender>,
+    sender: Option<SharingProgress>,
 }
 
-fn is_nearly_full(stream: &Info) -> bool {
+/// Whether the stream may have dropped messages to make room.
+fn is_nearly_full(stream: &StreamInfo) -> bool {
     stream.config["max_bytes"].as_u64().is_some_and(|limit| stream.state.bytes > limit / 2)
 }
 
@@ -57,25 +68,30 @@ fn dropped_before(time: Timestamp) -> TrailEntry {
 }
 
 impl Link {
-    /// An entry that arrives twice is kept once.
+    /// Publishes entries in small batches. An entry that arrives twice is kept once.
     pub(super) async fn send_decisions(
         &self,
         entries: Vec<TrailEntry>,
-        sender: Option<Sender>,
+        sender: Option<SharingProgress>,
     ) -> Result<()> {
-        let mut batches = vec![Batch { entries, sender }];
+        let mut batches = vec![DecisionBatch { entries, sender }];
         while let Some(mut batch) = batches.pop() {
             let bytes = wire::encode(&batch)?;
             if bytes.len() > BATCH_BYTES && batch.entries.len() > 1 {
-                let entries = batch.entries.drain(..batch.entries.len() / 2).collect();
-                batches.extend([batch, Batch { entries, sender: None }]);
+                // The earlier half is sent first, and the sender's progress goes with the later half.
+                let earlier = batch.entries.drain(..batch.entries.len() / 2).collect();
+                batches.extend([batch, DecisionBatch { entries: earlier, sender: None }]);
                 continue;
             }
-            for (headers, part) in wire::split(&bytes) {
-                let message = PublishMessage::build().headers(headers).payload(part);
+
+            for MessagePart { headers, payload } in wire::split(&bytes) {
+                let message = PublishMessage::build().headers(headers).payload(payload);
                 let send = self.jetstream.send_publish(self.subject("decisions"), message);
-                let refused = |error| self.refused("decisions", &error);
-                self.briefly(async { send.await.map_err(nats)?.await.map_err(refused) }).await?;
+                let refused = |error| self.report_refusal("decisions", &error);
+                self.within_timeout(async {
+                    send.await.map_err(nats_error)?.await.map_err(refused)
+                })
+                .await?;
             }
         }
         Ok(())
@@ -83,54 +99,64 @@ impl Link {
 }
 
 impl Member {
-    fn sender(&self, through: Timestamp, stopped: bool) -> Option<Sender> {
-        Some(Sender { node: self.name.clone(), through, stopped })
+    fn sharing_progress(&self, through: Timestamp, stopped: bool) -> Option<SharingProgress> {
+        Some(SharingProgress { node: self.name.clone(), through, stopped })
     }
 
     /// Sends our decisions from before `end`.
     async fn share(&self, end: Timestamp) -> Result<()> {
-        let _turn = self.decisions.sharing.lock().await;
+        let _lock = self.decision_locks.sharing.lock().await;
         loop {
-            let (reader, marker) = (self.trail.clone(), self.trail.clone());
-            let Some((entries, next)) = blocking(move || reader.unshared(end)).await? else {
+            let trail = self.trail.clone();
+            let Some((entries, next)) = blocking(move || trail.unshared(end)).await? else {
                 return Ok(());
             };
             if !entries.is_empty() {
-                self.link.send_decisions(entries, self.sender(next.0, false)).await?;
+                self.link.send_decisions(entries, self.sharing_progress(next.0, false)).await?;
             }
-            blocking(move || marker.shared(next)).await?;
+
+            let trail = self.trail.clone();
+            blocking(move || trail.shared(next)).await?;
         }
     }
 
+    /// Sends our decisions up to this moment, even those whose counts may still rise.
     async fn share_all(&self) -> Result<()> {
-        let (trail, end) = (self.trail.clone(), self.clock.now() + Duration::from_micros(1));
+        let trail = self.trail.clone();
+        let end = self.clock.now() + Duration::from_micros(1);
         blocking(move || trail.flush()).await?;
         self.share(end).await
     }
 
     /// Shares as time passes, and at once when another node is about to read.
-    pub(super) async fn keep_sharing(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn keep_sharing_decisions(self: Arc<Self>) -> Result<()> {
         let subject = self.link.subject(&format!("share.{}", self.name));
-        let mut asks = self.link.client.subscribe(subject).await.map_err(nats)?;
-        let (mut ticks, mut is_known) = (interval(INTERVAL), false);
+        let mut requests = self.link.client.subscribe(subject).await.map_err(nats_error)?;
+        let mut has_announced = false;
+        let mut ticks = interval(SHARE_INTERVAL);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+
         loop {
-            let ask = tokio::select! {
-                Some(ask) = asks.next() => ask.reply,
+            let asker = tokio::select! {
+                Some(request) = requests.next() => request.reply,
                 _ = ticks.tick() => None,
             };
+
             let attempt = async {
-                if ask.is_none() && is_known {
+                if asker.is_none() && has_announced {
                     return self.share(self.clock.now().minus(SETTLED_AFTER)).await;
                 }
+
                 let now = self.clock.now();
                 self.share_all().await?;
-                if !is_known {
-                    self.link.send_decisions(Vec::new(), self.sender(now, false)).await?;
-                    is_known = true;
+                if !has_announced {
+                    // An empty batch tells the other nodes that this node is running.
+                    self.link.send_decisions(Vec::new(), self.sharing_progress(now, false)).await?;
+                    has_announced = true;
                 }
-                let Some(asker) = ask else { return Ok(()) };
-                self.link.client.publish(asker, "".into()).await.map_err(nats)
+
+                let Some(asker) = asker else { return Ok(()) };
+                self.link.client.publish(asker, "".into()).await.map_err(nats_error)
             };
             match attempt.await {
                 Err(ClusterError::Nats(why)) => {
@@ -141,75 +167,96 @@ impl Member {
         }
     }
 
-    pub(super) async fn share_last(&self) {
+    /// At shutdown, sends the remaining decisions, and says that this node has stopped.
+    pub(super) async fn share_last_decisions(&self) {
         let share = async {
-            self.share(ALL).await?;
-            self.link.send_decisions(Vec::new(), self.sender(self.clock.now(), true)).await
+            self.share(END_OF_TIME).await?;
+            self.link
+                .send_decisions(Vec::new(), self.sharing_progress(self.clock.now(), true))
+                .await
         };
-        if !matches!(timeout(2 * PATIENCE, share).await, Ok(Ok(()))) {
+        if !matches!(timeout(2 * REQUEST_TIMEOUT, share).await, Ok(Ok(()))) {
             tracing::warn!("the cluster will get this node's last decisions when it next starts");
         }
     }
 
-    /// Gives the nodes that did not answer, with when each last shared.
+    /// Has the other nodes share, and reads their decisions into our trail. Gives the nodes that did
+    /// not answer, with when each last shared.
     pub(super) async fn gather_decisions(&self) -> Result<Vec<(NodeName, Timestamp)>> {
-        let _turn = self.decisions.gathering.lock().await;
-        let others =
-            self.read_decisions().await?.running.into_keys().filter(|node| *node != self.name);
-        let ask = async |node: NodeName| {
-            let request =
-                self.link.client.request(self.link.subject(&format!("share.{node}")), "".into());
-            let answer = self.link.briefly(async { request.await.map_err(nats) }).await;
+        let _lock = self.decision_locks.gathering.lock().await;
+        let running = self.read_decisions().await?.running;
+        let others = running.into_keys().filter(|node| *node != self.name);
+
+        let name_if_silent = async |node: NodeName| {
+            let subject = self.link.subject(&format!("share.{node}"));
+            let request = self.link.client.request(subject, "".into());
+            let answer =
+                self.link.within_timeout(async { request.await.map_err(nats_error) }).await;
             answer.is_err().then_some(node)
         };
-        let silent = join_all(others.map(ask)).await;
+        let silent = join_all(others.map(name_if_silent)).await;
+
         let running = self.read_decisions().await?.running;
-        Ok(silent
-            .into_iter()
-            .flatten()
-            .filter_map(|node| Some((running.get(&node).copied()?, node)))
-            .map(|(since, node)| (node, since))
-            .collect())
+        let mut unheard = Vec::new();
+        for node in silent.into_iter().flatten() {
+            if let Some(&shared_through) = running.get(&node) {
+                unheard.push((node, shared_through));
+            }
+        }
+        Ok(unheard)
     }
 
+    /// Merges the stream's unread messages into our trail, and gives how far the reading has got.
     async fn read_decisions(&self) -> Result<Gathered> {
-        let info = self.link.existing("decisions").await?;
-        let (mut gathered, stream) =
-            (self.store.decisions().gathered()?, info.created.micros() / 1_000_000);
+        let info = self.link.existing_stream("decisions").await?;
+        let mut gathered = self.store.decisions().gathered()?;
+        // A stream is known by when it was made. A new stream is read from its start.
+        let stream = info.created.micros() / 1_000_000;
         if gathered.stream != stream {
             gathered = Gathered { stream, ..Gathered::default() };
         }
         gathered.running.retain(|_, through| *through >= self.trail.horizon());
-        let (first, last) = (info.state.first_seq.max(gathered.seq + 1), info.state.last_seq);
+
+        let first = info.state.first_seq.max(gathered.seq + 1);
+        let last = info.state.last_seq;
         if first > last {
             return Ok(gathered);
         }
-        let (mut messages, mut count) = (self.link.read("decisions", first).await?, 0);
+
+        let mut messages = self.link.read_stream("decisions", first).await?;
+        let mut count = 0;
         while gathered.seq < last {
-            let message = timeout(PATIENCE, messages.next()).await.ok().flatten();
-            let message =
-                message.ok_or_else(|| nats("the decisions do not come"))?.map_err(nats)?;
-            let place = message.info().map_err(nats)?;
+            let message = timeout(REQUEST_TIMEOUT, messages.next()).await.ok().flatten();
+            let message = message
+                .ok_or_else(|| nats_error("the decisions do not come"))?
+                .map_err(nats_error)?;
+            let delivery = message.info().map_err(nats_error)?;
             count += 1;
-            if place.consumer_sequence != count {
-                return Err(nats("some decisions were skipped"));
+            if delivery.consumer_sequence != count {
+                return Err(nats_error("some decisions were skipped"));
             }
-            let has_skipped = place.stream_sequence > gathered.seq + 1;
-            gathered.seq = place.stream_sequence;
-            wire::is_ours(message.headers.as_ref())?;
-            let Batch { mut entries, sender } =
+
+            let has_skipped = delivery.stream_sequence > gathered.seq + 1;
+            gathered.seq = delivery.stream_sequence;
+            wire::is_muster_message(message.headers.as_ref())?;
+            let DecisionBatch { mut entries, sender } =
                 wire::decode(&message.payload).ok_or(ClusterError::Foreign(gathered.seq))?;
-            // Otherwise they were dropped for their age, which is no loss.
+
+            // In a stream with room, the skipped messages were dropped for their age, which is no loss.
             if has_skipped && is_nearly_full(&info) {
-                let published = (place.published.unix_timestamp_nanos() / 1_000) as i64;
+                let published = (delivery.published.unix_timestamp_nanos() / 1_000) as i64;
                 let first = entries.first().map(|entry| entry.time);
                 entries.push(dropped_before(first.unwrap_or(Timestamp::from_micros(published))));
             }
-            match sender {
-                Some(Sender { node, stopped: true, .. }) => drop(gathered.running.remove(&node)),
-                Some(Sender { node, through, .. }) => drop(gathered.running.insert(node, through)),
-                None => {}
+
+            if let Some(SharingProgress { node, through, stopped }) = sender {
+                if stopped {
+                    gathered.running.remove(&node);
+                } else {
+                    gathered.running.insert(node, through);
+                }
             }
+
             let trail = self.trail.clone();
             gathered = blocking(move || trail.merge(entries, &gathered).map(|()| gathered)).await?;
         }

@@ -5,11 +5,11 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Link, Result, nats};
+use super::{Link, Result, nats_error};
 
 /// Decisions get at most one part in this many of the storage that NATS can promise.
 const STORAGE_SHARES: u64 = 4;
-/// Four of the largest messages.
+/// The smallest limit, which has room for four of the largest messages.
 const MIN_BYTES: u64 = 4 * super::decisions::BATCH_BYTES as u64;
 /// The key, in the stream's metadata, of the `--audit-max-size` that it was sized for.
 const SIZED_FOR: &str = "muster.audit-max-size";
@@ -20,19 +20,20 @@ const LACK_OF_STORAGE: [ErrorCode; 4] = [
     ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED,
 ];
 
+/// NATS's answer to a change of a stream's settings.
 #[derive(Deserialize)]
-struct UpdateReply {
+struct StreamUpdateReply {
     error: Option<async_nats::jetstream::Error>,
 }
 
 impl Link {
     /// Sizes the stream, unless it has been sized for `max_bytes` already. Gives a warning, if any.
     pub(super) async fn limit_decisions(&self, max_bytes: u64) -> Result<Option<String>> {
-        let name = self.name("decisions");
-        let mut config = self.existing("decisions").await?.config;
+        let name = self.stream_name("decisions");
+        let mut config = self.existing_stream("decisions").await?.config;
         let limit_now = config["max_bytes"].as_u64().filter(|bytes| *bytes > 0);
         let sized_for =
-            config["metadata"][SIZED_FOR].as_str().and_then(|it| it.parse::<u64>().ok());
+            config["metadata"][SIZED_FOR].as_str().and_then(|text| text.parse::<u64>().ok());
         let wanted = match (limit_now, sized_for) {
             (Some(_), Some(size)) if max_bytes == size => return Ok(None),
             // The operator has set this limit.
@@ -67,14 +68,15 @@ impl Link {
         })
     }
 
-    /// Gives the refusal, if NATS makes one.
+    /// Changes a stream's settings. Gives the refusal, if NATS makes one.
     async fn update_stream(
         &self,
         name: &str,
         config: &Value,
     ) -> Result<Option<async_nats::jetstream::Error>> {
         let request = self.jetstream.request(format!("STREAM.UPDATE.{name}"), config);
-        let reply: UpdateReply = self.briefly(async { request.await.map_err(nats) }).await?;
+        let reply: StreamUpdateReply =
+            self.within_timeout(async { request.await.map_err(nats_error) }).await?;
         Ok(reply.error)
     }
 }

@@ -12,13 +12,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     ClusterError, Member, Plan, Result,
-    journal::{Appender, Shared, UNFINISHED},
-    lease::{Holder, LEASE, Lease},
-    link::PATIENCE,
-    nats,
-    roll::require_same_hold,
+    journal::{LogAppender, StreamJournal, UNFINISHED_HEADER},
+    lease::{LEASE_DURATION, LeaseHolder, LeaseState},
+    link::REQUEST_TIMEOUT,
+    nats_error,
+    peers::require_same_hold,
     tail,
-    term::{Term, Vitals},
+    term::{LeaderTerm, LeaderVitals},
     wire,
 };
 use crate::{
@@ -30,32 +30,48 @@ use crate::{
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 const RENEW_INTERVAL: Duration = Duration::from_millis(500);
 
-/// What must be wound up, however far a term has got.
+/// A won lease, with all that must be wound up when it ends, however far the term has got.
 #[derive(Clone)]
-pub struct Reign {
-    holder: Holder,
+pub struct Leadership {
+    holder: LeaseHolder,
     tasks: Tasks,
-    /// Ends the writer's appends. It outlasts `tasks`, for the facts of a clean stop.
+    /// Ends the writer's appends. It is cancelled after `tasks`, so that a clean stop can log its facts.
     ended: CancellationToken,
-    /// Dropping the last of these waits for the writer, and so must come after `ended`.
+    /// The writable store. Dropping its last handle waits for the writer, and so must follow `ended`.
     store: Option<Arc<Store>>,
 }
 
+/// An acknowledged write of the lease.
+struct LeaseRenewal {
+    revision: u64,
+    /// When the write was begun, from which the lease is counted.
+    began: Instant,
+}
+
 impl Member {
+    /// Watches the lease, and stands for leader whenever the lease is free or has run out.
     pub(super) async fn campaign(self: Arc<Self>) -> Result<()> {
-        let (mut revision, mut since) = (0, Instant::now());
+        let mut revision = 0;
+        let mut revision_seen_at = Instant::now();
         loop {
             let attempt = async {
                 let lease = self.link.lease().await?;
                 if lease.revision != revision {
-                    (revision, since) = (lease.revision, Instant::now());
+                    revision = lease.revision;
+                    revision_seen_at = Instant::now();
                 }
-                let holder = lease.holder.filter(|_| since.elapsed() < LEASE);
+
+                let has_run_out = revision_seen_at.elapsed() >= LEASE_DURATION;
+                let holder = if has_run_out { None } else { lease.holder };
                 self.holder
                     .send_if_modified(|old| std::mem::replace(old, holder.clone()) != holder);
-                if holder.is_none() { self.stand(revision).await } else { Ok(()) }
+                if holder.is_none() {
+                    self.stand_for_leader(revision).await?;
+                }
+                Ok(())
             };
             match attempt.await {
                 Err(ClusterError::Nats(why)) => tracing::debug!("cannot stand for leader: {why}"),
@@ -66,101 +82,150 @@ impl Member {
     }
 
     /// Waits until this node has all of the stream, and gives its last sequence.
-    async fn level(&self) -> Result<u64> {
-        let last = self.link.existing("log").await?.state.last_seq;
-        tail::require_same_history(&self.link, &self.store, 1).await.map_err(nats)?;
-        timeout(PATIENCE, self.tail.reaches(last)).await.map_err(|_| nats("still catching up"))?;
+    async fn catch_up_with_stream(&self) -> Result<u64> {
+        let last = self.link.existing_stream("log").await?.state.last_seq;
+        tail::require_same_history(&self.link, &self.store, 1).await.map_err(nats_error)?;
+        timeout(REQUEST_TIMEOUT, self.tail.reaches(last))
+            .await
+            .map_err(|_| nats_error("still catching up"))?;
         Ok(last)
     }
 
-    async fn stand(self: &Arc<Self>, revision: u64) -> Result<()> {
-        let last = self.level().await?;
-        let message = if last > 0 { self.link.message(last).await? } else { None };
-        if message.is_some_and(|last| wire::header(Some(&last.headers), UNFINISHED).is_some()) {
+    /// Tries to take the lease at `revision`. If that succeeds, leads until the lease is lost.
+    async fn stand_for_leader(self: &Arc<Self>, revision: u64) -> Result<()> {
+        let last_seq = self.catch_up_with_stream().await?;
+        if self.is_unfinished_import(last_seq).await? {
             self.note_import();
             return Ok(());
         }
-        let kept =
-            self.store.view().repos.iter().find_map(|(did, it)| it.sync.own.then(|| did.clone()));
-        kept.iter()
-            .try_for_each(|did| require_same_hold(Some(did), self.plan.ingest.own.as_ref()))?;
-        let term = random_hex(12).map_err(nats)?.parse().map_err(nats)?;
-        let (holder, renewed) = (Holder { node: self.name.clone(), term }, Instant::now());
+        self.require_hold_of_log()?;
+
+        let term = random_hex(12).map_err(nats_error)?.parse().map_err(nats_error)?;
+        let holder = LeaseHolder { node: self.name.clone(), term };
+        let renewed = Instant::now();
         let Some(revision) = self.link.set_lease(Some(&holder), revision).await? else {
             return Ok(());
         };
 
-        let (tasks, ended) = (Tasks::apart(), CancellationToken::new());
-        let reign = Reign { holder, tasks, ended, store: None };
-        let vitals = Arc::new(Mutex::new(Vitals { renewed, appending: None }));
-        *self.reign.lock() = Some(reign.clone());
-        self.holder.send_replace(Some(reign.holder.clone()));
+        let leadership = Leadership {
+            holder,
+            tasks: Tasks::apart(),
+            ended: CancellationToken::new(),
+            store: None,
+        };
+        let vitals = Arc::new(Mutex::new(LeaderVitals { renewed, appending: None }));
+        *self.leadership.lock() = Some(leadership.clone());
+        self.holder.send_replace(Some(leadership.holder.clone()));
         let why = tokio::select! {
-            why = self.renew(&reign.holder, revision, &vitals) => why,
-            Err(error) = self.lead(&reign, vitals.clone()) => match error {
+            why = self.keep_lease(&leadership.holder, revision, &vitals) => why,
+            Err(error) = self.lead(&leadership, vitals.clone()) => match error {
                 ClusterError::Store(StoreError::Stopped) => "it could not append to the log".into(),
                 ClusterError::Store(fatal) => return Err(fatal.into()),
                 other => other.to_string(),
             },
         };
-        if let Some(cause) =
-            reign.tasks.failure().filter(|cause| *cause != StoreError::Stopped.to_string())
+
+        // A stopped writer only ends the term. Any other failure of the term's tasks stops the node.
+        if let Some(cause) = leadership.tasks.failure()
+            && cause != StoreError::Stopped.to_string()
         {
             self.tasks.fail(&cause);
         }
         tracing::warn!("this node no longer leads: {why}");
         self.step_down(false).await;
-        // Another node may do better.
+
+        // The pause gives the lease to another node, which may do better.
         sleep(2 * WATCH_INTERVAL).await;
         Ok(())
     }
 
-    /// Ends, with the reason, once the lease is lost.
-    async fn renew(&self, us: &Holder, mut revision: u64, vitals: &Mutex<Vitals>) -> String {
+    /// Whether message `seq` of the log belongs to an import that has more to come.
+    async fn is_unfinished_import(&self, seq: u64) -> Result<bool> {
+        if seq == 0 {
+            return Ok(false);
+        }
+        let Some(message) = self.link.log_message(seq).await? else { return Ok(false) };
+        Ok(wire::header(Some(&message.headers), UNFINISHED_HEADER).is_some())
+    }
+
+    /// If the log keeps a hold's repo, fails unless this node would keep the same repo.
+    fn require_hold_of_log(&self) -> Result<()> {
+        let kept = self
+            .store
+            .view()
+            .repos
+            .iter()
+            .find_map(|(did, repo)| repo.sync.own.then(|| did.clone()));
+        match kept {
+            Some(did) => require_same_hold(Some(&did), self.plan.ingest.own.as_ref()),
+            None => Ok(()),
+        }
+    }
+
+    /// Renews the lease again and again. Ends, with the reason, once the lease is lost.
+    async fn keep_lease(
+        &self,
+        us: &LeaseHolder,
+        mut revision: u64,
+        vitals: &Mutex<LeaderVitals>,
+    ) -> String {
         loop {
-            if !self.tail.is_ours() {
+            if !self.tail.matches_stream() {
                 return "the stream lacks what it has written".into();
             }
-            let last = vitals.lock().renewed;
+
+            let last_renewed = vitals.lock().renewed;
             let renewal = async {
-                tokio::time::sleep_until(last + RENEW_INTERVAL).await;
-                loop {
-                    let began = Instant::now();
-                    match self.link.set_lease(Some(us), revision).await {
-                        Ok(Some(next)) => return Some((next, began)),
-                        // A write that was not acknowledged may have been made.
-                        Ok(None) => match self.link.lease().await {
-                            Ok(lease) if lease.holder.as_ref() == Some(us) => {
-                                revision = lease.revision
-                            }
-                            Ok(_) => return None,
-                            Err(_) => {}
-                        },
-                        Err(error) => tracing::debug!("cannot renew the lease: {error}"),
-                    }
-                    sleep(Duration::from_millis(50)).await;
-                }
+                tokio::time::sleep_until(last_renewed + RENEW_INTERVAL).await;
+                self.renew_lease(us, revision).await
             };
-            match timeout_at(last + LEASE, renewal).await {
-                Ok(Some((next, began))) => (revision, vitals.lock().renewed) = (next, began),
+            match timeout_at(last_renewed + LEASE_DURATION, renewal).await {
+                Ok(Some(renewal)) => {
+                    revision = renewal.revision;
+                    vitals.lock().renewed = renewal.began;
+                }
                 Ok(None) => return "another has the lease".into(),
                 Err(_) => return "it could not renew its lease".into(),
             }
         }
     }
 
+    /// Tries until one renewal is acknowledged. Gives `None` if the lease is no longer ours.
+    async fn renew_lease(&self, us: &LeaseHolder, mut revision: u64) -> Option<LeaseRenewal> {
+        loop {
+            let began = Instant::now();
+            match self.link.set_lease(Some(us), revision).await {
+                Ok(Some(revision)) => return Some(LeaseRenewal { revision, began }),
+                // An earlier write that was not acknowledged may have been made.
+                Ok(None) => match self.link.lease().await {
+                    Ok(lease) if lease.holder.as_ref() == Some(us) => revision = lease.revision,
+                    Ok(_) => return None,
+                    Err(_) => {}
+                },
+                Err(error) => tracing::debug!("cannot renew the lease: {error}"),
+            }
+            sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    /// Opens the log for writing, starts the pipeline, and answers calls until the term's tasks stop.
     async fn lead(
         self: &Arc<Self>,
-        reign: &Reign,
-        vitals: Arc<Mutex<Vitals>>,
+        leadership: &Leadership,
+        vitals: Arc<Mutex<LeaderVitals>>,
     ) -> Result<std::convert::Infallible> {
-        let Reign { holder, tasks, ended, .. } = reign.clone();
-        let appender =
-            Appender::after(self.link.clone(), holder.term.to_string(), self.level().await?);
+        let Leadership { holder, tasks, ended, .. } = leadership.clone();
+        let appender = LogAppender::after(
+            self.link.clone(),
+            holder.term.to_string(),
+            self.catch_up_with_stream().await?,
+        );
         let journal =
-            Shared { appender, runtime: Handle::current(), ended, vitals: vitals.clone() };
+            StreamJournal { appender, runtime: Handle::current(), ended, vitals: vitals.clone() };
         let store = Arc::new(self.store.writing_to(journal, self.clock.clone(), tasks.clone())?);
-        self.reign.lock().iter_mut().for_each(|reign| reign.store = Some(store.clone()));
+        if let Some(current) = self.leadership.lock().as_mut() {
+            current.store = Some(store.clone());
+        }
         // From here on, no former leader can append.
         store.commit(Write::of(Origin::Muster, Fact::Epoch { node: self.name.clone() })).await?;
 
@@ -177,34 +242,44 @@ impl Member {
         );
         tasks.spawn(async { open.await.map(|pipeline| drop(done.send(pipeline))) });
         let pipeline = opened.await.map_err(|_| StoreError::Stopped)?;
-        let term =
-            Arc::new(Term::new(holder.term, pipeline, self.terms(), vitals, self.clock.clone()));
-        self.accounts.hand_over(|| *self.term.write() = Some(term.clone()));
+
+        let term = Arc::new(LeaderTerm::new(
+            holder.term,
+            pipeline,
+            self.shared_settings(),
+            vitals,
+            self.clock.clone(),
+        ));
+        self.accounts.change_role(|| *self.term.write() = Some(term.clone()));
         term.clone().serve(&self.link, &tasks.promptly()).await?;
         term.pipeline.ingest.connect()?;
+
         tracing::info!("this node, {}, leads the cluster", self.name);
         metrics::counter!("muster_cluster_terms_total").increment(1);
         tasks.stopping().await;
         Err(StoreError::Stopped.into())
     }
 
-    /// With `in_order`, first saves where the sources stopped.
-    pub(super) async fn step_down(&self, in_order: bool) {
-        let Some(reign) = self.reign.lock().clone() else { return };
+    /// Stops leading, and frees the lease. A clean stop first saves where the sources stopped.
+    pub(super) async fn step_down(&self, is_clean_stop: bool) {
+        let Some(leadership) = self.leadership.lock().clone() else { return };
         let mut term = None;
-        self.accounts.hand_over(|| term = self.term.write().take());
-        reign.tasks.stop();
-        reign.tasks.idle().await;
-        if let Some(term) = term.as_ref().filter(|_| in_order) {
+        self.accounts.change_role(|| term = self.term.write().take());
+        leadership.tasks.stop();
+        leadership.tasks.idle().await;
+
+        if is_clean_stop && let Some(term) = &term {
             // If this fails, the next leader repeats a few frames.
-            let _ = timeout(PATIENCE, term.pipeline.ingest.close()).await;
+            let _ = timeout(REQUEST_TIMEOUT, term.pipeline.ingest.close()).await;
         }
-        reign.ended.cancel();
-        self.reign.lock().take();
+
+        leadership.ended.cancel();
+        self.leadership.lock().take();
         self.holder.send_replace(None);
+
         // If this fails, the lease runs out.
-        if let Ok(Lease { revision, holder }) = self.link.lease().await
-            && holder == Some(reign.holder)
+        if let Ok(LeaseState { revision, holder }) = self.link.lease().await
+            && holder == Some(leadership.holder)
         {
             let _ = self.link.set_lease(None, revision).await;
         }

@@ -1,4 +1,5 @@
-//! Appending to the stream. Each message names the one that it follows, so two writers cannot both go on.
+//! Appending to the stream. Each message names the message that it follows, so two writers cannot
+//! both go on.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,82 +15,99 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{ClusterError, Link, Result, nats, term::Vitals, wire};
+use super::{
+    ClusterError, Link, Result, nats_error,
+    term::LeaderVitals,
+    wire::{self, MessagePart},
+};
 use crate::store::{self, Group, Journal, StoreError, notes::Position};
 
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
-/// On each message of an import but its last. No node leads while the stream ends with one.
-pub const UNFINISHED: &str = "Muster-Unfinished";
+/// Marks each message of an import but its last. No node leads while the stream ends with this mark.
+pub const UNFINISHED_HEADER: &str = "Muster-Unfinished";
 
-pub struct Appender {
+/// One writer's way of appending groups of writes to the log's stream.
+pub struct LogAppender {
     link: Link,
-    /// No other writer has it, so it and a sequence name one message.
+    /// A name that no other writer has, so that this name and a sequence identify one message.
     author: String,
-    last: u64,
+    /// The message that the next append must follow.
+    last_seq: u64,
     /// The stream has this author's messages up to here, from an attempt that was cut short.
     sent: u64,
 }
 
-impl Appender {
-    pub fn after(link: Link, author: String, last: u64) -> Self {
-        Self { link, author, last, sent: 0 }
+impl LogAppender {
+    /// For appending to a stream that ends at `last_seq`.
+    pub fn after(link: Link, author: String, last_seq: u64) -> Self {
+        Self { link, author, last_seq, sent: 0 }
     }
 
     /// For writing the same groups again from the start, to a stream that has `sent` messages.
     pub fn resuming(link: Link, author: String, sent: u64) -> Self {
-        Self { link, author, last: 0, sent }
+        Self { link, author, last_seq: 0, sent }
     }
 
-    fn id(&self, seq: u64) -> String {
+    fn message_id(&self, seq: u64) -> String {
         format!("{}-{seq}", self.author)
     }
 
-    /// Whether the stream has our message at `seq`. Anyone else's there is an error.
-    pub async fn has(&self, seq: u64) -> Result<bool> {
-        match self.link.message(seq).await? {
-            Some(found) if wire::id(Some(&found.headers)) == self.id(seq) => Ok(true),
+    /// Whether the stream has our message at `seq`. Another writer's message there is an error.
+    pub async fn has_ours_at(&self, seq: u64) -> Result<bool> {
+        match self.link.log_message(seq).await? {
+            Some(found) if wire::message_id(Some(&found.headers)) == self.message_id(seq) => {
+                Ok(true)
+            }
             Some(_) => Err(ClusterError::Overtaken),
             None => Ok(false),
         }
     }
 
+    /// Appends a group as one or more messages, and gives the position of the last.
     pub async fn append(&mut self, group: &Group, is_unfinished: bool) -> Result<Position> {
         let parts = wire::split_writes(&wire::encode(group)?);
         if parts.len() > wire::MAX_PARTS {
-            return Err(nats("a write is larger than any node would read; please report this"));
+            return Err(nats_error(
+                "a write is larger than any node would read; please report this",
+            ));
         }
-        for (mut headers, part) in parts {
+
+        for MessagePart { mut headers, payload } in parts {
             if is_unfinished {
-                headers.insert(UNFINISHED, "import");
+                headers.insert(UNFINISHED_HEADER, "import");
             }
-            let seq = self.last + 1;
+            let seq = self.last_seq + 1;
             if seq > self.sent {
-                self.put(seq, headers, part).await?;
-            } else if seq == self.sent && !self.has(seq).await? {
+                self.publish(seq, headers, payload).await?;
+            } else if seq == self.sent && !self.has_ours_at(seq).await? {
                 return Err(ClusterError::Overtaken);
             }
-            self.last = seq;
+            self.last_seq = seq;
         }
-        Ok(Position { seq: self.last, id: self.id(self.last) })
+        Ok(Position { seq: self.last_seq, id: self.message_id(self.last_seq) })
     }
 
-    /// Sending again is safe: if the first try arrived, the sequence has moved on.
-    async fn put(&self, seq: u64, headers: HeaderMap, part: Bytes) -> Result<()> {
-        let message = PublishMessage::build().headers(headers).payload(part);
-        let message = message.message_id(self.id(seq)).expected_last_sequence(seq - 1);
+    /// Publishes message `seq`, with retries. Sending again is safe: if the first try arrived, the
+    /// stream's sequence has moved on, and the stream refuses the second.
+    async fn publish(&self, seq: u64, headers: HeaderMap, payload: Bytes) -> Result<()> {
+        let message = PublishMessage::build().headers(headers).payload(payload);
+        let message = message.message_id(self.message_id(seq)).expected_last_sequence(seq - 1);
+
         let attempt = async || {
             self.link.require_connected()?;
             let sent = self.link.jetstream.send_publish(self.link.subject("log"), message.clone());
-            let why = match sent.await.map_err(nats)?.await {
+            let why = match sent.await.map_err(nats_error)?.await {
                 Ok(ack) if ack.sequence == seq => return Ok(()),
-                Ok(ack) => nats(format!("it took message {seq} for {}", ack.sequence)),
+                Ok(ack) => nats_error(format!("it took message {seq} for {}", ack.sequence)),
                 Err(error) if error.kind() == PublishErrorKind::TimedOut => {
-                    return Err(nats(error));
+                    return Err(nats_error(error));
                 }
-                Err(error) => self.link.refused("log", &error),
+                Err(error) => self.link.report_refusal("log", &error),
             };
-            if self.has(seq).await? { Ok(()) } else { Err(why) }
+            // The refusal may be of a repeat, whose first try arrived.
+            if self.has_ours_at(seq).await? { Ok(()) } else { Err(why) }
         };
+
         let deadline = Instant::now() + GIVE_UP_AFTER;
         loop {
             match attempt().await {
@@ -103,19 +121,24 @@ impl Appender {
 }
 
 /// The stream, as the writer's thread uses it for one term.
-pub struct Shared {
-    pub appender: Appender,
+pub struct StreamJournal {
+    pub appender: LogAppender,
     pub runtime: Handle,
+    /// Cancelled when the term ends, which ends any append under way.
     pub ended: CancellationToken,
-    pub vitals: Arc<Mutex<Vitals>>,
+    pub vitals: Arc<Mutex<LeaderVitals>>,
 }
 
-impl Journal for Shared {
+impl Journal for StreamJournal {
     fn append(&mut self, group: &Group) -> store::Result<Option<Position>> {
         let append = self.ended.run_until_cancelled(self.appender.append(group, false));
         self.vitals.lock().appending = Some(Instant::now());
         let outcome = self.runtime.block_on(append);
-        self.vitals.lock().appending.take_if(|_| matches!(outcome, Some(Ok(_))));
+        // After a failure the mark stays, so that heartbeats go on reporting the stall.
+        if matches!(outcome, Some(Ok(_))) {
+            self.vitals.lock().appending = None;
+        }
+
         match outcome {
             Some(Ok(position)) => Ok(Some(position)),
             Some(Err(ClusterError::Store(error))) => Err(error),

@@ -8,28 +8,31 @@ use async_nats::jetstream::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Link, Result, nats};
+use super::{Link, Result, nats_error};
 use crate::acl::fact::NodeName;
 
-/// The holder counts this from before its write, and the others from after they see it.
-pub const LEASE: Duration = Duration::from_secs(5);
+/// How long a lease lasts. The holder counts from before its write, and the other nodes count from
+/// after they see that write.
+pub const LEASE_DURATION: Duration = Duration::from_secs(5);
 const LEASE_KEY: &str = "leader";
 
+/// The node that has the lease, and the term that it is serving.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holder {
+pub struct LeaseHolder {
     pub node: NodeName,
-    /// Random, and new each time that a node stands.
+    /// The term's id, which is random, and new each time that a node stands for leader.
     pub term: NodeName,
 }
 
+/// The lease as it was read from NATS.
 #[derive(Default)]
-pub struct Lease {
+pub struct LeaseState {
     pub revision: u64,
-    /// `None` if it is free.
-    pub holder: Option<Holder>,
+    /// `None` if the lease is free.
+    pub holder: Option<LeaseHolder>,
 }
 
-/// A key of the cluster's bucket. The default stands for one that has never been written.
+/// The value of a key in the cluster's bucket. The default stands for a key that was never written.
 #[derive(Default)]
 pub struct BucketEntry {
     pub revision: u64,
@@ -37,29 +40,35 @@ pub struct BucketEntry {
 }
 
 impl Link {
-    pub(super) async fn lease(&self) -> Result<Lease> {
+    pub(super) async fn lease(&self) -> Result<LeaseState> {
         let entry = self.bucket_entry(LEASE_KEY).await?;
-        Ok(Lease { revision: entry.revision, holder: serde_json::from_slice(&entry.value).ok() })
+        Ok(LeaseState {
+            revision: entry.revision,
+            holder: serde_json::from_slice(&entry.value).ok(),
+        })
     }
 
-    /// Gives the new revision, or `None` if the lease is no longer at `revision`.
+    /// Takes, renews or frees the lease. Gives the new revision, or `None` if the lease is no longer
+    /// at `revision`.
     pub(super) async fn set_lease(
         &self,
-        holder: Option<&Holder>,
+        holder: Option<&LeaseHolder>,
         revision: u64,
     ) -> Result<Option<u64>> {
-        self.set_bucket_entry(LEASE_KEY, serde_json::to_vec(&holder).map_err(nats)?, revision).await
+        self.set_bucket_entry(LEASE_KEY, serde_json::to_vec(&holder).map_err(nats_error)?, revision)
+            .await
     }
 
     fn bucket_subject(&self, key: &str) -> String {
-        format!("$KV.{}.{key}", self.name("lease"))
+        format!("$KV.{}.{key}", self.stream_name("lease"))
     }
 
-    /// From the bucket's own leader, since a plain read may be served by a replica that lags.
+    /// Reads a key from the bucket's own leader, since a plain read may be served by a lagging replica.
     pub(super) async fn bucket_entry(&self, key: &str) -> Result<BucketEntry> {
-        self.briefly(async {
-            let bucket = self.jetstream.get_stream_no_info(format!("KV_{}", self.name("lease")));
-            let bucket = bucket.await.map_err(nats)?;
+        self.within_timeout(async {
+            let bucket =
+                self.jetstream.get_stream_no_info(format!("KV_{}", self.stream_name("lease")));
+            let bucket = bucket.await.map_err(nats_error)?;
             match bucket.get_last_raw_message_by_subject(&self.bucket_subject(key)).await {
                 Ok(entry) => Ok(BucketEntry { revision: entry.sequence, value: entry.payload }),
                 Err(error) => match error.kind() {
@@ -69,14 +78,14 @@ impl Link {
                     {
                         Ok(BucketEntry::default())
                     }
-                    _ => Err(nats(error)),
+                    _ => Err(nats_error(error)),
                 },
             }
         })
         .await
     }
 
-    /// Gives the new revision, or `None` if the key is no longer at `revision`.
+    /// Writes a key. Gives the new revision, or `None` if the key is no longer at `revision`.
     pub(super) async fn set_bucket_entry(
         &self,
         key: &str,
@@ -85,12 +94,12 @@ impl Link {
     ) -> Result<Option<u64>> {
         let entry =
             PublishMessage::build().payload(value.into()).expected_last_subject_sequence(revision);
-        self.briefly(async {
+        self.within_timeout(async {
             let sent = self.jetstream.send_publish(self.bucket_subject(key), entry);
-            match sent.await.map_err(nats)?.await {
+            match sent.await.map_err(nats_error)?.await {
                 Ok(ack) => Ok(Some(ack.sequence)),
                 Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(None),
-                Err(error) => Err(self.refused("lease", &error)),
+                Err(error) => Err(self.report_refusal("lease", &error)),
             }
         })
         .await

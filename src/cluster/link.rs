@@ -1,9 +1,9 @@
 //! The connection to NATS, and the names of what a cluster keeps there.
 
-use std::{fmt, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use async_nats::{
-    Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr,
+    Client, ConnectError, ConnectErrorKind, Event,
     jetstream::{
         self,
         consumer::{AckPolicy, DeliverPolicy, pull},
@@ -16,136 +16,74 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::{ClusterError, Result, nats, wire::PART_BYTES};
-use crate::{
-    acl::fact::NodeName,
-    proto::{
-        SyntaxError,
-        text::{printable, without_secrets},
-        tidy,
-    },
+use super::{
+    ClusterError, Result, nats_error,
+    settings::{NatsUrl, Settings},
+    wire::PART_BYTES,
 };
+use crate::{acl::fact::NodeName, proto::text::printable};
 
-/// For any one request.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+/// How long any one request to NATS may take.
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// A refused write is tried again and again, and its reason is logged this often.
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-/// It prints without its user and password.
-#[derive(Clone)]
-pub struct NatsUrl {
-    address: ServerAddr,
-    credentials: Option<Credentials>,
-}
-
-impl FromStr for NatsUrl {
-    type Err = SyntaxError;
-    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
-        let parse = || {
-            let mut url = tidy(text).parse::<ServerAddr>().ok()?.into_inner();
-            let decoded = |part: &str| {
-                let query = part.replace('+', "%2B").replace('&', "%26").replace('=', "%3D");
-                url::form_urlencoded::parse(query.as_bytes()).map(|(text, _)| text).collect()
-            };
-            // async-nats does not read these from a URL.
-            let credentials = match (url.username(), url.password()) {
-                ("", None) => None,
-                (token, None) => Some(Credentials::Token(decoded(token))),
-                (user, Some(password)) => Some(Credentials::User(decoded(user), decoded(password))),
-            };
-            url.set_username("").and(url.set_password(None)).ok()?;
-            let is_plain = ["nats", "tls"].contains(&url.scheme()) && url.path().len() <= 1;
-            Some(Self {
-                address: ServerAddr::from_url(url).ok().filter(|_| is_plain)?,
-                credentials,
-            })
-        };
-        let shown = text.rsplit_once('@').map_or(text.into(), |(_, host)| format!("…@{host}"));
-        parse().ok_or_else(|| {
-            SyntaxError::new(
-                &without_secrets(&shown),
-                "one server's URL, such as nats://host:4222 or tls://host:4222",
-            )
-        })
-    }
-}
-
-impl fmt::Display for NatsUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.address.as_url_str())
-    }
-}
-
-#[derive(Clone, PartialEq, Eq)]
-pub enum Credentials {
-    /// A user's JWT and seed, as `nsc` writes them.
-    File(PathBuf),
-    User(String, String),
-    Token(String),
-}
-
-pub struct Settings {
-    pub urls: Vec<NatsUrl>,
-    pub prefix: NodeName,
-    pub replicas: Option<usize>,
-    /// Without any, those in the URLs.
-    pub credentials: Option<Credentials>,
-    pub ca: Option<PathBuf>,
-    /// Our certificate and its key.
-    pub identity: Option<(PathBuf, PathBuf)>,
-}
-
+/// A connection to NATS, with the prefix under which one cluster keeps its streams there.
 #[derive(Clone)]
 pub struct Link {
     pub(super) client: Client,
     pub(super) jetstream: jetstream::Context,
     pub(super) prefix: NodeName,
+    /// How many copies a new stream gets.
     pub(super) replicas: usize,
     /// When a refusal was last logged, for each stream.
     refusals_logged: Arc<Mutex<HashMap<&'static str, Instant>>>,
 }
 
-async fn options(settings: &Settings) -> Result<ConnectOptions> {
-    let in_urls = || settings.urls.iter().find_map(|url| url.credentials.clone());
-    let mut options = match settings.credentials.clone().or_else(in_urls) {
-        None => ConnectOptions::new(),
-        Some(Credentials::Token(token)) => ConnectOptions::with_token(token),
-        Some(Credentials::User(user, password)) => {
-            ConnectOptions::with_user_and_password(user, password)
-        }
-        Some(Credentials::File(path)) => {
-            let text = std::fs::File::open(&path)
-                .and_then(|file| std::io::read_to_string(crate::proto::text::decoded(file)));
-            text.and_then(|text| ConnectOptions::with_credentials(&text)).map_err(|error| {
-                ClusterError::Connect(format!(
-                    "{path:?}: {error}; give --nats-creds a user's .creds file"
-                ))
-            })?
-        }
-    };
-    let identity = settings.identity.iter().flat_map(|(certificate, key)| [certificate, key]);
-    for path in settings.ca.iter().chain(identity) {
-        std::fs::File::open(path)
-            .map_err(|error| ClusterError::Connect(format!("{path:?}: {error}")))?;
+/// Adds advice to a failure to connect, and tells a server that is down from a wrong setting.
+fn explain_connect_error(error: &ConnectError, urls: &[NatsUrl]) -> ClusterError {
+    let urls = Vec::from_iter(urls.iter().map(NatsUrl::to_string));
+    let advise = |fix: &str| format!("{}: {error}; {fix}", urls.join(", "));
+
+    let kind = error.kind();
+    if matches!(kind, ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation) {
+        return ClusterError::Connect(advise(
+            "check --nats-creds, or --nats-user and --nats-secret",
+        ));
     }
-    if let Some(ca) = settings.ca.clone() {
-        options = options.add_root_certificates(ca).require_tls(true);
+    // The client has no kind for some faults of certificates, so only its text shows them.
+    if kind == ConnectErrorKind::Tls || error.to_string().contains("ertificate") {
+        return ClusterError::Connect(advise(
+            "check --nats-ca, --nats-cert and --nats-key, or write nats:// for a server without TLS",
+        ));
     }
-    if let Some((certificate, key)) = settings.identity.clone() {
-        options = options.add_client_certificate(certificate, key).require_tls(true);
+    ClusterError::Unreachable(advise("check --nats, and that the server is running"))
+}
+
+/// Refuses a server that cannot keep a cluster's log.
+fn require_capable_server(client: &Client, server: &async_nats::ServerInfo) -> Result<()> {
+    let refuse = |why: &str| Err(ClusterError::Connect(why.into()));
+    if !server.jetstream {
+        return refuse("it has no JetStream; start it with `--jetstream`");
     }
-    Ok(options)
+    if !client.is_server_compatible(2, 11, 0) {
+        return refuse("it is older than 2.11; upgrade it");
+    }
+    if server.max_payload < 2 * PART_BYTES {
+        return refuse("its max_payload is under 1 MiB; raise that");
+    }
+    Ok(())
 }
 
 impl Link {
     /// `name` is what NATS shows for the connection.
     pub async fn connect(settings: &Settings, name: &str) -> Result<Self> {
-        let options = options(settings)
-            .await?
+        let options = settings
+            .connect_options()?
             .name(format!("muster {name}"))
-            .connection_timeout(PATIENCE)
+            .connection_timeout(REQUEST_TIMEOUT)
             .request_timeout(None)
-            // A server that has gone silent is left after three of these.
+            // A server that has gone silent is left after three unanswered pings.
             .ping_interval(Duration::from_secs(1))
             .reconnect_delay_callback(|tries| {
                 Duration::from_millis(50 * tries.saturating_sub(1).min(10) as u64)
@@ -158,38 +96,17 @@ impl Link {
                 Event::ServerError(error) => tracing::warn!("NATS says: {error}"),
                 _ => {}
             });
+
         let addresses = Vec::from_iter(settings.urls.iter().map(|url| url.address.clone()));
-        let client = options.connect(addresses).await.map_err(|error| {
-            let urls = Vec::from_iter(settings.urls.iter().map(NatsUrl::to_string));
-            let advise = |fix: &str| format!("{}: {error}; {fix}", urls.join(", "));
-            match error.kind() {
-                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
-                    ClusterError::Connect(advise(
-                        "check --nats-creds, or --nats-user and --nats-secret",
-                    ))
-                }
-                kind if kind == ConnectErrorKind::Tls || error.to_string().contains("ertificate") => {
-                    ClusterError::Connect(advise(
-                        "check --nats-ca, --nats-cert and --nats-key, or write nats:// for a server without TLS",
-                    ))
-                }
-                _ => ClusterError::Unreachable(advise("check --nats, and that the server is running")),
-            }
-        })?;
+        let client = options
+            .connect(addresses)
+            .await
+            .map_err(|error| explain_connect_error(&error, &settings.urls))?;
+
         let server = client.server_info();
-        let lack = match () {
-            () if !server.jetstream => Some("it has no JetStream; start it with `--jetstream`"),
-            () if !client.is_server_compatible(2, 11, 0) => {
-                Some("it is older than 2.11; upgrade it")
-            }
-            () if server.max_payload < 2 * PART_BYTES => {
-                Some("its max_payload is under 1 MiB; raise that")
-            }
-            () => None,
-        };
-        lack.map_or(Ok(()), |lack| Err(ClusterError::Connect(lack.into())))?;
+        require_capable_server(&client, &server)?;
         Ok(Self {
-            jetstream: ContextBuilder::new().timeout(PATIENCE).build(client.clone()),
+            jetstream: ContextBuilder::new().timeout(REQUEST_TIMEOUT).build(client.clone()),
             prefix: settings.prefix.clone(),
             replicas: settings.replicas.unwrap_or(if server.cluster.is_some() { 3 } else { 1 }),
             client,
@@ -197,17 +114,18 @@ impl Link {
         })
     }
 
-    /// The name of a stream or bucket.
-    pub(super) fn name(&self, what: &str) -> String {
+    /// The full name of the cluster's stream or bucket `what`: `log`, `decisions` or `lease`.
+    pub(super) fn stream_name(&self, what: &str) -> String {
         format!("{}-{what}", self.prefix)
     }
 
+    /// The full name of the cluster's subject `what`.
     pub(super) fn subject(&self, what: &str) -> String {
         format!("{}.{what}", self.prefix)
     }
 
     /// Logs why NATS has refused a write to the stream `what`, and gives that as an error.
-    pub(super) fn refused(&self, what: &'static str, error: &PublishError) -> ClusterError {
+    pub(super) fn report_refusal(&self, what: &'static str, error: &PublishError) -> ClusterError {
         // The other kinds come of a change of leader, here or in NATS.
         if error.kind() == PublishErrorKind::Other {
             let mut logged = self.refusals_logged.lock();
@@ -215,42 +133,50 @@ impl Link {
                 logged.insert(what, Instant::now());
                 tracing::error!(
                     "NATS refuses writes to {}: {}; check its free storage, and its limits",
-                    self.name(what),
+                    self.stream_name(what),
                     printable(error)
                 );
             }
         }
-        nats(error)
+        nats_error(error)
     }
 
-    /// While it is not, whatever is sent would wait in a queue, and arrive when nobody wants it.
+    /// Fails while the connection is down. Anything sent then would wait in a queue, and arrive
+    /// when nobody wants it.
     pub(super) fn require_connected(&self) -> Result<()> {
         match self.client.connection_state() {
             async_nats::connection::State::Connected => Ok(()),
-            _ => Err(nats("not connected")),
+            _ => Err(nats_error("not connected")),
         }
     }
 
-    /// Runs one exchange with NATS, within [`PATIENCE`].
-    pub(super) async fn briefly<T>(&self, exchange: impl Future<Output = Result<T>>) -> Result<T> {
+    /// Runs one exchange with NATS, within [`REQUEST_TIMEOUT`].
+    pub(super) async fn within_timeout<T>(
+        &self,
+        exchange: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         self.require_connected()?;
-        timeout(PATIENCE, exchange).await.map_err(|_| nats("no answer in time"))?
+        timeout(REQUEST_TIMEOUT, exchange).await.map_err(|_| nats_error("no answer in time"))?
     }
 
     /// A message of the log, from the stream's own leader.
-    pub(super) async fn message(&self, seq: u64) -> Result<Option<StreamMessage>> {
-        self.briefly(async {
-            let stream = self.jetstream.get_stream_no_info(self.name("log")).await.map_err(nats)?;
+    pub(super) async fn log_message(&self, seq: u64) -> Result<Option<StreamMessage>> {
+        self.within_timeout(async {
+            let stream = self
+                .jetstream
+                .get_stream_no_info(self.stream_name("log"))
+                .await
+                .map_err(nats_error)?;
             match stream.get_raw_message(seq).await {
                 Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
-                found => found.map(Some).map_err(nats),
+                found => found.map(Some).map_err(nats_error),
             }
         })
         .await
     }
 
-    /// A stream's messages from `seq` on. After an error, some may have been skipped.
-    pub(super) async fn read(&self, what: &str, seq: u64) -> Result<pull::Stream> {
+    /// A stream's messages from `seq` on. After an error, some messages may have been skipped.
+    pub(super) async fn read_stream(&self, what: &str, seq: u64) -> Result<pull::Stream> {
         let config = pull::Config {
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: seq },
             ack_policy: AckPolicy::None,
@@ -259,36 +185,14 @@ impl Link {
             num_replicas: 1,
             ..Default::default()
         };
-        self.briefly(async {
-            let consumer = self.jetstream.create_consumer_on_stream(config, self.name(what));
-            let consumer = consumer.await.map_err(nats)?;
+        self.within_timeout(async {
+            let consumer = self.jetstream.create_consumer_on_stream(config, self.stream_name(what));
+            let consumer = consumer.await.map_err(nats_error)?;
             let pulls =
                 consumer.stream().max_messages_per_batch(4_096).max_bytes_per_batch(16 << 20);
             let pulls = pulls.heartbeat(Duration::from_secs(1)).expires(Duration::from_secs(5));
-            pulls.messages().await.map_err(nats)
+            pulls.messages().await.map_err(nats_error)
         })
         .await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_url_gives_up_its_secrets_and_never_prints_them() {
-        let user = Some(Credentials::User("me".into(), "a+b&c=@".into()));
-        for (text, shown, credentials) in [
-            (" nats.test ", "nats://nats.test", None),
-            ("NATS://me:a+b&c=%40@a.test:1", "nats://a.test:1", user),
-            ("tls://hunter2@a.test", "tls://a.test", Some(Credentials::Token("hunter2".into()))),
-        ] {
-            let url: NatsUrl = text.parse().unwrap();
-            assert!(url.to_string() == shown && url.credentials == credentials, "{text}");
-        }
-        for text in ["http://hunter2@a.test", "wss://me:hunter2@a.test", "nats://", ""] {
-            let error = text.parse::<NatsUrl>().err().expect(text).to_string();
-            assert!(!error.contains("hunter2"), "{error}");
-        }
     }
 }

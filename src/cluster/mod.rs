@@ -2,20 +2,25 @@
 //!
 //! Safety rests on the stream alone: an append names the sequence that it follows. The lease only
 //! keeps nodes from trying at once, and says how long a leader may vouch for the log's end.
+//!
+//! Start reading at [`Member::join`], which starts a node's tasks. Then `tail` follows the log,
+//! `election` wins and gives up the lease, and `protocol` lists what nodes ask of their leader.
 
 mod accounts;
 mod calls;
 mod decisions;
 mod decisions_limit;
 mod election;
+mod fact_source;
+mod heartbeat;
 mod import;
 mod journal;
-mod keeper;
 mod lease;
 mod link;
-mod pulse;
-mod roll;
+mod peers;
+mod protocol;
 mod rollback;
+mod settings;
 mod streams;
 mod tail;
 mod term;
@@ -25,14 +30,16 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 pub use import::import;
-pub use link::{Credentials, Link, NatsUrl, Settings};
+pub use link::Link;
 use parking_lot::{Mutex, RwLock};
-pub use roll::Applicant;
+pub use peers::Applicant;
+pub use settings::{Credentials, NatsUrl, Settings};
 pub use streams::{inspect, sync_warnings};
 use tokio::sync::watch;
 
 use self::{
-    accounts::Accounts, election::Reign, lease::Holder, pulse::Health, tail::Tail, term::Term,
+    accounts::FollowerAccounts, election::Leadership, heartbeat::NodeHealth, lease::LeaseHolder,
+    tail::LogTail, term::LeaderTerm,
 };
 use crate::{
     acl::fact::NodeName,
@@ -48,20 +55,22 @@ use crate::{
     tasks::Tasks,
 };
 
+/// Why a node cannot join its cluster, or cannot go on in it.
 #[derive(Debug, thiserror::Error)]
 pub enum ClusterError {
-    /// The one kind that may pass by itself.
+    /// A request to NATS failed. This is the only error that may pass by itself.
     #[error("NATS: {0}")]
     Nats(String),
     #[error("cannot connect to NATS: {0}")]
     Connect(String),
-    /// No server answered. One may yet start.
+    /// No server answered, but a server may yet start.
     #[error("cannot connect to NATS: {0}")]
     Unreachable(String),
     #[error(
         "the stream {stream} has lost history that the node {node} has, as when NATS is restored from an older copy, so it may lack a bar. First start each old node that is stopped: if one knows still more, this error names it from then on. Then stop every node. Run `muster cluster import` on the data folder of {node}, with a new --nats-prefix. Start that node under the new prefix, and the others with new folders"
     )]
     RolledBack { stream: String, node: NodeName },
+    /// The named stream's settings do not suit the log, for the reason given.
     #[error("the stream {0} {1}")]
     Unfit(String, String),
     #[error(
@@ -71,6 +80,7 @@ pub enum ClusterError {
     #[error(
         "the stream {0} {1}, and so lacks history that the data folder has; check --nats and --nats-prefix. If it was imported from another folder, join with an empty one. If it has lost facts, keep this folder: see Recovery in docs/cluster.md"
     )]
+    /// The named stream lacks messages that the data folder has, in the way described.
     Short(String, &'static str),
     #[error(
         "the stream {0} does not exist, but the node {1} is running with a copy of it; do not start a new history: see Recovery in docs/cluster.md"
@@ -116,15 +126,17 @@ impl ClusterError {
 
 type Result<T> = std::result::Result<T, ClusterError>;
 
-fn nats(error: impl std::fmt::Display) -> ClusterError {
+/// Wraps a failure that may pass by itself, and so is worth a retry.
+fn nats_error(error: impl std::fmt::Display) -> ClusterError {
     ClusterError::Nats(error.to_string())
 }
 
+/// Refuses a data folder whose log was written outside any cluster.
 fn require_no_own_log(store: &Store) -> Result<()> {
-    match store.position().is_none() && store.view().seq > 0 {
-        true => Err(ClusterError::OwnLog),
-        false => Ok(()),
+    if store.position().is_none() && store.view().seq > 0 {
+        return Err(ClusterError::OwnLog);
     }
+    Ok(())
 }
 
 /// What a node runs whenever it leads.
@@ -132,30 +144,31 @@ pub struct Plan {
     pub resolver: Resolver,
     pub setup: Setup,
     pub ingest: ingest::Options,
-    /// Only compared with the leader's.
+    /// The hold's settings as text, which is only compared with the leader's.
     pub hold_terms: String,
 }
 
+/// One node of a cluster. It always follows the shared log, and leads while it has the lease.
 pub struct Member {
     name: NodeName,
     link: Link,
     plan: Plan,
-    /// It has no writer.
+    /// This node's copy of the log, which has no writer of its own.
     store: Arc<Store>,
     trail: Arc<Trail>,
     clock: Clock,
     tasks: Tasks,
-    joined: Timestamp,
-    tail: Tail,
+    joined_at: Timestamp,
+    tail: LogTail,
     /// Who had the lease when it was last read.
-    holder: watch::Sender<Option<Holder>>,
-    /// From winning the lease until giving it up.
-    reign: Mutex<Option<Reign>>,
-    /// The part of that in which it answers.
-    term: RwLock<Option<Arc<Term>>>,
-    accounts: Accounts,
-    health: watch::Sender<Health>,
-    decisions: decisions::Turns,
+    holder: watch::Sender<Option<LeaseHolder>>,
+    /// Set from winning the lease until giving it up.
+    leadership: Mutex<Option<Leadership>>,
+    /// Set for the part of a leadership in which this node answers calls.
+    term: RwLock<Option<Arc<LeaderTerm>>>,
+    accounts: FollowerAccounts,
+    health: watch::Sender<NodeHealth>,
+    decision_locks: decisions::DecisionLocks,
 }
 
 impl Member {
@@ -168,15 +181,16 @@ impl Member {
         trail: TrailLimits,
     ) -> Result<()> {
         require_no_own_log(store)?;
-        streams::patiently(async || {
+        streams::retry_while_starting(async || {
             link.require_history_of(name, store).await?;
-            link.require_welcome(&Applicant { name: Some(name), own }, Some(store)).await?;
+            link.require_peers_agree(&Applicant { name: Some(name), own }, Some(store)).await?;
             streams::prepare(link, trail).await
         })
         .await
     }
 
-    /// Starts to follow the log, and to stand for leader. Its answers are stale until it has caught up.
+    /// Starts to follow the log, and to stand for leader. The node's answers are stale until
+    /// it has caught up.
     pub fn join(
         name: NodeName,
         link: Link,
@@ -192,28 +206,30 @@ impl Member {
             plan,
             store,
             trail,
-            joined: clock.now(),
+            joined_at: clock.now(),
             clock,
             tasks: tasks.promptly(),
-            tail: Tail::default(),
+            tail: LogTail::default(),
             holder: watch::Sender::default(),
-            reign: Mutex::default(),
+            leadership: Mutex::default(),
             term: RwLock::default(),
-            accounts: Accounts::default(),
+            accounts: FollowerAccounts::default(),
             health: watch::Sender::default(),
-            decisions: decisions::Turns::default(),
+            decision_locks: decisions::DecisionLocks::default(),
         });
-        member.tasks.spawn(member.clone().follow());
-        member.tasks.spawn(member.clone().heed_rollbacks());
+
+        member.tasks.spawn(member.clone().follow_log());
+        member.tasks.spawn(member.clone().watch_for_rollbacks());
         member.tasks.spawn(member.clone().campaign());
-        member.tasks.spawn(member.clone().listen());
-        member.tasks.spawn(member.clone().answer_roll());
+        member.tasks.spawn(member.clone().poll_heartbeats());
+        member.tasks.spawn(member.clone().answer_roll_calls());
         member.tasks.spawn(member.clone().renew_accounts());
-        member.tasks.spawn(member.clone().keep_sharing());
+        member.tasks.spawn(member.clone().keep_sharing_decisions());
         member
     }
 
-    fn term(&self) -> Option<Arc<Term>> {
+    /// The current term, if this node leads and is ready to answer calls.
+    fn term(&self) -> Option<Arc<LeaderTerm>> {
         self.term.read().clone()
     }
 }
@@ -231,11 +247,11 @@ impl Runner for Member {
         self.is_ready_to_serve()
     }
 
-    /// Hands over, so that the other nodes need not wait.
+    /// Hands over the lease, so that the other nodes need not wait for it to run out.
     fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
         Box::pin(async {
             let closed = trail.close();
-            tokio::join!(self.step_down(true), self.share_last());
+            tokio::join!(self.step_down(true), self.share_last_decisions());
             closed
         })
     }

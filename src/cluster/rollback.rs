@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::{ClusterError, Link, Member, Result, nats, tail, wire};
+use super::{ClusterError, Link, Member, Result, nats_error, tail, wire};
 use crate::{
     acl::fact::NodeName,
     store::{Store, notes::Position},
@@ -19,7 +19,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A node's word that it has messages which the stream has lost.
 #[derive(Serialize, Deserialize)]
-struct Notice {
+struct RollbackNotice {
     node: NodeName,
     /// The last message that the node has.
     position: Position,
@@ -33,11 +33,15 @@ impl Link {
         self.message_id(1).await
     }
 
+    /// The id of message `seq` of the log, if there is such a message.
     async fn message_id(&self, seq: u64) -> Result<Option<String>> {
-        if self.info(&self.name("log")).await?.is_none() {
+        if self.stream_info(&self.stream_name("log")).await?.is_none() {
             return Ok(None);
         }
-        Ok(self.message(seq).await?.map(|message| wire::id(Some(&message.headers)).into()))
+        Ok(self
+            .log_message(seq)
+            .await?
+            .map(|message| wire::message_id(Some(&message.headers)).into()))
     }
 
     /// Whether the log's stream has that very message.
@@ -45,9 +49,9 @@ impl Link {
         Ok(self.message_id(position.seq).await?.as_ref() == Some(&position.id))
     }
 
-    /// The notice in these bytes, unless it is about another stream, or this one is whole again.
-    async fn standing_notice(&self, bytes: &[u8]) -> Result<Option<Notice>> {
-        let Ok(notice) = serde_json::from_slice::<Notice>(bytes) else { return Ok(None) };
+    /// The notice in these bytes, unless it is about another stream, or our stream is whole again.
+    async fn standing_notice(&self, bytes: &[u8]) -> Result<Option<RollbackNotice>> {
+        let Ok(notice) = serde_json::from_slice::<RollbackNotice>(bytes) else { return Ok(None) };
         let stands =
             notice.origin == self.origin().await? && !self.has_message(&notice.position).await?;
         Ok(stands.then_some(notice))
@@ -62,11 +66,11 @@ impl Link {
             return Ok(());
         }
 
-        let notice = Notice { node: node.clone(), position, origin: self.origin().await? };
-        let value = serde_json::to_vec(&notice).map_err(nats)?;
+        let notice = RollbackNotice { node: node.clone(), position, origin: self.origin().await? };
+        let value = serde_json::to_vec(&notice).map_err(nats_error)?;
         match self.set_bucket_entry(NOTICE_KEY, value, entry.revision).await? {
             Some(_) => Ok(()),
-            None => Err(nats("another node is reporting the same loss")),
+            None => Err(nats_error("another node is reporting the same loss")),
         }
     }
 
@@ -80,13 +84,13 @@ impl Link {
         {
             return Ok(());
         }
-        Err(ClusterError::RolledBack { stream: self.name("log"), node: notice.node })
+        Err(ClusterError::RolledBack { stream: self.stream_name("log"), node: notice.node })
     }
 
     /// For a node that is starting: refuses a folder that the stream does not begin with. If the
     /// folder is a copy of this very stream, the stream has lost messages, and that is reported.
     pub(super) async fn require_history_of(&self, node: &NodeName, store: &Store) -> Result<()> {
-        let refusal = match tail::require_same_history(self, store, tail::PATIENT_TRIES).await {
+        let refusal = match tail::require_same_history(self, store, tail::TRIES_BEFORE_LOST).await {
             Err(error) if error.is_mismatch() => error,
             outcome => return outcome.map(drop),
         };
@@ -98,13 +102,13 @@ impl Link {
         }
         self.report_rollback(node, store).await?;
         self.require_no_rollback(Some(store)).await?;
-        Err(ClusterError::RolledBack { stream: self.name("log"), node: node.clone() })
+        Err(ClusterError::RolledBack { stream: self.stream_name("log"), node: node.clone() })
     }
 }
 
 impl Member {
     /// Stops this node once another has shown that it knows more.
-    pub(super) async fn heed_rollbacks(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn watch_for_rollbacks(self: Arc<Self>) -> Result<()> {
         loop {
             match self.link.require_no_rollback(Some(&self.store)).await {
                 Ok(()) | Err(ClusterError::Nats(_)) => sleep(CHECK_INTERVAL).await,

@@ -10,7 +10,9 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use super::{Applicant, ClusterError, Link, Result, link::PATIENCE, nats, wire::PART_BYTES};
+use super::{
+    Applicant, ClusterError, Link, Result, link::REQUEST_TIMEOUT, nats_error, wire::PART_BYTES,
+};
 use crate::{
     net::{Http, http::SMALL_BYTES},
     proto::{ServiceUrl, Timestamp},
@@ -20,36 +22,47 @@ use crate::{
 
 /// Servers that have just started take some seconds to elect their own leaders.
 const START_WITHIN: Duration = Duration::from_secs(30);
-const NO_SUCH_STREAM: u64 = 10_059;
 
+// JetStream's error codes.
+const NO_SUCH_STREAM: u64 = 10_059;
+const REPLICAS_NOT_SUPPORTED: u64 = 10_074;
+const NO_SUITABLE_PEERS: u64 = 10_005;
+const SUBJECTS_OVERLAP: u64 = 10_065;
+
+/// NATS's description of a stream.
 #[derive(Deserialize)]
-pub struct Info {
-    /// As it comes, since later servers have settings that the client does not know.
+pub struct StreamInfo {
+    /// The settings as raw JSON, since later servers have settings that the client does not know.
     pub config: Value,
     pub created: Timestamp,
-    pub state: State,
-    cluster: Option<Peers>,
+    pub state: StreamState,
+    cluster: Option<StreamReplicas>,
 }
 
+/// What a stream holds.
 #[derive(Deserialize)]
-pub struct State {
+pub struct StreamState {
     pub first_seq: u64,
     pub last_seq: u64,
     messages: u64,
     pub bytes: u64,
 }
 
+/// The NATS servers that keep a stream.
 #[derive(Deserialize)]
-struct Peers {
+struct StreamReplicas {
     leader: Option<String>,
 }
 
-pub async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
-    let (began, mut has_warned) = (Instant::now(), false);
+/// Repeats `attempt` through the passing failures of NATS servers that have just started.
+pub async fn retry_while_starting<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let began = Instant::now();
+    let mut has_warned = false;
     loop {
         match attempt().await {
             Err(ClusterError::Nats(why)) if began.elapsed() < START_WITHIN => {
-                if began.elapsed() > PATIENCE && !std::mem::replace(&mut has_warned, true) {
+                if began.elapsed() > REQUEST_TIMEOUT && !has_warned {
+                    has_warned = true;
                     tracing::warn!("waiting up to {START_WITHIN:?} for JetStream: {why}");
                 }
                 sleep(Duration::from_millis(100 + fastrand::u64(..200))).await;
@@ -61,98 +74,97 @@ pub async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
 }
 
 impl Link {
-    /// As the stream's own leader has it. `None` if there is no such stream.
-    pub(super) async fn info(&self, stream: &str) -> Result<Option<Info>> {
+    /// A stream's description, from the stream's own leader. `None` if there is no such stream.
+    pub(super) async fn stream_info(&self, stream: &str) -> Result<Option<StreamInfo>> {
         let request = self.jetstream.request(format!("STREAM.INFO.{stream}"), &());
-        let reply: Value = self.briefly(async { request.await.map_err(nats) }).await?;
+        let reply: Value = self.within_timeout(async { request.await.map_err(nats_error) }).await?;
         match &reply["error"] {
             Value::Null => {}
             error if error["err_code"] == NO_SUCH_STREAM => return Ok(None),
-            error => return Err(nats(error["description"].as_str().unwrap_or_default())),
+            error => return Err(nats_error(error["description"].as_str().unwrap_or_default())),
         }
-        let info: Info = serde_json::from_value(reply).map_err(nats)?;
-        match info.cluster.as_ref().is_some_and(|peers| peers.leader.is_none()) {
-            true => Err(nats(format!("the stream {stream} has no leader"))),
-            false => Ok(Some(info)),
+
+        let info: StreamInfo = serde_json::from_value(reply).map_err(nats_error)?;
+        if info.cluster.as_ref().is_some_and(|replicas| replicas.leader.is_none()) {
+            return Err(nats_error(format!("the stream {stream} has no leader")));
         }
+        Ok(Some(info))
     }
 
-    pub(super) async fn existing(&self, what: &str) -> Result<Info> {
-        let name = self.name(what);
-        self.info(&name).await?.ok_or_else(|| nats(format!("the stream {name} is gone")))
+    /// The description of the cluster's stream `what`, which should exist.
+    pub(super) async fn existing_stream(&self, what: &str) -> Result<StreamInfo> {
+        let name = self.stream_name(what);
+        self.stream_info(&name)
+            .await?
+            .ok_or_else(|| nats_error(format!("the stream {name} is gone")))
     }
 
-    /// Nodes may race to make a stream. One wins, and the others find it when they try again.
-    async fn create(&self, config: Config) -> Result<()> {
+    /// Nodes may race to make a stream. One node wins, and the others find the stream when
+    /// they try again.
+    async fn create_stream(&self, config: Config) -> Result<()> {
         let name = config.name.clone();
         let config = Config { num_replicas: self.replicas, ..config };
         let request = self.jetstream.request(format!("STREAM.CREATE.{name}"), &config);
-        let reply: Value = self.briefly(async { request.await.map_err(nats) }).await?;
+        let reply: Value = self.within_timeout(async { request.await.map_err(nats_error) }).await?;
+
         let why = reply["error"]["description"].as_str().unwrap_or_default();
         match reply["error"]["err_code"].as_u64() {
             None => Ok(()),
-            Some(10_074) => Err(ClusterError::Unfit(
+            Some(REPLICAS_NOT_SUPPORTED) => Err(ClusterError::Unfit(
                 name,
                 format!("cannot be made: {why}; give --nats-replicas 1"),
             )),
-            Some(10_005) => {
-                Err(nats(format!("{why}, of {} replicas (--nats-replicas)", self.replicas)))
+            Some(NO_SUITABLE_PEERS) => {
+                Err(nats_error(format!("{why}, of {} replicas (--nats-replicas)", self.replicas)))
             }
-            Some(10_065) => Err(ClusterError::Unfit(
+            Some(SUBJECTS_OVERLAP) => Err(ClusterError::Unfit(
                 name,
                 format!("cannot be made: {why}; give another --nats-prefix"),
             )),
-            Some(_) => Err(nats(format!("cannot make the stream {name}: {why}"))),
+            Some(_) => Err(nats_error(format!("cannot make the stream {name}: {why}"))),
         }
     }
 }
 
-/// Why a stream cannot hold the log, and what to do.
-fn unfitness(Info { config, state, .. }: &Info, subject: &str) -> Option<&'static str> {
+/// Why a stream cannot hold the log, and what to do about that.
+fn why_unfit(StreamInfo { config, state, .. }: &StreamInfo, subject: &str) -> Option<&'static str> {
     let number = |name: &str| config[name].as_i64().unwrap_or(0);
     let has_limit = number("max_msgs") > 0 || number("max_bytes") > 0;
-    let faults = [
-        (
-            config["subjects"] != serde_json::json!([subject]),
-            "is not muster's; give another --nats-prefix",
-        ),
-        (
-            config["storage"] != "file",
-            "is kept in memory, and a restart would drop facts; make it again with file storage",
-        ),
-        (
-            config["retention"] != "limits",
-            "drops facts once they are read; make it again with `limits` retention",
-        ),
-        (number("max_age") > 0, "drops old facts; set its max_age to 0"),
-        (
-            has_limit && config["discard"] != "new",
-            "drops old facts when it is full; lift its limits, or set its discard to `new`",
-        ),
-        (number("max_msgs_per_subject") > 0, "drops old facts; lift its max_msgs_per_subject"),
-        (
-            (1..2 * PART_BYTES as i64).contains(&number("max_msg_size")),
-            "refuses large commits; lift its max_msg_size",
-        ),
-        (
-            config["no_ack"] == true || config["sealed"] == true,
-            "acknowledges no writes; give another --nats-prefix",
-        ),
-        (
-            state.messages != state.last_seq,
+
+    if config["subjects"] != serde_json::json!([subject]) {
+        Some("is not muster's; give another --nats-prefix")
+    } else if config["storage"] != "file" {
+        Some("is kept in memory, and a restart would drop facts; make it again with file storage")
+    } else if config["retention"] != "limits" {
+        Some("drops facts once they are read; make it again with `limits` retention")
+    } else if number("max_age") > 0 {
+        Some("drops old facts; set its max_age to 0")
+    } else if has_limit && config["discard"] != "new" {
+        Some("drops old facts when it is full; lift its limits, or set its discard to `new`")
+    } else if number("max_msgs_per_subject") > 0 {
+        Some("drops old facts; lift its max_msgs_per_subject")
+    } else if (1..2 * PART_BYTES as i64).contains(&number("max_msg_size")) {
+        Some("refuses large commits; lift its max_msg_size")
+    } else if config["no_ack"] == true || config["sealed"] == true {
+        Some("acknowledges no writes; give another --nats-prefix")
+    } else if state.messages != state.last_seq {
+        Some(
             "has lost messages; `muster cluster import` a node's data folder under a new --nats-prefix",
-        ),
-    ];
-    faults.into_iter().find_map(|(applies, fault)| applies.then_some(fault))
+        )
+    } else {
+        None
+    }
 }
 
-/// Refuses a log's stream that is unfit, and gives what is weak about one that is not.
-fn judge(link: &Link, info: &Info) -> Result<Vec<String>> {
-    let (name, replicas) = (link.name("log"), info.config["num_replicas"].as_u64().unwrap_or(1));
-    if let Some(fault) = unfitness(info, &link.subject("log")) {
+/// Refuses a stream that is unfit for the log, and gives warnings about a stream that is only weak.
+fn check_log_stream(link: &Link, info: &StreamInfo) -> Result<Vec<String>> {
+    let name = link.stream_name("log");
+    if let Some(fault) = why_unfit(info, &link.subject("log")) {
         return Err(ClusterError::Unfit(name, fault.into()));
     }
+
     let mut warnings = Vec::new();
+    let replicas = info.config["num_replicas"].as_u64().unwrap_or(1);
     if replicas < link.replicas as u64 {
         warnings.push(format!(
             "the stream {name} has {replicas} replicas, not {0}; raise that with `nats stream edit {name} --replicas {0}`, and the same for the cluster's other streams",
@@ -165,11 +177,24 @@ fn judge(link: &Link, info: &Info) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
-/// Makes what is missing.
+/// Makes whichever of the cluster's streams are missing, and logs what is weak about the others.
 pub async fn prepare(link: &Link, trail: TrailLimits) -> Result<()> {
-    if link.info(&link.name("log")).await?.is_none() {
-        link.create(Config {
-            name: link.name("log"),
+    let mut warnings = prepare_log(link).await?;
+    warnings.extend(prepare_decisions(link, trail.retention).await?);
+    warnings.extend(link.limit_decisions(trail.max_bytes).await?);
+    prepare_lease_bucket(link).await?;
+
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+    Ok(())
+}
+
+/// Makes the log's stream if it is missing, and gives any warnings.
+async fn prepare_log(link: &Link) -> Result<Vec<String>> {
+    if link.stream_info(&link.stream_name("log")).await?.is_none() {
+        let config = Config {
+            name: link.stream_name("log"),
             subjects: vec![link.subject("log")],
             description: Some("muster's log. It must keep every message.".into()),
             discard: DiscardPolicy::New,
@@ -177,62 +202,68 @@ pub async fn prepare(link: &Link, trail: TrailLimits) -> Result<()> {
             deny_delete: true,
             deny_purge: true,
             ..Config::default()
-        })
-        .await?;
-    }
-    let mut warnings = judge(link, &link.existing("log").await?)?;
-    let (name, max_age) = (link.name("decisions"), trail.retention.max(Duration::from_secs(1)));
-    match link.info(&name).await?.map(|info| info.config["max_age"].as_u64().unwrap_or(0)) {
-        Some(nanos) if nanos > 0 && Duration::from_nanos(nanos) < max_age => warnings.push(format!(
-            "the stream {name} keeps decisions for less than --audit-retention; raise its max_age"
-        )),
-        Some(_) => {}
-        None => {
-            let subjects = vec![link.subject("decisions")];
-            link.create(Config { name, subjects, max_age, ..Config::default() }).await?;
-        }
-    }
-    warnings.extend(link.limit_decisions(trail.max_bytes).await?);
-    if link.info(&format!("KV_{}", link.name("lease"))).await?.is_none() {
-        let bucket = kv::Config {
-            bucket: link.name("lease"),
-            num_replicas: link.replicas,
-            ..kv::Config::default()
         };
-        link.jetstream.create_key_value(bucket).await.map_err(nats)?;
+        link.create_stream(config).await?;
     }
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    check_log_stream(link, &link.existing_stream("log").await?)
+}
+
+/// Makes the stream of decisions if it is missing, and gives any warning.
+async fn prepare_decisions(link: &Link, retention: Duration) -> Result<Option<String>> {
+    let name = link.stream_name("decisions");
+    let max_age = retention.max(Duration::from_secs(1));
+    let Some(info) = link.stream_info(&name).await? else {
+        let subjects = vec![link.subject("decisions")];
+        link.create_stream(Config { name, subjects, max_age, ..Config::default() }).await?;
+        return Ok(None);
+    };
+
+    let kept_for = Duration::from_nanos(info.config["max_age"].as_u64().unwrap_or(0));
+    if kept_for.is_zero() || kept_for >= max_age {
+        return Ok(None);
+    }
+    Ok(Some(format!(
+        "the stream {name} keeps decisions for less than --audit-retention; raise its max_age"
+    )))
+}
+
+async fn prepare_lease_bucket(link: &Link) -> Result<()> {
+    let bucket = link.stream_name("lease");
+    if link.stream_info(&format!("KV_{bucket}")).await?.is_none() {
+        let config = kv::Config { bucket, num_replicas: link.replicas, ..kv::Config::default() };
+        link.jetstream.create_key_value(config).await.map_err(nats_error)?;
+    }
     Ok(())
 }
 
-/// What joining would find, with nothing made. `store` is the data folder, if it could be opened.
+/// Makes the checks of joining, but changes nothing. Gives a description of the log's stream, and
+/// any warnings. `store` is the data folder, if it could be opened.
 pub async fn inspect(
     link: &Link,
-    us: &Applicant<'_>,
+    applicant: &Applicant<'_>,
     store: Option<&Store>,
 ) -> Result<(String, Vec<String>)> {
     if let Some(store) = store {
         super::require_no_own_log(store)?;
         super::tail::require_same_history(link, store, 1).await?;
     }
-    link.require_welcome(us, store).await?;
-    let name = link.name("log");
-    Ok(match link.info(&name).await? {
-        None => (
-            format!(
-                "the stream {name} will be made, with {} replicas, each on a server of its own",
-                link.replicas
-            ),
-            Vec::new(),
-        ),
-        Some(info) => (
-            format!("the stream {name} keeps all of its {} messages", info.state.messages),
-            judge(link, &info)?,
-        ),
-    })
+    link.require_peers_agree(applicant, store).await?;
+
+    let name = link.stream_name("log");
+    let Some(info) = link.stream_info(&name).await? else {
+        let description = format!(
+            "the stream {name} will be made, with {} replicas, each on a server of its own",
+            link.replicas
+        );
+        return Ok((description, Vec::new()));
+    };
+    let description =
+        format!("the stream {name} keeps all of its {} messages", info.state.messages);
+    Ok((description, check_log_stream(link, &info)?))
 }
 
-/// Only a server's monitoring port tells how it syncs.
+/// Warns of servers that acknowledge a write before syncing it. Only a server's monitoring port tells
+/// how it syncs.
 pub async fn sync_warnings(http: &Http, monitors: &[ServiceUrl]) -> Vec<String> {
     const FIX: &str = "set `sync_interval: always` in each server's jetstream block";
     if monitors.is_empty() {
@@ -240,6 +271,7 @@ pub async fn sync_warnings(http: &Http, monitors: &[ServiceUrl]) -> Vec<String> 
             "by default NATS acknowledges a fact up to two minutes before it syncs it, and a power cut can then lose it; {FIX}, and give --nats-monitor to have that checked"
         )];
     }
+
     let ask = async |url| match http.json::<Value>(&format!("{url}/jsz"), SMALL_BYTES).await {
         Ok(report) if report["config"]["sync_always"] == true => None,
         Ok(_) => Some(format!(
@@ -258,20 +290,28 @@ mod tests {
 
     use super::*;
 
+    /// The fault of a stream with these changed settings, which holds `messages` of the 9 written.
+    fn fault(change: Value, messages: u64) -> Option<&'static str> {
+        let mut config = json!({ "subjects": ["m.log"], "storage": "file", "retention": "limits", "discard": "old", "max_msgs": -1 });
+        config.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
+        let state = StreamState { first_seq: 1, last_seq: 9, messages, bytes: 0 };
+        let info = StreamInfo { config, created: Timestamp::default(), state, cluster: None };
+        why_unfit(&info, "m.log")
+    }
+
+    #[test]
+    fn a_stream_that_keeps_every_fact_is_fit() {
+        assert_eq!(fault(json!({}), 9), None);
+        assert_eq!(fault(json!({ "max_bytes": 1 << 30, "discard": "new" }), 9), None);
+    }
+
+    #[test]
+    fn a_stream_that_has_lost_a_message_is_unfit() {
+        assert!(fault(json!({}), 8).unwrap().contains("has lost"));
+    }
+
     #[test]
     fn a_stream_that_could_drop_a_fact_is_unfit() {
-        let judge = |change: Value, messages: u64| {
-            let mut config = json!({ "subjects": ["m.log"], "storage": "file", "retention": "limits", "discard": "old", "max_msgs": -1 });
-            config.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
-            let state = State { first_seq: 1, last_seq: 9, messages, bytes: 0 };
-            unfitness(
-                &Info { config, created: Timestamp::default(), state, cluster: None },
-                "m.log",
-            )
-        };
-        assert_eq!(judge(json!({}), 9), None);
-        assert_eq!(judge(json!({ "max_bytes": 1 << 30, "discard": "new" }), 9), None);
-        assert!(judge(json!({}), 8).unwrap().contains("has lost"));
         for change in [
             json!({ "max_age": 1 }),
             json!({ "max_bytes": 1 << 30 }),
@@ -281,7 +321,7 @@ mod tests {
             json!({ "retention": "interest" }),
         ] {
             assert!(
-                judge(change.clone(), 9).is_some_and(|fault| fault.contains("drop")),
+                fault(change.clone(), 9).is_some_and(|fault| fault.contains("drop")),
                 "{change}"
             );
         }

@@ -10,178 +10,232 @@ use tokio::{sync::Semaphore, time::Instant};
 
 use super::{
     ClusterError, Link, Result,
-    calls::{CALL_HEADER, Call, Outcome, Reply},
-    lease::LEASE,
-    nats,
-    pulse::{Pulse, Terms},
-    wire::{self, Parts},
+    lease::LEASE_DURATION,
+    nats_error,
+    protocol::{
+        CALL_HEADER, CallOutcome, LeaderCall, LeaderHeartbeat, LeaderReply, SharedSettings,
+    },
+    wire::{self, MessagePart, PartAssembler},
 };
 use crate::{
-    acl::{fact::NodeName, freshness::LOOKUP_WAIT},
+    acl::{Section, fact::NodeName, freshness::LOOKUP_WAIT},
     pipeline::Pipeline,
-    proto::Clock,
+    proto::{Clock, Did},
     query::{Keeper, QueryError},
     store::StoreError,
     tasks::Tasks,
 };
 
 const CALLS_AT_ONCE: usize = 16_384;
-/// Calls of several parts that may be half here.
-const HALF_CALLS: usize = 32;
+/// How many calls of several parts may be waiting for their remaining parts.
+const MAX_PARTIAL_CALLS: usize = 32;
 
-/// How a leader stands with NATS.
-pub struct Vitals {
+/// When a leader last got through to NATS.
+pub struct LeaderVitals {
     /// When the last renewal of the lease was begun.
     pub renewed: Instant,
-    /// When the append that has not been acknowledged was.
+    /// When the append that has not been acknowledged was begun.
     pub appending: Option<Instant>,
 }
 
-pub struct Term {
+/// One spell of leadership, in which this node runs the pipeline and answers calls.
+pub struct LeaderTerm {
     pub id: NodeName,
     pub pipeline: Arc<Pipeline>,
-    terms: Terms,
-    vitals: Arc<Mutex<Vitals>>,
+    settings: SharedSettings,
+    vitals: Arc<Mutex<LeaderVitals>>,
     clock: Clock,
-    places: Semaphore,
+    /// Limits the calls that wait on other servers.
+    call_permits: Semaphore,
 }
 
-impl Term {
+impl LeaderTerm {
     pub fn new(
         id: NodeName,
         pipeline: Pipeline,
-        terms: Terms,
-        vitals: Arc<Mutex<Vitals>>,
+        settings: SharedSettings,
+        vitals: Arc<Mutex<LeaderVitals>>,
         clock: Clock,
     ) -> Self {
         Self {
             id,
             pipeline: Arc::new(pipeline),
-            terms,
+            settings,
             vitals,
             clock,
-            places: Semaphore::new(CALLS_AT_ONCE),
+            call_permits: Semaphore::new(CALLS_AT_ONCE),
         }
     }
 
-    pub fn unrenewed(&self) -> Duration {
+    /// How long ago the last acknowledged renewal of the lease was begun.
+    pub fn since_renewal(&self) -> Duration {
         self.vitals.lock().renewed.elapsed()
     }
 
-    pub async fn answer(&self, call: Call) -> Reply {
+    pub async fn answer(&self, call: LeaderCall) -> LeaderReply {
         // A leader that was paused must not vouch for an end of the log that another has moved.
-        let outcome = match self.unrenewed() < LEASE {
-            false => Outcome::NotLeading,
-            true => self.run(call).await.unwrap_or_else(|error| match error {
-                QueryError::Busy => Outcome::Busy,
-                QueryError::Store(StoreError::Conflict) => Outcome::Conflict,
-                QueryError::Store(StoreError::Stopped) => Outcome::Lost,
-                other => {
-                    tracing::error!("cannot answer a node's call: {other}");
-                    Outcome::Lost
-                }
-            }),
+        let outcome = if self.since_renewal() < LEASE_DURATION {
+            self.run(call).await.unwrap_or_else(outcome_of_error)
+        } else {
+            CallOutcome::NotLeading
         };
+
         let message = self.pipeline.store.position().map_or(0, |position| position.seq);
-        Reply { term: self.id.clone(), message, outcome }
+        LeaderReply { term: self.id.clone(), message, outcome }
     }
 
-    async fn run(&self, call: Call) -> std::result::Result<Outcome, QueryError> {
-        let (pipeline, clock) = (&*self.pipeline, &self.clock);
-        let Pipeline { store, directory, ingest, .. } = pipeline;
-        let place = || self.places.try_acquire().map_err(|_| QueryError::Busy);
+    async fn run(&self, call: LeaderCall) -> std::result::Result<CallOutcome, QueryError> {
+        let pipeline = &*self.pipeline;
+        let freshness = |did: &Did| pipeline.directory.freshness(did, self.clock.now());
+        let take_permit = || self.call_permits.try_acquire().map_err(|_| QueryError::Busy);
+
         Ok(match call {
-            Call::End => Outcome::Done,
-            Call::Commit(write) => store.commit(*write).await.map(|_| Outcome::Done)?,
-            Call::Identify { did, need, depth, wait_ms } => {
-                let (_place, wait) = (place()?, Duration::from_millis(wait_ms).min(LOOKUP_WAIT));
-                let is_met = pipeline.identify(&did, need, depth, Instant::now() + wait).await?;
-                Outcome::Identified(is_met, directory.freshness(&did, clock.now()))
+            LeaderCall::End => CallOutcome::Done,
+            LeaderCall::Commit(write) => {
+                pipeline.store.commit(*write).await?;
+                CallOutcome::Done
             }
-            Call::Renew(dids) => Outcome::Renewed(
-                dids.iter().map(|did| directory.freshness(did, clock.now())).collect(),
-            ),
-            Call::Confirm(repo) => {
-                let _place = place()?;
+            LeaderCall::Identify { did, need, depth, wait_ms } => {
+                let _permit = take_permit()?;
+                let wait = Duration::from_millis(wait_ms).min(LOOKUP_WAIT);
+                let is_met = pipeline.identify(&did, need, depth, Instant::now() + wait).await?;
+                CallOutcome::Identified(is_met, freshness(&did))
+            }
+            LeaderCall::Renew(dids) => CallOutcome::Renewed(dids.iter().map(freshness).collect()),
+            LeaderCall::Confirm(repo) => {
+                let _permit = take_permit()?;
                 // The caller has stopped waiting by then.
                 let _ = tokio::time::timeout(2 * LOOKUP_WAIT, pipeline.confirm(&repo)).await;
-                Outcome::Compared(store.view().section(&repo).and_then(|repo| repo.compared))
+                CallOutcome::Compared(
+                    pipeline.store.view().section(&repo).and_then(|repo| repo.compared),
+                )
             }
-            Call::Pulse { doubts, comparisons, asked, deactivated } => {
-                let now = clock.now();
-                for repo in asked {
-                    let before = store.view().section(&repo).map(|it| it.asked.mark(now));
-                    before.into_iter().for_each(|before| ingest.asked_about(&repo, before, now));
-                }
-                for did in &deactivated {
-                    directory.recheck_if_deactivated(did);
-                }
-
-                let (comparisons, compared) = ingest.comparisons_since(comparisons);
-                let ((doubts, doubted), seq) = (directory.doubts_since(doubts), store.view().seq);
-                let (ready, terms) = (ingest.is_ready(), self.terms.clone());
-                let stalled = self.vitals.lock().appending.map(|since| since.elapsed());
-                let stalled_ms = stalled.unwrap_or_default().as_millis() as u64;
-                Outcome::Pulse(Pulse {
-                    seq,
-                    stalled_ms,
-                    ready,
-                    doubts,
-                    doubted,
-                    comparisons,
-                    compared,
-                    terms,
-                })
+            LeaderCall::Pulse { doubts, comparisons, asked, deactivated } => {
+                self.note_node_checks(&asked, &deactivated);
+                CallOutcome::Pulse(self.heartbeat(doubts, comparisons))
             }
         })
+    }
+
+    /// Treats the repos and inactive accounts that a node's checks have met as if ours had met them.
+    fn note_node_checks(&self, asked: &[Section], deactivated: &[Did]) {
+        let Pipeline { store, directory, ingest, .. } = &*self.pipeline;
+        let now = self.clock.now();
+        for repo in asked {
+            let before = store.view().section(repo).map(|state| state.asked.mark(now));
+            if let Some(before) = before {
+                ingest.asked_about(repo, before, now);
+            }
+        }
+        for did in deactivated {
+            directory.recheck_if_deactivated(did);
+        }
+    }
+
+    /// The heartbeat for a node that has heard of this many doubts and comparisons.
+    fn heartbeat(&self, doubts_heard: u64, comparisons_heard: u64) -> LeaderHeartbeat {
+        let Pipeline { store, directory, ingest, .. } = &*self.pipeline;
+        let (comparisons, compared) = ingest.comparisons_since(comparisons_heard);
+        let (doubts, doubted) = directory.doubts_since(doubts_heard);
+        let seq = store.view().seq;
+        let ready = ingest.is_ready();
+        let terms = self.settings.clone();
+        let stalled = self.vitals.lock().appending.map(|since| since.elapsed());
+        let stalled_ms = stalled.unwrap_or_default().as_millis() as u64;
+        LeaderHeartbeat { seq, stalled_ms, ready, doubts, doubted, comparisons, compared, terms }
     }
 
     /// Takes calls on a subject of this term's own, until `tasks` stop.
     pub async fn serve(self: Arc<Self>, link: &Link, tasks: &Tasks) -> Result<()> {
         let subscribe = link.client.subscribe(link.subject(&format!("ask.{}", self.id)));
-        let mut messages = link.briefly(async { subscribe.await.map_err(nats) }).await?;
-        let (client, each) = (link.client.clone(), tasks.clone());
+        let mut messages =
+            link.within_timeout(async { subscribe.await.map_err(nats_error) }).await?;
+
+        let client = link.client.clone();
+        let reply_tasks = tasks.clone();
         tasks.spawn::<ClusterError>(async move {
-            let mut half = HashMap::<String, Parts>::default();
+            let mut partial_calls = HashMap::<String, PartAssembler>::default();
             while let Some(message) = messages.next().await {
-                if let Some(call) = assemble(&mut half, &message) {
-                    each.spawn(self.clone().reply(client.clone(), call, message));
-                }
+                let call = match assemble_call(&mut partial_calls, &message) {
+                    AssembledCall::Partial => continue,
+                    AssembledCall::Whole(call) => Some(call),
+                    AssembledCall::Unreadable => None,
+                };
+                reply_tasks.spawn(self.clone().reply(client.clone(), call, message));
             }
             Ok(())
         });
         Ok(())
     }
 
-    async fn reply(self: Arc<Self>, client: Client, call: Option<Call>, to: Message) -> Result<()> {
+    /// Answers the call that ended with the message `to`. `call` is `None` if it could not be read.
+    async fn reply(
+        self: Arc<Self>,
+        client: Client,
+        call: Option<LeaderCall>,
+        to: Message,
+    ) -> Result<()> {
         let reply = match call {
             Some(call) => self.answer(call).await,
-            None => Reply { term: self.id.clone(), message: 0, outcome: Outcome::Unreadable },
+            None => {
+                LeaderReply { term: self.id.clone(), message: 0, outcome: CallOutcome::Unreadable }
+            }
         };
-        if let (Some(subject), Some((headers, bytes))) =
-            (to.reply, wire::split(&wire::encode(&reply)?).pop())
+
+        let last_part = wire::split(&wire::encode(&reply)?).pop();
+        if let Some(subject) = to.reply
+            && let Some(MessagePart { headers, payload }) = last_part
         {
             // A caller that gets no reply runs out of time.
-            let _ = client.publish_with_headers(subject, headers, bytes).await;
+            let _ = client.publish_with_headers(subject, headers, payload).await;
         }
         Ok(())
     }
 }
 
-/// `None` until a call's last part, and then `Some(None)` if it cannot be read.
-fn assemble(half: &mut HashMap<String, Parts>, message: &Message) -> Option<Option<Call>> {
+fn outcome_of_error(error: QueryError) -> CallOutcome {
+    match error {
+        QueryError::Busy => CallOutcome::Busy,
+        QueryError::Store(StoreError::Conflict) => CallOutcome::Conflict,
+        QueryError::Store(StoreError::Stopped) => CallOutcome::Lost,
+        other => {
+            tracing::error!("cannot answer a node's call: {other}");
+            CallOutcome::Lost
+        }
+    }
+}
+
+/// What a call amounts to after one more of its messages.
+enum AssembledCall {
+    /// More parts must come.
+    Partial,
+    Whole(LeaderCall),
+    Unreadable,
+}
+
+/// Adds a message to its call. `partial_calls` keeps the earlier parts, by the call's id.
+fn assemble_call(
+    partial_calls: &mut HashMap<String, PartAssembler>,
+    message: &Message,
+) -> AssembledCall {
     let headers = message.headers.as_ref();
     let id = wire::header(headers, CALL_HEADER).unwrap_or_default();
-    let mut parts = half.remove(id).unwrap_or_default();
-    match (wire::is_ours(headers), parts.add(headers, message.payload.clone())) {
-        (Ok(true), Ok(Some(bytes))) => Some(wire::decode(&bytes)),
-        (Ok(true), Ok(None)) => {
-            if half.len() >= HALF_CALLS {
-                half.clear();
-            }
-            half.insert(id.into(), parts);
-            None
+    let mut parts = partial_calls.remove(id).unwrap_or_default();
+    if !matches!(wire::is_muster_message(headers), Ok(true)) {
+        return AssembledCall::Unreadable;
+    }
+
+    match parts.add(headers, message.payload.clone()) {
+        Ok(Some(bytes)) => {
+            wire::decode(&bytes).map_or(AssembledCall::Unreadable, AssembledCall::Whole)
         }
-        _ => Some(None),
+        Ok(None) => {
+            if partial_calls.len() >= MAX_PARTIAL_CALLS {
+                partial_calls.clear();
+            }
+            partial_calls.insert(id.into(), parts);
+            AssembledCall::Partial
+        }
+        Err(_) => AssembledCall::Unreadable,
     }
 }

@@ -10,7 +10,7 @@ use super::{
     Result, SpaceError,
     format::{
         ClientId, SpaceRef,
-        binding::{Binding, Terms},
+        binding::{Binding, BindingTerms},
     },
 };
 use crate::{
@@ -25,98 +25,147 @@ use crate::{
     tasks::blocking,
 };
 
-/// Past any of these, none of a repo's spaces, or not that one, admits anyone.
+/// If a repo has more bindings than this, none of its spaces admits anyone.
 const MAX_BINDINGS: usize = 10_000;
+/// If a repo's bindings are larger than this in all, none of its spaces admits anyone.
 const MAX_BINDING_BYTES: usize = 16 << 20;
-const MAX_FOR_A_SPACE: usize = 8;
-/// Of the spaces that are remembered, counted with the apps that they list.
-const CACHE_WEIGHT: usize = 50_000;
+/// A space with more bindings than this admits nobody.
+const MAX_BINDINGS_PER_SPACE: usize = 8;
+/// The cache is emptied once it has more than this many spaces and listed apps together.
+const MAX_CACHE_WEIGHT: usize = 50_000;
+const CONCURRENT_SEARCHES: usize = 4;
 
+/// What an authority's repo says about which holds decide for one of its spaces.
 #[derive(Clone)]
-pub(super) enum Bound {
-    /// The authority's repo is current, and has no binding for it.
-    Not,
-    /// All of these must agree.
-    To(Arc<[Terms]>),
-    /// A binding is faulty, or the repo cannot be gone by.
+pub(super) enum SpaceBindings {
+    /// The repo is current, and has no binding for the space.
+    Unbound,
+    /// The terms of each binding. All of them must allow an access.
+    Bound(Arc<[BindingTerms]>),
+    /// A binding is faulty, or our copy of the repo cannot be relied on.
     Closed,
 }
 
+impl SpaceBindings {
+    /// Whether any binding names `app` as allowed.
+    pub fn lists_app(&self, app: &ClientId) -> bool {
+        let Self::Bound(all_terms) = self else { return false };
+        all_terms
+            .iter()
+            .filter_map(|terms| terms.allowed_apps.as_ref())
+            .any(|allowed| allowed.contains(app))
+    }
+
+    /// One for the space, and one for each app that is listed.
+    fn cache_weight(&self) -> usize {
+        let mut weight = 1;
+        if let Self::Bound(all_terms) = self {
+            for terms in all_terms.iter() {
+                weight += terms.allowed_apps.as_ref().map_or(0, Vec::len) + terms.denied_apps.len();
+            }
+        }
+        weight
+    }
+}
+
+/// Whether an access to a space is allowed, and why.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum SpaceVerdict {
+    /// The rules allow this account.
     Member,
+    /// Every bound hold allows anyone.
     Public,
+    /// A binding does not let this app read.
     WrongApp,
-    /// The rules turn it away.
+    /// The rules turn the account away.
     Refused,
-    /// It may be let in again with no change to the rules.
+    /// The account is refused for now, but may be let in with no change to the rules.
     Undecided,
-    /// The same, for everyone.
+    /// Everyone is refused for now, but may be let in with no change to the rules.
     Closed,
 }
 
-impl Verdict {
+impl SpaceVerdict {
     pub fn allows(self) -> bool {
         matches!(self, Self::Member | Self::Public)
     }
 }
 
-/// Who asks, and for what.
+/// The access to a space that is asked for. Without an account, it is anonymous.
 #[derive(Clone, Copy)]
-pub(super) enum Asking<'a> {
-    ToRead(Option<&'a Did>, Option<&'a ClientId>),
-    ToWrite(Option<&'a Did>),
+pub(super) enum SpaceAccess<'a> {
+    Read { account: Option<&'a Did>, app: Option<&'a ClientId> },
+    Write { account: Option<&'a Did> },
 }
 
+/// Whether a decision goes into the audit trail.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Trail {
+pub(super) enum TrailRecording {
     Record,
-    /// It is there already.
+    /// The decision repeats an earlier decision, which is in the trail already.
     Skip,
 }
 
+/// The bindings of the spaces that have been asked about lately.
 #[derive(Default)]
-struct Cache {
-    spaces: HashMap<SpaceRef, (Option<Tid>, Bound)>,
+struct BindingCache {
+    spaces: HashMap<SpaceRef, CachedBindings>,
     weight: usize,
 }
 
+/// A space's bindings at one revision of its authority's repo.
+struct CachedBindings {
+    rev: Option<Tid>,
+    bindings: SpaceBindings,
+}
+
+/// Decides who may read or write a space, by asking the holds that the space is bound to.
 pub struct Gate {
     pub(super) query: Arc<Query>,
     keeper: Arc<dyn Keeper>,
     /// The hold's own DID, whose spaces are the operator's.
-    ours: Did,
-    /// The same, with its owner and its rules' repo. They have no allowances.
+    hold_did: Did,
+    /// The DIDs of the hold, its owner and its rules' repo. No rate limit applies to these.
     operators: Vec<Did>,
-    /// Anyone can be an authority. These are for what costs more than a check: a look-up or a search.
-    each_stranger: Rates<Did>,
-    all_strangers: Rates<()>,
-    warnings: Rates<()>,
-    cache: Mutex<Cache>,
-    /// For strangers, and for operators.
-    readers: [Semaphore; 2],
+    /// Anyone can be an authority, so each is limited in work that costs more than a check: a
+    /// look-up or a search.
+    rate_per_stranger: Rates<Did>,
+    /// Limits the same work for all strangers together.
+    rate_of_all_strangers: Rates<()>,
+    warning_rate: Rates<()>,
+    cache: Mutex<BindingCache>,
+    /// Limits concurrent searches of the disk on behalf of strangers.
+    stranger_searches: Semaphore,
+    /// The operators have a limit of their own, so that strangers cannot hold them up.
+    operator_searches: Semaphore,
 }
 
-fn find(past: &Past, space: &SpaceRef) -> store::Result<Bound> {
-    let (mut found, mut bytes) = (Vec::new(), 0);
+/// Searches the authority's repo for the bindings of a space.
+fn find_bindings(past: &Past, space: &SpaceRef) -> store::Result<SpaceBindings> {
+    let mut found = Vec::new();
+    let mut bytes = 0;
     for (count, record) in past.collection(&space.authority, BINDING).enumerate() {
         let record = record?;
         bytes += record.bytes.len();
-        found.extend(
-            Binding::read(&record.repo, &record.bytes).ok().filter(|it| it.space == *space),
-        );
-        if count == MAX_BINDINGS || bytes > MAX_BINDING_BYTES || found.len() > MAX_FOR_A_SPACE {
-            return Ok(Bound::Closed);
+        if let Ok(binding) = Binding::read(&record.repo, &record.bytes)
+            && binding.space == *space
+        {
+            found.push(binding);
+        }
+        if count == MAX_BINDINGS
+            || bytes > MAX_BINDING_BYTES
+            || found.len() > MAX_BINDINGS_PER_SPACE
+        {
+            return Ok(SpaceBindings::Closed);
         }
     }
-    Ok(match found.is_empty() {
-        true => Bound::Not,
-        false => found
-            .into_iter()
-            .map(|it| it.terms.ok())
-            .collect::<Option<_>>()
-            .map_or(Bound::Closed, Bound::To),
-    })
+    if found.is_empty() {
+        return Ok(SpaceBindings::Unbound);
+    }
+
+    // One faulty binding closes the space.
+    let all_terms: Option<_> = found.into_iter().map(|binding| binding.terms.ok()).collect();
+    Ok(all_terms.map_or(SpaceBindings::Closed, SpaceBindings::Bound))
 }
 
 impl Gate {
@@ -124,21 +173,23 @@ impl Gate {
         Arc::new(Self {
             query: node.query.clone(),
             keeper: node.keeper.clone(),
-            ours: settings.did.clone(),
+            hold_did: settings.did.clone(),
             operators: [&settings.did, &settings.acl.repo]
                 .into_iter()
                 .chain(owner)
                 .cloned()
                 .collect(),
-            each_stranger: Rates::new(1_000, Duration::from_millis(100)),
-            all_strangers: Rates::new(10_000, Duration::from_millis(20)),
-            warnings: Rates::new(5, Duration::from_secs(60)),
+            rate_per_stranger: Rates::new(1_000, Duration::from_millis(100)),
+            rate_of_all_strangers: Rates::new(10_000, Duration::from_millis(20)),
+            warning_rate: Rates::new(5, Duration::from_secs(60)),
             cache: Mutex::default(),
-            readers: [(); 2].map(|()| Semaphore::new(4)),
+            stranger_searches: Semaphore::new(CONCURRENT_SEARCHES),
+            operator_searches: Semaphore::new(CONCURRENT_SEARCHES),
         })
     }
 
-    /// Whether `account` may read through `app`, and whether it may write, for `asker`.
+    /// Tells `asker`, who must be the space's authority, whether `account` may read through `app`,
+    /// and whether it may write, in that order.
     pub async fn check_access(
         &self,
         asker: &Did,
@@ -149,106 +200,133 @@ impl Gate {
         if *asker != space.authority {
             return Err(SpaceError::NotTheAuthority);
         }
-        let bound = self.bound(space).await?;
+
+        let bindings = self.bindings(space).await?;
         if let Some(account) = account
-            && matches!(bound, Bound::To(_))
+            && matches!(bindings, SpaceBindings::Bound(_))
             && !self.keeper.knows(account)?
         {
             self.charge(asker)?;
         }
-        let read = self.judge(space, &bound, Asking::ToRead(account, app), Trail::Record).await?;
-        let write = self.judge(space, &bound, Asking::ToWrite(account), Trail::Record).await?;
-        Ok([read, write].map(Verdict::allows))
+
+        let read = self
+            .judge(space, &bindings, SpaceAccess::Read { account, app }, TrailRecording::Record)
+            .await?;
+        let write = self
+            .judge(space, &bindings, SpaceAccess::Write { account }, TrailRecording::Record)
+            .await?;
+        Ok([read, write].map(SpaceVerdict::allows))
     }
 
+    /// Counts one look-up or search against an authority's rate limit.
     fn charge(&self, authority: &Did) -> Result<()> {
-        match self.operators.contains(authority)
-            || self.each_stranger.take(authority.clone()) && self.all_strangers.take(())
-        {
-            true => Ok(()),
-            false => Err(HoldError::TooMany(
-                "too many new accounts or spaces are being asked about; try again later".into(),
-            )
-            .into()),
+        if self.operators.contains(authority) {
+            return Ok(());
         }
+        if self.rate_per_stranger.take(authority.clone()) && self.rate_of_all_strangers.take(()) {
+            return Ok(());
+        }
+        let why = "too many new accounts or spaces are being asked about; try again later";
+        Err(HoldError::TooMany(why.into()).into())
     }
 
-    /// The caller is told nothing, so the operator must be.
-    fn warn(&self, space: &SpaceRef, repo: &Did, reason: Reason) {
-        if reason == Reason::UnknownHold && self.warnings.take(()) {
+    /// Tells the operator that a repo is not followed, since the caller is told nothing.
+    fn warn_if_unknown(&self, space: &SpaceRef, repo: &Did, reason: Reason) {
+        if reason == Reason::UnknownHold && self.warning_rate.take(()) {
             tracing::warn!(
                 "{space} admits nobody: its hold or its binding is not known in {repo}; check that muster follows that repo, as with --track"
             );
         }
     }
 
-    pub(super) async fn bound(&self, space: &SpaceRef) -> Result<Bound> {
-        let current = self.query.current(&space.authority).await;
-        let Ok(Current { rev, past }) =
-            current.inspect_err(|reason| self.warn(space, &space.authority, *reason))
-        else {
-            return Ok(Bound::Closed);
+    /// A space's bindings, as its authority's repo has them now.
+    pub(super) async fn bindings(&self, space: &SpaceRef) -> Result<SpaceBindings> {
+        let Current { rev, past } = match self.query.current(&space.authority).await {
+            Ok(current) => current,
+            Err(reason) => {
+                self.warn_if_unknown(space, &space.authority, reason);
+                return Ok(SpaceBindings::Closed);
+            }
         };
-        if let Some((_, bound)) = self.cache.lock().spaces.get(space).filter(|(at, _)| *at == rev) {
-            return Ok(bound.clone());
+        if let Some(cached) = self.cache.lock().spaces.get(space)
+            && cached.rev == rev
+        {
+            return Ok(cached.bindings.clone());
         }
+
         self.charge(&space.authority)?;
-        let readers = &self.readers[usize::from(self.operators.contains(&space.authority))];
-        let (_turn, wanted) = (readers.acquire().await, space.clone());
-        let bound = blocking(move || find(&past, &wanted)).await?;
-        let apps =
-            |terms: &Terms| terms.allowed_apps.iter().flatten().chain(&terms.denied_apps).count();
+        let searches = if self.operators.contains(&space.authority) {
+            &self.operator_searches
+        } else {
+            &self.stranger_searches
+        };
+        let _permit = searches.acquire().await;
+        let wanted = space.clone();
+        let bindings = blocking(move || find_bindings(&past, &wanted)).await?;
+
         let mut cache = self.cache.lock();
-        if cache.weight > CACHE_WEIGHT {
-            *cache = Cache::default();
+        if cache.weight > MAX_CACHE_WEIGHT {
+            *cache = BindingCache::default();
         }
-        cache.weight +=
-            1 + if let Bound::To(all) = &bound { all.iter().map(apps).sum() } else { 0 };
-        cache.spaces.insert(space.clone(), (rev, bound.clone()));
-        Ok(bound)
+        cache.weight += bindings.cache_weight();
+        cache.spaces.insert(space.clone(), CachedBindings { rev, bindings: bindings.clone() });
+        Ok(bindings)
     }
 
+    /// Decides an access. Every binding must admit the app, and every bound hold the account.
     pub(super) async fn judge(
         &self,
         space: &SpaceRef,
-        bound: &Bound,
-        asking: Asking<'_>,
-        trail: Trail,
-    ) -> Result<Verdict> {
-        let (all, subject, action) = match (bound, asking) {
-            (Bound::Not, _) | (_, Asking::ToWrite(None)) => return Ok(Verdict::Refused),
-            (Bound::Closed, _) => return Ok(Verdict::Closed),
-            (Bound::To(all), Asking::ToRead(_, app)) if !all.iter().all(|it| it.lets_read(app)) => {
-                return Ok(Verdict::WrongApp);
+        bindings: &SpaceBindings,
+        access: SpaceAccess<'_>,
+        trail: TrailRecording,
+    ) -> Result<SpaceVerdict> {
+        let all_terms = match (bindings, access) {
+            (SpaceBindings::Unbound, _) | (_, SpaceAccess::Write { account: None }) => {
+                return Ok(SpaceVerdict::Refused);
             }
-            (Bound::To(all), Asking::ToRead(subject, _)) => (all, subject, Action::Read),
-            (Bound::To(all), Asking::ToWrite(subject)) => (all, subject, Action::Write),
+            (SpaceBindings::Closed, _) => return Ok(SpaceVerdict::Closed),
+            (SpaceBindings::Bound(all_terms), _) => all_terms,
         };
-        let mut verdict = Verdict::Public;
-        for Terms { hold, .. } in all.iter() {
+        if let SpaceAccess::Read { app, .. } = access
+            && !all_terms.iter().all(|terms| terms.lets_read(app))
+        {
+            return Ok(SpaceVerdict::WrongApp);
+        }
+
+        let (subject, action) = match access {
+            SpaceAccess::Read { account, .. } => (account, Action::Read),
+            SpaceAccess::Write { account } => (account, Action::Write),
+        };
+        let mut verdict = SpaceVerdict::Public;
+        for BindingTerms { hold, .. } in all_terms.iter() {
             let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
             let answer = match trail {
-                Trail::Record => self.query.check(&question).await?,
-                Trail::Skip => self.query.recheck(&question).await?,
+                TrailRecording::Record => self.query.check(&question).await?,
+                TrailRecording::Skip => self.query.recheck(&question).await?,
             };
+
             // Anyone can bind a space to any hold, and could so find out who is in its private rules.
-            if space.authority != self.ours
+            if space.authority != self.hold_did
                 && self
                     .query
-                    .would_disclose(hold, answer.seq, &space.authority, &self.readers[0])
+                    .would_disclose(hold, answer.seq, &space.authority, &self.stranger_searches)
                     .await?
             {
-                return Ok(Verdict::Closed);
+                return Ok(SpaceVerdict::Closed);
             }
-            self.warn(space, &hold.repo, answer.reason);
+
+            self.warn_if_unknown(space, &hold.repo, answer.reason);
             match answer.reason {
                 Reason::Public => {}
-                _ if answer.allowed => verdict = Verdict::Member,
-                Reason::Barred | Reason::Expired | Reason::NoGrant => return Ok(Verdict::Refused),
-                Reason::UnknownHold | Reason::HoldInactive | Reason::Stale => {
-                    return Ok(Verdict::Closed);
+                _ if answer.allowed => verdict = SpaceVerdict::Member,
+                Reason::Barred | Reason::Expired | Reason::NoGrant => {
+                    return Ok(SpaceVerdict::Refused);
                 }
-                _ => return Ok(Verdict::Undecided),
+                Reason::UnknownHold | Reason::HoldInactive | Reason::Stale => {
+                    return Ok(SpaceVerdict::Closed);
+                }
+                _ => return Ok(SpaceVerdict::Undecided),
             }
         }
         Ok(verdict)

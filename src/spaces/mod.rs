@@ -1,5 +1,8 @@
 //! atproto spaces, which are experimental: deciding for them, hosting the hold's own, and reading
 //! private rules from one. `docs/spaces.md` names the revision that this follows.
+//!
+//! Start reading at `gate`, which decides who may use a space. `authority` hosts the hold's own
+//! spaces, `syncer` copies private rules from a space, and `format` has the formats that both use.
 
 pub mod authority;
 pub mod format;
@@ -8,9 +11,12 @@ pub mod syncer;
 
 pub use gate::Gate;
 
-use crate::{hold::HoldError, query::QueryError, store::StoreError};
+use crate::{
+    hold::HoldError, identity::Resolver, proto::Did, query::QueryError, store::StoreError,
+};
 
-/// Refusals say nothing of the rules behind them, which may be private.
+/// Why a request about a space is refused. The text says nothing of the rules behind a refusal, which
+/// may be private.
 #[derive(Debug, thiserror::Error)]
 pub enum SpaceError {
     #[error("this hold has no such space; its owner makes one with `muster space bind`")]
@@ -59,19 +65,17 @@ impl From<StoreError> for SpaceError {
 
 pub type Result<T> = std::result::Result<T, SpaceError>;
 
-/// Standing work goes on through what passes, and stops the process only for our own disk.
-fn carry_on(error: StoreError) -> std::result::Result<(), StoreError> {
+/// Lets background work go on after a failure that will pass. Only a failure of our own disk is kept,
+/// and stops the process.
+fn ignore_if_transient(error: StoreError) -> std::result::Result<(), StoreError> {
     match error {
         StoreError::Unavailable(_) | StoreError::Conflict => Ok(()),
         error => Err(error),
     }
 }
 
-/// Why an account's PDS cannot be read from as a space's, if that shows.
-pub async fn lack_of_spaces(
-    resolver: &crate::identity::Resolver,
-    authority: &crate::proto::Did,
-) -> Option<String> {
+/// Explains that an account's PDS has no spaces, if the account's DID document shows that.
+pub async fn lack_of_spaces(resolver: &Resolver, authority: &Did) -> Option<String> {
     let lacks_key = resolver.document(authority).await.is_ok_and(|document| document.kem.is_none());
     lacks_key.then(|| {
         format!("{authority} has no #atproto_kem key, so its PDS does not seem to have spaces")

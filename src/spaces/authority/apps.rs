@@ -1,4 +1,4 @@
-//! Client attestations: an app's word on which it is, checked against the keys that it publishes.
+//! Client attestations: an app's claim of which app it is, checked against its published keys.
 
 use std::time::Duration;
 
@@ -18,88 +18,124 @@ use crate::{
         Result, SpaceError,
         format::{
             ClientId, SpaceRef,
-            token::{ATTESTATION, Token},
+            token::{ATTESTATION, SpaceToken},
         },
-        gate::Bound,
+        gate::SpaceBindings,
     },
 };
 
-/// A key that an app has withdrawn works this much longer.
-const KEPT: Duration = Duration::from_secs(60);
-/// The same wait for one that it has added, or for its server to be tried again.
-const KEPT_AFTER_A_MISS: Duration = Duration::from_secs(5);
+/// How long an app's keys are cached, and so how much longer a withdrawn key works.
+const CACHED_FOR: Duration = Duration::from_secs(60);
+/// How long a miss is cached, and so how soon a new key, or a server that failed, is tried.
+const MISS_CACHED_FOR: Duration = Duration::from_secs(5);
 const MAX_APPS: usize = 1_000;
 const MAX_KEYS: usize = 20;
 
-type Keys = Vec<(String, PublicKey)>;
-
-pub struct Apps {
-    known: Mutex<HashMap<String, (Instant, Keys)>>,
-    fetches: Semaphore,
+/// One signing key that an app publishes.
+struct AppKey {
+    id: String,
+    key: PublicKey,
 }
 
-impl Default for Apps {
-    fn default() -> Self {
-        Self { known: Mutex::default(), fetches: Semaphore::new(32) }
+/// An app's keys as they were last fetched. After a failed fetch there are none.
+struct FetchedAppKeys {
+    fetched_at: Instant,
+    keys: Vec<AppKey>,
+}
+
+impl FetchedAppKeys {
+    fn find(&self, key_id: &str) -> Option<PublicKey> {
+        self.keys.iter().find(|key| key.id == key_id).map(|found| found.key.clone())
     }
 }
 
-fn key_of(jwk: &Value) -> Option<(String, PublicKey)> {
-    let coordinate = |name: &str| {
-        BASE64URL_NOPAD.decode(jwk[name].as_str()?.as_bytes()).ok().filter(|it| it.len() == 32)
-    };
-    let signs =
-        jwk["kty"] == "EC" && jwk["crv"] == "P-256" && jwk.get("use").is_none_or(|it| it == "sig");
-    let key = PublicKey::p256(&[vec![4], coordinate("x")?, coordinate("y")?].concat())
-        .filter(|_| signs)?;
-    Some((jwk["kid"].as_str().filter(|kid| kid.len() <= 256)?.into(), key))
+/// Fetches and briefly remembers the keys that apps publish.
+pub struct AppKeyCache {
+    by_client_id: Mutex<HashMap<String, FetchedAppKeys>>,
+    fetch_permits: Semaphore,
 }
 
-/// Why it failed stays untold: that could show a stranger what our network looks like.
-async fn fetch(http: &Http, id: &str) -> Option<Keys> {
-    let mut metadata =
-        http.json::<Value>(id, SMALL_BYTES).await.ok().filter(|it| it["client_id"] == id)?;
-    let set = match metadata["jwks_uri"].as_str() {
+impl Default for AppKeyCache {
+    fn default() -> Self {
+        Self { by_client_id: Mutex::default(), fetch_permits: Semaphore::new(32) }
+    }
+}
+
+/// Reads a JSON Web Key, if it is a P-256 key for signing.
+fn read_jwk(jwk: &Value) -> Option<AppKey> {
+    let is_for_signing = jwk.get("use").is_none_or(|usage| usage == "sig");
+    if jwk["kty"] != "EC" || jwk["crv"] != "P-256" || !is_for_signing {
+        return None;
+    }
+
+    let coordinate = |name: &str| {
+        BASE64URL_NOPAD
+            .decode(jwk[name].as_str()?.as_bytes())
+            .ok()
+            .filter(|bytes| bytes.len() == 32)
+    };
+    // A leading 4 marks an uncompressed point.
+    let key = PublicKey::p256(&[vec![4], coordinate("x")?, coordinate("y")?].concat())?;
+    let id = jwk["kid"].as_str().filter(|id| id.len() <= 256)?;
+    Some(AppKey { id: id.into(), key })
+}
+
+/// Fetches an app's keys. The cause of a failure stays untold, since it could show a stranger what
+/// our network looks like.
+async fn fetch_keys(http: &Http, client_id: &str) -> Option<Vec<AppKey>> {
+    let mut metadata = http.json::<Value>(client_id, SMALL_BYTES).await.ok()?;
+    if metadata["client_id"] != client_id {
+        return None;
+    }
+
+    let key_set = match metadata["jwks_uri"].as_str() {
         Some(url) => http.json(url, SMALL_BYTES).await.ok()?,
         None => metadata["jwks"].take(),
     };
-    Some(set["keys"].as_array()?.iter().filter_map(key_of).take(MAX_KEYS).collect())
+    Some(key_set["keys"].as_array()?.iter().filter_map(read_jwk).take(MAX_KEYS).collect())
 }
 
-impl Apps {
-    async fn key(&self, http: &Http, id: &str, kid: &str) -> Result<Option<PublicKey>> {
-        let find =
-            |keys: &Keys| keys.iter().find(|(name, _)| name == kid).map(|(_, key)| key.clone());
-        let known =
-            self.known.lock().get(id).map(|(fetched, keys)| (fetched.elapsed(), find(keys)));
-        if let Some((_, key)) =
-            known.filter(|(age, key)| *age < if key.is_some() { KEPT } else { KEPT_AFTER_A_MISS })
-        {
-            return Ok(key);
+impl AppKeyCache {
+    /// An app's key with that id, from the cache or else from the app's server.
+    async fn key(&self, http: &Http, client_id: &str, key_id: &str) -> Result<Option<PublicKey>> {
+        if let Some(cached) = self.by_client_id.lock().get(client_id) {
+            let key = cached.find(key_id);
+            let max_age = if key.is_some() { CACHED_FOR } else { MISS_CACHED_FOR };
+            if cached.fetched_at.elapsed() < max_age {
+                return Ok(key);
+            }
         }
-        let _place = self.fetches.try_acquire().map_err(|_| QueryError::Busy)?;
-        let (began, keys) = (Instant::now(), fetch(http, id).await.unwrap_or_default());
-        let (key, mut known) = (find(&keys), self.known.lock());
-        if known.len() >= MAX_APPS {
-            known.clear();
+
+        let _permit = self.fetch_permits.try_acquire().map_err(|_| QueryError::Busy)?;
+        let fetched_at = Instant::now();
+        let keys = fetch_keys(http, client_id).await.unwrap_or_default();
+        let fetched = FetchedAppKeys { fetched_at, keys };
+        let key = fetched.find(key_id);
+
+        let mut cache = self.by_client_id.lock();
+        if cache.len() >= MAX_APPS {
+            cache.clear();
         }
-        known.insert(id.into(), (began, keys));
+        cache.insert(client_id.into(), fetched);
         Ok(key)
     }
 }
 
 impl Authority {
-    /// Verifies and spends it.
-    pub(super) async fn attested(
+    /// Verifies and spends an attestation, and gives the app that it is for.
+    pub(super) async fn redeem_attestation(
         &self,
         attestation: &str,
         account: Option<&Did>,
-        (space, bound): (&SpaceRef, &Bound),
+        space: &SpaceRef,
+        bindings: &SpaceBindings,
     ) -> Result<ClientId> {
         let refused = |why: &dyn std::fmt::Display| SpaceError::Attestation(why.to_string());
-        let token = Token::of_type(attestation, ATTESTATION).map_err(|error| refused(&error))?;
-        let (claims, kid) = (&token.claims, token.key_id().unwrap_or_default());
-        // In just the spelling that lists are compared with, since its keys are fetched by that.
+        let token =
+            SpaceToken::of_type(attestation, ATTESTATION).map_err(|error| refused(&error))?;
+        let claims = &token.claims;
+        // The ID must be in the very spelling that lists are compared with, since the app's keys are
+        // fetched by that spelling.
         let app = claims
             .iss
             .parse()
@@ -109,21 +145,20 @@ impl Authority {
         if let Some(fault) = claims.fault_as_assertion(self.did(), self.now()) {
             return Err(refused(&fault));
         }
-        // Anyone can make an app. Only those that the owner has listed may ask as often as they like.
-        let is_listed = matches!(bound, Bound::To(all) if all.iter().any(|it| it.allowed_apps.iter().flatten().any(|it| *it == app)));
-        if !is_listed && !self.unlisted_apps.take(space.clone()) {
+
+        // Anyone can make an app. Only the apps that the owner has listed may ask as often as they like.
+        if !bindings.lists_app(&app) && !self.unlisted_app_rate.take(space.clone()) {
             return Err(too_many("too many apps are asking").into());
         }
-        if !self
-            .apps
-            .key(&self.resolver.http, &claims.iss, kid)
-            .await?
-            .is_some_and(|key| token.is_signed_by(&key))
-        {
+
+        let key_id = token.key_id().unwrap_or_default();
+        let key = self.app_keys.key(&self.resolver.http, &claims.iss, key_id).await?;
+        if !key.is_some_and(|key| token.is_signed_by(&key)) {
             return Err(refused(
                 &"the client's metadata cannot be had, or has no such key that signed it",
             ));
         }
+
         match self.hold.use_once(account, (&claims.iss, &claims.jti), claims.life()).await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
             spent => Ok(spent.map(|()| app)?),

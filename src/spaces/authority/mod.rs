@@ -1,56 +1,57 @@
 //! The host of the spaces under the hold's own DID. A space exists while the hold's repo binds it.
+//!
+//! Start reading at `rows`, which has what is stored, and `credentials`, which lets readers in.
+//! `writers` and `registrations` pass writers' updates on to syncers. `review` takes access away when
+//! the rules change, and `outbox` and `delivery` tell the servers that must know.
 
 mod apps;
 mod credentials;
+mod delivery;
 mod outbox;
+mod registrations;
 mod review;
-mod syncers;
+mod rows;
 mod writers;
 
 use std::{hash::BuildHasher, sync::Arc, time::Duration};
 
 use foldhash::fast::RandomState;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify, Semaphore};
 
 use self::{
-    apps::Apps,
-    credentials::Issued,
-    outbox::{Lane, Notice},
-    syncers::Registration,
-    writers::Writer,
+    apps::AppKeyCache,
+    outbox::NoticeClass,
+    rows::{HostedSpace, IssuedCredential, OutboxNotice, SpaceWriter, SyncerRegistration},
 };
-use super::{Gate, Result, SpaceError, format::SpaceRef, gate::Bound};
+use super::{Gate, Result, SpaceError, format::SpaceRef, gate::SpaceBindings, ignore_if_transient};
 use crate::{
     hold::{Hold, HoldError, repo::until_saved},
     identity::Resolver,
     net::pace::Rates,
     node::Node,
-    proto::{Clock, Did, Tid, Timestamp, key::SigningKey},
-    query::Keeper,
-    store::{Store, Table, Write},
+    proto::{Clock, Did, Timestamp, key::SigningKey},
+    query::{Keeper, QueryError},
+    store::{self, Store, Table, Write},
     tasks::{Tasks, blocking},
 };
 
-/// Every change to a space's other rows goes with one to this, so that nodes make them in turn.
-#[derive(Default, Serialize, Deserialize)]
-struct Space {
-    turn: u64,
-    rev: Option<Tid>,
-    deleted: bool,
-    writers: usize,
-    credentials: usize,
-}
-
-/// The id of one of a space's rows; with an empty `name`, how all of them start.
-fn row(space: &SpaceRef, name: impl std::fmt::Display) -> String {
-    format!("{space} {name}")
+/// For background work: gives `None` for a failure that the next round may not meet.
+fn skip_if_transient<T>(outcome: Result<T>) -> store::Result<Option<T>> {
+    match outcome {
+        Ok(value) => Ok(Some(value)),
+        Err(SpaceError::Hold(HoldError::Query(QueryError::Store(error)))) => {
+            ignore_if_transient(error)?;
+            Ok(None)
+        }
+        Err(_) => Ok(None),
+    }
 }
 
 fn too_many(what: &str) -> HoldError {
     HoldError::TooMany(format!("{what}; try again later"))
 }
 
+/// Hosts the hold's own spaces: issues and revokes their credentials, and tracks their writers.
 pub struct Authority {
     hold: Arc<Hold>,
     gate: Arc<Gate>,
@@ -61,26 +62,32 @@ pub struct Authority {
     resolver: Resolver,
     keeper: Arc<dyn Keeper>,
     tasks: Tasks,
-    spaces: Table<Space>,
-    writers: Table<Writer>,
-    credentials: Table<Issued>,
-    registrations: Table<Registration>,
-    outbox: Table<Notice>,
-    apps: Apps,
-    /// For credentials: each member's, and in each public space, all its readers' together.
-    members: Rates<Did>,
-    public: Rates<SpaceRef>,
-    unlisted_apps: Rates<SpaceRef>,
-    updates: Rates<Did>,
-    /// A space's writes on this node wait for each other, rather than conflict.
-    turns: ([Mutex<()>; 16], RandomState),
-    readers: Semaphore,
-    relays: Arc<Semaphore>,
-    /// By [`Lane`].
+    spaces: Table<HostedSpace>,
+    writers: Table<SpaceWriter>,
+    credentials: Table<IssuedCredential>,
+    registrations: Table<SyncerRegistration>,
+    outbox: Table<OutboxNotice>,
+    app_keys: AppKeyCache,
+    /// Limits the credentials that each member asks for.
+    member_rate: Rates<Did>,
+    /// Limits the credentials that all the readers of a public space ask for together.
+    public_rate: Rates<SpaceRef>,
+    /// Limits the attestations, in each space, of apps that no binding lists.
+    unlisted_app_rate: Rates<SpaceRef>,
+    /// Limits each writer's updates.
+    update_rate: Rates<Did>,
+    /// Make a space's writes on this node wait for each other, rather than conflict.
+    edit_locks: [Mutex<()>; 16],
+    /// Picks a space's lock.
+    edit_lock_hasher: RandomState,
+    read_permits: Semaphore,
+    relay_permits: Arc<Semaphore>,
+    /// Wakes the delivery of each [`NoticeClass`] when a notice may have been posted.
     posted: [Notify; 2],
 }
 
 impl Authority {
+    /// Starts the background work of reviewing access and delivering notices.
     pub fn start(
         hold: Arc<Hold>,
         gate: Arc<Gate>,
@@ -103,19 +110,23 @@ impl Authority {
             credentials: store.table("space credential"),
             registrations: store.table("space registration"),
             outbox: store.table("space notice"),
-            apps: Apps::default(),
-            members: Rates::new(100, Duration::from_secs(1)),
-            public: Rates::new(200, Duration::from_millis(100)),
-            unlisted_apps: Rates::new(500, Duration::from_millis(20)),
-            updates: Rates::new(200, Duration::from_millis(100)),
-            turns: Default::default(),
-            readers: Semaphore::new(4),
-            relays: Arc::new(Semaphore::new(64)),
+            app_keys: AppKeyCache::default(),
+            member_rate: Rates::new(100, Duration::from_secs(1)),
+            public_rate: Rates::new(200, Duration::from_millis(100)),
+            unlisted_app_rate: Rates::new(500, Duration::from_millis(20)),
+            update_rate: Rates::new(200, Duration::from_millis(100)),
+            edit_locks: Default::default(),
+            edit_lock_hasher: RandomState::default(),
+            read_permits: Semaphore::new(4),
+            relay_permits: Arc::new(Semaphore::new(64)),
             posted: Default::default(),
             gate,
         });
+
         this.clone().keep_reviewing();
-        Lane::ALL.into_iter().for_each(|lane| this.tasks.spawn(this.clone().deliver(lane)));
+        for class in NoticeClass::ALL {
+            this.tasks.spawn(this.clone().keep_delivering(class));
+        }
         this
     }
 
@@ -131,71 +142,87 @@ impl Authority {
         self.clock.now()
     }
 
-    /// Its bindings, if it is one of ours and open.
-    async fn open(&self, space: &SpaceRef) -> Result<Bound> {
+    /// Gives a space's bindings, if the space is one of ours and is open.
+    async fn require_open(&self, space: &SpaceRef) -> Result<SpaceBindings> {
         if space.authority != *self.did() {
             return Err(SpaceError::NotFound);
         }
-        let store = &self.store;
-        store.catch_up().await?;
-        let is_takendown =
-            |marks: &Vec<(_, String)>| marks.iter().any(|(_, why)| why == "takendown");
-        let inactive = store.view().inactive.get(self.did()).map(is_takendown);
-        match (self.gate.bound(space).await?, inactive) {
-            (_, Some(true)) => Err(SpaceError::Takendown),
-            (_, Some(false)) => Err(SpaceError::Deactivated),
-            (Bound::Not, _) if self.spaces.get(&space.to_string())?.is_some() => {
-                Err(SpaceError::Deleted)
+
+        self.store.catch_up().await?;
+        let inactive_error = self.store.view().inactive.get(self.did()).map(|marks| {
+            if marks.iter().any(|(_, why)| why == "takendown") {
+                SpaceError::Takendown
+            } else {
+                SpaceError::Deactivated
             }
-            (Bound::Not, _) => Err(SpaceError::NotFound),
-            (Bound::Closed, _) => Err(SpaceError::Closed),
-            (bound, _) => Ok(bound),
+        });
+        let bindings = self.gate.bindings(space).await?;
+        if let Some(error) = inactive_error {
+            return Err(error);
+        }
+
+        match bindings {
+            SpaceBindings::Bound(_) => Ok(bindings),
+            SpaceBindings::Closed => Err(SpaceError::Closed),
+            SpaceBindings::Unbound => match self.spaces.get(&space.to_string())? {
+                Some(_) => Err(SpaceError::Deleted),
+                None => Err(SpaceError::NotFound),
+            },
         }
     }
 
     /// Reads rows off the async threads, a few callers at a time.
-    async fn read<T: Send + 'static>(
+    async fn read_rows<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> crate::store::Result<T> + Send + 'static,
+        work: impl FnOnce(&Self) -> store::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (_turn, this) = (self.readers.acquire().await, self.clone());
+        let _permit = self.read_permits.acquire().await;
+        let this = self.clone();
         Ok(blocking(move || work(&this)).await?)
     }
 
     /// Makes one durable change to a space's rows. `change` is run again if another node's came first.
-    async fn edit<T: Send + 'static>(
+    async fn edit_space<T: Send + 'static>(
         self: &Arc<Self>,
         space: &SpaceRef,
-        change: impl Fn(&Self, &SpaceRef, &mut Space, &mut Write) -> crate::hold::Result<T>
+        change: impl Fn(&Self, &SpaceRef, &mut HostedSpace, &mut Write) -> crate::hold::Result<T>
         + Send
         + Sync
         + 'static,
     ) -> Result<T> {
-        let (locks, hasher) = &self.turns;
-        let (_turn, change) =
-            (locks[hasher.hash_one(space) as usize % locks.len()].lock().await, Arc::new(change));
+        let lock_index = self.edit_lock_hasher.hash_one(space) as usize % self.edit_locks.len();
+        let _lock = self.edit_locks[lock_index].lock().await;
+
+        let change = Arc::new(change);
         let attempt = || {
-            let (this, space, change) = (self.clone(), space.clone(), change.clone());
+            let this = self.clone();
+            let space = space.clone();
+            let change = change.clone();
             let prepare = move || {
-                let (state, read) = this.spaces.read(&space.to_string())?;
-                let (mut state, mut write) = (state.unwrap_or_default(), Write::default());
+                let (state, as_read) = this.spaces.read(&space.to_string())?;
+                let mut state = state.unwrap_or_default();
                 let was_deleted = state.deleted;
-                let made = change(&this, &space, &mut state, &mut write)?;
+
+                let mut write = Write::default();
+                let output = change(&this, &space, &mut state, &mut write)?;
                 if !write.is_empty() || state.deleted != was_deleted {
                     state.turn += 1;
                     this.spaces.put_in(&mut write, &space.to_string(), &state)?;
                 }
-                write.unless_changed = Some(read);
-                Ok::<_, HoldError>((made, write))
+                write.unless_changed = Some(as_read);
+                Ok::<_, HoldError>((output, write))
             };
             async {
-                let (made, write) = blocking(prepare).await?;
+                let (output, write) = blocking(prepare).await?;
                 self.store.commit(write).await?;
-                Ok(made)
+                Ok(output)
             }
         };
-        let made = until_saved(attempt).await?;
-        self.posted.iter().for_each(Notify::notify_one);
-        Ok(made)
+        let output = until_saved(attempt).await?;
+
+        for delivery in &self.posted {
+            delivery.notify_one();
+        }
+        Ok(output)
     }
 }

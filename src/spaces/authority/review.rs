@@ -1,4 +1,5 @@
-//! Deciding again for each live credential and each writer, whenever the log grows. A cluster's leader does it.
+//! Deciding again for each live credential and each writer, whenever the log grows. In a cluster,
+//! only the leader reviews.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,176 +8,255 @@ use futures_util::{StreamExt, stream};
 use metrics::counter;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Authority, credentials::Issued, outbox::Ending, row, writers::Writer};
+use super::{
+    Authority,
+    rows::{HostedSpace, IssuedCredential, RegistrationEnding, SpaceWriter, row_id},
+    skip_if_transient,
+};
 use crate::{
-    hold::HoldError,
-    query::QueryError,
+    proto::{Did, Timestamp},
     spaces::{
-        Result, SpaceError, carry_on,
-        format::SpaceRef,
-        gate::{Asking, Bound, Trail, Verdict},
+        Result,
+        format::{ClientId, SpaceRef},
+        gate::{SpaceAccess, SpaceBindings, SpaceVerdict, TrailRecording},
     },
     store::{self, Write},
 };
 
-/// A grant's expiry is no entry in the log.
+/// Reviews also run on a timer, since a grant's expiry is no entry in the log.
 const AT_LEAST_EVERY: Duration = Duration::from_secs(5);
-const BREATH: Duration = Duration::from_millis(10);
-const LONGEST_BREATH: Duration = Duration::from_secs(2);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_CREDENTIALS_PAUSE: Duration = Duration::from_secs(2);
 const DECIDED_AT_ONCE: usize = 64;
-/// A syncer that has been away longer lists every writer again.
+/// How long a removed writer stays listed. A syncer that is away longer lists all writers again.
 const REMOVALS_ARE_KEPT: Duration = Duration::from_secs(73 * 60 * 60);
 
+/// What one review task looks at.
 #[derive(Clone, Copy)]
-enum Chore {
+enum ReviewKind {
     Credentials,
     Writers,
 }
 
-/// `None` for a failure that the next round may not meet.
-pub fn survive<T>(outcome: Result<T>) -> store::Result<Option<T>> {
-    match outcome {
-        Err(SpaceError::Hold(HoldError::Query(QueryError::Store(error)))) => {
-            carry_on(error).map(|()| None)
-        }
-        other => Ok(other.ok()),
+/// The account and app that a credential was issued to, on which its verdict depends.
+#[derive(PartialEq, Eq, Hash)]
+struct CredentialHolder {
+    account: Option<Did>,
+    app: Option<ClientId>,
+}
+
+impl CredentialHolder {
+    fn of(issued: &IssuedCredential) -> Self {
+        Self { account: issued.account.clone(), app: issued.app.clone() }
     }
+}
+
+/// What a review of a space's credentials has found.
+struct CredentialReview {
+    reviewed_at: Timestamp,
+    /// The space has lost its last binding, and is not yet marked as deleted.
+    is_gone: bool,
+    /// The ids of the credentials whose holders may no longer read.
+    refused: HashSet<String>,
 }
 
 impl Authority {
     pub(super) fn keep_reviewing(self: Arc<Self>) {
-        // Apart, so that no revocation waits for the look-ups of many writers.
-        for chore in [Chore::Credentials, Chore::Writers] {
-            self.tasks.spawn(self.clone().repeat(chore));
+        // The kinds run apart, so that no revocation waits for the look-ups of many writers.
+        for kind in [ReviewKind::Credentials, ReviewKind::Writers] {
+            self.tasks.spawn(self.clone().review_repeatedly(kind));
         }
     }
 
-    async fn repeat(self: Arc<Self>, chore: Chore) -> store::Result<()> {
+    async fn review_repeatedly(self: Arc<Self>, kind: ReviewKind) -> store::Result<()> {
         let mut changes = self.store.changes();
         loop {
             let began = Instant::now();
-            let spaces = self
-                .spaces
-                .starting("")
-                .take_while(|_| self.keeper.leads())
-                .collect::<store::Result<Vec<_>>>()?;
-            for (id, state) in spaces {
-                let Ok(space) = id.parse() else { continue };
-                survive(match chore {
-                    Chore::Credentials if state.credentials > 0 || !state.deleted => {
-                        self.review_credentials(&space, state.deleted).await
-                    }
-                    Chore::Writers if state.writers > 0 => self.review_writers(&space).await,
-                    _ => continue,
-                })?;
+            self.review_all_spaces(kind).await?;
+
+            // Reviews take at most a tenth of the time, unless that would hold up revocations.
+            let mut pause = SHORTEST_PAUSE.max(began.elapsed() * 9);
+            if let ReviewKind::Credentials = kind {
+                pause = pause.min(LONGEST_CREDENTIALS_PAUSE);
             }
-            let breath = BREATH.max(began.elapsed() * 9);
-            sleep(if let Chore::Credentials = chore { breath.min(LONGEST_BREATH) } else { breath })
-                .await;
+            sleep(pause).await;
             let _ = timeout(AT_LEAST_EVERY, changes.changed()).await;
         }
     }
 
+    async fn review_all_spaces(self: &Arc<Self>, kind: ReviewKind) -> store::Result<()> {
+        let mut spaces = Vec::new();
+        for row in self.spaces.starting("") {
+            if !self.keeper.leads() {
+                break;
+            }
+            spaces.push(row?);
+        }
+
+        for (id, state) in spaces {
+            let Ok(space) = id.parse() else { continue };
+            let outcome = match kind {
+                ReviewKind::Credentials if state.credentials > 0 || !state.deleted => {
+                    self.review_credentials(&space, state.deleted).await
+                }
+                ReviewKind::Writers if state.writers > 0 => self.review_writers(&space).await,
+                _ => continue,
+            };
+            skip_if_transient(outcome)?;
+        }
+        Ok(())
+    }
+
+    /// Revokes the credentials that would now be refused, forgets the expired ones, and deletes the
+    /// space if it is no longer bound.
     async fn review_credentials(
         self: &Arc<Self>,
         space: &SpaceRef,
         is_deleted: bool,
     ) -> Result<()> {
-        let (wanted, now) = (space.clone(), self.now());
-        let issued = self.read(move |this| this.credentials_of(&wanted)).await?;
-        let bound = &self.gate.bound(space).await?;
-        let is_gone = matches!(bound, Bound::Not) && !is_deleted;
-        let holder = |it: &Issued| (it.account.clone(), it.app.clone());
-        let holders = HashSet::from_iter(
-            issued.iter().filter(|it| !it.revoked && it.expires > now).map(holder),
-        );
-        let if_refused = |holder: (_, _)| async move {
-            let verdict = self.gate.judge(
-                space,
-                bound,
-                Asking::ToRead(Option::as_ref(&holder.0), Option::as_ref(&holder.1)),
-                Trail::Skip,
-            );
-            verdict.await.is_ok_and(|verdict| !verdict.allows()).then_some(holder)
-        };
-        let refused: Vec<_> =
-            stream::iter(holders).map(if_refused).buffer_unordered(DECIDED_AT_ONCE).collect().await;
-        let refused = HashSet::from_iter(refused.into_iter().flatten());
-        let ending = HashSet::from_iter(
-            issued.iter().filter(|it| refused.contains(&holder(it))).map(|it| it.jti.clone()),
-        );
-        if !is_gone && ending.is_empty() && issued.iter().all(|it| it.expires > now) {
+        let now = self.now();
+        let wanted = space.clone();
+        let credentials = self.read_rows(move |this| this.credentials_of(&wanted)).await?;
+        let bindings = self.gate.bindings(space).await?;
+
+        let is_gone = matches!(bindings, SpaceBindings::Unbound) && !is_deleted;
+        let refused = self.refused_credentials(space, &bindings, &credentials, now).await;
+        if !is_gone && refused.is_empty() && credentials.iter().all(|issued| issued.expires > now) {
             return Ok(());
         }
-        let stored = self.edit(space, move |this, space, state, write| {
-            let (live, expired): (Vec<_>, Vec<_>) =
-                this.credentials_of(space)?.into_iter().partition(|it| it.expires > now);
-            expired.iter().for_each(|it| this.credentials.discard_in(write, &row(space, &it.jti)));
-            state.credentials = live.len();
-            let revoked = Vec::from_iter(
-                live.into_iter().filter(|it| !it.revoked && (is_gone || ending.contains(&it.jti))),
-            );
-            for issued in &revoked {
-                this.credentials.put_in(
-                    write,
-                    &row(space, &issued.jti),
-                    &Issued { revoked: true, ..issued.clone() },
-                )?;
-            }
-            let writers =
-                if is_gone || !revoked.is_empty() { this.writers_of(space)? } else { Vec::new() };
-            if !revoked.is_empty() {
-                this.post_revocations((space, state), &writers, write)?;
-            }
-            if is_gone {
-                (state.deleted, state.writers) = (true, 0);
-                this.delete(space, &writers, write)?;
-            } else {
-                let cut_off =
-                    this.registrations_of(space)?.into_iter().filter(|it| ending.contains(&it.jti));
-                cut_off.for_each(|it| this.forget(space, &it.address, write));
-            }
-            Ok(revoked.len())
+
+        let review = CredentialReview { reviewed_at: now, is_gone, refused };
+        let stored = self.edit_space(space, move |this, space, state, write| {
+            Ok(this.apply_review(&review, space, state, write)?)
         });
         counter!("muster_space_credentials_total", "outcome" => "revoked")
             .increment(stored.await? as u64);
         Ok(())
     }
 
-    fn delete(&self, space: &SpaceRef, writers: &[Writer], write: &mut Write) -> store::Result<()> {
-        writers.iter().for_each(|it| self.writers.discard_in(write, &row(space, &it.repo)));
+    /// Decides once for each holder of a live credential. Gives the ids of the refused holders'
+    /// credentials.
+    async fn refused_credentials(
+        &self,
+        space: &SpaceRef,
+        bindings: &SpaceBindings,
+        credentials: &[IssuedCredential],
+        now: Timestamp,
+    ) -> HashSet<String> {
+        let mut holders = HashSet::default();
+        for issued in credentials {
+            if !issued.revoked && issued.expires > now {
+                holders.insert(CredentialHolder::of(issued));
+            }
+        }
+
+        let if_refused = |holder: CredentialHolder| async move {
+            let access =
+                SpaceAccess::Read { account: holder.account.as_ref(), app: holder.app.as_ref() };
+            let verdict = self.gate.judge(space, bindings, access, TrailRecording::Skip).await;
+            verdict.is_ok_and(|verdict| !verdict.allows()).then_some(holder)
+        };
+        let decided: Vec<_> =
+            stream::iter(holders).map(if_refused).buffer_unordered(DECIDED_AT_ONCE).collect().await;
+        let refused_holders = HashSet::from_iter(decided.into_iter().flatten());
+
+        let refused = credentials
+            .iter()
+            .filter(|issued| refused_holders.contains(&CredentialHolder::of(issued)));
+        refused.map(|issued| issued.jti.clone()).collect()
+    }
+
+    /// Writes what a review has found, with the notices that it calls for. Gives how many credentials
+    /// are revoked.
+    fn apply_review(
+        &self,
+        review: &CredentialReview,
+        space: &SpaceRef,
+        state: &mut HostedSpace,
+        write: &mut Write,
+    ) -> store::Result<usize> {
+        let (live, expired): (Vec<_>, Vec<_>) = self
+            .credentials_of(space)?
+            .into_iter()
+            .partition(|issued| issued.expires > review.reviewed_at);
+        for issued in &expired {
+            self.credentials.discard_in(write, &row_id(space, &issued.jti));
+        }
+        state.credentials = live.len();
+
+        let mut revoked = 0;
+        for mut issued in live {
+            if !issued.revoked && (review.is_gone || review.refused.contains(&issued.jti)) {
+                issued.revoked = true;
+                self.credentials.put_in(write, &row_id(space, &issued.jti), &issued)?;
+                revoked += 1;
+            }
+        }
+
+        let writers =
+            if review.is_gone || revoked > 0 { self.writers_of(space)? } else { Vec::new() };
+        if revoked > 0 {
+            self.post_revocations(space, state, &writers, write)?;
+        }
+
+        if review.is_gone {
+            state.deleted = true;
+            state.writers = 0;
+            self.delete_space(space, &writers, write)?;
+        } else {
+            for registration in self.registrations_of(space)? {
+                if review.refused.contains(&registration.jti) {
+                    self.discard_registration(space, &registration.address, write);
+                }
+            }
+        }
+        Ok(revoked)
+    }
+
+    /// Drops a space's writers and registrations, and posts a notice to each syncer.
+    fn delete_space(
+        &self,
+        space: &SpaceRef,
+        writers: &[SpaceWriter],
+        write: &mut Write,
+    ) -> store::Result<()> {
+        for writer in writers {
+            self.writers.discard_in(write, &row_id(space, &writer.repo));
+        }
         for registration in self.registrations_of(space)? {
-            self.forget(space, &registration.address, write);
-            self.post_ending(space, &registration.address, Ending::Deleted, write)?;
+            self.discard_registration(space, &registration.address, write);
+            self.post_ending(space, &registration.address, RegistrationEnding::Deleted, write)?;
         }
         Ok(())
     }
 
-    /// Removal has syncers drop a repo, so it waits for the rules to be sure.
+    /// Removes the writers that the rules refuse, and forgets old removals. A removal makes syncers
+    /// drop a repo, so an undecided writer stays.
     async fn review_writers(self: &Arc<Self>, space: &SpaceRef) -> Result<()> {
         let wanted = space.clone();
-        let writers = self.read(move |this| this.writers_of(&wanted)).await?;
-        let bound @ Bound::To(_) = &self.gate.bound(space).await? else { return Ok(()) };
-        let if_due = |writer: Writer| async move {
-            let is_due = match writer.removed {
-                true => self.now().since(writer.space_rev.time()) > REMOVALS_ARE_KEPT,
-                false => {
-                    let verdict = self.gate.judge(
-                        space,
-                        bound,
-                        Asking::ToWrite(Some(&writer.repo)),
-                        Trail::Skip,
-                    );
-                    verdict.await.is_ok_and(|verdict| verdict == Verdict::Refused)
-                }
+        let writers = self.read_rows(move |this| this.writers_of(&wanted)).await?;
+        let bindings = &self.gate.bindings(space).await?;
+        if !matches!(bindings, SpaceBindings::Bound(_)) {
+            return Ok(());
+        }
+
+        let if_due = |writer: SpaceWriter| async move {
+            let is_due = if writer.removed {
+                self.now().since(writer.space_rev.time()) > REMOVALS_ARE_KEPT
+            } else {
+                let access = SpaceAccess::Write { account: Some(&writer.repo) };
+                let verdict = self.gate.judge(space, bindings, access, TrailRecording::Skip).await;
+                verdict.is_ok_and(|verdict| verdict == SpaceVerdict::Refused)
             };
             is_due.then_some(writer)
         };
-        let due: Vec<_> =
+        let decided: Vec<_> =
             stream::iter(writers).map(if_due).buffer_unordered(DECIDED_AT_ONCE).collect().await;
-        match Vec::from_iter(due.into_iter().flatten()) {
-            due if due.is_empty() => Ok(()),
-            due => self.remove_writers(space, due).await,
+
+        let due = Vec::from_iter(decided.into_iter().flatten());
+        if due.is_empty() {
+            return Ok(());
         }
+        self.remove_writers(space, due).await
     }
 }

@@ -1,6 +1,6 @@
 //! A whole repo of a space, as a STAR file. Any fault rejects all of it.
 
-use super::{Commit, LtHash};
+use super::{LtHash, SpaceCommit};
 use crate::proto::{
     RepoPath,
     block::cid_of,
@@ -16,6 +16,7 @@ pub const MAX_VALUE: usize = 1 << 20;
 /// Each costs 2 KiB of hashing, however small it is.
 const MAX_RECORDS: usize = 500_000;
 
+/// Why an archive is rejected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ArchiveError {
     #[error("the archive is cut short")]
@@ -28,16 +29,17 @@ pub enum ArchiveError {
 
 use ArchiveError::{Malformed, Short};
 
-/// Its records are just those that its commit stands for. Nothing here says who made that.
-pub struct Archive<'a> {
-    pub commit: Commit,
+/// An archive whose records are exactly those that its commit stands for. Nothing here says who
+/// made the commit.
+pub struct SpaceArchive<'a> {
+    pub commit: SpaceCommit,
     pub hash: LtHash,
-    /// They are not decoded: a bar that cannot be read must still arrive.
+    /// The records are not decoded, since a bar that cannot be read must still arrive.
     pub records: Vec<(RepoPath, &'a [u8])>,
 }
 
-/// A length, in its shortest form, and then that many bytes.
-fn item<'a>(input: &mut &'a [u8], limit: usize) -> Result<&'a [u8], ArchiveError> {
+/// Takes one item off `input`: a varint length, in its shortest form, and then that many bytes.
+fn read_item<'a>(input: &mut &'a [u8], limit: usize) -> Result<&'a [u8], ArchiveError> {
     let mut length = 0;
     for shift in [0, 7, 14] {
         let byte = *input.split_off_first().ok_or(Short)?;
@@ -52,37 +54,45 @@ fn item<'a>(input: &mut &'a [u8], limit: usize) -> Result<&'a [u8], ArchiveError
     Err(Malformed("an item past its limit"))
 }
 
-fn metadata(bytes: &[u8]) -> Option<Commit> {
+/// The commit in an archive's metadata, which must be canonical CBOR.
+fn read_metadata(bytes: &[u8]) -> Option<SpaceCommit> {
     let fields = Ipld::Map(data::from_cbor(bytes).ok()?);
-    let is_ours = fields.get("$type").ok()? == Some(&"atproto-space-repo".into());
-    Commit::read(&fields).filter(|_| is_ours && cbor(&fields) == bytes)
+    let is_space_repo = fields.get("$type").ok()? == Some(&"atproto-space-repo".into());
+    let commit = SpaceCommit::read(&fields)?;
+    (is_space_repo && cbor(&fields) == bytes).then_some(commit)
 }
 
-pub fn read(bytes: &[u8]) -> Result<Archive<'_>, ArchiveError> {
+/// Parses an archive, and checks its records against its commit's digest.
+pub fn read(bytes: &[u8]) -> Result<SpaceArchive<'_>, ArchiveError> {
     let input = &mut bytes.strip_prefix(&MAGIC).ok_or(Malformed("no STAR header"))?;
-    let commit = metadata(item(input, MAX_METADATA)?).ok_or(Malformed("unreadable metadata"))?;
-    let (mut hash, mut records) = (LtHash::default(), Vec::<(RepoPath, _)>::new());
+    let commit =
+        read_metadata(read_item(input, MAX_METADATA)?).ok_or(Malformed("unreadable metadata"))?;
+
+    let mut hash = LtHash::default();
+    let mut records = Vec::<(RepoPath, _)>::new();
     loop {
+        // A 1 comes before each record, and a 0 ends the archive.
         match input.split_off_first().ok_or(Short)? {
             0 if input.is_empty() => break,
             1 if records.len() == MAX_RECORDS => return Err(Malformed("too many records")),
             1 => {}
             _ => return Err(Malformed("stray bytes")),
         }
-        let path = str::from_utf8(item(input, MAX_KEY)?).ok().and_then(|key| key.parse().ok());
+
+        let path = str::from_utf8(read_item(input, MAX_KEY)?).ok().and_then(|key| key.parse().ok());
         let path = path.ok_or(Malformed("a key that is no record's path"))?;
         if records.last().is_some_and(|(last, _)| *last >= path) {
             return Err(Malformed("keys out of order"));
         }
-        let record = item(input, MAX_VALUE)?;
+        let record = read_item(input, MAX_VALUE)?;
         hash.add(&path, &cid_of(record));
         records.push((path, record));
     }
-    if hash.digest() == commit.data {
-        Ok(Archive { commit, hash, records })
-    } else {
-        Err(ArchiveError::Digest)
+
+    if hash.digest() != commit.data {
+        return Err(ArchiveError::Digest);
     }
+    Ok(SpaceArchive { commit, hash, records })
 }
 
 #[cfg(test)]
@@ -91,8 +101,9 @@ pub mod tests {
 
     use super::*;
 
-    fn sized(bytes: &[u8]) -> Vec<u8> {
-        let (mut out, mut rest) = (Vec::new(), bytes.len());
+    fn with_length(bytes: &[u8]) -> Vec<u8> {
+        let mut out = Vec::new();
+        let mut rest = bytes.len();
         while rest >= 0x80 {
             out.push(rest as u8 | 0x80);
             rest >>= 7;
@@ -100,28 +111,52 @@ pub mod tests {
         [&out, &[rest as u8][..], bytes].concat()
     }
 
+    /// An archive of these records, in the order given.
     pub fn archive(records: &[(&str, &[u8])]) -> Vec<u8> {
-        let (mut hash, mut body) = (LtHash::default(), Vec::new());
+        let mut hash = LtHash::default();
+        let mut body = Vec::new();
         for (path, record) in records {
             hash.add(&path.parse().unwrap(), &cid_of(record));
-            body.extend([vec![1], sized(path.as_bytes()), sized(record)].concat());
+            body.extend([vec![1], with_length(path.as_bytes()), with_length(record)].concat());
         }
         let metadata = ipld!({"$type": "atproto-space-repo", "ver": 1, "repo": "did:web:a.test", "space": "at:space/did:web:a.test/a.b.c/k", "rev": "3jzfcijpj2z2a", "data": hash.digest().to_vec()});
-        [MAGIC.to_vec(), sized(&cbor(&metadata)), body, vec![0]].concat()
+        [MAGIC.to_vec(), with_length(&cbor(&metadata)), body, vec![0]].concat()
+    }
+
+    const SMALL: (&str, &[u8]) = ("a.b.c/a", b"\xa0");
+    const LARGE: (&str, &[u8]) = ("a.b.c/b", &[7; 200]);
+
+    fn fault(bytes: &[u8]) -> ArchiveError {
+        read(bytes).err().unwrap()
     }
 
     #[test]
     fn an_archive_is_taken_whole_or_not_at_all() {
-        let (a, b): ((_, &[u8]), (_, &[u8])) = (("a.b.c/a", b"\xa0"), ("a.b.c/b", &[7; 200]));
-        let (whole, fault) = (archive(&[a, b]), |bytes: &[u8]| read(bytes).err().unwrap());
+        let whole = archive(&[SMALL, LARGE]);
         assert_eq!(read(&whole).unwrap().records.len(), 2);
-        (4..whole.len()).for_each(|length| assert_eq!(fault(&whole[..length]), Short));
+
+        for length in 4..whole.len() {
+            assert_eq!(fault(&whole[..length]), Short);
+        }
         assert_eq!(fault(&[&whole[..], &[0]].concat()), Malformed("stray bytes"));
-        assert_eq!(fault(&[&whole[..whole.len() - 212], &[0]].concat()), ArchiveError::Digest);
-        for records in [[b, a], [a, a]] {
+        let without_last_record = [&whole[..whole.len() - 212], &[0]].concat();
+        assert_eq!(fault(&without_last_record), ArchiveError::Digest);
+    }
+
+    #[test]
+    fn keys_must_rise() {
+        for records in [[LARGE, SMALL], [SMALL, SMALL]] {
             assert_eq!(fault(&archive(&records)), Malformed("keys out of order"));
         }
+    }
+
+    #[test]
+    fn a_length_must_be_in_its_shortest_form() {
         assert_eq!(fault(&[&MAGIC[..], &[0x80, 0]].concat()), Malformed("a padded length"));
+    }
+
+    #[test]
+    fn an_item_may_not_pass_its_limit() {
         assert!(read(&archive(&[("a.b.c/a", &vec![0; MAX_VALUE])])).is_ok());
         for bytes in
             [archive(&[("a.b.c/a", &vec![0; MAX_VALUE + 1])]), [&MAGIC[..], &[0xff; 9]].concat()]

@@ -9,12 +9,12 @@ use crate::{
     proto::{Did, RepoPath, SyntaxError, string_form, tidy},
 };
 
-/// `at:space/<authority>/<type>/<key>`.
+/// The name of a space: `at:space/<authority>/<type>/<key>`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct SpaceRef {
     pub authority: Did,
-    /// Its type and key.
+    /// The space's type and key.
     pub name: RepoPath,
 }
 
@@ -24,8 +24,10 @@ impl FromStr for SpaceRef {
         let read = || {
             let (scheme, rest) =
                 tidy(text).trim_end_matches('/').split_at_checked(SPACE_SCHEME.len())?;
-            let (authority, name) =
-                rest.split_once('/').filter(|_| scheme.eq_ignore_ascii_case(SPACE_SCHEME))?;
+            if !scheme.eq_ignore_ascii_case(SPACE_SCHEME) {
+                return None;
+            }
+            let (authority, name) = rest.split_once('/')?;
             Some(Self { authority: Did::from_typed(authority).ok()?, name: name.parse().ok()? })
         };
         read().ok_or_else(|| SyntaxError::new(text, "a space, such as at:space/did:web:example.com/com.example.forum/main: a DID and not a handle, a type and a key"))
@@ -41,9 +43,10 @@ impl fmt::Display for SpaceRef {
 string_form!(SpaceRef);
 
 impl SpaceRef {
-    /// What an OAuth session needs to read it.
+    /// The scope that an OAuth session needs to read the space.
     pub fn read_scope(&self) -> String {
-        let (kind, key) = (self.name.collection(), self.name.key());
+        let kind = self.name.collection();
+        let key = self.name.key();
         format!(
             "space:{kind}?authority={}&skey={key}&action=read",
             self.authority.as_str().replace('%', "%25")
@@ -89,6 +92,10 @@ mod tests {
             space.read_scope(),
             "space:a.b.c?authority=did:web:localhost%253A1&skey=Key&action=read"
         );
+    }
+
+    #[test]
+    fn any_other_name_is_refused() {
         for rest in [
             "a.test/a.b.c/k",
             "did:web:a.test/a.b.c",

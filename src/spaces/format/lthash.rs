@@ -1,4 +1,4 @@
-//! The hash of a set of records, to which one can be added, and from which one can be taken.
+//! A hash of a set of records, which can be updated as records are added and removed.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,7 +6,7 @@ use crate::proto::{Cid, RepoPath, block::sha256};
 
 const BYTES: usize = 2048;
 
-/// 1,024 lanes of 16 bits, little-endian.
+/// The sum of the records' hashes, as 1,024 little-endian lanes of 16 bits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LtHash(#[serde(with = "serde_bytes")] [u8; BYTES]);
 
@@ -25,11 +25,12 @@ impl LtHash {
         self.combine(&format!("{path}/{cid}"), u16::wrapping_sub);
     }
 
-    fn combine(&mut self, element: &str, with: fn(u16, u16) -> u16) {
+    /// Expands `element` to a hash of full size, and applies that to each lane.
+    fn combine(&mut self, element: &str, operation: fn(u16, u16) -> u16) {
         let mut expanded = [0; BYTES];
         blake3::Hasher::new().update(element.as_bytes()).finalize_xof().fill(&mut expanded);
         for (lane, other) in self.0.as_chunks_mut().0.iter_mut().zip(expanded.as_chunks().0) {
-            *lane = with(u16::from_le_bytes(*lane), u16::from_le_bytes(*other)).to_le_bytes();
+            *lane = operation(u16::from_le_bytes(*lane), u16::from_le_bytes(*other)).to_le_bytes();
         }
     }
 
@@ -54,11 +55,17 @@ mod tests {
         assert!(cases.len() > 1);
         for case in cases {
             let mut hash = LtHash::default();
-            let elements =
-                || case["elements"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
-            elements().for_each(|element| hash.combine(element, u16::wrapping_add));
+            let elements = || {
+                case["elements"].as_array().unwrap().iter().map(|element| element.as_str().unwrap())
+            };
+            for element in elements() {
+                hash.combine(element, u16::wrapping_add);
+            }
             assert_eq!(HEXLOWER.encode(&hash.digest()), case["digestHex"]);
-            elements().for_each(|element| hash.combine(element, u16::wrapping_sub));
+
+            for element in elements() {
+                hash.combine(element, u16::wrapping_sub);
+            }
             assert_eq!(hash, LtHash::default());
         }
     }

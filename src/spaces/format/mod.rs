@@ -1,4 +1,7 @@
-//! The formats of spaces. No I/O.
+//! The formats of spaces, with no I/O.
+//!
+//! Start reading at `id`, which names a space, and `binding`, which ties a space to a hold. `token`
+//! and `signature` authenticate requests. The other files authenticate a repo's contents.
 
 pub mod archive;
 pub mod binding;
@@ -9,6 +12,6 @@ pub mod mac;
 pub mod signature;
 pub mod token;
 
-pub use commit::Commit;
+pub use commit::SpaceCommit;
 pub use id::{ClientId, SpaceRef};
 pub use lthash::LtHash;

@@ -13,39 +13,54 @@ pub const AUTHORIZATION: &str = "authorization";
 const AUDIENCE: &str = "atproto-space-audience";
 const SCHEME: &str = "Atproto-Space-Credential";
 
-/// A message's header by name, with its lines joined.
-pub type Fields<'a> = &'a dyn Fn(&str) -> Option<String>;
+/// A function that gives a message's header by name, with its lines joined.
+pub type HeaderLookup<'a> = &'a dyn Fn(&str) -> Option<String>;
 
-pub(super) struct Profile {
+/// One kind of signature: its tag, the headers that it covers, and its algorithm.
+pub(super) struct SignatureProfile {
     pub tag: &'static str,
     pub components: &'static [&'static str],
     pub algorithm: &'static str,
 }
 
-const REQUEST: Profile = Profile {
+/// A signature from a message, which has not been verified yet.
+pub(super) struct FoundSignature {
+    pub signature: Vec<u8>,
+    /// The text that must have been signed.
+    pub signed_text: String,
+}
+
+const REQUEST: SignatureProfile = SignatureProfile {
     tag: "atproto-space-credential",
     components: &["\"authorization\"", "\"atproto-space-audience\""],
     algorithm: "ecdsa-p256-sha256",
 };
 
-pub(super) fn dictionary(text: &str) -> Option<Dictionary> {
+pub(super) fn parse_dictionary(text: &str) -> Option<Dictionary> {
     Parser::new(text).parse().ok()
 }
 
+/// Gives `None` if the parameter is absent, and `Some(None)` if it is not a string.
 fn parameter<'a>(list: &'a InnerList, name: &str) -> Option<Option<&'a str>> {
     list.params.get(name).map(|value| value.as_string().map(|text| text.as_str()))
 }
 
-impl Profile {
-    fn base(&self, values: &[&str], parameters: &str) -> String {
+impl SignatureProfile {
+    /// The text that is signed, given the values of the covered headers.
+    fn signature_base(&self, values: &[&str], parameters: &str) -> String {
         let lines =
             self.components.iter().zip(values).map(|(name, value)| format!("{name}: {value}\n"));
         format!("{}\"@signature-params\": {parameters}", String::from_iter(lines))
     }
 
-    /// The message's one signature with this tag, and what it must be the signature of.
-    pub fn find(&self, fields: Fields, key_id: &str, values: &[&str]) -> Option<(Vec<u8>, String)> {
-        let inputs = dictionary(&fields("signature-input")?)?;
+    /// Finds the message's signature of this profile. There must be exactly one with the tag.
+    pub fn find(
+        &self,
+        headers: HeaderLookup,
+        key_id: &str,
+        values: &[&str],
+    ) -> Option<FoundSignature> {
+        let inputs = parse_dictionary(&headers("signature-input")?)?;
         let tagged = inputs.iter().filter_map(|(label, entry)| match entry {
             ListEntry::InnerList(list) if parameter(list, "tag") == Some(Some(self.tag)) => {
                 Some((label, list))
@@ -53,6 +68,7 @@ impl Profile {
             _ => None,
         });
         let [(label, list)] = Vec::from_iter(tagged)[..] else { return None };
+
         let agrees =
             |name, expected| parameter(list, name).is_none_or(|given| given == Some(expected));
         let covers_just_ours =
@@ -60,10 +76,14 @@ impl Profile {
         if !(covers_just_ours && agrees("keyid", key_id) && agrees("alg", self.algorithm)) {
             return None;
         }
-        let signatures = dictionary(&fields("signature")?)?;
+
+        let signatures = parse_dictionary(&headers("signature")?)?;
         let ListEntry::Item(signature) = signatures.get(label)? else { return None };
         let parameters = vec![ListEntry::InnerList(list.clone())].serialize()?;
-        Some((signature.bare_item.as_byte_sequence()?.into(), self.base(values, &parameters)))
+        Some(FoundSignature {
+            signature: signature.bare_item.as_byte_sequence()?.into(),
+            signed_text: self.signature_base(values, &parameters),
+        })
     }
 }
 
@@ -87,8 +107,9 @@ impl RequestKey {
     pub fn present(&self, credential: &str, audience: &Did) -> [(&'static str, String); 4] {
         let authorization = format!("{SCHEME} {credential}");
         let parameters = format!("({});tag=\"{}\"", REQUEST.components.join(" "), REQUEST.tag);
-        let signature: Signature =
-            self.0.sign(REQUEST.base(&[&authorization, audience.as_str()], &parameters).as_bytes());
+        let signature: Signature = self.0.sign(
+            REQUEST.signature_base(&[&authorization, audience.as_str()], &parameters).as_bytes(),
+        );
         [
             (AUTHORIZATION, authorization),
             (AUDIENCE, audience.to_string()),
@@ -98,19 +119,23 @@ impl RequestKey {
     }
 }
 
+/// The space credential in an `Authorization` header, if that has the right scheme.
 pub fn credential_in(authorization: &str) -> Option<&str> {
     let (scheme, credential) = authorization.split_once(' ')?;
     scheme.eq_ignore_ascii_case(SCHEME).then(|| credential.trim())
 }
 
 /// Whether `key` signed the request's credential for `audience`.
-pub fn is_presented_by(fields: Fields, key: &PublicKey, audience: &Did) -> bool {
+pub fn is_presented_by(headers: HeaderLookup, key: &PublicKey, audience: &Did) -> bool {
     let signed = || {
-        let values =
-            [&*fields(AUTHORIZATION)?, &fields(AUDIENCE).filter(|it| it == audience.as_str())?];
-        REQUEST.find(fields, &key.to_string(), &values)
+        let values = [
+            &*headers(AUTHORIZATION)?,
+            &headers(AUDIENCE).filter(|given| given == audience.as_str())?,
+        ];
+        REQUEST.find(headers, &key.to_string(), &values)
     };
-    signed().is_some_and(|(signature, base)| key.verifies_either(base.as_bytes(), &signature))
+    signed()
+        .is_some_and(|found| key.verifies_either(found.signed_text.as_bytes(), &found.signature))
 }
 
 #[cfg(test)]
@@ -119,26 +144,41 @@ mod tests {
 
     use super::*;
 
+    const COMPONENTS: &str = r#"("authorization" "atproto-space-audience")"#;
+
+    fn tagged(more: &str) -> String {
+        format!(r#"{COMPONENTS};tag="atproto-space-credential"{more}"#)
+    }
+
+    /// Whether a request signed with these parameters is accepted, beside the signatures `others`.
+    fn verifies(parameters: String, others: &str) -> bool {
+        let key = RequestKey::generate().unwrap();
+        let audience = "did:web:a.test".parse().unwrap();
+        let mut headers = HashMap::from(key.present("x", &audience));
+        let base =
+            REQUEST.signature_base(&[&headers[AUTHORIZATION], &headers[AUDIENCE]], &parameters);
+        let signature: Signature = key.0.sign(base.as_bytes());
+
+        headers.insert("signature-input", format!("{others}mine={parameters}"));
+        headers.insert("signature", format!("mine=:{}:", BASE64.encode(&signature.to_vec())));
+        is_presented_by(&|name| headers.get(name).cloned(), &key.public().unwrap(), &audience)
+    }
+
     #[test]
-    fn just_one_signature_may_have_the_tag_and_its_parameters_count_as_received() {
-        let (key, audience) = (RequestKey::generate().unwrap(), "did:web:a.test".parse().unwrap());
-        let ours = r#"("authorization" "atproto-space-audience")"#;
-        let verifies = |parameters: String, others: &str| {
-            let mut headers = HashMap::from(key.present("x", &audience));
-            let base = REQUEST.base(&[&headers[AUTHORIZATION], &headers[AUDIENCE]], &parameters);
-            let signature: Signature = key.0.sign(base.as_bytes());
-            headers.insert("signature-input", format!("{others}mine={parameters}"));
-            headers.insert("signature", format!("mine=:{}:", BASE64.encode(&signature.to_vec())));
-            is_presented_by(&|name| headers.get(name).cloned(), &key.public().unwrap(), &audience)
-        };
-        let tagged = |more: &str| format!(r#"{ours};tag="atproto-space-credential"{more}"#);
-        assert!(verifies(
-            tagged(r#";novel=1;created=2;alg="ecdsa-p256-sha256""#),
-            r#"proxy=("date"), "#
-        ));
+    fn parameters_count_as_received() {
+        let parameters = tagged(r#";novel=1;created=2;alg="ecdsa-p256-sha256""#);
+        assert!(verifies(parameters, r#"proxy=("date"), "#));
+    }
+
+    #[test]
+    fn just_one_signature_may_have_the_tag() {
         assert!(!verifies(tagged(""), &format!("other={}, ", tagged(""))));
+    }
+
+    #[test]
+    fn a_signature_with_no_tag_or_another_algorithm_or_key_is_refused() {
         for parameters in [
-            ours.into(),
+            COMPONENTS.into(),
             tagged(r#";alg="hmac-sha256""#),
             tagged(r#";keyid="did:key:z""#),
             tagged(";keyid=1"),

@@ -6,19 +6,25 @@ use serde::Deserialize;
 
 use crate::proto::{Did, Timestamp, jwt::Jwt};
 
+/// The type of the token by which an account lets an app ask for a credential.
 pub const DELEGATION: &str = "atproto-space-delegation+jwt";
+/// The type of the token by which an app proves which app it is.
 pub const ATTESTATION: &str = "atproto-client-attestation+jwt";
+/// The type of the token by which a space's authority lets its holder read the space.
 pub const CREDENTIAL: &str = "atproto-space-credential+jwt";
 
 pub const MAX_CREDENTIAL_LIFE: Duration = Duration::from_secs(60 * 60);
-/// An assertion usually lasts a minute, and is remembered for as long as it does.
+/// An assertion is a delegation token or an attestation. It usually lasts a minute, and must be
+/// remembered for as long as it lasts.
 const MAX_ASSERTION_LIFE: Duration = Duration::from_secs(10 * 60);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
-pub type Token<'a> = Jwt<'a, Claims>;
+/// A parsed JWT of any of the three kinds.
+pub type SpaceToken<'a> = Jwt<'a, SpaceClaims>;
 
+/// The claims of a [`SpaceToken`], by their JWT names.
 #[derive(Deserialize)]
-pub struct Claims {
+pub struct SpaceClaims {
     pub iss: String,
     pub sub: String,
     aud: Option<String>,
@@ -27,11 +33,12 @@ pub struct Claims {
     exp: f64,
     pub jti: String,
     lxm: Option<String>,
-    pub cnf: Option<Confirmation>,
+    pub cnf: Option<KeyConfirmation>,
 }
 
+/// A credential's `cnf` claim: the key that must sign each request that presents the credential.
 #[derive(Deserialize)]
-pub struct Confirmation {
+pub struct KeyConfirmation {
     pub kid: String,
 }
 
@@ -39,25 +46,28 @@ fn time(seconds: f64) -> Timestamp {
     Timestamp::from_seconds(seconds as i64)
 }
 
-impl Claims {
+impl SpaceClaims {
+    /// From when the token was issued until it expires.
     pub fn life(&self) -> Range<Timestamp> {
         time(self.iat)..time(self.exp)
     }
 
-    /// What is wrong with it as a delegation token or an attestation for that space host.
+    /// What is wrong with these claims in a delegation token or an attestation for `authority`.
     pub fn fault_as_assertion(&self, authority: &Did, now: Timestamp) -> Option<String> {
-        let (life, audience) = (self.life(), format!("{authority}#atproto_pds"));
+        let life = self.life();
         let start = life.start.max(time(self.nbf.unwrap_or(0.0)));
-        Some(match () {
-            () if life.end <= now => "it has expired; get a new one".into(),
-            () if start > now + CLOCK_SKEW || life.end > now + MAX_ASSERTION_LIFE => {
-                "it is not valid yet, or lasts over 10 minutes".into()
-            }
-            () if self.aud.as_ref() != Some(&audience) => format!("its `aud` is not {audience}"),
-            () if self.jti.is_empty() || self.lxm.is_some() => {
-                "it needs a `jti`, and no `lxm`".into()
-            }
-            () => return None,
-        })
+        let audience = format!("{authority}#atproto_pds");
+
+        if life.end <= now {
+            Some("it has expired; get a new one".into())
+        } else if start > now + CLOCK_SKEW || life.end > now + MAX_ASSERTION_LIFE {
+            Some("it is not valid yet, or lasts over 10 minutes".into())
+        } else if self.aud.as_ref() != Some(&audience) {
+            Some(format!("its `aud` is not {audience}"))
+        } else if self.jti.is_empty() || self.lxm.is_some() {
+            Some("it needs a `jti`, and no `lxm`".into())
+        } else {
+            None
+        }
     }
 }

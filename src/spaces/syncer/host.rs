@@ -15,10 +15,10 @@ use crate::{
     },
     proto::{ServiceUrl, document::Document, key::PublicKey},
     spaces::format::{
-        Commit,
-        mac::Challenge,
+        SpaceCommit,
+        mac::MacChallenge,
         signature::RequestKey,
-        token::{CREDENTIAL, MAX_CREDENTIAL_LIFE, Token},
+        token::{CREDENTIAL, MAX_CREDENTIAL_LIFE, SpaceToken},
     },
 };
 
@@ -28,66 +28,100 @@ const AUTHORIZE: &str = "com.atproto.space.authorizeSpaceSync";
 pub enum SignIn {
     /// The authority's own app password.
     Password(String),
-    /// Any account that may read it. If there is no session, it is asked for as a public space.
+    /// The session of any account that may read the space. With no session, the space is asked for
+    /// as a public space.
     Stored(Option<SessionFile>),
 }
 
-struct Credential {
+/// A credential that the space's host has given us, and the key that must sign its use.
+struct HeldCredential {
     text: String,
     key: RequestKey,
     host: ServiceUrl,
-    renewal: Instant,
+    renew_at: Instant,
 }
 
-pub struct Session {
+/// What a syncer keeps between pulls: its sign-in, and its credential for the space.
+pub struct SyncSession {
     sign_in: SignIn,
     agent: Option<Agent>,
-    credential: Option<Credential>,
+    credential: Option<HeldCredential>,
 }
 
-impl Session {
+impl SyncSession {
     pub fn new(sign_in: SignIn) -> Self {
         Self { sign_in, agent: None, credential: None }
     }
 
-    /// Says whether there was one.
+    /// Drops the credential, and says whether there was one.
     pub fn forget_credential(&mut self) -> bool {
         self.credential.take().is_some()
     }
 
-    pub fn renewal(&self) -> Option<Instant> {
-        self.credential.as_ref().map(|it| it.renewal)
+    /// When the credential should be replaced, if there is one.
+    pub fn renewal_time(&self) -> Option<Instant> {
+        self.credential.as_ref().map(|credential| credential.renew_at)
     }
 }
 
 /// The authority's PDS, for the length of one pull.
-pub struct Host<'a> {
+pub struct SpaceHost<'a> {
     syncer: &'a Syncer,
+    /// The authority's `#atproto_kem` key, from which the secret for each MAC is derived.
     kem: PublicKey,
-    credential: &'a Credential,
+    credential: &'a HeldCredential,
+}
+
+/// The body of a host's answer, and the commit that the authority vouches for in its headers.
+pub struct AuthenticatedAnswer {
+    pub commit: SpaceCommit,
+    pub body: Vec<u8>,
+}
+
+impl HeldCredential {
+    /// Reads the answer to a request for a credential that was begun at `asked_at`.
+    fn from_answer(
+        answer: &[u8],
+        key: RequestKey,
+        host: ServiceUrl,
+        asked_at: Instant,
+    ) -> Result<Self> {
+        let answer: Value = serde_json::from_slice(answer).unwrap_or_default();
+        let text = answer["credential"].as_str().unwrap_or_default();
+        let token = SpaceToken::of_type(text, CREDENTIAL)
+            .map_err(|_| PullError::Wrong("its host gave no credential"))?;
+
+        let life = token.claims.life();
+        let lifetime =
+            life.end.since(life.start).clamp(Duration::from_secs(1), MAX_CREDENTIAL_LIFE);
+        Ok(Self { text: text.into(), key, host, renew_at: asked_at + lifetime.mul_f64(0.8) })
+    }
 }
 
 impl Syncer {
-    pub(super) async fn connect<'a>(&'a self, session: &'a mut Session) -> Result<Host<'a>> {
-        // Each time, so that a host that it has left, or a key that it has retired, stops counting.
+    /// Finds the authority's PDS, and gets a credential unless the session has a good one.
+    pub(super) async fn connect<'a>(
+        &'a self,
+        session: &'a mut SyncSession,
+    ) -> Result<SpaceHost<'a>> {
+        // The document is fetched each time, so that a host that the authority has left, or a key that
+        // it has retired, stops counting.
         let document = self.resolver.document(&self.space.authority).await;
         let Document { pds, kem, .. } =
             document.map_err(|error| PullError::Call("its authority's DID document", error))?;
         let (pds, kem) = pds.zip(kem).ok_or(PullError::NoHost)?;
-        let credential = match session
-            .credential
-            .take()
-            .filter(|it| it.host == pds && it.renewal > Instant::now())
-        {
-            Some(credential) => credential,
-            None => self.authorize(session, pds).await?,
+
+        let credential = match session.credential.take() {
+            Some(held) if held.host == pds && held.renew_at > Instant::now() => held,
+            _ => self.authorize(session, pds).await?,
         };
-        Ok(Host { syncer: self, kem, credential: session.credential.insert(credential) })
+        Ok(SpaceHost { syncer: self, kem, credential: session.credential.insert(credential) })
     }
 
+    /// Signs in, and asks that account's PDS for a token that lets us read the space on its behalf.
     async fn delegation_token(
         &self,
-        session: &mut Session,
+        session: &mut SyncSession,
         pds: &ServiceUrl,
     ) -> std::result::Result<Value, ManageError> {
         let http = self.resolver.http.clone();
@@ -106,111 +140,100 @@ impl Syncer {
                 Agent::stored(http, file.clone().ok_or(ManageError::SignedOut)?)?
             }
         };
-        let answer = agent
-            .call(
-                "com.atproto.space.getDelegationToken",
-                &[("space", &self.space.to_string())],
-                None,
-            )
-            .await;
-        session.agent =
-            Some(agent).filter(|_| !matches!(answer, Err(ManageError::SessionEnded(_))));
+
+        let method = "com.atproto.space.getDelegationToken";
+        let answer = agent.call(method, &[("space", &self.space.to_string())], None).await;
+        if !matches!(answer, Err(ManageError::SessionEnded(_))) {
+            session.agent = Some(agent);
+        }
         Ok(answer?["token"].take())
     }
 
-    async fn authorize(&self, session: &mut Session, host: ServiceUrl) -> Result<Credential> {
-        let mut address = self.address.as_ref();
+    /// Gets a new credential from the space's host, and registers for notifications if possible.
+    async fn authorize(
+        &self,
+        session: &mut SyncSession,
+        host: ServiceUrl,
+    ) -> Result<HeldCredential> {
+        let mut notify_target = self.notify_target.as_ref();
         loop {
-            let (key, began) = (RequestKey::generate().map_err(ManageError::from)?, Instant::now());
+            let key = RequestKey::generate().map_err(ManageError::from)?;
+            let began = Instant::now();
             let mut input = json!({ "space": self.space, "credentialKey": key.public() });
-            address.iter().for_each(|(url, token)| {
-                input["notify"] = json!({ "endpoint": url, "token": token })
-            });
+            if let Some(target) = notify_target {
+                input["notify"] = json!({ "endpoint": target.url, "token": target.token });
+            }
+
             // Even without a token, the host can say that the space is public, or deleted.
-            let signed_in = self
-                .delegation_token(session, &host)
-                .await
-                .map(|token| input["delegationToken"] = token);
-            let answer = self
+            let mut sign_in_error = None;
+            match self.delegation_token(session, &host).await {
+                Ok(token) => input["delegationToken"] = token,
+                Err(error) => sign_in_error = Some(error),
+            }
+
+            let url = host.xrpc(AUTHORIZE, &[]);
+            let error = match self
                 .resolver
                 .http
-                .ask(&host.xrpc(AUTHORIZE, &[]), HeaderMap::new(), Some(&input), SMALL_BYTES)
-                .await;
-            let bytes = match answer {
-                Ok((_, bytes)) => bytes,
-                Err(error) if error.xrpc_name() == "SpaceDeleted" => {
-                    return Err(PullError::Deleted);
-                }
-                Err(error)
-                    if error.xrpc_name() == "RegistrationNotConfirmed"
-                        && address.take().is_some() =>
-                {
-                    tracing::warn!(
-                        "{host} cannot reach --hold-url, so {} is only polled",
-                        self.space
-                    );
-                    continue;
-                }
-                Err(error) => {
-                    return Err(
-                        signed_in.map_or_else(Into::into, |()| PullError::Call(AUTHORIZE, error))
-                    );
-                }
+                .ask(&url, HeaderMap::new(), Some(&input), SMALL_BYTES)
+                .await
+            {
+                Ok((_, answer)) => return HeldCredential::from_answer(&answer, key, host, began),
+                Err(error) => error,
             };
-            let answer: Value = serde_json::from_slice(&bytes).unwrap_or_default();
-            let text = answer["credential"].as_str().unwrap_or_default();
-            let life = Token::of_type(text, CREDENTIAL)
-                .map_err(|_| PullError::Wrong("its host gave no credential"))?
-                .claims
-                .life();
-            let life =
-                life.end.since(life.start).clamp(Duration::from_secs(1), MAX_CREDENTIAL_LIFE);
-            return Ok(Credential {
-                text: text.into(),
-                key,
-                host,
-                renewal: began + life.mul_f64(0.8),
+
+            if error.xrpc_name() == "SpaceDeleted" {
+                return Err(PullError::Deleted);
+            }
+            if error.xrpc_name() == "RegistrationNotConfirmed" && notify_target.is_some() {
+                tracing::warn!("{host} cannot reach --hold-url, so {} is only polled", self.space);
+                notify_target = None;
+                continue;
+            }
+            return Err(match sign_in_error {
+                Some(cause) => cause.into(),
+                None => PullError::Call(AUTHORIZE, error),
             });
         }
     }
 }
 
-impl Host<'_> {
+impl SpaceHost<'_> {
     pub fn url(&self) -> &ServiceUrl {
         &self.credential.host
     }
 
-    /// The body of an answer about the authority's repo, and the commit that the authority vouches for.
+    /// Calls `method` about the authority's repo, and checks the MAC of the answer's commit.
     pub async fn read(
         &self,
         method: &'static str,
-        more: &[(&str, &str)],
-        limit: u64,
-    ) -> Result<(Commit, Vec<u8>)> {
-        let (Syncer { space, resolver, .. }, Credential { text, key, host, .. }) =
-            (self.syncer, self.credential);
-        let challenge = Challenge::new(&self.kem).ok_or(PullError::NoHost)?;
-        let headers = key.present(text, &space.authority).into_iter().chain([challenge.header()]);
-        let headers =
-            headers.map(|(name, value)| Some((HeaderName::from_static(name), value.parse().ok()?)));
-        let headers = headers
-            .collect::<Option<_>>()
-            .ok_or(PullError::Call(method, HttpError::Malformed("credential".into())))?;
-        let url = host.xrpc(
-            method,
-            &[&[("space", &*space.to_string()), ("repo", space.authority.as_str())], more].concat(),
-        );
-        let (headers, body) = resolver
-            .http
-            .ask(&url, headers, None, limit)
-            .await
-            .map_err(|error| PullError::Call(method, error))?;
-        let commit = challenge.verify(&|name| field(&headers, name));
-        Ok((
-            commit
-                .filter(|it| it.space == *space && it.repo == space.authority)
-                .ok_or(PullError::Mac)?,
-            body,
-        ))
+        more_params: &[(&str, &str)],
+        max_bytes: u64,
+    ) -> Result<AuthenticatedAnswer> {
+        let Syncer { space, resolver, .. } = self.syncer;
+        let HeldCredential { text, key, host, .. } = self.credential;
+        let challenge = MacChallenge::new(&self.kem).ok_or(PullError::NoHost)?;
+
+        let mut headers = HeaderMap::new();
+        for (name, value) in
+            key.present(text, &space.authority).into_iter().chain([challenge.header()])
+        {
+            let Ok(value) = value.parse() else {
+                return Err(PullError::Call(method, HttpError::Malformed("credential".into())));
+            };
+            headers.append(HeaderName::from_static(name), value);
+        }
+
+        let space_name = space.to_string();
+        let params = [("space", space_name.as_str()), ("repo", space.authority.as_str())];
+        let url = host.xrpc(method, &[&params, more_params].concat());
+        let answer = resolver.http.ask(&url, headers, None, max_bytes).await;
+        let (headers, body) = answer.map_err(|error| PullError::Call(method, error))?;
+
+        let commit = challenge.verify(&|name| field(&headers, name)).ok_or(PullError::Mac)?;
+        if commit.space != *space || commit.repo != space.authority {
+            return Err(PullError::Mac);
+        }
+        Ok(AuthenticatedAnswer { commit, body })
     }
 }

@@ -7,8 +7,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
     ClusterError, Member,
-    calls::{Call, Outcome, Reply, unavailable},
-    link::PATIENCE,
+    calls::unavailable,
+    link::REQUEST_TIMEOUT,
+    protocol::{CallOutcome, LeaderCall, LeaderReply},
 };
 use crate::{
     acl::{
@@ -25,22 +26,24 @@ use crate::{
     store::{Leader, StoreError, Write},
 };
 
-/// Long enough to see a new leader in.
+/// How long a write may wait, which is long enough for a new leader to take over.
 const WRITE_WITHIN: Duration = Duration::from_secs(12);
-/// For a look-up that has run out of time to be logged, and to get here.
+/// Extra time for a look-up that has timed out to be logged, and for the reply to get here.
 const REPLY_WITHIN: Duration = Duration::from_millis(200);
 
 impl Member {
+    /// Whether this node has gone too long without hearing from a leader.
     fn is_cut_off(&self) -> bool {
         self.store.view().is_cut_off(self.clock.now())
     }
 
-    async fn cut_off(&self) {
+    async fn until_cut_off(&self) {
         while !self.is_cut_off() {
             sleep(Duration::from_millis(100)).await;
         }
     }
 
+    /// Has the leader look an account up if necessary. Says whether the facts are as fresh as `need`.
     async fn look_up(
         &self,
         did: &Did,
@@ -49,43 +52,49 @@ impl Member {
         deadline: Instant,
     ) -> query::Result<bool> {
         if let Some(term) = self.term() {
-            match timeout_at(
-                deadline + PATIENCE,
-                term.pipeline.identify(did, need, depth, deadline),
-            )
-            .await
-            {
+            let lookup = term.pipeline.identify(did, need, depth, deadline);
+            match timeout_at(deadline + REQUEST_TIMEOUT, lookup).await {
+                // The term has ended, so this node asks as a follower.
                 Ok(Err(QueryError::Store(StoreError::Stopped))) => {}
                 Ok(outcome) => return outcome,
                 Err(_) => return Err(unavailable("the log takes no writes").into()),
             }
         }
-        let word = self.accounts.touch(did, self.clock.now()).filter(|word| word.depth >= depth);
-        if word.is_some_and(|it| need == Need::Fresh || need == Need::LatelySettled && it.settled) {
+
+        if let Some(freshness) = self.accounts.touch(did, self.clock.now())
+            && freshness.depth >= depth
+            && (need == Need::Fresh || (need == Need::LatelySettled && freshness.settled))
+        {
             return Ok(true);
         }
-        if self.accounts.is_full(did) {
+        if self.accounts.lacks_room_for(did) {
             return Err(QueryError::Busy);
         }
+
         let wait_ms = deadline.duration_since(Instant::now()).as_millis() as u64;
-        let call = Call::Identify { did: did.clone(), need, depth, wait_ms };
-        match self.call(call, deadline + REPLY_WITHIN).await? {
-            Reply { term, outcome: Outcome::Identified(is_met, word), .. } => {
-                self.accounts.admit(&self.store, did, (&term, word), self.clock.now())?;
+        let call = LeaderCall::Identify { did: did.clone(), need, depth, wait_ms };
+        match self.call_and_catch_up(call, deadline + REPLY_WITHIN).await? {
+            LeaderReply { term, outcome: CallOutcome::Identified(is_met, freshness), .. } => {
+                self.accounts.admit(&self.store, did, &term, freshness, self.clock.now())?;
                 Ok(is_met)
             }
             _ => Err(QueryError::Busy),
         }
     }
 
-    /// The caller looks at the view again, whatever comes of this.
+    /// Has the leader compare a repo with its PDS. The caller looks at the view again, whatever
+    /// comes of this.
     async fn have_leader_confirm(&self, repo: &Section) {
-        let (at, began_seq) = (self.clock.now(), self.store.view().seq);
-        let reply = self.call(Call::Confirm(repo.clone()), Instant::now() + 2 * LOOKUP_WAIT).await;
+        let at = self.clock.now();
+        let began_seq = self.store.view().seq;
+        let reply = self
+            .call_and_catch_up(LeaderCall::Confirm(repo.clone()), Instant::now() + 2 * LOOKUP_WAIT)
+            .await;
+
         let comparison = match reply.map(|reply| reply.outcome) {
-            Ok(Outcome::Compared(Some(comparison))) => comparison,
+            Ok(CallOutcome::Compared(Some(comparison))) => comparison,
             // During an upgrade, a leader of the first release says only that it has asked the PDS.
-            Ok(Outcome::Done) if self.store.view().section(repo).is_some() => {
+            Ok(CallOutcome::Done) if self.store.view().section(repo).is_some() => {
                 Comparison { at, began_seq, ended_seq: self.store.view().seq, is_partial: true }
             }
             _ => return,
@@ -98,10 +107,10 @@ impl Keeper for Member {
     fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         match &*self.term.read() {
             Some(term) => term.pipeline.touch(did, now),
-            None => self
-                .accounts
-                .touch(did, now)
-                .map(|word| FreshAccount { depth: word.depth, recheck_at: word.refresh_at }),
+            None => self.accounts.touch(did, now).map(|freshness| FreshAccount {
+                depth: freshness.depth,
+                recheck_at: freshness.refresh_at,
+            }),
         }
     }
 
@@ -120,11 +129,11 @@ impl Keeper for Member {
         deadline: Instant,
     ) -> BoxFuture<'a, query::Result<bool>> {
         Box::pin(async move {
-            // A check can go on without it. A token cannot, and so waits.
+            // A check can go on without the look-up. A token's verification cannot, and so waits.
             tokio::select! {
                 biased;
                 outcome = self.look_up(did, need, depth, deadline) => outcome,
-                () = self.cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
+                () = self.until_cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
             }
         })
     }
@@ -145,9 +154,11 @@ impl Keeper for Member {
 
     fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
         let minute = |time: Timestamp| time.micros() / 60_000_000;
-        let is_failing = || self.store.view().section(repo).is_some_and(|it| it.sync.is_failing());
+        let is_failing =
+            || self.store.view().section(repo).is_some_and(|state| state.sync.is_failing());
         match self.term() {
             Some(term) => term.pipeline.asked_about(repo, before, now),
+            // The leader is told once a minute, or at every check while the repo is failing.
             None if minute(before) != minute(now) || is_failing() => {
                 self.accounts.asked_about(repo)
             }
@@ -159,7 +170,7 @@ impl Keeper for Member {
         Box::pin(async move {
             tokio::select! {
                 biased;
-                () = self.cut_off() => {}
+                () = self.until_cut_off() => {}
                 () = self.have_leader_confirm(repo) => {}
             }
         })
@@ -182,13 +193,11 @@ impl Keeper for Member {
 impl Leader for Member {
     fn commit(&self, write: Write) -> BoxFuture<'_, store::Result<()>> {
         Box::pin(async {
-            match self
-                .call(Call::Commit(Box::new(write)), Instant::now() + WRITE_WITHIN)
-                .await?
-                .outcome
-            {
-                Outcome::Done => Ok(()),
-                Outcome::Conflict => Err(StoreError::Conflict),
+            let call = LeaderCall::Commit(Box::new(write));
+            let reply = self.call_and_catch_up(call, Instant::now() + WRITE_WITHIN).await?;
+            match reply.outcome {
+                CallOutcome::Done => Ok(()),
+                CallOutcome::Conflict => Err(StoreError::Conflict),
                 _ => Err(unavailable("its leader is busy")),
             }
         })
@@ -199,7 +208,9 @@ impl Leader for Member {
             if self.is_cut_off() {
                 return Err(unavailable("no leader has answered"));
             }
-            self.call(Call::End, Instant::now() + PATIENCE).await.map(drop)
+            self.call_and_catch_up(LeaderCall::End, Instant::now() + REQUEST_TIMEOUT)
+                .await
+                .map(drop)
         })
     }
 }
