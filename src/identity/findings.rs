@@ -14,15 +14,16 @@ use crate::{
 
 /// A look-up's results so far.
 #[derive(Clone, Debug)]
-pub struct Findings {
+pub struct LookupFindings {
     pub found: Found,
     /// What each service that answered says of the account.
     pub statuses: Vec<(Service, Status)>,
 }
 
-impl Findings {
+impl LookupFindings {
     pub const NOTHING: Self = Self { found: Found::NOTHING, statuses: Vec::new() };
 
+    /// Whether the document, the handle and the PDS have all given a definite answer.
     pub fn is_complete(&self) -> bool {
         self.found.document.is_some()
             && self.found.handle != Truth::Unknown
@@ -31,9 +32,12 @@ impl Findings {
 }
 
 /// All that bears on whether an account is inactive.
-pub struct Standing<'a> {
+pub struct StatusEvidence<'a> {
+    /// The account's marks so far. A mark is a service's word that the account is inactive, and why.
     pub marks: &'a [(Service, String)],
+    /// The `#account` events that have not yet become facts.
     pub notices: &'a [Notice],
+    /// What each service has answered in this look-up.
     pub statuses: &'a [(Service, Status)],
     /// Whether `statuses` were asked for after the last notice of inactivity.
     pub may_lift: bool,
@@ -43,9 +47,9 @@ pub struct Standing<'a> {
     pub relays: &'a [ServiceUrl],
 }
 
-impl Standing<'_> {
+impl StatusEvidence<'_> {
     /// The marks that the account should now carry.
-    pub fn marks(&self) -> Vec<(Service, String)> {
+    pub fn new_marks(&self) -> Vec<(Service, String)> {
         let mut marks = self.marks.to_vec();
         for notice in self.notices {
             if let Some(status) = &notice.inactive
@@ -73,6 +77,7 @@ impl Standing<'_> {
         self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), Status::Active)))
     }
 
+    /// Whether a service may speak for this account: a configured relay, its own PDS, or its directory.
     fn trusts(&self, service: &Service) -> bool {
         match service {
             Service::Relay(url) => self.relays.contains(url),
@@ -81,6 +86,7 @@ impl Standing<'_> {
         }
     }
 
+    /// Whether a service's answer that the account is inactive should become a mark.
     fn believes_status(&self, by: &Service, status: &str) -> bool {
         if matches!(by, Service::Relay(_)) && is_own_act(status) {
             // A relay can stay on `deactivated` for good, so its word waits for the PDS's.
@@ -89,7 +95,8 @@ impl Standing<'_> {
         !is_only_about_relay(by, status)
     }
 
-    /// Given that the PDS says active. A relay's takedown is for that relay alone to lift.
+    /// Whether a mark can be lifted, given that the PDS says active. A relay's takedown is for that
+    /// relay alone to lift.
     fn is_withdrawn(&self, by: &Service, status: &str) -> bool {
         if !matches!(by, Service::Relay(_)) || !self.trusts(by) || !is_takedown(status) {
             return true;
@@ -128,8 +135,10 @@ mod tests {
     #[test]
     fn only_the_source_of_a_takedown_lifts_it_and_only_with_the_pds() {
         let url = |text: &str| text.parse::<ServiceUrl>().unwrap();
-        let (one, two) = (Service::Relay(url("one.test")), Service::Relay(url("two.test")));
-        let (pds, other_pds) = (Service::Pds(url("pds.test")), Service::Pds(url("other.test")));
+        let one = Service::Relay(url("one.test"));
+        let two = Service::Relay(url("two.test"));
+        let pds = Service::Pds(url("pds.test"));
+        let other_pds = Service::Pds(url("other.test"));
         let inactive = |marks: &[(&Service, &str)],
                         notices: &[(&Service, bool)],
                         active: &[&Service],
@@ -142,7 +151,7 @@ mod tests {
             let notices: Vec<_> = notices.iter().map(notice).collect();
             let statuses: Vec<_> = active.iter().map(|&by| (by.clone(), Status::Active)).collect();
             let relays = [url("one.test"), url("two.test")];
-            let standing = Standing {
+            let evidence = StatusEvidence {
                 marks: &marks,
                 notices: &notices,
                 statuses: &statuses,
@@ -151,8 +160,9 @@ mod tests {
                 pds: Some(pds.url()),
                 relays: &relays,
             };
-            !standing.marks().is_empty()
+            !evidence.new_marks().is_empty()
         };
+
         let taken = [(&one, "takendown")];
         assert!(inactive(&taken, &[(&two, true), (&pds, true)], &[&two, &pds], true));
         assert!(inactive(&taken, &[(&one, true)], &[&one], true));
@@ -191,7 +201,7 @@ mod tests {
             if pds_is_active {
                 statuses.push((pds.clone(), Status::Active));
             }
-            let standing = Standing {
+            let evidence = StatusEvidence {
                 marks: &marks,
                 notices: &[],
                 statuses: &statuses,
@@ -200,7 +210,7 @@ mod tests {
                 pds: Some(pds.url()),
                 relays: &[relay.url().clone()],
             };
-            let marks = standing.marks();
+            let marks = evidence.new_marks();
             let mark = marks.first().map(|(_, status)| status.as_str());
             assert_eq!(mark, expected, "{old_mark:?} {relay_says} {pds_is_active}");
         }

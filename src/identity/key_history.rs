@@ -13,22 +13,25 @@ const MAX_LOG_BYTES: u64 = 8 << 20;
 /// Only this many of the latest keys are tried on a commit.
 const MAX_KEYS: usize = 100;
 
+/// One entry of a DID's audit log at the PLC directory.
 #[derive(Deserialize)]
-struct LogEntry {
+struct PlcLogEntry {
     did: String,
     /// A recovery key has undone this operation.
     nullified: bool,
-    operation: Operation,
+    operation: PlcOperation,
 }
 
+/// The parts of a PLC operation that name the signing key.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Operation {
+struct PlcOperation {
     verification_methods: Option<VerificationMethods>,
     /// Where a first operation in the legacy format has the key.
     signing_key: Option<String>,
 }
 
+/// The keys that a PLC operation lists. Only the `atproto` key signs commits.
 #[derive(Deserialize)]
 struct VerificationMethods {
     atproto: Option<String>,
@@ -43,7 +46,7 @@ impl Resolver {
     }
 }
 
-fn signing_keys(log: Vec<LogEntry>, did: &Did) -> Vec<PublicKey> {
+fn signing_keys(log: Vec<PlcLogEntry>, did: &Did) -> Vec<PublicKey> {
     let mut keys = Vec::new();
     for entry in log.into_iter().rev() {
         if entry.nullified || entry.did != did.as_str() {

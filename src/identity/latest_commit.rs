@@ -17,7 +17,7 @@ pub struct LatestCommit {
     pub cid: Option<Cid>,
 }
 
-/// What came of asking.
+/// What came of asking a PDS for a repo's latest commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RepoReport {
     Latest(LatestCommit),
@@ -27,6 +27,7 @@ pub enum RepoReport {
     NotFound,
 }
 
+/// The answer to `getLatestCommit`. It is read loosely, so that an odd `cid` does not hide the revision.
 #[derive(Deserialize)]
 struct LatestCommitOutput {
     cid: String,

@@ -1,4 +1,7 @@
 //! Resolving accounts: their DID documents, handles and status.
+//!
+//! Start reading at `resolver`, which asks the network single questions. `directory` decides when
+//! each account is looked up, and logs what has changed.
 
 mod directory;
 mod findings;

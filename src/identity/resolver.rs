@@ -16,10 +16,11 @@ const WEB_DOCUMENT_PATH: &str = "/.well-known/did.json";
 const RESERVED_TLDS: [&str; 8] =
     ["alt", "arpa", "example", "internal", "invalid", "local", "localhost", "onion"];
 
+/// What a service says of an account.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Status {
     Active,
-    /// With the reason given, such as `takendown`.
+    /// The account is inactive, for the reason given, such as `takendown`.
     Inactive(String),
     NotFound,
 }
@@ -30,7 +31,7 @@ pub(super) struct RepoStatus {
     pub rev: Option<Tid>,
 }
 
-/// Read loosely, so that an empty or odd `rev` does not hide the status.
+/// The answer to `getRepoStatus`. It is read loosely, so that an empty or odd `rev` does not hide the status.
 #[derive(Deserialize)]
 struct RepoStatusOutput {
     did: String,
@@ -41,13 +42,14 @@ struct RepoStatusOutput {
 
 /// Keeps an account's status fit to store and print.
 pub fn status_name(status: Option<&str>) -> String {
-    let plain = |name: &&str| {
+    let is_plain = |name: &&str| {
         (1..=32).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'-')
     };
-    status.filter(plain).unwrap_or("inactive").into()
+    status.filter(is_plain).unwrap_or("inactive").into()
 }
 
-/// Each answer is one of three: found, certainly not, or an error for "unknown".
+/// Asks the network about DIDs, handles and repos, and remembers nothing. Each answer is one of
+/// three: found, certainly not, or an error for "unknown".
 #[derive(Clone)]
 pub struct Resolver {
     pub http: Arc<Http>,
@@ -62,7 +64,7 @@ impl Resolver {
         Self { http, plc, handle_resolver, allow_private }
     }
 
-    /// A DID that certainly has no document claims nothing.
+    /// Fetches a DID's document. A DID that certainly has none gets a document that claims nothing.
     pub async fn document(&self, did: &Did) -> Result<Document, HttpError> {
         let Some(url) = document_url(did, &self.plc, self.allow_private) else {
             return Ok(Document::default());
@@ -88,56 +90,74 @@ impl Resolver {
         }
     }
 
+    /// The URL of the DID's history at the PLC directory. `None` for any other DID method.
     pub(super) fn audit_log_url(&self, did: &Did) -> Option<String> {
         let document = document_url(did, &self.plc, self.allow_private)?;
         did.as_str().starts_with("did:plc:").then(|| format!("{document}/log/audit"))
     }
 
+    /// The DID that a handle resolves to, or `None` if the handle certainly resolves to no DID.
     pub async fn handle(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
         if handle.as_str().rsplit('.').next().is_some_and(|tld| RESERVED_TLDS.contains(&tld)) {
             return Ok(None);
         }
         if let Some(service) = &self.handle_resolver {
-            let url = service.xrpc(resolve_handle::NSID, &[("handle", handle.as_str())]);
-            return match self.http.json::<resolve_handle::OutputData>(&url, SMALL_BYTES).await {
-                Ok(output) => Ok(output.did.parse().ok()),
-                // The reference PDS answers 400 for a handle that does not resolve.
-                Err(HttpError::Status { code: 400, .. }) => Ok(None),
-                Err(error) if error.xrpc_name() == "HandleNotFound" => Ok(None),
-                Err(error) => Err(error),
-            };
+            return self.handle_by_service(service, handle).await;
         }
+
         // DNS has the last word, so HTTPS is asked only where DNS has none.
-        let by_dns = match self.http.txt(&format!("_atproto.{handle}")).await {
+        let dns_error = match self.http.txt(&format!("_atproto.{handle}")).await {
             Ok(records) => {
-                let each = records
-                    .iter()
-                    .filter_map(|text| text.strip_prefix("did=")?.trim().parse().ok());
-                match each.collect::<Vec<Did>>().split_first() {
-                    Some((did, rest)) => {
-                        return Ok(rest.iter().all(|other| other == did).then(|| did.clone()));
-                    }
-                    None => Ok(None),
+                if let Some((did, others)) = dids_in_txt_records(&records).split_first() {
+                    let is_unambiguous = others.iter().all(|other| other == did);
+                    return Ok(is_unambiguous.then(|| did.clone()));
                 }
+                None
             }
-            Err(HttpError::NoSuchHost) => Ok(None),
-            Err(error) => Err(error),
+            Err(HttpError::NoSuchHost) => None,
+            Err(error) => Some(error),
         };
+
+        if let Some(did) = self.handle_by_https(handle).await? {
+            return Ok(Some(did));
+        }
+        // The handle is refuted only if DNS has answered too.
+        match dns_error {
+            Some(error) => Err(error),
+            None => Ok(None),
+        }
+    }
+
+    async fn handle_by_service(
+        &self,
+        service: &ServiceUrl,
+        handle: &Handle,
+    ) -> Result<Option<Did>, HttpError> {
+        let url = service.xrpc(resolve_handle::NSID, &[("handle", handle.as_str())]);
+        match self.http.json::<resolve_handle::OutputData>(&url, SMALL_BYTES).await {
+            Ok(output) => Ok(output.did.parse().ok()),
+            // The reference PDS answers 400 for a handle that does not resolve.
+            Err(HttpError::Status { code: 400, .. }) => Ok(None),
+            Err(error) if error.xrpc_name() == "HandleNotFound" => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The DID in the handle's well-known file, or `None` if the host certainly serves no DID.
+    async fn handle_by_https(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
         match self.http.bytes(&format!("https://{handle}/.well-known/atproto-did"), 4096).await {
-            Ok(body) => {
-                let did = crate::proto::tidy(&String::from_utf8_lossy(&body)).parse().ok();
-                did.map_or(by_dns, |did| Ok(Some(did)))
-            }
+            Ok(body) => Ok(crate::proto::tidy(&String::from_utf8_lossy(&body)).parse().ok()),
             Err(
                 HttpError::NoSuchHost
                 | HttpError::Refused(_)
                 | HttpError::TooLarge(_)
                 | HttpError::Status { code: 400..=407 | 409..=499, .. },
-            ) => by_dns,
+            ) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
+    /// Asks a PDS or a relay whether an account is active.
     pub async fn status(&self, service: &ServiceUrl, did: &Did) -> Result<Status, HttpError> {
         Ok(self.repo_status(service, did).await?.status)
     }
@@ -168,7 +188,12 @@ impl Resolver {
     }
 }
 
-/// `None` for a DID that atproto cannot resolve.
+/// The valid DIDs that a handle's TXT records name.
+fn dids_in_txt_records(records: &[String]) -> Vec<Did> {
+    records.iter().filter_map(|text| text.strip_prefix("did=")?.trim().parse().ok()).collect()
+}
+
+/// The URL of a DID's document. `None` for a DID that atproto cannot resolve.
 fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<String> {
     if !did.is_canonical() {
         return None;
@@ -176,16 +201,18 @@ fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<Stri
     if let Some(id) = did.as_str().strip_prefix("did:plc:") {
         return id.bytes().all(|byte| byte.is_ascii_alphanumeric()).then(|| format!("{plc}/{did}"));
     }
+
     let host = did.as_str().strip_prefix("did:web:")?;
     let origin = match host.split_once("%3A") {
         Some(("localhost", port)) => {
-            format!(
-                "{}://localhost:{}",
-                if allow_private { "http" } else { "https" },
-                port.parse::<u16>().ok().filter(|number| number.to_string() == port)?
-            )
+            let scheme = if allow_private { "http" } else { "https" };
+            let port = port.parse::<u16>().ok().filter(|number| number.to_string() == port)?;
+            format!("{scheme}://localhost:{port}")
         }
-        _ => format!("https://{}", host.parse::<Handle>().ok().filter(|it| it.as_str() == host)?),
+        _ => {
+            let domain = host.parse::<Handle>().ok().filter(|domain| domain.as_str() == host)?;
+            format!("https://{domain}")
+        }
     };
     Some(format!("{origin}{WEB_DOCUMENT_PATH}"))
 }
@@ -229,7 +256,8 @@ mod tests {
     async fn a_handle_is_found_refuted_or_unknown() {
         let status =
             |code| Err(HttpError::Status { code, name: String::new(), message: String::new() });
-        let (a, b) = (Ok(Some("did:plc:a")), Ok(Some("did:plc:b")));
+        let a = Ok(Some("did:plc:a"));
+        let b = Ok(Some("did:plc:b"));
         for (dns, https, expected) in [
             (Ok(r#"["v=spf1", "did=did:plc:a", "did=did:plc:a"]"#), Ok("did:plc:b"), a),
             (Ok(r#"["did=did:plc:a", "did=did:plc:b"]"#), Ok("did:plc:b"), Ok(None)),

@@ -12,13 +12,14 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 use super::{HttpError, guard};
 
+/// A DNS resolver with no cache, which can refuse names that lead to private addresses.
 #[derive(Clone)]
-pub struct Dns {
+pub struct DnsResolver {
     resolver: TokioResolver,
     public_only: bool,
 }
 
-fn failed(error: &NetError) -> HttpError {
+fn to_http_error(error: &NetError) -> HttpError {
     if error.is_no_records_found() {
         HttpError::NoSuchHost
     } else {
@@ -26,34 +27,37 @@ fn failed(error: &NetError) -> HttpError {
     }
 }
 
-impl Dns {
-    /// Asks `server`, or else those that the system names.
+impl DnsResolver {
+    /// Asks `server`, or else the servers that the system names.
     pub fn new(server: Option<SocketAddr>) -> Result<Self, HttpError> {
-        let using = |servers| {
+        let builder_for = |servers| {
             let config = ResolverConfig::from_name_servers(servers);
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         let mut builder = match server {
             Some(address) => {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = address.port());
-                using(vec![server])
+                for connection in &mut server.connections {
+                    connection.port = address.port();
+                }
+                builder_for(vec![server])
             }
             None => TokioResolver::builder_tokio().unwrap_or_else(|error| {
                 tracing::warn!("no DNS server is configured ({error}); give one with --dns-server");
-                using(Vec::new())
+                builder_for(Vec::new())
             }),
         };
-        // A re-check exists to see what has changed.
+
+        // Nothing is cached, since a re-check exists to see what has changed.
         builder.options_mut().cache_size = 0;
         builder.options_mut().timeout = Duration::from_secs(2);
-        Ok(Self { resolver: builder.build().map_err(|error| failed(&error))?, public_only: false })
+        Ok(Self {
+            resolver: builder.build().map_err(|error| to_http_error(&error))?,
+            public_only: false,
+        })
     }
 
-    /// Refuses names that lead to a private address. Connections use the very addresses that were
+    /// A resolver that refuses names that lead to a private address. Connections use the very addresses that were
     /// checked, so a second answer cannot differ.
     pub fn public_only(&self) -> Self {
         Self { public_only: true, ..self.clone() }
@@ -61,9 +65,12 @@ impl Dns {
 
     /// Each TXT record of `name`, with its strings joined.
     pub async fn txt(&self, name: &str) -> Result<Vec<String>, HttpError> {
-        // The final dot keeps search domains out of it.
-        let found =
-            self.resolver.txt_lookup(format!("{name}.")).await.map_err(|error| failed(&error))?;
+        // The final dot keeps search domains from being tried.
+        let found = self
+            .resolver
+            .txt_lookup(format!("{name}."))
+            .await
+            .map_err(|error| to_http_error(&error))?;
         let text = |data: &RData| match data {
             RData::TXT(txt) => String::from_utf8(txt.txt_data.concat()).ok(),
             _ => None,
@@ -72,18 +79,21 @@ impl Dns {
     }
 }
 
-impl Resolve for Dns {
+impl Resolve for DnsResolver {
     fn resolve(&self, name: Name) -> Resolving {
         let Self { resolver, public_only } = self.clone();
         Box::pin(async move {
             let name = name.as_str();
-            let asked =
+            let query_name =
                 if public_only { format!("{}.", name.trim_end_matches('.')) } else { name.into() };
-            let found = resolver.lookup_ip(asked).await.map_err(|error| failed(&error))?;
+            let found =
+                resolver.lookup_ip(query_name).await.map_err(|error| to_http_error(&error))?;
+
             let mut addresses: Vec<_> = found.iter().map(|ip| SocketAddr::new(ip, 0)).collect();
             if public_only && !addresses.iter().all(|address| guard::is_public(address.ip())) {
                 return Err(HttpError::Refused(name.into()).into());
             }
+
             addresses.sort_by_key(SocketAddr::is_ipv6);
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::proto::text::printable;
 
+/// Why an outbound request failed. Recordings store these errors.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum HttpError {
@@ -23,7 +24,7 @@ pub enum HttpError {
     Transport(String),
     #[error("the response is over {0} bytes")]
     TooLarge(u64),
-    /// With XRPC's `error` and `message`, where the body has them.
+    /// A status that is not a success, with XRPC's `error` and `message` if the body has them.
     #[error("{}", printable(format!("HTTP {code} {name} {message}").trim_end()))]
     Status { code: u16, name: String, message: String },
     #[error("unreadable {0}")]
@@ -31,17 +32,16 @@ pub enum HttpError {
 }
 
 impl HttpError {
+    /// The error for a response with this status and body. The body may be XRPC's or OAuth's.
     pub fn of_status(code: u16, body: &[u8]) -> Self {
         let json: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
         let field =
             |name: &str| json[name].as_str().unwrap_or_default().chars().take(400).collect();
-        Self::Status {
-            code,
-            name: field("error"),
-            message: field(if json["message"].is_null() { "error_description" } else { "message" }),
-        }
+        let message_field = if json["message"].is_null() { "error_description" } else { "message" };
+        Self::Status { code, name: field("error"), message: field(message_field) }
     }
 
+    /// The name of the XRPC error, such as `RepoNotFound`. Any other error has an empty name.
     pub fn xrpc_name(&self) -> &str {
         match self {
             Self::Status { name, .. } => name,
@@ -64,15 +64,18 @@ impl From<reqwest::Error> for HttpError {
     fn from(error: reqwest::Error) -> Self {
         let causes =
             || std::iter::successors(Some(&error as &dyn Error), |cause| (*cause).source());
-        match causes().find_map(|cause| cause.downcast_ref::<Self>()) {
-            Some(ours) => ours.clone(),
-            None if error.is_timeout() => Self::Timeout,
-            None => match causes().last().map(ToString::to_string).unwrap_or_default() {
-                cause if cause.contains("InvalidContentType") => {
-                    Self::Transport("it does not speak TLS; write its URL with http://".into())
-                }
-                cause => Self::Transport(cause),
-            },
+        // An error of our DNS resolver comes back wrapped in reqwest's.
+        if let Some(ours) = causes().find_map(|cause| cause.downcast_ref::<Self>()) {
+            return ours.clone();
         }
+        if error.is_timeout() {
+            return Self::Timeout;
+        }
+
+        let root_cause = causes().last().map(ToString::to_string).unwrap_or_default();
+        if root_cause.contains("InvalidContentType") {
+            return Self::Transport("it does not speak TLS; write its URL with http://".into());
+        }
+        Self::Transport(root_cause)
     }
 }

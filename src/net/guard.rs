@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use url::{Host, Url};
 
-/// IANA's special-purpose ranges, multicast and the reserved block.
+/// IANA's special-purpose ranges, multicast and the reserved block, each as a base address and
+/// the length of its prefix.
 const PRIVATE_V4: [([u8; 4], u32); 14] = [
     ([0, 0, 0, 0], 8),
     ([10, 0, 0, 0], 8),
@@ -22,13 +23,14 @@ const PRIVATE_V4: [([u8; 4], u32); 14] = [
     ([224, 0, 0, 0], 3),
 ];
 
+/// Whether an address is on the public internet.
 pub fn is_public(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => {
-            let within = |&(base, bits): &([u8; 4], u32)| {
+            let is_in_range = |&(base, bits): &([u8; 4], u32)| {
                 (address.to_bits() ^ u32::from_be_bytes(base)) >> (32 - bits) == 0
             };
-            !PRIVATE_V4.iter().any(within)
+            !PRIVATE_V4.iter().any(is_in_range)
         }
         IpAddr::V6(address) => is_public_v6(address),
     }
@@ -46,7 +48,7 @@ fn is_public_v6(address: Ipv6Addr) -> bool {
     }
 }
 
-/// Whether a URL passes on its face. Names are judged once they resolve.
+/// Whether a URL is https, and names no private address. A host's name is judged once it resolves.
 pub fn allows(url: &Url) -> bool {
     url.scheme() == "https"
         && match url.host() {
@@ -61,9 +63,12 @@ pub fn allows(url: &Url) -> bool {
 mod tests {
     use super::*;
 
+    fn passes(host: &str) -> bool {
+        allows(&format!("https://{host}/").parse().unwrap())
+    }
+
     #[test]
-    fn only_public_https_passes() {
-        let passes = |host: &str| allows(&format!("https://{host}/").parse().unwrap());
+    fn private_addresses_are_refused() {
         for host in [
             "0.0.0.0",
             "10.1.2.3",
@@ -91,6 +96,10 @@ mod tests {
         ] {
             assert!(!passes(host), "{host}");
         }
+    }
+
+    #[test]
+    fn public_addresses_and_names_pass() {
         for host in [
             "1.1.1.1",
             "100.128.0.1",
@@ -101,6 +110,10 @@ mod tests {
         ] {
             assert!(passes(host), "{host}");
         }
+    }
+
+    #[test]
+    fn only_https_passes() {
         assert!(!allows(&"http://a.test".parse().unwrap()));
         assert!(!allows(&"file:///etc/passwd".parse().unwrap()));
     }

@@ -8,88 +8,37 @@ use reqwest::{
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue},
 };
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 
+pub use super::body::Body;
 use super::{
     HttpError,
+    body::ChunkSource,
     pace::Pace,
-    recording::{Event, Playback, Recorder, Take},
-    transport::{Socket, Wire, WireOptions},
+    recording::{Event, Playback, Recorder},
+    transport::{LiveTransport, Socket, WireOptions},
 };
 
-const SMALL_WITHIN: Duration = Duration::from_secs(10);
+const SMALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// The size limit of a small response, such as a DID document.
 pub const SMALL_BYTES: u64 = 64 << 10;
-const CALL_WITHIN: Duration = Duration::from_secs(60);
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const CALL_BYTES: u64 = 128 << 20;
-/// A download may stall this long, and must then keep up this many bytes a second on average.
-const STALL: Duration = Duration::from_secs(20);
-const MIN_RATE: u64 = 64 << 10;
 
+/// The client through which every outbound request goes.
 pub enum Http {
-    Live { wire: Box<Wire>, recorder: Option<Arc<Recorder>> },
+    /// Uses the network, and records what comes back if there is a recorder.
+    Live { network: Box<LiveTransport>, recorder: Option<Arc<Recorder>> },
+    /// Answers from a recording, and sends nothing.
     Replay(Playback),
-}
-
-enum Chunks {
-    Live(Box<reqwest::Response>),
-    Stored(std::vec::IntoIter<Bytes>),
-}
-
-/// A response's body, under a size limit and a least speed.
-pub struct Body {
-    chunks: Chunks,
-    started: Instant,
-    read: u64,
-    limit: u64,
-    take: Option<Take>,
-}
-
-impl Body {
-    fn new(chunks: Chunks, limit: u64) -> Self {
-        Self { chunks, started: Instant::now(), read: 0, limit, take: None }
-    }
-
-    pub async fn chunk(&mut self) -> Result<Option<Bytes>, HttpError> {
-        let result = self.next().await;
-        match (&mut self.take, &result) {
-            (Some(take), Ok(Some(bytes))) => take.chunk(bytes),
-            (Some(take), Ok(None)) => take.outcome = None,
-            (Some(take), Err(error)) => take.outcome = Some(error.clone()),
-            (None, _) => {}
-        }
-        result
-    }
-
-    async fn next(&mut self) -> Result<Option<Bytes>, HttpError> {
-        let chunk = match &mut self.chunks {
-            Chunks::Stored(chunks) => chunks.next(),
-
-            Chunks::Live(response) => {
-                let due =
-                    Instant::now().min(self.started + Duration::from_secs(self.read / MIN_RATE));
-                timeout_at(due + STALL, response.chunk())
-                    .await
-                    .map_err(|_| HttpError::Timeout)??
-            }
-        };
-        self.read += chunk.as_ref().map_or(0, |bytes| bytes.len() as u64);
-        if self.read > self.limit { Err(HttpError::TooLarge(self.limit)) } else { Ok(chunk) }
-    }
-
-    async fn whole(mut self) -> Result<Vec<u8>, HttpError> {
-        let mut bytes = Vec::new();
-        while let Some(chunk) = self.chunk().await? {
-            bytes.extend_from_slice(&chunk);
-        }
-        Ok(bytes)
-    }
 }
 
 impl Http {
     pub fn live(options: WireOptions, recorder: Option<Arc<Recorder>>) -> Result<Self, HttpError> {
-        Ok(Self::Live { wire: Box::new(Wire::new(options)?), recorder })
+        Ok(Self::Live { network: Box::new(LiveTransport::new(options)?), recorder })
     }
 
+    /// Whether this client is live or is replaying.
     pub fn pace(&self) -> Pace {
         match self {
             Self::Live { .. } => Pace::Live,
@@ -114,29 +63,30 @@ impl Http {
     /// How much longer the host of `url` has asked to be left alone.
     pub fn pause(&self, url: &str) -> Duration {
         match self {
-            Self::Live { wire, .. } => wire.pause(url),
+            Self::Live { network, .. } => network.pause(url),
             Self::Replay(_) => Duration::ZERO,
         }
     }
 
+    /// Opens a WebSocket.
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
-        self.wire()?.socket(url).await
+        self.network()?.socket(url).await
     }
 
     /// The body of a successful GET, to be read as it arrives.
     pub async fn stream(&self, url: &str, limit: u64) -> Result<Body, HttpError> {
-        self.exchange(url, limit, async |_| {
+        self.fetch_or_replay(url, limit, async |_| {
             let response = self.send(Method::GET, url, HeaderMap::new(), Bytes::new()).await?;
             if response.content_length().is_some_and(|length| length > limit) {
                 return Err(HttpError::TooLarge(limit));
             }
-            Ok(Chunks::Live(Box::new(response)))
+            Ok(ChunkSource::Live(Box::new(response)))
         })
         .await
     }
 
-    /// A successful response with no limits on its body, and never recorded: for the command line,
-    /// which talks to servers that its user chose.
+    /// Sends a request, and gives a successful response with no limits on its body. It is never
+    /// recorded. This is for the command line, which talks to servers that its user chose.
     pub async fn send(
         &self,
         method: Method,
@@ -144,11 +94,11 @@ impl Http {
         headers: HeaderMap,
         body: Bytes,
     ) -> Result<reqwest::Response, HttpError> {
-        successful(self.wire()?.send(method, url, headers, body).await?).await
+        require_success(self.network()?.send(method, url, headers, body).await?).await
     }
 
-    /// A call with a JSON answer or none, made as an account and so never recorded. `body` has its
-    /// content type. The headers come back even with a refusal.
+    /// Makes a call with a JSON answer or none, as an account, and so never records the call. `body`
+    /// is a content type and the content. The response's headers come back even with a refusal.
     pub async fn call(
         &self,
         method: Method,
@@ -156,25 +106,30 @@ impl Http {
         mut headers: HeaderMap,
         body: Option<(&'static str, String)>,
     ) -> (HeaderMap, Result<serde_json::Value, HttpError>) {
-        let (mut given, (kind, body)) = (HeaderMap::new(), body.unzip());
-        headers.extend(kind.map(|kind| (CONTENT_TYPE, HeaderValue::from_static(kind))));
+        let mut content = String::new();
+        if let Some((content_type, text)) = body {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            content = text;
+        }
+
+        let mut response_headers = HeaderMap::new();
         let call = async {
-            let response =
-                self.wire()?.send(method, url, headers, body.unwrap_or_default().into()).await?;
-            given = response.headers().clone();
-            let response = successful(response).await?;
-            match Body::new(Chunks::Live(Box::new(response)), CALL_BYTES).whole().await? {
-                bytes if bytes.is_empty() => Ok(serde_json::Value::Null),
-                bytes => {
-                    serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("JSON".into()))
-                }
+            let response = self.network()?.send(method, url, headers, content.into()).await?;
+            response_headers = response.headers().clone();
+
+            let response = require_success(response).await?;
+            let bytes = Body::unrecorded(response, CALL_BYTES).read_to_end().await?;
+            if bytes.is_empty() {
+                return Ok(serde_json::Value::Null);
             }
+            serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("JSON".into()))
         };
-        let answer = timeout(CALL_WITHIN, call).await.unwrap_or(Err(HttpError::Timeout));
-        (given, answer)
+        let answer = timeout(CALL_TIMEOUT, call).await.unwrap_or(Err(HttpError::Timeout));
+        (response_headers, answer)
     }
 
-    /// A POST if there is `input`, to a server that anyone may have named. It is never recorded.
+    /// Sends a POST if there is `input`, or else a GET, to a server that anyone may have named.
+    /// Gives the response's headers and body, which are never recorded.
     pub async fn ask(
         &self,
         url: &str,
@@ -182,33 +137,37 @@ impl Http {
         input: Option<&serde_json::Value>,
         limit: u64,
     ) -> Result<(HeaderMap, Vec<u8>), HttpError> {
-        let method = if input.is_some() { Method::POST } else { Method::GET };
-        headers.extend(input.map(|_| (CONTENT_TYPE, HeaderValue::from_static("application/json"))));
-        let ask = async {
+        let mut method = Method::GET;
+        if input.is_some() {
+            method = Method::POST;
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+
+        let request = async {
             let body = input.map(ToString::to_string).unwrap_or_default();
             let response = self.send(method, url, headers, body.into()).await?;
-            Ok((
-                response.headers().clone(),
-                Body::new(Chunks::Live(Box::new(response)), limit).whole().await?,
-            ))
+            let response_headers = response.headers().clone();
+            let bytes = Body::unrecorded(response, limit).read_to_end().await?;
+            Ok((response_headers, bytes))
         };
-        timeout(if limit <= SMALL_BYTES { SMALL_WITHIN } else { CALL_WITHIN }, ask)
-            .await
-            .map_err(|_| HttpError::Timeout)?
+        let time_limit = if limit <= SMALL_BYTES { SMALL_TIMEOUT } else { CALL_TIMEOUT };
+        timeout(time_limit, request).await.map_err(|_| HttpError::Timeout)?
     }
 
-    fn wire(&self) -> Result<&Wire, HttpError> {
+    fn network(&self) -> Result<&LiveTransport, HttpError> {
         match self {
-            Self::Live { wire, .. } => Ok(wire),
+            Self::Live { network, .. } => Ok(network),
             Self::Replay(_) => Err(HttpError::Transport("a replay sends nothing".into())),
         }
     }
 
+    /// The whole body of a successful GET, which must come quickly.
     pub async fn bytes(&self, url: &str, limit: u64) -> Result<Vec<u8>, HttpError> {
-        let get = async { self.stream(url, limit).await?.whole().await };
-        timeout(SMALL_WITHIN, get).await.map_err(|_| HttpError::Timeout)?
+        let get = async { self.stream(url, limit).await?.read_to_end().await };
+        timeout(SMALL_TIMEOUT, get).await.map_err(|_| HttpError::Timeout)?
     }
 
+    /// The body of a successful GET, parsed as JSON. A byte order mark is ignored.
     pub async fn json<T: DeserializeOwned>(&self, url: &str, limit: u64) -> Result<T, HttpError> {
         let bytes = self.bytes(url, limit).await?;
         let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
@@ -217,63 +176,75 @@ impl Http {
 
     /// The TXT records of a DNS name.
     pub async fn txt(&self, name: &str) -> Result<Vec<String>, HttpError> {
-        let lookup = async |wire: &Wire| {
-            let json = serde_json::Value::from(wire.dns.txt(name).await?).to_string();
-            Ok(Chunks::Stored(vec![json.into()].into_iter()))
+        // The records are recorded and replayed as the JSON body of a `dns:` URL.
+        let lookup = async |network: &LiveTransport| {
+            let json = serde_json::Value::from(network.dns.txt(name).await?).to_string();
+            Ok(ChunkSource::Stored(vec![json.into()].into_iter()))
         };
-        let bytes =
-            self.exchange(&format!("dns:{name}"), SMALL_BYTES, lookup).await?.whole().await?;
+        let bytes = self
+            .fetch_or_replay(&format!("dns:{name}"), SMALL_BYTES, lookup)
+            .await?
+            .read_to_end()
+            .await?;
         serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("DNS answer".into()))
     }
 
-    async fn exchange(
+    /// Gives the recorded body for `url` in a replay. Otherwise runs `fetch`, and records the result
+    /// if a recording is being made.
+    async fn fetch_or_replay(
         &self,
         url: &str,
         limit: u64,
-        ask: impl AsyncFnOnce(&Wire) -> Result<Chunks, HttpError>,
+        fetch: impl AsyncFnOnce(&LiveTransport) -> Result<ChunkSource, HttpError>,
     ) -> Result<Body, HttpError> {
-        let (wire, recorder) = match self {
+        let (network, recorder) = match self {
+            Self::Live { network, recorder } => (network, recorder),
             Self::Replay(playback) => {
-                return Ok(Body::new(Chunks::Stored(playback.answer(url)?.into_iter()), limit));
+                let chunks = ChunkSource::Stored(playback.answer(url)?.into_iter());
+                return Ok(Body::new(chunks, limit, None));
             }
-            Self::Live { wire, recorder } => (wire, recorder),
         };
-        let mut take = recorder.as_ref().map(|recorder| recorder.take(url));
-        let chunks = ask(wire).await.inspect_err(|error| {
-            if let Some(take) = &mut take {
-                take.outcome = Some(error.clone());
+
+        let mut recording = recorder.as_ref().map(|recorder| recorder.start_response(url));
+        match fetch(network).await {
+            Ok(chunks) => Ok(Body::new(chunks, limit, recording)),
+            Err(error) => {
+                if let Some(recording) = &mut recording {
+                    recording.error = Some(error.clone());
+                }
+                Err(error)
             }
-        })?;
-        Ok(Body { take, ..Body::new(chunks, limit) })
+        }
     }
 }
 
-/// A header's value, with its lines joined as one.
+/// A header's value, with its lines joined as one. `None` if the header is absent or is not text.
 pub fn field(headers: &HeaderMap, name: &str) -> Option<String> {
-    let lines: Vec<_> = headers
-        .get_all(name)
-        .iter()
-        .map(|line| line.to_str().ok().map(str::trim))
-        .collect::<Option<_>>()?;
+    let mut lines = Vec::new();
+    for line in headers.get_all(name) {
+        lines.push(line.to_str().ok()?.trim());
+    }
     (!lines.is_empty()).then(|| lines.join(", "))
 }
 
+/// The headers that present a bearer token, which are empty if there is no token.
 pub fn authorization(token: Option<&str>) -> Result<HeaderMap, HttpError> {
-    let value =
-        token.map(|token| format!("Bearer {}", crate::proto::tidy(token)).parse()).transpose();
-    Ok(value
-        .map_err(|_| HttpError::Malformed("token".into()))?
-        .map(|value| (AUTHORIZATION, value))
-        .into_iter()
-        .collect())
+    let mut headers = HeaderMap::new();
+    if let Some(token) = token {
+        let value = format!("Bearer {}", crate::proto::tidy(token));
+        let value = value.parse().map_err(|_| HttpError::Malformed("token".into()))?;
+        headers.insert(AUTHORIZATION, value);
+    }
+    Ok(headers)
 }
 
-async fn successful(response: reqwest::Response) -> Result<reqwest::Response, HttpError> {
+/// Turns a response whose status is not a success into an error, with what its body says.
+async fn require_success(response: reqwest::Response) -> Result<reqwest::Response, HttpError> {
     if response.status().is_success() {
         return Ok(response);
     }
+
     let code = response.status().as_u16();
-    let body =
-        Body::new(Chunks::Live(Box::new(response)), SMALL_BYTES).whole().await.unwrap_or_default();
+    let body = Body::unrecorded(response, SMALL_BYTES).read_to_end().await.unwrap_or_default();
     Err(HttpError::of_status(code, &body))
 }

@@ -2,6 +2,7 @@
 //!
 //! Start reading at `http`.
 
+mod body;
 mod dns;
 mod error;
 mod guard;

@@ -6,9 +6,11 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-const BURST: u32 = 5;
+const DEFAULT_BURST: u32 = 5;
+/// A keyed limit forgets all its keys at this many, which bounds its memory.
 const MAX_KEYS: usize = 100_000;
 
+/// Whether muster is running against the network, or is replaying a recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
     Live,
@@ -16,7 +18,7 @@ pub enum Pace {
     Replay,
 }
 
-/// A burst, of five unless said otherwise, then one for each interval.
+/// A rate limit that allows a burst of turns, and then one turn for each interval.
 #[derive(Debug)]
 pub struct Allowance {
     interval: Duration,
@@ -26,12 +28,14 @@ pub struct Allowance {
 }
 
 impl Allowance {
-    pub fn new(interval: Duration, pace: Pace) -> Self {
-        Self::bursting(BURST, interval, pace)
+    /// Makes a limit with a burst of five.
+    pub fn new(interval: Duration, mode: Pace) -> Self {
+        Self::bursting(DEFAULT_BURST, interval, mode)
     }
 
-    pub fn bursting(burst: u32, interval: Duration, pace: Pace) -> Self {
-        let interval = if pace == Pace::Live { interval } else { Duration::ZERO };
+    /// Makes a limit with the given burst. In a replay, nothing is limited.
+    pub fn bursting(burst: u32, interval: Duration, mode: Pace) -> Self {
+        let interval = if mode == Pace::Live { interval } else { Duration::ZERO };
         Self { interval, burst, full_at: Instant::now() }
     }
 
@@ -40,7 +44,7 @@ impl Allowance {
         (self.full_at - Instant::now()).saturating_sub(self.interval * (self.burst - 1))
     }
 
-    /// Books a turn only if there is one now.
+    /// Books a turn only if a turn is free now, and says whether it did.
     pub fn take(&mut self) -> bool {
         self.wait().is_zero() && self.book().is_zero()
     }
@@ -53,26 +57,27 @@ impl Allowance {
     }
 }
 
-/// An allowance for each key.
+/// A separate rate limit for each key, such as each caller.
 pub struct Rates<K> {
-    each: Mutex<HashMap<K, Allowance>>,
+    by_key: Mutex<HashMap<K, Allowance>>,
     burst: u32,
     interval: Duration,
 }
 
 impl<K: Hash + Eq> Rates<K> {
     pub fn new(burst: u32, interval: Duration) -> Self {
-        Self { each: Mutex::default(), burst, interval }
+        Self { by_key: Mutex::default(), burst, interval }
     }
 
+    /// Books a turn for `key` only if a turn is free now, and says whether it did.
     pub fn take(&self, key: K) -> bool {
-        let mut each = self.each.lock();
-        if each.len() >= MAX_KEYS {
-            each.clear();
+        let mut by_key = self.by_key.lock();
+        if by_key.len() >= MAX_KEYS {
+            by_key.clear();
         }
-        each.entry(key)
-            .or_insert_with(|| Allowance::bursting(self.burst, self.interval, Pace::Live))
-            .take()
+
+        let new_limit = || Allowance::bursting(self.burst, self.interval, Pace::Live);
+        by_key.entry(key).or_insert_with(new_limit).take()
     }
 }
 
@@ -82,7 +87,7 @@ pub fn backoff(failures: u32, longest: Duration) -> Duration {
     full.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
 
-/// Unlike a sleep, takes no time at all for zero.
+/// Sleeps for `span`. Unlike tokio's sleep, this takes no time at all for zero.
 pub async fn wait(span: Duration) {
     if !span.is_zero() {
         tokio::time::sleep(span).await;

@@ -27,7 +27,7 @@ use tokio_tungstenite::{
 };
 use url::{Origin, Url};
 
-use super::{HttpError, dns::Dns, guard};
+use super::{HttpError, dns::DnsResolver, guard};
 use crate::{
     acl::fact::Service,
     proto::{ServiceUrl, frame::MAX_FRAME_BYTES},
@@ -35,10 +35,11 @@ use crate::{
 };
 
 const MAX_REDIRECTS: usize = 3;
-const HEADERS_WITHIN: Duration = Duration::from_secs(20);
-/// Sending a part, or hashing a blob, takes its time.
-const ANSWER_WITHIN: Duration = Duration::from_secs(15 * 60);
-/// A shorter pause is waited out; a longer one fails the request at once.
+/// How long a GET or a HEAD waits for the response's headers.
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long any other request waits. Sending a part, or hashing a blob, takes its time.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// A shorter pause is waited out; a longer pause fails the request at once.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(60 * 60);
@@ -65,10 +66,12 @@ async fn open_socket(stream: Box<dyn ByteStream>, config: WebSocketConfig) -> So
     Socket::from_raw_socket(stream, Role::Client, Some(config)).await
 }
 
+/// Which hosts the client may reach, and how the client reaches them.
 #[derive(Clone, Default)]
 pub struct WireOptions {
     /// The operator's own URLs, which the guard lets through.
     pub trusted: Vec<ServiceUrl>,
+    /// Turns the address guard off.
     pub allow_private: bool,
     /// Trust no certificate, and so need none on the machine.
     pub plain_only: bool,
@@ -78,15 +81,13 @@ pub struct WireOptions {
 }
 
 impl WireOptions {
+    /// Options that trust the services which the operator has named in `setup`.
     pub fn of(setup: &Setup, dns_server: Option<SocketAddr>) -> Self {
-        let given = setup
-            .sources
-            .iter()
-            .map(Service::url)
-            .chain([&setup.plc])
-            .chain(&setup.handle_resolver);
+        let mut trusted = Vec::from_iter(setup.sources.iter().map(Service::url).cloned());
+        trusted.push(setup.plc.clone());
+        trusted.extend(setup.handle_resolver.clone());
         Self {
-            trusted: given.cloned().collect(),
+            trusted,
             allow_private: setup.allow_private,
             plain_only: false,
             dns_server,
@@ -95,19 +96,21 @@ impl WireOptions {
     }
 }
 
-pub struct Wire {
+/// Sends requests over the network, through the address guard and within each host's rate limit.
+pub struct LiveTransport {
     options: WireOptions,
-    pub dns: Dns,
+    pub dns: DnsResolver,
     /// Two pools, so that a connection opened on trust is never reused for outside data.
-    open: Client,
+    unguarded: Client,
     guarded: Client,
-    paused: Mutex<HashMap<Origin, Instant>>,
+    /// Until when each host has asked to be left alone.
+    paused_until: Mutex<HashMap<Origin, Instant>>,
 }
 
-impl Wire {
+impl LiveTransport {
     pub fn new(options: WireOptions) -> Result<Self, HttpError> {
-        let dns = Dns::new(options.dns_server)?;
-        let client = |dns: Dns| {
+        let dns = DnsResolver::new(options.dns_server)?;
+        let client = |dns: DnsResolver| {
             let builder = if options.plain_only {
                 Client::builder().tls_certs_only([])
             } else {
@@ -124,18 +127,20 @@ impl Wire {
                 .pool_max_idle_per_host(32)
                 .build()
         };
-        let (open, guarded) = (client(dns.clone())?, client(dns.public_only())?);
-        Ok(Self { options, dns, open, guarded, paused: Mutex::default() })
+
+        let unguarded = client(dns.clone())?;
+        let guarded = client(dns.public_only())?;
+        Ok(Self { options, dns, unguarded, guarded, paused_until: Mutex::default() })
     }
 
     /// How much longer the host of `url` has asked to be left alone.
     pub fn pause(&self, url: &str) -> Duration {
-        let until =
-            Url::parse(url).ok().and_then(|url| self.paused.lock().get(&url.origin()).copied());
+        let Ok(url) = Url::parse(url) else { return Duration::ZERO };
+        let until = self.paused_until.lock().get(&url.origin()).copied();
         until.map_or(Duration::ZERO, |until| until - Instant::now())
     }
 
-    /// Gives the response once its headers are in. A GET or a HEAD follows redirects.
+    /// Sends a request, and gives the response once its headers are in. A GET or a HEAD follows redirects.
     pub async fn send(
         &self,
         method: Method,
@@ -143,48 +148,70 @@ impl Wire {
         mut headers: HeaderMap,
         body: Bytes,
     ) -> Result<Response, HttpError> {
-        let patience = if method.is_safe() { HEADERS_WITHIN } else { ANSWER_WITHIN };
+        let is_read = method.is_safe();
+        let time_limit = if is_read { READ_TIMEOUT } else { WRITE_TIMEOUT };
         let mut url = Url::parse(url).map_err(|_| HttpError::Malformed("URL".into()))?;
-        let mut trusted = true;
+        let mut is_trusted = true;
+
         for _ in 0..=MAX_REDIRECTS {
             // Once outside data has had a say, a redirect cannot win trust back.
-            trusted &= self.options.trusted.iter().any(|ours| ours.serves(url.as_str()));
-            let client = if trusted || self.options.allow_private {
-                &self.open
-            } else if guard::allows(&url) {
-                &self.guarded
-            } else {
-                return Err(HttpError::Refused(url.origin().ascii_serialization()));
-            };
-            match self.pause(url.as_str()) {
-                Duration::ZERO => {}
-                short if short <= SHORT_PAUSE => sleep_until(Instant::now() + short).await,
-                _ => return Err(HttpError::Throttled),
+            is_trusted &= self.options.trusted.iter().any(|ours| ours.serves(url.as_str()));
+            let client = self.client_for(&url, is_trusted)?;
+            self.wait_out_pause(&url).await?;
+
+            let mut request = client.request(method.clone(), url.clone()).headers(headers.clone());
+            if !is_read {
+                request = request.body(body.clone());
             }
-            let request = client.request(method.clone(), url.clone()).headers(headers.clone());
-            let request = if method.is_safe() { request } else { request.body(body.clone()) };
-            let response = timeout(patience, self.execute(client, request.build()?))
+            let response = timeout(time_limit, self.execute(client, request.build()?))
                 .await
                 .map_err(|_| HttpError::Timeout)??;
-            if response.status() == StatusCode::TOO_MANY_REQUESTS && method.is_safe() {
-                let mut paused = self.paused.lock();
-                paused.retain(|_, until| *until > Instant::now());
-                paused.insert(
-                    url.origin(),
-                    Instant::now() + asked_pause(response.headers(), SystemTime::now()),
-                );
+            if !is_read {
+                return Ok(response);
+            }
+            if response.status() == StatusCode::TOO_MANY_REQUESTS {
+                self.start_pause(&url, response.headers());
                 return Err(HttpError::Throttled);
             }
-            let location = response.headers().get(header::LOCATION).and_then(|to| to.to_str().ok());
-            match location.filter(|_| response.status().is_redirection() && method.is_safe()) {
-                Some(location) => {
-                    url = url.join(location).map_err(|_| HttpError::Malformed("redirect".into()))?
-                }
-                None => return Ok(response),
-            }
+
+            let Some(location) = redirect_location(&response) else { return Ok(response) };
+            url = url.join(location).map_err(|_| HttpError::Malformed("redirect".into()))?;
             headers.remove(header::AUTHORIZATION);
         }
         Err(HttpError::Transport("too many redirects".into()))
+    }
+
+    /// The pool that may carry a request for `url`. Fails if the address guard refuses the URL.
+    fn client_for(&self, url: &Url, is_trusted: bool) -> Result<&Client, HttpError> {
+        if is_trusted || self.options.allow_private {
+            Ok(&self.unguarded)
+        } else if guard::allows(url) {
+            Ok(&self.guarded)
+        } else {
+            Err(HttpError::Refused(url.origin().ascii_serialization()))
+        }
+    }
+
+    /// Waits for the end of a short pause that the host has asked for, and fails during a long pause.
+    async fn wait_out_pause(&self, url: &Url) -> Result<(), HttpError> {
+        let pause = self.pause(url.as_str());
+        if pause > SHORT_PAUSE {
+            return Err(HttpError::Throttled);
+        }
+        if !pause.is_zero() {
+            sleep_until(Instant::now() + pause).await;
+        }
+        Ok(())
+    }
+
+    /// Notes how long the host of `url` has asked to be left alone, and forgets the pauses that are over.
+    fn start_pause(&self, url: &Url, response_headers: &HeaderMap) {
+        let mut paused_until = self.paused_until.lock();
+        paused_until.retain(|_, until| *until > Instant::now());
+        paused_until.insert(
+            url.origin(),
+            Instant::now() + asked_pause(response_headers, SystemTime::now()),
+        );
     }
 
     async fn execute(&self, client: &Client, request: Request) -> reqwest::Result<Response> {
@@ -194,15 +221,17 @@ impl Wire {
         }
     }
 
-    /// The handshake goes through [`Self::send`], so sockets meet the same guard and limits.
+    /// Opens a WebSocket. The handshake goes through [`Self::send`], so sockets meet the same guard and limits.
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
-        if let Some((transport, url)) = self.options.transport.as_ref().zip(url.parse().ok()) {
+        if let Some(transport) = &self.options.transport
+            && let Ok(url) = url.parse()
+        {
             // The buffer is zeroed at each poll, which adds up over hours of virtual time.
             let config = WebSocketConfig::default().read_buffer_size(1 << 10);
-            return Ok(
-                open_socket(transport.connect(&url).ok_or(HttpError::Timeout)?, config).await
-            );
+            let stream = transport.connect(&url).ok_or(HttpError::Timeout)?;
+            return Ok(open_socket(stream, config).await);
         }
+
         let key = generate_key();
         let headers = [
             (header::CONNECTION, HeaderValue::from_static("Upgrade")),
@@ -215,6 +244,7 @@ impl Wire {
         ];
         let response =
             self.send(Method::GET, url, headers.into_iter().collect(), Bytes::new()).await?;
+
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             return Err(HttpError::of_status(response.status().as_u16(), &[]));
         }
@@ -226,6 +256,15 @@ impl Wire {
     }
 }
 
+/// Where a response redirects to, if the response is a redirect.
+fn redirect_location(response: &Response) -> Option<&str> {
+    if !response.status().is_redirection() {
+        return None;
+    }
+    response.headers().get(header::LOCATION)?.to_str().ok()
+}
+
+/// The pause that a throttled response asks for.
 /// Reads `Retry-After`, or `RateLimit-Reset`, which the reference PDS gives as a Unix time.
 fn asked_pause(headers: &HeaderMap, now: SystemTime) -> Duration {
     let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
@@ -233,6 +272,7 @@ fn asked_pause(headers: &HeaderMap, now: SystemTime) -> Duration {
         let text = headers.get(name)?.to_str().ok()?.trim();
         let date = || chrono::DateTime::parse_from_rfc2822(text).ok()?.timestamp().try_into().ok();
         let number: u64 = text.parse().ok().or_else(date)?;
+        // A number this large is a Unix time, and not a count of seconds.
         Some(if number > 1_000_000_000 { number.saturating_sub(now) } else { number })
     });
     seconds.map_or(DEFAULT_PAUSE, |seconds| Duration::from_secs(seconds.max(1)).min(MAX_PAUSE))

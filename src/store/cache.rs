@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Past, Result, disk::Disk, log::Entry, view::RuleChanges};
+use super::{Entry, Past, Result, disk::StoreDatabase, view::RuleChanges};
 use crate::{
     acl::{Rules, Section, View, fact::Fact, recency::Comparison, record::Place, record_uri},
     proto::{Did, Tid, Timestamp},
@@ -14,38 +14,62 @@ use crate::{
 };
 
 const LOADS_AT_ONCE: usize = 2;
+/// A load warns of at most this many faulty records.
+const MAX_FAULT_WARNINGS: usize = 5;
 /// A repo that was too large is tried again once the log has grown by this much.
 const RETRY_AFTER_ENTRIES: u64 = 100_000;
 
-pub struct Cache {
-    disk: Arc<Disk>,
+/// The part of the present view that is in memory, with a budget for the rules.
+pub struct ViewCache {
+    disk: Arc<StoreDatabase>,
+    /// The most that the loaded rules may weigh, in bytes.
     budget: usize,
-    state: RwLock<State>,
+    state: RwLock<CacheState>,
     /// Each load takes a thread and its own heap. Checks are answered from disk meanwhile.
     loaders: Semaphore,
+    /// Signals each time that writes have reached the view.
     pub changed: watch::Sender<()>,
 }
 
-struct State {
+/// All that the cache's lock guards.
+struct CacheState {
     view: View,
-    /// Of all the rules in `view`.
+    /// The weight of all the rules in `view`.
     weight: usize,
-    loads: HashMap<Section, Load>,
-    /// Repos whose rules alone were past the budget, and the position at which that was found.
+    /// The loads that are under way.
+    loads: HashMap<Section, RulesLoad>,
+    /// Sections whose rules alone were past the budget, and the position at which that was found.
     too_large: HashMap<Section, u64>,
 }
 
-/// What a repo's loader must catch up on.
-struct Load {
+/// A load of one section's rules from disk, while the load is under way.
+struct RulesLoad {
+    /// The changes that were applied since the load began, which the loader must catch up on.
     /// `None` if too much changed, and the load must start again.
     missed: Option<RuleChanges>,
     /// Dropped when the load ends.
     ended: watch::Sender<()>,
 }
 
-impl Cache {
-    pub fn new(disk: Arc<Disk>, view: View, budget: u64) -> Self {
-        let state = RwLock::new(State {
+/// What a caller that needs a section's rules has to do.
+enum LoadPlan {
+    /// The rules are in memory already, or are not to be loaded.
+    Nothing,
+    /// Wait for another caller's load, whose end closes this channel.
+    WaitForOther(watch::Receiver<()>),
+    /// Read the rules as they were at this position.
+    ReadAt(u64),
+}
+
+/// A log entry, with the rules that folding the entry has changed.
+pub struct FoldedEntry {
+    pub entry: Entry,
+    pub rule_changes: RuleChanges,
+}
+
+impl ViewCache {
+    pub fn new(disk: Arc<StoreDatabase>, view: View, budget: u64) -> Self {
+        let state = RwLock::new(CacheState {
             view,
             weight: 0,
             loads: HashMap::default(),
@@ -64,89 +88,110 @@ impl Cache {
         RwLockReadGuard::map(self.state.read(), |state| &state.view)
     }
 
-    /// Applies durable entries, all at once.
-    pub fn apply(&self, entries: &[(Entry, RuleChanges)], rev: Option<(Did, Tid)>) {
-        // Declared first, so that large rule sets are freed after the lock is.
+    /// Applies durable entries, all at once. `rev` is the revision that a repo has reached with them.
+    pub fn apply(&self, entries: &[FoldedEntry], rev: Option<(Did, Tid)>) {
+        // Declared first, so that large rule sets are freed after the lock is released.
         let mut evicted = Vec::new();
         let mut state = self.state.write();
         if let Some((repo, rev)) = rev {
             state.view.repos.entry(repo).or_default().rev = Some(rev);
         }
-        for (entry, changes) in entries {
+
+        for FoldedEntry { entry, rule_changes } in entries {
             state.view.seq = entry.seq;
             match &entry.fact {
                 Fact::Records(records) if records.part.is_none() => {
-                    state.change(&records.section(), changes)
+                    state.change_rules(&records.section(), rule_changes);
                 }
+                // The parts of a spanning change take effect together, so the rules are read afresh.
                 Fact::Records(records) if records.part.is_some_and(|part| part.closing) => {
                     evicted.extend(state.evict(&records.section()));
-                    state.loads.entry(records.section()).and_modify(|load| load.missed = None);
+                    if let Some(load) = state.loads.get_mut(&records.section()) {
+                        load.missed = None;
+                    }
                 }
                 fact @ Fact::Sync { repo, scope, state: sync } if !sync.read => {
                     state.view.apply(fact);
-                    evicted
-                        .extend(state.evict(&Section { repo: repo.clone(), scope: scope.clone() }));
+                    let section = Section { repo: repo.clone(), scope: scope.clone() };
+                    evicted.extend(state.evict(&section));
                 }
                 fact => state.view.apply(fact),
             }
         }
+
         if state.weight > self.budget {
-            evicted.extend(state.shrink_to(self.budget / 10 * 9));
+            evicted.extend(state.shrink_to(self.weight_after_eviction()));
         }
     }
 
-    pub async fn load_rules(self: &Arc<Self>, repo: &Section) -> Result<()> {
-        let other_load = {
-            let mut state = self.state.write();
-            let too_large = state
-                .too_large
-                .get(repo)
-                .is_some_and(|at| state.view.seq < at + RETRY_AFTER_ENTRIES);
-            if too_large || state.view.section(repo).is_none_or(|repo| repo.rules.is_some()) {
-                return Ok(());
-            }
-            let other = state.loads.get(repo).map(|load| load.ended.subscribe());
-            other.ok_or_else(|| {
-                let load = Load { missed: Some(Vec::new()), ended: watch::Sender::new(()) };
-                state.loads.insert(repo.clone(), load);
-                state.view.seq
-            })
-        };
-        match other_load {
-            Ok(mut ended) => {
+    /// Going a tenth under the budget spares the next load the sort that an eviction needs.
+    fn weight_after_eviction(&self) -> usize {
+        self.budget / 10 * 9
+    }
+
+    /// Brings a section's rules into memory, unless they are too large or change too much meanwhile.
+    pub async fn load_rules(self: &Arc<Self>, section: &Section) -> Result<()> {
+        match self.plan_load(section) {
+            LoadPlan::Nothing => Ok(()),
+            LoadPlan::WaitForOther(mut ended) => {
                 while ended.changed().await.is_ok() {}
                 Ok(())
             }
-            Err(seq) => {
-                let (_turn, cache, repo) =
-                    (self.loaders.acquire().await, self.clone(), repo.clone());
-                blocking(move || cache.install(&repo, cache.read_rules(&repo, seq))).await
+            LoadPlan::ReadAt(seq) => {
+                let _permit = self.loaders.acquire().await;
+                let cache = self.clone();
+                let section = section.clone();
+                blocking(move || cache.finish_load(&section, cache.read_rules(&section, seq))).await
             }
         }
     }
 
-    /// `None` if they alone are past the budget.
-    fn read_rules(&self, repo: &Section, seq: u64) -> Result<Option<Box<Rules>>> {
+    /// Registers a load of the section, if a load is needed and none is under way.
+    fn plan_load(&self, section: &Section) -> LoadPlan {
+        let mut state = self.state.write();
+        let found_too_large = state.too_large.get(section);
+        let is_too_large =
+            found_too_large.is_some_and(|at| state.view.seq < at + RETRY_AFTER_ENTRIES);
+        if is_too_large || state.view.section(section).is_none_or(|known| known.rules.is_some()) {
+            return LoadPlan::Nothing;
+        }
+        if let Some(other) = state.loads.get(section) {
+            return LoadPlan::WaitForOther(other.ended.subscribe());
+        }
+
+        let load = RulesLoad { missed: Some(Vec::new()), ended: watch::Sender::new(()) };
+        state.loads.insert(section.clone(), load);
+        LoadPlan::ReadAt(state.view.seq)
+    }
+
+    /// Reads a section's rules from disk, as they were at `seq`. `None` if they alone are past the budget.
+    fn read_rules(&self, section: &Section, seq: u64) -> Result<Option<Box<Rules>>> {
         let mut rules = Box::<Rules>::default();
-        let (mut faulty, mut place) = (0, Place::Nowhere);
-        for record in Past::new(self.disk.clone(), seq).records_of(repo, "") {
+        let mut warnings = 0;
+        let mut previous_place = Place::Nowhere;
+        for record in Past::new(self.disk.clone(), seq).records_of(section, "") {
             let record = record?;
             let mut rule = record.rule();
             // Neighbours mostly name the same hold, and can share its text.
-            if rule.place == place {
-                rule.place = place;
+            if rule.place == previous_place {
+                rule.place = previous_place;
             }
-            place = rule.place.clone();
+            previous_place = rule.place.clone();
+
             if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix())
-                && faulty < 5
+                && warnings < MAX_FAULT_WARNINGS
             {
-                faulty += 1;
-                tracing::warn!("{} is faulty: {cause}; {fix}", record_uri(&repo.repo, &rule.path));
+                warnings += 1;
+                tracing::warn!(
+                    "{} is faulty: {cause}; {fix}",
+                    record_uri(&section.repo, &rule.path)
+                );
             }
+
             rules.set(&record.path, Some(Arc::new(rule)));
             if rules.weight() > self.budget {
                 tracing::warn!(
-                    "the rules of {repo} do not fit in --cache-size, so checks read them from disk"
+                    "the rules of {section} do not fit in --cache-size, so checks read them from disk"
                 );
                 return Ok(None);
             }
@@ -154,26 +199,29 @@ impl Cache {
         Ok(Some(rules))
     }
 
-    fn install(&self, repo: &Section, rules: Result<Option<Box<Rules>>>) -> Result<()> {
+    /// Ends a load, and puts its rules into the view with the changes that the load missed.
+    fn finish_load(&self, section: &Section, rules: Result<Option<Box<Rules>>>) -> Result<()> {
         let mut evicted = Vec::new();
         let mut state = self.state.write();
-        let missed = state.loads.remove(repo).and_then(|load| load.missed);
+        let missed = state.loads.remove(section).and_then(|load| load.missed);
+
         let Some(rules) = rules? else {
             let seq = state.view.seq;
-            state.too_large.insert(repo.clone(), seq);
+            state.too_large.insert(section.clone(), seq);
             return Ok(());
         };
         let Some(missed) = missed else {
             evicted.push(*rules);
             return Ok(());
         };
+
         if state.weight + rules.weight() > self.budget {
-            // Going a tenth under spares the next load this sort.
-            evicted.extend(state.shrink_to((self.budget / 10 * 9).saturating_sub(rules.weight())));
+            let target = self.weight_after_eviction().saturating_sub(rules.weight());
+            evicted.extend(state.shrink_to(target));
         }
         state.weight += rules.weight();
-        state.view.section_mut(repo).rules = Some(rules);
-        state.change(repo, &missed);
+        state.view.section_mut(section).rules = Some(rules);
+        state.change_rules(section, &missed);
         Ok(())
     }
 
@@ -181,23 +229,25 @@ impl Cache {
         if !self.view().identities.contains_key(did)
             && let Some(identity) = Past::new(self.disk.clone(), u64::MAX).identity(did)?
         {
-            // One that was applied meanwhile is newer.
+            // An identity that was applied meanwhile is newer.
             self.state.write().view.identities.entry(did.clone()).or_insert(identity);
         }
         Ok(())
     }
 
+    /// Notes a section's comparison with its PDS, unless a later comparison is known.
     pub fn note_comparison(&self, section: &Section, comparison: Comparison) {
         let mut state = self.state.write();
         let compared = &mut state.view.section_mut(section).compared;
         // In a cluster, a comparison reaches a node by two ways, and so may come out of order.
-        let order = |it: Comparison| (it.ended_seq, it.at);
+        let order = |comparison: Comparison| (comparison.ended_seq, comparison.at);
         if compared.is_none_or(|known| order(known) < order(comparison)) {
             *compared = Some(comparison);
         }
     }
 
-    pub fn heard(&self, time: Timestamp) {
+    /// Notes that the view had all of its cluster's log at `time`.
+    pub fn note_heard(&self, time: Timestamp) {
         self.state.write().view.heard = Some(time);
     }
 
@@ -206,38 +256,53 @@ impl Cache {
     }
 }
 
-impl State {
-    fn rules<'a>(view: &'a mut View, section: &Section) -> Option<&'a mut Option<Box<Rules>>> {
-        view.section(section).is_some().then(|| &mut view.section_mut(section).rules)
+impl CacheState {
+    /// Where the view keeps a section's rules. `None` if the view does not know the section.
+    fn rules_slot<'a>(view: &'a mut View, section: &Section) -> Option<&'a mut Option<Box<Rules>>> {
+        view.section(section)?;
+        Some(&mut view.section_mut(section).rules)
     }
 
-    fn change(&mut self, repo: &Section, changes: &RuleChanges) {
-        if let Some(rules) = Self::rules(&mut self.view, repo).and_then(Option::as_mut) {
+    /// Applies changes to a section's loaded rules, or keeps them for the load that is under way.
+    fn change_rules(&mut self, section: &Section, changes: &RuleChanges) {
+        if let Some(rules) = Self::rules_slot(&mut self.view, section).and_then(Option::as_mut) {
             self.weight -= rules.weight();
             for (path, rule) in changes {
                 rules.set(path, rule.clone());
             }
             self.weight += rules.weight();
-        } else if let Some(missed) = self.loads.get_mut(repo).and_then(|load| load.missed.as_mut())
+        } else if let Some(missed) =
+            self.loads.get_mut(section).and_then(|load| load.missed.as_mut())
         {
             missed.extend_from_slice(changes);
         }
     }
 
-    fn evict(&mut self, repo: &Section) -> Option<Rules> {
-        let rules = Self::rules(&mut self.view, repo)?.take()?;
+    /// Takes a section's rules out of the view, for the caller to free once the lock is released.
+    fn evict(&mut self, section: &Section) -> Option<Rules> {
+        let rules = Self::rules_slot(&mut self.view, section)?.take()?;
         self.weight -= rules.weight();
         Some(*rules)
     }
 
-    /// Evicts the repos asked about longest ago.
-    fn shrink_to(&mut self, weight: usize) -> Vec<Rules> {
-        let loaded = self.view.sections().filter(|(_, repo)| repo.rules.is_some());
-        let mut loaded: Vec<_> = loaded.map(|(did, repo)| (repo.asked.get(), did)).collect();
+    /// Evicts the sections that were asked about longest ago, until the rules weigh at most `target`.
+    fn shrink_to(&mut self, target: usize) -> Vec<Rules> {
+        let mut loaded = Vec::new();
+        for (section, known) in self.view.sections() {
+            if known.rules.is_some() {
+                loaded.push((known.asked.get(), section));
+            }
+        }
         loaded.sort_unstable();
-        loaded
-            .iter()
-            .map_while(|(_, did)| (self.weight > weight).then(|| self.evict(did))?)
-            .collect()
+
+        let mut evicted = Vec::new();
+        for (_, section) in &loaded {
+            if self.weight <= target {
+                break;
+            }
+            let Some(rules) = self.evict(section) else { break };
+            evicted.push(rules);
+        }
+        evicted
     }
 }

@@ -1,4 +1,4 @@
-//! The trail of decisions. It is no input to any, so it is outside the chain and can be trimmed.
+//! The trail of decisions. No decision reads the trail, so it is outside the chain and can be trimmed.
 
 use std::collections::BTreeMap;
 
@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Result,
-    disk::{Batch, Disk, Space, decode, encode},
-    notes::{GATHERED, RECORDING, UNSHARED},
+    disk::{DiskBatch, KeyspaceId, StoreDatabase},
+    encoding::{decode, encode},
+    note_keys::{GATHERED, RECORDING, UNSHARED},
 };
 use crate::{
     acl::{
@@ -17,6 +18,7 @@ use crate::{
     proto::{Did, Handle, Timestamp},
 };
 
+/// One decision as the trail keeps it: the question, the answer, and the log position that was read.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Decided {
     pub hold: HoldId,
@@ -35,6 +37,7 @@ pub struct Decided {
     pub seq: u64,
 }
 
+/// What an entry of the trail records: a decision, or a loss of decisions.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum What {
@@ -48,23 +51,24 @@ pub enum What {
     Dropped,
 }
 
+/// An entry of the trail, which stands for `count` equal decisions or for `count` lost decisions.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TrailEntry {
-    /// Of the first of them.
+    /// The time of the first of the decisions.
     pub time: Timestamp,
     /// Tells apart the entries of one microsecond.
     pub id: u32,
     pub count: u64,
     pub what: What,
-    /// In a cluster, the node that made it.
+    /// In a cluster, the node that made the entry.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<NodeName>,
-    /// It came from the cluster, which therefore need not be given it.
+    /// The entry came from the cluster, and so need not be sent there.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub gathered: bool,
 }
 
-/// An entry's time and id, which is the order that they are kept in.
+/// An entry's time and id, by which the entries are sorted.
 pub type Place = (Timestamp, u32);
 
 impl TrailEntry {
@@ -83,68 +87,75 @@ pub struct Gathered {
     pub running: BTreeMap<NodeName, Timestamp>,
 }
 
-pub(super) fn key((time, id): Place) -> Vec<u8> {
-    [from(time), id.to_be_bytes().into()].concat()
+pub(super) fn trail_key((time, id): Place) -> Vec<u8> {
+    [time_key(time), id.to_be_bytes().into()].concat()
 }
 
-fn from(time: Timestamp) -> Vec<u8> {
+/// The start of the keys of the entries that were made at `time`.
+fn time_key(time: Timestamp) -> Vec<u8> {
     time.micros().max(0).to_be_bytes().into()
 }
 
+/// The stored trail of decisions, with the notes on how much of it a cluster has shared.
 #[derive(Clone, Copy)]
-pub struct Decisions<'a>(pub(super) &'a Disk);
+pub struct DecisionTable<'a> {
+    pub(super) disk: &'a StoreDatabase,
+}
 
-impl Decisions<'_> {
-    /// An entry written again replaces itself. `unshared` moves that mark in the same step.
+impl DecisionTable<'_> {
+    /// Stores entries. An entry written again replaces itself. `unshared`, if given, becomes the result
+    /// of [`Self::unshared`] in the same step.
     pub fn put(self, entries: &[TrailEntry], unshared: Option<Place>) -> Result<()> {
-        let mut batch = Batch::default();
+        let mut batch = DiskBatch::default();
         for entry in entries {
-            batch.set(Space::Decisions, key(entry.place()), Some(encode(entry)?));
+            batch.set(KeyspaceId::Decisions, trail_key(entry.place()), Some(encode(entry)?));
         }
         if let Some(place) = unshared {
-            batch.set(Space::Notes, UNSHARED.into(), Some(encode(&place)?));
+            batch.set(KeyspaceId::Notes, UNSHARED.into(), Some(encode(&place)?));
         }
-        self.0.write(batch, false)
+        self.disk.write(batch, false)
     }
 
     /// Where the entries begin that the cluster may lack.
     pub fn unshared(self) -> Result<Place> {
-        Ok(self.0.notes().get(UNSHARED.into())?.unwrap_or_default())
+        Ok(self.disk.notes().get(UNSHARED.into())?.unwrap_or_default())
     }
 
     pub fn gathered(self) -> Result<Gathered> {
-        Ok(self.0.notes().get(GATHERED.into())?.unwrap_or_default())
+        Ok(self.disk.notes().get(GATHERED.into())?.unwrap_or_default())
     }
 
-    /// Adds the entries that it lacks, or has with a lower count.
+    /// Adds the cluster's entries that the trail lacks, or has with a lower count.
     pub fn merge(self, entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
-        let mut batch = Batch::default();
+        let mut batch = DiskBatch::default();
         for entry in entries {
-            let old = self.0.space(Space::Decisions).get(key(entry.place()))?;
+            let old = self.disk.keyspace(KeyspaceId::Decisions).get(trail_key(entry.place()))?;
             let old: Option<TrailEntry> = old.map(|old| decode(&old, "decision")).transpose()?;
             if old.is_none_or(|old| old.count < entry.count) {
                 let entry = TrailEntry { gathered: true, ..entry };
-                batch.set(Space::Decisions, key(entry.place()), Some(encode(&entry)?));
+                batch.set(KeyspaceId::Decisions, trail_key(entry.place()), Some(encode(&entry)?));
             }
         }
-        batch.set(Space::Notes, GATHERED.into(), Some(encode(gathered)?));
-        self.0.write(batch, false)
+
+        batch.set(KeyspaceId::Notes, GATHERED.into(), Some(encode(gathered)?));
+        self.disk.write(batch, false)
     }
 
+    /// The entries from `place` on, oldest first.
     pub fn since(self, place: Place) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
-        let entries = self.0.space(Space::Decisions).range(key(place)..);
+        let entries = self.disk.keyspace(KeyspaceId::Decisions).range(trail_key(place)..);
         entries.map(|item| decode(&item.value()?, "decision"))
     }
 
-    /// From `horizon` to just before an entry's time and id, newest first.
+    /// The entries from `horizon` to just before an entry's time and id, newest first.
     pub fn before(
         self,
         horizon: Timestamp,
         (time, id): Place,
     ) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
-        let keys = from(horizon.min(time))..key((time, id));
-        self.0
-            .space(Space::Decisions)
+        let keys = time_key(horizon.min(time))..trail_key((time, id));
+        self.disk
+            .keyspace(KeyspaceId::Decisions)
             .range(keys)
             .rev()
             .map(|item| decode(&item.value()?, "decision"))
@@ -156,11 +167,13 @@ impl Decisions<'_> {
         Ok(first.filter(|entry| entry.what == What::Dropped))
     }
 
-    /// Marks the trail as being recorded or not, durably, and gives the mark that it had.
+    /// Durably marks the trail as being recorded or not, and returns the previous mark.
     pub fn set_recording(self, recording: bool) -> Result<bool> {
-        let (was, mut batch) =
-            (self.0.space(Space::Notes).contains_key(RECORDING)?, Batch::default());
-        batch.set(Space::Notes, RECORDING.into(), recording.then(Vec::new));
-        self.0.write(batch, true).map(|()| was)
+        let was_recording = self.disk.keyspace(KeyspaceId::Notes).contains_key(RECORDING)?;
+
+        let mut batch = DiskBatch::default();
+        batch.set(KeyspaceId::Notes, RECORDING.into(), recording.then(Vec::new));
+        self.disk.write(batch, true)?;
+        Ok(was_recording)
     }
 }

@@ -10,14 +10,15 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, config::Part
 
 use super::{Result, StoreError, integrity::Damage};
 
-/// In the order of making, on which `integrity::LASTING_KEYSPACES` relies.
+/// The keyspaces of a new database, in the order of making, on which `integrity::LASTING_KEYSPACES` relies.
 const FIRST_KEYSPACES: [&str; 6] = ["notes", "log", "blocks", "view-0", "decisions", "hold"];
+/// A view's keyspace is named by this prefix and the view's number.
 pub const VIEW_PREFIX: &str = "view-";
 
 /// Why a database could not be opened or checked.
 pub enum OpenError {
     Damaged(Damage),
-    /// Its files may be whole, as when the disk is full or a permission is lacking.
+    /// The database's files may be whole, as when the disk is full or a permission is lacking.
     Failed(StoreError),
 }
 
@@ -38,10 +39,10 @@ impl From<StoreError> for OpenError {
 
 impl From<fjall::Error> for OpenError {
     fn from(error: fjall::Error) -> Self {
-        // A missing or shortened file shows as one of these.
-        let of_damage = [ErrorKind::NotFound, ErrorKind::InvalidInput];
+        // A missing or shortened file shows as one of these kinds.
+        let kinds_of_damage = [ErrorKind::NotFound, ErrorKind::InvalidInput];
         match io_error(&error) {
-            Some(io) if io.raw_os_error().is_some() && !of_damage.contains(&io.kind()) => {
+            Some(io) if io.raw_os_error().is_some() && !kinds_of_damage.contains(&io.kind()) => {
                 Self::Failed(error.into())
             }
             _ => Self::Damaged(error.into()),
@@ -49,6 +50,7 @@ impl From<fjall::Error> for OpenError {
     }
 }
 
+/// The I/O error behind an error of fjall, if there is one.
 pub fn io_error(error: &fjall::Error) -> Option<&std::io::Error> {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => Some(error),
@@ -65,10 +67,11 @@ pub fn create(path: &Path) -> Result<()> {
     Ok(database.persist(PersistMode::SyncAll)?)
 }
 
+/// Opens the database at `path`, and reports a panic in fjall as damage.
 pub fn open(path: &Path) -> std::result::Result<Database, OpenError> {
     // fjall asserts some things about its files that damage can make untrue.
     match catch_unwind(AssertUnwindSafe(|| builder(path).open())) {
-        Ok(Err(error)) if io_error(&error).is_some_and(|it| it.kind() == PermissionDenied) => {
+        Ok(Err(error)) if io_error(&error).is_some_and(|io| io.kind() == PermissionDenied) => {
             Err(OpenError::Failed(StoreError::Folder(path.into(), PermissionDenied.into())))
         }
         Ok(opened) => Ok(opened?),
@@ -91,6 +94,7 @@ pub fn keyspace(database: &Database, name: &str) -> fjall::Result<Keyspace> {
     database.keyspace(name, || options)
 }
 
+/// The keyspace of that name, whose absence is damage.
 pub fn existing_keyspace(database: &Database, name: &str) -> std::result::Result<Keyspace, Damage> {
     if !database.keyspace_exists(name) {
         return Err(Damage::MissingKeyspace(name.into()));

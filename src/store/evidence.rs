@@ -10,9 +10,10 @@ use crate::{
     },
 };
 
-/// No entry that muster writes has more.
+/// No entry that muster writes has more changes than this.
 const MAX_CHANGES: usize = 1_000;
 
+/// Why an entry's evidence does not prove its records.
 #[derive(Debug, thiserror::Error)]
 pub enum EvidenceError {
     #[error("it has records but no evidence")]
@@ -25,6 +26,7 @@ pub enum EvidenceError {
     Mismatch,
 }
 
+/// The bytes of each record that `changes` write, with no proof.
 pub(super) fn record_blocks<'a>(
     changes: impl IntoIterator<Item = &'a Change>,
     source: &impl BlockSource,
@@ -44,10 +46,13 @@ pub fn prove(
     if records.are_private() && entry.evidence.is_none() && changes.len() <= MAX_CHANGES {
         return record_blocks(changes.iter().copied(), source);
     }
+
     let Evidence { commit: cid, key, .. } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
-    let mut proof = vec![(*cid, source.block(cid)?.into_owned())];
-    // Judged at its own time: whether it lay in the future was settled when it was logged.
-    let commit = Commit::verify(&proof[0].1, &records.repo, key, records.rev.time())?;
+    let commit_bytes = source.block(cid)?.into_owned();
+    // The commit is judged at its own time, since whether it lay in the future was settled when it was logged.
+    let commit = Commit::verify(&commit_bytes, &records.repo, key, records.rev.time())?;
+    let mut proof = vec![(*cid, commit_bytes)];
+
     let mut prover = Prover::new(source, commit.data);
     let mut records_seen = foldhash::HashSet::default();
     if changes.len() > MAX_CHANGES {
@@ -58,13 +63,15 @@ pub fn prove(
             return Err(EvidenceError::Mismatch);
         }
         // Many records may share one block.
-        if let Some(record) = change.cid.filter(|cid| records_seen.insert(*cid)) {
+        if let Some(record) = change.cid
+            && records_seen.insert(record)
+        {
             proof.push((record, source.block(&record)?.into_owned()));
         }
     }
-    if commit.rev == records.rev {
-        Ok(proof.into_iter().collect())
-    } else {
-        Err(EvidenceError::Mismatch)
+
+    if commit.rev != records.rev {
+        return Err(EvidenceError::Mismatch);
     }
+    Ok(proof.into_iter().collect())
 }

@@ -1,41 +1,44 @@
 //! The data folder: its lock, its format version, and who may read it.
 
 use std::{
-    fs::{self, File, Permissions, TryLockError},
+    fs::{self, File, TryLockError},
     io::{self, ErrorKind, Write},
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
 
 use super::{
     Result, StoreError,
+    file_system::{make_private_folder, open_in_place},
     integrity::{Cure, Damage, mark::MARK_FILE},
     ownership::hand_back,
 };
 
+/// The version of the data folder that this muster writes.
 pub const FORMAT: &str = "2";
-/// These open as they are, and become [`FORMAT`] at their first write.
+/// Folders of these versions open as they are, and become [`FORMAT`] at their first write.
 const OLDER_FORMATS: [&str; 1] = ["1"];
 const FORMAT_FILE: &str = "FORMAT";
 pub const DATABASE: &str = "db";
-/// Where a restore and a repair work. One that fails leaves its folder, so that the data folder
+/// Where a restore and a repair work. A failed run leaves its folder, so that the data folder
 /// does not pass for a new one.
 pub const RESTORING: &str = "restore.partial";
 pub const REPAIRING: &str = "repair.partial";
+/// The file that has the hold's signing key.
 pub const HOLD_KEY: &str = "hold.key";
-/// These hold the key that signs our URLs, private records and private blobs.
+/// These folders hold the key that signs our URLs, private records and private blobs.
 const PRIVATE_FOLDERS: [&str; 4] = [DATABASE, "blobs", "uploads", "scratch"];
 
-/// A data folder, locked while this lives.
-pub struct Folder {
+/// A data folder, locked against other processes while this value lives.
+pub struct DataFolder {
     pub path: PathBuf,
     has_older_format: Mutex<bool>,
     _lock: File,
 }
 
+/// Fails unless a muster has used the folder.
 pub fn require_existing(path: &Path) -> Result<()> {
     for name in [FORMAT_FILE, DATABASE] {
         if path.join(name).try_exists().map_err(|error| StoreError::Folder(path.into(), error))? {
@@ -45,6 +48,7 @@ pub fn require_existing(path: &Path) -> Result<()> {
     Err(StoreError::NoData(path.into()))
 }
 
+/// Fails if the folder lacks a database because a restore or a repair was cut short.
 pub fn require_no_failed_restore(path: &Path) -> Result<()> {
     if path.join(DATABASE).exists() {
         return Ok(());
@@ -59,41 +63,14 @@ pub fn require_no_failed_restore(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Whether a muster could make the folder. It leaves nothing behind.
+/// Fails unless a muster could make the folder. The check leaves nothing behind.
 pub fn require_creatable(path: &Path) -> Result<()> {
     let nearest = path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
     tempfile::tempfile_in(nearest).map(drop).map_err(|error| StoreError::Folder(path.into(), error))
 }
 
-/// Opens or makes a file for writing. It follows no link, since root may be running this.
-pub fn open_in_place(path: &Path) -> io::Result<File> {
-    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    Ok(rustix::fs::open(path, flags, Mode::from_raw_mode(0o644))?.into())
-}
-
-/// Removes a folder and its contents, if it exists.
-pub fn remove_folder(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed,
-    }
-}
-
-/// Makes a folder if need be, and closes it to other users.
-pub fn make_private_folder(path: &Path) -> io::Result<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    let found = path.symlink_metadata()?;
-    // Where a link leads, or what another user has mounted there, is the operator's to protect.
-    if found.is_dir()
-        && found.permissions().mode() & 0o077 != 0
-        && let Err(error) = fs::set_permissions(path, Permissions::from_mode(0o700))
-    {
-        tracing::warn!("other users can read {path:?} ({error}); run `chmod 700` on it");
-    }
-    Ok(())
-}
-
-impl Folder {
+impl DataFolder {
+    /// Makes the folder if need be, locks the folder, and checks its format.
     pub fn open(path: &Path) -> Result<Self> {
         let failed = |error| StoreError::Folder(path.into(), error);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
@@ -117,6 +94,7 @@ impl Folder {
             Err(error) if error.kind() == ErrorKind::NotFound => return self.write_format(),
             Err(error) => return Err(self.error(error)),
         };
+
         if OLDER_FORMATS.contains(&found.as_str()) {
             *self.has_older_format.lock() = true;
         } else if found != FORMAT {
@@ -149,6 +127,7 @@ impl Folder {
         })
     }
 
+    /// Wraps an I/O error with the folder's path.
     pub fn error(&self, error: io::Error) -> StoreError {
         StoreError::Folder(self.path.clone(), error)
     }
@@ -161,7 +140,8 @@ impl Folder {
         make_private_folder(&self.path.join(name))
     }
 
-    /// Makes `name` appear whole or not at all, whenever the process is killed.
+    /// Makes `name` appear whole or not at all, whenever the process is killed. `make` builds the file
+    /// or folder at the temporary path that it is given.
     pub fn create(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
         let failed = |error| self.error(error);
         let partial = self.path.join(format!("{name}.partial"));
@@ -177,15 +157,17 @@ impl Folder {
         self.sync().map_err(failed)
     }
 
-    /// Takes the database, and its mark, from another data folder. This one must have no database.
+    /// Moves the database and its mark here from another data folder. This folder must have no database.
     pub fn take_database_from(&self, other: &Path) -> Result<()> {
+        let failed = |error| self.error(error);
         self.upgrade_format()?;
-        // The mark goes first, since the old one would make the new database seem damaged.
-        let moved = [MARK_FILE, DATABASE].into_iter().try_for_each(|name| {
-            fs::rename(other.join(name), self.path.join(name))?;
-            self.sync()
-        });
-        moved.map_err(|error| self.error(error))
+
+        // The mark goes first, since the old mark would make the new database seem damaged.
+        for name in [MARK_FILE, DATABASE] {
+            fs::rename(other.join(name), self.path.join(name)).map_err(failed)?;
+            self.sync().map_err(failed)?;
+        }
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -193,7 +175,7 @@ impl Folder {
     }
 }
 
-impl Drop for Folder {
+impl Drop for DataFolder {
     fn drop(&mut self) {
         hand_back(&self.path);
     }

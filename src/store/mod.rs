@@ -1,20 +1,28 @@
 //! The log, the view folded from it, and the notes kept beside them, in fjall.
 //!
-//! `schema/layout.md` describes the format.
+//! Start reading at [`Store`]. A write goes from `write` through `writer` to `replica`, which
+//! stores its entries, folds them into the view on disk (`view`), and updates the view in memory
+//! (`cache`). `view_at` reads the view on disk. `schema/layout.md` describes the format.
 
 pub mod backup;
 mod cache;
 pub mod decisions;
 mod disk;
+mod encoding;
 mod engine;
+mod entry;
 mod evidence;
+mod file_system;
 mod folder;
 mod integrity;
 mod log;
+mod note_keys;
 pub mod notes;
 mod opening;
 mod ownership;
-mod past;
+mod view_at;
+mod view_keys;
+
 pub mod refold;
 pub mod repair;
 mod replica;
@@ -33,25 +41,27 @@ use std::{
     sync::Arc,
 };
 
+pub use entry::{Draft, Entry, Evidence, Head, Origin};
 pub use evidence::{EvidenceError, prove};
-pub use folder::{HOLD_KEY, make_private_folder, require_creatable};
-pub use log::{Draft, Entry, Evidence, Head, Log, Origin};
+pub use file_system::make_private_folder;
+pub use folder::{HOLD_KEY, require_creatable};
+pub use log::Log;
 pub use ownership::hand_back;
 use parking_lot::MappedRwLockReadGuard;
-pub use past::{Past, StoredRecord};
 pub use route::Leader;
 pub use table::Table;
 use tokio::sync::watch;
+pub use view_at::{Past, StoredRecord};
 pub use write::{Cell, Group, Write};
 pub use writer::Journal;
 
 use self::{
-    disk::Space,
+    disk::KeyspaceId,
     integrity::{Cure, Damage},
     notes::Position,
-    replica::Replica,
-    route::Route,
-    writer::{Local, Writer},
+    replica::LogReplica,
+    route::WriteRoute,
+    writer::{LocalJournal, LogWriter},
 };
 use crate::{
     acl::{Section, View, recency::Comparison},
@@ -59,6 +69,7 @@ use crate::{
     tasks::Tasks,
 };
 
+/// Why the store could not be opened, read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
@@ -89,7 +100,7 @@ pub enum StoreError {
         "entry {0} of the cluster's log does not follow from this node's; start it with an empty --data folder"
     )]
     Diverged(u64),
-    /// A write that gets this may still take effect.
+    /// A write that gets this error may still take effect.
     #[error("the cluster cannot be reached just now: {0}; try again")]
     Unavailable(String),
     #[error("another write came first; try again")]
@@ -115,9 +126,10 @@ impl From<fjall::Error> for StoreError {
     }
 }
 
+/// The result of an operation on the store.
 pub type Result<T> = std::result::Result<T, StoreError>;
 
-/// In bytes, on disk.
+/// How much of the disk the store takes, and how much is free, in bytes.
 #[derive(serde::Serialize)]
 pub struct Sizes {
     pub database: u64,
@@ -126,50 +138,58 @@ pub struct Sizes {
     pub free: u64,
 }
 
-/// A data folder, and a way to write to it. Several may share the folder.
+/// A data folder, and a way to write to it. Several stores may share the folder.
 pub struct Store {
-    replica: Arc<Replica>,
-    route: Route,
+    replica: Arc<LogReplica>,
+    route: WriteRoute,
 }
 
 impl Store {
     /// Opens `folder`, making it if need be. `cache_bytes` bounds the rules kept in memory.
     pub fn open(folder: &Path, cache_bytes: u64, clock: Clock, tasks: Tasks) -> Result<Self> {
         let store = Self::open_copy(folder, cache_bytes)?;
-        if store.position().is_some() { Ok(store) } else { store.writing_to(Local, clock, tasks) }
+        // Only its cluster may write to a copy of a cluster's log.
+        if store.position().is_some() {
+            return Ok(store);
+        }
+        store.writing_to(LocalJournal, clock, tasks)
     }
 
-    /// The same, with no writer.
+    /// Opens `folder` as [`Self::open`] does, but starts no writer.
     pub fn open_copy(folder: &Path, cache_bytes: u64) -> Result<Self> {
-        let replica = Arc::new(Replica::open(folder, cache_bytes)?);
-        Ok(Self { replica, route: Route::Nowhere(folder.into()) })
+        let replica = Arc::new(LogReplica::open(folder, cache_bytes)?);
+        Ok(Self { replica, route: WriteRoute::Nowhere(folder.into()) })
     }
 
-    /// With the writer here. It stops `tasks` if the journal is lost, and fails them if the disk is.
+    /// A store of the same folder, with a writer in this process. The writer stops `tasks` if the
+    /// journal is lost, and fails them if the disk is lost.
     pub fn writing_to(&self, journal: impl Journal, clock: Clock, tasks: Tasks) -> Result<Self> {
-        let writer = Writer::start(self.replica.clone(), journal, clock, tasks)?;
-        Ok(Self { replica: self.replica.clone(), route: Route::Here(Arc::new(writer)) })
+        let writer = LogWriter::start(self.replica.clone(), journal, clock, tasks)?;
+        Ok(Self { replica: self.replica.clone(), route: WriteRoute::Here(Arc::new(writer)) })
     }
 
+    /// A store of the same folder, whose writes go to a cluster's leader.
     pub fn writing_through(&self, leader: Arc<dyn Leader>) -> Self {
-        Self { replica: self.replica.clone(), route: Route::Through(leader) }
+        Self { replica: self.replica.clone(), route: WriteRoute::Through(leader) }
     }
 
     /// Whether other nodes have the same log.
     pub fn is_shared(&self) -> bool {
-        !matches!(self.route, Route::Here(_)) || self.replica.position.borrow().is_some()
+        !matches!(self.route, WriteRoute::Here(_)) || self.replica.position.borrow().is_some()
     }
 
-    /// How much of a cluster's stream it has.
+    /// How much of a cluster's stream the folder has. `None` outside a cluster.
     pub fn position(&self) -> Option<Position> {
         self.replica.position.borrow().clone()
     }
 
     /// Waits until the view has a cluster's stream up to that message.
     pub async fn reaches(&self, message: u64) {
-        let has = |at: &Option<Position>| at.as_ref().map_or(0, |at| at.seq) >= message;
+        let has_message = |position: &Option<Position>| {
+            position.as_ref().map_or(0, |position| position.seq) >= message
+        };
         // The sender is in `self`, so this cannot fail.
-        let _ = self.replica.position.subscribe().wait_for(has).await;
+        let _ = self.replica.position.subscribe().wait_for(has_message).await;
     }
 
     /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment sooner.
@@ -178,14 +198,14 @@ impl Store {
         Ok(())
     }
 
-    /// Takes in a group of a cluster's stream, unless it has it. It blocks.
+    /// Applies a batch of writes from a cluster's stream, unless the folder has the batch. This blocks.
     pub fn receive(&self, group: Group, position: Position) -> Result<()> {
         self.replica.apply(group, Some(position))
     }
 
     /// Notes that the view had all of its cluster's log at that time.
     pub fn heard(&self, time: Timestamp) {
-        self.replica.cache.heard(time);
+        self.replica.cache.note_heard(time);
     }
 
     /// Notes that a repo has been compared with its PDS. This is kept in memory only.
@@ -198,7 +218,7 @@ impl Store {
         folder::require_existing(folder)
     }
 
-    /// The present, as far as it is in memory. Hold it briefly: the writer waits for it.
+    /// The present view, as far as it is in memory. Hold the guard briefly: the writer waits for it.
     pub fn view(&self) -> MappedRwLockReadGuard<'_, View> {
         self.replica.cache.view()
     }
@@ -208,7 +228,7 @@ impl Store {
         self.replica.cache.load_rules(section).await
     }
 
-    /// Brings an identity into [`Self::view`]. It may not be unloaded meanwhile.
+    /// Brings an identity into [`Self::view`]. The identity must not be unloaded meanwhile.
     pub fn load_identity(&self, did: &Did) -> Result<()> {
         self.replica.cache.load_identity(did)
     }
@@ -217,10 +237,13 @@ impl Store {
         self.replica.cache.unload_identity(did);
     }
 
+    /// Unloads from memory every identity that `keep` refuses.
     pub fn retain_identities(&self, keep: impl Fn(&Did) -> bool) {
         let unwanted =
             Vec::from_iter(self.view().identities.keys().filter(|did| !keep(did)).cloned());
-        unwanted.iter().for_each(|did| self.unload_identity(did));
+        for did in &unwanted {
+            self.unload_identity(did);
+        }
     }
 
     /// The view as it was at `seq`, read from disk.
@@ -237,6 +260,7 @@ impl Store {
         self.replica.cache.changed.subscribe()
     }
 
+    /// The named table, whose rows have the type `T`.
     pub fn table<T: serde::Serialize + serde::de::DeserializeOwned>(
         &self,
         name: &'static str,
@@ -244,18 +268,20 @@ impl Store {
         Table::new(self.replica.disk.clone(), self.route.clone(), name)
     }
 
-    pub fn decisions(&self) -> decisions::Decisions<'_> {
-        decisions::Decisions(&self.replica.disk)
+    /// The stored trail of decisions.
+    pub fn decisions(&self) -> decisions::DecisionTable<'_> {
+        decisions::DecisionTable { disk: &self.replica.disk }
     }
 
-    pub fn notes(&self) -> notes::Notes<'_> {
+    /// The cursors, checkpoints and other working state that is kept beside the log.
+    pub fn notes(&self) -> notes::WorkingState<'_> {
         self.replica.disk.notes()
     }
 
     /// Queues a write. Writes become durable in the order of these calls.
     pub async fn submit(&self, write: Write) -> Result<()> {
         match &self.route {
-            Route::Here(writer) => writer.submit(write, None).await,
+            WriteRoute::Here(writer) => writer.submit(write, None).await,
             other => other.commit(write).await.map(drop),
         }
     }
@@ -268,7 +294,7 @@ impl Store {
     /// Waits for every write queued so far, on any node.
     pub async fn flush(&self) -> Result<u64> {
         match self.route {
-            Route::Nowhere(_) => Ok(self.view().seq),
+            WriteRoute::Nowhere(_) => Ok(self.view().seq),
             _ => self.commit(Write::default()).await,
         }
     }
@@ -276,7 +302,7 @@ impl Store {
     /// Waits for the writes that other nodes have answered, or fails soon.
     pub async fn catch_up(&self) -> Result<()> {
         match &self.route {
-            Route::Through(leader) => leader.catch_up().await,
+            WriteRoute::Through(leader) => leader.catch_up().await,
             _ => Ok(()),
         }
     }
@@ -287,15 +313,15 @@ impl Store {
     }
 
     pub fn sizes(&self) -> Result<Sizes> {
-        let space = |space| self.replica.disk.space(space).disk_space();
+        let bytes_of = |id| self.replica.disk.keyspace(id).disk_space();
         Ok(Sizes {
             database: self.replica.disk.bytes()?,
-            log: space(Space::Log) + space(Space::Blocks),
+            log: bytes_of(KeyspaceId::Log) + bytes_of(KeyspaceId::Blocks),
             free: self.replica.disk.free_bytes()?,
         })
     }
 
-    /// Everything as it is at this instant, to be written out while work goes on. It blocks.
+    /// Everything as it is at this instant, to be written out while work goes on. This blocks.
     pub fn backup(&self, now: Timestamp) -> Result<backup::Backup> {
         backup::Backup::take(self.replica.disk.clone(), now)
     }

@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Cell, Result, Write,
-    disk::{decode, encode, key, part},
+    disk::{KeyspaceId, StoreDatabase},
+    encoding::{decode, encode, key_part, make_key},
+    note_keys::{CHECKED, CHECKPOINT, CURSOR, NOTICE, POSITION, RESTORATION, STREAM_ORIGIN},
 };
 use crate::{
     acl::{
@@ -14,41 +16,6 @@ use crate::{
     },
     proto::{Cid, Did, ServiceUrl, Tid, Timestamp, key::PublicKey},
 };
-
-const CURSOR: u8 = b'c';
-const CHECKPOINT: u8 = b'p';
-const CHECKED: u8 = b'k';
-const NOTICE: u8 = b'n';
-const RESTORATION: u8 = b'b';
-
-/// The number of the view in use. A rebuild makes the next.
-pub(super) const VIEW_NUMBER: &[u8] = b"v";
-/// Present while decisions may be waiting in memory.
-pub(super) const RECORDING: &[u8] = b"d";
-pub(super) const POSITION: &[u8] = b"s";
-/// The key of the first decision that the cluster has not been given.
-pub(super) const UNSHARED: &[u8] = b"u";
-pub(super) const GATHERED: &[u8] = b"g";
-/// The id of the first message of the cluster's stream, which tells it from any other stream.
-pub(super) const STREAM_ORIGIN: &[u8] = b"o";
-
-/// Whether a note is about this copy of the log, and so untrue of any other.
-pub(super) fn is_local(key: &[u8]) -> bool {
-    [VIEW_NUMBER, RECORDING, POSITION, UNSHARED, GATHERED, STREAM_ORIGIN].contains(&key)
-}
-
-/// Whether a repair keeps a note. A cursor may be past frames whose facts were lost.
-pub(super) fn outlasts_repair(key: &[u8]) -> bool {
-    !is_local(key) && key.first() != Some(&CURSOR)
-}
-
-pub(super) fn is_lookup_time(key: &[u8]) -> bool {
-    key.first() == Some(&CHECKED)
-}
-
-pub(super) fn is_checkpoint(key: &[u8]) -> bool {
-    key.first() == Some(&CHECKPOINT)
-}
 
 /// The last message of a cluster's stream that a folder has taken in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +33,7 @@ pub struct Checkpoint {
     pub scope: Scope,
     /// `None` until the repo has been read whole.
     pub head: Option<RepoHead>,
-    /// Live records in its collections.
+    /// How many live records the section's collections have.
     pub rules: u64,
     pub usage: Usage,
 }
@@ -76,16 +43,20 @@ impl Checkpoint {
         Section { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
-    /// What `minRev` is compared with.
+    /// The repo and revision that `minRev` is compared with. Only hold records have such a revision.
     pub(super) fn rev(&self) -> Option<(Did, Tid)> {
-        Some((self.repo.clone(), self.head.as_ref().filter(|_| self.scope.is_holds())?.rev))
+        if !self.scope.is_holds() {
+            return None;
+        }
+        Some((self.repo.clone(), self.head.as_ref()?.rev))
     }
 }
 
 pub(super) fn checkpoint_key(Section { repo, scope }: &Section) -> Vec<u8> {
-    key(CHECKPOINT, &[scope.as_str(), repo.as_str()])
+    make_key(CHECKPOINT, &[scope.as_str(), repo.as_str()])
 }
 
+/// The last commit of a repo that has been accepted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RepoHead {
     pub rev: Tid,
@@ -122,7 +93,8 @@ pub struct Notice {
     pub inactive: Option<String>,
 }
 
-/// The folder was restored or repaired. Whatever happened between entry `seq` and `time` is lost.
+/// A note that the folder was restored or repaired. Whatever happened between entry `seq` and
+/// `time` is lost.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Restoration {
     pub seq: u64,
@@ -135,28 +107,41 @@ impl Restoration {
     }
 }
 
+/// A reader of the notes: cursors, checkpoints, look-up times, notices and restorations.
 #[derive(Clone, Copy)]
-pub struct Notes<'a>(pub(super) &'a Keyspace);
+pub struct WorkingState<'a> {
+    keyspace: &'a Keyspace,
+}
 
-impl Notes<'_> {
+impl StoreDatabase {
+    pub fn notes(&self) -> WorkingState<'_> {
+        WorkingState { keyspace: self.keyspace(KeyspaceId::Notes) }
+    }
+}
+
+impl WorkingState<'_> {
     pub(super) fn get<T: DeserializeOwned>(self, key: Vec<u8>) -> Result<Option<T>> {
-        self.0.get(key)?.map(|value| decode(&value, "note")).transpose()
+        self.keyspace.get(key)?.map(|value| decode(&value, "note")).transpose()
     }
 
     fn all<T: DeserializeOwned>(self, prefix: Vec<u8>) -> Result<Vec<T>> {
-        self.0.prefix(prefix).map(|item| decode(&item.value()?, "note")).collect()
+        self.keyspace.prefix(prefix).map(|item| decode(&item.value()?, "note")).collect()
     }
 
     pub(super) fn position(self) -> Result<Option<Position>> {
         self.get(POSITION.into())
     }
 
+    /// The id of the first message of the cluster's stream that the folder is a copy of.
     pub fn stream_origin(self) -> Result<Option<String>> {
         self.get(STREAM_ORIGIN.into())
     }
 
     pub fn cursor(self, source: &ServiceUrl) -> Result<Option<Cursor>> {
-        let Some(value) = self.0.get(key(CURSOR, &[source.as_str()]))? else { return Ok(None) };
+        let Some(value) = self.keyspace.get(make_key(CURSOR, &[source.as_str()]))? else {
+            return Ok(None);
+        };
+
         // Version 1 of the data folder stored the number alone.
         if let Ok(seq) = decode(&value, "note") {
             return Ok(Some(Cursor { seq, fingerprint: None }));
@@ -174,33 +159,37 @@ impl Notes<'_> {
 
     /// When an account was last looked up, if ever.
     pub fn checked(self, did: &Did) -> Result<Option<Timestamp>> {
-        self.get(key(CHECKED, &[did.as_str()]))
+        self.get(make_key(CHECKED, &[did.as_str()]))
     }
 
     /// Every account looked up since `time`.
     pub fn checked_since(self, time: Timestamp) -> impl Iterator<Item = Result<Did>> + use<> {
         let read = move |item: fjall::Guard| {
             let (key, value) = item.into_inner()?;
-            (decode::<Timestamp>(&value, "note")? >= time).then(|| part(&key[1..], 0)).transpose()
+            if decode::<Timestamp>(&value, "note")? < time {
+                return Ok(None);
+            }
+            key_part(&key[1..], 0).map(Some)
         };
-        self.0.prefix([CHECKED]).filter_map(move |item| read(item).transpose())
+        self.keyspace.prefix([CHECKED]).filter_map(move |item| read(item).transpose())
     }
 
-    /// Oldest first.
+    /// Every restore and repair of the folder, oldest first.
     pub fn restorations(self) -> Result<Vec<Restoration>> {
         self.all(vec![RESTORATION])
     }
 
     pub fn last_restored(self) -> Result<Option<Timestamp>> {
-        Ok(self.restorations()?.last().map(|it| it.time))
+        Ok(self.restorations()?.last().map(|restoration| restoration.time))
     }
 
+    /// The account's `#account` events that have not yet become facts, one for each service.
     pub fn notices(self, did: &Did) -> Result<Vec<Notice>> {
-        self.all(key(NOTICE, &[did.as_str()]))
+        self.all(make_key(NOTICE, &[did.as_str()]))
     }
 }
 
-/// Each of these sets a note, or removes it given `None`.
+/// Each of these methods sets a note, or removes the note if given `None`.
 impl Write {
     fn note(&mut self, key: Vec<u8>, value: Option<&impl Serialize>) -> Result<()> {
         self.notes.push(Cell(key, value.map(encode).transpose()?));
@@ -208,7 +197,7 @@ impl Write {
     }
 
     pub fn cursor(&mut self, source: &ServiceUrl, cursor: Option<Cursor>) -> Result<()> {
-        self.note(key(CURSOR, &[source.as_str()]), cursor.as_ref())
+        self.note(make_key(CURSOR, &[source.as_str()]), cursor.as_ref())
     }
 
     pub fn checkpoint(&mut self, section: &Section, checkpoint: Option<&Checkpoint>) -> Result<()> {
@@ -216,11 +205,12 @@ impl Write {
         self.note(checkpoint_key(section), checkpoint)
     }
 
+    /// Notes when an account was looked up.
     pub fn checked(&mut self, did: &Did, time: Timestamp) -> Result<()> {
-        self.note(key(CHECKED, &[did.as_str()]), Some(&time))
+        self.note(make_key(CHECKED, &[did.as_str()]), Some(&time))
     }
 
     pub fn notice(&mut self, did: &Did, by: &Service, notice: Option<&Notice>) -> Result<()> {
-        self.note(key(NOTICE, &[did.as_str(), by.url().as_str()]), notice)
+        self.note(make_key(NOTICE, &[did.as_str(), by.url().as_str()]), notice)
     }
 }

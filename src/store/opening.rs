@@ -6,12 +6,13 @@ use fjall::{Database, Keyspace};
 
 use super::{
     Entry, Result, StoreError,
-    disk::decode,
+    encoding::decode,
     engine::{self, OpenError, VIEW_PREFIX, existing_keyspace},
-    folder::{DATABASE, Folder, remove_folder},
-    integrity::{Cure, Damage, files, mark::Mark, stamps::Stamp},
-    notes::{POSITION, VIEW_NUMBER},
-    view::BY_ACCOUNT,
+    file_system::remove_folder,
+    folder::{DATABASE, DataFolder},
+    integrity::{Cure, Damage, files, mark::ProgressMark, stamps::WriteStamp},
+    note_keys::{POSITION, VIEW_NUMBER},
+    view_keys::BY_ACCOUNT,
 };
 
 /// How much of each keyspace's tables a start reads. Each block has a checksum too, which fjall
@@ -21,19 +22,19 @@ pub const TABLE_BYTES_AT_START: u64 = 64 << 20;
 const TRIAL_FOLDER: &str = "trial.partial";
 
 /// A keyspace that has been checked, and its latest write.
-pub struct Checked {
+pub struct CheckedKeyspace {
     pub keyspace: Keyspace,
-    pub stamp: Stamp,
+    pub stamp: WriteStamp,
 }
 
 /// A database in which everything but the view is whole.
-pub struct Opened {
+pub struct OpenedDatabase {
     pub log: Keyspace,
-    pub blocks: Checked,
-    pub notes: Checked,
-    pub hold: Checked,
+    pub blocks: CheckedKeyspace,
+    pub notes: CheckedKeyspace,
+    pub hold: CheckedKeyspace,
     pub decisions: Keyspace,
-    pub view: std::result::Result<Checked, Damage>,
+    pub view: std::result::Result<CheckedKeyspace, Damage>,
     pub view_number: u64,
     /// The log's last entry.
     pub seq: u64,
@@ -49,16 +50,21 @@ pub enum BrokenView {
 }
 
 /// Opens the folder's database, or makes it. `table_bytes` is how much of each keyspace to read.
-pub fn open(folder: &Folder, table_bytes: u64, broken_view: BrokenView) -> Result<Opened> {
+pub fn open(
+    folder: &DataFolder,
+    table_bytes: u64,
+    broken_view: BrokenView,
+) -> Result<OpenedDatabase> {
     let failed = |error| folder.error(error);
     let path = folder.path.join(DATABASE);
-    let mark = Mark::read(&folder.path).map_err(failed)?;
+    let mark = ProgressMark::read(&folder.path).map_err(failed)?;
     if mark.is_none() && !path.try_exists().map_err(failed)? {
         folder.create(DATABASE, engine::create)?;
     }
 
     // With no mark, any batch may have been synced. In a cluster, any may have been answered from.
-    let last_synced_batch = mark.filter(|mark| !mark.in_cluster).map_or(u64::MAX, |it| it.batch);
+    let last_synced_batch =
+        mark.filter(|mark| !mark.in_cluster).map_or(u64::MAX, |mark| mark.batch);
     let mark = mark.unwrap_or_default();
     let cure = if mark.in_cluster { Cure::Rejoin } else { Cure::Repair };
     let explain = |error| match error {
@@ -70,7 +76,7 @@ pub fn open(folder: &Folder, table_bytes: u64, broken_view: BrokenView) -> Resul
     }
 
     let damage = match open_engine(&path) {
-        Ok(database) => return check(database, &mark, table_bytes).map_err(explain),
+        Ok(database) => return check_keyspaces(database, &mark, table_bytes).map_err(explain),
         Err(OpenError::Damaged(damage)) => damage,
         Err(OpenError::Failed(error)) => return Err(error),
     };
@@ -81,9 +87,12 @@ pub fn open(folder: &Folder, table_bytes: u64, broken_view: BrokenView) -> Resul
         return Err(folder.damaged(damage, Cure::Rebuild));
     }
     delete_views(&path).map_err(failed)?;
-    open_engine(&path).and_then(|database| check(database, &mark, table_bytes)).map_err(explain)
+    open_engine(&path)
+        .and_then(|database| check_keyspaces(database, &mark, table_bytes))
+        .map_err(explain)
 }
 
+/// Opens the database with fjall, unless the manifest of a view is damaged.
 fn open_engine(path: &Path) -> std::result::Result<Database, OpenError> {
     let failed = |error| StoreError::Folder(path.into(), error);
     for view in files::view_folders(path).map_err(failed)? {
@@ -104,8 +113,9 @@ fn delete_views(database: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// fjall does not say which keyspace it could not open.
-fn is_whole_without_view(folder: &Folder, mark: &Mark) -> io::Result<bool> {
+/// Whether a copy of the database passes its checks once its views are deleted. The trial is
+/// needed because fjall does not say which keyspace it could not open.
+fn is_whole_without_view(folder: &DataFolder, mark: &ProgressMark) -> io::Result<bool> {
     let trial = folder.path.join(TRIAL_FOLDER);
     remove_folder(&trial)?;
     folder.make_private_folder(TRIAL_FOLDER)?;
@@ -113,16 +123,18 @@ fn is_whole_without_view(folder: &Folder, mark: &Mark) -> io::Result<bool> {
     delete_views(&trial)?;
 
     let opened = engine::open(&trial);
-    let is_whole = opened.and_then(|database| check(database, mark, TABLE_BYTES_AT_START)).is_ok();
+    let is_whole =
+        opened.and_then(|database| check_keyspaces(database, mark, TABLE_BYTES_AT_START)).is_ok();
     remove_folder(&trial)?;
     Ok(is_whole)
 }
 
-fn check(
+/// Checks each keyspace's tables and stamps against the log and the mark.
+fn check_keyspaces(
     database: Database,
-    mark: &Mark,
+    mark: &ProgressMark,
     table_bytes: u64,
-) -> std::result::Result<Opened, OpenError> {
+) -> std::result::Result<OpenedDatabase, OpenError> {
     let readable = |name: &str| {
         let keyspace = existing_keyspace(&database, name)?;
         files::check_tables(&keyspace, table_bytes)?;
@@ -133,14 +145,14 @@ fn check(
 
     let stamped = |name: &str, marked_writes: u64| {
         let keyspace = readable(name)?;
-        let stamp = Stamp::read(&keyspace)?;
+        let stamp = WriteStamp::read(&keyspace)?;
         if stamp.seq > seq {
             return Err(Damage::AheadOfLog { keyspace: name.into(), ahead: stamp.seq, found: seq });
         }
         if stamp.number < marked_writes {
             return Err(Damage::LostWrites(name.into()));
         }
-        Ok(Checked { keyspace, stamp })
+        Ok(CheckedKeyspace { keyspace, stamp })
     };
     let blocks = stamped("blocks", mark.blocks)?;
     let notes = stamped("notes", mark.notes)?;
@@ -159,11 +171,22 @@ fn check(
     };
 
     let in_cluster = notes.keyspace.contains_key(POSITION)?;
-    Ok(Opened { log, blocks, notes, hold, decisions, view, view_number, seq, in_cluster, database })
+    Ok(OpenedDatabase {
+        log,
+        blocks,
+        notes,
+        hold,
+        decisions,
+        view,
+        view_number,
+        seq,
+        in_cluster,
+        database,
+    })
 }
 
-/// Gives the log's last entry.
-fn check_log(log: &Keyspace, mark: &Mark) -> std::result::Result<u64, OpenError> {
+/// Checks that the log has lost no entry, and gives the number of its last entry.
+fn check_log(log: &Keyspace, mark: &ProgressMark) -> std::result::Result<u64, OpenError> {
     let seq = match log.last_key_value() {
         Some(last) => decode::<Entry>(&last.value()?, "log entry")?.seq,
         None => 0,
@@ -178,8 +201,8 @@ fn check_log(log: &Keyspace, mark: &Mark) -> std::result::Result<u64, OpenError>
     Ok(seq)
 }
 
-/// `seq` is the log's last entry.
-fn check_view(view: Checked, seq: u64) -> std::result::Result<Checked, Damage> {
+/// Checks that the view is as of `seq`, which is the log's last entry.
+fn check_view(view: CheckedKeyspace, seq: u64) -> std::result::Result<CheckedKeyspace, Damage> {
     let name = view.keyspace.name().to_string();
     if view.stamp.number > 0 {
         return if view.stamp.seq < seq { Err(Damage::LostWrites(name)) } else { Ok(view) };

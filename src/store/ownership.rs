@@ -20,20 +20,21 @@ const MAX_DEPTH: u8 = 32;
 
 /// The user and group of a folder.
 #[derive(Clone, Copy)]
-struct Owner {
+struct FolderOwner {
     user: Uid,
     group: Gid,
 }
 
-/// `None` unless `us` is root, and the folder is someone else's.
-fn other_owner(folder: &Path, us: Uid) -> Option<Owner> {
+/// The folder's owner, if the user `us` is root and the folder is someone else's.
+fn other_owner(folder: &Path, us: Uid) -> Option<FolderOwner> {
     let folder = folder.metadata().ok()?;
-    let owner = Owner { user: Uid::from_raw(folder.uid()), group: Gid::from_raw(folder.gid()) };
+    let owner =
+        FolderOwner { user: Uid::from_raw(folder.uid()), group: Gid::from_raw(folder.gid()) };
     (us.is_root() && !owner.user.is_root()).then_some(owner)
 }
 
-/// While this lives, the files that this thread makes belong to a folder's owner. So do those of
-/// the threads that it starts meanwhile, such as the database's. All keep root's access.
+/// A guard under which the files that this thread makes belong to a folder's owner. So do the files
+/// of the threads that this thread starts meanwhile, such as the database's. All keep root's access.
 pub struct ActingAsOwner {
     #[cfg(target_os = "linux")]
     former_group: Option<Gid>,
@@ -47,16 +48,16 @@ impl ActingAsOwner {
         };
 
         let needed = CapabilitySet::SETUID | CapabilitySet::SETGID | CapabilitySet::DAC_OVERRIDE;
-        let powers = capabilities(None).ok().filter(|powers| powers.effective.contains(needed));
-        let (Some(owner), Some(powers)) = (other_owner(folder, geteuid()), powers) else {
+        let held = capabilities(None).ok().filter(|held| held.effective.contains(needed));
+        let (Some(owner), Some(held)) = (other_owner(folder, geteuid()), held) else {
             return Self { former_group: None };
         };
 
         let acting = Self { former_group: Some(rustix::process::getegid()) };
         let changed = set_thread_res_gid(None, owner.group, None)
             .and_then(|()| set_thread_res_uid(None, owner.user, None))
-            // A change of user drops them, and the folder may lie in one that only root can enter.
-            .and_then(|()| set_capabilities(None, powers));
+            // A change of user drops the capabilities, and the folder may lie in a parent that only root can enter.
+            .and_then(|()| set_capabilities(None, held));
         if let Err(error) = changed {
             tracing::debug!("cannot act as the owner of {folder:?}: {error}");
         }
@@ -98,8 +99,9 @@ pub fn hand_back(folder: &Path) {
     }
 }
 
-/// The owner could have put links there, so this follows none.
-fn give_contents(folder: &OwnedFd, owner: Owner, depth_left: u8) -> io::Result<()> {
+/// Gives `owner` all of root's files under `folder`. The owner could have put links there, so no
+/// link is followed.
+fn give_contents(folder: &OwnedFd, owner: FolderOwner, depth_left: u8) -> io::Result<()> {
     for entry in Dir::read_from(folder)? {
         let entry = entry?;
         let name = entry.file_name();

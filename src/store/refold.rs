@@ -6,7 +6,7 @@ use fjall::Keyspace;
 
 use super::{
     EvidenceError, Head, StoreError,
-    disk::{Batch, Disk, ROWS, Refolding, Space},
+    disk::{DiskBatch, KeyspaceId, ROWS, RefoldTarget, StoreDatabase},
     evidence::record_blocks,
     folder,
     integrity::Cure,
@@ -37,7 +37,8 @@ pub enum RefoldError {
 }
 
 impl RefoldError {
-    /// `None` if the folder was not shown to be damaged, as when another muster has it open.
+    /// What would mend the folder. `None` if the folder was not shown to be damaged, as when another
+    /// muster has the folder open.
     pub fn cure(&self) -> Option<Cure> {
         match self {
             Self::Chain(_) | Self::Evidence(..) | Self::Store(StoreError::Damaged(_)) => {
@@ -52,7 +53,7 @@ impl RefoldError {
 
 /// Whether a fold checks every signature and tree proof on its way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Proofs {
+pub(super) enum ProofChecking {
     Check,
     Skip,
 }
@@ -60,23 +61,24 @@ pub(super) enum Proofs {
 /// Makes a new view beside the old, and switches only once it is whole.
 /// `progress` is told how many entries are done, and of how many.
 pub fn rebuild(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
-    rebuild_with(path, Proofs::Skip, progress)
+    rebuild_with(path, ProofChecking::Skip, progress)
 }
 
+/// Does what [`rebuild`] does, and may check every proof on the way.
 pub(super) fn rebuild_with(
     path: &Path,
-    proofs: Proofs,
+    proofs: ProofChecking,
     progress: impl FnMut(u64, u64),
 ) -> Result<Head, RefoldError> {
     folder::require_existing(path)?;
     let _owner = ActingAsOwner::of(path);
-    let Refolding { disk, old_view } = Disk::open_to_refold(path, BrokenView::Delete)?;
+    let RefoldTarget { disk, old_view } = StoreDatabase::open_to_refold(path, BrokenView::Delete)?;
     let head = fold_log(&disk, proofs, progress)?;
 
     disk.keep_view()?;
-    // A damaged one is deleted at the next opening.
+    // A damaged view is deleted at the next opening.
     if let Ok(old_view) = old_view {
-        disk.delete(old_view)?;
+        disk.delete_keyspace(old_view)?;
     }
     Ok(head)
 }
@@ -85,33 +87,35 @@ pub(super) fn rebuild_with(
 pub fn verify(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
     folder::require_existing(path)?;
     let _owner = ActingAsOwner::of(path);
-    let Refolding { disk, old_view } = Disk::open_to_refold(path, BrokenView::Refuse)?;
-    let head = fold_log(&disk, Proofs::Check, progress)?;
+    let RefoldTarget { disk, old_view } = StoreDatabase::open_to_refold(path, BrokenView::Refuse)?;
+    let head = fold_log(&disk, ProofChecking::Check, progress)?;
 
-    let new_view = disk.space(Space::View);
+    let new_view = disk.keyspace(KeyspaceId::View);
     let difference = match old_view {
         Ok(old_view) => first_difference(&old_view, new_view).map_err(StoreError::from),
         Err(damage) => {
             Err(StoreError::DamagedFolder { folder: path.into(), damage, cure: Cure::Rebuild })
         }
     };
-    disk.delete(new_view.clone())?;
+    disk.delete_keyspace(new_view.clone())?;
     match difference? {
         Some(key) => Err(RefoldError::View(key)),
         None => Ok(head),
     }
 }
 
+/// Folds every entry into the database's view, checks the chain, and gives the end of the log.
 fn fold_log(
-    disk: &Disk,
-    proofs: Proofs,
+    disk: &StoreDatabase,
+    proofs: ProofChecking,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<Head, RefoldError> {
     let log = disk.log();
     let end = log.head()?.seq;
     let mut head = Head::default();
-    let mut batch = Batch::default();
+    let mut batch = DiskBatch::default();
     let mut bytes = 0;
+
     for item in log.entries(1..=u64::MAX) {
         let (entry, stored) = item.map_err(|error| match error {
             StoreError::Damaged(_) => RefoldError::Chain(head.seq + 1),
@@ -120,7 +124,7 @@ fn fold_log(
         head = head.followed_by(&entry, &stored).ok_or(RefoldError::Chain(head.seq + 1))?;
 
         let blocks = match &entry.fact {
-            Fact::Records(records) if proofs == Proofs::Check => {
+            Fact::Records(records) if proofs == ProofChecking::Check => {
                 prove(&entry, records, &Vec::from_iter(&records.changes), &log)
             }
             Fact::Records(records) => record_blocks(&records.changes, &log),
@@ -139,6 +143,7 @@ fn fold_log(
     Ok(head)
 }
 
+/// The first key at which two keyspaces differ, escaped for printing.
 fn first_difference(one: &Keyspace, other: &Keyspace) -> fjall::Result<Option<String>> {
     let mut one = one.range(ROWS).map(fjall::Guard::into_inner);
     let mut other = other.range(ROWS).map(fjall::Guard::into_inner);

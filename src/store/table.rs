@@ -1,4 +1,4 @@
-//! Small named tables of a hold's own state, such as its open uploads. None is an input to a decision.
+//! Small named tables of a hold's own state, such as its open uploads. No row is an input to a decision.
 
 use std::{marker::PhantomData, sync::Arc};
 
@@ -6,58 +6,68 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Result, StoreError, Write,
-    disk::{Disk, Space, decode, encode, key, part},
-    route::Route,
+    disk::{KeyspaceId, StoreDatabase},
+    encoding::{decode, encode, key_part, table_prefix, table_row_key},
+    route::WriteRoute,
     write::Cell,
 };
 
 const DISCARD_AT_ONCE: usize = 2_000;
 
+/// A named table whose rows have the type `T`, and are found by a text id.
 pub struct Table<T> {
-    disk: Arc<Disk>,
-    route: Route,
+    disk: Arc<StoreDatabase>,
+    route: WriteRoute,
     name: &'static str,
     rows: PhantomData<fn() -> T>,
 }
 
 impl<T: Serialize + DeserializeOwned> Table<T> {
-    pub(super) fn new(disk: Arc<Disk>, route: Route, name: &'static str) -> Self {
+    pub(super) fn new(disk: Arc<StoreDatabase>, route: WriteRoute, name: &'static str) -> Self {
         Self { disk, route, name, rows: PhantomData }
     }
 
-    fn key(&self, id: &str) -> Vec<u8> {
-        key(b't', &[self.name, id])
+    fn row_key(&self, id: &str) -> Vec<u8> {
+        table_row_key(self.name, id)
     }
 
     pub fn get(&self, id: &str) -> Result<Option<T>> {
         Ok(self.read(id)?.0)
     }
 
-    /// The row, and the same for [`Write::unless_changed`].
+    /// The row, and its stored form for use as a write's `unless_changed`.
     pub fn read(&self, id: &str) -> Result<(Option<T>, Cell)> {
-        let stored = self.disk.space(Space::Hold).get(self.key(id))?;
+        let stored = self.disk.keyspace(KeyspaceId::Hold).get(self.row_key(id))?;
         let row = stored.as_ref().map(|row| decode(row, self.name)).transpose()?;
-        Ok((row, Cell(self.key(id), stored.map(|row| row.to_vec()))))
+        Ok((row, Cell(self.row_key(id), stored.map(|row| row.to_vec()))))
     }
 
-    /// The first row whose id is `id` or sorts after it, with that id.
+    /// The first row whose id is `id` or sorts after `id`, with the row's own id.
     pub fn at_or_after(&self, id: &str) -> Result<Option<(String, T)>> {
-        let (table, rows) = (key(b't', &[self.name]), self.disk.space(Space::Hold));
-        let row = rows.range(self.key(id)..).next();
-        let row = row.map(fjall::Guard::into_inner).transpose()?;
-        let read = |(key, row): fjall::KvPair| Ok((part(&key[1..], 1)?, decode(&row, self.name)?));
-        row.filter(|(key, _)| key.starts_with(&table)).map(read).transpose()
+        let prefix = table_prefix(self.name);
+        let Some(next) = self.disk.keyspace(KeyspaceId::Hold).range(self.row_key(id)..).next()
+        else {
+            return Ok(None);
+        };
+
+        let (key, row) = next.into_inner()?;
+        if !key.starts_with(&prefix) {
+            return Ok(None);
+        }
+        Ok(Some((key_part(&key[1..], 1)?, decode(&row, self.name)?)))
     }
 
     /// The rows whose ids start with `start`, with their ids.
     pub fn starting(&self, start: &str) -> impl Iterator<Item = Result<(String, T)>> + use<T> {
-        let (name, prefix) = (self.name, [&key(b't', &[self.name]), start.as_bytes()].concat());
-        self.disk.space(Space::Hold).prefix(prefix).map(move |row| {
+        let name = self.name;
+        let prefix = [&table_prefix(name), start.as_bytes()].concat();
+        self.disk.keyspace(KeyspaceId::Hold).prefix(prefix).map(move |row| {
             let (key, row) = row.into_inner()?;
-            Ok((part(&key[1..], 1)?, decode(&row, name)?))
+            Ok((key_part(&key[1..], 1)?, decode(&row, name)?))
         })
     }
 
+    /// How many rows have ids that start with `start`.
     pub fn count(&self, start: &str) -> usize {
         self.starting(start).count()
     }
@@ -66,44 +76,51 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
         self.starting("").map(|row| Ok(row?.1))
     }
 
-    /// Durable when it returns, as are the other changes.
+    /// Sets a row. The change is durable on return, as are those of `update` and `discard`.
     pub async fn put(&self, id: &str, row: &T) -> Result<()> {
         let mut write = Write::default();
         self.put_in(&mut write, id, row)?;
         self.route.commit(write).await.map(drop)
     }
 
-    /// Puts what `change` makes of the row as it is, with no other write in between.
-    /// Says whether it made anything.
+    /// Replaces a row with what `change` makes of the row, with no other write in between.
+    /// Returns false, and writes nothing, if `change` gives `None`.
     pub async fn update(&self, id: &str, change: impl Fn(Option<T>) -> Option<T>) -> Result<bool> {
         loop {
-            let (old, read) = self.read(id)?;
-            let mut write = Write { unless_changed: Some(read), ..Write::default() };
+            let (old, as_read) = self.read(id)?;
+            let mut write = Write { unless_changed: Some(as_read), ..Write::default() };
             match change(old) {
                 Some(new) => self.put_in(&mut write, id, &new)?,
                 None => return Ok(false),
             }
+
             match self.route.commit(write).await {
+                Ok(_) => return Ok(true),
+                // Another write changed the row first, so the row is read again.
                 Err(StoreError::Conflict) => {}
-                outcome => return outcome.map(|_| true),
+                Err(error) => return Err(error),
             }
         }
     }
 
     /// Makes the row a part of `write`, which will be durable whole or not at all.
     pub fn put_in(&self, write: &mut Write, id: &str, row: &T) -> Result<()> {
-        write.rows.push(Cell(self.key(id), Some(encode(row)?)));
+        write.rows.push(Cell(self.row_key(id), Some(encode(row)?)));
         Ok(())
     }
 
+    /// Makes the row's deletion a part of `write`.
     pub fn discard_in(&self, write: &mut Write, id: &str) {
-        write.rows.push(Cell(self.key(id), None));
+        write.rows.push(Cell(self.row_key(id), None));
     }
 
+    /// Deletes rows, in as many writes as their number needs.
     pub async fn discard(&self, ids: &[String]) -> Result<()> {
         for ids in ids.chunks(DISCARD_AT_ONCE) {
             let mut write = Write::default();
-            ids.iter().for_each(|id| self.discard_in(&mut write, id));
+            for id in ids {
+                self.discard_in(&mut write, id);
+            }
             self.route.commit(write).await?;
         }
         Ok(())

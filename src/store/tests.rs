@@ -1,8 +1,8 @@
 use serde_json::json;
 
 use super::{
-    disk::{Batch, Disk, ROWS, Space, decode},
-    log::Entry,
+    disk::{DiskBatch, KeyspaceId, ROWS, StoreDatabase},
+    encoding::decode,
     *,
 };
 use crate::{
@@ -44,12 +44,14 @@ fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> Write {
         scope: Scope::Holds,
         state: RepoSync { read: true, ..RepoSync::default() },
     };
+
     let mut write = Write::of(Origin::Muster, sync);
     write.fact(Origin::Muster, Fact::Records(records));
     write.blocks.insert(cid_of(&bytes), bytes);
     write
 }
 
+/// The names of repo 1's holds at `seq`, joined, as the view on disk has them.
 fn on_disk(store: &Store, seq: u64) -> String {
     store
         .at(seq)
@@ -58,6 +60,7 @@ fn on_disk(store: &Store, seq: u64) -> String {
         .collect()
 }
 
+/// The one-letter names of repo `n`'s holds, joined, as the view in memory has them.
 async fn in_memory(store: &Store, n: u8) -> String {
     let view = loop {
         store.load_rules(&Section::holds(&repo(n))).await.unwrap();
@@ -144,16 +147,19 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
         let store = Store::open(folder.path(), 1, clock, Tasks::default()).unwrap();
         store.submit(declare(1, &[("a", true), ("b", part.is_none())], part)).await.unwrap();
     }
-    let pairs = |disk: &Disk, space| -> Vec<_> {
-        disk.space(space).range(ROWS).map(|item| item.into_inner().unwrap()).collect()
+
+    let pairs = |disk: &StoreDatabase, space| -> Vec<_> {
+        disk.keyspace(space).range(ROWS).map(|item| item.into_inner().unwrap()).collect()
     };
-    let disk = Disk::open(folder.path()).unwrap();
-    let blocks: Blocks = pairs(&disk, Space::Blocks)
+    let disk = StoreDatabase::open(folder.path()).unwrap();
+    let blocks: Blocks = pairs(&disk, KeyspaceId::Blocks)
         .iter()
         .map(|(_, bytes)| (cid_of(bytes), bytes.to_vec()))
         .collect();
-    let (mut batch, mut prev) = (Batch::default(), None);
-    let log = pairs(&disk, Space::Log);
+
+    let mut batch = DiskBatch::default();
+    let mut prev = None;
+    let log = pairs(&disk, KeyspaceId::Log);
     assert_eq!(log.len(), 4);
     for (seq, (_, bytes)) in (1..).zip(log) {
         let entry: Entry = decode(&bytes, "entry").unwrap();
@@ -161,8 +167,9 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
         prev = Some(cid_of(&bytes));
         view::fold(&mut batch, &entry, &blocks).unwrap();
     }
+
     let other = tempfile::tempdir().unwrap();
-    let again = Disk::open(other.path()).unwrap();
+    let again = StoreDatabase::open(other.path()).unwrap();
     again.write(batch, false).unwrap();
-    assert_eq!(pairs(&again, Space::View), pairs(&disk, Space::View));
+    assert_eq!(pairs(&again, KeyspaceId::View), pairs(&disk, KeyspaceId::View));
 }

@@ -1,109 +1,141 @@
-//! All that a folder holds for a cluster, as groups that make another folder the same.
+//! All that a folder holds for a cluster, as batches of writes that make another folder the same.
 
 use sha2::{Digest, Sha256};
 
 use super::{
     Result, Store, StoreError,
-    disk::{Batch, ROWS, Space, decode, encode, key},
-    notes::{self, Position},
-    write::{Cell, Chained, Group, Sealed},
+    disk::{DiskBatch, KeyspaceId, ROWS},
+    encoding::{decode, encode, table_prefix, table_row_key},
+    note_keys,
+    notes::{Checkpoint, Position},
+    write::{Cell, ChainedEntry, Group, SealedWrite},
 };
 use crate::proto::Cid;
 
-const GROUP_BYTES: usize = 256 << 10;
+const BATCH_BYTES: usize = 256 << 10;
 
-/// Each with about its size.
-type Items = Box<dyn Iterator<Item = Result<(Sealed, usize)>>>;
+/// A write of one block, entry, note or row.
+struct TransferItem {
+    write: SealedWrite,
+    /// About how many bytes the write has.
+    size: usize,
+}
+
+/// A run of items, which are never put in one batch with the items of another run.
+type TransferItems = Box<dyn Iterator<Item = Result<TransferItem>>>;
+
+impl TransferItem {
+    fn of_block(row: fjall::Guard) -> Result<Self> {
+        let (cid, bytes) = row.into_inner()?;
+        let cid = Cid::try_from(&*cid).map_err(|_| StoreError::Damaged("block"))?;
+        let blocks = [(cid, bytes.to_vec())].into_iter().collect();
+        Ok(Self { write: SealedWrite { blocks, ..SealedWrite::default() }, size: bytes.len() })
+    }
+
+    fn of_entry(entry: ChainedEntry) -> Self {
+        let size = entry.bytes.len();
+        Self { write: SealedWrite { entries: vec![entry], ..SealedWrite::default() }, size }
+    }
+
+    fn of_note(note: Cell) -> Result<Self> {
+        let rev = match &note {
+            Cell(key, Some(value)) if note_keys::is_checkpoint(key) => {
+                decode::<Checkpoint>(value, "note")?.rev()
+            }
+            _ => None,
+        };
+        let size = stored_size(&note);
+        Ok(Self { write: SealedWrite { notes: vec![note], rev, ..SealedWrite::default() }, size })
+    }
+
+    fn of_row(row: Cell) -> Self {
+        let size = stored_size(&row);
+        Self { write: SealedWrite { rows: vec![row], ..SealedWrite::default() }, size }
+    }
+}
+
+fn stored_size(Cell(key, value): &Cell) -> usize {
+    key.len() + value.as_ref().map_or(0, Vec::len)
+}
+
+/// Takes items until they fill a batch, and gives the batch with the number of its items.
+fn next_batch(items: &mut TransferItems) -> Result<Option<(Group, u64)>> {
+    let mut batch = Group::default();
+    let mut bytes = 0;
+    while bytes < BATCH_BYTES
+        && let Some(item) = items.next()
+    {
+        let TransferItem { write, size } = item?;
+        batch.0.push(write);
+        bytes += 50 + size;
+    }
+
+    let count = batch.0.len() as u64;
+    Ok((count > 0).then_some((batch, count)))
+}
 
 impl Store {
     /// The notes and rows that are not this machine's alone.
-    fn shared(&self, space: Space) -> impl Iterator<Item = Result<Cell>> + use<> {
-        let secrets = key(b't', &["secret"]);
-        let each = self.replica.disk.space(space).range(ROWS).map(|item| {
+    fn shared_rows(&self, space: KeyspaceId) -> impl Iterator<Item = Result<Cell>> + use<> {
+        let secrets = table_prefix("secret");
+        let rows = self.replica.disk.keyspace(space).range(ROWS).map(|item| {
             let (key, value) = item.into_inner()?;
             Ok(Cell(key.to_vec(), Some(value.to_vec())))
         });
-        each.filter(move |cell| match cell {
-            Ok(Cell(key, _)) if space == Space::Notes => !notes::is_local(key),
+        rows.filter(move |cell| match cell {
+            Ok(Cell(key, _)) if space == KeyspaceId::Notes => !note_keys::is_local(key),
             Ok(Cell(key, _)) => !key.starts_with(&secrets),
             Err(_) => true,
         })
     }
 
-    /// The same for as long as [`Self::groups`] gives the same.
+    /// A hash that stays the same for as long as the folder has the same data to transfer.
     pub fn fingerprint(&self) -> Result<[u8; 32]> {
         let mut hash = Sha256::new_with_prefix(encode(&self.replica.head().hash)?);
-        for cell in self.shared(Space::Notes).chain(self.shared(Space::Hold)) {
+        for cell in self.shared_rows(KeyspaceId::Notes).chain(self.shared_rows(KeyspaceId::Hold)) {
             hash.update(encode(&cell?)?);
         }
         Ok(hash.finalize().into())
     }
 
-    /// Evidence comes first, so that it is there for the entries. Nothing may write meanwhile.
-    /// Each group comes with the number of items in it, of about [`Self::items`].
+    /// The folder's data as batches of writes, each with the number of its items. Evidence comes
+    /// first, so that the evidence is there for the entries. Nothing may write meanwhile.
     pub fn groups(&self) -> impl Iterator<Item = Result<(Group, u64)>> + use<> {
         let disk = &self.replica.disk;
-        let blocks = disk.space(Space::Blocks).range(ROWS).map(|item| {
-            let (cid, bytes) = item.into_inner()?;
-            let cid = Cid::try_from(&*cid).map_err(|_| StoreError::Damaged("block"))?;
-            let blocks = [(cid, bytes.to_vec())].into_iter().collect();
-            Ok((Sealed { blocks, ..Sealed::default() }, bytes.len()))
-        });
+        let blocks = disk.keyspace(KeyspaceId::Blocks).range(ROWS).map(TransferItem::of_block);
         let entries = disk.log().entries(1..=u64::MAX).map(|item| {
             let (entry, bytes) = item?;
-            let size = bytes.len();
-            Ok((Sealed { entries: vec![Chained { entry, bytes }], ..Sealed::default() }, size))
+            Ok(TransferItem::of_entry(ChainedEntry { entry, bytes }))
         });
-        let size = |Cell(key, value): &Cell| key.len() + value.as_ref().map_or(0, Vec::len);
-        let notes = self.shared(Space::Notes).map(move |note| {
-            let note = note?;
-            let checkpoint = note.1.as_ref().filter(|_| notes::is_checkpoint(&note.0));
-            let checkpoint: Option<notes::Checkpoint> =
-                checkpoint.map(|bytes| decode(bytes, "note")).transpose()?;
-            let (rev, size) = (checkpoint.and_then(|it| it.rev()), size(&note));
-            Ok((Sealed { notes: vec![note], rev, ..Sealed::default() }, size))
-        });
-        let rows = self.shared(Space::Hold).map(move |row| {
-            row.map(|row| (size(&row), row))
-                .map(|(size, row)| (Sealed { rows: vec![row], ..Sealed::default() }, size))
-        });
-        let stages: [Items; 2] = [Box::new(blocks), Box::new(entries.chain(notes).chain(rows))];
-        stages.into_iter().flat_map(|mut items| {
-            std::iter::from_fn(move || {
-                let (mut group, mut bytes) = (Group::default(), 0);
-                while bytes < GROUP_BYTES
-                    && let Some(item) = items.next()
-                {
-                    match item {
-                        Ok((sealed, size)) => (group.0.push(sealed), bytes += 50 + size),
-                        Err(error) => return Some(Err(error)),
-                    };
-                }
-                let count = group.0.len() as u64;
-                (count > 0).then_some(Ok((group, count)))
-            })
-        })
+        let notes = self.shared_rows(KeyspaceId::Notes).map(|note| TransferItem::of_note(note?));
+        let rows = self.shared_rows(KeyspaceId::Hold).map(|row| row.map(TransferItem::of_row));
+
+        let runs: [TransferItems; 2] =
+            [Box::new(blocks), Box::new(entries.chain(notes).chain(rows))];
+        runs.into_iter()
+            .flat_map(|mut items| std::iter::from_fn(move || next_batch(&mut items).transpose()))
     }
 
+    /// About how many items a transfer of the folder has, for showing progress.
     pub fn items(&self) -> u64 {
-        let spaces = [Space::Blocks, Space::Log, Space::Notes, Space::Hold];
-        spaces.map(|space| self.replica.disk.space(space).approximate_len() as u64).iter().sum()
+        let spaces = [KeyspaceId::Blocks, KeyspaceId::Log, KeyspaceId::Notes, KeyspaceId::Hold];
+        spaces.map(|space| self.replica.disk.keyspace(space).approximate_len() as u64).iter().sum()
     }
 
     /// Notes the id of the first message of the stream that the folder is a copy of.
     pub fn set_stream_origin(&self, id: &str) -> Result<()> {
-        let mut batch = Batch::default();
-        batch.set(Space::Notes, notes::STREAM_ORIGIN.into(), Some(encode(&id)?));
+        let mut batch = DiskBatch::default();
+        batch.set(KeyspaceId::Notes, note_keys::STREAM_ORIGIN.into(), Some(encode(&id)?));
         self.replica.disk.write(batch, false)
     }
 
-    /// Makes the folder a member's, which has what a stream has up to `position`.
+    /// Makes the folder a cluster node's, which has all of the cluster's stream up to `position`.
     pub fn enlist(self, position: &Position) -> Result<()> {
-        let mut batch = Batch::default();
-        batch.set(Space::Notes, notes::POSITION.into(), Some(encode(position)?));
-        batch.set(Space::Notes, notes::GATHERED.into(), None);
-        batch.set(Space::Notes, notes::STREAM_ORIGIN.into(), None);
-        batch.set(Space::Hold, key(b't', &["secret", "links"]), None);
+        let mut batch = DiskBatch::default();
+        batch.set(KeyspaceId::Notes, note_keys::POSITION.into(), Some(encode(position)?));
+        batch.set(KeyspaceId::Notes, note_keys::GATHERED.into(), None);
+        batch.set(KeyspaceId::Notes, note_keys::STREAM_ORIGIN.into(), None);
+        batch.set(KeyspaceId::Hold, table_row_key("secret", "links"), None);
         self.replica.disk.write(batch, true)
     }
 }

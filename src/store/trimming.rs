@@ -6,13 +6,13 @@ use fjall::{AbstractTree, Keyspace};
 
 use super::{
     Result,
-    decisions::{Decisions, Place, TrailEntry, What, key},
-    disk::{Batch, Space},
+    decisions::{DecisionTable, Place, TrailEntry, What, trail_key},
+    disk::{DiskBatch, KeyspaceId},
 };
 use crate::proto::Timestamp;
 
 const DELETIONS_AT_ONCE: usize = 10_000;
-/// A trail up to this size is rewritten after a trim. A larger one drops only whole tables, and so
+/// A trail up to this size is rewritten after a trim. A larger trail drops only whole tables, and so
 /// keeps up to one table of dead entries until the next trim.
 const MAX_REWRITTEN_BYTES: u64 = 256 << 20;
 /// An entry takes about this many times the room in memory that it takes in a table.
@@ -20,9 +20,9 @@ const COMPRESSION: u64 = 3;
 /// No entry has this key, since it is shorter than a time.
 const UNUSED_KEY: [u8; 1] = [0];
 
-impl Decisions<'_> {
+impl DecisionTable<'_> {
     fn keyspace(&self) -> &Keyspace {
-        self.0.space(Space::Decisions)
+        self.disk.keyspace(KeyspaceId::Decisions)
     }
 
     /// About how much of the disk the trail takes.
@@ -32,10 +32,10 @@ impl Decisions<'_> {
 
     /// The most that the trail may take: `max_bytes`, and no more than it leaves free for the log.
     pub fn room(self, max_bytes: u64) -> Result<u64> {
-        Ok(max_bytes.min((self.keyspace().disk_space() + self.0.free_bytes()?) / 2))
+        Ok(max_bytes.min((self.keyspace().disk_space() + self.disk.free_bytes()?) / 2))
     }
 
-    /// Drops the entries from before `horizon`. It blocks.
+    /// Drops the entries from before `horizon`. This blocks.
     pub fn drop_expired(self, horizon: Timestamp) -> Result<()> {
         let oldest = self.since(Place::default()).next().transpose()?;
         if oldest.is_some_and(|oldest| oldest.time < horizon) {
@@ -45,7 +45,7 @@ impl Decisions<'_> {
     }
 
     /// Drops the oldest entries until about `target_bytes` are left, and leaves an entry that says
-    /// so in their place. Gives how many decisions went. It blocks.
+    /// so in their place. Gives how many decisions went. This blocks.
     pub fn shrink_to(self, target_bytes: u64) -> Result<u64> {
         self.flush_to_table()?;
         let bytes = self.keyspace().disk_space().max(1);
@@ -73,25 +73,26 @@ impl Decisions<'_> {
         Ok(dropped_now)
     }
 
+    /// Deletes the entries before `end`, and gives their room back to the disk.
     fn drop_before(self, end: Place) -> Result<()> {
         let keyspace = self.keyspace();
-        let dropped = ..key(end);
+        let dropped = ..trail_key(end);
         // Deleting a row takes more room, until a compaction. Dropping a table takes none.
         keyspace.tree.drop_range(dropped.clone()).map_err(fjall::Error::from)?;
 
         let mut remaining = keyspace.range(dropped).peekable();
         while remaining.peek().is_some() {
-            let mut batch = Batch::default();
+            let mut batch = DiskBatch::default();
             for row in remaining.by_ref().take(DELETIONS_AT_ONCE) {
-                batch.set(Space::Decisions, row.key()?.to_vec(), None);
+                batch.set(KeyspaceId::Decisions, row.key()?.to_vec(), None);
             }
-            self.0.write(batch, false)?;
+            self.disk.write(batch, false)?;
         }
         // An open iterator would keep the dropped tables.
         drop(remaining);
 
         self.flush_to_table()?;
-        if keyspace.disk_space() <= MAX_REWRITTEN_BYTES.min(self.0.free_bytes()?) {
+        if keyspace.disk_space() <= MAX_REWRITTEN_BYTES.min(self.disk.free_bytes()?) {
             keyspace.major_compact()?;
             self.flush_to_table()?;
         }
@@ -103,14 +104,14 @@ impl Decisions<'_> {
     fn flush_to_table(self) -> Result<()> {
         // With nothing in memory there would be no flush. And with no table left, fjall would
         // bring the dropped entries back from its journal.
-        let mut batch = Batch::default();
-        batch.set(Space::Decisions, UNUSED_KEY.into(), Some(Vec::new()));
-        self.0.write(batch, false)?;
+        let mut batch = DiskBatch::default();
+        batch.set(KeyspaceId::Decisions, UNUSED_KEY.into(), Some(Vec::new()));
+        self.disk.write(batch, false)?;
 
         self.keyspace().rotate_memtable()?;
         while self.keyspace().sealed_memtable_count() > 0 {
             // This fails if the flush has, which would otherwise be waited for without end.
-            self.0.require_healthy()?;
+            self.disk.require_healthy()?;
             std::thread::sleep(Duration::from_millis(10));
         }
         Ok(())

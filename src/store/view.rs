@@ -8,84 +8,51 @@ use fjall::Keyspace;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Result, StoreError,
-    disk::{Batch, Space, decode, encode, key, numbered},
-    log::Entry,
+    Entry, Result, StoreError,
+    disk::{DiskBatch, KeyspaceId},
+    encoding::{decode, encode, make_key, with_number},
+    view_keys::{
+        BY_ACCOUNT, BY_EXPIRY, BY_HANDLE, BY_HOLD, BY_MEMBER, BY_SUBJECT, CURRENT, EVERY, FAULTY,
+        GENERAL, HISTORY, OPEN, REFERRING, closing_key, record_key, time_part,
+    },
 };
 use crate::{
     acl::{
         View,
-        fact::{Fact, Records, Scope, Service},
-        is_hold_path,
+        fact::{Fact, Records, Service},
         record::{Effect, Place, Rule},
     },
-    proto::{Cid, Did, RepoPath, Timestamp, block::Blocks},
+    proto::{Cid, Did, RepoPath, block::Blocks},
 };
 
-pub const CURRENT: u8 = b'c';
-pub const HISTORY: u8 = b'h';
-pub const RECORD: u8 = b'r';
-const CLOSED: u8 = b'x';
-/// As [`RECORD`], outside the hold collections.
-pub const MEMBERSHIP: u8 = b'g';
-
-// Indexes only ever grow. They say where to look, and the versions say what was true.
-pub const BY_ACCOUNT: u8 = b'e';
-pub const BY_HANDLE: u8 = b'a';
-pub const BY_MEMBER: u8 = b'm';
-pub const BY_HOLD: u8 = b'n';
-pub const BY_EXPIRY: u8 = b't';
-pub const GENERAL: u8 = b'p';
-pub const OPEN: u8 = b'q';
-pub const FAULTY: u8 = b'f';
-pub const BY_SUBJECT: u8 = b'l';
-pub const REFERRING: u8 = b'u';
-
-/// Stands for "every hold" or "every repo" in a key.
-pub const EVERY: &str = "*";
-
+/// One stored version of a record. A deletion has no CID and no bytes.
 #[derive(Serialize, Deserialize)]
-pub struct Version<'a> {
-    /// The spanning change that this is part of.
+pub struct RecordVersion<'a> {
+    /// The spanning change that this version is part of.
     pub change: Option<u64>,
     pub cid: Option<Cid>,
     #[serde(with = "serde_bytes")]
     pub bytes: &'a [u8],
 }
 
-/// A time as a part of a key, which sorts as it does.
-pub fn time_part(time: Timestamp) -> String {
-    format!("{:019}", time.micros().max(0))
-}
-
-pub fn record_key(repo: &Did, path: &RepoPath) -> Vec<u8> {
-    key(
-        if is_hold_path(path.as_str()) { RECORD } else { MEMBERSHIP },
-        &[repo.as_str(), path.as_str()],
-    )
-}
-
-pub fn closing_key(repo: &Did, scope: &Scope, change: u64) -> Vec<u8> {
-    numbered(key(CLOSED, &[repo.as_str(), scope.as_str()]), change)
-}
-
-fn mark(batch: &mut Batch, key: Vec<u8>) {
-    batch.set(Space::View, key, Some(Vec::new()));
+fn add_to_index(batch: &mut DiskBatch, key: Vec<u8>) {
+    batch.set(KeyspaceId::View, key, Some(Vec::new()));
 }
 
 /// The rule now at each changed path.
 pub type RuleChanges = Vec<(RepoPath, Option<Arc<Rule>>)>;
 
 /// Adds an entry's effect on the view to `batch`.
-pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleChanges> {
+pub fn fold(batch: &mut DiskBatch, entry: &Entry, blocks: &Blocks) -> Result<RuleChanges> {
     if let Some(did) = entry.fact.account() {
-        mark(batch, numbered(key(BY_ACCOUNT, &[did.as_str()]), entry.seq));
+        add_to_index(batch, with_number(make_key(BY_ACCOUNT, &[did.as_str()]), entry.seq));
     }
     if let Fact::Identity { did, identity } = &entry.fact
         && let Some(handle) = identity.verified_handle(entry.time)
     {
-        mark(batch, key(BY_HANDLE, &[handle.as_str(), did.as_str()]));
+        add_to_index(batch, make_key(BY_HANDLE, &[handle.as_str(), did.as_str()]));
     }
+
     let text;
     // A later fact replaces an earlier one in the same slot.
     let slot: &[&str] = match &entry.fact {
@@ -112,60 +79,76 @@ pub fn fold(batch: &mut Batch, entry: &Entry, blocks: &Blocks) -> Result<RuleCha
         }
         Fact::Sync { repo, scope, .. } => &["sync", repo.as_str(), scope.as_str()],
     };
+
     let value = encode(&entry.fact)?;
-    batch.set(Space::View, numbered(key(HISTORY, slot), !entry.seq), Some(value.clone()));
-    batch.set(Space::View, key(CURRENT, slot), Some(value));
+    batch.set(
+        KeyspaceId::View,
+        with_number(make_key(HISTORY, slot), !entry.seq),
+        Some(value.clone()),
+    );
+    batch.set(KeyspaceId::View, make_key(CURRENT, slot), Some(value));
     Ok(Vec::new())
 }
 
+/// Adds a new version of each changed record to `batch`, and indexes the version.
 fn fold_records(
-    batch: &mut Batch,
+    batch: &mut DiskBatch,
     entry: &Entry,
     records: &Records,
     blocks: &Blocks,
 ) -> Result<RuleChanges> {
-    let (Records { repo, scope, changes, part, .. }, seq) = (records, entry.seq);
+    let Records { repo, scope, changes, part, .. } = records;
+    let seq = entry.seq;
+
     let mut rules = Vec::with_capacity(changes.len());
     for change in changes {
         let block =
             |cid| blocks.get(cid).ok_or(StoreError::Damaged("log entry, whose record is missing"));
         let bytes = change.cid.as_ref().map(block).transpose()?;
-        let version = Version {
+        let version = RecordVersion {
             change: part.map(|part| part.change),
             cid: change.cid,
-            bytes: bytes.map_or(&[], |b| b),
+            bytes: bytes.map_or(&[], Vec::as_slice),
         };
-        // Inverted, so that the newest version comes first.
-        let key = numbered(record_key(repo, &change.path), !seq);
-        batch.set(Space::View, key, Some(encode(&version)?));
+        // The position is inverted, so that the newest version comes first.
+        let key = with_number(record_key(repo, &change.path), !seq);
+        batch.set(KeyspaceId::View, key, Some(encode(&version)?));
+
         let rule = bytes.map(|bytes| Arc::new(Rule::read(repo, change.path.clone(), bytes)));
         match &rule {
-            Some(rule) if scope.is_holds() => index(batch, entry, repo, rule),
-            Some(rule) => rule.member.iter().for_each(|member| {
-                mark(
-                    batch,
-                    self::key(BY_SUBJECT, &[member.as_str(), repo.as_str(), rule.path.as_str()]),
-                )
-            }),
+            Some(rule) if scope.is_holds() => index_hold_rule(batch, entry, repo, rule),
+            Some(rule) => index_membership(batch, repo, rule),
             None => {}
         }
         rules.push((change.path.clone(), rule));
     }
+
     if let Some(part) = part.filter(|part| part.closing) {
-        batch.set(Space::View, closing_key(repo, scope, part.change), Some(encode(&seq)?));
+        batch.set(KeyspaceId::View, closing_key(repo, scope, part.change), Some(encode(&seq)?));
     }
     Ok(rules)
 }
 
-fn index(batch: &mut Batch, entry: &Entry, repo: &Did, rule: &Rule) {
-    let (repo, path) = (repo.as_str(), rule.path.as_str());
+/// Indexes a record outside the hold collections, such as a list item or a follow.
+fn index_membership(batch: &mut DiskBatch, repo: &Did, rule: &Rule) {
     if let Some(member) = &rule.member {
-        mark(batch, key(BY_MEMBER, &[member.as_str(), repo, path]));
+        let parts = [member.as_str(), repo.as_str(), rule.path.as_str()];
+        add_to_index(batch, make_key(BY_SUBJECT, &parts));
+    }
+}
+
+/// Adds a hold record to each index that should lead to the record.
+fn index_hold_rule(batch: &mut DiskBatch, entry: &Entry, repo: &Did, rule: &Rule) {
+    let repo = repo.as_str();
+    let path = rule.path.as_str();
+    if let Some(member) = &rule.member {
+        add_to_index(batch, make_key(BY_MEMBER, &[member.as_str(), repo, path]));
     }
     if !rule.faults.is_empty() {
         let about = if let Place::Foreign(hold) = &rule.place { hold.repo.as_str() } else { repo };
-        mark(batch, key(FAULTY, &[about, repo, path]));
+        add_to_index(batch, make_key(FAULTY, &[about, repo, path]));
     }
+
     let (hold, handle) = match &rule.place {
         Place::EveryHold => (EVERY, ""),
         Place::Hold(name) => (name.key(), ""),
@@ -174,29 +157,33 @@ fn index(batch: &mut Batch, entry: &Entry, repo: &Did, rule: &Rule) {
     };
     if hold != EVERY {
         let newest_first = format!("{:016x}", !entry.seq);
-        mark(batch, key(BY_HOLD, &[repo, hold, handle, &newest_first, path]));
+        add_to_index(batch, make_key(BY_HOLD, &[repo, hold, handle, &newest_first, path]));
     }
     if rule.references().next().is_some() {
-        mark(batch, key(REFERRING, &[repo, path]));
+        add_to_index(batch, make_key(REFERRING, &[repo, path]));
     }
     if rule.is_general() {
-        mark(batch, key(GENERAL, &[repo, hold, path]));
+        add_to_index(batch, make_key(GENERAL, &[repo, hold, path]));
         if matches!(rule.effect, Effect::Grant(_) | Effect::Declare { public: true }) {
-            mark(batch, key(OPEN, &[repo]));
+            add_to_index(batch, make_key(OPEN, &[repo]));
         }
     }
-    if let Some(end) = rule.expires.filter(|end| *end > entry.time && rule.effect != Effect::Void) {
+
+    if let Some(end) = rule.expires
+        && end > entry.time
+        && rule.effect != Effect::Void
+    {
         for scope in [EVERY, repo] {
-            mark(batch, key(BY_EXPIRY, &[scope, &time_part(end), repo, path]));
+            add_to_index(batch, make_key(BY_EXPIRY, &[scope, &time_part(end), repo, path]));
         }
     }
 }
 
-/// The present, less what is loaded on demand: rules and identities.
-pub fn current(space: &Keyspace, seq: u64) -> Result<View> {
+/// Reads the present view, less what is loaded on demand: rules and identities.
+pub fn current(keyspace: &Keyspace, seq: u64) -> Result<View> {
     let mut view = View { seq, ..View::default() };
     for kind in ["settings", "source", "account", "sync"] {
-        for item in space.prefix(key(CURRENT, &[kind])) {
+        for item in keyspace.prefix(make_key(CURRENT, &[kind])) {
             view.apply(&decode(&item.value()?, "fact")?);
         }
     }

@@ -1,10 +1,10 @@
-//! A write: on its way to the writer, and once that has given its facts their places in the chain.
+//! A write, before and after the writer gives its facts their places in the chain.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::time::Instant;
 
-use super::{Draft, Entry, Head, Origin, Result, disk::decode};
+use super::{Draft, Entry, Head, Origin, Result, encoding::decode};
 use crate::{
     acl::fact::Fact,
     proto::{Did, Tid, Timestamp, block::Blocks},
@@ -17,32 +17,35 @@ pub struct Cell(
     #[serde(with = "serde_bytes")] pub(super) Option<Vec<u8>>,
 );
 
-/// What must reach the disk together or not at all.
+/// The facts, notes and table rows that must reach the disk together or not at all.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Write {
     pub facts: Vec<Draft>,
     /// The evidence of `facts`.
-    #[serde(with = "listed")]
+    #[serde(with = "block_list")]
     pub blocks: Blocks,
-    /// When the frame that brought them came, to measure the time to their effect.
+    /// When the frame that brought the facts came, to measure the time to their effect.
     #[serde(skip)]
     pub arrived: Option<Instant>,
     /// A row as it was read. The write is refused if it has changed since.
     pub unless_changed: Option<Cell>,
+    /// Changes to the working state, such as cursors and checkpoints.
     pub(super) notes: Vec<Cell>,
-    /// Of tables.
+    /// Changes to the rows of named tables.
     pub(super) rows: Vec<Cell>,
     /// The revision in a checkpoint among `notes`.
     pub(super) rev: Option<(Did, Tid)>,
 }
 
 impl Write {
+    /// Makes a write of one fact.
     pub fn of(origin: Origin, fact: Fact) -> Self {
         let mut write = Self::default();
         write.fact(origin, fact);
         write
     }
 
+    /// Adds a fact that has no evidence and no actor.
     pub fn fact(&mut self, origin: Origin, fact: Fact) {
         self.facts.push(Draft::new(origin, fact, None));
     }
@@ -51,37 +54,44 @@ impl Write {
         self.facts.len() + self.blocks.len() + self.notes.len() + self.rows.len() == 0
     }
 
-    /// About how many bytes it adds to the log and the view, before compression.
+    /// About how many bytes the write adds to the log and the view, before compression.
     pub fn cost(&self) -> usize {
-        let fact = |draft: &Draft| match &draft.fact {
-            Fact::Records(records) => {
-                let each = records.changes.iter().map(|change| {
-                    let record = change.cid.and_then(|cid| self.blocks.get(&cid));
-                    400 + 5 * change.path.as_str().len() + record.map_or(0, Vec::len)
-                });
-                400 + each.sum::<usize>()
-            }
-            _ => 600,
-        };
-        self.facts.iter().map(fact).chain(self.blocks.values().map(|block| 40 + block.len())).sum()
+        let facts: usize = self.facts.iter().map(|draft| self.cost_of_fact(&draft.fact)).sum();
+        let blocks: usize = self.blocks.values().map(|block| 40 + block.len()).sum();
+        facts + blocks
     }
 
-    /// Chains its facts after `head`, and moves that past them.
-    pub(super) fn seal(self, head: &mut Head, now: Timestamp) -> Result<Sealed> {
+    fn cost_of_fact(&self, fact: &Fact) -> usize {
+        let Fact::Records(records) = fact else { return 600 };
+
+        let mut cost = 400;
+        for change in &records.changes {
+            let record = change.cid.and_then(|cid| self.blocks.get(&cid));
+            cost += 400 + 5 * change.path.as_str().len() + record.map_or(0, Vec::len);
+        }
+        cost
+    }
+
+    /// Chains the write's facts after `head`, and moves `head` to the last of them.
+    pub(super) fn seal(self, head: &mut Head, now: Timestamp) -> Result<SealedWrite> {
         let Self { facts, blocks, notes, rows, rev, .. } = self;
-        let entries = facts.into_iter().map(|draft| head.extend(draft, now));
-        let entries = entries.map(|made| made.map(|(entry, bytes)| Chained { entry, bytes }));
-        Ok(Sealed { entries: entries.collect::<Result<_>>()?, blocks, notes, rows, rev })
+        let mut entries = Vec::with_capacity(facts.len());
+        for draft in facts {
+            let (entry, bytes) = head.extend(draft, now)?;
+            entries.push(ChainedEntry { entry, bytes });
+        }
+        Ok(SealedWrite { entries, blocks, notes, rows, rev })
     }
 }
 
-/// A write as a journal carries it. `schema/layout.md` gives the format.
+/// A write whose facts have become log entries, as a journal carries it. `schema/layout.md` gives
+/// the format.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Sealed {
+pub struct SealedWrite {
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(super) entries: Vec<Chained>,
-    #[serde(with = "listed", skip_serializing_if = "Blocks::is_empty")]
+    pub(super) entries: Vec<ChainedEntry>,
+    #[serde(with = "block_list", skip_serializing_if = "Blocks::is_empty")]
     pub(super) blocks: Blocks,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) notes: Vec<Cell>,
@@ -91,7 +101,7 @@ pub struct Sealed {
     pub(super) rev: Option<(Did, Tid)>,
 }
 
-impl Sealed {
+impl SealedWrite {
     pub(super) fn is_empty(&self) -> bool {
         self.entries.len() + self.blocks.len() + self.notes.len() + self.rows.len() == 0
     }
@@ -99,21 +109,21 @@ impl Sealed {
 
 /// Writes that become durable together.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Group(pub(super) Vec<Sealed>);
+pub struct Group(pub(super) Vec<SealedWrite>);
 
-/// An entry travels as its stored bytes, since those are what the next one's hash is of.
-pub(super) struct Chained {
+/// A log entry with its stored bytes. Only the bytes are sent, since the next entry has their hash.
+pub(super) struct ChainedEntry {
     pub entry: Entry,
     pub bytes: Vec<u8>,
 }
 
-impl Serialize for Chained {
+impl Serialize for ChainedEntry {
     fn serialize<S: serde::Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
         out.serialize_bytes(&self.bytes)
     }
 }
 
-impl<'de> Deserialize<'de> for Chained {
+impl<'de> Deserialize<'de> for ChainedEntry {
     fn deserialize<D: serde::Deserializer<'de>>(input: D) -> std::result::Result<Self, D::Error> {
         let bytes = ByteBuf::deserialize(input)?.into_vec();
         Ok(Self { entry: decode(&bytes, "log entry").map_err(serde::de::Error::custom)?, bytes })
@@ -121,7 +131,7 @@ impl<'de> Deserialize<'de> for Chained {
 }
 
 /// Blocks as a sorted list of pairs, since a DAG-CBOR map has only text for keys.
-mod listed {
+mod block_list {
     use serde::{Deserialize, Deserializer, Serializer};
     use serde_bytes::{ByteBuf, Bytes};
 

@@ -1,4 +1,4 @@
-//! The one writer. It chains writes in groups, has each made durable, and only then shows the result.
+//! The one writer. It chains writes in batches, has each batch made durable, and only then shows the result.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -13,86 +13,99 @@ use tokio::{
 
 use super::{
     Result, StoreError, Write,
-    disk::Space,
+    disk::KeyspaceId,
     notes::Position,
-    replica::Replica,
+    replica::LogReplica,
     write::{Cell, Group},
 };
 use crate::{proto::Clock, tasks::Tasks};
 
-/// Senders wait past this, which also bounds a group and the wait of a look-up behind it.
+/// Senders wait once this much is queued. The limit also bounds a batch, and so the wait of a
+/// look-up that is behind the batch.
 const QUEUE_BYTES: usize = 8 << 20;
 
 /// Where the log is made durable.
 pub trait Journal: Send + 'static {
-    /// Gives the group's place in a shared journal, or `None` to have the data folder synced.
-    /// It blocks. After an error the group may or may not be there, and no other may follow.
-    fn append(&mut self, group: &Group) -> Result<Option<Position>>;
+    /// Makes a batch durable, and blocks meanwhile. Gives the batch's place in a shared journal, or
+    /// `None` to have the data folder synced. After an error the batch may or may not be in the
+    /// journal, and no other batch may follow.
+    fn append(&mut self, batch: &Group) -> Result<Option<Position>>;
 }
 
 /// The journal of a lone server, which is its database's own.
-pub struct Local;
+pub struct LocalJournal;
 
-impl Journal for Local {
+impl Journal for LocalJournal {
     fn append(&mut self, _: &Group) -> Result<Option<Position>> {
         Ok(None)
     }
 }
 
-type Done = oneshot::Sender<Result<u64>>;
+/// Tells a waiting sender the log's position after its write, or why the write was refused.
+type CommitSender = oneshot::Sender<Result<u64>>;
 
-struct Request {
+/// A write in the writer's queue.
+struct WriteRequest {
     write: Write,
-    done: Option<Done>,
+    done: Option<CommitSender>,
+    /// The write's share of [`QUEUE_BYTES`], which is given back when the request is dropped.
     _room: OwnedSemaphorePermit,
 }
 
-pub struct Writer {
+/// The state of the writer's thread.
+struct WriterThread<J> {
+    replica: Arc<LogReplica>,
+    journal: J,
+    clock: Clock,
+    tasks: Tasks,
+}
+
+/// A sender that is answered once the batch with its write has been applied.
+struct PendingAnswer<'a> {
+    done: &'a mut Option<CommitSender>,
+    /// False if the row that the write depends on had changed.
+    is_accepted: bool,
+}
+
+/// The queue of the one thread that writes the log. Dropping this waits for the queued writes.
+pub struct LogWriter {
     room: Arc<Semaphore>,
     /// `None` ends the thread.
-    queue: mpsc::UnboundedSender<Option<Request>>,
+    queue: mpsc::UnboundedSender<Option<WriteRequest>>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Writer {
+impl LogWriter {
+    /// Starts the writer's thread.
     pub fn start(
-        replica: Arc<Replica>,
-        mut journal: impl Journal,
+        replica: Arc<LogReplica>,
+        journal: impl Journal,
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self> {
-        let ((queue, mut requests), mut waiting) = (mpsc::unbounded_channel(), Vec::new());
+        let (queue, mut requests) = mpsc::unbounded_channel();
         let mut writer = Self { room: Arc::new(Semaphore::new(QUEUE_BYTES)), queue, thread: None };
         let folder = replica.disk.folder().to_owned();
-        #[cfg(test)]
-        let is_simulated = matches!(clock, Clock::Virtual(..));
-        // Says whether to go on.
-        let mut write = move |waiting: &mut Vec<Option<Request>>| {
-            let last = waiting.iter().any(Option::is_none);
-            // Dropped last, so that the cause of a failure is reported before its effects.
-            let mut requests = Vec::from_iter(waiting.drain(..).flatten());
-            let write = || write_group(&replica, &mut journal, &clock, &mut requests);
-            match catch_unwind(AssertUnwindSafe(write)) {
-                Ok(Ok(())) => return !last,
-                Ok(Err(StoreError::Unavailable(_))) => tasks.stop(),
-                Ok(Err(error)) => tasks.fail(&error),
-                Err(_) => tasks.fail(&"the writer panicked; please report this"),
-            }
-            false
-        };
+        let mut state = WriterThread { replica, journal, clock, tasks };
+        let mut received = Vec::new();
+
         // Virtual time would not wait for a thread.
         #[cfg(test)]
-        if is_simulated {
+        if matches!(state.clock, Clock::Virtual(..)) {
             tokio::spawn(async move {
-                while requests.recv_many(&mut waiting, usize::MAX).await > 0 {
+                while requests.recv_many(&mut received, usize::MAX).await > 0 {
                     tokio::time::sleep(std::time::Duration::from_millis(fastrand::u64(..20))).await;
-                    write(&mut waiting);
+                    state.serve(&mut received);
                 }
             });
             return Ok(writer);
         }
+
         let run = move || {
-            while requests.blocking_recv_many(&mut waiting, usize::MAX) > 0 && write(&mut waiting) {
+            while requests.blocking_recv_many(&mut received, usize::MAX) > 0 {
+                if !state.serve(&mut received) {
+                    break;
+                }
             }
         };
         let thread = std::thread::Builder::new().name("muster-writer".into()).spawn(run);
@@ -100,15 +113,18 @@ impl Writer {
         Ok(writer)
     }
 
-    pub async fn submit(&self, write: Write, done: Option<Done>) -> Result<()> {
+    /// Queues a write once the queue has room. `done` is told the outcome.
+    pub async fn submit(&self, write: Write, done: Option<CommitSender>) -> Result<()> {
         let size = (500 + write.cost()).min(QUEUE_BYTES) as u32;
         let room =
             self.room.clone().acquire_many_owned(size).await.map_err(|_| StoreError::Stopped)?;
-        self.queue.send(Some(Request { write, done, _room: room })).map_err(|_| StoreError::Stopped)
+        self.queue
+            .send(Some(WriteRequest { write, done, _room: room }))
+            .map_err(|_| StoreError::Stopped)
     }
 }
 
-impl Drop for Writer {
+impl Drop for LogWriter {
     fn drop(&mut self) {
         // Both fail only if the thread has ended, and then it has reported why.
         let _ = self.queue.send(None);
@@ -116,42 +132,74 @@ impl Drop for Writer {
     }
 }
 
-/// Whether a row is as it was read, once `group` has been applied.
-fn is_unchanged(replica: &Replica, group: &Group, Cell(key, read): &Cell) -> Result<bool> {
-    let mut pending = group.0.iter().flat_map(|sealed| &sealed.rows);
-    Ok(match pending.rfind(|Cell(other, _)| other == key) {
-        Some(Cell(_, row)) => row == read,
-        None => replica.disk.space(Space::Hold).get(key)?.as_deref() == read.as_deref(),
-    })
-}
+impl<J: Journal> WriterThread<J> {
+    /// Writes the received requests as one batch, and says whether the thread should go on.
+    fn serve(&mut self, received: &mut Vec<Option<WriteRequest>>) -> bool {
+        let is_last_batch = received.iter().any(Option::is_none);
+        // The requests are dropped last, so that the cause of a failure is reported before its effects.
+        let mut requests = Vec::from_iter(received.drain(..).flatten());
 
-fn write_group(
-    replica: &Replica,
-    journal: &mut impl Journal,
-    clock: &Clock,
-    requests: &mut [Request],
-) -> Result<()> {
-    let (mut head, now) = (replica.head(), clock.now());
-    let (mut group, mut arrivals, mut waiting) = (Group::default(), Vec::new(), Vec::new());
-    for request in requests {
-        let write = std::mem::take(&mut request.write);
-        let guard = write.unless_changed.as_ref();
-        let is_taken = guard.map_or(Ok(true), |row| is_unchanged(replica, &group, row))?;
-        waiting.push((&mut request.done, is_taken));
-        if is_taken {
-            arrivals.extend(write.arrived);
-            group.0.extend(Some(write.seal(&mut head, now)?).filter(|sealed| !sealed.is_empty()));
+        match catch_unwind(AssertUnwindSafe(|| self.write_batch(&mut requests))) {
+            Ok(Ok(())) => return !is_last_batch,
+            Ok(Err(StoreError::Unavailable(_))) => self.tasks.stop(),
+            Ok(Err(error)) => self.tasks.fail(&error),
+            Err(_) => self.tasks.fail(&"the writer panicked; please report this"),
         }
+        false
     }
-    if !group.0.is_empty() {
-        let position = journal.append(&group)?;
-        replica.apply(group, position)?;
+
+    /// Chains the writes, makes them durable, applies them, and then answers their senders.
+    fn write_batch(&mut self, requests: &mut [WriteRequest]) -> Result<()> {
+        let mut head = self.replica.head();
+        let now = self.clock.now();
+        let mut batch = Group::default();
+        let mut arrivals = Vec::new();
+        let mut answers = Vec::new();
+        for request in requests {
+            let write = std::mem::take(&mut request.write);
+            let is_accepted = match &write.unless_changed {
+                Some(row) => self.is_unchanged(row, &batch)?,
+                None => true,
+            };
+            answers.push(PendingAnswer { done: &mut request.done, is_accepted });
+            if !is_accepted {
+                continue;
+            }
+
+            arrivals.extend(write.arrived);
+            let sealed = write.seal(&mut head, now)?;
+            if !sealed.is_empty() {
+                batch.0.push(sealed);
+            }
+        }
+
+        if !batch.0.is_empty() {
+            let position = self.journal.append(&batch)?;
+            self.replica.apply(batch, position)?;
+        }
+
+        let delays = metrics::histogram!("muster_commit_delay_seconds");
+        let applied_at = Instant::now();
+        for arrived in arrivals {
+            delays.record(applied_at - arrived);
+        }
+
+        for PendingAnswer { done, is_accepted } in answers {
+            let Some(done) = done.take() else { continue };
+            // The sender may have stopped waiting.
+            let _ = done.send(if is_accepted { Ok(head.seq) } else { Err(StoreError::Conflict) });
+        }
+        Ok(())
     }
-    let (delays, now) = (metrics::histogram!("muster_commit_delay_seconds"), Instant::now());
-    arrivals.into_iter().for_each(|arrived| delays.record(now - arrived));
-    for (done, is_taken) in waiting.into_iter().filter_map(|(done, it)| Some((done.take()?, it))) {
-        // The sender may have stopped waiting.
-        let _ = done.send(if is_taken { Ok(head.seq) } else { Err(StoreError::Conflict) });
+
+    /// Whether a table's row will still be as it was read, once `batch` has been applied.
+    fn is_unchanged(&self, Cell(key, as_read): &Cell, batch: &Group) -> Result<bool> {
+        let mut pending_rows = batch.0.iter().flat_map(|sealed| &sealed.rows);
+        if let Some(Cell(_, pending)) = pending_rows.rfind(|Cell(other, _)| other == key) {
+            return Ok(pending == as_read);
+        }
+
+        let stored = self.replica.disk.keyspace(KeyspaceId::Hold).get(key)?;
+        Ok(stored.as_deref() == as_read.as_deref())
     }
-    Ok(())
 }

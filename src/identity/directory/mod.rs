@@ -1,6 +1,10 @@
-//! The accounts in use: when each is looked up, and who waits for it.
+//! The accounts in use: when each is looked up, and who waits for the look-up.
+//!
+//! Start reading at the directory's methods below. `lookup` runs an account's look-ups, and `results` logs what
+//! they find.
 
-mod doubts;
+mod account;
+mod invalidations;
 mod lookup;
 mod results;
 mod validity;
@@ -8,7 +12,7 @@ mod validity;
 use std::{
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicI64, AtomicU64, Ordering},
+        atomic::{AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -16,12 +20,12 @@ use std::{
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::{
-    sync::{Notify, Semaphore, watch},
+    sync::Semaphore,
     time::{Instant, timeout_at},
 };
 
-pub use self::doubts::Freshness;
-use self::{doubts::Doubts, lookup::Attempt, results::Occasion, validity::Validity};
+pub use self::invalidations::Freshness;
+use self::{account::TrackedAccount, invalidations::Invalidations, results::LogOccasion};
 use super::{Resolver, resolver::status_name};
 use crate::{
     acl::{
@@ -29,26 +33,30 @@ use crate::{
         freshness::{FreshAccount, LookupDepth},
         status::is_own_act,
     },
-    net::pace::Allowance,
-    proto::{Clock, Did, LastUse, ServiceUrl, Timestamp},
+    proto::{Clock, Did, ServiceUrl, Timestamp},
     store::{self, Store, Write, notes::Notice},
     tasks::Tasks,
 };
 
+/// An account that nothing has needed for this long is forgotten.
 pub const IDLE_AFTER: Duration = Duration::from_secs(60 * 60);
-const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
+/// An account in use whose look-up keeps failing is looked up again this often.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// New claims and inactivity are logged by now, even if the rest of the look-up is still out.
+const NEWS_WITHIN: Duration = Duration::from_millis(500);
 /// An account that an event has put in doubt stays fresh this long, for its look-up to end.
 const DOUBT_LASTS: Duration = Duration::from_secs(15);
-/// Checks that meet a deactivated account have it looked up again this often.
+/// Checks that meet a deactivated account have the account looked up again this often.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(3);
+/// The most accounts that may be in use at once.
 pub const MAX_ACCOUNTS: usize = 500_000;
 
-/// Why an account is being looked up.
+/// Why an account is being looked up, from the lowest priority to the highest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
-    /// It has published hold records, which anyone can.
+    /// The account has published hold records, which anyone can.
     Stranger,
-    /// A check has needed it, or the operator has named it.
+    /// A check has needed the account, or the operator has named the account.
     InUse,
     /// A check is waiting.
     Waiting,
@@ -56,82 +64,30 @@ pub enum Lane {
 
 /// What a look-up has found that bears on following the account's repo.
 pub enum AccountNews<'a> {
-    /// Its identity or its status has changed in the view.
+    /// The account's identity or status has changed in the view.
     Changed,
     /// This relay says that it does, or does not, pass on the account's commits.
     Relay { url: &'a ServiceUrl, carries: bool },
 }
 
-type Listener = Box<dyn Fn(&Did, AccountNews) + Send + Sync>;
+/// The function that is called with news of accounts.
+type NewsListener = Box<dyn Fn(&Did, AccountNews) + Send + Sync>;
 
+/// Keeps the facts about the accounts in use fresh, by looking the accounts up and logging changes.
 pub struct Directory {
     pub resolver: Resolver,
     store: Arc<Store>,
     clock: Clock,
     tasks: Tasks,
     relays: Vec<ServiceUrl>,
-    accounts: RwLock<HashMap<Did, Arc<Account>>>,
-    /// Rises when events may have been missed. Results from an earlier one are not fresh.
+    accounts: RwLock<HashMap<Did, Arc<TrackedAccount>>>,
+    /// Rises when events may have been missed. Results from an earlier generation are not fresh.
     generation: AtomicU64,
-    /// By [`Lane`], so that strangers cannot hold up the accounts that checks depend on.
-    lanes: [Semaphore; 3],
-    listener: OnceLock<Listener>,
-    doubts: Mutex<Doubts>,
-}
-
-struct Account {
-    did: Did,
-    used: LastUse,
-    /// Of the last results logged, by [`LookupDepth`].
-    validity: [Validity; 2],
-    refresh_at: AtomicI64,
-    schedule: Mutex<Schedule>,
-    wake: Notify,
-    /// The number of the last look-up to reach each [`LookupDepth`]. Also signals any logged result.
-    ended: watch::Sender<[u64; 2]>,
-    /// Held from reading the account's facts until their successors are in the view.
-    logging: tokio::sync::Mutex<()>,
-}
-
-struct Schedule {
-    /// Look-ups are numbered. This one is wanted, and that one was the last to start.
-    wanted: u64,
-    started: u64,
-    lane: Lane,
-    running: bool,
-    allowance: Allowance,
-    attempt: Option<Attempt>,
-    /// When the DID document that is in the view was asked for.
-    resolved_at: Option<Instant>,
-    /// When a check last had it looked up for being deactivated.
-    rechecked_at: Option<Instant>,
-}
-
-impl Account {
-    fn raise(&self, lane: Lane) {
-        let mut schedule = self.schedule.lock();
-        if lane > schedule.lane {
-            schedule.lane = lane;
-            self.wake.notify_one();
-        }
-    }
-
-    fn validity(&self, depth: LookupDepth) -> &Validity {
-        &self.validity[depth as usize]
-    }
-
-    /// Ends the freshness of its results, and of those that are on their way.
-    fn doubt(&self) {
-        let mut schedule = self.schedule.lock();
-        if let Some(attempt) = &mut schedule.attempt {
-            attempt.generation = 0;
-        }
-        self.validity.iter().for_each(Validity::end);
-    }
-
-    fn refresh_at(&self) -> Timestamp {
-        Timestamp::from_micros(self.refresh_at.load(Ordering::Acquire))
-    }
+    /// Limits on concurrent look-ups, one for each priority, so that strangers cannot hold up the
+    /// accounts that checks depend on.
+    permits: [Semaphore; 3],
+    listener: OnceLock<NewsListener>,
+    invalidations: Mutex<Invalidations>,
 }
 
 impl Directory {
@@ -151,9 +107,9 @@ impl Directory {
             relays: relays.map(|relay| relay.url().clone()).collect(),
             accounts: RwLock::default(),
             generation: AtomicU64::new(1),
-            lanes: [32, 64, 256].map(Semaphore::new),
+            permits: [32, 64, 256].map(Semaphore::new),
             listener: OnceLock::new(),
-            doubts: Mutex::default(),
+            invalidations: Mutex::default(),
         }
     }
 
@@ -167,19 +123,14 @@ impl Directory {
     pub fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         let accounts = self.accounts.read();
         let account = accounts.get(did)?;
-        Self::mark_used(account, now);
+        account.mark_used(now);
+
         let depths = [LookupDepth::Handle, LookupDepth::Status];
         let depth = depths.into_iter().find(|depth| self.is_fresh(account, *depth, now))?;
         Some(FreshAccount { depth, recheck_at: account.refresh_at() })
     }
 
-    fn mark_used(account: &Account, now: Timestamp) {
-        if now.since(account.used.mark(now)) > IDLE_AFTER {
-            account.validity.iter().for_each(Validity::end);
-        }
-    }
-
-    fn is_fresh(&self, account: &Account, depth: LookupDepth, now: Timestamp) -> bool {
+    fn is_fresh(&self, account: &TrackedAccount, depth: LookupDepth, now: Timestamp) -> bool {
         account.validity(depth).holds(self.generation.load(Ordering::Acquire), now)
     }
 
@@ -190,53 +141,58 @@ impl Directory {
     }
 
     /// Makes an account's facts fresh. At `deadline`, what is still missing is logged as unknown.
-    /// False if the look-up got no fair turn: our own load must not pass for their outage.
+    /// Returns false if the look-up got no fair turn, since our own load must not pass for an outage
+    /// of the account's servers.
     pub async fn ensure(
         self: &Arc<Self>,
         did: &Did,
         depth: LookupDepth,
-        lane: Lane,
+        class: Lane,
         deadline: Instant,
     ) -> store::Result<bool> {
         let account = self.account(did);
         let mut ended = account.ended.subscribe();
-        Self::mark_used(&account, self.clock.now());
-        account.raise(lane.min(Lane::InUse));
+        account.mark_used(self.clock.now());
+        account.raise_priority(class.min(Lane::InUse));
+
         loop {
-            let generation = self.generation.load(Ordering::Acquire);
-            let on_its_way = account
-                .schedule
-                .lock()
-                .attempt
-                .as_ref()
-                .is_some_and(|a| a.generation == generation);
+            let is_under_way = account.has_attempt_in(self.generation.load(Ordering::Acquire));
             if self.is_fresh(&account, depth, self.clock.now()) {
                 return Ok(true);
             }
-            if !on_its_way {
-                account.raise(lane);
-                self.request(&account);
+            if !is_under_way {
+                account.raise_priority(class);
+                self.request_lookup(&account);
             }
+
             if timeout_at(deadline, ended.changed()).await.is_err() {
-                // In a task of its own, which a caller that hangs up cannot cut short.
-                let (directory, waited) = (self.clone(), account.clone());
-                let (done, logged) = tokio::sync::oneshot::channel();
-                self.tasks.spawn(async move {
-                    directory
-                        .log(&waited, Occasion::OutOfTime(depth))
-                        .await
-                        .map(|_| _ = done.send(()))
-                });
-                logged.await.map_err(|_| store::StoreError::Stopped)?;
+                self.log_out_of_time(account.clone(), depth).await?;
                 return Ok(self.is_fresh(&account, depth, self.clock.now()));
             }
         }
     }
 
+    /// Logs the findings so far in a task of its own, which a caller that hangs up cannot cut short.
+    async fn log_out_of_time(
+        self: &Arc<Self>,
+        account: Arc<TrackedAccount>,
+        depth: LookupDepth,
+    ) -> store::Result<()> {
+        let directory = self.clone();
+        let (done, logged) = tokio::sync::oneshot::channel();
+        self.tasks.spawn(async move {
+            directory.log_findings(&account, LogOccasion::OutOfTime(depth)).await?;
+            // The caller may have stopped waiting.
+            let _ = done.send(());
+            Ok::<_, store::StoreError>(())
+        });
+        logged.await.map_err(|_| store::StoreError::Stopped)
+    }
+
     /// Whether an account is fresh, with no look-up asked for.
     pub fn is_settled(&self, did: &Did, depth: LookupDepth, now: Timestamp) -> bool {
         self.accounts.read().get(did).is_some_and(|account| {
-            Self::mark_used(account, now);
+            account.mark_used(now);
             self.is_fresh(account, depth, now)
                 && account.schedule.lock().wanted <= account.ended.borrow()[depth as usize]
         })
@@ -248,16 +204,17 @@ impl Directory {
         accounts.get(did).is_some_and(|account| account.schedule.lock().resolved_at >= Some(time))
     }
 
-    /// As [`Self::ensure`], and also waits for the look-ups asked for so far.
+    /// Does what [`Self::ensure`] does, and also waits for the look-ups asked for so far.
     pub async fn settle(
         self: &Arc<Self>,
         did: &Did,
         depth: LookupDepth,
-        lane: Lane,
+        class: Lane,
         deadline: Instant,
     ) -> store::Result<()> {
-        self.ensure(did, depth, lane, deadline).await?;
+        self.ensure(did, depth, class, deadline).await?;
         let account = self.account(did);
+
         let wanted = account.schedule.lock().wanted;
         // Past the deadline, the caller goes on with what is known.
         let mut ended = account.ended.subscribe();
@@ -268,7 +225,7 @@ impl Directory {
     /// Waits for a look-up that starts after this call, however long it is deferred.
     pub async fn refresh(self: &Arc<Self>, did: &Did, depth: LookupDepth) {
         let account = self.account(did);
-        let number = self.request(&account);
+        let number = self.request_lookup(&account);
         // The sender is in `account`, so this cannot fail.
         let _ = account.ended.subscribe().wait_for(|ended| ended[depth as usize] >= number).await;
     }
@@ -280,8 +237,8 @@ impl Directory {
         for validity in &account.validity {
             validity.end_by(end);
         }
-        self.request(&account);
-        self.doubts.lock().add(did);
+        self.request_lookup(&account);
+        self.invalidations.lock().add(did);
     }
 
     /// Looks an inactive account up again, within a rate limit, if its PDS could end that alone.
@@ -301,7 +258,7 @@ impl Directory {
             }
             schedule.rechecked_at = Some(Instant::now());
         }
-        self.request(&account);
+        self.request_lookup(&account);
     }
 
     /// Whether an account has ever been looked up, or is being now.
@@ -309,23 +266,23 @@ impl Directory {
         Ok(self.accounts.read().contains_key(did) || self.store.notes().checked(did)?.is_some())
     }
 
-    /// Makes the next need of an account wait as a first one does.
+    /// Ends an account's freshness, so that the next check waits for a look-up as a first check does.
     pub fn doubt(&self, did: &Did) {
         if let Some(account) = self.accounts.read().get(did) {
-            account.doubt();
-            self.doubts.lock().add(did);
+            account.invalidate();
+            self.invalidations.lock().add(did);
         }
     }
 
-    /// The same for the accounts that a PDS hosts, or may host, after a gap in its stream.
+    /// Ends the freshness of the accounts that a PDS hosts, or may host, after a gap in its stream.
     pub fn doubt_hosted_at(&self, pds: &ServiceUrl) {
         let in_use = Vec::from_iter(self.accounts.read().keys().cloned());
         // Comparing two URLs parses both, and many accounts share each host.
         let mut is_same_host = HashMap::<ServiceUrl, bool>::default();
         for did in in_use {
-            let host = self.store.view().identities.get(&did).map(|it| it.pds.clone());
+            let host = self.store.view().identities.get(&did).map(|identity| identity.pds.clone());
             let is_in_doubt = match host {
-                // Its first look-up is still under way.
+                // The account's first look-up is still under way.
                 None => true,
                 Some(None) => false,
                 Some(Some(host)) => {
@@ -338,14 +295,14 @@ impl Directory {
         }
     }
 
-    /// The same for every account, after a gap in a relay's stream.
+    /// Ends the freshness of every account, after a gap in a relay's stream.
     pub fn doubt_all(&self) {
         self.generation.fetch_add(1, Ordering::AcqRel);
-        self.doubts.lock().add_everyone();
+        self.invalidations.lock().add_everyone();
     }
 
     /// Takes an `#account` event. Inactivity applies before this returns. For an account that
-    /// nobody has asked about, it waits outside the log.
+    /// nobody has asked about, the event waits outside the log.
     pub async fn report(
         self: &Arc<Self>,
         did: &Did,
@@ -354,16 +311,17 @@ impl Directory {
         status: Option<&str>,
     ) -> store::Result<()> {
         let notice = Notice { by: by.clone(), inactive: (!active).then(|| status_name(status)) };
-        let marked = self.store.view().inactive.contains_key(did);
+        let is_marked = self.store.view().inactive.contains_key(did);
         let mut write = Write::default();
-        write.notice(did, by, (marked || !active).then_some(&notice))?;
-        // A first look-up may begin at any moment. It reads the notices after it is known, so
-        // either it sees this one, or this sees that it is known.
+        write.notice(did, by, (is_marked || !active).then_some(&notice))?;
+
+        // A first look-up may begin at any moment, and reads the notices after the account is known.
+        // So either the look-up sees this notice, or the test below sees that the account is known.
         self.store.submit(write).await?;
         if !active && self.knows(did)? {
             let account = self.account(did);
-            account.schedule.lock().attempt.iter_mut().for_each(|attempt| attempt.may_lift = false);
-            self.log(&account, Occasion::Notice(&notice)).await?;
+            account.forbid_lifting();
+            self.log_findings(&account, LogOccasion::Notice(&notice)).await?;
         }
         Ok(())
     }
@@ -371,66 +329,52 @@ impl Directory {
     /// Refreshes the accounts in use, and forgets the others.
     pub fn sweep(self: &Arc<Self>) {
         let now = self.clock.now();
-        let idle = |account: &Account| now.since(account.used.get()) > IDLE_AFTER;
-        let due = |account: &&Arc<Account>| idle(account) || account.refresh_at() <= now;
-        let due: Vec<_> = self.accounts.read().values().filter(due).cloned().collect();
+        let is_idle = |account: &TrackedAccount| now.since(account.used.get()) > IDLE_AFTER;
+        let is_due =
+            |account: &&Arc<TrackedAccount>| is_idle(account) || account.refresh_at() <= now;
+        let due: Vec<_> = self.accounts.read().values().filter(is_due).cloned().collect();
+
         for account in due {
             if account.schedule.lock().running {
                 continue;
             }
-            if !idle(&account) {
-                self.request(&account);
+            if !is_idle(&account) {
+                self.request_lookup(&account);
                 continue;
             }
+
             let mut accounts = self.accounts.write();
             // Held only by the map and by this loop, and so by nobody who is about to use it.
-            if idle(&account) && Arc::strong_count(&account) == 2 {
+            if is_idle(&account) && Arc::strong_count(&account) == 2 {
                 accounts.remove(&account.did);
                 self.store.unload_identity(&account.did);
             }
         }
     }
 
+    /// How many accounts are in use.
     pub fn len(&self) -> usize {
         self.accounts.read().len()
     }
 
-    fn account(&self, did: &Did) -> Arc<Account> {
+    /// The account's state, which is made if the account is not yet in use.
+    fn account(&self, did: &Did) -> Arc<TrackedAccount> {
         if let Some(account) = self.accounts.read().get(did) {
             return account.clone();
         }
-        let allowance = Allowance::new(LOOKUP_INTERVAL, self.resolver.http.pace());
-        let schedule = Schedule {
-            wanted: 0,
-            started: 0,
-            lane: Lane::Stranger,
-            running: false,
-            allowance,
-            attempt: None,
-            resolved_at: None,
-            rechecked_at: None,
-        };
-        let account = Account {
-            did: did.clone(),
-            used: LastUse::default(),
-            validity: Default::default(),
-            refresh_at: AtomicI64::new(0),
-            schedule: Mutex::new(schedule),
-            wake: Notify::new(),
-            ended: watch::Sender::new([0; 2]),
-            logging: tokio::sync::Mutex::new(()),
-        };
+
+        let account = TrackedAccount::new(did.clone(), self.resolver.http.pace());
         self.accounts.write().entry(did.clone()).or_insert_with(|| Arc::new(account)).clone()
     }
 
     /// Asks for a look-up, and gives its number. Requests made before it starts share it.
-    fn request(self: &Arc<Self>, account: &Arc<Account>) -> u64 {
+    fn request_lookup(self: &Arc<Self>, account: &Arc<TrackedAccount>) -> u64 {
         let mut schedule = account.schedule.lock();
         schedule.wanted = schedule.started + 1;
         if std::mem::replace(&mut schedule.running, true) {
             account.wake.notify_one();
         } else {
-            self.tasks.spawn(self.clone().serve(account.clone()));
+            self.tasks.spawn(self.clone().run_lookups(account.clone()));
         }
         schedule.wanted
     }

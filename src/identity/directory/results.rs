@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use tokio::time::Instant;
 
 use super::{
-    Account, AccountNews, DOUBT_LASTS, Directory,
-    lookup::{Attempt, NEWS_WITHIN, RETRY_AFTER},
+    AccountNews, DOUBT_LASTS, Directory, NEWS_WITHIN, RETRY_AFTER,
+    account::{LookupAttempt, TrackedAccount},
 };
 use crate::{
     acl::{
@@ -16,7 +16,7 @@ use crate::{
         status::is_takedown,
     },
     identity::{
-        findings::{Findings, Standing},
+        findings::{LookupFindings, StatusEvidence},
         resolver::Status,
     },
     proto::{Did, Timestamp},
@@ -25,7 +25,7 @@ use crate::{
 
 /// Why an account's findings are being logged now.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Occasion<'a> {
+pub(super) enum LogOccasion<'a> {
     Ended,
     /// Only the handle's answer is still to come.
     StatusKnown,
@@ -36,7 +36,7 @@ pub(super) enum Occasion<'a> {
     Notice(&'a Notice),
 }
 
-impl Occasion<'_> {
+impl LogOccasion<'_> {
     /// How much of the account becomes fresh. An answer that is still missing there counts as failed.
     fn settles(self) -> Option<LookupDepth> {
         match self {
@@ -47,7 +47,8 @@ impl Occasion<'_> {
     }
 }
 
-impl Attempt {
+impl LookupAttempt {
+    /// Whether the look-up has had a fair chance of an answer.
     /// Our own load must not pass for an outage of the account's servers.
     fn has_had_its_turn(&self) -> bool {
         self.findings.found.document.is_some() || self.began.elapsed() >= NEWS_WITHIN
@@ -56,15 +57,15 @@ impl Attempt {
 
 impl Directory {
     /// Logs what has changed, and says whether nothing is left to find out.
-    pub(super) async fn log(
+    pub(super) async fn log_findings(
         &self,
-        account: &Account,
-        occasion: Occasion<'_>,
+        account: &TrackedAccount,
+        occasion: LogOccasion<'_>,
     ) -> store::Result<bool> {
         let _logging = account.logging.lock().await;
         let did = &account.did;
         let now = self.clock.now();
-        if let Occasion::OutOfTime(depth) = occasion
+        if let LogOccasion::OutOfTime(depth) = occasion
             && self.is_fresh(account, depth, now)
         {
             return Ok(false);
@@ -74,7 +75,7 @@ impl Directory {
         self.store.load_identity(did)?;
         let mut notices = self.store.notes().notices(did)?;
         // A look-up that was being logged as this notice came may have cleared it away.
-        if let Occasion::Notice(notice) = occasion {
+        if let LogOccasion::Notice(notice) = occasion {
             notices.push(notice.clone());
         }
         let generation = self.generation.load(Ordering::Acquire);
@@ -84,18 +85,18 @@ impl Directory {
         let identity =
             self.write_identity(did, &attempt.findings.found, occasion, now, &mut write)?;
         let old_marks = self.store.view().inactive.get(did).cloned().unwrap_or_default();
-        let standing = Standing {
+        let evidence = StatusEvidence {
             marks: &old_marks,
             notices: &notices,
             statuses: &attempt.findings.statuses,
             may_lift: attempt.may_lift
-                && matches!(occasion, Occasion::Ended | Occasion::StatusKnown),
+                && matches!(occasion, LogOccasion::Ended | LogOccasion::StatusKnown),
             pds_has_had_its_say: occasion.settles().is_some(),
             pds: identity.pds.as_ref(),
             relays: &self.relays,
         };
         let has_document = attempt.findings.found.document.is_some();
-        let has_open_notices = write_marks(did, &standing, has_document, &mut write)?;
+        let has_open_notices = write_marks(did, &evidence, has_document, &mut write)?;
         let has_changed = !write.facts.is_empty();
         self.store.commit(write).await?;
 
@@ -105,18 +106,18 @@ impl Directory {
         Ok(is_complete)
     }
 
-    /// `None` if there is nothing to go by yet.
-    fn attempt_to_log(account: &Account, occasion: Occasion) -> Option<Attempt> {
+    /// The look-up whose findings are to be logged. `None` if there is nothing to go by yet.
+    fn attempt_to_log(account: &TrackedAccount, occasion: LogOccasion) -> Option<LookupAttempt> {
         let attempt = account.schedule.lock().attempt.clone();
         match occasion {
-            Occasion::Notice(_) => Some(Attempt {
+            LogOccasion::Notice(_) => Some(LookupAttempt {
                 generation: 0,
                 began: Instant::now(),
                 may_lift: false,
-                findings: Findings::NOTHING,
+                findings: LookupFindings::NOTHING,
             }),
-            Occasion::OutOfTime(_) => attempt.filter(Attempt::has_had_its_turn),
-            Occasion::Ended | Occasion::StatusKnown | Occasion::Slow => attempt,
+            LogOccasion::OutOfTime(_) => attempt.filter(LookupAttempt::has_had_its_turn),
+            LogOccasion::Ended | LogOccasion::StatusKnown | LogOccasion::Slow => attempt,
         }
     }
 
@@ -125,7 +126,7 @@ impl Directory {
         &self,
         did: &Did,
         found: &Found,
-        occasion: Occasion,
+        occasion: LogOccasion,
         now: Timestamp,
         write: &mut Write,
     ) -> store::Result<Identity> {
@@ -143,7 +144,7 @@ impl Directory {
         let before = old.clone().unwrap_or_default();
         let mut identity =
             before.after(found, self.store.notes().checked(did)?.unwrap_or_default());
-        if occasion != Occasion::StatusKnown {
+        if occasion != LogOccasion::StatusKnown {
             write.checked(did, now)?;
         } else if identity.handle == before.handle {
             // The handle's check has not failed. It has only not ended yet.
@@ -158,8 +159,8 @@ impl Directory {
 
     /// Makes the account fresh as far as the occasion settles it, and schedules its re-check.
     fn renew(
-        account: &Account,
-        occasion: Occasion,
+        account: &TrackedAccount,
+        occasion: LogOccasion,
         is_complete: bool,
         current_generation: u64,
         now: Timestamp,
@@ -168,7 +169,7 @@ impl Directory {
         let mut schedule = account.schedule.lock();
         let Some(attempt) = &schedule.attempt else { return };
         let resolved_at = attempt.findings.found.document.as_ref().map(|_| attempt.began);
-        let is_out_of_time = matches!(occasion, Occasion::OutOfTime(_));
+        let is_out_of_time = matches!(occasion, LogOccasion::OutOfTime(_));
         let generation = if is_out_of_time { current_generation } else { attempt.generation };
 
         let recheck_at = now + if is_complete { REFRESH_AFTER } else { RETRY_AFTER };
@@ -180,7 +181,7 @@ impl Directory {
         }
 
         schedule.resolved_at = resolved_at.or(schedule.resolved_at);
-        if occasion == Occasion::Ended {
+        if occasion == LogOccasion::Ended {
             schedule.attempt = None;
         }
         if is_out_of_time {
@@ -189,7 +190,14 @@ impl Directory {
         }
     }
 
-    fn announce(&self, did: &Did, attempt: &Attempt, occasion: Occasion, has_changed: bool) {
+    /// Tells the listener of a change, and of what each relay has said of the account.
+    fn announce(
+        &self,
+        did: &Did,
+        attempt: &LookupAttempt,
+        occasion: LogOccasion,
+        has_changed: bool,
+    ) {
         let Some(listener) = self.listener.get() else { return };
         if has_changed {
             listener(did, AccountNews::Changed);
@@ -203,7 +211,7 @@ impl Directory {
                 // An event that came meanwhile is newer than this answer.
                 Status::Active if !attempt.may_lift => {}
                 Status::Active => listener(did, AccountNews::Relay { url, carries: true }),
-                // Its holds deny until the takedown ends, and are then confirmed again.
+                // The account's holds deny until the takedown ends, and are then confirmed again.
                 Status::Inactive(status) if is_takedown(status) => {}
                 Status::Inactive(_) => listener(did, AccountNews::Relay { url, carries: false }),
                 Status::NotFound => {}
@@ -216,31 +224,31 @@ impl Directory {
 /// Says whether any notice is still open.
 fn write_marks(
     did: &Did,
-    standing: &Standing,
+    evidence: &StatusEvidence,
     has_document: bool,
     write: &mut Write,
 ) -> store::Result<bool> {
-    let marks = standing.marks();
+    let marks = evidence.new_marks();
     let is_marked_by = |service: &Service| marks.iter().any(|(by, _)| by == service);
     let fact =
         |by: &Service, inactive| Fact::Account { did: did.clone(), by: by.clone(), inactive };
     for mark @ (by, status) in &marks {
-        if !standing.marks.contains(mark) {
+        if !evidence.marks.contains(mark) {
             write.fact(Origin::Lookup, fact(by, Some(status.clone())));
         }
     }
-    for (by, _) in standing.marks {
+    for (by, _) in evidence.marks {
         if !is_marked_by(by) {
             write.fact(Origin::Lookup, fact(by, None));
         }
     }
 
     let mut has_open_notices = false;
-    for notice in standing.notices {
+    for notice in evidence.notices {
         let is_open = match notice.inactive {
-            // The document that would vouch for its source is still to come.
+            // The document that would vouch for the notice's source is still to come.
             Some(_) => !has_document && !is_marked_by(&notice.by),
-            // It says "active", and the PDS has yet to agree.
+            // The notice says "active", and the PDS has yet to agree.
             None => is_marked_by(&notice.by),
         };
         if is_open {

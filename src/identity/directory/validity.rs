@@ -4,15 +4,16 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 use crate::proto::Timestamp;
 
-/// The life of an account's results at one depth. Checks read it without a lock.
+/// The life of an account's results at one depth. Checks read this without a lock.
 #[derive(Default)]
-pub(super) struct Validity {
+pub(super) struct ResultValidity {
     /// The directory's generation when the look-up began; zero if there are no results.
     generation: AtomicU64,
     until: AtomicI64,
 }
 
-impl Validity {
+impl ResultValidity {
+    /// Whether the results are of this generation, and have not expired.
     pub fn holds(&self, generation: u64, now: Timestamp) -> bool {
         self.generation.load(Ordering::Acquire) == generation && now < self.until()
     }
@@ -26,6 +27,7 @@ impl Validity {
         self.generation.fetch_max(generation, Ordering::AcqRel);
     }
 
+    /// Makes the results expire at `time`, if they would last longer.
     pub fn end_by(&self, time: Timestamp) {
         self.until.fetch_min(time.micros(), Ordering::AcqRel);
     }

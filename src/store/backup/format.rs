@@ -6,24 +6,26 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::BackupError;
-use crate::{proto::Timestamp, store::disk::Space};
+use crate::{proto::Timestamp, store::disk::KeyspaceId};
 
 const FORMAT: &str = "muster-backup";
 pub const VERSION: u64 = 2;
 const MAX_HEADER_BYTES: u64 = 4 << 10;
 /// Four times the largest block.
 const MAX_VALUE_BYTES: u32 = 16 << 20;
+/// Follows the last row, and is followed by the hash.
 const END: u8 = b'.';
 
+/// The first line of a backup, which says when the backup was taken and where its log ends.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Header {
     format: String,
     version: u64,
     pub time: Timestamp,
     pub seq: u64,
-    /// Of the log's last entry.
+    /// The hash of the log's last entry.
     pub hash: Option<String>,
-    /// About how many follow, for showing progress.
+    /// About how many rows follow, for showing progress.
     pub rows: u64,
 }
 
@@ -33,9 +35,10 @@ impl Header {
     }
 }
 
+/// The byte that starts a row of a backup, and says what the row holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
-pub enum Kind {
+pub enum BackupRowKind {
     Key = b'k',
     Entry = b'l',
     Block = b'b',
@@ -44,31 +47,40 @@ pub enum Kind {
     Hold = b'h',
 }
 
-impl Kind {
-    pub const SPACES: [(Self, Space); 5] = [
-        (Self::Entry, Space::Log),
-        (Self::Block, Space::Blocks),
-        (Self::Note, Space::Notes),
-        (Self::Decision, Space::Decisions),
-        (Self::Hold, Space::Hold),
+impl BackupRowKind {
+    /// The keyspace of each kind of row, but for the hold's signing key, which is a file.
+    pub const KEYSPACES: [(Self, KeyspaceId); 5] = [
+        (Self::Entry, KeyspaceId::Log),
+        (Self::Block, KeyspaceId::Blocks),
+        (Self::Note, KeyspaceId::Notes),
+        (Self::Decision, KeyspaceId::Decisions),
+        (Self::Hold, KeyspaceId::Hold),
     ];
 }
 
-pub struct Writer<W>(W, Sha256);
+/// Writes a backup's bytes, and hashes them on the way.
+pub struct BackupWriter<W> {
+    out: W,
+    hash: Sha256,
+}
 
-impl<W: Write> Writer<W> {
+impl<W: Write> BackupWriter<W> {
     pub fn new(out: W, header: &Header) -> io::Result<Self> {
-        let mut writer = Self(out, Sha256::new());
-        writer.put(&[&serde_json::to_vec(header)?, b"\n"]).map(|()| writer)
+        let mut writer = Self { out, hash: Sha256::new() };
+        writer.put(&[&serde_json::to_vec(header)?, b"\n"])?;
+        Ok(writer)
     }
 
     fn put(&mut self, parts: &[&[u8]]) -> io::Result<()> {
-        parts.iter().for_each(|part| self.1.update(part));
-        parts.iter().try_for_each(|part| self.0.write_all(part))
+        for part in parts {
+            self.hash.update(part);
+            self.out.write_all(part)?;
+        }
+        Ok(())
     }
 
-    /// fjall holds keys to 16 bits of length, and values to 32.
-    pub fn row(&mut self, kind: Kind, key: &[u8], value: &[u8]) -> io::Result<()> {
+    /// Writes one row. The lengths fit, since fjall limits a key's to 16 bits and a value's to 32.
+    pub fn write_row(&mut self, kind: BackupRowKind, key: &[u8], value: &[u8]) -> io::Result<()> {
         self.put(&[
             &[kind as u8],
             &(key.len() as u16).to_be_bytes(),
@@ -80,14 +92,20 @@ impl<W: Write> Writer<W> {
 
     pub fn finish(mut self) -> io::Result<()> {
         self.put(&[&[END]])?;
-        self.0.write_all(&self.1.finalize())?;
-        self.0.flush()
+        self.out.write_all(&self.hash.finalize())?;
+        self.out.flush()
     }
 }
 
-/// A row's keyspace, or `None` for the hold's key; its key; and its value.
-pub(super) type Row = (Option<Space>, Vec<u8>, Vec<u8>);
+/// One row of a backup.
+pub(super) struct BackupRow {
+    /// `None` for the hold's signing key.
+    pub keyspace: Option<KeyspaceId>,
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+}
 
+/// Reads a backup's rows, and checks the hash at the end.
 pub struct Reader<R> {
     pub header: Header,
     input: BufReader<R>,
@@ -95,22 +113,27 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads the header, and fails unless the input is a backup of a version that this muster reads.
     pub fn open(input: R) -> Result<Self, BackupError> {
-        let (mut input, mut line) = (BufReader::with_capacity(256 << 10, input), Vec::new());
+        let mut input = BufReader::with_capacity(256 << 10, input);
+        let mut line = Vec::new();
         input.by_ref().take(MAX_HEADER_BYTES).read_until(b'\n', &mut line)?;
+
         let json: serde_json::Value = serde_json::from_slice(&line).unwrap_or_default();
-        match json["version"].as_u64().filter(|_| json["format"] == FORMAT) {
-            None => Err(BackupError::NotABackup),
-            Some(version) if version > VERSION => Err(BackupError::Newer(version)),
-            Some(_) => {
-                let header = serde_json::from_value(json)
-                    .map_err(|_| BackupError::Damaged("has a damaged header"))?;
-                Ok(Self { header, input, hash: Sha256::new_with_prefix(&line) })
-            }
+        if json["format"] != FORMAT {
+            return Err(BackupError::NotABackup);
         }
+        let version = json["version"].as_u64().ok_or(BackupError::NotABackup)?;
+        if version > VERSION {
+            return Err(BackupError::Newer(version));
+        }
+
+        let header = serde_json::from_value(json)
+            .map_err(|_| BackupError::Damaged("has a damaged header"))?;
+        Ok(Self { header, input, hash: Sha256::new_with_prefix(&line) })
     }
 
-    fn bytes(&mut self, count: usize) -> Result<Vec<u8>, BackupError> {
+    fn read_bytes(&mut self, count: usize) -> Result<Vec<u8>, BackupError> {
         let mut bytes = vec![0; count];
         self.input.read_exact(&mut bytes).map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => BackupError::Damaged("is cut short"),
@@ -120,35 +143,47 @@ impl<R: Read> Reader<R> {
         Ok(bytes)
     }
 
-    fn number(&mut self, bytes: usize) -> Result<u32, BackupError> {
-        Ok(self.bytes(bytes)?.into_iter().fold(0, |number, byte| number << 8 | u32::from(byte)))
+    /// Reads a big-endian number of that many bytes.
+    fn read_number(&mut self, bytes: usize) -> Result<u32, BackupError> {
+        Ok(self
+            .read_bytes(bytes)?
+            .into_iter()
+            .fold(0, |number, byte| number << 8 | u32::from(byte)))
     }
 
-    /// `None` only once the hash at the end has matched.
-    pub(super) fn next(&mut self) -> Result<Option<Row>, BackupError> {
-        let (kind, changed) =
-            (self.number(1)? as u8, BackupError::Damaged("has been changed since it was made"));
+    /// Reads the next row. Gives `None` only once the hash at the end has matched.
+    pub(super) fn next_row(&mut self) -> Result<Option<BackupRow>, BackupError> {
+        let changed = BackupError::Damaged("has been changed since it was made");
+        let kind = self.read_number(1)? as u8;
         if kind == END {
             let hash = self.hash.clone().finalize();
-            let is_whole = self.bytes(hash.len())? == hash[..] && self.input.fill_buf()?.is_empty();
+            let is_whole =
+                self.read_bytes(hash.len())? == hash[..] && self.input.fill_buf()?.is_empty();
             return if is_whole { Ok(None) } else { Err(changed) };
         }
-        let space = Kind::SPACES
-            .into_iter()
-            .find(|(known, _)| *known as u8 == kind)
-            .map(|(_, space)| space);
-        let (key, value) = (self.number(2)?, self.number(4)?);
-        let is_row = if kind == Kind::Key as u8 { key == 0 } else { space.is_some() && key > 0 };
-        if !is_row || value > MAX_VALUE_BYTES {
+
+        let known = BackupRowKind::KEYSPACES.into_iter().find(|(known, _)| *known as u8 == kind);
+        let keyspace = known.map(|(_, keyspace)| keyspace);
+        let key_length = self.read_number(2)?;
+        let value_length = self.read_number(4)?;
+        let is_well_formed = if kind == BackupRowKind::Key as u8 {
+            key_length == 0
+        } else {
+            keyspace.is_some() && key_length > 0
+        };
+        if !is_well_formed || value_length > MAX_VALUE_BYTES {
             return Err(changed);
         }
-        Ok(Some((space, self.bytes(key as usize)?, self.bytes(value as usize)?)))
+
+        let key = self.read_bytes(key_length as usize)?;
+        let value = self.read_bytes(value_length as usize)?;
+        Ok(Some(BackupRow { keyspace, key, value }))
     }
 
     /// Reads to the end. `progress` is told how many rows are done, and of about how many.
     pub fn check(mut self, mut progress: impl FnMut(u64, u64)) -> Result<Header, BackupError> {
         let mut rows = 0;
-        while self.next()?.is_some() {
+        while self.next_row()?.is_some() {
             rows += 1;
             progress(rows, self.header.rows.max(rows));
         }

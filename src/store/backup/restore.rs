@@ -2,17 +2,19 @@
 
 use std::{io::Read, path::Path};
 
-use super::{BackupError, Header, Reader, read_key};
+use super::{BackupError, Header, Reader, format::BackupRow, read_hold_key};
 use crate::{
     proto::Clock,
     secrets::write_private,
     store::{
         HOLD_KEY, StoreError,
-        disk::{BulkWriter, Disk, Space, encode},
-        folder::{DATABASE, Folder, RESTORING, remove_folder},
+        disk::{BulkWriter, KeyspaceId, StoreDatabase},
+        encoding::encode,
+        file_system::remove_folder,
+        folder::{DATABASE, DataFolder, RESTORING},
         notes::Restoration,
         ownership::ActingAsOwner,
-        refold::{Proofs, rebuild_with},
+        refold::{ProofChecking, rebuild_with},
     },
 };
 
@@ -23,7 +25,8 @@ pub enum Stage {
     Verifying,
 }
 
-/// `path` may hold blobs already. `progress` is told how much of a stage is done, and of how much.
+/// Makes the data folder at `path` from a backup. The folder may hold blobs already.
+/// `progress` is told how much of a stage is done, and of how much.
 pub fn restore(
     input: impl Read,
     path: &Path,
@@ -36,7 +39,7 @@ pub fn restore(
     }
 
     let _owner = ActingAsOwner::of(path);
-    let folder = Folder::open(path)?;
+    let folder = DataFolder::open(path)?;
     let work = path.join(RESTORING);
     let empty_work = || remove_folder(&work).and_then(|()| folder.make_private_folder(RESTORING));
     empty_work().map_err(failed)?;
@@ -53,12 +56,13 @@ pub fn restore(
 fn restore_through(
     work: &Path,
     reader: &mut Reader<impl Read>,
-    folder: &Folder,
+    folder: &DataFolder,
     mut progress: impl FnMut(Stage, u64, u64),
 ) -> Result<(), BackupError> {
-    let hold_key = fill(reader, work, &mut progress)?;
-    let head =
-        rebuild_with(work, Proofs::Check, |done, total| progress(Stage::Verifying, done, total))?;
+    let hold_key = copy_rows(reader, work, &mut progress)?;
+    let head = rebuild_with(work, ProofChecking::Check, |done, total| {
+        progress(Stage::Verifying, done, total)
+    })?;
     let hash = head.hash.map(|hash| hash.to_string());
     if head.seq != reader.header.seq || hash != reader.header.hash {
         return Err(BackupError::Damaged("has a log that does not end where it says"));
@@ -67,7 +71,7 @@ fn restore_through(
     if let Some(key) = hold_key {
         let failed = |error| folder.error(error);
         let key_file = folder.path.join(HOLD_KEY);
-        if read_key(&folder.path).map_err(failed)?.is_some_and(|there| there != key) {
+        if read_hold_key(&folder.path).map_err(failed)?.is_some_and(|there| there != key) {
             return Err(BackupError::OtherKey(key_file));
         }
         write_private(&key_file, &String::from_utf8_lossy(&key)).map_err(failed)?;
@@ -75,19 +79,19 @@ fn restore_through(
     Ok(folder.take_database_from(work)?)
 }
 
-/// Gives the hold's key, if there is one.
-fn fill(
+/// Copies the backup's rows into a new data folder at `path`, and gives the hold's key, if there is one.
+fn copy_rows(
     reader: &mut Reader<impl Read>,
     path: &Path,
     progress: &mut impl FnMut(Stage, u64, u64),
 ) -> Result<Option<Vec<u8>>, BackupError> {
-    let disk = Disk::open(path)?;
+    let disk = StoreDatabase::open(path)?;
     let mut writer = BulkWriter::new(&disk);
     let mut hold_key = None;
     let mut rows = 0;
-    while let Some((space, key, value)) = reader.next()? {
-        match space {
-            Some(space) => writer.put(space, key, value)?,
+    while let Some(BackupRow { keyspace, key, value }) = reader.next_row()? {
+        match keyspace {
+            Some(keyspace) => writer.put(keyspace, key, value)?,
             None => hold_key = Some(value),
         }
         rows += 1;
@@ -96,7 +100,7 @@ fn fill(
 
     let time = Clock::System.now().max(reader.header.time);
     let restoration = Restoration { seq: reader.header.seq, time };
-    writer.put(Space::Notes, restoration.key(), encode(&restoration)?)?;
+    writer.put(KeyspaceId::Notes, restoration.key(), encode(&restoration)?)?;
     writer.flush()?;
     disk.sync()?;
     Ok(hold_key)

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use super::{
     Damage, LASTING_KEYSPACES,
-    journal::{self, Journal},
+    journal::{self, JournalFile},
 };
 
 /// The file that names a keyspace's manifest, `v<number>`, and has that manifest's hash.
@@ -61,7 +61,7 @@ pub fn find_damage(database: &Path, last_synced_batch: u64) -> io::Result<Option
         return Ok(Some(Damage::MissingFile(database.join("*.jnl"))));
     }
     for file in journals {
-        let journal = Journal::read(file)?;
+        let journal = JournalFile::read(file)?;
         if let Some(offset) = journal.first_damage(last_synced_batch) {
             return Ok(Some(Damage::BrokenJournal { file: journal.path, offset }));
         }

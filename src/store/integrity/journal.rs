@@ -27,7 +27,7 @@ const TRAILER_END: &[u8] = b"FJL\x03";
 const IMPOSSIBLE_NUMBER: u64 = 1 << 56;
 
 /// A batch whose items match their hash.
-struct Batch {
+struct JournalBatch {
     number: u64,
     place: Range<usize>,
     /// It is from a rebuild or a verification. Once such a view is deleted, fjall gives the
@@ -37,17 +37,17 @@ struct Batch {
 
 /// How much of a damaged journal to read.
 #[derive(Clone, Copy)]
-pub enum Extent {
+pub enum JournalExtent {
     UpToDamage,
     /// This may include forged batches.
     AlsoPastDamage,
 }
 
 /// One journal file, less the zeros that fjall reserves after its end.
-pub struct Journal {
+pub struct JournalFile {
     pub path: PathBuf,
     bytes: Vec<u8>,
-    batches: Vec<Batch>,
+    batches: Vec<JournalBatch>,
 }
 
 /// The journals of the database in `folder`, oldest first.
@@ -64,7 +64,7 @@ pub fn paths(folder: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(numbered.into_iter().map(|(_, path)| path).collect())
 }
 
-impl Journal {
+impl JournalFile {
     pub fn read(path: PathBuf) -> io::Result<Self> {
         let bytes = read_without_padding(&path)?;
         let mut batches = Vec::new();
@@ -90,7 +90,8 @@ impl Journal {
         let mut previous = None;
         for (index, batch) in self.batches.iter().enumerate() {
             if batch.place.start > readable_end {
-                let is_synced = |it: &Batch| Some(it.number) > previous && it.number <= last_synced;
+                let is_synced =
+                    |it: &JournalBatch| Some(it.number) > previous && it.number <= last_synced;
                 return self.batches[index..].iter().any(is_synced).then_some(readable_end);
             }
             if batch.number >= IMPOSSIBLE_NUMBER {
@@ -108,7 +109,7 @@ impl Journal {
     }
 
     /// The batches that follow each other from the start of the file.
-    fn unbroken(&self) -> &[Batch] {
+    fn unbroken(&self) -> &[JournalBatch] {
         let mut end = 0;
         for (index, batch) in self.batches.iter().enumerate() {
             if batch.place.start != end {
@@ -120,10 +121,10 @@ impl Journal {
     }
 
     /// The journal with only the batches that are whole and in order, less those of rebuilds.
-    pub fn without_damage(&self, extent: Extent) -> Vec<u8> {
+    pub fn without_damage(&self, extent: JournalExtent) -> Vec<u8> {
         let batches = match extent {
-            Extent::UpToDamage => self.unbroken(),
-            Extent::AlsoPastDamage => &self.batches,
+            JournalExtent::UpToDamage => self.unbroken(),
+            JournalExtent::AlsoPastDamage => &self.batches,
         };
 
         let mut kept = Vec::new();
@@ -162,7 +163,7 @@ fn read_without_padding(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// The batch that begins at `start`, if a whole one does.
-fn parse_batch(bytes: &[u8], start: usize) -> Option<Batch> {
+fn parse_batch(bytes: &[u8], start: usize) -> Option<JournalBatch> {
     let mut rest = bytes[start..].strip_prefix(&[HEADER_TAG])?;
     let count = rest.try_get_u32_le().ok()?;
     let number = rest.try_get_u64_le().ok()?;
@@ -178,7 +179,7 @@ fn parse_batch(bytes: &[u8], start: usize) -> Option<Batch> {
     let hash = rest.try_get_u64_le().ok()?;
     rest = rest.strip_prefix(TRAILER_END)?;
     let place = start..bytes.len() - rest.len();
-    (hash == xxh3_64(items)).then_some(Batch { number, place, writes_only_a_view })
+    (hash == xxh3_64(items)).then_some(JournalBatch { number, place, writes_only_a_view })
 }
 
 /// Moves past one item, and gives the number of its keyspace.

@@ -7,7 +7,7 @@ use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{proto::Timestamp, store::folder::open_in_place};
+use crate::{proto::Timestamp, store::file_system::open_in_place};
 
 pub const MARK_FILE: &str = "MARK";
 /// Always the same, so that a write replaces the last in place, within one sector.
@@ -17,7 +17,7 @@ const CHECKSUM_BYTES: usize = 4;
 /// The state of the database at a synced write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Mark {
+pub struct ProgressMark {
     pub time: Timestamp,
     /// The log's last entry.
     pub seq: u64,
@@ -30,7 +30,7 @@ pub struct Mark {
     pub in_cluster: bool,
 }
 
-impl Mark {
+impl ProgressMark {
     /// `None` if the folder has no mark, or one that cannot be read.
     pub fn read(folder: &Path) -> io::Result<Option<Self>> {
         let bytes = match std::fs::read(folder.join(MARK_FILE)) {
@@ -73,7 +73,7 @@ impl MarkFile {
         open_in_place(&folder.join(MARK_FILE)).map(Self)
     }
 
-    pub fn write(&self, mark: &Mark) -> io::Result<()> {
+    pub fn write(&self, mark: &ProgressMark) -> io::Result<()> {
         self.0.write_all_at(&mark.encode()?, 0)
     }
 }
@@ -86,7 +86,7 @@ mod tests {
     fn the_largest_mark_fits_and_no_changed_one_is_read() {
         let most = u64::MAX;
         let time = "2999-12-31T23:59:59.999999Z".parse().unwrap();
-        let mark = Mark {
+        let mark = ProgressMark {
             time,
             seq: most,
             blocks: most,
@@ -96,12 +96,12 @@ mod tests {
             in_cluster: false,
         };
         let bytes = mark.encode().unwrap();
-        assert_eq!(Mark::decode(&bytes), Some(mark));
+        assert_eq!(ProgressMark::decode(&bytes), Some(mark));
 
         for place in 0..bytes.len() {
             let mut changed = bytes.clone();
             changed[place] ^= 1;
-            assert_eq!(Mark::decode(&changed), None);
+            assert_eq!(ProgressMark::decode(&changed), None);
         }
     }
 }

@@ -14,7 +14,7 @@ const FOUNDING: u64 = 0;
 
 /// A keyspace's latest write. The default stands for a keyspace that has had no stamped write.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Stamp {
+pub struct WriteStamp {
     /// From 1.
     pub number: u64,
     /// The log's last entry after that write.
@@ -25,7 +25,7 @@ fn key(number: u64) -> Vec<u8> {
     [&[STAMP_TAG][..], &number.to_be_bytes()].concat()
 }
 
-impl Stamp {
+impl WriteStamp {
     /// Reads a keyspace's stamp, and fails if the keyspace has lost a write before it.
     pub fn read(keyspace: &Keyspace) -> Result<Self, Damage> {
         let lost = || Damage::LostWrites(keyspace.name().to_string());

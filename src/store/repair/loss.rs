@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::salvage::Salvage;
+use super::salvage::SalvagedDatabase;
 use crate::{
     acl::{
         fact::{Fact, Records},
@@ -11,8 +11,8 @@ use crate::{
     proto::{Did, RepoPath, Timestamp},
     store::{
         Entry, Head, Result,
-        disk::{decode, key},
-        integrity::mark::Mark,
+        encoding::{decode, table_row_key},
+        integrity::mark::ProgressMark,
     },
 };
 
@@ -29,7 +29,7 @@ pub struct Loss {
     pub unreadable_entries: u64,
     /// The lost changes to the hold's own repo that could still be read, oldest first.
     pub own_changes: Vec<LostChange>,
-    /// How many more of them there are than are listed.
+    /// How many more such changes there are than are listed.
     pub unlisted_changes: u64,
     pub was_in_cluster: bool,
     /// Where the damaged database now is.
@@ -47,7 +47,7 @@ pub struct LostChange {
 
 impl Loss {
     /// Looks through `remains` for the entries after `head`.
-    pub(super) fn find(head: Head, mark: Mark, remains: &Salvage) -> Result<Self> {
+    pub(super) fn find(head: Head, mark: ProgressMark, remains: &SalvagedDatabase) -> Result<Self> {
         let mut loss = Self {
             head,
             reached_seq: mark.seq,
@@ -81,7 +81,7 @@ impl Loss {
         Ok(loss)
     }
 
-    fn list_changes(&mut self, records: &Records, time: Timestamp, remains: &Salvage) {
+    fn list_changes(&mut self, records: &Records, time: Timestamp, remains: &SalvagedDatabase) {
         for change in &records.changes {
             if self.own_changes.len() == MAX_LISTED_CHANGES {
                 self.unlisted_changes += 1;
@@ -101,13 +101,13 @@ impl Loss {
 }
 
 /// The repo that the folder's hold keeps, which no PDS could give back.
-fn find_own_repo(remains: &Salvage) -> Option<Did> {
+fn find_own_repo(remains: &SalvagedDatabase) -> Option<Did> {
     /// The part of that repo's head that names it.
     #[derive(serde::Deserialize)]
     struct NamedRepo {
         did: Did,
     }
 
-    let row = remains.get("hold", &key(b't', &["repo", "head"]))?;
+    let row = remains.get("hold", &table_row_key("repo", "head"))?;
     decode::<NamedRepo>(&row, "repo").ok().map(|head| head.did)
 }

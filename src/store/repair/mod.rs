@@ -2,6 +2,8 @@
 //!
 //! The result is treated as a restored folder is. Rows and notes may be older or newer than the
 //! log, so whatever has to agree with the log is dropped, and made again by its owner.
+//!
+//! Start reading at [`repair`].
 
 mod loss;
 mod salvage;
@@ -12,13 +14,16 @@ use std::{
 };
 
 pub use self::loss::{Loss, LostChange};
-use self::salvage::Salvage;
+use self::salvage::SalvagedDatabase;
 use super::{
     Entry, Head, Result,
     backup::Stage,
-    disk::{Batch, BulkWriter, Disk, Space, decode, encode, key},
-    folder::{DATABASE, Folder, REPAIRING, remove_folder},
-    integrity::{Cure, journal::Extent, mark::Mark},
+    disk::{BulkWriter, DiskBatch, KeyspaceId, StoreDatabase},
+    encoding::{decode, encode, table_prefix},
+    file_system::remove_folder,
+    folder::{DATABASE, DataFolder, REPAIRING},
+    integrity::{Cure, journal::JournalExtent, mark::ProgressMark},
+    note_keys,
     notes::{self, Checkpoint, Restoration, Usage},
     ownership::ActingAsOwner,
     prove,
@@ -32,6 +37,7 @@ use crate::{
 
 /// Damaged databases are kept under this name, followed by the time of their repair.
 const DAMAGED_PREFIX: &str = "db.damaged-";
+/// The tables that a repair drops.
 /// The hold signs its repo again from the view, and pulls private rules whole. An upload is lost,
 /// as in a restore.
 const DROPPED_TABLES: [&str; 5] = ["repo", "event", "space copy", "upload", "receipt"];
@@ -43,6 +49,7 @@ pub enum Repair {
     Salvaged(Box<Loss>),
 }
 
+/// Verifies a data folder, and mends any damage in the way that loses least.
 /// `progress` is told how much of a stage is done, and of about how much.
 pub fn repair(
     path: &Path,
@@ -54,7 +61,7 @@ pub fn repair(
         Err(fault) => fault.cure().ok_or(fault)?,
     };
     if cure == Cure::Rebuild {
-        match refold::rebuild_with(path, refold::Proofs::Check, &mut verifying) {
+        match refold::rebuild_with(path, refold::ProofChecking::Check, &mut verifying) {
             Ok(head) => return Ok(Repair::RebuiltView(head)),
             Err(fault) if fault.cure().is_some() => {}
             Err(error) => return Err(error),
@@ -62,23 +69,25 @@ pub fn repair(
     }
 
     let _owner = ActingAsOwner::of(path);
-    let folder = Folder::open(path)?;
+    let folder = DataFolder::open(path)?;
     let failed = |error| folder.error(error);
     let work = path.join(REPAIRING);
     let damaged = find_damaged_database(path).map_err(failed)?;
     remove_folder(&work).and_then(|()| folder.make_private_folder(REPAIRING)).map_err(failed)?;
 
     let repaired = work.join("repaired");
-    let salvage = Salvage::of(&damaged, &work.join("salvaged"), Extent::UpToDamage)?;
+    let salvage =
+        SalvagedDatabase::of(&damaged, &work.join("salvaged"), JournalExtent::UpToDamage)?;
     // What lies past the damage only informs the operator, and stops API keys.
-    let remains = Salvage::of(&damaged, &work.join("remains"), Extent::AlsoPastDamage).ok();
-    let mark = Mark::read(path).map_err(failed)?.unwrap_or_default();
-    let head = fill(&repaired, &salvage, remains.as_ref(), &mut progress)?;
+    let remains =
+        SalvagedDatabase::of(&damaged, &work.join("remains"), JournalExtent::AlsoPastDamage).ok();
+    let mark = ProgressMark::read(path).map_err(failed)?.unwrap_or_default();
+    let head = copy_salvage(&repaired, &salvage, remains.as_ref(), &mut progress)?;
     let mut loss = Loss::find(head, mark, remains.as_ref().unwrap_or(&salvage))?;
     drop((salvage, remains));
 
     refold::rebuild(&repaired, |done, total| progress(Stage::Verifying, done, total))?;
-    note_repair(&Disk::open(&repaired)?, loss.head)?;
+    note_repair(&StoreDatabase::open(&repaired)?, loss.head)?;
 
     if damaged.exists() {
         let kept_at = path.join(format!("{DAMAGED_PREFIX}{}", Clock::System.now().micros()));
@@ -90,7 +99,7 @@ pub fn repair(
     Ok(Repair::Salvaged(Box::new(loss)))
 }
 
-/// A repair that was cut short may have moved the database aside already.
+/// Where the damaged database is. A repair that was cut short may have moved the database aside already.
 fn find_damaged_database(folder: &Path) -> std::io::Result<PathBuf> {
     let database = folder.join(DATABASE);
     if database.exists() || !folder.join(REPAIRING).exists() {
@@ -108,15 +117,15 @@ fn find_damaged_database(folder: &Path) -> std::io::Result<PathBuf> {
 }
 
 /// Copies what is worth keeping into a new data folder at `path`, and gives the end of its log.
-fn fill(
+fn copy_salvage(
     path: &Path,
-    salvage: &Salvage,
-    remains: Option<&Salvage>,
+    salvage: &SalvagedDatabase,
+    remains: Option<&SalvagedDatabase>,
     progress: &mut impl FnMut(Stage, u64, u64),
 ) -> Result<Head> {
-    let disk = Disk::open(path)?;
+    let disk = StoreDatabase::open(path)?;
     let mut writer = BulkWriter::new(&disk);
-    for (name, space) in [("blocks", Space::Blocks), ("decisions", Space::Decisions)] {
+    for (name, space) in [("blocks", KeyspaceId::Blocks), ("decisions", KeyspaceId::Decisions)] {
         for (key, value) in salvage.rows(name)? {
             writer.put(space, key.to_vec(), value.to_vec())?;
         }
@@ -132,7 +141,7 @@ fn fill(
             Some(next) if is_proven(&entry, &disk) => head = next,
             _ => break,
         }
-        writer.put(Space::Log, key.to_vec(), bytes.to_vec())?;
+        writer.put(KeyspaceId::Log, key.to_vec(), bytes.to_vec())?;
         progress(Stage::Reading, entry.seq, total.max(entry.seq));
     }
 
@@ -143,57 +152,65 @@ fn fill(
     Ok(head)
 }
 
-fn copy_notes(salvage: &Salvage, head: Head, writer: &mut BulkWriter) -> Result<()> {
+/// Copies the notes that still hold for a log that ends at `head`.
+fn copy_notes(salvage: &SalvagedDatabase, head: Head, writer: &mut BulkWriter) -> Result<()> {
     for (key, value) in salvage.rows("notes")? {
-        if notes::is_lookup_time(&key) {
+        if note_keys::is_lookup_time(&key) {
             // What a later look-up found, such as a new key, may be lost.
             let time = decode::<Timestamp>(&value, "note").unwrap_or_default().min(head.time);
-            writer.put(Space::Notes, key.to_vec(), encode(&time)?)?;
-        } else if notes::outlasts_repair(&key) {
-            writer.put(Space::Notes, key.to_vec(), value.to_vec())?;
+            writer.put(KeyspaceId::Notes, key.to_vec(), encode(&time)?)?;
+        } else if note_keys::outlasts_repair(&key) {
+            writer.put(KeyspaceId::Notes, key.to_vec(), value.to_vec())?;
         }
     }
     Ok(())
 }
 
-fn copy_rows(salvage: &Salvage, remains: Option<&Salvage>, writer: &mut BulkWriter) -> Result<()> {
-    let dropped_tables = DROPPED_TABLES.map(|table| key(b't', &[table]));
-    let api_keys = key(b't', &["key"]);
+/// Copies the rows of the named tables, less the dropped tables and the API keys that were revoked later.
+fn copy_rows(
+    salvage: &SalvagedDatabase,
+    remains: Option<&SalvagedDatabase>,
+    writer: &mut BulkWriter,
+) -> Result<()> {
+    let dropped_tables = DROPPED_TABLES.map(table_prefix);
+    let api_keys = table_prefix("key");
     for (key, value) in salvage.rows("hold")? {
         // An API key's row changes only when the key is revoked.
         let is_revoked_later = key.starts_with(&api_keys)
-            && remains.and_then(|it| it.get("hold", &key)).is_some_and(|later| later != value);
+            && remains
+                .and_then(|remains| remains.get("hold", &key))
+                .is_some_and(|later| later != value);
         if !is_revoked_later && !dropped_tables.iter().any(|table| key.starts_with(table)) {
-            writer.put(Space::Hold, key.to_vec(), value.to_vec())?;
+            writer.put(KeyspaceId::Hold, key.to_vec(), value.to_vec())?;
         }
     }
     Ok(())
 }
 
-fn is_proven(entry: &Entry, disk: &Disk) -> bool {
+fn is_proven(entry: &Entry, disk: &StoreDatabase) -> bool {
     let Fact::Records(records) = &entry.fact else { return true };
     prove(entry, records, &Vec::from_iter(&records.changes), &disk.log()).is_ok()
 }
 
 /// Marks the folder as restored, and has every followed repo read whole again.
-fn note_repair(disk: &Disk, head: Head) -> Result<()> {
-    let mut batch = Batch::default();
-    for (section, _) in view::current(disk.space(Space::View), head.seq)?.sections() {
+fn note_repair(disk: &StoreDatabase, head: Head) -> Result<()> {
+    let mut batch = DiskBatch::default();
+    for (section, _) in view::current(disk.keyspace(KeyspaceId::View), head.seq)?.sections() {
         let key = notes::checkpoint_key(&section);
         let Section { repo, scope } = section;
         let blank = Checkpoint { repo, scope, head: None, rules: 0, usage: Usage::default() };
-        batch.set(Space::Notes, key, Some(encode(&blank)?));
+        batch.set(KeyspaceId::Notes, key, Some(encode(&blank)?));
     }
     // Where the old checkpoint was kept, it still tells what the repo has been charged.
     for checkpoint in disk.notes().checkpoints()? {
         let key = notes::checkpoint_key(&checkpoint.section());
         let reset = Checkpoint { head: None, rules: 0, ..checkpoint };
-        batch.set(Space::Notes, key, Some(encode(&reset)?));
+        batch.set(KeyspaceId::Notes, key, Some(encode(&reset)?));
     }
 
     let restoration = Restoration { seq: head.seq, time: Clock::System.now().max(head.time) };
-    batch.set(Space::Notes, restoration.key(), Some(encode(&restoration)?));
+    batch.set(KeyspaceId::Notes, restoration.key(), Some(encode(&restoration)?));
     // The trail then shows that decisions may be missing.
-    batch.set(Space::Notes, notes::RECORDING.into(), Some(Vec::new()));
+    batch.set(KeyspaceId::Notes, note_keys::RECORDING.into(), Some(Vec::new()));
     disk.write(batch, true)
 }

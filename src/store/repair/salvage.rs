@@ -12,20 +12,20 @@ use crate::store::{
     Result, StoreError,
     disk::ROWS,
     engine::{self, OpenError},
-    folder::remove_folder,
+    file_system::remove_folder,
     integrity::{
         LASTING_KEYSPACES,
         files::{self, keyspace_folder},
-        journal::{self, Extent, Journal},
+        journal::{self, JournalExtent, JournalFile},
     },
 };
 
-/// A new database with the damaged one's whole batches, and those of its keyspaces that open.
-pub struct Salvage(Database);
+/// A new database with the damaged database's whole batches, and those of its keyspaces that open.
+pub struct SalvagedDatabase(Database);
 
-impl Salvage {
-    /// Puts it together in the folder `work`.
-    pub fn of(damaged: &Path, work: &Path, extent: Extent) -> Result<Self> {
+impl SalvagedDatabase {
+    /// Puts the new database together in the folder `work`.
+    pub fn of(damaged: &Path, work: &Path, extent: JournalExtent) -> Result<Self> {
         let failed = |error| StoreError::Folder(work.into(), error);
         let mut usable = Vec::new();
         for number in LASTING_KEYSPACES {
@@ -59,22 +59,22 @@ impl Salvage {
         let mut from_start = keyspace.range(ROWS);
         let mut is_in_tail = false;
         Ok(std::iter::from_fn(move || match read(&mut from_start, Iter::next) {
-            Row::Found(row) => Some(row),
-            Row::Unreadable if !is_in_tail => {
+            SalvagedRow::Found(row) => Some(row),
+            SalvagedRow::Unreadable if !is_in_tail => {
                 is_in_tail = true;
                 let mut from_end = keyspace.range(ROWS);
                 let mut first_of_tail = None;
-                while let Row::Found((key, _)) = read(&mut from_end, Iter::next_back) {
+                while let SalvagedRow::Found((key, _)) = read(&mut from_end, Iter::next_back) {
                     first_of_tail = Some(key);
                 }
 
                 from_start = keyspace.range(&*first_of_tail?..&ROWS.end[..]);
                 match read(&mut from_start, Iter::next) {
-                    Row::Found(row) => Some(row),
-                    Row::Unreadable | Row::End => None,
+                    SalvagedRow::Found(row) => Some(row),
+                    SalvagedRow::Unreadable | SalvagedRow::End => None,
                 }
             }
-            Row::Unreadable | Row::End => None,
+            SalvagedRow::Unreadable | SalvagedRow::End => None,
         }))
     }
 
@@ -91,17 +91,18 @@ impl Salvage {
 }
 
 /// What one step through a keyspace finds.
-enum Row {
+enum SalvagedRow {
     Found(KvPair),
     Unreadable,
     End,
 }
 
-fn read(rows: &mut Iter, step: fn(&mut Iter) -> Option<fjall::Guard>) -> Row {
+/// Takes one step through a keyspace. A damaged block can make fjall panic, so panics are caught.
+fn read(rows: &mut Iter, step: fn(&mut Iter) -> Option<fjall::Guard>) -> SalvagedRow {
     match catch_unwind(AssertUnwindSafe(|| step(rows).map(fjall::Guard::into_inner))) {
-        Ok(Some(Ok(row))) => Row::Found(row),
-        Ok(None) => Row::End,
-        Ok(Some(Err(_))) | Err(_) => Row::Unreadable,
+        Ok(Some(Ok(row))) => SalvagedRow::Found(row),
+        Ok(None) => SalvagedRow::End,
+        Ok(Some(Err(_))) | Err(_) => SalvagedRow::Unreadable,
     }
 }
 
@@ -126,11 +127,11 @@ fn transplant(keyspaces: &[u64], damaged: &Path, work: &Path) -> Result<()> {
     Ok(())
 }
 
-fn copy_journals(from: &Path, to: &Path, extent: Extent) -> io::Result<()> {
+fn copy_journals(from: &Path, to: &Path, extent: JournalExtent) -> io::Result<()> {
     // As one journal, so that fjall flushes nothing while it opens.
     let mut batches = Vec::new();
     for path in journal::paths(from)? {
-        batches.extend(Journal::read(path)?.without_damage(extent));
+        batches.extend(JournalFile::read(path)?.without_damage(extent));
     }
     fs::write(to.join("0.jnl"), batches)
 }
