@@ -14,13 +14,13 @@ use crate::{
 
 /// A look-up's results so far.
 #[derive(Clone, Debug)]
-pub struct LookupFindings {
+pub struct AttemptFindings {
     pub found: Found,
     /// What each service that answered says of the account.
     pub statuses: Vec<(Service, Status)>,
 }
 
-impl LookupFindings {
+impl AttemptFindings {
     pub const NOTHING: Self = Self { found: Found::NOTHING, statuses: Vec::new() };
 
     /// Whether the document, the handle and the PDS have all given a definite answer.
@@ -33,7 +33,8 @@ impl LookupFindings {
 
 /// All that bears on whether an account is inactive.
 pub struct StatusEvidence<'a> {
-    /// The account's marks so far. A mark is a service's word that the account is inactive, and why.
+    /// The account's marks so far. A mark is a service's word that the account is inactive, and
+    /// why.
     pub marks: &'a [(Service, String)],
     /// The `#account` events that have not yet become facts.
     pub notices: &'a [Notice],
@@ -77,7 +78,8 @@ impl StatusEvidence<'_> {
         self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), Status::Active)))
     }
 
-    /// Whether a service may speak for this account: a configured relay, its own PDS, or its directory.
+    /// Whether a service may speak for this account: a configured relay, its own PDS, or its
+    /// directory.
     fn trusts(&self, service: &Service) -> bool {
         match service {
             Service::Relay(url) => self.relays.contains(url),

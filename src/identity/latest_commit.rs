@@ -27,7 +27,8 @@ pub enum RepoReport {
     NotFound,
 }
 
-/// The answer to `getLatestCommit`. It is read loosely, so that an odd `cid` does not hide the revision.
+/// The answer to `getLatestCommit`. It is read loosely, so that an odd `cid` does not hide the
+/// revision.
 #[derive(Deserialize)]
 struct LatestCommitOutput {
     cid: String,

@@ -31,7 +31,8 @@ pub(super) struct RepoStatus {
     pub rev: Option<Tid>,
 }
 
-/// The answer to `getRepoStatus`. It is read loosely, so that an empty or odd `rev` does not hide the status.
+/// The answer to `getRepoStatus`. It is read loosely, so that an empty or odd `rev` does not hide
+/// the status.
 #[derive(Deserialize)]
 struct RepoStatusOutput {
     did: String,

@@ -57,8 +57,8 @@ impl DnsResolver {
         })
     }
 
-    /// A resolver that refuses names that lead to a private address. Connections use the very addresses that were
-    /// checked, so a second answer cannot differ.
+    /// A resolver that refuses names that lead to a private address. Connections use the very
+    /// addresses that were checked, so a second answer cannot differ.
     pub fn public_only(&self) -> Self {
         Self { public_only: true, ..self.clone() }
     }

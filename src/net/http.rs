@@ -97,8 +97,9 @@ impl Http {
         require_success(self.network()?.send(method, url, headers, body).await?).await
     }
 
-    /// Makes a call with a JSON answer or none, as an account, and so never records the call. `body`
-    /// is a content type and the content. The response's headers come back even with a refusal.
+    /// Makes a call with a JSON answer or none, as an account, and so never records the call.
+    /// `body` is a content type and the content. The response's headers come back even with a
+    /// refusal.
     pub async fn call(
         &self,
         method: Method,
@@ -189,8 +190,8 @@ impl Http {
         serde_json::from_slice(&bytes).map_err(|_| HttpError::Malformed("DNS answer".into()))
     }
 
-    /// Gives the recorded body for `url` in a replay. Otherwise runs `fetch`, and records the result
-    /// if a recording is being made.
+    /// Gives the recorded body for `url` in a replay. Otherwise runs `fetch`, and records the
+    /// result if a recording is being made.
     async fn fetch_or_replay(
         &self,
         url: &str,

@@ -140,7 +140,8 @@ impl LiveTransport {
         until.map_or(Duration::ZERO, |until| until - Instant::now())
     }
 
-    /// Sends a request, and gives the response once its headers are in. A GET or a HEAD follows redirects.
+    /// Sends a request, and gives the response once its headers are in. A GET or a HEAD follows
+    /// redirects.
     pub async fn send(
         &self,
         method: Method,
@@ -192,7 +193,8 @@ impl LiveTransport {
         }
     }
 
-    /// Waits for the end of a short pause that the host has asked for, and fails during a long pause.
+    /// Waits for the end of a short pause that the host has asked for, and fails during a long
+    /// pause.
     async fn wait_out_pause(&self, url: &Url) -> Result<(), HttpError> {
         let pause = self.pause(url.as_str());
         if pause > SHORT_PAUSE {
@@ -204,7 +206,8 @@ impl LiveTransport {
         Ok(())
     }
 
-    /// Notes how long the host of `url` has asked to be left alone, and forgets the pauses that are over.
+    /// Notes how long the host of `url` has asked to be left alone, and forgets the pauses that are
+    /// over.
     fn start_pause(&self, url: &Url, response_headers: &HeaderMap) {
         let mut paused_until = self.paused_until.lock();
         paused_until.retain(|_, until| *until > Instant::now());
@@ -221,7 +224,8 @@ impl LiveTransport {
         }
     }
 
-    /// Opens a WebSocket. The handshake goes through [`Self::send`], so sockets meet the same guard and limits.
+    /// Opens a WebSocket. The handshake goes through [`Self::send`], so sockets meet the same guard
+    /// and limits.
     pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
         if let Some(transport) = &self.options.transport
             && let Ok(url) = url.parse()

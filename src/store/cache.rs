@@ -88,7 +88,8 @@ impl ViewCache {
         RwLockReadGuard::map(self.state.read(), |state| &state.view)
     }
 
-    /// Applies durable entries, all at once. `rev` is the revision that a repo has reached with them.
+    /// Applies durable entries, all at once. `rev` is the revision that a repo has reached with
+    /// them.
     pub fn apply(&self, entries: &[FoldedEntry], rev: Option<(Did, Tid)>) {
         // Declared first, so that large rule sets are freed after the lock is released.
         let mut evicted = Vec::new();
@@ -103,7 +104,8 @@ impl ViewCache {
                 Fact::Records(records) if records.part.is_none() => {
                     state.change_rules(&records.section(), rule_changes);
                 }
-                // The parts of a spanning change take effect together, so the rules are read afresh.
+                // The parts of a spanning change take effect together, so the rules are read
+                // afresh.
                 Fact::Records(records) if records.part.is_some_and(|part| part.closing) => {
                     evicted.extend(state.evict(&records.section()));
                     if let Some(load) = state.loads.get_mut(&records.section()) {
@@ -129,7 +131,8 @@ impl ViewCache {
         self.budget / 10 * 9
     }
 
-    /// Brings a section's rules into memory, unless they are too large or change too much meanwhile.
+    /// Brings a section's rules into memory, unless they are too large or change too much
+    /// meanwhile.
     pub async fn load_rules(self: &Arc<Self>, section: &Section) -> Result<()> {
         match self.plan_load(section) {
             LoadPlan::Nothing => Ok(()),
@@ -164,7 +167,8 @@ impl ViewCache {
         LoadPlan::ReadAt(state.view.seq)
     }
 
-    /// Reads a section's rules from disk, as they were at `seq`. `None` if they alone are past the budget.
+    /// Reads a section's rules from disk, as they were at `seq`. `None` if they alone are past the
+    /// budget.
     fn read_rules(&self, section: &Section, seq: u64) -> Result<Option<Box<Rules>>> {
         let mut rules = Box::<Rules>::default();
         let mut warnings = 0;
@@ -285,7 +289,8 @@ impl CacheState {
         Some(*rules)
     }
 
-    /// Evicts the sections that were asked about longest ago, until the rules weigh at most `target`.
+    /// Evicts the sections that were asked about longest ago, until the rules weigh at most
+    /// `target`.
     fn shrink_to(&mut self, target: usize) -> Vec<Rules> {
         let mut loaded = Vec::new();
         for (section, known) in self.view.sections() {

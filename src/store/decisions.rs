@@ -1,4 +1,5 @@
-//! The trail of decisions. No decision reads the trail, so it is outside the chain and can be trimmed.
+//! The trail of decisions. No decision reads the trail, so it is outside the chain and can be
+//! trimmed.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +19,8 @@ use crate::{
     proto::{Did, Handle, Timestamp},
 };
 
-/// One decision as the trail keeps it: the question, the answer, and the log position that was read.
+/// One decision as the trail keeps it: the question, the answer, and the log position that was
+/// read.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Decided {
     pub hold: HoldId,
@@ -103,8 +105,8 @@ pub struct DecisionTable<'a> {
 }
 
 impl DecisionTable<'_> {
-    /// Stores entries. An entry written again replaces itself. `unshared`, if given, becomes the result
-    /// of [`Self::unshared`] in the same step.
+    /// Stores entries. An entry written again replaces itself. `unshared`, if given, becomes the
+    /// result of [`Self::unshared`] in the same step.
     pub fn put(self, entries: &[TrailEntry], unshared: Option<Place>) -> Result<()> {
         let mut batch = DiskBatch::default();
         for entry in entries {

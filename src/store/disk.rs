@@ -163,7 +163,8 @@ impl StoreDatabase {
     /// Every keyspace as it is at this instant.
     pub fn snapshot(&self) -> Result<fjall::Snapshot> {
         let snapshot = self.database.snapshot();
-        // The sync waits for a batch that was halfway in, and ensures that no backup is ahead of the disk.
+        // The sync waits for a batch that was halfway in, and ensures that no backup is ahead of
+        // the disk.
         self.sync()?;
         Ok(snapshot)
     }
@@ -208,7 +209,8 @@ impl StoreDatabase {
                 None => out.remove(self.keyspace(space), key),
             }
         }
-        // This makes the view's stamp always name the log's last entry, even an entry that changes no view.
+        // This makes the view's stamp always name the log's last entry, even an entry that changes
+        // no view.
         touched[KeyspaceId::View as usize] |= touched[KeyspaceId::Log as usize];
 
         // An older muster would write without stamps, so a folder that it can open gets none.

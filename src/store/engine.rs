@@ -10,7 +10,8 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, config::Part
 
 use super::{Result, StoreError, integrity::Damage};
 
-/// The keyspaces of a new database, in the order of making, on which `integrity::LASTING_KEYSPACES` relies.
+/// The keyspaces of a new database, in the order of making, on which `integrity::LASTING_KEYSPACES`
+/// relies.
 const FIRST_KEYSPACES: [&str; 6] = ["notes", "log", "blocks", "view-0", "decisions", "hold"];
 /// A view's keyspace is named by this prefix and the view's number.
 pub const VIEW_PREFIX: &str = "view-";
@@ -86,7 +87,8 @@ fn builder(path: &Path) -> fjall::DatabaseBuilder<Database> {
 
 /// The keyspace of that name, which is made if need be.
 pub fn keyspace(database: &Database, name: &str) -> fjall::Result<Keyspace> {
-    // Whole, a large table's index or filter does not fit in the block cache, and each look-up reads it.
+    // Whole, a large table's index or filter does not fit in the block cache, and each look-up
+    // reads it.
     let options = KeyspaceCreateOptions::default()
         .max_memtable_size(16 << 20)
         .index_block_partitioning_policy(PartitioningPolicy::all(true))

@@ -36,7 +36,8 @@ pub(super) fn record_blocks<'a>(
 }
 
 /// Checks `changes`, which are among those of `records`, and gives the blocks that prove them.
-/// Private records have only their own bytes: what authenticated them proves nothing to anyone else.
+/// Private records have only their own bytes: what authenticated them proves nothing to anyone
+/// else.
 pub fn prove(
     entry: &Entry,
     records: &Records,
@@ -49,7 +50,8 @@ pub fn prove(
 
     let Evidence { commit: cid, key, .. } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
     let commit_bytes = source.block(cid)?.into_owned();
-    // The commit is judged at its own time, since whether it lay in the future was settled when it was logged.
+    // The commit is judged at its own time, since whether it lay in the future was settled when it
+    // was logged.
     let commit = Commit::verify(&commit_bytes, &records.repo, key, records.rev.time())?;
     let mut proof = vec![(*cid, commit_bytes)];
 

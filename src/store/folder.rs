@@ -140,8 +140,8 @@ impl DataFolder {
         make_private_folder(&self.path.join(name))
     }
 
-    /// Makes `name` appear whole or not at all, whenever the process is killed. `make` builds the file
-    /// or folder at the temporary path that it is given.
+    /// Makes `name` appear whole or not at all, whenever the process is killed. `make` builds the
+    /// file or folder at the temporary path that it is given.
     pub fn create(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
         let failed = |error| self.error(error);
         let partial = self.path.join(format!("{name}.partial"));
@@ -157,7 +157,8 @@ impl DataFolder {
         self.sync().map_err(failed)
     }
 
-    /// Moves the database and its mark here from another data folder. This folder must have no database.
+    /// Moves the database and its mark here from another data folder. This folder must have no
+    /// database.
     pub fn take_database_from(&self, other: &Path) -> Result<()> {
         let failed = |error| self.error(error);
         self.upgrade_format()?;

@@ -192,13 +192,15 @@ impl Store {
         let _ = self.replica.position.subscribe().wait_for(has_message).await;
     }
 
-    /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment sooner.
+    /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment
+    /// sooner.
     pub async fn settled(&self) -> Result<()> {
         self.reaches(self.notes().position()?.map_or(0, |position| position.seq)).await;
         Ok(())
     }
 
-    /// Applies a batch of writes from a cluster's stream, unless the folder has the batch. This blocks.
+    /// Applies a batch of writes from a cluster's stream, unless the folder has the batch. This
+    /// blocks.
     pub fn receive(&self, group: Group, position: Position) -> Result<()> {
         self.replica.apply(group, Some(position))
     }
@@ -218,7 +220,8 @@ impl Store {
         folder::require_existing(folder)
     }
 
-    /// The present view, as far as it is in memory. Hold the guard briefly: the writer waits for it.
+    /// The present view, as far as it is in memory. Hold the guard briefly: the writer waits for
+    /// it.
     pub fn view(&self) -> MappedRwLockReadGuard<'_, View> {
         self.replica.cache.view()
     }

@@ -43,7 +43,8 @@ impl Checkpoint {
         Section { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
-    /// The repo and revision that `minRev` is compared with. Only hold records have such a revision.
+    /// The repo and revision that `minRev` is compared with. Only hold records have such a
+    /// revision.
     pub(super) fn rev(&self) -> Option<(Did, Tid)> {
         if !self.scope.is_holds() {
             return None;

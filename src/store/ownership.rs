@@ -34,7 +34,8 @@ fn other_owner(folder: &Path, us: Uid) -> Option<FolderOwner> {
 }
 
 /// A guard under which the files that this thread makes belong to a folder's owner. So do the files
-/// of the threads that this thread starts meanwhile, such as the database's. All keep root's access.
+/// of the threads that this thread starts meanwhile, such as the database's. All keep root's
+/// access.
 pub struct ActingAsOwner {
     #[cfg(target_os = "linux")]
     former_group: Option<Gid>,
@@ -56,7 +57,8 @@ impl ActingAsOwner {
         let acting = Self { former_group: Some(rustix::process::getegid()) };
         let changed = set_thread_res_gid(None, owner.group, None)
             .and_then(|()| set_thread_res_uid(None, owner.user, None))
-            // A change of user drops the capabilities, and the folder may lie in a parent that only root can enter.
+            // A change of user drops the capabilities, and the folder may lie in a parent that only
+            // root can enter.
             .and_then(|()| set_capabilities(None, held));
         if let Err(error) = changed {
             tracing::debug!("cannot act as the owner of {folder:?}: {error}");

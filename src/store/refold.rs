@@ -37,8 +37,8 @@ pub enum RefoldError {
 }
 
 impl RefoldError {
-    /// What would mend the folder. `None` if the folder was not shown to be damaged, as when another
-    /// muster has the folder open.
+    /// What would mend the folder. `None` if the folder was not shown to be damaged, as when
+    /// another muster has the folder open.
     pub fn cure(&self) -> Option<Cure> {
         match self {
             Self::Chain(_) | Self::Evidence(..) | Self::Store(StoreError::Damaged(_)) => {

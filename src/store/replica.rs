@@ -24,7 +24,8 @@ use crate::{
 pub struct LogReplica {
     pub disk: Arc<StoreDatabase>,
     pub cache: Arc<ViewCache>,
-    /// The end of the log. The lock is held from the write to the disk until the view in memory has it.
+    /// The end of the log. The lock is held from the write to the disk until the view in memory has
+    /// it.
     head: Mutex<Head>,
     /// `None` unless the folder has taken in a part of a cluster's stream.
     pub position: watch::Sender<Option<Position>>,
@@ -63,8 +64,8 @@ impl LogReplica {
         *self.head.lock()
     }
 
-    /// Stores and folds a batch of writes, whole or not at all. With a `position`, a cluster's stream
-    /// has the writes already, so they need not be synced, and may come twice.
+    /// Stores and folds a batch of writes, whole or not at all. With a `position`, a cluster's
+    /// stream has the writes already, so they need not be synced, and may come twice.
     pub fn apply(&self, writes: Group, position: Option<Position>) -> Result<()> {
         let mut stored_head = self.head.lock();
         let applied_seq = self.position.borrow().as_ref().map_or(0, |applied| applied.seq);
@@ -136,7 +137,8 @@ impl LogReplica {
         Ok(FoldedWrite { entries: folded, rev })
     }
 
-    /// Reads from disk the records that `blocks` lacks, since an import sends blocks ahead of entries.
+    /// Reads from disk the records that `blocks` lacks, since an import sends blocks ahead of
+    /// entries.
     fn add_stored_blocks(&self, records: &Records, blocks: &mut Blocks) {
         for cid in records.changes.iter().filter_map(|change| change.cid) {
             if !blocks.contains_key(&cid)

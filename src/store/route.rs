@@ -8,7 +8,8 @@ use super::{Result, StoreError, Write, writer::LogWriter};
 
 /// The node of a cluster that has the writer, as any node reaches it.
 pub trait Leader: Send + Sync {
-    /// Has the leader make a write. Ends once this node's view has the write, or has the row that it conflicted with.
+    /// Has the leader make a write. Ends once this node's view has the write, or has the row that
+    /// it conflicted with.
     fn commit(&self, write: Write) -> BoxFuture<'_, Result<()>>;
 
     /// Waits briefly for every write that has been answered, and fails at once if it is cut off.

@@ -1,4 +1,5 @@
-//! Small named tables of a hold's own state, such as its open uploads. No row is an input to a decision.
+//! Small named tables of a hold's own state, such as its open uploads. No row is an input to a
+//! decision.
 
 use std::{marker::PhantomData, sync::Arc};
 

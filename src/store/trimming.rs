@@ -12,8 +12,8 @@ use super::{
 use crate::proto::Timestamp;
 
 const DELETIONS_AT_ONCE: usize = 10_000;
-/// A trail up to this size is rewritten after a trim. A larger trail drops only whole tables, and so
-/// keeps up to one table of dead entries until the next trim.
+/// A trail up to this size is rewritten after a trim. A larger trail drops only whole tables, and
+/// so keeps up to one table of dead entries until the next trim.
 const MAX_REWRITTEN_BYTES: u64 = 256 << 20;
 /// An entry takes about this many times the room in memory that it takes in a table.
 const COMPRESSION: u64 = 3;

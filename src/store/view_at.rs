@@ -414,7 +414,8 @@ impl Past {
         next.map(|did| did.parse().map_err(|_| StoreError::Damaged("key"))).transpose()
     }
 
-    /// Records in any repo that have been faulty and spoke of `repo`'s holds, after the given record.
+    /// Records in any repo that have been faulty and spoke of `repo`'s holds, after the given
+    /// record.
     pub fn faulty(
         &self,
         repo: &Did,

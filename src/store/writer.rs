@@ -1,4 +1,5 @@
-//! The one writer. It chains writes in batches, has each batch made durable, and only then shows the result.
+//! The one writer. It chains writes in batches, has each batch made durable, and only then shows
+//! the result.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -136,7 +137,8 @@ impl<J: Journal> WriterThread<J> {
     /// Writes the received requests as one batch, and says whether the thread should go on.
     fn serve(&mut self, received: &mut Vec<Option<WriteRequest>>) -> bool {
         let is_last_batch = received.iter().any(Option::is_none);
-        // The requests are dropped last, so that the cause of a failure is reported before its effects.
+        // The requests are dropped last, so that the cause of a failure is reported before its
+        // effects.
         let mut requests = Vec::from_iter(received.drain(..).flatten());
 
         match catch_unwind(AssertUnwindSafe(|| self.write_batch(&mut requests))) {

@@ -14,7 +14,7 @@ use tokio::{
 use super::{IDLE_AFTER, Lane, validity::ResultValidity};
 use crate::{
     acl::freshness::LookupDepth,
-    identity::findings::LookupFindings,
+    identity::findings::AttemptFindings,
     net::pace::{Allowance, Pace},
     proto::{Did, LastUse, Timestamp},
 };
@@ -33,7 +33,8 @@ pub(super) struct TrackedAccount {
     pub schedule: Mutex<LookupSchedule>,
     /// Wakes the task that runs the look-ups, when the schedule has changed.
     pub wake: Notify,
-    /// The number of the last look-up to reach each [`LookupDepth`]. Also signals any logged result.
+    /// The number of the last look-up to reach each [`LookupDepth`]. Also signals any logged
+    /// result.
     pub ended: watch::Sender<[u64; 2]>,
     /// Held from reading the account's facts until their successors are in the view.
     pub logging: tokio::sync::Mutex<()>,
@@ -65,7 +66,7 @@ pub(super) struct LookupAttempt {
     pub began: Instant,
     /// No notice of inactivity has come since the look-up began, so its results may lift a mark.
     pub may_lift: bool,
-    pub findings: LookupFindings,
+    pub findings: AttemptFindings,
 }
 
 impl TrackedAccount {
@@ -141,13 +142,14 @@ impl TrackedAccount {
     }
 
     /// Adds to the findings of the look-up in flight.
-    pub fn note_finding(&self, change: impl FnOnce(&mut LookupFindings)) {
+    pub fn note_finding(&self, change: impl FnOnce(&mut AttemptFindings)) {
         if let Some(attempt) = &mut self.schedule.lock().attempt {
             change(&mut attempt.findings);
         }
     }
 
-    /// Keeps the look-up in flight from lifting a mark, since its answers may be older than a notice.
+    /// Keeps the look-up in flight from lifting a mark, since its answers may be older than a
+    /// notice.
     pub fn forbid_lifting(&self) {
         if let Some(attempt) = &mut self.schedule.lock().attempt {
             attempt.may_lift = false;

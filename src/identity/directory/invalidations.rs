@@ -12,7 +12,8 @@ use crate::{
 
 /// How many invalidations are kept. A node that has missed more invalidates every account.
 const MAX_REMEMBERED: usize = 2_000;
-/// An invalidation of a longer DID counts as one of every account, so that the list fits in a message.
+/// An invalidation of a longer DID counts as one of every account, so that the list fits in a
+/// message.
 const MAX_DID_BYTES: usize = 256;
 
 /// Our word that an account's facts are fresh, unless a later invalidation names the account.
@@ -33,7 +34,8 @@ pub struct Freshness {
 pub struct Invalidations {
     /// How many invalidations there have ever been.
     count: u64,
-    /// The accounts of the latest invalidations, oldest first, since the last invalidation of everyone.
+    /// The accounts of the latest invalidations, oldest first, since the last invalidation of
+    /// everyone.
     latest: VecDeque<Did>,
 }
 
@@ -52,7 +54,8 @@ impl Invalidations {
         self.latest.clear();
     }
 
-    /// The accounts invalidated after the first `count` invalidations. `None` stands for every account.
+    /// The accounts invalidated after the first `count` invalidations. `None` stands for every
+    /// account.
     fn since(&self, count: u64) -> Option<Vec<Did>> {
         let missed = usize::try_from(self.count.checked_sub(count)?).ok()?;
         let first_missed = self.latest.len().checked_sub(missed)?;
@@ -61,7 +64,8 @@ impl Invalidations {
 }
 
 impl Directory {
-    /// Marks an account as in use, and says how long its facts are fresh. `None` unless they are fresh.
+    /// Marks an account as in use, and says how long its facts are fresh. `None` unless they are
+    /// fresh.
     pub fn freshness(&self, did: &Did, now: Timestamp) -> Option<Freshness> {
         // The count is read first, so that an invalidation which comes meanwhile counts as later.
         let doubts = self.invalidations.lock().count;

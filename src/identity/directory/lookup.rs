@@ -20,13 +20,14 @@ use super::{
 };
 use crate::{
     acl::{Truth, fact::Service, freshness::LookupDepth, status::DELETED},
-    identity::{findings::LookupFindings, resolver::Status},
+    identity::{findings::AttemptFindings, resolver::Status},
     net::{HttpError, pace, pace::Pace, recording::Event},
     proto::{Did, Handle},
     store,
 };
 
-/// A failed look-up is retried this often with backoff, and from then on once a minute while in use.
+/// A failed look-up is retried this often with backoff, and from then on once a minute while in
+/// use.
 const QUICK_RETRIES: u32 = 7;
 /// A handle that is this much slower than the statuses is not waited for, unless it is needed.
 /// A quicker handle goes into the same log entry, and into the answer.
@@ -65,7 +66,8 @@ impl Directory {
                         account.wake.notified().await;
                     }
                 };
-                // The next look-up starts at a request or at the end of the backoff, whichever is first.
+                // The next look-up starts at a request or at the end of the backoff, whichever is
+                // first.
                 let _ = timeout(pace::backoff(failures + 1, RETRY_AFTER), next_request).await;
             }
         }
@@ -109,7 +111,7 @@ impl Directory {
             generation: self.generation.load(Ordering::Acquire),
             began: Instant::now(),
             may_lift: true,
-            findings: LookupFindings::NOTHING,
+            findings: AttemptFindings::NOTHING,
         });
         schedule.class = schedule.class.min(Lane::InUse);
         schedule.started += 1;
@@ -148,7 +150,8 @@ impl Directory {
         }
     }
 
-    /// Asks for the DID document, passes on the handle that it claims, and asks the PDS that it names.
+    /// Asks for the DID document, passes on the handle that it claims, and asks the PDS that it
+    /// names.
     async fn ask_own_servers(
         &self,
         account: &TrackedAccount,
@@ -177,7 +180,8 @@ impl Directory {
         account.note_finding(|findings| findings.found.hosted = hosted);
     }
 
-    /// A relay knows of its takedowns from before we listened. A relay that cannot say is no failure.
+    /// A relay knows of its takedowns from before we listened. A relay that cannot say is no
+    /// failure.
     async fn ask_relays(&self, account: &TrackedAccount) {
         let relays = self.relays.iter().map(|url| Service::Relay(url.clone()));
         join_all(relays.map(|relay| self.ask_status(account, relay))).await;

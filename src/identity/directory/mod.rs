@@ -1,7 +1,7 @@
 //! The accounts in use: when each is looked up, and who waits for the look-up.
 //!
-//! Start reading at the directory's methods below. `lookup` runs an account's look-ups, and `results` logs what
-//! they find.
+//! Start reading at the directory's methods below. `lookup` runs an account's look-ups, and
+//! `results` logs what they find.
 
 mod account;
 mod invalidations;
@@ -141,8 +141,8 @@ impl Directory {
     }
 
     /// Makes an account's facts fresh. At `deadline`, what is still missing is logged as unknown.
-    /// Returns false if the look-up got no fair turn, since our own load must not pass for an outage
-    /// of the account's servers.
+    /// Returns false if the look-up got no fair turn, since our own load must not pass for an
+    /// outage of the account's servers.
     pub async fn ensure(
         self: &Arc<Self>,
         did: &Did,
@@ -172,7 +172,8 @@ impl Directory {
         }
     }
 
-    /// Logs the findings so far in a task of its own, which a caller that hangs up cannot cut short.
+    /// Logs the findings so far in a task of its own, which a caller that hangs up cannot cut
+    /// short.
     async fn log_out_of_time(
         self: &Arc<Self>,
         account: Arc<TrackedAccount>,
@@ -266,7 +267,8 @@ impl Directory {
         Ok(self.accounts.read().contains_key(did) || self.store.notes().checked(did)?.is_some())
     }
 
-    /// Ends an account's freshness, so that the next check waits for a look-up as a first check does.
+    /// Ends an account's freshness, so that the next check waits for a look-up as a first check
+    /// does.
     pub fn doubt(&self, did: &Did) {
         if let Some(account) = self.accounts.read().get(did) {
             account.invalidate();
@@ -315,8 +317,9 @@ impl Directory {
         let mut write = Write::default();
         write.notice(did, by, (is_marked || !active).then_some(&notice))?;
 
-        // A first look-up may begin at any moment, and reads the notices after the account is known.
-        // So either the look-up sees this notice, or the test below sees that the account is known.
+        // A first look-up may begin at any moment, and reads the notices after the account is
+        // known. So either the look-up sees this notice, or the test below sees that the account is
+        // known.
         self.store.submit(write).await?;
         if !active && self.knows(did)? {
             let account = self.account(did);

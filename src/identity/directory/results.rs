@@ -16,7 +16,7 @@ use crate::{
         status::is_takedown,
     },
     identity::{
-        findings::{LookupFindings, StatusEvidence},
+        findings::{AttemptFindings, StatusEvidence},
         resolver::Status,
     },
     proto::{Did, Timestamp},
@@ -37,7 +37,8 @@ pub(super) enum LogOccasion<'a> {
 }
 
 impl LogOccasion<'_> {
-    /// How much of the account becomes fresh. An answer that is still missing there counts as failed.
+    /// How much of the account becomes fresh. An answer that is still missing there counts as
+    /// failed.
     fn settles(self) -> Option<LookupDepth> {
         match self {
             Self::Ended | Self::OutOfTime(_) => Some(LookupDepth::Handle),
@@ -114,7 +115,7 @@ impl Directory {
                 generation: 0,
                 began: Instant::now(),
                 may_lift: false,
-                findings: LookupFindings::NOTHING,
+                findings: AttemptFindings::NOTHING,
             }),
             LogOccasion::OutOfTime(_) => attempt.filter(LookupAttempt::has_had_its_turn),
             LogOccasion::Ended | LogOccasion::StatusKnown | LogOccasion::Slow => attempt,

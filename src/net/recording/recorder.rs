@@ -84,7 +84,8 @@ pub(in crate::net) struct RecordedResponse {
     recorder: Arc<Recorder>,
     id: u64,
     url: String,
-    /// How the request ended. This is a time-out until something else is set, and `None` for success.
+    /// How the request ended. This is a time-out until something else is set, and `None` for
+    /// success.
     pub error: Option<HttpError>,
 }
 

@@ -113,7 +113,8 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    /// Reads the header, and fails unless the input is a backup of a version that this muster reads.
+    /// Reads the header, and fails unless the input is a backup of a version that this muster
+    /// reads.
     pub fn open(input: R) -> Result<Self, BackupError> {
         let mut input = BufReader::with_capacity(256 << 10, input);
         let mut line = Vec::new();

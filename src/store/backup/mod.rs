@@ -1,4 +1,5 @@
-//! Backups: one instant of everything but the view and the blobs. `schema/layout.md` gives the format.
+//! Backups: one instant of everything but the view and the blobs. `schema/layout.md` gives the
+//! format.
 //!
 //! Start reading at `Backup::write`. `format` reads and writes the bytes, and `restore` makes a
 //! data folder from them.
@@ -100,7 +101,8 @@ impl Backup {
         Ok(Self { disk, snapshot, header, hold_key })
     }
 
-    /// The proof that a caller must show to get this backup. `None` if the backup has no signing key.
+    /// The proof that a caller must show to get this backup. `None` if the backup has no signing
+    /// key.
     pub fn key_proof(&self, started: Timestamp) -> Option<String> {
         self.hold_key.as_deref().map(|key| proof(key, started))
     }

@@ -79,7 +79,8 @@ fn restore_through(
     Ok(folder.take_database_from(work)?)
 }
 
-/// Copies the backup's rows into a new data folder at `path`, and gives the hold's key, if there is one.
+/// Copies the backup's rows into a new data folder at `path`, and gives the hold's key, if there is
+/// one.
 fn copy_rows(
     reader: &mut Reader<impl Read>,
     path: &Path,

@@ -99,7 +99,8 @@ pub fn repair(
     Ok(Repair::Salvaged(Box::new(loss)))
 }
 
-/// Where the damaged database is. A repair that was cut short may have moved the database aside already.
+/// Where the damaged database is. A repair that was cut short may have moved the database aside
+/// already.
 fn find_damaged_database(folder: &Path) -> std::io::Result<PathBuf> {
     let database = folder.join(DATABASE);
     if database.exists() || !folder.join(REPAIRING).exists() {
@@ -166,7 +167,8 @@ fn copy_notes(salvage: &SalvagedDatabase, head: Head, writer: &mut BulkWriter) -
     Ok(())
 }
 
-/// Copies the rows of the named tables, less the dropped tables and the API keys that were revoked later.
+/// Copies the rows of the named tables, less the dropped tables and the API keys that were revoked
+/// later.
 fn copy_rows(
     salvage: &SalvagedDatabase,
     remains: Option<&SalvagedDatabase>,
