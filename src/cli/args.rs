@@ -1,11 +1,24 @@
-//! Commands and flags. `config` adds the environment and the config file to each flag.
+//! The commands and their flags. `config` adds the environment and the config file to each flag.
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use super::flags::{ApiToken, DEFAULT_LISTEN, Folder, Sources, Tuning, address, span};
+use super::{
+    audit::AuditCommand,
+    backup::{BackupArgs, RestoreArgs},
+    blob::BlobCommand,
+    cluster::{ClusterCommand, ClusterFlags},
+    crew::{BarCommand, CrewCommand},
+    flags::{ApiToken, DEFAULT_LISTEN, DataFolderFlag, SourceFlags, TuningFlags, address, span},
+    hosting::HoldFlags,
+    key::KeyCommand,
+    login::{LoginArgs, LogoutArgs},
+    space::SpaceCommand,
+    space_flags::SpaceFlags,
+    ucan::UcanCommand,
+};
 use crate::proto::Did;
 
 /// Verified authorization for ATCR holds, indexed from the atproto firehose
@@ -29,69 +42,71 @@ pub struct Cli {
     )]
     pub log_format: LogFormat,
     #[command(subcommand)]
-    pub command: Command,
+    pub command: CliCommand,
 }
 
+/// The form of each line of the log.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
     Text,
     Json,
 }
 
+/// The subcommands of `muster`. Each variant's comment is its help text.
 #[derive(Subcommand)]
-pub enum Command {
+pub enum CliCommand {
     /// Follow sources and answer checks
-    Serve(Box<Serve>),
+    Serve(Box<ServeArgs>),
     #[command(flatten)]
     Ask(super::ask::Ask),
     /// Sign in to your account, to manage rules
-    Login(super::login::Login),
+    Login(LoginArgs),
     /// End the stored session
-    Logout(super::login::Logout),
+    Logout(LogoutArgs),
     /// Manage who is on a hold's crew
     #[command(subcommand)]
-    Crew(super::crew::Crew),
+    Crew(CrewCommand),
     /// Manage who is barred from a hold
     #[command(subcommand)]
-    Bar(super::crew::Bar),
+    Bar(BarCommand),
     /// Push a file to a hold, or pull a blob from one
     #[command(subcommand)]
-    Blob(super::blob::Blob),
+    Blob(BlobCommand),
     /// Manage the API keys of a hold's callers
     #[command(subcommand)]
-    Key(super::key::Key),
+    Key(KeyCommand),
     /// Hand a key one narrow power over a hold, and take it back
     #[command(subcommand)]
-    Ucan(Box<super::ucan::Ucan>),
+    Ucan(Box<UcanCommand>),
     /// Let holds decide for atproto spaces (experimental)
     #[command(subcommand)]
-    Space(Box<super::space::Space>),
+    Space(Box<SpaceCommand>),
     /// Export the audit trails, and verify exports
     #[command(subcommand)]
-    Audit(super::audit::Audit),
+    Audit(AuditCommand),
     /// Show a running server at a glance; exits 0 if it is ready, 1 if not
     Status(super::status::Status),
     /// Try what `serve` would need with these settings, and say how to fix what fails
-    Doctor(Box<Serve>),
+    Doctor(Box<ServeArgs>),
     /// Save a server's log, trails, keys and own repo to a file, while it runs
-    Backup(super::backup::Backup),
+    Backup(BackupArgs),
     /// Make a data folder from a backup, verifying all of it
-    Restore(super::backup::Restore),
+    Restore(RestoreArgs),
     /// Manage a cluster
     #[command(subcommand)]
-    Cluster(Box<super::cluster::Cluster>),
+    Cluster(Box<ClusterCommand>),
     /// Check a stopped server's log, its evidence, and its view against the log
-    Verify(Folder),
+    Verify(DataFolderFlag),
     /// Fold a stopped server's log into a new view; safe to interrupt
-    Rebuild(Folder),
+    Rebuild(DataFolderFlag),
     /// Make a damaged data folder usable again, and say what it has lost; safe to interrupt
-    Repair(Folder),
+    Repair(DataFolderFlag),
     /// Save sources' frames, and the look-ups that they need, to a file
-    Record(Record),
+    Record(RecordArgs),
     /// Run a recording through the pipeline, offline
-    Replay(Replay),
+    Replay(ReplayArgs),
     /// Replay a built-in recording, explain its decisions, and serve the result
-    Demo(Demo),
+    Demo(DemoArgs),
     /// Print a shell's completion script
     Completions {
         #[arg(ignore_case = true)]
@@ -99,8 +114,9 @@ pub enum Command {
     },
 }
 
+/// The arguments of `muster serve`, which `muster doctor` also takes.
 #[derive(Args)]
-pub struct Serve {
+pub struct ServeArgs {
     /// The data folder
     #[arg(long, value_name = "DIR", default_value = "muster-data")]
     pub data: PathBuf,
@@ -110,19 +126,20 @@ pub struct Serve {
     #[command(flatten)]
     pub token: ApiToken,
     #[command(flatten)]
-    pub sources: Sources,
+    pub sources: SourceFlags,
     #[command(flatten)]
-    pub tuning: Tuning,
+    pub tuning: TuningFlags,
     #[command(flatten)]
-    pub hosting: super::hosting::Hosting,
+    pub hosting: HoldFlags,
     #[command(flatten)]
-    pub clustering: super::cluster::Clustering,
+    pub clustering: ClusterFlags,
     #[command(flatten)]
-    pub syncing: super::syncing::Syncing,
+    pub spaces: SpaceFlags,
 }
 
+/// The arguments of `muster record`.
 #[derive(Args)]
-pub struct Record {
+pub struct RecordArgs {
     /// The recording to create
     pub file: PathBuf,
     /// Stop after this long, rather than at Ctrl-C
@@ -137,13 +154,14 @@ pub struct Record {
     #[command(flatten)]
     pub token: ApiToken,
     #[command(flatten)]
-    pub sources: Sources,
+    pub sources: SourceFlags,
     #[command(flatten)]
-    pub tuning: Tuning,
+    pub tuning: TuningFlags,
 }
 
+/// The arguments of `muster replay`.
 #[derive(Args)]
-pub struct Replay {
+pub struct ReplayArgs {
     /// A file made by `muster record`
     pub file: PathBuf,
     /// Keep the result in this new folder
@@ -155,11 +173,12 @@ pub struct Replay {
     #[command(flatten)]
     pub token: ApiToken,
     #[command(flatten)]
-    pub tuning: Tuning,
+    pub tuning: TuningFlags,
 }
 
+/// The arguments of `muster demo`.
 #[derive(Args)]
-pub struct Demo {
+pub struct DemoArgs {
     /// Stop after the decisions, rather than serve
     #[arg(long)]
     pub exit: bool,
@@ -177,7 +196,9 @@ mod tests {
 
     #[test]
     fn the_flags_default_to_what_an_embedded_muster_uses() {
-        let Command::Serve(serve) = Cli::parse_from(["muster", "serve"]).command else { panic!() };
+        let CliCommand::Serve(serve) = Cli::parse_from(["muster", "serve"]).command else {
+            panic!()
+        };
         assert_eq!(
             format!("{:?}", serve.tuning.options()),
             format!("{:?}", node::Options::default())

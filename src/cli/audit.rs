@@ -1,4 +1,4 @@
-//! `muster audit`.
+//! `muster audit`: exporting the audit trails, and verifying an export.
 
 use std::{
     io::{self, Write},
@@ -13,24 +13,27 @@ use serde_json::json;
 use super::{
     CliError, Result,
     ask::Span,
-    client::{Params, Target, text},
-    open, say,
+    client::{Client, Params, Target, text},
+    flags::choice,
+    open_input, say,
     typed::{Account, Hold},
+    was_delivered,
 };
 use crate::{
-    audit::{self, Format, TrailName, VerifyError},
+    audit::{self, Format, HeadInfo, TrailName, VerifyError},
     proto::{Cid, text::printable},
 };
 
+/// The subcommands of `muster audit`.
 #[derive(Subcommand)]
-pub enum Audit {
+pub enum AuditCommand {
     /// Write a trail to standard output; by default every change, with its evidence
     Export {
         /// Which trail: changes or decisions
-        #[arg(long, ignore_case = true, default_value = "changes", value_parser = crate::cli::flags::choice::<TrailName>())]
+        #[arg(long, ignore_case = true, default_value = "changes", value_parser = choice::<TrailName>())]
         trail: TrailName,
         /// jsonl can be verified; csv is for spreadsheets
-        #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = crate::cli::flags::choice::<Format>())]
+        #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = choice::<Format>())]
         format: Format,
         /// Only what bears on this hold
         #[arg(long)]
@@ -64,7 +67,7 @@ pub enum Audit {
     },
 }
 
-impl Audit {
+impl AuditCommand {
     pub async fn run(self) -> Result<ExitCode> {
         match self {
             Self::Export { trail, format, hold, subject, span, target } => {
@@ -77,59 +80,66 @@ impl Audit {
                     ("since", span.since),
                     ("until", span.until),
                 ];
-                let mut chunks = client.stream("exportAudit", &params, None).await?;
-                while let Some(chunk) = chunks.try_next().await? {
-                    if !super::delivered(
-                        io::stdout().write_all(&chunk).and_then(|()| io::stdout().flush()),
-                    )? {
-                        break;
-                    }
-                }
+                export(&client, &params).await?;
             }
-            Self::Head { json, target } => {
-                let head = target.open()?.json("getHead", &Params::new(), None).await?;
-                say(if json {
-                    head.to_string()
-                } else {
-                    printable(head["hash"].as_str().unwrap_or_default())
-                })?;
-            }
+            Self::Head { json, target } => print_head(target, json).await?,
             Self::Verify { file, head, json } => return verify(file, head.as_deref(), json),
         }
         Ok(ExitCode::SUCCESS)
     }
 }
 
-fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
+/// Copies an export to standard output, for as long as anyone reads it.
+async fn export(client: &Client, params: &Params) -> Result {
+    let mut chunks = client.stream("exportAudit", params, None).await?;
+    while let Some(chunk) = chunks.try_next().await? {
+        let written = io::stdout().write_all(&chunk).and_then(|()| io::stdout().flush());
+        if !was_delivered(written)? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+async fn print_head(target: Target, as_json: bool) -> Result {
+    let answer = target.open()?.json("getHead", &Params::new(), None).await?;
+    if as_json {
+        return say(answer);
+    }
+
+    let hash = serde_json::from_value::<HeadInfo>(answer).ok().and_then(|head| head.hash);
+    say(printable(hash.unwrap_or_default()))
+}
+
+/// Whether `text` is a CID, or a SHA-256 hash in hex.
+fn is_hash(text: &str) -> bool {
+    text.parse::<Cid>().is_ok()
+        || (text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+fn verify(file: PathBuf, head: Option<&str>, as_json: bool) -> Result<ExitCode> {
     let head = head.map(|head| head.trim().to_ascii_lowercase());
-    let is_hash = |text: &String| {
-        text.parse::<Cid>().is_ok()
-            || text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
-    };
     if head.as_ref().is_some_and(|head| !is_hash(head)) {
         return Err(CliError::Usage(
             "--head is not a hash; give one that `muster audit head` or `verify` printed".into(),
         ));
     }
-    let report = match audit::verify(open(&file)?, head.as_deref()) {
+
+    let report = match audit::verify(open_input(&file)?, head.as_deref()) {
         Ok(report) => report,
         Err(VerifyError::Read(error)) => return Err(CliError::Read(file, error)),
         Err(fault) => {
-            let line = if let VerifyError::Line(line, _) = fault { Some(line) } else { None };
-            let as_json = json!({ "verified": false, "line": line, "problem": printable(&fault) });
-            say(if json {
-                as_json.to_string()
-            } else {
-                format!("NOT VERIFIED: {}", printable(fault))
-            })?;
+            print_not_verified(&fault, as_json)?;
             return Ok(ExitCode::FAILURE);
         }
     };
-    if json {
+    if as_json {
         let mut body = json!(report);
         body["verified"] = true.into();
-        return say(body).map(|()| ExitCode::SUCCESS);
+        say(body)?;
+        return Ok(ExitCode::SUCCESS);
     }
+
     let scope = match (report.complete, report.trail) {
         (true, _) => "complete: every entry of the log, from the first",
         (false, TrailName::Changes) => {
@@ -149,6 +159,7 @@ fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
             report.unproven
         ))?;
     }
+
     match (head, report.expected_at) {
         (Some(_), Some(seq)) if seq < report.last_seq => {
             say(format!("The given head is entry {seq}. It vouches for nothing after that."))?
@@ -157,4 +168,14 @@ fn verify(file: PathBuf, head: Option<&str>, json: bool) -> Result<ExitCode> {
         (None, _) => {}
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn print_not_verified(fault: &VerifyError, as_json: bool) -> Result {
+    let problem = printable(fault);
+    if !as_json {
+        return say(format!("NOT VERIFIED: {problem}"));
+    }
+
+    let line = if let VerifyError::Line(line, _) = fault { Some(line) } else { None };
+    say(json!({ "verified": false, "line": line, "problem": problem }))
 }

@@ -2,58 +2,67 @@
 
 use std::{
     fs::File,
-    io::{self, Read, Write},
+    io::{self, IsTerminal, Read, Write},
     path::{Path, PathBuf},
 };
 
 use bytes::{Buf, Bytes};
 use clap::Args;
 use futures_util::{TryStreamExt, stream::BoxStream};
+use serde::Deserialize;
+use tempfile::NamedTempFile;
 use tokio::runtime::Handle;
 
 use super::{
     CliError, Result,
     client::{Client, Params, Target},
-    flags::Folder,
+    flags::DataFolderFlag,
     maintain::{progress, staged_progress},
-    note, open, say,
+    note, open_input,
+    repair::WHAT_TO_CHECK,
+    say,
 };
 use crate::{
+    proto::{Timestamp, text::printable},
     secrets::folder_of,
     store::backup::{self, Header, Reader},
     tasks::blocking,
 };
 
+/// The arguments of `muster backup`.
 #[derive(Args)]
-pub struct Backup {
+pub struct BackupArgs {
     /// The file to write, or - for standard output
     file: PathBuf,
     #[command(flatten)]
     target: Target,
 }
 
+/// The arguments of `muster restore`.
 #[derive(Args)]
-pub struct Restore {
+pub struct RestoreArgs {
     /// A file made by `muster backup`, or - for standard input
     file: PathBuf,
     #[command(flatten)]
-    folder: Folder,
+    folder: DataFolderFlag,
 }
 
-/// Reads a download on a blocking thread, saving all that passes.
-struct Saving<W> {
+/// A reader, for a blocking thread, that copies a download to `out` as the download is read.
+struct SavingReader<W> {
     chunks: BoxStream<'static, Result<Bytes>>,
+    /// What has been saved and not yet read.
     chunk: Bytes,
     out: W,
 }
 
-impl<W: Write> Read for Saving<W> {
+impl<W: Write> Read for SavingReader<W> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.chunk.is_empty() {
             let next = Handle::current().block_on(self.chunks.try_next());
             let broken =
                 |_| io::Error::other("the server broke the backup off; see its log, and try again");
             let Some(chunk) = next.map_err(broken)? else { return Ok(0) };
+
             self.out.write_all(&chunk).and_then(|()| self.out.flush())?;
             self.chunk = chunk;
         }
@@ -62,82 +71,112 @@ impl<W: Write> Read for Saving<W> {
 }
 
 fn summary(Header { time, seq, hash, .. }: Header) -> String {
-    let hash = crate::proto::text::printable(hash.unwrap_or_default());
+    let hash = printable(hash.unwrap_or_default());
     format!("as of    {time}\nentries  {seq}\nhead     {hash}")
 }
 
-/// For a server with no token, which is on this machine.
+/// The part of a `getStatus` answer that says which run of which folder a server is.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ServerRunStatus {
+    data: PathBuf,
+    started_at: Timestamp,
+}
+
+/// Proves that we can read the server's data folder. A server with no token is on this machine, and
+/// wants this proof before it hands over the signing key.
 async fn key_proof(client: &Client) -> Result<Option<String>> {
     if !matches!(client, Client::Remote { token: None, .. }) {
         return Ok(None);
     }
+
     let status = client.json("getStatus", &Params::new(), None).await?;
-    let started = serde_json::from_value(status["startedAt"].clone()).ok();
-    let run = status["data"].as_str().zip(started);
-    Ok(run.and_then(|(folder, started)| backup::key_proof(Path::new(folder), started)))
+    let Ok(ServerRunStatus { data, started_at }) = serde_json::from_value(status) else {
+        return Ok(None);
+    };
+    Ok(backup::key_proof(&data, started_at))
 }
 
-impl Backup {
+impl BackupArgs {
     pub async fn run(self) -> Result {
         let Self { file, target } = self;
-        let failed = |error: io::Error| {
-            CliError::Usage(format!(
-                "cannot write {file:?}: {error}; give a file in a writable folder with room"
-            ))
-        };
-        if file.exists() && !file.is_file() {
-            return Err(CliError::Usage(format!(
-                "{file:?} is not a regular file; give one, or - for a pipe"
-            )));
+        require_replaceable(&file)?;
+
+        if file.as_os_str() != "-" {
+            let header = save_to_file(target, &file).await?;
+            return say(format!(
+                "Saved {file:?}. It holds secrets, and no blobs.\n{}",
+                summary(header)
+            ));
         }
-        // An older backup there is replaced only by a whole one, and no other kind of file ever is.
-        if file.exists()
-            && Reader::open(open(&file)?).is_err()
-            && file.metadata().is_ok_and(|it| it.len() > 0)
-        {
-            return Err(CliError::Usage(format!(
-                "{file:?} exists and is not a backup; give another name"
-            )));
+
+        if io::stdout().is_terminal() {
+            return Err(CliError::Usage(
+                "a backup is not text; give a file, or redirect the output".into(),
+            ));
         }
-        let partial =
-            (file.as_os_str() != "-").then(|| tempfile::NamedTempFile::new_in(folder_of(&file)));
-        let partial = partial.transpose().map_err(failed)?;
-        let out: Box<dyn Write + Send> = match &partial {
-            Some(partial) => Box::new(partial.reopen().map_err(failed)?),
-            None if io::IsTerminal::is_terminal(&io::stdout()) => {
-                return Err(CliError::Usage(
-                    "a backup is not text; give a file, or redirect the output".into(),
-                ));
-            }
-            None => Box::new(io::stdout()),
-        };
-        let client = target.open()?;
-        let chunks =
-            client.stream("getBackup", &vec![("proof", key_proof(&client).await?)], None).await?;
-        let save = move || {
-            Reader::open(Saving { chunks, chunk: Bytes::new(), out })?.check(progress("Saving"))
-        };
-        let header = blocking(save).await?;
-        let Some(partial) = partial else {
-            note(summary(header));
-            return Ok(());
-        };
-        partial.as_file().sync_all().map_err(failed)?;
-        partial.persist(&file).map_err(|error| failed(error.error))?;
-        File::open(folder_of(&file)).and_then(|folder| folder.sync_all()).map_err(failed)?;
-        say(format!("Saved {file:?}. It holds secrets, and no blobs.\n{}", summary(header)))
+        let header = download(target, io::stdout()).await?;
+        note(summary(header));
+        Ok(())
     }
 }
 
-impl Restore {
+/// Refuses to overwrite anything but an older backup or an empty file.
+fn require_replaceable(file: &Path) -> Result {
+    if !file.exists() {
+        return Ok(());
+    }
+    if !file.is_file() {
+        return Err(CliError::Usage(format!(
+            "{file:?} is not a regular file; give one, or - for a pipe"
+        )));
+    }
+
+    let is_backup = Reader::open(open_input(file)?).is_ok();
+    if !is_backup && file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+        return Err(CliError::Usage(format!(
+            "{file:?} exists and is not a backup; give another name"
+        )));
+    }
+    Ok(())
+}
+
+/// Downloads to a temporary file first, so that only a whole backup replaces an older backup.
+async fn save_to_file(target: Target, file: &Path) -> Result<Header> {
+    let unwritable = |error: io::Error| {
+        CliError::Usage(format!(
+            "cannot write {file:?}: {error}; give a file in a writable folder with room"
+        ))
+    };
+    let partial = NamedTempFile::new_in(folder_of(file)).map_err(unwritable)?;
+    let header = download(target, partial.reopen().map_err(unwritable)?).await?;
+
+    partial.as_file().sync_all().map_err(unwritable)?;
+    partial.persist(file).map_err(|error| unwritable(error.error))?;
+    File::open(folder_of(file)).and_then(|folder| folder.sync_all()).map_err(unwritable)?;
+    Ok(header)
+}
+
+/// Copies a backup from the server to `out`, and checks the backup as it passes.
+async fn download(target: Target, out: impl Write + Send + 'static) -> Result<Header> {
+    let client = target.open()?;
+    let params = vec![("proof", key_proof(&client).await?)];
+    let chunks = client.stream("getBackup", &params, None).await?;
+
+    let reader = SavingReader { chunks, chunk: Bytes::new(), out };
+    Ok(blocking(move || Reader::open(reader)?.check(progress("Saving"))).await?)
+}
+
+impl RestoreArgs {
     pub fn run(self) -> Result {
-        let header = backup::restore(open(&self.file)?, &self.folder.data, staged_progress())?;
+        let header =
+            backup::restore(open_input(&self.file)?, &self.folder.data, staged_progress())?;
         say(format!(
             "Restored {:?}, and verified its chain, signatures and proofs.\n{}",
             self.folder.data,
             summary(header)
         ))?;
-        note(format!("\n{}", super::repair::WHAT_TO_CHECK));
+        note(format!("\n{WHAT_TO_CHECK}"));
         Ok(())
     }
 }

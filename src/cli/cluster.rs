@@ -1,14 +1,17 @@
 //! The flags that make `muster serve` a node of a cluster, and `muster cluster`.
 
 use std::path::PathBuf;
+// Without the feature any URL is refused, so a URL need not be parsed.
+#[cfg(not(feature = "cluster"))]
+use std::string::String as NatsUrl;
 
 use clap::{Args, Subcommand};
 
 use super::{
-    CliError, Result,
-    flags::{Folder, TrailArgs, server},
+    Result,
+    flags::{DataFolderFlag, TrailFlags, server},
     maintain::{progress, summary},
-    say,
+    say, usage,
 };
 #[cfg(feature = "cluster")]
 use crate::cluster::{self, Credentials, Link, NatsUrl, Settings};
@@ -20,13 +23,11 @@ use crate::{
     store::{Store, StoreError},
 };
 
-/// Without the feature, any URL is refused.
-#[cfg(not(feature = "cluster"))]
-type NatsUrl = String;
-
+/// The flags that say how to reach NATS, and what this node is called.
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
-pub struct Clustering {
+#[command(about = None, long_about = None)]
+pub struct ClusterFlags {
     /// Share the log through this NATS server; list each server of its cluster (repeatable)
     #[arg(long, value_name = "URL", hide_default_value = true)]
     nats: Vec<NatsUrl>,
@@ -65,30 +66,27 @@ pub struct Clustering {
     node_name: Option<NodeName>,
 }
 
+/// The subcommands of `muster cluster`.
 #[derive(Subcommand)]
-pub enum Cluster {
+pub enum ClusterCommand {
     /// Move a stopped server's log into a new cluster; safe to interrupt and run again
     Import {
         #[command(flatten)]
-        folder: Folder,
+        folder: DataFolderFlag,
         #[command(flatten)]
-        trail: TrailArgs,
+        trail: TrailFlags,
         #[command(flatten)]
-        clustering: Clustering,
+        clustering: ClusterFlags,
     },
 }
 
-fn usage(problem: &str) -> CliError {
-    CliError::Usage(problem.into())
-}
-
 #[cfg(not(feature = "cluster"))]
-fn missing_feature(flag: &'static str) -> CliError {
+fn missing_feature(flag: &'static str) -> super::CliError {
     crate::server::ServerError::MissingFeature { flag, feature: "cluster" }.into()
 }
 
 #[cfg(not(feature = "cluster"))]
-impl Clustering {
+impl ClusterFlags {
     pub fn config(&self) -> Result<Option<ClusterConfig>> {
         let files = [
             &self.nats_creds,
@@ -97,44 +95,49 @@ impl Clustering {
             &self.nats_cert,
             &self.nats_key,
         ];
-        let is_meant = !self.nats.is_empty()
+        let has_nats_flags = !self.nats.is_empty()
             || !self.nats_monitor.is_empty()
             || self.nats_replicas.is_some()
             || self.nats_user.is_some()
             || self.nats_secret.is_some()
             || files.iter().any(|file| file.is_some());
-        if is_meant { Err(missing_feature("--nats")) } else { Ok(None) }
+        if has_nats_flags { Err(missing_feature("--nats")) } else { Ok(None) }
     }
 }
 
 #[cfg(not(feature = "cluster"))]
-impl Cluster {
+impl ClusterCommand {
     pub async fn run(self) -> Result {
         Err(missing_feature("`muster cluster`"))
     }
 }
 
 #[cfg(feature = "cluster")]
-impl Clustering {
-    /// `None` for a lone server.
-    pub fn config(&self) -> Result<Option<ClusterConfig>> {
+impl ClusterFlags {
+    /// The one way of signing in to NATS that the flags give, if any.
+    fn credentials(&self) -> Result<Option<Credentials>> {
         let user = self.nats_user.as_deref().map(|user| user.trim().to_owned());
         let secret = secret(self.nats_secret.as_deref(), self.nats_secret_file.as_deref())?;
-        let credentials = match (self.nats_creds.clone(), user, secret) {
-            (None, None, None) => None,
-            (Some(file), None, None) => Some(Credentials::File(file)),
-            (None, Some(user), Some(password)) => Some(Credentials::User(user, password)),
-            (None, None, Some(token)) => Some(Credentials::Token(token)),
+
+        match (self.nats_creds.clone(), user, secret) {
+            (None, None, None) => Ok(None),
+            (Some(file), None, None) => Ok(Some(Credentials::File(file))),
+            (None, Some(user), Some(password)) => Ok(Some(Credentials::User(user, password))),
+            (None, None, Some(token)) => Ok(Some(Credentials::Token(token))),
             (None, Some(_), None) => {
-                return Err(usage("--nats-user needs its password, in --nats-secret-file"));
+                Err(usage("--nats-user needs its password, in --nats-secret-file"))
             }
-            (Some(_), ..) => {
-                return Err(usage("give --nats-creds, or else --nats-user or --nats-secret"));
-            }
-        };
+            (Some(_), ..) => Err(usage("give --nats-creds, or else --nats-user or --nats-secret")),
+        }
+    }
+
+    /// The cluster to join, or `None` for a lone server.
+    pub fn config(&self) -> Result<Option<ClusterConfig>> {
+        let credentials = self.credentials()?;
         if self.nats_cert.is_some() != self.nats_key.is_some() {
             return Err(usage("--nats-cert and --nats-key go together; give both"));
         }
+
         let settings = Settings {
             urls: self.nats.clone(),
             prefix: self.nats_prefix.clone(),
@@ -143,18 +146,19 @@ impl Clustering {
             ca: self.nats_ca.clone(),
             identity: self.nats_cert.clone().zip(self.nats_key.clone()),
         };
-        let is_meant = settings.credentials.is_some()
+
+        let has_nats_flags = settings.credentials.is_some()
             || settings.replicas.is_some()
             || settings.ca.is_some()
             || settings.identity.is_some()
             || !self.nats_monitor.is_empty();
         if settings.urls.is_empty() {
-            return if is_meant {
-                Err(usage("the --nats-… flags need --nats URL"))
-            } else {
-                Ok(None)
-            };
+            if has_nats_flags {
+                return Err(usage("the --nats-… flags need --nats URL"));
+            }
+            return Ok(None);
         }
+
         Ok(Some(ClusterConfig {
             settings,
             nats_monitor: self.nats_monitor.clone(),
@@ -164,21 +168,24 @@ impl Clustering {
 }
 
 #[cfg(feature = "cluster")]
-impl Cluster {
+impl ClusterCommand {
     pub async fn run(self) -> Result {
-        let Self::Import { folder: Folder { data }, trail, clustering } = self;
+        let Self::Import { folder: DataFolderFlag { data }, trail, clustering } = self;
         let config = clustering
             .config()?
             .ok_or_else(|| usage("give the cluster's address as --nats URL"))?;
+
         Store::require_existing(&data)?;
         let store = Store::open_copy(&data, 0).map_err(|error| match error {
             StoreError::Locked(_) => {
-                usage(&format!("a muster is running on {data:?}; stop it first"))
+                usage(format!("a muster is running on {data:?}; stop it first"))
             }
             other => other.into(),
         })?;
+
         let link = Link::connect(&config.settings, "import").await?;
         let head = cluster::import(&link, store, trail.limits(), progress("Importing")).await?;
+
         if data.join("blobs").read_dir().is_ok_and(|mut blobs| blobs.next().is_some()) {
             tracing::warn!(
                 "a cluster keeps blobs in a bucket; copy what is in {:?} to its top",

@@ -23,14 +23,18 @@ use crate::{
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7410";
 
+/// The flag that names a stopped server's data folder.
 #[derive(Args)]
-pub struct Folder {
+#[command(about = None, long_about = None)]
+pub struct DataFolderFlag {
     /// The data folder
     #[arg(long, value_name = "DIR", default_value = "muster-data")]
     pub data: PathBuf,
 }
 
+/// The flags that give the bearer token of the operator's API.
 #[derive(Args)]
+#[command(about = None, long_about = None)]
 pub struct ApiToken {
     /// The bearer token that the API requires
     #[arg(long, value_name = "TOKEN", hide_default_value = true)]
@@ -45,21 +49,27 @@ impl ApiToken {
         Ok(secret(self.api_token.as_deref(), self.api_token_file.as_deref())?)
     }
 
-    /// Off loopback there must be one.
+    /// The token that a listener at `address` requires. Off loopback there must be a token.
     pub fn for_listener(&self, address: Option<SocketAddr>) -> super::Result<Option<Token>> {
-        let token = self.read()?.as_deref().map(str::parse).transpose();
-        match (token.map_err(|problem: &str| CliError::Usage(problem.into()))?, address) {
-            (None, Some(address)) if !address.ip().is_loopback() => Err(CliError::Usage(format!(
+        if let Some(text) = self.read()? {
+            let token = text.parse().map_err(|problem: &str| CliError::Usage(problem.into()))?;
+            return Ok(Some(token));
+        }
+
+        match address {
+            Some(address) if !address.ip().is_loopback() => Err(CliError::Usage(format!(
                 "{address} is not a loopback address; set --api-token to listen there"
             ))),
-            (token, _) => Ok(token),
+            _ => Ok(None),
         }
     }
 }
 
+/// The flags that say which firehoses and repos to follow.
 #[derive(Args)]
 #[command(next_help_heading = "Sources")]
-pub struct Sources {
+#[command(about = None, long_about = None)]
+pub struct SourceFlags {
     /// A relay's firehose; trusted for the status of any account (repeatable)
     #[arg(long, value_name = "URL")]
     relay: Vec<ServiceUrl>,
@@ -70,13 +80,13 @@ pub struct Sources {
     #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
     track: Vec<Did>,
     #[command(flatten)]
-    pub resolvers: Resolvers,
+    pub resolvers: ResolverFlags,
     /// Deny as stale when a repo has not been confirmed for this long
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = span)]
     pub max_staleness: Duration,
 }
 
-impl Sources {
+impl SourceFlags {
     pub fn setup(&self) -> Setup {
         Setup {
             sources: Service::all(&self.relay, &self.pds),
@@ -86,8 +96,10 @@ impl Sources {
     }
 }
 
+/// The flags that say how DIDs and handles are resolved.
 #[derive(Args)]
-pub struct Resolvers {
+#[command(about = None, long_about = None)]
+pub struct ResolverFlags {
     /// The PLC directory
     #[arg(long, value_name = "URL", default_value = node::DEFAULT_PLC)]
     plc: ServiceUrl,
@@ -102,8 +114,8 @@ pub struct Resolvers {
     allow_private_network: bool,
 }
 
-impl Resolvers {
-    /// Follows these repos at their own PDSes.
+impl ResolverFlags {
+    /// A setup with no firehose, which follows the repos in `track` at their own PDSes.
     pub fn setup(&self, track: Vec<Did>) -> Setup {
         Setup {
             sources: Vec::new(),
@@ -115,19 +127,18 @@ impl Resolvers {
         }
     }
 
-    /// For a command that runs no node.
+    /// Makes a resolver, for a command that runs no node.
     pub fn open(&self) -> Result<Resolver, node::NodeError> {
         let setup = self.setup(Vec::new());
-        Ok(Resolver::new(
-            Http::live(WireOptions::of(&setup, self.dns_server), None)?.into(),
-            &setup,
-        ))
+        let http = Http::live(WireOptions::of(&setup, self.dns_server), None)?;
+        Ok(Resolver::new(http.into(), &setup))
     }
 }
 
+/// The flags that limit what a node stores, and set how often it polls.
 #[derive(Parser)]
-#[command(next_help_heading = "Limits", about = None)]
-pub struct Tuning {
+#[command(next_help_heading = "Limits", about = None, long_about = None)]
+pub struct TuningFlags {
     /// The most live hold records in one repo
     #[arg(long, value_name = "COUNT", default_value = "2000000")]
     max_rules: u64,
@@ -153,13 +164,13 @@ pub struct Tuning {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ping_span)]
     ping_interval: Duration,
     #[command(flatten)]
-    trail: TrailArgs,
+    trail: TrailFlags,
 }
 
 /// The flags that limit the trail of decisions.
 #[derive(Args)]
 #[command(about = None)]
-pub struct TrailArgs {
+pub struct TrailFlags {
     /// How long decisions stay in the audit trail
     #[arg(long, value_name = "TIME", default_value = "30d", value_parser = span)]
     audit_retention: Duration,
@@ -168,13 +179,13 @@ pub struct TrailArgs {
     audit_max_size: u64,
 }
 
-impl TrailArgs {
+impl TrailFlags {
     pub fn limits(&self) -> TrailLimits {
         TrailLimits { retention: self.audit_retention, max_bytes: self.audit_max_size }
     }
 }
 
-impl Tuning {
+impl TuningFlags {
     pub fn options(&self) -> node::Options {
         let limits = ingest::Limits {
             rules: self.max_rules,
@@ -195,9 +206,11 @@ impl Tuning {
     }
 }
 
-type Parsed<T> = Result<T, &'static str>;
+/// A flag's value, or else advice on what to write.
+type ParsedFlag<T> = Result<T, &'static str>;
 
-pub fn span(text: &str) -> Parsed<Duration> {
+/// Parses a length of time, such as `10m`. A bare number is seconds.
+pub fn span(text: &str) -> ParsedFlag<Duration> {
     let text = text.trim();
     let span = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     let usable = Duration::from_millis(1)..=Duration::from_secs(100 * 365 * 24 * 60 * 60);
@@ -206,13 +219,16 @@ pub fn span(text: &str) -> Parsed<Duration> {
         .ok_or("write a time above zero, such as 90s, 10m or 1h")
 }
 
-fn ping_span(text: &str) -> Parsed<Duration> {
-    Some(span(text)?)
-        .filter(|span| span.as_secs_f64() <= 20.0)
-        .ok_or("write 20s or less, so that heartbeats keep time")
+fn ping_span(text: &str) -> ParsedFlag<Duration> {
+    let interval = span(text)?;
+    if interval.as_secs_f64() > 20.0 {
+        return Err("write 20s or less, so that heartbeats keep time");
+    }
+    Ok(interval)
 }
 
-pub fn size(text: &str) -> Parsed<u64> {
+/// Parses a number of bytes, such as `2GiB`.
+pub fn size(text: &str) -> ParsedFlag<u64> {
     let size = text
         .trim()
         .parse::<bytesize::ByteSize>()
@@ -220,20 +236,27 @@ pub fn size(text: &str) -> Parsed<u64> {
     Ok(size.as_u64().min(1 << 60))
 }
 
-fn trail_size(text: &str) -> Parsed<u64> {
-    Some(size(text)?).filter(|bytes| *bytes >= 256_000).ok_or("write 256kB or more, such as 10GiB")
+fn trail_size(text: &str) -> ParsedFlag<u64> {
+    let bytes = size(text)?;
+    if bytes < 256_000 {
+        return Err("write 256kB or more, such as 10GiB");
+    }
+    Ok(bytes)
 }
 
-pub fn address(text: &str) -> Parsed<SocketAddr> {
+/// Parses an IP address and a port. `localhost` stands for 127.0.0.1.
+pub fn address(text: &str) -> ParsedFlag<SocketAddr> {
     let text = text.trim().to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
     text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:7410")
 }
 
-fn dns_address(text: &str) -> Parsed<SocketAddr> {
+/// Parses a DNS server's address, whose port may be left out.
+fn dns_address(text: &str) -> ParsedFlag<SocketAddr> {
     text.trim().parse().map(|ip| SocketAddr::new(ip, 53)).or_else(|_| address(text))
 }
 
-/// What `--listen` took is read as plain HTTP, which is what it serves.
+/// Parses a server's URL. An address such as `--listen` takes is read as plain HTTP, which is what
+/// muster serves there.
 pub fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
     address(text).map_or_else(|_| text.parse(), |address| format!("http://{address}").parse())
 }

@@ -7,7 +7,7 @@ use clap::Args;
 use super::{
     CliError, Result,
     flags::{address, server, size, span},
-    login::Credentials,
+    login::SignInFlags,
 };
 use crate::{
     acl::HoldId,
@@ -15,9 +15,11 @@ use crate::{
     server::HoldConfig,
 };
 
+/// The flags for a hold's listener, identity, blob store and limits.
 #[derive(Args)]
 #[command(next_help_heading = "Hold")]
-pub struct Hosting {
+#[command(about = None, long_about = None)]
+pub struct HoldFlags {
     /// Serve uploads and downloads here, to the public
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub hold_listen: Option<SocketAddr>,
@@ -58,7 +60,7 @@ pub struct Hosting {
     #[arg(long)]
     no_manage_allow_all: bool,
     #[command(flatten)]
-    pub credentials: Credentials,
+    pub credentials: SignInFlags,
     /// Take a service token only for exactly the method called, and only once
     #[arg(long)]
     strict_service_auth: bool,
@@ -97,7 +99,7 @@ pub struct Hosting {
     pub min_free_space: u64,
 }
 
-impl Hosting {
+impl HoldFlags {
     /// The flags' defaults, for the hold `acl`.
     pub fn for_hold(acl: HoldId) -> Result<Self> {
         let flags = Self::augment_args(clap::Command::new("")).get_matches_from([""]);

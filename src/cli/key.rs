@@ -1,9 +1,9 @@
-//! `muster key`.
+//! `muster key`: the API keys with which a hold's callers may sign in.
 
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     Result,
@@ -14,8 +14,10 @@ use super::{
 };
 use crate::proto::{Clock, text::printable_json};
 
+/// The flags that every `muster key` subcommand takes.
 #[derive(Args)]
-pub struct Common {
+#[command(about = None, long_about = None)]
+pub struct KeyFlags {
     /// Print JSON, as the API does
     #[arg(long)]
     json: bool,
@@ -23,8 +25,9 @@ pub struct Common {
     target: Target,
 }
 
+/// The subcommands of `muster key`.
 #[derive(Subcommand)]
-pub enum Key {
+pub enum KeyCommand {
     /// Print a new key that calls as this account; it is not shown again
     Create {
         /// A DID or a handle
@@ -36,37 +39,44 @@ pub enum Key {
         #[arg(long, value_name = "TIME", value_parser = span)]
         expires: Option<Duration>,
         #[command(flatten)]
-        common: Common,
+        flags: KeyFlags,
     },
     /// List the keys, without their secrets
-    List(Common),
+    List(KeyFlags),
     /// Refuse a key from now on
     Revoke {
         /// Its id, or the key itself
         id: String,
         #[command(flatten)]
-        common: Common,
+        flags: KeyFlags,
     },
 }
 
-impl Key {
+impl KeyCommand {
     pub async fn run(self) -> Result {
-        let none = Params::new();
-        let (json, body) = match self {
-            Self::Create { account, name, expires, common } => {
-                let (client, expires_at) =
-                    (common.target.open()?, expires.map(|span| Clock::System.now() + span));
-                let input = json!({ "did": client.did(&account, &None).await?, "name": name, "expiresAt": expires_at });
-                (common.json, client.json("createKey", &none, Some(&input)).await?)
+        let no_params = Params::new();
+        match self {
+            Self::Create { account, name, expires, flags } => {
+                let client = flags.target.open()?;
+                let expires_at = expires.map(|span| Clock::System.now() + span);
+                let did = client.did(&account, &None).await?;
+
+                let input = json!({ "did": did, "name": name, "expiresAt": expires_at });
+                print(&client.json("createKey", &no_params, Some(&input)).await?, flags.json)
             }
-            Self::List(common) => {
-                (common.json, common.target.open()?.json("listKeys", &none, None).await?)
+            Self::List(flags) => {
+                let client = flags.target.open()?;
+                print(&client.json("listKeys", &no_params, None).await?, flags.json)
             }
-            Self::Revoke { id, common } => (
-                common.json,
-                common.target.open()?.json("revokeKey", &none, Some(&json!({ "id": id }))).await?,
-            ),
-        };
-        say(if json { printable_json(body.to_string()) } else { render::keys(&body) })
+            Self::Revoke { id, flags } => {
+                let client = flags.target.open()?;
+                let input = json!({ "id": id });
+                print(&client.json("revokeKey", &no_params, Some(&input)).await?, flags.json)
+            }
+        }
     }
+}
+
+fn print(answer: &Value, as_json: bool) -> Result {
+    say(if as_json { printable_json(answer.to_string()) } else { render::keys(answer) })
 }

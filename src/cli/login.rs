@@ -12,28 +12,32 @@ use std::{
 
 use axum::{Router, extract::Query, http::StatusCode, routing::get};
 use clap::Args;
-use tokio::sync::mpsc;
+use tokio::{net::TcpListener, sync::mpsc};
 use tokio_util::sync::CancellationToken;
 
-use super::{CliError, Result, flags::Resolvers, note, say, typed};
+use super::{CliError, Result, flags::ResolverFlags, note, render, say, typed};
 use crate::{
     api,
-    client::{Account, Agent, Authorization, ManageError, SessionFile, SignInOptions},
+    client::{Account, Agent, ManageError, PendingAuthorization, SessionFile, SignInOptions},
     net::Http,
     server::bind,
     spaces::{format::SpaceRef, lack_of_spaces},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10 * 60);
+/// How long the user has to approve a sign-in in the browser.
+const APPROVAL_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 
+/// The flag that says where the session is stored.
 #[derive(Args)]
-pub struct Stored {
+#[command(about = None, long_about = None)]
+pub struct SessionFlag {
     /// The session file (without this: muster/session.json in ~/.config)
     #[arg(long, value_name = "FILE")]
     session: Option<PathBuf>,
 }
 
-impl Stored {
+impl SessionFlag {
+    /// Resumes the stored session.
     pub fn agent(&self, http: &Arc<Http>) -> std::result::Result<Agent, ManageError> {
         Agent::stored(http.clone(), self.file()?)
     }
@@ -43,8 +47,10 @@ impl Stored {
     }
 }
 
+/// The flags that give an app password or a stored session.
 #[derive(Args)]
-pub struct Credentials {
+#[command(about = None, long_about = None)]
+pub struct SignInFlags {
     /// Sign in with this app password, or with - one read from standard input
     #[arg(long, value_name = "PASSWORD", hide_default_value = true)]
     app_password: Option<String>,
@@ -52,124 +58,135 @@ pub struct Credentials {
     #[arg(long, value_name = "FILE")]
     app_password_file: Option<PathBuf>,
     #[command(flatten)]
-    pub stored: Stored,
+    session_flag: SessionFlag,
 }
 
-impl Credentials {
+impl SignInFlags {
     pub fn sign_in_options(&self) -> SignInOptions {
         SignInOptions {
             app_password: self.app_password.clone(),
             app_password_file: self.app_password_file.clone(),
-            session: self.stored.session.clone(),
+            session: self.session_flag.session.clone(),
         }
     }
 }
 
+/// The arguments of `muster login`.
 #[derive(Args)]
-pub struct Login {
+pub struct LoginArgs {
     /// Your handle or DID
     account: typed::Account,
     /// Also ask to read this space, for `muster serve` (repeatable)
     #[arg(long, value_name = "SPACE")]
     space: Vec<SpaceRef>,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: SignInFlags,
     #[command(flatten)]
-    resolvers: Resolvers,
+    resolvers: ResolverFlags,
 }
 
+/// The arguments of `muster logout`.
 #[derive(Args)]
-pub struct Logout {
+pub struct LogoutArgs {
     #[command(flatten)]
-    stored: Stored,
+    session: SessionFlag,
     #[command(flatten)]
-    resolvers: Resolvers,
+    resolvers: ResolverFlags,
 }
 
-impl Login {
+impl LoginArgs {
     pub async fn run(self) -> Result {
-        let (resolver, file) = (self.resolvers.open()?, self.credentials.stored.file()?);
+        let resolver = self.resolvers.open()?;
+        let file = self.credentials.session_flag.file()?;
         file.require_usable()?;
+
         let account = Account::resolve(&resolver, &self.account.0).await?;
         for space in &self.space {
-            lack_of_spaces(&resolver, &space.authority)
-                .await
-                .into_iter()
-                .for_each(|lack| note(format!("warning: {lack}")));
+            if let Some(lack) = lack_of_spaces(&resolver, &space.authority).await {
+                note(format!("warning: {lack}"));
+            }
         }
-        let agent =
-            match self.credentials.sign_in_options().by_password(&resolver.http, &account).await? {
-                Some(agent) => agent,
-                None => in_browser(&resolver.http, account.clone(), &self.space).await?,
-            };
-        agent.keep(file).await?;
-        say(format!(
-            "Signed in as {}.",
-            super::render::named(&account.did, account.handle.as_ref())
-        ))
+
+        let options = self.credentials.sign_in_options();
+        let agent = match options.by_password(&resolver.http, &account).await? {
+            Some(agent) => agent,
+            None => sign_in_with_browser(&resolver.http, account.clone(), &self.space).await?,
+        };
+        agent.save_session(file).await?;
+
+        say(format!("Signed in as {}.", render::named(&account.did, account.handle.as_ref())))
     }
 }
 
-impl Logout {
+impl LogoutArgs {
     pub async fn run(self) -> Result {
-        let agent = match self.stored.agent(&self.resolvers.open()?.http) {
+        let agent = match self.session.agent(&self.resolvers.open()?.http) {
             Err(ManageError::SignedOut) => return say("You were not signed in."),
             agent => agent?,
         };
+
         agent.sign_out().await?;
         say("Signed out.")
     }
 }
 
-async fn in_browser(http: &Arc<Http>, account: Account, spaces: &[SpaceRef]) -> Result<Agent> {
-    let scopes = Vec::from_iter(spaces.iter().map(SpaceRef::read_scope));
+/// Signs in by OAuth, and also asks to read `spaces`.
+async fn sign_in_with_browser(
+    http: &Arc<Http>,
+    account: Account,
+    spaces: &[SpaceRef],
+) -> Result<Agent> {
+    let scopes: Vec<String> = spaces.iter().map(SpaceRef::read_scope).collect();
     let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
-    let request = Authorization::begin(http, account, listener.local_addr()?, &scopes).await?;
+    let authorization =
+        PendingAuthorization::begin(http, account, listener.local_addr()?, &scopes).await?;
+
     note(format!(
         "Open this in a browser on this machine, or run again with --app-password:\n\n  {}\n",
-        request.url
+        authorization.url
     ));
     if io::stderr().is_terminal() {
-        let mut opener = Command::new(if cfg!(target_os = "macos") { "open" } else { "xdg-open" });
-        // The address is printed, should there be no such command.
-        drop(
-            opener
-                .arg(request.url.as_str())
-                .stdin(Stdio::null())
-                .stdout(Stdio::null())
-                .stderr(Stdio::null())
-                .spawn(),
-        );
+        open_browser(authorization.url.as_str());
     }
 
-    let ((answered, mut answers), state, done) =
-        (mpsc::channel(1), request.state.clone(), CancellationToken::new());
-    let callback = async move |Query(answer): Query<HashMap<String, String>>| match answer
-        .get("state")
-        == Some(&state)
-        && answered.try_send(answer).is_ok()
-    {
-        true => (
-            StatusCode::OK,
-            "muster has the answer. Close this tab, and go back to the terminal.\n",
-        ),
-        false => (StatusCode::BAD_REQUEST, "This is not the sign-in that muster is waiting for.\n"),
+    let Some(query) = wait_for_redirect(listener, authorization.state.clone()).await else {
+        return Err(CliError::Usage(
+            "nobody approved the sign-in in 10 minutes; run it again".into(),
+        ));
     };
+    Ok(Agent::from_redirect(http.clone(), authorization, &query).await?)
+}
+
+fn open_browser(url: &str) {
+    let mut opener = Command::new(if cfg!(target_os = "macos") { "open" } else { "xdg-open" });
+    opener.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+
+    // A missing command is no error, since the address has been printed.
+    drop(opener.spawn());
+}
+
+/// Serves `/callback` until a request carries `state`, and returns that request's query.
+async fn wait_for_redirect(
+    listener: TcpListener,
+    state: String,
+) -> Option<HashMap<String, String>> {
+    let (sender, mut receiver) = mpsc::channel(1);
+    let callback = async move |Query(query): Query<HashMap<String, String>>| {
+        if query.get("state") == Some(&state) && sender.try_send(query).is_ok() {
+            let text = "muster has the answer. Close this tab, and go back to the terminal.\n";
+            (StatusCode::OK, text)
+        } else {
+            (StatusCode::BAD_REQUEST, "This is not the sign-in that muster is waiting for.\n")
+        }
+    };
+
+    let done = CancellationToken::new();
+    let router = Router::new().route("/callback", get(callback));
+    let serve = api::serve(listener, router, api::Audience::Anyone, &done);
     let wait = async {
         let _stop_serving = done.drop_guard_ref();
-        tokio::time::timeout(PATIENCE, answers.recv()).await.ok().flatten()
+        tokio::time::timeout(APPROVAL_TIMEOUT, receiver.recv()).await.ok().flatten()
     };
-    let ((), answer) = tokio::join!(
-        api::serve(
-            listener,
-            Router::new().route("/callback", get(callback)),
-            api::Audience::Anyone,
-            &done
-        ),
-        wait
-    );
-    let answer = answer.ok_or_else(|| {
-        CliError::Usage("nobody approved the sign-in in 10 minutes; run it again".into())
-    })?;
-    Ok(Agent::approved(http.clone(), request, &answer).await?)
+    let ((), query) = tokio::join!(serve, wait);
+    query
 }

@@ -1,4 +1,7 @@
 //! The command line: parse, call, render.
+//!
+//! Start at `args.rs`, which lists the commands, and at [`run_command`], which leads to each
+//! command's file. `config.rs` adds the environment and the config file to the flags.
 
 mod args;
 mod ask;
@@ -12,6 +15,7 @@ mod crew;
 mod demo;
 mod doctor;
 mod flags;
+mod hold_name;
 mod hosting;
 mod key;
 mod login;
@@ -21,8 +25,8 @@ mod repair;
 mod replay;
 mod serve;
 mod space;
+mod space_flags;
 mod status;
-mod syncing;
 mod typed;
 mod ucan;
 
@@ -36,7 +40,7 @@ use std::{
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use self::args::{Cli, Command, LogFormat};
+use self::args::{Cli, CliCommand, LogFormat};
 use crate::{
     client::ManageError,
     hold::HoldError,
@@ -51,14 +55,17 @@ use crate::{
     store::{StoreError, backup::BackupError, refold::RefoldError},
 };
 
+/// Why a command failed. Its text is the message that the user sees.
 #[derive(Debug, thiserror::Error)]
 enum CliError {
     #[error(transparent)]
     Config(#[from] config::ConfigError),
+    /// A message that says in full what is wrong and what to do.
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]
     Serve(#[from] crate::server::ServerError),
+    /// A call to a hold's public listener failed.
     #[error("the hold at {0}: {1}")]
     Hold(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
@@ -69,6 +76,7 @@ enum CliError {
     Ucan(#[from] crate::ucan::UcanError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
+    /// A call to a running muster's API failed.
     #[error("cannot ask {0}: {1}; start `muster serve`, or give its address as --server URL")]
     Server(ServiceUrl, #[source] HttpError),
     #[error(transparent)]
@@ -92,6 +100,11 @@ enum CliError {
     Io(#[from] io::Error),
 }
 
+fn usage(problem: impl Into<String>) -> CliError {
+    CliError::Usage(problem.into())
+}
+
+/// The most that is read of a list, a key or a delegation that the user names.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 type Result<T = ()> = std::result::Result<T, CliError>;
@@ -100,122 +113,143 @@ type Result<T = ()> = std::result::Result<T, CliError>;
 pub fn main() -> ExitCode {
     let cli = config::parse();
     let as_json = cli.as_ref().is_ok_and(|cli| cli.log_format == LogFormat::Json);
-    cli.map_err(CliError::from).and_then(run).unwrap_or_else(|error| {
-        let message = printable(error);
-        match as_json {
-            true => note(serde_json::json!({ "timestamp": Clock::System.now(), "level": "ERROR", "message": message })),
-            false => note(format!("muster: {message}")),
+
+    match cli.map_err(CliError::from).and_then(run) {
+        Ok(code) => code,
+        Err(error) => {
+            report_error(error, as_json);
+            ExitCode::from(2)
         }
-        ExitCode::from(2)
-    })
+    }
+}
+
+fn report_error(error: CliError, as_json: bool) {
+    let message = printable(error);
+    if as_json {
+        let now = Clock::System.now();
+        note(serde_json::json!({ "timestamp": now, "level": "ERROR", "message": message }));
+    } else {
+        note(format!("muster: {message}"));
+    }
 }
 
 fn run(cli: Cli) -> Result<ExitCode> {
-    let serves = matches!(cli.command, Command::Serve(_) | Command::Record(_));
-    let level = cli.log.unwrap_or(if serves { LevelFilter::INFO } else { LevelFilter::WARN });
+    start_logging(&cli);
+    config::warn_of_mistyped_variables();
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(run_command(cli.command));
+    runtime.shutdown_timeout(Duration::from_secs(2));
+    result
+}
+
+fn start_logging(cli: &Cli) {
+    let is_long_running = matches!(cli.command, CliCommand::Serve(_) | CliCommand::Record(_));
+    let level =
+        cli.log.unwrap_or(if is_long_running { LevelFilter::INFO } else { LevelFilter::WARN });
     // Other crates' failures reach us as errors, and are reported once, in our words.
-    let others = if level > LevelFilter::INFO { LevelFilter::WARN } else { LevelFilter::OFF };
+    let other_crates_level =
+        if level > LevelFilter::INFO { LevelFilter::WARN } else { LevelFilter::OFF };
+
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
     let lines = lines.log_internal_errors(false);
     let lines = match cli.log_format {
         LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
+
     tracing_subscriber::registry()
         .with(lines)
-        .with(Targets::new().with_target("muster", level).with_default(others))
+        .with(Targets::new().with_target("muster", level).with_default(other_crates_level))
         .init();
-
-    config::warn_of_mistyped_variables();
-
-    let runtime = tokio::runtime::Runtime::new()?;
-    let done = |()| ExitCode::SUCCESS;
-    let result = runtime.block_on(async {
-        match cli.command {
-            Command::Serve(args) => serve::serve(*args).await.map(done),
-            Command::Record(args) => serve::record(args).await.map(done),
-            Command::Replay(args) => replay::replay(args).await.map(done),
-            Command::Demo(args) => demo::demo(args).await.map(done),
-            Command::Ask(ask) => ask.run().await,
-            Command::Blob(blob) => blob.run().await.map(done),
-            Command::Login(login) => login.run().await.map(done),
-            Command::Logout(logout) => logout.run().await.map(done),
-            Command::Crew(crew) => crew.run().await.map(done),
-            Command::Bar(bar) => bar.run().await.map(done),
-            Command::Key(key) => key.run().await.map(done),
-            Command::Ucan(ucan) => ucan.run().await.map(done),
-            Command::Space(space) => space.run().await.map(done),
-            Command::Audit(audit) => audit.run().await,
-            Command::Status(status) => status.run().await,
-            Command::Doctor(args) => doctor::doctor(&args).await,
-            Command::Backup(backup) => backup.run().await.map(done),
-            Command::Restore(restore) => restore.run().map(done),
-            Command::Cluster(cluster) => cluster.run().await.map(done),
-            Command::Verify(folder) => maintain::verify(&folder.data),
-            Command::Rebuild(folder) => maintain::rebuild(&folder.data).map(done),
-            Command::Repair(folder) => repair::repair(&folder.data).map(done),
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(
-                    shell,
-                    &mut <Cli as clap::CommandFactory>::command(),
-                    "muster",
-                    &mut script,
-                );
-                say(String::from_utf8_lossy(&script)).map(done)
-            }
-        }
-    });
-    runtime.shutdown_timeout(Duration::from_secs(2));
-    result
 }
 
+async fn run_command(command: CliCommand) -> Result<ExitCode> {
+    let succeeded = |()| ExitCode::SUCCESS;
+    match command {
+        CliCommand::Serve(args) => serve::serve(*args).await.map(succeeded),
+        CliCommand::Record(args) => serve::record(args).await.map(succeeded),
+        CliCommand::Replay(args) => replay::replay(args).await.map(succeeded),
+        CliCommand::Demo(args) => demo::demo(args).await.map(succeeded),
+        CliCommand::Ask(ask) => ask.run().await,
+        CliCommand::Blob(blob) => blob.run().await.map(succeeded),
+        CliCommand::Login(login) => login.run().await.map(succeeded),
+        CliCommand::Logout(logout) => logout.run().await.map(succeeded),
+        CliCommand::Crew(crew) => crew.run().await.map(succeeded),
+        CliCommand::Bar(bar) => bar.run().await.map(succeeded),
+        CliCommand::Key(key) => key.run().await.map(succeeded),
+        CliCommand::Ucan(ucan) => ucan.run().await.map(succeeded),
+        CliCommand::Space(space) => space.run().await.map(succeeded),
+        CliCommand::Audit(audit) => audit.run().await,
+        CliCommand::Status(status) => status.run().await,
+        CliCommand::Doctor(args) => doctor::doctor(&args).await,
+        CliCommand::Backup(backup) => backup.run().await.map(succeeded),
+        CliCommand::Restore(restore) => restore.run().map(succeeded),
+        CliCommand::Cluster(cluster) => cluster.run().await.map(succeeded),
+        CliCommand::Verify(folder) => maintain::verify(&folder.data),
+        CliCommand::Rebuild(folder) => maintain::rebuild(&folder.data).map(succeeded),
+        CliCommand::Repair(folder) => repair::repair(&folder.data).map(succeeded),
+        CliCommand::Completions { shell } => print_completions(shell).map(succeeded),
+    }
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result {
+    let mut command = <Cli as clap::CommandFactory>::command();
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "muster", &mut script);
+    say(String::from_utf8_lossy(&script))
+}
+
+/// Prints a line of the command's output.
 fn say(line: impl std::fmt::Display) -> Result {
     said(line).map(drop)
 }
 
-/// For the person at the terminal, and not for a script that reads the output.
+/// Prints a line to standard error, for the person at the terminal and not for a script.
 fn note(line: impl std::fmt::Display) {
-    // With nowhere to write, nobody is there.
+    // If standard error is closed, there is nobody to tell.
     let _ = writeln!(io::stderr(), "{line}");
 }
 
 /// Prints a line, and says whether anyone is still reading.
 fn said(line: impl std::fmt::Display) -> Result<bool> {
-    delivered(writeln!(io::stdout(), "{line}"))
+    was_delivered(writeln!(io::stdout(), "{line}"))
 }
 
-/// A reader that has gone away, as `head` does, is no error.
-fn delivered(written: io::Result<()>) -> Result<bool> {
+/// Whether a write reached a reader. A reader that has gone away, as `head` does, is no error.
+fn was_delivered(written: io::Result<()>) -> Result<bool> {
     match written {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         written => Ok(written.map(|()| true)?),
     }
 }
 
-/// `-` is standard input.
-fn open(path: &std::path::Path) -> Result<Box<dyn io::Read>> {
+/// Opens a file, or standard input for `-`.
+fn open_input(path: &std::path::Path) -> Result<Box<dyn io::Read>> {
     if path.as_os_str() == "-" {
         return Ok(Box::new(io::stdin()));
     }
-    Ok(Box::new(std::fs::File::open(path).map_err(|error| CliError::Read(path.into(), error))?))
+    let file = std::fs::File::open(path).map_err(|error| CliError::Read(path.into(), error))?;
+    Ok(Box::new(file))
 }
 
-/// A file that a person has saved, with `\n` for its line ends.
+/// Reads a file that a person has saved, and gives it `\n` for line ends.
 fn read_text(path: &std::path::Path) -> Result<String> {
     let mut bytes = Vec::new();
-    open(path)?
+    open_input(path)?
         .take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)
         .map_err(|error| CliError::Read(path.into(), error))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(CliError::Usage(format!("{path:?} is over 4 MiB; split it")));
     }
+
     let mut utf8 = Vec::new();
     decoded(&bytes[..]).read_to_end(&mut utf8)?;
     if utf8.contains(&0) {
         return Err(CliError::Usage(format!("{path:?} is not text; save it as UTF-8 text or CSV")));
     }
+
     // Identifiers are ASCII, so a name beside them may be in any code page.
     Ok(String::from_utf8_lossy(&utf8).replace("\r\n", "\n").replace('\r', "\n"))
 }

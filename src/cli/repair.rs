@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{
     Result,
-    maintain::{failed, staged_progress, summary},
+    maintain::{folder_error, staged_progress, summary},
     say,
 };
 use crate::{
@@ -12,6 +12,7 @@ use crate::{
     store::repair::{self, Loss, LostChange, Repair},
 };
 
+/// The advice for a folder that has gone back in time, by a repair or a restore.
 pub const WHAT_TO_CHECK: &str = "\
 Before you open the hold to others, check what only muster kept:
 - Changes to the hold's own repo may be undone, bars included. See `muster rules HOLD`, and make them again.
@@ -20,7 +21,7 @@ Before you open the hold to others, check what only muster kept:
 muster reads every followed repo again by itself, and refuses delegations and single-use tokens from before now.";
 
 pub fn repair(data: &Path) -> Result {
-    match repair::repair(data, staged_progress()).map_err(failed)? {
+    match repair::repair(data, staged_progress()).map_err(folder_error)? {
         Repair::NothingWasWrong(head) => {
             say(format!("The folder is whole, and was left as it is.\n{}", summary(head)))
         }
@@ -28,11 +29,11 @@ pub fn repair(data: &Path) -> Result {
             "Only the view was damaged. It has been rebuilt, and nothing is lost.\n{}",
             summary(head)
         )),
-        Repair::Salvaged(loss) => say(report(data, &loss)),
+        Repair::Salvaged(loss) => say(describe_loss(data, &loss)),
     }
 }
 
-fn report(data: &Path, loss: &Loss) -> String {
+fn describe_loss(data: &Path, loss: &Loss) -> String {
     let mut lines = vec![format!("Repaired {data:?}."), summary(loss.head)];
     lines.push(format!("lost     {}", lost_span(loss)));
 
@@ -44,7 +45,7 @@ fn report(data: &Path, loss: &Loss) -> String {
     lines.push(format!("\n{WHAT_TO_CHECK}"));
     if !loss.own_changes.is_empty() {
         lines.push("\nThese changes to the hold's own repo are among those undone:".into());
-        lines.extend(loss.own_changes.iter().map(describe));
+        lines.extend(loss.own_changes.iter().map(describe_change));
     }
     if loss.unlisted_changes > 0 {
         lines.push(format!("  and {} later ones", loss.unlisted_changes));
@@ -64,6 +65,7 @@ fn report(data: &Path, loss: &Loss) -> String {
     lines.join("\n")
 }
 
+/// Which entries were lost, and the time that they covered.
 fn lost_span(Loss { head, reached_seq, reached_time, .. }: &Loss) -> String {
     if *reached_seq <= head.seq {
         return format!("no entry that is known of; the last one kept is from {}", head.time);
@@ -72,7 +74,7 @@ fn lost_span(Loss { head, reached_seq, reached_time, .. }: &Loss) -> String {
     format!("entries {} to {reached_seq} or later, from {from} to {reached_time}", head.seq + 1)
 }
 
-fn describe(LostChange { time, path, is_deletion, member }: &LostChange) -> String {
+fn describe_change(LostChange { time, path, is_deletion, member }: &LostChange) -> String {
     let verb = if *is_deletion { "deleted" } else { "wrote  " };
     let member = member.as_ref().map(|did| format!(" for {did}")).unwrap_or_default();
     printable(format!("  {time}  {verb} {path}{member}"))

@@ -2,7 +2,7 @@
 
 use super::{
     Result,
-    args::{Record, Serve},
+    args::{RecordArgs, ServeArgs},
     say,
 };
 use crate::{
@@ -10,7 +10,7 @@ use crate::{
     server::{self, Front, ServerConfig},
 };
 
-impl Serve {
+impl ServeArgs {
     pub fn config(&self) -> Result<ServerConfig> {
         Ok(ServerConfig {
             data: self.data.clone(),
@@ -21,20 +21,22 @@ impl Serve {
             options: self.tuning.options(),
             dns_server: self.sources.resolvers.dns_server,
             hold: self.hosting.config(),
-            spaces: self.syncing.config(),
+            spaces: self.spaces.config(),
             sign_in: self.hosting.credentials.sign_in_options(),
         })
     }
 }
 
-pub async fn serve(args: Serve) -> Result {
+pub async fn serve(args: ServeArgs) -> Result {
     Ok(server::serve(args.config()?).await?)
 }
 
-pub async fn record(args: Record) -> Result {
+/// Runs a node that saves its frames and look-ups to a file, until Ctrl-C or `--duration`.
+pub async fn record(args: RecordArgs) -> Result {
     let setup = Node::require_source(args.sources.setup())?;
-    let front = Front::bind(args.listen, args.token.for_listener(args.listen)?).await?;
-    // From an empty folder, so that the recording holds every read that its replay will need.
+    let listener = Front::bind(args.listen, args.token.for_listener(args.listen)?).await?;
+
+    // The folder starts empty, so that the recording holds every read that its replay will need.
     let data = tempfile::tempdir()?;
     let node = Node::live(
         data.path(),
@@ -45,8 +47,11 @@ pub async fn record(args: Record) -> Result {
     )
     .await?;
     if let Some(pipeline) = node.pipeline() {
-        args.subject.iter().for_each(|did| pipeline.directory.look_up(did));
+        for did in &args.subject {
+            pipeline.directory.look_up(did);
+        }
     }
+
     tracing::info!("recording to {:?}; Ctrl-C stops", args.file);
     let elapsed = async {
         match args.duration {
@@ -54,6 +59,6 @@ pub async fn record(args: Record) -> Result {
             None => std::future::pending().await,
         }
     };
-    front.run(node, elapsed).await?;
+    listener.run(node, elapsed).await?;
     say(format!("Saved {:?}. Play it with `muster replay`.", args.file))
 }

@@ -5,14 +5,15 @@ use data_encoding::HEXLOWER;
 use serde_json::{Value, json};
 
 use super::{
-    CliError, Result, crew::hold_named, flags::Resolvers, login::Stored, note, say, typed,
+    CliError, Result, flags::ResolverFlags, hold_name::parse_hold_name, login::SessionFlag, note,
+    say, typed,
 };
 use crate::{
     acl::{BINDING, HoldId, HoldName, record_uri},
-    client::{Account, Agent, Record, Repo, Writer, plan::Change},
+    client::{Account, Agent, FetchedRecord, RecordChange, Repo, WriteCredential},
     identity::Resolver,
     proto::{
-        Authority, Clock, SyntaxError,
+        Authority, Clock, RepoPath, SyntaxError,
         block::sha256,
         emit::cbor,
         text::{printable, printable_json},
@@ -23,8 +24,9 @@ use crate::{
     },
 };
 
+/// The subcommands of `muster space`.
 #[derive(Subcommand)]
-pub enum Space {
+pub enum SpaceCommand {
     /// Let a hold's rules decide who reads and writes a space, in place of any earlier binding
     Bind {
         /// The hold: its id, DID or handle, or its name in your own repo
@@ -37,10 +39,10 @@ pub enum Space {
         #[arg(long, value_name = "URL")]
         deny_app: Vec<ClientId>,
         #[command(flatten)]
-        edit: Edit,
+        edit: BindingArgs,
     },
     /// Let a space admit nobody; one under a hold's own DID is deleted
-    Unbind(Edit),
+    Unbind(BindingArgs),
     /// List the bindings in an account's repo
     List {
         /// The spaces' authority: a handle, a DID or a hold's URL (without this: you)
@@ -49,179 +51,209 @@ pub enum Space {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        stored: Stored,
+        session: SessionFlag,
         #[command(flatten)]
-        resolvers: Resolvers,
+        resolvers: ResolverFlags,
     },
 }
 
+/// The arguments that `space bind` and `space unbind` share.
 #[derive(Args)]
-pub struct Edit {
+#[command(about = None, long_about = None)]
+pub struct BindingArgs {
     /// at:space/<DID>/<type>/<key>
     #[arg(value_name = "SPACE")]
     subject: SpaceRef,
     #[command(flatten)]
-    stored: Stored,
+    session: SessionFlag,
     #[command(flatten)]
-    resolvers: Resolvers,
+    resolvers: ResolverFlags,
+}
+
+impl SpaceCommand {
+    pub async fn run(self) -> Result {
+        match self {
+            Self::Bind { hold, allow_app, deny_app, edit } => {
+                bind(edit, &hold, &allow_app, &deny_app).await
+            }
+            Self::Unbind(edit) => unbind(edit).await,
+            Self::List { account, json, session, resolvers } => {
+                let resolver = resolvers.open()?;
+                let authority = match account {
+                    Some(text) => {
+                        let typed::Hold(account, _name) = parse_hold_name(&text, None)?;
+                        account.0
+                    }
+                    None => Authority::Did(session.agent(&resolver.http)?.did().clone()),
+                };
+                list(&repo_of(&resolver, &authority).await?, json).await
+            }
+        }
+    }
+}
+
+async fn bind(
+    edit: BindingArgs,
+    hold: &str,
+    allowed_apps: &[ClientId],
+    denied_apps: &[ClientId],
+) -> Result {
+    if allowed_apps.len().max(denied_apps.len()) > MAX_APPS {
+        return Err(CliError::Usage(format!("a list may have {MAX_APPS} apps; give fewer")));
+    }
+
+    let resolver = edit.resolvers.open()?;
+    let agent = edit.session.agent(&resolver.http)?;
+    let typed::Hold(owner, name) = parse_hold_name(hold, Some(&agent))?;
+    let hold_repo = repo_of(&resolver, &owner.0).await?;
+    let is_known = hold_repo.hold_names(&name).await?.contains(&name);
+    let hold = HoldId { repo: hold_repo.account.did, name };
+
+    if !is_known {
+        note(format!(
+            "warning: no public record declares or names {hold}; until one does, the space may admit nobody"
+        ));
+    }
+    if !denied_apps.is_empty() && allowed_apps.is_empty() {
+        note(
+            "warning: an app can pass --deny-app by not saying which it is; only --allow-app keeps apps out",
+        );
+    }
+
+    let space = edit.subject;
+    let mut record =
+        json!({ "$type": BINDING, "space": space, "hold": hold, "createdAt": Clock::System.now() });
+    if !allowed_apps.is_empty() {
+        record["allowedApps"] = json!(allowed_apps);
+    }
+    if !denied_apps.is_empty() {
+        record["deniedApps"] = json!(denied_apps);
+    }
+
+    let is_changed = replace_binding(&resolver, agent, &space, Some(record)).await?;
+    let verb = if is_changed { "bound" } else { "unchanged" };
+    say(format!("{verb}: {space} is decided by {hold}"))
+}
+
+async fn unbind(edit: BindingArgs) -> Result {
+    let resolver = edit.resolvers.open()?;
+    let agent = edit.session.agent(&resolver.http)?;
+    let space = edit.subject;
+
+    let is_changed = replace_binding(&resolver, agent, &space, None).await?;
+    let verb = if is_changed { "unbound" } else { "unchanged" };
+    say(format!("{verb}: {space} has no binding"))
 }
 
 async fn repo_of(resolver: &Resolver, account: &Authority) -> Result<Repo> {
     Ok(Repo { http: resolver.http.clone(), account: Account::resolve(resolver, account).await? })
 }
 
-/// Leaves the space with `record` as its one binding, or with none. Says whether that changed anything.
-async fn replace(
+/// Leaves the space with `record` as its one binding, or with no binding. Returns whether anything
+/// changed.
+async fn replace_binding(
     resolver: &Resolver,
     agent: Agent,
     space: &SpaceRef,
     record: Option<Value>,
 ) -> Result<bool> {
-    let repo = repo_of(resolver, &Authority::Did(space.authority.clone())).await?;
-    if *agent.did() != space.authority && !space.authority.as_str().starts_with("did:web:") {
+    let authority = &space.authority;
+    let repo = repo_of(resolver, &Authority::Did(authority.clone())).await?;
+    if agent.did() != authority && !authority.as_str().starts_with("did:web:") {
         return Err(CliError::Usage(format!(
-            "only its authority can bind {space}; run `muster login {}`",
-            space.authority
+            "only its authority can bind {space}; run `muster login {authority}`"
         )));
     }
-    repo.require_writer(&HoldId { repo: space.authority.clone(), name: HoldName::Itself }, &agent)?;
-    let mut old = repo.list(BINDING).await?;
-    old.retain(|it| {
-        Binding::read(&space.authority, &cbor(&it.value)).is_ok_and(|it| it.space == *space)
+    repo.require_writer(&HoldId { repo: authority.clone(), name: HoldName::Itself }, &agent)?;
+
+    let mut existing = repo.list(BINDING).await?;
+    existing.retain(|old| {
+        Binding::read(authority, &cbor(&old.value)).is_ok_and(|binding| binding.space == *space)
     });
-    let mut changes = Vec::from_iter(old.into_iter().map(|it| Change {
-        path: it.rule.path,
-        old: Some(it.value),
-        new: None,
-    }));
-    match (record, changes.first_mut()) {
-        (Some(mut record), Some(first)) => {
-            let created = first.old.as_ref().and_then(|old| old.get("createdAt"));
-            created.into_iter().for_each(|time| record["createdAt"] = time.clone());
-            first.new = Some(record);
-        }
-        (new @ Some(_), None) => {
-            // The same for everyone, so that two who bind it at once cannot both succeed.
-            let path = format!(
-                "{BINDING}/{}",
-                HEXLOWER.encode(&sha256(space.to_string().as_bytes())[..12])
-            );
-            changes.push(Change {
-                path: path.parse().map_err(|it: SyntaxError| CliError::Usage(it.to_string()))?,
-                old: None,
-                new,
-            });
-        }
-        (None, _) => {}
+
+    let changes = plan_binding(space, &existing, record)?;
+    if changes.is_empty() {
+        return Ok(false);
     }
-    changes.retain(|change| change.old != change.new);
-    if !changes.is_empty() {
-        repo.apply(&mut Writer::Account(agent.into()), &changes).await?;
-    }
-    Ok(!changes.is_empty())
+    repo.apply(&mut WriteCredential::Account(agent.into()), &changes).await?;
+    Ok(true)
 }
 
-fn describe(repo: &Repo, Record { value, rule, .. }: &Record) -> Value {
-    let mut row = json!({ "uri": record_uri(&repo.account.did, &rule.path) });
-    for name in ["space", "hold", "allowedApps", "deniedApps"]
-        .into_iter()
-        .filter(|name| !value[name].is_null())
-    {
-        row[name] = value[name].clone();
+/// Plans to delete the space's existing bindings, and to put any `record` in the first one's place.
+fn plan_binding(
+    space: &SpaceRef,
+    existing: &[FetchedRecord],
+    record: Option<Value>,
+) -> Result<Vec<RecordChange>> {
+    let mut changes: Vec<RecordChange> = existing.iter().map(RecordChange::deletion).collect();
+    let Some(mut record) = record else { return Ok(changes) };
+    let Some(first) = changes.first_mut() else {
+        return Ok(vec![RecordChange { path: binding_path(space)?, old: None, new: Some(record) }]);
+    };
+
+    // With the old time, binding a space again on the same terms changes nothing.
+    if let Some(created_at) = first.record().get("createdAt") {
+        record["createdAt"] = created_at.clone();
     }
-    Binding::fault(&repo.account.did, &cbor(value))
-        .into_iter()
-        .for_each(|fault| row["problem"] = fault.into());
+    first.new = Some(record);
+
+    changes.retain(|change| change.old != change.new);
+    Ok(changes)
+}
+
+/// The path of a new binding. It is the same for everyone, so that two people who bind a space at
+/// once cannot both succeed.
+fn binding_path(space: &SpaceRef) -> Result<RepoPath> {
+    let key = HEXLOWER.encode(&sha256(space.to_string().as_bytes())[..12]);
+    let path = format!("{BINDING}/{key}").parse();
+    path.map_err(|error: SyntaxError| CliError::Usage(error.to_string()))
+}
+
+async fn list(repo: &Repo, as_json: bool) -> Result {
+    let records = repo.list(BINDING).await?;
+    let rows: Vec<Value> = records.iter().map(|record| binding_row(repo, record)).collect();
+
+    if as_json {
+        return say(printable_json(json!({ "bindings": rows }).to_string()));
+    }
+    if rows.is_empty() {
+        return say(format!("{} binds no space.", repo.account.did));
+    }
+    say(rows.iter().map(render_row).collect::<Vec<_>>().join("\n"))
+}
+
+/// A binding as `list --json` shows it. The fields are copied as they are, since the record may be
+/// faulty.
+fn binding_row(repo: &Repo, FetchedRecord { value, rule, .. }: &FetchedRecord) -> Value {
+    let mut row = json!({ "uri": record_uri(&repo.account.did, &rule.path) });
+    for name in ["space", "hold", "allowedApps", "deniedApps"] {
+        if !value[name].is_null() {
+            row[name] = value[name].clone();
+        }
+    }
+
+    if let Some(fault) = Binding::fault(&repo.account.did, &cbor(value)) {
+        row["problem"] = fault.into();
+    }
     row
 }
 
-fn line(row: &Value) -> String {
+/// The space's name, and a line for each other field of the row.
+fn render_row(row: &Value) -> String {
     let text =
         |value: &Value| printable(value.as_str().map_or_else(|| value.to_string(), String::from));
-    let details = [
+    let labels = [
         ("hold", "hold"),
         ("allowedApps", "only apps"),
         ("deniedApps", "not apps"),
         ("problem", "faulty"),
     ];
-    let details = details
-        .iter()
-        .filter_map(|(name, label)| Some(format!("\n  {label:<9}  {}", text(row.get(name)?))));
-    text(row.get("space").unwrap_or(&row["uri"])) + &String::from_iter(details)
-}
 
-impl Space {
-    pub async fn run(self) -> Result {
-        match self {
-            Self::Bind {
-                hold,
-                allow_app,
-                deny_app,
-                edit: Edit { subject: space, stored, resolvers },
-            } => {
-                if allow_app.len().max(deny_app.len()) > MAX_APPS {
-                    return Err(CliError::Usage(format!(
-                        "a list may have {MAX_APPS} apps; give fewer"
-                    )));
-                }
-                let resolver = resolvers.open()?;
-                let agent = stored.agent(&resolver.http)?;
-                let typed::Hold(owner, name) = hold_named(&hold, Some(&agent))?;
-                let home = repo_of(&resolver, &owner.0).await?;
-                let (is_known, hold) = (
-                    home.holds(&name).await?.contains(&name),
-                    HoldId { repo: home.account.did, name },
-                );
-                if !is_known {
-                    note(format!(
-                        "warning: no public record declares or names {hold}; until one does, the space may admit nobody"
-                    ));
-                }
-                if !deny_app.is_empty() && allow_app.is_empty() {
-                    note(
-                        "warning: an app can pass --deny-app by not saying which it is; only --allow-app keeps apps out",
-                    );
-                }
-                let mut record = json!({ "$type": BINDING, "space": space, "hold": hold, "createdAt": Clock::System.now() });
-                for (name, apps) in [("allowedApps", allow_app), ("deniedApps", deny_app)]
-                    .into_iter()
-                    .filter(|(_, apps)| !apps.is_empty())
-                {
-                    record[name] = json!(apps);
-                }
-                let verb = if replace(&resolver, agent, &space, Some(record)).await? {
-                    "bound"
-                } else {
-                    "unchanged"
-                };
-                say(format!("{verb}: {space} is decided by {hold}"))
-            }
-            Self::Unbind(Edit { subject: space, stored, resolvers }) => {
-                let resolver = resolvers.open()?;
-                let verb =
-                    if replace(&resolver, stored.agent(&resolver.http)?, &space, None).await? {
-                        "unbound"
-                    } else {
-                        "unchanged"
-                    };
-                say(format!("{verb}: {space} has no binding"))
-            }
-            Self::List { account, json, stored, resolvers } => {
-                let resolver = resolvers.open()?;
-                let account = match account {
-                    Some(account) => hold_named(&account, None)?.0.0,
-                    None => Authority::Did(stored.agent(&resolver.http)?.did().clone()),
-                };
-                let repo = repo_of(&resolver, &account).await?;
-                let rows = Vec::from_iter(
-                    repo.list(BINDING).await?.iter().map(|record| describe(&repo, record)),
-                );
-                say(match json {
-                    true => printable_json(json!({ "bindings": rows }).to_string()),
-                    false if rows.is_empty() => format!("{} binds no space.", repo.account.did),
-                    false => Vec::from_iter(rows.iter().map(line)).join("\n"),
-                })
-            }
+    let mut lines = vec![text(row.get("space").unwrap_or(&row["uri"]))];
+    for (name, label) in labels {
+        if let Some(value) = row.get(name) {
+            lines.push(format!("  {label:<9}  {}", text(value)));
         }
     }
+    lines.join("\n")
 }

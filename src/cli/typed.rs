@@ -8,6 +8,7 @@ use crate::{
     query::At,
 };
 
+/// An argument that names an account, by its DID or its handle.
 #[derive(Clone, Debug)]
 pub struct Account(pub Authority);
 
@@ -18,53 +19,70 @@ impl FromStr for Account {
     }
 }
 
+/// An argument that names a hold: the account whose repo has the hold, and the hold's name there.
 #[derive(Clone, Debug)]
 pub struct Hold(pub Account, pub HoldName);
 
 impl FromStr for Hold {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let named = parse_reference(text).map(|(account, name)| Self(Account(account), name));
-        let hold = named.or_else(|| Some(Self(text.parse().ok()?, HoldName::Itself)));
-        hold.ok_or_else(|| {
-            SyntaxError::new(
+        if let Some((account, name)) = parse_reference(text) {
+            return Ok(Self(Account(account), name));
+        }
+        match text.parse() {
+            Ok(account) => Ok(Self(account, HoldName::Itself)),
+            Err(_) => Err(SyntaxError::new(
                 text,
                 "a hold: give at://<account>/io.atcr.hold/<name>, or its own DID or handle",
-            )
-        })
+            )),
+        }
     }
 }
 
-type Parsed = Result<String, &'static str>;
+/// A seq or a time in the API's form, or else advice on what to write.
+type ParsedMoment = Result<String, &'static str>;
 
-/// The API's form of a moment. A date means its start, in UTC.
-pub fn moment(text: &str) -> Parsed {
-    read(text, false, Clock::System.now())
+/// Parses a moment. A date means its start, in UTC.
+pub fn moment(text: &str) -> ParsedMoment {
+    parse_moment(text, false, Clock::System.now())
 }
 
-/// The same for the end of a span, where a date means the whole of that day.
-pub fn end(text: &str) -> Parsed {
-    read(text, true, Clock::System.now())
+/// Parses the end of a span, where a date means the whole of that day.
+pub fn end(text: &str) -> ParsedMoment {
+    parse_moment(text, true, Clock::System.now())
 }
 
-fn read(text: &str, whole_day: bool, now: Timestamp) -> Parsed {
+fn parse_moment(text: &str, whole_day: bool, now: Timestamp) -> ParsedMoment {
     let text = text.trim().to_ascii_lowercase();
-    let day = Duration::from_secs(24 * 60 * 60) - Duration::from_micros(1);
-    let date = format!("{text}T00:00:00Z").parse::<Timestamp>().ok();
-    let date = date.map(|start| if whole_day { (start + day).min(now.max(start)) } else { start });
-    let ago = text
-        .strip_suffix("ago")
-        .and_then(|span| humantime::parse_duration(&span.replace(' ', "")).ok());
-    match (
-        date.or(ago.map(|span| now.minus(span))).or((text == "now").then_some(now)),
-        text.parse(),
-    ) {
-        (Some(time), _) | (None, Ok(At::Time(time))) => Ok(time.to_string()),
-        (None, Ok(At::Seq(seq))) => Ok(seq.to_string()),
-        (None, Err(_)) => Err(
+    if text == "now" {
+        return Ok(now.to_string());
+    }
+
+    if let Ok(start) = format!("{text}T00:00:00Z").parse::<Timestamp>() {
+        let time = if whole_day { end_of_day(start, now) } else { start };
+        return Ok(time.to_string());
+    }
+
+    if let Some(span) = text.strip_suffix("ago")
+        && let Ok(span) = humantime::parse_duration(&span.replace(' ', ""))
+    {
+        return Ok(now.minus(span).to_string());
+    }
+
+    match text.parse() {
+        Ok(At::Time(time)) => Ok(time.to_string()),
+        Ok(At::Seq(seq)) => Ok(seq.to_string()),
+        Err(_) => Err(
             "write a seq, a date such as 2030-01-31, a time with its zone such as 2030-01-31T12:00:00Z, or \"2h ago\"",
         ),
     }
+}
+
+/// The last microsecond of the day that begins at `start`. Today ends now, and a later day ends as
+/// it begins.
+fn end_of_day(start: Timestamp, now: Timestamp) -> Timestamp {
+    let day = Duration::from_secs(24 * 60 * 60) - Duration::from_micros(1);
+    (start + day).min(now.max(start))
 }
 
 #[cfg(test)]
@@ -84,10 +102,15 @@ mod tests {
             ("2030-01-31", true, "2030-01-31T12:00:00Z"),
             ("2030-01-30 09:00:00+02:00", false, "2030-01-30T07:00:00Z"),
         ] {
-            assert_eq!(read(text, whole_day, now).unwrap(), expected, "{text}");
+            assert_eq!(parse_moment(text, whole_day, now).unwrap(), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn ambiguous_times_are_refused() {
+        let now = "2030-01-31T12:00:00Z".parse().unwrap();
         for text in ["2030-01-30T09:00:00", "01/02/2030", "2h", ""] {
-            assert!(read(text, false, now).is_err(), "{text}");
+            assert!(parse_moment(text, false, now).is_err(), "{text}");
         }
     }
 }

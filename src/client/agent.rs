@@ -2,75 +2,83 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use reqwest::Method;
+use atrium_api::com::atproto::server::{
+    create_session, delete_session, get_service_auth, refresh_session,
+};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Account, Authorization, ManageError, Result, SessionFile,
-    session::{Session, VERSION, token},
+    ManageError, Result,
+    account::Account,
+    oauth::PendingAuthorization,
+    session::{SESSION_VERSION, SessionFile, SessionTokens, require_token},
+    xrpc::{call_with_bearer, string_or_none},
 };
 use crate::{
-    net::{Http, HttpError, http::authorization},
+    net::{Http, HttpError},
     proto::{Did, ServiceUrl},
 };
 
+/// A client that calls a PDS as one signed-in account.
 pub struct Agent {
     http: Arc<Http>,
-    session: Session,
-    /// `None` for a session that lasts only as long as this.
+    session: SessionTokens,
+    /// Where the session is stored. `None` for a session that lasts only as long as the agent.
     file: Option<SessionFile>,
 }
 
-/// A POST if there is a body.
-pub async fn bearing(
-    http: &Http,
-    token: Option<&str>,
-    url: &str,
-    body: Option<&Value>,
-) -> std::result::Result<Value, HttpError> {
-    let method = if body.is_some() { Method::POST } else { Method::GET };
-    let body =
-        body.filter(|body| !body.is_null()).map(|body| ("application/json", body.to_string()));
-    http.call(method, url, authorization(token)?, body).await.1
+/// Newly issued tokens, with the names that `createSession` and `refreshSession` give them.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct IssuedTokenPair {
+    #[serde(rename = "accessJwt", deserialize_with = "string_or_none")]
+    access: Option<String>,
+    #[serde(rename = "refreshJwt", deserialize_with = "string_or_none")]
+    refresh: Option<String>,
 }
 
-fn is_lapsed(error: &HttpError) -> bool {
+/// Whether the PDS refused the access token, so that a refresh may help.
+fn is_token_refused(error: &HttpError) -> bool {
     matches!(error, HttpError::Status { code: 401, .. })
         || ["ExpiredToken", "InvalidToken"].contains(&error.xrpc_name())
 }
 
 impl Agent {
+    /// Resumes the session in `file`.
     pub fn stored(http: Arc<Http>, file: SessionFile) -> Result<Self> {
         Ok(Self { http, session: file.load()?, file: Some(file) })
     }
 
+    /// Signs in with an app password.
     pub async fn with_password(http: Arc<Http>, account: &Account, password: &str) -> Result<Self> {
-        let (did, pds) = (account.did.clone(), account.pds.clone());
+        let Account { did, pds, .. } = account;
+        let url = pds.xrpc(create_session::NSID, &[]);
         let input = json!({ "identifier": did, "password": password.trim() });
-        let tokens =
-            bearing(&http, None, &pds.xrpc("com.atproto.server.createSession", &[]), Some(&input))
-                .await;
-        let tokens = tokens.map_err(|error| {
+        let answer = call_with_bearer(&http, None, &url, Some(&input)).await.map_err(|error| {
             ManageError::SignIn(format!("{pds} says {error}; check the app password"))
         })?;
-        let token = |name| token(&tokens, name);
-        let session = Session {
-            version: VERSION,
-            did,
-            pds,
-            access_token: token("accessJwt")?,
-            refresh_token: token("refreshJwt")?,
+
+        let tokens: IssuedTokenPair = serde_json::from_value(answer).unwrap_or_default();
+        let session = SessionTokens {
+            version: SESSION_VERSION,
+            did: did.clone(),
+            pds: pds.clone(),
+            access_token: require_token(tokens.access, "accessJwt")?,
+            refresh_token: require_token(tokens.refresh, "refreshJwt")?,
             oauth: None,
         };
         Ok(Self { http, session, file: None })
     }
 
-    pub async fn approved(
+    /// Completes an OAuth sign-in, given the query of the browser's redirect.
+    pub async fn from_redirect(
         http: Arc<Http>,
-        request: Authorization,
-        answer: &HashMap<String, String>,
+        authorization: PendingAuthorization,
+        redirect_query: &HashMap<String, String>,
     ) -> Result<Self> {
-        Ok(Self { session: request.finish(&http, answer).await?, http, file: None })
+        let session = authorization.finish(&http, redirect_query).await?;
+        Ok(Self { http, session, file: None })
     }
 
     pub fn did(&self) -> &Did {
@@ -81,18 +89,19 @@ impl Agent {
         &self.session.pds
     }
 
-    /// Stores the session, and ends the one that was there.
-    pub async fn keep(self, file: SessionFile) -> Result<()> {
+    /// Stores the session, and ends the session that the file held before.
+    pub async fn save_session(self, file: SessionFile) -> Result<()> {
         let _lock = file.lock().await?;
         let old = file.load().ok();
         file.save(&self.session)?;
+
         if let Some(session) = old {
             Self { session, ..self }.revoke().await;
         }
         Ok(())
     }
 
-    /// Ends the session at its server if it can, and forgets it either way.
+    /// Ends the session at its server if possible, and removes the session file either way.
     pub async fn sign_out(mut self) -> Result<()> {
         if let Some(file) = &self.file {
             let _lock = file.lock().await?;
@@ -104,25 +113,20 @@ impl Agent {
     }
 
     /// Ends a session that was never stored.
-    pub(super) async fn release(self) {
+    pub(super) async fn end_unstored_session(self) {
         if self.file.is_none() {
             self.revoke().await;
         }
     }
 
+    /// Asks the server to end the session. A failure is only logged.
     async fn revoke(&self) {
-        let Session { did, pds, refresh_token, oauth, .. } = &self.session;
+        let SessionTokens { did, pds, refresh_token, oauth, .. } = &self.session;
         let revoked = match oauth {
             Some(client) => client.revoke(&self.http, refresh_token).await,
-            None => bearing(
-                &self.http,
-                Some(refresh_token),
-                &pds.xrpc("com.atproto.server.deleteSession", &[]),
-                Some(&Value::Null),
-            )
-            .await
-            .map(drop),
+            None => self.post_with_refresh_token(delete_session::NSID).await.map(drop),
         };
+
         if let Err(error) = revoked {
             tracing::warn!(
                 "{pds} did not end the session of {did} ({error}); end it in the account's settings"
@@ -130,13 +134,23 @@ impl Agent {
         }
     }
 
-    /// A service token for one call.
-    pub async fn token_for(&mut self, audience: &Did, method: &str) -> Result<String> {
-        let params = [("aud", audience.as_str()), ("lxm", method)];
-        token(&self.call("com.atproto.server.getServiceAuth", &params, None).await?, "token")
+    /// Calls a method that manages an app password's session.
+    async fn post_with_refresh_token(&self, method: &str) -> std::result::Result<Value, HttpError> {
+        let url = self.pds().xrpc(method, &[]);
+        let token = Some(self.session.refresh_token.as_str());
+        call_with_bearer(&self.http, token, &url, Some(&Value::Null)).await
     }
 
-    /// Calls a method of the account's PDS.
+    /// Gets a service token for one call of `method` at `audience`.
+    pub async fn token_for(&mut self, audience: &Did, method: &str) -> Result<String> {
+        let params = [("aud", audience.as_str()), ("lxm", method)];
+        let answer = self.call(get_service_auth::NSID, &params, None).await?;
+
+        let output = serde_json::from_value::<get_service_auth::OutputData>(answer).ok();
+        require_token(output.map(|output| output.token), "token")
+    }
+
+    /// Calls a method of the account's PDS, and refreshes the session if it has run out.
     pub async fn call(
         &mut self,
         method: &str,
@@ -145,7 +159,7 @@ impl Agent {
     ) -> Result<Value> {
         let url = self.pds().xrpc(method, params);
         let answer = match self.send(&url, body).await {
-            Err(error) if is_lapsed(&error) => {
+            Err(error) if is_token_refused(&error) => {
                 self.refresh().await?;
                 self.send(&url, body).await
             }
@@ -158,20 +172,16 @@ impl Agent {
         let token = Some(self.session.access_token.as_str());
         match &self.session.oauth {
             Some(client) => {
-                client
-                    .call(
-                        &self.http,
-                        url,
-                        token,
-                        body.map(|body| ("application/json", body.to_string())),
-                    )
-                    .await
+                let body = body.map(|body| ("application/json", body.to_string()));
+                client.call(&self.http, url, token, body).await
             }
-            None => bearing(&self.http, token, url, body).await,
+            None => call_with_bearer(&self.http, token, url, body).await,
         }
     }
 
+    /// Replaces the session's tokens, and stores the new tokens if the session has a file.
     async fn refresh(&mut self) -> Result<()> {
+        // The lock is held until the new tokens are saved, since a refresh token works once.
         let mut _lock = None;
         if let Some(file) = &self.file {
             _lock = Some(file.lock().await?);
@@ -182,33 +192,38 @@ impl Agent {
                 ));
             }
             if stored.refresh_token != self.session.refresh_token {
-                // Another command has refreshed it.
+                // Another command has refreshed the session.
                 self.session = stored;
                 return Ok(());
             }
         }
-        let Session { pds, refresh_token, oauth, .. } = &self.session;
-        let (tokens, names) = match oauth {
-            Some(client) => {
-                (client.refresh(&self.http, refresh_token).await, ["access_token", "refresh_token"])
-            }
-            None => {
-                let url = pds.xrpc("com.atproto.server.refreshSession", &[]);
-                (
-                    bearing(&self.http, Some(refresh_token), &url, Some(&Value::Null)).await,
-                    ["accessJwt", "refreshJwt"],
-                )
-            }
-        };
-        let tokens = tokens.map_err(|error| match error {
+
+        let tokens = self.request_new_tokens().await.map_err(|error| match error {
             HttpError::Status { code: 400 | 401, .. } => ManageError::SessionEnded(error),
-            error => ManageError::Server(pds.clone(), error),
+            error => ManageError::Server(self.pds().clone(), error),
         })?;
-        for (name, token) in
-            names.into_iter().zip([&mut self.session.access_token, &mut self.session.refresh_token])
-        {
-            tokens[name].as_str().into_iter().for_each(|new| *token = new.into());
+        if let Some(token) = tokens.access {
+            self.session.access_token = token;
         }
-        self.file.as_ref().map_or(Ok(()), |file| file.save(&self.session))
+        if let Some(token) = tokens.refresh {
+            self.session.refresh_token = token;
+        }
+
+        if let Some(file) = &self.file {
+            file.save(&self.session)?;
+        }
+        Ok(())
+    }
+
+    async fn request_new_tokens(&self) -> std::result::Result<IssuedTokenPair, HttpError> {
+        let Some(client) = &self.session.oauth else {
+            let answer = self.post_with_refresh_token(refresh_session::NSID).await?;
+            return Ok(serde_json::from_value(answer).unwrap_or_default());
+        };
+
+        let grant =
+            [("grant_type", "refresh_token"), ("refresh_token", &self.session.refresh_token)];
+        let tokens = client.request_tokens(&self.http, &grant).await?;
+        Ok(IssuedTokenPair { access: tokens.access_token, refresh: tokens.refresh_token })
     }
 }

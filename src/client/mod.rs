@@ -1,28 +1,40 @@
 //! Writing a hold's rules from outside, as a signed-in account: in its owner's repo, or in its own.
+//!
+//! Start at `repo.rs`, which reads and writes a repo at its PDS. `plan/` works out which records
+//! to change, and `roster/` reads a list of accounts to import. `agent.rs` is the signed-in
+//! account; `oauth.rs`, `dpop.rs` and `session.rs` get and keep its tokens.
 
+mod account;
 mod agent;
+mod dpop;
 mod oauth;
 pub mod plan;
+mod record;
 mod registration;
 mod repo;
 pub mod roster;
 mod session;
 mod sign_in_options;
+mod xrpc;
 
 use std::path::PathBuf;
 
-pub use agent::{Agent, bearing};
-pub use oauth::Authorization;
+pub use account::Account;
+pub use agent::Agent;
+pub use oauth::PendingAuthorization;
+pub use record::{FetchedRecord, RecordChange};
 pub use registration::{ALLOW_ALL, Registration};
-pub use repo::{Account, Record, Repo, Writer};
+pub use repo::{Repo, WriteCredential};
 pub use session::SessionFile;
 pub use sign_in_options::SignInOptions;
+pub use xrpc::call_with_bearer;
 
 use crate::{
     net::HttpError,
     proto::{Did, Handle, ServiceUrl},
 };
 
+/// Why signing in, or reading or writing a repo from outside, failed.
 #[derive(Debug, thiserror::Error)]
 pub enum ManageError {
     #[error("you are not signed in; run `muster login HANDLE`")]

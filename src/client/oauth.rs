@@ -4,136 +4,33 @@
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 
-use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
-use p256::ecdsa::{Signature, SigningKey, signature::Signer};
-use parking_lot::Mutex;
-use reqwest::{
-    Method,
-    header::{self, HeaderMap},
-};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use url::{Url, form_urlencoded::Serializer};
+use serde::Deserialize;
+use url::Url;
 
 use super::{
-    Account, ManageError, Result,
-    session::{Session, VERSION, token},
+    ManageError, Result,
+    account::Account,
+    dpop::{DpopClient, base64url, form_encode},
+    session::{SESSION_VERSION, SessionTokens, require_token},
 };
 use crate::{
     net::{Http, HttpError, http::SMALL_BYTES},
-    proto::{Clock, ServiceUrl, block::sha256},
+    proto::{ServiceUrl, block::sha256},
     secrets::random_hex,
 };
 
 /// The hold collections that people write, and the tokens for a hold's own repo and its delegations.
 const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred repo:io.atcr.hold.space rpc:com.atproto.repo.applyWrites?aud=* rpc:io.atcr.hold.requestDelegation?aud=* rpc:io.atcr.hold.revokeDelegation?aud=*";
 
-type Answer<T = Value> = std::result::Result<T, HttpError>;
-
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Client {
-    client_id: String,
-    token_endpoint: String,
-    revocation_endpoint: Option<String>,
-    /// The P-256 secret, in hex.
-    dpop_key: String,
-    /// The last that each server gave.
-    #[serde(skip)]
-    nonces: Arc<Mutex<HashMap<url::Origin, String>>>,
-}
-
-fn base64(bytes: impl AsRef<[u8]>) -> String {
-    BASE64URL_NOPAD.encode(bytes.as_ref())
-}
-
-fn form(fields: &[(&str, &str)]) -> String {
-    Serializer::new(String::new()).extend_pairs(fields).finish()
-}
-
-impl Client {
-    fn proof(&self, method: &Method, url: &Url, token: Option<&str>) -> Option<String> {
-        let key = SigningKey::from_slice(&HEXLOWER.decode(self.dpop_key.as_bytes()).ok()?).ok()?;
-        let point = key.verifying_key().to_sec1_point(false);
-        let (x, y) = point.as_bytes().get(1..)?.split_at_checked(32)?;
-        let head = json!({ "typ": "dpop+jwt", "alg": "ES256", "jwk": { "kty": "EC", "crv": "P-256", "x": base64(x), "y": base64(y) } });
-        let mut claims = json!({
-            "jti": random_hex(16).ok()?,
-            "htm": method.as_str(),
-            "htu": url[..url::Position::AfterPath],
-            "iat": Clock::System.now().micros() / 1_000_000,
-        });
-        let known = [
-            ("nonce", self.nonces.lock().get(&url.origin()).cloned()),
-            ("ath", token.map(|token| base64(sha256(token.as_bytes())))),
-        ];
-        known
-            .into_iter()
-            .filter(|(_, value)| value.is_some())
-            .for_each(|(name, value)| claims[name] = value.into());
-        let signed = format!("{}.{}", base64(head.to_string()), base64(claims.to_string()));
-        let signature: Signature = key.try_sign(signed.as_bytes()).ok()?;
-        Some(format!("{signed}.{}", base64(signature.to_bytes())))
-    }
-
-    /// Sends a request with its proof, and once more if the server wants a new nonce in it.
-    pub async fn call(
-        &self,
-        http: &Http,
-        url: &str,
-        token: Option<&str>,
-        body: Option<(&'static str, String)>,
-    ) -> Answer {
-        let method = if body.is_some() { Method::POST } else { Method::GET };
-        let parsed = Url::parse(url).map_err(|_| HttpError::Malformed("URL".into()))?;
-        let once = async || {
-            let headers = || {
-                let mut headers = HeaderMap::new();
-                headers.insert("dpop", self.proof(&method, &parsed, token)?.parse().ok()?);
-                if let Some(token) = token {
-                    headers.insert(header::AUTHORIZATION, format!("DPoP {token}").parse().ok()?);
-                }
-                Some(headers)
-            };
-            let headers = headers().ok_or(HttpError::Malformed("session".into()))?;
-            let (given, answer) = http.call(method.clone(), url, headers, body.clone()).await;
-            let nonce = given.get("dpop-nonce").and_then(|nonce| nonce.to_str().ok());
-            self.nonces.lock().extend(nonce.map(|nonce| (parsed.origin(), nonce.into())));
-            answer
-        };
-        match once().await {
-            Err(error) if error.xrpc_name() == "use_dpop_nonce" => once().await,
-            answer => answer,
-        }
-    }
-
-    async fn post(&self, http: &Http, url: &str, fields: &[(&str, &str)]) -> Answer {
-        let body = form(&[fields, &[("client_id", &self.client_id)]].concat());
-        self.call(http, url, None, Some(("application/x-www-form-urlencoded", body))).await
-    }
-
-    pub async fn refresh(&self, http: &Http, token: &str) -> Answer {
-        self.post(
-            http,
-            &self.token_endpoint,
-            &[("grant_type", "refresh_token"), ("refresh_token", token)],
-        )
-        .await
-    }
-
-    pub async fn revoke(&self, http: &Http, token: &str) -> Answer<()> {
-        let Some(url) = &self.revocation_endpoint else { return Ok(()) };
-        self.post(http, url, &[("token", token)]).await.map(drop)
-    }
-}
-
+/// A PDS's statement of which server signs its accounts in.
 #[derive(Deserialize)]
-struct Resource {
+struct ProtectedResourceMetadata {
     authorization_servers: [ServiceUrl; 1],
 }
 
+/// An authorization server's name and endpoints.
 #[derive(Deserialize)]
-struct Metadata {
+struct AuthorizationServerMetadata {
     issuer: String,
     authorization_endpoint: String,
     pushed_authorization_request_endpoint: String,
@@ -141,124 +38,135 @@ struct Metadata {
     revocation_endpoint: Option<String>,
 }
 
-/// A sign-in that waits for its user.
-pub struct Authorization {
-    /// Where they go to approve it.
-    pub url: Url,
-    /// Comes back with the answer, and tells it from any other request to our port.
-    pub state: String,
-    account: Account,
-    client: Client,
-    issuer: String,
-    redirect: String,
-    verifier: String,
+/// The answer to a pushed authorization request.
+#[derive(Default, Deserialize)]
+struct PushedAuthorization {
+    request_uri: String,
 }
 
-impl Authorization {
-    /// The answer will be sent to `/callback` at `listener`.
+/// A sign-in that waits for its user's approval.
+pub struct PendingAuthorization {
+    /// The page where the user approves the sign-in.
+    pub url: Url,
+    /// A secret that comes back with the redirect, and tells it from other requests to our port.
+    pub state: String,
+    account: Account,
+    client: DpopClient,
+    issuer: String,
+    redirect_uri: String,
+    pkce_verifier: String,
+}
+
+/// Finds the authorization server of a PDS, and the URL of that server's approval page.
+async fn discover_server(
+    http: &Http,
+    pds: &ServiceUrl,
+) -> std::result::Result<(AuthorizationServerMetadata, Url), HttpError> {
+    let resource_url = format!("{pds}/.well-known/oauth-protected-resource");
+    let ProtectedResourceMetadata { authorization_servers: [issuer] } =
+        http.json(&resource_url, SMALL_BYTES).await?;
+
+    let server_url = format!("{issuer}/.well-known/oauth-authorization-server");
+    let server: AuthorizationServerMetadata = http.json(&server_url, SMALL_BYTES).await?;
+
+    if let Ok(page) = Url::parse(&server.authorization_endpoint)
+        && server.issuer == issuer.as_str()
+        && (page.scheme() == "https" || issuer.serves(page.as_str()))
+    {
+        return Ok((server, page));
+    }
+    Err(HttpError::Malformed("server metadata".into()))
+}
+
+impl PendingAuthorization {
+    /// Pushes an authorization request. The browser will be redirected to `/callback` at `listener`.
     pub async fn begin(
         http: &Http,
         account: Account,
         listener: SocketAddr,
         more_scopes: &[String],
     ) -> Result<Self> {
-        let scope = [&[SCOPE.into()], more_scopes].concat().join(" ");
-        let no_oauth = |cause: HttpError| {
+        let oauth_failed = |cause: HttpError| {
             ManageError::SignIn(format!(
                 "OAuth at {} failed: {cause}; try again, or use --app-password",
                 account.pds
             ))
         };
-        let resource = format!("{}/.well-known/oauth-protected-resource", account.pds);
-        let Resource { authorization_servers: [issuer] } =
-            http.json(&resource, SMALL_BYTES).await.map_err(no_oauth)?;
-        let server: Metadata = http
-            .json(&format!("{issuer}/.well-known/oauth-authorization-server"), SMALL_BYTES)
-            .await
-            .map_err(no_oauth)?;
-        let page = Url::parse(&server.authorization_endpoint).ok();
-        let page = page.filter(|page| {
-            server.issuer == issuer.as_str()
-                && (page.scheme() == "https" || issuer.serves(page.as_str()))
-        });
-        let mut url =
-            page.ok_or_else(|| no_oauth(HttpError::Malformed("server metadata".into())))?;
+        let (server, mut url) = discover_server(http, &account.pds).await.map_err(oauth_failed)?;
 
-        let (redirect, state, verifier) =
-            (format!("http://{listener}/callback"), random_hex(16)?, random_hex(32)?);
-        let client = Client {
-            client_id: format!(
-                "http://localhost?{}",
-                form(&[("redirect_uri", &redirect), ("scope", &scope)])
-            ),
+        let scope = [&[SCOPE.into()], more_scopes].concat().join(" ");
+        let redirect_uri = format!("http://{listener}/callback");
+        let state = random_hex(16)?;
+        let pkce_verifier = random_hex(32)?;
+        let client_metadata = form_encode(&[("redirect_uri", &redirect_uri), ("scope", &scope)]);
+        let client = DpopClient {
+            client_id: format!("http://localhost?{client_metadata}"),
             token_endpoint: server.token_endpoint,
             revocation_endpoint: server.revocation_endpoint,
             dpop_key: random_hex(32)?,
             nonces: Arc::default(),
         };
+
         let hint = account.handle.as_ref().map_or(account.did.as_str(), |handle| handle.as_str());
         let request = [
             ("response_type", "code"),
-            ("redirect_uri", &redirect),
+            ("redirect_uri", &redirect_uri),
             ("scope", &scope),
             ("state", &state),
-            ("code_challenge", &base64(sha256(verifier.as_bytes()))),
+            ("code_challenge", &base64url(sha256(pkce_verifier.as_bytes()))),
             ("code_challenge_method", "S256"),
             ("login_hint", hint),
         ];
-        let pushed = client
-            .post(http, &server.pushed_authorization_request_endpoint, &request)
-            .await
-            .map_err(no_oauth)?;
+        let endpoint = &server.pushed_authorization_request_endpoint;
+        let answer = client.post_form(http, endpoint, &request).await.map_err(oauth_failed)?;
+        let pushed: PushedAuthorization = serde_json::from_value(answer).unwrap_or_default();
+
         url.query_pairs_mut()
             .append_pair("client_id", &client.client_id)
-            .append_pair("request_uri", pushed["request_uri"].as_str().unwrap_or_default());
-        Ok(Self { url, state, account, client, issuer: server.issuer, redirect, verifier })
+            .append_pair("request_uri", &pushed.request_uri);
+        Ok(Self { url, state, account, client, issuer: server.issuer, redirect_uri, pkce_verifier })
     }
 
-    /// Takes the query of the redirect that carried our `state`.
+    /// Exchanges the code for tokens, given the query of the redirect that carried our `state`.
     pub(super) async fn finish(
         self,
         http: &Http,
-        answer: &HashMap<String, String>,
-    ) -> Result<Session> {
-        let (field, failed) = (|name| answer.get(name).map(String::as_str), ManageError::SignIn);
-        let Some(code) = field("code") else {
-            return Err(failed(format!(
-                "the server says {:?}",
-                field("error_description").or(field("error")).unwrap_or("nothing")
-            )));
+        redirect_query: &HashMap<String, String>,
+    ) -> Result<SessionTokens> {
+        let param = |name| redirect_query.get(name).map(String::as_str);
+        let Some(code) = param("code") else {
+            let cause = param("error_description").or(param("error")).unwrap_or("nothing");
+            return Err(ManageError::SignIn(format!("the server says {cause:?}")));
         };
-        if field("iss") != Some(&self.issuer) {
-            return Err(failed(format!("the answer is not from {}", self.issuer)));
+        if param("iss") != Some(&self.issuer) {
+            return Err(ManageError::SignIn(format!("the answer is not from {}", self.issuer)));
         }
-        let request = [
+
+        let grant = [
             ("grant_type", "authorization_code"),
             ("code", code),
-            ("redirect_uri", &self.redirect),
-            ("code_verifier", &self.verifier),
+            ("redirect_uri", &self.redirect_uri),
+            ("code_verifier", &self.pkce_verifier),
         ];
-        let tokens = self
-            .client
-            .post(http, &self.client.token_endpoint, &request)
-            .await
-            .map_err(|error| failed(error.to_string()))?;
+        let tokens = self.client.request_tokens(http, &grant).await;
+        let tokens = tokens.map_err(|error| ManageError::SignIn(error.to_string()))?;
+
+        // The server was found through this DID, so the server may speak for no other DID.
         let Account { did, pds, .. } = self.account;
-        // The server was found through this DID, so it may speak for no other.
-        if tokens["sub"] != did.as_str() {
-            return Err(failed(format!("the browser signed in as another account than {did}")));
+        if tokens.sub.as_deref() != Some(did.as_str()) {
+            let problem = format!("the browser signed in as another account than {did}");
+            return Err(ManageError::SignIn(problem));
         }
-        if !tokens["scope"].as_str().unwrap_or_default().split(' ').any(|scope| scope == "atproto")
-        {
-            return Err(failed("the server did not grant the scope `atproto`".into()));
+        if !tokens.scope.unwrap_or_default().split(' ').any(|scope| scope == "atproto") {
+            return Err(ManageError::SignIn("the server did not grant the scope `atproto`".into()));
         }
-        let token = |name| token(&tokens, name);
-        Ok(Session {
-            version: VERSION,
+
+        Ok(SessionTokens {
+            version: SESSION_VERSION,
             did,
             pds,
-            access_token: token("access_token")?,
-            refresh_token: token("refresh_token")?,
+            access_token: require_token(tokens.access_token, "access_token")?,
+            refresh_token: require_token(tokens.refresh_token, "refresh_token")?,
             oauth: Some(self.client),
         })
     }

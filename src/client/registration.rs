@@ -1,8 +1,15 @@
-//! What a hold in its owner's repo sees to at each start: its declaration, and `allow-all`.
+//! The records that a hold keeps up to date in its owner's repo at each start: the hold's
+//! declaration, and the `allow-all` grant.
 
+use atrium_api::com::atproto::repo::{create_record, delete_record};
 use serde_json::{Value, json};
 
-use super::{Agent, ManageError, Record, Repo, Result, repo::revision};
+use super::{
+    ManageError, Result,
+    agent::Agent,
+    record::FetchedRecord,
+    repo::{Repo, committed_revision},
+};
 use crate::{
     acl::{
         Actions, CREW, HoldId, HoldName,
@@ -11,68 +18,90 @@ use crate::{
     proto::{Clock, RepoPath, Tid},
 };
 
+/// The path of the grant that lets every account write.
 pub const ALLOW_ALL: &str = "io.atcr.hold.crew/allow-all";
 
+/// What a hold's settings say that its owner's repo should hold.
 pub struct Registration<'a> {
     pub hold: &'a HoldId,
-    /// Declare the hold if no record does, and whether as a public one.
+    /// `Some` declares the hold if no record does, and says whether the hold is public.
     pub declare: Option<bool>,
-    /// `None` leaves the record alone.
+    /// Whether the `allow-all` grant should exist. `None` leaves the record alone.
     pub allow_all: Option<bool>,
 }
 
-/// A method, its input, and what it does.
-type Step = (&'static str, Value, String);
+/// One call that changes the owner's repo.
+struct RegistrationWrite {
+    method: &'static str,
+    input: Value,
+    /// What the call does, in words that can follow "cannot".
+    description: String,
+}
+
+/// Makes the calls in order, and returns the last revision that the PDS named.
+async fn write_all(agent: &mut Agent, writes: &[RegistrationWrite]) -> Result<Option<Tid>> {
+    let mut rev = None;
+    for RegistrationWrite { method, input, description } in writes {
+        let answer = agent.call(method, &[], Some(input)).await;
+        let answer = answer
+            .map_err(|error| ManageError::Refused(format!("cannot {description}: {error}")))?;
+        rev = committed_revision(&answer).or(rev);
+        tracing::info!("done: {description}");
+    }
+    Ok(rev)
+}
 
 impl Registration<'_> {
-    /// Signs in only if something must change. Gives the revision of the last change.
+    /// Brings the repo up to date, and signs in only if something must change. Returns the
+    /// revision of the last change.
     pub async fn run(
         &self,
         repo: &Repo,
         sign_in: impl AsyncFnOnce() -> Result<Agent>,
     ) -> Result<Option<Tid>> {
-        let steps = Vec::from_iter(
-            self.declaration(repo).await?.into_iter().chain(self.allowance(repo).await?),
-        );
-        let Some((.., first)) = steps.first() else { return Ok(None) };
-        let signed_in = sign_in()
-            .await
-            .and_then(|agent| repo.require_writer(self.hold, &agent).map(|()| agent));
-        let mut agent =
-            signed_in.map_err(|error| ManageError::Refused(format!("cannot {first}: {error}")))?;
-        let write = async {
-            let mut rev = None;
-            for (method, input, what) in &steps {
-                let answer = agent.call(method, &[], Some(input)).await;
-                rev =
-                    revision(&answer.map_err(|error| {
-                        ManageError::Refused(format!("cannot {what}: {error}"))
-                    })?)
-                    .or(rev);
-                tracing::info!("done: {what}");
-            }
-            Ok(rev)
+        let mut writes = Vec::new();
+        writes.extend(self.plan_declaration(repo).await?);
+        writes.extend(self.plan_allow_all(repo).await?);
+        let Some(first) = writes.first() else { return Ok(None) };
+
+        let cannot_begin = |error: ManageError| {
+            ManageError::Refused(format!("cannot {}: {error}", first.description))
         };
-        let written = write.await;
-        agent.release().await;
+        let mut agent = sign_in().await.map_err(cannot_begin)?;
+        repo.require_writer(self.hold, &agent).map_err(cannot_begin)?;
+
+        let written = write_all(&mut agent, &writes).await;
+        agent.end_unstored_session().await;
         written
     }
 
-    /// `createRecord` fails if one has appeared meanwhile, so nothing is ever overwritten.
-    fn create(&self, path: &RepoPath, mut record: Value) -> Step {
-        (record["$type"], record["createdAt"]) =
-            (path.collection().into(), json!(Clock::System.now()));
-        let input = json!({ "repo": self.hold.repo, "collection": path.collection(), "rkey": path.key(), "record": record });
-        ("com.atproto.repo.createRecord", input, format!("create at://{}/{path}", self.hold.repo))
+    /// Plans a `createRecord`, which fails if a record has appeared meanwhile, and so never
+    /// overwrites anything.
+    fn creation(&self, path: &RepoPath, mut record: Value) -> RegistrationWrite {
+        record["$type"] = path.collection().into();
+        record["createdAt"] = json!(Clock::System.now());
+
+        RegistrationWrite {
+            method: create_record::NSID,
+            input: json!({
+                "repo": self.hold.repo,
+                "collection": path.collection(),
+                "rkey": path.key(),
+                "record": record,
+            }),
+            description: format!("create at://{}/{path}", self.hold.repo),
+        }
     }
 
-    async fn declaration(&self, repo: &Repo) -> Result<Option<Step>> {
+    /// Plans the hold's declaration, if that is wanted and missing.
+    async fn plan_declaration(&self, repo: &Repo) -> Result<Option<RegistrationWrite>> {
         let (Some(public), HoldName::Named(path)) = (self.declare, &self.hold.name) else {
             return Ok(None);
         };
         let Some(record) = repo.find(path).await? else {
-            return Ok(Some(self.create(path, json!({ "public": public }))));
+            return Ok(Some(self.creation(path, json!({ "public": public }))));
         };
+
         if record.rule.effect != (Effect::Declare { public }) {
             tracing::warn!(
                 "{} has `public` {}, which decides; --hold-public only sets it in a new record",
@@ -83,38 +112,48 @@ impl Registration<'_> {
         Ok(None)
     }
 
-    /// Whether its pattern is exactly `*`, and it names this hold.
-    fn is_ours(&self, repo: &Repo, record: &Record) -> bool {
-        let names_it = match &record.rule.place {
+    /// Whether the record names this hold, and its pattern is exactly `*`.
+    fn is_our_allow_all(&self, repo: &Repo, record: &FetchedRecord) -> bool {
+        let names_this_hold = match &record.rule.place {
             Place::Hold(name) => *name == self.hold.name,
             Place::ByHandle(handle, name) => {
                 *name == self.hold.name && repo.account.claimed.as_ref() == Some(handle)
             }
             _ => false,
         };
-        names_it
+        names_this_hold
             && record.value["memberPattern"].as_str().is_some_and(|pattern| pattern.trim() == "*")
     }
 
-    async fn allowance(&self, repo: &Repo) -> Result<Option<Step>> {
-        let (Some(wanted), Ok(path)) = (self.allow_all, ALLOW_ALL.parse()) else {
+    /// Plans the creation or deletion of the `allow-all` grant, if either is needed.
+    async fn plan_allow_all(&self, repo: &Repo) -> Result<Option<RegistrationWrite>> {
+        let (Some(is_wanted), Ok(path)) = (self.allow_all, ALLOW_ALL.parse()) else {
             return Ok(None);
         };
-        let uri = format!("at://{}/{path}", self.hold.repo);
         let Some(record) = repo.find(&path).await? else {
-            return Ok(wanted.then(|| {
-                self.create(
-                    &path,
-                    json!({ "hold": self.hold, "memberPattern": "*", "role": "write" }),
-                )
-            }));
+            if !is_wanted {
+                return Ok(None);
+            }
+            let grant = json!({ "hold": self.hold, "memberPattern": "*", "role": "write" });
+            return Ok(Some(self.creation(&path, grant)));
         };
-        let ours = self.is_ours(repo, &record);
-        if ours && !wanted {
-            let input = json!({ "repo": self.hold.repo, "collection": CREW, "rkey": path.key(), "swapRecord": record.cid });
-            return Ok(Some(("com.atproto.repo.deleteRecord", input, format!("delete {uri}"))));
+
+        let uri = format!("at://{}/{path}", self.hold.repo);
+        let is_ours = self.is_our_allow_all(repo, &record);
+        if is_ours && !is_wanted {
+            return Ok(Some(RegistrationWrite {
+                method: delete_record::NSID,
+                input: json!({
+                    "repo": self.hold.repo,
+                    "collection": CREW,
+                    "rkey": path.key(),
+                    "swapRecord": record.cid,
+                }),
+                description: format!("delete {uri}"),
+            }));
         }
-        if !ours
+
+        if !is_ours
             || record.rule.effect != Effect::Grant(Actions::READ_WRITE)
             || record.rule.expires.is_some()
         {

@@ -1,208 +1,194 @@
-//! Accounts as people name them, and a repo at its own server.
+//! Reading and writing a repo at its PDS.
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use atrium_api::com::atproto::{
+    repo::{apply_writes, get_record, list_records},
+    sync::get_latest_commit,
+};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Agent, ManageError, Result, agent::bearing, plan::Change};
+use super::{
+    ManageError, Result,
+    account::Account,
+    agent::Agent,
+    record::{FetchedRecord, RecordChange, rule_from_json},
+    xrpc::{call_with_bearer, string_or_none},
+};
 use crate::{
-    acl::{BARRED, CAPTAIN, CREW, HOLD, HoldId, HoldName, record::Rule},
+    acl::{BARRED, CAPTAIN, CREW, HOLD, HoldId, HoldName},
     atcr::calls::{Call, hash_of_request},
-    identity::Resolver,
     net::{Http, HttpError},
-    proto::{
-        AtUri, Authority, Clock, Did, Handle, RepoPath, ServiceUrl, Tid, data, document::Document,
-        emit::cbor,
-    },
+    proto::{AtUri, Clock, RepoPath, Tid},
     ucan::Wallet,
 };
 
-const APPLY_WRITES: &str = "com.atproto.repo.applyWrites";
-/// Two million records, as `--max-rules` allows by default.
+/// Enough pages for two million records, which `--max-rules` allows by default.
 const MAX_PAGES: usize = 20_000;
 
-#[derive(Clone, Debug)]
-pub struct Account {
-    pub did: Did,
-    /// Verified.
-    pub handle: Option<Handle>,
-    /// Verified or not. Records are found by this, so that an outage hides none.
-    pub claimed: Option<Handle>,
-    pub pds: ServiceUrl,
-}
-
-impl Account {
-    /// A handle counts only if it and the DID document name each other.
-    pub async fn resolve(resolver: &Resolver, name: &Authority) -> Result<Self> {
-        let failed = |error| ManageError::Unresolved(name.to_string(), error);
-        let did = match name {
-            Authority::Did(did) => did.clone(),
-            Authority::Handle(handle) => resolver
-                .handle(handle)
-                .await
-                .map_err(failed)?
-                .ok_or_else(|| ManageError::UnknownHandle(handle.clone()))?,
-        };
-        let Document { handle, pds, .. } = resolver.document(&did).await.map_err(failed)?;
-        let verified = match (name, &handle) {
-            (Authority::Handle(given), claimed) if claimed.as_ref() != Some(given) => {
-                return Err(ManageError::UnknownHandle(given.clone()));
-            }
-            (Authority::Did(_), Some(claimed)) => {
-                resolver.handle(claimed).await.is_ok_and(|found| found.as_ref() == Some(&did))
-            }
-            (_, claimed) => claimed.is_some(),
-        };
-        let pds = pds.ok_or_else(|| ManageError::NoAccount(did.clone()))?;
-        Ok(Self { did, handle: handle.clone().filter(|_| verified), claimed: handle, pds })
-    }
-}
-
-/// Who makes the changes.
-pub enum Writer {
+/// The authority with which changes are written.
+pub enum WriteCredential {
+    /// A signed-in account: the repo's owner, or an admin of a hold that keeps its own repo.
     Account(Box<Agent>),
+    /// A key, with its delegations from a hold that keeps its own repo.
     Delegate(Box<Wallet>),
 }
 
-pub struct Record {
-    pub cid: String,
-    pub value: Value,
-    pub rule: Rule,
-}
-
+/// An account's repo, reached over XRPC at the account's PDS.
 pub struct Repo {
     pub http: Arc<Http>,
     pub account: Account,
 }
 
-/// What a record in JSON means.
-pub(super) fn rule_of(repo: &Did, path: RepoPath, value: &Value) -> Rule {
-    // A bar with a stray float still bars, and must still be found.
-    let bytes = data::from_json(value.clone()).map_or_else(|_| cbor(value), |record| cbor(&record));
-    Rule::read(repo, path, &bytes)
+// The answers below are not atrium's types, which refuse a whole page for one record with a float.
+
+/// The answer of `getRecord`, and an item in the answer of `listRecords`.
+#[derive(Deserialize)]
+struct ServedRecord {
+    uri: String,
+    cid: String,
+    value: Value,
+}
+
+/// The answer of `listRecords`.
+#[derive(Deserialize)]
+struct ServedRecordPage {
+    records: Vec<Value>,
+    #[serde(default, deserialize_with = "string_or_none")]
+    cursor: Option<String>,
+}
+
+/// The answer of `getLatestCommit`.
+#[derive(Deserialize)]
+struct ServedCommit {
+    cid: String,
+    rev: String,
 }
 
 impl Repo {
-    fn failed(&self, error: HttpError) -> ManageError {
+    fn server_error(&self, error: HttpError) -> ManageError {
         ManageError::Server(self.account.pds.clone(), error)
     }
 
-    async fn get(
+    fn malformed(&self, what: &str) -> ManageError {
+        self.server_error(HttpError::Malformed(what.into()))
+    }
+
+    /// Calls a public query that takes the repo's DID as `repo`.
+    async fn query(
         &self,
         method: &str,
         params: &[(&str, &str)],
     ) -> std::result::Result<Value, HttpError> {
-        let url = self
-            .account
-            .pds
-            .xrpc(method, &[params, &[("repo", self.account.did.as_str())]].concat());
-        bearing(&self.http, None, &url, None).await
+        let params = [params, &[("repo", self.account.did.as_str())]].concat();
+        let url = self.account.pds.xrpc(method, &params);
+        call_with_bearer(&self.http, None, &url, None).await
     }
 
-    fn record(&self, listed: &Value) -> Result<Record> {
-        let read = || {
-            let path = listed["uri"].as_str()?.parse::<AtUri>().ok()?.record?;
-            let value = listed.get("value")?.clone();
-            Some(Record {
-                cid: listed["cid"].as_str()?.into(),
-                rule: rule_of(&self.account.did, path, &value),
-                value,
-            })
-        };
-        read().ok_or_else(|| self.failed(HttpError::Malformed("record".into())))
+    fn parse_record(&self, served: Value) -> Result<FetchedRecord> {
+        let ServedRecord { uri, cid, value } =
+            serde_json::from_value(served).map_err(|_| self.malformed("record"))?;
+        let path = uri.parse::<AtUri>().ok().and_then(|uri| uri.record);
+        let path = path.ok_or_else(|| self.malformed("record"))?;
+
+        let rule = rule_from_json(&self.account.did, path, &value);
+        Ok(FetchedRecord { cid, value, rule })
     }
 
-    pub async fn find(&self, path: &RepoPath) -> Result<Option<Record>> {
-        match self
-            .get(
-                "com.atproto.repo.getRecord",
-                &[("collection", path.collection()), ("rkey", path.key())],
-            )
-            .await
-        {
-            Ok(listed) => self.record(&listed).map(Some),
+    /// Fetches the record at `path`, if there is one.
+    pub async fn find(&self, path: &RepoPath) -> Result<Option<FetchedRecord>> {
+        let params = [("collection", path.collection()), ("rkey", path.key())];
+        match self.query(get_record::NSID, &params).await {
+            Ok(served) => self.parse_record(served).map(Some),
             Err(error) if error.xrpc_name() == "RecordNotFound" => Ok(None),
-            Err(error) => Err(self.failed(error)),
+            Err(error) => Err(self.server_error(error)),
         }
     }
 
-    /// The whole collection, in the order of its keys.
-    pub async fn list(&self, collection: &str) -> Result<Vec<Record>> {
-        let (mut records, mut cursor) = (Vec::new(), None::<String>);
+    /// Fetches a whole collection, in the order of its keys.
+    pub async fn list(&self, collection: &str) -> Result<Vec<FetchedRecord>> {
+        let mut records = Vec::new();
+        let mut cursor: Option<String> = None;
+
         for _ in 0..=MAX_PAGES {
             let mut params =
                 vec![("collection", collection), ("limit", "100"), ("reverse", "true")];
-            params.extend(cursor.as_deref().map(|cursor| ("cursor", cursor)));
-            let page = self
-                .get("com.atproto.repo.listRecords", &params)
-                .await
-                .map_err(|error| self.failed(error))?;
-            let Some(listed) = page["records"].as_array() else { break };
-            for listed in listed {
-                records.push(self.record(listed)?);
+            if let Some(cursor) = &cursor {
+                params.push(("cursor", cursor));
             }
-            cursor = page["cursor"].as_str().filter(|_| !listed.is_empty()).map(String::from);
-            if cursor.is_none() {
+            let answer = self.query(list_records::NSID, &params).await;
+            let answer = answer.map_err(|error| self.server_error(error))?;
+            let Ok(page) = serde_json::from_value::<ServedRecordPage>(answer) else { break };
+
+            let is_last_page = page.records.is_empty() || page.cursor.is_none();
+            for served in page.records {
+                records.push(self.parse_record(served)?);
+            }
+            if is_last_page {
                 return Ok(records);
             }
+            cursor = page.cursor;
         }
-        Err(self.failed(HttpError::Malformed("or endless list of records".into())))
+        Err(self.malformed("or endless list of records"))
     }
 
     /// Refuses an account that could not write this hold's rules, whatever its role.
     pub fn require_writer(&self, hold: &HoldId, agent: &Agent) -> Result<()> {
         let Account { did, pds, .. } = &self.account;
-        match agent.did() == did {
-            true if agent.pds() != pds => Err(ManageError::Refused(format!(
+        let is_owner = agent.did() == did;
+
+        if is_owner && agent.pds() != pds {
+            return Err(ManageError::Refused(format!(
                 "{did} has moved to {pds}; run `muster login` again"
-            ))),
-            false if hold.name != HoldName::Itself => Err(ManageError::Refused(format!(
+            )));
+        }
+        if !is_owner && hold.name != HoldName::Itself {
+            return Err(ManageError::Refused(format!(
                 "{hold} is in the repo of {did}, and you are signed in as {}; run `muster login {did}`",
                 agent.did()
-            ))),
-            _ => Ok(()),
+            )));
         }
+        Ok(())
     }
 
-    /// The latest commit's CID and revision.
+    /// Fetches the latest commit's CID and revision.
     pub async fn head(&self) -> Result<(String, Tid)> {
-        let url = self
-            .account
-            .pds
-            .xrpc("com.atproto.sync.getLatestCommit", &[("did", self.account.did.as_str())]);
-        let head =
-            bearing(&self.http, None, &url, None).await.map_err(|error| self.failed(error))?;
-        let read = || Some((head["cid"].as_str()?.into(), head["rev"].as_str()?.parse().ok()?));
-        read().ok_or_else(|| self.failed(HttpError::Malformed("commit".into())))
+        let params = [("did", self.account.did.as_str())];
+        let url = self.account.pds.xrpc(get_latest_commit::NSID, &params);
+        let answer = call_with_bearer(&self.http, None, &url, None).await;
+        let answer = answer.map_err(|error| self.server_error(error))?;
+
+        let ServedCommit { cid, rev } =
+            serde_json::from_value(answer).map_err(|_| self.malformed("commit"))?;
+        let rev = rev.parse().map_err(|_| self.malformed("commit"))?;
+        Ok((cid, rev))
     }
 
-    /// The holds that its records declare or name. It stops early on finding `wanted`.
-    pub async fn holds(&self, wanted: &HoldName) -> Result<BTreeSet<HoldName>> {
+    /// The holds that the repo's records declare or name. The search stops on finding `wanted`.
+    pub async fn hold_names(&self, wanted: &HoldName) -> Result<BTreeSet<HoldName>> {
         let mut names = BTreeSet::new();
         for collection in [HOLD, CAPTAIN, BARRED, CREW] {
-            if !names.contains(wanted) {
-                names.extend(
-                    self.list(collection)
-                        .await?
-                        .iter()
-                        .filter_map(|record| record.rule.place.name().cloned()),
-                );
+            let records = self.list(collection).await?;
+            names.extend(records.iter().filter_map(|record| record.rule.place.name().cloned()));
+            if names.contains(wanted) {
+                break;
             }
         }
         Ok(names)
     }
 
-    /// A commit at which each record to be overwritten is still as it was read, if there are any.
-    async fn unchanged_at(&self, changes: &[Change]) -> Result<Option<String>> {
-        let updates = Vec::from_iter(
-            changes.iter().filter(|change| change.old.is_some() && change.new.is_some()),
-        );
-        if updates.is_empty() {
+    /// The CID of a commit at which each record to be overwritten is still as it was read.
+    /// `None` if the changes overwrite nothing.
+    async fn commit_to_swap(&self, changes: &[RecordChange]) -> Result<Option<String>> {
+        if !changes.iter().any(RecordChange::is_update) {
             return Ok(None);
         }
-        let (commit, _) = self.head().await?;
-        for Change { path, old, .. } in updates {
-            if self.find(path).await?.map(|record| record.value) != *old {
+
+        let (commit, _rev) = self.head().await?;
+        for RecordChange { path, old, .. } in changes.iter().filter(|change| change.is_update()) {
+            let current = self.find(path).await?.map(|record| record.value);
+            if current != *old {
                 return Err(ManageError::Refused(format!(
                     "someone has just changed {path}; run the command again"
                 )));
@@ -211,53 +197,97 @@ impl Repo {
         Ok(Some(commit))
     }
 
-    /// Makes up to 200 changes as one commit, and gives its revision.
-    pub async fn apply(&self, writer: &mut Writer, changes: &[Change]) -> Result<Option<Tid>> {
-        let Account { did, pds, .. } = &self.account;
-        let mut input =
-            json!({ "repo": did, "writes": Vec::from_iter(changes.iter().map(Change::as_write)) });
-        self.unchanged_at(changes)
-            .await?
-            .into_iter()
-            .for_each(|commit| input["swapCommit"] = commit.into());
-        let (token, who) = match writer {
-            Writer::Account(agent) if agent.did() == did => {
-                return Ok(revision(&agent.call(APPLY_WRITES, &[], Some(&input)).await?));
+    /// Makes up to 200 changes as one commit, and returns the commit's revision.
+    pub async fn apply(
+        &self,
+        credential: &mut WriteCredential,
+        changes: &[RecordChange],
+    ) -> Result<Option<Tid>> {
+        let did = &self.account.did;
+        let writes: Vec<Value> = changes.iter().map(RecordChange::as_write).collect();
+        let mut input = json!({ "repo": did, "writes": writes });
+        if let Some(commit) = self.commit_to_swap(changes).await? {
+            input["swapCommit"] = commit.into();
+        }
+
+        match credential {
+            WriteCredential::Account(agent) if agent.did() == did => {
+                let answer = agent.call(apply_writes::NSID, &[], Some(&input)).await?;
+                Ok(committed_revision(&answer))
             }
-            Writer::Account(agent) => (
-                agent.token_for(did, APPLY_WRITES).await?,
-                format!("you are signed in as {}, who is no admin of {did}", agent.did()),
-            ),
-            Writer::Delegate(wallet) => {
-                let request = hash_of_request(input.to_string().as_bytes());
-                let calls = changes.iter().flat_map(|Change { path, old, new }| {
-                    let call = |value, is_added| {
-                        Call::change(&rule_of(did, path.clone(), value), is_added, &request)
-                            .invocation(APPLY_WRITES)
-                    };
-                    [
-                        old.as_ref().map(|old| call(old, false)),
-                        new.as_ref().map(|new| call(new, true)),
-                    ]
-                });
-                let token = wallet.invoke(did, calls.flatten().collect(), Clock::System.now())?;
-                (
-                    token,
-                    format!(
-                        "the delegation is from no admin of {did}, or someone in its chain is barred"
-                    ),
-                )
+            WriteCredential::Account(agent) => {
+                let token = agent.token_for(did, apply_writes::NSID).await?;
+                let why_forbidden =
+                    format!("you are signed in as {}, who is no admin of {did}", agent.did());
+                self.apply_with_token(&token, &input, &why_forbidden).await
             }
-        };
-        let answer =
-            bearing(&self.http, Some(&token), &pds.xrpc(APPLY_WRITES, &[]), Some(&input)).await;
-        answer.map(|answer| revision(&answer)).map_err(|error| match error.xrpc_name() {
-            "Forbidden" => ManageError::Refused(format!("{who}; ask its owner ({error})")),
-            _ => self.failed(error),
-        })
+            WriteCredential::Delegate(wallet) => {
+                let token = self.invoke_changes(wallet, changes, &input)?;
+                let why_forbidden = format!(
+                    "the delegation is from no admin of {did}, or someone in its chain is barred"
+                );
+                self.apply_with_token(&token, &input, &why_forbidden).await
+            }
+        }
+    }
+
+    /// Makes a token with an invocation for each record that `input` removes or adds.
+    fn invoke_changes(
+        &self,
+        wallet: &Wallet,
+        changes: &[RecordChange],
+        input: &Value,
+    ) -> Result<String> {
+        let did = &self.account.did;
+        let request_hash = hash_of_request(input.to_string().as_bytes());
+
+        let mut invocations = Vec::new();
+        for RecordChange { path, old, new } in changes {
+            let invocation = |record, is_added| {
+                let rule = rule_from_json(did, path.clone(), record);
+                Call::change(&rule, is_added, &request_hash).invocation(apply_writes::NSID)
+            };
+            if let Some(old) = old {
+                invocations.push(invocation(old, false));
+            }
+            if let Some(new) = new {
+                invocations.push(invocation(new, true));
+            }
+        }
+        Ok(wallet.invoke(did, invocations, Clock::System.now())?)
+    }
+
+    /// Calls `applyWrites` at a hold that keeps its own repo.
+    async fn apply_with_token(
+        &self,
+        token: &str,
+        input: &Value,
+        why_forbidden: &str,
+    ) -> Result<Option<Tid>> {
+        let url = self.account.pds.xrpc(apply_writes::NSID, &[]);
+        match call_with_bearer(&self.http, Some(token), &url, Some(input)).await {
+            Ok(answer) => Ok(committed_revision(&answer)),
+            Err(error) if error.xrpc_name() == "Forbidden" => {
+                Err(ManageError::Refused(format!("{why_forbidden}; ask its owner ({error})")))
+            }
+            Err(error) => Err(self.server_error(error)),
+        }
     }
 }
 
-pub(super) fn revision(answer: &Value) -> Option<Tid> {
-    answer["commit"]["rev"].as_str()?.parse().ok()
+/// The part of a write's answer that names the commit.
+#[derive(Deserialize)]
+struct WriteReceipt {
+    commit: ReceiptCommit,
+}
+
+/// The commit that a write made.
+#[derive(Deserialize)]
+struct ReceiptCommit {
+    rev: String,
+}
+
+/// The revision in the answer to a write. A PDS need not give one.
+pub(super) fn committed_revision(answer: &Value) -> Option<Tid> {
+    WriteReceipt::deserialize(answer).ok()?.commit.rev.parse().ok()
 }

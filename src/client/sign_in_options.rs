@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use super::{Account, Agent, ManageError, SessionFile};
+use super::{ManageError, account::Account, agent::Agent, session::SessionFile};
 use crate::{net::Http, secrets::secret};
 
 /// Where an app password or a session is to be found. Nothing is read until it is needed.
@@ -23,9 +23,11 @@ impl SignInOptions {
         SessionFile::at(self.session.clone())
     }
 
+    /// Reads the app password, if one was given.
     pub fn password(&self) -> io::Result<Option<String>> {
         static TYPED: OnceLock<String> = OnceLock::new();
         let given = secret(self.app_password.as_deref(), self.app_password_file.as_deref())?;
+
         // Standard input can be read only once.
         if given.as_deref() == Some("-") && TYPED.get().is_none() {
             let line = io::stdin().lines().next().transpose()?.unwrap_or_default();
@@ -34,7 +36,7 @@ impl SignInOptions {
         Ok(given.map(|given| TYPED.get().cloned().unwrap_or(given)))
     }
 
-    /// `None` without an app password.
+    /// Signs in with the app password. `None` if no app password was given.
     pub async fn by_password(
         &self,
         http: &Arc<Http>,

@@ -1,120 +1,147 @@
-//! `--dry-run`: a simulation by the server at hand, or by a muster started for the purpose.
+//! `--dry-run`: a simulation by a running server, or by a muster started for the purpose.
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
+    Reason,
     acl::HoldId,
     api::operator::Api,
     cli::{
         CliError, Result,
         client::{Client, Params, Target},
-        flags::Resolvers,
+        flags::ResolverFlags,
         render, say,
     },
-    client::plan::Change,
-    node::{Node, Options},
+    client::RecordChange,
+    node::{Node, Options, StoppedNode},
     query::MAX_CHECKS,
 };
 
-const READ_WITHIN: Duration = Duration::from_secs(120);
+/// How long a temporary muster gets to read the hold's repo.
+const REPO_READ_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The server that was named, or else the one at the usual address if it knows the hold.
-pub async fn at_hand(target: Target, hold: &HoldId) -> Result<Option<Client>> {
-    let (given, client) = (target.is_given(), target.open()?);
+/// The part of an `explain` answer that gives the decision's reason.
+#[derive(Deserialize)]
+struct ExplainedReason {
+    reason: Reason,
+}
+
+/// The answer of `simulate`, as far as is needed to add several answers together.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct SimulationTotals {
+    gains: Vec<Value>,
+    losses: Vec<Value>,
+    problems: Vec<Value>,
+    complete: bool,
+    considered: u64,
+}
+
+fn is_unknown_hold(answer: &Value) -> bool {
+    ExplainedReason::deserialize(answer).is_ok_and(|answer| answer.reason == Reason::UnknownHold)
+}
+
+/// The server that was named, or else the server at the usual address if it knows the hold.
+pub async fn find_server(target: Target, hold: &HoldId) -> Result<Option<Client>> {
+    let is_given = target.is_given();
+    let client = target.open()?;
     if matches!(client, Client::Local(_)) {
         return Ok(None);
     }
-    match client
-        .json(
-            "explain",
-            &vec![("hold", Some(hold.to_string())), ("action", Some("read".into()))],
-            None,
-        )
-        .await
-    {
-        Err(error) if given => Err(error),
-        Ok(answer) if given || answer["reason"] != "unknown-hold" => Ok(Some(client)),
+
+    let params = vec![("hold", Some(hold.to_string())), ("action", Some("read".into()))];
+    match client.json("explain", &params, None).await {
+        Err(error) if is_given => Err(error),
+        Ok(answer) if is_given || !is_unknown_hold(&answer) => Ok(Some(client)),
         _ => Ok(None),
     }
 }
 
+/// Prints who would gain or lose access by the changes.
 pub async fn show(
     server: Option<Client>,
     hold: &HoldId,
-    changes: &[Change],
-    resolvers: &Resolvers,
+    changes: &[RecordChange],
+    resolvers: &ResolverFlags,
 ) -> Result {
     if changes.is_empty() {
         return Ok(());
     }
-    let is_known = async |server: &Client| {
-        let answer = server.json("explain", &vec![("hold", Some(hold.to_string()))], None).await;
-        answer.is_ok_and(|answer| answer["reason"] != "unknown-hold")
+
+    let totals = match server {
+        Some(server) if knows_hold(&server, hold).await => simulate(&server, hold, changes).await?,
+        _ => simulate_on_temporary_node(hold, changes, resolvers).await?,
     };
-    let simulation = match server {
-        Some(server) if is_known(&server).await => simulate(&server, hold, changes).await,
-        _ => {
-            let data = tempfile::tempdir()?;
-            let setup = resolvers.setup(vec![hold.repo.clone()]);
-            let node =
-                Node::live(data.path(), setup, Options::default(), resolvers.dns_server, None)
-                    .await?;
-            let simulation = async {
-                read_whole(&node, hold).await?;
-                simulate(
-                    &Client::Local(
-                        Api::stopped(crate::node::StoppedNode {
-                            query: node.query.clone(),
-                            store: node.store.clone(),
-                        })
-                        .router(),
-                    ),
-                    hold,
-                    changes,
-                )
-                .await
-            };
-            let simulation = simulation.await;
-            node.close().await?;
-            simulation
-        }
-    };
-    say(format!("\n{}", render::simulation(&simulation?)))
+    say(format!("\n{}", render::simulation(&json!(totals))))
 }
 
-async fn read_whole(node: &Node, hold: &HoldId) -> Result {
+async fn knows_hold(server: &Client, hold: &HoldId) -> bool {
+    let answer = server.json("explain", &vec![("hold", Some(hold.to_string()))], None).await;
+    answer.is_ok_and(|answer| !is_unknown_hold(&answer))
+}
+
+async fn simulate_on_temporary_node(
+    hold: &HoldId,
+    changes: &[RecordChange],
+    resolvers: &ResolverFlags,
+) -> Result<SimulationTotals> {
+    let data = tempfile::tempdir()?;
+    let setup = resolvers.setup(vec![hold.repo.clone()]);
+    let node =
+        Node::live(data.path(), setup, Options::default(), resolvers.dns_server, None).await?;
+
+    let simulation = async {
+        wait_until_repo_is_read(&node, hold).await?;
+        let api =
+            Api::stopped(StoppedNode { query: node.query.clone(), store: node.store.clone() });
+        simulate(&Client::Local(api.router()), hold, changes).await
+    };
+    let totals = simulation.await;
+
+    node.close().await?;
+    totals
+}
+
+async fn wait_until_repo_is_read(node: &Node, hold: &HoldId) -> Result {
     let mut changes = node.store.changes();
     let is_read = || node.store.view().repos.get(&hold.repo).is_some_and(|repo| repo.sync.read);
     let read = async { while !is_read() && changes.changed().await.is_ok() {} };
-    tokio::time::timeout(READ_WITHIN, read).await.map_err(|_| {
+
+    tokio::time::timeout(REPO_READ_TIMEOUT, read).await.map_err(|_| {
         CliError::Usage(format!("cannot read the repo of {hold}; try again, or give --server"))
     })
 }
 
-async fn simulate(client: &Client, hold: &HoldId, changes: &[Change]) -> Result<Value> {
-    let mut all =
-        json!({ "gains": [], "losses": [], "problems": [], "complete": true, "considered": 0 });
+async fn simulate(
+    client: &Client,
+    hold: &HoldId,
+    changes: &[RecordChange],
+) -> Result<SimulationTotals> {
+    let mut totals = SimulationTotals { complete: true, ..SimulationTotals::default() };
+
     // Only an import has more changes than one simulation takes, and each of its rows stands alone.
-    for changes in changes.chunks(MAX_CHECKS) {
-        let add = changes.iter().filter_map(|change| {
-            Some(json!({ "rkey": change.path.key(), "record": change.new.as_ref()? }))
-        });
-        let remove =
-            changes.iter().filter(|change| change.new.is_none()).map(|change| &change.path);
-        let input =
-            json!({ "hold": hold, "add": Vec::from_iter(add), "remove": Vec::from_iter(remove) });
-        let part = client.json("simulate", &Params::new(), Some(&input)).await?;
-        for list in ["gains", "losses", "problems"] {
-            all[list]
-                .as_array_mut()
-                .into_iter()
-                .for_each(|all| all.extend(part[list].as_array().cloned().unwrap_or_default()));
+    for batch in changes.chunks(MAX_CHECKS) {
+        let mut add = Vec::new();
+        let mut remove = Vec::new();
+        for change in batch {
+            match &change.new {
+                Some(record) => add.push(json!({ "rkey": change.path.key(), "record": record })),
+                None => remove.push(&change.path),
+            }
         }
-        all["complete"] = (all["complete"] == true && part["complete"] == true).into();
-        all["considered"] =
-            [&all, &part].iter().filter_map(|it| it["considered"].as_u64()).sum::<u64>().into();
+
+        let input = json!({ "hold": hold, "add": add, "remove": remove });
+        let answer = client.json("simulate", &Params::new(), Some(&input)).await?;
+        let part: SimulationTotals = serde_json::from_value(answer).unwrap_or_default();
+
+        totals.gains.extend(part.gains);
+        totals.losses.extend(part.losses);
+        totals.problems.extend(part.problems);
+        totals.complete &= part.complete;
+        totals.considered += part.considered;
     }
-    Ok(all)
+    Ok(totals)
 }

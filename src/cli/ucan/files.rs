@@ -8,14 +8,16 @@ use std::{
 use clap::Args;
 
 use crate::{
-    cli::{CliError, MAX_FILE_BYTES, Result, open},
+    cli::{CliError, MAX_FILE_BYTES, Result, open_input},
     proto::text::decoded,
     secrets::secret,
     ucan::{Container, Signer, Wallet},
 };
 
+/// The flags by which a command acts as a key that holds delegations.
 #[derive(Args, Default)]
-pub struct Delegated {
+#[command(about = None, long_about = None)]
+pub struct DelegationFlags {
     /// Act by the delegations in this file (repeatable)
     #[arg(long, value_name = "FILE")]
     ucan: Vec<PathBuf>,
@@ -24,18 +26,21 @@ pub struct Delegated {
     ucan_key: Option<PathBuf>,
 }
 
-/// Text as an editor or a shell saved it, or else the bytes as they are.
-pub fn contents(path: &Path) -> Result<Vec<u8>> {
-    let (mut bytes, mut text) = (Vec::new(), Vec::new());
-    open(path)?
+/// Reads a file as text, however an editor or a shell saved it, or else as the bytes that it has.
+pub fn read_contents(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    open_input(path)?
         .take(MAX_FILE_BYTES)
         .read_to_end(&mut bytes)
         .map_err(|error| CliError::Read(path.into(), error))?;
+
+    let mut text = Vec::new();
     decoded(&bytes[..]).read_to_end(&mut text)?;
     Ok(text)
 }
 
-pub fn container(path: &Path, bytes: &[u8]) -> Result<Container> {
+/// Parses the tokens that were read from `path`.
+pub fn parse_container(path: &Path, bytes: &[u8]) -> Result<Container> {
     Container::parse(bytes).map_err(|error| {
         CliError::Usage(format!(
             "{path:?}: {error}; give what `muster ucan request` or `delegate` printed"
@@ -43,14 +48,16 @@ pub fn container(path: &Path, bytes: &[u8]) -> Result<Container> {
     })
 }
 
-impl Delegated {
+impl DelegationFlags {
+    /// Reads the key that `--ucan-key` names, if any.
     pub fn key(&self) -> Result<Option<Signer>> {
-        // An error would print the name, and so the key.
+        // A key given in place of a file's name would be printed by the error for a missing file.
         if self.ucan_key.iter().any(|name| Signer::parse(&name.to_string_lossy()).is_some()) {
             return Err(CliError::Usage(
                 "--ucan-key takes a file's name, and not the key; write the key to a file".into(),
             ));
         }
+
         let text = secret(None, self.ucan_key.as_deref())?;
         let unreadable = || {
             CliError::Usage("--ucan-key is not a key; make one with `muster ucan keygen`".into())
@@ -58,21 +65,23 @@ impl Delegated {
         text.map(|text| Signer::parse(&text).ok_or_else(unreadable)).transpose()
     }
 
-    pub fn held(&self) -> Result<Container> {
+    /// Reads the delegations in all the `--ucan` files, without duplicates.
+    pub fn delegations(&self) -> Result<Container> {
         let mut held = Container::default();
         for path in &self.ucan {
-            held.delegations.extend(container(path, &contents(path)?)?.delegations);
+            held.delegations.extend(parse_container(path, &read_contents(path)?)?.delegations);
         }
+
         held.delegations.sort_by_key(|token| token.envelope.cid);
         held.delegations.dedup_by_key(|token| token.envelope.cid);
         Ok(held)
     }
 
-    /// `None` if no delegation is given.
+    /// The key with its delegations, or `None` if neither is given.
     pub fn wallet(&self) -> Result<Option<Wallet>> {
         match (self.ucan.is_empty(), self.key()?) {
             (true, None) => Ok(None),
-            (false, Some(key)) => Ok(Some(Wallet { key, held: self.held()? })),
+            (false, Some(key)) => Ok(Some(Wallet { key, held: self.delegations()? })),
             _ => Err(CliError::Usage("--ucan and --ucan-key go together; give both".into())),
         }
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::files::{container, contents};
+use super::files::{parse_container, read_contents};
 use crate::{
     cli::{Result, render, say},
     hold::delegation::ORIGIN,
@@ -13,56 +13,84 @@ use crate::{
         data::{Ipld, to_json},
         text::printable_json,
     },
-    ucan::{Envelope, Signer, Verifier},
+    ucan::{Container, Delegation, Envelope, Invocation, Signer, Token, Verifier},
 };
 
-fn describe(kind: &str, envelope: &Envelope, expires: Option<Timestamp>, mut more: Value) -> Value {
+/// Prints the tokens in a file, or the DID of a key file.
+pub fn inspect(path: &Path, as_json: bool) -> Result {
+    let bytes = read_contents(path)?;
+    if let Some(Signer { did, .. }) = str::from_utf8(&bytes).ok().and_then(Signer::parse) {
+        return say(if as_json { json!({ "key": did }).to_string() } else { did.to_string() });
+    }
+
+    let container = parse_container(path, &bytes)?;
+    let mut tokens = Vec::new();
+    tokens.extend(in_chain_order(&container).into_iter().map(describe_delegation));
+    tokens.extend(container.invocations.iter().map(describe_invocation));
+
+    let all = json!({ "tokens": tokens });
+    say(if as_json { printable_json(all.to_string()) } else { render::tokens(&all) })
+}
+
+/// The delegations with each root first. Delegations that no root here leads to come last.
+fn in_chain_order(container: &Container) -> Vec<&Token<Delegation>> {
+    let chains = container.chains();
+    let mut links: Vec<_> = container.delegations.iter().collect();
+    links.sort_by_key(|link| {
+        let chain_to_link = chains
+            .iter()
+            .find(|chain| chain.last().is_some_and(|last| last.envelope.cid == link.envelope.cid));
+        chain_to_link.map_or(usize::MAX, Vec::len)
+    });
+    links
+}
+
+fn describe_delegation(token: &Token<Delegation>) -> Value {
+    // Only the hold itself, in a root delegation, can say whom a chain comes from.
+    let is_root = token.subject.as_ref() == Some(&token.envelope.issuer);
+    let origin = match &token.meta {
+        Some(meta) if is_root => meta.get(ORIGIN).map(to_json),
+        _ => None,
+    };
+
+    let fields = json!({
+        "audience": token.audience,
+        "subject": token.subject,
+        "command": token.command.as_str(),
+        "policy": to_json(token.policy.written()),
+        "notBefore": token.not_before,
+        "origin": origin,
+    });
+    with_common_fields(fields, "delegation", &token.envelope, token.expires)
+}
+
+fn describe_invocation(token: &Token<Invocation>) -> Value {
+    let fields = json!({
+        "subject": token.subject,
+        "command": token.command.as_str(),
+        "args": to_json(&Ipld::Map(token.args.clone())),
+    });
+    with_common_fields(fields, "invocation", &token.envelope, token.expires)
+}
+
+/// Adds the fields that are shown for both kinds of token.
+fn with_common_fields(
+    mut fields: Value,
+    kind: &str,
+    envelope: &Envelope,
+    expires: Option<Timestamp>,
+) -> Value {
     let signature = match Verifier::of(&envelope.issuer) {
         Some(key) if envelope.is_signed_by(&key) => "valid",
         None if !envelope.issuer.as_str().starts_with("did:key:") => "unchecked",
         _ => "invalid",
     };
-    let common = [
-        ("kind", json!(kind)),
-        ("cid", json!(envelope.cid.to_string())),
-        ("issuer", json!(envelope.issuer)),
-        ("signature", json!(signature)),
-        ("expiresAt", json!(expires)),
-        ("expired", json!(expires.is_some_and(|end| end <= Clock::System.now()))),
-    ];
-    common.into_iter().for_each(|(name, value)| more[name] = value);
-    more
-}
 
-pub fn inspect(path: &Path, as_json: bool) -> Result {
-    let bytes = contents(path)?;
-    if let Some(Signer { did, .. }) = str::from_utf8(&bytes).ok().and_then(Signer::parse) {
-        return say(if as_json { json!({ "key": did }).to_string() } else { did.to_string() });
-    }
-    let container = container(path, &bytes)?;
-    let (chains, mut links) = (container.chains(), Vec::from_iter(&container.delegations));
-    // Root first, and last those that no root here leads to.
-    links.sort_by_key(|link| {
-        let ends_at_it = chains
-            .iter()
-            .find(|chain| chain.last().is_some_and(|last| last.envelope.cid == link.envelope.cid));
-        ends_at_it.map_or(usize::MAX, Vec::len)
-    });
-    let delegations = links.into_iter().map(|it| {
-        let origin = it.meta.as_ref().and_then(|meta| meta.get(ORIGIN)).filter(|_| it.subject.as_ref() == Some(&it.envelope.issuer));
-        let (policy, origin) = (to_json(it.policy.written()), origin.map(to_json));
-        let more = json!({ "audience": it.audience, "subject": it.subject, "command": it.command.as_str(), "policy": policy, "notBefore": it.not_before, "origin": origin });
-        describe("delegation", &it.envelope, it.expires, more)
-    });
-    let invocations = container.invocations.iter().map(|it| {
-        let args = to_json(&Ipld::Map(it.args.clone()));
-        describe(
-            "invocation",
-            &it.envelope,
-            it.expires,
-            json!({ "subject": it.subject, "command": it.command.as_str(), "args": args }),
-        )
-    });
-    let all = json!({ "tokens": Vec::from_iter(delegations.chain(invocations)) });
-    say(if as_json { printable_json(all.to_string()) } else { render::tokens(&all) })
+    fields["kind"] = json!(kind);
+    fields["cid"] = json!(envelope.cid.to_string());
+    fields["issuer"] = json!(envelope.issuer);
+    fields["signature"] = json!(signature);
+    fields["expiresAt"] = json!(expires);
+    fields["expired"] = json!(expires.is_some_and(|end| end <= Clock::System.now()));
+    fields
 }
