@@ -1,20 +1,27 @@
 //! API keys, for callers that cannot get a service token. A key only says who is calling.
+//!
+//! A key's text is `muster_<id>_<secret>`, with the id and the secret in hex.
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
-use super::{HoldError, Result, random_hex};
+use super::{HoldError, Result};
 use crate::{
     proto::{Did, Timestamp, block::sha256},
+    secrets::random_hex,
     store::{self, Store, Table},
 };
 
-pub const PREFIX: &str = "muster_";
+pub const API_KEY_PREFIX: &str = "muster_";
+const ID_BYTES: usize = 8;
+const SECRET_BYTES: usize = 32;
+/// Revoked keys do not count towards this limit.
 const MAX_KEYS: usize = 10_000;
 
+/// What an operator may see of an API key: everything but the secret.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct KeyInfo {
+pub struct ApiKeyInfo {
     pub id: String,
     pub did: Did,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -26,84 +33,101 @@ pub struct KeyInfo {
     pub revoked_at: Option<Timestamp>,
 }
 
+/// The stored row of an API key.
 #[derive(Serialize, Deserialize)]
-struct Stored {
-    info: KeyInfo,
+struct StoredApiKey {
+    info: ApiKeyInfo,
     /// A plain hash will do, since the key is 256 random bits.
     hash: String,
 }
 
-fn hash(key: &str) -> String {
+fn hash_key(key: &str) -> String {
     HEXLOWER.encode(&sha256(key.as_bytes()))
 }
 
-pub struct Keys(Table<Stored>);
+/// The API keys that a store holds.
+pub struct Keys {
+    table: Table<StoredApiKey>,
+}
 
 impl Keys {
     pub fn of(store: &Store) -> Self {
-        Self(store.table("key"))
+        Self { table: store.table("key") }
     }
 
-    /// Also gives the key itself, which cannot be had again.
+    /// Makes a key for `did`. Also gives the key's text, which cannot be had again.
     pub async fn create(
         &self,
         did: Did,
         name: Option<String>,
         expires_at: Option<Timestamp>,
         now: Timestamp,
-    ) -> Result<(KeyInfo, String)> {
-        if self.list()?.iter().filter(|key| key.revoked_at.is_none()).count() >= MAX_KEYS {
+    ) -> Result<(ApiKeyInfo, String)> {
+        let unrevoked = self.list()?.iter().filter(|key| key.revoked_at.is_none()).count();
+        if unrevoked >= MAX_KEYS {
             return Err(HoldError::TooMany(format!(
                 "there are {MAX_KEYS} keys already; revoke some"
             )));
         }
-        let info = KeyInfo {
-            id: random_hex(8)?,
-            did,
-            name,
-            created_at: now,
-            expires_at,
-            revoked_at: None,
-        };
-        let key = format!("{PREFIX}{}_{}", info.id, random_hex(32)?);
-        self.0.put(&info.id, &Stored { info: info.clone(), hash: hash(&key) }).await?;
+
+        let id = random_hex(ID_BYTES)?;
+        let info = ApiKeyInfo { id, did, name, created_at: now, expires_at, revoked_at: None };
+        let key = format!("{API_KEY_PREFIX}{}_{}", info.id, random_hex(SECRET_BYTES)?);
+        self.table
+            .put(&info.id, &StoredApiKey { info: info.clone(), hash: hash_key(&key) })
+            .await?;
         Ok((info, key))
     }
 
-    pub fn list(&self) -> store::Result<Vec<KeyInfo>> {
-        let mut keys = self.0.all().map(|key| Ok(key?.info)).collect::<store::Result<Vec<_>>>()?;
+    /// Every key, the oldest first.
+    pub fn list(&self) -> store::Result<Vec<ApiKeyInfo>> {
+        let mut keys = Vec::new();
+        for stored in self.table.all() {
+            keys.push(stored?.info);
+        }
         keys.sort_by_key(|key| key.created_at);
         Ok(keys)
     }
 
-    /// Takes an id, or a whole key.
-    fn find(&self, text: &str) -> store::Result<Option<Stored>> {
-        let id = text.trim_start_matches(PREFIX).split('_').next().filter(|id| id.len() == 16);
-        id.map_or(Ok(None), |id| self.0.get(id))
+    /// Finds a row by the id alone. The secret of a whole key is not checked.
+    fn find(&self, id_or_key: &str) -> store::Result<Option<StoredApiKey>> {
+        match id_or_key.trim_start_matches(API_KEY_PREFIX).split('_').next() {
+            Some(id) if id.len() == 2 * ID_BYTES => self.table.get(id),
+            _ => Ok(None),
+        }
     }
 
+    /// Whether a key with the same id is stored.
     pub fn has(&self, key: &str) -> store::Result<bool> {
         Ok(self.find(key)?.is_some())
     }
 
-    /// `None` if there is no such key.
-    pub async fn revoke(&self, id: &str, now: Timestamp) -> store::Result<Option<KeyInfo>> {
-        let Some(mut key) = self.find(&id.trim().to_ascii_lowercase())? else { return Ok(None) };
-        key.info.revoked_at.get_or_insert(now);
-        self.0.put(&key.info.id, &key).await.map(|()| Some(key.info))
+    /// Gives `None` if there is no such key. A key that is revoked twice keeps the first time.
+    pub async fn revoke(&self, id: &str, now: Timestamp) -> store::Result<Option<ApiKeyInfo>> {
+        let Some(mut stored) = self.find(&id.trim().to_ascii_lowercase())? else { return Ok(None) };
+        stored.info.revoked_at.get_or_insert(now);
+        self.table.put(&stored.info.id, &stored).await?;
+        Ok(Some(stored.info))
     }
 
+    /// The account that a key speaks for, if the key is genuine and in force.
     pub(super) fn owner(&self, key: &str, now: Timestamp) -> Result<Did> {
         let refused = |why: &str| {
-            Err(HoldError::Unauthenticated(format!(
+            HoldError::Unauthenticated(format!(
                 "the API key {why}; ask the hold's operator for another"
-            )))
+            ))
         };
-        match self.find(key)?.filter(|stored| stored.hash == hash(key)).map(|stored| stored.info) {
-            None => refused("is unknown"),
-            Some(info) if info.revoked_at.is_some() => refused("was revoked"),
-            Some(info) if info.expires_at.is_some_and(|end| end <= now) => refused("has expired"),
-            Some(info) => Ok(info.did),
+
+        let info = match self.find(key)? {
+            Some(stored) if stored.hash == hash_key(key) => stored.info,
+            _ => return Err(refused("is unknown")),
+        };
+        if info.revoked_at.is_some() {
+            return Err(refused("was revoked"));
         }
+        if info.expires_at.is_some_and(|end| end <= now) {
+            return Err(refused("has expired"));
+        }
+        Ok(info.did)
     }
 }

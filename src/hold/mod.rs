@@ -1,150 +1,87 @@
 //! A working hold: uploads and downloads of blobs, each decided by the view.
+//!
+//! Start reading at [`Hold`]. `auth` finds out who is calling, [`Hold::authorize`] decides what the
+//! caller may do, and `uploads` and `blobs` do the work. `repo` and `crew` are for a hold that
+//! keeps its rules in a repo of its own.
 
+mod auth;
 pub mod blobs;
-mod callers;
+mod caller;
 pub mod crew;
 pub mod delegation;
+mod error;
+mod invocations;
 pub mod keys;
-mod links;
 pub mod repo;
+mod signed_urls;
 mod uploads;
 
-use std::{sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
-pub use callers::{Bearer, Caller, Demand, MANAGING_APP};
-pub use links::Link;
+pub use auth::{CredentialPolicy, MANAGING_APP};
+pub use caller::{AuthenticatedCaller, AuthorizedWriter};
+pub use error::HoldError;
+pub use signed_urls::SignedUrlParams;
 pub use uploads::count_open_uploads;
 
-use self::{blobs::Blobs, callers::Callers, delegation::Authority, links::Links, uploads::Uploads};
+use self::{
+    auth::Authenticator, blobs::Blobs, delegation::DelegationAuthority, signed_urls::UrlSigner,
+    uploads::UploadTracker,
+};
 use crate::{
-    acl::{Action, HoldId, Question, Reason},
+    acl::{Action, HoldId, Question},
     atcr::Digest,
     identity::Resolver,
     node::Node,
-    proto::{Clock, Did, ServiceUrl, key::SigningKey, mst::TreeError},
+    proto::{Clock, Did, ServiceUrl, key::SigningKey},
     query::{Keeper, Query, QueryError},
-    secrets::random_hex,
     store::{Store, StoreError},
 };
 
-#[derive(Debug, thiserror::Error)]
-pub enum HoldError {
-    #[error("{0}")]
-    Unauthenticated(String),
-    #[error("this account may not {1} here: {0}")]
-    Denied(Reason, Action),
-    /// A sound chain that does not reach as far as the request.
-    #[error("{0}")]
-    NotDelegated(String),
-    #[error("{0}")]
-    InvalidDigest(String),
-    #[error(
-        "you have no open upload with that id; it may have ended or been swept, so begin again"
-    )]
-    InvalidUploadId,
-    #[error("{0}")]
-    MissingParts(String),
-    #[error("{0}")]
-    TooLarge(String),
-    #[error("{0}")]
-    TooMany(String),
-    /// The client sent something that the store will not take.
-    #[error("{0}")]
-    Rejected(String),
-    #[error("{0}")]
-    Invalid(String),
-    /// The repo is not as the write expected.
-    #[error("{0}")]
-    Swap(String),
-    #[error("only the hold's owner may {0}")]
-    OwnerOnly(String),
-    #[error("this hold lets nobody sign on; ask its owner to add you")]
-    RegistrationDisabled,
-    #[error("there is no such record")]
-    NoRecord,
-    #[error("there is no such blob")]
-    NoBlob,
-    #[error(
-        "the hold's disk is full; its operator must free some space, and then the call can be made again"
-    )]
-    DiskFull,
-    #[error("cannot check the token's key just now: {0}; try again")]
-    KeyUnavailable(String),
-    #[error("the blob store failed: {0}")]
-    Storage(String),
-    #[error(transparent)]
-    Query(#[from] QueryError),
-}
+const MAX_SWEEP_INTERVAL: Duration = Duration::from_secs(5 * 60);
 
-impl HoldError {
-    pub fn anonymous() -> Self {
-        Self::Unauthenticated(
-            "send a service token, an API key or a UCAN invocation as `Authorization: Bearer <token>`".into(),
-        )
-    }
-}
-
-impl From<TreeError> for HoldError {
-    fn from(error: TreeError) -> Self {
-        match error {
-            // Only keys chosen to crowd one node can do this.
-            TreeError::Malformed(what) => {
-                Self::Invalid(format!("that would leave {what}; choose other keys"))
-            }
-            _ => Self::Storage(error.to_string()),
-        }
-    }
-}
-
-impl From<StoreError> for HoldError {
-    fn from(error: StoreError) -> Self {
-        Self::Query(error.into())
-    }
-}
-
-impl From<std::io::Error> for HoldError {
-    fn from(error: std::io::Error) -> Self {
-        match error.kind() {
-            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => Self::DiskFull,
-            _ => Self::Storage(error.to_string()),
-        }
-    }
-}
-
+/// The outcome of a call to a hold.
 pub type Result<T> = std::result::Result<T, HoldError>;
 
+/// A hold's identity and limits, as its operator gave them.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub url: ServiceUrl,
     pub did: Did,
     /// The hold whose rules decide.
     pub acl: HoldId,
+    /// Whether every service token must name the method called, and is accepted only once.
     pub strict_auth: bool,
     pub max_part_bytes: u64,
     pub max_blob_bytes: u64,
+    /// The limit for each account.
     pub max_open_uploads: usize,
     /// An upload is swept once it has been idle this long.
     pub upload_ttl: Duration,
+    /// How long a signed URL works.
     pub url_ttl: Duration,
+    /// The longest life of a delegation that the hold issues.
     pub max_delegation: Duration,
 }
 
+/// A blob service that authenticates each call, and decides it by the hold's rules.
 pub struct Hold {
     pub settings: Settings,
     query: Arc<Query>,
     store: Arc<Store>,
     clock: Clock,
-    keeper: Arc<dyn Keeper>,
+    fact_source: Arc<dyn Keeper>,
     resolver: Resolver,
     blobs: Blobs,
-    callers: Callers,
-    /// `None` without a key.
-    authority: Option<Authority>,
-    links: Links,
-    uploads: Uploads,
+    auth: Authenticator,
+    /// `None` if the hold has no signing key, and so takes no delegations.
+    delegation_authority: Option<DelegationAuthority>,
+    url_signer: UrlSigner,
+    uploads: UploadTracker,
 }
 
 impl Hold {
+    /// Opens the hold, and starts its periodic sweep among the node's tasks.
     pub async fn open(
         settings: Settings,
         node: &Node,
@@ -152,84 +89,107 @@ impl Hold {
         key: Option<SigningKey>,
     ) -> Result<Arc<Self>> {
         let store = &node.store;
-        let (callers, links, uploads) =
-            (Callers::new(store)?, Links::open(store).await?, Uploads::new(store));
-        let authority = key.map(|key| Authority::new(settings.did.clone(), key));
+        let auth = Authenticator::new(store)?;
+        let url_signer = UrlSigner::open(store).await?;
+        let uploads = UploadTracker::new(store);
+        let delegation_authority =
+            key.map(|key| DelegationAuthority::new(settings.did.clone(), key));
+
         let hold = Arc::new(Self {
             settings,
             query: node.query.clone(),
             store: store.clone(),
             clock: node.clock.clone(),
-            keeper: node.keeper.clone(),
+            fact_source: node.keeper.clone(),
             resolver: node.resolver.clone(),
             blobs,
-            callers,
-            authority,
-            links,
+            auth,
+            delegation_authority,
+            url_signer,
             uploads,
         });
-        node.tasks.spawn(hold.clone().keep_tidy());
+        node.tasks.spawn(hold.clone().sweep_periodically());
         Ok(hold)
     }
 
-    /// Decides afresh. An anonymous caller who is denied is asked to say who they are.
-    pub async fn allow(&self, caller: Option<&Bearer>, action: Action) -> Result<()> {
-        let answer = self
-            .query
-            .check_through(&self.question(caller, action)?, caller.map_or(&[], Bearer::chain))
-            .await?;
+    /// Decides afresh whether the caller may do `action`. An anonymous caller who is denied is
+    /// asked for a credential.
+    pub async fn authorize(
+        &self,
+        caller: Option<&AuthenticatedCaller>,
+        action: Action,
+    ) -> Result<()> {
+        let question = self.question_for_caller(caller, action)?;
+        let delegations = caller.map_or(&[][..], AuthenticatedCaller::delegations);
+        let answer = self.query.check_through(&question, delegations).await?;
+        if answer.allowed {
+            return Ok(());
+        }
+
         match caller {
-            _ if answer.allowed => Ok(()),
             Some(_) => Err(HoldError::Denied(answer.public_reason(), action)),
             None => Err(HoldError::anonymous()),
         }
     }
 
-    /// The same for a call that is in the trail already.
-    async fn allow_still(&self, caller: &Bearer, action: Action) -> Result<()> {
-        let answer = self
-            .query
-            .recheck_through(&self.question(Some(caller), action)?, caller.chain())
-            .await?;
-        if answer.allowed { Ok(()) } else { Err(HoldError::Denied(answer.public_reason(), action)) }
+    /// Authorizes a write, and gives the proof that each step of an upload asks for.
+    pub async fn authorize_writer(
+        &self,
+        caller: Option<AuthenticatedCaller>,
+    ) -> Result<AuthorizedWriter> {
+        self.authorize(caller.as_ref(), Action::Write).await?;
+        let caller = caller.ok_or_else(|| error::token_refused("there is none"))?;
+        Ok(AuthorizedWriter { caller })
     }
 
-    /// Refuses a delegation that is for something else, or has been revoked meanwhile.
-    fn question(&self, caller: Option<&Bearer>, action: Action) -> Result<Question> {
-        if let Some(warrant) = caller.and_then(|caller| caller.warrant.as_ref()) {
-            warrant.require_action(action)?;
-            self.require_in_force(warrant)?;
+    /// Decides again for a call whose first decision is in the audit trail already.
+    async fn reauthorize(&self, caller: &AuthenticatedCaller, action: Action) -> Result<()> {
+        let question = self.question_for_caller(Some(caller), action)?;
+        let answer = self.query.recheck_through(&question, caller.delegations()).await?;
+        if !answer.allowed {
+            return Err(HoldError::Denied(answer.public_reason(), action));
         }
-        Ok(Question {
-            hold: self.settings.acl.clone(),
-            subject: caller.map(|it| it.did.clone()),
-            action,
-        })
+        Ok(())
     }
 
-    pub async fn size_of(&self, digest: &Digest) -> Result<u64> {
+    /// The question to decide for a caller. Refuses a delegation that is for another action, or
+    /// that has been revoked since the caller was authenticated.
+    fn question_for_caller(
+        &self,
+        caller: Option<&AuthenticatedCaller>,
+        action: Action,
+    ) -> Result<Question> {
+        if let Some(invocations) = caller.and_then(|caller| caller.invocations.as_ref()) {
+            invocations.require_action(action)?;
+            self.require_unrevoked(&invocations.revocable_links)?;
+        }
+        Ok(self.question(caller.map(|caller| &caller.did), action))
+    }
+
+    /// The question of whether `subject` may do `action` at this hold.
+    fn question(&self, subject: Option<&Did>, action: Action) -> Question {
+        Question { hold: self.settings.acl.clone(), subject: subject.cloned(), action }
+    }
+
+    pub async fn blob_size(&self, digest: &Digest) -> Result<u64> {
         self.blobs.size(digest).await?.ok_or(HoldError::NoBlob)
     }
 
-    /// A URL that gives the blob to whoever has it, for a while.
+    /// A short-lived URL that gives the blob to whoever has the URL.
     pub async fn download_url(&self, digest: &Digest, reader: Option<&Did>) -> Result<String> {
         let presigned = self.blobs.download_url(digest, self.settings.url_ttl).await?;
-        Ok(presigned.unwrap_or_else(|| self.link(&format!("/blobs/{digest}"), reader)))
+        Ok(presigned.unwrap_or_else(|| self.signed_url(&format!("/blobs/{digest}"), reader)))
     }
 
-    /// The file that holds a blob, if the store is a folder.
-    pub fn file(&self, digest: &Digest) -> Option<std::path::PathBuf> {
+    /// The file that holds a blob, if the blob store is a folder.
+    pub fn blob_file(&self, digest: &Digest) -> Option<PathBuf> {
         self.blobs.file(digest)
     }
 
-    async fn keep_tidy(self: Arc<Self>) -> std::result::Result<(), StoreError> {
+    /// Runs until the local store fails. After any other failure, the next sweep tries again.
+    async fn sweep_periodically(self: Arc<Self>) -> std::result::Result<(), StoreError> {
         loop {
-            let leads = self.keeper.leads();
-            let sweep = async {
-                self.callers.sweep(self.clock.now(), leads).await?;
-                self.sweep(leads).await
-            };
-            match sweep.await {
+            match self.sweep().await {
                 Err(HoldError::Query(QueryError::Store(error)))
                     if !matches!(error, StoreError::Unavailable(_)) =>
                 {
@@ -238,14 +198,22 @@ impl Hold {
                 Err(error) => tracing::warn!("cannot sweep abandoned uploads: {error}"),
                 Ok(()) => {}
             }
-            tokio::time::sleep((self.settings.upload_ttl / 4).min(Duration::from_secs(5 * 60)))
-                .await;
+
+            let interval = (self.settings.upload_ttl / 4).min(MAX_SWEEP_INTERVAL);
+            tokio::time::sleep(interval).await;
         }
+    }
+
+    /// Forgets expired tokens and abandoned uploads.
+    async fn sweep(&self) -> Result<()> {
+        let is_leader = self.fact_source.leads();
+        self.auth.sweep(self.clock.now(), is_leader).await?;
+        self.sweep_uploads(is_leader).await
     }
 }
 
 /// Runs `work` to its end, even if the caller hangs up.
-async fn to_the_end<T: Send + 'static>(
+async fn run_uncancelled<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
     tokio::spawn(work).await.map_err(|error| HoldError::Storage(error.to_string()))?

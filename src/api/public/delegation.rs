@@ -1,6 +1,6 @@
 //! `requestDelegation` and `revokeDelegation`.
 
-use std::{num::NonZeroU32, sync::Arc, time::Duration};
+use std::{num::NonZeroU32, time::Duration};
 
 use axum::{
     Json,
@@ -11,73 +11,81 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::hold::{Reply, exactly};
+use super::{HoldState, PublicReply, auth::single_use_caller};
 use crate::{
     acl::fact::TokenCid,
     api::{
         error::ApiError,
         params::{bearer, json_body},
     },
-    hold::{Hold, delegation::Wish},
+    hold::delegation::DelegationRequest,
     proto::Did,
     ucan::{Command, Container, Policy},
 };
 
-/// A mistyped `policy` must not give a delegation with none.
+/// The body of `requestDelegation`. Unknown fields are refused, since a mistyped `policy` must not
+/// give a delegation with no policy.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Asked {
+struct RequestDelegationInput {
     audience: String,
     command: String,
     policy: Option<String>,
     expires_in: Option<NonZeroU32>,
 }
 
+/// The body of `revokeDelegation`.
 #[derive(Deserialize)]
-struct Target {
+struct RevokeDelegationInput {
     cid: TokenCid,
 }
 
-fn invalid<E: std::fmt::Display>(field: &'static str) -> impl Fn(E) -> ApiError {
+fn invalid_field<E: std::fmt::Display>(field: &'static str) -> impl Fn(E) -> ApiError {
     move |error| ApiError::invalid(format!("`{field}`: {error}"))
 }
 
 pub async fn request(
-    State(hold): State<Arc<Hold>>,
+    State(hold): HoldState,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
-) -> Reply {
-    let origin = exactly(&hold, &uri, &headers).await?.in_person()?;
-    let Asked { audience, command, policy, expires_in } = json_body(body).await?;
+) -> PublicReply {
+    let origin = single_use_caller(&hold, &uri, &headers).await?.require_undelegated()?;
+
+    let RequestDelegationInput { audience, command, policy, expires_in } = json_body(body).await?;
     let policy: Value =
-        serde_json::from_str(policy.as_deref().unwrap_or("[]")).map_err(invalid("policy"))?;
-    let wish = Wish {
-        audience: Did::from_typed(&audience).map_err(invalid("audience"))?,
-        command: Command::from_typed(&command).map_err(invalid("command"))?,
-        policy: Policy::from_json(&policy).map_err(invalid("policy"))?,
+        serde_json::from_str(policy.as_deref().unwrap_or("[]")).map_err(invalid_field("policy"))?;
+    let request = DelegationRequest {
+        audience: Did::from_typed(&audience).map_err(invalid_field("audience"))?,
+        command: Command::from_typed(&command).map_err(invalid_field("command"))?,
+        policy: Policy::from_json(&policy).map_err(invalid_field("policy"))?,
         life: expires_in.map(|seconds| Duration::from_secs(seconds.get().into())),
     };
-    let root = hold.delegate(origin, wish).await?;
-    let (cid, expires) = (TokenCid(root.envelope.cid), root.expires);
+
+    let root = hold.issue_delegation(origin, request).await?;
+    let cid = TokenCid(root.envelope.cid);
+    let expires = root.expires;
     let container = Container { delegations: vec![root], ..Container::default() };
     Ok(Json(json!({ "container": container.text(), "cid": cid, "expiresAt": expires })))
 }
 
+/// Takes either a delegate's invocation or an account's service token.
 pub async fn revoke(
-    State(hold): State<Arc<Hold>>,
+    State(hold): HoldState,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
-) -> Reply {
-    let by = match bearer(&headers).filter(|credential| Container::is_text(credential)) {
-        Some(invocation) => {
-            hold.revoke_by(invocation, json_body::<Target>(body).await?.cid).await?
+) -> PublicReply {
+    let revoker = match bearer(&headers) {
+        Some(invocation) if Container::is_text(invocation) => {
+            let RevokeDelegationInput { cid } = json_body(body).await?;
+            hold.revoke_by_invocation(invocation, cid).await?
         }
-        None => {
-            let account = exactly(&hold, &uri, &headers).await?.in_person()?;
-            hold.revoke_as(account, json_body::<Target>(body).await?.cid).await?
+        _ => {
+            let account = single_use_caller(&hold, &uri, &headers).await?.require_undelegated()?;
+            let RevokeDelegationInput { cid } = json_body(body).await?;
+            hold.revoke_as_account(account, cid).await?
         }
     };
-    Ok(Json(json!({ "by": by })))
+    Ok(Json(json!({ "by": revoker })))
 }

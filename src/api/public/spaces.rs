@@ -12,13 +12,13 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::hold::{Reply, demanding};
+use super::{PublicReply, auth::required_caller};
 use crate::{
     api::{
         error::ApiError,
         params::{Params, json_body},
     },
-    hold::{Demand, Hold, HoldError},
+    hold::{CredentialPolicy, Hold, HoldError},
     net::http::field,
     proto::Did,
     spaces::{Gate, SpaceError, authority::Authority, format::SpaceRef, syncer::Syncer},
@@ -54,14 +54,16 @@ impl From<SpaceError> for ApiError {
     }
 }
 
+/// The route by which a space's authority asks the hold who may read and write.
 pub fn managing_app(hold: Arc<Hold>, gate: Arc<Gate>) -> Router {
     Router::new()
         .route("/xrpc/com.atproto.managedspace.checkAccess", get(check_access))
         .with_state((hold, gate))
 }
 
+/// The answer of `checkAccess`.
 #[derive(Serialize)]
-struct Access {
+struct CheckAccessOutput {
     read: bool,
     write: bool,
 }
@@ -70,16 +72,19 @@ async fn check_access(
     State((hold, gate)): State<(Arc<Hold>, Arc<Gate>)>,
     uri: Uri,
     headers: HeaderMap,
-) -> Reply<Json<Access>> {
-    let asker = demanding(&hold, &uri, &headers, Demand::Managing).await?.did;
+) -> PublicReply<Json<CheckAccessOutput>> {
+    let asker = required_caller(&hold, &uri, &headers, CredentialPolicy::ManagingApp).await?.did;
+
     let params = Params::foreign(uri.query())?;
-    let (space, account) =
-        (params.required("space", str::parse)?, params.optional("repo", Did::from_typed)?);
+    let space = params.required("space", str::parse)?;
+    let account = params.optional("repo", Did::from_typed)?;
     let app = params.optional("clientId", str::parse)?;
+
     let [read, write] = gate.check_access(&asker, &space, account.as_ref(), app.as_ref()).await?;
-    Ok(Json(Access { read, write }))
+    Ok(Json(CheckAccessOutput { read, write }))
 }
 
+/// The routes of a hold that is the authority of its own spaces.
 pub fn authority(authority: Arc<Authority>) -> Router {
     let no_repo = async || {
         ApiError::new(StatusCode::BAD_REQUEST, "RepoNotFound", "a hold keeps no records in a space")
@@ -95,10 +100,12 @@ pub fn authority(authority: Arc<Authority>) -> Router {
         .with_state(authority)
 }
 
-async fn authorize(State(authority): State<Arc<Authority>>, body: Body) -> Reply {
+async fn authorize(State(authority): State<Arc<Authority>>, body: Body) -> PublicReply {
     let (credential, rev) = authority.authorize(json_body(body).await?).await?;
     let mut answer = json!({ "credential": credential });
-    rev.into_iter().for_each(|rev| answer["spaceRev"] = json!(rev));
+    if let Some(rev) = rev {
+        answer["spaceRev"] = json!(rev);
+    }
     Ok(Json(answer))
 }
 
@@ -106,12 +113,13 @@ async fn list_writers(
     State(authority): State<Arc<Authority>>,
     uri: Uri,
     headers: HeaderMap,
-) -> Reply {
+) -> PublicReply {
     let params = Params::foreign(uri.query())?;
     let space = params.required("space", str::parse)?;
     let credential = authority.presented(&|name| field(&headers, name), &space)?;
-    let (cursor, limit) =
-        (params.optional("cursor", str::parse)?, params.limit(1_000)?.unwrap_or(100));
+
+    let cursor = params.optional("cursor", str::parse)?;
+    let limit = params.limit(1_000)?.unwrap_or(100);
     Ok(Json(authority.list_writers(space, &credential, cursor, limit).await?))
 }
 
@@ -120,22 +128,26 @@ async fn take_repo_update(
     uri: Uri,
     headers: HeaderMap,
     body: Body,
-) -> Reply<()> {
-    let caller = demanding(authority.hold(), &uri, &headers, Demand::Reusable).await?.did;
+) -> PublicReply<()> {
+    let caller =
+        required_caller(authority.hold(), &uri, &headers, CredentialPolicy::Reusable).await?.did;
     Ok(authority.take_update(&caller, json_body(body).await?).await?)
 }
 
-type Syncers = State<Arc<[Arc<Syncer>]>>;
+/// The extractor that gives a handler the syncers of the spaces that the hold reads.
+type SyncersState = State<Arc<[Arc<Syncer>]>>;
 
+/// The routes by which a space's authority notifies the hold's syncers.
 pub fn syncers(syncers: Vec<Arc<Syncer>>) -> Router {
     Router::new()
-        .route("/xrpc/com.atproto.space.confirmRegistration", post(confirm))
+        .route("/xrpc/com.atproto.space.confirmRegistration", post(confirm_registration))
         .route("/xrpc/com.atproto.space.notifySpaceUpdate", post(take_space_update))
         .with_state(syncers.into())
 }
 
+/// The body of `confirmRegistration` or `notifySpaceUpdate`.
 #[derive(Deserialize)]
-struct Notification {
+struct SyncerNotification {
     space: SpaceRef,
     token: String,
     challenge: Option<String>,
@@ -143,22 +155,30 @@ struct Notification {
     update: Value,
 }
 
-/// Which spaces we read is private, so a wrong one is refused as a wrong token is.
-async fn receive(State(syncers): Syncers, body: Body) -> Reply<(Arc<Syncer>, Notification)> {
-    let given: Notification = json_body(body).await?;
-    let syncer = syncers.iter().find(|it| it.has_given(&given.space, &given.token));
-    let unknown =
-        || HoldError::Unauthenticated("this hold gave no such token for that space".into());
-    Ok((syncer.ok_or_else(unknown)?.clone(), given))
+/// The syncer that gave out a notification's token. Which spaces the hold reads is private, so a
+/// wrong space is refused just as a wrong token is.
+fn notified_syncer<'a>(
+    syncers: &'a [Arc<Syncer>],
+    notification: &SyncerNotification,
+) -> Result<&'a Arc<Syncer>, HoldError> {
+    let syncer =
+        syncers.iter().find(|syncer| syncer.has_given(&notification.space, &notification.token));
+    syncer.ok_or_else(|| {
+        HoldError::Unauthenticated("this hold gave no such token for that space".into())
+    })
 }
 
-async fn confirm(syncers: Syncers, body: Body) -> Reply {
-    let challenge = receive(syncers, body).await?.1.challenge;
-    Ok(Json(
-        json!({ "challenge": challenge.ok_or_else(|| ApiError::invalid("`challenge` is required"))? }),
-    ))
+async fn confirm_registration(State(syncers): SyncersState, body: Body) -> PublicReply {
+    let notification: SyncerNotification = json_body(body).await?;
+    notified_syncer(&syncers, &notification)?;
+
+    let challenge =
+        notification.challenge.ok_or_else(|| ApiError::invalid("`challenge` is required"))?;
+    Ok(Json(json!({ "challenge": challenge })))
 }
 
-async fn take_space_update(syncers: Syncers, body: Body) -> Reply<()> {
-    receive(syncers, body).await.map(|(syncer, given)| syncer.take_update(&given.update))
+async fn take_space_update(State(syncers): SyncersState, body: Body) -> PublicReply<()> {
+    let notification: SyncerNotification = json_body(body).await?;
+    notified_syncer(&syncers, &notification)?.take_update(&notification.update);
+    Ok(())
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::{S3Settings, Slot};
+use super::{S3Settings, UploadSlot};
 use crate::{
     atcr::{Digest, PartNumber},
     hold::{HoldError, Result},
 };
 
-/// It has no values, since no bucket can be opened.
+/// A bucket that cannot exist. The type has no values, since this build can open no bucket.
 pub enum S3 {}
 
 impl S3 {
@@ -16,7 +16,7 @@ impl S3 {
         Err(HoldError::Storage("this build lacks the `s3` feature".into()))
     }
 
-    pub async fn part_url(&self, _: &Slot, _: PartNumber, _: Duration) -> Result<String> {
+    pub async fn part_url(&self, _: &UploadSlot, _: PartNumber, _: Duration) -> Result<String> {
         match *self {}
     }
 

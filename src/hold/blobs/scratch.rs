@@ -23,116 +23,155 @@ use crate::{
     tasks::blocking,
 };
 
+/// Chunks are written to disk once this many bytes, or `WRITE_CHUNKS` chunks, are waiting.
 const WRITE_BYTES: usize = 1 << 20;
+const WRITE_CHUNKS: usize = 1024;
 /// A smaller chunk is copied, since it may pin a whole read buffer.
 const SMALL_CHUNK: usize = 32 << 10;
-const WRITE_CHUNKS: usize = 1024;
-/// A part may stall this long, and must then keep up this many bytes a second on average.
-const STALL: Duration = Duration::from_secs(60);
-const MIN_RATE: u64 = 4 << 10;
+/// A part may stall this long, and must then keep up `MIN_BYTES_PER_SECOND` on average.
+const MAX_STALL: Duration = Duration::from_secs(60);
+const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
 
+/// The folder of temporary files, and the account of the disk space that they may use.
 #[derive(Clone)]
-pub struct Scratch {
+pub struct ScratchFolder {
     folder: PathBuf,
+    /// The bytes that must stay free on the disk.
     min_free: u64,
-    /// Promised to completions under way, and not yet written.
+    /// The bytes that are promised to completions under way, and not yet written.
     reserved: Arc<AtomicU64>,
 }
 
-/// Disk space that nothing else will take.
-pub struct Reservation(Arc<AtomicU64>, u64);
+/// Disk space that no other upload will take, until the reservation is dropped.
+pub struct DiskReservation {
+    /// The sum of all reservations.
+    total: Arc<AtomicU64>,
+    remaining: u64,
+}
 
-impl Reservation {
+impl DiskReservation {
+    /// Stops reserving bytes that have now been written.
     pub fn release(&mut self, bytes: u64) {
-        let bytes = bytes.min(self.1);
-        self.1 -= bytes;
-        self.0.fetch_sub(bytes, Ordering::AcqRel);
+        let bytes = bytes.min(self.remaining);
+        self.remaining -= bytes;
+        self.total.fetch_sub(bytes, Ordering::AcqRel);
     }
 }
 
-impl Drop for Reservation {
+impl Drop for DiskReservation {
     fn drop(&mut self) {
-        self.release(self.1);
+        self.release(self.remaining);
     }
 }
 
-pub struct Received {
+/// A part that has arrived whole, in a temporary file.
+pub struct ReceivedPart {
     pub file: TempPath,
     pub size: u64,
     pub crc: u32,
 }
 
-impl Scratch {
-    /// Whatever is there was cut short by a crash.
+/// The file of a part that is still arriving, and the checksum of its bytes so far.
+struct IncomingPart {
+    file: NamedTempFile,
+    crc: crc32fast::Hasher,
+}
+
+impl IncomingPart {
+    /// Takes and returns `self`, so that the writing can move to a blocking thread.
+    fn append(mut self, chunks: &[Bytes]) -> io::Result<Self> {
+        for chunk in chunks {
+            self.crc.update(chunk);
+            self.file.as_file().write_all(chunk)?;
+        }
+        Ok(self)
+    }
+}
+
+impl ScratchFolder {
+    /// Empties the folder, since any file there was cut short by a crash.
     pub fn open(folder: PathBuf, min_free: u64) -> io::Result<Self> {
         if folder.exists() {
             fs::remove_dir_all(&folder)?;
         }
-        make_private_folder(&folder).map(|()| Self { folder, min_free, reserved: Arc::default() })
+        make_private_folder(&folder)?;
+        Ok(Self { folder, min_free, reserved: Arc::default() })
     }
 
-    /// A disk that is wholly full would stop the log, and with it every check.
-    pub fn need(&self, bytes: u64) -> Result<()> {
-        let bytes = bytes.saturating_add(self.reserved.load(Ordering::Acquire));
+    /// Requires room for `bytes` beyond the reservations and the minimum. A disk that is wholly
+    /// full would stop the log, and with the log every check.
+    pub fn require_free(&self, bytes: u64) -> Result<()> {
+        let needed = bytes.saturating_add(self.reserved.load(Ordering::Acquire));
         let disk = rustix::fs::statvfs(&self.folder).map_err(io::Error::from)?;
         let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-        if free >= bytes.saturating_add(self.min_free) { Ok(()) } else { Err(HoldError::DiskFull) }
+        if free < needed.saturating_add(self.min_free) {
+            return Err(HoldError::DiskFull);
+        }
+        Ok(())
     }
 
-    pub fn reserve(&self, bytes: u64) -> Result<Reservation> {
+    pub fn reserve(&self, bytes: u64) -> Result<DiskReservation> {
         self.reserved.fetch_add(bytes, Ordering::AcqRel);
-        let reservation = Reservation(self.reserved.clone(), bytes);
-        self.need(0).map(|()| reservation)
+        let reservation = DiskReservation { total: self.reserved.clone(), remaining: bytes };
+        self.require_free(0)?;
+        Ok(reservation)
     }
 
-    pub fn file(&self) -> Result<NamedTempFile> {
+    pub fn new_file(&self) -> Result<NamedTempFile> {
         Ok(NamedTempFile::new_in(&self.folder)?)
     }
 
+    /// Writes a request's body to a new file. Refuses a body that passes `limit` or is too slow.
     pub async fn receive(
         &self,
         body: impl Stream<Item = io::Result<Bytes>>,
         limit: u64,
-    ) -> Result<Received> {
-        self.need(0)?;
-        let (mut body, mut size, began) = (pin!(body), 0, Instant::now());
-        let mut sink = (self.file()?, crc32fast::Hasher::new());
-        let (mut chunks, mut waiting) = (Vec::new(), 0);
+    ) -> Result<ReceivedPart> {
+        self.require_free(0)?;
+        let mut body = pin!(body);
+        let began = Instant::now();
+        let mut part = IncomingPart { file: self.new_file()?, crc: crc32fast::Hasher::new() };
+        let mut size = 0;
+        let mut waiting_chunks = Vec::new();
+        let mut waiting_bytes = 0;
+
         loop {
-            let due = Instant::now().min(began + Duration::from_secs(size / MIN_RATE));
-            let next = timeout_at(due + STALL, body.next())
+            let due = Instant::now().min(began + Duration::from_secs(size / MIN_BYTES_PER_SECOND));
+            let next = timeout_at(due + MAX_STALL, body.next())
                 .await
                 .unwrap_or(Some(Err(io::ErrorKind::TimedOut.into())));
             let chunk = next.transpose().map_err(|error| {
                 HoldError::Rejected(format!("the part broke off ({error}); send it again"))
             })?;
-            let (ended, length) = (chunk.is_none(), chunk.as_ref().map_or(0, Bytes::len));
-            (size, waiting) = (size + length as u64, waiting + length);
+
+            let has_ended = chunk.is_none();
+            let length = chunk.as_ref().map_or(0, Bytes::len);
+            size += length as u64;
+            waiting_bytes += length;
             if size > limit {
                 return Err(HoldError::TooLarge(format!(
                     "the part passes the limit on a part or on the blob, which leaves it {limit} bytes"
                 )));
             }
-            chunks.extend(chunk.map(|chunk| {
-                if length < SMALL_CHUNK { Bytes::copy_from_slice(&chunk) } else { chunk }
-            }));
-            if ended || waiting >= WRITE_BYTES || chunks.len() >= WRITE_CHUNKS {
-                self.need(std::mem::take(&mut waiting) as u64)?;
-                let batch = std::mem::take(&mut chunks);
-                sink = blocking(move || {
-                    batch.iter().for_each(|chunk| sink.1.update(chunk));
-                    batch
-                        .iter()
-                        .try_for_each(|chunk| sink.0.as_file().write_all(chunk))
-                        .map(|()| sink)
-                })
-                .await?;
+            if let Some(chunk) = chunk {
+                waiting_chunks.push(if length < SMALL_CHUNK {
+                    Bytes::copy_from_slice(&chunk)
+                } else {
+                    chunk
+                });
             }
-            if ended {
-                return Ok(Received {
-                    file: sink.0.into_temp_path(),
+
+            if has_ended || waiting_bytes >= WRITE_BYTES || waiting_chunks.len() >= WRITE_CHUNKS {
+                self.require_free(waiting_bytes as u64)?;
+                waiting_bytes = 0;
+                let chunks = std::mem::take(&mut waiting_chunks);
+                part = blocking(move || part.append(&chunks)).await?;
+            }
+            if has_ended {
+                return Ok(ReceivedPart {
+                    file: part.file.into_temp_path(),
                     size,
-                    crc: sink.1.finalize(),
+                    crc: part.crc.finalize(),
                 });
             }
         }
@@ -147,10 +186,9 @@ mod tests {
     fn space_is_promised_only_once() {
         let folder = tempfile::tempdir().unwrap();
         let disk = rustix::fs::statvfs(folder.path()).unwrap();
-        let (scratch, most) = (
-            Scratch::open(folder.path().join("scratch"), 0).unwrap(),
-            disk.f_bavail * disk.f_frsize / 3 * 2,
-        );
+        let scratch = ScratchFolder::open(folder.path().join("scratch"), 0).unwrap();
+        let most = disk.f_bavail * disk.f_frsize / 3 * 2;
+
         let first = scratch.reserve(most).unwrap();
         assert!(matches!(scratch.reserve(most), Err(HoldError::DiskFull)));
         drop(first);
@@ -161,11 +199,13 @@ mod tests {
     async fn a_part_that_trickles_is_broken_off() {
         let folder = tempfile::tempdir().unwrap();
         let trickle = futures_util::stream::iter(0..100).then(async |_| {
-            tokio::time::sleep(STALL / 2).await;
+            tokio::time::sleep(MAX_STALL / 2).await;
             Ok(Bytes::from_static(b"x"))
         });
-        let received =
-            Scratch::open(folder.path().join("scratch"), 0).unwrap().receive(trickle, 1000).await;
+        let received = ScratchFolder::open(folder.path().join("scratch"), 0)
+            .unwrap()
+            .receive(trickle, 1000)
+            .await;
         assert!(matches!(received, Err(HoldError::Rejected(_))));
     }
 }

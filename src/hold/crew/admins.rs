@@ -1,9 +1,9 @@
-//! Only the owner decides who is an admin. This refuses another's write if it could change that,
-//! now or after a change of some handle or group.
+//! Only the owner decides who is an admin. Anyone else's write is refused if it could change who
+//! is an admin, now or after a change of some handle or group.
 
 use std::collections::BTreeMap;
 
-use super::{Crew, writes::Net};
+use super::{Crew, RecordEffect};
 use crate::{
     acl::{
         Action,
@@ -14,30 +14,35 @@ use crate::{
     query::AdminGroups,
 };
 
+/// Refuses `deed`, which completes the sentence "only the hold's owner may".
 fn owner_only(deed: String) -> Result<()> {
     Err(HoldError::OwnerOnly(deed))
 }
 
 impl Crew {
-    /// A record that goes counts as much as one that comes.
+    /// Refuses effects that could make or unmake an admin. A removed record counts as much as an
+    /// added record.
     pub(super) async fn require_admins_unchanged(
         &self,
-        effects: &BTreeMap<RepoPath, Net>,
+        effects: &BTreeMap<RepoPath, RecordEffect>,
         owners: &[Did],
     ) -> Result<()> {
-        let (query, acl) = (&self.hold.query, &self.hold.settings.acl);
+        let query = &self.hold.query;
+        let acl = &self.hold.settings.acl;
         let groups = query.admin_groups(acl).await?;
 
         let mut barred = Vec::new();
         let mut unbarred = Vec::new();
-        for (path, Net { before, after }) in effects {
-            let read = |bytes: &Vec<u8>| Rule::read(&self.actor.did, path.clone(), bytes);
+        for (path, RecordEffect { before, after }) in effects {
+            let read = |bytes: &Vec<u8>| Rule::read(&self.repo.did, path.clone(), bytes);
             if let Some(added) = after.as_ref().map(read) {
-                require_harmless(&added, groups)?;
-                barred.extend(added.member.filter(|_| added.effect == Effect::Bar));
+                require_no_bearing_on_admins(&added, groups)?;
+                if added.effect == Effect::Bar {
+                    barred.extend(added.member);
+                }
             }
             if let Some(removed) = before.as_ref().map(read) {
-                require_harmless(&removed, groups)?;
+                require_no_bearing_on_admins(&removed, groups)?;
                 if removed.effect == Effect::Bar {
                     self.require_no_delegate_freed(path, owners)?;
                     unbarred.extend(removed.member);
@@ -66,7 +71,7 @@ impl Crew {
 
         let store = &self.hold.store;
         let seq = store.view().seq;
-        let Some(record) = store.at(seq).record(&self.actor.did, bar)? else { return Ok(()) };
+        let Some(record) = store.at(seq).record(&self.repo.did, bar)? else { return Ok(()) };
         let author = store.log().entry(record.seq)?.0.actor;
         if author.is_none_or(|author| owners.contains(&author)) {
             return owner_only(format!(
@@ -78,14 +83,14 @@ impl Crew {
 }
 
 /// Refuses a rule that bears on admins whatever account it names.
-fn require_harmless(rule: &Rule, groups: AdminGroups) -> Result<()> {
+fn require_no_bearing_on_admins(rule: &Rule, groups: AdminGroups) -> Result<()> {
     let path = &rule.path;
     let names_key = rule.member.as_ref().is_some_and(|did| did.as_str().starts_with("did:key:"));
     match rule.effect {
         Effect::Grant(actions) if actions.contains(Action::Admin) => {
             owner_only(format!("add, change or remove an admin's grant, as at {path}"))
         }
-        // It could match an admin, now or after a change of handle.
+        // A pattern could match an admin, now or after a change of handle.
         Effect::Bar if !rule.patterns.is_empty() => {
             owner_only(format!("write or delete a pattern bar, as at {path}"))
         }

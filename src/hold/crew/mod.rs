@@ -1,4 +1,7 @@
-//! Who may change the hold's own repo, and how: admins' writes, and accounts signing themselves on.
+//! Who may change the hold's own repo, and how.
+//!
+//! Start reading at `writes`, which has admins' writes. `admins` keeps an admin from changing who
+//! is an admin, and `sign_on` lets accounts add themselves.
 
 mod admins;
 mod sign_on;
@@ -6,24 +9,31 @@ mod writes;
 
 use std::sync::Arc;
 
-pub use writes::{Expect, MAX_WRITES, Wanted};
+pub use writes::{MAX_WRITES, RecordPrecondition, RecordWrite, WriteRequest, WrittenRecord};
 
-use self::sign_on::Limits;
+use self::sign_on::SignOnLimits;
 use super::{Hold, repo::Actor};
 use crate::proto::Did;
 
-/// What is wrong with the bytes of a repo's binding of a space, if anything.
-type BindingFault = fn(&Did, &[u8]) -> Option<&'static str>;
+/// A check of a record that binds a space, given its repo and bytes. It gives the fault, if any.
+type BindingCheck = fn(&Did, &[u8]) -> Option<&'static str>;
 
+/// The service that checks and makes changes to the rules in the hold's own repo.
 pub struct Crew {
     pub hold: Arc<Hold>,
-    pub actor: Arc<Actor>,
-    rates: Limits,
-    binding_fault: BindingFault,
+    pub repo: Arc<Actor>,
+    sign_on_limits: SignOnLimits,
+    binding_fault: BindingCheck,
 }
 
 impl Crew {
-    pub fn new(hold: Arc<Hold>, actor: Arc<Actor>, binding_fault: BindingFault) -> Arc<Self> {
-        Arc::new(Self { hold, actor, rates: Limits::default(), binding_fault })
+    pub fn new(hold: Arc<Hold>, repo: Arc<Actor>, binding_fault: BindingCheck) -> Arc<Self> {
+        Arc::new(Self { hold, repo, sign_on_limits: SignOnLimits::default(), binding_fault })
     }
+}
+
+/// The net effect of one request's writes on one path. `None` means that no record is there.
+struct RecordEffect {
+    before: Option<Vec<u8>>,
+    after: Option<Vec<u8>>,
 }

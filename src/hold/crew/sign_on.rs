@@ -10,25 +10,28 @@ use crate::{
     acl::{Action, Actions, CREW},
     hold::{
         HoldError, Result,
-        repo::{Author, until_saved},
-        to_the_end,
+        repo::{AuthorRank, until_saved},
+        run_uncancelled,
     },
     net::pace::{Allowance, Pace, Rates},
     proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
     query::{Edit, Newcomer, QueryError},
 };
 
+/// Each limit allows a burst, and then one more call in each interval.
 const INTERVAL: Duration = Duration::from_secs(1);
 const CALLS_AT_ONCE: u32 = 20;
 const NEWCOMERS_AT_ONCE: u32 = 200;
 
-pub struct Limits {
+/// The limits on the rate of `requestCrew`.
+pub struct SignOnLimits {
+    /// Each account has its own limit on calls.
     calls: Rates<Did>,
-    /// Shared, since accounts cost nothing to make.
+    /// All accounts share the limit on new members, since accounts cost nothing to make.
     newcomers: Mutex<Allowance>,
 }
 
-impl Default for Limits {
+impl Default for SignOnLimits {
     fn default() -> Self {
         Self {
             calls: Rates::new(CALLS_AT_ONCE, INTERVAL),
@@ -37,68 +40,89 @@ impl Default for Limits {
     }
 }
 
-pub struct SignedOn {
+/// The answer to an account that asked to join the crew.
+pub struct SignOnOutcome {
+    /// Whether this call added the account.
     pub created: bool,
+    /// The account's grant. An owner needs none.
     pub record: Option<(RepoPath, Cid)>,
     pub message: &'static str,
 }
 
-/// What is left of a request without admin. As in a record, `permissions` alone decides if present.
-fn granted(role: Option<&str>, permissions: Option<&[String]>) -> Result<Actions> {
-    let is = |text: &str, name| tidy(text).eq_ignore_ascii_case(name);
-    let asks =
-        |name| permissions.is_some_and(|all| all.iter().any(|permission| is(permission, name)));
-    match permissions {
-        None if role.is_some_and(|role| is(role, "read")) => Ok(Actions::READ),
-        None => Ok(Actions::READ_WRITE),
-        _ if asks("blob:write") => Ok(Actions::READ_WRITE),
-        _ if asks("blob:read") => Ok(Actions::READ),
-        _ => Err(HoldError::Invalid(
+/// The actions that a request asks for, less `admin`. As in a crew record, `permissions` alone
+/// decides if it is present.
+fn actions_to_grant(role: Option<&str>, permissions: Option<&[String]>) -> Result<Actions> {
+    let is_named = |text: &str, name| tidy(text).eq_ignore_ascii_case(name);
+    let Some(permissions) = permissions else {
+        let is_reader = role.is_some_and(|role| is_named(role, "read"));
+        return Ok(if is_reader { Actions::READ } else { Actions::READ_WRITE });
+    };
+
+    let asks_for = |name| permissions.iter().any(|permission| is_named(permission, name));
+    if asks_for("blob:write") {
+        Ok(Actions::READ_WRITE)
+    } else if asks_for("blob:read") {
+        Ok(Actions::READ)
+    } else {
+        Err(HoldError::Invalid(
             "ask for blob:read or blob:write; only the owner makes admins".into(),
-        )),
+        ))
     }
 }
 
 impl Crew {
+    /// Adds `did` to the crew, if the hold lets anyone sign on and the account has no grant yet.
     pub async fn sign_on(
         self: Arc<Self>,
         did: Did,
         role: Option<&str>,
         permissions: Option<&[String]>,
-    ) -> Result<SignedOn> {
-        // A node that is cut off can still tell a member so. Adding one needs the leader anyway.
-        let _ = self.actor.catch_up().await;
-        let charter = self.actor.charter().await?;
-        if charter.owners.contains(&did) {
-            return Ok(SignedOn { created: false, record: None, message: "you own this hold" });
+    ) -> Result<SignOnOutcome> {
+        // A node that is cut off can still tell a member that they are a member. Adding a member
+        // needs the leader anyway.
+        let _ = self.repo.catch_up().await;
+        let terms = self.repo.captain_terms().await?;
+        if terms.owners.contains(&did) {
+            return Ok(SignOnOutcome {
+                created: false,
+                record: None,
+                message: "you own this hold",
+            });
         }
-        if !charter.allow_all_crew {
+        if !terms.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
         }
-        if !self.rates.calls.take(did.clone()) {
+
+        if !self.sign_on_limits.calls.take(did.clone()) {
             return Err(HoldError::TooMany("you are asking too often; wait a few seconds".into()));
         }
-        let actions = granted(role, permissions)?;
-        // First with no turn, so that no look-up and no refusal holds up the admins' writes.
-        if let Some(member) = self.existing(&did).await? {
+        let actions = actions_to_grant(role, permissions)?;
+
+        // The first look is made outside the turn to commit, so that no look-up and no refusal
+        // holds up the admins' writes.
+        if let Some(member) = self.existing_grant(&did).await? {
             return Ok(member);
         }
-        to_the_end(async move { until_saved(|| self.add(did.clone(), actions)).await }).await
+        run_uncancelled(async move { until_saved(|| self.add_member(did.clone(), actions)).await })
+            .await
     }
 
-    /// `None` for an account that may be added.
-    async fn existing(&self, did: &Did) -> Result<Option<SignedOn>> {
+    /// The outcome for an account that has a grant already, or `None` for an account that may be
+    /// added. Refuses an account that the rules keep out.
+    async fn existing_grant(&self, did: &Did) -> Result<Option<SignOnOutcome>> {
         let Newcomer { reason, grants } =
             self.hold.query.newcomer(&self.hold.settings.acl, did).await?;
         if !reason.allows() {
             return Err(HoldError::Denied(reason, Action::Write));
         }
+
+        // A grant in force sorts before an expired grant.
         let now = self.hold.clock.now();
         let grant = grants
             .into_iter()
             .map(|grant| (grant.rule().expired(now), grant.path, grant.cid))
             .min();
-        Ok(grant.map(|(expired, path, cid)| SignedOn {
+        Ok(grant.map(|(expired, path, cid)| SignOnOutcome {
             created: false,
             record: Some((path, cid)),
             message: if expired {
@@ -109,27 +133,30 @@ impl Crew {
         }))
     }
 
-    async fn add(&self, did: Did, actions: Actions) -> Result<SignedOn> {
-        let writing = self.actor.writing().await?;
-        if !self.actor.charter().await?.allow_all_crew {
+    /// Takes the turn to commit, repeats the checks within the turn, and writes the grant.
+    async fn add_member(&self, did: Did, actions: Actions) -> Result<SignOnOutcome> {
+        let turn = self.repo.commit_turn().await?;
+        if !self.repo.captain_terms().await?.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
         }
-        if let Some(member) = self.existing(&did).await? {
+        if let Some(member) = self.existing_grant(&did).await? {
             return Ok(member);
         }
-        if !self.rates.newcomers.lock().take() {
+        if !self.sign_on_limits.newcomers.lock().take() {
             return Err(HoldError::TooMany(
                 "too many accounts are signing on; try again in a minute".into(),
             ));
         }
-        let path = writing
-            .fresh_keys()
+
+        let path = turn
+            .fresh_record_keys()
             .find_map(|key| format!("{CREW}/{key}").parse::<RepoPath>().ok())
             .ok_or(HoldError::NoRecord)?;
         // An admin may have chosen this very key ahead of time.
-        if self.actor.records(vec![path.clone()]).await?.iter().any(Option::is_some) {
+        if self.repo.records(vec![path.clone()]).await?.iter().any(Option::is_some) {
             return Err(QueryError::Busy.into());
         }
+
         let bytes = cbor(&ipld!({
             "$type": CREW,
             "member": did.as_str(),
@@ -138,9 +165,12 @@ impl Crew {
             "addedAt": self.hold.clock.now().to_string(),
         }));
         let record = Some((path.clone(), cid_of(&bytes)));
-        writing
-            .commit(vec![Edit { path, bytes: Some(bytes) }], Some(did.into()), Author::Newcomer)
-            .await?;
-        Ok(SignedOn { created: true, record, message: "you are on the crew" })
+        turn.commit(
+            vec![Edit { path, bytes: Some(bytes) }],
+            Some(did.into()),
+            AuthorRank::Newcomer,
+        )
+        .await?;
+        Ok(SignOnOutcome { created: true, record, message: "you are on the crew" })
     }
 }

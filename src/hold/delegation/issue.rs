@@ -2,24 +2,54 @@
 
 use std::time::Duration;
 
-use super::{ISSUED, ORIGIN};
+use super::{ISSUED_AT, ORIGIN};
 use crate::{
-    acl::{Action, Actions, Question, Reason},
-    atcr::calls::COMMANDS,
+    acl::{Action, Actions, Reason},
+    atcr::calls::{COMMANDS, policy_fault},
     hold::{Hold, HoldError, Result},
     proto::{Did, Timestamp},
     store::Table,
     ucan::{Command, Delegation, Policy, Token, UcanError, Verifier},
 };
 
-const USUAL_LIFE: Duration = Duration::from_secs(60 * 60);
+const DEFAULT_LIFE: Duration = Duration::from_secs(60 * 60);
+/// The id of the row that says when the last delegation of `admin` expires.
 const LAST_EXPIRY: &str = "last expiry";
 
-pub struct Wish {
+/// The delegation that an account asks the hold to issue.
+pub struct DelegationRequest {
+    /// The `did:key` that will hold the delegation.
     pub audience: Did,
     pub command: Command,
     pub policy: Policy,
     pub life: Option<Duration>,
+}
+
+impl DelegationRequest {
+    /// The actions of the hold's commands that the requested command covers.
+    fn covered_actions(&self) -> Vec<Action> {
+        let covered = COMMANDS.iter().filter(|(name, _)| self.command.covers(name));
+        covered.map(|(_, action)| *action).collect()
+    }
+
+    /// Checks the command, the audience and the policy, whoever asks.
+    fn require_well_formed(&self, covered: &[Action]) -> Result<()> {
+        if covered.is_empty() || self.command.as_str() == "/" {
+            return Err(HoldError::Invalid(format!(
+                "`command` must be one of {}, or begin one",
+                COMMANDS.map(|(name, _)| name).join(", ")
+            )));
+        }
+        if Verifier::of(&self.audience).is_none() {
+            return Err(HoldError::Invalid(
+                "`audience` must be an Ed25519, P-256 or K-256 did:key, as from `muster ucan keygen`".into(),
+            ));
+        }
+        if let Some(fault) = policy_fault(&self.policy) {
+            return Err(HoldError::Invalid(format!("`policy`: {fault}")));
+        }
+        Ok(())
+    }
 }
 
 impl Hold {
@@ -27,74 +57,70 @@ impl Hold {
         self.store.table("admin delegation")
     }
 
-    /// Whether anyone may hold a delegation of `admin`. Its holder can pass it on unseen, to any DID.
+    /// Whether anyone may hold a delegation of `admin`. A holder can pass the delegation on unseen,
+    /// to any DID, so the hold cannot know who has it.
     pub(in crate::hold) fn may_have_admin_delegates(&self) -> Result<bool> {
         Ok(self.admin_delegations().get(LAST_EXPIRY)? > Some(self.clock.now()))
     }
 
-    pub async fn delegate(
+    /// Signs the root of a chain whose calls will be decided for `origin`.
+    pub async fn issue_delegation(
         &self,
         origin: Did,
-        Wish { audience, command, policy, life }: Wish,
+        request: DelegationRequest,
     ) -> Result<Token<Delegation>> {
-        let (authority, longest) = (self.authority()?, self.settings.max_delegation);
-        let invalid = |problem: String| Err(HoldError::Invalid(problem));
-        let covered = Vec::from_iter(
-            COMMANDS.iter().filter(|(name, _)| command.covers(name)).map(|(_, action)| *action),
-        );
-        let life = life.unwrap_or(USUAL_LIFE.min(longest));
-        if covered.is_empty() || command.as_str() == "/" {
-            return invalid(format!(
-                "`command` must be one of {}, or begin one",
-                COMMANDS.map(|it| it.0).join(", ")
-            ));
-        }
-        if Verifier::of(&audience).is_none() {
-            return invalid("`audience` must be an Ed25519, P-256 or K-256 did:key, as from `muster ucan keygen`".into());
-        }
-        if let Some(fault) = crate::atcr::calls::policy_fault(&policy) {
-            return invalid(format!("`policy`: {fault}"));
-        }
-        if life > longest {
-            return invalid(format!(
+        let authority = self.require_authority()?;
+        let covered = request.covered_actions();
+        request.require_well_formed(&covered)?;
+
+        let max_life = self.settings.max_delegation;
+        let life = request.life.unwrap_or(DEFAULT_LIFE.min(max_life));
+        if life > max_life {
+            return Err(HoldError::Invalid(format!(
                 "a delegation may last {} at most here",
-                humantime::format_duration(longest)
-            ));
+                humantime::format_duration(max_life)
+            )));
         }
-        let mut is_only_public = true;
-        for action in Actions::ALL.iter().filter(|action| covered.contains(action)) {
-            let question =
-                Question { hold: self.settings.acl.clone(), subject: Some(origin.clone()), action };
-            let answer = self.query.check(&question).await?;
-            if !answer.allowed {
-                return Err(HoldError::Denied(answer.public_reason(), action));
-            }
-            is_only_public &= answer.reason == Reason::Public;
-        }
-        if is_only_public {
-            return invalid("anyone may read this hold, with no delegation".into());
-        }
+        self.require_may_delegate(&origin, &covered).await?;
+
         let now = self.clock.now();
+        let expires = now + life;
         if covered.contains(&Action::Admin) {
-            let later = |last: Option<Timestamp>| Some(now + life).filter(|end| Some(*end) > last);
-            self.admin_delegations().update(LAST_EXPIRY, later).await?;
+            let extend = |last: Option<Timestamp>| (Some(expires) > last).then_some(expires);
+            self.admin_delegations().update(LAST_EXPIRY, extend).await?;
         }
 
+        let meta =
+            [(ORIGIN.into(), origin.as_str().into()), (ISSUED_AT.into(), now.seconds().into())];
         let delegation = Delegation {
-            audience,
+            audience: request.audience,
             subject: Some(self.settings.did.clone()),
-            command,
-            policy,
-            expires: Some(now + life),
+            command: request.command,
+            policy: request.policy,
+            expires: Some(expires),
             not_before: None,
-            meta: Some(
-                [(ORIGIN.into(), origin.as_str().into()), (ISSUED.into(), now.seconds().into())]
-                    .into(),
-            ),
+            meta: Some(meta.into()),
         };
         delegation.sign(&authority.signer).map_err(|error| match error {
             UcanError::Random(error) => error.into(),
             other => HoldError::Invalid(format!("`policy` is refused: {other}")),
         })
+    }
+
+    /// Requires that `origin` may do every covered action, and that some action is not public.
+    async fn require_may_delegate(&self, origin: &Did, covered: &[Action]) -> Result<()> {
+        let mut is_only_public = true;
+        for action in Actions::ALL.iter().filter(|action| covered.contains(action)) {
+            let answer = self.query.check(&self.question(Some(origin), action)).await?;
+            if !answer.allowed {
+                return Err(HoldError::Denied(answer.public_reason(), action));
+            }
+            is_only_public &= answer.reason == Reason::Public;
+        }
+
+        if is_only_public {
+            return Err(HoldError::Invalid("anyone may read this hold, with no delegation".into()));
+        }
+        Ok(())
     }
 }

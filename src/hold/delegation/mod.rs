@@ -1,159 +1,122 @@
-//! Calls made by delegation. A chain begins at the hold's key, and names the account that it came
-//! from. It is only ever a limit: each use is decided for that account.
+//! Calls made by UCAN delegation. A chain begins at the hold's key, and names its origin: the
+//! account that asked for it. A chain is only ever a limit, since each use is decided for the origin.
+//!
+//! Start reading at `issue`, which makes a chain's root. `redeem` verifies a delegate's call, and
+//! `revoke` ends a delegation. This file has the checks that the three share.
 
 mod issue;
+mod redeem;
 mod revoke;
 
 use std::time::Duration;
 
-use data_encoding::HEXLOWER;
-use futures_util::future::try_join_all;
-pub use issue::Wish;
+pub use issue::DelegationRequest;
 
 use super::{
-    Bearer, Hold, HoldError, Result,
-    callers::{refused, require_canonical},
+    Hold, HoldError, Result, auth::require_canonical, error::token_refused,
+    invocations::RevocableLink,
 };
 use crate::{
-    acl::{
-        Action,
-        fact::{Delegated, TokenCid},
-    },
-    atcr::calls::{COMMANDS, Call},
+    acl::fact::TokenCid,
     net::pace::Rates,
     proto::{
-        Cid, Did, Timestamp,
+        Did, Timestamp,
         block::sha256,
-        data::{Ipld, to_json},
-        key::SigningKey,
+        key::{PublicKey, SigningKey},
     },
     query::Need,
-    ucan::{Budget, Chain, Container, Envelope, Invocation, Signer, Token, UcanError, Verifier},
+    ucan::{Chain, Envelope, Invocation, Signer, UcanError, Verifier},
 };
 
-/// An invocation is remembered until it expires.
+/// An invocation is stored until it expires, so its life is limited.
 const MAX_INVOCATION_LIFE: Duration = Duration::from_secs(10 * 60);
-/// The keys of a root's `meta`.
+/// The key in a root's `meta` that names the account that the chain came from.
 pub const ORIGIN: &str = "origin";
-const ISSUED: &str = "issuedAt";
+/// The key in a root's `meta` that says when the root was issued, in seconds since 1970.
+const ISSUED_AT: &str = "issuedAt";
 
-pub(super) struct Authority {
-    signer: Signer,
-    verifier: Verifier,
-    /// By an account; or by the key that a root names, and the depth of a link below it.
-    revoking: Rates<(Did, usize)>,
-    /// By origin. It is more than all the links under one root can use.
-    revoking_by_keys: Rates<Did>,
+/// A revoker, as the limit on the rate of revocations tells revokers apart.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct RevokerPosition {
+    /// An account, or the key that a chain's root names.
+    did: Did,
+    /// How many links lead from the hold to the revoker. It is 0 for an account.
+    depth: usize,
 }
 
-impl Authority {
+/// The hold's key as the root of delegations, and the limits on revoking them.
+pub(super) struct DelegationAuthority {
+    signer: Signer,
+    verifier: Verifier,
+    revocations_by_position: Rates<RevokerPosition>,
+    /// Counts the revocations by delegates. It allows more than all the links under one root can use.
+    revocations_by_origin: Rates<Did>,
+}
+
+impl DelegationAuthority {
     pub fn new(did: Did, key: SigningKey) -> Self {
         let verifier = Verifier::Ecdsa(key.public());
         Self {
             signer: Signer::of_account(did, key),
             verifier,
-            revoking: Rates::new(100, Duration::from_secs(10)),
-            revoking_by_keys: Rates::new(1_000, Duration::from_secs(1)),
+            revocations_by_position: Rates::new(100, Duration::from_secs(10)),
+            revocations_by_origin: Rates::new(1_000, Duration::from_secs(1)),
         }
-    }
-}
-
-impl From<UcanError> for HoldError {
-    fn from(error: UcanError) -> Self {
-        match error {
-            UcanError::InvalidCommand(..) | UcanError::MatchError(_) => {
-                Self::NotDelegated(error.to_string())
-            }
-            UcanError::Random(error) => error.into(),
-            _ => refused(error),
-        }
-    }
-}
-
-/// A link's CIDs, and each who could have revoked it.
-type Revocable = (Vec<Cid>, Vec<Did>);
-
-fn revocable(chain: &Chain, origin: Option<&Did>) -> Vec<Revocable> {
-    let mut issuers = Vec::from_iter(origin.cloned());
-    let each = chain.iter().map(|link| {
-        issuers.push(link.envelope.issuer.clone());
-        (link.envelope.cids().collect(), issuers.clone())
-    });
-    each.collect()
-}
-
-/// Invocations that have been verified and spent.
-pub(super) struct Warrant {
-    invocations: Vec<Token<Invocation>>,
-    pub chain: Vec<Delegated>,
-    revocable: Vec<Revocable>,
-}
-
-impl Warrant {
-    pub fn require_action(&self, action: Action) -> Result<()> {
-        match self.invocations.iter().find(|it| !COMMANDS.contains(&(it.command.as_str(), action)))
-        {
-            Some(other) => Err(HoldError::NotDelegated(format!(
-                "{} is not a command of this method",
-                other.command
-            ))),
-            None => Ok(()),
-        }
-    }
-
-    pub fn require(&self, call: &Call) -> Result<()> {
-        if self.invocations.iter().any(|it| call.is_meant_by(it.command.as_str(), &it.args)) {
-            return Ok(());
-        }
-        let args = to_json(&Ipld::Map(call.args.clone())).to_string();
-        Err(HoldError::NotDelegated(format!(
-            "this request needs an invocation of {} with `method` and {args:.2000}",
-            call.command
-        )))
     }
 }
 
 impl Hold {
-    fn authority(&self) -> Result<&Authority> {
-        self.authority.as_ref().ok_or_else(|| {
+    /// Fails if the hold has no signing key.
+    fn require_authority(&self) -> Result<&DelegationAuthority> {
+        self.delegation_authority.as_ref().ok_or_else(|| {
             HoldError::Invalid("this hold takes no delegations; its operator must give every node one --hold-key-file".into())
         })
     }
 
-    /// The account that a chain came from. Nobody but us can make a chain that passes this.
-    fn origin_of(&self, chain: &Chain) -> Result<Did> {
-        let (ours, key) = (&self.settings.did, &self.authority()?.verifier);
-        let root = chain
-            .first()
-            .filter(|root| root.envelope.issuer == *ours && root.envelope.is_signed_by(key));
-        let root = root.ok_or_else(|| {
-            refused(format!(
-                "its chain does not begin at the current key of {ours}; request a delegation"
-            ))
-        })?;
-        // A second root would put its holder under the first one's origin.
-        if chain.iter().any(|link| link.audience == *ours) {
-            return Err(refused("its chain leads back to the hold"));
+    /// Verifies a chain's root, and gives the account that the chain came from. Only the hold can
+    /// make a root that passes.
+    fn verified_origin(&self, chain: &Chain) -> Result<Did> {
+        let hold = &self.settings.did;
+        let key = &self.require_authority()?.verifier;
+        let root = match chain.first() {
+            Some(root) if root.envelope.issuer == *hold && root.envelope.is_signed_by(key) => root,
+            _ => {
+                return Err(token_refused(format!(
+                    "its chain does not begin at the current key of {hold}; request a delegation"
+                )));
+            }
+        };
+
+        // A second root would put its holder under the first root's origin.
+        if chain.iter().any(|link| link.audience == *hold) {
+            return Err(token_refused("its chain leads back to the hold"));
         }
+
+        // A restore may have undone a revocation.
         let meta = |name| root.meta.as_ref()?.get(name).cloned();
-        let issued = meta(ISSUED).and_then(|it| it.try_into().ok()).map(Timestamp::from_seconds);
-        // The restore may have undone a revocation.
-        self.callers.require_since_restore(issued.unwrap_or_default())?;
-        let origin = meta(ORIGIN).and_then(|it| String::try_from(it).ok()?.parse().ok());
-        let origin = origin.ok_or_else(|| refused("its root names no account"))?;
-        // An earlier release may have issued it.
-        require_canonical(&origin).map(|()| origin)
+        let issued =
+            meta(ISSUED_AT).and_then(|value| value.try_into().ok()).map(Timestamp::from_seconds);
+        self.auth.spent_tokens.require_issued_since_restore(issued.unwrap_or_default())?;
+
+        let origin = meta(ORIGIN).and_then(|value| String::try_from(value).ok()?.parse().ok());
+        let origin = origin.ok_or_else(|| token_refused("its root names no account"))?;
+        // An earlier release may have issued the root for another spelling of the DID.
+        require_canonical(&origin)?;
+        Ok(origin)
     }
 
-    /// In order, so that no account is looked up before the link that names it has been verified.
+    /// Verifies signatures in order, so that no account is looked up before the link that names
+    /// the account has been verified.
     async fn require_signed(&self, envelopes: Vec<&Envelope>) -> Result<()> {
         for envelope in envelopes {
             let issuer = &envelope.issuer;
-            if ["did:plc:", "did:web:"].iter().any(|method| issuer.as_str().starts_with(method)) {
+            let is_account =
+                ["did:plc:", "did:web:"].iter().any(|method| issuer.as_str().starts_with(method));
+            if is_account {
                 let is_signed_by =
-                    |key: &_| envelope.is_signed_by(&Verifier::Ecdsa(Clone::clone(key)));
-                let remembered = (sha256(&envelope.bytes), self.clock.now() + MAX_INVOCATION_LIFE);
-                self.verify(issuer, &is_signed_by, remembered, Need::Settled).await?;
+                    |key: &PublicKey| envelope.is_signed_by(&Verifier::Ecdsa(key.clone()));
+                let remember_as = (sha256(&envelope.bytes), self.clock.now() + MAX_INVOCATION_LIFE);
+                self.verify(issuer, &is_signed_by, remember_as, Need::Settled).await?;
             } else if !Verifier::of(issuer).is_some_and(|key| envelope.is_signed_by(&key)) {
                 return Err(UcanError::InvalidSignature(issuer.clone()).into());
             }
@@ -161,83 +124,27 @@ impl Hold {
         Ok(())
     }
 
-    fn require_unrevoked(&self, links: &[Revocable]) -> Result<()> {
+    pub(super) fn require_unrevoked(&self, links: &[RevocableLink]) -> Result<()> {
         let present = self.store.at(self.store.view().seq);
-        for (cids, revokers) in links {
-            for (cid, by) in cids.iter().flat_map(|cid| revokers.iter().map(move |by| (cid, by))) {
-                if present.is_revoked(TokenCid(*cid), by)? {
-                    return Err(refused(format!("{by} has revoked the delegation {cid}")));
+        for link in links {
+            for cid in &link.cids {
+                for revoker in &link.revokers {
+                    if present.is_revoked(TokenCid(*cid), revoker)? {
+                        return Err(token_refused(format!(
+                            "{revoker} has revoked the delegation {cid}"
+                        )));
+                    }
                 }
             }
         }
         Ok(())
     }
 
-    pub(super) fn require_in_force(&self, warrant: &Warrant) -> Result<()> {
-        self.require_unrevoked(&warrant.revocable)
-    }
-
-    fn require_for_us(&self, invocation: &Invocation) -> Result<()> {
-        match *invocation.audience.as_ref().unwrap_or(&invocation.subject) == self.settings.did {
-            true => Ok(()),
-            false => Err(refused(format!("it is not addressed to {}", self.settings.did))),
+    fn require_addressed_to_hold(&self, invocation: &Invocation) -> Result<()> {
+        let addressee = invocation.audience.as_ref().unwrap_or(&invocation.subject);
+        if *addressee != self.settings.did {
+            return Err(token_refused(format!("it is not addressed to {}", self.settings.did)));
         }
-    }
-
-    /// Verifies and spends the invocations in a container, for a call of `method`.
-    pub(super) async fn redeem(&self, credential: &str, method: &str) -> Result<Bearer> {
-        let (container, now) = (Container::parse(credential.as_bytes())?, self.clock.now());
-        let mut warrant = Warrant {
-            invocations: container.invocations.clone(),
-            chain: Vec::new(),
-            revocable: Vec::new(),
-        };
-        let (mut origins, mut unverified, mut chains, mut budget) =
-            (Vec::new(), Vec::new(), Vec::new(), Budget::default());
-        for invocation in &container.invocations {
-            self.require_for_us(invocation)?;
-            let chain = container.chain(&invocation.proofs)?;
-            if !chains.contains(&&invocation.proofs) {
-                chains.push(&invocation.proofs);
-                origins.push(self.origin_of(&chain)?);
-                unverified.extend(chain.iter().skip(1).map(|link| &link.envelope));
-                warrant.revocable.extend(revocable(&chain, origins.last()));
-                warrant.chain.extend(chain.iter().map(|link| Delegated {
-                    cid: TokenCid(link.envelope.cid),
-                    to: link.audience.clone(),
-                }));
-            }
-            // One for each command that a write can need.
-            if chains.len() > 4 {
-                return Err(UcanError::TooLarge("a request may use 4 chains").into());
-            }
-            invocation.require_allowed(&invocation.envelope.issuer, &chain, now, &mut budget)?;
-            if invocation.expires.is_none_or(|end| end > now + MAX_INVOCATION_LIFE) {
-                return Err(refused("an invocation must expire within 10 minutes"));
-            }
-            if invocation.args.get("method") != Some(&method.into()) {
-                return Err(HoldError::NotDelegated(format!(
-                    "the invocation's `method` is not {method}"
-                )));
-            }
-            unverified.push(&invocation.envelope);
-        }
-        origins.dedup();
-        let Ok([origin]) = <[Did; 1]>::try_from(origins) else {
-            return Err(refused(
-                "send one or more invocations, whose chains all come from one account",
-            ));
-        };
-        self.require_signed(unverified).await?;
-        self.require_in_force(&warrant)?;
-        self.require_room(Some(&origin)).await?;
-        // This passes through a cluster's leader, so the view then has every revocation so far.
-        let spent = container.invocations.iter().map(|it| {
-            self.callers
-                .spend(HEXLOWER.encode(&it.envelope.content_hash()), it.expires.unwrap_or(now))
-        });
-        try_join_all(spent).await?;
-        self.require_in_force(&warrant)?;
-        Ok(Bearer { did: origin, warrant: Some(warrant.into()) })
+        Ok(())
     }
 }

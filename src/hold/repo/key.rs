@@ -16,23 +16,10 @@ use crate::{
     store::HOLD_KEY,
 };
 
-/// Makes one if the data folder has none.
+/// Reads the key in the data folder, and first makes a key if the folder has none.
 pub fn open(folder: &Path) -> Result<SigningKey> {
     let path = folder.join(HOLD_KEY);
-    let read = || -> io::Result<String> {
-        match fs::metadata(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                write_private(&path, &format!("{}\n", random_hex(32)?))?
-            }
-            Ok(file) if file.permissions().mode() & 0o077 != 0 => {
-                tracing::warn!("others could read {path:?}; making it private");
-                fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-            }
-            _ => {}
-        }
-        fs::read_to_string(&path)
-    };
-    let text = read().map_err(|error| {
+    let text = read_or_create(&path).map_err(|error| {
         HoldError::Invalid(format!("cannot use the hold's key {path:?}: {error}"))
     })?;
     parse(&text).ok_or_else(|| {
@@ -40,7 +27,22 @@ pub fn open(folder: &Path) -> Result<SigningKey> {
     })
 }
 
-/// From a file of the operator's, which is never made or changed.
+/// Reads the key's file, once the file exists and is private.
+fn read_or_create(path: &Path) -> io::Result<String> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            write_private(path, &format!("{}\n", random_hex(32)?))?
+        }
+        Ok(file) if file.permissions().mode() & 0o077 != 0 => {
+            tracing::warn!("others could read {path:?}; making it private");
+            fs::set_permissions(path, Permissions::from_mode(0o600))?;
+        }
+        _ => {}
+    }
+    fs::read_to_string(path)
+}
+
+/// Reads the key from a file that the operator gave. The file is never made or changed.
 pub fn given(path: &Path) -> Result<SigningKey> {
     let text = secret(None, Some(path)).map_err(|error| HoldError::Invalid(error.to_string()))?;
     text.as_deref().and_then(parse).ok_or_else(|| {
@@ -50,6 +52,7 @@ pub fn given(path: &Path) -> Result<SigningKey> {
     })
 }
 
+/// Reads a K-256 key from 64 hex digits.
 pub fn parse(text: &str) -> Option<SigningKey> {
     SigningKey::from_bytes(&HEXLOWER_PERMISSIVE.decode(tidy(text).as_bytes()).ok()?)
 }

@@ -7,17 +7,18 @@ use crate::{
     verify::{Invalid, Signed, verify},
 };
 
-/// The log entry for a `#commit` frame that we are about to publish.
-pub fn own_entry(
+/// Verifies a `#commit` frame that the hold is about to publish, and gives its log entry.
+pub fn log_entry_for_commit(
     frame: &[u8],
     repo: &Did,
     key: &PublicKey,
     origin: Origin,
 ) -> Result<Draft, Invalid> {
     let frame = RepoFrame::decode(frame).map_err(|_| Invalid::Frame)?;
-    // Judged at its own time, since revisions go on rising when the clock is set back.
+    // The commit is judged at its own time, since revisions go on rising when the clock is set back.
     let Signed { cid, commit, step } = verify(&frame, repo, &Scope::Holds, key, frame.rev.time())?;
     let changes = step?.ok_or(Invalid::Frame)?.changes;
+
     let records =
         Records { repo: repo.clone(), scope: Scope::Holds, rev: commit.rev, changes, part: None };
     let evidence = Some(Evidence::new(cid, key.clone()));

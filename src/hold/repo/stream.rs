@@ -15,30 +15,40 @@ use crate::{
     store::StoreError,
 };
 
+/// A stored event of the repo's stream, from which its frame can be built again.
 #[derive(Serialize, Deserialize)]
-pub struct Event {
+pub struct RepoEvent {
     pub time: Timestamp,
-    /// The repo as the event leaves it.
+    /// `commit`, `rev` and `data` are the repo's head after the event.
     pub commit: Cid,
     pub rev: Tid,
     pub data: Cid,
-    pub what: What,
+    pub what: RepoEventKind,
 }
 
+/// Which frame of `subscribeRepos` an event becomes.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum What {
+pub enum RepoEventKind {
     Identity,
     Active,
     Sync,
-    Commit { since: Option<Tid>, from: Cid, ops: Vec<Operation>, blocks: Vec<Cid> },
+    /// `since` and `from` are the previous commit's revision and tree root.
+    Commit {
+        since: Option<Tid>,
+        from: Cid,
+        ops: Vec<Operation>,
+        blocks: Vec<Cid>,
+    },
 }
 
-impl Event {
-    pub fn id(seq: u64) -> String {
+impl RepoEvent {
+    /// The id of an event's row. Ids sort as their `seq`s do.
+    pub fn row_id(seq: u64) -> String {
         format!("{seq:016x}")
     }
 
+    /// Encodes the event as a frame, with the blocks that it needs from `source`.
     pub fn frame(
         &self,
         seq: u64,
@@ -53,11 +63,12 @@ impl Event {
             }
             Ok::<_, TreeError>(car)
         };
+
         Ok(match &self.what {
-            What::Identity => envelope.identity(),
-            What::Active => envelope.active(),
-            What::Sync => envelope.sync(self.rev, &car(&[])?),
-            What::Commit { since, from, ops, blocks } => {
+            RepoEventKind::Identity => envelope.identity(),
+            RepoEventKind::Active => envelope.active(),
+            RepoEventKind::Sync => envelope.sync(self.rev, &car(&[])?),
+            RepoEventKind::Commit { since, from, ops, blocks } => {
                 envelope.commit((self.commit, self.rev), (*since, *from), ops, &car(blocks)?)
             }
         })
@@ -65,36 +76,42 @@ impl Event {
 }
 
 impl Actor {
-    /// Event `seq`, or the next if a restore has left a gap there.
-    pub(super) fn event(&self, seq: u64) -> Result<(u64, Event)> {
-        let found = self.events.at_or_after(&Event::id(seq))?;
+    /// Event `seq`, or the next event if a restore has left a gap there, with its own `seq`.
+    pub(super) fn event_at_or_after(&self, seq: u64) -> Result<(u64, RepoEvent)> {
+        let found = self.events.at_or_after(&RepoEvent::row_id(seq))?;
         let found = found.and_then(|(id, event)| Some((u64::from_str_radix(&id, 16).ok()?, event)));
         Ok(found.ok_or(StoreError::Damaged("event"))?)
     }
 
     /// Waits until there is an event `seq`.
-    pub async fn reaches(&self, seq: u64) {
+    pub async fn wait_for_event(&self, seq: u64) {
         let mut changes = self.store.changes();
         while self.head().is_ok_and(|head| head.seq < seq) && changes.changed().await.is_ok() {}
     }
 
     /// The first frame after `cursor`, and its `seq`.
     pub async fn frame_after(self: &Arc<Self>, cursor: u64) -> Result<(u64, Vec<u8>)> {
-        self.read(move |this| {
-            let (seq, event) = this.event(cursor + 1)?;
-            Ok((seq, event.frame(seq, &this.did, &this.store.log())?))
+        self.read_in_turn(move |repo| {
+            let (seq, event) = repo.event_at_or_after(cursor + 1)?;
+            Ok((seq, event.frame(seq, &repo.did, &repo.store.log())?))
         })
         .await
     }
 
     /// The tree root as of `rev`, among the events up to `end`. `None` before the first commit.
     pub(super) fn root_at(&self, rev: Tid, end: u64) -> Result<Option<Cid>> {
-        let (mut low, mut high, mut root) = (0, end, None);
+        // This is a binary search for the last event whose revision is not after `rev`.
+        let mut low = 0;
+        let mut high = end;
+        let mut root = None;
         while low < high {
             let middle = (low + high).div_ceil(2);
-            match self.event(middle)?.1 {
-                event if event.rev <= rev => (low, root) = (middle, Some(event.data)),
-                _ => high = middle - 1,
+            let (_, event) = self.event_at_or_after(middle)?;
+            if event.rev <= rev {
+                low = middle;
+                root = Some(event.data);
+            } else {
+                high = middle - 1;
             }
         }
         Ok(root)

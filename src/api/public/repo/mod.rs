@@ -1,4 +1,6 @@
 //! The public listener's routes for the hold's own repo.
+//!
+//! Start reading at [`routes`]. The handlers are in `reads`, `writes` and `firehose`.
 
 mod firehose;
 mod reads;
@@ -22,17 +24,26 @@ use crate::{
 };
 
 pub fn routes(crew: Arc<Crew>) -> Router {
+    read_routes()
+        .route_layer(map_response(add_public_headers))
+        .with_state(crew.repo.clone())
+        .merge(firehose::route(crew.repo.clone()))
+        .route_layer(map_request_with_state(crew.repo.clone(), require_caught_up))
+        .merge(write_routes().with_state(crew))
+}
+
+fn read_routes() -> Router<Arc<Actor>> {
     let reads = [
-        ("/.well-known/did.json", get(reads::document)),
+        ("/.well-known/did.json", get(reads::did_document)),
         ("/.well-known/atproto-did", get(reads::did)),
         ("/xrpc/com.atproto.server.describeServer", get(reads::describe_server)),
         ("/xrpc/com.atproto.repo.describeRepo", get(reads::describe_repo)),
-        ("/xrpc/com.atproto.repo.getRecord", get(reads::record)),
+        ("/xrpc/com.atproto.repo.getRecord", get(reads::get_record)),
         ("/xrpc/com.atproto.repo.listRecords", get(reads::list_records)),
-        ("/xrpc/com.atproto.sync.getRepo", get(reads::repo)),
-        ("/xrpc/com.atproto.sync.getRecord", get(reads::proof)),
+        ("/xrpc/com.atproto.sync.getRepo", get(reads::export_repo)),
+        ("/xrpc/com.atproto.sync.getRecord", get(reads::record_proof)),
         ("/xrpc/com.atproto.sync.getLatestCommit", get(reads::latest_commit)),
-        ("/xrpc/com.atproto.sync.getRepoStatus", get(reads::status)),
+        ("/xrpc/com.atproto.sync.getRepoStatus", get(reads::repo_status)),
         ("/xrpc/com.atproto.sync.listRepos", get(reads::list_repos)),
     ];
     let preflight = async || {
@@ -42,42 +53,47 @@ pub fn routes(crew: Arc<Crew>) -> Router {
         ];
         (StatusCode::NO_CONTENT, allowed)
     };
-    let reads = reads
-        .into_iter()
-        .fold(Router::new(), |router, (path, read)| router.route(path, read.options(preflight)));
-    let writes = Router::new()
+
+    let mut router = Router::new();
+    for (path, handler) in reads {
+        router = router.route(path, handler.options(preflight));
+    }
+    router
+}
+
+fn write_routes() -> Router<Arc<Crew>> {
+    Router::new()
         .route("/xrpc/io.atcr.hold.requestCrew", post(writes::request_crew))
         .route("/xrpc/com.atproto.repo.createRecord", post(writes::create))
         .route("/xrpc/com.atproto.repo.putRecord", post(writes::put))
         .route("/xrpc/com.atproto.repo.deleteRecord", post(writes::delete))
-        .route("/xrpc/com.atproto.repo.applyWrites", post(writes::apply));
-    reads
-        .route_layer(map_response(public))
-        .with_state(crew.actor.clone())
-        .merge(firehose::route(crew.actor.clone()))
-        .route_layer(map_request_with_state(crew.actor.clone(), current))
-        .merge(writes.with_state(crew))
+        .route("/xrpc/com.atproto.repo.applyWrites", post(writes::apply))
 }
 
-/// A node that is behind must not confirm an old commit to those who follow the repo.
-async fn current(State(actor): State<Arc<Actor>>, request: Request) -> Result<Request, ApiError> {
-    let is_current = actor.catch_up().await;
-    let may_be_old =
+/// A node that is behind must not confirm an old commit to the repo's followers.
+async fn require_caught_up(
+    State(repo): State<Arc<Actor>>,
+    request: Request,
+) -> Result<Request, ApiError> {
+    let caught_up = repo.catch_up().await;
+    let may_be_stale =
         request.uri().path().starts_with("/.well-known/") || request.method() == Method::OPTIONS;
-    if may_be_old { Ok(request) } else { Ok(is_current.map(|()| request)?) }
+    if !may_be_stale {
+        caught_up?;
+    }
+    Ok(request)
 }
 
-/// Any page may read these, and no browser may take a record's text for a page.
-async fn public(mut response: Response) -> Response {
-    let headers =
-        [(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    response
-        .headers_mut()
-        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+/// Any web page may read these responses, and no browser may take a record's text for a page.
+async fn add_public_headers(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.append(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    headers.append(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }
 
-/// A `%3A` in a did:web that was not escaped again arrives as a colon.
+/// Whether a request's parameter names the DID `ours`. A `%3A` in a did:web that was not escaped
+/// again arrives as a colon.
 pub fn is_same_did(given: &str, ours: &Did) -> bool {
     let plain = |did: &str| tidy(did).to_ascii_lowercase().replace("%3a", ":");
     plain(given) == plain(ours.as_str())
@@ -87,8 +103,9 @@ pub fn no_such_repo(ours: &Did) -> ApiError {
     ApiError::new(StatusCode::BAD_REQUEST, "RepoNotFound", format!("this hold is {ours}"))
 }
 
-fn require_ours(actor: &Actor, given: &str) -> Result<(), ApiError> {
+/// Requires that `given` is the hold's own handle or DID.
+fn require_own_repo(repo: &Actor, given: &str) -> Result<(), ApiError> {
     let by_handle =
-        actor.handle().is_some_and(|handle| handle.as_str().eq_ignore_ascii_case(tidy(given)));
-    if by_handle || is_same_did(given, &actor.did) { Ok(()) } else { Err(no_such_repo(&actor.did)) }
+        repo.handle().is_some_and(|handle| handle.as_str().eq_ignore_ascii_case(tidy(given)));
+    if by_handle || is_same_did(given, &repo.did) { Ok(()) } else { Err(no_such_repo(&repo.did)) }
 }

@@ -5,7 +5,7 @@ use super::{
     error::{status, storage, unless_absent},
     temporary_key,
 };
-use crate::hold::{Result, blobs::Slot};
+use crate::hold::{Result, blobs::UploadSlot};
 
 /// A retried write can leave a few versions of one key.
 const MAX_VERSIONS: usize = 16;
@@ -18,13 +18,13 @@ pub(super) enum Deleted {
     OnlyHidden,
 }
 
-fn slot_of(key: Option<&str>, multipart: Option<&str>) -> Option<Slot> {
+fn slot_of(key: Option<&str>, multipart: Option<&str>) -> Option<UploadSlot> {
     let id = key?.strip_prefix(TEMPORARY)?.trim_end_matches(".copy").parse().ok()?;
-    Some(Slot { id, multipart: multipart.map(String::from) })
+    Some(UploadSlot { id, multipart: multipart.map(String::from) })
 }
 
 impl S3 {
-    pub async fn discard(&self, slot: &Slot) -> Result<()> {
+    pub async fn discard(&self, slot: &UploadSlot) -> Result<()> {
         let key = temporary_key(&slot.id);
         if let Some(multipart) = &slot.multipart {
             self.abort_multipart(&key, multipart).await?;
@@ -71,18 +71,18 @@ impl S3 {
         unless_absent(delete().send().await).map(|_| Deleted::Freed)
     }
 
-    pub async fn slots(&self) -> Result<Vec<Slot>> {
+    pub async fn slots(&self) -> Result<Vec<UploadSlot>> {
         Ok([self.slots_with_objects().await?, self.slots_with_parts().await?].concat())
     }
 
-    pub(super) async fn slots_with_objects(&self) -> Result<Vec<Slot>> {
+    pub(super) async fn slots_with_objects(&self) -> Result<Vec<UploadSlot>> {
         let request = self.client.list_objects_v2().bucket(&self.bucket).prefix(TEMPORARY);
         let pages = request.into_paginator().send().try_collect().await?;
         let objects = pages.iter().flat_map(|page| page.contents());
         Ok(objects.filter_map(|object| slot_of(object.key(), None)).collect())
     }
 
-    pub(super) async fn slots_with_parts(&self) -> Result<Vec<Slot>> {
+    pub(super) async fn slots_with_parts(&self) -> Result<Vec<UploadSlot>> {
         let mut slots = Vec::new();
         let (mut key_marker, mut id_marker) = (None, None);
         loop {

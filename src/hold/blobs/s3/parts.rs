@@ -16,7 +16,7 @@ use crate::{
     atcr::{Hasher, Part, PartNumber, UploadId},
     hold::{
         HoldError, Result,
-        blobs::{Sealed, Slot, missing, scratch::Received},
+        blobs::{SealedBlob, UploadSlot, part_not_received, scratch::ReceivedPart},
     },
 };
 
@@ -31,7 +31,7 @@ pub(super) struct StoredPart {
 }
 
 /// An upload that was begun on a folder is unknown here.
-pub(super) fn multipart_id(slot: &Slot) -> Result<&str> {
+pub(super) fn multipart_id(slot: &UploadSlot) -> Result<&str> {
     slot.multipart.as_deref().ok_or(HoldError::InvalidUploadId)
 }
 
@@ -40,20 +40,20 @@ fn size_of(part: &Part, stored: &BTreeMap<PartNumber, StoredPart>) -> Result<u64
     match stored.get(&part.number) {
         Some(stored) if stored.etag == part.etag => Ok(stored.size),
         None | Some(StoredPart { size: 0, .. }) if is_said_to_be_empty => Ok(0),
-        _ => Err(missing(part)),
+        _ => Err(part_not_received(part)),
     }
 }
 
 impl S3 {
-    pub async fn begin(&self, id: UploadId) -> Result<Slot> {
+    pub async fn begin(&self, id: UploadId) -> Result<UploadSlot> {
         let multipart = self.begin_multipart(&temporary_key(&id)).await?;
-        Ok(Slot { id, multipart: Some(multipart) })
+        Ok(UploadSlot { id, multipart: Some(multipart) })
     }
 
     pub(super) fn part_request(
         &self,
         client: &Client,
-        slot: &Slot,
+        slot: &UploadSlot,
         number: PartNumber,
     ) -> Result<UploadPartFluentBuilder> {
         let request = client.upload_part().bucket(&self.bucket).key(temporary_key(&slot.id));
@@ -62,7 +62,7 @@ impl S3 {
 
     pub async fn part_url(
         &self,
-        slot: &Slot,
+        slot: &UploadSlot,
         number: PartNumber,
         life: Duration,
     ) -> Result<String> {
@@ -73,9 +73,9 @@ impl S3 {
     /// Gives the part's ETag.
     pub async fn put_part(
         &self,
-        slot: &Slot,
+        slot: &UploadSlot,
         number: PartNumber,
-        part: Received,
+        part: ReceivedPart,
     ) -> Result<String> {
         let body = ByteStream::from_path(&part.file).await.map_err(storage)?;
         let stored = self.part_request(&self.patient, slot, number)?.body(body).send().await?;
@@ -86,7 +86,10 @@ impl S3 {
         }
     }
 
-    pub(super) async fn parts(&self, slot: &Slot) -> Result<BTreeMap<PartNumber, StoredPart>> {
+    pub(super) async fn parts(
+        &self,
+        slot: &UploadSlot,
+    ) -> Result<BTreeMap<PartNumber, StoredPart>> {
         let request = self.client.list_parts().bucket(&self.bucket).key(temporary_key(&slot.id));
         let pages = request.upload_id(multipart_id(slot)?).into_paginator();
 
@@ -100,21 +103,21 @@ impl S3 {
         Ok(parts)
     }
 
-    pub async fn part_sizes(&self, slot: &Slot) -> Result<BTreeMap<PartNumber, u64>> {
+    pub async fn part_sizes(&self, slot: &UploadSlot) -> Result<BTreeMap<PartNumber, u64>> {
         Ok(self.parts(slot).await?.into_iter().map(|(number, part)| (number, part.size)).collect())
     }
 
     pub async fn seal(
         &self,
-        slot: &Slot,
+        slot: &UploadSlot,
         parts: &[Part],
         mut hasher: Hasher,
         limits: impl Fn(u64, u64) -> Result<()>,
-    ) -> Result<Sealed> {
+    ) -> Result<SealedBlob> {
         let key = temporary_key(&slot.id);
         // An earlier attempt may have joined the parts already.
         if self.size(&key).await?.is_none() && self.join(slot, parts, &limits).await? == 0 {
-            return Ok(Sealed { digest: hasher.finish(), size: 0, file: None, etag: None });
+            return Ok(SealedBlob { digest: hasher.finish(), size: 0, file: None, etag: None });
         }
 
         let request = self.client.get_object().bucket(&self.bucket).key(key);
@@ -127,13 +130,13 @@ impl S3 {
             hasher.update(&chunk);
             size += chunk.len() as u64;
         }
-        Ok(Sealed { digest: hasher.finish(), size, file: None, etag: object.e_tag })
+        Ok(SealedBlob { digest: hasher.finish(), size, file: None, etag: object.e_tag })
     }
 
     /// Gives the size of all the parts. If that is 0, no object is made.
     async fn join(
         &self,
-        slot: &Slot,
+        slot: &UploadSlot,
         parts: &[Part],
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<u64> {

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::{S3, completed_part, copy_marker_key, error::storage, temporary_key, unquoted};
 use crate::hold::{
     Result,
-    blobs::{Sealed, Slot},
+    blobs::{SealedBlob, UploadSlot},
 };
 
 const COPY_PART_BYTES: u64 = 512 << 20;
@@ -22,7 +22,7 @@ pub(super) struct PartCopy<'a> {
 }
 
 impl S3 {
-    pub async fn publish(&self, slot: &Slot, sealed: Sealed) -> Result<()> {
+    pub async fn publish(&self, slot: &UploadSlot, sealed: SealedBlob) -> Result<()> {
         let key = sealed.digest.path();
         if self.size(&key).await? == Some(sealed.size) {
             return Ok(());
@@ -50,7 +50,7 @@ impl S3 {
         Ok(())
     }
 
-    async fn copy_in_parts(&self, slot: &Slot, key: &str, size: u64) -> Result<()> {
+    async fn copy_in_parts(&self, slot: &UploadSlot, key: &str, size: u64) -> Result<()> {
         let multipart = self.begin_multipart(key).await?;
         let copy = PartCopy { from: &temporary_key(&slot.id), to: key, multipart: &multipart };
         let step = COPY_PART_BYTES

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     atcr::{Hasher, PartNumber, UploadId},
-    hold::{HoldError, Result, blobs::Slot},
+    hold::{HoldError, Result, blobs::UploadSlot},
 };
 
 const CONTENTS: &[u8] = b"muster doctor";
@@ -24,12 +24,13 @@ pub struct FailedCall {
     pub error: HoldError,
 }
 
+/// The failures so far, in a trial of every call to a bucket.
 #[derive(Default)]
-struct Trial {
+struct BucketTrial {
     failures: Vec<FailedCall>,
 }
 
-impl Trial {
+impl BucketTrial {
     async fn run<T>(
         &mut self,
         call: &'static str,
@@ -45,7 +46,7 @@ impl Trial {
 impl S3 {
     /// A call that needs the result of a failed one is not tried.
     pub async fn try_every_call(&self, id: UploadId) -> Vec<FailedCall> {
-        let mut trial = Trial::default();
+        let mut trial = BucketTrial::default();
         let objects = trial.run("ListObjectsV2", "s3:ListBucket", self.slots_with_objects()).await;
         let uploads = self.slots_with_parts();
         let uploads =
@@ -81,7 +82,7 @@ impl S3 {
     }
 
     /// Makes the slot's temporary object, and reads it back.
-    async fn try_upload(&self, trial: &mut Trial, slot: &Slot) -> Option<()> {
+    async fn try_upload(&self, trial: &mut BucketTrial, slot: &UploadSlot) -> Option<()> {
         let key = temporary_key(&slot.id);
         let upload = async {
             let request = self.part_request(&self.client, slot, PartNumber(1))?;
@@ -103,7 +104,7 @@ impl S3 {
     }
 
     /// A policy need not let blobs be deleted. So the copy to a blob's key is never completed.
-    async fn try_copies(&self, trial: &mut Trial, from: &str, spare_key: &str) {
+    async fn try_copies(&self, trial: &mut BucketTrial, from: &str, spare_key: &str) {
         let copy = async {
             self.copy(from, spare_key, None).await?;
             self.size(spare_key).await?.ok_or_else(|| storage("it made no object"))

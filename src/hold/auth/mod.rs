@@ -1,0 +1,107 @@
+//! Who is calling: the one check of service tokens, API keys and invocations.
+//!
+//! Start reading at [`Hold::authenticate`]. `service_token` checks a JWT's claims, `signatures`
+//! checks who signed a token, and `spent_tokens` stops a token from being used twice.
+
+mod service_token;
+mod signatures;
+mod spent_tokens;
+
+pub(super) use signatures::require_canonical;
+
+use self::{signatures::SignatureChecker, spent_tokens::SpentTokens};
+use super::{
+    AuthenticatedCaller, Hold, Result,
+    error::token_refused,
+    keys::{API_KEY_PREFIX, Keys},
+};
+use crate::{
+    proto::Timestamp,
+    store::{self, Store},
+    ucan::Container,
+};
+
+/// The fragment of the hold's DID that addresses the hold as a space's managing app.
+pub const MANAGING_APP: &str = "#muster";
+
+/// The credentials that a method accepts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CredentialPolicy {
+    /// An API key, an invocation, or a service token that is as strict as the settings ask.
+    Standard,
+    /// A service token or an invocation for exactly that method, used once.
+    SingleUse,
+    /// A service token for exactly that method, which may be used again.
+    Reusable,
+    /// A reusable service token that is addressed to the hold as a managing app.
+    ManagingApp,
+}
+
+impl CredentialPolicy {
+    fn is_reusable_token_only(self) -> bool {
+        matches!(self, Self::Reusable | Self::ManagingApp)
+    }
+}
+
+/// What a hold keeps in order to check credentials.
+pub(super) struct Authenticator {
+    api_keys: Keys,
+    signatures: SignatureChecker,
+    pub spent_tokens: SpentTokens,
+}
+
+impl Authenticator {
+    pub fn new(store: &Store) -> store::Result<Self> {
+        Ok(Self {
+            api_keys: Keys::of(store),
+            signatures: SignatureChecker::new(),
+            spent_tokens: SpentTokens::new(store)?,
+        })
+    }
+
+    /// Forgets what has expired.
+    pub async fn sweep(&self, now: Timestamp, is_leader: bool) -> store::Result<()> {
+        self.signatures.sweep(now);
+        self.spent_tokens.sweep(now, is_leader).await
+    }
+}
+
+impl Hold {
+    /// Finds whose credential this is, for a call of `method`. Whether that account may make the
+    /// call is decided later.
+    pub async fn authenticate(
+        &self,
+        credential: &str,
+        method: &str,
+        policy: CredentialPolicy,
+    ) -> Result<AuthenticatedCaller> {
+        if Container::is_text(credential) && !policy.is_reusable_token_only() {
+            return self.redeem_invocations(credential, method).await;
+        }
+
+        let now = self.clock.now();
+        if credential.starts_with(API_KEY_PREFIX) && !policy.is_reusable_token_only() {
+            return self.authenticate_api_key(credential, policy, now).await;
+        }
+        self.authenticate_service_token(credential, method, policy, now).await
+    }
+
+    async fn authenticate_api_key(
+        &self,
+        key: &str,
+        policy: CredentialPolicy,
+        now: Timestamp,
+    ) -> Result<AuthenticatedCaller> {
+        if policy == CredentialPolicy::SingleUse {
+            return Err(token_refused(
+                "an API key cannot change the crew or delegate; send a service token",
+            ));
+        }
+
+        // Another node may have made the key a moment ago.
+        if !self.auth.api_keys.has(key)? {
+            self.store.catch_up().await?;
+        }
+        self.auth.api_keys.owner(key, now).map(AuthenticatedCaller::from)
+    }
+}
