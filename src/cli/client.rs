@@ -22,13 +22,15 @@ use crate::{
     acl::HoldId,
     api::operator::Api,
     net::{Http, HttpError, WireOptions, http::authorization},
-    node::Node,
+    node::{Node, NodeError},
     proto::{Authority, Did, ServiceUrl},
     store::StoreError,
 };
 
+/// The flags that say which server, or which data folder, a command asks.
 #[derive(Args)]
 #[command(next_help_heading = "Whom to ask")]
+#[command(about = None, long_about = None)]
 pub struct Target {
     /// A running muster (without this or --data: http://127.0.0.1:7410)
     #[arg(long, value_name = "URL", value_parser = server, conflicts_with = "data")]
@@ -43,14 +45,18 @@ pub struct Target {
     token: ApiToken,
 }
 
+/// A client of the operator's API.
 pub enum Client {
+    /// Calls a running server over HTTP.
     Remote { http: Http, url: ServiceUrl, token: Option<String> },
+    /// Calls the same routes within this process.
     Local(Router),
 }
 
-/// Those that are `None` are left out.
+/// The query parameters of a call. A parameter whose value is `None` is left out.
 pub type Params = Vec<(&'static str, Option<String>)>;
 
+/// The text of a parameter that may be absent.
 pub fn text(value: Option<impl ToString>) -> Option<String> {
     value.map(|value| value.to_string())
 }
@@ -61,41 +67,49 @@ impl Target {
         self.server.is_some()
     }
 
-    /// Never the folder: holding its lock for a moment could keep a server from starting.
+    /// A client of the running server, and never of the data folder: holding the folder's lock for
+    /// a moment could keep a server from starting.
     pub fn running(self) -> Result<Client> {
         Self { data: None, ..self }.open()
     }
 
+    /// A client of the data folder if only that was given, and otherwise of a running server.
     pub fn open(self) -> Result<Client> {
         if let (None, Some(data)) = (&self.server, &self.data) {
             match Node::stopped(data) {
+                // A config file names both the folder and the address of the server that has it.
                 Err(StoreError::Locked(_)) if self.listen.is_some() => {}
                 Err(StoreError::Locked(_)) => {
                     return Err(CliError::Usage(format!(
                         "a muster is running on {data:?}; ask it with --server URL"
                     )));
                 }
-                query => return Ok(Client::Local(Api::stopped(query?).router())),
+                node => return Ok(Client::Local(Api::stopped(node?).router())),
             }
         }
-        let listen = self.listen.map(|at| {
-            if at.ip().is_unspecified() {
-                format!("127.0.0.1:{}", at.port())
-            } else {
-                at.to_string()
-            }
-        });
-        let url =
-            self.server.map_or_else(|| server(listen.as_deref().unwrap_or(DEFAULT_LISTEN)), Ok);
-        let url = url.map_err(|error| CliError::Usage(error.to_string()))?;
+
+        let url = match self.server {
+            Some(url) => url,
+            None => listener_url(self.listen)?,
+        };
         let http =
             Http::live(WireOptions { trusted: vec![url.clone()], ..WireOptions::default() }, None);
         let token = self.token.read()?;
-        Ok(Client::Remote { http: http.map_err(crate::node::NodeError::from)?, url, token })
+        Ok(Client::Remote { http: http.map_err(NodeError::from)?, url, token })
     }
 }
 
-/// The server's own words, where it is a muster that refused.
+/// The URL at which this machine reaches a server that listens at `listen`, or at the default.
+fn listener_url(listen: Option<SocketAddr>) -> Result<ServiceUrl> {
+    let address = match listen {
+        Some(address) if address.ip().is_unspecified() => format!("127.0.0.1:{}", address.port()),
+        Some(address) => address.to_string(),
+        None => DEFAULT_LISTEN.into(),
+    };
+    server(&address).map_err(|error| CliError::Usage(error.to_string()))
+}
+
+/// The error to show if a muster refused the call, in the server's own words where it gave any.
 fn refusal(error: &HttpError) -> Option<CliError> {
     match error {
         HttpError::Status { code: 401, .. } => {
@@ -113,99 +127,107 @@ fn broken_off(cause: impl std::fmt::Display) -> CliError {
     CliError::Usage(format!("the answer broke off ({cause}); what was printed is not whole"))
 }
 
+/// The body of a response, as it arrives.
+type ResponseChunks = BoxStream<'static, Result<Bytes>>;
+
+async fn call_remote(
+    http: &Http,
+    server: &ServiceUrl,
+    token: Option<&str>,
+    path: &str,
+    body: Option<String>,
+) -> Result<ResponseChunks> {
+    let explain = |error| refusal(&error).unwrap_or(CliError::Server(server.clone(), error));
+    let method = if body.is_some() { Method::POST } else { Method::GET };
+    let url = format!("{server}{path}");
+    let headers = authorization(token).map_err(explain)?;
+    let response =
+        http.send(method, &url, headers, body.unwrap_or_default().into()).await.map_err(explain)?;
+
+    let chunks = stream::try_unfold(response, async |mut response| {
+        Ok(response.chunk().await.map_err(broken_off)?.map(|chunk| (chunk, response)))
+    });
+    Ok(chunks.boxed())
+}
+
+async fn call_local(router: &Router, path: &str, body: Option<String>) -> Result<ResponseChunks> {
+    let request = if body.is_some() { Request::post(path) } else { Request::get(path) };
+    let request = request.body(Body::from(body.unwrap_or_default())).map_err(broken_off)?;
+    let Ok(response) = router.clone().oneshot(request).await;
+
+    let status = response.status();
+    if status.is_success() {
+        return Ok(response.into_body().into_data_stream().map_err(broken_off).boxed());
+    }
+
+    let body = axum::body::to_bytes(response.into_body(), usize::MAX).await.map_err(broken_off)?;
+    let error = HttpError::of_status(status.as_u16(), &body);
+    Err(refusal(&error).unwrap_or_else(|| broken_off(error)))
+}
+
 impl Client {
-    /// A POST if there is a body.
+    /// Calls an `io.atcr.acl` method, with a POST if there is a body, and streams the response.
     pub async fn stream(
         &self,
         method: &str,
         params: &Params,
         body: Option<&Value>,
-    ) -> Result<BoxStream<'static, Result<Bytes>>> {
+    ) -> Result<ResponseChunks> {
         let given = params.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
         let query =
             url::form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
-        let (path, body) =
-            (format!("/xrpc/io.atcr.acl.{method}?{query}"), body.map(Value::to_string));
+        let path = format!("/xrpc/io.atcr.acl.{method}?{query}");
+        let body = body.map(Value::to_string);
+
         match self {
             Self::Remote { http, url, token } => {
-                let (method, url_of_call) = (
-                    if body.is_some() { Method::POST } else { Method::GET },
-                    format!("{url}{path}"),
-                );
-                let call = async {
-                    http.send(
-                        method,
-                        &url_of_call,
-                        authorization(token.as_deref())?,
-                        body.unwrap_or_default().into(),
-                    )
-                    .await
-                };
-                let response = call.await.map_err(|error| {
-                    refusal(&error).unwrap_or(CliError::Server(url.clone(), error))
-                })?;
-                let chunks = stream::try_unfold(response, async |mut response| {
-                    Ok(response.chunk().await.map_err(broken_off)?.map(|chunk| (chunk, response)))
-                });
-                Ok(chunks.boxed())
+                call_remote(http, url, token.as_deref(), &path, body).await
             }
-            Self::Local(router) => {
-                let request = if body.is_some() { Request::post(path) } else { Request::get(path) };
-                let request =
-                    request.body(Body::from(body.unwrap_or_default())).map_err(broken_off)?;
-                let Ok(response) = router.clone().oneshot(request).await;
-                let (status, body) = (response.status(), response.into_body());
-                if status.is_success() {
-                    return Ok(body.into_data_stream().map_err(broken_off).boxed());
-                }
-                let error = HttpError::of_status(
-                    status.as_u16(),
-                    &axum::body::to_bytes(body, usize::MAX).await.map_err(broken_off)?,
-                );
-                Err(refusal(&error).unwrap_or_else(|| broken_off(error)))
-            }
+            Self::Local(router) => call_local(router, &path, body).await,
         }
     }
 
+    /// Calls a method whose response is one JSON object.
     pub async fn json(&self, method: &str, params: &Params, body: Option<&Value>) -> Result<Value> {
         let chunks: Vec<Bytes> = self.stream(method, params, body).await?.try_collect().await?;
         let json = serde_json::from_slice(&chunks.concat()).ok().filter(Value::is_object);
         json.ok_or_else(|| CliError::Usage("that server is not a muster; check --server".into()))
     }
 
-    /// Every page of a list, as one.
-    pub async fn pages(&self, method: &str, params: &Params) -> Result<Value> {
-        let (mut all, mut cursor) = (serde_json::Map::new(), None);
+    /// Every page of a list as one object: arrays are joined, and other fields have their last
+    /// value.
+    pub async fn all_pages(&self, method: &str, params: &Params) -> Result<Value> {
+        let mut merged = serde_json::Map::new();
+        let mut cursor = None;
         loop {
             let paging = vec![("limit", Some("1000".into())), ("cursor", cursor)];
             let mut page = self.json(method, &[params.clone(), paging].concat(), None).await?;
-            let page = page.as_object_mut().map(std::mem::take).unwrap_or_default();
-            for (name, value) in page {
-                match (all.entry(name).or_insert(Value::Null), value) {
+            let fields = page.as_object_mut().map(std::mem::take).unwrap_or_default();
+            for (name, value) in fields {
+                match (merged.entry(name).or_insert(Value::Null), value) {
                     (Value::Array(items), Value::Array(more)) => items.extend(more),
                     (slot, value) => *slot = value,
                 }
             }
-            cursor = all.remove("cursor").and_then(|cursor| text(cursor.as_str()));
+
+            cursor = merged.remove("cursor").and_then(|cursor| text(cursor.as_str()));
             if cursor.is_none() {
-                return Ok(all.into());
+                return Ok(merged.into());
             }
         }
     }
 
-    /// A handle stands for the account that had it at `at`, or else for the one that has it now.
+    /// The DID of an account. A handle stands for the account that had the handle at `at`, or else
+    /// for the account that has it now.
     pub async fn did(&self, account: &Account, at: &Option<String>) -> Result<Did> {
         let handle = match &account.0 {
             Authority::Did(did) => return Ok(did.clone()),
             Authority::Handle(handle) => handle,
         };
+
         let resolve = async |at: &Option<String>| {
-            self.json(
-                "resolveHandle",
-                &vec![("handle", text(Some(handle))), ("at", at.clone())],
-                None,
-            )
-            .await
+            let params = vec![("handle", text(Some(handle))), ("at", at.clone())];
+            self.json("resolveHandle", &params, None).await
         };
         let mut found = match resolve(at).await {
             Err(_) if at.is_some() => resolve(&None).await?,
@@ -214,20 +236,20 @@ impl Client {
         Ok(serde_json::from_value(found["did"].take())?)
     }
 
+    /// The DID of an account that may be absent, as the value of a parameter.
     pub async fn maybe_did(
         &self,
         account: Option<&Account>,
         at: &Option<String>,
     ) -> Result<Option<String>> {
-        Ok(text(
-            futures_util::future::OptionFuture::from(account.map(|it| self.did(it, at)))
-                .await
-                .transpose()?,
-        ))
+        let Some(account) = account else { return Ok(None) };
+        Ok(Some(self.did(account, at).await?.to_string()))
     }
 
+    /// The id of a hold that may be absent, as the value of a parameter.
     pub async fn hold(&self, hold: Option<&Hold>, at: &Option<String>) -> Result<Option<String>> {
         let Some(Hold(account, name)) = hold else { return Ok(None) };
-        Ok(text(Some(HoldId { repo: self.did(account, at).await?, name: name.clone() })))
+        let id = HoldId { repo: self.did(account, at).await?, name: name.clone() };
+        Ok(Some(id.to_string()))
     }
 }

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Args;
+use serde::Deserialize;
 
 use super::{
     Result,
@@ -11,7 +12,9 @@ use super::{
 };
 use crate::proto::text::printable_json;
 
+/// The arguments of `muster status`.
 #[derive(Args)]
+#[command(about = None, long_about = None)]
 pub struct Status {
     /// Print JSON, as the API does
     #[arg(long)]
@@ -20,10 +23,24 @@ pub struct Status {
     target: Target,
 }
 
+/// The part of the status that the exit code rests on.
+#[derive(Deserialize)]
+struct ReportedReadiness {
+    #[serde(default)]
+    ready: bool,
+}
+
 impl Status {
+    /// Prints the server's status, and exits with 1 if the server is not ready.
     pub async fn run(self) -> Result<ExitCode> {
-        let status = self.target.running()?.json("getStatus", &Params::new(), None).await?;
-        say(if self.json { printable_json(status.to_string()) } else { render::status(&status) })?;
-        Ok(if status["ready"] == true { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        let body = self.target.running()?.json("getStatus", &Params::new(), None).await?;
+        if self.json {
+            say(printable_json(body.to_string()))?;
+        } else {
+            say(render::response(&body, render::status))?;
+        }
+
+        let ReportedReadiness { ready } = serde_json::from_value(body)?;
+        Ok(if ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }

@@ -1,178 +1,363 @@
-//! What changed, in order: the log's entries with expiries among them. `history` and `watch`.
+//! Reading what changed, in order: the log's entries, with expiries among them. `watch` and
+//! `history` both read through a [`Feed`].
 
-use std::{fmt, str::FromStr};
+use std::time::Duration;
 
 use foldhash::HashMap;
-use serde::Serialize;
 
 use super::{
-    Answer, At, Filter, Query, QueryError, Reach, Result,
+    At, Filter, Query, QueryError, Reach, Result,
+    change_events::{ChangeDetail, ChangeEvent, GapCause, Mark, RuleChange},
     describe::{IdentityInfo, RuleInfo},
-    excerpt::Excerpt,
-    moment::Moment,
+    hold_snapshot::HoldSnapshot,
+    moment::LogMoment,
 };
 use crate::{
     acl::{
-        Action, HoldId, Section,
+        HoldId, Section,
         fact::{Delegated, Fact, Records, Scope},
         is_hold_path,
         record::{Effect, Rule},
-        sync::{Limit, RepoSync},
+        sync::RepoSync,
     },
-    proto::{Did, RepoPath, ServiceUrl, SyntaxError, Tid, Timestamp},
+    proto::{Did, RepoPath, Timestamp},
     store::{Entry, Past, StoredRecord},
     tasks::blocking,
 };
 
-const MAX_RULES: usize = 1_000;
-/// One call stops after this many steps, or this many bytes of records.
+const MAX_RULES_PER_EVENT: usize = 1_000;
+/// One read stops after this many entries and expiries.
 const MAX_STEPS: usize = 10_000;
+/// One read also stops after this many bytes of records. An event is cut short at twice as many.
 const MAX_BYTES: usize = 2 << 20;
+/// About how many bytes a record's description adds to those of the record.
+const RECORD_OVERHEAD: usize = 300;
+/// How many events a watch reads at a time.
+const WATCH_BATCH: usize = 100;
 
-/// A place in the stream: every entry up to `seq`, and every expiry up to `time`, is behind it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(into = "String")]
-pub struct Mark {
+/// A reader's position among the changes. It holds no lock and no queue, so a slow reader costs
+/// nothing.
+pub struct Feed {
+    relevance: Reach,
+    /// A watcher caches answers, and so needs every entry that could change an answer, whatever
+    /// account the entry is about.
+    is_watch: bool,
+    /// Every entry up to this position has been read.
     seq: u64,
-    /// `None` stands for the time of entry `seq`.
-    time: Option<Timestamp>,
-}
-
-impl FromStr for Mark {
-    type Err = SyntaxError;
-    fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
-        let parse = || match text.split_once('-') {
-            None => Some(Self { seq: text.parse().ok()?, time: None }),
-            Some((seq, time)) => Some(Self {
-                seq: seq.parse().ok()?,
-                time: Some(Timestamp::from_micros(time.parse().ok()?)),
-            }),
-        };
-        parse().ok_or_else(|| SyntaxError::new(text, "a cursor from this stream, or a seq"))
-    }
-}
-
-impl fmt::Display for Mark {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.seq)?;
-        self.time.map_or(Ok(()), |time| write!(f, "-{}", time.micros()))
-    }
-}
-
-crate::proto::string_form!(Mark);
-
-#[derive(Serialize)]
-pub struct RuleChange {
-    op: &'static str,
-    /// As it now is, or as it was when deleted.
-    rule: RuleInfo,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    previous: Option<RuleInfo>,
-    /// For a record of a membership: the patterns that lead there from the hold asked about.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    through: Vec<String>,
-}
-
-impl RuleChange {
-    pub(super) fn new(
-        old: Option<&StoredRecord>,
-        new: Option<&StoredRecord>,
-        time: Timestamp,
-    ) -> Option<Self> {
-        let info = |record: &StoredRecord| RuleInfo::new(record, &record.rule(), time);
-        let (op, rule, previous) = match (old.map(info), new.map(info)) {
-            (None, new) => ("create", new?, None),
-            (Some(rule), None) => ("delete", rule, None),
-            (previous, Some(rule)) => ("update", rule, previous),
-        };
-        Some(Self { op, rule, previous, through: Vec::new() })
-    }
-}
-
-#[derive(Serialize)]
-pub struct Change {
-    pub cursor: Mark,
-    seq: u64,
+    /// Every expiry up to this time has been read.
     time: Timestamp,
-    #[serde(flatten)]
-    what: What,
-    /// In a subject's history: the answer just after.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    answer: Option<Answer>,
+    /// The bytes of records that the current read has taken.
+    bytes_read: usize,
 }
 
-#[derive(Serialize)]
-#[serde(tag = "kind", rename_all = "camelCase")]
-enum What {
-    Rules {
-        did: Did,
-        rev: Tid,
-        #[serde(skip_serializing_if = "Option::is_none")]
+/// The result of one read of a feed.
+pub(super) struct FeedBatch {
+    pub changes: Vec<ChangeEvent>,
+    pub has_reached_end: bool,
+}
+
+impl Feed {
+    /// The cursor from which a new feed would go on where this feed is.
+    pub fn mark(&self) -> Mark {
+        Mark { seq: self.seq, time: Some(self.time) }
+    }
+
+    /// The event for a node that is cut off from its cluster, whose log may be far behind.
+    pub fn cut_off(&self, now: Timestamp) -> ChangeEvent {
+        self.event(now, ChangeDetail::Gap { cause: GapCause::CutOff, by: None })
+    }
+
+    /// Leaves out the entries that only a reader who caches answers needs.
+    pub(super) fn for_history(self) -> Self {
+        Self { is_watch: false, ..self }
+    }
+
+    pub(super) fn is_after(&self, moment: &LogMoment) -> bool {
+        self.seq > moment.past.seq || self.time > moment.time
+    }
+
+    fn event(&self, time: Timestamp, detail: ChangeDetail) -> ChangeEvent {
+        ChangeEvent { cursor: self.mark(), seq: self.seq, time, detail, answer: None }
+    }
+
+    /// Moves towards `end`, and gives up to `limit` of the changes on the way.
+    pub(super) fn read(&mut self, end: &LogMoment, limit: usize) -> Result<FeedBatch> {
+        let mut changes = Vec::new();
+        self.bytes_read = 0;
+        for _ in 0..MAX_STEPS {
+            let repo = self.relevance.only_expiring_repo();
+            let entry = self.next_entry(&end.past)?;
+            let horizon = entry.as_ref().map_or(end.time, |entry| entry.time);
+            let expiry =
+                end.past.next_expiry(repo.as_ref(), self.time)?.filter(|time| *time <= horizon);
+
+            if entry.is_none() && expiry.is_none() {
+                self.seq = self.seq.max(end.past.seq);
+                self.time = self.time.max(end.time);
+                return Ok(FeedBatch { changes, has_reached_end: true });
+            }
+            if changes.len() >= limit || self.bytes_read > MAX_BYTES {
+                break;
+            }
+
+            if let Some(time) = expiry {
+                changes.extend(self.pass_expiry(&end.past, repo.as_ref(), time)?);
+            } else if let Some(entry) = entry {
+                changes.extend(self.pass_entry(&end.past, &entry)?);
+            }
+        }
+        Ok(FeedBatch { changes, has_reached_end: false })
+    }
+
+    /// The next entry that could matter, as far as `end` goes.
+    fn next_entry(&self, end: &Past) -> Result<Option<Entry>> {
+        let next = if self.relevance.filter.hold.is_none() || self.is_watch {
+            Some(self.seq + 1).filter(|seq| *seq <= end.seq)
+        } else {
+            end.next_about(self.relevance.accounts(), self.seq)?
+        };
+        let Some(seq) = next else { return Ok(None) };
+        let (entry, _) = end.log().entry(seq)?;
+        Ok(Some(entry))
+    }
+
+    /// Moves past the expiries at `time`, and gives their event if any of them matters.
+    fn pass_expiry(
+        &mut self,
+        end: &Past,
+        repo: Option<&Did>,
+        time: Timestamp,
+    ) -> Result<Option<ChangeEvent>> {
+        // Entries of that very time come after the expiry.
+        let just_before = time.minus(Duration::from_micros(1));
+        self.seq = self.seq.max(end.log().seq_at(just_before, end.seq)?);
+        let detail = self.describe_expiry(&end.at(self.seq), repo, time)?;
+
+        self.time = self.time.max(time);
+        Ok(detail.map(|detail| self.event(time, detail)))
+    }
+
+    /// Moves past one entry, and gives its event if the entry matters.
+    fn pass_entry(&mut self, end: &Past, entry: &Entry) -> Result<Option<ChangeEvent>> {
+        self.seq = entry.seq;
+        let past = end.at(entry.seq);
+        let detail = self.describe_entry(&past, entry.clone())?;
+        self.relevance.follow(&past, entry)?;
+
+        self.time = self.time.max(entry.time);
+        Ok(detail.map(|detail| self.event(entry.time, detail)))
+    }
+
+    fn is_event_full(&self, rules: &[RuleChange]) -> bool {
+        rules.len() == MAX_RULES_PER_EVENT || self.bytes_read > 2 * MAX_BYTES
+    }
+
+    fn describe_expiry(
+        &mut self,
+        past: &Past,
+        repo: Option<&Did>,
+        time: Timestamp,
+    ) -> Result<Option<ChangeDetail>> {
+        let mut rules = Vec::new();
+        let mut truncated = false;
+        for record in past.expiring(repo, time) {
+            let record = record?;
+            let rule = record.rule();
+            let matters = rule.expires == Some(time)
+                && rule.effect != Effect::Void
+                && self.relevance.takes(&record.repo, &rule);
+            if !matters {
+                continue;
+            }
+            if self.is_event_full(&rules) {
+                truncated = true;
+                break;
+            }
+
+            self.bytes_read += record.bytes.len();
+            rules.push(RuleChange {
+                op: "expire".into(),
+                rule: RuleInfo::new(&record, &rule, time),
+                previous: None,
+                through: self
+                    .relevance
+                    .path_to_rule(&record.repo, &rule)
+                    .unwrap_or_default()
+                    .into(),
+            });
+        }
+
+        if rules.is_empty() && !truncated {
+            return Ok(None);
+        }
+        Ok(Some(ChangeDetail::Expiry { rules, truncated }))
+    }
+
+    /// Describes the entry that `past` ends with, unless the entry does not matter to the reader.
+    fn describe_entry(&mut self, past: &Past, entry: Entry) -> Result<Option<ChangeDetail>> {
+        let subject = self.relevance.filter.subject.as_ref();
+        let is_of_interest = |did: &Did| {
+            self.relevance.has_repo(did) || subject.is_none_or(|subject| subject == did)
+        };
+
+        Ok(match entry.fact {
+            Fact::Settings(_) => Some(ChangeDetail::Settings),
+            Fact::Source { url, span } if !span.live => {
+                Some(ChangeDetail::Gap { cause: GapCause::Source, by: Some(url) })
+            }
+            Fact::Identity { did, identity } if is_of_interest(&did) => {
+                let identity = IdentityInfo::new(&identity, entry.time);
+                Some(ChangeDetail::Identity { did, identity })
+            }
+            Fact::Account { did, by, inactive } if is_of_interest(&did) => {
+                Some(ChangeDetail::Account {
+                    did,
+                    by: by.url().clone(),
+                    active: inactive.is_none(),
+                    status: inactive,
+                })
+            }
+            Fact::Sync { repo, scope, state } => {
+                self.describe_sync(past, Section { repo, scope }, &state)?
+            }
+            Fact::Records(records) if self.relevance.has_section(&records.section()) => {
+                self.describe_records(past, records, entry.actor, entry.delegations, entry.time)?
+            }
+            _ => None,
+        })
+    }
+
+    fn describe_sync(
+        &self,
+        past: &Past,
+        section: Section,
+        new: &RepoSync,
+    ) -> Result<Option<ChangeDetail>> {
+        let is_private = section.scope == Scope::Private;
+        let matters = self.relevance.has_section(&section)
+            || is_private && self.relevance.has_section(&Section::holds(&section.repo));
+        if !matters {
+            return Ok(None);
+        }
+
+        let old = past.at(past.seq - 1).sync_of(&section)?;
+        let shows = old.read != new.read || old.behind != new.behind || old.over != new.over;
+        let is_reported = shows || self.is_watch && ends_cached_allows(&old, new);
+        if !is_reported {
+            return Ok(None);
+        }
+
+        Ok(Some(ChangeDetail::Repo {
+            did: section.repo,
+            scope: section.scope,
+            read: new.read,
+            behind: new.behind,
+            over: new.over,
+        }))
+    }
+
+    fn describe_records(
+        &mut self,
+        past: &Past,
+        records: Records,
         actor: Option<Did>,
-        #[serde(skip_serializing_if = "Vec::is_empty")]
         delegations: Vec<Delegated>,
-        rules: Vec<RuleChange>,
-        truncated: bool,
-    },
-    Expiry {
-        rules: Vec<RuleChange>,
-        truncated: bool,
-    },
-    Identity {
-        did: Did,
-        identity: IdentityInfo,
-    },
-    Account {
-        did: Did,
-        by: ServiceUrl,
-        active: bool,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        status: Option<String>,
-    },
-    Repo {
-        did: Did,
-        #[serde(skip_serializing_if = "Scope::is_holds")]
-        scope: Scope,
-        read: bool,
-        behind: bool,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        over: Option<Limit>,
-    },
-    Settings,
-    /// Changes may have been missed. Only `watch` has these.
-    Gap {
-        cause: GapCause,
-        /// The source, where one is the cause.
-        #[serde(skip_serializing_if = "Option::is_none")]
-        by: Option<ServiceUrl>,
-    },
-}
+        time: Timestamp,
+    ) -> Result<Option<ChangeDetail>> {
+        let did = records.repo.clone();
+        let rev = records.rev;
+        let before = past.at(past.seq - 1);
+        let paths = paths_taking_effect(past, records, MAX_STEPS)?;
 
-#[derive(Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum GapCause {
-    /// A source has disconnected, fallen silent or skipped events.
-    Source,
-    /// This node has had no word from its cluster.
-    CutOff,
+        let mut rules = Vec::new();
+        let mut truncated = paths.len() > MAX_STEPS;
+        let mut judged_holds = HashMap::default();
+        for path in paths {
+            if self.is_event_full(&rules) {
+                truncated = true;
+                break;
+            }
+            let old = before.record(&did, &path)?;
+            let new = past.record(&did, &path)?;
+
+            let mut matters = false;
+            let mut through = Vec::new();
+            for rule in old.iter().chain(&new).map(StoredRecord::rule) {
+                matters |= self.relevance.takes(&did, &rule)
+                    || self.hold_appears_or_vanishes(past, time, &did, &rule, &mut judged_holds)?;
+                if let Some(patterns) = self.relevance.path_to_rule(&did, &rule) {
+                    through = patterns.to_vec();
+                }
+            }
+            if !matters {
+                continue;
+            }
+
+            for record in old.iter().chain(&new) {
+                self.bytes_read += RECORD_OVERHEAD + record.bytes.len();
+            }
+            if let Some(change) = RuleChange::between(old.as_ref(), new.as_ref(), time) {
+                rules.push(RuleChange { through, ..change });
+            }
+        }
+
+        if rules.is_empty() && !truncated {
+            return Ok(None);
+        }
+        Ok(Some(ChangeDetail::Rules { did, rev, actor, delegations, rules, truncated }))
+    }
+
+    /// Whether the hold that a rule names became known or unknown at the entry that `past` ends
+    /// with. Such a change bears on every subject, whoever the rule is about.
+    fn hold_appears_or_vanishes(
+        &self,
+        past: &Past,
+        time: Timestamp,
+        repo: &Did,
+        rule: &Rule,
+        judged_holds: &mut HashMap<HoldId, bool>,
+    ) -> Result<bool> {
+        let Some(name) = rule.place.name() else { return Ok(false) };
+        let hold = HoldId { repo: repo.clone(), name: name.clone() };
+        if !is_hold_path(rule.path.as_str()) || !self.relevance.has_hold(&hold) {
+            return Ok(false);
+        }
+        if let Some(has_changed) = judged_holds.get(&hold) {
+            return Ok(*has_changed);
+        }
+
+        let is_known_at =
+            |seq| HoldSnapshot::new(&LogMoment::historical(past.at(seq), time), &hold)?.is_known();
+        let has_changed = is_known_at(past.seq - 1)? != is_known_at(past.seq)?;
+        judged_holds.insert(hold, has_changed);
+        Ok(has_changed)
+    }
 }
 
 /// Whether a cached allow may not outlast this change of a repo's sync state.
-fn weakens(old: &RepoSync, new: &RepoSync) -> bool {
+fn ends_cached_allows(old: &RepoSync, new: &RepoSync) -> bool {
     new.confirmed_at < old.confirmed_at
         || old.carriers.iter().any(|source| !new.carriers.contains(source))
         || old.failure.is_none() && new.failure.is_some()
         || (*old == RepoSync::default()) != (*new == RepoSync::default())
 }
 
-/// The paths that take effect at this entry: none for an open part, and every part's at the close.
-/// It stops once past `most`.
-pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Vec<RepoPath>> {
-    let own = |records: Records| records.changes.into_iter().map(|change| change.path);
-    let Some(part) = records.part else { return Ok(own(records).collect()) };
-    let (mut paths, mut seq) = (Vec::new(), part.start());
-    while part.closing
-        && paths.len() <= most
+/// The paths whose records take effect at the entry that `past` ends with. A change that spans
+/// several entries takes effect whole, at its closing part. The search stops once past `limit`.
+pub(super) fn paths_taking_effect(
+    past: &Past,
+    records: Records,
+    limit: usize,
+) -> Result<Vec<RepoPath>> {
+    let paths_of = |records: Records| records.changes.into_iter().map(|change| change.path);
+    let Some(part) = records.part else { return Ok(paths_of(records).collect()) };
+    if !part.closing {
+        return Ok(Vec::new());
+    }
+
+    let mut paths = Vec::new();
+    let mut seq = part.start();
+    while paths.len() <= limit
         && let Some(next) = past.next_about([&records.repo], seq)?
     {
         seq = next;
@@ -180,307 +365,48 @@ pub(super) fn in_effect(past: &Past, records: Records, most: usize) -> Result<Ve
             && other.scope == records.scope
             && other.part.is_some_and(|other| other.change == part.change)
         {
-            paths.extend(own(other));
+            paths.extend(paths_of(other));
         }
     }
     Ok(paths)
 }
 
-/// A reader's place among the changes. It holds no lock and no queue, so a slow one costs nothing.
-pub struct Feed {
-    reach: Reach,
-    /// Its reader caches answers, and so needs every entry that could change one, whatever account
-    /// that is about.
-    is_watch: bool,
-    seq: u64,
-    time: Timestamp,
-    bytes: usize,
-}
-
-impl Feed {
-    pub fn mark(&self) -> Mark {
-        Mark { seq: self.seq, time: Some(self.time) }
-    }
-
-    /// The event for a node that is cut off from its cluster, whose log may be far behind.
-    pub fn cut_off(&self, now: Timestamp) -> Change {
-        let what = What::Gap { cause: GapCause::CutOff, by: None };
-        Change { cursor: self.mark(), seq: self.seq, time: now, what, answer: None }
-    }
-
-    /// Up to `limit` changes, and whether that reached `end`.
-    fn read(&mut self, end: &Moment, limit: usize) -> Result<(Vec<Change>, bool)> {
-        let mut changes = Vec::new();
-        self.bytes = 0;
-        for _ in 0..MAX_STEPS {
-            let repo = self.reach.expiring();
-            let next = match self.reach.filter.hold.is_none() || self.is_watch {
-                true => Some(self.seq + 1).filter(|seq| *seq <= end.past.seq),
-                false => end.past.next_about(self.reach.accounts(), self.seq)?,
-            };
-            let entry =
-                next.map(|seq| end.past.log().entry(seq)).transpose()?.map(|(entry, _)| entry);
-            let horizon = entry.as_ref().map_or(end.time, |entry| entry.time);
-            let expiry =
-                end.past.next_expiry(repo.as_ref(), self.time)?.filter(|time| *time <= horizon);
-            if entry.is_none() && expiry.is_none() {
-                (self.seq, self.time) = (self.seq.max(end.past.seq), self.time.max(end.time));
-                return Ok((changes, true));
-            }
-            if changes.len() >= limit || self.bytes > MAX_BYTES {
-                break;
-            }
-            let (time, what) = match (expiry, entry) {
-                (Some(time), _) => {
-                    // Entries of that very time come after it.
-                    let before = time.minus(std::time::Duration::from_micros(1));
-                    self.seq = self.seq.max(end.past.log().seq_at(before, end.past.seq)?);
-                    (time, self.expiry(&end.past.at(self.seq), repo.as_ref(), time)?)
-                }
-                (None, Some(entry)) => {
-                    self.seq = entry.seq;
-                    let past = end.past.at(entry.seq);
-                    let what = self.entry(&past, entry.clone())?;
-                    self.reach.follow(&past, &entry)?;
-                    (entry.time, what)
-                }
-                (None, None) => break,
-            };
-            self.time = self.time.max(time);
-            changes.extend(what.map(|what| Change {
-                cursor: self.mark(),
-                seq: self.seq,
-                time,
-                what,
-                answer: None,
-            }));
-        }
-        Ok((changes, false))
-    }
-
-    fn expiry(&mut self, past: &Past, repo: Option<&Did>, time: Timestamp) -> Result<Option<What>> {
-        let (mut rules, mut truncated) = (Vec::new(), false);
-        for record in past.expiring(repo, time) {
-            let record = record?;
-            let rule = record.rule();
-            if rule.expires == Some(time)
-                && rule.effect != Effect::Void
-                && self.reach.takes(&record.repo, &rule)
-            {
-                truncated = rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES;
-                if truncated {
-                    break;
-                }
-                self.bytes += record.bytes.len();
-                rules.push(RuleChange {
-                    op: "expire",
-                    rule: RuleInfo::new(&record, &rule, time),
-                    previous: None,
-                    through: self.reach.way_to(&record.repo, &rule).unwrap_or_default().into(),
-                });
-            }
-        }
-        Ok((!rules.is_empty() || truncated).then_some(What::Expiry { rules, truncated }))
-    }
-
-    fn entry(&mut self, past: &Past, entry: Entry) -> Result<Option<What>> {
-        let (reach, subject) = (&self.reach, self.reach.filter.subject.as_ref());
-        let of_interest =
-            |did: &Did| reach.has_repo(did) || subject.is_none_or(|subject| subject == did);
-        Ok(match entry.fact {
-            Fact::Settings(_) => Some(What::Settings),
-            Fact::Source { url, span } if !span.live => {
-                Some(What::Gap { cause: GapCause::Source, by: Some(url) })
-            }
-            Fact::Identity { did, identity } if of_interest(&did) => {
-                Some(What::Identity { did, identity: IdentityInfo::new(&identity, entry.time) })
-            }
-            Fact::Account { did, by, inactive } if of_interest(&did) => Some(What::Account {
-                did,
-                by: by.url().clone(),
-                active: inactive.is_none(),
-                status: inactive,
-            }),
-            Fact::Sync { repo, scope, state } => {
-                let section = Section { repo, scope };
-                let is_private = section.scope == Scope::Private;
-                if !(reach.has_section(&section)
-                    || is_private && reach.has_section(&Section::holds(&section.repo)))
-                {
-                    return Ok(None);
-                }
-                let (old, new) = (past.at(entry.seq - 1).sync_of(&section)?, state);
-                let changed = (old.read, old.behind, old.over) != (new.read, new.behind, new.over)
-                    || self.is_watch && weakens(&old, &new);
-                changed.then_some(What::Repo {
-                    did: section.repo,
-                    scope: section.scope,
-                    read: new.read,
-                    behind: new.behind,
-                    over: new.over,
-                })
-            }
-            Fact::Records(records) if reach.has_section(&records.section()) => {
-                self.rules(past, records, (entry.actor, entry.delegations), entry.time)?
-            }
-            _ => None,
-        })
-    }
-
-    /// Whether the hold that a rule names became known or unknown at this entry. That bears on
-    /// every subject, whoever the rule is about.
-    fn makes_or_unmakes(
-        &self,
-        past: &Past,
-        time: Timestamp,
-        repo: &Did,
-        rule: &Rule,
-        judged: &mut HashMap<HoldId, bool>,
-    ) -> Result<bool> {
-        let hold = rule.place.name().map(|name| HoldId { repo: repo.clone(), name: name.clone() });
-        let Some(hold) =
-            hold.filter(|hold| is_hold_path(rule.path.as_str()) && self.reach.has_hold(hold))
-        else {
-            return Ok(false);
-        };
-        if let Some(changed) = judged.get(&hold) {
-            return Ok(*changed);
-        }
-        let known = |seq| Excerpt::new(&Moment::then(past.at(seq), time), &hold)?.is_known();
-        let changed = known(past.seq - 1)? != known(past.seq)?;
-        judged.insert(hold, changed);
-        Ok(changed)
-    }
-
-    fn rules(
-        &mut self,
-        past: &Past,
-        records: Records,
-        (actor, delegations): (Option<Did>, Vec<Delegated>),
-        time: Timestamp,
-    ) -> Result<Option<What>> {
-        let (did, rev, before) = (records.repo.clone(), records.rev, past.at(past.seq - 1));
-        let paths = in_effect(past, records, MAX_STEPS)?;
-        let (mut rules, mut truncated) = (Vec::new(), paths.len() > MAX_STEPS);
-        let mut judged = HashMap::default();
-        for path in paths {
-            if rules.len() == MAX_RULES || self.bytes > 2 * MAX_BYTES {
-                truncated = true;
-                break;
-            }
-            let (old, new) = (before.record(&did, &path)?, past.record(&did, &path)?);
-            let (mut wanted, mut through) = (false, None);
-            for rule in old.iter().chain(&new).map(StoredRecord::rule) {
-                wanted |= self.reach.takes(&did, &rule)
-                    || self.makes_or_unmakes(past, time, &did, &rule, &mut judged)?;
-                through = self.reach.way_to(&did, &rule).map(Vec::from).or(through);
-            }
-            if wanted {
-                self.bytes +=
-                    old.iter().chain(&new).map(|record| 300 + record.bytes.len()).sum::<usize>();
-                let (change, through) = (
-                    RuleChange::new(old.as_ref(), new.as_ref(), time),
-                    through.unwrap_or_default(),
-                );
-                rules.extend(change.map(|change| RuleChange { through, ..change }));
-            }
-        }
-        Ok((!rules.is_empty() || truncated).then_some(What::Rules {
-            did,
-            rev,
-            actor,
-            delegations,
-            rules,
-            truncated,
-        }))
-    }
-}
-
-#[derive(Serialize)]
-pub struct History {
-    changes: Vec<Change>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    cursor: Option<String>,
-}
-
 impl Query {
-    /// The changes after `from`, or from now on. A hold's include every account's identity and status.
+    /// A feed of the changes after `from`, or from now on. A hold's feed includes every account's
+    /// identity and status.
     pub async fn feed(&self, filter: Filter, from: Option<Mark>) -> Result<Feed> {
-        if let Some(Mark { seq, time: Some(time) }) = from
-            && self.store.notes().restorations()?.iter().any(|it| seq > it.seq && time < it.time)
-        {
-            return Err(QueryError::Invalid(
-                "`cursor` is from history that a restore has undone; drop cached answers, and start with none".into(),
-            ));
+        if let Some(Mark { seq, time: Some(time) }) = from {
+            let restorations = self.store.notes().restorations()?;
+            if restorations.iter().any(|restored| seq > restored.seq && time < restored.time) {
+                return Err(QueryError::Invalid(
+                    "`cursor` is from history that a restore has undone; drop cached answers, and start with none".into(),
+                ));
+            }
         }
+
         let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
         let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
         let seq = start.past.seq;
-        let reach = blocking(move || Reach::new(filter, &start.past, start.time)).await?;
-        Ok(Feed { is_watch: true, reach, seq, time, bytes: 0 })
+        let relevance = blocking(move || Reach::new(filter, &start.past, start.time)).await?;
+        Ok(Feed { relevance, is_watch: true, seq, time, bytes_read: 0 })
     }
 
-    /// Moves a feed towards the present. Also gives when it should be read again at the latest.
-    pub async fn advance(&self, mut feed: Feed) -> Result<(Feed, Vec<Change>, Option<Timestamp>)> {
+    /// Moves a feed towards the present. Gives the feed, the changes on the way, and the time by
+    /// which the feed must be read again even if the log does not grow.
+    pub async fn advance(
+        &self,
+        mut feed: Feed,
+    ) -> Result<(Feed, Vec<ChangeEvent>, Option<Timestamp>)> {
         let end = self.present();
         blocking(move || {
-            let (changes, reached) = feed.read(&end, 100)?;
-            let repo = feed.reach.expiring();
-            let again = if reached {
+            let batch = feed.read(&end, WATCH_BATCH)?;
+            let repo = feed.relevance.only_expiring_repo();
+            let read_again_at = if batch.has_reached_end {
                 end.past.next_expiry(repo.as_ref(), feed.time)?
             } else {
                 Some(end.time)
             };
-            Ok((feed, changes, again))
-        })
-        .await
-    }
-
-    /// A hold's changes within `span`, oldest first. With a subject, those that could bear on it,
-    /// each with the answer for `action` just after.
-    pub async fn history(
-        &self,
-        hold: HoldId,
-        subject: Option<Did>,
-        action: Action,
-        since: Option<At>,
-        paging: &super::Paging,
-    ) -> Result<History> {
-        let page = self.page("history", paging).await?;
-        let invalid = |_| QueryError::Invalid("`cursor` is not one from this method".into());
-        let from = match since {
-            _ if !page.is_first() => page.after.0.parse().map_err(invalid)?,
-            None => Mark { seq: 0, time: None },
-            Some(At::Seq(seq)) => Mark { seq: seq.saturating_sub(1), time: None },
-            Some(At::Time(time)) => {
-                let before = self
-                    .moment(Some(At::Time(time.minus(std::time::Duration::from_micros(1)))))
-                    .await?;
-                Mark { seq: before.past.seq, time: Some(before.time) }
-            }
-        };
-        let filter = Filter { hold: Some(hold.clone()), subject: subject.clone() };
-        let (mut feed, limit) =
-            (Feed { is_watch: false, ..self.feed(filter, Some(from)).await? }, paging.limit);
-        blocking(move || {
-            let end = &page.moment;
-            if !end.past.was_hold(&hold.repo, &hold.name)? {
-                return Err(QueryError::UnknownHold(hold));
-            }
-            if feed.seq > end.past.seq || feed.time > end.time {
-                return Err(QueryError::Invalid(
-                    "`since` is after the end asked for; swap them".into(),
-                ));
-            }
-            let (mut changes, reached) = feed.read(end, limit)?;
-            for change in changes.iter_mut().filter(|_| subject.is_some()) {
-                let then = Moment::then(end.past.at(change.seq), change.time);
-                change.answer = Some(Excerpt::new(&then, &hold)?.answer(subject.as_ref(), action)?);
-            }
-            Ok(History {
-                changes,
-                cursor: (!reached).then(|| page.cursor(&feed.mark().to_string(), "")),
-            })
+            Ok((feed, batch.changes, read_again_at))
         })
         .await
     }

@@ -1,118 +1,64 @@
-//! `check`: the answer, the quick way to it when nothing must be fetched, and waiting for a position.
+//! `check`: the quick way to an answer when nothing must be fetched, and waiting for a position.
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    At, Query, QueryError, Result,
-    fetch::{Inquiry, RequiredRecency, answer_from_disk, subject_depth},
-    moment::Moment,
+    Answer, At, Query, QueryError, Result,
+    fetch::{QuestionBatch, RequiredRecency, answer_from_disk, subject_depth},
+    moment::LogMoment,
 };
 use crate::{
-    acl::{
-        Decision, Question, Reason, SPACE_SCHEME, Section, Step, View, Want, decide,
-        fact::Delegated, record_uri,
-    },
-    proto::{Did, Handle, Tid, Timestamp},
+    acl::{Question, Reason, Section, Want, decide, fact::Delegated},
+    proto::{Did, Tid, Timestamp},
 };
 
+/// The most questions that one call may ask.
 pub const MAX_CHECKS: usize = 1_000;
+/// How long a call waits for the revision or the position that it names.
 const MIN_REV_WAIT: Duration = Duration::from_secs(5);
 /// A revision that no source has brought by then is asked of the PDS.
 const MIN_REV_PATIENCE: Duration = Duration::from_millis(700);
 
-/// A decision, and what it rests on.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Answer {
-    /// Whether the subject may do it.
-    pub allowed: bool,
-    /// Why.
-    pub reason: Reason,
-    /// The `at://` URI of the deciding record.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rule: Option<String>,
-    /// The groups, lists or follows through which that record applies, outermost first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub via: Vec<Step>,
-    /// The subject's verified handle, if it has been looked up.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub handle: Option<Handle>,
-    /// The log position answered from.
-    pub seq: u64,
-    /// The repo is known to be behind, or a fact that mattered could not be checked.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub degraded: bool,
-    /// When an expiry or a re-check could next change it. A new record can do so at any time.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub valid_until: Option<Timestamp>,
-}
-
-impl Answer {
-    /// The reason as the public may be told it. That a private record exists is itself private.
-    pub(crate) fn public_reason(&self) -> Reason {
-        let mut rules = self.via.iter().map(|step| &step.rule).chain([&self.rule]).flatten();
-        let is_private = rules.any(|uri| uri.starts_with(SPACE_SCHEME));
-        if is_private && !self.allowed { Reason::NoGrant } else { self.reason }
-    }
-
-    pub(super) fn new(
-        view: &View,
-        question: &Question,
-        decision: &Decision,
-        now: Timestamp,
-    ) -> Self {
-        let identity = question.subject.as_ref().and_then(|did| view.identities.get(did));
-        Self {
-            allowed: decision.reason.allows(),
-            reason: decision.reason,
-            rule: decision.rule.map(|rule| record_uri(&question.hold.repo, &rule.path)),
-            via: decision.via.steps(),
-            handle: identity.and_then(|identity| identity.verified_handle(now)).cloned(),
-            seq: view.seq,
-            degraded: decision.degraded,
-            valid_until: decision.until,
-        }
-    }
-}
-
 impl Query {
     /// Answers as of now, and adds the answer to the trail.
     pub async fn check(&self, question: &Question) -> Result<Answer> {
-        let (began, now) = (Instant::now(), self.clock.now());
-        if let Some(answer) = self.cached(question, now) {
+        let began = Instant::now();
+        let now = self.clock.now();
+        if let Some(answer) = self.answer_from_memory(question, now) {
             self.decided(question, &answer, &[], now);
-            self.durations.record(began.elapsed());
+            self.check_durations.record(began.elapsed());
             return Ok(answer);
         }
+
         // Boxed, to keep the common case's future small.
         let answers = Box::pin(self.check_many(std::slice::from_ref(question), None)).await?.1;
         answers.into_iter().next().ok_or(QueryError::Busy)
     }
 
-    /// Answers all at one position. Only answers about the present join the trail.
+    /// Answers all the questions at one position. Only answers about the present join the trail.
     pub async fn check_many(
         &self,
         questions: &[Question],
         at: Option<At>,
-    ) -> Result<(Moment, Vec<Answer>)> {
+    ) -> Result<(LogMoment, Vec<Answer>)> {
         let began = Instant::now();
-        let failed =
-            |_: &_| metrics::counter!("muster_checks_failed_total").increment(at.is_none().into());
-        let (moment, answers) = self.answer_all(questions, at).await.inspect_err(failed)?;
-        if at.is_none() {
-            self.durations.record(began.elapsed());
-            questions
-                .iter()
-                .zip(&answers)
-                .for_each(|(question, answer)| self.decided(question, answer, &[], moment.time));
+        let is_about_present = at.is_none();
+        let (moment, answers) = self.answer_all(questions, at).await.inspect_err(|_| {
+            metrics::counter!("muster_checks_failed_total").increment(is_about_present.into());
+        })?;
+
+        if is_about_present {
+            self.check_durations.record(began.elapsed());
+            for (question, answer) in questions.iter().zip(&answers) {
+                self.decided(question, answer, &[], moment.time);
+            }
         }
         Ok((moment, answers))
     }
 
+    /// Counts a decision, and adds it to the trail.
     pub(super) fn decided(
         &self,
         question: &Question,
@@ -120,15 +66,16 @@ impl Query {
         chain: &[Delegated],
         now: Timestamp,
     ) {
-        self.decisions[answer.reason as usize].increment(1);
+        self.decision_counts[answer.reason as usize].increment(1);
         if let Some(running) = &self.running {
             running.trail.record(question, answer, chain, now);
         }
     }
 
-    /// The answer, if it takes no I/O.
-    pub(super) fn cached(&self, question: &Question, now: Timestamp) -> Option<Answer> {
-        // Before the view is read: afterwards, "fresh" could speak of facts that it did not see.
+    /// The answer, unless giving it would take I/O.
+    pub(super) fn answer_from_memory(&self, question: &Question, now: Timestamp) -> Option<Answer> {
+        // Freshness is asked before the view is read. Asked afterwards, it could speak of facts
+        // that the decision did not see.
         let keeper = self.running.as_ref().map(|running| &running.keeper);
         let subject = question.subject.as_ref().and_then(|did| keeper?.touch(did, now));
 
@@ -158,7 +105,8 @@ impl Query {
         }
 
         let is_first_this_second =
-            own_repo.is_some_and(|it| now.since(it.asked.get()).as_secs() > 0);
+            own_repo.is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0);
+        // The rest of the decision borrows the view, and must be dropped first.
         let needs = { decision }.needs;
         drop(view);
         if is_first_this_second {
@@ -170,6 +118,7 @@ impl Query {
         Some(answer)
     }
 
+    /// Notes that a check has named `repo`, which keeps its rules in memory and confirmed.
     pub(super) fn asked_about(&self, repo: &Section, now: Timestamp) {
         let before = self.store.view().section(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
@@ -182,24 +131,27 @@ impl Query {
         &self,
         questions: &[Question],
         at: Option<At>,
-    ) -> Result<(Moment, Vec<Answer>)> {
-        self.inquire(Inquiry::of(questions), at).await
+    ) -> Result<(LogMoment, Vec<Answer>)> {
+        self.answer_batch(QuestionBatch::of(questions), at).await
     }
 
-    pub(super) async fn inquire(
+    /// Answers about the present with look-ups, and otherwise from the stored facts alone.
+    pub(super) async fn answer_batch(
         &self,
-        inquiry: Inquiry<'_>,
+        batch: QuestionBatch<'_>,
         at: Option<At>,
-    ) -> Result<(Moment, Vec<Answer>)> {
+    ) -> Result<(LogMoment, Vec<Answer>)> {
         match (&self.running, at) {
-            (Some(running), None) => self.answer_now(running, inquiry).await,
-            _ => answer_from_disk(self.moment(at).await?, inquiry).await,
+            (Some(running), None) => self.answer_now(running, batch).await,
+            _ => answer_from_disk(self.moment(at).await?, batch).await,
         }
     }
 
     /// Waits until the view has the log as far as `seq`, which another node may have answered from.
     pub async fn reach_seq(&self, seq: u64) -> Result<()> {
-        let (mut changes, reached) = (self.store.changes(), || self.store.view().seq >= seq);
+        let mut changes = self.store.changes();
+        let reached = || self.store.view().seq >= seq;
+
         let arrive = async { while !reached() && changes.changed().await.is_ok() {} };
         if self.running.is_some() {
             let _ = timeout(MIN_REV_WAIT, arrive).await;
@@ -212,14 +164,13 @@ impl Query {
         let mut changes = self.store.changes();
         // A repo over a limit will not get there, and denies anyway.
         let reached = || {
-            self.store
-                .view()
-                .repos
-                .get(repo)
-                .is_some_and(|it| it.sync.over.is_some() || it.sync.read && it.rev >= Some(rev))
+            self.store.view().repos.get(repo).is_some_and(|indexed| {
+                indexed.sync.over.is_some() || indexed.sync.read && indexed.rev >= Some(rev)
+            })
         };
+
         let arrive = async { while !reached() && changes.changed().await.is_ok() {} };
-        let ask = async {
+        let ask_pds = async {
             while let Some(running) = &self.running {
                 sleep(MIN_REV_PATIENCE).await;
                 running.keeper.confirm(&Section::holds(repo)).await;
@@ -228,19 +179,23 @@ impl Query {
         let either = async {
             tokio::select! {
                 () = arrive => {}
-                () = ask => {}
+                () = ask_pds => {}
             }
         };
         let _ = timeout(MIN_REV_WAIT, either).await;
-        // If a read brought it, the word that the repo has caught up is just behind.
+
+        // If a whole read brought the revision, the fact that the repo has caught up is just
+        // behind.
         if self.running.is_some()
-            && self.store.view().repos.get(repo).is_some_and(|it| it.sync.behind)
+            && self.store.view().repos.get(repo).is_some_and(|indexed| indexed.sync.behind)
         {
-            match self.store.is_shared() {
-                true => drop(self.store.catch_up().await),
-                false => drop(self.store.flush().await?),
+            if self.store.is_shared() {
+                let _ = self.store.catch_up().await;
+            } else {
+                self.store.flush().await?;
             }
         }
+
         if reached() { Ok(()) } else { Err(QueryError::NotCaughtUp { repo: repo.clone(), rev }) }
     }
 }

@@ -7,8 +7,8 @@ use tokio::time::Instant;
 
 use super::{
     Answer, Query, QueryError, Result,
-    excerpt::{Excerpt, Overrides},
-    fetch::Inquiry,
+    fetch::QuestionBatch,
+    hold_snapshot::{HoldSnapshot, RuleOverrides},
 };
 use crate::{
     acl::{
@@ -22,34 +22,40 @@ use crate::{
     tasks::blocking,
 };
 
+/// How an account that asks to join a hold's crew stands with the hold.
 pub struct Newcomer {
-    /// What it would be told if the hold let in everyone whom it does not bar.
+    /// What the account would be told if the hold let in everyone whom it does not bar.
     pub reason: Reason,
-    /// The grants that name it, in force or not.
+    /// The grants that name the account, in force or not.
     pub grants: Vec<StoredRecord>,
 }
 
-/// The memberships on which it depends who is an admin of a hold.
+/// The kind of memberships that have a say in who is an admin of a hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AdminGroups {
+    /// No admin grant and no bar names a membership.
     None,
+    /// Only memberships outside the hold's own crew records.
     Others,
-    /// One of them leads back to the hold's own repo, so any rule there may count.
+    /// A membership leads back to the hold's own repo, so any rule there may count.
     IncludingOwnCrew,
 }
 
 impl Query {
     pub async fn admin_groups(&self, hold: &HoldId) -> Result<AdminGroups> {
-        let (moment, hold) = (self.moment(None).await?, hold.clone());
+        let moment = self.moment(None).await?;
+        let hold = hold.clone();
         blocking(move || {
-            let excerpt = Excerpt::new(&moment, &hold)?;
-            let bars = live_rules(&excerpt).filter(|rule| rule.effect == Effect::Bar);
-            let (web, own) = (excerpt.web(), Section::holds(&hold.repo));
+            let snapshot = HoldSnapshot::new(&moment, &hold)?;
+            let bars = live_rules(&snapshot).filter(|rule| rule.effect == Effect::Bar);
+            let graph = snapshot.group_graph();
+            let own_section = Section::holds(&hold.repo);
 
             let mut groups = AdminGroups::None;
-            for (reference, _) in admin_grants(&excerpt).chain(bars).flat_map(Rule::references) {
-                let mut reached = web.find(reference).into_iter().flat_map(|place| web.from(place));
-                if reached.any(|group| group.reference.section == own) {
+            for (reference, _) in admin_grants(&snapshot).chain(bars).flat_map(Rule::references) {
+                let mut reached =
+                    graph.find(reference).into_iter().flat_map(|index| graph.from(index));
+                if reached.any(|group| group.reference.section == own_section) {
                     return Ok(AdminGroups::IncludingOwnCrew);
                 }
                 groups = AdminGroups::Others;
@@ -61,38 +67,38 @@ impl Query {
 
     /// Answers again a question that is in the trail already.
     pub async fn recheck(&self, question: &Question) -> Result<Answer> {
-        match self.cached(question, self.clock.now()) {
-            Some(answer) => Ok(answer),
-            None => self
-                .answer_all(std::slice::from_ref(question), None)
-                .await?
-                .1
-                .pop()
-                .ok_or(QueryError::Busy),
+        if let Some(answer) = self.answer_from_memory(question, self.clock.now()) {
+            return Ok(answer);
         }
+
+        let (_, mut answers) = self.answer_all(std::slice::from_ref(question), None).await?;
+        answers.pop().ok_or(QueryError::Busy)
     }
 
     /// What an account would be told if the hold let in everyone whom it does not bar.
     pub(super) async fn if_open(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
         self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
+
         let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
-        let everyone = Rule::read(
-            &hold.repo,
-            path.clone(),
-            &cbor(&ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" })),
-        );
-        let overrides = Overrides::from_iter([(path, Some(Arc::new(everyone)))]);
+        let grant = ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" });
+        let everyone = Rule::read(&hold.repo, path.clone(), &cbor(&grant));
+        let overrides = RuleOverrides::from_iter([(path, Some(Arc::new(everyone)))]);
 
         let question =
             [Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write }];
-        let inquiry = Inquiry { overrides: Some(&overrides), ..Inquiry::of(&question) };
-        self.inquire(inquiry, None).await?.1.pop().ok_or(QueryError::Busy)
+        let batch = QuestionBatch { overrides: Some(&overrides), ..QuestionBatch::of(&question) };
+        let (_, mut answers) = self.answer_batch(batch, None).await?;
+        answers.pop().ok_or(QueryError::Busy)
     }
 
+    /// Finds whether anything keeps an account out of a hold, and which grants it has already.
     pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
         let answer = self.if_open(hold, did).await?;
-        let (reason, seq) = (answer.public_reason(), answer.seq);
-        let (past, repo, did) = (self.store.at(seq), hold.repo.clone(), did.clone());
+        let reason = answer.public_reason();
+
+        let past = self.store.at(answer.seq);
+        let repo = hold.repo.clone();
+        let did = did.clone();
         blocking(move || {
             let mut grants = past.naming(&did, &repo)?;
             grants.retain(|record| {
@@ -103,40 +109,36 @@ impl Query {
         .await
     }
 
-    /// The first of these accounts that is an admin or might be, if its bars are set aside. Any of
-    /// `unbarred` might be where a pattern makes admins, since it can change what it claims.
+    /// The first of these accounts that is an admin or might be, if its bars are set aside. Where a
+    /// pattern makes admins, any account of `unbarred` might be, since it can change what it
+    /// claims.
     pub async fn admin_among(
         &self,
         hold: &HoldId,
         mut dids: Vec<Did>,
         unbarred: Vec<Did>,
     ) -> Result<Option<Did>> {
-        let excerpt = async || {
-            let (moment, hold) = (self.moment(None).await?, hold.clone());
-            blocking(move || Excerpt::new(&moment, &hold)).await
+        let take_snapshot = async || {
+            let moment = self.moment(None).await?;
+            let hold = hold.clone();
+            blocking(move || HoldSnapshot::new(&moment, &hold)).await
         };
-        let mut found = excerpt().await?;
-        if admin_grants(&found).any(|rule| !rule.patterns.is_empty()) {
+
+        let mut snapshot = take_snapshot().await?;
+        if admin_grants(&snapshot).any(|rule| !rule.patterns.is_empty()) {
             if let Some(did) = unbarred.first() {
                 return Ok(Some(did.clone()));
             }
             self.identify(&dids, Instant::now() + LOOKUP_WAIT).await?;
-            found = excerpt().await?;
+            snapshot = take_snapshot().await?;
         }
+
         dids.extend(unbarred);
         blocking(move || {
             for did in dids {
-                found.admit(&did)?;
-                let web = found.web().with_member(&did);
-                let (identity, read) = (found.view.identities.get(&did), |it: &_| web.reading(it));
-                let who =
-                    Claims { memberships: Some(&read), ..Claims::of(identity, found.moment.time) };
-                let admits = |rule: &Rule| {
-                    rule.member.as_ref() == Some(&did)
-                        || rule.patterns.iter().any(|pattern| pattern.admits(&who) != Truth::No)
-                };
-                if admin_grants(&found).any(admits) {
-                    return Ok(Some(did.clone()));
+                snapshot.load_subject(&did)?;
+                if might_be_granted_admin(&snapshot, &did) {
+                    return Ok(Some(did));
                 }
             }
             Ok(None)
@@ -145,13 +147,31 @@ impl Query {
     }
 }
 
-fn live_rules(excerpt: &Excerpt) -> impl Iterator<Item = &Rule> {
-    let rules = excerpt.rules().into_iter().flat_map(|rules| rules.iter());
-    rules.filter(|rule| rule.place.covers(&excerpt.hold.name) && !rule.expired(excerpt.moment.time))
+/// Whether an admin grant names the account, or has a pattern that does not surely leave it out.
+fn might_be_granted_admin(snapshot: &HoldSnapshot, did: &Did) -> bool {
+    let graph = snapshot.group_graph().with_member(did);
+    let membership_of = |reference: &_| graph.reading(reference);
+    let claims = Claims {
+        memberships: Some(&membership_of),
+        ..Claims::of(snapshot.view.identities.get(did), snapshot.moment.time)
+    };
+
+    admin_grants(snapshot).any(|rule| {
+        rule.member.as_ref() == Some(did)
+            || rule.patterns.iter().any(|pattern| pattern.admits(&claims) != Truth::No)
+    })
 }
 
-fn admin_grants(excerpt: &Excerpt) -> impl Iterator<Item = &Rule> {
-    live_rules(excerpt).filter(
+/// The loaded rules that apply to the hold and have not expired.
+fn live_rules(snapshot: &HoldSnapshot) -> impl Iterator<Item = &Rule> {
+    let rules = snapshot.rules().into_iter().flat_map(|rules| rules.iter());
+    rules.filter(|rule| {
+        rule.place.covers(&snapshot.hold.name) && !rule.expired(snapshot.moment.time)
+    })
+}
+
+fn admin_grants(snapshot: &HoldSnapshot) -> impl Iterator<Item = &Rule> {
+    live_rules(snapshot).filter(
         |rule| matches!(rule.effect, Effect::Grant(actions) if actions.contains(Action::Admin)),
     )
 }

@@ -2,59 +2,62 @@
 
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::{Filter, Paging, Query, QueryError, Result};
+use super::{Filter, Paging, Query, Result, paging::foreign_cursor};
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
-    store::decisions::{Decided, What},
+    store::{
+        Store,
+        decisions::{Decided, Place, What},
+    },
     tasks::blocking,
 };
 
-/// A page ends after reading this many, even if it is not full.
+/// A page ends after reading this many entries, even if it is not full.
 const PAGE_ENTRIES: usize = 10_000;
+/// How long a list waits for other nodes' decisions.
 const GATHER_WAIT: Duration = Duration::from_secs(3);
 
+/// What a list of decisions is narrowed to.
 pub struct Sieve {
     pub filter: Filter,
     pub allowed: Option<bool>,
 }
 
-#[derive(Default, Serialize)]
+/// The response of `listDecisions`.
+#[derive(Default, Serialize, Deserialize)]
 pub struct DecisionList {
-    decisions: Vec<Listed>,
-    /// Some in this page's span of time were not recorded, or are on a node that did not answer.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    decisions: Vec<ListedDecision>,
+    /// Some decisions in this page's span of time were not recorded, or are on a node that did not
+    /// answer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     lossy: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     cursor: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Listed {
+/// One decision, and how many times it was made within a second.
+#[derive(Serialize, Deserialize)]
+struct ListedDecision {
     time: Timestamp,
     count: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     node: Option<NodeName>,
-    /// Without its nulls, which a lexicon has no place for.
+    /// The fields of the decision without its nulls, which a lexicon has no place for.
     #[serde(flatten)]
     decided: serde_json::Map<String, serde_json::Value>,
 }
 
 impl Sieve {
-    fn takes(&self, it: &Decided) -> bool {
+    fn matches(&self, decided: &Decided) -> bool {
         let Filter { hold, subject } = &self.filter;
-        hold.as_ref().is_none_or(|hold| *hold == it.hold)
-            && (subject.is_none() || *subject == it.subject)
-            && self.allowed.is_none_or(|allowed| allowed == it.allowed)
+        hold.as_ref().is_none_or(|hold| *hold == decided.hold)
+            && (subject.is_none() || *subject == decided.subject)
+            && self.allowed.is_none_or(|allowed| allowed == decided.allowed)
     }
-}
-
-fn place(cursor: &str) -> Option<(Timestamp, u32)> {
-    let (micros, id) = cursor.split_once('.')?;
-    Some((Timestamp::from_micros(micros.parse().ok()?), id.parse().ok()?))
 }
 
 impl Query {
@@ -67,7 +70,7 @@ impl Query {
 
     /// Brings other nodes' decisions into the trail. Gives the nodes that did not answer, and when
     /// each was last heard from.
-    pub async fn gather_decisions(&self) -> Result<Vec<(crate::acl::fact::NodeName, Timestamp)>> {
+    pub async fn gather_decisions(&self) -> Result<Vec<(NodeName, Timestamp)>> {
         match &self.running {
             Some(running) => running.keeper.gather().await,
             None => Ok(Vec::new()),
@@ -80,53 +83,82 @@ impl Query {
     }
 
     pub async fn list_decisions(&self, sieve: Sieve, paging: &Paging) -> Result<DecisionList> {
-        let foreign = || {
-            QueryError::Invalid(
-                "`cursor` is not one that this method gave; start again without it".into(),
-            )
-        };
         let end = match &paging.cursor {
-            Some(cursor) => place(cursor).ok_or_else(foreign)?,
+            Some(cursor) => parse_cursor(cursor).ok_or_else(foreign_cursor)?,
             None => (self.moment(paging.at).await?.time, u32::MAX),
         };
-        let lossy = match self.running.as_ref().filter(|_| self.store.is_shared()) {
-            Some(running) => match timeout(GATHER_WAIT, running.keeper.gather()).await {
-                Ok(Ok(silent)) => silent.iter().any(|(_, since)| *since < end.0),
-                _ => true,
-            },
-            None => false,
-        };
-        let horizon = self.running.as_ref().map(|running| running.trail.horizon());
-        let (store, limit) = (self.store.clone(), paging.limit);
+        let (end_time, _) = end;
+        let lacks_a_node = !self.gather_through(end_time).await;
+
+        let horizon = self.trail_horizon().unwrap_or_default();
+        let store = self.store.clone();
+        let limit = paging.limit;
         blocking(move || {
-            let lossy = lossy || store.decisions().dropped()?.is_some_and(|it| it.time >= end.0);
+            let lossy = lacks_a_node
+                || store.decisions().dropped()?.is_some_and(|dropped| dropped.time >= end_time);
             let mut list = DecisionList { lossy, ..DecisionList::default() };
-            for (read, entry) in
-                (1..).zip(store.decisions().before(horizon.unwrap_or_default(), end))
-            {
-                let entry = entry?;
-                match entry.what {
-                    What::Decided(it) if sieve.takes(&it) => {
-                        let mut decided =
-                            serde_json::json!(it).as_object().cloned().unwrap_or_default();
-                        decided.retain(|_, value| !value.is_null());
-                        list.decisions.push(Listed {
-                            time: entry.time,
-                            count: entry.count,
-                            node: entry.node,
-                            decided,
-                        });
-                    }
-                    What::Decided(_) => {}
-                    What::Overload | What::Crash | What::Dropped => list.lossy = true,
-                }
-                if list.decisions.len() == limit || read == PAGE_ENTRIES {
-                    list.cursor = Some(format!("{}.{}", entry.time.micros(), entry.id));
-                    break;
-                }
-            }
+            list.fill(&store, &sieve, horizon, end, limit)?;
             Ok(list)
         })
         .await
     }
+
+    /// Brings other nodes' decisions into the trail. Says whether it has all of theirs up to
+    /// `time`.
+    async fn gather_through(&self, time: Timestamp) -> bool {
+        let Some(running) = &self.running else { return true };
+        if !self.store.is_shared() {
+            return true;
+        }
+
+        match timeout(GATHER_WAIT, running.keeper.gather()).await {
+            Ok(Ok(silent_nodes)) => silent_nodes.iter().all(|(_, last_heard)| *last_heard >= time),
+            _ => false,
+        }
+    }
+}
+
+impl DecisionList {
+    /// Adds up to `limit` matching decisions, going back from `end` as far as `horizon`.
+    fn fill(
+        &mut self,
+        store: &Store,
+        filter: &Sieve,
+        horizon: Timestamp,
+        end: Place,
+        limit: usize,
+    ) -> Result<()> {
+        for (entries_read, entry) in (1..).zip(store.decisions().before(horizon, end)) {
+            let entry = entry?;
+            match entry.what {
+                What::Decided(decided) if filter.matches(&decided) => {
+                    self.decisions.push(ListedDecision {
+                        time: entry.time,
+                        count: entry.count,
+                        node: entry.node,
+                        decided: fields_without_nulls(&decided),
+                    });
+                }
+                What::Decided(_) => {}
+                What::Overload | What::Crash | What::Dropped => self.lossy = true,
+            }
+
+            if self.decisions.len() == limit || entries_read == PAGE_ENTRIES {
+                self.cursor = Some(format!("{}.{}", entry.time.micros(), entry.id));
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn parse_cursor(cursor: &str) -> Option<Place> {
+    let (micros, id) = cursor.split_once('.')?;
+    Some((Timestamp::from_micros(micros.parse().ok()?), id.parse().ok()?))
+}
+
+fn fields_without_nulls(decided: &Decided) -> serde_json::Map<String, serde_json::Value> {
+    let mut fields = serde_json::json!(decided).as_object().cloned().unwrap_or_default();
+    fields.retain(|_, value| !value.is_null());
+    fields
 }

@@ -1,15 +1,20 @@
-//! Rules and identities as callers see them.
+//! Rules, identities and repo problems as callers see them.
 
-use serde::Serialize;
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::{
-        Action, BARRED, BINDING, CREW, Truth,
+        Action, BARRED, BINDING, CREW, Section, Truth,
+        fact::Scope,
+        failure::{RepoProblem, SyncFailure},
         identity::{Identity, Proof},
         is_hold_path,
         record::{Effect, Rule},
         record_uri,
         section::{FOLLOW, LIST, LIST_ITEM},
+        sync::RepoSync,
     },
     proto::{
         Did, Handle, RepoPath, ServiceUrl, Timestamp,
@@ -25,6 +30,7 @@ const MAX_TEXT_CHARS: usize = 3_000;
 pub struct Written(Object);
 
 impl Written {
+    /// Decodes a record. A record that cannot be decoded has no fields.
     pub fn read(bytes: &[u8]) -> Self {
         Self(data::from_cbor(bytes).unwrap_or_default())
     }
@@ -44,11 +50,13 @@ impl Written {
         items.iter().filter_map(text).collect()
     }
 
+    /// The field's text, or that of its first item if it is a list.
     pub fn text(&self, field: &str) -> Option<String> {
         self.texts(field).into_iter().next()
     }
 }
 
+/// The API's name for the kind of record at `path`.
 pub fn kind_of(path: &RepoPath) -> &'static str {
     match path.collection() {
         CREW => "grant",
@@ -62,97 +70,148 @@ pub fn kind_of(path: &RepoPath) -> &'static str {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+/// One version of a record, as responses show it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RuleInfo {
     pub uri: String,
-    cid: String,
-    /// Where this version took effect.
-    seq: u64,
-    kind: &'static str,
-    state: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    hold: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    member: Option<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    member_pattern: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    actions: Vec<Action>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    public: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    expires_at: Option<Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<String>,
+    pub cid: String,
+    /// The position of the log at which this version took effect.
+    pub seq: u64,
+    pub kind: Cow<'static, str>,
+    /// `live`, `faulty`, `expired` or `void`.
+    pub state: Cow<'static, str>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub member_pattern: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub actions: Vec<Action>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub public: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 impl RuleInfo {
     pub fn new(record: &StoredRecord, rule: &Rule, now: Timestamp) -> Self {
-        let (written, is_ours) = (Written::read(&record.bytes), is_hold_path(record.path.as_str()));
+        let written = Written::read(&record.bytes);
+        let is_hold_record = is_hold_path(record.path.as_str());
+
+        let state = match rule.effect {
+            _ if record.path.collection() == BINDING => "live",
+            Effect::Void => "void",
+            _ if rule.expired(now) => "expired",
+            _ if rule.faults.is_empty() => "live",
+            _ => "faulty",
+        };
+        let actions = match rule.effect {
+            Effect::Grant(actions) => actions.iter().collect(),
+            _ => Vec::new(),
+        };
+        let public = match rule.effect {
+            Effect::Declare { public } if is_hold_record => Some(public),
+            _ => None,
+        };
+
         Self {
             uri: record_uri(&record.repo, &record.path),
             cid: record.cid.to_string(),
             seq: record.seq,
-            kind: kind_of(&record.path),
-            state: match rule.effect {
-                _ if record.path.collection() == BINDING => "live",
-                Effect::Void => "void",
-                _ if rule.expired(now) => "expired",
-                _ if rule.faults.is_empty() => "live",
-                _ => "faulty",
-            },
-            hold: written.text(if is_ours { "hold" } else { "list" }),
+            kind: kind_of(&record.path).into(),
+            state: state.into(),
+            hold: written.text(if is_hold_record { "hold" } else { "list" }),
             member: rule.member.as_ref().map(Did::to_string).or_else(|| written.text("member")),
-            member_pattern: written.texts(if is_ours { "memberPattern" } else { "pds" }),
-            actions: if let Effect::Grant(actions) = rule.effect {
-                actions.iter().collect()
-            } else {
-                Vec::new()
-            },
-            public: if let Effect::Declare { public } = rule.effect {
-                Some(public).filter(|_| is_ours)
-            } else {
-                None
-            },
+            member_pattern: written.texts(if is_hold_record { "memberPattern" } else { "pds" }),
+            actions,
+            public,
             expires_at: rule.expires,
             reason: written.text("reason"),
         }
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+/// What an account claims, and whether each claim is verified, as responses show it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct IdentityInfo {
-    /// As claimed, whatever its status.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    handle: Option<Handle>,
-    handle_status: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pds: Option<ServiceUrl>,
-    pds_status: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<String>,
-    /// While re-checks fail: when what was verified stops counting.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    lapses_at: Option<Timestamp>,
+    /// The handle that is claimed, whatever its status.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handle: Option<Handle>,
+    pub handle_status: Cow<'static, str>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pds: Option<ServiceUrl>,
+    pub pds_status: Cow<'static, str>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// While re-checks fail, the time at which the verified claims stop counting.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lapses_at: Option<Timestamp>,
 }
 
 impl IdentityInfo {
     pub fn new(identity: &Identity, now: Timestamp) -> Self {
-        let status = |claimed: bool, proof: Proof| match proof.at(now) {
+        let status = |is_claimed: bool, proof: Proof| match proof.at(now) {
             Truth::Yes => "verified",
-            Truth::No if claimed => "refuted",
+            Truth::No if is_claimed => "refuted",
             Truth::No => "none",
             Truth::Unknown => "unknown",
         };
         Self {
             handle: identity.handle.clone(),
-            handle_status: status(identity.handle.is_some(), identity.handle_proof),
+            handle_status: status(identity.handle.is_some(), identity.handle_proof).into(),
             pds: identity.pds.clone(),
-            pds_status: status(identity.pds.is_some(), identity.pds_proof),
+            pds_status: status(identity.pds.is_some(), identity.pds_proof).into(),
             key: identity.key.as_ref().map(ToString::to_string),
             lapses_at: identity.next_lapse(now),
         }
+    }
+}
+
+/// A repo that cannot be read or confirmed. It has the JSON of a [`RepoProblem`], but can own its
+/// text, so that a client can read it back.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RepoProblemInfo {
+    pub repo: Did,
+    #[serde(default, skip_serializing_if = "Scope::is_holds")]
+    pub scope: Scope,
+    /// Absent for a repo that is past a limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<SyncFailure>,
+    pub cause: Cow<'static, str>,
+    pub fix: Cow<'static, str>,
+}
+
+impl RepoProblemInfo {
+    /// The problem that a section's sync state shows, if it shows any.
+    pub fn of(section: &Section, sync: &RepoSync) -> Option<Self> {
+        let advice = RepoProblem::of(section, sync)?.advice;
+        Some(Self {
+            repo: section.repo.clone(),
+            scope: section.scope.clone(),
+            failure: sync.failure,
+            cause: advice.cause.into(),
+            fix: advice.fix.into(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_a_repo_problem_have_the_same_json() {
+        let section = Section { repo: "did:web:a.test".parse().unwrap(), scope: Scope::Lists };
+        let sync = RepoSync { failure: Some(SyncFailure::Refused), ..RepoSync::default() };
+
+        assert_eq!(
+            serde_json::to_string(&RepoProblemInfo::of(&section, &sync).unwrap()).unwrap(),
+            serde_json::to_string(&RepoProblem::of(&section, &sync).unwrap()).unwrap(),
+        );
     }
 }

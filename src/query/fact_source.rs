@@ -19,18 +19,20 @@ use crate::{
 /// How current an account's facts must be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Need {
+    /// Looked up lately.
     Fresh,
     /// Fresh, and with the results of the look-ups asked for so far.
     Settled,
-    /// The same, but a cluster's word on that may be as old as the node's last pulse.
+    /// As `Settled`, but in a cluster the node may go by the leader's last heartbeat.
     LatelySettled,
     /// From a look-up that starts now.
     Refreshed,
 }
 
+/// Fetches the facts that a query lacks, and brings them into the view.
 pub trait Keeper: Send + Sync {
-    /// Marks an account as in use, and says how fresh the view's facts about it are. Ask this
-    /// before reading them.
+    /// Marks an account as in use, and says how fresh the view's facts about the account are.
+    /// Ask this before reading those facts.
     fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount>;
 
     /// Whether an account has ever been looked up, or is being now.
@@ -51,7 +53,8 @@ pub trait Keeper: Send + Sync {
         handle: &'a Handle,
     ) -> BoxFuture<'a, std::result::Result<Option<Did>, HttpError>>;
 
-    /// A check has met this inactive account. Starts a rate-limited look-up, if that could help.
+    /// Starts a rate-limited look-up of an inactive account that a check has met, if one could
+    /// help.
     fn recheck_if_deactivated(&self, did: &Did);
 
     /// Notes that a check named `repo`, whose last check was at `before`.
@@ -60,10 +63,10 @@ pub trait Keeper: Send + Sync {
     /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
     fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()>;
 
-    /// Brings other nodes' decisions into the trail. Gives those that could not be asked for their
-    /// latest, and when each was last heard from.
+    /// Brings other nodes' decisions into the trail. Gives the nodes that could not be asked for
+    /// their latest, and when each was last heard from.
     fn gather(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>>;
 
-    /// Whether the chores that one node does for all fall to this one.
+    /// Whether the chores that one node does for all fall to this node.
     fn leads(&self) -> bool;
 }

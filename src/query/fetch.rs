@@ -9,8 +9,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Answer, Need, Query, QueryError, Result, Running,
-    excerpt::{Excerpt, Overrides},
-    moment::Moment,
+    hold_snapshot::{AnswerWithNeeds, HoldSnapshot, RuleOverrides},
+    moment::LogMoment,
 };
 use crate::{
     acl::{
@@ -23,22 +23,24 @@ use crate::{
     tasks::blocking,
 };
 
-/// What an unread or stale repo's PDS must leave of the wait, for the subject's look-up.
+/// The part of a check's wait that is kept for the subject's look-up, however slow the PDS of an
+/// unread or stale repo is.
 const LOOKUP_RESERVE: Duration = Duration::from_millis(700);
-/// A repo can be put in doubt again while a check waits for it. The check asks this often.
+/// A repo can be put in doubt again while a check waits for it. The check then asks again,
+/// up to this many times in all.
 const MAX_COMPARISONS: u8 = 3;
 
 /// Questions to answer at one position of the log.
 #[derive(Clone, Copy)]
-pub(super) struct Inquiry<'a> {
+pub(super) struct QuestionBatch<'a> {
     pub questions: &'a [Question],
     /// Rules to suppose in place of the stored ones.
-    pub overrides: Option<&'a Overrides>,
+    pub overrides: Option<&'a RuleOverrides>,
     /// A list shows rules whatever the answers are, so its denials wait as allows do.
     pub is_for_list: bool,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> QuestionBatch<'a> {
     pub fn of(questions: &'a [Question]) -> Self {
         Self { questions, overrides: None, is_for_list: false }
     }
@@ -51,6 +53,7 @@ pub(super) enum RequiredRecency {
     None,
     /// Since the last start, gap or reactivation. A denial is safe, so age alone delays none.
     Undoubted,
+    /// Within the lifetime of a comparison.
     Recent,
 }
 
@@ -86,8 +89,8 @@ pub(super) fn subject_depth(needs: &Needs) -> Option<LookupDepth> {
 }
 
 impl Answer {
-    /// Notes a re-check that could change the answer.
-    fn end_by(&mut self, recheck_at: Timestamp, now: Timestamp) {
+    /// Ends the answer's validity no later than a re-check that could change the answer.
+    fn limit_validity(&mut self, recheck_at: Timestamp, now: Timestamp) {
         let end = recheck_at.max(now);
         self.valid_until = Some(self.valid_until.map_or(end, |until| until.min(end)));
     }
@@ -104,7 +107,7 @@ impl Answer {
             && self.allowed
         {
             self.degraded |= recency == Recency::PartlyUntil(until);
-            self.end_by(until, now);
+            self.limit_validity(until, now);
         }
     }
 
@@ -118,7 +121,7 @@ impl Answer {
         if let Some(subject) = subject
             && needs.subject
         {
-            self.end_by(subject.recheck_at, now);
+            self.limit_validity(subject.recheck_at, now);
         }
         if subject.is_none_or(|subject| subject.depth < LookupDepth::Handle) {
             self.handle = None;
@@ -128,7 +131,7 @@ impl Answer {
 
 /// What one round of decisions lacked.
 #[derive(Default)]
-struct Missing {
+struct MissingFacts {
     accounts: HashMap<Did, LookupDepth>,
     /// Repos that are unread or stale.
     unusable_repos: HashSet<Section>,
@@ -138,14 +141,14 @@ struct Missing {
     has_unconfirmed_allow: bool,
 }
 
-impl Missing {
+impl MissingFacts {
     fn is_empty(&self) -> bool {
         self.accounts.is_empty() && self.unusable_repos.is_empty() && self.aged_repos.is_empty()
     }
 }
 
-/// What an inquiry has fetched so far.
-struct Fetcher<'a> {
+/// Fetches facts for one batch of questions, and remembers what it has fetched so far.
+struct FactFetcher<'a> {
     query: &'a Query,
     running: &'a Running,
     /// Comparisons are judged as of this time, so that none lapses during the wait.
@@ -156,12 +159,13 @@ struct Fetcher<'a> {
 }
 
 impl Query {
+    /// Decides and fetches in rounds, until no decision lacks anything.
     pub(super) async fn answer_now(
         &self,
         running: &Running,
-        inquiry: Inquiry<'_>,
-    ) -> Result<(Moment, Vec<Answer>)> {
-        let mut fetcher = Fetcher {
+        batch: QuestionBatch<'_>,
+    ) -> Result<(LogMoment, Vec<Answer>)> {
+        let mut fetcher = FactFetcher {
             query: self,
             running,
             began_at: self.clock.now(),
@@ -171,30 +175,32 @@ impl Query {
         };
         loop {
             let now = self.clock.now();
-            // Before the view is read: afterwards, "fresh" could speak of facts that it did not see.
-            fetcher.mark_in_use(inquiry.questions, now);
-            let (moment, mut decided) = self.decide_all(inquiry, now).await?;
+            // Freshness is asked before the view is read. Asked afterwards, it could speak of facts
+            // that the decisions did not see.
+            fetcher.mark_in_use(batch.questions, now);
+            let (moment, mut decided) = self.decide_all(batch, now).await?;
 
-            let missing = fetcher.review(inquiry, &mut decided, &moment);
+            let missing = fetcher.review(batch, &mut decided, &moment);
             if missing.is_empty() {
                 // Our own load must not pass for an outage of a PDS.
                 if missing.has_unconfirmed_allow && !self.store.view().is_cut_off(now) {
                     return Err(QueryError::Busy);
                 }
-                return Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()));
+                return Ok((moment, decided.into_iter().map(|decided| decided.answer).collect()));
             }
 
             let fetched = fetcher.fetch(missing).await;
-            if self.is_out_of_reach(&fetched) {
-                return answer_from_disk(Moment { offline: true, ..self.present() }, inquiry).await;
+            if self.failed_while_cut_off(&fetched) {
+                return answer_from_disk(LogMoment { offline: true, ..self.present() }, batch)
+                    .await;
             }
             fetched?;
         }
     }
 
     /// Whether a look-up failed because this node is cut off. Its answers then say that they are
-    /// degraded, and go by what it has, as they do when an account's own servers are down.
-    pub(super) fn is_out_of_reach(&self, outcome: &Result<()>) -> bool {
+    /// degraded, and go by the stored facts, as when an account's own servers are down.
+    pub(super) fn failed_while_cut_off(&self, outcome: &Result<()>) -> bool {
         matches!(outcome, Err(QueryError::Store(StoreError::Unavailable(_))))
             && self.store.view().is_cut_off(self.clock.now())
     }
@@ -206,11 +212,12 @@ impl Query {
         deadline: Instant,
     ) -> Result<()> {
         let Some(running) = &self.running else { return Ok(()) };
-        let each = dids.into_iter().map(|did| look_up(running, did, LookupDepth::Handle, deadline));
-        try_join_all(each).await.map(drop)
+        let lookups =
+            dids.into_iter().map(|did| look_up(running, did, LookupDepth::Handle, deadline));
+        try_join_all(lookups).await.map(drop)
     }
 
-    /// How `repo` stands for an answer that was decided at `seq`.
+    /// How recently `repo` was compared with its PDS, for an answer that was decided at `seq`.
     pub(super) fn recency(&self, view: &View, repo: &Repo, seq: u64, now: Timestamp) -> Recency {
         match self.running.as_ref().and_then(|running| running.comparison_lifetime) {
             Some(lifetime) => view.recency(repo, seq, lifetime, now),
@@ -218,30 +225,32 @@ impl Query {
         }
     }
 
-    /// From memory if every repo's rules are there. If not, from disk, while they are loaded.
+    /// Decides from memory if every repo's rules are there. Otherwise decides from disk, and starts
+    /// loading the missing rules.
     async fn decide_all(
         &self,
-        inquiry: Inquiry<'_>,
+        batch: QuestionBatch<'_>,
         now: Timestamp,
-    ) -> Result<(Moment, Vec<(Answer, Needs)>)> {
-        let mut decided = Vec::with_capacity(inquiry.questions.len());
+    ) -> Result<(LogMoment, Vec<AnswerWithNeeds>)> {
+        let mut decided = Vec::with_capacity(batch.questions.len());
         let moment = {
             let view = self.store.view();
-            for question in inquiry.questions {
+            for question in batch.questions {
                 let decision = decide(&view, question, now);
-                decided.push((Answer::new(&view, question, &decision, now), decision.into_needs()));
+                let answer = Answer::new(&view, question, &decision, now);
+                decided.push(AnswerWithNeeds { answer, needs: decision.into_needs() });
             }
-            Moment { heard: view.heard, ..Moment::then(self.store.at(view.seq), now) }
+            LogMoment { heard: view.heard, ..LogMoment::historical(self.store.at(view.seq), now) }
         };
 
         let mut on_disk = HashSet::default();
-        for (question, (_, needs)) in inquiry.questions.iter().zip(&decided) {
+        for (question, AnswerWithNeeds { needs, .. }) in batch.questions.iter().zip(&decided) {
             if needs.rules {
                 on_disk.insert(Section::holds(&question.hold.repo));
             }
             on_disk.extend(needs.wanting(Want::Rules).cloned());
         }
-        if on_disk.is_empty() && inquiry.overrides.is_none() {
+        if on_disk.is_empty() && batch.overrides.is_none() {
             return Ok((moment, decided));
         }
 
@@ -251,12 +260,13 @@ impl Query {
                 running.tasks.spawn(async move { store.load_rules(&section).await });
             }
         }
-        let decided = decide_from_disk(&moment, inquiry).await?;
+        let decided = decide_from_disk(&moment, batch).await?;
         Ok((moment, decided))
     }
 }
 
-impl Fetcher<'_> {
+impl FactFetcher<'_> {
+    /// Marks each question's repo and subject as in use, and notes which subjects are fresh.
     fn mark_in_use(&mut self, questions: &[Question], now: Timestamp) {
         for question in questions {
             self.query.asked_about(&Section::holds(&question.hold.repo), now);
@@ -268,7 +278,8 @@ impl Fetcher<'_> {
         }
     }
 
-    /// What was fresh once stays so for the rest of the inquiry, or it might never end.
+    /// An account that was fresh once stays so for the rest of the batch, or the rounds might
+    /// never end.
     fn note_fresh(&mut self, did: Did, fresh: FreshAccount) {
         let known = self.fresh.entry(did).or_insert(fresh);
         *known = FreshAccount { depth: known.depth.max(fresh.depth), ..fresh };
@@ -277,19 +288,19 @@ impl Fetcher<'_> {
     /// Finds what the decisions lacked, and notes in each answer when its facts are next checked.
     fn review(
         &self,
-        inquiry: Inquiry<'_>,
-        decided: &mut [(Answer, Needs)],
-        moment: &Moment,
-    ) -> Missing {
-        let mut missing = Missing::default();
-        for (question, (answer, needs)) in inquiry.questions.iter().zip(decided) {
+        batch: QuestionBatch<'_>,
+        decided: &mut [AnswerWithNeeds],
+        moment: &LogMoment,
+    ) -> MissingFacts {
+        let mut missing = MissingFacts::default();
+        for (question, AnswerWithNeeds { answer, needs }) in batch.questions.iter().zip(decided) {
             self.review_accounts(question, answer, needs, moment.time, &mut missing);
             for section in needs.wanting(Want::Mark) {
                 self.query.asked_about(section, moment.time);
             }
 
             let mut required = RequiredRecency::of(answer);
-            if inquiry.is_for_list && required == RequiredRecency::Undoubted {
+            if batch.is_for_list && required == RequiredRecency::Undoubted {
                 required = RequiredRecency::Recent;
             }
             let view = self.query.store.view();
@@ -315,13 +326,14 @@ impl Fetcher<'_> {
         missing
     }
 
+    /// Finds the accounts that one decision needed, and that are not fresh enough.
     fn review_accounts(
         &self,
         question: &Question,
         answer: &mut Answer,
         needs: &Needs,
         now: Timestamp,
-        missing: &mut Missing,
+        missing: &mut MissingFacts,
     ) {
         let mut require = |did: &Did, depth: LookupDepth| {
             let fresh = self.fresh.get(did).filter(|fresh| fresh.depth >= depth);
@@ -344,7 +356,7 @@ impl Fetcher<'_> {
         if needs.repo
             && let Some(fresh) = require(&question.hold.repo, LookupDepth::Handle)
         {
-            answer.end_by(fresh.recheck_at, now);
+            answer.limit_validity(fresh.recheck_at, now);
         }
         for section in needs.wanting(Want::Identity) {
             require(&section.repo, LookupDepth::Handle);
@@ -356,7 +368,8 @@ impl Fetcher<'_> {
         }
     }
 
-    fn review_unusable_repo(&self, view: &View, section: &Section, missing: &mut Missing) {
+    /// Asks for a repo that is unread or stale, unless waiting for it cannot help.
+    fn review_unusable_repo(&self, view: &View, section: &Section, missing: &mut MissingFacts) {
         // A repo that has just failed is retried in the background, and not waited for again.
         let has_failed_lately = view.section(section).is_some_and(|repo| {
             repo.sync.is_failing()
@@ -367,14 +380,15 @@ impl Fetcher<'_> {
         }
     }
 
+    /// Asks for a comparison of a repo that an answer rests on, if the last is not recent enough.
     fn review_used_repo(
         &self,
         view: &View,
         section: &Section,
         required: RequiredRecency,
         answer: &mut Answer,
-        moment: &Moment,
-        missing: &mut Missing,
+        moment: &LogMoment,
+        missing: &mut MissingFacts,
     ) {
         let Some(repo) = view.section(section).filter(|repo| repo.sync.read) else { return };
         let recency = self.query.recency(view, repo, moment.past.seq, self.began_at);
@@ -393,9 +407,11 @@ impl Fetcher<'_> {
         }
     }
 
-    async fn fetch(&mut self, missing: Missing) -> Result<()> {
-        let Missing { accounts, unusable_repos, aged_repos, .. } = missing;
-        let (running, deadline) = (self.running, self.deadline);
+    /// Makes the look-ups and comparisons that one round lacked, all at once.
+    async fn fetch(&mut self, missing: MissingFacts) -> Result<()> {
+        let MissingFacts { accounts, unusable_repos, aged_repos, .. } = missing;
+        let running = self.running;
+        let deadline = self.deadline;
         let waits_for_repos = (unusable_repos.len() + aged_repos.len()) as u64;
         metrics::counter!("muster_repo_waits_total").increment(waits_for_repos);
 
@@ -422,7 +438,8 @@ impl Fetcher<'_> {
     }
 }
 
-/// Fails unless the look-up had a fair turn: our own load must not pass for the account's outage.
+/// Looks up an account. Fails unless the look-up had a fair turn, since our own load must not pass
+/// for the account's outage.
 async fn look_up(
     running: &Running,
     did: &Did,
@@ -435,28 +452,34 @@ async fn look_up(
 
 /// Answers from the stored facts alone.
 pub(super) async fn answer_from_disk(
-    moment: Moment,
-    inquiry: Inquiry<'_>,
-) -> Result<(Moment, Vec<Answer>)> {
-    let decided = decide_from_disk(&moment, inquiry).await?;
-    Ok((moment, decided.into_iter().map(|(answer, _)| answer).collect()))
+    moment: LogMoment,
+    batch: QuestionBatch<'_>,
+) -> Result<(LogMoment, Vec<Answer>)> {
+    let decided = decide_from_disk(&moment, batch).await?;
+    Ok((moment, decided.into_iter().map(|decided| decided.answer).collect()))
 }
 
-async fn decide_from_disk(moment: &Moment, inquiry: Inquiry<'_>) -> Result<Vec<(Answer, Needs)>> {
+async fn decide_from_disk(
+    moment: &LogMoment,
+    batch: QuestionBatch<'_>,
+) -> Result<Vec<AnswerWithNeeds>> {
     let moment = moment.clone();
-    let overrides = inquiry.overrides.cloned().unwrap_or_default();
-    let mut questions = Vec::from_iter(inquiry.questions.iter().cloned().enumerate());
+    let overrides = batch.overrides.cloned().unwrap_or_default();
+    let mut questions = Vec::from_iter(batch.questions.iter().cloned().enumerate());
     blocking(move || {
-        // One hold's excerpt at a time, since each may hold many patterns.
+        // One hold's snapshot at a time, since each may hold many patterns.
         questions.sort_by(|(_, a), (_, b)| a.hold.cmp(&b.hold));
         let mut decided = Vec::new();
         for same_hold in questions.chunk_by(|(_, a), (_, b)| a.hold == b.hold) {
-            let mut excerpt = Excerpt::supposing(&moment, &same_hold[0].1.hold, overrides.clone())?;
-            for (place, question) in same_hold {
-                decided.push((*place, excerpt.decide(question.subject.as_ref(), question.action)?));
+            let mut snapshot =
+                HoldSnapshot::supposing(&moment, &same_hold[0].1.hold, overrides.clone())?;
+            for (index, question) in same_hold {
+                decided
+                    .push((*index, snapshot.decide(question.subject.as_ref(), question.action)?));
             }
         }
-        decided.sort_by_key(|(place, _)| *place);
+
+        decided.sort_by_key(|(index, _)| *index);
         Ok(decided.into_iter().map(|(_, decided)| decided).collect())
     })
     .await

@@ -9,41 +9,44 @@ use crate::{
 };
 
 impl Query {
-    /// Asks the network about the present, and the log about the past or with no network.
+    /// The one account that `handle` is verified for. The network is asked about the present; the
+    /// log answers about the past, and on a stopped node.
     pub async fn resolve_handle(&self, handle: &Handle, at: Option<At>) -> Result<Did> {
-        let mut candidates = None;
-        if let Some(running) = self.running.as_ref().filter(|_| at.is_none()) {
-            let did = running
-                .keeper
-                .resolve_handle(handle)
-                .await
-                .map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
+        let mut from_network = None;
+        if let Some(running) = &self.running
+            && at.is_none()
+        {
+            let resolved = running.keeper.resolve_handle(handle).await;
+            let did = resolved.map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
             if let Some(did) = &did {
+                let deadline = Instant::now() + LOOKUP_WAIT;
                 running
                     .keeper
-                    .identify(
-                        did,
-                        Need::LatelySettled,
-                        LookupDepth::Handle,
-                        Instant::now() + LOOKUP_WAIT,
-                    )
+                    .identify(did, Need::LatelySettled, LookupDepth::Handle, deadline)
                     .await?;
             }
-            candidates = Some(Vec::from_iter(did));
+            from_network = Some(Vec::from_iter(did));
         }
+
         let moment = self.moment(at).await?;
+        let candidates = match from_network {
+            Some(candidates) => candidates,
+            None => moment.past.holders(handle)?,
+        };
+
+        // A candidate counts only if the log has verified the handle for it.
         let mut holders = Vec::new();
-        for did in candidates.map_or_else(|| moment.past.holders(handle), Ok)? {
-            if moment
-                .past
-                .identity(&did)?
-                .is_some_and(|identity| identity.verified_handle(moment.time) == Some(handle))
+        for did in candidates {
+            if let Some(identity) = moment.past.identity(&did)?
+                && identity.verified_handle(moment.time) == Some(handle)
             {
                 holders.push(did);
             }
         }
-        <[Did; 1]>::try_from(holders)
-            .map(|[did]| did)
-            .map_err(|_| QueryError::UnknownHandle(handle.clone()))
+
+        match <[Did; 1]>::try_from(holders) {
+            Ok([did]) => Ok(did),
+            Err(_) => Err(QueryError::UnknownHandle(handle.clone())),
+        }
     }
 }

@@ -1,13 +1,14 @@
-//! `listHolds`.
+//! `listHolds`: every known hold, or the holds that one account may use.
 
 use foldhash::HashSet;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{
     Paging, Query, QueryError, Result,
-    excerpt::{Excerpt, Standing},
-    moment::{Moment, Page},
+    hold_snapshot::{HoldSnapshot, HoldStanding},
+    moment::MomentInfo,
+    paging::{PageBuilder, SNAPSHOT_COST},
 };
 use crate::{
     acl::{Action, Actions, HoldId, Question, Reason, Step, freshness::LOOKUP_WAIT},
@@ -15,47 +16,47 @@ use crate::{
     tasks::blocking,
 };
 
-/// A hold costs about as much to read as this many bytes of records.
-const HOLD_COST: usize = 4 << 10;
 /// A subject's first page is made again at most this often, while its holds keep changing.
 const MAX_TRIAL_PAGES: usize = 10;
 
-#[derive(Serialize)]
+/// The response of `listHolds`.
+#[derive(Serialize, Deserialize)]
 pub struct HoldList {
     #[serde(flatten)]
-    moment: Moment,
+    pub moment: MomentInfo,
     pub holds: Vec<HoldInfo>,
-    /// Holds that deny the subject only because something cannot be told.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    undecided: Vec<Undecided>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub undecided: Vec<UndecidedHold>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<String>,
 }
 
-#[derive(Serialize)]
+/// One hold in a list of holds.
+#[derive(Serialize, Deserialize)]
 pub struct HoldInfo {
     pub hold: HoldId,
     /// The verified handle of its repo.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    handle: Option<Handle>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handle: Option<Handle>,
     #[serde(flatten)]
-    standing: Standing,
+    pub standing: HoldStanding,
     /// What the subject may do there.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub actions: Vec<Action>,
-    /// For the strongest of those that is wanted.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    via: Vec<Step>,
+    /// The groups behind the wanted action, or else behind the strongest.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<Step>,
 }
 
-#[derive(Serialize)]
-struct Undecided {
-    hold: HoldId,
-    reason: Reason,
+/// A hold that denies the subject only because something cannot be told.
+#[derive(Serialize, Deserialize)]
+pub struct UndecidedHold {
+    pub hold: HoldId,
+    pub reason: Reason,
 }
 
 impl Query {
-    /// Every known hold; or those where `subject` may do `action`, or anything at all.
+    /// Lists every known hold, or the holds where `subject` may do `action`, or anything at all.
     /// `text`, in lower case, must be in the hold's id or in its repo's handle.
     pub async fn list_holds(
         &self,
@@ -64,23 +65,27 @@ impl Query {
         text: Option<String>,
         paging: &Paging,
     ) -> Result<HoldList> {
-        let list = async || {
-            let page = self.page("holds", paging).await?;
-            let (subject, text) = (subject.clone(), text.clone());
-            blocking(move || holds(page, subject.as_ref(), action, text.as_deref())).await
+        let read_page = async || {
+            let page = self.start_page("holds", paging).await?;
+            let subject = subject.clone();
+            let text = text.clone();
+            blocking(move || hold_page(page, subject.as_ref(), action, text.as_deref())).await
         };
         let is_live = paging.is_live() && self.running.is_some();
-        let Some(did) = subject.as_ref().filter(|_| is_live) else { return list().await };
+        let did = match &subject {
+            Some(did) if is_live => did,
+            _ => return read_page().await,
+        };
         self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
 
         // Each hold on the page is checked as a push to it would be. If one then drops out, another
         // takes its place on the page.
         let mut checked = HashSet::default();
         for _ in 0..MAX_TRIAL_PAGES {
-            let page = list().await?;
+            let page = read_page().await?;
             let mut questions = Vec::new();
-            let undecided = page.undecided.iter().map(|it| &it.hold);
-            for hold in page.holds.iter().map(|it| &it.hold).chain(undecided) {
+            let undecided = page.undecided.iter().map(|undecided| &undecided.hold);
+            for hold in page.holds.iter().map(|info| &info.hold).chain(undecided) {
                 if checked.insert(hold.clone()) {
                     questions.extend(Actions::ALL.iter().map(|action| Question {
                         hold: hold.clone(),
@@ -89,88 +94,104 @@ impl Query {
                     }));
                 }
             }
+
             if questions.is_empty() {
                 return Ok(page);
             }
-            self.prepare_questions(&questions).await?;
+            self.prefetch_for(&questions).await?;
         }
         Err(QueryError::Busy)
     }
 }
 
-fn holds(
-    mut page: Page,
+fn hold_page(
+    mut page: PageBuilder,
     subject: Option<&Did>,
     action: Option<Action>,
     text: Option<&str>,
 ) -> Result<HoldList> {
     let past = page.moment.past.clone();
     let mut list = HoldList {
-        moment: page.moment.clone(),
+        moment: page.moment.info(),
         holds: Vec::new(),
         undecided: Vec::new(),
         cursor: None,
     };
-    let mut previous = page.after.1.clone();
-    let mut next_repo =
-        if page.is_first() { past.next_repo("", subject)? } else { page.after.0.parse().ok() };
-    while let Some(repo) = &next_repo {
-        let Some(name) = past.next_hold(repo, &previous)? else {
-            (next_repo, previous) = (past.next_repo(repo.as_str(), subject)?, String::new());
+
+    let mut last_name = page.after.minor.clone();
+    let mut current_repo =
+        if page.is_first() { past.next_repo("", subject)? } else { page.after.major.parse().ok() };
+    while let Some(repo) = &current_repo {
+        let Some(name) = past.next_hold(repo, &last_name)? else {
+            current_repo = past.next_repo(repo.as_str(), subject)?;
+            last_name = String::new();
             continue;
         };
         if page.is_full() {
-            list.cursor = Some(page.cursor(repo.as_str(), &previous));
+            list.cursor = Some(page.cursor_after(repo.as_str(), &last_name));
             break;
         }
-        previous = name.key().into();
-        let (hold, identity) = (HoldId { repo: repo.clone(), name }, past.identity(repo)?);
-        let handle = identity.and_then(|it| it.verified_handle(page.moment.time).cloned());
-        let has = |text: &str| {
+        last_name = name.key().into();
+
+        let hold = HoldId { repo: repo.clone(), name };
+        let identity = past.identity(repo)?;
+        let handle = identity.and_then(|owner| owner.verified_handle(page.moment.time).cloned());
+        let has_text = |text: &str| {
             hold.to_string().to_lowercase().contains(text)
                 || handle.as_ref().is_some_and(|handle| handle.as_str().contains(text))
         };
-        let listed = text.is_none_or(has)
-            && list.consider(Excerpt::new(&page.moment, &hold)?, handle, subject, action)?;
-        page.spend(HOLD_COST, listed.into());
+
+        let is_listed = text.is_none_or(has_text)
+            && list.consider(HoldSnapshot::new(&page.moment, &hold)?, handle, subject, action)?;
+        page.count_record(SNAPSHOT_COST, is_listed.into());
     }
     Ok(list)
 }
 
 impl HoldList {
+    /// Adds a hold to the holds or to the undecided, if it belongs in either. Says whether it did.
     fn consider(
         &mut self,
-        mut excerpt: Excerpt,
+        mut snapshot: HoldSnapshot,
         handle: Option<Handle>,
         subject: Option<&Did>,
         wanted: Option<Action>,
     ) -> Result<bool> {
-        let mut standing = excerpt.standing()?;
+        let mut standing = snapshot.standing()?;
         if standing.closed == Some(Reason::UnknownHold) {
             return Ok(false);
         }
-        let (mut actions, mut via, mut doubt) = (Vec::new(), Vec::new(), None);
+
         let is_wanted = |action: &Action| wanted.is_none_or(|wanted| wanted == *action);
-        for action in Actions::ALL.iter().filter(|_| subject.is_some()) {
-            let answer = excerpt.answer(subject, action)?;
-            if answer.allowed {
-                actions.push(action);
-                standing.degraded |= answer.degraded;
-                if is_wanted(&action) {
-                    via = answer.via;
+        let mut actions = Vec::new();
+        let mut via = Vec::new();
+        let mut undecided_reason = None;
+        if subject.is_some() {
+            for action in Actions::ALL.iter() {
+                let answer = snapshot.answer(subject, action)?;
+                if answer.allowed {
+                    actions.push(action);
+                    standing.degraded |= answer.degraded;
+                    if is_wanted(&action) {
+                        via = answer.via;
+                    }
+                } else if is_wanted(&action)
+                    && matches!(
+                        answer.reason,
+                        Reason::Uncertain | Reason::Stale | Reason::OverLimit
+                    )
+                {
+                    undecided_reason = Some(answer.reason);
                 }
-            } else if is_wanted(&action)
-                && matches!(answer.reason, Reason::Uncertain | Reason::Stale | Reason::OverLimit)
-            {
-                doubt = Some(answer.reason);
             }
         }
-        match doubt {
-            _ if subject.is_none() || actions.iter().any(is_wanted) => {
-                self.holds.push(HoldInfo { hold: excerpt.hold, handle, standing, actions, via })
-            }
-            Some(reason) => self.undecided.push(Undecided { hold: excerpt.hold, reason }),
-            None => return Ok(false),
+
+        if subject.is_none() || actions.iter().any(is_wanted) {
+            self.holds.push(HoldInfo { hold: snapshot.hold, handle, standing, actions, via });
+        } else if let Some(reason) = undecided_reason {
+            self.undecided.push(UndecidedHold { hold: snapshot.hold, reason });
+        } else {
+            return Ok(false);
         }
         Ok(true)
     }

@@ -1,5 +1,11 @@
-//! Questions over the store. Every answer about access comes from `decide`.
+//! Questions over the store. Every answer about access comes from `acl::decide`.
+//!
+//! Start with `check.rs`, which answers from memory where it can, and `fetch.rs`, which fetches
+//! what a decision lacked. Every other query reads a `HoldSnapshot` from disk, at one `LogMoment`.
+//! Each query's file has its response type, which the command line reads back to render it.
 
+mod answer;
+mod change_events;
 mod changes;
 mod check;
 mod compare;
@@ -7,36 +13,47 @@ mod crew;
 mod decisions;
 mod delegated;
 mod describe;
-mod excerpt;
 mod explain;
+mod fact_filter;
 mod fact_source;
 mod fetch;
 mod handles;
+mod history;
+mod hold_snapshot;
 mod holds;
 mod members;
 mod moment;
+mod paging;
 mod problems;
-mod reach;
 mod repos;
+mod rules;
 #[cfg(test)]
 mod tests;
 mod trail;
 
 use std::{sync::Arc, time::Duration};
 
-pub use changes::{Feed, Mark};
-pub use check::{Answer, MAX_CHECKS};
-pub use compare::Edit;
+pub use answer::Answer;
+pub use change_events::{ChangeDetail, ChangeEvent, Mark, RuleChange};
+pub use changes::Feed;
+pub use check::MAX_CHECKS;
+pub use compare::{AccessChange, AccessChanges, Edit, HoldDiff, Simulation};
 pub use crew::{AdminGroups, Newcomer};
 pub use decisions::Sieve;
-pub use describe::{Written, kind_of};
+pub use describe::{RepoProblemInfo, RuleInfo, Written, kind_of};
+pub use explain::{ExplainedAccount, ExplainedGroup, ExplainedRepo, Explanation};
+pub use fact_filter::{Filter, Reach};
 pub use fact_source::{Keeper, Need};
-pub use members::Search;
+pub use history::HoldHistory;
+pub use hold_snapshot::HoldStanding;
+pub use holds::HoldList;
+pub use members::MemberList;
 use metrics::{Counter, Histogram, counter, histogram};
-pub use moment::{At, Paging};
-pub use problems::Subject as ProblemsOf;
-pub use reach::{Filter, Reach};
+pub use moment::{At, MomentInfo};
+pub use paging::Paging;
+pub use problems::{ProblemList, ProblemsOf, RuleProblem};
 pub use repos::Current;
+pub use rules::{RuleList, Search};
 pub use trail::{Trail, TrailLimits};
 
 use crate::{
@@ -47,6 +64,7 @@ use crate::{
     tasks::Tasks,
 };
 
+/// Why a query could not be answered.
 #[derive(Debug, thiserror::Error)]
 pub enum QueryError {
     #[error(transparent)]
@@ -84,9 +102,11 @@ impl QueryError {
     }
 }
 
+/// The result of a query.
 pub type Result<T> = std::result::Result<T, QueryError>;
 
-/// What a running node adds: it fetches what a decision lacks, and keeps a trail.
+/// The services that a running node adds to queries: fetching what a decision lacks, and keeping
+/// the trail of decisions.
 pub struct Running {
     pub keeper: Arc<dyn Keeper>,
     pub trail: Arc<Trail>,
@@ -95,25 +115,27 @@ pub struct Running {
     pub tasks: Tasks,
 }
 
+/// Answers every question about one store. Its methods are in the file of each query.
 pub struct Query {
     store: Arc<Store>,
     clock: Clock,
     /// `None` over a stopped node's data.
     running: Option<Running>,
-    decisions: [Counter; Reason::NAMES.len()],
-    durations: Histogram,
+    /// How many decisions have been made for each reason.
+    decision_counts: [Counter; Reason::NAMES.len()],
+    check_durations: Histogram,
 }
 
 impl Query {
     pub fn new(store: Arc<Store>, clock: Clock, running: Option<Running>) -> Self {
-        let decisions =
+        let decision_counts =
             Reason::NAMES.map(|reason| counter!("muster_decisions_total", "reason" => reason));
         Self {
             store,
             clock,
             running,
-            decisions,
-            durations: histogram!("muster_check_duration_seconds"),
+            decision_counts,
+            check_durations: histogram!("muster_check_duration_seconds"),
         }
     }
 }

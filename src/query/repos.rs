@@ -1,8 +1,8 @@
-//! What those who build on a hold's answers must know of the repos behind them.
+//! What services that build on a hold's answers must know of the repos behind those answers.
 
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{Query, Result, excerpt::Excerpt, moment::Moment};
+use super::{Query, Result, hold_snapshot::HoldSnapshot, moment::LogMoment};
 use crate::{
     acl::{HoldId, Reason, Section, fact::Scope, freshness::LOOKUP_WAIT},
     proto::{Did, Tid},
@@ -10,36 +10,41 @@ use crate::{
     tasks::blocking,
 };
 
-/// A repo's hold records, while they can be gone by.
+/// A repo's hold records, at a time when they are current enough to go by.
 pub struct Current {
-    /// They change only together with this.
+    /// The records change only together with this revision.
     pub rev: Option<Tid>,
     pub past: Past,
 }
 
 impl Query {
-    /// Or else the reason that each of its holds would give. It asks the PDS first, as a check does.
+    /// A repo's hold records, or else the reason that each of its holds would deny with. The PDS is
+    /// asked first, as for a check.
     pub async fn current(&self, repo: &Did) -> std::result::Result<Current, Reason> {
         let section = Section::holds(repo);
         self.asked_about(&section, self.clock.now());
         if let Some(running) = &self.running
-            && self.must_wait_for(repo)
+            && self.needs_confirmation(repo)
         {
             let _ = timeout(LOOKUP_WAIT, running.keeper.confirm(&section)).await;
         }
 
-        let current = self.current_now(repo)?;
-        let (now, view) = (self.clock.now(), self.store.view());
-        let is_confirmed = view.repos.get(repo).is_some_and(|it| {
-            it.sync.is_failing() || self.recency(&view, it, current.past.seq, now).is_recent()
+        let current = self.current_from_view(repo)?;
+        let now = self.clock.now();
+        let view = self.store.view();
+        let is_confirmed = view.repos.get(repo).is_some_and(|repo| {
+            repo.sync.is_failing() || self.recency(&view, repo, current.past.seq, now).is_recent()
         });
         if is_confirmed || view.is_cut_off(now) { Ok(current) } else { Err(Reason::Stale) }
     }
 
-    fn must_wait_for(&self, did: &Did) -> bool {
-        let standing = self.current_now(did).map(drop);
-        let (now, view) = (self.clock.now(), self.store.view());
+    /// Whether the repo's PDS must be asked before its records are gone by.
+    fn needs_confirmation(&self, did: &Did) -> bool {
+        let standing = self.current_from_view(did).map(drop);
+        let now = self.clock.now();
+        let view = self.store.view();
         let Some(repo) = view.repos.get(did) else { return false };
+
         let is_recent = self.recency(&view, repo, view.seq, now).is_recent();
         match standing {
             Ok(()) => !is_recent,
@@ -48,16 +53,23 @@ impl Query {
         }
     }
 
-    fn current_now(&self, did: &Did) -> std::result::Result<Current, Reason> {
-        let (now, view) = (self.clock.now(), self.store.view());
+    /// As [`Self::current`], but asks nobody.
+    fn current_from_view(&self, did: &Did) -> std::result::Result<Current, Reason> {
+        let now = self.clock.now();
+        let view = self.store.view();
         let repo = view.repos.get(did).ok_or(Reason::UnknownHold)?;
         let age = now.since(view.confirmation((did, &Scope::Holds), &repo.sync, now).at);
-        match () {
-            () if repo.sync.over.is_some() => Err(Reason::OverLimit),
-            () if !repo.sync.read => Err(Reason::UnknownHold),
-            () if view.inactive.contains_key(did) => Err(Reason::HoldInactive),
-            () if age > view.settings.max_staleness() => Err(Reason::Stale),
-            () => Ok(Current { rev: repo.rev, past: self.store.at(view.seq) }),
+
+        if repo.sync.over.is_some() {
+            Err(Reason::OverLimit)
+        } else if !repo.sync.read {
+            Err(Reason::UnknownHold)
+        } else if view.inactive.contains_key(did) {
+            Err(Reason::HoldInactive)
+        } else if age > view.settings.max_staleness() {
+            Err(Reason::Stale)
+        } else {
+            Ok(Current { rev: repo.rev, past: self.store.at(view.seq) })
         }
     }
 
@@ -72,14 +84,17 @@ impl Query {
         if self.store.view().private.keys().all(|repo| repo == asker) {
             return Ok(false);
         }
-        let moment = Moment::then(self.store.at(seq), self.clock.now());
+
+        let moment = LogMoment::historical(self.store.at(seq), self.clock.now());
         if moment.past.referring_paths(&hold.repo)?.is_empty() {
             return Ok(hold.repo != *asker && self.store.view().private.contains_key(&hold.repo));
         }
-        let _turn = readers.acquire().await;
-        let (hold, asker) = (hold.clone(), asker.clone());
+
+        let _permit = readers.acquire().await;
+        let hold = hold.clone();
+        let asker = asker.clone();
         blocking(move || {
-            Ok(Excerpt::new(&moment, &hold)?.view.private.keys().any(|repo| *repo != asker))
+            Ok(HoldSnapshot::new(&moment, &hold)?.view.private.keys().any(|repo| *repo != asker))
         })
         .await
     }

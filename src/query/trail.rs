@@ -20,6 +20,7 @@ use crate::{
     tasks::{Tasks, blocking},
 };
 
+/// Decisions beyond this many are counted as lost, so that a slow disk never delays a check.
 pub(super) const MAX_QUEUED: usize = 200_000;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
 const MIN_TRIM_STEP: Duration = Duration::from_secs(1);
@@ -27,7 +28,7 @@ const MAX_TRIM_STEP: Duration = Duration::from_secs(60 * 60);
 /// The trail may take this much, whatever its limit.
 const MIN_BYTES: u64 = 64 << 10;
 /// The log's writer waits for the journal, so each batch is kept small.
-const BATCH: usize = 1_000;
+const MAX_BATCH: usize = 1_000;
 
 /// How much of the trail is kept.
 #[derive(Clone, Copy, Debug)]
@@ -50,66 +51,94 @@ pub struct Trail {
     /// The horizon at the last trim. Its lock is held while a trim runs.
     trimmed_to: Mutex<Timestamp>,
     node: Option<NodeName>,
-    queue: Mutex<Queue>,
-    recent: Mutex<Recent>,
+    queue: Mutex<DecisionQueue>,
+    recent: Mutex<OpenTrailEntries>,
 }
 
+/// The decisions that checks have recorded since the last flush.
 #[derive(Default)]
-struct Queue {
+struct DecisionQueue {
     decisions: Vec<(Timestamp, Decided)>,
+    /// How many decisions found the queue full.
     lost: u64,
 }
 
-/// The entries that may still be added to, by their second.
-struct Recent {
-    entries: HashMap<(i64, What), Tally>,
+/// The entries that more decisions may still be counted into. Equal decisions within one second
+/// share an entry.
+struct OpenTrailEntries {
+    entries: HashMap<(i64, What), DecisionTally>,
     next_id: u32,
-    /// Where the entries begin that a cluster may lack, as it is stored.
+    /// The stored position from which the cluster may lack this node's entries.
     unshared: Place,
-    /// The first entry to be stored since they were last read for sharing.
-    changed: Option<Place>,
+    /// The earliest entry that has been stored since entries were last read for sharing.
+    first_changed: Option<Place>,
 }
 
-struct Tally {
+/// How many times one decision has been made within one second.
+struct DecisionTally {
     time: Timestamp,
     id: u32,
     count: u64,
-    stored: bool,
+    /// The disk has the current count.
+    is_stored: bool,
 }
 
-fn second(time: Timestamp) -> i64 {
+fn second_of(time: Timestamp) -> i64 {
     time.micros().div_euclid(1_000_000)
 }
 
-impl Recent {
+impl OpenTrailEntries {
     fn add(&mut self, time: Timestamp, what: What, count: u64) {
         self.next_id = self.next_id.wrapping_add(1);
-        let tally = self.entries.entry((second(time), what)).or_insert(Tally {
+        let tally = self.entries.entry((second_of(time), what)).or_insert(DecisionTally {
             time,
             id: self.next_id,
             count: 0,
-            stored: false,
+            is_stored: false,
         });
-        (tally.count, tally.stored) = (tally.count + count, false);
+        tally.count += count;
+        tally.is_stored = false;
+    }
+
+    /// The entries whose counts the disk lacks. They count as stored from now on.
+    fn take_unstored(&mut self, node: Option<&NodeName>) -> Vec<TrailEntry> {
+        let mut unstored = Vec::new();
+        for ((_, what), tally) in &mut self.entries {
+            if tally.is_stored {
+                continue;
+            }
+            tally.is_stored = true;
+            unstored.push(TrailEntry {
+                time: tally.time,
+                id: tally.id,
+                count: tally.count,
+                what: what.clone(),
+                node: node.cloned(),
+                gathered: false,
+            });
+        }
+        unstored
     }
 }
 
 impl Trail {
+    /// Opens the trail. If it was not closed, an entry notes that decisions may have been lost.
     pub fn open(
         store: Arc<Store>,
         clock: Clock,
         limits: TrailLimits,
         node: Option<NodeName>,
     ) -> Result<Self> {
-        let mut recent = Recent {
+        let mut recent = OpenTrailEntries {
             entries: HashMap::default(),
             next_id: fastrand::u32(..),
             unshared: store.decisions().unshared()?,
-            changed: None,
+            first_changed: None,
         };
         if store.decisions().set_recording(true)? {
             recent.add(clock.now(), What::Crash, 0);
         }
+
         let trail = Self {
             store,
             clock,
@@ -119,17 +148,19 @@ impl Trail {
             queue: Mutex::default(),
             recent: Mutex::new(recent),
         };
-        trail.flush().map(|()| trail)
+        trail.flush()?;
+        Ok(trail)
     }
 
-    /// Flushes and trims until the node stops. Not one of `tasks`, which a replay must see fall idle.
+    /// Flushes and trims until the node stops. The loops are not among `tasks`, which a replay must
+    /// see fall idle.
     pub fn keep(self: Arc<Self>, tasks: Tasks) {
-        // Apart, since a trim can take minutes.
-        tokio::spawn(self.clone().repeat(tasks.clone(), Self::has_unstored, Self::flush));
-        tokio::spawn(self.repeat(tasks, Self::needs_trim, Self::trim));
+        // The two run apart, since a trim can take minutes.
+        tokio::spawn(self.clone().repeat_chore(tasks.clone(), Self::has_unstored, Self::flush));
+        tokio::spawn(self.repeat_chore(tasks, Self::needs_trim, Self::trim));
     }
 
-    async fn repeat(
+    async fn repeat_chore(
         self: Arc<Self>,
         tasks: Tasks,
         is_due: fn(&Self) -> bool,
@@ -190,6 +221,7 @@ impl Trail {
         Ok(())
     }
 
+    /// Queues a decision, with the chain of delegations by which it was asked.
     pub(super) fn record(
         &self,
         question: &Question,
@@ -212,11 +244,12 @@ impl Trail {
             degraded,
             seq,
         };
+
         let mut queue = self.queue.lock();
         if queue.decisions.len() < MAX_QUEUED {
-            queue.decisions.push((now, decided))
+            queue.decisions.push((now, decided));
         } else {
-            queue.lost += 1
+            queue.lost += 1;
         }
     }
 
@@ -227,38 +260,35 @@ impl Trail {
 
     /// Stores all that has been recorded so far. It blocks.
     pub fn flush(&self) -> Result<()> {
-        let (mut recent, now) = (self.recent.lock(), self.clock.now());
-        let Queue { decisions, lost } = {
+        let mut recent = self.recent.lock();
+        let now = self.clock.now();
+        let DecisionQueue { decisions, lost } = {
             let mut queue = self.queue.lock();
             // With room made here, no check has to move the queue to a larger place.
             let decisions = Vec::with_capacity(queue.decisions.len());
-            std::mem::replace(&mut *queue, Queue { decisions, lost: 0 })
+            std::mem::replace(&mut *queue, DecisionQueue { decisions, lost: 0 })
         };
-        decisions
-            .into_iter()
-            .for_each(|(time, decided)| recent.add(time, What::Decided(decided), 1));
+
+        for (time, decided) in decisions {
+            recent.add(time, What::Decided(decided), 1);
+        }
         if lost > 0 {
             counter!("muster_audit_lost_total").increment(lost);
             recent.add(now, What::Overload, lost);
         }
-        let changed = recent.entries.iter_mut().filter_map(|((_, what), tally)| {
-            let Tally { time, id, count, .. } = *tally;
-            (!std::mem::replace(&mut tally.stored, true)).then(|| TrailEntry {
-                time,
-                id,
-                count,
-                what: what.clone(),
-                node: self.node.clone(),
-                gathered: false,
-            })
-        });
-        let changed: Vec<_> = changed.collect();
-        let first = changed.iter().map(TrailEntry::place).min();
-        recent.changed = recent.changed.into_iter().chain(first).min();
-        let unshared = first.filter(|first| *first < recent.unshared);
-        changed.chunks(BATCH).try_for_each(|batch| self.store.decisions().put(batch, unshared))?;
+
+        let changed = recent.take_unstored(self.node.as_ref());
+        let earliest = changed.iter().map(TrailEntry::place).min();
+        recent.first_changed = recent.first_changed.into_iter().chain(earliest).min();
+        // An entry that changes after it was shared must be shared again.
+        let unshared = earliest.filter(|earliest| *earliest < recent.unshared);
+        for batch in changed.chunks(MAX_BATCH) {
+            self.store.decisions().put(batch, unshared)?;
+        }
         recent.unshared = unshared.unwrap_or(recent.unshared);
-        recent.entries.retain(|(of, _), _| *of >= second(now.minus(FLUSH_INTERVAL)));
+
+        let oldest_open_second = second_of(now.minus(FLUSH_INTERVAL));
+        recent.entries.retain(|(second, _), _| *second >= oldest_open_second);
         if recent.entries.len() > MAX_QUEUED {
             recent.entries.clear();
         }
@@ -270,15 +300,20 @@ impl Trail {
     pub fn unshared(&self, end: Timestamp) -> Result<Option<(Vec<TrailEntry>, Place)>> {
         let from = {
             let mut recent = self.recent.lock();
-            recent.changed = None;
+            recent.first_changed = None;
             recent.unshared
         };
-        let stored = self.store.decisions().since(from).take(BATCH);
+
+        let stored = self.store.decisions().since(from).take(MAX_BATCH);
         let mut entries = stored.collect::<Result<Vec<_>>>()?;
         entries.retain(|entry| entry.time < end);
+
         let Some((time, id)) = entries.last().map(TrailEntry::place) else { return Ok(None) };
-        let next = id.checked_add(1).map_or((time + Duration::from_micros(1), 0), |id| (time, id));
-        // What this node has dropped, another may still have.
+        let next = match id.checked_add(1) {
+            Some(next_id) => (time, next_id),
+            None => (time + Duration::from_micros(1), 0),
+        };
+        // A note of dropped entries is not shared, since another node may still have those entries.
         entries.retain(|entry| !entry.gathered && entry.what != What::Dropped);
         Ok(Some((entries, next)))
     }
@@ -286,17 +321,19 @@ impl Trail {
     /// Notes that the cluster has what [`Self::unshared`] gave. It blocks.
     pub fn shared(&self, next: Place) -> Result<()> {
         let mut recent = self.recent.lock();
-        recent.unshared = recent.changed.map_or(next, |changed| changed.min(next));
+        recent.unshared = recent.first_changed.map_or(next, |changed| changed.min(next));
         self.store.decisions().put(&[], Some(recent.unshared))
     }
 
     /// Adds entries from the cluster. It blocks.
     pub fn merge(&self, mut entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
-        let (_no_flush, horizon) = (self.recent.lock(), self.horizon());
+        let _no_flush = self.recent.lock();
+        let horizon = self.horizon();
         entries.retain(|entry| entry.time >= horizon);
         self.store.decisions().merge(entries, gathered)
     }
 
+    /// Stores what is queued, and notes that no decision was lost in stopping.
     pub fn close(&self) -> Result<()> {
         let _no_trim = self.trimmed_to.lock();
         self.flush()?;

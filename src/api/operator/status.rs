@@ -1,8 +1,7 @@
 //! `getStatus`: a running server at a glance.
 
 use axum::extract::{RawQuery, State};
-use serde::Serialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 
 use super::{
     Api, Shared,
@@ -15,32 +14,80 @@ use crate::{
     ingest::{Census, SourceStatus},
     membership::ClusterStatus,
     proto::Timestamp,
-    query::QueryError,
+    query::{QueryError, RepoProblemInfo},
     store::Sizes,
     tasks::blocking,
 };
 
-#[derive(Serialize)]
+/// The response of `getStatus`, which is also what the metrics are read from.
+///
+/// The server's sources and repo problems borrow static text, so a client reads those two parts
+/// into types of its own: see [`ReceivedStatus`].
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Status {
-    pub version: &'static str,
+pub struct Status<S = SourceStatus, R = Census> {
+    pub version: String,
     pub ready: bool,
     time: Timestamp,
     pub started_at: Timestamp,
+    /// The last position of the log.
     pub seq: u64,
-    pub sources: Vec<SourceStatus>,
-    pub repos: Census,
+    pub sources: Vec<S>,
+    pub repos: R,
+    /// How many accounts have their identity in memory.
     pub accounts: usize,
-    data: String,
+    /// The path of the data folder.
+    pub data: String,
     pub bytes: Sizes,
     #[serde(skip)]
     pub budget_used: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    hold: Option<Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<ServedHoldInfo>,
     #[serde(skip)]
     pub open_uploads: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<ClusterStatus>,
+}
+
+/// The hold that this server runs.
+#[derive(Serialize, Deserialize)]
+pub struct ServedHoldInfo {
+    /// The hold whose rules decide who has access.
+    pub acl: String,
+    pub did: String,
+    pub url: String,
+}
+
+/// The response of `getStatus`, as a client reads it.
+pub type ReceivedStatus = Status<ReceivedSourceStatus, ReceivedRepoCounts>;
+
+/// The state of one source of events, as a client reads it.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ReceivedSourceStatus {
+    pub url: String,
+    pub kind: String,
+    pub live: bool,
+    pub discovered: bool,
+    pub lag_ms: u64,
+    pub reconnects: u64,
+    pub error: Option<String>,
+    pub listing_error: Option<String>,
+    #[serde(default)]
+    pub ignores_pings: bool,
+}
+
+/// How many repos are in each state, as a client reads it.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ReceivedRepoCounts {
+    pub followed: usize,
+    pub backfilling: usize,
+    pub stale: usize,
+    pub over_limit: usize,
+    pub failing: usize,
+    #[serde(default)]
+    pub problems: Vec<RepoProblemInfo>,
 }
 
 impl Api {
@@ -48,43 +95,55 @@ impl Api {
         let node = self.node.clone().ok_or_else(|| {
             ApiError::invalid("no server is running on that folder; start `muster serve`")
         })?;
-        let hold =
-            self.hold.as_ref().map(|it| json!({ "did": it.did, "url": it.url, "acl": it.acl }));
-        let (time, started_at, ready) = (self.clock.now(), self.started, self.is_ready());
-        let member = self.cluster.clone();
+        let hold = self.hold.as_ref().map(|hold| ServedHoldInfo {
+            acl: hold.acl.to_string(),
+            did: hold.did.to_string(),
+            url: hold.url.to_string(),
+        });
+        let time = self.clock.now();
+        let started_at = self.started;
+        let ready = self.is_ready();
+        let cluster = self.cluster.clone();
+
         blocking(move || {
-            let (seq, folder) = (node.store.view().seq, node.store.folder());
+            let seq = node.store.view().seq;
+            let folder = node.store.folder();
             let pipeline = node.pipeline();
             let ingest = pipeline.as_ref().map(|pipeline| &pipeline.ingest);
+
+            let sources = ingest.and_then(|ingest| ingest.sources()).unwrap_or_default();
+            let repos = match ingest {
+                Some(ingest) => ingest.census(),
+                None => Census::of(&node.store, time),
+            };
+            let accounts = match &pipeline {
+                Some(pipeline) => pipeline.directory.len(),
+                None => cluster.as_ref().map_or(0, |cluster| cluster.accounts()),
+            };
+            let absolute_folder = std::path::absolute(folder);
+
             Ok(Status {
-                version: env!("CARGO_PKG_VERSION"),
+                version: env!("CARGO_PKG_VERSION").into(),
                 ready,
                 time,
                 started_at,
                 seq,
-                sources: ingest.and_then(|ingest| ingest.sources()).unwrap_or_default(),
-                repos: ingest
-                    .map_or_else(|| Census::of(&node.store, time), |ingest| ingest.census()),
-                accounts: match &pipeline {
-                    Some(pipeline) => pipeline.directory.len(),
-                    None => member.as_ref().map_or(0, |member| member.accounts()),
-                },
-                data: std::path::absolute(folder)
-                    .as_deref()
-                    .unwrap_or(folder)
-                    .display()
-                    .to_string(),
+                sources,
+                repos,
+                accounts,
+                data: absolute_folder.as_deref().unwrap_or(folder).display().to_string(),
                 bytes: node.store.sizes().map_err(QueryError::from)?,
                 budget_used: ingest.map_or(0.0, |ingest| ingest.budget_used()),
                 hold,
                 open_uploads: count_open_uploads(&node.store),
-                cluster: member.map(|member| member.status()),
+                cluster: cluster.map(|cluster| cluster.status()),
             })
         })
         .await
     }
 }
 
+/// Handles `getStatus`.
 pub async fn get(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
     Params::parse(query.as_deref(), &[])?;
     reply(api.status().await?)

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::naive::Step;
+use super::naive::HistoryStep;
 use crate::{
     acl::{
         Truth,
@@ -47,14 +47,16 @@ const GROUPS: [&str; 7] = [
     "follows:did:web:b.test",
     "trust-list:at://did:web:b.test/io.atcr.hold.trustList/t",
 ];
-/// Those of the second repo.
+/// The scopes that the second repo has records in.
 const SCOPES: [&str; 4] = ["holds", "lists", "follows", "io.atcr.hold.trustList"];
 
-pub struct Generator {
+/// Makes a random history, one fact at a time.
+pub struct HistoryGenerator {
     /// Half of the histories are mostly about groups.
     has_groups: bool,
     rng: Rng,
     pub now: Timestamp,
+    /// How many facts have been made.
     count: u64,
     identities: BTreeMap<&'static str, Identity>,
     span: Option<Span>,
@@ -66,7 +68,7 @@ fn minutes(count: u64) -> Duration {
     Duration::from_secs(60 * count)
 }
 
-impl Generator {
+impl HistoryGenerator {
     pub fn new(seed: u64) -> Self {
         let now = "2030-01-01T00:00:00Z".parse().unwrap();
         Self {
@@ -88,12 +90,13 @@ impl Generator {
         self.rng.u8(..count) == 0
     }
 
-    pub fn step(&mut self) -> Step {
+    /// Moves the clock on, and makes the next fact.
+    pub fn step(&mut self) -> HistoryStep {
         self.now = self.now + minutes(self.pick(&[0, 0, 1, 5, 25]));
         self.count += 1;
         let relay: ServiceUrl = "relay.test".parse().unwrap();
-        let (repo, person) =
-            (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[0], PEOPLE[1]]), self.pick(&PEOPLE));
+        let repo = self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[0], PEOPLE[1]]);
+        let person = self.pick(&PEOPLE);
         let (repo, scope) = match self.count as usize {
             _ if !self.has_groups => (repo, SCOPES[0]),
             2 => (PEOPLE[0], SCOPES[0]),
@@ -101,6 +104,7 @@ impl Generator {
             _ if self.one_in(4) => (PEOPLE[1], self.pick(&SCOPES[1..])),
             _ => (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[1]]), SCOPES[0]),
         };
+
         let fact = match self.rng.u8(..if self.has_groups { 44 } else { 24 }) {
             roll if self.count == 1 || roll == 0 => {
                 Fact::Settings(Settings::new(minutes(self.pick(&[60, 600, 600]))))
@@ -151,6 +155,7 @@ impl Generator {
         (fact, Vec::new())
     }
 
+    /// The identity of `person` after one more look-up.
     fn identity(&mut self, person: &'static str) -> Identity {
         let truths = [Truth::Yes, Truth::Yes, Truth::Yes, Truth::No, Truth::Unknown];
         let handle = self.pick(&HANDLES).parse().ok().filter(|_| !self.one_in(8));
@@ -165,23 +170,25 @@ impl Generator {
         } else {
             Found { document: Some(document), handle, hosted: self.pick(&truths) }
         };
+
         let identity = self.identities.entry(person).or_default();
         *identity = identity.after(&found, self.now.minus(minutes(40)));
         identity.clone()
     }
 
-    fn records(&mut self, repo: &str, scope: &str) -> Step {
-        let (mut part, mut taken) = (None, Vec::new());
+    /// A commit that writes or deletes a few records.
+    fn records(&mut self, repo: &str, scope: &str) -> HistoryStep {
+        let mut part = None;
+        let mut taken = Vec::new();
         if repo == PEOPLE[0] {
             // An open change goes on, or else is abandoned for good.
             let open = self.open.take().filter(|_| !self.one_in(4));
             let (change, paths) =
                 open.or_else(|| self.one_in(4).then_some((self.count - 1, Vec::new()))).unzip();
-            (part, taken) = (
-                change.map(|change| Part { change, closing: self.rng.bool() }),
-                paths.unwrap_or_default(),
-            );
+            part = change.map(|change| Part { change, closing: self.rng.bool() });
+            taken = paths.unwrap_or_default();
         }
+
         let mut writes = BTreeMap::new();
         for _ in 0..self.rng.u8(1..4) {
             let (path, value) = match self.rng.u8(..10) {
@@ -204,15 +211,18 @@ impl Generator {
                 writes.insert(path, Some(value).filter(|_| !self.one_in(4)));
             }
         }
+
         taken.extend(writes.keys().cloned());
         if let Some(part) = part.filter(|part| !part.closing) {
             self.open = Some((part.change, taken));
         }
+
         let change = |(path, value): (&String, &Option<Value>)| Change {
             path: path.parse().unwrap(),
-            cid: value.as_ref().map(|it| cid_of(&cbor(it))),
+            cid: value.as_ref().map(|value| cid_of(&cbor(value))),
         };
-        let (repo, rev) = (repo.parse().unwrap(), "3jzfcijpj2z2a".parse().unwrap());
+        let repo = repo.parse().unwrap();
+        let rev = "3jzfcijpj2z2a".parse().unwrap();
         let records = Records {
             repo,
             scope: scope.parse().unwrap(),
@@ -223,8 +233,10 @@ impl Generator {
         (Fact::Records(records), writes.into_values().collect())
     }
 
+    /// The path and value of a record of a list, of follows or of a trust list.
     fn membership(&mut self, scope: &str) -> (String, Value) {
-        let (subject, key) = (self.pick(&PEOPLE), self.rng.u8(..3));
+        let subject = self.pick(&PEOPLE);
+        let key = self.rng.u8(..3);
         match scope {
             "follows" => (format!("app.bsky.graph.follow/{key}"), json!({"subject": subject})),
             "lists" if self.one_in(3) => ("app.bsky.graph.list/l".into(), json!({})),
@@ -247,18 +259,21 @@ impl Generator {
         if self.has_groups && !self.one_in(5) { self.pick(&GROUPS) } else { self.pick(terms) }
     }
 
+    /// A grant or a bar, which may be faulty.
     fn rule(&mut self) -> Value {
         let by_handle =
             format!("at://{}/io.atcr.hold/{}", self.pick(&HANDLES), self.pick(&["team", "x"]));
         let hold = self.pick(&[
             HOLDS[0], HOLDS[0], HOLDS[1], HOLDS[2], HOLDS[3], &by_handle, &by_handle, "junk",
         ]);
+
         // Each of these holds names the next, so that groups often nest.
         if self.has_groups && self.one_in(3) {
             let link = self.rng.usize(..3);
             let inner = if link == 2 { self.pick(&GROUPS[3..]) } else { GROUPS[link + 1] };
             return json!({"hold": HOLDS[link], "memberPattern": inner, "role": "write"});
         }
+
         let mut rule = json!({"hold": (!self.one_in(3)).then_some(hold), "role": self.pick(&["read", "write", "write", "admin", "pirate"])});
         let shape = self.rng.u8(..20);
         if shape < 10 {
@@ -266,8 +281,9 @@ impl Generator {
                 if self.one_in(8) { self.pick(&HANDLES) } else { self.pick(&PEOPLE) }.into();
         }
         if (9..19).contains(&shape) {
-            let (plain, other, exception) =
-                (self.term(&TERMS), self.term(&TERMS), format!("!{}", self.term(&TERMS[1..])));
+            let plain = self.term(&TERMS);
+            let other = self.term(&TERMS);
+            let exception = format!("!{}", self.term(&TERMS[1..]));
             rule["memberPattern"] = match self.rng.u8(..10) {
                 0 => json!([plain, "regex:("]),
                 1 => json!(exception),
@@ -275,6 +291,7 @@ impl Generator {
                 _ => json!(plain),
             };
         }
+
         if self.one_in(6) {
             rule["permissions"] =
                 json!(self.rng.choose_multiple(["blob:read", "blob:write", "crew:admin", "x"], 2));
