@@ -20,7 +20,7 @@ pub trait ClusterMembership: Send + Sync {
 }
 
 /// Where a node stands in its cluster.
-#[derive(Serialize)]
+#[derive(Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ClusterStatus {
     /// The name that all of the cluster's streams begin with.
@@ -37,12 +37,12 @@ pub struct ClusterStatus {
     /// This node's shared settings are not the leader's.
     pub settings_differ: bool,
     /// The stream lacks messages that this node has taken from it.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ahead_of_stream: bool,
 }
 
 /// The part that a node plays in its cluster.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Role {
     Leader,

@@ -130,7 +130,7 @@ impl From<fjall::Error> for StoreError {
 pub type Result<T> = std::result::Result<T, StoreError>;
 
 /// How much of the disk the store takes, and how much is free, in bytes.
-#[derive(serde::Serialize)]
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Sizes {
     pub database: u64,
     /// The log and its evidence, less what is still only in the journal.

@@ -81,7 +81,7 @@ pub struct Group<'a> {
 }
 
 /// Whether a group's records can be relied on, and if not, why.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
     Current,
