@@ -7,10 +7,10 @@ use crate::{
         Action, HoldId, Question,
         fact::{Service, Settings},
     },
-    node::{DEFAULT_MAX_STALENESS, DEFAULT_PLC, Node, NodeError, Options},
+    node::{DEFAULT_MAX_STALENESS, DEFAULT_PLC, Node, NodeError, NodeOptions},
     proto::{Did, ServiceUrl, SyntaxError, Tid},
     query::{Answer, QueryError},
-    setup::Setup,
+    setup::NodeSetup,
 };
 
 /// What to follow, and where to keep it. Each field is the flag of the same name.
@@ -95,7 +95,7 @@ impl Muster {
             Some(plc) => plc,
             None => DEFAULT_PLC.parse().map_err(|error| Error(ErrorCause::Syntax(error)))?,
         };
-        let setup = Setup {
+        let setup = NodeSetup {
             sources: Service::all(&config.relay, &config.pds),
             track: config.track,
             plc,
@@ -105,7 +105,7 @@ impl Muster {
         };
         let setup = Node::require_source(setup).map_err(Error::node)?;
 
-        let started = Node::live(&config.data, setup, Options::default(), None, None).await;
+        let started = Node::live(&config.data, setup, NodeOptions::default(), None, None).await;
         Ok(Self { node: started.map_err(Error::node)? })
     }
 
@@ -133,7 +133,7 @@ impl Muster {
     /// Waits up to 5 s until the hold's repo is indexed as far as `rev`, the revision that a PDS
     /// returned for a write. Later checks see that write.
     pub async fn reach(&self, hold: &HoldId, rev: Tid) -> Result<(), Error> {
-        self.node.query.reach(&hold.repo, rev).await.map_err(Error::query)
+        self.node.query.wait_for_rev(&hold.repo, rev).await.map_err(Error::query)
     }
 
     /// Saves the cursors and the decision trail, and releases the data folder.

@@ -12,7 +12,7 @@ pub mod verify {
     pub use crate::verify::*;
 }
 
-pub use crate::testing::fuzz_targets::{TARGETS, Target};
+pub use crate::testing::fuzz_targets::{FuzzTarget, TARGETS};
 
 /// Wraps a method that is not public, of a type that is.
 pub fn allows(reason: crate::Reason) -> bool {

@@ -26,7 +26,7 @@ pub struct ClusterStatus {
     /// The name that all of the cluster's streams begin with.
     pub prefix: NodeName,
     pub node: NodeName,
-    pub role: Role,
+    pub role: ClusterRole,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leader: Option<NodeName>,
     /// How many entries the leader had at its last heartbeat that this node lacks.
@@ -44,7 +44,7 @@ pub struct ClusterStatus {
 /// The part that a node plays in its cluster.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Role {
+pub enum ClusterRole {
     Leader,
     Follower,
     /// The node has not yet caught up.

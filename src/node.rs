@@ -12,17 +12,19 @@ use std::{
 use futures_util::future::BoxFuture;
 
 use crate::{
-    identity::Resolver,
-    ingest::{self, Limits, Replay},
+    identity::IdentityResolver,
+    ingest::{self, Limits, RecordingPlayer},
     net::{
-        Http, HttpError, WireOptions,
-        pace::Pace,
-        recording::{Event, Playback, Reader, Recorder, RecordingError},
+        HttpClient, HttpError, TransportOptions,
+        pace::RunMode,
+        recording::{
+            NetworkRecorder, RecordedAnswers, RecordedEvent, RecordingError, RecordingReader,
+        },
     },
-    pipeline::Pipeline,
+    pipeline::IngestPipeline,
     proto::Clock,
-    query::{Keeper, Query, Running, Trail, TrailLimits},
-    setup::Setup,
+    query::{DecisionTrail, FactSource, LiveQueryServices, Query, TrailLimits},
+    setup::NodeSetup,
     store::{self, Store, StoreError},
     tasks::Tasks,
 };
@@ -47,10 +49,10 @@ pub enum NodeError {
     Failed(String),
 }
 
-/// The limits and intervals of a node, live or replaying. Its sources are in [`Setup`].
+/// The limits and intervals of a node, live or replaying. Its sources are in [`NodeSetup`].
 #[derive(Clone, Debug)]
-pub struct Options {
-    pub ingest: ingest::Options,
+pub struct NodeOptions {
+    pub ingest: ingest::IngestOptions,
     /// How much memory the view's cached rules may take.
     pub cache_bytes: u64,
     /// The limits of the trail of decisions.
@@ -60,7 +62,7 @@ pub struct Options {
 pub const DEFAULT_PLC: &str = "https://plc.directory";
 pub const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(60 * 60);
 
-impl Default for Options {
+impl Default for NodeOptions {
     fn default() -> Self {
         let limits = Limits {
             rules: 2_000_000,
@@ -70,7 +72,7 @@ impl Default for Options {
         };
 
         Self {
-            ingest: ingest::Options {
+            ingest: ingest::IngestOptions {
                 limits,
                 also_named: None,
                 private: Vec::new(),
@@ -91,13 +93,13 @@ pub struct Node {
     pub store: Arc<Store>,
     pub clock: Clock,
     /// Fetches the facts that a check lacks.
-    pub keeper: Arc<dyn Keeper>,
-    pub resolver: Resolver,
+    pub keeper: Arc<dyn FactSource>,
+    pub resolver: IdentityResolver,
     pub tasks: Tasks,
     /// The same object as `keeper`, seen as something to start and stop.
-    runner: Arc<dyn Runner>,
+    runner: Arc<dyn NodeRunner>,
     /// The record of the decisions that the node has made.
-    trail: Arc<Trail>,
+    trail: Arc<DecisionTrail>,
 }
 
 /// A stopped node's data, opened to answer queries.
@@ -113,33 +115,33 @@ pub struct OpenedData {
 }
 
 impl OpenedData {
-    pub fn open(data: &Path, options: &Options) -> Result<Self, StoreError> {
-        let tasks = Tasks::apart();
+    pub fn open(data: &Path, options: &NodeOptions) -> Result<Self, StoreError> {
+        let tasks = Tasks::on_background_threads();
         let store = Store::open(data, options.cache_bytes, Clock::System, tasks.clone())?;
         Ok(Self { store, tasks })
     }
 }
 
 /// What keeps a node's view current: its own pipeline, or its place in a cluster.
-pub trait Runner: Keeper {
+pub trait NodeRunner: FactSource {
     /// `None` while another node of the cluster leads.
-    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>>;
+    fn pipeline(self: Arc<Self>) -> Option<Arc<IngestPipeline>>;
 
-    fn ingest_options(&self) -> &ingest::Options;
+    fn ingest_options(&self) -> &ingest::IngestOptions;
 
     /// Whether the sources have caught up, and the first discovery is done.
     fn is_ready(&self) -> bool;
 
     /// Saves what is in memory, and closes the trail. Every task has ended by then.
-    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>>;
+    fn close<'a>(&'a self, trail: &'a DecisionTrail) -> BoxFuture<'a, store::Result<()>>;
 }
 
-impl Runner for Pipeline {
-    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>> {
+impl NodeRunner for IngestPipeline {
+    fn pipeline(self: Arc<Self>) -> Option<Arc<IngestPipeline>> {
         Some(self)
     }
 
-    fn ingest_options(&self) -> &ingest::Options {
+    fn ingest_options(&self) -> &ingest::IngestOptions {
         self.ingest.options()
     }
 
@@ -147,7 +149,7 @@ impl Runner for Pipeline {
         self.ingest.is_ready()
     }
 
-    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
+    fn close<'a>(&'a self, trail: &'a DecisionTrail) -> BoxFuture<'a, store::Result<()>> {
         Box::pin(async {
             self.ingest.close().await?;
             trail.close()
@@ -157,7 +159,7 @@ impl Runner for Pipeline {
 
 impl Node {
     /// Refuses a setup that names nothing to follow.
-    pub fn require_source(setup: Setup) -> Result<Setup, NodeError> {
+    pub fn require_source(setup: NodeSetup) -> Result<NodeSetup, NodeError> {
         if setup.sources.is_empty() && setup.track.is_empty() {
             return Err(NodeError::NoSource);
         }
@@ -167,8 +169,8 @@ impl Node {
     /// Opens `data` and connects. With `record`, also saves what it sees to that file.
     pub async fn live(
         data: &Path,
-        setup: Setup,
-        options: Options,
+        setup: NodeSetup,
+        options: NodeOptions,
         dns_server: Option<SocketAddr>,
         record: Option<&Path>,
     ) -> Result<Self, NodeError> {
@@ -178,16 +180,16 @@ impl Node {
     /// The same as [`Self::live`], for a folder that is open already.
     pub async fn connect(
         OpenedData { store, tasks }: OpenedData,
-        setup: Setup,
-        options: Options,
+        setup: NodeSetup,
+        options: NodeOptions,
         dns_server: Option<SocketAddr>,
         record: Option<&Path>,
     ) -> Result<Self, NodeError> {
         let clock = Clock::System;
-        let recorder =
-            record.map(|file| Recorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
-        let wire = WireOptions::of(&setup, dns_server);
-        let http = Http::live(wire, recorder.transpose()?.map(Arc::new))?;
+        let recorder = record
+            .map(|file| NetworkRecorder::create(file, setup.clone(), clock.clone(), tasks.clone()));
+        let wire = TransportOptions::of(&setup, dns_server);
+        let http = HttpClient::live(wire, recorder.transpose()?.map(Arc::new))?;
 
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
         if let Some(pipeline) = node.pipeline() {
@@ -200,9 +202,9 @@ impl Node {
     pub async fn replay(
         data: &Path,
         recording: impl std::io::Read + Send + 'static,
-        options: Options,
-    ) -> Result<(Self, Replay), NodeError> {
-        let (reader, setup, start) = Reader::open(recording)?;
+        options: NodeOptions,
+    ) -> Result<(Self, RecordingPlayer), NodeError> {
+        let (reader, setup, start) = RecordingReader::open(recording)?;
         let clock = Clock::stopped_at(start);
         let tasks = Tasks::default();
         let store = Store::open(data, options.cache_bytes, clock.clone(), tasks.clone())?;
@@ -210,11 +212,17 @@ impl Node {
             return Err(NodeError::NotEmpty(data.into()));
         }
 
-        let node =
-            Self::assemble(store, Http::Replay(Playback::default()), setup, options, clock, tasks)
-                .await?;
+        let node = Self::assemble(
+            store,
+            HttpClient::Replay(RecordedAnswers::default()),
+            setup,
+            options,
+            clock,
+            tasks,
+        )
+        .await?;
         let pipeline = node.pipeline().ok_or_else(|| NodeError::NotEmpty(data.into()))?;
-        Ok((node, Replay::new(pipeline.ingest.clone(), reader)))
+        Ok((node, RecordingPlayer::new(pipeline.ingest.clone(), reader)))
     }
 
     /// Answers from a stopped node's data, and adds nothing to it.
@@ -228,9 +236,9 @@ impl Node {
     /// Builds a lone node over an open store and an HTTP client. No source is connected yet.
     pub async fn assemble(
         store: Store,
-        http: Http,
-        setup: Setup,
-        options: Options,
+        http: HttpClient,
+        setup: NodeSetup,
+        options: NodeOptions,
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self, NodeError> {
@@ -239,8 +247,8 @@ impl Node {
         }
 
         let store = Arc::new(store);
-        let resolver = Resolver::new(Arc::new(http), &setup);
-        let opened = Pipeline::open(
+        let resolver = IdentityResolver::new(Arc::new(http), &setup);
+        let opened = IngestPipeline::open(
             store.clone(),
             resolver.clone(),
             setup,
@@ -252,25 +260,26 @@ impl Node {
         // A task's failure is reported in place of the error, which it may have caused.
         let pipeline =
             opened.map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
-        let trail = Arc::new(Trail::open(store.clone(), clock.clone(), options.trail, None)?);
+        let trail =
+            Arc::new(DecisionTrail::open(store.clone(), clock.clone(), options.trail, None)?);
         Ok(Self::new(Arc::new(pipeline), store, resolver, trail, clock, tasks))
     }
 
     /// Builds a node around `runner`, and starts the task that saves the trail.
     pub fn new(
-        runner: Arc<dyn Runner>,
+        runner: Arc<dyn NodeRunner>,
         store: Arc<Store>,
-        resolver: Resolver,
-        trail: Arc<Trail>,
+        resolver: IdentityResolver,
+        trail: Arc<DecisionTrail>,
         clock: Clock,
         tasks: Tasks,
     ) -> Self {
-        trail.clone().keep(tasks.clone());
+        trail.clone().spawn_upkeep(tasks.clone());
 
-        let keeper: Arc<dyn Keeper> = runner.clone();
+        let keeper: Arc<dyn FactSource> = runner.clone();
         let options = runner.ingest_options();
-        let is_live = resolver.http.pace() == Pace::Live;
-        let running = Running {
+        let is_live = resolver.http.run_mode() == RunMode::Live;
+        let running = LiveQueryServices {
             comparison_lifetime: is_live.then(|| options.comparison_lifetime()),
             keeper: keeper.clone(),
             trail: trail.clone(),
@@ -282,7 +291,7 @@ impl Node {
     }
 
     /// Ingest and look-ups, unless another node of its cluster has them.
-    pub fn pipeline(&self) -> Option<Arc<Pipeline>> {
+    pub fn pipeline(&self) -> Option<Arc<IngestPipeline>> {
         self.runner.clone().pipeline()
     }
 
@@ -296,7 +305,7 @@ impl Node {
         self.tasks.idle().await;
 
         let closed = self.runner.close(&self.trail).await;
-        self.resolver.http.record(|| Event::End {});
+        self.resolver.http.record(|| RecordedEvent::End {});
 
         if let Some(cause) = self.tasks.failure() {
             return Err(NodeError::Failed(cause));

@@ -7,39 +7,39 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::NodeName,
         freshness::{FreshAccount, LookupDepth},
     },
-    identity::{Directory, Lane, Resolver},
-    ingest::{self, Ingest},
+    identity::{AccountDirectory, IdentityResolver, LookupClass},
+    ingest::{self, Ingester},
     net::HttpError,
     proto::{Clock, Did, Handle, Timestamp},
-    query::{Keeper, Need, QueryError, Result},
-    setup::Setup,
+    query::{FactSource, QueryError, RequiredFreshness, Result},
+    setup::NodeSetup,
     store::{self, Store},
     tasks::Tasks,
 };
 
 /// A running ingester and account directory, which together write every fact to the store.
-pub struct Pipeline {
-    pub ingest: Arc<Ingest>,
-    pub directory: Arc<Directory>,
+pub struct IngestPipeline {
+    pub ingest: Arc<Ingester>,
+    pub directory: Arc<AccountDirectory>,
     pub store: Arc<Store>,
     clock: Clock,
 }
 
-impl Pipeline {
-    /// Builds the directory and the ingester. Nothing connects before [`Ingest::connect`].
+impl IngestPipeline {
+    /// Builds the directory and the ingester. Nothing connects before [`Ingester::connect`].
     pub async fn open(
         store: Arc<Store>,
-        resolver: Resolver,
-        setup: Setup,
-        options: ingest::Options,
+        resolver: IdentityResolver,
+        setup: NodeSetup,
+        options: ingest::IngestOptions,
         clock: Clock,
         tasks: Tasks,
     ) -> store::Result<Self> {
-        let directory = Arc::new(Directory::new(
+        let directory = Arc::new(AccountDirectory::new(
             resolver,
             &setup.sources,
             store.clone(),
@@ -48,13 +48,13 @@ impl Pipeline {
         ));
 
         let ingest =
-            Ingest::open(setup, options, store.clone(), directory.clone(), clock.clone(), tasks)
+            Ingester::open(setup, options, store.clone(), directory.clone(), clock.clone(), tasks)
                 .await?;
         Ok(Self { ingest, directory, store, clock })
     }
 }
 
-impl Keeper for Pipeline {
+impl FactSource for IngestPipeline {
     fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         self.directory.touch(did, now)
     }
@@ -66,22 +66,24 @@ impl Keeper for Pipeline {
     fn identify<'a>(
         &'a self,
         did: &'a Did,
-        need: Need,
+        need: RequiredFreshness,
         depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<bool>> {
         let directory = &self.directory;
         Box::pin(async move {
             let has_ended = match need {
-                Need::Fresh if directory.is_full(did) => return Err(QueryError::Busy),
-                Need::Fresh => {
-                    return Ok(directory.ensure(did, depth, Lane::Waiting, deadline).await?);
+                RequiredFreshness::Fresh if directory.is_full(did) => return Err(QueryError::Busy),
+                RequiredFreshness::Fresh => {
+                    return Ok(directory
+                        .ensure_fresh(did, depth, LookupClass::Waiting, deadline)
+                        .await?);
                 }
-                Need::Settled | Need::LatelySettled => {
-                    directory.settle(did, depth, Lane::Waiting, deadline).await?;
+                RequiredFreshness::Settled | RequiredFreshness::LatelySettled => {
+                    directory.settle(did, depth, LookupClass::Waiting, deadline).await?;
                     true
                 }
-                Need::Refreshed => {
+                RequiredFreshness::Refreshed => {
                     timeout_at(deadline, directory.refresh(did, depth)).await.is_ok()
                 }
             };
@@ -98,18 +100,18 @@ impl Keeper for Pipeline {
         &'a self,
         handle: &'a Handle,
     ) -> BoxFuture<'a, std::result::Result<Option<Did>, HttpError>> {
-        Box::pin(self.directory.resolver.handle(handle))
+        Box::pin(self.directory.resolver.resolve_handle(handle))
     }
 
     fn recheck_if_deactivated(&self, did: &Did) {
         self.directory.recheck_if_deactivated(did);
     }
 
-    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
+    fn asked_about(&self, repo: &RepoSection, before: Timestamp, now: Timestamp) {
         self.ingest.asked_about(repo, before, now);
     }
 
-    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()> {
+    fn confirm<'a>(&'a self, repo: &'a RepoSection) -> BoxFuture<'a, ()> {
         Box::pin(self.ingest.confirm(repo))
     }
 

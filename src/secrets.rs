@@ -6,17 +6,17 @@ use std::{
     path::Path,
 };
 
-use crate::proto::text::decoded;
+use crate::proto::text::utf8_reader;
 
 const MAX_SECRET_BYTES: u64 = 16 << 10;
 
 /// `bytes` random bytes, in hex.
 pub fn random_hex(bytes: usize) -> io::Result<String> {
-    Ok(data_encoding::HEXLOWER.encode(&random(bytes)?))
+    Ok(data_encoding::HEXLOWER.encode(&random_bytes(bytes)?))
 }
 
 /// `bytes` random bytes from the system's secure generator.
-pub fn random(bytes: usize) -> io::Result<Vec<u8>> {
+pub fn random_bytes(bytes: usize) -> io::Result<Vec<u8>> {
     let mut random = vec![0; bytes];
     aws_lc_rs::rand::fill(&mut random)
         .map_err(|_| io::Error::other("the system gave no random numbers"))?;
@@ -24,7 +24,7 @@ pub fn random(bytes: usize) -> io::Result<Vec<u8>> {
 }
 
 /// A secret as it was given, or else from its file, without what editors add around it.
-pub fn secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<String>> {
+pub fn read_secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<String>> {
     match given {
         Some(text) => Ok(Some(text.trim().into())),
         None => file.map(read_secret_file).transpose(),
@@ -33,7 +33,7 @@ pub fn secret(given: Option<&str>, file: Option<&Path>) -> io::Result<Option<Str
 
 fn read_secret_file(path: &Path) -> io::Result<String> {
     let text = File::open(path)
-        .and_then(|file| io::read_to_string(decoded(file.take(MAX_SECRET_BYTES + 1))));
+        .and_then(|file| io::read_to_string(utf8_reader(file.take(MAX_SECRET_BYTES + 1))));
 
     let problem = match text {
         Ok(text) if text.len() as u64 > MAX_SECRET_BYTES => "it is over 16 KiB".into(),

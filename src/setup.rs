@@ -10,7 +10,7 @@ use crate::{
 /// The sources, resolvers and settings of a run. A recording stores them for its replay.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Setup {
+pub struct NodeSetup {
     /// The relays and PDSes whose streams are followed.
     pub sources: Vec<Service>,
     /// The only repos to follow. If the list is empty, repos are discovered.

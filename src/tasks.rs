@@ -31,7 +31,7 @@ const NICENESS: i32 = 5;
 
 impl Tasks {
     /// Tasks on threads of their own, so that no burst of commits holds up a check.
-    pub fn apart() -> Self {
+    pub fn on_background_threads() -> Self {
         static RUNTIME: LazyLock<Option<Runtime>> = LazyLock::new(low_priority_runtime);
 
         let runtime = RUNTIME.as_ref().map(|runtime| runtime.handle().clone());
@@ -39,7 +39,7 @@ impl Tasks {
     }
 
     /// The same tasks on the caller's runtime, for light work that must not wait behind ingest.
-    pub fn promptly(&self) -> Self {
+    pub fn on_current_runtime(&self) -> Self {
         Self { runtime: Handle::try_current().ok(), ..self.clone() }
     }
 

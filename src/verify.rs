@@ -3,14 +3,14 @@
 use foldhash::HashSet;
 
 use crate::{
-    acl::fact::{Change, Scope},
+    acl::fact::{LoggedRecordChange, SectionScope},
     proto::{
         Cid, Did, Timestamp,
-        block::{Blocks, CarError, read_car},
-        commit::{Commit, CommitError},
+        block::{BlockMap, CarError, read_car},
+        commit::{CommitError, RepoCommit},
         frame::{FrameOperation, RepoFrame},
         key::PublicKey,
-        mst::{BlockSource, Tree, TreeError},
+        mst::{BlockSource, TreeEditor, TreeError},
     },
 };
 
@@ -18,7 +18,7 @@ const MAX_OPS: usize = 200;
 
 /// Why a frame, or the change that it claims, failed verification.
 #[derive(Debug, thiserror::Error)]
-pub enum Invalid {
+pub enum FrameVerifyError {
     #[error("the frame is unreadable, or disagrees with its commit")]
     Frame,
     #[error(transparent)]
@@ -33,7 +33,7 @@ pub enum Invalid {
     Inversion,
 }
 
-impl Invalid {
+impl FrameVerifyError {
     /// Every value of [`Self::cause`].
     pub const CAUSES: [&str; 8] =
         ["frame", "blocks", "did", "future", "signature", "tree", "operation", "inversion"];
@@ -54,48 +54,48 @@ impl Invalid {
 }
 
 /// A commit that the account has signed, and what its frame proves about the change.
-pub struct Signed {
+pub struct SignedCommit {
     pub cid: Cid,
-    pub commit: Commit,
+    pub commit: RepoCommit,
     /// The proven change. It is `Ok(None)` where the frame does not say how the commit follows from
     /// the previous commit.
-    pub step: Result<Option<Step>, Invalid>,
+    pub step: Result<Option<TreeDiff>, FrameVerifyError>,
 }
 
 /// The proven difference between a repo's tree before a commit and its tree after the commit.
-pub struct Step {
+pub struct TreeDiff {
     /// The tree root before the commit.
     pub from: Cid,
     /// The changed records, in the scope's collections only.
-    pub changes: Vec<Change>,
+    pub changes: Vec<LoggedRecordChange>,
     /// Records created less records deleted, among `changes`.
     pub growth: i64,
     /// The blocks that prove `changes`: the commit, tree nodes and records. Empty if there are no
     /// changes.
-    pub evidence: Blocks,
+    pub evidence: BlockMap,
 }
 
 /// Checks that `did` signed the frame's commit with `key`, and then checks the frame's operations
-/// against the signed tree. A failure of the second check is given in [`Signed::step`].
-pub fn verify(
+/// against the signed tree. A failure of the second check is given in [`SignedCommit::step`].
+pub fn verify_frame(
     frame: &RepoFrame,
     did: &Did,
-    scope: &Scope,
+    scope: &SectionScope,
     key: &PublicKey,
     now: Timestamp,
-) -> Result<Signed, Invalid> {
+) -> Result<SignedCommit, FrameVerifyError> {
     let (cid, blocks) = read_car(frame.blocks)?;
     let commit_block = blocks.get(&cid).ok_or(CommitError::Malformed)?;
-    let commit = Commit::verify(commit_block, did, key, now)?;
+    let commit = RepoCommit::verify(commit_block, did, key, now)?;
     if commit.rev != frame.rev || (!frame.is_sync && frame.commit != Some(cid)) {
-        return Err(Invalid::Frame);
+        return Err(FrameVerifyError::Frame);
     }
 
     let step = match claimed_previous_root(frame) {
         Some(from) => prove_diff(&frame.ops, scope, blocks, cid, commit.data, from).map(Some),
         None => Ok(None),
     };
-    Ok(Signed { cid, commit, step })
+    Ok(SignedCommit { cid, commit, step })
 }
 
 /// The tree root before the commit, if the frame says enough for its operations to be undone.
@@ -110,23 +110,23 @@ fn claimed_previous_root(frame: &RepoFrame) -> Option<Cid> {
 /// Proves that `ops` are all that changed between the tree roots `from` and `to`.
 fn prove_diff(
     ops: &[FrameOperation],
-    scope: &Scope,
-    mut blocks: Blocks,
+    scope: &SectionScope,
+    mut blocks: BlockMap,
     commit: Cid,
     to: Cid,
     from: Cid,
-) -> Result<Step, Invalid> {
+) -> Result<TreeDiff, FrameVerifyError> {
     require_well_formed(ops)?;
-    let mut diff = Step { from, changes: Vec::new(), growth: 0, evidence: Blocks::default() };
+    let mut diff = TreeDiff { from, changes: Vec::new(), growth: 0, evidence: BlockMap::default() };
     if ops.is_empty() {
-        return if from == to { Ok(diff) } else { Err(Invalid::Inversion) };
+        return if from == to { Ok(diff) } else { Err(FrameVerifyError::Inversion) };
     }
 
-    let mut tree = Tree::open(&blocks, to)?;
+    let mut tree = TreeEditor::open(&blocks, to)?;
     undo_operations(&mut tree, ops)?;
     let mut evidence = [tree.opened(), &[commit]].concat();
     if tree.finish(&mut |_, _| ())? != from {
-        return Err(Invalid::Inversion);
+        return Err(FrameVerifyError::Inversion);
     }
 
     for op in ops.iter().filter(|op| scope.covers(op.path) && op.cid != op.prev) {
@@ -138,7 +138,7 @@ fn prove_diff(
             evidence.push(record);
         }
         diff.growth += i64::from(op.cid.is_some()) - i64::from(op.prev.is_some());
-        diff.changes.push(Change { path, cid: op.cid });
+        diff.changes.push(LoggedRecordChange { path, cid: op.cid });
     }
 
     if !diff.changes.is_empty() {
@@ -148,9 +148,9 @@ fn prove_diff(
 }
 
 /// Refuses too many operations, an action that disagrees with its CIDs, and a repeated path.
-fn require_well_formed(ops: &[FrameOperation]) -> Result<(), Invalid> {
+fn require_well_formed(ops: &[FrameOperation]) -> Result<(), FrameVerifyError> {
     if ops.len() > MAX_OPS {
-        return Err(Invalid::Operation);
+        return Err(FrameVerifyError::Operation);
     }
 
     let mut paths = HashSet::default();
@@ -160,19 +160,22 @@ fn require_well_formed(ops: &[FrameOperation]) -> Result<(), Invalid> {
             ("create", None, Some(_)) | ("update", Some(_), Some(_)) | ("delete", Some(_), None)
         );
         if !action_agrees || !paths.insert(op.path) {
-            return Err(Invalid::Operation);
+            return Err(FrameVerifyError::Operation);
         }
     }
     Ok(())
 }
 
 /// Puts back each key's previous value, and checks that the tree had the value that was claimed.
-fn undo_operations(tree: &mut Tree<Blocks>, ops: &[FrameOperation]) -> Result<(), Invalid> {
+fn undo_operations(
+    tree: &mut TreeEditor<BlockMap>,
+    ops: &[FrameOperation],
+) -> Result<(), FrameVerifyError> {
     // Deleted keys go back in first: that order needs the fewest blocks.
     let (deletes, others): (Vec<_>, Vec<_>) = ops.iter().partition(|op| op.cid.is_none());
     for op in deletes.into_iter().chain(others) {
         if tree.set(op.path.as_bytes(), op.prev)? != op.cid {
-            return Err(Invalid::Operation);
+            return Err(FrameVerifyError::Operation);
         }
     }
     Ok(())

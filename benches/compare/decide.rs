@@ -13,11 +13,11 @@ use serde_json::{Value, json};
 
 use crate::{
     acl::{
-        Action, CREW, Question, Repo, Rules, View, decide,
+        Action, CREW, Question, SectionRules, SectionView, View, decide,
         fact::Settings,
-        identity::{Identity, Proof},
+        identity::{ClaimProof, Identity},
         record::Rule,
-        sync::{RepoSync, Span},
+        sync::{RepoSync, StreamSpan},
     },
     common::{cbor, member, team},
     count, peer, plot,
@@ -60,14 +60,15 @@ impl Work {
         );
         let mut view =
             View { settings: Settings::new(Duration::from_secs(3600)), ..View::default() };
-        view.sources.apply(&relay, Span { since: now, through: now, live: true }, 1);
+        view.sources.apply(&relay, StreamSpan { since: now, through: now, live: true }, 1);
         let who = |n| if shape == "DID" { member(n) } else { glob(shape, n, 0).0 };
         let holds = (1_000_000 / size).min(10);
         let rules = Vec::from_iter(
             (0..holds).map(|hold| Vec::from_iter((0..size).map(|n| who(hold * size + n)))),
         );
         for (hold, named) in rules.iter().enumerate() {
-            let (repo, mut set): (Did, _) = (owner(hold).parse().unwrap(), Box::<Rules>::default());
+            let (repo, mut set): (Did, _) =
+                (owner(hold).parse().unwrap(), Box::<SectionRules>::default());
             for (n, who) in named.iter().enumerate() {
                 let mut record = crate::common::rule(who);
                 record["hold"] = team(repo.as_str()).into();
@@ -84,7 +85,8 @@ impl Work {
                 carriers: vec![relay.clone()],
                 ..RepoSync::default()
             };
-            view.repos.insert(repo, Repo { sync, rules: Some(set), ..Repo::default() });
+            view.repos
+                .insert(repo, SectionView { sync, rules: Some(set), ..SectionView::default() });
         }
         // By glob, the same number of accounts at every size, so that only the rules grow.
         let accounts = if shape == "DID" { QUESTIONS } else { 2_000 };
@@ -98,9 +100,9 @@ impl Work {
             let did = member(if shape == "DID" { n } else { user });
             let handle = glob(shape, n, user).1.parse().ok();
             let identity = Identity {
-                document: Proof::Holds,
+                document: ClaimProof::Holds,
                 handle,
-                handle_proof: Proof::Holds,
+                handle_proof: ClaimProof::Holds,
                 ..Identity::default()
             };
             view.identities.insert(did.parse().unwrap(), identity);

@@ -9,11 +9,11 @@ use crate::{
     load::{self, Exchange},
     proto::{
         Cid, Clock, Did,
-        block::{Blocks, sha256},
-        commit::Commit,
-        emit::{Envelope, Operation},
+        block::{BlockMap, sha256},
+        commit::RepoCommit,
+        emit::{CommitOperation, EventEnvelope},
         key::SigningKey,
-        mst::{Tree, cover},
+        mst::{TreeEditor, add_covering_nodes},
     },
 };
 
@@ -22,8 +22,8 @@ pub struct Hold {
     pub id: String,
     pub did: Did,
     pub key: SigningKey,
-    pub head: Commit,
-    blocks: Blocks,
+    pub head: RepoCommit,
+    blocks: BlockMap,
 }
 
 impl Hold {
@@ -39,7 +39,7 @@ impl Hold {
         let (did, key) =
             (owner.parse().unwrap(), SigningKey::from_bytes(&sha256(owner.as_bytes())).unwrap());
         let head =
-            Commit::verify(&blocks.last().unwrap().1, &did, &key.public(), Clock::System.now())
+            RepoCommit::verify(&blocks.last().unwrap().1, &did, &key.public(), Clock::System.now())
                 .unwrap();
         if blocks.len() > 10_000 {
             fake.reply(&format!("getRepo?did={owner}"), Reply::Body(car(root, &blocks).into()));
@@ -50,18 +50,20 @@ impl Hold {
     /// The frame of a commit that sets one record.
     pub fn put(&mut self, seq: usize, path: &str, record: &Value) -> bytes::Bytes {
         let (record, old, mut made) = (cbor(record), self.head, Vec::new());
-        let (cid, mut tree) = (cid_of(&record), Tree::open(&self.blocks, old.data).unwrap());
-        let op = Operation {
+        let (cid, mut tree) = (cid_of(&record), TreeEditor::open(&self.blocks, old.data).unwrap());
+        let op = CommitOperation {
             path: path.parse().unwrap(),
             cid: Some(cid),
             prev: tree.set(path.as_bytes(), Some(cid)).unwrap(),
         };
         let data = tree.finish(&mut |cid, bytes| made.push((cid, bytes))).unwrap();
-        self.head =
-            Commit { rev: muster::internals::revision_after(old.rev, Clock::System.now()), data };
+        self.head = RepoCommit {
+            rev: muster::internals::revision_after(old.rev, Clock::System.now()),
+            data,
+        };
         let mut sent = BTreeSet::<Cid>::from_iter(made.iter().map(|(cid, _)| *cid));
         self.blocks.extend(made);
-        cover(&self.blocks, data, path.as_bytes(), &mut sent).unwrap();
+        add_covering_nodes(&self.blocks, data, path.as_bytes(), &mut sent).unwrap();
         let commit = self.head.sign(&self.did, &self.key);
         let root = cid_of(&commit);
         let blocks = Vec::from_iter(
@@ -69,7 +71,7 @@ impl Hold {
                 .map(|cid| (*cid, self.blocks[cid].clone()))
                 .chain([(cid, record), (root, commit)]),
         );
-        let envelope = Envelope { seq: seq as u64, did: &self.did, time: Clock::System.now() };
+        let envelope = EventEnvelope { seq: seq as u64, did: &self.did, time: Clock::System.now() };
         envelope
             .commit((root, self.head.rev), (Some(old.rev), old.data), &[op], &car(root, &blocks))
             .into()

@@ -71,7 +71,7 @@ fn verifying(holds: &[Hold], frames: &[Bytes]) -> (f64, f64) {
         let (alone, began) = (per_second(frames.len(), began), Instant::now());
         for (n, frame) in (1..).map(|seq| seq % REPOS).zip(frames) {
             assert!(
-                verify::verify(
+                verify::verify_frame(
                     &RepoFrame::decode(frame).unwrap(),
                     &holds[n].did,
                     &Default::default(),

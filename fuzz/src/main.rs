@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use muster::internals::{TARGETS, Target};
+use muster::internals::{TARGETS, FuzzTarget};
 
-static TARGET: std::sync::LazyLock<Target> = std::sync::LazyLock::new(|| {
+static TARGET: std::sync::LazyLock<FuzzTarget> = std::sync::LazyLock::new(|| {
     let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();
     let found = TARGETS.into_iter().find(|(name, _)| *name == wanted);
     found.expect("set FUZZ_TARGET to a name in src/testing/fuzz_targets.rs").1

@@ -4,11 +4,11 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-pub use super::section::Scope;
+pub use super::section::SectionScope;
 use super::{
-    Section,
+    RepoSection,
     identity::Identity,
-    sync::{RepoSync, Span},
+    sync::{RepoSync, StreamSpan},
 };
 use crate::proto::{Cid, Did, RepoPath, ServiceUrl, SyntaxError, Tid, string_form};
 
@@ -21,15 +21,15 @@ pub enum Fact {
     /// A node of a cluster has become its leader. No decision reads this.
     Epoch { node: NodeName },
     /// A source's heartbeat, or a change in its connection.
-    Source { url: ServiceUrl, span: Span },
+    Source { url: ServiceUrl, span: StreamSpan },
     /// A look-up has changed what is known of an account.
     Identity { did: Did, identity: Identity },
     /// One service's word on an account: why the account is inactive there, or that it no longer is.
     Account { did: Did, by: Service, inactive: Option<String> },
     /// The sync state of a section has changed.
-    Sync { repo: Did, scope: Scope, state: RepoSync },
+    Sync { repo: Did, scope: SectionScope, state: RepoSync },
     /// Records have been written or deleted.
-    Records(Records),
+    Records(RecordBatch),
     /// A delegation has been revoked. This breaks each chain in which `by` issued that delegation
     /// or an earlier delegation, or is the origin.
     Revocation { delegation: TokenCid, by: Did },
@@ -69,7 +69,7 @@ string_form!(TokenCid);
 
 /// One link of the chain by which a call was made for an account.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Delegated {
+pub struct DelegationLink {
     pub cid: TokenCid,
     /// The account or key that the delegation was given to.
     pub to: Did,
@@ -83,7 +83,7 @@ impl Fact {
             Self::Identity { did, .. }
             | Self::Account { did, .. }
             | Self::Revocation { by: did, .. } => Some(did),
-            Self::Sync { repo, .. } | Self::Records(Records { repo, .. }) => Some(repo),
+            Self::Sync { repo, .. } | Self::Records(RecordBatch { repo, .. }) => Some(repo),
         }
     }
 }
@@ -175,19 +175,19 @@ impl Service {
 
 /// Records as they stand at one revision of a repo.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Records {
+pub struct RecordBatch {
     pub repo: Did,
-    pub scope: Scope,
+    pub scope: SectionScope,
     pub rev: Tid,
-    pub changes: Vec<Change>,
+    pub changes: Vec<LoggedRecordChange>,
     /// Present where one change spans several entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub part: Option<Part>,
+    pub part: Option<ChangePart>,
 }
 
-impl Records {
-    pub fn section(&self) -> Section {
-        Section { repo: self.repo.clone(), scope: self.scope.clone() }
+impl RecordBatch {
+    pub fn section(&self) -> RepoSection {
+        RepoSection { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
     /// Whether the records come from a space, and so have no signature.
@@ -198,7 +198,7 @@ impl Records {
 
 /// The writing or the deletion of one record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Change {
+pub struct LoggedRecordChange {
     #[serde(deserialize_with = "RepoPath::deserialize_stored")]
     pub path: RepoPath,
     /// The record's block, or `None` for a deletion.
@@ -208,13 +208,13 @@ pub struct Change {
 /// Marks a log entry as one part of a larger change. No part takes effect before the closing part,
 /// and no part ever does without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Part {
+pub struct ChangePart {
     /// Shared by the parts of one change, and unique within the repo.
     pub change: u64,
     pub closing: bool,
 }
 
-impl Part {
+impl ChangePart {
     /// Set in the `change` of private records, which are written apart from their repo's other records.
     pub const PRIVATE: u64 = 1 << 52;
 

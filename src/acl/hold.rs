@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::proto::{Authority, Did, RepoPath, SyntaxError, tidy};
+use crate::proto::{Did, DidOrHandle, RepoPath, SyntaxError, trim_pasted};
 
 /// Declares a hold in its owner's repo.
 pub const HOLD: &str = "io.atcr.hold";
@@ -76,15 +76,17 @@ pub fn private_path(repo: &Did, uri: &str) -> Option<RepoPath> {
 }
 
 /// Reads the name of a hold as a person wrote it, where a handle may stand for the DID.
-pub fn parse_reference(text: &str) -> Option<(Authority, HoldName)> {
-    let text = tidy(text).trim_end_matches('/');
+pub fn parse_typed_hold(text: &str) -> Option<(DidOrHandle, HoldName)> {
+    let text = trim_pasted(text).trim_end_matches('/');
     let Some((scheme, rest)) = text.split_once("://") else {
-        return Some((Authority::Did(Did::from_typed(text).ok()?), HoldName::Itself));
+        return Some((DidOrHandle::Did(Did::from_typed(text).ok()?), HoldName::Itself));
     };
 
     let (account, path) = rest.split_once('/')?;
-    let account =
-        Did::from_typed(account).map(Authority::Did).or_else(|_| tidy(account).parse()).ok()?;
+    let account = Did::from_typed(account)
+        .map(DidOrHandle::Did)
+        .or_else(|_| trim_pasted(account).parse())
+        .ok()?;
     let path = path.parse::<RepoPath>().ok()?;
     if path.collection() != HOLD || !scheme.eq_ignore_ascii_case("at") {
         return None;
@@ -110,8 +112,8 @@ impl HoldId {
 impl FromStr for HoldId {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        match parse_reference(text) {
-            Some((Authority::Did(repo), name)) => Ok(Self { repo, name }),
+        match parse_typed_hold(text) {
+            Some((DidOrHandle::Did(repo), name)) => Ok(Self { repo, name }),
             _ => Err(SyntaxError::new(
                 text,
                 "a hold: give its DID, or at://<DID>/io.atcr.hold/<name>",
@@ -148,7 +150,7 @@ pub enum Action {
 impl FromStr for Action {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        Actions::ALL
+        ActionSet::ALL
             .iter()
             .find(|action| action.as_str().eq_ignore_ascii_case(text.trim()))
             .ok_or_else(|| SyntaxError::new(text, "an action: read, write or admin"))
@@ -175,9 +177,9 @@ crate::proto::string_form!(Action);
 
 /// A set of actions, with one bit for each [`Action`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Actions(u8);
+pub struct ActionSet(u8);
 
-impl Actions {
+impl ActionSet {
     pub const NONE: Self = Self(0);
     pub const READ: Self = Self(1);
     pub const READ_WRITE: Self = Self(1 | 2);

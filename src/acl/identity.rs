@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Truth,
-    reference::{Membership, Reference},
+    reference::{GroupReference, Membership},
 };
-use crate::proto::{Handle, ServiceUrl, Timestamp, document::Document, key::PublicKey};
+use crate::proto::{Handle, ServiceUrl, Timestamp, document::DidDocument, key::PublicKey};
 
 /// How long a success outlives failed re-checks.
 const PROOF_GRACE: Duration = Duration::from_secs(60 * 60);
@@ -16,7 +16,7 @@ const PROOF_GRACE: Duration = Duration::from_secs(60 * 60);
 /// What look-ups have shown about one of an account's claims.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Proof {
+pub enum ClaimProof {
     /// Every attempt so far has failed.
     #[default]
     Unknown,
@@ -28,7 +28,7 @@ pub enum Proof {
     Refuted,
 }
 
-impl Proof {
+impl ClaimProof {
     /// Whether the claim counts as verified at a moment.
     pub fn at(self, now: Timestamp) -> Truth {
         match self {
@@ -62,26 +62,26 @@ impl Proof {
 pub struct Identity {
     /// The proof that the other fields are the document's claims. A DID that does not exist claims
     /// nothing.
-    pub document: Proof,
+    pub document: ClaimProof,
     pub handle: Option<Handle>,
-    pub handle_proof: Proof,
+    pub handle_proof: ClaimProof,
     pub pds: Option<ServiceUrl>,
-    pub pds_proof: Proof,
+    pub pds_proof: ClaimProof,
     pub key: Option<PublicKey>,
 }
 
 /// What one look-up found.
 #[derive(Clone, Debug)]
-pub struct Found {
+pub struct LookupFindings {
     /// The DID document, or `None` if it could not be fetched.
-    pub document: Option<Document>,
+    pub document: Option<DidDocument>,
     /// Whether the claimed handle resolves back.
     pub handle: Truth,
     /// Whether the claimed PDS has the repo, active.
     pub hosted: Truth,
 }
 
-impl Found {
+impl LookupFindings {
     /// The result of a look-up in which every request failed.
     pub const NOTHING: Self =
         Self { document: None, handle: Truth::Unknown, hosted: Truth::Unknown };
@@ -89,18 +89,18 @@ impl Found {
 
 impl Identity {
     /// The identity after a look-up. `last_checked` is the time of the previous look-up.
-    pub fn after(&self, found: &Found, last_checked: Timestamp) -> Self {
+    pub fn after_lookup(&self, found: &LookupFindings, last_checked: Timestamp) -> Self {
         let mut next = self.clone();
 
         // A new claim does not inherit the proof of the old claim.
         if let Some(document) = &found.document {
             if document.handle != self.handle {
                 next.handle = document.handle.clone();
-                next.handle_proof = Proof::Unknown;
+                next.handle_proof = ClaimProof::Unknown;
             }
             if document.pds != self.pds {
                 next.pds = document.pds.clone();
-                next.pds_proof = Proof::Unknown;
+                next.pds_proof = ClaimProof::Unknown;
             }
             next.key = document.key.clone();
         }
@@ -114,7 +114,7 @@ impl Identity {
 
     /// The next moment at which a proof lapses.
     pub fn next_lapse(&self, now: Timestamp) -> Option<Timestamp> {
-        let end = |proof| if let Proof::Until(end) = proof { Some(end) } else { None };
+        let end = |proof| if let ClaimProof::Until(end) = proof { Some(end) } else { None };
         [self.document, self.handle_proof, self.pds_proof]
             .into_iter()
             .filter_map(end)
@@ -134,7 +134,7 @@ impl Identity {
 
 /// One claim of an identity at one moment, as patterns see it.
 #[derive(Debug)]
-pub struct Claim<'a, T> {
+pub struct AccountClaim<'a, T> {
     /// The last known value.
     pub value: Option<&'a T>,
     pub verified: Truth,
@@ -148,8 +148,8 @@ pub struct Claim<'a, T> {
     once_verified: bool,
 }
 
-impl<'a, T> Claim<'a, T> {
-    fn new(value: Option<&'a T>, proof: Proof, document: Proof, now: Timestamp) -> Self {
+impl<'a, T> AccountClaim<'a, T> {
+    fn new(value: Option<&'a T>, proof: ClaimProof, document: ClaimProof, now: Timestamp) -> Self {
         let current = document.at(now) == Truth::Yes;
         let verified = match value {
             Some(_) => proof.at(now),
@@ -157,9 +157,16 @@ impl<'a, T> Claim<'a, T> {
             None => Truth::Unknown,
         };
 
-        let once_verified = matches!(proof, Proof::Until(_));
-        let lapsing = once_verified || matches!(document, Proof::Until(_));
-        Self { value, verified, current, seen: document != Proof::Unknown, lapsing, once_verified }
+        let once_verified = matches!(proof, ClaimProof::Until(_));
+        let lapsing = once_verified || matches!(document, ClaimProof::Until(_));
+        Self {
+            value,
+            verified,
+            current,
+            seen: document != ClaimProof::Unknown,
+            lapsing,
+            once_verified,
+        }
     }
 
     /// Whether the claim, verified or not, passes `test`. An outdated claim that passed still
@@ -186,39 +193,44 @@ impl<'a, T> Claim<'a, T> {
 }
 
 /// All that a pattern can ask about an account at one moment.
-pub struct Claims<'a> {
-    pub handle: Claim<'a, Handle>,
-    pub pds: Claim<'a, ServiceUrl>,
+pub struct AccountClaims<'a> {
+    pub handle: AccountClaim<'a, Handle>,
+    pub pds: AccountClaim<'a, ServiceUrl>,
     /// Tells whether the account is in a group. Without this function, every membership is unknown.
-    pub memberships: Option<&'a dyn Fn(&Reference) -> Membership>,
+    pub memberships: Option<&'a dyn Fn(&GroupReference) -> Membership>,
 }
 
-impl<'a> Claims<'a> {
+impl<'a> AccountClaims<'a> {
     /// The claims of an identity. `None` is an account that has never been looked up.
     pub fn of(identity: Option<&'a Identity>, now: Timestamp) -> Self {
         static UNRESOLVED: Identity = Identity {
-            document: Proof::Unknown,
+            document: ClaimProof::Unknown,
             handle: None,
-            handle_proof: Proof::Unknown,
+            handle_proof: ClaimProof::Unknown,
             pds: None,
-            pds_proof: Proof::Unknown,
+            pds_proof: ClaimProof::Unknown,
             key: None,
         };
 
         let identity = identity.unwrap_or(&UNRESOLVED);
         Self {
-            handle: Claim::new(
+            handle: AccountClaim::new(
                 identity.handle.as_ref(),
                 identity.handle_proof,
                 identity.document,
                 now,
             ),
-            pds: Claim::new(identity.pds.as_ref(), identity.pds_proof, identity.document, now),
+            pds: AccountClaim::new(
+                identity.pds.as_ref(),
+                identity.pds_proof,
+                identity.document,
+                now,
+            ),
             memberships: None,
         }
     }
 
-    pub fn membership(&self, reference: &Reference) -> Membership {
+    pub fn membership(&self, reference: &GroupReference) -> Membership {
         self.memberships.map_or(Membership::UNKNOWN, |read| read(reference))
     }
 }

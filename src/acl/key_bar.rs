@@ -2,7 +2,7 @@
 
 use super::{
     HoldId,
-    record::{Effect, Rule},
+    record::{Rule, RuleEffect},
 };
 use crate::proto::{Did, Timestamp};
 
@@ -20,9 +20,9 @@ pub fn bar_naming(
     now: Timestamp,
 ) -> Option<Rule> {
     rules.into_iter().find(|rule| {
-        rule.effect == Effect::Bar
+        rule.effect == RuleEffect::Bar
             && rule.member.as_ref() == Some(did)
             && rule.place.covers(&hold.name)
-            && !rule.expired(now)
+            && !rule.is_expired(now)
     })
 }

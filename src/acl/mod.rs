@@ -26,15 +26,18 @@ pub mod tests;
 mod truth;
 mod view;
 
-pub use decide::{Decision, Group, Needs, Question, Reason, State, Step, Want, Web, decide};
+pub use decide::{
+    Decision, GroupGraph, GroupNode, GroupState, MissingInput, MissingInputs, Question, Reason,
+    Step, decide,
+};
 pub use hold::{
-    Action, Actions, BARRED, BINDING, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
-    SPACE_SCHEME, is_hold_path, parse_reference, private_path, record_uri,
+    Action, ActionSet, BARRED, BINDING, CAPTAIN, COLLECTION_PREFIXES, CREW, HOLD, HoldId, HoldName,
+    SPACE_SCHEME, is_hold_path, parse_typed_hold, private_path, record_uri,
 };
 pub use key_bar::{bar_naming, is_bare_key};
-pub use reference::Reference;
-pub use rules::Rules;
-pub use section::Section;
+pub use reference::GroupReference;
+pub use rules::SectionRules;
+pub use section::RepoSection;
 pub use truth::Truth;
 #[allow(unused_imports, reason = "tests and benchmarks build views of their own")]
-pub use view::{Repo, View};
+pub use view::{SectionView, View};

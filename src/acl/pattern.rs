@@ -7,11 +7,11 @@ use smallvec::SmallVec;
 use super::{
     Truth,
     handle_regex::HandleRegex,
-    identity::Claims,
-    reference::{Reference, strip_label},
-    section::Scope,
+    identity::AccountClaims,
+    reference::{GroupReference, strip_label},
+    section::SectionScope,
 };
-use crate::proto::{Handle, ServiceUrl, tidy};
+use crate::proto::{Handle, ServiceUrl, trim_pasted};
 
 /// The most entries that are read in one pattern or trust list.
 pub const MAX_ENTRIES: usize = 1_000;
@@ -19,7 +19,7 @@ const MAX_ENTRY_BYTES: usize = 1_000;
 
 /// One entry of a pattern, without its `!`.
 #[derive(Debug)]
-pub enum Term {
+pub enum PatternTerm {
     /// `*`, which matches every account, with or without a handle.
     Everyone,
     /// A handle in lower case, with `*` for any run of characters.
@@ -29,12 +29,12 @@ pub enum Term {
     /// `pds:`, which matches the accounts hosted there.
     Pds(ServiceUrl),
     /// The members of a group.
-    Reference(Box<Reference>),
+    Reference(Box<GroupReference>),
 }
 
-impl Term {
+impl PatternTerm {
     fn parse(text: &str) -> Option<Self> {
-        let text = tidy(text);
+        let text = trim_pasted(text);
         if text.is_empty() || text.len() > MAX_ENTRY_BYTES {
             return None;
         }
@@ -48,7 +48,7 @@ impl Term {
         if let Some(url) = strip_label(text, "pds:") {
             return Self::parse_host(url).map(Self::Pds);
         }
-        if let Some(reference) = Reference::parse(text) {
+        if let Some(reference) = GroupReference::parse(text) {
             return Some(Self::Reference(Box::new(reference)));
         }
 
@@ -64,7 +64,7 @@ impl Term {
     }
 
     /// The group that this entry names, if it names a group.
-    pub fn reference(&self) -> Option<&Reference> {
+    pub fn reference(&self) -> Option<&GroupReference> {
         if let Self::Reference(reference) = self { Some(reference) } else { None }
     }
 
@@ -92,7 +92,7 @@ impl Term {
 
     /// Whether the account's claims match, verified or not. Bars and a grant's exceptions go by
     /// this.
-    fn matches_claims(&self, who: &Claims) -> Truth {
+    fn matches_claims(&self, who: &AccountClaims) -> Truth {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.claims(|pds| (pds == url).into()),
@@ -103,7 +103,7 @@ impl Term {
 
     /// Whether the entry matches in a grant. [`Pattern::admits`] checks that the claims are
     /// verified.
-    fn admits(&self, who: &Claims) -> Truth {
+    fn admits(&self, who: &AccountClaims) -> Truth {
         match self {
             Self::Reference(reference) => who.membership(reference).admits,
             _ => self.matches_claims(who),
@@ -111,7 +111,7 @@ impl Term {
     }
 
     /// Whether the account's verified claims match. A bar's exceptions go by this.
-    fn matches_verified(&self, who: &Claims) -> Truth {
+    fn matches_verified(&self, who: &AccountClaims) -> Truth {
         match self {
             Self::Everyone => Truth::Yes,
             Self::Pds(url) => who.pds.proves(|pds| (pds == url).into()),
@@ -122,7 +122,7 @@ impl Term {
 }
 
 /// Writes the entry in one standard spelling, however the record spelt it.
-impl fmt::Display for Term {
+impl fmt::Display for PatternTerm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Everyone => f.write_str("*"),
@@ -160,9 +160,9 @@ fn find_in_short_text(text: &str, part: &str) -> Option<usize> {
 #[derive(Debug, Default)]
 pub struct Pattern {
     /// The entries with no `!`.
-    pub plain: SmallVec<[Term; 1]>,
+    pub plain: SmallVec<[PatternTerm; 1]>,
     /// The exceptions, which are the entries written with `!`.
-    pub except: SmallVec<[Term; 1]>,
+    pub except: SmallVec<[PatternTerm; 1]>,
     /// Whether some entry could not be read, and was left out.
     pub unreadable: bool,
 }
@@ -173,12 +173,12 @@ impl Pattern {
         let mut pattern = Self::default();
         for (count, entry) in entries.into_iter().enumerate().take(MAX_ENTRIES + 1) {
             // An entry past the limit is read as empty, which marks the pattern as unreadable.
-            let entry = if count < MAX_ENTRIES { entry.map_or("", tidy) } else { "" };
+            let entry = if count < MAX_ENTRIES { entry.map_or("", trim_pasted) } else { "" };
             let (list, text) = match entry.strip_prefix('!') {
                 Some(text) => (&mut pattern.except, text),
                 None => (&mut pattern.plain, entry),
             };
-            match Term::parse(text) {
+            match PatternTerm::parse(text) {
                 Some(term) => list.push(term),
                 None => pattern.unreadable = true,
             }
@@ -186,36 +186,38 @@ impl Pattern {
 
         // A pattern that has only exceptions means everyone else.
         if pattern.plain.is_empty() && !pattern.unreadable {
-            pattern.plain.push(Term::Everyone);
+            pattern.plain.push(PatternTerm::Everyone);
         }
         pattern
     }
 
-    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+    pub fn terms(&self) -> impl Iterator<Item = &PatternTerm> {
         self.plain.iter().chain(&self.except)
     }
 
     /// Whether matching reads the account's handle.
     pub fn mentions_handles(&self) -> bool {
-        self.terms().any(|term| matches!(term, Term::Glob(_) | Term::Regex(_)))
+        self.terms().any(|term| matches!(term, PatternTerm::Glob(_) | PatternTerm::Regex(_)))
     }
 
     /// Whether matching reads the account's PDS.
     pub fn mentions_hosts(&self) -> bool {
-        let is_trust_list = |group: &Reference| matches!(group.section.scope, Scope::TrustLists(_));
-        self.terms()
-            .any(|term| matches!(term, Term::Pds(_)) || term.reference().is_some_and(is_trust_list))
+        let is_trust_list =
+            |group: &GroupReference| matches!(group.section.scope, SectionScope::TrustLists(_));
+        self.terms().any(|term| {
+            matches!(term, PatternTerm::Pds(_)) || term.reference().is_some_and(is_trust_list)
+        })
     }
 
     /// Whether the last known claims match a plain entry, and whether they match an exception.
-    pub fn touches(&self, who: &Claims) -> (bool, bool) {
+    pub fn touches(&self, who: &AccountClaims) -> (bool, bool) {
         let claimed =
-            |terms: &[Term]| terms.iter().any(|term| term.matches_claims(who) == Truth::Yes);
+            |terms: &[PatternTerm]| terms.iter().any(|term| term.matches_claims(who) == Truth::Yes);
         (claimed(&self.plain), claimed(&self.except))
     }
 
     /// Whether the pattern matches as a grant. Only verified facts can admit.
-    pub fn admits(&self, who: &Claims) -> Truth {
+    pub fn admits(&self, who: &AccountClaims) -> Truth {
         let included = Truth::any(self.plain.iter().map(|term| term.admits(who)));
         let excepted = Truth::any(self.except.iter().map(|term| term.matches_claims(who)));
 
@@ -227,7 +229,7 @@ impl Pattern {
     }
 
     /// Whether the pattern matches as a bar. A claim is enough to be barred, but not to be spared.
-    pub fn bars(&self, who: &Claims) -> Truth {
+    pub fn bars(&self, who: &AccountClaims) -> Truth {
         let spared = Truth::any(self.except.iter().map(|term| term.matches_verified(who)));
         let included = Truth::any(self.plain.iter().map(|term| term.matches_claims(who)));
         let barred = included.and(!spared);

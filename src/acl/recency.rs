@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-pub use super::sync::Comparison;
-use super::{Repo, View};
+pub use super::sync::RepoComparison;
+use super::{SectionView, View};
 use crate::proto::Timestamp;
 
 /// How long a partial comparison lasts, once the repo is not failing.
@@ -14,7 +14,7 @@ const PARTIAL_LIFETIME: Duration = Duration::from_secs(2);
 
 /// Whether a repo's last comparison with its PDS still counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Recency {
+pub enum ComparisonRecency {
     /// muster keeps the repo itself.
     Always,
     /// No check need wait before this time.
@@ -27,7 +27,7 @@ pub enum Recency {
     Doubted,
 }
 
-impl Recency {
+impl ComparisonRecency {
     /// Whether a check can answer without waiting for a new comparison.
     pub fn is_recent(self) -> bool {
         matches!(self, Self::Always | Self::Until(_) | Self::PartlyUntil(_))
@@ -42,26 +42,36 @@ pub fn comparison_lifetime(poll_interval: Duration) -> Duration {
 impl View {
     /// Whether a repo's last comparison counts for an answer that was decided at log position
     /// `seq`.
-    pub fn recency(&self, repo: &Repo, seq: u64, lifetime: Duration, now: Timestamp) -> Recency {
+    pub fn recency(
+        &self,
+        repo: &SectionView,
+        seq: u64,
+        lifetime: Duration,
+        now: Timestamp,
+    ) -> ComparisonRecency {
         if repo.sync.own {
-            return Recency::Always;
+            return ComparisonRecency::Always;
         }
-        let Some(comparison) = repo.compared else { return Recency::Doubted };
+        let Some(comparison) = repo.compared else { return ComparisonRecency::Doubted };
         if comparison.ended_seq > seq || self.has_doubt_after(repo, comparison.began_seq) {
-            return Recency::Doubted;
+            return ComparisonRecency::Doubted;
         }
 
         if comparison.is_partial && !repo.sync.is_failing() {
             let until = comparison.at + lifetime.min(PARTIAL_LIFETIME);
-            return if now <= until { Recency::PartlyUntil(until) } else { Recency::Aged };
+            return if now <= until {
+                ComparisonRecency::PartlyUntil(until)
+            } else {
+                ComparisonRecency::Aged
+            };
         }
 
         let until = comparison.at + lifetime;
-        if now <= until { Recency::Until(until) } else { Recency::Aged }
+        if now <= until { ComparisonRecency::Until(until) } else { ComparisonRecency::Aged }
     }
 
     /// Whether an entry after `seq` gives reason to think that the repo's commits were missed.
-    pub fn has_doubt_after(&self, repo: &Repo, seq: u64) -> bool {
+    pub fn has_doubt_after(&self, repo: &SectionView, seq: u64) -> bool {
         repo.doubted_seq > seq || self.sources.has_gap_after(&repo.sync.carriers, seq)
     }
 }

@@ -4,55 +4,59 @@ use std::fmt;
 
 use super::{
     HoldId, HoldName, Truth,
-    section::{LIST, Scope, Section},
+    section::{LIST, RepoSection, SectionScope},
 };
 use crate::proto::{Did, RepoPath};
 
 /// The name of a group: a hold's crew, a list, an account's follows or a trust list.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Reference {
+pub struct GroupReference {
     /// The part of a repo that has the group's records.
-    pub section: Section,
+    pub section: RepoSection,
     /// The group's name within that section. Every kind of group is filed as a hold is.
     pub name: HoldName,
 }
 
-impl Reference {
+impl GroupReference {
     /// Reads a `group:`, `follows:`, `list:` or `trust-list:` pattern.
     pub fn parse(text: &str) -> Option<Self> {
         if let Some(hold) = strip_label(text, "group:") {
             let HoldId { repo, name } = hold.parse().ok()?;
-            return Some(Self::new(repo, Scope::Holds, name));
+            return Some(Self::new(repo, SectionScope::Holds, name));
         }
 
         if let Some(did) = strip_label(text, "follows:") {
-            return Some(Self::new(Did::from_typed(did).ok()?, Scope::Follows, HoldName::Itself));
+            return Some(Self::new(
+                Did::from_typed(did).ok()?,
+                SectionScope::Follows,
+                HoldName::Itself,
+            ));
         }
 
         if let Some(uri) = strip_label(text, "list:") {
             let (repo, path) = parse_record_uri(uri)?;
             let is_list = path.collection() == LIST;
-            return is_list.then(|| Self::new(repo, Scope::Lists, HoldName::Named(path)));
+            return is_list.then(|| Self::new(repo, SectionScope::Lists, HoldName::Named(path)));
         }
 
         let (repo, path) = parse_record_uri(strip_label(text, "trust-list:")?)?;
-        let scope = Scope::of(&path);
-        let is_trust_list = matches!(scope, Scope::TrustLists(_));
+        let scope = SectionScope::of(&path);
+        let is_trust_list = matches!(scope, SectionScope::TrustLists(_));
         is_trust_list.then(|| Self::new(repo, scope, HoldName::Named(path)))
     }
 
-    fn new(repo: Did, scope: Scope, name: HoldName) -> Self {
-        Self { section: Section { repo, scope }, name }
+    fn new(repo: Did, scope: SectionScope, name: HoldName) -> Self {
+        Self { section: RepoSection { repo, scope }, name }
     }
 
     /// The group as a pattern. Answers carry this text, so it takes one allocation and no formatting.
     pub fn text(&self) -> String {
-        let Section { repo, scope } = &self.section;
+        let RepoSection { repo, scope } = &self.section;
         let label = match scope {
-            Scope::Holds | Scope::Private => "group:",
-            Scope::Lists => "list:",
-            Scope::Follows => "follows:",
-            Scope::TrustLists(_) => "trust-list:",
+            SectionScope::Holds | SectionScope::Private => "group:",
+            SectionScope::Lists => "list:",
+            SectionScope::Follows => "follows:",
+            SectionScope::TrustLists(_) => "trust-list:",
         };
 
         match &self.name {
@@ -62,7 +66,7 @@ impl Reference {
     }
 }
 
-impl fmt::Display for Reference {
+impl fmt::Display for GroupReference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text())
     }

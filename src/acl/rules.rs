@@ -8,7 +8,7 @@ use hashbrown::HashTable;
 use super::{
     hold::HoldName,
     index::RuleIndex,
-    record::{Effect, Place, Rule},
+    record::{HoldCoverage, Rule, RuleEffect},
 };
 use crate::proto::{Handle, RepoPath};
 
@@ -26,20 +26,20 @@ impl RuleSet {
     fn insert(&mut self, rule: &Arc<Rule>) {
         self.records += 1;
         match rule.effect {
-            Effect::Declare { .. } => self.declaration = Some(rule.clone()),
-            Effect::Grant(_) => self.grants.insert(rule),
-            Effect::Bar => self.bars.insert(rule),
-            Effect::Void => {}
+            RuleEffect::Declare { .. } => self.declaration = Some(rule.clone()),
+            RuleEffect::Grant(_) => self.grants.insert(rule),
+            RuleEffect::Bar => self.bars.insert(rule),
+            RuleEffect::Void => {}
         }
     }
 
     fn remove(&mut self, rule: &Arc<Rule>) {
         self.records -= 1;
         match rule.effect {
-            Effect::Declare { .. } => self.declaration = None,
-            Effect::Grant(_) => self.grants.remove(rule),
-            Effect::Bar => self.bars.remove(rule),
-            Effect::Void => {}
+            RuleEffect::Declare { .. } => self.declaration = None,
+            RuleEffect::Grant(_) => self.grants.remove(rule),
+            RuleEffect::Bar => self.bars.remove(rule),
+            RuleEffect::Void => {}
         }
     }
 
@@ -59,7 +59,7 @@ pub struct HoldRuleSets {
 
 /// All the rules of one section of a repo.
 #[derive(Debug, Default)]
-pub struct Rules {
+pub struct SectionRules {
     by_path: HashTable<Arc<Rule>>,
     hasher: RandomState,
     /// The rules that name no hold, and so cover them all.
@@ -76,7 +76,7 @@ fn rule_weight(rule: &Rule) -> usize {
     270 + rule.path.as_str().len() + member + terms.map(|term| term.weight()).sum::<usize>()
 }
 
-impl Rules {
+impl SectionRules {
     /// Replaces or removes the rule at `path`, and gives the old rule.
     pub fn set(&mut self, path: &RepoPath, rule: Option<Arc<Rule>>) -> Option<Arc<Rule>> {
         let old = self.by_path.find_entry(self.hasher.hash_one(path), |rule| rule.path == *path);
@@ -97,12 +97,12 @@ impl Rules {
 
     /// Runs `edit` on the rule set for `place`, if there can be such a set. Drops sets that become
     /// empty.
-    fn edit_set(&mut self, place: &Place, edit: impl FnOnce(&mut RuleSet)) {
+    fn edit_set(&mut self, place: &HoldCoverage, edit: impl FnOnce(&mut RuleSet)) {
         let (name, handle) = match place {
-            Place::Foreign(_) | Place::Nowhere => return,
-            Place::EveryHold => return edit(&mut self.every_hold),
-            Place::Hold(name) => (name, None),
-            Place::ByHandle(handle, name) => (name, Some(handle)),
+            HoldCoverage::Foreign(_) | HoldCoverage::Nowhere => return,
+            HoldCoverage::EveryHold => return edit(&mut self.every_hold),
+            HoldCoverage::Hold(name) => (name, None),
+            HoldCoverage::ByHandle(handle, name) => (name, Some(handle)),
         };
 
         let hold = self.holds.entry(name.clone()).or_default();

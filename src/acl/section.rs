@@ -16,7 +16,7 @@ pub const TRUST_LIST: &str = "io.atcr.hold.trustList";
 /// A set of a repo's collections that are followed together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub enum Scope {
+pub enum SectionScope {
     /// The hold collections.
     #[default]
     Holds,
@@ -30,7 +30,7 @@ pub enum Scope {
     TrustLists(Arc<str>),
 }
 
-impl Scope {
+impl SectionScope {
     /// The scope that a record belongs to.
     pub fn of(path: &RepoPath) -> Self {
         match path.collection() {
@@ -79,7 +79,7 @@ impl Scope {
     }
 }
 
-impl FromStr for Scope {
+impl FromStr for SectionScope {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         for scope in [Self::Holds, Self::Private, Self::Lists, Self::Follows] {
@@ -97,37 +97,37 @@ impl FromStr for Scope {
     }
 }
 
-impl fmt::Display for Scope {
+impl fmt::Display for SectionScope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.as_str())
     }
 }
 
-string_form!(Scope);
+string_form!(SectionScope);
 
 /// The part of one repo that is in one scope.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Section {
+pub struct RepoSection {
     pub repo: Did,
-    pub scope: Scope,
+    pub scope: SectionScope,
 }
 
-impl Section {
+impl RepoSection {
     /// A repo's hold collections.
     pub fn holds(repo: &Did) -> Self {
-        Self { repo: repo.clone(), scope: Scope::Holds }
+        Self { repo: repo.clone(), scope: SectionScope::Holds }
     }
 
     /// A repo's private hold records.
     pub fn private(repo: &Did) -> Self {
-        Self { repo: repo.clone(), scope: Scope::Private }
+        Self { repo: repo.clone(), scope: SectionScope::Private }
     }
 }
 
-impl fmt::Display for Section {
+impl fmt::Display for RepoSection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.scope {
-            Scope::Holds => self.repo.fmt(f),
+            SectionScope::Holds => self.repo.fmt(f),
             scope => write!(f, "the {scope} of {}", self.repo),
         }
     }

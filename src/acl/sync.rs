@@ -21,7 +21,7 @@ pub const MAX_SILENCE: Duration = Duration::from_millis(2_500);
 
 /// A stretch of a source's stream with no gap in it. It may outlast many connections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Span {
+pub struct StreamSpan {
     pub since: Timestamp,
     /// Every event up to here has been handled.
     pub through: Timestamp,
@@ -31,17 +31,17 @@ pub struct Span {
 
 /// Each source's spans, by the time at which they began.
 #[derive(Debug, Default)]
-pub struct Sources {
-    spans: HashMap<ServiceUrl, BTreeMap<Timestamp, Span>>,
+pub struct SourceSpans {
+    spans: HashMap<ServiceUrl, BTreeMap<Timestamp, StreamSpan>>,
     /// The log position at which each source's latest span began.
     gap_seqs: HashMap<ServiceUrl, u64>,
     /// The highest of `gap_seqs`, which spares most checks a search of that map.
     last_gap_seq: u64,
 }
 
-impl Sources {
+impl SourceSpans {
     /// Takes in a span that was logged at `seq`.
-    pub fn apply(&mut self, url: &ServiceUrl, span: Span, seq: u64) {
+    pub fn apply(&mut self, url: &ServiceUrl, span: StreamSpan, seq: u64) {
         let is_new = self.spans.entry(url.clone()).or_default().insert(span.since, span).is_none();
         if is_new {
             self.gap_seqs.insert(url.clone(), seq);
@@ -50,7 +50,7 @@ impl Sources {
     }
 
     /// A source's newest span.
-    pub fn latest(&self, url: &ServiceUrl) -> Option<Span> {
+    pub fn latest(&self, url: &ServiceUrl) -> Option<StreamSpan> {
         self.spans.get(url)?.values().next_back().copied()
     }
 
@@ -68,7 +68,7 @@ impl Sources {
 /// The limit that a repo is past.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Limit {
+pub enum RepoLimit {
     Rules,
     RepoSize,
     DailyBytes,
@@ -84,7 +84,7 @@ pub struct RepoSync {
     /// Whether the repo has a commit that we could not apply.
     pub behind: bool,
     /// The limit that the section is past, if any.
-    pub over: Option<Limit>,
+    pub over: Option<RepoLimit>,
     /// When our copy was last known to be the PDS's.
     pub confirmed_at: Timestamp,
     /// The sources that would bring any commit made since.
@@ -99,7 +99,7 @@ pub struct RepoSync {
 
 /// The last moment at which our copy of a repo is known to have been current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Confirmation {
+pub struct RepoConfirmation {
     pub at: Timestamp,
     /// Whether the repo is behind, its PDS is failing, or each of its sources has had a gap since
     /// the repo was confirmed.
@@ -113,7 +113,7 @@ impl RepoSync {
     }
 
     /// The PDS's last confirmation, extended by each source whose stream was unbroken since then.
-    pub fn confirmation(&self, sources: &Sources, now: Timestamp) -> Confirmation {
+    pub fn confirmation(&self, sources: &SourceSpans, now: Timestamp) -> RepoConfirmation {
         let mut at = if self.own { now } else { self.confirmed_at };
         let mut has_broken_source = false;
         let mut has_unbroken_source = false;
@@ -138,7 +138,7 @@ impl RepoSync {
         }
 
         let is_every_source_broken = has_broken_source && !has_unbroken_source;
-        Confirmation {
+        RepoConfirmation {
             at,
             doubtful: self.behind || self.failure.is_some() || is_every_source_broken,
         }
@@ -167,7 +167,7 @@ pub enum SyncFailure {
 /// The last attempt to compare a repo with its PDS. A failed attempt counts too: its failure is in
 /// the log and makes answers degraded, and asking again at once would only make checks wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Comparison {
+pub struct RepoComparison {
     /// When the PDS was asked, or when the attempt was given up.
     pub at: Timestamp,
     /// The end of the log when the attempt began. It settles only the doubts logged by then.

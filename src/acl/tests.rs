@@ -6,12 +6,12 @@ use serde_json::{Value, json};
 
 use super::{
     fact::{Fact, Service, Settings},
-    identity::{Found, Identity},
+    identity::{Identity, LookupFindings},
     record::Rule,
-    sync::{Limit, RepoSync, Span},
+    sync::{RepoLimit, RepoSync, StreamSpan},
     *,
 };
-use crate::proto::{Did, ServiceUrl, Timestamp, document::Document};
+use crate::proto::{Did, ServiceUrl, Timestamp, document::DidDocument};
 
 const OWNER: &str = "did:web:owner.test";
 const BOB: &str = "did:web:bob.test";
@@ -68,14 +68,16 @@ impl HoldFixture {
 
     /// A look-up whose predecessor was at minute 0. With no handle, the document could not be fetched.
     fn look_up(&mut self, who: &str, handle: Option<&str>, verified: Truth) -> &mut Self {
-        let document = handle.map(|handle| Document {
+        let document = handle.map(|handle| DidDocument {
             handle: handle.parse().ok(),
             pds: "https://pds.test".parse().ok(),
-            ..Document::default()
+            ..DidDocument::default()
         });
         let identity: &mut Identity = self.view.identities.entry(did(who)).or_default();
-        *identity =
-            identity.after(&Found { document, handle: verified, hosted: verified }, minute(0));
+        *identity = identity.after_lookup(
+            &LookupFindings { document, handle: verified, hosted: verified },
+            minute(0),
+        );
         self
     }
 
@@ -237,7 +239,7 @@ fn a_source_confirms_a_repo_until_it_falls_silent_or_has_a_gap() {
     let mut span = |since, through, live| {
         fixture.view.sources.apply(
             &url,
-            Span { since: minute(since), through: minute(through), live },
+            StreamSpan { since: minute(since), through: minute(through), live },
             0,
         );
         [160, 161, 162].map(|at| fixture.reason_at(at))
@@ -268,7 +270,7 @@ fn earlier_lines_win() {
     assert_eq!(fixture.reason_at(9999), "hold-inactive");
     fixture.sync().read = false;
     assert_eq!(fixture.reason_at(9999), "unknown-hold");
-    fixture.sync().over = Some(Limit::Rules);
+    fixture.sync().over = Some(RepoLimit::Rules);
     assert_eq!(fixture.reason_at(9999), "over-limit");
 }
 
@@ -319,7 +321,7 @@ fn the_index_finds_what_a_scan_finds() {
 
         let handle = format!("{}.{}", word(&mut rng, b"ab", 4), word(&mut rng, b"ab", 4));
         fixture.look_up(BOB, Some(&handle), Truth::Yes);
-        let who = identity::Claims::of(fixture.view.identities.get(BOB), minute(0));
+        let who = identity::AccountClaims::of(fixture.view.identities.get(BOB), minute(0));
         let expected =
             globs.iter().find(|(_, glob)| !glob.unreadable && glob.admits(&who) == Truth::Yes);
         let found = fixture.decide(0).rule.map(|rule| rule.path.as_str());

@@ -3,25 +3,25 @@
 use foldhash::HashMap;
 
 use super::{
-    Rules, Section,
-    fact::{Fact, Scope, Service, Settings},
+    RepoSection, SectionRules,
+    fact::{Fact, SectionScope, Service, Settings},
     identity::Identity,
-    sync::{Comparison, Confirmation, MAX_SILENCE, RepoSync, Sources},
+    sync::{MAX_SILENCE, RepoComparison, RepoConfirmation, RepoSync, SourceSpans},
 };
 use crate::proto::{Did, LastUse, Tid, Timestamp};
 
 /// What the view holds for one section of a repo: its rules, and how current they are.
 #[derive(Debug, Default)]
-pub struct Repo {
+pub struct SectionView {
     pub sync: RepoSync,
     /// `None` while the rules are only on disk.
-    pub rules: Option<Box<Rules>>,
+    pub rules: Option<Box<SectionRules>>,
     /// The revision indexed. No decision reads this; `minRev` waits for it.
     pub rev: Option<Tid>,
     /// When a check last named the section. No decision reads this; the cache and the poller do.
     pub asked: LastUse,
     /// The last attempt to compare the repo with its PDS. Checks read this to know whether to wait.
-    pub compared: Option<Comparison>,
+    pub compared: Option<RepoComparison>,
     /// The last log entry that calls for a new comparison, apart from the sources' gaps.
     pub doubted_seq: u64,
 }
@@ -34,11 +34,11 @@ pub struct View {
     /// In a cluster, when this copy of the log was last known to be complete.
     pub heard: Option<Timestamp>,
     pub settings: Settings,
-    pub sources: Sources,
+    pub sources: SourceSpans,
     /// The section of each repo that has its hold collections.
-    pub repos: HashMap<Did, Repo>,
+    pub repos: HashMap<Did, SectionView>,
     /// The other sections that rules refer to: lists, follows and trust lists.
-    pub memberships: HashMap<Section, Repo>,
+    pub memberships: HashMap<RepoSection, SectionView>,
     /// For each repo that also has private records, how current those records are.
     pub private: HashMap<Did, RepoSync>,
     pub identities: HashMap<Did, Identity>,
@@ -47,7 +47,7 @@ pub struct View {
 }
 
 impl View {
-    pub fn section(&self, section: &Section) -> Option<&Repo> {
+    pub fn section(&self, section: &RepoSection) -> Option<&SectionView> {
         if section.scope.is_holds() {
             self.repos.get(&section.repo)
         } else {
@@ -56,7 +56,7 @@ impl View {
     }
 
     /// A section's state, which is added to the view if it is new.
-    pub fn section_mut(&mut self, section: &Section) -> &mut Repo {
+    pub fn section_mut(&mut self, section: &RepoSection) -> &mut SectionView {
         if section.scope.is_holds() {
             self.repos.entry(section.repo.clone()).or_default()
         } else {
@@ -64,8 +64,8 @@ impl View {
         }
     }
 
-    pub fn sections(&self) -> impl Iterator<Item = (Section, &Repo)> {
-        let holds = self.repos.iter().map(|(did, repo)| (Section::holds(did), repo));
+    pub fn sections(&self) -> impl Iterator<Item = (RepoSection, &SectionView)> {
+        let holds = self.repos.iter().map(|(did, repo)| (RepoSection::holds(did), repo));
         holds.chain(self.memberships.iter().map(|(section, repo)| (section.clone(), repo)))
     }
 
@@ -77,10 +77,10 @@ impl View {
     /// When a section was last known to be current.
     pub fn confirmation(
         &self,
-        (repo, scope): (&Did, &Scope),
+        (repo, scope): (&Did, &SectionScope),
         sync: &RepoSync,
         now: Timestamp,
-    ) -> Confirmation {
+    ) -> RepoConfirmation {
         let mut confirmed = sync.confirmation(&self.sources, now);
 
         // A repo's holds are no more current than their private records.
@@ -135,7 +135,7 @@ impl View {
                     self.doubt_sections(did);
                 }
             }
-            Fact::Sync { repo, scope: Scope::Private, state } => {
+            Fact::Sync { repo, scope: SectionScope::Private, state } => {
                 if *state == RepoSync::default() {
                     self.private.remove(repo);
                 } else {
@@ -144,7 +144,8 @@ impl View {
             }
             Fact::Sync { repo, scope, state } => {
                 let seq = self.seq;
-                let repo = self.section_mut(&Section { repo: repo.clone(), scope: scope.clone() });
+                let repo =
+                    self.section_mut(&RepoSection { repo: repo.clone(), scope: scope.clone() });
                 let has_fallen_behind = state.behind && !repo.sync.behind;
                 let is_no_longer_read = repo.sync.read && !state.read;
                 if has_fallen_behind || is_no_longer_read {

@@ -46,7 +46,7 @@ fn connection_limit() -> u32 {
 
 /// Whose requests a listener answers.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Audience {
+pub enum ListenerAudience {
     Anyone,
     /// Only requests from this machine. With no token to keep them out, other sites' pages must not
     /// reach the listener through a browser.
@@ -57,7 +57,7 @@ pub enum Audience {
 pub async fn serve(
     mut listener: TcpListener,
     router: Router,
-    audience: Audience,
+    audience: ListenerAudience,
     stop: &CancellationToken,
 ) {
     let limit = connection_limit();
@@ -65,7 +65,7 @@ pub async fn serve(
 
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |request| {
-        if audience == Audience::ThisMachine && origin::is_foreign(&request) {
+        if audience == ListenerAudience::ThisMachine && origin::is_foreign(&request) {
             Either::Left(std::future::ready(Ok(origin::refusal())))
         } else {
             Either::Right(router.call(request))

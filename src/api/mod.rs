@@ -14,7 +14,7 @@ use axum::{
     Router,
     http::{StatusCode, Uri},
 };
-pub use listener::{Audience, serve};
+pub use listener::{ListenerAudience, serve};
 
 use self::error::ApiError;
 

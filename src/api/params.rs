@@ -14,8 +14,8 @@ use smallvec::SmallVec;
 use super::error::ApiError;
 use crate::{
     acl::Question,
-    proto::{Did, tidy},
-    query::{At, Filter, MAX_CHECKS, Paging},
+    proto::{Did, trim_pasted},
+    query::{HistoryPoint, HoldSubjectFilter, MAX_CHECKS, PageRequest},
 };
 
 const MAX_QUERY_BYTES: usize = 16 << 10;
@@ -31,9 +31,9 @@ struct QueryParam<'a> {
 }
 
 /// The parameters of a request's query string, in which no name is repeated.
-pub struct Params<'a>(SmallVec<[QueryParam<'a>; 4]>);
+pub struct QueryParams<'a>(SmallVec<[QueryParam<'a>; 4]>);
 
-impl<'a> Params<'a> {
+impl<'a> QueryParams<'a> {
     /// Reads a query string, and refuses any parameter that is not in `known`.
     pub fn parse(query: Option<&'a str>, known: &[&str]) -> Result<Self, ApiError> {
         Self::read(query, Some(known))
@@ -41,7 +41,7 @@ impl<'a> Params<'a> {
 
     /// Reads a query string with any parameters. This is for atproto's own methods, whose lexicons
     /// may gain parameters at any time.
-    pub fn foreign(query: Option<&'a str>) -> Result<Self, ApiError> {
+    pub fn parse_any(query: Option<&'a str>) -> Result<Self, ApiError> {
         Self::read(query, None)
     }
 
@@ -108,8 +108,8 @@ impl<'a> Params<'a> {
     }
 
     /// Reads `at`, `cursor` and `limit`.
-    pub fn paging(&self) -> Result<Paging, ApiError> {
-        Ok(Paging {
+    pub fn paging(&self) -> Result<PageRequest, ApiError> {
+        Ok(PageRequest {
             at: self.optional("at", str::parse)?,
             cursor: self.optional("cursor", str::parse)?,
             limit: self.limit(1_000)?.unwrap_or(100),
@@ -122,13 +122,13 @@ impl<'a> Params<'a> {
     }
 
     /// Reads `hold` and `subject`, which are both optional.
-    pub fn filter(&self) -> Result<Filter, ApiError> {
-        Ok(Filter { hold: self.optional("hold", str::parse)?, subject: self.subject()? })
+    pub fn filter(&self) -> Result<HoldSubjectFilter, ApiError> {
+        Ok(HoldSubjectFilter { hold: self.optional("hold", str::parse)?, subject: self.subject()? })
     }
 
     /// Reads `q`, in lower case.
     pub fn search(&self) -> Result<Option<String>, ApiError> {
-        self.optional("q", |text| tidy(text).to_lowercase().parse())
+        self.optional("q", |text| trim_pasted(text).to_lowercase().parse())
     }
 
     /// Reads `hold`, `subject` and `action`, of which only `hold` is required.
@@ -159,10 +159,10 @@ pub async fn json_body<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
 }
 
 /// Parses the `at` field of a JSON body, where a `seq` may be a number or text.
-pub fn parse_body_at(value: Option<Value>) -> Result<Option<At>, ApiError> {
+pub fn parse_body_at(value: Option<Value>) -> Result<Option<HistoryPoint>, ApiError> {
     let parsed = match value {
         None => return Ok(None),
-        Some(Value::String(text)) => text.parse::<At>(),
+        Some(Value::String(text)) => text.parse::<HistoryPoint>(),
         Some(other) => other.to_string().parse(),
     };
     parsed.map(Some).map_err(|error| ApiError::invalid(format!("`at`: {error}")))
@@ -177,7 +177,7 @@ pub fn require_batch_size<T>(field: &str, items: &[T]) -> Result<(), ApiError> {
 }
 
 /// The token in an `Authorization: Bearer` header.
-pub fn bearer(headers: &HeaderMap) -> Option<&str> {
+pub fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

@@ -3,14 +3,14 @@
 
 use ipld_core::ipld;
 
-use super::{Digest, Hasher, PartNumber, UploadId};
+use super::{Digest, DigestHasher, PartNumber, UploadId};
 use crate::{
     acl::{
         Action, BARRED,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
     },
-    proto::data::{Ipld, Object},
-    ucan::Policy,
+    proto::data::{Ipld, IpldMap},
+    ucan::UcanPolicy,
 };
 
 const BLOB_READ: &str = "/hold/blob/read";
@@ -45,19 +45,19 @@ const ARGUMENTS: [&str; 9] = [
 
 /// Describes the mistake, if `policy` asks about an argument that no call has. Such an argument is
 /// always null, so a policy that forbids one of its values would forbid nothing.
-pub fn policy_fault(policy: &Policy) -> Option<String> {
+pub fn policy_fault(policy: &UcanPolicy) -> Option<String> {
     let field = policy.field_outside(&ARGUMENTS)?;
     Some(format!("no call has the argument {field:.40?}; use {}", ARGUMENTS.join(", ")))
 }
 
 /// One thing that a request to a hold does, as a UCAN command and its arguments.
-pub struct Call {
+pub struct HoldCall {
     pub command: &'static str,
     /// Every argument but `method`.
-    pub args: Object,
+    pub args: IpldMap,
 }
 
-impl Call {
+impl HoldCall {
     /// Arguments that are `None` are left out.
     fn new<const N: usize>(command: &'static str, args: [(&str, Option<Ipld>); N]) -> Self {
         let present = args.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
@@ -105,13 +105,13 @@ impl Call {
 
     /// The command and the arguments of an invocation that makes this call through the XRPC
     /// `method`.
-    pub fn invocation(mut self, method: &str) -> (&'static str, Object) {
+    pub fn invocation(mut self, method: &str) -> (&'static str, IpldMap) {
         self.args.insert("method".into(), method.into());
         (self.command, self.args)
     }
 
     /// Whether an invocation of `command` with the arguments `given` describes exactly this call.
-    pub fn is_meant_by(&self, command: &str, given: &Object) -> bool {
+    pub fn is_described_by(&self, command: &str, given: &IpldMap) -> bool {
         if command != self.command {
             return false;
         }
@@ -141,7 +141,7 @@ fn pattern_argument(rule: &Rule) -> Option<Ipld> {
 
 /// The actions that a rule grants, if the rule is a grant.
 fn actions_argument(rule: &Rule) -> Option<Ipld> {
-    let Effect::Grant(actions) = rule.effect else { return None };
+    let RuleEffect::Grant(actions) = rule.effect else { return None };
     Some(Ipld::List(actions.iter().map(|action| action.as_str().into()).collect()))
 }
 
@@ -154,7 +154,7 @@ fn expiry_argument(rule: &Rule) -> Option<Ipld> {
 
 /// The digest of a request's body, which ties an invocation to that one request.
 pub fn hash_of_request(body: &[u8]) -> Digest {
-    let mut hasher = Hasher::default();
+    let mut hasher = DigestHasher::default();
     hasher.update(body);
     hasher.finish()
 }

@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256, Sha512};
 
-use crate::proto::{SyntaxError, tidy};
+use crate::proto::{SyntaxError, trim_pasted};
 
 /// The name of a blob, which is the hash of its bytes: `sha256:` or `sha512:`, and lower-case hex.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ impl FromStr for Digest {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let invalid =
             || SyntaxError::new(text, "a digest: sha256: and 64 hex digits, or sha512: and 128");
-        let lower = tidy(text).to_ascii_lowercase();
+        let lower = trim_pasted(text).to_ascii_lowercase();
         let (algorithm, hex) = lower.split_once(':').ok_or_else(invalid)?;
 
         let has_right_length = matches!((algorithm, hex.len()), ("sha256", 64) | ("sha512", 128));
@@ -47,24 +47,28 @@ impl Digest {
     }
 
     /// A new hasher for this digest's algorithm.
-    pub fn hasher(&self) -> Hasher {
-        if self.algorithm == "sha512" { Hasher::Sha512(Box::default()) } else { Hasher::default() }
+    pub fn hasher(&self) -> DigestHasher {
+        if self.algorithm == "sha512" {
+            DigestHasher::Sha512(Box::default())
+        } else {
+            DigestHasher::default()
+        }
     }
 }
 
 /// A running hash of some bytes, which ends as a [`Digest`].
-pub enum Hasher {
+pub enum DigestHasher {
     Sha256(Sha256),
     Sha512(Box<Sha512>),
 }
 
-impl Default for Hasher {
+impl Default for DigestHasher {
     fn default() -> Self {
         Self::Sha256(Sha256::new())
     }
 }
 
-impl Hasher {
+impl DigestHasher {
     pub fn update(&mut self, bytes: &[u8]) {
         match self {
             Self::Sha256(hasher) => hasher.update(bytes),
@@ -84,7 +88,7 @@ impl Hasher {
     }
 }
 
-impl std::io::Write for Hasher {
+impl std::io::Write for DigestHasher {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         self.update(bytes);
         Ok(bytes.len())

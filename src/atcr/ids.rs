@@ -67,7 +67,7 @@ impl fmt::Display for PartNumber {
 
 /// One uploaded part, as a caller lists it to complete an upload.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Part {
+pub struct UploadedPart {
     pub number: PartNumber,
     /// The entity tag that storage gave the part, without quotes.
     pub etag: String,

@@ -7,5 +7,5 @@ pub mod calls;
 mod digest;
 mod ids;
 
-pub use digest::{Digest, Hasher};
-pub use ids::{Part, PartNumber, UploadId};
+pub use digest::{Digest, DigestHasher};
+pub use ids::{PartNumber, UploadId, UploadedPart};

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     ExportError,
-    hash_chain::Chain,
+    hash_chain::LineHashChain,
     line::{
         ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, SilentNode, TrailName,
         change_line, decision_line, to_json_line,
@@ -15,29 +15,29 @@ use super::{
     spreadsheet::SpreadsheetWriter,
 };
 use crate::{
-    acl::fact::Change,
-    proto::{Timestamp, text::Choice},
-    query::{At, Filter, Query, QueryError, Reach},
+    acl::fact::LoggedRecordChange,
+    proto::{Timestamp, text::WordChoice},
+    query::{FactFilter, HistoryPoint, HoldSubjectFilter, Query, QueryError},
     store::{
-        self, Entry, Past, Store,
-        decisions::{TrailEntry, What},
+        self, LogEntry, Store, ViewAt,
+        decisions::{TrailEntry, TrailEvent},
     },
 };
 
 /// The file format of an export. Only JSON Lines carries evidence.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Format {
+pub enum ExportFormat {
     #[default]
     Jsonl,
     Csv,
 }
 
-impl Choice for Format {
+impl WordChoice for ExportFormat {
     const CHOICES: &[(&str, Self)] = &[("jsonl", Self::Jsonl), ("csv", Self::Csv)];
 }
 
-impl std::str::FromStr for Format {
+impl std::str::FromStr for ExportFormat {
     type Err = String;
     fn from_str(text: &str) -> std::result::Result<Self, String> {
         Self::choose(text)
@@ -45,34 +45,34 @@ impl std::str::FromStr for Format {
 }
 
 /// What an export is asked to hold, and in which format.
-pub struct Request {
+pub struct ExportRequest {
     pub trail: TrailName,
-    pub format: Format,
-    pub filter: Filter,
+    pub format: ExportFormat,
+    pub filter: HoldSubjectFilter,
     /// The start of the span to export. Both `since` and `until` are included.
-    pub since: Option<At>,
-    pub until: Option<At>,
+    pub since: Option<HistoryPoint>,
+    pub until: Option<HistoryPoint>,
 }
 
 /// An export whose bounds are fixed, ready to be written.
-pub struct Export {
+pub struct AuditExport {
     store: Arc<Store>,
     /// The time of the oldest decision that is kept.
     horizon: Option<Timestamp>,
-    request: Request,
+    request: ExportRequest,
     header: ExportHeader,
     /// The log entries that lie in the requested span.
     seqs: RangeInclusive<u64>,
     /// The view at the moment when the export was asked for.
-    past: Past,
+    past: ViewAt,
 }
 
-impl Export {
+impl AuditExport {
     /// Checks a request and fixes its bounds, so that later entries do not change the export.
     pub async fn new(
         query: &Query,
         store: Arc<Store>,
-        request: Request,
+        request: ExportRequest,
     ) -> Result<Self, QueryError> {
         query.flush_trail().await?;
         let silent = match request.trail {
@@ -89,7 +89,7 @@ impl Export {
             return Err(QueryError::Invalid("`since` is after `until`; swap them".into()));
         }
 
-        let Filter { hold, subject } = request.filter.clone();
+        let HoldSubjectFilter { hold, subject } = request.filter.clone();
         let is_of_changes = request.trail == TrailName::Changes;
         if is_of_changes
             && let Some(hold) = &hold
@@ -124,8 +124,8 @@ impl Export {
     /// Writes the export. This blocks, and holds one entry in memory at a time.
     pub fn write(&self, out: impl Write) -> Result<(), ExportError> {
         match self.request.format {
-            Format::Csv => self.write_csv(out),
-            Format::Jsonl => self.write_json_lines(out),
+            ExportFormat::Csv => self.write_csv(out),
+            ExportFormat::Jsonl => self.write_json_lines(out),
         }
     }
 
@@ -145,7 +145,7 @@ impl Export {
     }
 
     fn write_json_lines(&self, mut out: impl Write) -> Result<(), ExportError> {
-        let mut chain = Chain::default();
+        let mut chain = LineHashChain::default();
         let mut write_line = |line| writeln!(out, "{}", chain.seal(line));
         write_line(to_json_line(&self.header)?)?;
 
@@ -172,14 +172,14 @@ impl Export {
     /// changes of records to show.
     fn visit_changes(
         &self,
-        mut emit: impl FnMut(&Entry, &[u8], &[&Change]) -> Result<(), ExportError>,
+        mut emit: impl FnMut(&LogEntry, &[u8], &[&LoggedRecordChange]) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
         let start = self.past.at(self.seqs.start() - 1);
         let log = self.past.log();
         let start_time = log.head_at(start.seq.min(self.past.seq))?.time;
-        let mut reach = Reach::new(self.request.filter.clone(), &start, start_time)?;
+        let mut reach = FactFilter::new(self.request.filter.clone(), &start, start_time)?;
         let mut emit_if_selected =
-            |reach: &Reach, entry: &Entry, stored: &[u8]| match select_changes(
+            |reach: &FactFilter, entry: &LogEntry, stored: &[u8]| match select_changes(
                 &self.past, reach, entry,
             )? {
                 Some(changes) => emit(entry, stored, &changes),
@@ -228,12 +228,12 @@ impl Export {
             }
 
             let is_wanted = match &entry.what {
-                What::Decided(decided) => {
+                TrailEvent::Decided(decided) => {
                     hold.as_ref().is_none_or(|hold| *hold == decided.hold)
                         && (subject.is_none() || *subject == decided.subject)
                 }
                 // What was lost may have been wanted.
-                What::Overload | What::Crash | What::Dropped => true,
+                TrailEvent::Overload | TrailEvent::Crash | TrailEvent::Dropped => true,
             };
             if is_wanted {
                 emit(&entry)?;
@@ -244,27 +244,33 @@ impl Export {
 }
 
 /// The log entries, up to `past`, that lie between the request's `since` and `until`.
-fn seqs_in_span(past: &Past, request: &Request) -> store::Result<RangeInclusive<u64>> {
+fn seqs_in_span(past: &ViewAt, request: &ExportRequest) -> store::Result<RangeInclusive<u64>> {
     let log = past.log();
     let first = match request.since {
-        Some(At::Seq(seq)) => seq.max(1),
-        Some(At::Time(time)) => log.seq_at(time.minus(Duration::from_micros(1)), past.seq)? + 1,
+        Some(HistoryPoint::Seq(seq)) => seq.max(1),
+        Some(HistoryPoint::Time(time)) => {
+            log.seq_at(time.minus(Duration::from_micros(1)), past.seq)? + 1
+        }
         None => 1,
     };
     let last = match request.until {
-        Some(At::Seq(seq)) => seq.min(past.seq),
-        Some(At::Time(time)) => log.seq_at(time, past.seq)?,
+        Some(HistoryPoint::Seq(seq)) => seq.min(past.seq),
+        Some(HistoryPoint::Time(time)) => log.seq_at(time, past.seq)?,
         None => past.seq,
     };
     Ok(first..=last)
 }
 
 /// The time that a bound stands for. A `seq` that the log has not reached stands for `now`.
-fn time_of(bound: Option<At>, past: &Past, now: Timestamp) -> store::Result<Option<Timestamp>> {
+fn time_of(
+    bound: Option<HistoryPoint>,
+    past: &ViewAt,
+    now: Timestamp,
+) -> store::Result<Option<Timestamp>> {
     Ok(match bound {
-        Some(At::Seq(seq)) if seq <= past.seq => Some(past.log().head_at(seq)?.time),
-        Some(At::Seq(_)) => Some(now),
-        Some(At::Time(time)) => Some(time),
+        Some(HistoryPoint::Seq(seq)) if seq <= past.seq => Some(past.log().head_at(seq)?.time),
+        Some(HistoryPoint::Seq(_)) => Some(now),
+        Some(HistoryPoint::Time(time)) => Some(time),
         None => None,
     })
 }

@@ -9,9 +9,9 @@ const CHAIN_FIELD_START: &str = ",\"chain\":\"";
 /// The running hash of an export's lines. Each line ends with the SHA-256 of the previous line's
 /// hash and of the line's own text up to that point.
 #[derive(Default)]
-pub struct Chain([u8; 32]);
+pub struct LineHashChain([u8; 32]);
 
-impl Chain {
+impl LineHashChain {
     /// Adds the next hash as the last field of a JSON object.
     pub fn seal(&mut self, mut line: String) -> String {
         // The closing brace comes off, and goes back on after the hash.

@@ -8,20 +8,20 @@ use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
-        fact::{Change, Delegated, Fact, NodeName, Part, Records},
+        fact::{ChangePart, DelegationLink, Fact, LoggedRecordChange, NodeName, RecordBatch},
         record_uri,
     },
     proto::{
         Did, Tid, Timestamp,
-        block::{Blocks, cid_of},
-        data::as_json,
+        block::{BlockMap, cid_of},
+        data::record_to_json,
         key::PublicKey,
         mst::BlockSource,
-        text::{Choice, printable_json},
+        text::{WordChoice, printable_json},
     },
     store::{
-        Entry, Head, Origin,
-        decisions::{Decided, TrailEntry, What},
+        FactOrigin, LogEntry, LogHead,
+        decisions::{RecordedDecision, TrailEntry, TrailEvent},
         prove,
     },
 };
@@ -43,7 +43,7 @@ pub enum TrailName {
     Decisions,
 }
 
-impl Choice for TrailName {
+impl WordChoice for TrailName {
     const CHOICES: &[(&str, Self)] = &[("changes", Self::Changes), ("decisions", Self::Decisions)];
 }
 
@@ -63,8 +63,8 @@ pub struct HeadInfo {
     pub hash: Option<String>,
 }
 
-impl From<Head> for HeadInfo {
-    fn from(head: Head) -> Self {
+impl From<LogHead> for HeadInfo {
+    fn from(head: LogHead) -> Self {
         Self { seq: head.seq, hash: head.hash.map(|hash| hash.to_string()) }
     }
 }
@@ -115,11 +115,11 @@ struct ChangeLine<'a> {
     seq: u64,
     time: Timestamp,
     hash: String,
-    origin: &'a Origin,
+    origin: &'a FactOrigin,
     #[serde(skip_serializing_if = "Option::is_none")]
     actor: Option<&'a Did>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    delegations: &'a [Delegated],
+    delegations: &'a [DelegationLink],
     /// Absent for a change of records, which `records` shows instead.
     #[serde(flatten)]
     fact: Option<&'a Fact>,
@@ -147,7 +147,7 @@ struct ReadableRecords<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     proof: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    part: Option<Part>,
+    part: Option<ChangePart>,
     changes: Vec<ReadableChange>,
 }
 
@@ -170,9 +170,9 @@ pub fn to_json_line(line: &impl Serialize) -> serde_json::Result<String> {
 /// The line for an entry whose bytes are `stored`. The line shows `changes`, which are among the
 /// entry's records, and this fails unless `source` proves those changes.
 pub fn change_line(
-    entry: &Entry,
+    entry: &LogEntry,
     stored: &[u8],
-    changes: &[&Change],
+    changes: &[&LoggedRecordChange],
     source: &impl BlockSource,
 ) -> Result<String, ExportError> {
     let mut line = ChangeLine {
@@ -209,7 +209,11 @@ pub fn change_line(
 }
 
 /// Describes each change, and shows its record while the line has room for the record.
-fn readable_changes(records: &Records, changes: &[&Change], proof: &Blocks) -> Vec<ReadableChange> {
+fn readable_changes(
+    records: &RecordBatch,
+    changes: &[&LoggedRecordChange],
+    proof: &BlockMap,
+) -> Vec<ReadableChange> {
     let mut room = READABLE_BYTES;
     let mut readable = Vec::with_capacity(changes.len());
     for change in changes {
@@ -218,7 +222,7 @@ fn readable_changes(records: &Records, changes: &[&Change], proof: &Blocks) -> V
             && bytes.len() <= room
         {
             room -= bytes.len();
-            record = as_json(bytes);
+            record = record_to_json(bytes);
         }
 
         readable.push(ReadableChange {
@@ -239,7 +243,7 @@ enum DecisionLine<'a> {
         time: Timestamp,
         count: u64,
         #[serde(flatten)]
-        decided: &'a Decided,
+        decided: &'a RecordedDecision,
         #[serde(skip_serializing_if = "Option::is_none")]
         node: &'a Option<NodeName>,
     },
@@ -259,10 +263,10 @@ pub fn decision_line(entry: &TrailEntry) -> serde_json::Result<String> {
     let loss = |cause, count| DecisionLine::Loss { time, cause, count, node };
 
     let line = match &entry.what {
-        What::Decided(decided) => DecisionLine::Decision { time, count, decided, node },
-        What::Overload => loss("overload", Some(count)),
-        What::Crash => loss("crash", None),
-        What::Dropped => loss("dropped", (count > 0).then_some(count)),
+        TrailEvent::Decided(decided) => DecisionLine::Decision { time, count, decided, node },
+        TrailEvent::Overload => loss("overload", Some(count)),
+        TrailEvent::Crash => loss("crash", None),
+        TrailEvent::Dropped => loss("dropped", (count > 0).then_some(count)),
     };
     to_json_line(&line)
 }

@@ -13,8 +13,8 @@ mod spreadsheet;
 mod verify;
 
 pub use error::ExportError;
-pub use export::{Export, Format, Request};
+pub use export::{AuditExport, ExportFormat, ExportRequest};
 #[cfg(any(test, feature = "internals"))]
-pub use hash_chain::Chain;
+pub use hash_chain::LineHashChain;
 pub use line::{HeadInfo, TrailName};
-pub use verify::{VerifyError, verify};
+pub use verify::{VerifyError, verify_export};

@@ -1,17 +1,17 @@
 //! Which log entries, and which of their records, a filtered export shows.
 
 use crate::{
-    acl::fact::{Change, Fact, Records},
-    query::Reach,
-    store::{self, Entry, Past},
+    acl::fact::{Fact, LoggedRecordChange, RecordBatch},
+    query::FactFilter,
+    store::{self, LogEntry, ViewAt},
 };
 
 /// The changes of records to show for `entry`, or `None` if the filter leaves the entry out.
 pub fn select_changes<'a>(
-    past: &Past,
-    reach: &Reach,
-    entry: &'a Entry,
-) -> store::Result<Option<Vec<&'a Change>>> {
+    past: &ViewAt,
+    reach: &FactFilter,
+    entry: &'a LogEntry,
+) -> store::Result<Option<Vec<&'a LoggedRecordChange>>> {
     let is_unfiltered = reach.accounts().next().is_none();
     let Fact::Records(records) = &entry.fact else {
         let is_wanted =
@@ -26,7 +26,7 @@ pub fn select_changes<'a>(
     let is_wanted = |record: store::StoredRecord| {
         let rule = record.rule();
         // Without a hold, every pattern on the network would count.
-        reach.takes(&records.repo, &rule)
+        reach.includes_rule(&records.repo, &rule)
             && (reach.filter.hold.is_some() || rule.member == reach.filter.subject)
     };
 
@@ -43,9 +43,13 @@ pub fn select_changes<'a>(
 
 /// The `seq` at which an entry's records took effect. A change that spans several entries takes
 /// effect at its closing entry. If it was never closed it changed nothing, and this gives `None`.
-pub fn effective_seq(past: &Past, entry: &Entry, records: &Records) -> store::Result<Option<u64>> {
+pub fn effective_seq(
+    past: &ViewAt,
+    entry: &LogEntry,
+    records: &RecordBatch,
+) -> store::Result<Option<u64>> {
     match records.part {
-        Some(part) => past.closing(&records.repo, &records.scope, part.change),
+        Some(part) => past.closed_at(&records.repo, &records.scope, part.change),
         None => Ok(Some(entry.seq)),
     }
 }

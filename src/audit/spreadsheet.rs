@@ -9,14 +9,14 @@ use super::{
 };
 use crate::{
     acl::{
-        fact::{Change, Delegated, Fact, Records},
+        fact::{DelegationLink, Fact, LoggedRecordChange, RecordBatch},
         record_uri,
     },
-    proto::{data::as_json, text::is_unsafe},
-    query::{Written, kind_of},
+    proto::{data::record_to_json, text::is_unsafe},
+    query::{RawRecordFields, record_kind},
     store::{
-        Entry, Past,
-        decisions::{TrailEntry, What},
+        LogEntry, ViewAt,
+        decisions::{TrailEntry, TrailEvent},
     },
 };
 
@@ -78,8 +78,9 @@ fn or_blank(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 
-fn describe_delegations(links: &[Delegated]) -> String {
-    Vec::from_iter(links.iter().map(|Delegated { cid, to }| format!("{to} ({cid})"))).join(" > ")
+fn describe_delegations(links: &[DelegationLink]) -> String {
+    Vec::from_iter(links.iter().map(|DelegationLink { cid, to }| format!("{to} ({cid})")))
+        .join(" > ")
 }
 
 /// A writer of one trail as CSV.
@@ -113,9 +114,9 @@ impl<W: Write> SpreadsheetWriter<W> {
     /// Writes a log entry: a row for each of `changes`, or one row if the entry is of another kind.
     pub fn write_entry(
         &mut self,
-        past: &Past,
-        entry: &Entry,
-        changes: &[&Change],
+        past: &ViewAt,
+        entry: &LogEntry,
+        changes: &[&LoggedRecordChange],
     ) -> Result<(), ExportError> {
         match &entry.fact {
             Fact::Records(records) => self.write_record_changes(past, entry, records, changes),
@@ -123,7 +124,7 @@ impl<W: Write> SpreadsheetWriter<W> {
         }
     }
 
-    fn write_other_fact(&mut self, entry: &Entry) -> Result<(), ExportError> {
+    fn write_other_fact(&mut self, entry: &LogEntry) -> Result<(), ExportError> {
         // A fact serializes as an object with one field, whose name is the fact's kind.
         let serde_json::Value::Object(fact) = serde_json::to_value(&entry.fact)? else {
             return Ok(());
@@ -143,10 +144,10 @@ impl<W: Write> SpreadsheetWriter<W> {
 
     fn write_record_changes(
         &mut self,
-        past: &Past,
-        entry: &Entry,
-        records: &Records,
-        changes: &[&Change],
+        past: &ViewAt,
+        entry: &LogEntry,
+        records: &RecordBatch,
+        changes: &[&LoggedRecordChange],
     ) -> Result<(), ExportError> {
         let Some(effective) = effective_seq(past, entry, records)? else { return Ok(()) };
 
@@ -158,12 +159,13 @@ impl<W: Write> SpreadsheetWriter<W> {
                 (Some(_), new) => ("update", new),
             };
 
-            let written = Written::read(record.as_ref().map_or(&[], |record| &record.bytes));
+            let written =
+                RawRecordFields::read(record.as_ref().map_or(&[], |record| &record.bytes));
             let fields = |names: &[&str]| {
                 names.iter().flat_map(|name| written.texts(name)).collect::<Vec<_>>().join(" ")
             };
             let cells = [
-                ("kind", kind_of(&change.path).into()),
+                ("kind", record_kind(&change.path).into()),
                 ("op", op.into()),
                 ("rule", record_uri(&records.repo, &change.path)),
                 ("hold", fields(&["hold", "list"])),
@@ -174,7 +176,7 @@ impl<W: Write> SpreadsheetWriter<W> {
                 ("rev", records.rev.to_string()),
                 ("proof", if records.are_private() { NO_PROOF } else { "signed" }.into()),
                 ("delegations", describe_delegations(&entry.delegations)),
-                ("detail", or_blank(record.and_then(|record| as_json(&record.bytes)))),
+                ("detail", or_blank(record.and_then(|record| record_to_json(&record.bytes)))),
             ];
             self.write_entry_row(entry, &cells)?;
         }
@@ -184,7 +186,7 @@ impl<W: Write> SpreadsheetWriter<W> {
     /// Writes a row of `cells`, and of the cells that every row about `entry` has.
     fn write_entry_row(
         &mut self,
-        entry: &Entry,
+        entry: &LogEntry,
         cells: &[(&str, String)],
     ) -> Result<(), ExportError> {
         let common = [
@@ -202,14 +204,14 @@ impl<W: Write> SpreadsheetWriter<W> {
         let node = ("node", or_blank(entry.node.as_ref()));
 
         match &entry.what {
-            What::Overload => {
+            TrailEvent::Overload => {
                 self.write_row(&[time, count, node, ("reason", "lost: overload".into())])
             }
-            What::Crash => self.write_row(&[time, node, ("reason", "lost: crash".into())]),
-            What::Dropped => {
+            TrailEvent::Crash => self.write_row(&[time, node, ("reason", "lost: crash".into())]),
+            TrailEvent::Dropped => {
                 self.write_row(&[time, count, node, ("reason", "lost: dropped".into())])
             }
-            What::Decided(decided) => self.write_row(&[
+            TrailEvent::Decided(decided) => self.write_row(&[
                 time,
                 count,
                 ("subject", or_blank(decided.subject.as_ref())),

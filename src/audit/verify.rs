@@ -12,23 +12,23 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     error::ExportError,
-    hash_chain::Chain,
+    hash_chain::LineHashChain,
     line::{
         ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, HeadInfo, TrailName, change_line,
     },
 };
 use crate::{
     acl::{
-        fact::{Change, Fact, Records},
+        fact::{Fact, LoggedRecordChange, RecordBatch},
         record_uri,
     },
     proto::{
         Cid, Did,
         block::{cid_of, sha256},
         mst::{BlockSource, TreeError},
-        text::decoded,
+        text::utf8_reader,
     },
-    store::{Entry, Head, Origin},
+    store::{FactOrigin, LogEntry, LogHead},
 };
 
 /// The largest entry with its evidence, in base 64 and as escaped text.
@@ -122,7 +122,7 @@ struct ExportVerifier<'a> {
     /// A hash that was kept elsewhere, and that the export should have.
     expected_hash: Option<&'a str>,
     /// The last log entry that has been read.
-    head: Head,
+    head: LogHead,
     /// Each account with each key that the log has said was the account's own.
     known_keys: HashSet<(Did, String)>,
     /// Repos with records under a key that is not known, each with the first such entry. Only a
@@ -139,9 +139,12 @@ struct ExportVerifier<'a> {
 
 /// Checks an export in JSON Lines: its hashes, the log's chain, and the evidence for each change.
 /// `expected` is the hash of a head that was kept elsewhere.
-pub fn verify(input: impl Read, expected: Option<&str>) -> Result<VerifyReport, VerifyError> {
-    let mut input = BufReader::new(decoded(input));
-    let mut chain = Chain::default();
+pub fn verify_export(
+    input: impl Read,
+    expected: Option<&str>,
+) -> Result<VerifyReport, VerifyError> {
+    let mut input = BufReader::new(utf8_reader(input));
+    let mut chain = LineHashChain::default();
     let mut verifier: Option<ExportVerifier> = None;
 
     let mut number = 0;
@@ -173,7 +176,7 @@ pub fn verify(input: impl Read, expected: Option<&str>) -> Result<VerifyReport, 
     }
 }
 
-fn read_header(first_line: &str, chain: &mut Chain) -> Result<ExportHeader, String> {
+fn read_header(first_line: &str, chain: &mut LineHashChain) -> Result<ExportHeader, String> {
     require_known_format(first_line)?;
     let object = unseal(first_line, chain)?;
     serde_json::from_str(&object).map_err(|_| "it is not a header".into())
@@ -200,7 +203,7 @@ fn require_known_format(first_line: &str) -> Result<(), String> {
 }
 
 /// Checks a line's hash, and gives the line's JSON object without the hash.
-fn unseal(line: &str, chain: &mut Chain) -> Result<String, &'static str> {
+fn unseal(line: &str, chain: &mut LineHashChain) -> Result<String, &'static str> {
     chain.unseal(line).ok_or("it was changed, or a line before it was removed or moved")
 }
 
@@ -213,7 +216,7 @@ impl<'a> ExportVerifier<'a> {
         Self {
             header,
             expected_hash,
-            head: Head::default(),
+            head: LogHead::default(),
             known_keys: HashSet::default(),
             unknown_signers: BTreeMap::new(),
             own_repos: HashSet::default(),
@@ -226,7 +229,7 @@ impl<'a> ExportVerifier<'a> {
     }
 
     /// Checks any line after the header. The error says what is wrong with the line.
-    fn check_line(&mut self, text: &str, chain: &mut Chain) -> Result<(), String> {
+    fn check_line(&mut self, text: &str, chain: &mut LineHashChain) -> Result<(), String> {
         if self.has_read_trailer {
             return if text.is_empty() { Ok(()) } else { Err("it comes after the trailer".into()) };
         }
@@ -274,7 +277,7 @@ impl<'a> ExportVerifier<'a> {
     /// Checks the line of one log entry. `object` is the line's text without its hash.
     fn check_change(&mut self, line: &ParsedLine, object: &str) -> Result<(), String> {
         let stored = decode_evidence(&line.entry)?;
-        let entry: Entry =
+        let entry: LogEntry =
             serde_ipld_dagcbor::from_slice(&stored).map_err(|_| "its entry is unreadable")?;
         self.advance_head(&entry, &stored)?;
 
@@ -308,12 +311,12 @@ impl<'a> ExportVerifier<'a> {
 
     /// Moves the head to `entry`, which must follow the head. Only a partial export may skip
     /// entries.
-    fn advance_head(&mut self, entry: &Entry, stored: &[u8]) -> Result<(), String> {
+    fn advance_head(&mut self, entry: &LogEntry, stored: &[u8]) -> Result<(), String> {
         let is_complete = self.header.complete;
         self.head = match self.head.followed_by(entry, stored) {
             Some(head) => head,
             None if !is_complete && entry.seq > self.head.seq.saturating_add(1) => {
-                Head { seq: entry.seq, time: entry.time, hash: Some(cid_of(stored)) }
+                LogHead { seq: entry.seq, time: entry.time, hash: Some(cid_of(stored)) }
             }
             None => {
                 return Err(format!(
@@ -332,7 +335,11 @@ impl<'a> ExportVerifier<'a> {
 
     /// The changes that a line must show: all of them in a complete export, and otherwise the
     /// changes that the line itself names.
-    fn changes_to_show<'r>(&self, line: &ParsedLine, records: &'r Records) -> Vec<&'r Change> {
+    fn changes_to_show<'r>(
+        &self,
+        line: &ParsedLine,
+        records: &'r RecordBatch,
+    ) -> Vec<&'r LoggedRecordChange> {
         if self.header.complete {
             return records.changes.iter().collect();
         }
@@ -343,12 +350,13 @@ impl<'a> ExportVerifier<'a> {
             .flat_map(|shown| &shown.changes)
             .map(|change| &change.rule)
             .collect();
-        let is_shown = |change: &&Change| shown.contains(&record_uri(&records.repo, &change.path));
+        let is_shown =
+            |change: &&LoggedRecordChange| shown.contains(&record_uri(&records.repo, &change.path));
         records.changes.iter().filter(is_shown).collect()
     }
 
     /// Counts an entry of records as signed or unproven, and notes a key that the log does not know.
-    fn note_signer(&mut self, entry: &Entry, records: &Records) {
+    fn note_signer(&mut self, entry: &LogEntry, records: &RecordBatch) {
         let Some(evidence) = &entry.evidence else {
             // Unless the records are private, writing the line again fails.
             self.unproven += 1;
@@ -358,7 +366,7 @@ impl<'a> ExportVerifier<'a> {
 
         // A former key comes from the directory's history, which is not in the log.
         let is_former_key = evidence.is_former_key
-            && matches!(entry.origin, Origin::Read { .. })
+            && matches!(entry.origin, FactOrigin::Read { .. })
             && records.repo.as_str().starts_with("did:plc:");
         let signer = (records.repo.clone(), evidence.key.to_string());
         if self.header.complete && !is_former_key && !self.known_keys.contains(&signer) {
@@ -367,7 +375,7 @@ impl<'a> ExportVerifier<'a> {
     }
 
     /// Compares a sound export with the expected hash, and reports on the export.
-    fn finish(self, chain: &Chain) -> Result<VerifyReport, VerifyError> {
+    fn finish(self, chain: &LineHashChain) -> Result<VerifyReport, VerifyError> {
         let ExportHeader { trail, complete, head, .. } = self.header;
         let hash = if complete { head.hash.unwrap_or_default() } else { chain.hex() };
 

@@ -11,7 +11,9 @@ use super::{
     blob::BlobCommand,
     cluster::{ClusterCommand, ClusterFlags},
     crew::{BarCommand, CrewCommand},
-    flags::{ApiToken, DEFAULT_LISTEN, DataFolderFlag, SourceFlags, TuningFlags, address, span},
+    flags::{
+        ApiTokenFlags, DEFAULT_LISTEN, DataFolderFlag, SourceFlags, TuningFlags, address, span,
+    },
     hosting::HoldFlags,
     key::KeyCommand,
     login::{LoginArgs, LogoutArgs},
@@ -58,7 +60,7 @@ pub enum CliCommand {
     /// Follow sources and answer checks
     Serve(Box<ServeArgs>),
     #[command(flatten)]
-    Ask(super::ask::Ask),
+    Ask(super::ask::QueryCommand),
     /// Sign in to your account, to manage rules
     Login(LoginArgs),
     /// End the stored session
@@ -85,7 +87,7 @@ pub enum CliCommand {
     #[command(subcommand)]
     Audit(AuditCommand),
     /// Show a running server at a glance; exits 0 if it is ready, 1 if not
-    Status(super::status::Status),
+    Status(super::status::StatusCommand),
     /// Try what `serve` would need with these settings, and say how to fix what fails
     Doctor(Box<ServeArgs>),
     /// Save a server's log, trails, keys and own repo to a file, while it runs
@@ -124,7 +126,7 @@ pub struct ServeArgs {
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = address)]
     pub listen: SocketAddr,
     #[command(flatten)]
-    pub token: ApiToken,
+    pub token: ApiTokenFlags,
     #[command(flatten)]
     pub sources: SourceFlags,
     #[command(flatten)]
@@ -152,7 +154,7 @@ pub struct RecordArgs {
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
     #[command(flatten)]
-    pub token: ApiToken,
+    pub token: ApiTokenFlags,
     #[command(flatten)]
     pub sources: SourceFlags,
     #[command(flatten)]
@@ -171,7 +173,7 @@ pub struct ReplayArgs {
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
     #[command(flatten)]
-    pub token: ApiToken,
+    pub token: ApiTokenFlags,
     #[command(flatten)]
     pub tuning: TuningFlags,
 }
@@ -186,7 +188,7 @@ pub struct DemoArgs {
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub listen: Option<SocketAddr>,
     #[command(flatten)]
-    pub token: ApiToken,
+    pub token: ApiTokenFlags,
 }
 
 #[cfg(test)]
@@ -201,7 +203,7 @@ mod tests {
         };
         assert_eq!(
             format!("{:?}", serve.tuning.options()),
-            format!("{:?}", node::Options::default())
+            format!("{:?}", node::NodeOptions::default())
         );
         assert_eq!(serve.sources.max_staleness, node::DEFAULT_MAX_STALENESS);
     }

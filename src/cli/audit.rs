@@ -12,15 +12,15 @@ use serde_json::json;
 
 use super::{
     CliError, Result,
-    ask::Span,
-    client::{Client, Params, Target, text},
+    ask::TimeSpanFlags,
+    client::{ApiClient, CallParams, TargetFlags, param_text},
     flags::choice,
     open_input, say,
-    typed::{Account, Hold},
+    typed::{AccountArg, HoldArg},
     was_delivered,
 };
 use crate::{
-    audit::{self, Format, HeadInfo, TrailName, VerifyError},
+    audit::{self, ExportFormat, HeadInfo, TrailName, VerifyError},
     proto::{Cid, text::printable},
 };
 
@@ -33,18 +33,18 @@ pub enum AuditCommand {
         #[arg(long, ignore_case = true, default_value = "changes", value_parser = choice::<TrailName>())]
         trail: TrailName,
         /// jsonl can be verified; csv is for spreadsheets
-        #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = choice::<Format>())]
-        format: Format,
+        #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = choice::<ExportFormat>())]
+        format: ExportFormat,
         /// Only what bears on this hold
         #[arg(long)]
-        hold: Option<Hold>,
+        hold: Option<HoldArg>,
         /// Only what bears on this account
         #[arg(long, value_name = "ACCOUNT")]
-        subject: Option<Account>,
+        subject: Option<AccountArg>,
         #[command(flatten)]
-        span: Span,
+        span: TimeSpanFlags,
         #[command(flatten)]
-        target: Box<Target>,
+        target: Box<TargetFlags>,
     },
     /// Check an export, offline; exits 0 if it verifies, 1 if not, 2 on an error
     Verify {
@@ -63,7 +63,7 @@ pub enum AuditCommand {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        target: Target,
+        target: TargetFlags,
     },
 }
 
@@ -73,8 +73,8 @@ impl AuditCommand {
             Self::Export { trail, format, hold, subject, span, target } => {
                 let client = target.open()?;
                 let params = vec![
-                    ("trail", text(json!(trail).as_str())),
-                    ("format", text(json!(format).as_str())),
+                    ("trail", param_text(json!(trail).as_str())),
+                    ("format", param_text(json!(format).as_str())),
                     ("hold", client.hold(hold.as_ref(), &span.until).await?),
                     ("subject", client.maybe_did(subject.as_ref(), &span.until).await?),
                     ("since", span.since),
@@ -90,7 +90,7 @@ impl AuditCommand {
 }
 
 /// Copies an export to standard output, for as long as anyone reads it.
-async fn export(client: &Client, params: &Params) -> Result {
+async fn export(client: &ApiClient, params: &CallParams) -> Result {
     let mut chunks = client.stream("exportAudit", params, None).await?;
     while let Some(chunk) = chunks.try_next().await? {
         let written = io::stdout().write_all(&chunk).and_then(|()| io::stdout().flush());
@@ -101,8 +101,8 @@ async fn export(client: &Client, params: &Params) -> Result {
     Ok(())
 }
 
-async fn print_head(target: Target, as_json: bool) -> Result {
-    let answer = target.open()?.json("getHead", &Params::new(), None).await?;
+async fn print_head(target: TargetFlags, as_json: bool) -> Result {
+    let answer = target.open()?.json("getHead", &CallParams::new(), None).await?;
     if as_json {
         return say(answer);
     }
@@ -125,7 +125,7 @@ fn verify(file: PathBuf, head: Option<&str>, as_json: bool) -> Result<ExitCode> 
         ));
     }
 
-    let report = match audit::verify(open_input(&file)?, head.as_deref()) {
+    let report = match audit::verify_export(open_input(&file)?, head.as_deref()) {
         Ok(report) => report,
         Err(VerifyError::Read(error)) => return Err(CliError::Read(file, error)),
         Err(fault) => {

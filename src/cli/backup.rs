@@ -15,7 +15,7 @@ use tokio::runtime::Handle;
 
 use super::{
     CliError, Result,
-    client::{Client, Params, Target},
+    client::{ApiClient, CallParams, TargetFlags},
     flags::DataFolderFlag,
     maintain::{progress, staged_progress},
     note, open_input,
@@ -25,7 +25,7 @@ use super::{
 use crate::{
     proto::{Timestamp, text::printable},
     secrets::folder_of,
-    store::backup::{self, Header, Reader},
+    store::backup::{self, BackupHeader, BackupReader},
     tasks::blocking,
 };
 
@@ -35,7 +35,7 @@ pub struct BackupArgs {
     /// The file to write, or - for standard output
     file: PathBuf,
     #[command(flatten)]
-    target: Target,
+    target: TargetFlags,
 }
 
 /// The arguments of `muster restore`.
@@ -70,7 +70,7 @@ impl<W: Write> Read for SavingReader<W> {
     }
 }
 
-fn summary(Header { time, seq, hash, .. }: Header) -> String {
+fn summary(BackupHeader { time, seq, hash, .. }: BackupHeader) -> String {
     let hash = printable(hash.unwrap_or_default());
     format!("as of    {time}\nentries  {seq}\nhead     {hash}")
 }
@@ -85,12 +85,12 @@ struct ServerRunStatus {
 
 /// Proves that we can read the server's data folder. A server with no token is on this machine, and
 /// wants this proof before it hands over the signing key.
-async fn key_proof(client: &Client) -> Result<Option<String>> {
-    if !matches!(client, Client::Remote { token: None, .. }) {
+async fn key_proof(client: &ApiClient) -> Result<Option<String>> {
+    if !matches!(client, ApiClient::Remote { token: None, .. }) {
         return Ok(None);
     }
 
-    let status = client.json("getStatus", &Params::new(), None).await?;
+    let status = client.json("getStatus", &CallParams::new(), None).await?;
     let Ok(ServerRunStatus { data, started_at }) = serde_json::from_value(status) else {
         return Ok(None);
     };
@@ -132,7 +132,7 @@ fn require_replaceable(file: &Path) -> Result {
         )));
     }
 
-    let is_backup = Reader::open(open_input(file)?).is_ok();
+    let is_backup = BackupReader::open(open_input(file)?).is_ok();
     if !is_backup && file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
         return Err(CliError::Usage(format!(
             "{file:?} exists and is not a backup; give another name"
@@ -142,7 +142,7 @@ fn require_replaceable(file: &Path) -> Result {
 }
 
 /// Downloads to a temporary file first, so that only a whole backup replaces an older backup.
-async fn save_to_file(target: Target, file: &Path) -> Result<Header> {
+async fn save_to_file(target: TargetFlags, file: &Path) -> Result<BackupHeader> {
     let unwritable = |error: io::Error| {
         CliError::Usage(format!(
             "cannot write {file:?}: {error}; give a file in a writable folder with room"
@@ -158,13 +158,13 @@ async fn save_to_file(target: Target, file: &Path) -> Result<Header> {
 }
 
 /// Copies a backup from the server to `out`, and checks the backup as it passes.
-async fn download(target: Target, out: impl Write + Send + 'static) -> Result<Header> {
+async fn download(target: TargetFlags, out: impl Write + Send + 'static) -> Result<BackupHeader> {
     let client = target.open()?;
     let params = vec![("proof", key_proof(&client).await?)];
     let chunks = client.stream("getBackup", &params, None).await?;
 
     let reader = SavingReader { chunks, chunk: Bytes::new(), out };
-    Ok(blocking(move || Reader::open(reader)?.check(progress("Saving"))).await?)
+    Ok(blocking(move || BackupReader::open(reader)?.check(progress("Saving"))).await?)
 }
 
 impl RestoreArgs {

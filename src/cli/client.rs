@@ -15,15 +15,15 @@ use tower::ServiceExt;
 
 use super::{
     CliError, Result,
-    flags::{ApiToken, DEFAULT_LISTEN, address, server},
-    typed::{Account, Hold},
+    flags::{ApiTokenFlags, DEFAULT_LISTEN, address, server},
+    typed::{AccountArg, HoldArg},
 };
 use crate::{
     acl::HoldId,
-    api::operator::Api,
-    net::{Http, HttpError, WireOptions, http::authorization},
+    api::operator::OperatorApi,
+    net::{HttpClient, HttpError, TransportOptions, http::authorization},
     node::{Node, NodeError},
-    proto::{Authority, Did, ServiceUrl},
+    proto::{Did, DidOrHandle, ServiceUrl},
     store::StoreError,
 };
 
@@ -31,7 +31,7 @@ use crate::{
 #[derive(Args)]
 #[command(next_help_heading = "Whom to ask")]
 #[command(about = None, long_about = None)]
-pub struct Target {
+pub struct TargetFlags {
     /// A running muster (without this or --data: http://127.0.0.1:7410)
     #[arg(long, value_name = "URL", value_parser = server, conflicts_with = "data")]
     server: Option<ServiceUrl>,
@@ -42,26 +42,26 @@ pub struct Target {
     #[arg(long, hide = true, value_parser = address)]
     listen: Option<SocketAddr>,
     #[command(flatten)]
-    token: ApiToken,
+    token: ApiTokenFlags,
 }
 
 /// A client of the operator's API.
-pub enum Client {
+pub enum ApiClient {
     /// Calls a running server over HTTP.
-    Remote { http: Http, url: ServiceUrl, token: Option<String> },
+    Remote { http: HttpClient, url: ServiceUrl, token: Option<String> },
     /// Calls the same routes within this process.
     Local(Router),
 }
 
 /// The query parameters of a call. A parameter whose value is `None` is left out.
-pub type Params = Vec<(&'static str, Option<String>)>;
+pub type CallParams = Vec<(&'static str, Option<String>)>;
 
 /// The text of a parameter that may be absent.
-pub fn text(value: Option<impl ToString>) -> Option<String> {
+pub fn param_text(value: Option<impl ToString>) -> Option<String> {
     value.map(|value| value.to_string())
 }
 
-impl Target {
+impl TargetFlags {
     /// Whether anyone has said where the server is.
     pub fn is_given(&self) -> bool {
         self.server.is_some()
@@ -69,12 +69,12 @@ impl Target {
 
     /// A client of the running server, and never of the data folder: holding the folder's lock for
     /// a moment could keep a server from starting.
-    pub fn running(self) -> Result<Client> {
+    pub fn running(self) -> Result<ApiClient> {
         Self { data: None, ..self }.open()
     }
 
     /// A client of the data folder if only that was given, and otherwise of a running server.
-    pub fn open(self) -> Result<Client> {
+    pub fn open(self) -> Result<ApiClient> {
         if let (None, Some(data)) = (&self.server, &self.data) {
             match Node::stopped(data) {
                 // A config file names both the folder and the address of the server that has it.
@@ -84,7 +84,7 @@ impl Target {
                         "a muster is running on {data:?}; ask it with --server URL"
                     )));
                 }
-                node => return Ok(Client::Local(Api::stopped(node?).router())),
+                node => return Ok(ApiClient::Local(OperatorApi::stopped(node?).router())),
             }
         }
 
@@ -92,10 +92,12 @@ impl Target {
             Some(url) => url,
             None => listener_url(self.listen)?,
         };
-        let http =
-            Http::live(WireOptions { trusted: vec![url.clone()], ..WireOptions::default() }, None);
+        let http = HttpClient::live(
+            TransportOptions { trusted: vec![url.clone()], ..TransportOptions::default() },
+            None,
+        );
         let token = self.token.read()?;
-        Ok(Client::Remote { http: http.map_err(NodeError::from)?, url, token })
+        Ok(ApiClient::Remote { http: http.map_err(NodeError::from)?, url, token })
     }
 }
 
@@ -131,7 +133,7 @@ fn broken_off(cause: impl std::fmt::Display) -> CliError {
 type ResponseChunks = BoxStream<'static, Result<Bytes>>;
 
 async fn call_remote(
-    http: &Http,
+    http: &HttpClient,
     server: &ServiceUrl,
     token: Option<&str>,
     path: &str,
@@ -165,12 +167,12 @@ async fn call_local(router: &Router, path: &str, body: Option<String>) -> Result
     Err(refusal(&error).unwrap_or_else(|| broken_off(error)))
 }
 
-impl Client {
+impl ApiClient {
     /// Calls an `io.atcr.acl` method, with a POST if there is a body, and streams the response.
     pub async fn stream(
         &self,
         method: &str,
-        params: &Params,
+        params: &CallParams,
         body: Option<&Value>,
     ) -> Result<ResponseChunks> {
         let given = params.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?)));
@@ -188,7 +190,12 @@ impl Client {
     }
 
     /// Calls a method whose response is one JSON object.
-    pub async fn json(&self, method: &str, params: &Params, body: Option<&Value>) -> Result<Value> {
+    pub async fn json(
+        &self,
+        method: &str,
+        params: &CallParams,
+        body: Option<&Value>,
+    ) -> Result<Value> {
         let chunks: Vec<Bytes> = self.stream(method, params, body).await?.try_collect().await?;
         let json = serde_json::from_slice(&chunks.concat()).ok().filter(Value::is_object);
         json.ok_or_else(|| CliError::Usage("that server is not a muster; check --server".into()))
@@ -196,7 +203,7 @@ impl Client {
 
     /// Every page of a list as one object: arrays are joined, and other fields have their last
     /// value.
-    pub async fn all_pages(&self, method: &str, params: &Params) -> Result<Value> {
+    pub async fn all_pages(&self, method: &str, params: &CallParams) -> Result<Value> {
         let mut merged = serde_json::Map::new();
         let mut cursor = None;
         loop {
@@ -210,7 +217,7 @@ impl Client {
                 }
             }
 
-            cursor = merged.remove("cursor").and_then(|cursor| text(cursor.as_str()));
+            cursor = merged.remove("cursor").and_then(|cursor| param_text(cursor.as_str()));
             if cursor.is_none() {
                 return Ok(merged.into());
             }
@@ -219,14 +226,14 @@ impl Client {
 
     /// The DID of an account. A handle stands for the account that had the handle at `at`, or else
     /// for the account that has it now.
-    pub async fn did(&self, account: &Account, at: &Option<String>) -> Result<Did> {
+    pub async fn did(&self, account: &AccountArg, at: &Option<String>) -> Result<Did> {
         let handle = match &account.0 {
-            Authority::Did(did) => return Ok(did.clone()),
-            Authority::Handle(handle) => handle,
+            DidOrHandle::Did(did) => return Ok(did.clone()),
+            DidOrHandle::Handle(handle) => handle,
         };
 
         let resolve = async |at: &Option<String>| {
-            let params = vec![("handle", text(Some(handle))), ("at", at.clone())];
+            let params = vec![("handle", param_text(Some(handle))), ("at", at.clone())];
             self.json("resolveHandle", &params, None).await
         };
         let mut found = match resolve(at).await {
@@ -239,7 +246,7 @@ impl Client {
     /// The DID of an account that may be absent, as the value of a parameter.
     pub async fn maybe_did(
         &self,
-        account: Option<&Account>,
+        account: Option<&AccountArg>,
         at: &Option<String>,
     ) -> Result<Option<String>> {
         let Some(account) = account else { return Ok(None) };
@@ -247,8 +254,12 @@ impl Client {
     }
 
     /// The id of a hold that may be absent, as the value of a parameter.
-    pub async fn hold(&self, hold: Option<&Hold>, at: &Option<String>) -> Result<Option<String>> {
-        let Some(Hold(account, name)) = hold else { return Ok(None) };
+    pub async fn hold(
+        &self,
+        hold: Option<&HoldArg>,
+        at: &Option<String>,
+    ) -> Result<Option<String>> {
+        let Some(HoldArg(account, name)) = hold else { return Ok(None) };
         let id = HoldId { repo: self.did(account, at).await?, name: name.clone() };
         Ok(Some(id.to_string()))
     }

@@ -14,11 +14,11 @@ use super::{
     say, usage,
 };
 #[cfg(feature = "cluster")]
-use crate::cluster::{self, Credentials, Link, NatsUrl, Settings};
+use crate::cluster::{self, NatsCredentials, NatsLink, NatsSettings, NatsUrl};
 use crate::{
     acl::fact::NodeName,
     proto::ServiceUrl,
-    secrets::secret,
+    secrets::read_secret,
     server::ClusterConfig,
     store::{Store, StoreError},
 };
@@ -115,15 +115,15 @@ impl ClusterCommand {
 #[cfg(feature = "cluster")]
 impl ClusterFlags {
     /// The one way of signing in to NATS that the flags give, if any.
-    fn credentials(&self) -> Result<Option<Credentials>> {
+    fn credentials(&self) -> Result<Option<NatsCredentials>> {
         let user = self.nats_user.as_deref().map(|user| user.trim().to_owned());
-        let secret = secret(self.nats_secret.as_deref(), self.nats_secret_file.as_deref())?;
+        let secret = read_secret(self.nats_secret.as_deref(), self.nats_secret_file.as_deref())?;
 
         match (self.nats_creds.clone(), user, secret) {
             (None, None, None) => Ok(None),
-            (Some(file), None, None) => Ok(Some(Credentials::File(file))),
-            (None, Some(user), Some(password)) => Ok(Some(Credentials::User(user, password))),
-            (None, None, Some(token)) => Ok(Some(Credentials::Token(token))),
+            (Some(file), None, None) => Ok(Some(NatsCredentials::File(file))),
+            (None, Some(user), Some(password)) => Ok(Some(NatsCredentials::User(user, password))),
+            (None, None, Some(token)) => Ok(Some(NatsCredentials::Token(token))),
             (None, Some(_), None) => {
                 Err(usage("--nats-user needs its password, in --nats-secret-file"))
             }
@@ -138,7 +138,7 @@ impl ClusterFlags {
             return Err(usage("--nats-cert and --nats-key go together; give both"));
         }
 
-        let settings = Settings {
+        let settings = NatsSettings {
             urls: self.nats.clone(),
             prefix: self.nats_prefix.clone(),
             replicas: self.nats_replicas.map(usize::from),
@@ -183,7 +183,7 @@ impl ClusterCommand {
             other => other.into(),
         })?;
 
-        let link = Link::connect(&config.settings, "import").await?;
+        let link = NatsLink::connect(&config.settings, "import").await?;
         let head = cluster::import(&link, store, trail.limits(), progress("Importing")).await?;
 
         if data.join("blobs").read_dir().is_ok_and(|mut blobs| blobs.next().is_some()) {

@@ -19,11 +19,11 @@ use super::{
 use crate::{
     acl::{Action, HoldId, Question},
     api,
-    hold::{Hold, blobs::Blobs, keys::Keys},
-    net::{Http, HttpError, WireOptions},
-    node::{Node, NodeError, Options},
+    hold::{Hold, blobs::BlobStore, keys::ApiKeys},
+    net::{HttpClient, HttpError, TransportOptions},
+    node::{Node, NodeError, NodeOptions},
     proto::{Did, ServiceUrl, Timestamp},
-    server::{Front, ServerError, bind},
+    server::{OperatorListener, ServerError, bind},
 };
 
 const RECORDING: &[u8] = include_bytes!("../../replay-fixtures/demo.jsonl");
@@ -57,7 +57,7 @@ pub async fn demo(args: DemoArgs) -> Result {
     let listener = bind_listener(&args).await?;
     let DemoStory { hold, scenes } = serde_json::from_str(STORY)?;
     let data = tempfile::tempdir()?;
-    let (node, mut replay) = Node::replay(data.path(), RECORDING, Options::default()).await?;
+    let (node, mut replay) = Node::replay(data.path(), RECORDING, NodeOptions::default()).await?;
 
     say("Replaying a recording of a real PDS, and verifying each commit.")?;
     say(format!("Who may push to {hold}?"))?;
@@ -86,13 +86,13 @@ pub async fn demo(args: DemoArgs) -> Result {
 }
 
 /// Listens at `--listen`, or else at the usual address, or else on any free port.
-async fn bind_listener(args: &DemoArgs) -> Result<Front> {
+async fn bind_listener(args: &DemoArgs) -> Result<OperatorListener> {
     let address = if args.exit { None } else { args.listen.or(DEFAULT_LISTEN.parse().ok()) };
     let token = args.token.for_listener(address)?;
 
-    match Front::bind(address, token.clone()).await {
+    match OperatorListener::bind(address, token.clone()).await {
         Err(ServerError::Listen { address, .. }) if args.listen.is_none() => {
-            Ok(Front::bind(Some((address.ip(), 0).into()), token).await?)
+            Ok(OperatorListener::bind(Some((address.ip(), 0).into()), token).await?)
         }
         bound => Ok(bound?),
     }
@@ -144,14 +144,14 @@ async fn push_layers(
     let settings = HoldFlags::for_hold(acl.clone())?.config().settings(listener.local_addr()?)?;
     let url = settings.url.clone();
     let folder = node.store.folder();
-    let hold = Hold::open(settings, node, Blobs::open(folder, 0, None)?, None).await?;
+    let hold = Hold::open(settings, node, BlobStore::open(folder, 0, None)?, None).await?;
 
     let layer = folder.join("layer");
     std::fs::write(&layer, "a very small layer\n")?;
 
     let done = CancellationToken::new();
     let router = api::public::hold::router(hold, None, axum::Router::new());
-    let serve = api::serve(listener, router, api::Audience::Anyone, &done);
+    let serve = api::serve(listener, router, api::ListenerAudience::Anyone, &done);
     let push = async {
         let _stop_serving = done.drop_guard_ref();
         for person in people {
@@ -167,15 +167,16 @@ async fn push_layers(
 async fn push_as(person: &DemoPerson, node: &Node, hold_url: &ServiceUrl, layer: &Path) -> Result {
     // The recording holds nobody's signing key, so people call with API keys.
     let DemoPerson { name, did } = person;
-    let (_, key) = Keys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?;
+    let (_, key) =
+        ApiKeys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?;
 
-    let loopback_only = WireOptions {
+    let loopback_only = TransportOptions {
         trusted: vec![hold_url.clone()],
         plain_only: true,
         dns_server: Some((Ipv4Addr::LOCALHOST, 53).into()),
-        ..WireOptions::default()
+        ..TransportOptions::default()
     };
-    let http = Http::live(loopback_only, None).map_err(NodeError::from)?;
+    let http = HttpClient::live(loopback_only, None).map_err(NodeError::from)?;
     let flags = TransferFlags {
         hold_url: hold_url.clone(),
         hold_token: Some(key),

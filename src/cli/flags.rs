@@ -10,15 +10,15 @@ use clap::{
 use super::CliError;
 use crate::{
     acl::fact::{Service, Settings},
-    api::operator::Token,
-    identity::Resolver,
+    api::operator::OperatorToken,
+    identity::IdentityResolver,
     ingest,
-    net::{Http, WireOptions},
+    net::{HttpClient, TransportOptions},
     node,
-    proto::{Did, ServiceUrl, text::Choice},
+    proto::{Did, ServiceUrl, text::WordChoice},
     query::TrailLimits,
-    secrets::secret,
-    setup::Setup,
+    secrets::read_secret,
+    setup::NodeSetup,
 };
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7410";
@@ -35,7 +35,7 @@ pub struct DataFolderFlag {
 /// The flags that give the bearer token of the operator's API.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
-pub struct ApiToken {
+pub struct ApiTokenFlags {
     /// The bearer token that the API requires
     #[arg(long, value_name = "TOKEN", hide_default_value = true)]
     api_token: Option<String>,
@@ -44,13 +44,16 @@ pub struct ApiToken {
     api_token_file: Option<PathBuf>,
 }
 
-impl ApiToken {
+impl ApiTokenFlags {
     pub fn read(&self) -> super::Result<Option<String>> {
-        Ok(secret(self.api_token.as_deref(), self.api_token_file.as_deref())?)
+        Ok(read_secret(self.api_token.as_deref(), self.api_token_file.as_deref())?)
     }
 
     /// The token that a listener at `address` requires. Off loopback there must be a token.
-    pub fn for_listener(&self, address: Option<SocketAddr>) -> super::Result<Option<Token>> {
+    pub fn for_listener(
+        &self,
+        address: Option<SocketAddr>,
+    ) -> super::Result<Option<OperatorToken>> {
         if let Some(text) = self.read()? {
             let token = text.parse().map_err(|problem: &str| CliError::Usage(problem.into()))?;
             return Ok(Some(token));
@@ -87,8 +90,8 @@ pub struct SourceFlags {
 }
 
 impl SourceFlags {
-    pub fn setup(&self) -> Setup {
-        Setup {
+    pub fn setup(&self) -> NodeSetup {
+        NodeSetup {
             sources: Service::all(&self.relay, &self.pds),
             settings: Settings::new(self.max_staleness),
             ..self.resolvers.setup(self.track.clone())
@@ -116,8 +119,8 @@ pub struct ResolverFlags {
 
 impl ResolverFlags {
     /// A setup with no firehose, which follows the repos in `track` at their own PDSes.
-    pub fn setup(&self, track: Vec<Did>) -> Setup {
-        Setup {
+    pub fn setup(&self, track: Vec<Did>) -> NodeSetup {
+        NodeSetup {
             sources: Vec::new(),
             track,
             plc: self.plc.clone(),
@@ -128,10 +131,10 @@ impl ResolverFlags {
     }
 
     /// Makes a resolver, for a command that runs no node.
-    pub fn open(&self) -> Result<Resolver, node::NodeError> {
+    pub fn open(&self) -> Result<IdentityResolver, node::NodeError> {
         let setup = self.setup(Vec::new());
-        let http = Http::live(WireOptions::of(&setup, self.dns_server), None)?;
-        Ok(Resolver::new(http.into(), &setup))
+        let http = HttpClient::live(TransportOptions::of(&setup, self.dns_server), None)?;
+        Ok(IdentityResolver::new(http.into(), &setup))
     }
 }
 
@@ -186,14 +189,14 @@ impl TrailFlags {
 }
 
 impl TuningFlags {
-    pub fn options(&self) -> node::Options {
+    pub fn options(&self) -> node::NodeOptions {
         let limits = ingest::Limits {
             rules: self.max_rules,
             repo_bytes: self.max_repo_size,
             daily_bytes: self.daily_limit,
             disk_budget: self.disk_budget,
         };
-        let ingest = ingest::Options {
+        let ingest = ingest::IngestOptions {
             limits,
             also_named: None,
             private: Vec::new(),
@@ -202,7 +205,7 @@ impl TuningFlags {
             poll_interval: self.poll_interval,
             ping_interval: self.ping_interval,
         };
-        node::Options { ingest, cache_bytes: self.cache_size, trail: self.trail.limits() }
+        node::NodeOptions { ingest, cache_bytes: self.cache_size, trail: self.trail.limits() }
     }
 }
 
@@ -262,7 +265,7 @@ pub fn server(text: &str) -> Result<ServiceUrl, crate::proto::SyntaxError> {
 }
 
 /// The parser of a flag that takes one of an enum's words.
-pub fn choice<T: Choice>() -> impl TypedValueParser<Value = T> {
+pub fn choice<T: WordChoice>() -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(T::CHOICES.iter().map(|(word, _)| *word))
         .try_map(|word| T::choose(&word))
 }

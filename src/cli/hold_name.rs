@@ -3,17 +3,17 @@
 use super::{CliError, Result, typed};
 use crate::{
     acl::{HOLD, HoldName},
-    client::{Agent, ManageError},
-    proto::{Authority, Did, ServiceUrl, tidy},
+    client::{PdsAgent, RepoClientError},
+    proto::{Did, DidOrHandle, ServiceUrl, trim_pasted},
 };
 
 /// Reads a hold's id, DID, handle or URL, or else a name in the repo of the signed-in `agent`.
-pub fn parse_hold_name(text: &str, agent: Option<&Agent>) -> Result<typed::Hold> {
-    let error = match text.parse::<typed::Hold>() {
+pub fn parse_hold_name(text: &str, agent: Option<&PdsAgent>) -> Result<typed::HoldArg> {
+    let error = match text.parse::<typed::HoldArg>() {
         Ok(hold) => return Ok(hold),
         Err(error) => error,
     };
-    let in_repo = |did: Did, name| typed::Hold(typed::Account(Authority::Did(did)), name);
+    let in_repo = |did: Did, name| typed::HoldArg(typed::AccountArg(DidOrHandle::Did(did)), name);
 
     if text.contains("://")
         && let Some(did) = did_web_of_url(text)
@@ -21,9 +21,9 @@ pub fn parse_hold_name(text: &str, agent: Option<&Agent>) -> Result<typed::Hold>
         return Ok(in_repo(did, HoldName::Itself));
     }
     if !text.contains(':')
-        && let Ok(path) = format!("{HOLD}/{}", tidy(text)).parse()
+        && let Ok(path) = format!("{HOLD}/{}", trim_pasted(text)).parse()
     {
-        let agent = agent.ok_or(ManageError::SignedOut)?;
+        let agent = agent.ok_or(RepoClientError::SignedOut)?;
         return Ok(in_repo(agent.did().clone(), HoldName::Named(path)));
     }
     Err(CliError::Usage(format!("--hold: {error}")))

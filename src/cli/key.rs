@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use super::{
     Result,
-    client::{Params, Target},
+    client::{CallParams, TargetFlags},
     flags::span,
     render, say,
-    typed::Account,
+    typed::AccountArg,
 };
 use crate::proto::{Clock, text::printable_json};
 
@@ -22,7 +22,7 @@ pub struct KeyFlags {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: Target,
+    target: TargetFlags,
 }
 
 /// The subcommands of `muster key`.
@@ -31,7 +31,7 @@ pub enum KeyCommand {
     /// Print a new key that calls as this account; it is not shown again
     Create {
         /// A DID or a handle
-        account: Account,
+        account: AccountArg,
         /// What the key is for
         #[arg(long)]
         name: Option<String>,
@@ -54,7 +54,7 @@ pub enum KeyCommand {
 
 impl KeyCommand {
     pub async fn run(self) -> Result {
-        let no_params = Params::new();
+        let no_params = CallParams::new();
         match self {
             Self::Create { account, name, expires, flags } => {
                 let client = flags.target.open()?;

@@ -18,10 +18,13 @@ use tokio_util::sync::CancellationToken;
 use super::{CliError, Result, flags::ResolverFlags, note, render, say, typed};
 use crate::{
     api,
-    client::{Account, Agent, ManageError, PendingAuthorization, SessionFile, SignInOptions},
-    net::Http,
+    client::{
+        PdsAgent, PendingAuthorization, RepoClientError, ResolvedAccount, SessionFile,
+        SignInOptions,
+    },
+    net::HttpClient,
     server::bind,
-    spaces::{format::SpaceRef, lack_of_spaces},
+    spaces::{format::SpaceRef, why_pds_lacks_spaces},
 };
 
 /// How long the user has to approve a sign-in in the browser.
@@ -38,11 +41,11 @@ pub struct SessionFlag {
 
 impl SessionFlag {
     /// Resumes the stored session.
-    pub fn agent(&self, http: &Arc<Http>) -> std::result::Result<Agent, ManageError> {
-        Agent::stored(http.clone(), self.file()?)
+    pub fn agent(&self, http: &Arc<HttpClient>) -> std::result::Result<PdsAgent, RepoClientError> {
+        PdsAgent::from_session_file(http.clone(), self.file()?)
     }
 
-    pub fn file(&self) -> std::result::Result<SessionFile, ManageError> {
+    pub fn file(&self) -> std::result::Result<SessionFile, RepoClientError> {
         SessionFile::at(self.session.clone())
     }
 }
@@ -75,7 +78,7 @@ impl SignInFlags {
 #[derive(Args)]
 pub struct LoginArgs {
     /// Your handle or DID
-    account: typed::Account,
+    account: typed::AccountArg,
     /// Also ask to read this space, for `muster serve` (repeatable)
     #[arg(long, value_name = "SPACE")]
     space: Vec<SpaceRef>,
@@ -100,9 +103,9 @@ impl LoginArgs {
         let file = self.credentials.session_flag.file()?;
         file.require_usable()?;
 
-        let account = Account::resolve(&resolver, &self.account.0).await?;
+        let account = ResolvedAccount::resolve(&resolver, &self.account.0).await?;
         for space in &self.space {
-            if let Some(lack) = lack_of_spaces(&resolver, &space.authority).await {
+            if let Some(lack) = why_pds_lacks_spaces(&resolver, &space.authority).await {
                 note(format!("warning: {lack}"));
             }
         }
@@ -121,7 +124,7 @@ impl LoginArgs {
 impl LogoutArgs {
     pub async fn run(self) -> Result {
         let agent = match self.session.agent(&self.resolvers.open()?.http) {
-            Err(ManageError::SignedOut) => return say("You were not signed in."),
+            Err(RepoClientError::SignedOut) => return say("You were not signed in."),
             agent => agent?,
         };
 
@@ -132,10 +135,10 @@ impl LogoutArgs {
 
 /// Signs in by OAuth, and also asks to read `spaces`.
 async fn sign_in_with_browser(
-    http: &Arc<Http>,
-    account: Account,
+    http: &Arc<HttpClient>,
+    account: ResolvedAccount,
     spaces: &[SpaceRef],
-) -> Result<Agent> {
+) -> Result<PdsAgent> {
     let scopes: Vec<String> = spaces.iter().map(SpaceRef::read_scope).collect();
     let listener = bind((Ipv4Addr::LOCALHOST, 0).into(), "port").await?;
     let authorization =
@@ -154,7 +157,7 @@ async fn sign_in_with_browser(
             "nobody approved the sign-in in 10 minutes; run it again".into(),
         ));
     };
-    Ok(Agent::from_redirect(http.clone(), authorization, &query).await?)
+    Ok(PdsAgent::from_redirect(http.clone(), authorization, &query).await?)
 }
 
 fn open_browser(url: &str) {
@@ -182,7 +185,7 @@ async fn wait_for_redirect(
 
     let done = CancellationToken::new();
     let router = Router::new().route("/callback", get(callback));
-    let serve = api::serve(listener, router, api::Audience::Anyone, &done);
+    let serve = api::serve(listener, router, api::ListenerAudience::Anyone, &done);
     let wait = async {
         let _stop_serving = done.drop_guard_ref();
         tokio::time::timeout(APPROVAL_TIMEOUT, receiver.recv()).await.ok().flatten()

@@ -10,8 +10,8 @@ use crate::{
     audit::HeadInfo,
     proto::text::printable,
     store::{
-        Head, StoreError,
-        backup::Stage,
+        LogHead, StoreError,
+        backup::RecoveryStage,
         refold::{self, RefoldError},
     },
 };
@@ -29,19 +29,19 @@ pub fn progress(label: &'static str) -> impl FnMut(u64, u64) {
 }
 
 /// A callback that shows a progress bar for each stage in turn.
-pub fn staged_progress() -> impl FnMut(Stage, u64, u64) {
+pub fn staged_progress() -> impl FnMut(RecoveryStage, u64, u64) {
     let mut shown = None;
     move |stage, done, total| {
         shown.take_if(|(shown_stage, _)| *shown_stage != stage);
 
-        let label = if stage == Stage::Reading { "Reading" } else { "Verifying" };
+        let label = if stage == RecoveryStage::Reading { "Reading" } else { "Verifying" };
         let (_, bar) = shown.get_or_insert_with(|| (stage, progress(label)));
         bar(done, total);
     }
 }
 
 /// The lines that give the log's length and the hash of its last entry.
-pub fn summary(head: Head) -> String {
+pub fn summary(head: LogHead) -> String {
     let HeadInfo { seq, hash } = head.into();
     format!("entries  {seq}\nhead     {}", hash.unwrap_or_default())
 }

@@ -42,14 +42,14 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use self::args::{Cli, CliCommand, LogFormat};
 use crate::{
-    client::ManageError,
+    client::RepoClientError,
     hold::HoldError,
     ingest::ReplayError,
     net::HttpError,
     node::NodeError,
     proto::{
         Clock, ServiceUrl,
-        text::{decoded, printable},
+        text::{printable, utf8_reader},
     },
     query::QueryError,
     store::{StoreError, backup::BackupError, refold::RefoldError},
@@ -71,7 +71,7 @@ enum CliError {
     #[error(transparent)]
     Hosting(#[from] HoldError),
     #[error(transparent)]
-    Manage(#[from] ManageError),
+    Manage(#[from] RepoClientError),
     #[error(transparent)]
     Ucan(#[from] crate::ucan::UcanError),
     #[error("cannot read {0:?}: {1}")]
@@ -202,7 +202,7 @@ fn print_completions(shell: clap_complete::Shell) -> Result {
 
 /// Prints a line of the command's output.
 fn say(line: impl std::fmt::Display) -> Result {
-    said(line).map(drop)
+    say_if_anyone_reads(line).map(drop)
 }
 
 /// Prints a line to standard error, for the person at the terminal and not for a script.
@@ -212,7 +212,7 @@ fn note(line: impl std::fmt::Display) {
 }
 
 /// Prints a line, and says whether anyone is still reading.
-fn said(line: impl std::fmt::Display) -> Result<bool> {
+fn say_if_anyone_reads(line: impl std::fmt::Display) -> Result<bool> {
     was_delivered(writeln!(io::stdout(), "{line}"))
 }
 
@@ -245,7 +245,7 @@ fn read_text(path: &std::path::Path) -> Result<String> {
     }
 
     let mut utf8 = Vec::new();
-    decoded(&bytes[..]).read_to_end(&mut utf8)?;
+    utf8_reader(&bytes[..]).read_to_end(&mut utf8)?;
     if utf8.contains(&0) {
         return Err(CliError::Usage(format!("{path:?} is not text; save it as UTF-8 text or CSV")));
     }

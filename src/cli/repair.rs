@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     proto::text::printable,
-    store::repair::{self, Loss, LostChange, Repair},
+    store::repair::{self, LostChange, RepairLoss, RepairOutcome},
 };
 
 /// The advice for a folder that has gone back in time, by a repair or a restore.
@@ -22,18 +22,18 @@ muster reads every followed repo again by itself, and refuses delegations and si
 
 pub fn repair(data: &Path) -> Result {
     match repair::repair(data, staged_progress()).map_err(folder_error)? {
-        Repair::NothingWasWrong(head) => {
+        RepairOutcome::NothingWasWrong(head) => {
             say(format!("The folder is whole, and was left as it is.\n{}", summary(head)))
         }
-        Repair::RebuiltView(head) => say(format!(
+        RepairOutcome::RebuiltView(head) => say(format!(
             "Only the view was damaged. It has been rebuilt, and nothing is lost.\n{}",
             summary(head)
         )),
-        Repair::Salvaged(loss) => say(describe_loss(data, &loss)),
+        RepairOutcome::Salvaged(loss) => say(describe_loss(data, &loss)),
     }
 }
 
-fn describe_loss(data: &Path, loss: &Loss) -> String {
+fn describe_loss(data: &Path, loss: &RepairLoss) -> String {
     let mut lines = vec![format!("Repaired {data:?}."), summary(loss.head)];
     lines.push(format!("lost     {}", lost_span(loss)));
 
@@ -66,7 +66,7 @@ fn describe_loss(data: &Path, loss: &Loss) -> String {
 }
 
 /// Which entries were lost, and the time that they covered.
-fn lost_span(Loss { head, reached_seq, reached_time, .. }: &Loss) -> String {
+fn lost_span(RepairLoss { head, reached_seq, reached_time, .. }: &RepairLoss) -> String {
     if *reached_seq <= head.seq {
         return format!("no entry that is known of; the last one kept is from {}", head.time);
     }

@@ -5,7 +5,7 @@ use std::fs::File;
 use indicatif::{ProgressBar, ProgressFinish};
 
 use super::{CliError, Result, args::ReplayArgs, say};
-use crate::{ingest::ReplayError, node::Node, server::Front};
+use crate::{ingest::ReplayError, node::Node, server::OperatorListener};
 
 pub async fn replay(args: ReplayArgs) -> Result {
     let unreadable = |error| CliError::Read(args.file.clone(), error);
@@ -13,7 +13,8 @@ pub async fn replay(args: ReplayArgs) -> Result {
     let progress = ProgressBar::new(file.metadata().map_err(unreadable)?.len())
         .with_finish(ProgressFinish::AndClear);
 
-    let mut listener = Front::bind(args.listen, args.token.for_listener(args.listen)?).await?;
+    let mut listener =
+        OperatorListener::bind(args.listen, args.token.for_listener(args.listen)?).await?;
     let scratch = tempfile::tempdir()?;
     let data = args.data.as_deref().unwrap_or(scratch.path());
     let (node, mut replay) =
@@ -36,7 +37,7 @@ pub async fn replay(args: ReplayArgs) -> Result {
     if !replay.whole {
         tracing::warn!("the recording has no closing line, so its end may be missing");
     }
-    let repos = node.pipeline().map_or(0, |pipeline| pipeline.ingest.followed());
+    let repos = node.pipeline().map_or(0, |pipeline| pipeline.ingest.followed_repo_count());
     let frames = replay.frames;
     let entries = node.store.view().seq;
     say(format!(

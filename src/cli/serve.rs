@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     node::Node,
-    server::{self, Front, ServerConfig},
+    server::{self, OperatorListener, ServerConfig},
 };
 
 impl ServeArgs {
@@ -34,7 +34,8 @@ pub async fn serve(args: ServeArgs) -> Result {
 /// Runs a node that saves its frames and look-ups to a file, until Ctrl-C or `--duration`.
 pub async fn record(args: RecordArgs) -> Result {
     let setup = Node::require_source(args.sources.setup())?;
-    let listener = Front::bind(args.listen, args.token.for_listener(args.listen)?).await?;
+    let listener =
+        OperatorListener::bind(args.listen, args.token.for_listener(args.listen)?).await?;
 
     // The folder starts empty, so that the recording holds every read that its replay will need.
     let data = tempfile::tempdir()?;

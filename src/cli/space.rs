@@ -10,17 +10,17 @@ use super::{
 };
 use crate::{
     acl::{BINDING, HoldId, HoldName, record_uri},
-    client::{Account, Agent, FetchedRecord, RecordChange, Repo, WriteCredential},
-    identity::Resolver,
+    client::{FetchedRecord, PdsAgent, RecordChange, RemoteRepo, ResolvedAccount, WriteCredential},
+    identity::IdentityResolver,
     proto::{
-        Authority, Clock, RepoPath, SyntaxError,
+        Clock, DidOrHandle, RepoPath, SyntaxError,
         block::sha256,
-        emit::cbor,
+        emit::to_cbor,
         text::{printable, printable_json},
     },
     spaces::format::{
         ClientId, SpaceRef,
-        binding::{Binding, MAX_APPS},
+        binding::{MAX_APPS, SpaceBinding},
     },
 };
 
@@ -81,10 +81,10 @@ impl SpaceCommand {
                 let resolver = resolvers.open()?;
                 let authority = match account {
                     Some(text) => {
-                        let typed::Hold(account, _name) = parse_hold_name(&text, None)?;
+                        let typed::HoldArg(account, _name) = parse_hold_name(&text, None)?;
                         account.0
                     }
-                    None => Authority::Did(session.agent(&resolver.http)?.did().clone()),
+                    None => DidOrHandle::Did(session.agent(&resolver.http)?.did().clone()),
                 };
                 list(&repo_of(&resolver, &authority).await?, json).await
             }
@@ -104,7 +104,7 @@ async fn bind(
 
     let resolver = edit.resolvers.open()?;
     let agent = edit.session.agent(&resolver.http)?;
-    let typed::Hold(owner, name) = parse_hold_name(hold, Some(&agent))?;
+    let typed::HoldArg(owner, name) = parse_hold_name(hold, Some(&agent))?;
     let hold_repo = repo_of(&resolver, &owner.0).await?;
     let is_known = hold_repo.hold_names(&name).await?.contains(&name);
     let hold = HoldId { repo: hold_repo.account.did, name };
@@ -145,20 +145,23 @@ async fn unbind(edit: BindingArgs) -> Result {
     say(format!("{verb}: {space} has no binding"))
 }
 
-async fn repo_of(resolver: &Resolver, account: &Authority) -> Result<Repo> {
-    Ok(Repo { http: resolver.http.clone(), account: Account::resolve(resolver, account).await? })
+async fn repo_of(resolver: &IdentityResolver, account: &DidOrHandle) -> Result<RemoteRepo> {
+    Ok(RemoteRepo {
+        http: resolver.http.clone(),
+        account: ResolvedAccount::resolve(resolver, account).await?,
+    })
 }
 
 /// Leaves the space with `record` as its one binding, or with no binding. Returns whether anything
 /// changed.
 async fn replace_binding(
-    resolver: &Resolver,
-    agent: Agent,
+    resolver: &IdentityResolver,
+    agent: PdsAgent,
     space: &SpaceRef,
     record: Option<Value>,
 ) -> Result<bool> {
     let authority = &space.authority;
-    let repo = repo_of(resolver, &Authority::Did(authority.clone())).await?;
+    let repo = repo_of(resolver, &DidOrHandle::Did(authority.clone())).await?;
     if agent.did() != authority && !authority.as_str().starts_with("did:web:") {
         return Err(CliError::Usage(format!(
             "only its authority can bind {space}; run `muster login {authority}`"
@@ -168,7 +171,8 @@ async fn replace_binding(
 
     let mut existing = repo.list(BINDING).await?;
     existing.retain(|old| {
-        Binding::read(authority, &cbor(&old.value)).is_ok_and(|binding| binding.space == *space)
+        SpaceBinding::read(authority, &to_cbor(&old.value))
+            .is_ok_and(|binding| binding.space == *space)
     });
 
     let changes = plan_binding(space, &existing, record)?;
@@ -209,7 +213,7 @@ fn binding_path(space: &SpaceRef) -> Result<RepoPath> {
     path.map_err(|error: SyntaxError| CliError::Usage(error.to_string()))
 }
 
-async fn list(repo: &Repo, as_json: bool) -> Result {
+async fn list(repo: &RemoteRepo, as_json: bool) -> Result {
     let records = repo.list(BINDING).await?;
     let rows: Vec<Value> = records.iter().map(|record| binding_row(repo, record)).collect();
 
@@ -224,7 +228,7 @@ async fn list(repo: &Repo, as_json: bool) -> Result {
 
 /// A binding as `list --json` shows it. The fields are copied as they are, since the record may be
 /// faulty.
-fn binding_row(repo: &Repo, FetchedRecord { value, rule, .. }: &FetchedRecord) -> Value {
+fn binding_row(repo: &RemoteRepo, FetchedRecord { value, rule, .. }: &FetchedRecord) -> Value {
     let mut row = json!({ "uri": record_uri(&repo.account.did, &rule.path) });
     for name in ["space", "hold", "allowedApps", "deniedApps"] {
         if !value[name].is_null() {
@@ -232,7 +236,7 @@ fn binding_row(repo: &Repo, FetchedRecord { value, rule, .. }: &FetchedRecord) -
         }
     }
 
-    if let Some(fault) = Binding::fault(&repo.account.did, &cbor(value)) {
+    if let Some(fault) = SpaceBinding::fault(&repo.account.did, &to_cbor(value)) {
         row["problem"] = fault.into();
     }
     row

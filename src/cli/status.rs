@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::{
     Result,
-    client::{Params, Target},
+    client::{CallParams, TargetFlags},
     render, say,
 };
 use crate::proto::text::printable_json;
@@ -15,12 +15,12 @@ use crate::proto::text::printable_json;
 /// The arguments of `muster status`.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
-pub struct Status {
+pub struct StatusCommand {
     /// Print JSON, as the API does
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: Target,
+    target: TargetFlags,
 }
 
 /// The part of the status that the exit code rests on.
@@ -30,10 +30,10 @@ struct ReportedReadiness {
     ready: bool,
 }
 
-impl Status {
+impl StatusCommand {
     /// Prints the server's status, and exits with 1 if the server is not ready.
     pub async fn run(self) -> Result<ExitCode> {
-        let body = self.target.running()?.json("getStatus", &Params::new(), None).await?;
+        let body = self.target.running()?.json("getStatus", &CallParams::new(), None).await?;
         if self.json {
             say(printable_json(body.to_string()))?;
         } else {

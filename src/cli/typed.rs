@@ -3,31 +3,31 @@
 use std::{str::FromStr, time::Duration};
 
 use crate::{
-    acl::{HoldName, parse_reference},
-    proto::{Authority, Clock, SyntaxError, Timestamp},
-    query::At,
+    acl::{HoldName, parse_typed_hold},
+    proto::{Clock, DidOrHandle, SyntaxError, Timestamp},
+    query::HistoryPoint,
 };
 
 /// An argument that names an account, by its DID or its handle.
 #[derive(Clone, Debug)]
-pub struct Account(pub Authority);
+pub struct AccountArg(pub DidOrHandle);
 
-impl FromStr for Account {
+impl FromStr for AccountArg {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        Authority::from_typed(text).map(Self)
+        DidOrHandle::from_typed(text).map(Self)
     }
 }
 
 /// An argument that names a hold: the account whose repo has the hold, and the hold's name there.
 #[derive(Clone, Debug)]
-pub struct Hold(pub Account, pub HoldName);
+pub struct HoldArg(pub AccountArg, pub HoldName);
 
-impl FromStr for Hold {
+impl FromStr for HoldArg {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        if let Some((account, name)) = parse_reference(text) {
-            return Ok(Self(Account(account), name));
+        if let Some((account, name)) = parse_typed_hold(text) {
+            return Ok(Self(AccountArg(account), name));
         }
         match text.parse() {
             Ok(account) => Ok(Self(account, HoldName::Itself)),
@@ -70,8 +70,8 @@ fn parse_moment(text: &str, whole_day: bool, now: Timestamp) -> ParsedMoment {
     }
 
     match text.parse() {
-        Ok(At::Time(time)) => Ok(time.to_string()),
-        Ok(At::Seq(seq)) => Ok(seq.to_string()),
+        Ok(HistoryPoint::Time(time)) => Ok(time.to_string()),
+        Ok(HistoryPoint::Seq(seq)) => Ok(seq.to_string()),
         Err(_) => Err(
             "write a seq, a date such as 2030-01-31, a time with its zone such as 2030-01-31T12:00:00Z, or \"2h ago\"",
         ),

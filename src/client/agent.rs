@@ -9,20 +9,20 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    ManageError, Result,
-    account::Account,
+    RepoClientError, Result,
+    account::ResolvedAccount,
     oauth::PendingAuthorization,
     session::{SESSION_VERSION, SessionFile, SessionTokens, require_token},
     xrpc::{call_with_bearer, string_or_none},
 };
 use crate::{
-    net::{Http, HttpError},
+    net::{HttpClient, HttpError},
     proto::{Did, ServiceUrl},
 };
 
 /// A client that calls a PDS as one signed-in account.
-pub struct Agent {
-    http: Arc<Http>,
+pub struct PdsAgent {
+    http: Arc<HttpClient>,
     session: SessionTokens,
     /// Where the session is stored. `None` for a session that lasts only as long as the agent.
     file: Option<SessionFile>,
@@ -44,19 +44,23 @@ fn is_token_refused(error: &HttpError) -> bool {
         || ["ExpiredToken", "InvalidToken"].contains(&error.xrpc_name())
 }
 
-impl Agent {
+impl PdsAgent {
     /// Resumes the session in `file`.
-    pub fn stored(http: Arc<Http>, file: SessionFile) -> Result<Self> {
+    pub fn from_session_file(http: Arc<HttpClient>, file: SessionFile) -> Result<Self> {
         Ok(Self { http, session: file.load()?, file: Some(file) })
     }
 
     /// Signs in with an app password.
-    pub async fn with_password(http: Arc<Http>, account: &Account, password: &str) -> Result<Self> {
-        let Account { did, pds, .. } = account;
+    pub async fn with_password(
+        http: Arc<HttpClient>,
+        account: &ResolvedAccount,
+        password: &str,
+    ) -> Result<Self> {
+        let ResolvedAccount { did, pds, .. } = account;
         let url = pds.xrpc(create_session::NSID, &[]);
         let input = json!({ "identifier": did, "password": password.trim() });
         let answer = call_with_bearer(&http, None, &url, Some(&input)).await.map_err(|error| {
-            ManageError::SignIn(format!("{pds} says {error}; check the app password"))
+            RepoClientError::SignIn(format!("{pds} says {error}; check the app password"))
         })?;
 
         let tokens: IssuedTokenPair = serde_json::from_value(answer).unwrap_or_default();
@@ -73,7 +77,7 @@ impl Agent {
 
     /// Completes an OAuth sign-in, given the query of the browser's redirect.
     pub async fn from_redirect(
-        http: Arc<Http>,
+        http: Arc<HttpClient>,
         authorization: PendingAuthorization,
         redirect_query: &HashMap<String, String>,
     ) -> Result<Self> {
@@ -165,7 +169,7 @@ impl Agent {
             }
             answer => answer,
         };
-        answer.map_err(|error| ManageError::Server(self.pds().clone(), error))
+        answer.map_err(|error| RepoClientError::Server(self.pds().clone(), error))
     }
 
     async fn send(&self, url: &str, body: Option<&Value>) -> std::result::Result<Value, HttpError> {
@@ -187,7 +191,7 @@ impl Agent {
             _lock = Some(file.lock().await?);
             let stored = file.load()?;
             if stored.did != self.session.did {
-                return Err(ManageError::Refused(
+                return Err(RepoClientError::Refused(
                     "another account has just signed in; run the command again".into(),
                 ));
             }
@@ -199,8 +203,8 @@ impl Agent {
         }
 
         let tokens = self.request_new_tokens().await.map_err(|error| match error {
-            HttpError::Status { code: 400 | 401, .. } => ManageError::SessionEnded(error),
-            error => ManageError::Server(self.pds().clone(), error),
+            HttpError::Status { code: 400 | 401, .. } => RepoClientError::SessionEnded(error),
+            error => RepoClientError::Server(self.pds().clone(), error),
         })?;
         if let Some(token) = tokens.access {
             self.session.access_token = token;

@@ -15,7 +15,7 @@ use url::{Url, form_urlencoded::Serializer};
 
 use super::xrpc::string_or_none;
 use crate::{
-    net::{Http, HttpError},
+    net::{HttpClient, HttpError},
     proto::{Clock, block::sha256},
     secrets::random_hex,
 };
@@ -102,7 +102,7 @@ impl DpopClient {
     /// A body comes with its content type, and makes the request a POST.
     pub async fn call(
         &self,
-        http: &Http,
+        http: &HttpClient,
         url: &str,
         access_token: Option<&str>,
         body: Option<(&'static str, String)>,
@@ -130,7 +130,7 @@ impl DpopClient {
     /// Posts `fields` and the client's ID to an endpoint of the authorization server.
     pub async fn post_form(
         &self,
-        http: &Http,
+        http: &HttpClient,
         url: &str,
         fields: &[(&str, &str)],
     ) -> Result<Value, HttpError> {
@@ -141,7 +141,7 @@ impl DpopClient {
     /// Exchanges an authorization code or a refresh token for new tokens.
     pub async fn request_tokens(
         &self,
-        http: &Http,
+        http: &HttpClient,
         grant: &[(&str, &str)],
     ) -> Result<OAuthTokens, HttpError> {
         let answer = self.post_form(http, &self.token_endpoint, grant).await?;
@@ -149,7 +149,7 @@ impl DpopClient {
     }
 
     /// Revokes a token, if the server has an endpoint for revoking.
-    pub async fn revoke(&self, http: &Http, token: &str) -> Result<(), HttpError> {
+    pub async fn revoke(&self, http: &HttpClient, token: &str) -> Result<(), HttpError> {
         if let Some(url) = &self.revocation_endpoint {
             self.post_form(http, url, &[("token", token)]).await?;
         }

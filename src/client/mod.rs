@@ -19,12 +19,12 @@ mod xrpc;
 
 use std::path::PathBuf;
 
-pub use account::Account;
-pub use agent::Agent;
+pub use account::ResolvedAccount;
+pub use agent::PdsAgent;
 pub use oauth::PendingAuthorization;
 pub use record::{FetchedRecord, RecordChange};
-pub use registration::{ALLOW_ALL, Registration};
-pub use repo::{Repo, WriteCredential};
+pub use registration::{ALLOW_ALL, HoldRegistration};
+pub use repo::{RemoteRepo, WriteCredential};
 pub use session::SessionFile;
 pub use sign_in_options::SignInOptions;
 pub use xrpc::call_with_bearer;
@@ -36,7 +36,7 @@ use crate::{
 
 /// Why signing in, or reading or writing a repo from outside, failed.
 #[derive(Debug, thiserror::Error)]
-pub enum ManageError {
+pub enum RepoClientError {
     #[error("you are not signed in; run `muster login HANDLE`")]
     SignedOut,
     #[error("the session has ended ({0}); run `muster login` again")]
@@ -67,4 +67,4 @@ pub enum ManageError {
     Io(#[from] std::io::Error),
 }
 
-pub type Result<T> = std::result::Result<T, ManageError>;
+pub type Result<T> = std::result::Result<T, RepoClientError>;

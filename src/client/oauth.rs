@@ -8,13 +8,13 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{
-    ManageError, Result,
-    account::Account,
+    RepoClientError, Result,
+    account::ResolvedAccount,
     dpop::{DpopClient, base64url, form_encode},
     session::{SESSION_VERSION, SessionTokens, require_token},
 };
 use crate::{
-    net::{Http, HttpError, http::SMALL_BYTES},
+    net::{HttpClient, HttpError, http::SMALL_BYTES},
     proto::{ServiceUrl, block::sha256},
     secrets::random_hex,
 };
@@ -50,7 +50,7 @@ pub struct PendingAuthorization {
     pub url: Url,
     /// A secret that comes back with the redirect, and tells it from other requests to our port.
     pub state: String,
-    account: Account,
+    account: ResolvedAccount,
     client: DpopClient,
     issuer: String,
     redirect_uri: String,
@@ -59,7 +59,7 @@ pub struct PendingAuthorization {
 
 /// Finds the authorization server of a PDS, and the URL of that server's approval page.
 async fn discover_server(
-    http: &Http,
+    http: &HttpClient,
     pds: &ServiceUrl,
 ) -> std::result::Result<(AuthorizationServerMetadata, Url), HttpError> {
     let resource_url = format!("{pds}/.well-known/oauth-protected-resource");
@@ -71,7 +71,7 @@ async fn discover_server(
 
     if let Ok(page) = Url::parse(&server.authorization_endpoint)
         && server.issuer == issuer.as_str()
-        && (page.scheme() == "https" || issuer.serves(page.as_str()))
+        && (page.scheme() == "https" || issuer.has_same_origin(page.as_str()))
     {
         return Ok((server, page));
     }
@@ -81,13 +81,13 @@ async fn discover_server(
 impl PendingAuthorization {
     /// Pushes an authorization request. The browser will be redirected to `/callback` at `listener`.
     pub async fn begin(
-        http: &Http,
-        account: Account,
+        http: &HttpClient,
+        account: ResolvedAccount,
         listener: SocketAddr,
         more_scopes: &[String],
     ) -> Result<Self> {
         let oauth_failed = |cause: HttpError| {
-            ManageError::SignIn(format!(
+            RepoClientError::SignIn(format!(
                 "OAuth at {} failed: {cause}; try again, or use --app-password",
                 account.pds
             ))
@@ -130,16 +130,16 @@ impl PendingAuthorization {
     /// Exchanges the code for tokens, given the query of the redirect that carried our `state`.
     pub(super) async fn finish(
         self,
-        http: &Http,
+        http: &HttpClient,
         redirect_query: &HashMap<String, String>,
     ) -> Result<SessionTokens> {
         let param = |name| redirect_query.get(name).map(String::as_str);
         let Some(code) = param("code") else {
             let cause = param("error_description").or(param("error")).unwrap_or("nothing");
-            return Err(ManageError::SignIn(format!("the server says {cause:?}")));
+            return Err(RepoClientError::SignIn(format!("the server says {cause:?}")));
         };
         if param("iss") != Some(&self.issuer) {
-            return Err(ManageError::SignIn(format!("the answer is not from {}", self.issuer)));
+            return Err(RepoClientError::SignIn(format!("the answer is not from {}", self.issuer)));
         }
 
         let grant = [
@@ -149,16 +149,18 @@ impl PendingAuthorization {
             ("code_verifier", &self.pkce_verifier),
         ];
         let tokens = self.client.request_tokens(http, &grant).await;
-        let tokens = tokens.map_err(|error| ManageError::SignIn(error.to_string()))?;
+        let tokens = tokens.map_err(|error| RepoClientError::SignIn(error.to_string()))?;
 
         // The server was found through this DID, so the server may speak for no other DID.
-        let Account { did, pds, .. } = self.account;
+        let ResolvedAccount { did, pds, .. } = self.account;
         if tokens.sub.as_deref() != Some(did.as_str()) {
             let problem = format!("the browser signed in as another account than {did}");
-            return Err(ManageError::SignIn(problem));
+            return Err(RepoClientError::SignIn(problem));
         }
         if !tokens.scope.unwrap_or_default().split(' ').any(|scope| scope == "atproto") {
-            return Err(ManageError::SignIn("the server did not grant the scope `atproto`".into()));
+            return Err(RepoClientError::SignIn(
+                "the server did not grant the scope `atproto`".into(),
+            ));
         }
 
         Ok(SessionTokens {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     acl::record::Rule,
-    proto::{Did, RepoPath, data, emit::cbor},
+    proto::{Did, RepoPath, data, emit::to_cbor},
 };
 
 /// A record as a PDS served it, with the rule that the record states.
@@ -66,9 +66,9 @@ impl RecordChange {
 /// Reads the rule that a record in JSON states.
 pub(super) fn rule_from_json(repo: &Did, path: RepoPath, value: &Value) -> Rule {
     let bytes = match data::from_json(value.clone()) {
-        Ok(record) => cbor(&record),
+        Ok(record) => to_cbor(&record),
         // A bar with a stray float still bars, and must still be found.
-        Err(_) => cbor(value),
+        Err(_) => to_cbor(value),
     };
     Rule::read(repo, path, &bytes)
 }

@@ -5,15 +5,15 @@ use atrium_api::com::atproto::repo::{create_record, delete_record};
 use serde_json::{Value, json};
 
 use super::{
-    ManageError, Result,
-    agent::Agent,
+    RepoClientError, Result,
+    agent::PdsAgent,
     record::FetchedRecord,
-    repo::{Repo, committed_revision},
+    repo::{RemoteRepo, committed_revision},
 };
 use crate::{
     acl::{
-        Actions, CREW, HoldId, HoldName,
-        record::{Effect, Place},
+        ActionSet, CREW, HoldId, HoldName,
+        record::{HoldCoverage, RuleEffect},
     },
     proto::{Clock, RepoPath, Tid},
 };
@@ -22,7 +22,7 @@ use crate::{
 pub const ALLOW_ALL: &str = "io.atcr.hold.crew/allow-all";
 
 /// What a hold's settings say that its owner's repo should hold.
-pub struct Registration<'a> {
+pub struct HoldRegistration<'a> {
     pub hold: &'a HoldId,
     /// `Some` declares the hold if no record does, and says whether the hold is public.
     pub declare: Option<bool>,
@@ -39,33 +39,33 @@ struct RegistrationWrite {
 }
 
 /// Makes the calls in order, and returns the last revision that the PDS named.
-async fn write_all(agent: &mut Agent, writes: &[RegistrationWrite]) -> Result<Option<Tid>> {
+async fn write_all(agent: &mut PdsAgent, writes: &[RegistrationWrite]) -> Result<Option<Tid>> {
     let mut rev = None;
     for RegistrationWrite { method, input, description } in writes {
         let answer = agent.call(method, &[], Some(input)).await;
         let answer = answer
-            .map_err(|error| ManageError::Refused(format!("cannot {description}: {error}")))?;
+            .map_err(|error| RepoClientError::Refused(format!("cannot {description}: {error}")))?;
         rev = committed_revision(&answer).or(rev);
         tracing::info!("done: {description}");
     }
     Ok(rev)
 }
 
-impl Registration<'_> {
+impl HoldRegistration<'_> {
     /// Brings the repo up to date, and signs in only if something must change. Returns the
     /// revision of the last change.
     pub async fn run(
         &self,
-        repo: &Repo,
-        sign_in: impl AsyncFnOnce() -> Result<Agent>,
+        repo: &RemoteRepo,
+        sign_in: impl AsyncFnOnce() -> Result<PdsAgent>,
     ) -> Result<Option<Tid>> {
         let mut writes = Vec::new();
         writes.extend(self.plan_declaration(repo).await?);
         writes.extend(self.plan_allow_all(repo).await?);
         let Some(first) = writes.first() else { return Ok(None) };
 
-        let cannot_begin = |error: ManageError| {
-            ManageError::Refused(format!("cannot {}: {error}", first.description))
+        let cannot_begin = |error: RepoClientError| {
+            RepoClientError::Refused(format!("cannot {}: {error}", first.description))
         };
         let mut agent = sign_in().await.map_err(cannot_begin)?;
         repo.require_writer(self.hold, &agent).map_err(cannot_begin)?;
@@ -94,7 +94,7 @@ impl Registration<'_> {
     }
 
     /// Plans the hold's declaration, if that is wanted and missing.
-    async fn plan_declaration(&self, repo: &Repo) -> Result<Option<RegistrationWrite>> {
+    async fn plan_declaration(&self, repo: &RemoteRepo) -> Result<Option<RegistrationWrite>> {
         let (Some(public), HoldName::Named(path)) = (self.declare, &self.hold.name) else {
             return Ok(None);
         };
@@ -102,7 +102,7 @@ impl Registration<'_> {
             return Ok(Some(self.creation(path, json!({ "public": public }))));
         };
 
-        if record.rule.effect != (Effect::Declare { public }) {
+        if record.rule.effect != (RuleEffect::Declare { public }) {
             tracing::warn!(
                 "{} has `public` {}, which decides; --hold-public only sets it in a new record",
                 self.hold,
@@ -113,10 +113,10 @@ impl Registration<'_> {
     }
 
     /// Whether the record names this hold, and its pattern is exactly `*`.
-    fn is_our_allow_all(&self, repo: &Repo, record: &FetchedRecord) -> bool {
+    fn is_our_allow_all(&self, repo: &RemoteRepo, record: &FetchedRecord) -> bool {
         let names_this_hold = match &record.rule.place {
-            Place::Hold(name) => *name == self.hold.name,
-            Place::ByHandle(handle, name) => {
+            HoldCoverage::Hold(name) => *name == self.hold.name,
+            HoldCoverage::ByHandle(handle, name) => {
                 *name == self.hold.name && repo.account.claimed.as_ref() == Some(handle)
             }
             _ => false,
@@ -126,7 +126,7 @@ impl Registration<'_> {
     }
 
     /// Plans the creation or deletion of the `allow-all` grant, if either is needed.
-    async fn plan_allow_all(&self, repo: &Repo) -> Result<Option<RegistrationWrite>> {
+    async fn plan_allow_all(&self, repo: &RemoteRepo) -> Result<Option<RegistrationWrite>> {
         let (Some(is_wanted), Ok(path)) = (self.allow_all, ALLOW_ALL.parse()) else {
             return Ok(None);
         };
@@ -154,7 +154,7 @@ impl Registration<'_> {
         }
 
         if !is_ours
-            || record.rule.effect != Effect::Grant(Actions::READ_WRITE)
+            || record.rule.effect != RuleEffect::Grant(ActionSet::READ_WRITE)
             || record.rule.expires.is_some()
         {
             tracing::warn!(

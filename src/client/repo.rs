@@ -10,18 +10,18 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    ManageError, Result,
-    account::Account,
-    agent::Agent,
+    RepoClientError, Result,
+    account::ResolvedAccount,
+    agent::PdsAgent,
     record::{FetchedRecord, RecordChange, rule_from_json},
     xrpc::{call_with_bearer, string_or_none},
 };
 use crate::{
     acl::{BARRED, CAPTAIN, CREW, HOLD, HoldId, HoldName},
-    atcr::calls::{Call, hash_of_request},
-    net::{Http, HttpError},
+    atcr::calls::{HoldCall, hash_of_request},
+    net::{HttpClient, HttpError},
     proto::{AtUri, Clock, RepoPath, Tid},
-    ucan::Wallet,
+    ucan::UcanWallet,
 };
 
 /// Enough pages for two million records, which `--max-rules` allows by default.
@@ -30,15 +30,15 @@ const MAX_PAGES: usize = 20_000;
 /// The authority with which changes are written.
 pub enum WriteCredential {
     /// A signed-in account: the repo's owner, or an admin of a hold that keeps its own repo.
-    Account(Box<Agent>),
+    Account(Box<PdsAgent>),
     /// A key, with its delegations from a hold that keeps its own repo.
-    Delegate(Box<Wallet>),
+    Delegate(Box<UcanWallet>),
 }
 
 /// An account's repo, reached over XRPC at the account's PDS.
-pub struct Repo {
-    pub http: Arc<Http>,
-    pub account: Account,
+pub struct RemoteRepo {
+    pub http: Arc<HttpClient>,
+    pub account: ResolvedAccount,
 }
 
 // The answers below are not atrium's types, which refuse a whole page for one record with a float.
@@ -66,12 +66,12 @@ struct ServedCommit {
     rev: String,
 }
 
-impl Repo {
-    fn server_error(&self, error: HttpError) -> ManageError {
-        ManageError::Server(self.account.pds.clone(), error)
+impl RemoteRepo {
+    fn server_error(&self, error: HttpError) -> RepoClientError {
+        RepoClientError::Server(self.account.pds.clone(), error)
     }
 
-    fn malformed(&self, what: &str) -> ManageError {
+    fn malformed(&self, what: &str) -> RepoClientError {
         self.server_error(HttpError::Malformed(what.into()))
     }
 
@@ -134,17 +134,17 @@ impl Repo {
     }
 
     /// Refuses an account that could not write this hold's rules, whatever its role.
-    pub fn require_writer(&self, hold: &HoldId, agent: &Agent) -> Result<()> {
-        let Account { did, pds, .. } = &self.account;
+    pub fn require_writer(&self, hold: &HoldId, agent: &PdsAgent) -> Result<()> {
+        let ResolvedAccount { did, pds, .. } = &self.account;
         let is_owner = agent.did() == did;
 
         if is_owner && agent.pds() != pds {
-            return Err(ManageError::Refused(format!(
+            return Err(RepoClientError::Refused(format!(
                 "{did} has moved to {pds}; run `muster login` again"
             )));
         }
         if !is_owner && hold.name != HoldName::Itself {
-            return Err(ManageError::Refused(format!(
+            return Err(RepoClientError::Refused(format!(
                 "{hold} is in the repo of {did}, and you are signed in as {}; run `muster login {did}`",
                 agent.did()
             )));
@@ -170,7 +170,8 @@ impl Repo {
         let mut names = BTreeSet::new();
         for collection in [HOLD, CAPTAIN, BARRED, CREW] {
             let records = self.list(collection).await?;
-            names.extend(records.iter().filter_map(|record| record.rule.place.name().cloned()));
+            names
+                .extend(records.iter().filter_map(|record| record.rule.place.hold_name().cloned()));
             if names.contains(wanted) {
                 break;
             }
@@ -189,7 +190,7 @@ impl Repo {
         for RecordChange { path, old, .. } in changes.iter().filter(|change| change.is_update()) {
             let current = self.find(path).await?.map(|record| record.value);
             if current != *old {
-                return Err(ManageError::Refused(format!(
+                return Err(RepoClientError::Refused(format!(
                     "someone has just changed {path}; run the command again"
                 )));
             }
@@ -234,7 +235,7 @@ impl Repo {
     /// Makes a token with an invocation for each record that `input` removes or adds.
     fn invoke_changes(
         &self,
-        wallet: &Wallet,
+        wallet: &UcanWallet,
         changes: &[RecordChange],
         input: &Value,
     ) -> Result<String> {
@@ -245,7 +246,7 @@ impl Repo {
         for RecordChange { path, old, new } in changes {
             let invocation = |record, is_added| {
                 let rule = rule_from_json(did, path.clone(), record);
-                Call::change(&rule, is_added, &request_hash).invocation(apply_writes::NSID)
+                HoldCall::change(&rule, is_added, &request_hash).invocation(apply_writes::NSID)
             };
             if let Some(old) = old {
                 invocations.push(invocation(old, false));
@@ -268,7 +269,7 @@ impl Repo {
         match call_with_bearer(&self.http, Some(token), &url, Some(input)).await {
             Ok(answer) => Ok(committed_revision(&answer)),
             Err(error) if error.xrpc_name() == "Forbidden" => {
-                Err(ManageError::Refused(format!("{why_forbidden}; ask its owner ({error})")))
+                Err(RepoClientError::Refused(format!("{why_forbidden}; ask its owner ({error})")))
             }
             Err(error) => Err(self.server_error(error)),
         }

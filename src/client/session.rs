@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{ManageError, Result, dpop::DpopClient};
+use super::{RepoClientError, Result, dpop::DpopClient};
 use crate::{
     proto::{Did, ServiceUrl},
     secrets::{folder_of, write_private},
@@ -37,7 +37,7 @@ pub struct SessionTokens {
 pub fn require_token(token: Option<String>, name: &str) -> Result<String> {
     match token {
         Some(token) if !token.is_empty() => Ok(token),
-        _ => Err(ManageError::SignIn(format!("the server gave no `{name}`"))),
+        _ => Err(RepoClientError::SignIn(format!("the server gave no `{name}`"))),
     }
 }
 
@@ -61,18 +61,18 @@ impl SessionFile {
         match config_folder() {
             Some(folder) => Ok(Self(folder.join("muster/session.json"))),
             None => {
-                Err(ManageError::Refused("there is no home folder; give --session FILE".into()))
+                Err(RepoClientError::Refused("there is no home folder; give --session FILE".into()))
             }
         }
     }
 
-    fn file_error(&self, cause: impl ToString) -> ManageError {
-        ManageError::SessionFile(self.0.clone(), cause.to_string())
+    fn file_error(&self, cause: impl ToString) -> RepoClientError {
+        RepoClientError::SessionFile(self.0.clone(), cause.to_string())
     }
 
     pub(super) fn load(&self) -> Result<SessionTokens> {
         let bytes = fs::read(&self.0).map_err(|error| match error.kind() {
-            ErrorKind::NotFound => ManageError::SignedOut,
+            ErrorKind::NotFound => RepoClientError::SignedOut,
             _ => self.file_error(error),
         })?;
 
@@ -86,7 +86,7 @@ impl SessionFile {
     /// Refuses a file that signing in would destroy.
     pub fn require_usable(&self) -> Result<()> {
         match self.load() {
-            Err(ManageError::SignedOut) => Ok(()),
+            Err(RepoClientError::SignedOut) => Ok(()),
             loaded => loaded.map(drop),
         }
     }

@@ -6,8 +6,8 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use super::{ManageError, account::Account, agent::Agent, session::SessionFile};
-use crate::{net::Http, secrets::secret};
+use super::{RepoClientError, account::ResolvedAccount, agent::PdsAgent, session::SessionFile};
+use crate::{net::HttpClient, secrets::read_secret};
 
 /// Where an app password or a session is to be found. Nothing is read until it is needed.
 pub struct SignInOptions {
@@ -19,14 +19,14 @@ pub struct SignInOptions {
 }
 
 impl SignInOptions {
-    pub fn session_file(&self) -> Result<SessionFile, ManageError> {
+    pub fn session_file(&self) -> Result<SessionFile, RepoClientError> {
         SessionFile::at(self.session.clone())
     }
 
     /// Reads the app password, if one was given.
     pub fn password(&self) -> io::Result<Option<String>> {
         static TYPED: OnceLock<String> = OnceLock::new();
-        let given = secret(self.app_password.as_deref(), self.app_password_file.as_deref())?;
+        let given = read_secret(self.app_password.as_deref(), self.app_password_file.as_deref())?;
 
         // Standard input can be read only once.
         if given.as_deref() == Some("-") && TYPED.get().is_none() {
@@ -39,11 +39,11 @@ impl SignInOptions {
     /// Signs in with the app password. `None` if no app password was given.
     pub async fn by_password(
         &self,
-        http: &Arc<Http>,
-        account: &Account,
-    ) -> Result<Option<Agent>, ManageError> {
+        http: &Arc<HttpClient>,
+        account: &ResolvedAccount,
+    ) -> Result<Option<PdsAgent>, RepoClientError> {
         let Some(password) = self.password()? else { return Ok(None) };
-        Agent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
+        PdsAgent::with_password(http.clone(), account, password.trim_start_matches('\u{feff}'))
             .await
             .map(Some)
     }

@@ -4,11 +4,11 @@ use reqwest::Method;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use crate::net::{Http, HttpError, http::authorization};
+use crate::net::{HttpClient, HttpError, http::authorization};
 
 /// Sends a POST if there is a body, and otherwise a GET. A `null` body makes an empty POST.
 pub async fn call_with_bearer(
-    http: &Http,
+    http: &HttpClient,
     token: Option<&str>,
     url: &str,
     body: Option<&Value>,

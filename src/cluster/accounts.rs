@@ -7,13 +7,13 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Member, Result,
+    ClusterNode, Result,
     link::REQUEST_TIMEOUT,
     protocol::{CallOutcome, LeaderCall, LeaderReply},
 };
 use crate::{
-    acl::{Section, fact::NodeName},
-    identity::{Freshness, IDLE_AFTER, MAX_ACCOUNTS},
+    acl::{RepoSection, fact::NodeName},
+    identity::{FreshnessLease, IDLE_AFTER, MAX_ACCOUNTS},
     proto::{Did, LastUse, Timestamp},
     store::{self, Store},
     tasks::blocking,
@@ -28,7 +28,7 @@ const MAX_REPOS_PER_CALL: usize = 20_000;
 pub struct FollowerAccounts {
     table: RwLock<AccountTable>,
     /// Repos that checks have named, which the leader must poll.
-    asked: Mutex<HashSet<Section>>,
+    asked: Mutex<HashSet<RepoSection>>,
     /// Inactive accounts that checks have met, which the leader may look up again.
     deactivated: Mutex<HashSet<Did>>,
     /// When this node last began or ceased to lead. The lock is also held while identities are
@@ -50,12 +50,12 @@ struct AccountTable {
 #[derive(Default)]
 struct AccountInUse {
     last_use: LastUse,
-    freshness: Freshness,
+    freshness: FreshnessLease,
 }
 
 impl FollowerAccounts {
     /// Marks an account as in use. Gives `None` unless the account is fresh.
-    pub fn touch(&self, did: &Did, now: Timestamp) -> Option<Freshness> {
+    pub fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshnessLease> {
         let table = self.table.read();
         let account = table.accounts.get(did)?;
         account.last_use.mark(now);
@@ -77,7 +77,7 @@ impl FollowerAccounts {
         store: &Store,
         did: &Did,
         term: &NodeName,
-        freshness: Option<Freshness>,
+        freshness: Option<FreshnessLease>,
         now: Timestamp,
     ) -> store::Result<()> {
         let _loading = self.role_changed_at.lock();
@@ -105,7 +105,7 @@ impl FollowerAccounts {
             }
         } else {
             for account in table.accounts.values_mut() {
-                account.freshness = Freshness::default();
+                account.freshness = FreshnessLease::default();
             }
         }
 
@@ -114,11 +114,11 @@ impl FollowerAccounts {
     }
 
     /// Notes that a check has named a repo, for the next heartbeat to pass on.
-    pub fn asked_about(&self, repo: &Section) {
+    pub fn asked_about(&self, repo: &RepoSection) {
         self.asked.lock().insert(repo.clone());
     }
 
-    pub fn take_asked(&self) -> Vec<Section> {
+    pub fn take_asked(&self) -> Vec<RepoSection> {
         self.asked.lock().extract_if(|_| true).take(MAX_REPOS_PER_CALL).collect()
     }
 
@@ -146,10 +146,11 @@ impl FollowerAccounts {
 
 impl AccountTable {
     /// Keeps the freshness that `term`'s leader gave. If that is out of date, the account is not fresh.
-    fn set_freshness(&mut self, did: &Did, term: &NodeName, freshness: Option<Freshness>) {
+    fn set_freshness(&mut self, did: &Did, term: &NodeName, freshness: Option<FreshnessLease>) {
         // A doubt that overtook the reply on the way may have been about this account.
-        let is_current =
-            |given: &Freshness| self.term.as_ref() == Some(term) && given.doubts >= self.doubts;
+        let is_current = |given: &FreshnessLease| {
+            self.term.as_ref() == Some(term) && given.doubts >= self.doubts
+        };
         let freshness = freshness.filter(is_current).unwrap_or_default();
         if let Some(account) = self.accounts.get_mut(did) {
             account.freshness = freshness;
@@ -157,7 +158,7 @@ impl AccountTable {
     }
 }
 
-impl Member {
+impl ClusterNode {
     /// Keeps the accounts in use refreshed at the leader, and forgets the others.
     pub(super) async fn renew_accounts(self: Arc<Self>) -> Result<()> {
         loop {
@@ -225,7 +226,7 @@ mod tests {
 
     /// Has a leader vouch for the account, and says whether the account is then fresh.
     fn vouch(accounts: &FollowerAccounts, term: &str, doubts: u64) -> bool {
-        let freshness = Freshness { until: UNTIL, doubts, ..Freshness::default() };
+        let freshness = FreshnessLease { until: UNTIL, doubts, ..FreshnessLease::default() };
         accounts.table.write().set_freshness(&did(), &term.parse().unwrap(), Some(freshness));
         accounts.touch(&did(), NOW).is_some()
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
-    ClusterError, Member, Result,
+    ClusterError, ClusterNode, Result,
     lease::LeaseHolder,
     nats_error,
     protocol::{CALL_HEADER, CallOutcome, LeaderCall, LeaderReply},
@@ -22,7 +22,7 @@ pub fn unavailable(why: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(why.to_string())
 }
 
-impl Member {
+impl ClusterNode {
     /// Calls the leader, and gives the reply once this node's view has the facts that it rests on.
     pub(super) async fn call_and_catch_up(
         &self,
@@ -32,7 +32,7 @@ impl Member {
         let reply = self.call_leader(call, deadline).await?;
 
         self.tail.want(reply.message);
-        match timeout_at(deadline, self.store.reaches(reply.message)).await {
+        match timeout_at(deadline, self.store.wait_for_message(reply.message)).await {
             Ok(()) => Ok(reply),
             Err(_) => Err(unavailable("this node is behind its log")),
         }

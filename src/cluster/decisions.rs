@@ -12,7 +12,7 @@ use tokio::{
 };
 
 use super::{
-    ClusterError, Link, Member, Result,
+    ClusterError, ClusterNode, NatsLink, Result,
     link::REQUEST_TIMEOUT,
     nats_error,
     streams::StreamInfo,
@@ -21,7 +21,7 @@ use super::{
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
-    store::decisions::{Gathered, TrailEntry, What},
+    store::decisions::{GatherProgress, TrailEntry, TrailEvent},
     tasks::blocking,
 };
 
@@ -64,10 +64,10 @@ fn is_nearly_full(stream: &StreamInfo) -> bool {
 /// The entry that says that the stream dropped decisions before this node had read them.
 fn dropped_before(time: Timestamp) -> TrailEntry {
     let time = time.minus(Duration::from_micros(1));
-    TrailEntry { time, id: 0, count: 0, what: What::Dropped, node: None, gathered: true }
+    TrailEntry { time, id: 0, count: 0, what: TrailEvent::Dropped, node: None, gathered: true }
 }
 
-impl Link {
+impl NatsLink {
     /// Publishes entries in small batches. An entry that arrives twice is kept once.
     pub(super) async fn send_decisions(
         &self,
@@ -98,7 +98,7 @@ impl Link {
     }
 }
 
-impl Member {
+impl ClusterNode {
     fn sharing_progress(&self, through: Timestamp, stopped: bool) -> Option<SharingProgress> {
         Some(SharingProgress { node: self.name.clone(), through, stopped })
     }
@@ -116,7 +116,7 @@ impl Member {
             }
 
             let trail = self.trail.clone();
-            blocking(move || trail.shared(next)).await?;
+            blocking(move || trail.mark_shared(next)).await?;
         }
     }
 
@@ -207,13 +207,13 @@ impl Member {
     }
 
     /// Merges the stream's unread messages into our trail, and gives how far the reading has got.
-    async fn read_decisions(&self) -> Result<Gathered> {
+    async fn read_decisions(&self) -> Result<GatherProgress> {
         let info = self.link.existing_stream("decisions").await?;
         let mut gathered = self.store.decisions().gathered()?;
         // A stream is known by when it was made. A new stream is read from its start.
         let stream = info.created.micros() / 1_000_000;
         if gathered.stream != stream {
-            gathered = Gathered { stream, ..Gathered::default() };
+            gathered = GatherProgress { stream, ..GatherProgress::default() };
         }
         gathered.running.retain(|_, through| *through >= self.trail.horizon());
 

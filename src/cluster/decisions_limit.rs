@@ -5,7 +5,7 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Link, Result, nats_error};
+use super::{NatsLink, Result, nats_error};
 
 /// Decisions get at most one part in this many of the storage that NATS can promise.
 const STORAGE_SHARES: u64 = 4;
@@ -26,7 +26,7 @@ struct StreamUpdateReply {
     error: Option<async_nats::jetstream::Error>,
 }
 
-impl Link {
+impl NatsLink {
     /// Sizes the stream, unless it has been sized for `max_bytes` already. Gives a warning, if any.
     pub(super) async fn limit_decisions(&self, max_bytes: u64) -> Result<Option<String>> {
         let name = self.stream_name("decisions");

@@ -11,7 +11,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ClusterError, Member, Plan, Result,
+    ClusterError, ClusterNode, LeaderPlan, Result,
     journal::{LogAppender, StreamJournal, UNFINISHED_HEADER},
     lease::{LEASE_DURATION, LeaseHolder, LeaseState},
     link::REQUEST_TIMEOUT,
@@ -23,9 +23,9 @@ use super::{
 };
 use crate::{
     acl::fact::Fact,
-    pipeline::Pipeline,
+    pipeline::IngestPipeline,
     secrets::random_hex,
-    store::{Origin, Store, StoreError, Write},
+    store::{FactOrigin, Store, StoreError, StoreWrite},
     tasks::Tasks,
 };
 
@@ -51,7 +51,7 @@ struct LeaseRenewal {
     began: Instant,
 }
 
-impl Member {
+impl ClusterNode {
     /// Watches the lease, and stands for leader whenever the lease is free or has run out.
     pub(super) async fn campaign(self: Arc<Self>) -> Result<()> {
         let mut revision = 0;
@@ -109,7 +109,7 @@ impl Member {
 
         let leadership = Leadership {
             holder,
-            tasks: Tasks::apart(),
+            tasks: Tasks::on_background_threads(),
             ended: CancellationToken::new(),
             store: None,
         };
@@ -227,12 +227,14 @@ impl Member {
             current.store = Some(store.clone());
         }
         // From here on, no former leader can append.
-        store.commit(Write::of(Origin::Muster, Fact::Epoch { node: self.name.clone() })).await?;
+        store
+            .commit(StoreWrite::of(FactOrigin::Muster, Fact::Epoch { node: self.name.clone() }))
+            .await?;
 
         // With many repos this takes seconds, in which the lease must be renewed and checks answered.
-        let Plan { resolver, setup, ingest, .. } = &self.plan;
+        let LeaderPlan { resolver, setup, ingest, .. } = &self.plan;
         let (done, opened) = oneshot::channel();
-        let open = Pipeline::open(
+        let open = IngestPipeline::open(
             store,
             resolver.clone(),
             setup.clone(),
@@ -251,7 +253,7 @@ impl Member {
             self.clock.clone(),
         ));
         self.accounts.change_role(|| *self.term.write() = Some(term.clone()));
-        term.clone().serve(&self.link, &tasks.promptly()).await?;
+        term.clone().serve(&self.link, &tasks.on_current_runtime()).await?;
         term.pipeline.ingest.connect()?;
 
         tracing::info!("this node, {}, leads the cluster", self.name);

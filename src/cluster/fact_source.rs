@@ -6,24 +6,24 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
-    ClusterError, Member,
+    ClusterError, ClusterNode,
     calls::unavailable,
     link::REQUEST_TIMEOUT,
     protocol::{CallOutcome, LeaderCall, LeaderReply},
 };
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::NodeName,
         freshness::{FreshAccount, LOOKUP_WAIT, LookupDepth},
-        recency::Comparison,
+        recency::RepoComparison,
     },
     net::HttpError,
     proto::{Did, Handle, Timestamp},
     query,
-    query::{Keeper, Need, QueryError},
+    query::{FactSource, QueryError, RequiredFreshness},
     store,
-    store::{Leader, StoreError, Write},
+    store::{LeaderLink, StoreError, StoreWrite},
 };
 
 /// How long a write may wait, which is long enough for a new leader to take over.
@@ -31,7 +31,7 @@ const WRITE_WITHIN: Duration = Duration::from_secs(12);
 /// Extra time for a look-up that has timed out to be logged, and for the reply to get here.
 const REPLY_WITHIN: Duration = Duration::from_millis(200);
 
-impl Member {
+impl ClusterNode {
     /// Whether this node has gone too long without hearing from a leader.
     fn is_cut_off(&self) -> bool {
         self.store.view().is_cut_off(self.clock.now())
@@ -47,7 +47,7 @@ impl Member {
     async fn look_up(
         &self,
         did: &Did,
-        need: Need,
+        need: RequiredFreshness,
         depth: LookupDepth,
         deadline: Instant,
     ) -> query::Result<bool> {
@@ -63,7 +63,8 @@ impl Member {
 
         if let Some(freshness) = self.accounts.touch(did, self.clock.now())
             && freshness.depth >= depth
-            && (need == Need::Fresh || (need == Need::LatelySettled && freshness.settled))
+            && (need == RequiredFreshness::Fresh
+                || (need == RequiredFreshness::LatelySettled && freshness.settled))
         {
             return Ok(true);
         }
@@ -84,7 +85,7 @@ impl Member {
 
     /// Has the leader compare a repo with its PDS. The caller looks at the view again, whatever
     /// comes of this.
-    async fn have_leader_confirm(&self, repo: &Section) {
+    async fn have_leader_confirm(&self, repo: &RepoSection) {
         let at = self.clock.now();
         let began_seq = self.store.view().seq;
         let reply = self
@@ -95,7 +96,7 @@ impl Member {
             Ok(CallOutcome::Compared(Some(comparison))) => comparison,
             // During an upgrade, a leader of the first release says only that it has asked the PDS.
             Ok(CallOutcome::Done) if self.store.view().section(repo).is_some() => {
-                Comparison { at, began_seq, ended_seq: self.store.view().seq, is_partial: true }
+                RepoComparison { at, began_seq, ended_seq: self.store.view().seq, is_partial: true }
             }
             _ => return,
         };
@@ -103,7 +104,7 @@ impl Member {
     }
 }
 
-impl Keeper for Member {
+impl FactSource for ClusterNode {
     fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount> {
         match &*self.term.read() {
             Some(term) => term.pipeline.touch(did, now),
@@ -117,14 +118,14 @@ impl Keeper for Member {
     fn knows(&self, did: &Did) -> store::Result<bool> {
         match self.term() {
             Some(term) => term.pipeline.knows(did),
-            None => Ok(self.store.notes().checked(did)?.is_some()),
+            None => Ok(self.store.notes().last_looked_up(did)?.is_some()),
         }
     }
 
     fn identify<'a>(
         &'a self,
         did: &'a Did,
-        need: Need,
+        need: RequiredFreshness,
         depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, query::Result<bool>> {
@@ -133,7 +134,7 @@ impl Keeper for Member {
             tokio::select! {
                 biased;
                 outcome = self.look_up(did, need, depth, deadline) => outcome,
-                () = self.until_cut_off(), if need == Need::Fresh => Err(unavailable("no leader has answered").into()),
+                () = self.until_cut_off(), if need == RequiredFreshness::Fresh => Err(unavailable("no leader has answered").into()),
             }
         })
     }
@@ -142,7 +143,7 @@ impl Keeper for Member {
         &'a self,
         handle: &'a Handle,
     ) -> BoxFuture<'a, std::result::Result<Option<Did>, HttpError>> {
-        Box::pin(self.plan.resolver.handle(handle))
+        Box::pin(self.plan.resolver.resolve_handle(handle))
     }
 
     fn recheck_if_deactivated(&self, did: &Did) {
@@ -152,7 +153,7 @@ impl Keeper for Member {
         }
     }
 
-    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp) {
+    fn asked_about(&self, repo: &RepoSection, before: Timestamp, now: Timestamp) {
         let minute = |time: Timestamp| time.micros() / 60_000_000;
         let is_failing =
             || self.store.view().section(repo).is_some_and(|state| state.sync.is_failing());
@@ -166,7 +167,7 @@ impl Keeper for Member {
         }
     }
 
-    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()> {
+    fn confirm<'a>(&'a self, repo: &'a RepoSection) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             tokio::select! {
                 biased;
@@ -190,8 +191,8 @@ impl Keeper for Member {
     }
 }
 
-impl Leader for Member {
-    fn commit(&self, write: Write) -> BoxFuture<'_, store::Result<()>> {
+impl LeaderLink for ClusterNode {
+    fn commit(&self, write: StoreWrite) -> BoxFuture<'_, store::Result<()>> {
         Box::pin(async {
             let call = LeaderCall::Commit(Box::new(write));
             let reply = self.call_and_catch_up(call, Instant::now() + WRITE_WITHIN).await?;

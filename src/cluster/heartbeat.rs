@@ -7,13 +7,13 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
-    Member, Plan, Result,
+    ClusterNode, LeaderPlan, Result,
     peers::require_same_hold,
     protocol::{CallOutcome, LeaderCall, LeaderHeartbeat, LeaderReply, SharedSettings},
 };
 use crate::{
     ingest::ComparedRepo,
-    membership::{ClusterMembership, ClusterStatus, Role},
+    membership::{ClusterMembership, ClusterRole, ClusterStatus},
     proto::{Did, Timestamp, block::sha256},
 };
 
@@ -58,11 +58,11 @@ pub struct NodeHealth {
     importing: bool,
 }
 
-impl Member {
+impl ClusterNode {
     /// This node's settings, for comparing with the leader's. The text that is hashed must not
     /// change, or a rolling upgrade would raise a false alert.
     pub(super) fn shared_settings(&self) -> SharedSettings {
-        let Plan { setup, ingest, hold_terms, .. } = &self.plan;
+        let LeaderPlan { setup, ingest, hold_terms, .. } = &self.plan;
         let sources = setup.sources.iter().map(|source| format!("{source:?}"));
         let mut followed = Vec::from_iter(sources.chain(setup.track.iter().map(Did::to_string)));
         followed.sort_unstable();
@@ -115,7 +115,7 @@ impl Member {
             let is_ready = self.health.borrow().ready;
             let next = began + if is_ready { HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL / 5 };
             while let Some(message) = goals.front().map(|goal| goal.message)
-                && timeout_at(next, self.store.reaches(message)).await.is_ok()
+                && timeout_at(next, self.store.wait_for_message(message)).await.is_ok()
                 && let Some(goal) = goals.pop_front()
             {
                 self.note_goal_reached(goal);
@@ -130,7 +130,7 @@ impl Member {
         for ComparedRepo { section, comparison } in goal.compared {
             self.store.note_comparison(&section, comparison);
         }
-        self.store.heard(goal.time);
+        self.store.note_heard(goal.time);
 
         // An end of the log that this node reached only long afterwards does not count as caught up.
         if !self.store.view().is_cut_off(self.clock.now()) {
@@ -209,7 +209,7 @@ health.importing = true;
     }
 }
 
-impl ClusterMembership for Member {
+impl ClusterMembership for ClusterNode {
     fn status(&self) -> ClusterStatus {
         let now = self.clock.now();
         let leads = self.term().is_some();
@@ -222,11 +222,11 @@ impl ClusterMembership for Member {
 
         let health = self.health.borrow();
         let role = if leads {
-            Role::Leader
+            ClusterRole::Leader
         } else if health.caught_up {
-            Role::Follower
+            ClusterRole::Follower
         } else {
-            Role::Joining
+            ClusterRole::Joining
         };
         // A node that has lost touch cannot tell who leads now.
         let leader = if degraded && health.caught_up { None } else { holder };

@@ -2,12 +2,12 @@
 
 use data_encoding::HEXLOWER;
 
-use super::{ClusterError, Link, Result, journal::LogAppender, streams};
+use super::{ClusterError, NatsLink, Result, journal::LogAppender, streams};
 use crate::{
     query::TrailLimits,
     store::{
-        Group, Head, Store,
-        decisions::{TrailEntry, What},
+        LogHead, Store, WriteBatch,
+        decisions::{TrailEntry, TrailEvent},
     },
 };
 
@@ -16,11 +16,11 @@ const DECISIONS_AT_ONCE: usize = 1_000;
 /// Sends the folder's log and decisions to the cluster's streams. Afterwards the folder is a node's
 /// copy of that log. `progress` is told how much is done, and of about how much.
 pub async fn import(
-    link: &Link,
+    link: &NatsLink,
     store: Store,
     trail: TrailLimits,
     mut progress: impl FnMut(u64, u64),
-) -> Result<Head> {
+) -> Result<LogHead> {
     streams::retry_while_starting(async || streams::prepare(link, trail).await).await?;
 
     // The same folder gives the same messages with the same ids, so messages that an earlier
@@ -37,8 +37,8 @@ pub async fn import(
     }
 
     let mut done = 0;
-    let total = store.items();
-    for item in store.groups() {
+    let total = store.transfer_item_count();
+    for item in store.transfer_batches() {
         let (group, count) = item?;
         appender.append(&group, true).await.map_err(occupied)?;
         done += count;
@@ -47,17 +47,17 @@ pub async fn import(
     import_decisions(link, &store).await?;
 
     // An empty group, not marked as unfinished, ends the import.
-    let end = appender.append(&Group::default(), false).await.map_err(occupied)?;
+    let end = appender.append(&WriteBatch::default(), false).await.map_err(occupied)?;
     if !appender.has_ours_at(end.seq).await.map_err(occupied)? {
         return Err(occupied(ClusterError::Overtaken));
     }
     let head = store.log().head()?;
-    store.enlist(&end)?;
+    store.join_cluster_at(&end)?;
     Ok(head)
 }
 
 /// Sends all of the folder's decisions, and marks them as shared.
-async fn import_decisions(link: &Link, store: &Store) -> Result<()> {
+async fn import_decisions(link: &NatsLink, store: &Store) -> Result<()> {
     let mut decisions = store.decisions().since(Default::default()).peekable();
     while decisions.peek().is_some() {
         let entries: Vec<_> =
@@ -70,8 +70,14 @@ async fn import_decisions(link: &Link, store: &Store) -> Result<()> {
     if store.position().is_some() {
         // Other nodes of the folder's former cluster may have made decisions that it never read.
         let time = store.log().head()?.time;
-        let loss =
-            TrailEntry { time, id: 0, count: 0, what: What::Crash, node: None, gathered: false };
+        let loss = TrailEntry {
+            time,
+            id: 0,
+            count: 0,
+            what: TrailEvent::Crash,
+            node: None,
+            gathered: false,
+        };
         link.send_decisions(vec![loss], None).await?;
     }
     Ok(())

@@ -16,11 +16,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    ClusterError, Link, Result, nats_error,
+    ClusterError, NatsLink, Result, nats_error,
     term::LeaderVitals,
     wire::{self, MessagePart},
 };
-use crate::store::{self, Group, Journal, StoreError, notes::Position};
+use crate::store::{self, StoreError, WriteBatch, WriteJournal, notes::JournalPosition};
 
 const GIVE_UP_AFTER: Duration = Duration::from_secs(5);
 /// Marks each message of an import but its last. No node leads while the stream ends with this mark.
@@ -28,7 +28,7 @@ pub const UNFINISHED_HEADER: &str = "Muster-Unfinished";
 
 /// One writer's way of appending groups of writes to the log's stream.
 pub struct LogAppender {
-    link: Link,
+    link: NatsLink,
     /// A name that no other writer has, so that this name and a sequence identify one message.
     author: String,
     /// The message that the next append must follow.
@@ -39,12 +39,12 @@ pub struct LogAppender {
 
 impl LogAppender {
     /// For appending to a stream that ends at `last_seq`.
-    pub fn after(link: Link, author: String, last_seq: u64) -> Self {
+    pub fn after(link: NatsLink, author: String, last_seq: u64) -> Self {
         Self { link, author, last_seq, sent: 0 }
     }
 
     /// For writing the same groups again from the start, to a stream that has `sent` messages.
-    pub fn resuming(link: Link, author: String, sent: u64) -> Self {
+    pub fn resuming(link: NatsLink, author: String, sent: u64) -> Self {
         Self { link, author, last_seq: 0, sent }
     }
 
@@ -64,7 +64,11 @@ impl LogAppender {
     }
 
     /// Appends a group as one or more messages, and gives the position of the last.
-    pub async fn append(&mut self, group: &Group, is_unfinished: bool) -> Result<Position> {
+    pub async fn append(
+        &mut self,
+        group: &WriteBatch,
+        is_unfinished: bool,
+    ) -> Result<JournalPosition> {
         let parts = wire::split_writes(&wire::encode(group)?);
         if parts.len() > wire::MAX_PARTS {
             return Err(nats_error(
@@ -84,7 +88,7 @@ impl LogAppender {
             }
             self.last_seq = seq;
         }
-        Ok(Position { seq: self.last_seq, id: self.message_id(self.last_seq) })
+        Ok(JournalPosition { seq: self.last_seq, id: self.message_id(self.last_seq) })
     }
 
     /// Publishes message `seq`, with retries. Sending again is safe: if the first try arrived, the
@@ -129,8 +133,8 @@ pub struct StreamJournal {
     pub vitals: Arc<Mutex<LeaderVitals>>,
 }
 
-impl Journal for StreamJournal {
-    fn append(&mut self, group: &Group) -> store::Result<Option<Position>> {
+impl WriteJournal for StreamJournal {
+    fn append(&mut self, group: &WriteBatch) -> store::Result<Option<JournalPosition>> {
         let append = self.ended.run_until_cancelled(self.appender.append(group, false));
         self.vitals.lock().appending = Some(Instant::now());
         let outcome = self.runtime.block_on(append);

@@ -8,7 +8,7 @@ use async_nats::jetstream::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Link, Result, nats_error};
+use super::{NatsLink, Result, nats_error};
 use crate::acl::fact::NodeName;
 
 /// How long a lease lasts. The holder counts from before its write, and the other nodes count from
@@ -39,7 +39,7 @@ pub struct BucketEntry {
     pub value: Bytes,
 }
 
-impl Link {
+impl NatsLink {
     pub(super) async fn lease(&self) -> Result<LeaseState> {
         let entry = self.bucket_entry(LEASE_KEY).await?;
         Ok(LeaseState {

@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     ClusterError, Result, nats_error,
-    settings::{NatsUrl, Settings},
+    settings::{NatsSettings, NatsUrl},
     wire::PART_BYTES,
 };
 use crate::{acl::fact::NodeName, proto::text::printable};
@@ -30,7 +30,7 @@ const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A connection to NATS, with the prefix under which one cluster keeps its streams there.
 #[derive(Clone)]
-pub struct Link {
+pub struct NatsLink {
     pub(super) client: Client,
     pub(super) jetstream: jetstream::Context,
     pub(super) prefix: NodeName,
@@ -75,9 +75,9 @@ fn require_capable_server(client: &Client, server: &async_nats::ServerInfo) -> R
     Ok(())
 }
 
-impl Link {
+impl NatsLink {
     /// `name` is what NATS shows for the connection.
-    pub async fn connect(settings: &Settings, name: &str) -> Result<Self> {
+    pub async fn connect(settings: &NatsSettings, name: &str) -> Result<Self> {
         let options = settings
             .connect_options()?
             .name(format!("muster {name}"))

@@ -3,7 +3,7 @@
 //! Safety rests on the stream alone: an append names the sequence that it follows. The lease only
 //! keeps nodes from trying at once, and says how long a leader may vouch for the log's end.
 //!
-//! Start reading at [`Member::join`], which starts a node's tasks. Then `tail` follows the log,
+//! Start reading at [`ClusterNode::join`], which starts a node's tasks. Then `tail` follows the log,
 //! `election` wins and gives up the lease, and `protocol` lists what nodes ask of their leader.
 
 mod accounts;
@@ -30,10 +30,10 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 pub use import::import;
-pub use link::Link;
+pub use link::NatsLink;
 use parking_lot::{Mutex, RwLock};
-pub use peers::Applicant;
-pub use settings::{Credentials, NatsUrl, Settings};
+pub use peers::JoiningNode;
+pub use settings::{NatsCredentials, NatsSettings, NatsUrl};
 pub use streams::{inspect, sync_warnings};
 use tokio::sync::watch;
 
@@ -43,13 +43,13 @@ use self::{
 };
 use crate::{
     acl::fact::NodeName,
-    identity::Resolver,
+    identity::IdentityResolver,
     ingest,
-    node::Runner,
-    pipeline::Pipeline,
+    node::NodeRunner,
+    pipeline::IngestPipeline,
     proto::{Clock, Did, Timestamp},
-    query::{Trail, TrailLimits},
-    setup::Setup,
+    query::{DecisionTrail, TrailLimits},
+    setup::NodeSetup,
     store,
     store::{Store, StoreError},
     tasks::Tasks,
@@ -140,22 +140,22 @@ fn require_no_own_log(store: &Store) -> Result<()> {
 }
 
 /// What a node runs whenever it leads.
-pub struct Plan {
-    pub resolver: Resolver,
-    pub setup: Setup,
-    pub ingest: ingest::Options,
+pub struct LeaderPlan {
+    pub resolver: IdentityResolver,
+    pub setup: NodeSetup,
+    pub ingest: ingest::IngestOptions,
     /// The hold's settings as text, which is only compared with the leader's.
     pub hold_terms: String,
 }
 
 /// One node of a cluster. It always follows the shared log, and leads while it has the lease.
-pub struct Member {
+pub struct ClusterNode {
     name: NodeName,
-    link: Link,
-    plan: Plan,
+    link: NatsLink,
+    plan: LeaderPlan,
     /// This node's copy of the log, which has no writer of its own.
     store: Arc<Store>,
-    trail: Arc<Trail>,
+    trail: Arc<DecisionTrail>,
     clock: Clock,
     tasks: Tasks,
     joined_at: Timestamp,
@@ -171,10 +171,10 @@ pub struct Member {
     decision_locks: decisions::DecisionLocks,
 }
 
-impl Member {
+impl ClusterNode {
     /// Refuses a stream that would drop facts, or that does not begin with what `store` has.
-    pub async fn admit(
-        link: &Link,
+    pub async fn require_can_join(
+        link: &NatsLink,
         name: &NodeName,
         own: Option<&Did>,
         store: &Store,
@@ -183,7 +183,7 @@ impl Member {
         require_no_own_log(store)?;
         streams::retry_while_starting(async || {
             link.require_history_of(name, store).await?;
-            link.require_peers_agree(&Applicant { name: Some(name), own }, Some(store)).await?;
+            link.require_peers_agree(&JoiningNode { name: Some(name), own }, Some(store)).await?;
             streams::prepare(link, trail).await
         })
         .await
@@ -193,13 +193,13 @@ impl Member {
     /// it has caught up.
     pub fn join(
         name: NodeName,
-        link: Link,
-        plan: Plan,
-        (store, trail): (Arc<Store>, Arc<Trail>),
+        link: NatsLink,
+        plan: LeaderPlan,
+        (store, trail): (Arc<Store>, Arc<DecisionTrail>),
         clock: Clock,
         tasks: &Tasks,
     ) -> Arc<Self> {
-        store.heard(Timestamp::default());
+        store.note_heard(Timestamp::default());
         let member = Arc::new(Self {
             name,
             link,
@@ -208,7 +208,7 @@ impl Member {
             trail,
             joined_at: clock.now(),
             clock,
-            tasks: tasks.promptly(),
+            tasks: tasks.on_current_runtime(),
             tail: LogTail::default(),
             holder: watch::Sender::default(),
             leadership: Mutex::default(),
@@ -234,12 +234,12 @@ impl Member {
     }
 }
 
-impl Runner for Member {
-    fn pipeline(self: Arc<Self>) -> Option<Arc<Pipeline>> {
+impl NodeRunner for ClusterNode {
+    fn pipeline(self: Arc<Self>) -> Option<Arc<IngestPipeline>> {
         self.term().map(|term| term.pipeline.clone())
     }
 
-    fn ingest_options(&self) -> &ingest::Options {
+    fn ingest_options(&self) -> &ingest::IngestOptions {
         &self.plan.ingest
     }
 
@@ -248,7 +248,7 @@ impl Runner for Member {
     }
 
     /// Hands over the lease, so that the other nodes need not wait for it to run out.
-    fn close<'a>(&'a self, trail: &'a Trail) -> BoxFuture<'a, store::Result<()>> {
+    fn close<'a>(&'a self, trail: &'a DecisionTrail) -> BoxFuture<'a, store::Result<()>> {
         Box::pin(async {
             let closed = trail.close();
             tokio::join!(self.step_down(true), self.share_last_decisions());

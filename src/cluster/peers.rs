@@ -6,11 +6,11 @@ use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
-use super::{ClusterError, Link, Member, Result, nats_error, wire};
+use super::{ClusterError, ClusterNode, NatsLink, Result, nats_error, wire};
 use crate::{
     acl::fact::NodeName,
     proto::Did,
-    store::{Store, notes::Position},
+    store::{Store, notes::JournalPosition},
 };
 
 /// The roll call only catches operators' slips. No safety rests on it, so a slow node may miss it.
@@ -26,18 +26,18 @@ struct RunningPeer {
     own: Option<Did>,
     /// The last message of the stream that the node has.
     #[serde(default)]
-    position: Option<Position>,
+    position: Option<JournalPosition>,
 }
 
 /// A node that would join the cluster.
-pub struct Applicant<'a> {
+pub struct JoiningNode<'a> {
     /// `None` if the node is running already, and so would find its own name.
     pub name: Option<&'a NodeName>,
     /// The hold whose repo the node would keep.
     pub own: Option<&'a Did>,
 }
 
-impl Link {
+impl NatsLink {
     /// Calls the roll, and gives the answers that come in time.
     async fn running_peers(&self) -> Result<Vec<RunningPeer>> {
         let inbox = self.client.new_inbox();
@@ -63,7 +63,7 @@ impl Link {
     /// a running node has.
     pub(super) async fn require_peers_agree(
         &self,
-        applicant: &Applicant<'_>,
+        applicant: &JoiningNode<'_>,
         store: Option<&Store>,
     ) -> Result<()> {
         let stream_is_missing = self.stream_info(&self.stream_name("log")).await?.is_none();
@@ -105,7 +105,7 @@ pub fn require_same_hold(kept: Option<&Did>, ours: Option<&Did>) -> Result<()> {
     Err(ClusterError::OtherHold(describe(kept), describe(ours)))
 }
 
-impl Member {
+impl ClusterNode {
     pub(super) async fn answer_roll_calls(self: Arc<Self>) -> Result<()> {
         let mut calls =
             self.link.client.subscribe(self.link.subject("roll")).await.map_err(nats_error)?;

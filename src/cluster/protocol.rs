@@ -6,12 +6,12 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    acl::{Section, fact::NodeName, freshness::LookupDepth, recency::Comparison},
-    identity::Freshness,
+    acl::{RepoSection, fact::NodeName, freshness::LookupDepth, recency::RepoComparison},
+    identity::FreshnessLease,
     ingest::ComparedRepo,
     proto::Did,
-    query::Need,
-    store::Write,
+    query::RequiredFreshness,
+    store::StoreWrite,
 };
 
 /// The header whose value is shared by all parts of one call.
@@ -30,7 +30,7 @@ pub enum LeaderCall {
         #[serde(default)]
         comparisons: u64,
         /// The repos that the node's checks have named.
-        asked: Vec<Section>,
+        asked: Vec<RepoSection>,
         /// The deactivated accounts that the node's checks have met.
         #[serde(default)]
         deactivated: Vec<Did>,
@@ -38,11 +38,11 @@ pub enum LeaderCall {
     /// Asks where the log ends.
     End,
     /// Asks the leader to append a write to the log.
-    Commit(Box<Write>),
+    Commit(Box<StoreWrite>),
     /// Asks the leader to look an account up, unless its facts are fresh enough.
     Identify {
         did: Did,
-        need: Need,
+        need: RequiredFreshness,
         #[serde(default)]
         depth: LookupDepth,
         wait_ms: u64,
@@ -50,7 +50,7 @@ pub enum LeaderCall {
     /// Says that these accounts are still in use.
     Renew(Vec<Did>),
     /// Asks the leader to compare a repo with its PDS.
-    Confirm(Section),
+    Confirm(RepoSection),
 }
 
 /// What came of a [`LeaderCall`].
@@ -60,11 +60,11 @@ pub enum CallOutcome {
     Done,
     Pulse(LeaderHeartbeat),
     /// Whether the account's facts are as fresh as was asked, and how long they stay fresh.
-    Identified(bool, Option<Freshness>),
+    Identified(bool, Option<FreshnessLease>),
     /// The freshness of each account, in the order of the call.
-    Renewed(Vec<Option<Freshness>>),
+    Renewed(Vec<Option<FreshnessLease>>),
     /// The repo's latest comparison with its PDS, if there has been one.
-    Compared(Option<Comparison>),
+    Compared(Option<RepoComparison>),
     Conflict,
     Busy,
     /// The term ended meanwhile. A write may or may not have been made.

@@ -8,10 +8,10 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::{ClusterError, Link, Member, Result, nats_error, tail, wire};
+use super::{ClusterError, ClusterNode, NatsLink, Result, nats_error, tail, wire};
 use crate::{
     acl::fact::NodeName,
-    store::{Store, notes::Position},
+    store::{Store, notes::JournalPosition},
 };
 
 const NOTICE_KEY: &str = "rollback";
@@ -22,12 +22,12 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 struct RollbackNotice {
     node: NodeName,
     /// The last message that the node has.
-    position: Position,
+    position: JournalPosition,
     /// The id of the shortened stream's first message. The notice says nothing of another stream.
     origin: Option<String>,
 }
 
-impl Link {
+impl NatsLink {
     /// The id of the log's first message, which tells its stream from any other.
     pub(super) async fn origin(&self) -> Result<Option<String>> {
         self.message_id(1).await
@@ -45,7 +45,7 @@ impl Link {
     }
 
     /// Whether the log's stream has that very message.
-    pub(super) async fn has_message(&self, position: &Position) -> Result<bool> {
+    pub(super) async fn has_message(&self, position: &JournalPosition) -> Result<bool> {
         Ok(self.message_id(position.seq).await?.as_ref() == Some(&position.id))
     }
 
@@ -106,7 +106,7 @@ impl Link {
     }
 }
 
-impl Member {
+impl ClusterNode {
     /// Stops this node once another has shown that it knows more.
     pub(super) async fn watch_for_rollbacks(self: Arc<Self>) -> Result<()> {
         loop {

@@ -10,19 +10,19 @@ use crate::{
     proto::{
         SyntaxError,
         text::{self, without_secrets},
-        tidy,
+        trim_pasted,
     },
 };
 
 /// Which cluster to join, and how to connect to its NATS servers.
-pub struct Settings {
+pub struct NatsSettings {
     pub urls: Vec<NatsUrl>,
     /// The start of the names of all the cluster's streams and subjects.
     pub prefix: NodeName,
     /// How many copies a new stream gets. The default is 3 if NATS is clustered, and otherwise 1.
     pub replicas: Option<usize>,
     /// If this is `None`, the credentials in the URLs are used.
-    pub credentials: Option<Credentials>,
+    pub credentials: Option<NatsCredentials>,
     /// The certificates to trust for TLS.
     pub ca: Option<PathBuf>,
     /// Our certificate and its key.
@@ -31,7 +31,7 @@ pub struct Settings {
 
 /// A way to sign in to NATS.
 #[derive(Clone, PartialEq, Eq)]
-pub enum Credentials {
+pub enum NatsCredentials {
     /// A user's JWT and seed, as `nsc` writes them.
     File(PathBuf),
     /// A user's name and password.
@@ -43,7 +43,7 @@ pub enum Credentials {
 #[derive(Clone)]
 pub struct NatsUrl {
     pub(super) address: ServerAddr,
-    credentials: Option<Credentials>,
+    credentials: Option<NatsCredentials>,
 }
 
 /// Undoes percent-encoding. The decoder is for forms, so `+`, `&` and `=` are escaped first.
@@ -54,14 +54,14 @@ fn percent_decoded(part: &str) -> String {
 
 impl NatsUrl {
     fn parse(text: &str) -> Option<Self> {
-        let mut url = tidy(text).parse::<ServerAddr>().ok()?.into_inner();
+        let mut url = trim_pasted(text).parse::<ServerAddr>().ok()?.into_inner();
 
         // async-nats does not read credentials from a URL.
         let credentials = match (url.username(), url.password()) {
             ("", None) => None,
-            (token, None) => Some(Credentials::Token(percent_decoded(token))),
+            (token, None) => Some(NatsCredentials::Token(percent_decoded(token))),
             (user, Some(password)) => {
-                Some(Credentials::User(percent_decoded(user), percent_decoded(password)))
+                Some(NatsCredentials::User(percent_decoded(user), percent_decoded(password)))
             }
         };
         url.set_username("").ok()?;
@@ -90,19 +90,19 @@ impl fmt::Display for NatsUrl {
     }
 }
 
-impl Settings {
+impl NatsSettings {
     /// The client's options for signing in and for TLS.
     pub(super) fn connect_options(&self) -> Result<ConnectOptions> {
         let in_urls = || self.urls.iter().find_map(|url| url.credentials.clone());
         let mut options = match self.credentials.clone().or_else(in_urls) {
             None => ConnectOptions::new(),
-            Some(Credentials::Token(token)) => ConnectOptions::with_token(token),
-            Some(Credentials::User(user, password)) => {
+            Some(NatsCredentials::Token(token)) => ConnectOptions::with_token(token),
+            Some(NatsCredentials::User(user, password)) => {
                 ConnectOptions::with_user_and_password(user, password)
             }
-            Some(Credentials::File(path)) => {
+            Some(NatsCredentials::File(path)) => {
                 let contents = std::fs::File::open(&path)
-                    .and_then(|file| std::io::read_to_string(text::decoded(file)));
+                    .and_then(|file| std::io::read_to_string(text::utf8_reader(file)));
                 contents.and_then(|contents| ConnectOptions::with_credentials(&contents)).map_err(
                     |error| {
                         ClusterError::Connect(format!(
@@ -136,11 +136,15 @@ mod tests {
 
     #[test]
     fn a_url_gives_up_its_secrets_and_never_prints_them() {
-        let user = Some(Credentials::User("me".into(), "a+b&c=@".into()));
+        let user = Some(NatsCredentials::User("me".into(), "a+b&c=@".into()));
         for (text, shown, credentials) in [
             (" nats.test ", "nats://nats.test", None),
             ("NATS://me:a+b&c=%40@a.test:1", "nats://a.test:1", user),
-            ("tls://hunter2@a.test", "tls://a.test", Some(Credentials::Token("hunter2".into()))),
+            (
+                "tls://hunter2@a.test",
+                "tls://a.test",
+                Some(NatsCredentials::Token("hunter2".into())),
+            ),
         ] {
             let url: NatsUrl = text.parse().unwrap();
             assert!(url.to_string() == shown && url.credentials == credentials, "{text}");

@@ -11,10 +11,11 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Applicant, ClusterError, Link, Result, link::REQUEST_TIMEOUT, nats_error, wire::PART_BYTES,
+    ClusterError, JoiningNode, NatsLink, Result, link::REQUEST_TIMEOUT, nats_error,
+    wire::PART_BYTES,
 };
 use crate::{
-    net::{Http, http::SMALL_BYTES},
+    net::{HttpClient, http::SMALL_BYTES},
     proto::{ServiceUrl, Timestamp},
     query::TrailLimits,
     store::Store,
@@ -73,7 +74,7 @@ pub async fn retry_while_starting<T>(attempt: impl AsyncFn() -> Result<T>) -> Re
     }
 }
 
-impl Link {
+impl NatsLink {
     /// A stream's description, from the stream's own leader. `None` if there is no such stream.
     pub(super) async fn stream_info(&self, stream: &str) -> Result<Option<StreamInfo>> {
         let request = self.jetstream.request(format!("STREAM.INFO.{stream}"), &());
@@ -157,7 +158,7 @@ fn why_unfit(StreamInfo { config, state, .. }: &StreamInfo, subject: &str) -> Op
 }
 
 /// Refuses a stream that is unfit for the log, and gives warnings about a stream that is only weak.
-fn check_log_stream(link: &Link, info: &StreamInfo) -> Result<Vec<String>> {
+fn check_log_stream(link: &NatsLink, info: &StreamInfo) -> Result<Vec<String>> {
     let name = link.stream_name("log");
     if let Some(fault) = why_unfit(info, &link.subject("log")) {
         return Err(ClusterError::Unfit(name, fault.into()));
@@ -178,7 +179,7 @@ fn check_log_stream(link: &Link, info: &StreamInfo) -> Result<Vec<String>> {
 }
 
 /// Makes whichever of the cluster's streams are missing, and logs what is weak about the others.
-pub async fn prepare(link: &Link, trail: TrailLimits) -> Result<()> {
+pub async fn prepare(link: &NatsLink, trail: TrailLimits) -> Result<()> {
     let mut warnings = prepare_log(link).await?;
     warnings.extend(prepare_decisions(link, trail.retention).await?);
     warnings.extend(link.limit_decisions(trail.max_bytes).await?);
@@ -191,7 +192,7 @@ pub async fn prepare(link: &Link, trail: TrailLimits) -> Result<()> {
 }
 
 /// Makes the log's stream if it is missing, and gives any warnings.
-async fn prepare_log(link: &Link) -> Result<Vec<String>> {
+async fn prepare_log(link: &NatsLink) -> Result<Vec<String>> {
     if link.stream_info(&link.stream_name("log")).await?.is_none() {
         let config = Config {
             name: link.stream_name("log"),
@@ -209,7 +210,7 @@ async fn prepare_log(link: &Link) -> Result<Vec<String>> {
 }
 
 /// Makes the stream of decisions if it is missing, and gives any warning.
-async fn prepare_decisions(link: &Link, retention: Duration) -> Result<Option<String>> {
+async fn prepare_decisions(link: &NatsLink, retention: Duration) -> Result<Option<String>> {
     let name = link.stream_name("decisions");
     let max_age = retention.max(Duration::from_secs(1));
     let Some(info) = link.stream_info(&name).await? else {
@@ -227,7 +228,7 @@ async fn prepare_decisions(link: &Link, retention: Duration) -> Result<Option<St
     )))
 }
 
-async fn prepare_lease_bucket(link: &Link) -> Result<()> {
+async fn prepare_lease_bucket(link: &NatsLink) -> Result<()> {
     let bucket = link.stream_name("lease");
     if link.stream_info(&format!("KV_{bucket}")).await?.is_none() {
         let config = kv::Config { bucket, num_replicas: link.replicas, ..kv::Config::default() };
@@ -239,8 +240,8 @@ async fn prepare_lease_bucket(link: &Link) -> Result<()> {
 /// Makes the checks of joining, but changes nothing. Gives a description of the log's stream, and
 /// any warnings. `store` is the data folder, if it could be opened.
 pub async fn inspect(
-    link: &Link,
-    applicant: &Applicant<'_>,
+    link: &NatsLink,
+    applicant: &JoiningNode<'_>,
     store: Option<&Store>,
 ) -> Result<(String, Vec<String>)> {
     if let Some(store) = store {
@@ -264,7 +265,7 @@ pub async fn inspect(
 
 /// Warns of servers that acknowledge a write before syncing it. Only a server's monitoring port tells
 /// how it syncs.
-pub async fn sync_warnings(http: &Http, monitors: &[ServiceUrl]) -> Vec<String> {
+pub async fn sync_warnings(http: &HttpClient, monitors: &[ServiceUrl]) -> Vec<String> {
     const FIX: &str = "set `sync_interval: always` in each server's jetstream block";
     if monitors.is_empty() {
         return vec![format!(

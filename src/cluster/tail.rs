@@ -17,11 +17,11 @@ use tokio::{
 };
 
 use super::{
-    ClusterError, Link, Member, Result, nats_error,
+    ClusterError, ClusterNode, NatsLink, Result, nats_error,
     wire::{self, PartAssembler},
 };
 use crate::{
-    store::{Store, notes::Position},
+    store::{Store, notes::JournalPosition},
     tasks::blocking,
 };
 
@@ -45,7 +45,7 @@ pub struct LogTail {
 /// An encoded group of writes, and the position of its last message.
 struct ReceivedGroup {
     bytes: Bytes,
-    position: Position,
+    position: JournalPosition,
 }
 
 fn apply_groups(store: &Store, groups: Vec<ReceivedGroup>) -> Result<()> {
@@ -77,8 +77,8 @@ impl LogTail {
 
 /// Fails unless the stream has the last message that the store took from it. Gives how many of the
 /// stream's messages the store has.
-pub async fn require_same_history(link: &Link, store: &Store, tries: u32) -> Result<u64> {
-    let Some(Position { seq, id }) = store.position() else { return Ok(0) };
+pub async fn require_same_history(link: &NatsLink, store: &Store, tries: u32) -> Result<u64> {
+    let Some(JournalPosition { seq, id }) = store.position() else { return Ok(0) };
     let name = link.stream_name("log");
 
     let mut problem = "";
@@ -98,7 +98,7 @@ pub async fn require_same_history(link: &Link, store: &Store, tries: u32) -> Res
     Err(ClusterError::Short(name, problem))
 }
 
-impl Member {
+impl ClusterNode {
     /// Applies the stream to this node's store, and starts again after each passing failure.
     pub(super) async fn follow_log(self: Arc<Self>) -> Result<()> {
         let mut has_reported = false;
@@ -180,7 +180,7 @@ impl Member {
                 if let Some(bytes) = whole
                     && seq > applied
                 {
-                    let position = Position { seq, id: wire::message_id(headers).into() };
+                    let position = JournalPosition { seq, id: wire::message_id(headers).into() };
                     groups.push(ReceivedGroup { bytes, position });
                 }
             }

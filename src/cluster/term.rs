@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
 
 use super::{
-    ClusterError, Link, Result,
+    ClusterError, NatsLink, Result,
     lease::LEASE_DURATION,
     nats_error,
     protocol::{
@@ -18,10 +18,10 @@ use super::{
     wire::{self, MessagePart, PartAssembler},
 };
 use crate::{
-    acl::{Section, fact::NodeName, freshness::LOOKUP_WAIT},
-    pipeline::Pipeline,
+    acl::{RepoSection, fact::NodeName, freshness::LOOKUP_WAIT},
+    pipeline::IngestPipeline,
     proto::{Clock, Did},
-    query::{Keeper, QueryError},
+    query::{FactSource, QueryError},
     store::StoreError,
     tasks::Tasks,
 };
@@ -41,7 +41,7 @@ pub struct LeaderVitals {
 /// One spell of leadership, in which this node runs the pipeline and answers calls.
 pub struct LeaderTerm {
     pub id: NodeName,
-    pub pipeline: Arc<Pipeline>,
+    pub pipeline: Arc<IngestPipeline>,
     settings: SharedSettings,
     vitals: Arc<Mutex<LeaderVitals>>,
     clock: Clock,
@@ -52,7 +52,7 @@ pub struct LeaderTerm {
 impl LeaderTerm {
     pub fn new(
         id: NodeName,
-        pipeline: Pipeline,
+        pipeline: IngestPipeline,
         settings: SharedSettings,
         vitals: Arc<Mutex<LeaderVitals>>,
         clock: Clock,
@@ -118,8 +118,8 @@ impl LeaderTerm {
     }
 
     /// Treats the repos and inactive accounts that a node's checks have met as if ours had met them.
-    fn note_node_checks(&self, asked: &[Section], deactivated: &[Did]) {
-        let Pipeline { store, directory, ingest, .. } = &*self.pipeline;
+    fn note_node_checks(&self, asked: &[RepoSection], deactivated: &[Did]) {
+        let IngestPipeline { store, directory, ingest, .. } = &*self.pipeline;
         let now = self.clock.now();
         for repo in asked {
             let before = store.view().section(repo).map(|state| state.asked.mark(now));
@@ -134,9 +134,9 @@ impl LeaderTerm {
 
     /// The heartbeat for a node that has heard of this many doubts and comparisons.
     fn heartbeat(&self, doubts_heard: u64, comparisons_heard: u64) -> LeaderHeartbeat {
-        let Pipeline { store, directory, ingest, .. } = &*self.pipeline;
+        let IngestPipeline { store, directory, ingest, .. } = &*self.pipeline;
         let (comparisons, compared) = ingest.comparisons_since(comparisons_heard);
-        let (doubts, doubted) = directory.doubts_since(doubts_heard);
+        let (doubts, doubted) = directory.invalidations_since(doubts_heard);
         let seq = store.view().seq;
         let ready = ingest.is_ready();
         let terms = self.settings.clone();
@@ -146,7 +146,7 @@ impl LeaderTerm {
     }
 
     /// Takes calls on a subject of this term's own, until `tasks` stop.
-    pub async fn serve(self: Arc<Self>, link: &Link, tasks: &Tasks) -> Result<()> {
+    pub async fn serve(self: Arc<Self>, link: &NatsLink, tasks: &Tasks) -> Result<()> {
         let subscribe = link.client.subscribe(link.subject(&format!("ask.{}", self.id)));
         let mut messages =
             link.within_timeout(async { subscribe.await.map_err(nats_error) }).await?;

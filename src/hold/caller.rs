@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Result, error::token_refused, invocations::VerifiedInvocations};
-use crate::{acl::fact::Delegated, atcr::calls::Call, proto::Did};
+use crate::{acl::fact::DelegationLink, atcr::calls::HoldCall, proto::Did};
 
 /// The account that a verified credential speaks for.
 #[derive(Clone)]
@@ -29,7 +29,7 @@ impl AuthenticatedCaller {
     }
 
     /// Refuses a delegate who has not invoked exactly this call. Any other caller passes.
-    pub fn require_invoked(&self, call: impl FnOnce() -> Call) -> Result<()> {
+    pub fn require_invoked(&self, call: impl FnOnce() -> HoldCall) -> Result<()> {
         match &self.invocations {
             Some(invocations) => invocations.require_call(&call()),
             None => Ok(()),
@@ -37,7 +37,7 @@ impl AuthenticatedCaller {
     }
 
     /// The delegations that the call came through. There are none if the account itself calls.
-    pub(super) fn delegations(&self) -> &[Delegated] {
+    pub(super) fn delegations(&self) -> &[DelegationLink] {
         self.invocations.as_ref().map_or(&[], |invocations| &invocations.delegations)
     }
 }

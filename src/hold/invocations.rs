@@ -2,20 +2,20 @@
 
 use super::{HoldError, Result};
 use crate::{
-    acl::{Action, fact::Delegated},
-    atcr::calls::{COMMANDS, Call},
+    acl::{Action, fact::DelegationLink},
+    atcr::calls::{COMMANDS, HoldCall},
     proto::{
         Cid, Did,
         data::{Ipld, to_json},
     },
-    ucan::{Chain, Invocation, Token},
+    ucan::{DelegationChain, Invocation, UcanToken},
 };
 
 /// The invocations of one request, which have been verified and spent.
 pub(super) struct VerifiedInvocations {
-    pub tokens: Vec<Token<Invocation>>,
+    pub tokens: Vec<UcanToken<Invocation>>,
     /// The links of every chain that the invocations use, as the audit trail records them.
-    pub delegations: Vec<Delegated>,
+    pub delegations: Vec<DelegationLink>,
     /// The same links, kept so that each later decision can look for a new revocation.
     pub revocable_links: Vec<RevocableLink>,
 }
@@ -35,9 +35,9 @@ impl VerifiedInvocations {
     }
 
     /// Requires that some invocation has the command and the arguments of `call`.
-    pub fn require_call(&self, call: &Call) -> Result<()> {
+    pub fn require_call(&self, call: &HoldCall) -> Result<()> {
         for invocation in &self.tokens {
-            if call.is_meant_by(invocation.command.as_str(), &invocation.args) {
+            if call.is_described_by(invocation.command.as_str(), &invocation.args) {
                 return Ok(());
             }
         }
@@ -59,7 +59,7 @@ pub(super) struct RevocableLink {
 
 impl RevocableLink {
     /// A link can be revoked by the chain's origin, by its own issuer, and by any earlier issuer.
-    pub fn all_in(chain: &Chain, origin: Option<&Did>) -> Vec<Self> {
+    pub fn all_in(chain: &DelegationChain, origin: Option<&Did>) -> Vec<Self> {
         let mut revokers = Vec::from_iter(origin.cloned());
         let mut links = Vec::with_capacity(chain.len());
         for link in chain {

@@ -9,7 +9,7 @@ use super::{HoldError, Result};
 use crate::{
     proto::{Did, Timestamp, block::sha256},
     secrets::random_hex,
-    store::{self, Store, Table},
+    store::{self, StateTable, Store},
 };
 
 pub const API_KEY_PREFIX: &str = "muster_";
@@ -46,11 +46,11 @@ fn hash_key(key: &str) -> String {
 }
 
 /// The API keys that a store holds.
-pub struct Keys {
-    table: Table<StoredApiKey>,
+pub struct ApiKeys {
+    table: StateTable<StoredApiKey>,
 }
 
-impl Keys {
+impl ApiKeys {
     pub fn of(store: &Store) -> Self {
         Self { table: store.table("key") }
     }

@@ -25,16 +25,16 @@ pub use signed_urls::SignedUrlParams;
 pub use uploads::count_open_uploads;
 
 use self::{
-    auth::Authenticator, blobs::Blobs, delegation::DelegationAuthority, signed_urls::UrlSigner,
+    auth::Authenticator, blobs::BlobStore, delegation::DelegationAuthority, signed_urls::UrlSigner,
     uploads::UploadTracker,
 };
 use crate::{
     acl::{Action, HoldId, Question},
     atcr::Digest,
-    identity::Resolver,
+    identity::IdentityResolver,
     node::Node,
     proto::{Clock, Did, ServiceUrl, key::SigningKey},
-    query::{Keeper, Query, QueryError},
+    query::{FactSource, Query, QueryError},
     store::{Store, StoreError},
 };
 
@@ -45,7 +45,7 @@ pub type Result<T> = std::result::Result<T, HoldError>;
 
 /// A hold's identity and limits, as its operator gave them.
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct HoldSettings {
     pub url: ServiceUrl,
     pub did: Did,
     /// The hold whose rules decide.
@@ -66,13 +66,13 @@ pub struct Settings {
 
 /// A blob service that authenticates each call, and decides it by the hold's rules.
 pub struct Hold {
-    pub settings: Settings,
+    pub settings: HoldSettings,
     query: Arc<Query>,
     store: Arc<Store>,
     clock: Clock,
-    fact_source: Arc<dyn Keeper>,
-    resolver: Resolver,
-    blobs: Blobs,
+    fact_source: Arc<dyn FactSource>,
+    resolver: IdentityResolver,
+    blobs: BlobStore,
     auth: Authenticator,
     /// `None` if the hold has no signing key, and so takes no delegations.
     delegation_authority: Option<DelegationAuthority>,
@@ -83,9 +83,9 @@ pub struct Hold {
 impl Hold {
     /// Opens the hold, and starts its periodic sweep among the node's tasks.
     pub async fn open(
-        settings: Settings,
+        settings: HoldSettings,
         node: &Node,
-        blobs: Blobs,
+        blobs: BlobStore,
         key: Option<SigningKey>,
     ) -> Result<Arc<Self>> {
         let store = &node.store;

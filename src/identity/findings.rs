@@ -1,27 +1,27 @@
 //! What a look-up and the sources' notices change about an account.
 
-use super::resolver::Status;
+use super::resolver::ReportedStatus;
 use crate::{
     acl::{
         Truth,
         fact::Service,
-        identity::Found,
+        identity::LookupFindings,
         status::{DEACTIVATED, DELETED, is_about_relay, is_own_act, is_takedown},
     },
     proto::ServiceUrl,
-    store::notes::Notice,
+    store::notes::AccountNotice,
 };
 
 /// A look-up's results so far.
 #[derive(Clone, Debug)]
 pub struct AttemptFindings {
-    pub found: Found,
+    pub found: LookupFindings,
     /// What each service that answered says of the account.
-    pub statuses: Vec<(Service, Status)>,
+    pub statuses: Vec<(Service, ReportedStatus)>,
 }
 
 impl AttemptFindings {
-    pub const NOTHING: Self = Self { found: Found::NOTHING, statuses: Vec::new() };
+    pub const NOTHING: Self = Self { found: LookupFindings::NOTHING, statuses: Vec::new() };
 
     /// Whether the document, the handle and the PDS have all given a definite answer.
     pub fn is_complete(&self) -> bool {
@@ -37,9 +37,9 @@ pub struct StatusEvidence<'a> {
     /// why.
     pub marks: &'a [(Service, String)],
     /// The `#account` events that have not yet become facts.
-    pub notices: &'a [Notice],
+    pub notices: &'a [AccountNotice],
     /// What each service has answered in this look-up.
-    pub statuses: &'a [(Service, Status)],
+    pub statuses: &'a [(Service, ReportedStatus)],
     /// Whether `statuses` were asked for after the last notice of inactivity.
     pub may_lift: bool,
     /// Whether the account's PDS has answered, failed or run out of time.
@@ -61,7 +61,7 @@ impl StatusEvidence<'_> {
             }
         }
         for (by, status) in self.statuses {
-            if let Status::Inactive(status) = status
+            if let ReportedStatus::Inactive(status) = status
                 && self.believes_status(by, status)
             {
                 add_mark(&mut marks, by, status);
@@ -75,7 +75,7 @@ impl StatusEvidence<'_> {
     }
 
     fn pds_says_active(&self) -> bool {
-        self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), Status::Active)))
+        self.statuses.iter().any(|said| matches!(said, (Service::Pds(_), ReportedStatus::Active)))
     }
 
     /// Whether a service may speak for this account: a configured relay, its own PDS, or its
@@ -83,7 +83,7 @@ impl StatusEvidence<'_> {
     fn trusts(&self, service: &Service) -> bool {
         match service {
             Service::Relay(url) => self.relays.contains(url),
-            Service::Pds(url) => self.pds.is_some_and(|pds| url.serves(pds.as_str())),
+            Service::Pds(url) => self.pds.is_some_and(|pds| url.has_same_origin(pds.as_str())),
             Service::Directory(_) => true,
         }
     }
@@ -104,8 +104,8 @@ impl StatusEvidence<'_> {
             return true;
         }
         match self.statuses.iter().find(|(other, _)| other == by) {
-            Some((_, Status::Active)) => true,
-            Some((_, Status::Inactive(now))) if is_takedown(now) => false,
+            Some((_, ReportedStatus::Active)) => true,
+            Some((_, ReportedStatus::Inactive(now))) if is_takedown(now) => false,
             _ => self.notices.iter().any(|notice| notice.by == *by && notice.inactive.is_none()),
         }
     }
@@ -146,12 +146,13 @@ mod tests {
                         active: &[&Service],
                         may_lift| {
             let marks: Vec<_> = marks.iter().map(|&(by, why)| (by.clone(), why.into())).collect();
-            let notice = |&(by, active): &(&Service, bool)| Notice {
+            let notice = |&(by, active): &(&Service, bool)| AccountNotice {
                 by: by.clone(),
                 inactive: (!active).then(|| "takendown".into()),
             };
             let notices: Vec<_> = notices.iter().map(notice).collect();
-            let statuses: Vec<_> = active.iter().map(|&by| (by.clone(), Status::Active)).collect();
+            let statuses: Vec<_> =
+                active.iter().map(|&by| (by.clone(), ReportedStatus::Active)).collect();
             let relays = [url("one.test"), url("two.test")];
             let evidence = StatusEvidence {
                 marks: &marks,
@@ -199,9 +200,9 @@ mod tests {
             (Some("throttled"), "takendown", true, Some("takendown")),
         ] {
             let marks = Vec::from_iter(old_mark.map(|mark| (relay.clone(), mark.to_owned())));
-            let mut statuses = vec![(relay.clone(), Status::Inactive(relay_says.into()))];
+            let mut statuses = vec![(relay.clone(), ReportedStatus::Inactive(relay_says.into()))];
             if pds_is_active {
-                statuses.push((pds.clone(), Status::Active));
+                statuses.push((pds.clone(), ReportedStatus::Active));
             }
             let evidence = StatusEvidence {
                 marks: &marks,

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::Resolver;
+use super::IdentityResolver;
 use crate::{
     net::HttpError,
     proto::{Did, key::PublicKey},
@@ -37,7 +37,7 @@ struct VerificationMethods {
     atproto: Option<String>,
 }
 
-impl Resolver {
+impl IdentityResolver {
     /// The account's signing keys, newest first, less those of nullified operations. Other DID
     /// methods have no history.
     pub async fn key_history(&self, did: &Did) -> Result<Vec<PublicKey>, HttpError> {

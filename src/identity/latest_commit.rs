@@ -3,7 +3,7 @@
 use atrium_api::com::atproto::sync::get_latest_commit;
 use serde::Deserialize;
 
-use super::{Resolver, Status};
+use super::{IdentityResolver, ReportedStatus};
 use crate::{
     net::{HttpError, http::SMALL_BYTES},
     proto::{Cid, Did, ServiceUrl, Tid},
@@ -52,7 +52,7 @@ impl RepoReport {
     }
 }
 
-impl Resolver {
+impl IdentityResolver {
     /// Asks `getLatestCommit`, and if the PDS lacks that, as an ATCR hold does, `getRepoStatus`.
     pub async fn repo_report(&self, pds: &ServiceUrl, did: &Did) -> Result<RepoReport, HttpError> {
         let report = match self.latest_commit(pds, did).await {
@@ -68,10 +68,12 @@ impl Resolver {
             Err(error) => return RepoReport::of_error(error),
         };
         Ok(match (repo.status, repo.rev) {
-            (Status::Active, Some(rev)) => RepoReport::Latest(LatestCommit { rev, cid: None }),
-            (Status::Active, None) => RepoReport::Unsupported,
-            (Status::Inactive(_), _) => RepoReport::Inactive,
-            (Status::NotFound, _) => RepoReport::NotFound,
+            (ReportedStatus::Active, Some(rev)) => {
+                RepoReport::Latest(LatestCommit { rev, cid: None })
+            }
+            (ReportedStatus::Active, None) => RepoReport::Unsupported,
+            (ReportedStatus::Inactive(_), _) => RepoReport::Inactive,
+            (ReportedStatus::NotFound, _) => RepoReport::NotFound,
         })
     }
 

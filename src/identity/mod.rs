@@ -9,6 +9,8 @@ mod key_history;
 mod latest_commit;
 mod resolver;
 
-pub use directory::{AccountNews, Directory, Freshness, IDLE_AFTER, Lane, MAX_ACCOUNTS};
+pub use directory::{
+    AccountDirectory, AccountNews, FreshnessLease, IDLE_AFTER, LookupClass, MAX_ACCOUNTS,
+};
 pub use latest_commit::{LatestCommit, RepoReport};
-pub use resolver::{Resolver, Status};
+pub use resolver::{IdentityResolver, ReportedStatus};

@@ -6,9 +6,9 @@ use atrium_api::com::atproto::{identity::resolve_handle, sync::get_repo_status};
 use serde::Deserialize;
 
 use crate::{
-    net::{Http, HttpError, http::SMALL_BYTES},
-    proto::{Did, Handle, ServiceUrl, Tid, document::Document},
-    setup::Setup,
+    net::{HttpClient, HttpError, http::SMALL_BYTES},
+    proto::{Did, Handle, ServiceUrl, Tid, document::DidDocument},
+    setup::NodeSetup,
 };
 
 const WEB_DOCUMENT_PATH: &str = "/.well-known/did.json";
@@ -18,7 +18,7 @@ const RESERVED_TLDS: [&str; 8] =
 
 /// What a service says of an account.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Status {
+pub enum ReportedStatus {
     Active,
     /// The account is inactive, for the reason given, such as `takendown`.
     Inactive(String),
@@ -27,7 +27,7 @@ pub enum Status {
 
 /// What a service says of a repo in `getRepoStatus`.
 pub(super) struct RepoStatus {
-    pub status: Status,
+    pub status: ReportedStatus,
     pub rev: Option<Tid>,
 }
 
@@ -52,31 +52,31 @@ pub fn status_name(status: Option<&str>) -> String {
 /// Asks the network about DIDs, handles and repos, and remembers nothing. Each answer is one of
 /// three: found, certainly not, or an error for "unknown".
 #[derive(Clone)]
-pub struct Resolver {
-    pub http: Arc<Http>,
+pub struct IdentityResolver {
+    pub http: Arc<HttpClient>,
     plc: ServiceUrl,
     handle_resolver: Option<ServiceUrl>,
     allow_private: bool,
 }
 
-impl Resolver {
-    pub fn new(http: Arc<Http>, setup: &Setup) -> Self {
-        let Setup { plc, handle_resolver, allow_private, .. } = setup.clone();
+impl IdentityResolver {
+    pub fn new(http: Arc<HttpClient>, setup: &NodeSetup) -> Self {
+        let NodeSetup { plc, handle_resolver, allow_private, .. } = setup.clone();
         Self { http, plc, handle_resolver, allow_private }
     }
 
     /// Fetches a DID's document. A DID that certainly has none gets a document that claims nothing.
-    pub async fn document(&self, did: &Did) -> Result<Document, HttpError> {
+    pub async fn document(&self, did: &Did) -> Result<DidDocument, HttpError> {
         let Some(url) = document_url(did, &self.plc, self.allow_private) else {
-            return Ok(Document::default());
+            return Ok(DidDocument::default());
         };
         match self.http.json(&url, SMALL_BYTES).await {
             Ok(json) => {
-                Document::read(&json, did).ok_or(HttpError::Malformed("DID document".into()))
+                DidDocument::read(&json, did).ok_or(HttpError::Malformed("DID document".into()))
             }
-            Err(HttpError::Status { code: 404, .. }) => Ok(Document::default()),
+            Err(HttpError::Status { code: 404, .. }) => Ok(DidDocument::default()),
             Err(HttpError::Status { code: 410, .. }) => {
-                Ok(Document { is_deleted: true, ..Document::default() })
+                Ok(DidDocument { is_deleted: true, ..DidDocument::default() })
             }
             Err(error) => Err(error),
         }
@@ -98,7 +98,7 @@ impl Resolver {
     }
 
     /// The DID that a handle resolves to, or `None` if the handle certainly resolves to no DID.
-    pub async fn handle(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
+    pub async fn resolve_handle(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
         if handle.as_str().rsplit('.').next().is_some_and(|tld| RESERVED_TLDS.contains(&tld)) {
             return Ok(None);
         }
@@ -147,7 +147,7 @@ impl Resolver {
     /// The DID in the handle's well-known file, or `None` if the host certainly serves no DID.
     async fn handle_by_https(&self, handle: &Handle) -> Result<Option<Did>, HttpError> {
         match self.http.bytes(&format!("https://{handle}/.well-known/atproto-did"), 4096).await {
-            Ok(body) => Ok(crate::proto::tidy(&String::from_utf8_lossy(&body)).parse().ok()),
+            Ok(body) => Ok(crate::proto::trim_pasted(&String::from_utf8_lossy(&body)).parse().ok()),
             Err(
                 HttpError::NoSuchHost
                 | HttpError::Refused(_)
@@ -159,7 +159,11 @@ impl Resolver {
     }
 
     /// Asks a PDS or a relay whether an account is active.
-    pub async fn status(&self, service: &ServiceUrl, did: &Did) -> Result<Status, HttpError> {
+    pub async fn status(
+        &self,
+        service: &ServiceUrl,
+        did: &Did,
+    ) -> Result<ReportedStatus, HttpError> {
         Ok(self.repo_status(service, did).await?.status)
     }
 
@@ -172,7 +176,7 @@ impl Resolver {
         let output: RepoStatusOutput = match self.http.json(&url, SMALL_BYTES).await {
             Ok(output) => output,
             Err(error) if error.xrpc_name() == "RepoNotFound" => {
-                return Ok(RepoStatus { status: Status::NotFound, rev: None });
+                return Ok(RepoStatus { status: ReportedStatus::NotFound, rev: None });
             }
             Err(error) => return Err(error),
         };
@@ -181,9 +185,9 @@ impl Resolver {
         }
 
         let status = if output.active {
-            Status::Active
+            ReportedStatus::Active
         } else {
-            Status::Inactive(status_name(output.status.as_deref()))
+            ReportedStatus::Inactive(status_name(output.status.as_deref()))
         };
         Ok(RepoStatus { status, rev: output.rev.and_then(|rev| rev.parse().ok()) })
     }
@@ -221,7 +225,7 @@ fn document_url(did: &Did, plc: &ServiceUrl, allow_private: bool) -> Option<Stri
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::net::recording::Playback;
+    use crate::net::recording::RecordedAnswers;
 
     #[test]
     fn a_did_cannot_choose_a_path_a_port_or_a_second_spelling() {
@@ -269,21 +273,21 @@ mod tests {
             (Err(HttpError::NoSuchHost), status(503), Err(())),
             (Err(HttpError::Timeout), status(404), Err(())),
         ] {
-            let playback = Playback::default();
+            let playback = RecordedAnswers::default();
             for (url, answer) in
                 [("dns:_atproto.a.test", &dns), ("https://a.test/.well-known/atproto-did", &https)]
             {
                 playback.add_chunk(0, answer.clone().unwrap_or_default().into());
                 playback.add_response(0, url.into(), answer.clone().err());
             }
-            let http = Arc::new(Http::Replay(playback));
-            let resolver = Resolver {
+            let http = Arc::new(HttpClient::Replay(playback));
+            let resolver = IdentityResolver {
                 http,
                 plc: "plc.test".parse().unwrap(),
                 handle_resolver: None,
                 allow_private: false,
             };
-            let found = resolver.handle(&"a.test".parse().unwrap()).await;
+            let found = resolver.resolve_handle(&"a.test".parse().unwrap()).await;
             assert_eq!(
                 found.as_ref().map(|did| did.as_ref().map(Did::as_str)).map_err(drop),
                 expected,

@@ -5,14 +5,14 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Ingest, follower::FollowerMessage, source::FirehoseSource};
+use super::{Ingester, follower::FollowerMessage, source::FirehoseSource};
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::Service,
         freshness::{LOOKUP_WAIT, LookupDepth, REFRESH_AFTER},
     },
-    identity::Lane,
+    identity::LookupClass,
     proto::{Did, ServiceUrl},
     store,
 };
@@ -22,7 +22,7 @@ use crate::{
 const MAX_REFERRED_HOSTS: usize = 100;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
 
-impl Ingest {
+impl Ingester {
     /// Connects to the sources, and starts the background tasks.
     pub fn connect(self: &Arc<Self>) -> store::Result<()> {
         if self.follows_hosts() {
@@ -31,7 +31,7 @@ impl Ingest {
             self.listen_to(&self.setup.sources)?;
         }
         for repo in self.also_named() {
-            drop(self.follow_and_send(&Section::holds(repo), FollowerMessage::Wake));
+            drop(self.follow_and_send(&RepoSection::holds(repo), FollowerMessage::Wake));
         }
         self.tasks.spawn(self.clone().keep_references());
         self.tasks.spawn(self.clone().sweep_accounts());
@@ -81,8 +81,9 @@ impl Ingest {
                 .retain(|did| !self.track.contains(did) && self.options.own.as_ref() != Some(did));
             referred.sort_unstable();
 
-            let look_up =
-                |did| self.directory.ensure(did, LookupDepth::Status, Lane::InUse, deadline);
+            let look_up = |did| {
+                self.directory.ensure_fresh(did, LookupDepth::Status, LookupClass::InUse, deadline)
+            };
             try_join_all(self.track.iter().chain(&referred).map(look_up)).await?;
             self.listen_to_hosts(&referred)?;
 
@@ -100,7 +101,7 @@ impl Ingest {
                 tracing::warn!("--track {did}: no PDS is known for it; check the DID and --plc");
             }
             hosts.extend(host_of(did));
-            drop(self.follow_and_send(&Section::holds(did), FollowerMessage::Wake));
+            drop(self.follow_and_send(&RepoSection::holds(did), FollowerMessage::Wake));
         }
 
         let tracked_hosts = hosts.len();

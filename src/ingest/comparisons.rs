@@ -5,10 +5,10 @@ use std::{collections::VecDeque, sync::Arc};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::{IN_USE, Ingest, follower::FollowerMessage};
+use super::{IN_USE, Ingester, follower::FollowerMessage};
 use crate::{
-    acl::{Section, recency::Comparison},
-    net::pace::Pace,
+    acl::{RepoSection, recency::RepoComparison},
+    net::pace::RunMode,
     proto::Timestamp,
 };
 
@@ -21,8 +21,8 @@ const MAX_NAME_BYTES: usize = 256;
 /// A comparison, as a cluster's leader tells the other nodes of it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ComparedRepo {
-    pub section: Section,
-    pub comparison: Comparison,
+    pub section: RepoSection,
+    pub comparison: RepoComparison,
 }
 
 /// The latest comparisons, kept for the other nodes of a cluster, and how many there have been.
@@ -32,9 +32,9 @@ pub struct RecentComparisons {
     latest: VecDeque<ComparedRepo>,
 }
 
-impl Ingest {
+impl Ingester {
     /// Notes that a check named `section`, whose previous check was at `before`.
-    pub fn asked_about(self: &Arc<Self>, section: &Section, before: Timestamp, now: Timestamp) {
+    pub fn asked_about(self: &Arc<Self>, section: &RepoSection, before: Timestamp, now: Timestamp) {
         let is_failing =
             self.store.view().section(section).is_some_and(|repo| repo.sync.is_failing());
         if is_failing || now.since(before) > IN_USE {
@@ -43,12 +43,12 @@ impl Ingest {
     }
 
     /// Compares a section with its PDS. Ends when that is done, has failed, or is overdue.
-    pub async fn confirm(self: &Arc<Self>, section: &Section) {
-        if self.http().pace() == Pace::Replay {
+    pub async fn confirm(self: &Arc<Self>, section: &RepoSection) {
+        if self.http().run_mode() == RunMode::Replay {
             return;
         }
 
-        let Section { repo, scope } = section;
+        let RepoSection { repo, scope } = section;
         let is_followed = self.repos.read().mailbox(repo.as_str(), scope).is_some();
         if !is_followed && scope.is_holds() && self.may_follow(repo.as_str(), scope) {
             self.probe(repo).await;
@@ -62,7 +62,7 @@ impl Ingest {
 
     /// Notes that a section was compared with its PDS, for this node's checks and for the
     /// cluster's.
-    pub(super) fn note_comparison(&self, section: &Section, comparison: Comparison) {
+    pub(super) fn note_comparison(&self, section: &RepoSection, comparison: RepoComparison) {
         self.store.note_comparison(section, comparison);
 
         let name_bytes = section.repo.as_str().len() + section.scope.as_str().len();

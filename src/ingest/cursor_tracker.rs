@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
 
-use crate::store::notes::Cursor;
+use crate::store::notes::SourceCursor;
 
 /// Tracks one source's unfinished frames, and so knows which cursor is safe to save.
 #[derive(Default)]
@@ -16,9 +16,9 @@ struct CursorState {
     /// How many holds have been issued. Each hold is numbered by this count.
     issued: u64,
     /// The last event taken in.
-    received: Option<Cursor>,
+    received: Option<SourceCursor>,
     /// For each unreleased hold, the cursor that would bring its frame again.
-    held: BTreeMap<u64, Option<Cursor>>,
+    held: BTreeMap<u64, Option<SourceCursor>>,
 }
 
 /// Keeps a source's saved cursor before one frame. Only [`CursorHold::release`] lets go, since a
@@ -34,12 +34,12 @@ struct IssuedHold {
 
 impl CursorTracker {
     /// The last event taken in, whether or not it has been handled.
-    pub fn received(&self) -> Option<Cursor> {
+    pub fn received(&self) -> Option<SourceCursor> {
         self.0.lock().received
     }
 
     /// Call once a frame has been handled, or has its hold.
-    pub fn set_received(&self, cursor: Option<Cursor>) {
+    pub fn set_received(&self, cursor: Option<SourceCursor>) {
         self.0.lock().received = cursor;
     }
 
@@ -64,7 +64,7 @@ impl CursorTracker {
     }
 
     /// The cursor that is safe to save.
-    pub fn safe_cursor(&self) -> Option<Cursor> {
+    pub fn safe_cursor(&self) -> Option<SourceCursor> {
         let state = self.0.lock();
         state.held.values().next().copied().unwrap_or(state.received)
     }
@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn the_cursor_stops_before_the_oldest_unfinished_frame() {
         let tracker = Arc::<CursorTracker>::default();
-        let at = |seq| Some(Cursor { seq, fingerprint: None });
+        let at = |seq| Some(SourceCursor { seq, fingerprint: None });
         let [first, second, third, fourth] = [10, 11, 12, 13].map(|seq| {
             tracker.set_received(at(seq));
             tracker.issue()

@@ -7,13 +7,13 @@ use smallvec::SmallVec;
 
 use super::follower::Mailbox;
 use crate::{
-    acl::{Section, fact::Scope},
+    acl::{RepoSection, fact::SectionScope},
     proto::Did,
 };
 
 /// One followed section of a repo, and the mailbox of its follower.
 pub struct FollowedSection {
-    scope: Scope,
+    scope: SectionScope,
     pub mailbox: Arc<Mailbox>,
 }
 
@@ -26,18 +26,18 @@ impl FollowedRepos {
         self.0.get(repo).map_or(&[], |sections| sections)
     }
 
-    pub fn mailbox(&self, repo: &str, scope: &Scope) -> Option<&Arc<Mailbox>> {
+    pub fn mailbox(&self, repo: &str, scope: &SectionScope) -> Option<&Arc<Mailbox>> {
         let section = self.sections_of(repo).iter().find(|section| section.scope == *scope)?;
         Some(&section.mailbox)
     }
 
     /// Whether the repo's hold records are followed.
     pub fn has_holds(&self, repo: &Did) -> bool {
-        self.mailbox(repo.as_str(), &Scope::Holds).is_some()
+        self.mailbox(repo.as_str(), &SectionScope::Holds).is_some()
     }
 
     /// Gives the section this mailbox, unless it has a mailbox already.
-    pub fn add(&mut self, Section { repo, scope }: Section, mailbox: Mailbox) {
+    pub fn add(&mut self, RepoSection { repo, scope }: RepoSection, mailbox: Mailbox) {
         if self.mailbox(repo.as_str(), &scope).is_none() {
             let section = FollowedSection { scope, mailbox: Arc::new(mailbox) };
             self.0.entry(repo).or_default().push(section);
@@ -45,7 +45,7 @@ impl FollowedRepos {
     }
 
     /// Removes a section, and says whether it was followed.
-    pub fn remove(&mut self, Section { repo, scope }: &Section) -> bool {
+    pub fn remove(&mut self, RepoSection { repo, scope }: &RepoSection) -> bool {
         let Some(sections) = self.0.get_mut(repo) else { return false };
         let index = sections.iter().position(|section| section.scope == *scope);
         if let Some(index) = index {
@@ -61,11 +61,11 @@ impl FollowedRepos {
         self.0.len()
     }
 
-    pub fn sections(&self) -> Vec<Section> {
+    pub fn sections(&self) -> Vec<RepoSection> {
         let mut all = Vec::new();
         for (repo, sections) in &self.0 {
             for section in sections {
-                all.push(Section { repo: repo.clone(), scope: section.scope.clone() });
+                all.push(RepoSection { repo: repo.clone(), scope: section.scope.clone() });
             }
         }
         all

@@ -1,6 +1,6 @@
 //! From sources to facts: streams, verification, discovery and backfill.
 //!
-//! Start reading at [`Ingest`], and then follow a commit: `source` reads it from a firehose, `route`
+//! Start reading at [`Ingester`], and then follow a commit: `source` reads it from a firehose, `route`
 //! posts it to a mailbox, and `follower` verifies it and writes its facts. `startup` and
 //! `background` start the work. `references` and `probe` find more to follow, and `quota` and
 //! `read_limiter` bound what a repo may cost.
@@ -33,8 +33,8 @@ pub use comparisons::ComparedRepo;
 use foldhash::{HashMap, HashSet};
 use parking_lot::{Mutex, RwLock};
 pub use quota::Limits;
-pub use replay::{Replay, ReplayError};
-pub use repo_counts::Census;
+pub use replay::{RecordingPlayer, ReplayError};
+pub use repo_counts::RepoCounts;
 pub use shard::Shard;
 pub use source::SourceStatus;
 use tokio::sync::{Notify, Semaphore, oneshot};
@@ -51,18 +51,18 @@ use self::{
 };
 use crate::{
     acl::{
-        Section,
-        fact::{Fact, Scope, Service},
+        RepoSection,
+        fact::{Fact, SectionScope, Service},
         recency::comparison_lifetime,
         sync::RepoSync,
     },
-    identity::Directory,
-    net::{Http, pace::Pace},
+    identity::AccountDirectory,
+    net::{HttpClient, pace::RunMode},
     proto::{Clock, Did, ServiceUrl},
-    setup::Setup,
+    setup::NodeSetup,
     store::{
         Store,
-        notes::{Checkpoint, Usage},
+        notes::{SectionCheckpoint, StorageUsage},
     },
     tasks::Tasks,
 };
@@ -76,7 +76,7 @@ pub const CONFIRM_WITHIN: Duration = Duration::from_secs(2);
 
 /// Which repos are followed besides those of the setup, how often, and within what limits.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct IngestOptions {
     pub limits: Limits,
     /// A repo that the operator named, though not to the exclusion of others.
     pub also_named: Option<Did>,
@@ -92,7 +92,7 @@ pub struct Options {
     pub ping_interval: Duration,
 }
 
-impl Options {
+impl IngestOptions {
     /// How long a comparison of a repo with its PDS spares checks a wait.
     pub fn comparison_lifetime(&self) -> Duration {
         comparison_lifetime(self.poll_interval)
@@ -101,13 +101,13 @@ impl Options {
 
 /// Follows repos: it listens to the sources, runs a follower for each section, and writes the
 /// verified facts to the store.
-pub struct Ingest {
-    setup: Setup,
-    options: Options,
+pub struct Ingester {
+    setup: NodeSetup,
+    options: IngestOptions,
     /// The repos of `--track`.
     track: HashSet<Did>,
     store: Arc<Store>,
-    directory: Arc<Directory>,
+    directory: Arc<AccountDirectory>,
     clock: Clock,
     tasks: Tasks,
     repos: RwLock<FollowedRepos>,
@@ -137,11 +137,11 @@ pub struct Ingest {
 }
 
 /// The fact that a section's sync state is now `state`.
-fn sync_fact(Section { repo, scope }: &Section, state: RepoSync) -> Fact {
+fn sync_fact(RepoSection { repo, scope }: &RepoSection, state: RepoSync) -> Fact {
     Fact::Sync { repo: repo.clone(), scope: scope.clone(), state }
 }
 
-impl Ingest {
+impl Ingester {
     /// The status of each source, by URL. `None` until the sources are known.
     pub fn sources(&self) -> Option<Vec<SourceStatus>> {
         let sources = self.sources.lock();
@@ -158,29 +158,29 @@ impl Ingest {
     }
 
     /// The budget that a section is charged to.
-    fn quota(&self, section: &Section) -> &DiskQuota {
+    fn quota(&self, section: &RepoSection) -> &DiskQuota {
         let is_for_named = self.references.read().for_named.contains(section);
         if is_for_named { &self.membership_quota } else { &self.stranger_quota }
     }
 
-    pub fn options(&self) -> &Options {
+    pub fn options(&self) -> &IngestOptions {
         &self.options
     }
 
     /// How many repos are followed.
-    pub fn followed(&self) -> usize {
+    pub fn followed_repo_count(&self) -> usize {
         self.repos.read().repo_count()
     }
 
     /// Waits until nothing is under way for a repo.
-    fn wait_until_idle(self: &Arc<Self>, repo: &Section) -> impl Future<Output = ()> + use<> {
+    fn wait_until_idle(self: &Arc<Self>, repo: &RepoSection) -> impl Future<Output = ()> + use<> {
         let (waiter, released) = oneshot::channel();
         self.send_if_followed(repo, FollowerMessage::Settle(waiter));
         // The follower drops the sender to end the wait.
         async { drop(released.await) }
     }
 
-    fn http(&self) -> &Http {
+    fn http(&self) -> &HttpClient {
         &self.directory.resolver.http
     }
 
@@ -206,7 +206,7 @@ impl Ingest {
     }
 
     /// Whether a section is chosen or referred to. The hold's own repo is never followed.
-    fn may_follow(&self, did: &str, scope: &Scope) -> bool {
+    fn may_follow(&self, did: &str, scope: &SectionScope) -> bool {
         let is_wanted =
             (scope.is_holds() && self.is_chosen(did)) || self.references.read().has(did, scope);
         is_wanted && self.options.own.as_ref().is_none_or(|own| own.as_str() != did)
@@ -221,7 +221,7 @@ impl Ingest {
     fn source_at(&self, pds: &ServiceUrl) -> Option<ServiceUrl> {
         for source in &self.setup.sources {
             if let Service::Pds(url) = source
-                && url.serves(pds.as_str())
+                && url.has_same_origin(pds.as_str())
             {
                 return Some(url.clone());
             }
@@ -241,7 +241,7 @@ impl Ingest {
     /// followed.
     fn send(
         self: &Arc<Self>,
-        section: &Section,
+        section: &RepoSection,
         message: FollowerMessage,
     ) -> Result<(), FollowerMessage> {
         let repos = self.repos.read();
@@ -267,7 +267,7 @@ impl Ingest {
     }
 
     /// Sends a message, and drops it if the section is not followed.
-    fn send_if_followed(self: &Arc<Self>, section: &Section, message: FollowerMessage) {
+    fn send_if_followed(self: &Arc<Self>, section: &RepoSection, message: FollowerMessage) {
         drop(self.send(section, message));
     }
 
@@ -275,16 +275,16 @@ impl Ingest {
     /// section may not be followed.
     fn follow_and_send(
         self: &Arc<Self>,
-        section: &Section,
+        section: &RepoSection,
         mut message: FollowerMessage,
     ) -> Result<(), FollowerMessage> {
-        let Section { repo, scope } = section.clone();
+        let RepoSection { repo, scope } = section.clone();
         loop {
             message = match self.send(section, message) {
                 Err(message) if self.may_follow(repo.as_str(), &scope) => message,
                 sent_or_refused => return sent_or_refused,
             };
-            if self.followed() >= MAX_REPOS {
+            if self.followed_repo_count() >= MAX_REPOS {
                 metrics::counter!("muster_repos_refused_total").increment(1);
                 return Err(message);
             }
@@ -292,12 +292,12 @@ impl Ingest {
             // The section has a checkpoint if it was followed until nothing referred to it.
             let checkpoint = match self.store.notes().checkpoint(section) {
                 Ok(Some(stored)) => stored,
-                Ok(None) => Checkpoint {
+                Ok(None) => SectionCheckpoint {
                     repo: repo.clone(),
                     scope: scope.clone(),
                     head: None,
                     rules: 0,
-                    usage: Usage::default(),
+                    usage: StorageUsage::default(),
                 },
                 Err(error) => {
                     self.tasks.fail(&error);
@@ -323,7 +323,7 @@ impl Ingest {
 
     /// Whether every source that readiness waits for has caught up, and has been searched for holds.
     pub fn is_ready(&self) -> bool {
-        if self.http().pace() == Pace::Replay {
+        if self.http().run_mode() == RunMode::Replay {
             return true;
         }
 

@@ -10,16 +10,16 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    CONFIRM_WITHIN, Ingest,
+    CONFIRM_WITHIN, Ingester,
     describe::{RepoDescription, describe_url},
     follower::FollowerMessage,
 };
 use crate::{
-    acl::Section,
+    acl::RepoSection,
     net::{
         HttpError,
         http::SMALL_BYTES,
-        pace::{Allowance, Pace},
+        pace::{RateLimit, RunMode},
     },
     proto::Did,
     store::StoreError,
@@ -37,7 +37,7 @@ pub struct HoldProbes(Mutex<HoldProbesState>);
 
 /// The part of [`HoldProbes`] that is behind its lock.
 struct HoldProbesState {
-    allowance: Allowance,
+    allowance: RateLimit,
     by_did: HashMap<Did, HoldProbe>,
 }
 
@@ -62,7 +62,7 @@ impl HoldProbe {
 
 impl Default for HoldProbes {
     fn default() -> Self {
-        let allowance = Allowance::bursting(BURST, INTERVAL, Pace::Live);
+        let allowance = RateLimit::with_burst(BURST, INTERVAL, RunMode::Live);
         Self(Mutex::new(HoldProbesState { allowance, by_did: HashMap::default() }))
     }
 }
@@ -78,7 +78,7 @@ impl HoldProbes {
     }
 }
 
-impl Ingest {
+impl Ingester {
     /// Follows the repo if its PDS says that it has hold records. Returns at once for a recent
     /// miss, and past the rate limit.
     pub(super) async fn probe(self: &Arc<Self>, did: &Did) {
@@ -121,7 +121,7 @@ impl Ingest {
         let (outcome, remember) = match self.has_hold_records(&did).await {
             Ok(true) => {
                 let is_followed =
-                    self.follow_and_send(&Section::holds(&did), FollowerMessage::Wake).is_ok();
+                    self.follow_and_send(&RepoSection::holds(&did), FollowerMessage::Wake).is_ok();
                 ("found", if is_followed { Duration::ZERO } else { REMEMBER_MISS })
             }
             Ok(false) => ("missed", REMEMBER_MISS),

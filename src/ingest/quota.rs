@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{acl::sync::Limit, proto::Timestamp, store::notes::Usage};
+use crate::{acl::sync::RepoLimit, proto::Timestamp, store::notes::StorageUsage};
 
 const DAY_MICROS: i64 = 24 * 60 * 60 * 1_000_000;
 
@@ -39,21 +39,26 @@ impl DiskQuota {
     }
 
     /// Charges a repo's `usage` and the budget all of `bytes`, or else none.
-    pub fn charge(&self, usage: &mut Usage, bytes: u64, now: Timestamp) -> Result<(), Limit> {
+    pub fn charge(
+        &self,
+        usage: &mut StorageUsage,
+        bytes: u64,
+        now: Timestamp,
+    ) -> Result<(), RepoLimit> {
         let day = now.micros().div_euclid(DAY_MICROS);
         let spent_today = if usage.day < day { 0 } else { usage.today };
         let today = spent_today + bytes;
         if today > self.limits.daily_bytes {
-            return Err(Limit::DailyBytes);
+            return Err(RepoLimit::DailyBytes);
         }
 
         let add_if_within_budget =
             |spent: u64| Some(spent + bytes).filter(|spent| *spent <= self.limits.disk_budget);
         self.spent
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add_if_within_budget)
-            .map_err(|_| Limit::DiskBudget)?;
+            .map_err(|_| RepoLimit::DiskBudget)?;
 
-        *usage = Usage { day: day.max(usage.day), today, total: usage.total + bytes };
+        *usage = StorageUsage { day: day.max(usage.day), today, total: usage.total + bytes };
         Ok(())
     }
 
@@ -69,12 +74,12 @@ pub fn next_day(now: Timestamp) -> Timestamp {
 }
 
 /// The flag that sets a limit.
-pub fn flag(limit: Limit) -> &'static str {
+pub fn flag(limit: RepoLimit) -> &'static str {
     match limit {
-        Limit::Rules => "--max-rules",
-        Limit::RepoSize => "--max-repo-size",
-        Limit::DailyBytes => "--daily-limit",
-        Limit::DiskBudget => "--disk-budget",
+        RepoLimit::Rules => "--max-rules",
+        RepoLimit::RepoSize => "--max-repo-size",
+        RepoLimit::DailyBytes => "--daily-limit",
+        RepoLimit::DiskBudget => "--disk-budget",
     }
 }
 
@@ -86,14 +91,14 @@ mod tests {
     fn the_daily_limit_starts_again_and_the_budget_does_not() {
         let quota =
             DiskQuota::new(Limits { rules: 0, repo_bytes: 0, daily_bytes: 10, disk_budget: 25 });
-        let mut one = Usage::default();
-        let mut two = Usage::default();
+        let mut one = StorageUsage::default();
+        let mut two = StorageUsage::default();
         let today = Timestamp::from_micros(5);
         assert_eq!(quota.charge(&mut one, 10, today), Ok(()));
-        assert_eq!(quota.charge(&mut one, 1, today), Err(Limit::DailyBytes));
+        assert_eq!(quota.charge(&mut one, 1, today), Err(RepoLimit::DailyBytes));
         assert_eq!(quota.charge(&mut two, 10, today), Ok(()));
 
-        assert_eq!(quota.charge(&mut one, 6, next_day(today)), Err(Limit::DiskBudget));
+        assert_eq!(quota.charge(&mut one, 6, next_day(today)), Err(RepoLimit::DiskBudget));
         assert_eq!(quota.charge(&mut one, 5, next_day(today)), Ok(()));
         assert_eq!((one.today, one.total, quota.spent()), (5, 15, 25));
     }

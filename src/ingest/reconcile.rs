@@ -5,16 +5,16 @@ use std::{cmp::Ordering, mem};
 use super::spool::SpooledArchive;
 use crate::{
     acl::{
-        Section,
-        fact::{Change, Fact, Part, Records},
+        RepoSection,
+        fact::{ChangePart, Fact, LoggedRecordChange, RecordBatch},
     },
     proto::{
         Cid, RepoPath,
-        commit::Commit,
+        commit::RepoCommit,
         key::PublicKey,
-        mst::{BlockSource, Prover, TreeError, Walk},
+        mst::{BlockSource, TreeError, TreeProver, TreeWalk},
     },
-    store::{Draft, Evidence, Origin, Store, StoreError, StoredRecord, Write},
+    store::{CommitEvidence, DraftEntry, FactOrigin, Store, StoreError, StoreWrite, StoredRecord},
 };
 
 /// The most changes in one log entry. With the longest paths, this keeps an entry under 512 KiB.
@@ -35,10 +35,10 @@ pub enum ReconcileError {
 /// A whole repo as its PDS served it, with its commit verified.
 pub struct DownloadedRepo {
     /// The section of the repo that is wanted.
-    pub section: Section,
-    pub origin: Origin,
+    pub section: RepoSection,
+    pub origin: FactOrigin,
     pub spool: SpooledArchive,
-    pub commit: Commit,
+    pub commit: RepoCommit,
     /// The key in the account's DID document.
     pub key: PublicKey,
     /// The earlier key of the account that signed the commit, if `key` did not.
@@ -47,7 +47,7 @@ pub struct DownloadedRepo {
 
 /// Walks a downloaded repo's records in order of path, and counts them against the limit.
 struct DownloadedRecords<'a> {
-    walk: Walk<'a, SpooledArchive>,
+    walk: TreeWalk<'a, SpooledArchive>,
     count: u64,
     max_rules: u64,
 }
@@ -61,7 +61,7 @@ struct DownloadedRecord {
 impl DownloadedRecords<'_> {
     /// The next record. A key that is not a valid path is skipped.
     fn next(&mut self) -> Result<Option<DownloadedRecord>, ReconcileError> {
-        while let Some((key, cid)) = self.walk.next()? {
+        while let Some((key, cid)) = self.walk.next_record()? {
             let Some(path) = String::from_utf8(key).ok().and_then(|key| key.parse().ok()) else {
                 continue;
             };
@@ -80,14 +80,17 @@ impl DownloadedRecords<'_> {
 struct MergeStep {
     /// How the downloaded path compares with the stored path. The lesser side moves on, or both.
     order: Ordering,
-    change: Option<Change>,
+    change: Option<LoggedRecordChange>,
 }
 
 impl MergeStep {
     /// Compares the next record of each side. `None` when both sides have ended.
     fn between(new: Option<&DownloadedRecord>, old: Option<&StoredRecord>) -> Option<Self> {
-        let put = |new: &DownloadedRecord| Change { path: new.path.clone(), cid: Some(new.cid) };
-        let delete = |old: &StoredRecord| Change { path: old.path.clone(), cid: None };
+        let put = |new: &DownloadedRecord| LoggedRecordChange {
+            path: new.path.clone(),
+            cid: Some(new.cid),
+        };
+        let delete = |old: &StoredRecord| LoggedRecordChange { path: old.path.clone(), cid: None };
         Some(match (new, old) {
             (None, None) => return None,
             (Some(new), Some(old)) if new.path == old.path => {
@@ -105,7 +108,7 @@ impl MergeStep {
 /// The changes gathered for one log entry, and the blocks that prove them.
 #[derive(Default)]
 struct ProvenChanges {
-    changes: Vec<Change>,
+    changes: Vec<LoggedRecordChange>,
     blocks: Vec<(Cid, Vec<u8>)>,
     block_bytes: usize,
 }
@@ -118,8 +121,8 @@ impl ProvenChanges {
     /// Adds a change, with its path through the tree and its record.
     fn add(
         &mut self,
-        change: Change,
-        prover: &mut Prover<SpooledArchive>,
+        change: LoggedRecordChange,
+        prover: &mut TreeProver<SpooledArchive>,
         spool: &SpooledArchive,
     ) -> Result<(), TreeError> {
         let first_new = self.blocks.len();
@@ -145,11 +148,11 @@ impl DownloadedRepo {
         store: &Store,
         seq: u64,
         max_rules: u64,
-        mut emit: impl FnMut(Write, bool) -> Result<(), StoreError>,
+        mut emit: impl FnMut(StoreWrite, bool) -> Result<(), StoreError>,
     ) -> Result<u64, ReconcileError> {
         let prefixes = self.section.scope.prefixes();
         let prefixes = Vec::from_iter(prefixes.iter().map(String::as_str));
-        let walk = Walk::new(&self.spool, self.commit.data, &prefixes)?;
+        let walk = TreeWalk::new(&self.spool, self.commit.data, &prefixes)?;
         let mut downloaded = DownloadedRecords { walk, count: 0, max_rules };
         let is_public = |record: &StoredRecord| record.path.space().is_none();
         let mut stored = store
@@ -159,7 +162,7 @@ impl DownloadedRepo {
         let mut new = downloaded.next()?;
         let mut old = stored.next().transpose()?;
 
-        let mut prover = Prover::new(&self.spool, self.commit.data);
+        let mut prover = TreeProver::new(&self.spool, self.commit.data);
         let mut pending = ProvenChanges::default();
         let mut has_parts = false;
         while let Some(MergeStep { order, change }) = MergeStep::between(new.as_ref(), old.as_ref())
@@ -174,40 +177,47 @@ impl DownloadedRepo {
 
             if pending.is_full() {
                 // Every attempt that wrote a part moved the log, so `seq` names this attempt alone.
-                let part = Some(Part { change: seq, closing: false });
+                let part = Some(ChangePart { change: seq, closing: false });
                 emit(self.write(mem::take(&mut pending), part)?, false)?;
                 has_parts = true;
             }
             pending.add(change, &mut prover, &self.spool)?;
         }
 
-        let part = has_parts.then_some(Part { change: seq, closing: true });
-        let last =
-            if pending.changes.is_empty() { Write::default() } else { self.write(pending, part)? };
+        let part = has_parts.then_some(ChangePart { change: seq, closing: true });
+        let last = if pending.changes.is_empty() {
+            StoreWrite::default()
+        } else {
+            self.write(pending, part)?
+        };
         emit(last, true)?;
         Ok(downloaded.count)
     }
 
     /// The write that logs some changes with their evidence, as a whole change or as a part of one.
-    fn write(&self, proven: ProvenChanges, part: Option<Part>) -> Result<Write, TreeError> {
+    fn write(
+        &self,
+        proven: ProvenChanges,
+        part: Option<ChangePart>,
+    ) -> Result<StoreWrite, TreeError> {
         let ProvenChanges { changes, blocks, .. } = proven;
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         write.blocks.extend(blocks);
         write.blocks.insert(self.spool.root, self.spool.block(&self.spool.root)?.into_owned());
 
-        let records = Records {
+        let records = RecordBatch {
             repo: self.section.repo.clone(),
             scope: self.section.scope.clone(),
             rev: self.commit.rev,
             changes,
             part,
         };
-        let evidence = Some(Evidence {
+        let evidence = Some(CommitEvidence {
             commit: self.spool.root,
             key: self.former_key.as_ref().unwrap_or(&self.key).clone(),
             is_former_key: self.former_key.is_some(),
         });
-        write.facts.push(Draft {
+        write.facts.push(DraftEntry {
             origin: self.origin.clone(),
             actor: None,
             delegations: Vec::new(),

@@ -5,18 +5,18 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use foldhash::{HashMap, HashSet};
 use tokio::time::{Instant, sleep};
 
-use super::{Ingest, follower::FollowerMessage};
+use super::{Ingester, follower::FollowerMessage};
 use crate::{
     acl::{
-        Section,
-        fact::{Fact, Scope, Service},
-        record::{Place, Rule},
+        RepoSection,
+        fact::{Fact, SectionScope, Service},
+        record::{HoldCoverage, Rule},
         section::TRUST_LIST,
     },
-    identity::Status,
-    net::pace::Pace,
+    identity::ReportedStatus,
+    net::pace::RunMode,
     proto::{Did, RepoPath},
-    store::{Past, Result},
+    store::{Result, ViewAt},
     tasks::blocking,
 };
 
@@ -33,17 +33,17 @@ const MIN_REVIEW_PAUSE: Duration = Duration::from_millis(5);
 /// The sections that are followed because a rule refers to them.
 #[derive(Default)]
 pub struct ReferencedSections {
-    all: HashMap<Did, Vec<Scope>>,
+    all: HashMap<Did, Vec<SectionScope>>,
     /// The sections that a repo which the operator named leads to.
-    pub for_named: HashSet<Section>,
+    pub for_named: HashSet<RepoSection>,
 }
 
 impl ReferencedSections {
-    pub fn has(&self, repo: &str, scope: &Scope) -> bool {
+    pub fn has(&self, repo: &str, scope: &SectionScope) -> bool {
         self.all.get(repo).is_some_and(|scopes| scopes.contains(scope))
     }
 
-    pub fn wants(&self, section: &Section) -> bool {
+    pub fn wants(&self, section: &RepoSection) -> bool {
         self.has(section.repo.as_str(), &section.scope)
     }
 
@@ -51,16 +51,15 @@ impl ReferencedSections {
         self.all.keys().cloned().collect()
     }
 
-    fn sections(&self) -> impl Iterator<Item = Section> {
+    fn sections(&self) -> impl Iterator<Item = RepoSection> {
         self.all.iter().flat_map(|(repo, scopes)| {
-            scopes.iter().map(|scope| Section { repo: repo.clone(), scope: scope.clone() })
+            scopes.iter().map(|scope| RepoSection { repo: repo.clone(), scope: scope.clone() })
         })
     }
 
     /// Adds a section. Says whether the section is new, and has found room.
-    fn add(&mut self, Section { repo, scope }: &Section) -> bool {
-        let is_odd =
-            |scope: &Scope| matches!(scope, Scope::TrustLists(name) if &**name != TRUST_LIST);
+    fn add(&mut self, RepoSection { repo, scope }: &RepoSection) -> bool {
+        let is_odd = |scope: &SectionScope| matches!(scope, SectionScope::TrustLists(name) if &**name != TRUST_LIST);
         let scopes = self.all.entry(repo.clone()).or_default();
         let has_room = !is_odd(scope)
             || scopes.iter().filter(|other| is_odd(other)).count() < MAX_ODD_COLLECTIONS;
@@ -78,14 +77,14 @@ impl ReferencedSections {
 pub struct ReferringRules {
     seq: u64,
     /// For each repo and rule, the sections that the rule refers to.
-    rules: BTreeMap<Did, BTreeMap<RepoPath, Vec<Section>>>,
+    rules: BTreeMap<Did, BTreeMap<RepoPath, Vec<RepoSection>>>,
 }
 
 impl ReferringRules {
     /// Reads every referring rule from the store.
-    pub fn read(present: &Past) -> Result<Self> {
+    pub fn read(present: &ViewAt) -> Result<Self> {
         let mut all = Self { seq: present.seq, ..Self::default() };
-        for record in present.referring() {
+        for record in present.referring_records() {
             let record = record?;
             all.set(&record.repo, &record.path, Some(record.rule()));
         }
@@ -94,9 +93,12 @@ impl ReferringRules {
 
     /// Replaces the rule at a path, or removes it. Says whether any reference changed.
     fn set(&mut self, repo: &Did, path: &RepoPath, rule: Option<Rule>) -> bool {
-        let rule = rule.filter(|rule| !matches!(rule.place, Place::Foreign(_) | Place::Nowhere));
+        let rule = rule
+            .filter(|rule| !matches!(rule.place, HoldCoverage::Foreign(_) | HoldCoverage::Nowhere));
         let named = Vec::from_iter(
-            rule.iter().flat_map(Rule::references).map(|(reference, _)| reference.section.clone()),
+            rule.iter()
+                .flat_map(Rule::named_groups)
+                .map(|(reference, _)| reference.section.clone()),
         );
         if !named.is_empty() {
             let old =
@@ -112,7 +114,7 @@ impl ReferringRules {
     }
 
     /// Takes in the log's changes up to `present`. Says whether any reference changed.
-    fn advance(&mut self, present: &Past) -> Result<bool> {
+    fn advance(&mut self, present: &ViewAt) -> Result<bool> {
         let mut repos = HashSet::default();
         for entry in present.log().entries(self.seq + 1..=present.seq) {
             if let Fact::Records(records) = entry?.0.fact
@@ -147,12 +149,12 @@ impl ReferringRules {
         &self,
         is_named: impl Fn(&Did) -> bool,
         is_root: impl Fn(&Did) -> bool,
-        is_read: impl Fn(&Section) -> bool,
+        is_read: impl Fn(&RepoSection) -> bool,
     ) -> ReferencedSections {
         let mut search =
             ReferenceSearch { referrers: self, wanted: ReferencedSections::default(), count: 0 };
         for only_read in [true, false] {
-            let may_add = |section: &Section| !only_read || is_read(section);
+            let may_add = |section: &RepoSection| !only_read || is_read(section);
             let named = self.rules.keys().filter(|repo| is_named(repo));
             search.spread_from(named.collect(), true, may_add);
             let others = self.rules.keys().filter(|repo| !is_named(repo) && is_root(repo));
@@ -162,7 +164,7 @@ impl ReferringRules {
     }
 
     /// The distinct sections that a repo's rules refer to, up to the limit for one repo.
-    fn referred_to_by<'a>(&'a self, repo: &Did) -> impl Iterator<Item = &'a Section> + use<'a> {
+    fn referred_to_by<'a>(&'a self, repo: &Did) -> impl Iterator<Item = &'a RepoSection> + use<'a> {
         let mut seen = HashSet::default();
         let sections = self.rules.get(repo).into_iter().flat_map(BTreeMap::values).flatten();
         sections.filter(move |section| seen.insert(*section)).take(MAX_SECTIONS_OF_A_REPO)
@@ -183,7 +185,7 @@ impl<'a> ReferenceSearch<'a> {
         &mut self,
         mut repos: Vec<&'a Did>,
         are_named: bool,
-        may_add: impl Fn(&Section) -> bool,
+        may_add: impl Fn(&RepoSection) -> bool,
     ) {
         // A tenth of the room is kept for what named repos lead to.
         let room = if are_named { MAX_SECTIONS } else { MAX_SECTIONS / 10 * 9 };
@@ -214,11 +216,11 @@ impl<'a> ReferenceSearch<'a> {
     }
 }
 
-impl Ingest {
+impl Ingester {
     /// The sections that `referrers` lead to from the repos that this muster follows.
     pub(super) fn wanted_by(&self, referrers: &ReferringRules) -> ReferencedSections {
         let is_named = |repo: &Did| self.is_named(repo) || self.options.own.as_ref() == Some(repo);
-        let is_read = |section: &Section| {
+        let is_read = |section: &RepoSection| {
             self.store.view().section(section).is_some_and(|repo| repo.sync.read)
         };
         referrers.wanted(is_named, |repo| self.is_chosen(repo.as_str()), is_read)
@@ -253,7 +255,7 @@ impl Ingest {
         };
         let Some(wanted) = blocking(review).await? else { return Ok(()) };
 
-        let is_unreferenced = |section: &Section| !self.references.read().wants(section);
+        let is_unreferenced = |section: &RepoSection| !self.references.read().wants(section);
         let added = Vec::from_iter(wanted.sections().filter(is_unreferenced));
         let old = std::mem::replace(&mut *self.references.write(), wanted);
         let dropped = Vec::from_iter(old.sections().filter(is_unreferenced));
@@ -273,9 +275,9 @@ impl Ingest {
     }
 
     /// Follows a referenced section, and asks each relay whether it carries the repo.
-    fn follow_referenced(self: &Arc<Self>, section: Section) {
+    fn follow_referenced(self: &Arc<Self>, section: RepoSection) {
         drop(self.follow_and_send(&section, FollowerMessage::Wake));
-        if self.http().pace() != Pace::Live {
+        if self.http().run_mode() != RunMode::Live {
             return;
         }
 
@@ -287,7 +289,8 @@ impl Ingest {
             // A relay that cannot say leaves the repo to be polled, until the relay brings a commit.
             self.tasks.spawn::<crate::store::StoreError>(async move {
                 let _permit = ingest.relay_questions.acquire().await;
-                if ingest.directory.resolver.status(&url, &section.repo).await == Ok(Status::Active)
+                if ingest.directory.resolver.status(&url, &section.repo).await
+                    == Ok(ReportedStatus::Active)
                 {
                     ingest.send_if_followed(&section, FollowerMessage::Listed(url));
                 }
@@ -357,7 +360,7 @@ mod tests {
             referrers.set(&repo, &path, Some(Rule::read(&repo, path.clone(), &bytes)));
         }
 
-        let followed: Scope = "a.b.c0".parse().unwrap();
+        let followed: SectionScope = "a.b.c0".parse().unwrap();
         let wanted = referrers.wanted(|_| false, |_| true, |section| section.scope == followed);
         assert!(wanted.has("did:web:c.test", &followed) && wanted.for_named.is_empty());
     }

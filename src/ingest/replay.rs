@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Ingest, cursor_tracker::CursorHold, follower::FollowerMessage};
+use super::{Ingester, cursor_tracker::CursorHold, follower::FollowerMessage};
 use crate::{
-    acl::{Section, fact::Fact},
+    acl::{RepoSection, fact::Fact},
     net::{
-        Http,
-        recording::{Event, Line, Reader, RecordingError},
+        HttpClient,
+        recording::{RecordedEvent, RecordingError, RecordingLine, RecordingReader},
     },
-    proto::{Timestamp, frame::Frame},
-    store::{Origin, StoreError, Write},
+    proto::{Timestamp, frame::PeekedFrame},
+    store::{FactOrigin, StoreError, StoreWrite},
 };
 
 /// Why a recording could not be played.
@@ -23,19 +23,19 @@ pub enum ReplayError {
 }
 
 /// Plays a recording into an ingester, one event at a time.
-pub struct Replay {
-    ingest: Arc<Ingest>,
-    reader: Reader,
+pub struct RecordingPlayer {
+    ingest: Arc<Ingester>,
+    reader: RecordingReader,
     /// A line that has been read, and is not yet due.
-    next: Option<Line>,
+    next: Option<RecordingLine>,
     /// How many frames have been played.
     pub frames: u64,
     /// The recorder's closing line has been read.
     pub whole: bool,
 }
 
-impl Replay {
-    pub fn new(ingest: Arc<Ingest>, reader: Reader) -> Self {
+impl RecordingPlayer {
+    pub fn new(ingest: Arc<Ingester>, reader: RecordingReader) -> Self {
         Self { ingest, reader, next: None, frames: 0, whole: false }
     }
 
@@ -70,36 +70,41 @@ impl Replay {
     }
 
     /// Hands one recorded event to the part that met it in the recorded run.
-    async fn play(&mut self, event: Event) -> Result<(), StoreError> {
+    async fn play(&mut self, event: RecordedEvent) -> Result<(), StoreError> {
         let ingest = &self.ingest;
         match (event, ingest.http()) {
-            (Event::Chunk { id, bytes }, Http::Replay(playback)) => playback.add_chunk(id, bytes),
-            (Event::Response { id, url, error }, Http::Replay(playback)) => {
+            (RecordedEvent::Chunk { id, bytes }, HttpClient::Replay(playback)) => {
+                playback.add_chunk(id, bytes)
+            }
+            (RecordedEvent::Response { id, url, error }, HttpClient::Replay(playback)) => {
                 playback.add_response(id, url, error)
             }
-            (Event::Chunk { .. } | Event::Response { .. }, Http::Live { .. }) => {}
-            (Event::Frame { source, bytes }, _) => {
+            (
+                RecordedEvent::Chunk { .. } | RecordedEvent::Response { .. },
+                HttpClient::Live { .. },
+            ) => {}
+            (RecordedEvent::Frame { source, bytes }, _) => {
                 self.frames += 1;
-                match Frame::peek(&bytes) {
-                    Ok(Frame::Event(event)) if ingest.is_for_follower(&event) => {
+                match PeekedFrame::peek(&bytes) {
+                    Ok(PeekedFrame::Event(event)) if ingest.is_for_follower(&event) => {
                         ingest.deliver(&source, &event, &bytes, CursorHold::NONE, None)
                     }
-                    Ok(Frame::Event(event)) => {
+                    Ok(PeekedFrame::Event(event)) => {
                         ingest.handle_other_event(&source, &event, &bytes, true).await?;
                     }
                     _ => {}
                 }
             }
-            (Event::Source { source, span }, _) => {
+            (RecordedEvent::Source { source, span }, _) => {
                 let fact = Fact::Source { url: source.url().clone(), span };
-                ingest.store.submit(Write::of(Origin::Muster, fact)).await?;
+                ingest.store.submit(StoreWrite::of(FactOrigin::Muster, fact)).await?;
             }
-            (Event::LookedUp { did }, _) => ingest.directory.look_up(&did),
-            (Event::Synced { did, scope, read, relays }, _) => {
-                let section = Section { repo: did, scope };
+            (RecordedEvent::LookedUp { did }, _) => ingest.directory.look_up(&did),
+            (RecordedEvent::Synced { did, scope, read, relays }, _) => {
+                let section = RepoSection { repo: did, scope };
                 drop(ingest.follow_and_send(&section, FollowerMessage::Cue { read, relays }));
             }
-            (Event::End {}, _) => self.whole = true,
+            (RecordedEvent::End {}, _) => self.whole = true,
         }
         Ok(())
     }

@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::Ingest;
+use super::Ingester;
 use crate::{
-    acl::{Section, failure::RepoProblem},
+    acl::{RepoSection, failure::RepoProblem},
     proto::Timestamp,
     store::Store,
 };
@@ -17,7 +17,7 @@ const MAX_PROBLEMS: usize = 20;
 /// How many of the followed repos are in each state, as the status page shows it.
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Census {
+pub struct RepoCounts {
     /// A repo counts once for each section.
     pub followed: usize,
     /// Repos whose rules are loaded.
@@ -34,18 +34,18 @@ pub struct Census {
     pub problems: Vec<RepoProblem>,
 }
 
-impl Ingest {
+impl Ingester {
     /// Counts the followed repos, and the hold's own.
-    pub fn census(&self) -> Census {
+    pub fn repo_counts(&self) -> RepoCounts {
         let mut followed = self.repos.read().sections();
-        followed.extend(self.options.own.iter().map(Section::holds));
-        Census::among(&followed, &self.store, self.clock.now())
+        followed.extend(self.options.own.iter().map(RepoSection::holds));
+        RepoCounts::among(&followed, &self.store, self.clock.now())
     }
 }
 
-impl Census {
+impl RepoCounts {
     /// Counts the repos that the log speaks of, for a node that follows none itself.
-    pub fn of(store: &Store, now: Timestamp) -> Self {
+    pub fn from_log(store: &Store, now: Timestamp) -> Self {
         let mut known = Vec::new();
         for (section, repo) in store.view().sections() {
             if repo.sync != Default::default() {
@@ -57,14 +57,14 @@ impl Census {
 
     /// Counts the given sections. Repos of inactive accounts cannot be read, and so count as
     /// neither waiting nor stale.
-    fn among(followed: &[Section], store: &Store, now: Timestamp) -> Self {
+    fn among(followed: &[RepoSection], store: &Store, now: Timestamp) -> Self {
         let mut counts = Self { followed: followed.len(), ..Self::default() };
         let mut problems = Vec::new();
         for sections in followed.chunks(SECTIONS_AT_ONCE) {
             let view = store.view();
             for section in sections {
                 let Some(repo) = view.section(section) else { continue };
-                let Section { repo: did, scope } = section;
+                let RepoSection { repo: did, scope } = section;
                 let sync = &repo.sync;
                 let private = if scope.is_holds() { view.private.get(did) } else { None };
                 counts.in_memory += usize::from(repo.rules.is_some());

@@ -7,22 +7,22 @@ use metrics::{Counter, counter};
 use tokio::time::Instant;
 
 use super::{
-    Ingest,
+    Ingester,
     cursor_tracker::CursorHold,
     follower::{FollowerMessage, FrameDelivery},
 };
 use crate::{
     acl::{
-        Section,
-        fact::{Scope, Service},
+        RepoSection,
+        fact::{SectionScope, Service},
         is_hold_path,
         status::{is_about_relay, is_own_act},
     },
     identity::AccountNews,
-    net::{pace::Pace, recording::Event as Recorded},
+    net::{pace::RunMode, recording::RecordedEvent},
     proto::{
         Did,
-        frame::{Event, Kind},
+        frame::{FirehoseEvent, FirehoseEventKind},
     },
     store,
 };
@@ -30,38 +30,38 @@ use crate::{
 static UNTRACKED_FRAMES: LazyLock<Counter> =
     LazyLock::new(|| counter!("muster_frames_total", "outcome" => "untracked"));
 
-impl Ingest {
+impl Ingester {
     /// Whether an event is for a repo's follower, and so needs a hold on the cursor and room to
     /// wait.
-    pub(super) fn is_for_follower(&self, event: &Event) -> bool {
+    pub(super) fn is_for_follower(&self, event: &FirehoseEvent) -> bool {
         match &event.kind {
-            Kind::Commit { .. } | Kind::Sync => {
+            FirehoseEventKind::Commit { .. } | FirehoseEventKind::Sync => {
                 !self.repos.read().sections_of(event.did).is_empty() || self.brings_holds(event)
             }
-            Kind::Identity | Kind::Account { .. } => false,
+            FirehoseEventKind::Identity | FirehoseEventKind::Account { .. } => false,
         }
     }
 
     /// Whether an event is a commit with hold records, in a repo that may be followed.
-    fn brings_holds(&self, event: &Event) -> bool {
-        matches!(&event.kind, Kind::Commit { paths } if paths.iter().any(|path| is_hold_path(path)))
-            && self.may_follow(event.did, &Scope::Holds)
+    fn brings_holds(&self, event: &FirehoseEvent) -> bool {
+        matches!(&event.kind, FirehoseEventKind::Commit { paths } if paths.iter().any(|path| is_hold_path(path)))
+            && self.may_follow(event.did, &SectionScope::Holds)
     }
 
     /// Posts a frame to each followed section of its repo, which verifies the frame for itself.
     pub(super) fn deliver(
         self: &Arc<Self>,
         source: &Service,
-        event: &Event,
+        event: &FirehoseEvent,
         bytes: &Bytes,
         cursor_hold: CursorHold,
         room: Option<tokio::sync::OwnedSemaphorePermit>,
     ) {
-        if self.repos.read().mailbox(event.did, &Scope::Holds).is_none()
+        if self.repos.read().mailbox(event.did, &SectionScope::Holds).is_none()
             && self.brings_holds(event)
             && let Ok(did) = event.did.parse()
         {
-            drop(self.follow_and_send(&Section::holds(&did), FollowerMessage::Wake));
+            drop(self.follow_and_send(&RepoSection::holds(&did), FollowerMessage::Wake));
         }
 
         let room = room.map(Arc::new);
@@ -85,31 +85,34 @@ impl Ingest {
     pub(super) async fn handle_other_event(
         self: &Arc<Self>,
         source: &Service,
-        event: &Event<'_>,
+        event: &FirehoseEvent<'_>,
         bytes: &Bytes,
         in_order: bool,
     ) -> store::Result<Option<Did>> {
-        self.http().record(|| Recorded::Frame { source: source.clone(), bytes: bytes.clone() });
-        if matches!(event.kind, Kind::Commit { .. }) {
+        self.http()
+            .record(|| RecordedEvent::Frame { source: source.clone(), bytes: bytes.clone() });
+        if matches!(event.kind, FirehoseEventKind::Commit { .. }) {
             UNTRACKED_FRAMES.increment(1);
             return Ok(None);
         }
 
         let Ok(did) = event.did.parse::<Did>() else { return Ok(None) };
         match event.kind {
-            Kind::Identity => {
+            FirehoseEventKind::Identity => {
                 counter!("muster_frames_total", "outcome" => "identity").increment(1);
                 self.look_up_again(&did)?;
                 return Ok(None);
             }
-            Kind::Account { active, status } => {
+            FirehoseEventKind::Account { active, status } => {
                 counter!("muster_frames_total", "outcome" => "account").increment(1);
                 self.handle_account_event(source, &did, active, status, in_order).await?;
                 if !active {
                     return Ok(None);
                 }
             }
-            Kind::Sync | Kind::Commit { .. } => UNTRACKED_FRAMES.increment(1),
+            FirehoseEventKind::Sync | FirehoseEventKind::Commit { .. } => {
+                UNTRACKED_FRAMES.increment(1)
+            }
         }
 
         if !self.track.is_empty() || self.follows_hosts() || self.repos.read().has_holds(&did) {
@@ -140,7 +143,7 @@ impl Ingest {
 
         // A repeated event may be out of date. It can still deny, but only a look-up can undo that.
         if in_order || !active {
-            self.directory.report(did, source, active, status).await?;
+            self.directory.take_account_event(did, source, active, status).await?;
         }
         // An account that leaves a PDS is deactivated there, with no other word of its move.
         if active || !in_order || status.is_some_and(is_own_act) {
@@ -172,13 +175,13 @@ impl Ingest {
 
     /// Has an account looked up again, if muster has any interest in it.
     fn look_up_again(&self, did: &Did) -> store::Result<()> {
-        if self.http().pace() == Pace::Replay {
+        if self.http().run_mode() == RunMode::Replay {
             return Ok(());
         }
 
         if self.is_over_limit(did.as_str()) {
             // The account's churn is logged no more, unless a check needs it as a subject.
-            self.directory.doubt(did);
+            self.directory.invalidate(did);
         } else if self.http().recorder().is_some() || self.directory.knows(did)? {
             // A recording cannot know whom its replays will ask about.
             self.directory.look_up(did);

@@ -8,7 +8,7 @@ use tokio::io::{AsyncWriteExt, BufWriter};
 use tokio_util::io::StreamReader;
 
 use crate::{
-    net::{HttpError, http::Body},
+    net::{HttpError, http::ResponseBody},
     proto::{
         Cid,
         block::{CarError, CarReader, sha256},
@@ -60,7 +60,7 @@ fn short_hash(cid: &Cid) -> u64 {
 
 impl SpooledArchive {
     /// Reads a response into a temporary file in `folder`.
-    pub async fn download(body: Body, folder: &Path) -> Result<Self, SpoolError> {
+    pub async fn download(body: ResponseBody, folder: &Path) -> Result<Self, SpoolError> {
         // The archive reader flattens errors to text, so the cause is kept here.
         let mut cut_short = None;
         let chunks = stream::unfold((body, &mut cut_short), async |(mut body, cause)| {

@@ -1,4 +1,4 @@
-//! Opening an [`Ingest`] over a store, and closing it: what the log must say after a start or a stop.
+//! Opening an [`Ingester`] over a store, and closing it: what the log must say after a start or a stop.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -6,7 +6,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore};
 
 use super::{
-    Ingest, Options,
+    IngestOptions, Ingester,
     follower::{FollowerState, Mailbox},
     probe::HoldProbes,
     quota::DiskQuota,
@@ -16,14 +16,14 @@ use super::{
 };
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::Fact,
-        sync::{RepoSync, Span},
+        sync::{RepoSync, StreamSpan},
     },
-    identity::Directory,
+    identity::AccountDirectory,
     proto::{Clock, Timestamp},
-    setup::Setup,
-    store::{self, Origin, Store, Write, notes::Checkpoint},
+    setup::NodeSetup,
+    store::{self, FactOrigin, Store, StoreWrite, notes::SectionCheckpoint},
     tasks::Tasks,
 };
 
@@ -34,13 +34,13 @@ const SPARE_BYTES: usize = 128 << 20;
 /// How many questions about whether a relay carries a repo may be under way.
 const RELAY_QUESTIONS_AT_ONCE: usize = 8;
 
-impl Ingest {
+impl Ingester {
     /// Takes up the repos that the store follows. Nothing connects before [`Self::connect`].
     pub async fn open(
-        setup: Setup,
-        options: Options,
+        setup: NodeSetup,
+        options: IngestOptions,
         store: Arc<Store>,
-        directory: Arc<Directory>,
+        directory: Arc<AccountDirectory>,
         clock: Clock,
         tasks: Tasks,
     ) -> store::Result<Arc<Self>> {
@@ -73,7 +73,7 @@ impl Ingest {
         let mut write = ingest.spans_closed();
         let restored_at = ingest.store.notes().last_restored()?.unwrap_or_default();
         if ingest.store.view().settings != ingest.setup.settings {
-            write.fact(Origin::Muster, Fact::Settings(ingest.setup.settings));
+            write.add_fact(FactOrigin::Muster, Fact::Settings(ingest.setup.settings));
         }
         ingest.doubt_private(restored_at, &mut write);
         for checkpoint in checkpoints {
@@ -94,9 +94,9 @@ impl Ingest {
     /// its sync state to `write`. `restored_at` is when the store was last restored from a backup.
     async fn resume_section(
         &self,
-        checkpoint: Checkpoint,
+        checkpoint: SectionCheckpoint,
         restored_at: Timestamp,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         let section = checkpoint.section();
         self.quota(&section).count_earlier(checkpoint.usage.total);
@@ -118,7 +118,7 @@ impl Ingest {
         }
 
         if sync != logged {
-            write.fact(Origin::Muster, sync_fact(&section, sync.clone()));
+            write.add_fact(FactOrigin::Muster, sync_fact(&section, sync.clone()));
         }
         if write.facts.len() >= FACTS_AT_ONCE {
             self.store.submit(std::mem::take(write)).await?;
@@ -133,7 +133,7 @@ impl Ingest {
 
     /// Logs private records as behind until they are pulled. They stay so if nothing pulls them any
     /// more.
-    fn doubt_private(&self, restored_at: Timestamp, write: &mut Write) {
+    fn doubt_private(&self, restored_at: Timestamp, write: &mut StoreWrite) {
         let view = self.store.view();
         for repo in BTreeSet::from_iter(view.private.keys().chain(&self.options.private)) {
             let old = view.private.get(repo).cloned().unwrap_or_default();
@@ -142,7 +142,7 @@ impl Ingest {
                 new.confirmed_at = Timestamp::default();
             }
             if new != old {
-                write.fact(Origin::Muster, sync_fact(&Section::private(repo), new));
+                write.add_fact(FactOrigin::Muster, sync_fact(&RepoSection::private(repo), new));
             }
         }
     }
@@ -151,22 +151,22 @@ impl Ingest {
     pub async fn close(&self) -> store::Result<()> {
         let mut write = self.spans_closed();
         for (url, source) in self.sources.lock().iter().flatten() {
-            write.cursor(url, source.cursor_tracker.safe_cursor())?;
+            write.set_cursor(url, source.cursor_tracker.safe_cursor())?;
         }
         self.store.commit(write).await?;
         Ok(())
     }
 
     /// The facts that no source is connected, for when the process starts or stops.
-    fn spans_closed(&self) -> Write {
+    fn spans_closed(&self) -> StoreWrite {
         let view = self.store.view();
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         for url in view.sources.urls() {
             if let Some(span) = view.sources.latest(url)
                 && span.live
             {
-                let span = Span { live: false, ..span };
-                write.fact(Origin::Muster, Fact::Source { url: url.clone(), span });
+                let span = StreamSpan { live: false, ..span };
+                write.add_fact(FactOrigin::Muster, Fact::Source { url: url.clone(), span });
             }
         }
         write

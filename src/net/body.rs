@@ -20,7 +20,7 @@ pub(super) enum ChunkSource {
 }
 
 /// A response's body, under a size limit and a least speed.
-pub struct Body {
+pub struct ResponseBody {
     chunks: ChunkSource,
     started: Instant,
     bytes_read: u64,
@@ -28,7 +28,7 @@ pub struct Body {
     recording: Option<RecordedResponse>,
 }
 
-impl Body {
+impl ResponseBody {
     pub(super) fn new(
         chunks: ChunkSource,
         limit: u64,

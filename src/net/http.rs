@@ -10,13 +10,13 @@ use reqwest::{
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-pub use super::body::Body;
+pub use super::body::ResponseBody;
 use super::{
     HttpError,
     body::ChunkSource,
-    pace::Pace,
-    recording::{Event, Playback, Recorder},
-    transport::{LiveTransport, Socket, WireOptions},
+    pace::RunMode,
+    recording::{NetworkRecorder, RecordedAnswers, RecordedEvent},
+    transport::{ClientWebSocket, LiveTransport, TransportOptions},
 };
 
 const SMALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,27 +26,30 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const CALL_BYTES: u64 = 128 << 20;
 
 /// The client through which every outbound request goes.
-pub enum Http {
+pub enum HttpClient {
     /// Uses the network, and records what comes back if there is a recorder.
-    Live { network: Box<LiveTransport>, recorder: Option<Arc<Recorder>> },
+    Live { network: Box<LiveTransport>, recorder: Option<Arc<NetworkRecorder>> },
     /// Answers from a recording, and sends nothing.
-    Replay(Playback),
+    Replay(RecordedAnswers),
 }
 
-impl Http {
-    pub fn live(options: WireOptions, recorder: Option<Arc<Recorder>>) -> Result<Self, HttpError> {
+impl HttpClient {
+    pub fn live(
+        options: TransportOptions,
+        recorder: Option<Arc<NetworkRecorder>>,
+    ) -> Result<Self, HttpError> {
         Ok(Self::Live { network: Box::new(LiveTransport::new(options)?), recorder })
     }
 
     /// Whether this client is live or is replaying.
-    pub fn pace(&self) -> Pace {
+    pub fn run_mode(&self) -> RunMode {
         match self {
-            Self::Live { .. } => Pace::Live,
-            Self::Replay(_) => Pace::Replay,
+            Self::Live { .. } => RunMode::Live,
+            Self::Replay(_) => RunMode::Replay,
         }
     }
 
-    pub fn recorder(&self) -> Option<&Recorder> {
+    pub fn recorder(&self) -> Option<&NetworkRecorder> {
         match self {
             Self::Live { recorder, .. } => recorder.as_deref(),
             Self::Replay(_) => None,
@@ -54,14 +57,14 @@ impl Http {
     }
 
     /// Adds an event to the recording, if one is being made.
-    pub fn record(&self, event: impl FnOnce() -> Event) {
+    pub fn record(&self, event: impl FnOnce() -> RecordedEvent) {
         if let Some(recorder) = self.recorder() {
             recorder.write(&event());
         }
     }
 
     /// How much longer the host of `url` has asked to be left alone.
-    pub fn pause(&self, url: &str) -> Duration {
+    pub fn remaining_pause(&self, url: &str) -> Duration {
         match self {
             Self::Live { network, .. } => network.pause(url),
             Self::Replay(_) => Duration::ZERO,
@@ -69,12 +72,12 @@ impl Http {
     }
 
     /// Opens a WebSocket.
-    pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
+    pub async fn socket(&self, url: &str) -> Result<ClientWebSocket, HttpError> {
         self.network()?.socket(url).await
     }
 
     /// The body of a successful GET, to be read as it arrives.
-    pub async fn stream(&self, url: &str, limit: u64) -> Result<Body, HttpError> {
+    pub async fn stream(&self, url: &str, limit: u64) -> Result<ResponseBody, HttpError> {
         self.fetch_or_replay(url, limit, async |_| {
             let response = self.send(Method::GET, url, HeaderMap::new(), Bytes::new()).await?;
             if response.content_length().is_some_and(|length| length > limit) {
@@ -119,7 +122,7 @@ impl Http {
             response_headers = response.headers().clone();
 
             let response = require_success(response).await?;
-            let bytes = Body::unrecorded(response, CALL_BYTES).read_to_end().await?;
+            let bytes = ResponseBody::unrecorded(response, CALL_BYTES).read_to_end().await?;
             if bytes.is_empty() {
                 return Ok(serde_json::Value::Null);
             }
@@ -131,7 +134,7 @@ impl Http {
 
     /// Sends a POST if there is `input`, or else a GET, to a server that anyone may have named.
     /// Gives the response's headers and body, which are never recorded.
-    pub async fn ask(
+    pub async fn request_untrusted(
         &self,
         url: &str,
         mut headers: HeaderMap,
@@ -148,7 +151,7 @@ impl Http {
             let body = input.map(ToString::to_string).unwrap_or_default();
             let response = self.send(method, url, headers, body.into()).await?;
             let response_headers = response.headers().clone();
-            let bytes = Body::unrecorded(response, limit).read_to_end().await?;
+            let bytes = ResponseBody::unrecorded(response, limit).read_to_end().await?;
             Ok((response_headers, bytes))
         };
         let time_limit = if limit <= SMALL_BYTES { SMALL_TIMEOUT } else { CALL_TIMEOUT };
@@ -197,18 +200,18 @@ impl Http {
         url: &str,
         limit: u64,
         fetch: impl AsyncFnOnce(&LiveTransport) -> Result<ChunkSource, HttpError>,
-    ) -> Result<Body, HttpError> {
+    ) -> Result<ResponseBody, HttpError> {
         let (network, recorder) = match self {
             Self::Live { network, recorder } => (network, recorder),
             Self::Replay(playback) => {
                 let chunks = ChunkSource::Stored(playback.answer(url)?.into_iter());
-                return Ok(Body::new(chunks, limit, None));
+                return Ok(ResponseBody::new(chunks, limit, None));
             }
         };
 
         let mut recording = recorder.as_ref().map(|recorder| recorder.start_response(url));
         match fetch(network).await {
-            Ok(chunks) => Ok(Body::new(chunks, limit, recording)),
+            Ok(chunks) => Ok(ResponseBody::new(chunks, limit, recording)),
             Err(error) => {
                 if let Some(recording) = &mut recording {
                     recording.error = Some(error.clone());
@@ -220,7 +223,7 @@ impl Http {
 }
 
 /// A header's value, with its lines joined as one. `None` if the header is absent or is not text.
-pub fn field(headers: &HeaderMap, name: &str) -> Option<String> {
+pub fn joined_header(headers: &HeaderMap, name: &str) -> Option<String> {
     let mut lines = Vec::new();
     for line in headers.get_all(name) {
         lines.push(line.to_str().ok()?.trim());
@@ -232,7 +235,7 @@ pub fn field(headers: &HeaderMap, name: &str) -> Option<String> {
 pub fn authorization(token: Option<&str>) -> Result<HeaderMap, HttpError> {
     let mut headers = HeaderMap::new();
     if let Some(token) = token {
-        let value = format!("Bearer {}", crate::proto::tidy(token));
+        let value = format!("Bearer {}", crate::proto::trim_pasted(token));
         let value = value.parse().map_err(|_| HttpError::Malformed("token".into()))?;
         headers.insert(AUTHORIZATION, value);
     }
@@ -246,6 +249,7 @@ async fn require_success(response: reqwest::Response) -> Result<reqwest::Respons
     }
 
     let code = response.status().as_u16();
-    let body = Body::unrecorded(response, SMALL_BYTES).read_to_end().await.unwrap_or_default();
+    let body =
+        ResponseBody::unrecorded(response, SMALL_BYTES).read_to_end().await.unwrap_or_default();
     Err(HttpError::of_status(code, &body))
 }

@@ -12,7 +12,7 @@ pub mod recording;
 mod transport;
 
 pub use error::HttpError;
-pub use http::Http;
+pub use http::HttpClient;
 #[cfg(test)]
 pub use transport::{ByteStream, Transport};
-pub use transport::{Socket, WireOptions};
+pub use transport::{ClientWebSocket, TransportOptions};

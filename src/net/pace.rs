@@ -12,7 +12,7 @@ const MAX_KEYS: usize = 100_000;
 
 /// Whether muster is running against the network, or is replaying a recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
+pub enum RunMode {
     Live,
     /// Nothing waits or retries by itself: the recording says when each attempt was made.
     Replay,
@@ -20,22 +20,22 @@ pub enum Pace {
 
 /// A rate limit that allows a burst of turns, and then one turn for each interval.
 #[derive(Debug)]
-pub struct Allowance {
+pub struct RateLimit {
     interval: Duration,
     burst: u32,
     /// When the burst will be whole again.
     full_at: Instant,
 }
 
-impl Allowance {
+impl RateLimit {
     /// Makes a limit with a burst of five.
-    pub fn new(interval: Duration, mode: Pace) -> Self {
-        Self::bursting(DEFAULT_BURST, interval, mode)
+    pub fn new(interval: Duration, mode: RunMode) -> Self {
+        Self::with_burst(DEFAULT_BURST, interval, mode)
     }
 
     /// Makes a limit with the given burst. In a replay, nothing is limited.
-    pub fn bursting(burst: u32, interval: Duration, mode: Pace) -> Self {
-        let interval = if mode == Pace::Live { interval } else { Duration::ZERO };
+    pub fn with_burst(burst: u32, interval: Duration, mode: RunMode) -> Self {
+        let interval = if mode == RunMode::Live { interval } else { Duration::ZERO };
         Self { interval, burst, full_at: Instant::now() }
     }
 
@@ -58,13 +58,13 @@ impl Allowance {
 }
 
 /// A separate rate limit for each key, such as each caller.
-pub struct Rates<K> {
-    by_key: Mutex<HashMap<K, Allowance>>,
+pub struct KeyedRateLimit<K> {
+    by_key: Mutex<HashMap<K, RateLimit>>,
     burst: u32,
     interval: Duration,
 }
 
-impl<K: Hash + Eq> Rates<K> {
+impl<K: Hash + Eq> KeyedRateLimit<K> {
     pub fn new(burst: u32, interval: Duration) -> Self {
         Self { by_key: Mutex::default(), burst, interval }
     }
@@ -76,7 +76,7 @@ impl<K: Hash + Eq> Rates<K> {
             by_key.clear();
         }
 
-        let new_limit = || Allowance::bursting(self.burst, self.interval, Pace::Live);
+        let new_limit = || RateLimit::with_burst(self.burst, self.interval, RunMode::Live);
         by_key.entry(key).or_insert_with(new_limit).take()
     }
 }
@@ -100,7 +100,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn five_go_at_once_and_the_rest_are_deferred() {
-        let mut allowance = Allowance::new(Duration::from_secs(2), Pace::Live);
+        let mut allowance = RateLimit::new(Duration::from_secs(2), RunMode::Live);
         for _ in 0..2 {
             let waits = [(); 7].map(|()| allowance.book().as_secs());
             assert_eq!(waits, [0, 0, 0, 0, 0, 2, 4]);

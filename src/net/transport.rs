@@ -31,7 +31,7 @@ use super::{HttpError, dns::DnsResolver, guard};
 use crate::{
     acl::fact::Service,
     proto::{ServiceUrl, frame::MAX_FRAME_BYTES},
-    setup::Setup,
+    setup::NodeSetup,
 };
 
 const MAX_REDIRECTS: usize = 3;
@@ -50,7 +50,7 @@ pub trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> ByteStream for T {}
 
 /// An open WebSocket.
-pub type Socket = WebSocketStream<Box<dyn ByteStream>>;
+pub type ClientWebSocket = WebSocketStream<Box<dyn ByteStream>>;
 
 /// What carries requests in place of the real network, as in a simulation.
 pub trait Transport: Send + Sync {
@@ -60,15 +60,15 @@ pub trait Transport: Send + Sync {
     fn connect(&self, url: &Url) -> Option<Box<dyn ByteStream>>;
 }
 
-async fn open_socket(stream: Box<dyn ByteStream>, config: WebSocketConfig) -> Socket {
+async fn open_socket(stream: Box<dyn ByteStream>, config: WebSocketConfig) -> ClientWebSocket {
     let limit = Some(MAX_FRAME_BYTES);
     let config = config.max_message_size(limit).max_frame_size(limit);
-    Socket::from_raw_socket(stream, Role::Client, Some(config)).await
+    ClientWebSocket::from_raw_socket(stream, Role::Client, Some(config)).await
 }
 
 /// Which hosts the client may reach, and how the client reaches them.
 #[derive(Clone, Default)]
-pub struct WireOptions {
+pub struct TransportOptions {
     /// The operator's own URLs, which the guard lets through.
     pub trusted: Vec<ServiceUrl>,
     /// Turns the address guard off.
@@ -80,9 +80,9 @@ pub struct WireOptions {
     pub transport: Option<Arc<dyn Transport>>,
 }
 
-impl WireOptions {
+impl TransportOptions {
     /// Options that trust the services which the operator has named in `setup`.
-    pub fn of(setup: &Setup, dns_server: Option<SocketAddr>) -> Self {
+    pub fn of(setup: &NodeSetup, dns_server: Option<SocketAddr>) -> Self {
         let mut trusted = Vec::from_iter(setup.sources.iter().map(Service::url).cloned());
         trusted.push(setup.plc.clone());
         trusted.extend(setup.handle_resolver.clone());
@@ -98,7 +98,7 @@ impl WireOptions {
 
 /// Sends requests over the network, through the address guard and within each host's rate limit.
 pub struct LiveTransport {
-    options: WireOptions,
+    options: TransportOptions,
     pub dns: DnsResolver,
     /// Two pools, so that a connection opened on trust is never reused for outside data.
     unguarded: Client,
@@ -108,7 +108,7 @@ pub struct LiveTransport {
 }
 
 impl LiveTransport {
-    pub fn new(options: WireOptions) -> Result<Self, HttpError> {
+    pub fn new(options: TransportOptions) -> Result<Self, HttpError> {
         let dns = DnsResolver::new(options.dns_server)?;
         let client = |dns: DnsResolver| {
             let builder = if options.plain_only {
@@ -156,7 +156,8 @@ impl LiveTransport {
 
         for _ in 0..=MAX_REDIRECTS {
             // Once outside data has had a say, a redirect cannot win trust back.
-            is_trusted &= self.options.trusted.iter().any(|ours| ours.serves(url.as_str()));
+            is_trusted &=
+                self.options.trusted.iter().any(|ours| ours.has_same_origin(url.as_str()));
             let client = self.client_for(&url, is_trusted)?;
             self.wait_out_pause(&url).await?;
 
@@ -226,7 +227,7 @@ impl LiveTransport {
 
     /// Opens a WebSocket. The handshake goes through [`Self::send`], so sockets meet the same guard
     /// and limits.
-    pub async fn socket(&self, url: &str) -> Result<Socket, HttpError> {
+    pub async fn socket(&self, url: &str) -> Result<ClientWebSocket, HttpError> {
         if let Some(transport) = &self.options.transport
             && let Ok(url) = url.parse()
         {

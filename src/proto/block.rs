@@ -13,7 +13,7 @@ const DAG_CBOR: u64 = 0x71;
 const SHA_256: u64 = 0x12;
 
 /// The bytes of some blocks, by their CIDs.
-pub type Blocks = HashMap<Cid, Vec<u8>>;
+pub type BlockMap = HashMap<Cid, Vec<u8>>;
 
 /// Why a CAR archive could not be read.
 #[derive(Debug, thiserror::Error)]
@@ -64,10 +64,10 @@ impl<R: AsyncRead + Unpin> CarReader<R> {
 }
 
 /// Reads a whole archive from memory, and gives its root and its blocks.
-pub fn read_car(bytes: &[u8]) -> Result<(Cid, Blocks), CarError> {
+pub fn read_car(bytes: &[u8]) -> Result<(Cid, BlockMap), CarError> {
     let read = async {
         let (mut reader, root) = CarReader::open(bytes).await?;
-        let mut blocks = Blocks::default();
+        let mut blocks = BlockMap::default();
         while let Some((cid, bytes)) = reader.next().await? {
             blocks.insert(cid, bytes);
         }

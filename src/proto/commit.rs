@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Cid, Did, Tid, Timestamp,
-    emit::cbor,
+    emit::to_cbor,
     key::{PublicKey, SigningKey},
 };
 
@@ -28,7 +28,7 @@ pub enum CommitError {
 
 /// What a verified commit says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Commit {
+pub struct RepoCommit {
     pub rev: Tid,
     /// The tree root.
     pub data: Cid,
@@ -59,7 +59,7 @@ fn deserialize_present<'de, D: serde::Deserializer<'de>>(
     Option::deserialize(field).map(Some)
 }
 
-impl Commit {
+impl RepoCommit {
     /// Signs the commit, and gives its encoded block.
     pub fn sign(self, did: &Did, key: &SigningKey) -> Vec<u8> {
         let unsigned = CommitBlock {
@@ -70,7 +70,7 @@ impl Commit {
             prev: Some(None),
             version: 3,
         };
-        cbor(&CommitBlock { sig: &key.sign(&cbor(&unsigned)), ..unsigned })
+        to_cbor(&CommitBlock { sig: &key.sign(&to_cbor(&unsigned)), ..unsigned })
     }
 
     /// Decodes a commit's block, and checks that `did` signed it with `key`. `now` may be any time
@@ -94,7 +94,7 @@ impl Commit {
             return Err(CommitError::Future(block.rev));
         }
 
-        let unsigned = cbor(&CommitBlock { sig: &[], ..block });
+        let unsigned = to_cbor(&CommitBlock { sig: &[], ..block });
         if !key.verifies(&unsigned, block.sig) {
             return Err(CommitError::Signature);
         }

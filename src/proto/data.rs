@@ -12,7 +12,7 @@ use super::Cid;
 const MAX_DEPTH: usize = 32;
 
 /// A map of the data model, such as the fields of a record.
-pub type Object = BTreeMap<String, Ipld>;
+pub type IpldMap = BTreeMap<String, Ipld>;
 
 /// Why some bytes or JSON are not a value of the data model.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -21,7 +21,7 @@ pub struct DataError(&'static str);
 
 /// Reads a record's bytes. This accepts more than the data model allows, since a bar with a stray
 /// float must still bar.
-pub fn from_cbor(bytes: &[u8]) -> Result<Object, DataError> {
+pub fn from_cbor(bytes: &[u8]) -> Result<IpldMap, DataError> {
     match serde_ipld_dagcbor::from_slice(bytes) {
         Ok(Ipld::Map(object)) => Ok(object),
         _ => Err(DataError("not a CBOR object")),
@@ -37,7 +37,7 @@ pub fn from_json(json: Value) -> Result<Ipld, DataError> {
 }
 
 /// A record's bytes as atproto's JSON, unless the record is unreadable or very deep.
-pub fn as_json(bytes: &[u8]) -> Option<Value> {
+pub fn record_to_json(bytes: &[u8]) -> Option<Value> {
     let record = Ipld::Map(from_cbor(bytes).ok()?);
     if nesting_depth(&record) > MAX_DEPTH {
         return None;
@@ -112,7 +112,7 @@ fn object_from_json(fields: Map<String, Value>) -> Result<Ipld, DataError> {
             .ok_or(DataError("$bytes must be base64, alone in its object"));
     }
 
-    let object: Object = fields
+    let object: IpldMap = fields
         .into_iter()
         .map(|(key, item)| Ok((key, value_from_json(item)?)))
         .collect::<Result<_, _>>()?;
@@ -133,7 +133,7 @@ fn decode_base64(text: &str) -> Option<Vec<u8>> {
 }
 
 /// Checks an object's `$type`, if it has one, and the fields that a blob must have.
-fn require_valid_type(object: &Object) -> Result<(), DataError> {
+fn require_valid_type(object: &IpldMap) -> Result<(), DataError> {
     match object.get("$type") {
         Some(Ipld::String(kind)) if kind == "blob" => {
             match (object.get("ref"), object.get("mimeType"), object.get("size")) {

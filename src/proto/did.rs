@@ -11,7 +11,7 @@ use std::{
 use arrayvec::ArrayString;
 use serde::{Deserialize, Serialize};
 
-use super::{SyntaxError, parsing::is_made_of, string_form, tidy};
+use super::{SyntaxError, parsing::is_made_of, string_form, trim_pasted};
 
 /// An account's permanent identifier.
 #[derive(Clone, Deserialize)]
@@ -64,7 +64,7 @@ impl Did {
 
     /// Reads a DID as a person typed it. Case is folded only where the method ignores it.
     pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
-        let text = tidy(text);
+        let text = trim_pasted(text);
         if !text.bytes().any(|byte| byte.is_ascii_uppercase() || byte == b'%') {
             return text.parse();
         }

@@ -6,7 +6,7 @@ use super::{Did, Handle, ServiceUrl, key::PublicKey};
 
 /// The claims of a DID document that atproto uses.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Document {
+pub struct DidDocument {
     pub handle: Option<Handle>,
     pub pds: Option<ServiceUrl>,
     /// The key that signs the account's commits and service tokens.
@@ -18,7 +18,7 @@ pub struct Document {
     pub is_deleted: bool,
 }
 
-impl Document {
+impl DidDocument {
     /// Reads `did`'s document, or gives `None` if the document is another DID's. Entries of other
     /// shapes are passed over, since documents also serve other protocols.
     pub fn read(json: &Value, did: &Did) -> Option<Self> {
@@ -109,19 +109,19 @@ mod tests {
 
     #[test]
     fn only_the_first_usable_entries_count() {
-        let expected = Document {
+        let expected = DidDocument {
             handle: "a.test".parse().ok(),
             pds: "https://pds.test".parse().ok(),
             key: Some(key()),
             kem: None,
             is_deleted: false,
         };
-        assert_eq!(Document::read(&document_json(), &did()), Some(expected));
+        assert_eq!(DidDocument::read(&document_json(), &did()), Some(expected));
     }
 
     #[test]
     fn another_dids_document_is_refused() {
-        assert_eq!(Document::read(&document_json(), &"did:web:b.test".parse().unwrap()), None);
+        assert_eq!(DidDocument::read(&document_json(), &"did:web:b.test".parse().unwrap()), None);
     }
 
     #[test]
@@ -130,7 +130,7 @@ mod tests {
         json["verificationMethod"][0]["controller"] = json!("did:web:b.test");
         json["service"][1]["serviceEndpoint"] = json!("https://pds.test/admin");
 
-        let document = Document::read(&json, &did()).unwrap();
+        let document = DidDocument::read(&json, &did()).unwrap();
         assert_eq!((document.key, document.pds), (None, None));
     }
 }

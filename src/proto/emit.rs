@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Cid, Did, RepoPath, Tid, Timestamp};
 
 /// Encodes a value as DAG-CBOR. It is only for muster's own types, which always encode.
-pub fn cbor(value: &impl Serialize) -> Vec<u8> {
+pub fn to_cbor(value: &impl Serialize) -> Vec<u8> {
     serde_ipld_dagcbor::to_vec(value).unwrap_or_default()
 }
 
@@ -26,18 +26,18 @@ fn write_section(out: &mut Vec<u8>, head: &[u8], rest: &[u8]) {
 /// The start of an archive. Blocks follow, in as many pieces as suits the sender.
 pub fn car_header(root: Cid) -> Vec<u8> {
     let mut out = Vec::new();
-    write_section(&mut out, &cbor(&ipld!({ "roots": [root], "version": 1 })), &[]);
+    write_section(&mut out, &to_cbor(&ipld!({ "roots": [root], "version": 1 })), &[]);
     out
 }
 
 /// Appends one block to an archive.
-pub fn car_block(out: &mut Vec<u8>, cid: &Cid, bytes: &[u8]) {
+pub fn write_car_block(out: &mut Vec<u8>, cid: &Cid, bytes: &[u8]) {
     write_section(out, &cid.to_bytes(), bytes);
 }
 
 /// What a commit did to one record.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Operation {
+pub struct CommitOperation {
     pub path: RepoPath,
     /// The record after the commit, or `None` if the commit deleted it.
     pub cid: Option<Cid>,
@@ -46,7 +46,7 @@ pub struct Operation {
     pub prev: Option<Cid>,
 }
 
-impl Operation {
+impl CommitOperation {
     /// The operation as a `#commit` frame lists it.
     fn to_ipld(&self) -> Ipld {
         let path = self.path.as_str();
@@ -64,22 +64,22 @@ impl Operation {
 }
 
 /// The fields that every firehose event has. Each method encodes one kind of event as a frame.
-pub struct Envelope<'a> {
+pub struct EventEnvelope<'a> {
     pub seq: u64,
     pub did: &'a Did,
     pub time: Timestamp,
 }
 
 fn event_frame(kind: &str, body: Ipld) -> Vec<u8> {
-    [cbor(&ipld!({ "op": 1, "t": kind })), cbor(&body)].concat()
+    [to_cbor(&ipld!({ "op": 1, "t": kind })), to_cbor(&body)].concat()
 }
 
 /// The frame that tells a subscriber why its stream is ending.
 pub fn error_frame(name: &str, message: &str) -> Vec<u8> {
-    [cbor(&ipld!({ "op": -1 })), cbor(&ipld!({ "error": name, "message": message }))].concat()
+    [to_cbor(&ipld!({ "op": -1 })), to_cbor(&ipld!({ "error": name, "message": message }))].concat()
 }
 
-impl Envelope<'_> {
+impl EventEnvelope<'_> {
     /// An `#identity` frame, which tells subscribers to resolve the account again.
     pub fn identity(&self) -> Vec<u8> {
         event_frame(
@@ -112,7 +112,7 @@ impl Envelope<'_> {
         &self,
         (commit, rev): (Cid, Tid),
         (since, previous_root): (Option<Tid>, Cid),
-        ops: &[Operation],
+        ops: &[CommitOperation],
         car: &[u8],
     ) -> Vec<u8> {
         let body = ipld!({
@@ -123,7 +123,7 @@ impl Envelope<'_> {
             "rev": rev.to_string(),
             "since": since.map_or(Ipld::Null, |rev| rev.to_string().into()),
             "prevData": previous_root,
-            "ops": Ipld::List(ops.iter().map(Operation::to_ipld).collect()),
+            "ops": Ipld::List(ops.iter().map(CommitOperation::to_ipld).collect()),
             "blocks": car,
             // The protocol no longer uses these fields, but still requires them.
             "blobs": [],

@@ -14,8 +14,8 @@ pub struct UnreadableFrame;
 
 /// What a peek at a firehose frame shows: its type, and the fields that say whom it concerns.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Frame<'a> {
-    Event(Event<'a>),
+pub enum PeekedFrame<'a> {
+    Event(FirehoseEvent<'a>),
     Info {
         name: &'a str,
     },
@@ -28,17 +28,17 @@ pub enum Frame<'a> {
 
 /// A firehose frame that says that something happened to one account.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Event<'a> {
+pub struct FirehoseEvent<'a> {
     /// The event's place in its stream, which serves as a cursor.
     pub seq: u64,
     pub did: &'a str,
     pub time: &'a str,
-    pub kind: Kind<'a>,
+    pub kind: FirehoseEventKind<'a>,
 }
 
 /// What a firehose event says happened to its account.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Kind<'a> {
+pub enum FirehoseEventKind<'a> {
     Commit { paths: Vec<&'a str> },
     Sync,
     Identity,
@@ -75,7 +75,7 @@ struct PeekedOperation<'a> {
     path: &'a str,
 }
 
-impl<'a> Frame<'a> {
+impl<'a> PeekedFrame<'a> {
     /// Reads enough of a frame to route it, and copies none of its blocks.
     pub fn peek(bytes: &'a [u8]) -> Result<Self, UnreadableFrame> {
         let mut decoder = serde_ipld_dagcbor::de::Deserializer::from_slice(bytes);
@@ -93,13 +93,18 @@ impl<'a> Frame<'a> {
         let kind = match frame_type {
             "error" => return Ok(Self::Error { name: body.name.unwrap_or_default() }),
             "#info" => return Ok(Self::Info { name: body.name.unwrap_or_default() }),
-            "#commit" => Kind::Commit { paths: body.ops.into_iter().map(|op| op.path).collect() },
-            "#sync" => Kind::Sync,
-            "#identity" => Kind::Identity,
-            _ => Kind::Account { active: body.active.ok_or(UnreadableFrame)?, status: body.status },
+            "#commit" => FirehoseEventKind::Commit {
+                paths: body.ops.into_iter().map(|op| op.path).collect(),
+            },
+            "#sync" => FirehoseEventKind::Sync,
+            "#identity" => FirehoseEventKind::Identity,
+            _ => FirehoseEventKind::Account {
+                active: body.active.ok_or(UnreadableFrame)?,
+                status: body.status,
+            },
         };
 
-        Ok(Self::Event(Event {
+        Ok(Self::Event(FirehoseEvent {
             seq: body.seq.filter(|seq| *seq < 1 << 53).ok_or(UnreadableFrame)?,
             did: body.did.ok_or(UnreadableFrame)?,
             time: body.time.unwrap_or_default(),
@@ -164,32 +169,38 @@ mod tests {
     #[test]
     fn unknown_types_are_ignored() {
         let future = encode(ipld!({"op": 1, "t": "#future"}), ipld!({"seq": "anything"}));
-        assert_eq!(Frame::peek(&future).unwrap(), Frame::Unknown);
-        assert_eq!(Frame::peek(&encode(ipld!({"op": 2}), body())).unwrap(), Frame::Unknown);
+        assert_eq!(PeekedFrame::peek(&future).unwrap(), PeekedFrame::Unknown);
+        assert_eq!(
+            PeekedFrame::peek(&encode(ipld!({"op": 2}), body())).unwrap(),
+            PeekedFrame::Unknown
+        );
     }
 
     #[test]
     fn a_frame_that_is_cut_short_is_unreadable() {
         let identity = encode(ipld!({"op": 1, "t": "#identity"}), body());
-        assert!(matches!(Frame::peek(&identity), Ok(Frame::Event(Event { seq: 1, .. }))));
+        assert!(matches!(
+            PeekedFrame::peek(&identity),
+            Ok(PeekedFrame::Event(FirehoseEvent { seq: 1, .. }))
+        ));
         for end in 0..identity.len() {
-            assert!(Frame::peek(&identity[..end]).is_err(), "cut at {end}");
+            assert!(PeekedFrame::peek(&identity[..end]).is_err(), "cut at {end}");
         }
     }
 
     #[test]
     fn an_account_frame_must_say_whether_the_account_is_active() {
-        assert!(Frame::peek(&encode(ipld!({"op": 1, "t": "#account"}), body())).is_err());
+        assert!(PeekedFrame::peek(&encode(ipld!({"op": 1, "t": "#account"}), body())).is_err());
     }
 
     #[test]
     fn deep_nesting_and_false_lengths_are_refused() {
         let header = serde_ipld_dagcbor::to_vec(&ipld!({"op": 1, "t": "#commit"})).unwrap();
         let deep = [&header[..], b"\xa1\x61x", &[0x81; 100_000], &[0]].concat();
-        assert!(Frame::peek(&deep).is_err());
+        assert!(PeekedFrame::peek(&deep).is_err());
 
         let long = [&header[..], b"\xa1\x63ops\x9b\x00\x00\x00\xff\xff\xff\xff\xff"].concat();
-        assert!(Frame::peek(&long).is_err());
+        assert!(PeekedFrame::peek(&long).is_err());
         assert!(RepoFrame::decode(&long).is_err());
     }
 }

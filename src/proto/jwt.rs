@@ -36,7 +36,7 @@ struct JwtHeader {
 
 /// The claims of an atproto service token, under their JWT names.
 #[derive(Clone, Debug, Deserialize)]
-pub struct Claims {
+pub struct ServiceTokenClaims {
     /// The account that issued the token.
     pub iss: Did,
     /// The service that the token is for.
@@ -50,7 +50,7 @@ pub struct Claims {
     pub jti: Option<String>,
 }
 
-impl Claims {
+impl ServiceTokenClaims {
     pub fn expires(&self) -> Timestamp {
         Timestamp::from_seconds(self.exp)
     }
@@ -65,7 +65,7 @@ impl Claims {
 }
 
 /// A JWT that has been read, but not yet verified.
-pub struct Jwt<'a, C = Claims> {
+pub struct Jwt<'a, C = ServiceTokenClaims> {
     pub claims: C,
     header: JwtHeader,
     /// The encoded header and claims, which the signature covers.
@@ -144,6 +144,6 @@ impl<'a, C: DeserializeOwned> Jwt<'a, C> {
     /// does for tokens. So a token has two spellings, and must not be identified by its bytes.
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
         let curve_matches = matches!(key, PublicKey::K256(_)) == (self.header.alg == "ES256K");
-        curve_matches && key.verifies_either(self.signed.as_bytes(), &self.signature)
+        curve_matches && key.verifies_allowing_high_s(self.signed.as_bytes(), &self.signature)
     }
 }

@@ -66,7 +66,7 @@ impl PublicKey {
 
     /// As [`Self::verifies`], but a high-S signature will do. Anyone can turn either form of a
     /// signature into the other.
-    pub fn verifies_either(&self, message: &[u8], signature: &[u8]) -> bool {
+    pub fn verifies_allowing_high_s(&self, message: &[u8], signature: &[u8]) -> bool {
         self.to_low_s(signature).is_some_and(|low_s| self.verifies(message, &low_s))
     }
 

@@ -16,7 +16,7 @@ impl SyntaxError {
 }
 
 /// Drops what people add when they paste an identifier: spaces, a byte-order mark, a leading `@`.
-pub fn tidy(text: &str) -> &str {
+pub fn trim_pasted(text: &str) -> &str {
     let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}';
     let text = text.trim_matches(is_blank);
     text.strip_prefix('@').unwrap_or(text)

@@ -59,7 +59,7 @@ impl ServiceUrl {
 
     /// Whether `url` has this service's scheme, host and port. `localhost` and its addresses count
     /// as the same host.
-    pub(crate) fn serves(&self, url: &str) -> bool {
+    pub(crate) fn has_same_origin(&self, url: &str) -> bool {
         let Ok(ours) = Url::parse(&self.0) else { return false };
         let Ok(theirs) = Url::parse(url) else { return false };
 
@@ -111,9 +111,9 @@ mod tests {
     #[test]
     fn a_service_is_its_scheme_host_and_port() {
         let service: ServiceUrl = "ws://127.0.0.1:2583".parse().unwrap();
-        assert!(service.serves("http://localhost:2583/xrpc/x"));
-        assert!(!service.serves("http://localhost:2584"));
-        assert!(!service.serves("https://localhost:2583"));
-        assert!(!service.serves("http://127.0.0.2:2583"));
+        assert!(service.has_same_origin("http://localhost:2583/xrpc/x"));
+        assert!(!service.has_same_origin("http://localhost:2584"));
+        assert!(!service.has_same_origin("https://localhost:2583"));
+        assert!(!service.has_same_origin("http://127.0.0.2:2583"));
     }
 }

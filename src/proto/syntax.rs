@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::{
     Did, SyntaxError,
     parsing::{is_made_of, parsed_string},
-    tidy,
+    trim_pasted,
 };
 
 parsed_string!(
@@ -114,21 +114,22 @@ pub fn is_record_key(text: &str) -> bool {
 
 /// The account part of an `at://` URI.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Authority {
+pub enum DidOrHandle {
     Did(Did),
     Handle(Handle),
 }
 
-impl Authority {
+impl DidOrHandle {
     /// Reads a DID or a handle as a person typed it.
     pub(crate) fn from_typed(text: &str) -> Result<Self, SyntaxError> {
-        let account =
-            Did::from_typed(text).map(Self::Did).or_else(|_| tidy(text).parse().map(Self::Handle));
+        let account = Did::from_typed(text)
+            .map(Self::Did)
+            .or_else(|_| trim_pasted(text).parse().map(Self::Handle));
         account.map_err(|_| SyntaxError::new(text, "a DID or a handle"))
     }
 }
 
-impl fmt::Display for Authority {
+impl fmt::Display for DidOrHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Did(did) => did.fmt(f),
@@ -137,7 +138,7 @@ impl fmt::Display for Authority {
     }
 }
 
-impl FromStr for Authority {
+impl FromStr for DidOrHandle {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         if text.starts_with("did:") {
@@ -151,7 +152,7 @@ impl FromStr for Authority {
 /// An `at://` URI, which names a repo, a collection or a record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AtUri {
-    pub authority: Authority,
+    pub authority: DidOrHandle,
     /// Absent where the URI names a whole repo or collection.
     pub record: Option<RepoPath>,
 }

@@ -37,7 +37,7 @@ pub fn printable_json(json: String) -> String {
 }
 
 /// Reads UTF-8 with or without a byte-order mark, and UTF-16 with one, as UTF-8.
-pub fn decoded<R: std::io::Read>(input: R) -> impl std::io::Read {
+pub fn utf8_reader<R: std::io::Read>(input: R) -> impl std::io::Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input)
 }
 
@@ -51,7 +51,7 @@ pub fn without_secrets(text: &str) -> String {
 }
 
 /// An enum whose variants are written as words, in flags and in query strings.
-pub trait Choice: Copy + Send + Sync + 'static {
+pub trait WordChoice: Copy + Send + Sync + 'static {
     /// Each word, with the variant that it stands for.
     const CHOICES: &[(&str, Self)];
 

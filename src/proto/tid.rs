@@ -26,7 +26,7 @@ impl Tid {
     }
 
     /// The 1,024 revisions in the same microsecond as this revision: one for each clock id.
-    pub(crate) fn with_each_clock(self) -> impl Iterator<Item = Self> {
+    pub(crate) fn with_each_clock_id(self) -> impl Iterator<Item = Self> {
         let first = self.micros() << CLOCK_ID_BITS;
         (0..1 << CLOCK_ID_BITS).map(move |clock_id| Self(first | clock_id))
     }

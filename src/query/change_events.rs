@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     acl::{
-        fact::{Delegated, Scope},
-        sync::Limit,
+        fact::{DelegationLink, SectionScope},
+        sync::RepoLimit,
     },
     proto::{Did, ServiceUrl, SyntaxError, Tid, Timestamp},
     store::StoredRecord,
@@ -21,13 +21,13 @@ use crate::{
 /// behind the cursor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Mark {
+pub struct ChangeCursor {
     pub(super) seq: u64,
     /// `None` stands for the time of entry `seq`.
     pub(super) time: Option<Timestamp>,
 }
 
-impl FromStr for Mark {
+impl FromStr for ChangeCursor {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let parse = || match text.split_once('-') {
@@ -41,7 +41,7 @@ impl FromStr for Mark {
     }
 }
 
-impl fmt::Display for Mark {
+impl fmt::Display for ChangeCursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.seq)?;
         if let Some(time) = self.time {
@@ -51,7 +51,7 @@ impl fmt::Display for Mark {
     }
 }
 
-crate::proto::string_form!(Mark);
+crate::proto::string_form!(ChangeCursor);
 
 /// A change to one record.
 #[derive(Serialize, Deserialize)]
@@ -89,7 +89,7 @@ impl RuleChange {
 #[derive(Serialize, Deserialize)]
 pub struct ChangeEvent {
     /// Where to resume after this event.
-    pub cursor: Mark,
+    pub cursor: ChangeCursor,
     pub seq: u64,
     pub time: Timestamp,
     #[serde(flatten)]
@@ -110,7 +110,7 @@ pub enum ChangeDetail {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         actor: Option<Did>,
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        delegations: Vec<Delegated>,
+        delegations: Vec<DelegationLink>,
         rules: Vec<RuleChange>,
         truncated: bool,
     },
@@ -129,12 +129,12 @@ pub enum ChangeDetail {
     /// A repo's sync state changed.
     Repo {
         did: Did,
-        #[serde(default, skip_serializing_if = "Scope::is_holds")]
-        scope: Scope,
+        #[serde(default, skip_serializing_if = "SectionScope::is_holds")]
+        scope: SectionScope,
         read: bool,
         behind: bool,
         #[serde(default, skip_serializing_if = "Option::is_none")]
-        over: Option<Limit>,
+        over: Option<RepoLimit>,
     },
     /// The settings that decisions depend on changed.
     Settings,

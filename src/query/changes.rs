@@ -1,27 +1,27 @@
 //! Reading what changed, in order: the log's entries, with expiries among them. `watch` and
-//! `history` both read through a [`Feed`].
+//! `history` both read through a [`ChangeFeed`].
 
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::{
-    At, Filter, Query, QueryError, Reach, Result,
-    change_events::{ChangeDetail, ChangeEvent, GapCause, Mark, RuleChange},
+    FactFilter, HistoryPoint, HoldSubjectFilter, Query, QueryError, Result,
+    change_events::{ChangeCursor, ChangeDetail, ChangeEvent, GapCause, RuleChange},
     describe::{IdentityInfo, RuleInfo},
     hold_snapshot::HoldSnapshot,
     moment::LogMoment,
 };
 use crate::{
     acl::{
-        HoldId, Section,
-        fact::{Delegated, Fact, Records, Scope},
+        HoldId, RepoSection,
+        fact::{DelegationLink, Fact, RecordBatch, SectionScope},
         is_hold_path,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
         sync::RepoSync,
     },
     proto::{Did, RepoPath, Timestamp},
-    store::{Entry, Past, StoredRecord},
+    store::{LogEntry, StoredRecord, ViewAt},
     tasks::blocking,
 };
 
@@ -37,8 +37,8 @@ const WATCH_BATCH: usize = 100;
 
 /// A reader's position among the changes. It holds no lock and no queue, so a slow reader costs
 /// nothing.
-pub struct Feed {
-    relevance: Reach,
+pub struct ChangeFeed {
+    relevance: FactFilter,
     /// A watcher caches answers, and so needs every entry that could change an answer, whatever
     /// account the entry is about.
     is_watch: bool,
@@ -56,14 +56,14 @@ pub(super) struct FeedBatch {
     pub has_reached_end: bool,
 }
 
-impl Feed {
+impl ChangeFeed {
     /// The cursor from which a new feed would go on where this feed is.
-    pub fn mark(&self) -> Mark {
-        Mark { seq: self.seq, time: Some(self.time) }
+    pub fn cursor(&self) -> ChangeCursor {
+        ChangeCursor { seq: self.seq, time: Some(self.time) }
     }
 
     /// The event for a node that is cut off from its cluster, whose log may be far behind.
-    pub fn cut_off(&self, now: Timestamp) -> ChangeEvent {
+    pub fn cut_off_event(&self, now: Timestamp) -> ChangeEvent {
         self.event(now, ChangeDetail::Gap { cause: GapCause::CutOff, by: None })
     }
 
@@ -77,7 +77,7 @@ impl Feed {
     }
 
     fn event(&self, time: Timestamp, detail: ChangeDetail) -> ChangeEvent {
-        ChangeEvent { cursor: self.mark(), seq: self.seq, time, detail, answer: None }
+        ChangeEvent { cursor: self.cursor(), seq: self.seq, time, detail, answer: None }
     }
 
     /// Moves towards `end`, and gives up to `limit` of the changes on the way.
@@ -110,7 +110,7 @@ impl Feed {
     }
 
     /// The next entry that could matter, as far as `end` goes.
-    fn next_entry(&self, end: &Past) -> Result<Option<Entry>> {
+    fn next_entry(&self, end: &ViewAt) -> Result<Option<LogEntry>> {
         let next = if self.relevance.filter.hold.is_none() || self.is_watch {
             Some(self.seq + 1).filter(|seq| *seq <= end.seq)
         } else {
@@ -124,7 +124,7 @@ impl Feed {
     /// Moves past the expiries at `time`, and gives their event if any of them matters.
     fn pass_expiry(
         &mut self,
-        end: &Past,
+        end: &ViewAt,
         repo: Option<&Did>,
         time: Timestamp,
     ) -> Result<Option<ChangeEvent>> {
@@ -138,7 +138,7 @@ impl Feed {
     }
 
     /// Moves past one entry, and gives its event if the entry matters.
-    fn pass_entry(&mut self, end: &Past, entry: &Entry) -> Result<Option<ChangeEvent>> {
+    fn pass_entry(&mut self, end: &ViewAt, entry: &LogEntry) -> Result<Option<ChangeEvent>> {
         self.seq = entry.seq;
         let past = end.at(entry.seq);
         let detail = self.describe_entry(&past, entry.clone())?;
@@ -154,18 +154,18 @@ impl Feed {
 
     fn describe_expiry(
         &mut self,
-        past: &Past,
+        past: &ViewAt,
         repo: Option<&Did>,
         time: Timestamp,
     ) -> Result<Option<ChangeDetail>> {
         let mut rules = Vec::new();
         let mut truncated = false;
-        for record in past.expiring(repo, time) {
+        for record in past.records_expiring_at(repo, time) {
             let record = record?;
             let rule = record.rule();
             let matters = rule.expires == Some(time)
-                && rule.effect != Effect::Void
-                && self.relevance.takes(&record.repo, &rule);
+                && rule.effect != RuleEffect::Void
+                && self.relevance.includes_rule(&record.repo, &rule);
             if !matters {
                 continue;
             }
@@ -194,7 +194,7 @@ impl Feed {
     }
 
     /// Describes the entry that `past` ends with, unless the entry does not matter to the reader.
-    fn describe_entry(&mut self, past: &Past, entry: Entry) -> Result<Option<ChangeDetail>> {
+    fn describe_entry(&mut self, past: &ViewAt, entry: LogEntry) -> Result<Option<ChangeDetail>> {
         let subject = self.relevance.filter.subject.as_ref();
         let is_of_interest = |did: &Did| {
             self.relevance.has_repo(did) || subject.is_none_or(|subject| subject == did)
@@ -218,7 +218,7 @@ impl Feed {
                 })
             }
             Fact::Sync { repo, scope, state } => {
-                self.describe_sync(past, Section { repo, scope }, &state)?
+                self.describe_sync(past, RepoSection { repo, scope }, &state)?
             }
             Fact::Records(records) if self.relevance.has_section(&records.section()) => {
                 self.describe_records(past, records, entry.actor, entry.delegations, entry.time)?
@@ -229,13 +229,13 @@ impl Feed {
 
     fn describe_sync(
         &self,
-        past: &Past,
-        section: Section,
+        past: &ViewAt,
+        section: RepoSection,
         new: &RepoSync,
     ) -> Result<Option<ChangeDetail>> {
-        let is_private = section.scope == Scope::Private;
+        let is_private = section.scope == SectionScope::Private;
         let matters = self.relevance.has_section(&section)
-            || is_private && self.relevance.has_section(&Section::holds(&section.repo));
+            || is_private && self.relevance.has_section(&RepoSection::holds(&section.repo));
         if !matters {
             return Ok(None);
         }
@@ -258,10 +258,10 @@ impl Feed {
 
     fn describe_records(
         &mut self,
-        past: &Past,
-        records: Records,
+        past: &ViewAt,
+        records: RecordBatch,
         actor: Option<Did>,
-        delegations: Vec<Delegated>,
+        delegations: Vec<DelegationLink>,
         time: Timestamp,
     ) -> Result<Option<ChangeDetail>> {
         let did = records.repo.clone();
@@ -283,7 +283,7 @@ impl Feed {
             let mut matters = false;
             let mut through = Vec::new();
             for rule in old.iter().chain(&new).map(StoredRecord::rule) {
-                matters |= self.relevance.takes(&did, &rule)
+                matters |= self.relevance.includes_rule(&did, &rule)
                     || self.hold_appears_or_vanishes(past, time, &did, &rule, &mut judged_holds)?;
                 if let Some(patterns) = self.relevance.path_to_rule(&did, &rule) {
                     through = patterns.to_vec();
@@ -311,13 +311,13 @@ impl Feed {
     /// with. Such a change bears on every subject, whoever the rule is about.
     fn hold_appears_or_vanishes(
         &self,
-        past: &Past,
+        past: &ViewAt,
         time: Timestamp,
         repo: &Did,
         rule: &Rule,
         judged_holds: &mut HashMap<HoldId, bool>,
     ) -> Result<bool> {
-        let Some(name) = rule.place.name() else { return Ok(false) };
+        let Some(name) = rule.place.hold_name() else { return Ok(false) };
         let hold = HoldId { repo: repo.clone(), name: name.clone() };
         if !is_hold_path(rule.path.as_str()) || !self.relevance.has_hold(&hold) {
             return Ok(false);
@@ -345,11 +345,11 @@ fn ends_cached_allows(old: &RepoSync, new: &RepoSync) -> bool {
 /// The paths whose records take effect at the entry that `past` ends with. A change that spans
 /// several entries takes effect whole, at its closing part. The search stops once past `limit`.
 pub(super) fn paths_taking_effect(
-    past: &Past,
-    records: Records,
+    past: &ViewAt,
+    records: RecordBatch,
     limit: usize,
 ) -> Result<Vec<RepoPath>> {
-    let paths_of = |records: Records| records.changes.into_iter().map(|change| change.path);
+    let paths_of = |records: RecordBatch| records.changes.into_iter().map(|change| change.path);
     let Some(part) = records.part else { return Ok(paths_of(records).collect()) };
     if !part.closing {
         return Ok(Vec::new());
@@ -374,8 +374,12 @@ pub(super) fn paths_taking_effect(
 impl Query {
     /// A feed of the changes after `from`, or from now on. A hold's feed includes every account's
     /// identity and status.
-    pub async fn feed(&self, filter: Filter, from: Option<Mark>) -> Result<Feed> {
-        if let Some(Mark { seq, time: Some(time) }) = from {
+    pub async fn feed(
+        &self,
+        filter: HoldSubjectFilter,
+        from: Option<ChangeCursor>,
+    ) -> Result<ChangeFeed> {
+        if let Some(ChangeCursor { seq, time: Some(time) }) = from {
             let restorations = self.store.notes().restorations()?;
             if restorations.iter().any(|restored| seq > restored.seq && time < restored.time) {
                 return Err(QueryError::Invalid(
@@ -384,19 +388,19 @@ impl Query {
             }
         }
 
-        let start = self.moment(from.map(|mark| At::Seq(mark.seq))).await?;
+        let start = self.moment(from.map(|mark| HistoryPoint::Seq(mark.seq))).await?;
         let time = from.and_then(|mark| mark.time).unwrap_or(start.time);
         let seq = start.past.seq;
-        let relevance = blocking(move || Reach::new(filter, &start.past, start.time)).await?;
-        Ok(Feed { relevance, is_watch: true, seq, time, bytes_read: 0 })
+        let relevance = blocking(move || FactFilter::new(filter, &start.past, start.time)).await?;
+        Ok(ChangeFeed { relevance, is_watch: true, seq, time, bytes_read: 0 })
     }
 
     /// Moves a feed towards the present. Gives the feed, the changes on the way, and the time by
     /// which the feed must be read again even if the log does not grow.
-    pub async fn advance(
+    pub async fn advance_feed(
         &self,
-        mut feed: Feed,
-    ) -> Result<(Feed, Vec<ChangeEvent>, Option<Timestamp>)> {
+        mut feed: ChangeFeed,
+    ) -> Result<(ChangeFeed, Vec<ChangeEvent>, Option<Timestamp>)> {
         let end = self.present();
         blocking(move || {
             let batch = feed.read(&end, WATCH_BATCH)?;

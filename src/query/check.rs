@@ -5,12 +5,12 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Answer, At, Query, QueryError, Result,
+    Answer, HistoryPoint, Query, QueryError, Result,
     fetch::{QuestionBatch, RequiredRecency, answer_from_disk, subject_depth},
     moment::LogMoment,
 };
 use crate::{
-    acl::{Question, Reason, Section, Want, decide, fact::Delegated},
+    acl::{MissingInput, Question, Reason, RepoSection, decide, fact::DelegationLink},
     proto::{Did, Tid, Timestamp},
 };
 
@@ -27,7 +27,7 @@ impl Query {
         let began = Instant::now();
         let now = self.clock.now();
         if let Some(answer) = self.answer_from_memory(question, now) {
-            self.decided(question, &answer, &[], now);
+            self.record_decision(question, &answer, &[], now);
             self.check_durations.record(began.elapsed());
             return Ok(answer);
         }
@@ -41,7 +41,7 @@ impl Query {
     pub async fn check_many(
         &self,
         questions: &[Question],
-        at: Option<At>,
+        at: Option<HistoryPoint>,
     ) -> Result<(LogMoment, Vec<Answer>)> {
         let began = Instant::now();
         let is_about_present = at.is_none();
@@ -52,18 +52,18 @@ impl Query {
         if is_about_present {
             self.check_durations.record(began.elapsed());
             for (question, answer) in questions.iter().zip(&answers) {
-                self.decided(question, answer, &[], moment.time);
+                self.record_decision(question, answer, &[], moment.time);
             }
         }
         Ok((moment, answers))
     }
 
     /// Counts a decision, and adds it to the trail.
-    pub(super) fn decided(
+    pub(super) fn record_decision(
         &self,
         question: &Question,
         answer: &Answer,
-        chain: &[Delegated],
+        chain: &[DelegationLink],
         now: Timestamp,
     ) {
         self.decision_counts[answer.reason as usize].increment(1);
@@ -86,7 +86,7 @@ impl Query {
             && !needs.repo
             && decision.reason != Reason::AccountInactive
             && subject.map(|fresh| fresh.depth) >= subject_depth(needs)
-            && needs.others.iter().all(|(_, want)| *want == Want::Mark);
+            && needs.others.iter().all(|(_, want)| *want == MissingInput::Mark);
         if !lacks_nothing {
             return None;
         }
@@ -110,16 +110,16 @@ impl Query {
         let needs = { decision }.needs;
         drop(view);
         if is_first_this_second {
-            self.asked_about(&Section::holds(&question.hold.repo), now);
+            self.asked_about(&RepoSection::holds(&question.hold.repo), now);
         }
-        for section in needs.wanting(Want::Mark) {
+        for section in needs.sections_needing(MissingInput::Mark) {
             self.asked_about(section, now);
         }
         Some(answer)
     }
 
     /// Notes that a check has named `repo`, which keeps its rules in memory and confirmed.
-    pub(super) fn asked_about(&self, repo: &Section, now: Timestamp) {
+    pub(super) fn asked_about(&self, repo: &RepoSection, now: Timestamp) {
         let before = self.store.view().section(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
             running.keeper.asked_about(repo, before, now);
@@ -130,7 +130,7 @@ impl Query {
     pub(super) async fn answer_all(
         &self,
         questions: &[Question],
-        at: Option<At>,
+        at: Option<HistoryPoint>,
     ) -> Result<(LogMoment, Vec<Answer>)> {
         self.answer_batch(QuestionBatch::of(questions), at).await
     }
@@ -139,7 +139,7 @@ impl Query {
     pub(super) async fn answer_batch(
         &self,
         batch: QuestionBatch<'_>,
-        at: Option<At>,
+        at: Option<HistoryPoint>,
     ) -> Result<(LogMoment, Vec<Answer>)> {
         match (&self.running, at) {
             (Some(running), None) => self.answer_now(running, batch).await,
@@ -148,7 +148,7 @@ impl Query {
     }
 
     /// Waits until the view has the log as far as `seq`, which another node may have answered from.
-    pub async fn reach_seq(&self, seq: u64) -> Result<()> {
+    pub async fn wait_for_seq(&self, seq: u64) -> Result<()> {
         let mut changes = self.store.changes();
         let reached = || self.store.view().seq >= seq;
 
@@ -160,7 +160,7 @@ impl Query {
     }
 
     /// Waits until `repo` is indexed as far as `rev`.
-    pub async fn reach(&self, repo: &Did, rev: Tid) -> Result<()> {
+    pub async fn wait_for_rev(&self, repo: &Did, rev: Tid) -> Result<()> {
         let mut changes = self.store.changes();
         // A repo over a limit will not get there, and denies anyway.
         let reached = || {
@@ -173,7 +173,7 @@ impl Query {
         let ask_pds = async {
             while let Some(running) = &self.running {
                 sleep(MIN_REV_PATIENCE).await;
-                running.keeper.confirm(&Section::holds(repo)).await;
+                running.keeper.confirm(&RepoSection::holds(repo)).await;
             }
         };
         let either = async {

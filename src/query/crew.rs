@@ -12,18 +12,18 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, CREW, HoldId, Question, Reason, Section, Truth,
+        Action, CREW, HoldId, Question, Reason, RepoSection, Truth,
         freshness::LOOKUP_WAIT,
-        identity::Claims,
-        record::{Effect, Rule},
+        identity::AccountClaims,
+        record::{Rule, RuleEffect},
     },
-    proto::{Did, RepoPath, emit::cbor},
+    proto::{Did, RepoPath, emit::to_cbor},
     store::StoredRecord,
     tasks::blocking,
 };
 
 /// How an account that asks to join a hold's crew stands with the hold.
-pub struct Newcomer {
+pub struct NewcomerStanding {
     /// What the account would be told if the hold let in everyone whom it does not bar.
     pub reason: Reason,
     /// The grants that name the account, in force or not.
@@ -47,14 +47,16 @@ impl Query {
         let hold = hold.clone();
         blocking(move || {
             let snapshot = HoldSnapshot::new(&moment, &hold)?;
-            let bars = live_rules(&snapshot).filter(|rule| rule.effect == Effect::Bar);
+            let bars = live_rules(&snapshot).filter(|rule| rule.effect == RuleEffect::Bar);
             let graph = snapshot.group_graph();
-            let own_section = Section::holds(&hold.repo);
+            let own_section = RepoSection::holds(&hold.repo);
 
             let mut groups = AdminGroups::None;
-            for (reference, _) in admin_grants(&snapshot).chain(bars).flat_map(Rule::references) {
-                let mut reached =
-                    graph.find(reference).into_iter().flat_map(|index| graph.from(index));
+            for (reference, _) in admin_grants(&snapshot).chain(bars).flat_map(Rule::named_groups) {
+                let mut reached = graph
+                    .index_of(reference)
+                    .into_iter()
+                    .flat_map(|index| graph.reachable_from(index));
                 if reached.any(|group| group.reference.section == own_section) {
                     return Ok(AdminGroups::IncludingOwnCrew);
                 }
@@ -76,12 +78,12 @@ impl Query {
     }
 
     /// What an account would be told if the hold let in everyone whom it does not bar.
-    pub(super) async fn if_open(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
+    pub(super) async fn answer_if_open(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
         self.identify([did], Instant::now() + LOOKUP_WAIT).await?;
 
         let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
         let grant = ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" });
-        let everyone = Rule::read(&hold.repo, path.clone(), &cbor(&grant));
+        let everyone = Rule::read(&hold.repo, path.clone(), &to_cbor(&grant));
         let overrides = RuleOverrides::from_iter([(path, Some(Arc::new(everyone)))]);
 
         let question =
@@ -92,19 +94,19 @@ impl Query {
     }
 
     /// Finds whether anything keeps an account out of a hold, and which grants it has already.
-    pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<Newcomer> {
-        let answer = self.if_open(hold, did).await?;
+    pub async fn newcomer(&self, hold: &HoldId, did: &Did) -> Result<NewcomerStanding> {
+        let answer = self.answer_if_open(hold, did).await?;
         let reason = answer.public_reason();
 
         let past = self.store.at(answer.seq);
         let repo = hold.repo.clone();
         let did = did.clone();
         blocking(move || {
-            let mut grants = past.naming(&did, &repo)?;
+            let mut grants = past.records_naming(&did, &repo)?;
             grants.retain(|record| {
                 record.path.collection() == CREW && record.rule().member.as_ref() == Some(&did)
             });
-            Ok(Newcomer { reason, grants })
+            Ok(NewcomerStanding { reason, grants })
         })
         .await
     }
@@ -150,10 +152,10 @@ impl Query {
 /// Whether an admin grant names the account, or has a pattern that does not surely leave it out.
 fn might_be_granted_admin(snapshot: &HoldSnapshot, did: &Did) -> bool {
     let graph = snapshot.group_graph().with_member(did);
-    let membership_of = |reference: &_| graph.reading(reference);
-    let claims = Claims {
+    let membership_of = |reference: &_| graph.membership(reference);
+    let claims = AccountClaims {
         memberships: Some(&membership_of),
-        ..Claims::of(snapshot.view.identities.get(did), snapshot.moment.time)
+        ..AccountClaims::of(snapshot.view.identities.get(did), snapshot.moment.time)
     };
 
     admin_grants(snapshot).any(|rule| {
@@ -166,12 +168,12 @@ fn might_be_granted_admin(snapshot: &HoldSnapshot, did: &Did) -> bool {
 fn live_rules(snapshot: &HoldSnapshot) -> impl Iterator<Item = &Rule> {
     let rules = snapshot.rules().into_iter().flat_map(|rules| rules.iter());
     rules.filter(|rule| {
-        rule.place.covers(&snapshot.hold.name) && !rule.expired(snapshot.moment.time)
+        rule.place.covers(&snapshot.hold.name) && !rule.is_expired(snapshot.moment.time)
     })
 }
 
 fn admin_grants(snapshot: &HoldSnapshot) -> impl Iterator<Item = &Rule> {
     live_rules(snapshot).filter(
-        |rule| matches!(rule.effect, Effect::Grant(actions) if actions.contains(Action::Admin)),
+        |rule| matches!(rule.effect, RuleEffect::Grant(actions) if actions.contains(Action::Admin)),
     )
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::{Filter, Paging, Query, Result, paging::foreign_cursor};
+use super::{HoldSubjectFilter, PageRequest, Query, Result, paging::foreign_cursor};
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
     store::{
         Store,
-        decisions::{Decided, Place, What},
+        decisions::{RecordedDecision, TrailEvent, TrailPosition},
     },
     tasks::blocking,
 };
@@ -22,8 +22,8 @@ const PAGE_ENTRIES: usize = 10_000;
 const GATHER_WAIT: Duration = Duration::from_secs(3);
 
 /// What a list of decisions is narrowed to.
-pub struct Sieve {
-    pub filter: Filter,
+pub struct DecisionFilter {
+    pub filter: HoldSubjectFilter,
     pub allowed: Option<bool>,
 }
 
@@ -51,9 +51,9 @@ struct ListedDecision {
     decided: serde_json::Map<String, serde_json::Value>,
 }
 
-impl Sieve {
-    fn matches(&self, decided: &Decided) -> bool {
-        let Filter { hold, subject } = &self.filter;
+impl DecisionFilter {
+    fn matches(&self, decided: &RecordedDecision) -> bool {
+        let HoldSubjectFilter { hold, subject } = &self.filter;
         hold.as_ref().is_none_or(|hold| *hold == decided.hold)
             && (subject.is_none() || *subject == decided.subject)
             && self.allowed.is_none_or(|allowed| allowed == decided.allowed)
@@ -82,7 +82,11 @@ impl Query {
         self.running.as_ref().map(|running| running.trail.horizon())
     }
 
-    pub async fn list_decisions(&self, sieve: Sieve, paging: &Paging) -> Result<DecisionList> {
+    pub async fn list_decisions(
+        &self,
+        sieve: DecisionFilter,
+        paging: &PageRequest,
+    ) -> Result<DecisionList> {
         let end = match &paging.cursor {
             Some(cursor) => parse_cursor(cursor).ok_or_else(foreign_cursor)?,
             None => (self.moment(paging.at).await?.time, u32::MAX),
@@ -123,15 +127,15 @@ impl DecisionList {
     fn fill(
         &mut self,
         store: &Store,
-        filter: &Sieve,
+        filter: &DecisionFilter,
         horizon: Timestamp,
-        end: Place,
+        end: TrailPosition,
         limit: usize,
     ) -> Result<()> {
         for (entries_read, entry) in (1..).zip(store.decisions().before(horizon, end)) {
             let entry = entry?;
             match entry.what {
-                What::Decided(decided) if filter.matches(&decided) => {
+                TrailEvent::Decided(decided) if filter.matches(&decided) => {
                     self.decisions.push(ListedDecision {
                         time: entry.time,
                         count: entry.count,
@@ -139,8 +143,8 @@ impl DecisionList {
                         decided: fields_without_nulls(&decided),
                     });
                 }
-                What::Decided(_) => {}
-                What::Overload | What::Crash | What::Dropped => self.lossy = true,
+                TrailEvent::Decided(_) => {}
+                TrailEvent::Overload | TrailEvent::Crash | TrailEvent::Dropped => self.lossy = true,
             }
 
             if self.decisions.len() == limit || entries_read == PAGE_ENTRIES {
@@ -152,12 +156,12 @@ impl DecisionList {
     }
 }
 
-fn parse_cursor(cursor: &str) -> Option<Place> {
+fn parse_cursor(cursor: &str) -> Option<TrailPosition> {
     let (micros, id) = cursor.split_once('.')?;
     Some((Timestamp::from_micros(micros.parse().ok()?), id.parse().ok()?))
 }
 
-fn fields_without_nulls(decided: &Decided) -> serde_json::Map<String, serde_json::Value> {
+fn fields_without_nulls(decided: &RecordedDecision) -> serde_json::Map<String, serde_json::Value> {
     let mut fields = serde_json::json!(decided).as_object().cloned().unwrap_or_default();
     fields.retain(|_, value| !value.is_null());
     fields

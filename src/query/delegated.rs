@@ -2,20 +2,24 @@
 
 use super::{Answer, Query, Result};
 use crate::{
-    acl::{HoldId, Question, Reason, bar_naming, fact::Delegated, is_bare_key, record_uri},
+    acl::{HoldId, Question, Reason, bar_naming, fact::DelegationLink, is_bare_key, record_uri},
     proto::Did,
     store::StoredRecord,
 };
 
 impl Query {
     /// As [`Self::check`], for a call made through a chain of delegations. The trail gets the chain.
-    pub async fn check_through(&self, question: &Question, chain: &[Delegated]) -> Result<Answer> {
+    pub async fn check_through(
+        &self,
+        question: &Question,
+        chain: &[DelegationLink],
+    ) -> Result<Answer> {
         if chain.is_empty() {
             return self.check(question).await;
         }
 
         let answer = self.recheck_through(question, chain).await?;
-        self.decided(question, &answer, chain, self.clock.now());
+        self.record_decision(question, &answer, chain, self.clock.now());
         Ok(answer)
     }
 
@@ -23,7 +27,7 @@ impl Query {
     pub async fn recheck_through(
         &self,
         question: &Question,
-        chain: &[Delegated],
+        chain: &[DelegationLink],
     ) -> Result<Answer> {
         let answer = self.recheck(question).await?;
         let is_granted = answer.allowed && answer.reason != Reason::Public;
@@ -31,7 +35,7 @@ impl Query {
             return Ok(answer);
         }
 
-        for Delegated { to: delegate, .. } in chain {
+        for DelegationLink { to: delegate, .. } in chain {
             if is_bare_key(delegate) {
                 if let Some(bar) = self.uri_of_bar_on_key(&question.hold, delegate)? {
                     return Ok(Answer {
@@ -43,7 +47,7 @@ impl Query {
                     });
                 }
             } else {
-                let delegate_answer = self.if_open(&question.hold, delegate).await?;
+                let delegate_answer = self.answer_if_open(&question.hold, delegate).await?;
                 if !delegate_answer.allowed {
                     return Ok(Answer { handle: answer.handle, ..delegate_answer });
                 }
@@ -57,7 +61,7 @@ impl Query {
         let present = self.store.at(self.store.view().seq);
         let now = self.clock.now();
 
-        let records = present.naming(key, &hold.repo)?;
+        let records = present.records_naming(key, &hold.repo)?;
         let bar = bar_naming(records.iter().map(StoredRecord::rule), hold, key, now);
         Ok(bar.map(|bar| record_uri(&hold.repo, &bar.path)))
     }

@@ -6,20 +6,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::{
-        Action, BARRED, BINDING, CREW, Section, Truth,
-        fact::Scope,
+        Action, BARRED, BINDING, CREW, RepoSection, Truth,
+        fact::SectionScope,
         failure::{RepoProblem, SyncFailure},
-        identity::{Identity, Proof},
+        identity::{ClaimProof, Identity},
         is_hold_path,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
         record_uri,
         section::{FOLLOW, LIST, LIST_ITEM},
         sync::RepoSync,
     },
     proto::{
         Did, Handle, RepoPath, ServiceUrl, Timestamp,
-        data::{self, Ipld, Object},
-        tidy,
+        data::{self, Ipld, IpldMap},
+        trim_pasted,
     },
     store::StoredRecord,
 };
@@ -27,9 +27,9 @@ use crate::{
 const MAX_TEXT_CHARS: usize = 3_000;
 
 /// A record's fields as its owner wrote them, whatever they are taken to mean.
-pub struct Written(Object);
+pub struct RawRecordFields(IpldMap);
 
-impl Written {
+impl RawRecordFields {
     /// Decodes a record. A record that cannot be decoded has no fields.
     pub fn read(bytes: &[u8]) -> Self {
         Self(data::from_cbor(bytes).unwrap_or_default())
@@ -42,7 +42,7 @@ impl Written {
             other => other.map(std::slice::from_ref).unwrap_or_default(),
         };
         let text = |item: &Ipld| match item {
-            Ipld::String(text) if !tidy(text).is_empty() => {
+            Ipld::String(text) if !trim_pasted(text).is_empty() => {
                 Some(text.trim().chars().take(MAX_TEXT_CHARS).collect())
             }
             _ => None,
@@ -57,7 +57,7 @@ impl Written {
 }
 
 /// The API's name for the kind of record at `path`.
-pub fn kind_of(path: &RepoPath) -> &'static str {
+pub fn record_kind(path: &RepoPath) -> &'static str {
     match path.collection() {
         CREW => "grant",
         BARRED => "bar",
@@ -99,22 +99,22 @@ pub struct RuleInfo {
 
 impl RuleInfo {
     pub fn new(record: &StoredRecord, rule: &Rule, now: Timestamp) -> Self {
-        let written = Written::read(&record.bytes);
+        let written = RawRecordFields::read(&record.bytes);
         let is_hold_record = is_hold_path(record.path.as_str());
 
         let state = match rule.effect {
             _ if record.path.collection() == BINDING => "live",
-            Effect::Void => "void",
-            _ if rule.expired(now) => "expired",
+            RuleEffect::Void => "void",
+            _ if rule.is_expired(now) => "expired",
             _ if rule.faults.is_empty() => "live",
             _ => "faulty",
         };
         let actions = match rule.effect {
-            Effect::Grant(actions) => actions.iter().collect(),
+            RuleEffect::Grant(actions) => actions.iter().collect(),
             _ => Vec::new(),
         };
         let public = match rule.effect {
-            Effect::Declare { public } if is_hold_record => Some(public),
+            RuleEffect::Declare { public } if is_hold_record => Some(public),
             _ => None,
         };
 
@@ -122,7 +122,7 @@ impl RuleInfo {
             uri: record_uri(&record.repo, &record.path),
             cid: record.cid.to_string(),
             seq: record.seq,
-            kind: kind_of(&record.path).into(),
+            kind: record_kind(&record.path).into(),
             state: state.into(),
             hold: written.text(if is_hold_record { "hold" } else { "list" }),
             member: rule.member.as_ref().map(Did::to_string).or_else(|| written.text("member")),
@@ -155,7 +155,7 @@ pub struct IdentityInfo {
 
 impl IdentityInfo {
     pub fn new(identity: &Identity, now: Timestamp) -> Self {
-        let status = |is_claimed: bool, proof: Proof| match proof.at(now) {
+        let status = |is_claimed: bool, proof: ClaimProof| match proof.at(now) {
             Truth::Yes => "verified",
             Truth::No if is_claimed => "refuted",
             Truth::No => "none",
@@ -177,8 +177,8 @@ impl IdentityInfo {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RepoProblemInfo {
     pub repo: Did,
-    #[serde(default, skip_serializing_if = "Scope::is_holds")]
-    pub scope: Scope,
+    #[serde(default, skip_serializing_if = "SectionScope::is_holds")]
+    pub scope: SectionScope,
     /// Absent for a repo that is past a limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<SyncFailure>,
@@ -188,7 +188,7 @@ pub struct RepoProblemInfo {
 
 impl RepoProblemInfo {
     /// The problem that a section's sync state shows, if it shows any.
-    pub fn of(section: &Section, sync: &RepoSync) -> Option<Self> {
+    pub fn of(section: &RepoSection, sync: &RepoSync) -> Option<Self> {
         let advice = RepoProblem::of(section, sync)?.advice;
         Some(Self {
             repo: section.repo.clone(),
@@ -206,7 +206,8 @@ mod tests {
 
     #[test]
     fn both_forms_of_a_repo_problem_have_the_same_json() {
-        let section = Section { repo: "did:web:a.test".parse().unwrap(), scope: Scope::Lists };
+        let section =
+            RepoSection { repo: "did:web:a.test".parse().unwrap(), scope: SectionScope::Lists };
         let sync = RepoSync { failure: Some(SyncFailure::Refused), ..RepoSync::default() };
 
         assert_eq!(

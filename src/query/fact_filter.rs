@@ -3,18 +3,18 @@
 use super::{Result, hold_snapshot::HoldSnapshot, moment::LogMoment};
 use crate::{
     acl::{
-        HoldId, Reference, Section,
-        fact::{Fact, Records},
+        GroupReference, HoldId, RepoSection,
+        fact::{Fact, RecordBatch},
         is_hold_path,
         record::Rule,
     },
     proto::{Did, Timestamp},
-    store::{Entry, Past},
+    store::{LogEntry, ViewAt},
 };
 
 /// The hold and the subject that a caller has narrowed a query to. Either may be absent.
 #[derive(Clone, Debug, Default)]
-pub struct Filter {
+pub struct HoldSubjectFilter {
     pub hold: Option<HoldId>,
     pub subject: Option<Did>,
 }
@@ -22,21 +22,21 @@ pub struct Filter {
 /// Tells which facts bear on a filter's hold and subject, at one position of the log. It knows the
 /// memberships that the hold refers to there.
 #[derive(Clone, Default)]
-pub struct Reach {
-    pub filter: Filter,
+pub struct FactFilter {
+    pub filter: HoldSubjectFilter,
     groups: Vec<ReferencedGroup>,
 }
 
 /// A membership that the filter's hold refers to.
 #[derive(Clone)]
 struct ReferencedGroup {
-    reference: Reference,
+    reference: GroupReference,
     /// The patterns that lead from the hold to the group.
     path: Vec<String>,
 }
 
-impl Reach {
-    pub fn new(filter: Filter, past: &Past, time: Timestamp) -> Result<Self> {
+impl FactFilter {
+    pub fn new(filter: HoldSubjectFilter, past: &ViewAt, time: Timestamp) -> Result<Self> {
         let mut groups = Vec::new();
         if let Some(hold) = &filter.hold {
             let snapshot = HoldSnapshot::new(&LogMoment::historical(past.clone(), time), hold)?;
@@ -50,9 +50,9 @@ impl Reach {
     }
 
     /// Moves on past `entry`, which `past` ends with, since the entry may change the hold's groups.
-    pub fn follow(&mut self, past: &Past, entry: &Entry) -> Result<()> {
+    pub fn follow(&mut self, past: &ViewAt, entry: &LogEntry) -> Result<()> {
         let could_change_groups = match &entry.fact {
-            Fact::Records(Records { scope, .. }) | Fact::Sync { scope, .. } => scope.is_holds(),
+            Fact::Records(RecordBatch { scope, .. }) | Fact::Sync { scope, .. } => scope.is_holds(),
             Fact::Identity { .. } => true,
             _ => false,
         };
@@ -67,7 +67,7 @@ impl Reach {
         Ok(())
     }
 
-    fn group_sections(&self) -> impl Iterator<Item = &Section> {
+    fn group_sections(&self) -> impl Iterator<Item = &RepoSection> {
         self.groups.iter().map(|group| &group.reference.section)
     }
 
@@ -78,7 +78,7 @@ impl Reach {
     }
 
     /// Whether the hold's answers could rest on this section.
-    pub(super) fn has_section(&self, section: &Section) -> bool {
+    pub(super) fn has_section(&self, section: &RepoSection) -> bool {
         let is_own = |hold: &HoldId| hold.repo == section.repo && section.scope.is_holds();
         self.filter.hold.as_ref().is_none_or(is_own)
             || self.group_sections().any(|other| other == section)
@@ -87,7 +87,7 @@ impl Reach {
     /// Whether `hold` is the filter's hold, or one of its groups.
     pub(super) fn has_hold(&self, hold: &HoldId) -> bool {
         let is_that_hold = |group: &ReferencedGroup| {
-            group.reference.section == Section::holds(&hold.repo)
+            group.reference.section == RepoSection::holds(&hold.repo)
                 && group.reference.name == hold.name
         };
         self.filter.hold.as_ref().is_none_or(|wanted| wanted == hold)
@@ -109,7 +109,7 @@ impl Reach {
     }
 
     /// Whether a rule of `repo` could bear on the hold and the subject.
-    pub fn takes(&self, repo: &Did, rule: &Rule) -> bool {
+    pub fn includes_rule(&self, repo: &Did, rule: &Rule) -> bool {
         let subject = self.filter.subject.as_ref();
         self.path_to_rule(repo, rule).is_some()
             && subject.is_none_or(|did| rule.member.as_ref() == Some(did) || rule.is_general())

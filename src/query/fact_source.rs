@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::Result;
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::NodeName,
         freshness::{FreshAccount, LookupDepth},
     },
@@ -18,7 +18,7 @@ use crate::{
 
 /// How current an account's facts must be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Need {
+pub enum RequiredFreshness {
     /// Looked up lately.
     Fresh,
     /// Fresh, and with the results of the look-ups asked for so far.
@@ -30,7 +30,7 @@ pub enum Need {
 }
 
 /// Fetches the facts that a query lacks, and brings them into the view.
-pub trait Keeper: Send + Sync {
+pub trait FactSource: Send + Sync {
     /// Marks an account as in use, and says how fresh the view's facts about the account are.
     /// Ask this before reading those facts.
     fn touch(&self, did: &Did, now: Timestamp) -> Option<FreshAccount>;
@@ -42,7 +42,7 @@ pub trait Keeper: Send + Sync {
     fn identify<'a>(
         &'a self,
         did: &'a Did,
-        need: Need,
+        need: RequiredFreshness,
         depth: LookupDepth,
         deadline: Instant,
     ) -> BoxFuture<'a, Result<bool>>;
@@ -58,10 +58,10 @@ pub trait Keeper: Send + Sync {
     fn recheck_if_deactivated(&self, did: &Did);
 
     /// Notes that a check named `repo`, whose last check was at `before`.
-    fn asked_about(&self, repo: &Section, before: Timestamp, now: Timestamp);
+    fn asked_about(&self, repo: &RepoSection, before: Timestamp, now: Timestamp);
 
     /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
-    fn confirm<'a>(&'a self, repo: &'a Section) -> BoxFuture<'a, ()>;
+    fn confirm<'a>(&'a self, repo: &'a RepoSection) -> BoxFuture<'a, ()>;
 
     /// Brings other nodes' decisions into the trail. Gives the nodes that could not be asked for
     /// their latest, and when each was last heard from.

@@ -8,15 +8,15 @@ use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Answer, Need, Query, QueryError, Result, Running,
+    Answer, LiveQueryServices, Query, QueryError, RequiredFreshness, Result,
     hold_snapshot::{AnswerWithNeeds, HoldSnapshot, RuleOverrides},
     moment::LogMoment,
 };
 use crate::{
     acl::{
-        Needs, Question, Reason, Repo, Section, View, Want, decide,
+        MissingInput, MissingInputs, Question, Reason, RepoSection, SectionView, View, decide,
         freshness::{FreshAccount, LOOKUP_WAIT, LookupDepth},
-        recency::Recency,
+        recency::ComparisonRecency,
     },
     proto::{Did, Timestamp},
     store::StoreError,
@@ -71,17 +71,17 @@ impl RequiredRecency {
         }
     }
 
-    pub fn is_met_by(self, recency: Recency) -> bool {
+    pub fn is_met_by(self, recency: ComparisonRecency) -> bool {
         match self {
             Self::None => true,
-            Self::Undoubted => recency != Recency::Doubted,
+            Self::Undoubted => recency != ComparisonRecency::Doubted,
             Self::Recent => recency.is_recent(),
         }
     }
 }
 
 /// How deep a look-up of the subject a decision needed, if any.
-pub(super) fn subject_depth(needs: &Needs) -> Option<LookupDepth> {
+pub(super) fn subject_depth(needs: &MissingInputs) -> Option<LookupDepth> {
     if needs.subject_handle {
         return Some(LookupDepth::Handle);
     }
@@ -99,14 +99,14 @@ impl Answer {
     pub(super) fn note_repo(
         &mut self,
         required: RequiredRecency,
-        recency: Recency,
+        recency: ComparisonRecency,
         now: Timestamp,
     ) {
-        if let Recency::Until(until) | Recency::PartlyUntil(until) = recency
+        if let ComparisonRecency::Until(until) | ComparisonRecency::PartlyUntil(until) = recency
             && required == RequiredRecency::Recent
             && self.allowed
         {
-            self.degraded |= recency == Recency::PartlyUntil(until);
+            self.degraded |= recency == ComparisonRecency::PartlyUntil(until);
             self.limit_validity(until, now);
         }
     }
@@ -115,7 +115,7 @@ impl Answer {
     pub(super) fn note_subject(
         &mut self,
         subject: Option<FreshAccount>,
-        needs: &Needs,
+        needs: &MissingInputs,
         now: Timestamp,
     ) {
         if let Some(subject) = subject
@@ -134,9 +134,9 @@ impl Answer {
 struct MissingFacts {
     accounts: HashMap<Did, LookupDepth>,
     /// Repos that are unread or stale.
-    unusable_repos: HashSet<Section>,
+    unusable_repos: HashSet<RepoSection>,
     /// Repos that were last compared with their PDSes too long ago.
-    aged_repos: HashSet<Section>,
+    aged_repos: HashSet<RepoSection>,
     /// An allow rests on a repo that got no turn at its PDS.
     has_unconfirmed_allow: bool,
 }
@@ -150,19 +150,19 @@ impl MissingFacts {
 /// Fetches facts for one batch of questions, and remembers what it has fetched so far.
 struct FactFetcher<'a> {
     query: &'a Query,
-    running: &'a Running,
+    running: &'a LiveQueryServices,
     /// Comparisons are judged as of this time, so that none lapses during the wait.
     began_at: Timestamp,
     deadline: Instant,
     fresh: HashMap<Did, FreshAccount>,
-    times_compared: HashMap<Section, u8>,
+    times_compared: HashMap<RepoSection, u8>,
 }
 
 impl Query {
     /// Decides and fetches in rounds, until no decision lacks anything.
     pub(super) async fn answer_now(
         &self,
-        running: &Running,
+        running: &LiveQueryServices,
         batch: QuestionBatch<'_>,
     ) -> Result<(LogMoment, Vec<Answer>)> {
         let mut fetcher = FactFetcher {
@@ -218,10 +218,16 @@ impl Query {
     }
 
     /// How recently `repo` was compared with its PDS, for an answer that was decided at `seq`.
-    pub(super) fn recency(&self, view: &View, repo: &Repo, seq: u64, now: Timestamp) -> Recency {
+    pub(super) fn recency(
+        &self,
+        view: &View,
+        repo: &SectionView,
+        seq: u64,
+        now: Timestamp,
+    ) -> ComparisonRecency {
         match self.running.as_ref().and_then(|running| running.comparison_lifetime) {
             Some(lifetime) => view.recency(repo, seq, lifetime, now),
-            None => Recency::Always,
+            None => ComparisonRecency::Always,
         }
     }
 
@@ -238,7 +244,7 @@ impl Query {
             for question in batch.questions {
                 let decision = decide(&view, question, now);
                 let answer = Answer::new(&view, question, &decision, now);
-                decided.push(AnswerWithNeeds { answer, needs: decision.into_needs() });
+                decided.push(AnswerWithNeeds { answer, needs: decision.into_missing_inputs() });
             }
             LogMoment { heard: view.heard, ..LogMoment::historical(self.store.at(view.seq), now) }
         };
@@ -246,9 +252,9 @@ impl Query {
         let mut on_disk = HashSet::default();
         for (question, AnswerWithNeeds { needs, .. }) in batch.questions.iter().zip(&decided) {
             if needs.rules {
-                on_disk.insert(Section::holds(&question.hold.repo));
+                on_disk.insert(RepoSection::holds(&question.hold.repo));
             }
-            on_disk.extend(needs.wanting(Want::Rules).cloned());
+            on_disk.extend(needs.sections_needing(MissingInput::Rules).cloned());
         }
         if on_disk.is_empty() && batch.overrides.is_none() {
             return Ok((moment, decided));
@@ -269,7 +275,7 @@ impl FactFetcher<'_> {
     /// Marks each question's repo and subject as in use, and notes which subjects are fresh.
     fn mark_in_use(&mut self, questions: &[Question], now: Timestamp) {
         for question in questions {
-            self.query.asked_about(&Section::holds(&question.hold.repo), now);
+            self.query.asked_about(&RepoSection::holds(&question.hold.repo), now);
             if let Some(did) = &question.subject
                 && let Some(fresh) = self.running.keeper.touch(did, now)
             {
@@ -295,7 +301,7 @@ impl FactFetcher<'_> {
         let mut missing = MissingFacts::default();
         for (question, AnswerWithNeeds { answer, needs }) in batch.questions.iter().zip(decided) {
             self.review_accounts(question, answer, needs, moment.time, &mut missing);
-            for section in needs.wanting(Want::Mark) {
+            for section in needs.sections_needing(MissingInput::Mark) {
                 self.query.asked_about(section, moment.time);
             }
 
@@ -304,21 +310,21 @@ impl FactFetcher<'_> {
                 required = RequiredRecency::Recent;
             }
             let view = self.query.store.view();
-            let own = Section::holds(&question.hold.repo);
+            let own = RepoSection::holds(&question.hold.repo);
             // Once the subject is known, a pattern may admit it, and then no group matters.
             let lacks_subject = question.subject.as_ref().is_some_and(|did| {
                 subject_depth(needs) > self.fresh.get(did).map(|fresh| fresh.depth)
             });
             let skips_groups = lacks_subject && !answer.allowed;
 
-            for section in needs.wanting(Want::Confirmation) {
+            for section in needs.sections_needing(MissingInput::Confirmation) {
                 if !skips_groups || *section == own {
                     self.review_unusable_repo(&view, section, &mut missing);
                 }
             }
             self.review_used_repo(&view, &own, required, answer, moment, &mut missing);
             if !skips_groups {
-                for section in needs.wanting(Want::Comparison) {
+                for section in needs.sections_needing(MissingInput::Comparison) {
                     self.review_used_repo(&view, section, required, answer, moment, &mut missing);
                 }
             }
@@ -331,7 +337,7 @@ impl FactFetcher<'_> {
         &self,
         question: &Question,
         answer: &mut Answer,
-        needs: &Needs,
+        needs: &MissingInputs,
         now: Timestamp,
         missing: &mut MissingFacts,
     ) {
@@ -358,10 +364,10 @@ impl FactFetcher<'_> {
         {
             answer.limit_validity(fresh.recheck_at, now);
         }
-        for section in needs.wanting(Want::Identity) {
+        for section in needs.sections_needing(MissingInput::Identity) {
             require(&section.repo, LookupDepth::Handle);
         }
-        for section in needs.wanting(Want::Status) {
+        for section in needs.sections_needing(MissingInput::Status) {
             if require(&section.repo, LookupDepth::Status).is_some() {
                 self.running.keeper.recheck_if_deactivated(&section.repo);
             }
@@ -369,7 +375,7 @@ impl FactFetcher<'_> {
     }
 
     /// Asks for a repo that is unread or stale, unless waiting for it cannot help.
-    fn review_unusable_repo(&self, view: &View, section: &Section, missing: &mut MissingFacts) {
+    fn review_unusable_repo(&self, view: &View, section: &RepoSection, missing: &mut MissingFacts) {
         // A repo that has just failed is retried in the background, and not waited for again.
         let has_failed_lately = view.section(section).is_some_and(|repo| {
             repo.sync.is_failing()
@@ -384,7 +390,7 @@ impl FactFetcher<'_> {
     fn review_used_repo(
         &self,
         view: &View,
-        section: &Section,
+        section: &RepoSection,
         required: RequiredRecency,
         answer: &mut Answer,
         moment: &LogMoment,
@@ -441,12 +447,12 @@ impl FactFetcher<'_> {
 /// Looks up an account. Fails unless the look-up had a fair turn, since our own load must not pass
 /// for the account's outage.
 async fn look_up(
-    running: &Running,
+    running: &LiveQueryServices,
     did: &Did,
     depth: LookupDepth,
     deadline: Instant,
 ) -> Result<()> {
-    let is_fresh = running.keeper.identify(did, Need::Fresh, depth, deadline).await?;
+    let is_fresh = running.keeper.identify(did, RequiredFreshness::Fresh, depth, deadline).await?;
     if is_fresh { Ok(()) } else { Err(QueryError::Busy) }
 }
 

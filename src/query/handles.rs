@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use super::{At, Need, Query, QueryError, Result};
+use super::{HistoryPoint, Query, QueryError, RequiredFreshness, Result};
 use crate::{
     acl::freshness::{LOOKUP_WAIT, LookupDepth},
     proto::{Did, Handle},
@@ -11,7 +11,7 @@ use crate::{
 impl Query {
     /// The one account that `handle` is verified for. The network is asked about the present; the
     /// log answers about the past, and on a stopped node.
-    pub async fn resolve_handle(&self, handle: &Handle, at: Option<At>) -> Result<Did> {
+    pub async fn resolve_handle(&self, handle: &Handle, at: Option<HistoryPoint>) -> Result<Did> {
         let mut from_network = None;
         if let Some(running) = &self.running
             && at.is_none()
@@ -22,7 +22,7 @@ impl Query {
                 let deadline = Instant::now() + LOOKUP_WAIT;
                 running
                     .keeper
-                    .identify(did, Need::LatelySettled, LookupDepth::Handle, deadline)
+                    .identify(did, RequiredFreshness::LatelySettled, LookupDepth::Handle, deadline)
                     .await?;
             }
             from_network = Some(Vec::from_iter(did));
@@ -31,7 +31,7 @@ impl Query {
         let moment = self.moment(at).await?;
         let candidates = match from_network {
             Some(candidates) => candidates,
-            None => moment.past.holders(handle)?,
+            None => moment.past.handle_holders(handle)?,
         };
 
         // A candidate counts only if the log has verified the handle for it.

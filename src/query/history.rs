@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    At, Filter, Paging, Query, QueryError, Result,
-    change_events::{ChangeEvent, Mark},
+    HistoryPoint, HoldSubjectFilter, PageRequest, Query, QueryError, Result,
+    change_events::{ChangeCursor, ChangeEvent},
     changes::FeedBatch,
     hold_snapshot::HoldSnapshot,
     moment::LogMoment,
@@ -34,8 +34,8 @@ impl Query {
         hold: HoldId,
         subject: Option<Did>,
         action: Action,
-        since: Option<At>,
-        paging: &Paging,
+        since: Option<HistoryPoint>,
+        paging: &PageRequest,
     ) -> Result<HoldHistory> {
         let page = self.start_page("history", paging).await?;
         let from = if page.is_first() {
@@ -44,7 +44,7 @@ impl Query {
             let invalid = |_| QueryError::Invalid("`cursor` is not one from this method".into());
             page.after.major.parse().map_err(invalid)?
         };
-        let filter = Filter { hold: Some(hold.clone()), subject: subject.clone() };
+        let filter = HoldSubjectFilter { hold: Some(hold.clone()), subject: subject.clone() };
         let mut feed = self.feed(filter, Some(from)).await?.for_history();
         let limit = paging.limit;
 
@@ -69,21 +69,21 @@ impl Query {
             }
 
             let cursor =
-                (!has_reached_end).then(|| page.cursor_after(&feed.mark().to_string(), ""));
+                (!has_reached_end).then(|| page.cursor_after(&feed.cursor().to_string(), ""));
             Ok(HoldHistory { changes, cursor })
         })
         .await
     }
 
     /// The cursor from which a feed gives the changes at `since` and later, or else all changes.
-    async fn cursor_just_before(&self, since: Option<At>) -> Result<Mark> {
+    async fn cursor_just_before(&self, since: Option<HistoryPoint>) -> Result<ChangeCursor> {
         Ok(match since {
-            None => Mark { seq: 0, time: None },
-            Some(At::Seq(seq)) => Mark { seq: seq.saturating_sub(1), time: None },
-            Some(At::Time(time)) => {
-                let just_before = At::Time(time.minus(Duration::from_micros(1)));
+            None => ChangeCursor { seq: 0, time: None },
+            Some(HistoryPoint::Seq(seq)) => ChangeCursor { seq: seq.saturating_sub(1), time: None },
+            Some(HistoryPoint::Time(time)) => {
+                let just_before = HistoryPoint::Time(time.minus(Duration::from_micros(1)));
                 let moment = self.moment(Some(just_before)).await?;
-                Mark { seq: moment.past.seq, time: Some(moment.time) }
+                ChangeCursor { seq: moment.past.seq, time: Some(moment.time) }
             }
         })
     }

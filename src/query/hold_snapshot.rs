@@ -9,15 +9,15 @@ use serde::{Deserialize, Serialize};
 use super::{Answer, QueryError, Result, describe::RepoProblemInfo, moment::LogMoment};
 use crate::{
     acl::{
-        Action, HoldId, HoldName, Needs, Question, Reason, Reference, Rules, Section, View, Web,
-        decide,
-        fact::{Fact, Scope, Service},
+        Action, GroupGraph, GroupReference, HoldId, HoldName, MissingInputs, Question, Reason,
+        RepoSection, SectionRules, View, decide,
+        fact::{Fact, SectionScope, Service},
         freshness::REFRESH_AFTER,
-        identity::Found,
-        record::{Place, Rule},
+        identity::LookupFindings,
+        record::{HoldCoverage, Rule},
     },
     proto::{Did, Handle, RepoPath},
-    store::{StoredRecord, notes::Notice},
+    store::{StoredRecord, notes::AccountNotice},
 };
 
 /// The most handles, of those that records name a hold by, for which a record is loaded. Apart from
@@ -36,13 +36,13 @@ pub struct HoldSnapshot {
     overrides: RuleOverrides,
     loaded_subjects: HashSet<Did>,
     /// The hold itself, and the memberships that it refers to.
-    loaded_groups: Vec<Reference>,
+    loaded_groups: Vec<GroupReference>,
 }
 
 /// An answer, with the facts that its decision needed.
 pub struct AnswerWithNeeds {
     pub answer: Answer,
-    pub needs: Needs,
+    pub needs: MissingInputs,
 }
 
 /// The state of a hold itself, whoever asks.
@@ -57,8 +57,8 @@ pub struct HoldStanding {
 }
 
 /// A hold's own crew, in the form that its rules refer to other memberships.
-pub fn own_crew(hold: &HoldId) -> Reference {
-    Reference { section: Section::holds(&hold.repo), name: hold.name.clone() }
+pub fn own_crew(hold: &HoldId) -> GroupReference {
+    GroupReference { section: RepoSection::holds(&hold.repo), name: hold.name.clone() }
 }
 
 impl HoldSnapshot {
@@ -100,14 +100,14 @@ impl HoldSnapshot {
     }
 
     /// The groups that the hold refers to, directly or through other groups.
-    pub fn group_graph(&self) -> Web<'_> {
-        Web::of(&self.view, &self.hold, self.moment.time)
+    pub fn group_graph(&self) -> GroupGraph<'_> {
+        GroupGraph::of_hold(&self.view, &self.hold, self.moment.time)
     }
 
     /// Loads the facts of a hold, or of another membership, that bear on every subject.
-    fn load_group(&mut self, reference: Reference) -> Result<()> {
+    fn load_group(&mut self, reference: GroupReference) -> Result<()> {
         let past = self.moment.past.clone();
-        let Reference { section, name } = &reference;
+        let GroupReference { section, name } = &reference;
 
         let sync = past.sync_of(section)?;
         for url in &sync.carriers {
@@ -121,17 +121,17 @@ impl HoldSnapshot {
         repo.rules.get_or_insert_default();
 
         if section.scope.is_holds() {
-            let state = past.sync_of(&Section::private(&section.repo))?;
+            let state = past.sync_of(&RepoSection::private(&section.repo))?;
             self.view.apply(&Fact::Sync {
                 repo: section.repo.clone(),
-                scope: Scope::Private,
+                scope: SectionScope::Private,
                 state,
             });
         }
         self.load_account(&section.repo)?;
 
         if is_read && section.scope.is_holds() {
-            for record in &past.general(&section.repo, name)? {
+            for record in &past.general_records(&section.repo, name)? {
                 self.add_record(record);
             }
             self.load_naming_records(&HoldId { repo: section.repo.clone(), name: name.clone() })?;
@@ -179,11 +179,11 @@ impl HoldSnapshot {
     fn load_naming_record(&mut self, hold: &HoldId, handle: Option<&Handle>) -> Result<()> {
         let past = self.moment.past.clone();
         let place = match handle {
-            Some(handle) => Place::ByHandle(handle.clone(), hold.name.clone()),
-            None => Place::Hold(hold.name.clone()),
+            Some(handle) => HoldCoverage::ByHandle(handle.clone(), hold.name.clone()),
+            None => HoldCoverage::Hold(hold.name.clone()),
         };
 
-        for record in past.naming_hold(&hold.repo, &hold.name, handle) {
+        for record in past.records_naming_hold(&hold.repo, &hold.name, handle) {
             let record = record?;
             if record.rule().place == place && !self.is_overridden(&record) {
                 self.add_record(&record);
@@ -199,7 +199,8 @@ impl HoldSnapshot {
 
     fn add_record(&mut self, record: &StoredRecord) {
         if !self.is_overridden(record) {
-            let section = Section { repo: record.repo.clone(), scope: Scope::of(&record.path) };
+            let section =
+                RepoSection { repo: record.repo.clone(), scope: SectionScope::of(&record.path) };
             let rules = self.view.section_mut(&section).rules.get_or_insert_default();
             rules.set(&record.path, Some(Arc::new(record.rule())));
         }
@@ -216,10 +217,10 @@ impl HoldSnapshot {
         // The look-up that cannot be made would have turned these notices into facts.
         let notices = if *offline { past.notes().notices(did)? } else { Vec::new() };
         let pds = identity.as_ref().and_then(|identity| identity.pds.as_ref());
-        for Notice { by, inactive } in notices {
+        for AccountNotice { by, inactive } in notices {
             let is_trusted = match &by {
                 Service::Relay(_) | Service::Directory(_) => true,
-                Service::Pds(url) => pds.is_none_or(|pds| url.serves(pds.as_str())),
+                Service::Pds(url) => pds.is_none_or(|pds| url.has_same_origin(pds.as_str())),
             };
             if is_trusted && inactive.is_some() {
                 self.view.apply(&Fact::Account { did: did.clone(), by, inactive });
@@ -229,10 +230,10 @@ impl HoldSnapshot {
         let Some(mut identity) = identity else { return Ok(()) };
         // With no network, a look-up that is due counts as failed.
         if *offline
-            && let Some(checked) = past.notes().checked(did)?
+            && let Some(checked) = past.notes().last_looked_up(did)?
             && time.since(checked) > REFRESH_AFTER
         {
-            identity = identity.after(&Found::NOTHING, checked);
+            identity = identity.after_lookup(&LookupFindings::NOTHING, checked);
         }
         self.view.identities.insert(did.clone(), identity);
         Ok(())
@@ -247,7 +248,7 @@ impl HoldSnapshot {
         self.load_account(subject)?;
         let sections = self.loaded_groups.iter().map(|group| group.section.clone());
         for section in HashSet::from_iter(sections) {
-            for record in &self.moment.past.naming_in(subject, &section)? {
+            for record in &self.moment.past.records_naming_in(subject, &section)? {
                 self.add_record(record);
             }
         }
@@ -255,12 +256,12 @@ impl HoldSnapshot {
     }
 
     /// Why the hold's repo, or a repo that the hold refers to, cannot be read or confirmed.
-    pub fn problem_of(&self, section: &Section) -> Option<RepoProblemInfo> {
+    pub fn problem_of(&self, section: &RepoSection) -> Option<RepoProblemInfo> {
         RepoProblemInfo::of(section, &self.view.section(section)?.sync)
     }
 
     /// The rules of the hold's repo that have been loaded.
-    pub fn rules(&self) -> Option<&Rules> {
+    pub fn rules(&self) -> Option<&SectionRules> {
         self.view.repos.get(&self.hold.repo)?.rules.as_deref()
     }
 
@@ -277,7 +278,7 @@ impl HoldSnapshot {
         answer.degraded |= answer.allowed
             && decision.needs.subject
             && subject.is_some_and(|did| !self.view.identities.contains_key(did));
-        Ok(AnswerWithNeeds { answer, needs: decision.into_needs() })
+        Ok(AnswerWithNeeds { answer, needs: decision.into_missing_inputs() })
     }
 
     pub fn answer(&mut self, subject: Option<&Did>, action: Action) -> Result<Answer> {

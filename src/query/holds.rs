@@ -5,13 +5,13 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{
-    Paging, Query, QueryError, Result,
+    PageRequest, Query, QueryError, Result,
     hold_snapshot::{HoldSnapshot, HoldStanding},
     moment::MomentInfo,
     paging::{PageBuilder, SNAPSHOT_COST},
 };
 use crate::{
-    acl::{Action, Actions, HoldId, Question, Reason, Step, freshness::LOOKUP_WAIT},
+    acl::{Action, ActionSet, HoldId, Question, Reason, Step, freshness::LOOKUP_WAIT},
     proto::{Did, Handle},
     tasks::blocking,
 };
@@ -63,7 +63,7 @@ impl Query {
         subject: Option<Did>,
         action: Option<Action>,
         text: Option<String>,
-        paging: &Paging,
+        paging: &PageRequest,
     ) -> Result<HoldList> {
         let read_page = async || {
             let page = self.start_page("holds", paging).await?;
@@ -87,7 +87,7 @@ impl Query {
             let undecided = page.undecided.iter().map(|undecided| &undecided.hold);
             for hold in page.holds.iter().map(|info| &info.hold).chain(undecided) {
                 if checked.insert(hold.clone()) {
-                    questions.extend(Actions::ALL.iter().map(|action| Question {
+                    questions.extend(ActionSet::ALL.iter().map(|action| Question {
                         hold: hold.clone(),
                         subject: Some(did.clone()),
                         action,
@@ -167,7 +167,7 @@ impl HoldList {
         let mut via = Vec::new();
         let mut undecided_reason = None;
         if subject.is_some() {
-            for action in Actions::ALL.iter() {
+            for action in ActionSet::ALL.iter() {
                 let answer = snapshot.answer(subject, action)?;
                 if answer.allowed {
                     actions.push(action);

@@ -4,7 +4,7 @@ use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    MAX_CHECKS, Paging, Query, Result,
+    MAX_CHECKS, PageRequest, Query, Result,
     describe::RuleInfo,
     hold_snapshot::{HoldSnapshot, HoldStanding, own_crew},
     moment::MomentInfo,
@@ -13,12 +13,12 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, Actions, HoldId, Reason, Reference, Step, Truth,
-        identity::Claims,
-        record::{Effect, Rule},
+        Action, ActionSet, GroupReference, HoldId, Reason, Step, Truth,
+        identity::AccountClaims,
+        record::{Rule, RuleEffect},
     },
     proto::{Did, Handle, Timestamp},
-    store::{Past, StoredRecord},
+    store::{StoredRecord, ViewAt},
     tasks::blocking,
 };
 
@@ -72,7 +72,7 @@ impl Query {
         &self,
         hold: HoldId,
         action: Option<Action>,
-        paging: &Paging,
+        paging: &PageRequest,
     ) -> Result<MemberList> {
         let read_page = async |stop_at: Option<RecordPosition>| {
             let page = self.start_page("members", paging).await?;
@@ -101,7 +101,7 @@ impl Query {
 struct MemberCollector<'a> {
     snapshot: &'a mut HoldSnapshot,
     /// The hold's own crew, and then each group that may admit someone.
-    groups: &'a [Reference],
+    groups: &'a [GroupReference],
     wanted_action: Option<Action>,
     seen: HashSet<Did>,
     candidates: Vec<MemberCandidate>,
@@ -165,7 +165,7 @@ fn member_page(
         }
 
         cursor = scan_group(&mut page, group_number, group, stop_at, |record, rule| {
-            let is_bar = rule.effect == Effect::Bar && !rule.expired(time);
+            let is_bar = rule.effect == RuleEffect::Bar && !rule.is_expired(time);
             if group_number == 0 && (is_bar || is_pattern(rule)) {
                 let list = if is_bar { &mut bars } else { &mut patterns };
                 list.push(RuleInfo::new(record, rule, time));
@@ -190,7 +190,7 @@ fn member_page(
 }
 
 /// The hold's own crew, and then each of its groups that may admit someone.
-fn admitting_groups(snapshot: &HoldSnapshot) -> Vec<Reference> {
+fn admitting_groups(snapshot: &HoldSnapshot) -> Vec<GroupReference> {
     let mut groups = vec![own_crew(&snapshot.hold)];
     for group in snapshot.group_graph().groups {
         if group.may_admit {
@@ -207,10 +207,10 @@ fn is_live_pattern_grant(
     action: Option<Action>,
     now: Timestamp,
 ) -> bool {
-    let Effect::Grant(given) = rule.effect else { return false };
+    let RuleEffect::Grant(given) = rule.effect else { return false };
     action.is_none_or(|action| given.contains(action))
         && rule.is_general()
-        && !rule.expired(now)
+        && !rule.is_expired(now)
         && rule.place.covers(&hold.name)
 }
 
@@ -219,27 +219,27 @@ fn rests_on_unchecked_handle(snapshot: &mut HoldSnapshot) -> Result<bool> {
     let needs_owner_identity = snapshot.decide(None, Action::Read)?.needs.repo;
     let owner = snapshot.view.identities.get(&snapshot.hold.repo);
     Ok(needs_owner_identity
-        && Claims::of(owner, snapshot.moment.time).handle.verified == Truth::Unknown)
+        && AccountClaims::of(owner, snapshot.moment.time).handle.verified == Truth::Unknown)
 }
 
 /// The one position at which an account is listed, so that no two pages have it. That is at the
 /// start of the first hold that the account owns, or at the first record that could admit it.
 fn listing_position(
-    past: &Past,
-    groups: &[Reference],
+    past: &ViewAt,
+    groups: &[GroupReference],
     did: &Did,
 ) -> Result<Option<RecordPosition>> {
-    for (group_number, Reference { section, name }) in groups.iter().enumerate() {
+    for (group_number, GroupReference { section, name }) in groups.iter().enumerate() {
         if section.scope.is_holds() && section.repo == *did {
             return Ok(Some(RecordPosition { group_number, path: String::new() }));
         }
 
         let could_admit = |rule: &Rule| {
-            matches!(rule.effect, Effect::Grant(_) | Effect::Declare { .. })
+            matches!(rule.effect, RuleEffect::Grant(_) | RuleEffect::Declare { .. })
                 && rule.place.covers(name)
                 && rule.member.as_ref() == Some(did)
         };
-        let records = past.naming_in(did, section)?;
+        let records = past.records_naming_in(did, section)?;
         if let Some(first) = records.iter().map(StoredRecord::rule).find(could_admit) {
             return Ok(Some(RecordPosition { group_number, path: first.path.to_string() }));
         }
@@ -256,7 +256,7 @@ fn member_info(
     let mut actions = Vec::new();
     let mut shown = None;
     // Actions come weakest first, so with none wanted the strongest is shown.
-    for action in Actions::ALL.iter() {
+    for action in ActionSet::ALL.iter() {
         let answer = snapshot.answer(Some(did), action)?;
         if !answer.allowed {
             continue;

@@ -34,27 +34,27 @@ mod trail;
 use std::{sync::Arc, time::Duration};
 
 pub use answer::Answer;
-pub use change_events::{ChangeDetail, ChangeEvent, Mark, RuleChange};
-pub use changes::Feed;
+pub use change_events::{ChangeCursor, ChangeDetail, ChangeEvent, RuleChange};
+pub use changes::ChangeFeed;
 pub use check::MAX_CHECKS;
-pub use compare::{AccessChange, AccessChanges, Edit, HoldDiff, Simulation};
-pub use crew::{AdminGroups, Newcomer};
-pub use decisions::Sieve;
-pub use describe::{RepoProblemInfo, RuleInfo, Written, kind_of};
+pub use compare::{AccessChange, AccessChanges, HoldDiff, RecordEdit, Simulation};
+pub use crew::{AdminGroups, NewcomerStanding};
+pub use decisions::DecisionFilter;
+pub use describe::{RawRecordFields, RepoProblemInfo, RuleInfo, record_kind};
 pub use explain::{ExplainedAccount, ExplainedGroup, ExplainedRepo, Explanation};
-pub use fact_filter::{Filter, Reach};
-pub use fact_source::{Keeper, Need};
+pub use fact_filter::{FactFilter, HoldSubjectFilter};
+pub use fact_source::{FactSource, RequiredFreshness};
 pub use history::HoldHistory;
 pub use hold_snapshot::HoldStanding;
 pub use holds::HoldList;
 pub use members::MemberList;
 use metrics::{Counter, Histogram, counter, histogram};
-pub use moment::{At, MomentInfo};
-pub use paging::Paging;
+pub use moment::{HistoryPoint, MomentInfo};
+pub use paging::PageRequest;
 pub use problems::{ProblemList, ProblemsOf, RuleProblem};
-pub use repos::Current;
-pub use rules::{RuleList, Search};
-pub use trail::{Trail, TrailLimits};
+pub use repos::CurrentRecords;
+pub use rules::{RuleList, RuleSearch};
+pub use trail::{DecisionTrail, TrailLimits};
 
 use crate::{
     acl::{HoldId, Reason},
@@ -107,9 +107,9 @@ pub type Result<T> = std::result::Result<T, QueryError>;
 
 /// The services that a running node adds to queries: fetching what a decision lacks, and keeping
 /// the trail of decisions.
-pub struct Running {
-    pub keeper: Arc<dyn Keeper>,
-    pub trail: Arc<Trail>,
+pub struct LiveQueryServices {
+    pub keeper: Arc<dyn FactSource>,
+    pub trail: Arc<DecisionTrail>,
     /// How long a repo's comparison with its PDS spares checks a wait. `None` in a replay.
     pub comparison_lifetime: Option<Duration>,
     pub tasks: Tasks,
@@ -120,14 +120,14 @@ pub struct Query {
     store: Arc<Store>,
     clock: Clock,
     /// `None` over a stopped node's data.
-    running: Option<Running>,
+    running: Option<LiveQueryServices>,
     /// How many decisions have been made for each reason.
     decision_counts: [Counter; Reason::NAMES.len()],
     check_durations: Histogram,
 }
 
 impl Query {
-    pub fn new(store: Arc<Store>, clock: Clock, running: Option<Running>) -> Self {
+    pub fn new(store: Arc<Store>, clock: Clock, running: Option<LiveQueryServices>) -> Self {
         let decision_counts =
             Reason::NAMES.map(|reason| counter!("muster_decisions_total", "reason" => reason));
         Self {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Query, QueryError, Result};
 use crate::{
     proto::{SyntaxError, Timestamp},
-    store::Past,
+    store::ViewAt,
 };
 
 /// A caller's "now" may be this far ahead of ours.
@@ -15,12 +15,12 @@ const CLOCK_SKEW: Duration = Duration::from_secs(5);
 
 /// A point in history, as a caller names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum At {
+pub enum HistoryPoint {
     Seq(u64),
     Time(Timestamp),
 }
 
-impl FromStr for At {
+impl FromStr for HistoryPoint {
     type Err = SyntaxError;
     fn from_str(text: &str) -> std::result::Result<Self, SyntaxError> {
         // In a URL, the `+` of a zone offset that was not escaped arrives as a space.
@@ -38,7 +38,7 @@ impl FromStr for At {
 #[derive(Clone)]
 pub struct LogMoment {
     /// The stored facts as they were at that position.
-    pub past: Past,
+    pub past: ViewAt,
     pub time: Timestamp,
     /// The moment stands for the present, but nothing could be looked up for it.
     pub offline: bool,
@@ -56,7 +56,7 @@ pub struct MomentInfo {
 
 impl LogMoment {
     /// A moment of history, which is the same on every node.
-    pub(super) fn historical(past: Past, time: Timestamp) -> Self {
+    pub(super) fn historical(past: ViewAt, time: Timestamp) -> Self {
         Self { past, time, offline: false, heard: None }
     }
 
@@ -80,23 +80,23 @@ impl Query {
     }
 
     /// The moment that a caller names, or else the present.
-    pub async fn moment(&self, at: Option<At>) -> Result<LogMoment> {
+    pub async fn moment(&self, at: Option<HistoryPoint>) -> Result<LogMoment> {
         let Some(at) = at else { return Ok(self.present()) };
         let now = self.clock.now();
         let log = self.store.log();
         let end = self.store.view().seq;
 
         let (seq, time) = match at {
-            At::Seq(seq) if !self.has_seq(seq).await? => {
+            HistoryPoint::Seq(seq) if !self.has_seq(seq).await? => {
                 return Err(QueryError::Invalid(format!("seq {seq} is past the log's end, {end}")));
             }
-            At::Seq(seq) => (seq, log.head_at(seq)?.time),
-            At::Time(time) if time > now + CLOCK_SKEW => {
+            HistoryPoint::Seq(seq) => (seq, log.head_at(seq)?.time),
+            HistoryPoint::Time(time) if time > now + CLOCK_SKEW => {
                 return Err(QueryError::Invalid(format!(
                     "{time} is in the future; here it is {now}"
                 )));
             }
-            At::Time(time) => {
+            HistoryPoint::Time(time) => {
                 // An entry of that time may still be on its way to the disk.
                 let end =
                     if log.head_at(end)?.time <= time { self.store.flush().await? } else { end };

@@ -2,7 +2,7 @@
 
 use data_encoding::BASE64URL_NOPAD;
 
-use super::{At, Query, QueryError, Result, moment::LogMoment};
+use super::{HistoryPoint, Query, QueryError, Result, moment::LogMoment};
 use crate::proto::Timestamp;
 
 /// A page ends after reading this many records, even if it is not full.
@@ -14,13 +14,13 @@ pub const SNAPSHOT_COST: usize = 4 << 10;
 
 /// The page of a list that a caller asks for. A cursor carries its own moment.
 #[derive(Clone, Debug)]
-pub struct Paging {
-    pub at: Option<At>,
+pub struct PageRequest {
+    pub at: Option<HistoryPoint>,
     pub cursor: Option<String>,
     pub limit: usize,
 }
 
-impl Paging {
+impl PageRequest {
     /// Whether this is the first page of the present, before which look-ups still help.
     pub(super) fn is_live(&self) -> bool {
         self.at.is_none() && self.cursor.is_none()
@@ -90,7 +90,7 @@ impl Query {
     pub(super) async fn start_page(
         &self,
         list: &'static str,
-        paging: &Paging,
+        paging: &PageRequest,
     ) -> Result<PageBuilder> {
         let Some(cursor) = &paging.cursor else {
             let moment = self.moment(paging.at).await?;

@@ -4,24 +4,24 @@ use tokio::{sync::Semaphore, time::timeout};
 
 use super::{Query, Result, hold_snapshot::HoldSnapshot, moment::LogMoment};
 use crate::{
-    acl::{HoldId, Reason, Section, fact::Scope, freshness::LOOKUP_WAIT},
+    acl::{HoldId, Reason, RepoSection, fact::SectionScope, freshness::LOOKUP_WAIT},
     proto::{Did, Tid},
-    store::Past,
+    store::ViewAt,
     tasks::blocking,
 };
 
 /// A repo's hold records, at a time when they are current enough to go by.
-pub struct Current {
+pub struct CurrentRecords {
     /// The records change only together with this revision.
     pub rev: Option<Tid>,
-    pub past: Past,
+    pub past: ViewAt,
 }
 
 impl Query {
     /// A repo's hold records, or else the reason that each of its holds would deny with. The PDS is
     /// asked first, as for a check.
-    pub async fn current(&self, repo: &Did) -> std::result::Result<Current, Reason> {
-        let section = Section::holds(repo);
+    pub async fn current_records(&self, repo: &Did) -> std::result::Result<CurrentRecords, Reason> {
+        let section = RepoSection::holds(repo);
         self.asked_about(&section, self.clock.now());
         if let Some(running) = &self.running
             && self.needs_confirmation(repo)
@@ -54,11 +54,11 @@ impl Query {
     }
 
     /// As [`Self::current`], but asks nobody.
-    fn current_from_view(&self, did: &Did) -> std::result::Result<Current, Reason> {
+    fn current_from_view(&self, did: &Did) -> std::result::Result<CurrentRecords, Reason> {
         let now = self.clock.now();
         let view = self.store.view();
         let repo = view.repos.get(did).ok_or(Reason::UnknownHold)?;
-        let age = now.since(view.confirmation((did, &Scope::Holds), &repo.sync, now).at);
+        let age = now.since(view.confirmation((did, &SectionScope::Holds), &repo.sync, now).at);
 
         if repo.sync.over.is_some() {
             Err(Reason::OverLimit)
@@ -69,7 +69,7 @@ impl Query {
         } else if age > view.settings.max_staleness() {
             Err(Reason::Stale)
         } else {
-            Ok(Current { rev: repo.rev, past: self.store.at(view.seq) })
+            Ok(CurrentRecords { rev: repo.rev, past: self.store.at(view.seq) })
         }
     }
 

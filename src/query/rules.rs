@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    MAX_CHECKS, Paging, Query, Result,
+    MAX_CHECKS, PageRequest, Query, Result,
     describe::RuleInfo,
     fetch::QuestionBatch,
     hold_snapshot::{HoldSnapshot, HoldStanding, own_crew},
@@ -12,10 +12,10 @@ use super::{
 };
 use crate::{
     acl::{
-        Actions, CREW, HoldId, Question, Reference,
-        record::{Effect, Rule},
+        ActionSet, CREW, GroupReference, HoldId, Question,
+        record::{Rule, RuleEffect},
     },
-    proto::{Did, text::Choice},
+    proto::{Did, text::WordChoice},
     store::StoredRecord,
     tasks::blocking,
 };
@@ -41,7 +41,7 @@ pub enum RuleKindFilter {
     Patterns,
 }
 
-impl Choice for RuleKindFilter {
+impl WordChoice for RuleKindFilter {
     const CHOICES: &[(&str, Self)] =
         &[("grants", Self::Grants), ("bars", Self::Bars), ("patterns", Self::Patterns)];
 }
@@ -54,17 +54,17 @@ impl std::str::FromStr for RuleKindFilter {
 }
 
 /// What a list of rules is narrowed to.
-pub struct Search {
+pub struct RuleSearch {
     pub only: Option<RuleKindFilter>,
     /// Text, in lower case, that must be in the record or in its key.
     pub text: Option<String>,
 }
 
-impl Search {
+impl RuleSearch {
     fn matches(&self, record: &StoredRecord, rule: &Rule) -> bool {
         let is_of_kind = |kind| match kind {
             RuleKindFilter::Grants => rule.path.collection() == CREW,
-            RuleKindFilter::Bars => rule.effect == Effect::Bar,
+            RuleKindFilter::Bars => rule.effect == RuleEffect::Bar,
             RuleKindFilter::Patterns => !rule.patterns.is_empty(),
         };
         let has_text = |text: &String| {
@@ -89,8 +89,8 @@ impl Query {
     pub async fn list_rules(
         &self,
         hold: HoldId,
-        search: Search,
-        paging: &Paging,
+        search: RuleSearch,
+        paging: &PageRequest,
     ) -> Result<RuleList> {
         if paging.is_live() {
             self.prefetch(&hold, []).await?;
@@ -127,7 +127,7 @@ impl Query {
 
         let mut questions = Vec::new();
         for subject in subjects.into_iter().take(MAX_CHECKS).map(Some).chain([None]) {
-            for action in Actions::ALL.iter() {
+            for action in ActionSet::ALL.iter() {
                 questions.push(Question { hold: hold.clone(), subject: subject.clone(), action });
             }
         }
@@ -146,7 +146,7 @@ impl Query {
 pub(super) fn scan_group(
     page: &mut PageBuilder,
     group_number: usize,
-    group: &Reference,
+    group: &GroupReference,
     stop_at: Option<&RecordPosition>,
     mut visit: impl FnMut(&StoredRecord, &Rule) -> Result<bool>,
 ) -> Result<Option<String>> {

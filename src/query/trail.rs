@@ -10,12 +10,12 @@ use super::Answer;
 use crate::{
     acl::{
         Question,
-        fact::{Delegated, NodeName},
+        fact::{DelegationLink, NodeName},
     },
     proto::{Clock, Timestamp},
     store::{
         Result, Store,
-        decisions::{Decided, Gathered, Place, TrailEntry, What},
+        decisions::{GatherProgress, RecordedDecision, TrailEntry, TrailEvent, TrailPosition},
     },
     tasks::{Tasks, blocking},
 };
@@ -44,7 +44,7 @@ impl Default for TrailLimits {
 }
 
 /// The record of a node's decisions.
-pub struct Trail {
+pub struct DecisionTrail {
     store: Arc<Store>,
     clock: Clock,
     limits: TrailLimits,
@@ -58,7 +58,7 @@ pub struct Trail {
 /// The decisions that checks have recorded since the last flush.
 #[derive(Default)]
 struct DecisionQueue {
-    decisions: Vec<(Timestamp, Decided)>,
+    decisions: Vec<(Timestamp, RecordedDecision)>,
     /// How many decisions found the queue full.
     lost: u64,
 }
@@ -66,12 +66,12 @@ struct DecisionQueue {
 /// The entries that more decisions may still be counted into. Equal decisions within one second
 /// share an entry.
 struct OpenTrailEntries {
-    entries: HashMap<(i64, What), DecisionTally>,
+    entries: HashMap<(i64, TrailEvent), DecisionTally>,
     next_id: u32,
     /// The stored position from which the cluster may lack this node's entries.
-    unshared: Place,
+    unshared: TrailPosition,
     /// The earliest entry that has been stored since entries were last read for sharing.
-    first_changed: Option<Place>,
+    first_changed: Option<TrailPosition>,
 }
 
 /// How many times one decision has been made within one second.
@@ -88,7 +88,7 @@ fn second_of(time: Timestamp) -> i64 {
 }
 
 impl OpenTrailEntries {
-    fn add(&mut self, time: Timestamp, what: What, count: u64) {
+    fn add(&mut self, time: Timestamp, what: TrailEvent, count: u64) {
         self.next_id = self.next_id.wrapping_add(1);
         let tally = self.entries.entry((second_of(time), what)).or_insert(DecisionTally {
             time,
@@ -121,7 +121,7 @@ impl OpenTrailEntries {
     }
 }
 
-impl Trail {
+impl DecisionTrail {
     /// Opens the trail. If it was not closed, an entry notes that decisions may have been lost.
     pub fn open(
         store: Arc<Store>,
@@ -136,7 +136,7 @@ impl Trail {
             first_changed: None,
         };
         if store.decisions().set_recording(true)? {
-            recent.add(clock.now(), What::Crash, 0);
+            recent.add(clock.now(), TrailEvent::Crash, 0);
         }
 
         let trail = Self {
@@ -154,7 +154,7 @@ impl Trail {
 
     /// Flushes and trims until the node stops. The loops are not among `tasks`, which a replay must
     /// see fall idle.
-    pub fn keep(self: Arc<Self>, tasks: Tasks) {
+    pub fn spawn_upkeep(self: Arc<Self>, tasks: Tasks) {
         // The two run apart, since a trim can take minutes.
         tokio::spawn(self.clone().repeat_chore(tasks.clone(), Self::has_unstored, Self::flush));
         tokio::spawn(self.repeat_chore(tasks, Self::needs_trim, Self::trim));
@@ -226,12 +226,12 @@ impl Trail {
         &self,
         question: &Question,
         answer: &Answer,
-        chain: &[Delegated],
+        chain: &[DelegationLink],
         now: Timestamp,
     ) {
         let Question { hold, subject, action } = question.clone();
         let Answer { allowed, reason, rule, via, handle, seq, degraded, .. } = answer.clone();
-        let decided = Decided {
+        let decided = RecordedDecision {
             hold,
             subject,
             handle,
@@ -270,11 +270,11 @@ impl Trail {
         };
 
         for (time, decided) in decisions {
-            recent.add(time, What::Decided(decided), 1);
+            recent.add(time, TrailEvent::Decided(decided), 1);
         }
         if lost > 0 {
             counter!("muster_audit_lost_total").increment(lost);
-            recent.add(now, What::Overload, lost);
+            recent.add(now, TrailEvent::Overload, lost);
         }
 
         let changed = recent.take_unstored(self.node.as_ref());
@@ -297,7 +297,7 @@ impl Trail {
 
     /// Some of our own entries before `end` that the cluster may lack, and the place after them.
     /// One caller at a time may use this, and then [`Self::shared`]. It blocks.
-    pub fn unshared(&self, end: Timestamp) -> Result<Option<(Vec<TrailEntry>, Place)>> {
+    pub fn unshared(&self, end: Timestamp) -> Result<Option<(Vec<TrailEntry>, TrailPosition)>> {
         let from = {
             let mut recent = self.recent.lock();
             recent.first_changed = None;
@@ -314,19 +314,19 @@ impl Trail {
             None => (time + Duration::from_micros(1), 0),
         };
         // A note of dropped entries is not shared, since another node may still have those entries.
-        entries.retain(|entry| !entry.gathered && entry.what != What::Dropped);
+        entries.retain(|entry| !entry.gathered && entry.what != TrailEvent::Dropped);
         Ok(Some((entries, next)))
     }
 
     /// Notes that the cluster has what [`Self::unshared`] gave. It blocks.
-    pub fn shared(&self, next: Place) -> Result<()> {
+    pub fn mark_shared(&self, next: TrailPosition) -> Result<()> {
         let mut recent = self.recent.lock();
         recent.unshared = recent.first_changed.map_or(next, |changed| changed.min(next));
         self.store.decisions().put(&[], Some(recent.unshared))
     }
 
     /// Adds entries from the cluster. It blocks.
-    pub fn merge(&self, mut entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
+    pub fn merge(&self, mut entries: Vec<TrailEntry>, gathered: &GatherProgress) -> Result<()> {
         let _no_flush = self.recent.lock();
         let horizon = self.horizon();
         entries.retain(|entry| entry.time >= horizon);

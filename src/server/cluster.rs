@@ -10,12 +10,12 @@ use super::{
 };
 use crate::{
     acl::fact::NodeName,
-    cluster::{self, Link, Member, Plan},
-    identity::Resolver,
-    net::{Http, WireOptions},
+    cluster::{self, ClusterNode, LeaderPlan, NatsLink},
+    identity::IdentityResolver,
+    net::{HttpClient, TransportOptions},
     node::{Node, NodeError},
     proto::{Clock, ServiceUrl, text::printable},
-    query::Trail,
+    query::DecisionTrail,
     store::Store,
     tasks::Tasks,
 };
@@ -25,7 +25,7 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 
 /// The cluster's flags, as plain values.
 pub struct ClusterConfig {
-    pub settings: cluster::Settings,
+    pub settings: cluster::NatsSettings,
     /// The NATS servers' monitoring URLs, which are asked how they sync to disk.
     pub nats_monitor: Vec<ServiceUrl>,
     pub node_name: Option<NodeName>,
@@ -46,12 +46,12 @@ impl ClusterConfig {
 
     /// Warnings about NATS servers that may lose acknowledged writes.
     pub async fn sync_warnings(&self, dns_server: Option<SocketAddr>) -> Result<Vec<String>> {
-        let client_options = WireOptions {
+        let client_options = TransportOptions {
             trusted: self.nats_monitor.clone(),
             dns_server,
-            ..WireOptions::default()
+            ..TransportOptions::default()
         };
-        let http = Http::live(client_options, None).map_err(NodeError::from)?;
+        let http = HttpClient::live(client_options, None).map_err(NodeError::from)?;
         Ok(cluster::sync_warnings(&http, &self.nats_monitor).await)
     }
 
@@ -84,29 +84,37 @@ impl ClusterConfig {
     /// Opens the data folder as a copy of the cluster's log, and starts to catch up.
     async fn try_to_join(&self, plan: &NodePlan<'_>, name: &NodeName) -> Result<StartedNode> {
         let NodePlan { config, setup, options, .. } = plan;
-        let link = Link::connect(&self.settings, &name.to_string()).await?;
+        let link = NatsLink::connect(&self.settings, &name.to_string()).await?;
         for warning in self.sync_warnings(config.dns_server).await? {
             tracing::warn!("{warning}");
         }
 
         let copy = Arc::new(Store::open_copy(&config.data, options.cache_bytes)?);
         plan.require_same_hold(&copy)?;
-        Member::admit(&link, name, options.ingest.own.as_ref(), &copy, options.trail).await?;
+        ClusterNode::require_can_join(
+            &link,
+            name,
+            options.ingest.own.as_ref(),
+            &copy,
+            options.trail,
+        )
+        .await?;
 
         let clock = Clock::System;
-        let tasks = Tasks::apart();
-        let http = Http::live(WireOptions::of(setup, config.dns_server), None);
-        let resolver = Resolver::new(Arc::new(http.map_err(NodeError::from)?), setup);
-        let trail = Trail::open(copy.clone(), clock.clone(), options.trail, Some(name.clone()));
+        let tasks = Tasks::on_background_threads();
+        let http = HttpClient::live(TransportOptions::of(setup, config.dns_server), None);
+        let resolver = IdentityResolver::new(Arc::new(http.map_err(NodeError::from)?), setup);
+        let trail =
+            DecisionTrail::open(copy.clone(), clock.clone(), options.trail, Some(name.clone()));
         let trail = Arc::new(trail?);
 
-        let plan = Plan {
+        let plan = LeaderPlan {
             resolver: resolver.clone(),
             setup: setup.clone(),
             ingest: options.ingest.clone(),
             hold_terms: plan.shared_terms.clone(),
         };
-        let member = Member::join(
+        let member = ClusterNode::join(
             name.clone(),
             link,
             plan,

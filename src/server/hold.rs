@@ -7,22 +7,23 @@ use reqwest::{Method, header::HeaderMap};
 use serde_json::json;
 
 use super::{
-    Home, Result, ServerConfig, ServerError, hold_registration::register, spaces::NoticeAddress,
+    Result, RulesLocation, ServerConfig, ServerError, hold_registration::register,
+    spaces::NoticeAddress,
 };
 use crate::{
     api::public as api,
     hold::{
-        Hold, Settings,
-        blobs::{Blobs, S3},
-        crew::Crew,
-        repo::{Actor, key},
+        Hold, HoldSettings,
+        blobs::{BlobStore, S3},
+        crew::CrewService,
+        repo::{HoldRepo, key},
     },
     membership::ClusterMembership,
-    net::{Http, WireOptions, pace::backoff},
-    node::{Node, NodeError, Options},
+    net::{HttpClient, TransportOptions, pace::backoff},
+    node::{Node, NodeError, NodeOptions},
     proto::{ServiceUrl, key::SigningKey},
-    setup::Setup,
-    spaces::{Gate, authority::Authority, format::binding::Binding},
+    setup::NodeSetup,
+    spaces::{SpaceGate, authority::SpaceAuthority, format::binding::SpaceBinding},
 };
 
 /// How often a relay is asked to crawl the hold before muster gives up.
@@ -32,8 +33,8 @@ const LONGEST_CRAWL_BACKOFF: Duration = Duration::from_secs(10 * 60);
 /// A hold whose settings have been checked, and which can be opened once its node runs.
 pub struct HoldLaunch<'a> {
     config: &'a ServerConfig,
-    settings: &'a Settings,
-    rules_location: Home<'a>,
+    settings: &'a HoldSettings,
+    rules_location: RulesLocation<'a>,
     /// The key from `--hold-key-file`.
     given_key: Option<SigningKey>,
     s3: Option<S3>,
@@ -47,15 +48,15 @@ impl<'a> HoldLaunch<'a> {
     /// Checks what needs no node, and adds the hold's repo to the node's `setup` and `options`.
     pub async fn prepare(
         config: &'a ServerConfig,
-        settings: &'a Settings,
-        setup: &mut Setup,
-        options: &mut Options,
+        settings: &'a HoldSettings,
+        setup: &mut NodeSetup,
+        options: &mut NodeOptions,
     ) -> Result<Self> {
         let hold_config = &config.hold;
-        let rules_location = hold_config.home(settings)?;
+        let rules_location = hold_config.rules_location(settings)?;
         let captain = match &rules_location {
-            Home::Own(captain) => Some(captain),
-            Home::Owners(_) | Home::Elsewhere => None,
+            RulesLocation::Own(captain) => Some(captain),
+            RulesLocation::Owners(_) | RulesLocation::Elsewhere => None,
         };
         let keeps_own_repo = captain.is_some();
         let bucket = hold_config.s3().map(|s3| s3.bucket);
@@ -105,13 +106,14 @@ impl<'a> HoldLaunch<'a> {
 
         let mut own_repo = None;
         match (self.rules_location, key.clone()) {
-            (Home::Own(captain), Some(key)) => {
+            (RulesLocation::Own(captain), Some(key)) => {
                 let may_rekey = cluster.is_none() || config.hold.rotate_hold_key;
                 let id = (settings.did.clone(), settings.url.clone());
-                own_repo =
-                    Some(Actor::open(id, captain, (key, may_rekey), node, self.max_rules).await?);
+                own_repo = Some(
+                    HoldRepo::open(id, captain, (key, may_rekey), node, self.max_rules).await?,
+                );
             }
-            (Home::Owners(registration), _) => {
+            (RulesLocation::Owners(registration), _) => {
                 let mut registered = register(&registration, config, node).await;
                 if registered.is_err() && cluster.is_some() {
                     // Another node may have made the same record at that moment.
@@ -119,10 +121,10 @@ impl<'a> HoldLaunch<'a> {
                 }
                 registered?;
             }
-            (Home::Own(_), None) | (Home::Elsewhere, _) => {}
+            (RulesLocation::Own(_), None) | (RulesLocation::Elsewhere, _) => {}
         }
 
-        let blobs = Blobs::open(&config.data, config.hold.min_free_space, self.s3)?;
+        let blobs = BlobStore::open(&config.data, config.hold.min_free_space, self.s3)?;
         let hold = Hold::open(settings.clone(), node, blobs, key.clone()).await?;
         tracing::info!(
             "hold {} is at {}, and decides by {}",
@@ -133,7 +135,7 @@ impl<'a> HoldLaunch<'a> {
         start_crawl_requests(config, node, &settings.url)?;
 
         let spaces = start_spaces(config, node, &hold, key, own_repo.is_some())?;
-        let crew = own_repo.map(|repo| Crew::new(hold.clone(), repo, Binding::fault));
+        let crew = own_repo.map(|repo| CrewService::new(hold.clone(), repo, SpaceBinding::fault));
         Ok(api::hold::router(hold, crew, spaces))
     }
 }
@@ -151,14 +153,14 @@ fn start_spaces(
     let syncers = super::spaces::start(config, node, notice_address)?;
     let mut routes = api::spaces::syncers(syncers);
 
-    let gate = Gate::new(node, settings, config.hold.owner());
+    let gate = SpaceGate::new(node, settings, config.hold.owner());
     if config.hold.owner().is_some() {
         routes = routes.merge(api::spaces::managing_app(hold.clone(), gate.clone()));
     }
 
     if keeps_own_repo && let Some(key) = key {
         let authority =
-            Authority::start(hold.clone(), gate, key, config.spaces.credential_ttl, node);
+            SpaceAuthority::start(hold.clone(), gate, key, config.spaces.credential_ttl, node);
         routes = routes.merge(api::spaces::authority(authority));
     }
     Ok(routes)
@@ -167,19 +169,19 @@ fn start_spaces(
 /// Starts a task for each relay that `--request-crawl` names.
 fn start_crawl_requests(config: &ServerConfig, node: &Node, hold_url: &ServiceUrl) -> Result {
     for relay in &config.hold.request_crawl {
-        let client_options = WireOptions {
+        let client_options = TransportOptions {
             trusted: vec![relay.clone()],
             dns_server: config.dns_server,
-            ..WireOptions::default()
+            ..TransportOptions::default()
         };
-        let http = Http::live(client_options, None).map_err(NodeError::from)?;
+        let http = HttpClient::live(client_options, None).map_err(NodeError::from)?;
         node.tasks.spawn(request_crawl(http, relay.clone(), hold_url.clone()));
     }
     Ok(())
 }
 
 /// Asks a relay to crawl the hold's repo. A relay that cannot be asked does not stop the hold.
-async fn request_crawl(http: Http, relay: ServiceUrl, hold: ServiceUrl) -> Result {
+async fn request_crawl(http: HttpClient, relay: ServiceUrl, hold: ServiceUrl) -> Result {
     let input = json!({ "hostname": hold.as_str().trim_start_matches("https://") }).to_string();
     for failures in 1..=CRAWL_TRIES {
         let url = relay.xrpc("com.atproto.sync.requestCrawl", &[]);

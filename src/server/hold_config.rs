@@ -9,9 +9,9 @@ use std::{
 use super::{Result, ServerError};
 use crate::{
     acl::{HoldId, HoldName},
-    client::Registration,
+    client::HoldRegistration,
     hold::{
-        Settings,
+        HoldSettings,
         blobs::S3Settings,
         repo::{Captain, key},
     },
@@ -51,11 +51,11 @@ pub struct HoldConfig {
 }
 
 /// Where a hold's rules are kept.
-pub enum Home<'a> {
+pub enum RulesLocation<'a> {
     /// The rules are in the hold's own repo, which this muster keeps.
     Own(Captain),
     /// The rules are in the repo of the hold's owner.
-    Owners(Registration<'a>),
+    Owners(HoldRegistration<'a>),
     /// The rules are in the hold's own repo, at another server.
     Elsewhere,
 }
@@ -105,7 +105,7 @@ impl HoldConfig {
     }
 
     /// The hold's settings, with defaults filled in. `bound` is where the hold really listens.
-    pub fn settings(&self, bound: SocketAddr) -> Result<Settings> {
+    pub fn settings(&self, bound: SocketAddr) -> Result<HoldSettings> {
         let url = self.url.clone().or_else(|| loopback_url(bound)).ok_or_else(|| {
             config_error("give --hold-url, the URL at which clients reach --hold-listen")
         })?;
@@ -115,7 +115,7 @@ impl HoldConfig {
             .or_else(|| url.did_web())
             .ok_or_else(|| config_error("--hold-url makes no did:web; give --hold-did"))?;
 
-        Ok(Settings {
+        Ok(HoldSettings {
             acl: self.acl.clone().unwrap_or(HoldId { repo: did.clone(), name: HoldName::Itself }),
             url,
             did,
@@ -136,7 +136,7 @@ impl HoldConfig {
             None if is_needed => Err(config_error(
                 "a cluster needs the same --hold-key-file on every node; copy hold.key from an imported folder, or make one with `openssl rand -hex 32`",
             )),
-            file => Ok(file.as_deref().map(key::given).transpose()?),
+            file => Ok(file.as_deref().map(key::read_key_file).transpose()?),
         }
     }
 
@@ -160,7 +160,10 @@ impl HoldConfig {
     }
 
     /// Where the rules of the hold with these settings are kept.
-    pub fn home<'a>(&self, Settings { acl, did, .. }: &'a Settings) -> Result<Home<'a>> {
+    pub fn rules_location<'a>(
+        &self,
+        HoldSettings { acl, did, .. }: &'a HoldSettings,
+    ) -> Result<RulesLocation<'a>> {
         let home = match (&self.owner, &acl.name) {
             (Some(owner), HoldName::Named(_)) if *owner != acl.repo => {
                 return Err(config_error(&format!(
@@ -168,7 +171,7 @@ impl HoldConfig {
                     acl.repo
                 )));
             }
-            (owner, HoldName::Named(_)) => Home::Owners(Registration {
+            (owner, HoldName::Named(_)) => RulesLocation::Owners(HoldRegistration {
                 hold: acl,
                 declare: owner.is_some().then_some(self.public),
                 allow_all: (!self.no_manage_allow_all).then_some(self.allow_all_crew),
@@ -178,14 +181,14 @@ impl HoldConfig {
                     "--hold-owner would keep the repo of {did}, but --hold-acl decides by {acl}; drop one of them"
                 )));
             }
-            (Some(owner), HoldName::Itself) => Home::Own(Captain {
+            (Some(owner), HoldName::Itself) => RulesLocation::Own(Captain {
                 owner: owner.clone(),
                 public: self.public,
                 allow_all_crew: self.allow_all_crew,
                 region: non_blank(self.region.as_deref()),
                 provider: non_blank(self.provider.as_deref()),
             }),
-            (None, HoldName::Itself) => Home::Elsewhere,
+            (None, HoldName::Itself) => RulesLocation::Elsewhere,
         };
 
         self.check_flags_suit(&home)?;
@@ -193,8 +196,8 @@ impl HoldConfig {
     }
 
     /// Refuses, or warns of, flags that do nothing when the rules are kept at `home`.
-    fn check_flags_suit(&self, home: &Home) -> Result {
-        let keeps_own_repo = matches!(home, Home::Own(_));
+    fn check_flags_suit(&self, home: &RulesLocation) -> Result {
+        let keeps_own_repo = matches!(home, RulesLocation::Own(_));
         if !self.request_crawl.is_empty() && !keeps_own_repo {
             return Err(config_error(
                 "--request-crawl is for a hold that keeps its own repo, with --hold-owner",
@@ -207,7 +210,7 @@ impl HoldConfig {
         }
 
         if (self.owner.is_none() && self.public)
-            || (self.allow_all_crew && matches!(home, Home::Elsewhere))
+            || (self.allow_all_crew && matches!(home, RulesLocation::Elsewhere))
         {
             tracing::warn!(
                 "without --hold-owner, the hold's own records say whether it is public or open"

@@ -6,9 +6,9 @@ use tokio::time::Instant;
 
 use super::{Result, ServerConfig, ServerError};
 use crate::{
-    client::{ALLOW_ALL, Account, Agent, ManageError, Registration, Repo},
+    client::{ALLOW_ALL, HoldRegistration, PdsAgent, RemoteRepo, RepoClientError, ResolvedAccount},
     node::Node,
-    proto::{Authority, Did, Tid},
+    proto::{Did, DidOrHandle, Tid},
     query::QueryError,
 };
 
@@ -17,7 +17,7 @@ const IN_FORCE_WITHIN: Duration = Duration::from_secs(120);
 
 /// Writes the hold's declaration and its allow-all grant, and waits until the view has them.
 pub(super) async fn register(
-    registration: &Registration<'_>,
+    registration: &HoldRegistration<'_>,
     config: &ServerConfig,
     node: &Node,
 ) -> Result {
@@ -49,18 +49,20 @@ pub(super) async fn register(
 
 /// Gives the revision of the owner's repo that the view must reach, if there is one.
 async fn write_records(
-    registration: &Registration<'_>,
+    registration: &HoldRegistration<'_>,
     config: &ServerConfig,
     node: &Node,
     view_allows_all: bool,
-) -> std::result::Result<Option<Tid>, ManageError> {
+) -> std::result::Result<Option<Tid>, RepoClientError> {
     let resolver = &node.resolver;
-    let owner = Authority::Did(registration.hold.repo.clone());
-    let repo =
-        Repo { http: resolver.http.clone(), account: Account::resolve(resolver, &owner).await? };
+    let owner = DidOrHandle::Did(registration.hold.repo.clone());
+    let repo = RemoteRepo {
+        http: resolver.http.clone(),
+        account: ResolvedAccount::resolve(resolver, &owner).await?,
+    };
     let sign_in = async || match config.sign_in.by_password(&repo.http, &repo.account).await? {
         Some(agent) => Ok(agent),
-        None => Agent::stored(repo.http.clone(), config.sign_in.session_file()?),
+        None => PdsAgent::from_session_file(repo.http.clone(), config.sign_in.session_file()?),
     };
 
     match registration.run(&repo, sign_in).await? {
@@ -75,7 +77,7 @@ async fn write_records(
 async fn wait_for_revision(node: &Node, owner: &Did, rev: Tid) -> Result {
     let deadline = Instant::now() + IN_FORCE_WITHIN;
     loop {
-        match node.query.reach(owner, rev).await {
+        match node.query.wait_for_rev(owner, rev).await {
             Err(QueryError::NotCaughtUp { .. }) if Instant::now() < deadline => {}
             reached => return Ok(reached?),
         }

@@ -18,27 +18,27 @@ use tokio_util::sync::CancellationToken;
 use super::{Result, ServerError};
 use crate::{
     api::{
-        self, Audience,
-        operator::{self, Api, Token},
+        self, ListenerAudience,
+        operator::{self, OperatorApi, OperatorToken},
     },
-    hold::Settings,
+    hold::HoldSettings,
     membership::ClusterMembership,
     node::Node,
 };
 
 /// The listener for the operator's API, with the process's metrics and signal handlers. It is made
 /// before the node, so that a busy port costs nothing and no metric or signal is missed.
-pub struct Front {
+pub struct OperatorListener {
     /// `None` when a command runs a node with no API.
     listener: Option<TcpListener>,
-    token: Option<Token>,
+    token: Option<OperatorToken>,
     metrics: PrometheusHandle,
     terminate: Signal,
     interrupt: Signal,
 }
 
-impl Front {
-    pub async fn bind(address: Option<SocketAddr>, token: Option<Token>) -> Result<Self> {
+impl OperatorListener {
+    pub async fn bind(address: Option<SocketAddr>, token: Option<OperatorToken>) -> Result<Self> {
         let listener = match address {
             Some(address) => Some(bind(address, "--listen").await?),
             None => None,
@@ -70,9 +70,9 @@ impl Front {
             .as_ref()
             .map(|listener| TcpListener::from_std(listener.as_fd().try_clone_to_owned()?.into()));
         let started = CancellationToken::new();
-        let refusing = duplicate
-            .transpose()?
-            .map(|listener| api::serve(listener, operator::unready(), Audience::Anyone, &started));
+        let refusing = duplicate.transpose()?.map(|listener| {
+            api::serve(listener, operator::unready_router(), ListenerAudience::Anyone, &started)
+        });
 
         let starting = async {
             let _stop_refusing = started.drop_guard_ref();
@@ -101,7 +101,7 @@ impl Front {
             tracing::info!("listening on http://{address}");
         }
 
-        let mut api = Api::running(node.clone(), self.token.take(), self.metrics.clone());
+        let mut api = OperatorApi::running(node.clone(), self.token.take(), self.metrics.clone());
         api.cluster = cluster;
         api.hold = hold.as_ref().map(|hold| hold.settings.clone());
         api.opening.store(hold.is_some(), Ordering::Relaxed);
@@ -127,7 +127,7 @@ impl Front {
             let _stop_all = draining.drop_guard_ref();
             if let Some(routes) = draining.run_until_cancelled(routes).await.transpose()? {
                 opening.store(false, Ordering::Relaxed);
-                api::serve(listener, routes, Audience::Anyone, &draining).await;
+                api::serve(listener, routes, ListenerAudience::Anyone, &draining).await;
             }
             Ok(())
         };
@@ -141,7 +141,7 @@ impl Front {
 /// A hold's public listener, and its routes, which may take some time to be ready.
 pub(super) struct PublicListener<'a> {
     pub listener: TcpListener,
-    pub settings: &'a Settings,
+    pub settings: &'a HoldSettings,
     pub routes: LocalBoxFuture<'a, Result<Router>>,
 }
 

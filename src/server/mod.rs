@@ -18,18 +18,18 @@ use std::{io, net::SocketAddr, path::PathBuf};
 
 pub use self::{
     cluster::ClusterConfig,
-    hold_config::{HoldConfig, Home},
-    listener::{Front, bind},
+    hold_config::{HoldConfig, RulesLocation},
+    listener::{OperatorListener, bind},
     serve::serve,
     spaces::SpacesConfig,
 };
 use crate::{
-    api::operator::Token,
+    api::operator::OperatorToken,
     client::SignInOptions,
     hold::HoldError,
-    node::{NodeError, Options},
+    node::{NodeError, NodeOptions},
     query::QueryError,
-    setup::Setup,
+    setup::NodeSetup,
     store::StoreError,
 };
 
@@ -38,9 +38,9 @@ pub struct ServerConfig {
     pub data: PathBuf,
     /// The address of the operator's listener.
     pub listen: SocketAddr,
-    pub token: Option<Token>,
-    pub setup: Setup,
-    pub options: Options,
+    pub token: Option<OperatorToken>,
+    pub setup: NodeSetup,
+    pub options: NodeOptions,
     pub dns_server: Option<SocketAddr>,
     pub hold: HoldConfig,
     /// `None` for a lone server.

@@ -4,19 +4,19 @@ use std::sync::Arc;
 
 use super::{Result, ServerConfig};
 use crate::{
-    hold::repo::Actor,
+    hold::repo::HoldRepo,
     membership::ClusterMembership,
-    node::{Node, Options},
+    node::{Node, NodeOptions},
     proto::Did,
-    setup::Setup,
+    setup::NodeSetup,
     store::Store,
 };
 
 /// What a node is started with, once the hold and the spaces have added what they need.
 pub(super) struct NodePlan<'a> {
     pub config: &'a ServerConfig,
-    pub setup: Setup,
-    pub options: Options,
+    pub setup: NodeSetup,
+    pub options: NodeOptions,
     /// The hold that will be served.
     pub hold: Option<&'a Did>,
     /// The settings that all nodes of a cluster should share, as text.
@@ -33,7 +33,7 @@ impl NodePlan<'_> {
     /// Refuses a data folder that keeps the repo of another hold.
     pub fn require_same_hold(&self, store: &Store) -> Result {
         match self.hold {
-            Some(did) => Ok(Actor::require_same(store, did)?),
+            Some(did) => Ok(HoldRepo::require_no_other_repo(store, did)?),
             None => Ok(()),
         }
     }

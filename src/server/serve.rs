@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use super::{
     Result, ServerConfig, ServerError,
     hold::HoldLaunch,
-    listener::{Front, PublicListener, bind},
+    listener::{OperatorListener, PublicListener, bind},
     plan::{NodePlan, StartedNode},
     spaces,
 };
@@ -19,7 +19,7 @@ use crate::{
 
 impl NodePlan<'_> {
     /// Starts the node, alone or in its cluster. Gives `None` if a signal came first.
-    async fn start(self, operator_listener: &mut Front) -> Result<Option<StartedNode>> {
+    async fn start(self, operator_listener: &mut OperatorListener) -> Result<Option<StartedNode>> {
         let config = self.config;
         if let Some(cluster) = &config.cluster {
             let address = operator_listener.address().unwrap_or(config.listen);
@@ -68,7 +68,8 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         setup = Node::require_source(setup)?;
     }
 
-    let mut operator_listener = Front::bind(Some(config.listen), config.token.clone()).await?;
+    let mut operator_listener =
+        OperatorListener::bind(Some(config.listen), config.token.clone()).await?;
     let hold_terms = launch.as_ref().map_or("", |launch| &launch.shared_terms);
     let shared_terms = format!("{hold_terms}{}", config.spaces.shared_terms());
     let hold = settings.as_ref().map(|settings| &settings.did);
@@ -92,7 +93,7 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
 
 /// Opens the hold, and serves on both listeners until a signal or a failure.
 async fn serve_hold(
-    mut operator_listener: Front,
+    mut operator_listener: OperatorListener,
     node: &Arc<Node>,
     cluster: Option<&Arc<dyn ClusterMembership>>,
     mut hold: PublicListener<'_>,

@@ -4,12 +4,12 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::{Result, ServerConfig, ServerError};
 use crate::{
-    node::{Node, Options},
+    node::{Node, NodeOptions},
     proto::{Did, ServiceUrl, key::SigningKey},
-    setup::Setup,
+    setup::NodeSetup,
     spaces::{
         format::SpaceRef,
-        syncer::{SignIn, Syncer, copied_spaces, drop_space},
+        syncer::{SpaceSyncer, SyncSignIn, copied_spaces, drop_space},
     },
 };
 
@@ -32,7 +32,7 @@ pub struct NoticeAddress<'a> {
 
 impl SpacesConfig {
     /// Has the node follow each authority, and doubt its holds until the space has been read.
-    pub fn prepare(&self, setup: &mut Setup, options: &mut Options) -> Result {
+    pub fn prepare(&self, setup: &mut NodeSetup, options: &mut NodeOptions) -> Result {
         for (index, space) in self.space.iter().enumerate() {
             let authority = &space.authority;
             if self.drop_space.contains(space) {
@@ -94,7 +94,7 @@ pub fn start(
     config: &ServerConfig,
     node: &Node,
     notice_address: Option<NoticeAddress>,
-) -> Result<Vec<Arc<Syncer>>> {
+) -> Result<Vec<Arc<SpaceSyncer>>> {
     let spaces = &config.spaces.space;
     let dropped = &config.spaces.drop_space;
     for space in dropped {
@@ -122,11 +122,11 @@ pub fn start(
     for space in foldhash::HashSet::from_iter(spaces) {
         let sign_in = match &password {
             Some(password) if holder == Some(&space.authority) => {
-                SignIn::Password(password.clone())
+                SyncSignIn::Password(password.clone())
             }
-            _ => SignIn::Stored(config.sign_in.session_file().ok()),
+            _ => SyncSignIn::Stored(config.sign_in.session_file().ok()),
         };
-        syncers.push(Syncer::start(space.clone(), node, sign_in, listener, poll_interval));
+        syncers.push(SpaceSyncer::start(space.clone(), node, sign_in, listener, poll_interval));
     }
     Ok(syncers)
 }

@@ -10,18 +10,18 @@ use super::{
     Result, SpaceError,
     format::{
         ClientId, SpaceRef,
-        binding::{Binding, BindingTerms},
+        binding::{BindingTerms, SpaceBinding},
     },
 };
 use crate::{
     acl::{Action, BINDING, Question, Reason},
-    hold::{HoldError, Settings},
-    net::pace::Rates,
+    hold::{HoldError, HoldSettings},
+    net::pace::KeyedRateLimit,
     node::Node,
     proto::{Did, Tid},
-    query::{Current, Keeper, Query},
+    query::{CurrentRecords, FactSource, Query},
     store,
-    store::Past,
+    store::ViewAt,
     tasks::blocking,
 };
 
@@ -120,19 +120,19 @@ struct CachedBindings {
 }
 
 /// Decides who may read or write a space, by asking the holds that the space is bound to.
-pub struct Gate {
+pub struct SpaceGate {
     pub(super) query: Arc<Query>,
-    keeper: Arc<dyn Keeper>,
+    keeper: Arc<dyn FactSource>,
     /// The hold's own DID, whose spaces are the operator's.
     hold_did: Did,
     /// The DIDs of the hold, its owner and its rules' repo. No rate limit applies to these.
     operators: Vec<Did>,
     /// Anyone can be an authority, so each is limited in work that costs more than a check: a
     /// look-up or a search.
-    rate_per_stranger: Rates<Did>,
+    rate_per_stranger: KeyedRateLimit<Did>,
     /// Limits the same work for all strangers together.
-    rate_of_all_strangers: Rates<()>,
-    warning_rate: Rates<()>,
+    rate_of_all_strangers: KeyedRateLimit<()>,
+    warning_rate: KeyedRateLimit<()>,
     cache: Mutex<BindingCache>,
     /// Limits concurrent searches of the disk on behalf of strangers.
     stranger_searches: Semaphore,
@@ -141,13 +141,13 @@ pub struct Gate {
 }
 
 /// Searches the authority's repo for the bindings of a space.
-fn find_bindings(past: &Past, space: &SpaceRef) -> store::Result<SpaceBindings> {
+fn find_bindings(past: &ViewAt, space: &SpaceRef) -> store::Result<SpaceBindings> {
     let mut found = Vec::new();
     let mut bytes = 0;
     for (count, record) in past.collection(&space.authority, BINDING).enumerate() {
         let record = record?;
         bytes += record.bytes.len();
-        if let Ok(binding) = Binding::read(&record.repo, &record.bytes)
+        if let Ok(binding) = SpaceBinding::read(&record.repo, &record.bytes)
             && binding.space == *space
         {
             found.push(binding);
@@ -168,8 +168,8 @@ fn find_bindings(past: &Past, space: &SpaceRef) -> store::Result<SpaceBindings> 
     Ok(all_terms.map_or(SpaceBindings::Closed, SpaceBindings::Bound))
 }
 
-impl Gate {
-    pub fn new(node: &Node, settings: &Settings, owner: Option<&Did>) -> Arc<Self> {
+impl SpaceGate {
+    pub fn new(node: &Node, settings: &HoldSettings, owner: Option<&Did>) -> Arc<Self> {
         Arc::new(Self {
             query: node.query.clone(),
             keeper: node.keeper.clone(),
@@ -179,9 +179,9 @@ impl Gate {
                 .chain(owner)
                 .cloned()
                 .collect(),
-            rate_per_stranger: Rates::new(1_000, Duration::from_millis(100)),
-            rate_of_all_strangers: Rates::new(10_000, Duration::from_millis(20)),
-            warning_rate: Rates::new(5, Duration::from_secs(60)),
+            rate_per_stranger: KeyedRateLimit::new(1_000, Duration::from_millis(100)),
+            rate_of_all_strangers: KeyedRateLimit::new(10_000, Duration::from_millis(20)),
+            warning_rate: KeyedRateLimit::new(5, Duration::from_secs(60)),
             cache: Mutex::default(),
             stranger_searches: Semaphore::new(CONCURRENT_SEARCHES),
             operator_searches: Semaphore::new(CONCURRENT_SEARCHES),
@@ -241,7 +241,8 @@ impl Gate {
 
     /// A space's bindings, as its authority's repo has them now.
     pub(super) async fn bindings(&self, space: &SpaceRef) -> Result<SpaceBindings> {
-        let Current { rev, past } = match self.query.current(&space.authority).await {
+        let CurrentRecords { rev, past } = match self.query.current_records(&space.authority).await
+        {
             Ok(current) => current,
             Err(reason) => {
                 self.warn_if_unknown(space, &space.authority, reason);

@@ -9,10 +9,10 @@ pub mod format;
 mod gate;
 pub mod syncer;
 
-pub use gate::Gate;
+pub use gate::SpaceGate;
 
 use crate::{
-    hold::HoldError, identity::Resolver, proto::Did, query::QueryError, store::StoreError,
+    hold::HoldError, identity::IdentityResolver, proto::Did, query::QueryError, store::StoreError,
 };
 
 /// Why a request about a space is refused. The text says nothing of the rules behind a refusal, which
@@ -75,7 +75,7 @@ fn ignore_if_transient(error: StoreError) -> std::result::Result<(), StoreError>
 }
 
 /// Explains that an account's PDS has no spaces, if the account's DID document shows that.
-pub async fn lack_of_spaces(resolver: &Resolver, authority: &Did) -> Option<String> {
+pub async fn why_pds_lacks_spaces(resolver: &IdentityResolver, authority: &Did) -> Option<String> {
     let lacks_key = resolver.document(authority).await.is_ok_and(|document| document.kem.is_none());
     lacks_key.then(|| {
         format!("{authority} has no #atproto_kem key, so its PDS does not seem to have spaces")

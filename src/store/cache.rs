@@ -6,9 +6,12 @@ use foldhash::HashMap;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Entry, Past, Result, disk::StoreDatabase, view::RuleChanges};
+use super::{LogEntry, Result, ViewAt, disk::StoreDatabase, view::RuleChanges};
 use crate::{
-    acl::{Rules, Section, View, fact::Fact, recency::Comparison, record::Place, record_uri},
+    acl::{
+        RepoSection, SectionRules, View, fact::Fact, recency::RepoComparison, record::HoldCoverage,
+        record_uri,
+    },
     proto::{Did, Tid, Timestamp},
     tasks::blocking,
 };
@@ -37,9 +40,9 @@ struct CacheState {
     /// The weight of all the rules in `view`.
     weight: usize,
     /// The loads that are under way.
-    loads: HashMap<Section, RulesLoad>,
+    loads: HashMap<RepoSection, RulesLoad>,
     /// Sections whose rules alone were past the budget, and the position at which that was found.
-    too_large: HashMap<Section, u64>,
+    too_large: HashMap<RepoSection, u64>,
 }
 
 /// A load of one section's rules from disk, while the load is under way.
@@ -63,7 +66,7 @@ enum LoadPlan {
 
 /// A log entry, with the rules that folding the entry has changed.
 pub struct FoldedEntry {
-    pub entry: Entry,
+    pub entry: LogEntry,
     pub rule_changes: RuleChanges,
 }
 
@@ -114,7 +117,7 @@ impl ViewCache {
                 }
                 fact @ Fact::Sync { repo, scope, state: sync } if !sync.read => {
                     state.view.apply(fact);
-                    let section = Section { repo: repo.clone(), scope: scope.clone() };
+                    let section = RepoSection { repo: repo.clone(), scope: scope.clone() };
                     evicted.extend(state.evict(&section));
                 }
                 fact => state.view.apply(fact),
@@ -133,7 +136,7 @@ impl ViewCache {
 
     /// Brings a section's rules into memory, unless they are too large or change too much
     /// meanwhile.
-    pub async fn load_rules(self: &Arc<Self>, section: &Section) -> Result<()> {
+    pub async fn load_rules(self: &Arc<Self>, section: &RepoSection) -> Result<()> {
         match self.plan_load(section) {
             LoadPlan::Nothing => Ok(()),
             LoadPlan::WaitForOther(mut ended) => {
@@ -150,7 +153,7 @@ impl ViewCache {
     }
 
     /// Registers a load of the section, if a load is needed and none is under way.
-    fn plan_load(&self, section: &Section) -> LoadPlan {
+    fn plan_load(&self, section: &RepoSection) -> LoadPlan {
         let mut state = self.state.write();
         let found_too_large = state.too_large.get(section);
         let is_too_large =
@@ -169,11 +172,11 @@ impl ViewCache {
 
     /// Reads a section's rules from disk, as they were at `seq`. `None` if they alone are past the
     /// budget.
-    fn read_rules(&self, section: &Section, seq: u64) -> Result<Option<Box<Rules>>> {
-        let mut rules = Box::<Rules>::default();
+    fn read_rules(&self, section: &RepoSection, seq: u64) -> Result<Option<Box<SectionRules>>> {
+        let mut rules = Box::<SectionRules>::default();
         let mut warnings = 0;
-        let mut previous_place = Place::Nowhere;
-        for record in Past::new(self.disk.clone(), seq).records_of(section, "") {
+        let mut previous_place = HoldCoverage::Nowhere;
+        for record in ViewAt::new(self.disk.clone(), seq).records_of(section, "") {
             let record = record?;
             let mut rule = record.rule();
             // Neighbours mostly name the same hold, and can share its text.
@@ -204,7 +207,11 @@ impl ViewCache {
     }
 
     /// Ends a load, and puts its rules into the view with the changes that the load missed.
-    fn finish_load(&self, section: &Section, rules: Result<Option<Box<Rules>>>) -> Result<()> {
+    fn finish_load(
+        &self,
+        section: &RepoSection,
+        rules: Result<Option<Box<SectionRules>>>,
+    ) -> Result<()> {
         let mut evicted = Vec::new();
         let mut state = self.state.write();
         let missed = state.loads.remove(section).and_then(|load| load.missed);
@@ -231,7 +238,7 @@ impl ViewCache {
 
     pub fn load_identity(&self, did: &Did) -> Result<()> {
         if !self.view().identities.contains_key(did)
-            && let Some(identity) = Past::new(self.disk.clone(), u64::MAX).identity(did)?
+            && let Some(identity) = ViewAt::new(self.disk.clone(), u64::MAX).identity(did)?
         {
             // An identity that was applied meanwhile is newer.
             self.state.write().view.identities.entry(did.clone()).or_insert(identity);
@@ -240,11 +247,11 @@ impl ViewCache {
     }
 
     /// Notes a section's comparison with its PDS, unless a later comparison is known.
-    pub fn note_comparison(&self, section: &Section, comparison: Comparison) {
+    pub fn note_comparison(&self, section: &RepoSection, comparison: RepoComparison) {
         let mut state = self.state.write();
         let compared = &mut state.view.section_mut(section).compared;
         // In a cluster, a comparison reaches a node by two ways, and so may come out of order.
-        let order = |comparison: Comparison| (comparison.ended_seq, comparison.at);
+        let order = |comparison: RepoComparison| (comparison.ended_seq, comparison.at);
         if compared.is_none_or(|known| order(known) < order(comparison)) {
             *compared = Some(comparison);
         }
@@ -262,13 +269,16 @@ impl ViewCache {
 
 impl CacheState {
     /// Where the view keeps a section's rules. `None` if the view does not know the section.
-    fn rules_slot<'a>(view: &'a mut View, section: &Section) -> Option<&'a mut Option<Box<Rules>>> {
+    fn rules_slot<'a>(
+        view: &'a mut View,
+        section: &RepoSection,
+    ) -> Option<&'a mut Option<Box<SectionRules>>> {
         view.section(section)?;
         Some(&mut view.section_mut(section).rules)
     }
 
     /// Applies changes to a section's loaded rules, or keeps them for the load that is under way.
-    fn change_rules(&mut self, section: &Section, changes: &RuleChanges) {
+    fn change_rules(&mut self, section: &RepoSection, changes: &RuleChanges) {
         if let Some(rules) = Self::rules_slot(&mut self.view, section).and_then(Option::as_mut) {
             self.weight -= rules.weight();
             for (path, rule) in changes {
@@ -283,7 +293,7 @@ impl CacheState {
     }
 
     /// Takes a section's rules out of the view, for the caller to free once the lock is released.
-    fn evict(&mut self, section: &Section) -> Option<Rules> {
+    fn evict(&mut self, section: &RepoSection) -> Option<SectionRules> {
         let rules = Self::rules_slot(&mut self.view, section)?.take()?;
         self.weight -= rules.weight();
         Some(*rules)
@@ -291,7 +301,7 @@ impl CacheState {
 
     /// Evicts the sections that were asked about longest ago, until the rules weigh at most
     /// `target`.
-    fn shrink_to(&mut self, target: usize) -> Vec<Rules> {
+    fn shrink_to(&mut self, target: usize) -> Vec<SectionRules> {
         let mut loaded = Vec::new();
         for (section, known) in self.view.sections() {
             if known.rules.is_some() {

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     acl::{
         Action, HoldId, Reason, Step,
-        fact::{Delegated, NodeName},
+        fact::{DelegationLink, NodeName},
     },
     proto::{Did, Handle, Timestamp},
 };
@@ -22,7 +22,7 @@ use crate::{
 /// One decision as the trail keeps it: the question, the answer, and the log position that was
 /// read.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Decided {
+pub struct RecordedDecision {
     pub hold: HoldId,
     pub subject: Option<Did>,
     pub handle: Option<Handle>,
@@ -34,7 +34,7 @@ pub struct Decided {
     pub via: Vec<Step>,
     /// The chain by which someone called on the subject's behalf.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub delegations: Vec<Delegated>,
+    pub delegations: Vec<DelegationLink>,
     pub degraded: bool,
     pub seq: u64,
 }
@@ -42,8 +42,8 @@ pub struct Decided {
 /// What an entry of the trail records: a decision, or a loss of decisions.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum What {
-    Decided(Decided),
+pub enum TrailEvent {
+    Decided(RecordedDecision),
     /// Decisions that came faster than they could be stored.
     Overload,
     /// The last run was killed, and its last moments' decisions may be missing.
@@ -61,7 +61,7 @@ pub struct TrailEntry {
     /// Tells apart the entries of one microsecond.
     pub id: u32,
     pub count: u64,
-    pub what: What,
+    pub what: TrailEvent,
     /// In a cluster, the node that made the entry.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<NodeName>,
@@ -71,17 +71,17 @@ pub struct TrailEntry {
 }
 
 /// An entry's time and id, by which the entries are sorted.
-pub type Place = (Timestamp, u32);
+pub type TrailPosition = (Timestamp, u32);
 
 impl TrailEntry {
-    pub fn place(&self) -> Place {
+    pub fn place(&self) -> TrailPosition {
         (self.time, self.id)
     }
 }
 
 /// How much of its cluster's stream of decisions a node has.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Gathered {
+pub struct GatherProgress {
     /// When the stream was made, in seconds, which tells it from one made again.
     pub stream: i64,
     pub seq: u64,
@@ -89,7 +89,7 @@ pub struct Gathered {
     pub running: BTreeMap<NodeName, Timestamp>,
 }
 
-pub(super) fn trail_key((time, id): Place) -> Vec<u8> {
+pub(super) fn trail_key((time, id): TrailPosition) -> Vec<u8> {
     [time_key(time), id.to_be_bytes().into()].concat()
 }
 
@@ -107,7 +107,7 @@ pub struct DecisionTable<'a> {
 impl DecisionTable<'_> {
     /// Stores entries. An entry written again replaces itself. `unshared`, if given, becomes the
     /// result of [`Self::unshared`] in the same step.
-    pub fn put(self, entries: &[TrailEntry], unshared: Option<Place>) -> Result<()> {
+    pub fn put(self, entries: &[TrailEntry], unshared: Option<TrailPosition>) -> Result<()> {
         let mut batch = DiskBatch::default();
         for entry in entries {
             batch.set(KeyspaceId::Decisions, trail_key(entry.place()), Some(encode(entry)?));
@@ -119,16 +119,16 @@ impl DecisionTable<'_> {
     }
 
     /// Where the entries begin that the cluster may lack.
-    pub fn unshared(self) -> Result<Place> {
+    pub fn unshared(self) -> Result<TrailPosition> {
         Ok(self.disk.notes().get(UNSHARED.into())?.unwrap_or_default())
     }
 
-    pub fn gathered(self) -> Result<Gathered> {
+    pub fn gathered(self) -> Result<GatherProgress> {
         Ok(self.disk.notes().get(GATHERED.into())?.unwrap_or_default())
     }
 
     /// Adds the cluster's entries that the trail lacks, or has with a lower count.
-    pub fn merge(self, entries: Vec<TrailEntry>, gathered: &Gathered) -> Result<()> {
+    pub fn merge(self, entries: Vec<TrailEntry>, gathered: &GatherProgress) -> Result<()> {
         let mut batch = DiskBatch::default();
         for entry in entries {
             let old = self.disk.keyspace(KeyspaceId::Decisions).get(trail_key(entry.place()))?;
@@ -144,7 +144,7 @@ impl DecisionTable<'_> {
     }
 
     /// The entries from `place` on, oldest first.
-    pub fn since(self, place: Place) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
+    pub fn since(self, place: TrailPosition) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
         let entries = self.disk.keyspace(KeyspaceId::Decisions).range(trail_key(place)..);
         entries.map(|item| decode(&item.value()?, "decision"))
     }
@@ -153,7 +153,7 @@ impl DecisionTable<'_> {
     pub fn before(
         self,
         horizon: Timestamp,
-        (time, id): Place,
+        (time, id): TrailPosition,
     ) -> impl Iterator<Item = Result<TrailEntry>> + use<> {
         let keys = time_key(horizon.min(time))..trail_key((time, id));
         self.disk
@@ -165,8 +165,8 @@ impl DecisionTable<'_> {
 
     /// The entry that says that older decisions were dropped, if the trail begins with one.
     pub fn dropped(self) -> Result<Option<TrailEntry>> {
-        let first = self.since(Place::default()).next().transpose()?;
-        Ok(first.filter(|entry| entry.what == What::Dropped))
+        let first = self.since(TrailPosition::default()).next().transpose()?;
+        Ok(first.filter(|entry| entry.what == TrailEvent::Dropped))
     }
 
     /// Durably marks the trail as being recorded or not, and returns the previous mark.

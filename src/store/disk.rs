@@ -16,7 +16,7 @@ use super::{
     engine::{self, VIEW_PREFIX},
     folder::{DataFolder, require_no_failed_restore},
     integrity::{
-        Cure, Damage,
+        DamageCure, FolderDamage,
         mark::{MarkFile, ProgressMark},
         stamps::{STAMP_TAG, WriteStamp},
     },
@@ -74,7 +74,7 @@ struct WriteProgress {
 pub struct RefoldTarget {
     pub disk: StoreDatabase,
     /// The old view stays in use until [`StoreDatabase::keep_view`] is called.
-    pub old_view: std::result::Result<Keyspace, Damage>,
+    pub old_view: std::result::Result<Keyspace, FolderDamage>,
 }
 
 impl StoreDatabase {
@@ -89,7 +89,7 @@ impl StoreDatabase {
             Ok(CheckedKeyspace { ref keyspace, stamp }) => {
                 CheckedKeyspace { keyspace: keyspace.clone(), stamp }
             }
-            Err(damage) => return Err(folder.damaged(damage, Cure::Rebuild)),
+            Err(damage) => return Err(folder.damaged(damage, DamageCure::Rebuild)),
         };
         delete_other_views(&opened)?;
         let view_number = opened.view_number;

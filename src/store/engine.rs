@@ -8,7 +8,7 @@ use std::{
 
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, config::PartitioningPolicy};
 
-use super::{Result, StoreError, integrity::Damage};
+use super::{Result, StoreError, integrity::FolderDamage};
 
 /// The keyspaces of a new database, in the order of making, on which `integrity::LASTING_KEYSPACES`
 /// relies.
@@ -18,13 +18,13 @@ pub const VIEW_PREFIX: &str = "view-";
 
 /// Why a database could not be opened or checked.
 pub enum OpenError {
-    Damaged(Damage),
+    Damaged(FolderDamage),
     /// The database's files may be whole, as when the disk is full or a permission is lacking.
     Failed(StoreError),
 }
 
-impl From<Damage> for OpenError {
-    fn from(damage: Damage) -> Self {
+impl From<FolderDamage> for OpenError {
+    fn from(damage: FolderDamage) -> Self {
         Self::Damaged(damage)
     }
 }
@@ -32,7 +32,9 @@ impl From<Damage> for OpenError {
 impl From<StoreError> for OpenError {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::Damaged(what) => Damage::Unreadable(format!("a damaged {what}")).into(),
+            StoreError::Damaged(what) => {
+                FolderDamage::Unreadable(format!("a damaged {what}")).into()
+            }
             other => Self::Failed(other),
         }
     }
@@ -76,7 +78,7 @@ pub fn open(path: &Path) -> std::result::Result<Database, OpenError> {
             Err(OpenError::Failed(StoreError::Folder(path.into(), PermissionDenied.into())))
         }
         Ok(opened) => Ok(opened?),
-        Err(_) => Err(Damage::Unreadable("a file is malformed".into()).into()),
+        Err(_) => Err(FolderDamage::Unreadable("a file is malformed".into()).into()),
     }
 }
 
@@ -97,9 +99,12 @@ pub fn keyspace(database: &Database, name: &str) -> fjall::Result<Keyspace> {
 }
 
 /// The keyspace of that name, whose absence is damage.
-pub fn existing_keyspace(database: &Database, name: &str) -> std::result::Result<Keyspace, Damage> {
+pub fn existing_keyspace(
+    database: &Database,
+    name: &str,
+) -> std::result::Result<Keyspace, FolderDamage> {
     if !database.keyspace_exists(name) {
-        return Err(Damage::MissingKeyspace(name.into()));
+        return Err(FolderDamage::MissingKeyspace(name.into()));
     }
     Ok(keyspace(database, name)?)
 }

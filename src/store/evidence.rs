@@ -1,12 +1,12 @@
 //! Checking that a logged change is what its account signed.
 
-use super::{Entry, Evidence};
+use super::{CommitEvidence, LogEntry};
 use crate::{
-    acl::fact::{Change, Records},
+    acl::fact::{LoggedRecordChange, RecordBatch},
     proto::{
-        block::Blocks,
-        commit::{Commit, CommitError},
-        mst::{BlockSource, Prover, TreeError},
+        block::BlockMap,
+        commit::{CommitError, RepoCommit},
+        mst::{BlockSource, TreeError, TreeProver},
     },
 };
 
@@ -28,9 +28,9 @@ pub enum EvidenceError {
 
 /// The bytes of each record that `changes` write, with no proof.
 pub(super) fn record_blocks<'a>(
-    changes: impl IntoIterator<Item = &'a Change>,
+    changes: impl IntoIterator<Item = &'a LoggedRecordChange>,
     source: &impl BlockSource,
-) -> Result<Blocks, EvidenceError> {
+) -> Result<BlockMap, EvidenceError> {
     let cids = changes.into_iter().filter_map(|change| change.cid);
     cids.map(|cid| Ok((cid, source.block(&cid)?.into_owned()))).collect()
 }
@@ -39,23 +39,24 @@ pub(super) fn record_blocks<'a>(
 /// Private records have only their own bytes: what authenticated them proves nothing to anyone
 /// else.
 pub fn prove(
-    entry: &Entry,
-    records: &Records,
-    changes: &[&Change],
+    entry: &LogEntry,
+    records: &RecordBatch,
+    changes: &[&LoggedRecordChange],
     source: &impl BlockSource,
-) -> Result<Blocks, EvidenceError> {
+) -> Result<BlockMap, EvidenceError> {
     if records.are_private() && entry.evidence.is_none() && changes.len() <= MAX_CHANGES {
         return record_blocks(changes.iter().copied(), source);
     }
 
-    let Evidence { commit: cid, key, .. } = entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
+    let CommitEvidence { commit: cid, key, .. } =
+        entry.evidence.as_ref().ok_or(EvidenceError::Absent)?;
     let commit_bytes = source.block(cid)?.into_owned();
     // The commit is judged at its own time, since whether it lay in the future was settled when it
     // was logged.
-    let commit = Commit::verify(&commit_bytes, &records.repo, key, records.rev.time())?;
+    let commit = RepoCommit::verify(&commit_bytes, &records.repo, key, records.rev.time())?;
     let mut proof = vec![(*cid, commit_bytes)];
 
-    let mut prover = Prover::new(source, commit.data);
+    let mut prover = TreeProver::new(source, commit.data);
     let mut records_seen = foldhash::HashSet::default();
     if changes.len() > MAX_CHANGES {
         return Err(EvidenceError::Mismatch);

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::{
     Result, StoreError,
     file_system::{make_private_folder, open_in_place},
-    integrity::{Cure, Damage, mark::MARK_FILE},
+    integrity::{DamageCure, FolderDamage, mark::MARK_FILE},
     ownership::hand_back,
 };
 
@@ -57,8 +57,12 @@ pub fn require_no_failed_restore(path: &Path) -> Result<()> {
         return Err(StoreError::HalfRestored(path.into()));
     }
     if path.join(REPAIRING).exists() {
-        let damage = Damage::MissingFile(path.join(DATABASE));
-        return Err(StoreError::DamagedFolder { folder: path.into(), damage, cure: Cure::Repair });
+        let damage = FolderDamage::MissingFile(path.join(DATABASE));
+        return Err(StoreError::DamagedFolder {
+            folder: path.into(),
+            damage,
+            cure: DamageCure::Repair,
+        });
     }
     Ok(())
 }
@@ -132,7 +136,7 @@ impl DataFolder {
         StoreError::Folder(self.path.clone(), error)
     }
 
-    pub fn damaged(&self, damage: Damage, cure: Cure) -> StoreError {
+    pub fn damaged(&self, damage: FolderDamage, cure: DamageCure) -> StoreError {
         StoreError::DamagedFolder { folder: self.path.clone(), damage, cure }
     }
 

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, ops::RangeInclusive};
 
 use super::{
-    Entry, Head, Result, StoreError,
+    LogEntry, LogHead, Result, StoreError,
     disk::{KeyspaceId, StoreDatabase},
     encoding::decode,
 };
@@ -15,30 +15,30 @@ use crate::proto::{
 
 /// A reader of the log's entries, and of the blocks that are their evidence.
 #[derive(Clone, Copy)]
-pub struct Log<'a> {
+pub struct LogReader<'a> {
     disk: &'a StoreDatabase,
 }
 
 impl StoreDatabase {
-    pub fn log(&self) -> Log<'_> {
-        Log { disk: self }
+    pub fn log(&self) -> LogReader<'_> {
+        LogReader { disk: self }
     }
 }
 
-impl Log<'_> {
-    pub fn head(self) -> Result<Head> {
+impl LogReader<'_> {
+    pub fn head(self) -> Result<LogHead> {
         let Some(last) = self.disk.keyspace(KeyspaceId::Log).iter().next_back() else {
-            return Ok(Head::default());
+            return Ok(LogHead::default());
         };
         let bytes = last.value()?;
-        Ok(Head::at(&decode(&bytes, "log entry")?, &bytes))
+        Ok(LogHead::at(&decode(&bytes, "log entry")?, &bytes))
     }
 
     /// The entries in a range, each with its stored bytes.
     pub fn entries(
         self,
         seqs: RangeInclusive<u64>,
-    ) -> impl Iterator<Item = Result<(Entry, Vec<u8>)>> + use<> {
+    ) -> impl Iterator<Item = Result<(LogEntry, Vec<u8>)>> + use<> {
         let keys =
             (!seqs.is_empty()).then(|| seqs.start().to_be_bytes()..=seqs.end().to_be_bytes());
         let rows = keys.map(|keys| self.disk.keyspace(KeyspaceId::Log).range(keys));
@@ -50,7 +50,7 @@ impl Log<'_> {
     }
 
     /// One entry, with its stored bytes.
-    pub fn entry(self, seq: u64) -> Result<(Entry, Vec<u8>)> {
+    pub fn entry(self, seq: u64) -> Result<(LogEntry, Vec<u8>)> {
         let bytes = self
             .disk
             .keyspace(KeyspaceId::Log)
@@ -60,12 +60,12 @@ impl Log<'_> {
     }
 
     /// The head that the log had when entry `seq` was its last.
-    pub fn head_at(self, seq: u64) -> Result<Head> {
+    pub fn head_at(self, seq: u64) -> Result<LogHead> {
         if seq == 0 {
-            return Ok(Head::default());
+            return Ok(LogHead::default());
         }
         let (entry, bytes) = self.entry(seq)?;
-        Ok(Head::at(&entry, &bytes))
+        Ok(LogHead::at(&entry, &bytes))
     }
 
     /// The last position up to `end` whose time is not after `time`.
@@ -85,7 +85,7 @@ impl Log<'_> {
     }
 }
 
-impl BlockSource for Log<'_> {
+impl BlockSource for LogReader<'_> {
     fn block(&self, cid: &Cid) -> std::result::Result<Cow<'_, [u8]>, TreeError> {
         let bytes = self
             .disk

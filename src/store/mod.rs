@@ -41,30 +41,30 @@ use std::{
     sync::Arc,
 };
 
-pub use entry::{Draft, Entry, Evidence, Head, Origin};
+pub use entry::{CommitEvidence, DraftEntry, FactOrigin, LogEntry, LogHead};
 pub use evidence::{EvidenceError, prove};
 pub use file_system::make_private_folder;
 pub use folder::{HOLD_KEY, require_creatable};
-pub use log::Log;
+pub use log::LogReader;
 pub use ownership::hand_back;
 use parking_lot::MappedRwLockReadGuard;
-pub use route::Leader;
-pub use table::Table;
+pub use route::LeaderLink;
+pub use table::StateTable;
 use tokio::sync::watch;
-pub use view_at::{Past, StoredRecord};
-pub use write::{Cell, Group, Write};
-pub use writer::Journal;
+pub use view_at::{StoredRecord, ViewAt};
+pub use write::{KeyValue, StoreWrite, WriteBatch};
+pub use writer::WriteJournal;
 
 use self::{
     disk::KeyspaceId,
-    integrity::{Cure, Damage},
-    notes::Position,
+    integrity::{DamageCure, FolderDamage},
+    notes::JournalPosition,
     replica::LogReplica,
     route::WriteRoute,
     writer::{LocalJournal, LogWriter},
 };
 use crate::{
-    acl::{Section, View, recency::Comparison},
+    acl::{RepoSection, View, recency::RepoComparison},
     proto::{Clock, Did, Timestamp},
     tasks::Tasks,
 };
@@ -91,7 +91,7 @@ pub enum StoreError {
     #[error("the data folder holds a damaged {0}; run `muster verify`")]
     Damaged(&'static str),
     #[error("the data folder {folder:?} is damaged: {damage}. {cure}")]
-    DamagedFolder { folder: PathBuf, damage: Damage, cure: Cure },
+    DamagedFolder { folder: PathBuf, damage: FolderDamage, cure: DamageCure },
     #[error(
         "the data folder {0:?} is a copy of a cluster's log, and only the cluster may change it; give --nats, or ask a running node"
     )]
@@ -131,7 +131,7 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 
 /// How much of the disk the store takes, and how much is free, in bytes.
 #[derive(serde::Serialize, serde::Deserialize)]
-pub struct Sizes {
+pub struct DiskSizes {
     pub database: u64,
     /// The log and its evidence, less what is still only in the journal.
     pub log: u64,
@@ -163,13 +163,18 @@ impl Store {
 
     /// A store of the same folder, with a writer in this process. The writer stops `tasks` if the
     /// journal is lost, and fails them if the disk is lost.
-    pub fn writing_to(&self, journal: impl Journal, clock: Clock, tasks: Tasks) -> Result<Self> {
+    pub fn writing_to(
+        &self,
+        journal: impl WriteJournal,
+        clock: Clock,
+        tasks: Tasks,
+    ) -> Result<Self> {
         let writer = LogWriter::start(self.replica.clone(), journal, clock, tasks)?;
         Ok(Self { replica: self.replica.clone(), route: WriteRoute::Here(Arc::new(writer)) })
     }
 
     /// A store of the same folder, whose writes go to a cluster's leader.
-    pub fn writing_through(&self, leader: Arc<dyn Leader>) -> Self {
+    pub fn writing_through(&self, leader: Arc<dyn LeaderLink>) -> Self {
         Self { replica: self.replica.clone(), route: WriteRoute::Through(leader) }
     }
 
@@ -179,13 +184,13 @@ impl Store {
     }
 
     /// How much of a cluster's stream the folder has. `None` outside a cluster.
-    pub fn position(&self) -> Option<Position> {
+    pub fn position(&self) -> Option<JournalPosition> {
         self.replica.position.borrow().clone()
     }
 
     /// Waits until the view has a cluster's stream up to that message.
-    pub async fn reaches(&self, message: u64) {
-        let has_message = |position: &Option<Position>| {
+    pub async fn wait_for_message(&self, message: u64) {
+        let has_message = |position: &Option<JournalPosition>| {
             position.as_ref().map_or(0, |position| position.seq) >= message
         };
         // The sender is in `self`, so this cannot fail.
@@ -195,23 +200,23 @@ impl Store {
     /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment
     /// sooner.
     pub async fn settled(&self) -> Result<()> {
-        self.reaches(self.notes().position()?.map_or(0, |position| position.seq)).await;
+        self.wait_for_message(self.notes().position()?.map_or(0, |position| position.seq)).await;
         Ok(())
     }
 
     /// Applies a batch of writes from a cluster's stream, unless the folder has the batch. This
     /// blocks.
-    pub fn receive(&self, group: Group, position: Position) -> Result<()> {
+    pub fn receive(&self, group: WriteBatch, position: JournalPosition) -> Result<()> {
         self.replica.apply(group, Some(position))
     }
 
     /// Notes that the view had all of its cluster's log at that time.
-    pub fn heard(&self, time: Timestamp) {
+    pub fn note_heard(&self, time: Timestamp) {
         self.replica.cache.note_heard(time);
     }
 
     /// Notes that a repo has been compared with its PDS. This is kept in memory only.
-    pub fn note_comparison(&self, section: &Section, comparison: Comparison) {
+    pub fn note_comparison(&self, section: &RepoSection, comparison: RepoComparison) {
         self.replica.cache.note_comparison(section, comparison);
     }
 
@@ -227,7 +232,7 @@ impl Store {
     }
 
     /// Brings a repo's rules into [`Self::view`].
-    pub async fn load_rules(&self, section: &Section) -> Result<()> {
+    pub async fn load_rules(&self, section: &RepoSection) -> Result<()> {
         self.replica.cache.load_rules(section).await
     }
 
@@ -250,11 +255,11 @@ impl Store {
     }
 
     /// The view as it was at `seq`, read from disk.
-    pub fn at(&self, seq: u64) -> Past {
-        Past::new(self.replica.disk.clone(), seq)
+    pub fn at(&self, seq: u64) -> ViewAt {
+        ViewAt::new(self.replica.disk.clone(), seq)
     }
 
-    pub fn log(&self) -> Log<'_> {
+    pub fn log(&self) -> LogReader<'_> {
         self.replica.disk.log()
     }
 
@@ -267,8 +272,8 @@ impl Store {
     pub fn table<T: serde::Serialize + serde::de::DeserializeOwned>(
         &self,
         name: &'static str,
-    ) -> Table<T> {
-        Table::new(self.replica.disk.clone(), self.route.clone(), name)
+    ) -> StateTable<T> {
+        StateTable::new(self.replica.disk.clone(), self.route.clone(), name)
     }
 
     /// The stored trail of decisions.
@@ -282,7 +287,7 @@ impl Store {
     }
 
     /// Queues a write. Writes become durable in the order of these calls.
-    pub async fn submit(&self, write: Write) -> Result<()> {
+    pub async fn submit(&self, write: StoreWrite) -> Result<()> {
         match &self.route {
             WriteRoute::Here(writer) => writer.submit(write, None).await,
             other => other.commit(write).await.map(drop),
@@ -290,7 +295,7 @@ impl Store {
     }
 
     /// Waits until a write, and all before it, are durable and in the view. Gives the position.
-    pub async fn commit(&self, write: Write) -> Result<u64> {
+    pub async fn commit(&self, write: StoreWrite) -> Result<u64> {
         Ok(self.route.commit(write).await?.unwrap_or_else(|| self.view().seq))
     }
 
@@ -298,7 +303,7 @@ impl Store {
     pub async fn flush(&self) -> Result<u64> {
         match self.route {
             WriteRoute::Nowhere(_) => Ok(self.view().seq),
-            _ => self.commit(Write::default()).await,
+            _ => self.commit(StoreWrite::default()).await,
         }
     }
 
@@ -315,9 +320,9 @@ impl Store {
         self.replica.disk.folder()
     }
 
-    pub fn sizes(&self) -> Result<Sizes> {
+    pub fn sizes(&self) -> Result<DiskSizes> {
         let bytes_of = |id| self.replica.disk.keyspace(id).disk_space();
-        Ok(Sizes {
+        Ok(DiskSizes {
             database: self.replica.disk.bytes()?,
             log: bytes_of(KeyspaceId::Log) + bytes_of(KeyspaceId::Blocks),
             free: self.replica.disk.free_bytes()?,
@@ -325,7 +330,7 @@ impl Store {
     }
 
     /// Everything as it is at this instant, to be written out while work goes on. This blocks.
-    pub fn backup(&self, now: Timestamp) -> Result<backup::Backup> {
-        backup::Backup::take(self.replica.disk.clone(), now)
+    pub fn backup(&self, now: Timestamp) -> Result<backup::BackupSnapshot> {
+        backup::BackupSnapshot::take(self.replica.disk.clone(), now)
     }
 }

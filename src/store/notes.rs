@@ -4,22 +4,22 @@ use fjall::Keyspace;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
-    Cell, Result, Write,
+    KeyValue, Result, StoreWrite,
     disk::{KeyspaceId, StoreDatabase},
     encoding::{decode, encode, key_part, make_key},
     note_keys::{CHECKED, CHECKPOINT, CURSOR, NOTICE, POSITION, RESTORATION, STREAM_ORIGIN},
 };
 use crate::{
     acl::{
-        Section,
-        fact::{Scope, Service},
+        RepoSection,
+        fact::{SectionScope, Service},
     },
     proto::{Cid, Did, ServiceUrl, Tid, Timestamp, key::PublicKey},
 };
 
 /// The last message of a cluster's stream that a folder has taken in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct JournalPosition {
     pub seq: u64,
     /// No other stream has a message with this id.
     pub id: String,
@@ -27,20 +27,20 @@ pub struct Position {
 
 /// Where a followed repo stands. Its presence is what makes a repo followed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Checkpoint {
+pub struct SectionCheckpoint {
     pub repo: Did,
-    #[serde(default, skip_serializing_if = "Scope::is_holds")]
-    pub scope: Scope,
+    #[serde(default, skip_serializing_if = "SectionScope::is_holds")]
+    pub scope: SectionScope,
     /// `None` until the repo has been read whole.
     pub head: Option<RepoHead>,
     /// How many live records the section's collections have.
     pub rules: u64,
-    pub usage: Usage,
+    pub usage: StorageUsage,
 }
 
-impl Checkpoint {
-    pub fn section(&self) -> Section {
-        Section { repo: self.repo.clone(), scope: self.scope.clone() }
+impl SectionCheckpoint {
+    pub fn section(&self) -> RepoSection {
+        RepoSection { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
     /// The repo and revision that `minRev` is compared with. Only hold records have such a
@@ -53,7 +53,7 @@ impl Checkpoint {
     }
 }
 
-pub(super) fn checkpoint_key(Section { repo, scope }: &Section) -> Vec<u8> {
+pub(super) fn checkpoint_key(RepoSection { repo, scope }: &RepoSection) -> Vec<u8> {
     make_key(CHECKPOINT, &[scope.as_str(), repo.as_str()])
 }
 
@@ -72,7 +72,7 @@ pub struct RepoHead {
 
 /// The last event of a source that has been handled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cursor {
+pub struct SourceCursor {
     pub seq: u64,
     /// Tells that event from another with the same number. Version 1 did not keep it.
     pub fingerprint: Option<u32>,
@@ -80,7 +80,7 @@ pub struct Cursor {
 
 /// Bytes written for a repo that the operator did not name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
+pub struct StorageUsage {
     /// Days since 1970, UTC.
     pub day: i64,
     pub today: u64,
@@ -89,7 +89,7 @@ pub struct Usage {
 
 /// An `#account` event that has not yet become a fact.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Notice {
+pub struct AccountNotice {
     pub by: Service,
     pub inactive: Option<String>,
 }
@@ -129,7 +129,7 @@ impl WorkingState<'_> {
         self.keyspace.prefix(prefix).map(|item| decode(&item.value()?, "note")).collect()
     }
 
-    pub(super) fn position(self) -> Result<Option<Position>> {
+    pub(super) fn position(self) -> Result<Option<JournalPosition>> {
         self.get(POSITION.into())
     }
 
@@ -138,33 +138,33 @@ impl WorkingState<'_> {
         self.get(STREAM_ORIGIN.into())
     }
 
-    pub fn cursor(self, source: &ServiceUrl) -> Result<Option<Cursor>> {
+    pub fn cursor(self, source: &ServiceUrl) -> Result<Option<SourceCursor>> {
         let Some(value) = self.keyspace.get(make_key(CURSOR, &[source.as_str()]))? else {
             return Ok(None);
         };
 
         // Version 1 of the data folder stored the number alone.
         if let Ok(seq) = decode(&value, "note") {
-            return Ok(Some(Cursor { seq, fingerprint: None }));
+            return Ok(Some(SourceCursor { seq, fingerprint: None }));
         }
         decode(&value, "note").map(Some)
     }
 
-    pub fn checkpoints(self) -> Result<Vec<Checkpoint>> {
+    pub fn checkpoints(self) -> Result<Vec<SectionCheckpoint>> {
         self.all(vec![CHECKPOINT])
     }
 
-    pub fn checkpoint(self, section: &Section) -> Result<Option<Checkpoint>> {
+    pub fn checkpoint(self, section: &RepoSection) -> Result<Option<SectionCheckpoint>> {
         self.get(checkpoint_key(section))
     }
 
     /// When an account was last looked up, if ever.
-    pub fn checked(self, did: &Did) -> Result<Option<Timestamp>> {
+    pub fn last_looked_up(self, did: &Did) -> Result<Option<Timestamp>> {
         self.get(make_key(CHECKED, &[did.as_str()]))
     }
 
     /// Every account looked up since `time`.
-    pub fn checked_since(self, time: Timestamp) -> impl Iterator<Item = Result<Did>> + use<> {
+    pub fn looked_up_since(self, time: Timestamp) -> impl Iterator<Item = Result<Did>> + use<> {
         let read = move |item: fjall::Guard| {
             let (key, value) = item.into_inner()?;
             if decode::<Timestamp>(&value, "note")? < time {
@@ -185,33 +185,42 @@ impl WorkingState<'_> {
     }
 
     /// The account's `#account` events that have not yet become facts, one for each service.
-    pub fn notices(self, did: &Did) -> Result<Vec<Notice>> {
+    pub fn notices(self, did: &Did) -> Result<Vec<AccountNotice>> {
         self.all(make_key(NOTICE, &[did.as_str()]))
     }
 }
 
 /// Each of these methods sets a note, or removes the note if given `None`.
-impl Write {
+impl StoreWrite {
     fn note(&mut self, key: Vec<u8>, value: Option<&impl Serialize>) -> Result<()> {
-        self.notes.push(Cell(key, value.map(encode).transpose()?));
+        self.notes.push(KeyValue(key, value.map(encode).transpose()?));
         Ok(())
     }
 
-    pub fn cursor(&mut self, source: &ServiceUrl, cursor: Option<Cursor>) -> Result<()> {
+    pub fn set_cursor(&mut self, source: &ServiceUrl, cursor: Option<SourceCursor>) -> Result<()> {
         self.note(make_key(CURSOR, &[source.as_str()]), cursor.as_ref())
     }
 
-    pub fn checkpoint(&mut self, section: &Section, checkpoint: Option<&Checkpoint>) -> Result<()> {
-        self.rev = checkpoint.and_then(Checkpoint::rev);
+    pub fn set_checkpoint(
+        &mut self,
+        section: &RepoSection,
+        checkpoint: Option<&SectionCheckpoint>,
+    ) -> Result<()> {
+        self.rev = checkpoint.and_then(SectionCheckpoint::rev);
         self.note(checkpoint_key(section), checkpoint)
     }
 
     /// Notes when an account was looked up.
-    pub fn checked(&mut self, did: &Did, time: Timestamp) -> Result<()> {
+    pub fn set_looked_up(&mut self, did: &Did, time: Timestamp) -> Result<()> {
         self.note(make_key(CHECKED, &[did.as_str()]), Some(&time))
     }
 
-    pub fn notice(&mut self, did: &Did, by: &Service, notice: Option<&Notice>) -> Result<()> {
+    pub fn set_notice(
+        &mut self,
+        did: &Did,
+        by: &Service,
+        notice: Option<&AccountNotice>,
+    ) -> Result<()> {
         self.note(make_key(NOTICE, &[did.as_str(), by.url().as_str()]), notice)
     }
 }

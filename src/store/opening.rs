@@ -5,12 +5,12 @@ use std::{fs, io, path::Path};
 use fjall::{Database, Keyspace};
 
 use super::{
-    Entry, Result, StoreError,
+    LogEntry, Result, StoreError,
     encoding::decode,
     engine::{self, OpenError, VIEW_PREFIX, existing_keyspace},
     file_system::remove_folder,
     folder::{DATABASE, DataFolder},
-    integrity::{Cure, Damage, files, mark::ProgressMark, stamps::WriteStamp},
+    integrity::{DamageCure, FolderDamage, files, mark::ProgressMark, stamps::WriteStamp},
     note_keys::{POSITION, VIEW_NUMBER},
     view_keys::BY_ACCOUNT,
 };
@@ -34,7 +34,7 @@ pub struct OpenedDatabase {
     pub notes: CheckedKeyspace,
     pub hold: CheckedKeyspace,
     pub decisions: Keyspace,
-    pub view: std::result::Result<CheckedKeyspace, Damage>,
+    pub view: std::result::Result<CheckedKeyspace, FolderDamage>,
     pub view_number: u64,
     /// The log's last entry.
     pub seq: u64,
@@ -66,7 +66,7 @@ pub fn open(
     let last_synced_batch =
         mark.filter(|mark| !mark.in_cluster).map_or(u64::MAX, |mark| mark.batch);
     let mark = mark.unwrap_or_default();
-    let cure = if mark.in_cluster { Cure::Rejoin } else { Cure::Repair };
+    let cure = if mark.in_cluster { DamageCure::Rejoin } else { DamageCure::Repair };
     let explain = |error| match error {
         OpenError::Damaged(damage) => folder.damaged(damage, cure),
         OpenError::Failed(error) => error,
@@ -84,7 +84,7 @@ pub fn open(
         return Err(folder.damaged(damage, cure));
     }
     if broken_view == BrokenView::Refuse {
-        return Err(folder.damaged(damage, Cure::Rebuild));
+        return Err(folder.damaged(damage, DamageCure::Rebuild));
     }
     delete_views(&path).map_err(failed)?;
     open_engine(&path)
@@ -138,7 +138,7 @@ fn check_keyspaces(
     let readable = |name: &str| {
         let keyspace = existing_keyspace(&database, name)?;
         files::check_tables(&keyspace, table_bytes)?;
-        Ok::<_, Damage>(keyspace)
+        Ok::<_, FolderDamage>(keyspace)
     };
     let log = readable("log")?;
     let seq = check_log(&log, mark)?;
@@ -147,10 +147,14 @@ fn check_keyspaces(
         let keyspace = readable(name)?;
         let stamp = WriteStamp::read(&keyspace)?;
         if stamp.seq > seq {
-            return Err(Damage::AheadOfLog { keyspace: name.into(), ahead: stamp.seq, found: seq });
+            return Err(FolderDamage::AheadOfLog {
+                keyspace: name.into(),
+                ahead: stamp.seq,
+                found: seq,
+            });
         }
         if stamp.number < marked_writes {
-            return Err(Damage::LostWrites(name.into()));
+            return Err(FolderDamage::LostWrites(name.into()));
         }
         Ok(CheckedKeyspace { keyspace, stamp })
     };
@@ -166,7 +170,7 @@ fn check_keyspaces(
     let view = stamped(&format!("{VIEW_PREFIX}{view_number}"), 0);
     let view = match view.and_then(|view| check_view(view, seq)) {
         // The log has lost what the view still shows, so a rebuild would hide the loss.
-        Err(damage @ Damage::AheadOfLog { .. }) => return Err(damage.into()),
+        Err(damage @ FolderDamage::AheadOfLog { .. }) => return Err(damage.into()),
         view => view,
     };
 
@@ -188,31 +192,36 @@ fn check_keyspaces(
 /// Checks that the log has lost no entry, and gives the number of its last entry.
 fn check_log(log: &Keyspace, mark: &ProgressMark) -> std::result::Result<u64, OpenError> {
     let seq = match log.last_key_value() {
-        Some(last) => decode::<Entry>(&last.value()?, "log entry")?.seq,
+        Some(last) => decode::<LogEntry>(&last.value()?, "log entry")?.seq,
         None => 0,
     };
     if seq < mark.seq {
-        return Err(Damage::ShortLog { found: seq, expected: mark.seq, time: mark.time }.into());
+        return Err(
+            FolderDamage::ShortLog { found: seq, expected: mark.seq, time: mark.time }.into()
+        );
     }
     // No entry is ever replaced or deleted, so this count is exact.
     if (log.approximate_len() as u64) < seq {
-        return Err(Damage::LostWrites("log".into()).into());
+        return Err(FolderDamage::LostWrites("log".into()).into());
     }
     Ok(seq)
 }
 
 /// Checks that the view is as of `seq`, which is the log's last entry.
-fn check_view(view: CheckedKeyspace, seq: u64) -> std::result::Result<CheckedKeyspace, Damage> {
+fn check_view(
+    view: CheckedKeyspace,
+    seq: u64,
+) -> std::result::Result<CheckedKeyspace, FolderDamage> {
     let name = view.keyspace.name().to_string();
     if view.stamp.number > 0 {
-        return if view.stamp.seq < seq { Err(Damage::LostWrites(name)) } else { Ok(view) };
+        return if view.stamp.seq < seq { Err(FolderDamage::LostWrites(name)) } else { Ok(view) };
     }
 
     // Version 1 of the data folder has no stamps, but the view indexes entries by their accounts.
     for row in view.keyspace.prefix([BY_ACCOUNT]) {
         let ahead = row.key()?.last_chunk().copied().map_or(0, u64::from_be_bytes);
         if ahead > seq {
-            return Err(Damage::AheadOfLog { keyspace: name, ahead, found: seq });
+            return Err(FolderDamage::AheadOfLog { keyspace: name, ahead, found: seq });
         }
     }
     Ok(view)

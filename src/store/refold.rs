@@ -5,17 +5,17 @@ use std::path::Path;
 use fjall::Keyspace;
 
 use super::{
-    EvidenceError, Head, StoreError,
+    EvidenceError, LogHead, StoreError,
     disk::{DiskBatch, KeyspaceId, ROWS, RefoldTarget, StoreDatabase},
     evidence::record_blocks,
     folder,
-    integrity::Cure,
+    integrity::DamageCure,
     opening::BrokenView,
     ownership::ActingAsOwner,
     prove,
     view::fold,
 };
-use crate::{acl::fact::Fact, proto::block::Blocks};
+use crate::{acl::fact::Fact, proto::block::BlockMap};
 
 const BATCH_BYTES: usize = 4 << 20;
 
@@ -39,12 +39,12 @@ pub enum RefoldError {
 impl RefoldError {
     /// What would mend the folder. `None` if the folder was not shown to be damaged, as when
     /// another muster has the folder open.
-    pub fn cure(&self) -> Option<Cure> {
+    pub fn cure(&self) -> Option<DamageCure> {
         match self {
             Self::Chain(_) | Self::Evidence(..) | Self::Store(StoreError::Damaged(_)) => {
-                Some(Cure::Repair)
+                Some(DamageCure::Repair)
             }
-            Self::View(_) => Some(Cure::Rebuild),
+            Self::View(_) => Some(DamageCure::Rebuild),
             Self::Store(StoreError::DamagedFolder { cure, .. }) => Some(*cure),
             Self::Store(_) => None,
         }
@@ -60,7 +60,7 @@ pub(super) enum ProofChecking {
 
 /// Makes a new view beside the old, and switches only once it is whole.
 /// `progress` is told how many entries are done, and of how many.
-pub fn rebuild(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
+pub fn rebuild(path: &Path, progress: impl FnMut(u64, u64)) -> Result<LogHead, RefoldError> {
     rebuild_with(path, ProofChecking::Skip, progress)
 }
 
@@ -69,7 +69,7 @@ pub(super) fn rebuild_with(
     path: &Path,
     proofs: ProofChecking,
     progress: impl FnMut(u64, u64),
-) -> Result<Head, RefoldError> {
+) -> Result<LogHead, RefoldError> {
     folder::require_existing(path)?;
     let _owner = ActingAsOwner::of(path);
     let RefoldTarget { disk, old_view } = StoreDatabase::open_to_refold(path, BrokenView::Delete)?;
@@ -84,7 +84,7 @@ pub(super) fn rebuild_with(
 }
 
 /// Checks every file, the chain, every signature and tree proof, and that the view is the log's.
-pub fn verify(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, RefoldError> {
+pub fn verify(path: &Path, progress: impl FnMut(u64, u64)) -> Result<LogHead, RefoldError> {
     folder::require_existing(path)?;
     let _owner = ActingAsOwner::of(path);
     let RefoldTarget { disk, old_view } = StoreDatabase::open_to_refold(path, BrokenView::Refuse)?;
@@ -93,9 +93,11 @@ pub fn verify(path: &Path, progress: impl FnMut(u64, u64)) -> Result<Head, Refol
     let new_view = disk.keyspace(KeyspaceId::View);
     let difference = match old_view {
         Ok(old_view) => first_difference(&old_view, new_view).map_err(StoreError::from),
-        Err(damage) => {
-            Err(StoreError::DamagedFolder { folder: path.into(), damage, cure: Cure::Rebuild })
-        }
+        Err(damage) => Err(StoreError::DamagedFolder {
+            folder: path.into(),
+            damage,
+            cure: DamageCure::Rebuild,
+        }),
     };
     disk.delete_keyspace(new_view.clone())?;
     match difference? {
@@ -109,10 +111,10 @@ fn fold_log(
     disk: &StoreDatabase,
     proofs: ProofChecking,
     mut progress: impl FnMut(u64, u64),
-) -> Result<Head, RefoldError> {
+) -> Result<LogHead, RefoldError> {
     let log = disk.log();
     let end = log.head()?.seq;
-    let mut head = Head::default();
+    let mut head = LogHead::default();
     let mut batch = DiskBatch::default();
     let mut bytes = 0;
 
@@ -128,7 +130,7 @@ fn fold_log(
                 prove(&entry, records, &Vec::from_iter(&records.changes), &log)
             }
             Fact::Records(records) => record_blocks(&records.changes, &log),
-            _ => Ok(Blocks::default()),
+            _ => Ok(BlockMap::default()),
         };
         let blocks = blocks.map_err(|error| RefoldError::Evidence(entry.seq, error))?;
         fold(&mut batch, &entry, &blocks)?;

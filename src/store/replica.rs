@@ -6,18 +6,18 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{
-    Head, Result, StoreError,
+    LogHead, Result, StoreError,
     cache::{FoldedEntry, ViewCache},
     disk::{DiskBatch, KeyspaceId, StoreDatabase},
     encoding::encode,
     note_keys::POSITION,
-    notes::Position,
+    notes::JournalPosition,
     view::{self, fold},
-    write::{Cell, ChainedEntry, Group, SealedWrite},
+    write::{ChainedEntry, KeyValue, SealedWrite, WriteBatch},
 };
 use crate::{
-    acl::fact::{Fact, Records},
-    proto::{Did, Tid, block::Blocks, mst::BlockSource},
+    acl::fact::{Fact, RecordBatch},
+    proto::{Did, Tid, block::BlockMap, mst::BlockSource},
 };
 
 /// This machine's copy of the log and of the view: the database, and the part that is in memory.
@@ -26,9 +26,9 @@ pub struct LogReplica {
     pub cache: Arc<ViewCache>,
     /// The end of the log. The lock is held from the write to the disk until the view in memory has
     /// it.
-    head: Mutex<Head>,
+    head: Mutex<LogHead>,
     /// `None` unless the folder has taken in a part of a cluster's stream.
-    pub position: watch::Sender<Option<Position>>,
+    pub position: watch::Sender<Option<JournalPosition>>,
 }
 
 /// What one write changes in the view in memory, once the write is on disk.
@@ -60,13 +60,13 @@ impl LogReplica {
         })
     }
 
-    pub fn head(&self) -> Head {
+    pub fn head(&self) -> LogHead {
         *self.head.lock()
     }
 
     /// Stores and folds a batch of writes, whole or not at all. With a `position`, a cluster's
     /// stream has the writes already, so they need not be synced, and may come twice.
-    pub fn apply(&self, writes: Group, position: Option<Position>) -> Result<()> {
+    pub fn apply(&self, writes: WriteBatch, position: Option<JournalPosition>) -> Result<()> {
         let mut stored_head = self.head.lock();
         let applied_seq = self.position.borrow().as_ref().map_or(0, |applied| applied.seq);
         if position.as_ref().is_some_and(|position| position.seq <= applied_seq) {
@@ -109,7 +109,7 @@ impl LogReplica {
     fn add_to_batch(
         &self,
         write: SealedWrite,
-        head: &mut Head,
+        head: &mut LogHead,
         batch: &mut DiskBatch,
     ) -> Result<FoldedWrite> {
         let SealedWrite { entries, mut blocks, notes, rows, rev } = write;
@@ -128,10 +128,10 @@ impl LogReplica {
         for (cid, bytes) in blocks {
             batch.set(KeyspaceId::Blocks, cid.to_bytes(), Some(bytes));
         }
-        for Cell(key, value) in notes {
+        for KeyValue(key, value) in notes {
             batch.set(KeyspaceId::Notes, key, value);
         }
-        for Cell(key, row) in rows {
+        for KeyValue(key, row) in rows {
             batch.set(KeyspaceId::Hold, key, row);
         }
         Ok(FoldedWrite { entries: folded, rev })
@@ -139,7 +139,7 @@ impl LogReplica {
 
     /// Reads from disk the records that `blocks` lacks, since an import sends blocks ahead of
     /// entries.
-    fn add_stored_blocks(&self, records: &Records, blocks: &mut Blocks) {
+    fn add_stored_blocks(&self, records: &RecordBatch, blocks: &mut BlockMap) {
         for cid in records.changes.iter().filter_map(|change| change.cid) {
             if !blocks.contains_key(&cid)
                 && let Ok(block) = self.disk.log().block(&cid)

@@ -4,13 +4,13 @@ use std::{path::PathBuf, sync::Arc};
 
 use futures_util::future::BoxFuture;
 
-use super::{Result, StoreError, Write, writer::LogWriter};
+use super::{Result, StoreError, StoreWrite, writer::LogWriter};
 
 /// The node of a cluster that has the writer, as any node reaches it.
-pub trait Leader: Send + Sync {
+pub trait LeaderLink: Send + Sync {
     /// Has the leader make a write. Ends once this node's view has the write, or has the row that
     /// it conflicted with.
-    fn commit(&self, write: Write) -> BoxFuture<'_, Result<()>>;
+    fn commit(&self, write: StoreWrite) -> BoxFuture<'_, Result<()>>;
 
     /// Waits briefly for every write that has been answered, and fails at once if it is cut off.
     fn catch_up(&self) -> BoxFuture<'_, Result<()>>;
@@ -22,7 +22,7 @@ pub enum WriteRoute {
     /// The writer runs in this process.
     Here(Arc<LogWriter>),
     /// The writer runs on the cluster's leader.
-    Through(Arc<dyn Leader>),
+    Through(Arc<dyn LeaderLink>),
     /// The folder is a copy of a cluster's log, and a write of its own would fork that log.
     Nowhere(PathBuf),
 }
@@ -30,7 +30,7 @@ pub enum WriteRoute {
 impl WriteRoute {
     /// Waits until a write is durable and in the view. Gives the log's position afterwards, if the
     /// writer is here.
-    pub async fn commit(&self, write: Write) -> Result<Option<u64>> {
+    pub async fn commit(&self, write: StoreWrite) -> Result<Option<u64>> {
         match self {
             Self::Here(writer) => {
                 let (done, wait) = tokio::sync::oneshot::channel();

@@ -6,24 +6,24 @@ use std::{marker::PhantomData, sync::Arc};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Result, StoreError, Write,
+    Result, StoreError, StoreWrite,
     disk::{KeyspaceId, StoreDatabase},
     encoding::{decode, encode, key_part, table_prefix, table_row_key},
     route::WriteRoute,
-    write::Cell,
+    write::KeyValue,
 };
 
 const DISCARD_AT_ONCE: usize = 2_000;
 
 /// A named table whose rows have the type `T`, and are found by a text id.
-pub struct Table<T> {
+pub struct StateTable<T> {
     disk: Arc<StoreDatabase>,
     route: WriteRoute,
     name: &'static str,
     rows: PhantomData<fn() -> T>,
 }
 
-impl<T: Serialize + DeserializeOwned> Table<T> {
+impl<T: Serialize + DeserializeOwned> StateTable<T> {
     pub(super) fn new(disk: Arc<StoreDatabase>, route: WriteRoute, name: &'static str) -> Self {
         Self { disk, route, name, rows: PhantomData }
     }
@@ -37,10 +37,10 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     }
 
     /// The row, and its stored form for use as a write's `unless_changed`.
-    pub fn read(&self, id: &str) -> Result<(Option<T>, Cell)> {
+    pub fn read(&self, id: &str) -> Result<(Option<T>, KeyValue)> {
         let stored = self.disk.keyspace(KeyspaceId::Hold).get(self.row_key(id))?;
         let row = stored.as_ref().map(|row| decode(row, self.name)).transpose()?;
-        Ok((row, Cell(self.row_key(id), stored.map(|row| row.to_vec()))))
+        Ok((row, KeyValue(self.row_key(id), stored.map(|row| row.to_vec()))))
     }
 
     /// The first row whose id is `id` or sorts after `id`, with the row's own id.
@@ -59,7 +59,7 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     }
 
     /// The rows whose ids start with `start`, with their ids.
-    pub fn starting(&self, start: &str) -> impl Iterator<Item = Result<(String, T)>> + use<T> {
+    pub fn with_prefix(&self, start: &str) -> impl Iterator<Item = Result<(String, T)>> + use<T> {
         let name = self.name;
         let prefix = [&table_prefix(name), start.as_bytes()].concat();
         self.disk.keyspace(KeyspaceId::Hold).prefix(prefix).map(move |row| {
@@ -70,16 +70,16 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
 
     /// How many rows have ids that start with `start`.
     pub fn count(&self, start: &str) -> usize {
-        self.starting(start).count()
+        self.with_prefix(start).count()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Result<T>> + use<T> {
-        self.starting("").map(|row| Ok(row?.1))
+        self.with_prefix("").map(|row| Ok(row?.1))
     }
 
     /// Sets a row. The change is durable on return, as are those of `update` and `discard`.
     pub async fn put(&self, id: &str, row: &T) -> Result<()> {
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         self.put_in(&mut write, id, row)?;
         self.route.commit(write).await.map(drop)
     }
@@ -89,7 +89,7 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     pub async fn update(&self, id: &str, change: impl Fn(Option<T>) -> Option<T>) -> Result<bool> {
         loop {
             let (old, as_read) = self.read(id)?;
-            let mut write = Write { unless_changed: Some(as_read), ..Write::default() };
+            let mut write = StoreWrite { unless_changed: Some(as_read), ..StoreWrite::default() };
             match change(old) {
                 Some(new) => self.put_in(&mut write, id, &new)?,
                 None => return Ok(false),
@@ -105,20 +105,20 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
     }
 
     /// Makes the row a part of `write`, which will be durable whole or not at all.
-    pub fn put_in(&self, write: &mut Write, id: &str, row: &T) -> Result<()> {
-        write.rows.push(Cell(self.row_key(id), Some(encode(row)?)));
+    pub fn put_in(&self, write: &mut StoreWrite, id: &str, row: &T) -> Result<()> {
+        write.rows.push(KeyValue(self.row_key(id), Some(encode(row)?)));
         Ok(())
     }
 
     /// Makes the row's deletion a part of `write`.
-    pub fn discard_in(&self, write: &mut Write, id: &str) {
-        write.rows.push(Cell(self.row_key(id), None));
+    pub fn discard_in(&self, write: &mut StoreWrite, id: &str) {
+        write.rows.push(KeyValue(self.row_key(id), None));
     }
 
     /// Deletes rows, in as many writes as their number needs.
     pub async fn discard(&self, ids: &[String]) -> Result<()> {
         for ids in ids.chunks(DISCARD_AT_ONCE) {
-            let mut write = Write::default();
+            let mut write = StoreWrite::default();
             for id in ids {
                 self.discard_in(&mut write, id);
             }

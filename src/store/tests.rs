@@ -7,13 +7,13 @@ use super::{
 };
 use crate::{
     acl::{
-        fact::{Change, Fact, Part, Records, Scope},
+        fact::{ChangePart, Fact, LoggedRecordChange, RecordBatch, SectionScope},
         sync::RepoSync,
         tests::cbor,
     },
     proto::{
         Timestamp,
-        block::{Blocks, cid_of},
+        block::{BlockMap, cid_of},
     },
 };
 
@@ -26,27 +26,27 @@ fn open(folder: &Path, cache: u64) -> Store {
 }
 
 /// Declares or deletes holds of repo `n`, by name.
-fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> Write {
+fn declare(n: u8, holds: &[(&str, bool)], part: Option<(u64, bool)>) -> StoreWrite {
     let bytes = cbor(&json!({}));
-    let changes = holds.iter().map(|(name, live)| Change {
+    let changes = holds.iter().map(|(name, live)| LoggedRecordChange {
         path: format!("io.atcr.hold/{name}").parse().unwrap(),
         cid: live.then(|| cid_of(&bytes)),
     });
-    let records = Records {
+    let records = RecordBatch {
         repo: repo(n),
-        scope: Scope::Holds,
+        scope: SectionScope::Holds,
         rev: "3jzfcijpj2z2a".parse().unwrap(),
         changes: changes.collect(),
-        part: part.map(|(change, closing)| Part { change, closing }),
+        part: part.map(|(change, closing)| ChangePart { change, closing }),
     };
     let sync = Fact::Sync {
         repo: repo(n),
-        scope: Scope::Holds,
+        scope: SectionScope::Holds,
         state: RepoSync { read: true, ..RepoSync::default() },
     };
 
-    let mut write = Write::of(Origin::Muster, sync);
-    write.fact(Origin::Muster, Fact::Records(records));
+    let mut write = StoreWrite::of(FactOrigin::Muster, sync);
+    write.add_fact(FactOrigin::Muster, Fact::Records(records));
     write.blocks.insert(cid_of(&bytes), bytes);
     write
 }
@@ -63,7 +63,7 @@ fn on_disk(store: &Store, seq: u64) -> String {
 /// The one-letter names of repo `n`'s holds, joined, as the view in memory has them.
 async fn in_memory(store: &Store, n: u8) -> String {
     let view = loop {
-        store.load_rules(&Section::holds(&repo(n))).await.unwrap();
+        store.load_rules(&RepoSection::holds(&repo(n))).await.unwrap();
         // A closing entry may evict them again at any moment.
         if let Some(view) = Some(store.view()).filter(|view| view.repos[&repo(n)].rules.is_some()) {
             break view;
@@ -115,7 +115,7 @@ async fn a_repo_that_outgrows_the_cache_leaves_it_and_pushes_nobody_out() {
     store.commit(declare(2, &[("more", true)], None)).await.unwrap();
     assert_eq!(loaded(), [false, false]);
     in_memory(&store, 1).await;
-    store.load_rules(&Section::holds(&repo(2))).await.unwrap();
+    store.load_rules(&RepoSection::holds(&repo(2))).await.unwrap();
     assert_eq!(loaded(), [true, false]);
 }
 
@@ -152,7 +152,7 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
         disk.keyspace(space).range(ROWS).map(|item| item.into_inner().unwrap()).collect()
     };
     let disk = StoreDatabase::open(folder.path()).unwrap();
-    let blocks: Blocks = pairs(&disk, KeyspaceId::Blocks)
+    let blocks: BlockMap = pairs(&disk, KeyspaceId::Blocks)
         .iter()
         .map(|(_, bytes)| (cid_of(bytes), bytes.to_vec()))
         .collect();
@@ -162,7 +162,7 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
     let log = pairs(&disk, KeyspaceId::Log);
     assert_eq!(log.len(), 4);
     for (seq, (_, bytes)) in (1..).zip(log) {
-        let entry: Entry = decode(&bytes, "entry").unwrap();
+        let entry: LogEntry = decode(&bytes, "entry").unwrap();
         assert_eq!((entry.seq, entry.time.micros(), entry.prev), (seq, 9, prev));
         prev = Some(cid_of(&bytes));
         view::fold(&mut batch, &entry, &blocks).unwrap();

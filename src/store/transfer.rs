@@ -7,8 +7,8 @@ use super::{
     disk::{DiskBatch, KeyspaceId, ROWS},
     encoding::{decode, encode, table_prefix, table_row_key},
     note_keys,
-    notes::{Checkpoint, Position},
-    write::{Cell, ChainedEntry, Group, SealedWrite},
+    notes::{JournalPosition, SectionCheckpoint},
+    write::{ChainedEntry, KeyValue, SealedWrite, WriteBatch},
 };
 use crate::proto::Cid;
 
@@ -37,10 +37,10 @@ impl TransferItem {
         Self { write: SealedWrite { entries: vec![entry], ..SealedWrite::default() }, size }
     }
 
-    fn of_note(note: Cell) -> Result<Self> {
+    fn of_note(note: KeyValue) -> Result<Self> {
         let rev = match &note {
-            Cell(key, Some(value)) if note_keys::is_checkpoint(key) => {
-                decode::<Checkpoint>(value, "note")?.rev()
+            KeyValue(key, Some(value)) if note_keys::is_checkpoint(key) => {
+                decode::<SectionCheckpoint>(value, "note")?.rev()
             }
             _ => None,
         };
@@ -48,19 +48,19 @@ impl TransferItem {
         Ok(Self { write: SealedWrite { notes: vec![note], rev, ..SealedWrite::default() }, size })
     }
 
-    fn of_row(row: Cell) -> Self {
+    fn of_row(row: KeyValue) -> Self {
         let size = stored_size(&row);
         Self { write: SealedWrite { rows: vec![row], ..SealedWrite::default() }, size }
     }
 }
 
-fn stored_size(Cell(key, value): &Cell) -> usize {
+fn stored_size(KeyValue(key, value): &KeyValue) -> usize {
     key.len() + value.as_ref().map_or(0, Vec::len)
 }
 
 /// Takes items until they fill a batch, and gives the batch with the number of its items.
-fn next_batch(items: &mut TransferItems) -> Result<Option<(Group, u64)>> {
-    let mut batch = Group::default();
+fn next_batch(items: &mut TransferItems) -> Result<Option<(WriteBatch, u64)>> {
+    let mut batch = WriteBatch::default();
     let mut bytes = 0;
     while bytes < BATCH_BYTES
         && let Some(item) = items.next()
@@ -76,15 +76,15 @@ fn next_batch(items: &mut TransferItems) -> Result<Option<(Group, u64)>> {
 
 impl Store {
     /// The notes and rows that are not this machine's alone.
-    fn shared_rows(&self, space: KeyspaceId) -> impl Iterator<Item = Result<Cell>> + use<> {
+    fn shared_rows(&self, space: KeyspaceId) -> impl Iterator<Item = Result<KeyValue>> + use<> {
         let secrets = table_prefix("secret");
         let rows = self.replica.disk.keyspace(space).range(ROWS).map(|item| {
             let (key, value) = item.into_inner()?;
-            Ok(Cell(key.to_vec(), Some(value.to_vec())))
+            Ok(KeyValue(key.to_vec(), Some(value.to_vec())))
         });
         rows.filter(move |cell| match cell {
-            Ok(Cell(key, _)) if space == KeyspaceId::Notes => !note_keys::is_local(key),
-            Ok(Cell(key, _)) => !key.starts_with(&secrets),
+            Ok(KeyValue(key, _)) if space == KeyspaceId::Notes => !note_keys::is_local(key),
+            Ok(KeyValue(key, _)) => !key.starts_with(&secrets),
             Err(_) => true,
         })
     }
@@ -100,7 +100,7 @@ impl Store {
 
     /// The folder's data as batches of writes, each with the number of its items. Evidence comes
     /// first, so that the evidence is there for the entries. Nothing may write meanwhile.
-    pub fn groups(&self) -> impl Iterator<Item = Result<(Group, u64)>> + use<> {
+    pub fn transfer_batches(&self) -> impl Iterator<Item = Result<(WriteBatch, u64)>> + use<> {
         let disk = &self.replica.disk;
         let blocks = disk.keyspace(KeyspaceId::Blocks).range(ROWS).map(TransferItem::of_block);
         let entries = disk.log().entries(1..=u64::MAX).map(|item| {
@@ -117,7 +117,7 @@ impl Store {
     }
 
     /// About how many items a transfer of the folder has, for showing progress.
-    pub fn items(&self) -> u64 {
+    pub fn transfer_item_count(&self) -> u64 {
         let spaces = [KeyspaceId::Blocks, KeyspaceId::Log, KeyspaceId::Notes, KeyspaceId::Hold];
         spaces.map(|space| self.replica.disk.keyspace(space).approximate_len() as u64).iter().sum()
     }
@@ -130,7 +130,7 @@ impl Store {
     }
 
     /// Makes the folder a cluster node's, which has all of the cluster's stream up to `position`.
-    pub fn enlist(self, position: &Position) -> Result<()> {
+    pub fn join_cluster_at(self, position: &JournalPosition) -> Result<()> {
         let mut batch = DiskBatch::default();
         batch.set(KeyspaceId::Notes, note_keys::POSITION.into(), Some(encode(position)?));
         batch.set(KeyspaceId::Notes, note_keys::GATHERED.into(), None);

@@ -6,7 +6,7 @@ use fjall::{AbstractTree, Keyspace};
 
 use super::{
     Result,
-    decisions::{DecisionTable, Place, TrailEntry, What, trail_key},
+    decisions::{DecisionTable, TrailEntry, TrailEvent, TrailPosition, trail_key},
     disk::{DiskBatch, KeyspaceId},
 };
 use crate::proto::Timestamp;
@@ -37,7 +37,7 @@ impl DecisionTable<'_> {
 
     /// Drops the entries from before `horizon`. This blocks.
     pub fn drop_expired(self, horizon: Timestamp) -> Result<()> {
-        let oldest = self.since(Place::default()).next().transpose()?;
+        let oldest = self.since(TrailPosition::default()).next().transpose()?;
         if oldest.is_some_and(|oldest| oldest.time < horizon) {
             self.drop_before((horizon, 0))?;
         }
@@ -55,10 +55,10 @@ impl DecisionTable<'_> {
         let mut dropped_now = 0;
         let mut dropped_before = 0;
         let mut last = None;
-        for entry in self.since(Place::default()).take(entries_to_drop) {
+        for entry in self.since(TrailPosition::default()).take(entries_to_drop) {
             let entry = entry?;
             match entry.what {
-                What::Dropped => dropped_before += entry.count,
+                TrailEvent::Dropped => dropped_before += entry.count,
                 _ => dropped_now += entry.count,
             }
             last = Some(entry);
@@ -67,14 +67,14 @@ impl DecisionTable<'_> {
 
         // Written first, so that no crash leaves the loss unrecorded.
         let count = dropped_before + dropped_now;
-        let notice = TrailEntry { count, what: What::Dropped, node: None, ..last };
+        let notice = TrailEntry { count, what: TrailEvent::Dropped, node: None, ..last };
         self.put(std::slice::from_ref(&notice), None)?;
         self.drop_before(notice.place())?;
         Ok(dropped_now)
     }
 
     /// Deletes the entries before `end`, and gives their room back to the disk.
-    fn drop_before(self, end: Place) -> Result<()> {
+    fn drop_before(self, end: TrailPosition) -> Result<()> {
         let keyspace = self.keyspace();
         let dropped = ..trail_key(end);
         // Deleting a row takes more room, until a compaction. Dropping a table takes none.

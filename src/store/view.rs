@@ -8,7 +8,7 @@ use fjall::Keyspace;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Entry, Result, StoreError,
+    LogEntry, Result, StoreError,
     disk::{DiskBatch, KeyspaceId},
     encoding::{decode, encode, make_key, with_number},
     view_keys::{
@@ -19,10 +19,10 @@ use super::{
 use crate::{
     acl::{
         View,
-        fact::{Fact, Records, Service},
-        record::{Effect, Place, Rule},
+        fact::{Fact, RecordBatch, Service},
+        record::{HoldCoverage, Rule, RuleEffect},
     },
-    proto::{Cid, Did, RepoPath, block::Blocks},
+    proto::{Cid, Did, RepoPath, block::BlockMap},
 };
 
 /// One stored version of a record. A deletion has no CID and no bytes.
@@ -43,7 +43,7 @@ fn add_to_index(batch: &mut DiskBatch, key: Vec<u8>) {
 pub type RuleChanges = Vec<(RepoPath, Option<Arc<Rule>>)>;
 
 /// Adds an entry's effect on the view to `batch`.
-pub fn fold(batch: &mut DiskBatch, entry: &Entry, blocks: &Blocks) -> Result<RuleChanges> {
+pub fn fold(batch: &mut DiskBatch, entry: &LogEntry, blocks: &BlockMap) -> Result<RuleChanges> {
     if let Some(did) = entry.fact.account() {
         add_to_index(batch, with_number(make_key(BY_ACCOUNT, &[did.as_str()]), entry.seq));
     }
@@ -93,11 +93,11 @@ pub fn fold(batch: &mut DiskBatch, entry: &Entry, blocks: &Blocks) -> Result<Rul
 /// Adds a new version of each changed record to `batch`, and indexes the version.
 fn fold_records(
     batch: &mut DiskBatch,
-    entry: &Entry,
-    records: &Records,
-    blocks: &Blocks,
+    entry: &LogEntry,
+    records: &RecordBatch,
+    blocks: &BlockMap,
 ) -> Result<RuleChanges> {
-    let Records { repo, scope, changes, part, .. } = records;
+    let RecordBatch { repo, scope, changes, part, .. } = records;
     let seq = entry.seq;
 
     let mut rules = Vec::with_capacity(changes.len());
@@ -138,40 +138,41 @@ fn index_membership(batch: &mut DiskBatch, repo: &Did, rule: &Rule) {
 }
 
 /// Adds a hold record to each index that should lead to the record.
-fn index_hold_rule(batch: &mut DiskBatch, entry: &Entry, repo: &Did, rule: &Rule) {
+fn index_hold_rule(batch: &mut DiskBatch, entry: &LogEntry, repo: &Did, rule: &Rule) {
     let repo = repo.as_str();
     let path = rule.path.as_str();
     if let Some(member) = &rule.member {
         add_to_index(batch, make_key(BY_MEMBER, &[member.as_str(), repo, path]));
     }
     if !rule.faults.is_empty() {
-        let about = if let Place::Foreign(hold) = &rule.place { hold.repo.as_str() } else { repo };
+        let about =
+            if let HoldCoverage::Foreign(hold) = &rule.place { hold.repo.as_str() } else { repo };
         add_to_index(batch, make_key(FAULTY, &[about, repo, path]));
     }
 
     let (hold, handle) = match &rule.place {
-        Place::EveryHold => (EVERY, ""),
-        Place::Hold(name) => (name.key(), ""),
-        Place::ByHandle(handle, name) => (name.key(), handle.as_str()),
-        Place::Foreign(_) | Place::Nowhere => return,
+        HoldCoverage::EveryHold => (EVERY, ""),
+        HoldCoverage::Hold(name) => (name.key(), ""),
+        HoldCoverage::ByHandle(handle, name) => (name.key(), handle.as_str()),
+        HoldCoverage::Foreign(_) | HoldCoverage::Nowhere => return,
     };
     if hold != EVERY {
         let newest_first = format!("{:016x}", !entry.seq);
         add_to_index(batch, make_key(BY_HOLD, &[repo, hold, handle, &newest_first, path]));
     }
-    if rule.references().next().is_some() {
+    if rule.named_groups().next().is_some() {
         add_to_index(batch, make_key(REFERRING, &[repo, path]));
     }
     if rule.is_general() {
         add_to_index(batch, make_key(GENERAL, &[repo, hold, path]));
-        if matches!(rule.effect, Effect::Grant(_) | Effect::Declare { public: true }) {
+        if matches!(rule.effect, RuleEffect::Grant(_) | RuleEffect::Declare { public: true }) {
             add_to_index(batch, make_key(OPEN, &[repo]));
         }
     }
 
     if let Some(end) = rule.expires
         && end > entry.time
-        && rule.effect != Effect::Void
+        && rule.effect != RuleEffect::Void
     {
         for scope in [EVERY, repo] {
             add_to_index(batch, make_key(BY_EXPIRY, &[scope, &time_part(end), repo, path]));

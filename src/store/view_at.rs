@@ -6,7 +6,7 @@ use fjall::Keyspace;
 use foldhash::HashMap;
 
 use super::{
-    Log, Result, StoreError,
+    LogReader, Result, StoreError,
     disk::{KeyspaceId, StoreDatabase},
     encoding::{decode, key_part, make_key, path_part, prefix_end, with_number},
     notes::WorkingState,
@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     acl::{
-        HoldName, Section,
-        fact::{Fact, Scope, TokenCid},
+        HoldName, RepoSection,
+        fact::{Fact, SectionScope, TokenCid},
         identity::Identity,
         record::Rule,
         sync::RepoSync,
@@ -46,7 +46,7 @@ impl StoredRecord {
 
 /// A reader of the view on disk, as the view was when entry `seq` was the log's last.
 #[derive(Clone)]
-pub struct Past {
+pub struct ViewAt {
     disk: Arc<StoreDatabase>,
     pub seq: u64,
 }
@@ -62,7 +62,7 @@ enum VersionEffect {
 /// Where each spanning change that a read has met was closed. `u64::MAX` means never.
 type ClosingPositions = HashMap<u64, u64>;
 
-impl Past {
+impl ViewAt {
     pub(super) fn new(disk: Arc<StoreDatabase>, seq: u64) -> Self {
         Self { disk, seq }
     }
@@ -72,7 +72,7 @@ impl Past {
         Self::new(self.disk.clone(), seq)
     }
 
-    pub fn log(&self) -> Log<'_> {
+    pub fn log(&self) -> LogReader<'_> {
         self.disk.log()
     }
 
@@ -118,11 +118,11 @@ impl Past {
 
     /// The sync state of a repo's hold records.
     pub fn sync(&self, repo: &Did) -> Result<RepoSync> {
-        self.sync_of(&Section::holds(repo))
+        self.sync_of(&RepoSection::holds(repo))
     }
 
     /// The sync state of any section of a repo.
-    pub fn sync_of(&self, Section { repo, scope }: &Section) -> Result<RepoSync> {
+    pub fn sync_of(&self, RepoSection { repo, scope }: &RepoSection) -> Result<RepoSync> {
         Ok(match self.fact(&["sync", repo.as_str(), scope.as_str()])? {
             Some(Fact::Sync { state, .. }) => state,
             _ => RepoSync::default(),
@@ -194,13 +194,13 @@ impl Past {
         repo: &Did,
         previous: &str,
     ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
-        self.records_of(&Section::holds(repo), previous)
+        self.records_of(&RepoSection::holds(repo), previous)
     }
 
     /// A section's live records whose paths sort after `previous`.
     pub fn records_of(
         &self,
-        section: &Section,
+        section: &RepoSection,
         previous: &str,
     ) -> impl Iterator<Item = Result<StoredRecord>> + use<> {
         let ranges = record_key_ranges(section, previous);
@@ -246,7 +246,7 @@ impl Past {
     }
 
     /// Where a spanning change was closed, if it ever was.
-    pub fn closing(&self, repo: &Did, scope: &Scope, change: u64) -> Result<Option<u64>> {
+    pub fn closed_at(&self, repo: &Did, scope: &SectionScope, change: u64) -> Result<Option<u64>> {
         self.keyspace()
             .get(closing_key(repo, scope, change))?
             .map(|at| decode(&at, "change"))
@@ -270,8 +270,8 @@ impl Past {
             Some(change) => match closings.get(&change) {
                 Some(closed_at) => *closed_at,
                 None => {
-                    let scope = Scope::of(&path_part(parts, 1)?);
-                    let closed_at = self.closing(repo, &scope, change)?.unwrap_or(u64::MAX);
+                    let scope = SectionScope::of(&path_part(parts, 1)?);
+                    let closed_at = self.closed_at(repo, &scope, change)?.unwrap_or(u64::MAX);
                     closings.insert(change, closed_at);
                     closed_at
                 }
@@ -306,19 +306,19 @@ impl Past {
     }
 
     /// Records of `repo` that have named `did`.
-    pub fn naming(&self, did: &Did, repo: &Did) -> Result<Vec<StoredRecord>> {
+    pub fn records_naming(&self, did: &Did, repo: &Did) -> Result<Vec<StoredRecord>> {
         let prefix = make_key(BY_MEMBER, &[did.as_str(), repo.as_str()]);
         self.indexed(prefix, |suffix| Ok((repo.clone(), path_part(suffix, 0)?))).collect()
     }
 
     /// Records of a section, of whatever kind, that have named `did`.
-    pub fn naming_in(
+    pub fn records_naming_in(
         &self,
         did: &Did,
-        Section { repo, scope }: &Section,
+        RepoSection { repo, scope }: &RepoSection,
     ) -> Result<Vec<StoredRecord>> {
         if scope.is_holds() {
-            return self.naming(did, repo);
+            return self.records_naming(did, repo);
         }
 
         let prefix = make_key(BY_SUBJECT, &[did.as_str(), repo.as_str()]);
@@ -330,7 +330,7 @@ impl Past {
     }
 
     /// Records of any repo that have named a membership.
-    pub fn referring(&self) -> impl Iterator<Item = Result<StoredRecord>> {
+    pub fn referring_records(&self) -> impl Iterator<Item = Result<StoredRecord>> {
         self.indexed(vec![REFERRING], |suffix| Ok((key_part(suffix, 0)?, path_part(suffix, 1)?)))
     }
 
@@ -354,7 +354,7 @@ impl Past {
     }
 
     /// Records that have been a declaration or had a pattern, for this hold or for every hold.
-    pub fn general(&self, repo: &Did, hold: &HoldName) -> Result<Vec<StoredRecord>> {
+    pub fn general_records(&self, repo: &Did, hold: &HoldName) -> Result<Vec<StoredRecord>> {
         let under = |hold| {
             self.indexed(make_key(GENERAL, &[repo.as_str(), hold]), |suffix| {
                 Ok((repo.clone(), path_part(suffix, 0)?))
@@ -364,7 +364,7 @@ impl Past {
     }
 
     /// Records that have named the hold, by DID or else by `handle`, newest first.
-    pub fn naming_hold(
+    pub fn records_naming_hold(
         &self,
         repo: &Did,
         hold: &HoldName,
@@ -416,7 +416,7 @@ impl Past {
 
     /// Records in any repo that have been faulty and spoke of `repo`'s holds, after the given
     /// record.
-    pub fn faulty(
+    pub fn faulty_records(
         &self,
         repo: &Did,
         (previous_repo, previous_path): (&str, &str),
@@ -461,7 +461,7 @@ impl Past {
     }
 
     /// Records that have been set to expire at `time`.
-    pub fn expiring(
+    pub fn records_expiring_at(
         &self,
         repo: Option<&Did>,
         time: Timestamp,
@@ -471,7 +471,7 @@ impl Past {
     }
 
     /// Accounts that have ever had `handle` verified.
-    pub fn holders(&self, handle: &Handle) -> Result<Vec<Did>> {
+    pub fn handle_holders(&self, handle: &Handle) -> Result<Vec<Did>> {
         self.key_suffixes(make_key(BY_HANDLE, &[handle.as_str()]), &[])
             .map(|suffix| key_part(&suffix?, 0))
             .collect()
@@ -479,11 +479,14 @@ impl Past {
 }
 
 /// The ranges of keys that hold a section's records after the path `previous`. Some may be empty.
-fn record_key_ranges(Section { repo, scope }: &Section, previous: &str) -> Vec<Range<Vec<u8>>> {
+fn record_key_ranges(
+    RepoSection { repo, scope }: &RepoSection,
+    previous: &str,
+) -> Vec<Range<Vec<u8>>> {
     let tag = if scope.is_holds() { RECORD } else { MEMBERSHIP };
     let start_of = |prefix: &str| [&make_key(tag, &[repo.as_str()]), prefix.as_bytes()].concat();
     let after_previous = prefix_end(make_key(tag, &[repo.as_str(), previous]));
-    if matches!(scope, Scope::Holds) {
+    if matches!(scope, SectionScope::Holds) {
         return vec![after_previous..prefix_end(start_of(""))];
     }
 

@@ -2,7 +2,7 @@
 
 use super::encoding::{make_key, with_number};
 use crate::{
-    acl::{fact::Scope, is_hold_path},
+    acl::{fact::SectionScope, is_hold_path},
     proto::{Did, RepoPath, Timestamp},
 };
 
@@ -55,6 +55,6 @@ pub fn record_key(repo: &Did, path: &RepoPath) -> Vec<u8> {
 }
 
 /// The key of the position at which a spanning change was closed.
-pub fn closing_key(repo: &Did, scope: &Scope, change: u64) -> Vec<u8> {
+pub fn closing_key(repo: &Did, scope: &SectionScope, change: u64) -> Vec<u8> {
     with_number(make_key(CLOSED, &[repo.as_str(), scope.as_str()]), change)
 }

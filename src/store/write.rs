@@ -4,50 +4,50 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use tokio::time::Instant;
 
-use super::{Draft, Entry, Head, Origin, Result, encoding::decode};
+use super::{DraftEntry, FactOrigin, LogEntry, LogHead, Result, encoding::decode};
 use crate::{
     acl::fact::Fact,
-    proto::{Did, Tid, Timestamp, block::Blocks},
+    proto::{Did, Tid, Timestamp, block::BlockMap},
 };
 
 /// A key, and its value or `None` for its absence.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Cell(
+pub struct KeyValue(
     #[serde(with = "serde_bytes")] pub(super) Vec<u8>,
     #[serde(with = "serde_bytes")] pub(super) Option<Vec<u8>>,
 );
 
 /// The facts, notes and table rows that must reach the disk together or not at all.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Write {
-    pub facts: Vec<Draft>,
+pub struct StoreWrite {
+    pub facts: Vec<DraftEntry>,
     /// The evidence of `facts`.
     #[serde(with = "block_list")]
-    pub blocks: Blocks,
+    pub blocks: BlockMap,
     /// When the frame that brought the facts came, to measure the time to their effect.
     #[serde(skip)]
     pub arrived: Option<Instant>,
     /// A row as it was read. The write is refused if it has changed since.
-    pub unless_changed: Option<Cell>,
+    pub unless_changed: Option<KeyValue>,
     /// Changes to the working state, such as cursors and checkpoints.
-    pub(super) notes: Vec<Cell>,
+    pub(super) notes: Vec<KeyValue>,
     /// Changes to the rows of named tables.
-    pub(super) rows: Vec<Cell>,
+    pub(super) rows: Vec<KeyValue>,
     /// The revision in a checkpoint among `notes`.
     pub(super) rev: Option<(Did, Tid)>,
 }
 
-impl Write {
+impl StoreWrite {
     /// Makes a write of one fact.
-    pub fn of(origin: Origin, fact: Fact) -> Self {
+    pub fn of(origin: FactOrigin, fact: Fact) -> Self {
         let mut write = Self::default();
-        write.fact(origin, fact);
+        write.add_fact(origin, fact);
         write
     }
 
     /// Adds a fact that has no evidence and no actor.
-    pub fn fact(&mut self, origin: Origin, fact: Fact) {
-        self.facts.push(Draft::new(origin, fact, None));
+    pub fn add_fact(&mut self, origin: FactOrigin, fact: Fact) {
+        self.facts.push(DraftEntry::new(origin, fact, None));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -73,7 +73,7 @@ impl Write {
     }
 
     /// Chains the write's facts after `head`, and moves `head` to the last of them.
-    pub(super) fn seal(self, head: &mut Head, now: Timestamp) -> Result<SealedWrite> {
+    pub(super) fn seal(self, head: &mut LogHead, now: Timestamp) -> Result<SealedWrite> {
         let Self { facts, blocks, notes, rows, rev, .. } = self;
         let mut entries = Vec::with_capacity(facts.len());
         for draft in facts {
@@ -91,12 +91,12 @@ impl Write {
 pub struct SealedWrite {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) entries: Vec<ChainedEntry>,
-    #[serde(with = "block_list", skip_serializing_if = "Blocks::is_empty")]
-    pub(super) blocks: Blocks,
+    #[serde(with = "block_list", skip_serializing_if = "BlockMap::is_empty")]
+    pub(super) blocks: BlockMap,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(super) notes: Vec<Cell>,
+    pub(super) notes: Vec<KeyValue>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(super) rows: Vec<Cell>,
+    pub(super) rows: Vec<KeyValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) rev: Option<(Did, Tid)>,
 }
@@ -109,11 +109,11 @@ impl SealedWrite {
 
 /// Writes that become durable together.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Group(pub(super) Vec<SealedWrite>);
+pub struct WriteBatch(pub(super) Vec<SealedWrite>);
 
 /// A log entry with its stored bytes. Only the bytes are sent, since the next entry has their hash.
 pub(super) struct ChainedEntry {
-    pub entry: Entry,
+    pub entry: LogEntry,
     pub bytes: Vec<u8>,
 }
 
@@ -135,15 +135,15 @@ mod block_list {
     use serde::{Deserialize, Deserializer, Serializer};
     use serde_bytes::{ByteBuf, Bytes};
 
-    use crate::proto::{Cid, block::Blocks};
+    use crate::proto::{Cid, block::BlockMap};
 
-    pub fn serialize<S: Serializer>(blocks: &Blocks, out: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: Serializer>(blocks: &BlockMap, out: S) -> Result<S::Ok, S::Error> {
         let mut pairs = Vec::from_iter(blocks.iter().map(|(cid, bytes)| (cid, Bytes::new(bytes))));
         pairs.sort_unstable_by_key(|(cid, _)| *cid);
         out.collect_seq(pairs)
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Blocks, D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<BlockMap, D::Error> {
         let pairs = Vec::<(Cid, ByteBuf)>::deserialize(input)?;
         Ok(pairs.into_iter().map(|(cid, bytes)| (cid, bytes.into_vec())).collect())
     }

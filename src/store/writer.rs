@@ -13,11 +13,11 @@ use tokio::{
 };
 
 use super::{
-    Result, StoreError, Write,
+    Result, StoreError, StoreWrite,
     disk::KeyspaceId,
-    notes::Position,
+    notes::JournalPosition,
     replica::LogReplica,
-    write::{Cell, Group},
+    write::{KeyValue, WriteBatch},
 };
 use crate::{proto::Clock, tasks::Tasks};
 
@@ -26,18 +26,18 @@ use crate::{proto::Clock, tasks::Tasks};
 const QUEUE_BYTES: usize = 8 << 20;
 
 /// Where the log is made durable.
-pub trait Journal: Send + 'static {
+pub trait WriteJournal: Send + 'static {
     /// Makes a batch durable, and blocks meanwhile. Gives the batch's place in a shared journal, or
     /// `None` to have the data folder synced. After an error the batch may or may not be in the
     /// journal, and no other batch may follow.
-    fn append(&mut self, batch: &Group) -> Result<Option<Position>>;
+    fn append(&mut self, batch: &WriteBatch) -> Result<Option<JournalPosition>>;
 }
 
 /// The journal of a lone server, which is its database's own.
 pub struct LocalJournal;
 
-impl Journal for LocalJournal {
-    fn append(&mut self, _: &Group) -> Result<Option<Position>> {
+impl WriteJournal for LocalJournal {
+    fn append(&mut self, _: &WriteBatch) -> Result<Option<JournalPosition>> {
         Ok(None)
     }
 }
@@ -46,8 +46,8 @@ impl Journal for LocalJournal {
 type CommitSender = oneshot::Sender<Result<u64>>;
 
 /// A write in the writer's queue.
-struct WriteRequest {
-    write: Write,
+struct QueuedWrite {
+    write: StoreWrite,
     done: Option<CommitSender>,
     /// The write's share of [`QUEUE_BYTES`], which is given back when the request is dropped.
     _room: OwnedSemaphorePermit,
@@ -72,7 +72,7 @@ struct PendingAnswer<'a> {
 pub struct LogWriter {
     room: Arc<Semaphore>,
     /// `None` ends the thread.
-    queue: mpsc::UnboundedSender<Option<WriteRequest>>,
+    queue: mpsc::UnboundedSender<Option<QueuedWrite>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -80,7 +80,7 @@ impl LogWriter {
     /// Starts the writer's thread.
     pub fn start(
         replica: Arc<LogReplica>,
-        journal: impl Journal,
+        journal: impl WriteJournal,
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self> {
@@ -115,12 +115,12 @@ impl LogWriter {
     }
 
     /// Queues a write once the queue has room. `done` is told the outcome.
-    pub async fn submit(&self, write: Write, done: Option<CommitSender>) -> Result<()> {
+    pub async fn submit(&self, write: StoreWrite, done: Option<CommitSender>) -> Result<()> {
         let size = (500 + write.cost()).min(QUEUE_BYTES) as u32;
         let room =
             self.room.clone().acquire_many_owned(size).await.map_err(|_| StoreError::Stopped)?;
         self.queue
-            .send(Some(WriteRequest { write, done, _room: room }))
+            .send(Some(QueuedWrite { write, done, _room: room }))
             .map_err(|_| StoreError::Stopped)
     }
 }
@@ -133,9 +133,9 @@ impl Drop for LogWriter {
     }
 }
 
-impl<J: Journal> WriterThread<J> {
+impl<J: WriteJournal> WriterThread<J> {
     /// Writes the received requests as one batch, and says whether the thread should go on.
-    fn serve(&mut self, received: &mut Vec<Option<WriteRequest>>) -> bool {
+    fn serve(&mut self, received: &mut Vec<Option<QueuedWrite>>) -> bool {
         let is_last_batch = received.iter().any(Option::is_none);
         // The requests are dropped last, so that the cause of a failure is reported before its
         // effects.
@@ -151,10 +151,10 @@ impl<J: Journal> WriterThread<J> {
     }
 
     /// Chains the writes, makes them durable, applies them, and then answers their senders.
-    fn write_batch(&mut self, requests: &mut [WriteRequest]) -> Result<()> {
+    fn write_batch(&mut self, requests: &mut [QueuedWrite]) -> Result<()> {
         let mut head = self.replica.head();
         let now = self.clock.now();
-        let mut batch = Group::default();
+        let mut batch = WriteBatch::default();
         let mut arrivals = Vec::new();
         let mut answers = Vec::new();
         for request in requests {
@@ -195,9 +195,9 @@ impl<J: Journal> WriterThread<J> {
     }
 
     /// Whether a table's row will still be as it was read, once `batch` has been applied.
-    fn is_unchanged(&self, Cell(key, as_read): &Cell, batch: &Group) -> Result<bool> {
+    fn is_unchanged(&self, KeyValue(key, as_read): &KeyValue, batch: &WriteBatch) -> Result<bool> {
         let mut pending_rows = batch.0.iter().flat_map(|sealed| &sealed.rows);
-        if let Some(Cell(_, pending)) = pending_rows.rfind(|Cell(other, _)| other == key) {
+        if let Some(KeyValue(_, pending)) = pending_rows.rfind(|KeyValue(other, _)| other == key) {
             return Ok(pending == as_read);
         }
 

@@ -12,36 +12,36 @@ use std::{
 
 use crate::{
     acl::{
-        Action, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, Question, Repo, Rules, Truth, View,
-        decide,
+        Action, BARRED, CAPTAIN, COLLECTION_PREFIXES, CREW, Question, SectionRules, SectionView,
+        Truth, View, decide,
         fact::Settings,
-        identity::{Claims, Identity, Proof},
+        identity::{AccountClaims, ClaimProof, Identity},
         pattern::Pattern,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
         sync::RepoSync,
     },
     audit,
-    audit::Chain,
+    audit::LineHashChain,
     proto::{
         Cid, Did, Timestamp,
         block::{cid_of, read_car, sha256},
         data,
-        document::Document,
-        frame::{Frame, RepoFrame},
+        document::DidDocument,
+        frame::{PeekedFrame, RepoFrame},
         jwt::Jwt,
         key::{PublicKey, SigningKey},
-        mst::{BlockSource, Prover, Tree, TreeError, Walk},
+        mst::{BlockSource, TreeEditor, TreeError, TreeProver, TreeWalk},
     },
-    spaces::format::{archive, binding::Binding},
-    ucan::{Budget, Container, Policy, Verifier},
-    verify::verify,
+    spaces::format::{archive, binding::SpaceBinding},
+    ucan::{PolicyBudget, UcanContainer, UcanPolicy, UcanVerifier},
+    verify::verify_frame,
 };
 
 /// A function that takes a fuzzer's input, and says whether the input got past the parser.
-pub type Target = fn(&[u8]) -> bool;
+pub type FuzzTarget = fn(&[u8]) -> bool;
 
 /// Every fuzz target, by name.
-pub const TARGETS: [(&str, Target); 9] = [
+pub const TARGETS: [(&str, FuzzTarget); 9] = [
     ("frames", frames),
     ("trees", trees),
     ("records", records),
@@ -64,14 +64,14 @@ static OWNER_KEY: LazyLock<PublicKey> =
 
 /// Whatever a frame claims, each change that it is taken to make is in the signed tree.
 fn frames(input: &[u8]) -> bool {
-    let peeked = Frame::peek(input).is_ok();
+    let peeked = PeekedFrame::peek(input).is_ok();
     let Ok(frame) = RepoFrame::decode(input) else { return peeked };
-    let Ok(signed) = verify(&frame, &OWNER_DID, &Default::default(), &OWNER_KEY, NOW) else {
+    let Ok(signed) = verify_frame(&frame, &OWNER_DID, &Default::default(), &OWNER_KEY, NOW) else {
         return peeked;
     };
 
     if let Ok(Some(step)) = signed.step {
-        let mut prover = Prover::new(&step.evidence, signed.commit.data);
+        let mut prover = TreeProver::new(&step.evidence, signed.commit.data);
         for change in step.changes {
             let proven = prover.prove(change.path.as_str().as_bytes(), &mut Vec::new());
             assert_eq!(proven.unwrap(), change.cid);
@@ -97,18 +97,18 @@ fn trees(input: &[u8]) -> bool {
     let Some(root) = car.header().roots().first().copied() else { return false };
     let blocks = car.stream().filter_map(async |block| block.ok()).collect();
     let blocks = UncheckedBlocks(blocks.now_or_never().unwrap());
-    let Ok(mut walk) = Walk::new(&blocks, root, &COLLECTION_PREFIXES) else { return false };
+    let Ok(mut walk) = TreeWalk::new(&blocks, root, &COLLECTION_PREFIXES) else { return false };
 
-    let mut prover = Prover::new(&blocks, root);
+    let mut prover = TreeProver::new(&blocks, root);
     let mut last = Vec::new();
-    while let Ok(Some((key, cid))) = walk.next() {
+    while let Ok(Some((key, cid))) = walk.next_record() {
         assert!(key > last);
         assert_eq!(prover.prove(&key, &mut Vec::new()).unwrap(), Some(cid));
         last = key;
     }
 
     let edit = || {
-        let mut tree = Tree::open(&blocks, root)?;
+        let mut tree = TreeEditor::open(&blocks, root)?;
         tree.set(&last, None)?;
         tree.set(format!("{CREW}/{}", input.len()).as_bytes(), Some(cid_of(input)))?;
         tree.finish(&mut |_, _| ())
@@ -117,9 +117,9 @@ fn trees(input: &[u8]) -> bool {
 }
 
 /// A resolved identity that claims `handle`.
-fn identity(handle: &str, handle_proof: Proof) -> Identity {
+fn identity(handle: &str, handle_proof: ClaimProof) -> Identity {
     Identity {
-        document: Proof::Holds,
+        document: ClaimProof::Holds,
         handle: handle.parse().ok(),
         handle_proof,
         ..Identity::default()
@@ -131,14 +131,15 @@ fn admitted(rule: Rule, identity: Identity) -> bool {
     let repo: &Did = &OWNER_DID;
     let subject: Did = SUBJECT.parse().unwrap();
     let declared = Rule::read(repo, "io.atcr.hold/team".parse().unwrap(), b"\xa0");
-    let mut rules = Box::<Rules>::default();
+    let mut rules = Box::<SectionRules>::default();
     for rule in [declared, rule] {
         rules.set(&rule.path.clone(), Some(Arc::new(rule)));
     }
 
     let sync = RepoSync { read: true, confirmed_at: NOW, ..RepoSync::default() };
     let mut view = View { settings: Settings::new(Duration::from_secs(60)), ..View::default() };
-    view.repos.insert(repo.clone(), Repo { sync, rules: Some(rules), ..Repo::default() });
+    view.repos
+        .insert(repo.clone(), SectionView { sync, rules: Some(rules), ..SectionView::default() });
     view.identities.insert(subject.clone(), identity);
 
     let hold = format!("at://{repo}/io.atcr.hold/team").parse().unwrap();
@@ -150,15 +151,15 @@ fn admitted(rule: Rule, identity: Identity) -> bool {
 fn records(input: &[u8]) -> bool {
     for collection in [CREW, BARRED, CAPTAIN] {
         let rule = Rule::read(&OWNER_DID, format!("{collection}/self").parse().unwrap(), input);
-        assert_eq!(rule.effect == Effect::Bar, collection == BARRED);
+        assert_eq!(rule.effect == RuleEffect::Bar, collection == BARRED);
         let could_admit = collection == CREW && rule.faults.is_empty();
-        assert!(!admitted(rule, identity("a.example.com", Proof::Holds)) || could_admit);
+        assert!(!admitted(rule, identity("a.example.com", ClaimProof::Holds)) || could_admit);
     }
 
-    let _ = Binding::fault(&OWNER_DID, input);
-    let json = data::as_json(input);
+    let _ = SpaceBinding::fault(&OWNER_DID, input);
+    let json = data::record_to_json(input);
     if let Some(json) = &json {
-        drop(Document::read(json, &OWNER_DID));
+        drop(DidDocument::read(json, &OWNER_DID));
     }
     json.is_some_and(|json| data::from_json(json).is_ok())
 }
@@ -173,10 +174,10 @@ fn patterns(input: &[u8]) -> bool {
     let record = serde_ipld_dagcbor::to_vec(&record).unwrap();
     let rule = Rule::read(&OWNER_DID, format!("{CREW}/a").parse().unwrap(), &record);
 
-    let verified = identity(handle, Proof::Holds);
-    let claimed = identity(handle, Proof::default());
-    let verified_claims = Claims::of(Some(&verified), NOW);
-    let claims = Claims::of(Some(&claimed), NOW);
+    let verified = identity(handle, ClaimProof::Holds);
+    let claimed = identity(handle, ClaimProof::default());
+    let verified_claims = AccountClaims::of(Some(&verified), NOW);
+    let claims = AccountClaims::of(Some(&claimed), NOW);
     assert!(!pattern.mentions_handles() || pattern.admits(&claims) != Truth::Yes);
     if pattern.unreadable {
         assert_ne!(pattern.bars(&verified_claims), Truth::No);
@@ -207,20 +208,21 @@ fn tokens(input: &[u8]) -> bool {
 /// Verifies the input as an export: as it is, and with each line sealed again, as a forger would.
 fn exports(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
-    let mut chain = Chain::default();
+    let mut chain = LineHashChain::default();
     let object =
         |line: &str| format!("{}}}", line.rsplit_once(",\"chain\"").unwrap_or((line, "")).0);
     let sealed = String::from_iter(text.lines().map(|line| chain.seal(object(line)) + "\n"));
-    audit::verify(input, None).is_ok() | audit::verify(sealed.as_bytes(), None).is_ok()
+    audit::verify_export(input, None).is_ok()
+        | audit::verify_export(sealed.as_bytes(), None).is_ok()
 }
 
 /// The input is a container. It reads the same when written again, and the owner signed only the
 /// seeds' command.
 fn ucans(input: &[u8]) -> bool {
-    let Ok(container) = Container::parse(input) else { return false };
+    let Ok(container) = UcanContainer::parse(input) else { return false };
     for token in &container.delegations {
         assert!(token.envelope.cids().count() <= 2);
-        if token.envelope.is_signed_by(&Verifier::Ecdsa(OWNER_KEY.clone())) {
+        if token.envelope.is_signed_by(&UcanVerifier::Ecdsa(OWNER_KEY.clone())) {
             assert_eq!(
                 (token.command.as_str(), token.envelope.issuer.as_str()),
                 ("/hold/blob", OWNER)
@@ -231,7 +233,7 @@ fn ucans(input: &[u8]) -> bool {
     for token in &container.invocations {
         let Ok(chain) = container.chain(&token.proofs) else { continue };
         if token
-            .require_allowed(&token.envelope.issuer, &chain, NOW, &mut Budget::default())
+            .require_allowed(&token.envelope.issuer, &chain, NOW, &mut PolicyBudget::default())
             .is_ok()
         {
             assert_eq!(
@@ -242,7 +244,7 @@ fn ucans(input: &[u8]) -> bool {
     }
 
     drop(container.chains());
-    assert_eq!(Container::parse(container.text().as_bytes()).unwrap().text(), container.text());
+    assert_eq!(UcanContainer::parse(container.text().as_bytes()).unwrap().text(), container.text());
     true
 }
 
@@ -256,7 +258,12 @@ fn policies(input: &[u8]) -> bool {
     let args = serde_json::from_value(args).unwrap();
 
     let holds = |policy| {
-        Some(Policy::from_json(&policy).ok()?.require(&args, &mut Budget::default()).is_ok())
+        Some(
+            UcanPolicy::from_json(&policy)
+                .ok()?
+                .require(&args, &mut PolicyBudget::default())
+                .is_ok(),
+        )
     };
     let both = [
         holds(serde_json::json!([["and", [statement]]])),

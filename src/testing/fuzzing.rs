@@ -10,12 +10,12 @@ use super::{
 };
 use crate::{
     acl::{BARRED, CREW},
-    audit::{Export, Request, TrailName},
-    node::{Node, Options},
+    audit::{AuditExport, ExportRequest, TrailName},
+    node::{Node, NodeOptions},
     proto::{Timestamp, block::sha256, key::SigningKey},
-    query::At,
+    query::HistoryPoint,
     spaces::format::archive::tests::archive,
-    ucan::{Container, Delegation, KeyType, Policy, Signer, Wallet},
+    ucan::{Delegation, KeyType, UcanContainer, UcanPolicy, UcanSigner, UcanWallet},
 };
 
 /// Records of each kind that muster reads, and a DID document.
@@ -54,17 +54,17 @@ async fn exports() -> Vec<Vec<u8>> {
     let data = tempfile::tempdir().unwrap();
     let recording = include_bytes!("../../replay-fixtures/demo.jsonl");
     let (node, mut replay) =
-        Node::replay(data.path(), &recording[..], Options::default()).await.unwrap();
+        Node::replay(data.path(), &recording[..], NodeOptions::default()).await.unwrap();
     while replay.step(None).await.unwrap() {}
 
     let mut exports = Vec::new();
     let last = node.store.view().seq;
-    let each_entry = (1..=last).map(|seq| (TrailName::Changes, Some(At::Seq(seq))));
+    let each_entry = (1..=last).map(|seq| (TrailName::Changes, Some(HistoryPoint::Seq(seq))));
     for (trail, at) in each_entry.chain([(TrailName::Decisions, None)]) {
-        let export = Export::new(
+        let export = AuditExport::new(
             &node.query,
             node.store.clone(),
-            Request {
+            ExportRequest {
                 trail,
                 format: Default::default(),
                 filter: Default::default(),
@@ -93,18 +93,18 @@ fn statement() -> Value {
 
 /// One chain and its invocation: raw, as text, and with gzip.
 fn ucans() -> Vec<Vec<u8>> {
-    let owner = Signer::of_account(
+    let owner = UcanSigner::of_account(
         OWNER.parse().unwrap(),
         SigningKey::from_bytes(&sha256(OWNER.as_bytes())).unwrap(),
     );
     let [first, second, key] =
-        KeyType::ALL.map(|kind| Signer::parse(&kind.generate().unwrap()).unwrap());
-    let link = |(from, to): (&Signer, &Signer)| {
+        KeyType::ALL.map(|kind| UcanSigner::parse(&kind.generate().unwrap()).unwrap());
+    let link = |(from, to): (&UcanSigner, &UcanSigner)| {
         Delegation {
             audience: to.did.clone(),
             subject: (from.did != second.did).then(|| owner.did.clone()),
             command: "/hold/blob".parse().unwrap(),
-            policy: Policy::from_json(&statement()).unwrap(),
+            policy: UcanPolicy::from_json(&statement()).unwrap(),
             expires: None,
             not_before: Some(Timestamp::default()),
             meta: Some([("a".into(), 1.into())].into()),
@@ -114,7 +114,8 @@ fn ucans() -> Vec<Vec<u8>> {
     };
 
     let delegations = [(&owner, &first), (&first, &second), (&second, &key)].map(link).into();
-    let wallet = Wallet { key, held: Container { delegations, ..Container::default() } };
+    let wallet =
+        UcanWallet { key, held: UcanContainer { delegations, ..UcanContainer::default() } };
     let [plain, packed] = [1, 9].map(|count| {
         wallet
             .invoke(

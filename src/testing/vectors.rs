@@ -54,7 +54,7 @@ fn syntax() {
         text.parse::<T>().is_ok()
     }
     for (kind, accepts) in [
-        ("atidentifier", parses::<Authority> as fn(&str) -> bool),
+        ("atidentifier", parses::<DidOrHandle> as fn(&str) -> bool),
         ("aturi", parses::<AtUri>),
         ("cid", data::is_cid_syntax),
         ("datetime", parses::<Timestamp>),
@@ -148,7 +148,7 @@ fn commit_proofs() {
 
         blocks.retain(|cid, _| list("blocksInProof").contains(&cid.to_string().as_str()));
 
-        let mut tree = mst::Tree::open(&blocks, after).unwrap();
+        let mut tree = mst::TreeEditor::open(&blocks, after).unwrap();
         for key in list("dels") {
             assert_eq!(tree.set(key.as_bytes(), Some(leaf)).unwrap(), None);
         }

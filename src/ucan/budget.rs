@@ -7,15 +7,15 @@ const MAX_WORK: usize = 1_000_000;
 
 /// The work left for all the policies of one request. Running out fails the policies, even from
 /// inside a `not` statement.
-pub struct Budget(usize);
+pub struct PolicyBudget(usize);
 
-impl Default for Budget {
+impl Default for PolicyBudget {
     fn default() -> Self {
         Self(MAX_WORK)
     }
 }
 
-impl Budget {
+impl PolicyBudget {
     pub(super) fn spend(&mut self, work: usize) -> Result<()> {
         let Some(left) = self.0.checked_sub(work) else {
             return Err(UcanError::TooLarge("its policies take too much work"));

@@ -3,7 +3,9 @@
 
 use std::time::Duration;
 
-use super::{Budget, Command, Container, Delegation, Invocation, Result, Token, UcanError};
+use super::{
+    CommandPath, Delegation, Invocation, PolicyBudget, Result, UcanContainer, UcanError, UcanToken,
+};
 use crate::proto::{Cid, Did, Timestamp, data::Ipld};
 
 /// The most delegations that a chain may have.
@@ -13,7 +15,7 @@ pub const MAX_LINKS: usize = 8;
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// Delegations that pass authority from one party to the next, root first.
-pub type Chain<'a> = Vec<&'a Token<Delegation>>;
+pub type DelegationChain<'a> = Vec<&'a UcanToken<Delegation>>;
 
 /// Fails if a token has expired, or is not yet valid.
 fn require_current(
@@ -30,7 +32,7 @@ fn require_current(
 
 /// Fails unless each link is current, is about `subject`, and was issued by the audience of the
 /// link before it.
-pub fn require_linked(chain: &Chain, subject: &Did, now: Timestamp) -> Result<()> {
+pub fn require_linked(chain: &DelegationChain, subject: &Did, now: Timestamp) -> Result<()> {
     for link in chain {
         require_current(link.not_before, link.expires, now)?;
     }
@@ -59,7 +61,7 @@ pub fn require_linked(chain: &Chain, subject: &Did, now: Timestamp) -> Result<()
 }
 
 /// Fails unless the command of each of `links` covers `wanted`.
-fn require_covered(links: &[&Token<Delegation>], wanted: &Command) -> Result<()> {
+fn require_covered(links: &[&UcanToken<Delegation>], wanted: &CommandPath) -> Result<()> {
     for link in links {
         if !link.command.covers(wanted.as_str()) {
             return Err(UcanError::InvalidCommand(link.command.clone(), wanted.clone()));
@@ -68,16 +70,16 @@ fn require_covered(links: &[&Token<Delegation>], wanted: &Command) -> Result<()>
     Ok(())
 }
 
-impl Token<Delegation> {
+impl UcanToken<Delegation> {
     /// Whether the delegation can begin a chain, which it can if its own subject issued it.
     pub(super) fn is_root(&self) -> bool {
         self.subject.as_ref() == Some(&self.envelope.issuer)
     }
 }
 
-impl Container {
+impl UcanContainer {
     /// The delegations that `cids` name, in that order. Nothing checks here that they are linked.
-    pub fn chain(&self, cids: &[Cid]) -> Result<Chain<'_>> {
+    pub fn chain(&self, cids: &[Cid]) -> Result<DelegationChain<'_>> {
         if cids.len() > MAX_LINKS {
             return Err(UcanError::TooLarge("a chain may have 8 delegations"));
         }
@@ -90,9 +92,9 @@ impl Invocation {
     pub fn require_allowed(
         &self,
         invoker: &Did,
-        chain: &Chain,
+        chain: &DelegationChain,
         now: Timestamp,
-        budget: &mut Budget,
+        budget: &mut PolicyBudget,
     ) -> Result<()> {
         require_current(self.not_before, self.expires, now)?;
         require_linked(chain, &self.subject, now)?;

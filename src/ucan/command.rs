@@ -6,9 +6,9 @@ use crate::proto::SyntaxError;
 
 /// What a UCAN allows or asks for: a lower-case path such as `/hold/blob/write`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Command(String);
+pub struct CommandPath(String);
 
-impl FromStr for Command {
+impl FromStr for CommandPath {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let has_segments = text
@@ -21,7 +21,7 @@ impl FromStr for Command {
     }
 }
 
-impl Command {
+impl CommandPath {
     /// Reads a command as a person typed it: in any case, and with or without outer slashes.
     pub fn from_typed(text: &str) -> Result<Self, SyntaxError> {
         let trimmed = text.trim();
@@ -45,7 +45,7 @@ impl Command {
     }
 }
 
-impl fmt::Display for Command {
+impl fmt::Display for CommandPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }

@@ -17,8 +17,8 @@ use flate2::{
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{Delegation, Invocation, Result, Token, UcanError, malformed, token::AnyToken};
-use crate::proto::{Cid, emit::cbor};
+use super::{Delegation, Invocation, Result, UcanError, UcanToken, malformed, token::AnyToken};
+use crate::proto::{Cid, emit::to_cbor};
 
 const MAX_BYTES: usize = 64 << 10;
 const MAX_TOKENS: usize = 128;
@@ -35,9 +35,9 @@ struct EncodedContainer {
 
 /// A set of tokens that travel together. It has no order, and no token twice.
 #[derive(Clone, Debug, Default)]
-pub struct Container {
-    pub delegations: Vec<Token<Delegation>>,
-    pub invocations: Vec<Token<Invocation>>,
+pub struct UcanContainer {
+    pub delegations: Vec<UcanToken<Delegation>>,
+    pub invocations: Vec<UcanToken<Invocation>>,
 }
 
 /// Decodes either alphabet, padded or not, on any number of lines.
@@ -55,7 +55,7 @@ fn too_large() -> UcanError {
     UcanError::TooLarge("a container may have 128 tokens and 64 KiB")
 }
 
-impl Container {
+impl UcanContainer {
     /// Whether a bearer token is in one of a container's text forms.
     pub fn is_text(text: &str) -> bool {
         text.starts_with(['B', 'C', 'O', 'P'])
@@ -94,7 +94,7 @@ impl Container {
             b'@' | b'M' => body.into(),
             b'B' | b'C' | b'O' | b'P' => decode_base64(body)?,
             // A lone token is a CBOR list of two items, which in base 64 begins with `g`.
-            b'g' => cbor(&EncodedContainer { tokens: vec![decode_base64(input)?.into()] }),
+            b'g' => to_cbor(&EncodedContainer { tokens: vec![decode_base64(input)?.into()] }),
             _ => return Err(malformed("it does not begin as a container does")),
         };
 
@@ -120,7 +120,7 @@ impl Container {
         );
         tokens.sort_unstable();
         tokens.dedup();
-        let plain = cbor(&EncodedContainer { tokens });
+        let plain = to_cbor(&EncodedContainer { tokens });
 
         let mut packed = Vec::new();
         if plain.len() > GZIP_ABOVE_BYTES
@@ -132,7 +132,7 @@ impl Container {
     }
 
     /// The delegation with this CID.
-    pub fn find(&self, cid: &Cid) -> Result<&Token<Delegation>> {
+    pub fn find(&self, cid: &Cid) -> Result<&UcanToken<Delegation>> {
         let found = self.delegations.iter().find(|token| token.envelope.cid == *cid);
         found.ok_or_else(|| UcanError::UnavailableProof(cid.to_string()))
     }

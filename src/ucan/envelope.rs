@@ -2,12 +2,12 @@
 
 use ipld_core::ipld;
 
-use super::{KeyType, Result, Signer, UcanError, Verifier, malformed};
+use super::{KeyType, Result, UcanError, UcanSigner, UcanVerifier, malformed};
 use crate::proto::{
     Cid, Did,
     block::{cid_of, sha256},
-    data::{Ipld, Object},
-    emit::cbor,
+    data::{Ipld, IpldMap},
+    emit::to_cbor,
 };
 
 const MAX_TOKEN_BYTES: usize = 16 << 10;
@@ -19,7 +19,7 @@ const VERSIONS: [&str; 2] = ["1.0.0", "1.0.0-rc.1"];
 /// The bytes encode `[signature, { "h": header, "ucan/<kind>@<version>": payload }]`, and the
 /// signature covers the map.
 #[derive(Clone, Debug)]
-pub struct Envelope {
+pub struct UcanEnvelope {
     pub bytes: Vec<u8>,
     pub issuer: Did,
     pub cid: Cid,
@@ -31,18 +31,18 @@ pub struct Envelope {
 
 /// A token whose envelope has been read, and whose payload has yet to be.
 pub(super) struct OpenedEnvelope {
-    pub envelope: Envelope,
+    pub envelope: UcanEnvelope,
     /// The payload's tag without its version, such as `ucan/dlg`.
     pub kind: String,
     /// The payload's fields, apart from the issuer.
     pub fields: PayloadFields,
 }
 
-impl Envelope {
+impl UcanEnvelope {
     /// Decodes a token, and does not verify its signature.
     pub(super) fn open(bytes: &[u8]) -> Result<OpenedEnvelope> {
         let (signature, mut signed) = decode_signature_and_map(bytes)?;
-        let signed_start = bytes.len() - cbor(&signed).len();
+        let signed_start = bytes.len() - to_cbor(&signed).len();
 
         let header = signed.remove("h");
         let key_type = KeyType::ALL
@@ -66,7 +66,7 @@ impl Envelope {
         Ok(OpenedEnvelope { envelope, kind: kind.into(), fields })
     }
 
-    pub fn is_signed_by(&self, key: &Verifier) -> bool {
+    pub fn is_signed_by(&self, key: &UcanVerifier) -> bool {
         key.key_type() == self.key_type && key.verifies(self.signed_bytes(), &self.signature)
     }
 
@@ -90,7 +90,7 @@ impl Envelope {
     }
 }
 
-fn decode_signature_and_map(bytes: &[u8]) -> Result<(Vec<u8>, Object)> {
+fn decode_signature_and_map(bytes: &[u8]) -> Result<(Vec<u8>, IpldMap)> {
     if bytes.len() > MAX_TOKEN_BYTES {
         return Err(UcanError::TooLarge("a token may have 16 KiB"));
     }
@@ -98,7 +98,7 @@ fn decode_signature_and_map(bytes: &[u8]) -> Result<(Vec<u8>, Object)> {
     let whole: Ipld =
         serde_ipld_dagcbor::from_slice(bytes).map_err(|_| malformed("a token is not DAG-CBOR"))?;
     // Any other spelling would be one more CID for the same token.
-    if cbor(&whole) != bytes {
+    if to_cbor(&whole) != bytes {
         return Err(malformed("a token is not canonical DAG-CBOR"));
     }
 
@@ -113,11 +113,11 @@ fn decode_signature_and_map(bytes: &[u8]) -> Result<(Vec<u8>, Object)> {
 /// Signs a payload of the kind `dlg` or `inv`, and gives the token's bytes. Fields that are `None`
 /// are left out.
 pub(super) fn sign_payload<const N: usize>(
-    signer: &Signer,
+    signer: &UcanSigner,
     kind: &str,
     fields: [(&str, Option<Ipld>); N],
 ) -> Vec<u8> {
-    let mut payload = Object::new();
+    let mut payload = IpldMap::new();
     for (name, value) in fields {
         if let Some(value) = value {
             payload.insert(name.into(), value);
@@ -131,12 +131,12 @@ pub(super) fn sign_payload<const N: usize>(
     let header = signer.key_type().varsig_header()[..].into();
     let tag = format!("ucan/{kind}@{}", VERSIONS[0]);
     let signed = Ipld::Map([("h".into(), header), (tag, payload.into())].into());
-    cbor(&ipld!([signer.sign(&cbor(&signed)), signed]))
+    to_cbor(&ipld!([signer.sign(&to_cbor(&signed)), signed]))
 }
 
 /// The fields of a token's payload that have not been taken yet. Each method takes a field, and
 /// converts it with `read`, which gives `None` for a value that is not well formed.
-pub(super) struct PayloadFields(Object);
+pub(super) struct PayloadFields(IpldMap);
 
 impl PayloadFields {
     /// Takes a field that may be absent or null.

@@ -8,10 +8,10 @@ use crate::{
     proto::{
         Did,
         key::{PublicKey, SigningKey},
-        text::Choice,
-        tidy,
+        text::WordChoice,
+        trim_pasted,
     },
-    secrets::random,
+    secrets::random_bytes,
 };
 
 /// The multicodec prefix of an Ed25519 public key.
@@ -27,7 +27,7 @@ pub enum KeyType {
     K256,
 }
 
-impl Choice for KeyType {
+impl WordChoice for KeyType {
     const CHOICES: &[(&str, Self)] =
         &[("ed25519", Self::Ed25519), ("p256", Self::P256), ("k256", Self::K256)];
 }
@@ -79,10 +79,10 @@ impl KeyType {
     /// A new secret, as the text of a key file: a Multikey.
     pub fn generate(self) -> std::io::Result<String> {
         loop {
-            let secret = [&self.secret_codec()[..], &random(32)?].concat();
+            let secret = [&self.secret_codec()[..], &random_bytes(32)?].concat();
             let text = format!("z{}", bs58::encode(secret).into_string());
             // Not every 32 bytes are a valid ECDSA secret.
-            if Signer::parse(&text).is_some() {
+            if UcanSigner::parse(&text).is_some() {
                 return Ok(text);
             }
         }
@@ -97,12 +97,12 @@ fn decode_multibase(text: &str) -> Option<Vec<u8>> {
 }
 
 /// A public key that verifies a UCAN's signature.
-pub enum Verifier {
+pub enum UcanVerifier {
     Ed25519([u8; 32]),
     Ecdsa(PublicKey),
 }
 
-impl Verifier {
+impl UcanVerifier {
     /// The key that `did` spells out. Gives `None` unless `did` is a `did:key` of a [`KeyType`].
     pub fn of(did: &Did) -> Option<Self> {
         let bytes = decode_multibase(did.as_str().strip_prefix("did:key:")?)?;
@@ -130,7 +130,7 @@ impl Verifier {
             Self::Ed25519(point) => {
                 UnparsedPublicKey::new(&ED25519, point).verify(message, signature).is_ok()
             }
-            Self::Ecdsa(key) => key.verifies_either(message, signature),
+            Self::Ecdsa(key) => key.verifies_allowing_high_s(message, signature),
         }
     }
 }
@@ -143,12 +143,12 @@ enum SignerSecret {
 }
 
 /// A secret key that signs UCANs, and the DID that those tokens name as their issuer.
-pub struct Signer {
+pub struct UcanSigner {
     pub did: Did,
     secret: SignerSecret,
 }
 
-impl Signer {
+impl UcanSigner {
     /// A signer for an account, whose DID document must name the key.
     pub fn of_account(did: Did, key: SigningKey) -> Self {
         Self { did, secret: SignerSecret::K256(key) }
@@ -156,7 +156,7 @@ impl Signer {
 
     /// Reads a multicodec secret, as a Multikey or in base 64.
     pub fn parse(text: &str) -> Option<Self> {
-        let text = tidy(text);
+        let text = trim_pasted(text);
         let bytes = decode_multibase(text).or_else(|| BASE64.decode(text.as_bytes()).ok())?;
         let (codec, bytes) = bytes.split_first_chunk().filter(|(_, rest)| rest.len() == 32)?;
         let key_type =

@@ -16,15 +16,15 @@ mod tests;
 mod token;
 mod wallet;
 
-pub use budget::Budget;
-pub use chain::{Chain, require_linked};
-pub use command::Command;
-pub use container::Container;
-pub use envelope::Envelope;
-pub use key::{KeyType, Signer, Verifier};
-pub use policy::Policy;
-pub use token::{Delegation, Invocation, Token};
-pub use wallet::Wallet;
+pub use budget::PolicyBudget;
+pub use chain::{DelegationChain, require_linked};
+pub use command::CommandPath;
+pub use container::UcanContainer;
+pub use envelope::UcanEnvelope;
+pub use key::{KeyType, UcanSigner, UcanVerifier};
+pub use policy::UcanPolicy;
+pub use token::{Delegation, Invocation, UcanToken};
+pub use wallet::UcanWallet;
 
 use crate::proto::{Did, Timestamp};
 
@@ -54,7 +54,7 @@ pub enum UcanError {
     #[error("a delegation is about {0}, and not {1}")]
     InvalidSubject(Did, Did),
     #[error("the delegation is for {0}, which does not cover {1}")]
-    InvalidCommand(Command, Command),
+    InvalidCommand(CommandPath, CommandPath),
     #[error("the delegation's policy does not allow this: {0} fails")]
     MatchError(String),
     #[error(

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::{Budget, Result, UcanError, malformed, selector::Selector};
+use super::{PolicyBudget, Result, UcanError, malformed, selector::PolicySelector};
 use crate::proto::data::{Ipld, to_json};
 
 const MAX_DEPTH: usize = 32;
@@ -25,7 +25,7 @@ enum ValueTest {
 /// One condition of a policy, such as `["==", ".name", 1]`.
 #[derive(Clone, Debug)]
 enum PolicyStatement {
-    Selected(Selector, ValueTest),
+    Selected(PolicySelector, ValueTest),
     Not(Box<PolicyStatement>),
     And(Vec<PolicyStatement>),
     Or(Vec<PolicyStatement>),
@@ -103,7 +103,7 @@ impl PolicyStatement {
                 all.iter().map(nested).collect::<Option<_>>().map(Self::Or)
             }
             (_, [Ipld::String(selector), operand]) => {
-                let selector = Selector::parse(selector)?;
+                let selector = PolicySelector::parse(selector)?;
                 Some(Self::Selected(selector, ValueTest::parse(operator, operand, depth)?))
             }
             _ => None,
@@ -122,7 +122,7 @@ impl PolicyStatement {
     }
 
     /// Whether the statement is true of `args`.
-    fn holds(&self, args: &Ipld, budget: &mut Budget) -> Result<bool> {
+    fn holds(&self, args: &Ipld, budget: &mut PolicyBudget) -> Result<bool> {
         budget.spend(1)?;
 
         match self {
@@ -187,7 +187,7 @@ impl ValueTest {
         }
     }
 
-    fn passes(&self, value: &Ipld, budget: &mut Budget) -> Result<bool> {
+    fn passes(&self, value: &Ipld, budget: &mut PolicyBudget) -> Result<bool> {
         match self {
             Self::Equals(other) => {
                 budget.spend_on(other)?;
@@ -222,19 +222,19 @@ impl ValueTest {
 
 /// The conditions that a delegation puts on the arguments of an invocation. All must hold.
 #[derive(Clone, Debug)]
-pub struct Policy {
+pub struct UcanPolicy {
     /// The policy as a token carries it.
     written: Ipld,
     statements: Vec<PolicyStatement>,
 }
 
-impl Default for Policy {
+impl Default for UcanPolicy {
     fn default() -> Self {
         Self { written: Ipld::List(Vec::new()), statements: Vec::new() }
     }
 }
 
-impl Policy {
+impl UcanPolicy {
     pub(super) fn parse(written: Ipld) -> Result<Self> {
         let Ipld::List(list) = &written else {
             return Err(malformed("a policy is a list of statements"));
@@ -271,7 +271,7 @@ impl Policy {
 
     /// Fails unless every statement holds for `args`. The error quotes the first statement that
     /// fails.
-    pub fn require(&self, args: &Ipld, budget: &mut Budget) -> Result<()> {
+    pub fn require(&self, args: &Ipld, budget: &mut PolicyBudget) -> Result<()> {
         for (place, statement) in self.statements.iter().enumerate() {
             if !statement.holds(args, budget)? {
                 let failed = to_json(&self.written)[place].to_string();

@@ -2,12 +2,12 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use super::{Budget, Result};
+use super::{PolicyBudget, Result};
 use crate::proto::data::Ipld;
 
 /// A path that picks one value out of an invocation's arguments.
 #[derive(Clone, Debug)]
-pub struct Selector(Vec<SelectorSegment>);
+pub struct PolicySelector(Vec<SelectorSegment>);
 
 /// One step of a selector.
 #[derive(Clone, Debug)]
@@ -30,7 +30,7 @@ enum Accessor {
     Values,
 }
 
-impl Selector {
+impl PolicySelector {
     pub fn parse(text: &str) -> Option<Self> {
         let mut segments = Vec::new();
         let selects_whole_value = text.strip_prefix('.')?.trim_start_matches('?').is_empty();
@@ -59,7 +59,11 @@ impl Selector {
     }
 
     /// The value that the selector picks, or `None` if a segment that is not optional fails.
-    pub fn select<'a>(&self, from: &'a Ipld, budget: &mut Budget) -> Result<Option<Cow<'a, Ipld>>> {
+    pub fn select<'a>(
+        &self,
+        from: &'a Ipld,
+        budget: &mut PolicyBudget,
+    ) -> Result<Option<Cow<'a, Ipld>>> {
         let mut value = Cow::Borrowed(from);
         for SelectorSegment { accessor, is_optional } in &self.0 {
             let next = match value {

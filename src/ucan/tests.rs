@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::{
-    proto::{data::Ipld, emit::cbor},
+    proto::{data::Ipld, emit::to_cbor},
     testing::vectors::vector,
 };
 
@@ -25,7 +25,7 @@ fn items(list: &Value) -> &[Value] {
 
 /// A container of these tokens, with neither base 64 nor gzip.
 fn raw_container(tokens: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
-    [b"@", &cbor(&ipld!({"ctn-v1": Vec::from_iter(tokens.into_iter().map(Ipld::Bytes))}))[..]]
+    [b"@", &to_cbor(&ipld!({"ctn-v1": Vec::from_iter(tokens.into_iter().map(Ipld::Bytes))}))[..]]
         .concat()
 }
 
@@ -38,32 +38,37 @@ fn outcome_name<T>(outcome: Result<T>) -> String {
 }
 
 /// Checks the signatures and the chain of a container's first invocation.
-fn validate(container: &Container, now: Timestamp) -> Result<()> {
+fn validate(container: &UcanContainer, now: Timestamp) -> Result<()> {
     let invocation = &container.invocations[0];
     let chain = container.chain(&invocation.proofs)?;
     for envelope in chain.iter().map(|link| &link.envelope).chain([&invocation.envelope]) {
-        if !envelope.is_signed_by(&Verifier::of(&envelope.issuer).unwrap()) {
+        if !envelope.is_signed_by(&UcanVerifier::of(&envelope.issuer).unwrap()) {
             return Err(UcanError::InvalidSignature(envelope.issuer.clone()));
         }
     }
-    invocation.require_allowed(&invocation.envelope.issuer, &chain, now, &mut Budget::default())
+    invocation.require_allowed(
+        &invocation.envelope.issuer,
+        &chain,
+        now,
+        &mut PolicyBudget::default(),
+    )
 }
 
 fn evaluate_policy(policy: &Value, args: &Value) -> Result<()> {
-    Policy::from_json(policy)?
-        .require(&serde_json::from_value(args.clone()).unwrap(), &mut Budget::default())
+    UcanPolicy::from_json(policy)?
+        .require(&serde_json::from_value(args.clone()).unwrap(), &mut PolicyBudget::default())
 }
 
 #[test]
 fn delegation_vectors() {
     let Some(file) = fixtures("delegation") else { return };
-    let key = |name: &str| Signer::parse(file["principals"][name].as_str().unwrap()).unwrap();
+    let key = |name: &str| UcanSigner::parse(file["principals"][name].as_str().unwrap()).unwrap();
     for case in items(&file["valid"]) {
-        let token = Container::parse(case["token"].as_str().unwrap().as_bytes())
+        let token = UcanContainer::parse(case["token"].as_str().unwrap().as_bytes())
             .unwrap()
             .delegations
             .remove(0);
-        let Envelope { issuer, cid, bytes, .. } = &token.envelope;
+        let UcanEnvelope { issuer, cid, bytes, .. } = &token.envelope;
         let expected = &case["envelope"]["payload"];
 
         assert_eq!(
@@ -84,7 +89,7 @@ fn delegation_vectors() {
                 case["cid"]
             ])
         );
-        assert!(token.envelope.is_signed_by(&Verifier::of(issuer).unwrap()));
+        assert!(token.envelope.is_signed_by(&UcanVerifier::of(issuer).unwrap()));
         assert_eq!((&key("bob").did, &key("carol").did), (issuer, &token.audience));
         assert_eq!(BASE64.encode(&key("bob").sign(&bytes[67..])), case["envelope"]["signature"]);
     }
@@ -99,7 +104,7 @@ fn invocation_vectors() {
             BASE64_NOPAD.decode(token["/"]["bytes"].as_str().unwrap().as_bytes()).unwrap()
         });
         let outcome = validate(
-            &Container::parse(&raw_container(bytes)).unwrap(),
+            &UcanContainer::parse(&raw_container(bytes)).unwrap(),
             Timestamp::from_seconds(case["time"].as_i64().unwrap()),
         );
         assert_eq!(
@@ -169,8 +174,9 @@ fn selectors_and_statements_at_their_edges() {
 
 #[test]
 fn selectors_read_bytes_as_a_list_of_numbers() {
-    let bytes = Policy::from_json(&json!([["==", ".b[1]", 7], ["==", ".b[1:]", [7, 8]]])).unwrap();
-    bytes.require(&ipld!({"b": vec![6u8, 7, 8]}), &mut Budget::default()).unwrap();
+    let bytes =
+        UcanPolicy::from_json(&json!([["==", ".b[1]", 7], ["==", ".b[1:]", [7, 8]]])).unwrap();
+    bytes.require(&ipld!({"b": vec![6u8, 7, 8]}), &mut PolicyBudget::default()).unwrap();
 }
 
 #[test]
@@ -207,17 +213,22 @@ fn a_policy_that_takes_too_long_fails_even_under_not() {
     );
 }
 
-fn new_signer(key_type: KeyType) -> Signer {
-    Signer::parse(&key_type.generate().unwrap()).unwrap()
+fn new_signer(key_type: KeyType) -> UcanSigner {
+    UcanSigner::parse(&key_type.generate().unwrap()).unwrap()
 }
 
 /// A delegation with no policy and no expiry.
-fn link(from: &Signer, to: &Signer, subject: Option<&Signer>, command: &str) -> Token<Delegation> {
+fn link(
+    from: &UcanSigner,
+    to: &UcanSigner,
+    subject: Option<&UcanSigner>,
+    command: &str,
+) -> UcanToken<Delegation> {
     let delegation = Delegation {
         audience: to.did.clone(),
         subject: subject.map(|signer| signer.did.clone()),
         command: command.parse().unwrap(),
-        policy: Policy::default(),
+        policy: UcanPolicy::default(),
         expires: None,
         not_before: None,
         meta: None,
@@ -230,10 +241,11 @@ fn every_link_bounds_the_command_by_whole_segments() {
     let [root, middle, last] = KeyType::ALL.map(new_signer);
     let delegations =
         vec![link(&root, &middle, Some(&root), "/crew"), link(&middle, &last, None, "/")];
-    let wallet = Wallet { key: last, held: Container { delegations, ..Container::default() } };
+    let wallet =
+        UcanWallet { key: last, held: UcanContainer { delegations, ..UcanContainer::default() } };
     let invoke = |command| wallet.invoke(&root.did, vec![(command, Default::default())], NOW);
 
-    validate(&Container::parse(invoke("/crew/add").unwrap().as_bytes()).unwrap(), NOW).unwrap();
+    validate(&UcanContainer::parse(invoke("/crew/add").unwrap().as_bytes()).unwrap(), NOW).unwrap();
     assert_eq!(
         ["/crewmate", "/", "/Crew", "/crew/"].map(|command| outcome_name(invoke(command))),
         ["InvalidCommand", "InvalidCommand", "Malformed", "Malformed"]
@@ -245,7 +257,8 @@ fn a_link_that_is_no_powerline_may_not_widen_the_command() {
     let [root, middle, last] = KeyType::ALL.map(new_signer);
     let delegations =
         vec![link(&root, &middle, Some(&root), "/crew"), link(&middle, &last, Some(&root), "/")];
-    let wallet = Wallet { key: last, held: Container { delegations, ..Container::default() } };
+    let wallet =
+        UcanWallet { key: last, held: UcanContainer { delegations, ..UcanContainer::default() } };
 
     let widened = wallet.invoke(&root.did, vec![("/crew/add", Default::default())], NOW);
     assert_eq!(outcome_name(widened), "InvalidCommand");
@@ -254,14 +267,14 @@ fn a_link_that_is_no_powerline_may_not_widen_the_command() {
 /// Where the signature lies in a token's bytes.
 const SIGNATURE: Range<usize> = 3..67;
 
-fn token_by(signer: &Signer) -> Envelope {
+fn token_by(signer: &UcanSigner) -> UcanEnvelope {
     link(signer, signer, None, "/").envelope
 }
 
-fn with_signature(token: &Envelope, signature: &[u8]) -> Envelope {
+fn with_signature(token: &UcanEnvelope, signature: &[u8]) -> UcanEnvelope {
     let mut bytes = token.bytes.clone();
     bytes[SIGNATURE].copy_from_slice(signature);
-    Container::parse(&raw_container([bytes])).unwrap().delegations.remove(0).envelope
+    UcanContainer::parse(&raw_container([bytes])).unwrap().delegations.remove(0).envelope
 }
 
 #[test]
@@ -269,7 +282,7 @@ fn a_token_in_another_spelling_of_cbor_is_refused() {
     for signer in KeyType::ALL.map(new_signer) {
         // The signature's length takes two bytes here, where one byte would do.
         let respelled = [b"\x82\x59\x00\x40", &token_by(&signer).bytes[SIGNATURE.start..]].concat();
-        assert_eq!(outcome_name(Container::parse(&raw_container([respelled]))), "Malformed");
+        assert_eq!(outcome_name(UcanContainer::parse(&raw_container([respelled]))), "Malformed");
     }
 }
 
@@ -289,7 +302,9 @@ fn an_ed25519_signature_has_no_second_form() {
         carry = (carry >> 8) + u16::from(*byte) + u16::from(addend);
         *byte = carry as u8;
     }
-    assert!(!with_signature(&token, &signature).is_signed_by(&Verifier::of(&signer.did).unwrap()));
+    assert!(
+        !with_signature(&token, &signature).is_signed_by(&UcanVerifier::of(&signer.did).unwrap())
+    );
 }
 
 #[test]
@@ -300,7 +315,7 @@ fn a_token_knows_each_cid_that_a_stranger_could_give_it() {
         let flipped = key_type.flip_signature(&token.bytes[SIGNATURE]).unwrap();
         let twin = with_signature(&token, &flipped);
 
-        assert!(twin.is_signed_by(&Verifier::of(&signer.did).unwrap()));
+        assert!(twin.is_signed_by(&UcanVerifier::of(&signer.did).unwrap()));
         assert_ne!(twin.cid, token.cid);
         assert_eq!(twin.content_hash(), token.content_hash());
         assert_eq!(Vec::from_iter(twin.cids()), [twin.cid, token.cid]);
@@ -325,7 +340,7 @@ fn a_container_reads_the_same_in_each_form() {
             BASE64URL_NOPAD.encode(&body).into(),
         ];
         for (form, body) in forms.bytes().zip(bodies) {
-            let read = Container::parse(&[&[form], &body[..]].concat()).unwrap();
+            let read = UcanContainer::parse(&[&[form], &body[..]].concat()).unwrap();
             let cids = Vec::from_iter(read.delegations.iter().map(|link| link.envelope.cid));
             assert_eq!(cids, [token.cid]);
         }
@@ -341,7 +356,7 @@ fn containers_tokens_and_chains_are_bounded() {
         raw_container(vec![token.bytes; 129]),
         raw_container([vec![0; 17 << 10]]),
     ] {
-        assert_eq!(outcome_name(Container::parse(&input)), "TooLarge");
+        assert_eq!(outcome_name(UcanContainer::parse(&input)), "TooLarge");
     }
-    assert_eq!(outcome_name(Container::default().chain(&[token.cid; 9])), "TooLarge");
+    assert_eq!(outcome_name(UcanContainer::default().chain(&[token.cid; 9])), "TooLarge");
 }

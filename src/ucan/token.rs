@@ -3,16 +3,16 @@
 use std::ops::Deref;
 
 use super::{
-    Command, Envelope, Policy, REVOKE, Result, Signer,
+    CommandPath, REVOKE, Result, UcanEnvelope, UcanPolicy, UcanSigner,
     envelope::{OpenedEnvelope, read_did, sign_payload},
     malformed,
 };
 use crate::{
     proto::{
         Cid, Did, Timestamp,
-        data::{Ipld, Object},
+        data::{Ipld, IpldMap},
     },
-    secrets::random,
+    secrets::random_bytes,
 };
 
 const NONCE_BYTES: usize = 12;
@@ -24,11 +24,11 @@ pub struct Delegation {
     /// Whose authority is delegated. `None` makes a powerline: a delegation that forwards whatever
     /// its issuer holds.
     pub subject: Option<Did>,
-    pub command: Command,
-    pub policy: Policy,
+    pub command: CommandPath,
+    pub policy: UcanPolicy,
     pub expires: Option<Timestamp>,
     pub not_before: Option<Timestamp>,
-    pub meta: Option<Object>,
+    pub meta: Option<IpldMap>,
 }
 
 /// A token's payload by which its issuer asks for a command to be carried out.
@@ -38,8 +38,8 @@ pub struct Invocation {
     pub subject: Did,
     /// Who is to carry the command out, if not the subject.
     pub audience: Option<Did>,
-    pub command: Command,
-    pub args: Object,
+    pub command: CommandPath,
+    pub args: IpldMap,
     /// The delegations that lead from the subject to the issuer, root first.
     pub proofs: Vec<Cid>,
     pub expires: Option<Timestamp>,
@@ -49,12 +49,12 @@ pub struct Invocation {
 
 /// A [`Delegation`] or an [`Invocation`] in its envelope. It has been read, but not verified.
 #[derive(Clone, Debug)]
-pub struct Token<P> {
-    pub envelope: Envelope,
+pub struct UcanToken<P> {
+    pub envelope: UcanEnvelope,
     payload: P,
 }
 
-impl<P> Deref for Token<P> {
+impl<P> Deref for UcanToken<P> {
     type Target = P;
     fn deref(&self) -> &P {
         &self.payload
@@ -63,14 +63,14 @@ impl<P> Deref for Token<P> {
 
 /// A token of either kind.
 pub(super) enum AnyToken {
-    Delegation(Token<Delegation>),
-    Invocation(Token<Invocation>),
+    Delegation(UcanToken<Delegation>),
+    Invocation(UcanToken<Invocation>),
 }
 
 impl AnyToken {
     /// Reads a token, and does not verify its signature.
     pub(super) fn decode(bytes: &[u8]) -> Result<Self> {
-        let OpenedEnvelope { envelope, kind, mut fields } = Envelope::open(bytes)?;
+        let OpenedEnvelope { envelope, kind, mut fields } = UcanEnvelope::open(bytes)?;
 
         fields.required("nonce", |nonce| matches!(nonce, Ipld::Bytes(_)).then_some(()))?;
         let command = fields.required("cmd", read_command)?;
@@ -83,13 +83,13 @@ impl AnyToken {
                 let payload = Delegation {
                     audience: fields.required("aud", read_did)?,
                     subject: fields.nullable("sub", read_did)?,
-                    policy: Policy::parse(fields.required("pol", Some)?)?,
+                    policy: UcanPolicy::parse(fields.required("pol", Some)?)?,
                     command,
                     expires,
                     not_before,
                     meta,
                 };
-                Ok(Self::Delegation(Token { envelope, payload }))
+                Ok(Self::Delegation(UcanToken { envelope, payload }))
             }
             "ucan/inv" => {
                 let payload = Invocation {
@@ -101,7 +101,7 @@ impl AnyToken {
                     expires,
                     not_before,
                 };
-                Ok(Self::Invocation(Token { envelope, payload }))
+                Ok(Self::Invocation(UcanToken { envelope, payload }))
             }
             _ => Err(malformed(format!("{kind:?} is neither a delegation nor an invocation"))),
         }
@@ -109,7 +109,7 @@ impl AnyToken {
 
     /// Signs a payload and reads the token back, so that the result is what others will read.
     fn sign<const N: usize>(
-        signer: &Signer,
+        signer: &UcanSigner,
         kind: &str,
         fields: [(&str, Option<Ipld>); N],
     ) -> Result<Self> {
@@ -117,7 +117,7 @@ impl AnyToken {
     }
 }
 
-fn read_command(value: Ipld) -> Option<Command> {
+fn read_command(value: Ipld) -> Option<CommandPath> {
     String::try_from(value).ok()?.parse().ok()
 }
 
@@ -127,7 +127,7 @@ fn read_time(value: Ipld) -> Option<Timestamp> {
     (seconds.unsigned_abs() < 1 << 53).then(|| Timestamp::from_seconds(seconds))
 }
 
-fn read_map(value: Ipld) -> Option<Object> {
+fn read_map(value: Ipld) -> Option<IpldMap> {
     value.try_into().ok()
 }
 
@@ -141,13 +141,13 @@ fn in_seconds(time: Option<Timestamp>) -> Option<Ipld> {
 }
 
 impl Delegation {
-    pub fn sign(self, signer: &Signer) -> Result<Token<Self>> {
+    pub fn sign(self, signer: &UcanSigner) -> Result<UcanToken<Self>> {
         let fields = [
             ("aud", Some(self.audience.as_str().into())),
             ("sub", Some(self.subject.map_or(Ipld::Null, |did| did.as_str().into()))),
             ("cmd", Some(self.command.as_str().into())),
             ("pol", Some(self.policy.written().clone())),
-            ("nonce", Some(random(NONCE_BYTES)?.into())),
+            ("nonce", Some(random_bytes(NONCE_BYTES)?.into())),
             ("exp", in_seconds(self.expires).or(Some(Ipld::Null))),
             ("nbf", in_seconds(self.not_before)),
             ("meta", self.meta.map(Ipld::Map)),
@@ -161,9 +161,9 @@ impl Delegation {
 }
 
 impl Invocation {
-    pub fn sign(self, signer: &Signer) -> Result<Token<Self>> {
+    pub fn sign(self, signer: &UcanSigner) -> Result<UcanToken<Self>> {
         // A revocation has an empty nonce, since revoking twice is the same as revoking once.
-        let nonce = random(if self.command.as_str() == REVOKE { 0 } else { NONCE_BYTES })?;
+        let nonce = random_bytes(if self.command.as_str() == REVOKE { 0 } else { NONCE_BYTES })?;
         let fields = [
             ("sub", Some(self.subject.as_str().into())),
             ("aud", self.audience.map(|did| did.as_str().into())),

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Chain, Command, Container, Delegation, Invocation, Result, Signer, Token, UcanError,
-    chain::MAX_LINKS,
+    CommandPath, Delegation, DelegationChain, Invocation, PolicyBudget, Result, UcanContainer,
+    UcanError, UcanSigner, UcanToken, chain::MAX_LINKS,
 };
-use crate::proto::{Did, Timestamp, data::Object};
+use crate::proto::{Did, Timestamp, data::IpldMap};
 
 /// How long an invocation is valid: long enough for a slow network, and for clocks that differ.
 const INVOCATION_LIFE: Duration = Duration::from_secs(5 * 60);
@@ -14,14 +14,14 @@ const INVOCATION_LIFE: Duration = Duration::from_secs(5 * 60);
 const MAX_CHAINS: usize = 1_000;
 
 /// A key and the delegations that lead to it, which together can make invocations.
-pub struct Wallet {
-    pub key: Signer,
-    pub held: Container,
+pub struct UcanWallet {
+    pub key: UcanSigner,
+    pub held: UcanContainer,
 }
 
-impl Container {
+impl UcanContainer {
     /// Every chain that begins at a root, shortest first.
-    pub fn chains(&self) -> Vec<Chain<'_>> {
+    pub fn chains(&self) -> Vec<DelegationChain<'_>> {
         let roots = self.delegations.iter().filter(|token| token.is_root());
         let mut chains = Vec::from_iter(roots.map(|root| vec![root]));
 
@@ -44,16 +44,19 @@ impl Container {
 }
 
 /// Whether `next` can be added to the end of `chain`.
-fn can_extend(chain: &Chain, next: &Token<Delegation>) -> bool {
+fn can_extend(chain: &DelegationChain, next: &UcanToken<Delegation>) -> bool {
     chain.last().is_some_and(|last| last.audience == next.envelope.issuer)
         && chain.iter().all(|link| link.envelope.cid != next.envelope.cid)
         && (next.subject.is_none() || next.subject == chain[0].subject)
 }
 
-impl Wallet {
+impl UcanWallet {
     /// The first chain that ends at the wallet's key and passes `test`, with what `test` gave. If
     /// no chain passes, the error is that of the chain that came nearest.
-    pub fn chain_for<T>(&self, test: impl Fn(&Chain) -> Result<T>) -> Result<(Chain<'_>, T)> {
+    pub fn chain_for<T>(
+        &self,
+        test: impl Fn(&DelegationChain) -> Result<T>,
+    ) -> Result<(DelegationChain<'_>, T)> {
         let mut nearest_miss = UcanError::NoChain(self.key.did.clone());
         for chain in self.held.chains() {
             if chain.last().is_none_or(|last| last.audience != self.key.did) {
@@ -80,23 +83,23 @@ impl Wallet {
     pub fn invoke(
         &self,
         subject: &Did,
-        calls: Vec<(&str, Object)>,
+        calls: Vec<(&str, IpldMap)>,
         now: Timestamp,
     ) -> Result<String> {
-        let mut container = Container::default();
+        let mut container = UcanContainer::default();
         for (command, args) in calls {
             let invocation = Invocation {
                 subject: subject.clone(),
                 audience: None,
-                command: command.parse::<Command>().map_err(super::malformed)?,
+                command: command.parse::<CommandPath>().map_err(super::malformed)?,
                 args,
                 proofs: Vec::new(),
                 expires: Some(now + INVOCATION_LIFE),
                 not_before: None,
             };
 
-            let allows = |chain: &Chain| {
-                invocation.require_allowed(&self.key.did, chain, now, &mut Budget::default())
+            let allows = |chain: &DelegationChain| {
+                invocation.require_allowed(&self.key.did, chain, now, &mut PolicyBudget::default())
             };
             let (chain, ()) = self.chain_for(allows)?;
 

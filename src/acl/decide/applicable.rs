@@ -3,7 +3,8 @@
 use super::evaluation::Evaluation;
 use crate::{
     acl::{
-        HoldId, HoldName, Repo, Rules, Truth, View, index::RuleIndex, record::Rule, rules::RuleSet,
+        HoldId, HoldName, SectionRules, SectionView, Truth, View, index::RuleIndex, record::Rule,
+        rules::RuleSet,
     },
     proto::{Did, Timestamp},
 };
@@ -31,7 +32,7 @@ impl<'a> ApplicableRules<'a> {
     pub fn of_known_hold(
         view: &View,
         hold: &HoldId,
-        repo: &'a Repo,
+        repo: &'a SectionView,
         now: Timestamp,
         evaluation: &mut Evaluation,
     ) -> Option<Self> {
@@ -46,7 +47,7 @@ impl<'a> ApplicableRules<'a> {
         view: &View,
         repo: &Did,
         name: &HoldName,
-        repo_rules: &'a Rules,
+        repo_rules: &'a SectionRules,
         now: Timestamp,
         evaluation: &mut Evaluation,
     ) -> Option<Self> {

@@ -2,12 +2,12 @@
 
 use std::cell::Cell;
 
-use super::missing::Needs;
+use super::missing::MissingInputs;
 use crate::{
     acl::{
         Truth, View,
-        identity::Claims,
-        pattern::{Pattern, Term},
+        identity::AccountClaims,
+        pattern::{Pattern, PatternTerm},
         record::Rule,
     },
     proto::{Did, Timestamp},
@@ -29,7 +29,7 @@ pub(super) struct Evaluation {
     /// The earliest moment at which time alone could change the answer.
     until: Cell<Option<Timestamp>>,
     /// The inputs that the caller must have fetched.
-    pub needs: Needs,
+    pub needs: MissingInputs,
     /// Whether proofs that have lapsed are taken to hold, to find what was last known.
     pub trusts_lapsed_proofs: bool,
 }
@@ -54,7 +54,9 @@ impl Evaluation {
         let mut matches = Truth::No;
         for pattern in &rule.patterns {
             if !self.is_over_budget() {
-                self.spend(pattern.terms().map(Term::cost).sum::<usize>().max(MIN_PATTERN_WORK));
+                self.spend(
+                    pattern.terms().map(PatternTerm::cost).sum::<usize>().max(MIN_PATTERN_WORK),
+                );
             }
             if self.is_over_budget() {
                 break;
@@ -79,18 +81,18 @@ impl Evaluation {
 
     /// Notes when a rule will expire, if the rule matches or might.
     pub fn note_expiry(&self, rule: &Rule, matches: Truth, now: Timestamp) {
-        if matches != Truth::No && !rule.expired(now) {
+        if matches != Truth::No && !rule.is_expired(now) {
             self.may_change_at(rule.expires);
         }
     }
 
     /// Reads an account's claims, and notes when their proofs lapse.
-    pub fn read_claims<'a>(&self, view: &'a View, did: &Did, now: Timestamp) -> Claims<'a> {
+    pub fn read_claims<'a>(&self, view: &'a View, did: &Did, now: Timestamp) -> AccountClaims<'a> {
         let identity = view.identities.get(did);
         self.may_change_at(identity.and_then(|identity| identity.next_lapse(now)));
 
         // At the start of time, no proof has lapsed yet.
         let as_of = if self.trusts_lapsed_proofs { Timestamp::default() } else { now };
-        Claims::of(identity, as_of)
+        AccountClaims::of(identity, as_of)
     }
 }

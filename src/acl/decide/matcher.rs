@@ -3,10 +3,10 @@
 use super::{applicable::ApplicableRules, evaluation::Evaluation};
 use crate::{
     acl::{
-        Action, Reference, Truth, View,
-        identity::Claims,
+        Action, GroupReference, Truth, View,
+        identity::AccountClaims,
         index::RuleIndex,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
         reference::Membership,
     },
     proto::{Did, Timestamp},
@@ -20,7 +20,7 @@ pub(super) struct RuleMatcher<'a, 'm> {
     /// With `None`, a grant of any action will do.
     pub action: Option<Action>,
     /// Tells whether the subject is in a group.
-    pub memberships: &'m dyn Fn(&Reference) -> Membership,
+    pub memberships: &'m dyn Fn(&GroupReference) -> Membership,
     pub now: Timestamp,
 }
 
@@ -45,7 +45,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
         let mut found = DirectMatches::default();
         for set in self.rules.sets() {
             for rule in set.rules.bars.naming(self.subject) {
-                if !rule.expired(self.now) {
+                if !rule.is_expired(self.now) {
                     evaluation.note_expiry(rule, Truth::Yes, self.now);
                     found.bar.offer(rule, Truth::Yes);
                 }
@@ -55,7 +55,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
                 if !self.grants_action(rule) {
                     continue;
                 }
-                if rule.expired(self.now) {
+                if rule.is_expired(self.now) {
                     found.expired_grant.offer(rule, set.counts);
                 } else {
                     evaluation.note_expiry(rule, set.counts, self.now);
@@ -71,7 +71,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
         &self,
         mentions_handles: bool,
         evaluation: &mut Evaluation,
-    ) -> Claims<'m> {
+    ) -> AccountClaims<'m> {
         let mentions_hosts = self.rules.mentions_hosts();
         let needs_identity = mentions_handles || mentions_hosts;
 
@@ -79,21 +79,26 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
         let claims = if needs_identity {
             evaluation.read_claims(self.view, self.subject, self.now)
         } else {
-            Claims::of(None, self.now)
+            AccountClaims::of(None, self.now)
         };
 
         evaluation.needs.subject |= needs_identity;
         evaluation.needs.subject_handle |= mentions_handles && self.rules.bars_mention_handles();
         evaluation.degraded |= mentions_handles && claims.handle.lapsing;
         evaluation.degraded |= mentions_hosts && claims.pds.lapsing;
-        Claims { memberships: Some(self.memberships), ..claims }
+        AccountClaims { memberships: Some(self.memberships), ..claims }
     }
 
     /// Offers `best` the unexpired bars whose patterns match, or might.
-    pub fn pattern_bars(&self, claims: &Claims, best: &mut BestMatch<'a>, evaluation: &Evaluation) {
+    pub fn pattern_bars(
+        &self,
+        claims: &AccountClaims,
+        best: &mut BestMatch<'a>,
+        evaluation: &Evaluation,
+    ) {
         for set in self.rules.sets() {
             best.search(&set.rules.bars, claims, |rule| {
-                if rule.expired(self.now) {
+                if rule.is_expired(self.now) {
                     return evaluation.skip_rule();
                 }
 
@@ -107,7 +112,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
     /// Offers `best` the unexpired grants of the action whose patterns match, or might.
     pub fn pattern_grants(
         &self,
-        claims: &Claims,
+        claims: &AccountClaims,
         best: &mut BestMatch<'a>,
         evaluation: &Evaluation,
     ) {
@@ -117,7 +122,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
     /// Offers `best` the expired grants of the action whose patterns match, or might.
     pub fn expired_pattern_grants(
         &self,
-        claims: &Claims,
+        claims: &AccountClaims,
         best: &mut BestMatch<'a>,
         evaluation: &Evaluation,
     ) {
@@ -127,7 +132,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
     fn search_grants(
         &self,
         wanted_age: GrantAge,
-        claims: &Claims,
+        claims: &AccountClaims,
         best: &mut BestMatch<'a>,
         evaluation: &Evaluation,
     ) {
@@ -139,7 +144,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
                     return Truth::No;
                 }
                 let age =
-                    if rule.expired(self.now) { GrantAge::Expired } else { GrantAge::Unexpired };
+                    if rule.is_expired(self.now) { GrantAge::Expired } else { GrantAge::Unexpired };
                 if !self.grants_action(rule) || age != wanted_age {
                     return evaluation.skip_rule();
                 }
@@ -153,7 +158,7 @@ impl<'a, 'm> RuleMatcher<'a, 'm> {
     }
 
     fn grants_action(&self, rule: &Rule) -> bool {
-        let Effect::Grant(granted) = rule.effect else { return false };
+        let RuleEffect::Grant(granted) = rule.effect else { return false };
         self.action.is_none_or(|action| granted.contains(action))
     }
 }
@@ -181,7 +186,12 @@ impl<'a> BestMatch<'a> {
     }
 
     /// Offers each pattern rule of `index` that could match the claims.
-    fn search(&mut self, index: &'a RuleIndex, claims: &Claims, test: impl Fn(&Rule) -> Truth) {
+    fn search(
+        &mut self,
+        index: &'a RuleIndex,
+        claims: &AccountClaims,
+        test: impl Fn(&Rule) -> Truth,
+    ) {
         index.visit_candidates(claims, |rule| self.offer(rule, test(rule)));
 
         // With no current claim to look up in the index, any pattern might match.

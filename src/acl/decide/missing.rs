@@ -1,10 +1,10 @@
 //! What a decision lacked. `decide` does no I/O, so its caller fetches these and decides again.
 
-use crate::acl::Section;
+use crate::acl::RepoSection;
 
 /// The inputs that the caller must have fetched for a decision to stand.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
+pub struct MissingInputs {
     /// The rules of the hold's repo, which were not in the view.
     pub rules: bool,
     /// A fresh identity of the hold's repo.
@@ -14,12 +14,12 @@ pub struct Needs {
     /// A fresh check of the subject's handle as well.
     pub subject_handle: bool,
     /// Inputs about the hold's repo, and about the groups that could change the answer.
-    pub others: Vec<(Section, Want)>,
+    pub others: Vec<(RepoSection, MissingInput)>,
 }
 
 /// One input that a decision needs about one section of a repo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
+pub enum MissingInput {
     /// The section's records, which were not in the view.
     Rules,
     /// Word from the repo's PDS, since the section is unread or stale.
@@ -34,13 +34,13 @@ pub enum Want {
     Mark,
 }
 
-impl Needs {
+impl MissingInputs {
     /// The sections for which `input` is needed.
-    pub fn wanting(&self, input: Want) -> impl Iterator<Item = &Section> {
+    pub fn sections_needing(&self, input: MissingInput) -> impl Iterator<Item = &RepoSection> {
         self.others.iter().filter(move |(_, other)| *other == input).map(|(section, _)| section)
     }
 
-    pub(super) fn add(&mut self, section: Section, input: Want) {
+    pub(super) fn add(&mut self, section: RepoSection, input: MissingInput) {
         self.others.push((section, input));
     }
 }

@@ -22,15 +22,15 @@ use self::{
     matcher::{DirectMatches, RuleMatcher},
 };
 pub use self::{
-    graph::{Group, State, Step, Web},
-    missing::{Needs, Want},
+    graph::{GroupGraph, GroupNode, GroupState, Step},
+    missing::{MissingInput, MissingInputs},
     reason::Reason,
 };
 use super::{
-    Action, HoldId, Reference, Section, View,
+    Action, GroupReference, HoldId, RepoSection, View,
     pattern::Pattern,
-    record::{Effect, Rule},
-    section::Scope,
+    record::{Rule, RuleEffect},
+    section::SectionScope,
 };
 use crate::proto::{Did, Timestamp};
 
@@ -52,13 +52,13 @@ pub struct Decision<'a> {
     /// The groups through which that rule matched, or could not be told.
     pub via: GroupPath<'a>,
     /// The sections of the groups in which a missed commit could change the answer.
-    pub groups_used: SmallVec<[&'a Section; 4]>,
+    pub groups_used: SmallVec<[&'a RepoSection; 4]>,
     /// Whether the answer rests on facts that may be out of date, or that could not be told.
     pub degraded: bool,
     /// When time alone could next change the answer.
     pub until: Option<Timestamp>,
     /// What the caller must have fetched for the answer to stand.
-    pub needs: Needs,
+    pub needs: MissingInputs,
 }
 
 impl<'a> Decision<'a> {
@@ -84,10 +84,10 @@ impl<'a> Decision<'a> {
     }
 
     /// What the decision lacked, and a comparison for each of the groups used.
-    pub fn into_needs(self) -> Needs {
+    pub fn into_missing_inputs(self) -> MissingInputs {
         let mut needs = self.needs;
         for section in self.groups_used {
-            needs.add(section.clone(), Want::Comparison);
+            needs.add(section.clone(), MissingInput::Comparison);
         }
         needs
     }
@@ -123,10 +123,10 @@ pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decisi
 
     // 3. The repo has not been read whole, or the hold is unknown.
     let Some(repo) = repo.filter(|repo| repo.sync.read) else {
-        evaluation.needs.add(Section::holds(&hold.repo), Want::Confirmation);
+        evaluation.needs.add(RepoSection::holds(&hold.repo), MissingInput::Confirmation);
         return Decision::new(Reason::UnknownHold, None, evaluation);
     };
-    let confirmed = view.confirmation((&hold.repo, &Scope::Holds), &repo.sync, now);
+    let confirmed = view.confirmation((&hold.repo, &SectionScope::Holds), &repo.sync, now);
     evaluation.degraded = confirmed.doubtful;
     let Some(rules) = ApplicableRules::of_known_hold(view, hold, repo, now, &mut evaluation) else {
         return Decision::new(Reason::UnknownHold, None, evaluation);
@@ -134,20 +134,21 @@ pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decisi
 
     // 4. The hold's account is inactive.
     if view.inactive.contains_key(&hold.repo) {
-        evaluation.needs.add(Section::holds(&hold.repo), Want::Status);
+        evaluation.needs.add(RepoSection::holds(&hold.repo), MissingInput::Status);
         return Decision::new(Reason::HoldInactive, None, evaluation);
     }
 
     // 5. The repo has not been confirmed within `--max-staleness`.
     evaluation.may_change_at(Some(now.max(confirmed.at + view.settings.max_staleness())));
     if now.since(confirmed.at) > view.settings.max_staleness() {
-        evaluation.needs.add(Section::holds(&hold.repo), Want::Confirmation);
+        evaluation.needs.add(RepoSection::holds(&hold.repo), MissingInput::Confirmation);
         return Decision::new(Reason::Stale, None, evaluation);
     }
 
     // 6. The action is `read` and the hold is public. No later line allows an anonymous caller.
     let declaration = rules.declaration();
-    let is_public = declaration.is_some_and(|rule| rule.effect == Effect::Declare { public: true });
+    let is_public =
+        declaration.is_some_and(|rule| rule.effect == RuleEffect::Declare { public: true });
     if is_public && *action == Action::Read {
         return Decision::new(Reason::Public, declaration, evaluation);
     }
@@ -236,8 +237,10 @@ fn decide_by_rules<'a>(
 ) -> Decision<'a> {
     // Most decisions never come to a group, so the graph is built on first use.
     let mut graph = OnceCell::new();
-    let memberships = |reference: &Reference| {
-        graph.get_or_init(|| Web::around(view, rules, now).with_member(subject)).reading(reference)
+    let memberships = |reference: &GroupReference| {
+        graph
+            .get_or_init(|| GroupGraph::around(view, rules, now).with_member(subject))
+            .membership(reference)
     };
     let matcher =
         RuleMatcher { view, rules, subject, action: Some(action), memberships: &memberships, now };

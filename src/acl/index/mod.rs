@@ -16,7 +16,7 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use self::patterns::PatternIndex;
-use super::{identity::Claims, record::Rule};
+use super::{identity::AccountClaims, record::Rule};
 use crate::proto::Did;
 
 /// The rules that are filed under one key. Most keys have one rule.
@@ -80,7 +80,7 @@ impl RuleIndex {
     }
 
     /// Visits every pattern rule that could match the last known claims, and perhaps others.
-    pub fn visit_candidates<'a>(&'a self, claims: &Claims, visit: impl FnMut(&'a Rule)) {
+    pub fn visit_candidates<'a>(&'a self, claims: &AccountClaims, visit: impl FnMut(&'a Rule)) {
         if let Some(patterns) = &self.patterns {
             patterns.visit_candidates(claims, visit);
         }

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     acl::{
-        identity::Claims,
-        pattern::{Pattern, Term},
+        identity::AccountClaims,
+        pattern::{Pattern, PatternTerm},
         record::Rule,
     },
     proto::{RepoPath, ServiceUrl},
@@ -38,7 +38,7 @@ impl PatternIndex {
         self.rules_about_handles +=
             usize::from(rule.patterns.iter().any(Pattern::mentions_handles));
         self.rules_about_hosts += usize::from(rule.patterns.iter().any(Pattern::mentions_hosts));
-        if rule.references().next().is_some() {
+        if rule.named_groups().next().is_some() {
             self.naming_groups.insert(rule.path.clone(), rule.clone());
         }
 
@@ -49,9 +49,9 @@ impl PatternIndex {
 
         for term in rule.patterns.iter().flat_map(|pattern| &pattern.plain) {
             let bucket = match term {
-                Term::Pds(url) => Some(self.by_host.entry(url.clone()).or_default()),
-                Term::Glob(glob) => self.by_glob.bucket_for(glob),
-                Term::Everyone | Term::Regex(_) | Term::Reference(_) => None,
+                PatternTerm::Pds(url) => Some(self.by_host.entry(url.clone()).or_default()),
+                PatternTerm::Glob(glob) => self.by_glob.bucket_for(glob),
+                PatternTerm::Everyone | PatternTerm::Regex(_) | PatternTerm::Reference(_) => None,
             };
             // Several entries of one rule may lead to the same bucket.
             if let Some(bucket) = bucket
@@ -72,15 +72,15 @@ impl PatternIndex {
 
         for term in rule.patterns.iter().flat_map(|pattern| &pattern.plain) {
             match term {
-                Term::Pds(url) => remove_from_bucket(&mut self.by_host, url, rule),
-                Term::Glob(glob) => self.by_glob.remove(glob, rule),
-                Term::Everyone | Term::Regex(_) | Term::Reference(_) => {}
+                PatternTerm::Pds(url) => remove_from_bucket(&mut self.by_host, url, rule),
+                PatternTerm::Glob(glob) => self.by_glob.remove(glob, rule),
+                PatternTerm::Everyone | PatternTerm::Regex(_) | PatternTerm::Reference(_) => {}
             }
         }
     }
 
     /// Visits the unfiled rules, and then the rules filed under the claimed PDS and handle.
-    pub fn visit_candidates<'a>(&'a self, claims: &Claims, mut visit: impl FnMut(&'a Rule)) {
+    pub fn visit_candidates<'a>(&'a self, claims: &AccountClaims, mut visit: impl FnMut(&'a Rule)) {
         for rule in self.unfiled.values() {
             visit(rule);
         }
@@ -99,10 +99,10 @@ impl PatternIndex {
 
 /// Whether every account that the pattern could match can be found by a key.
 fn can_be_filed(pattern: &Pattern) -> bool {
-    let has_key = |term: &Term| match term {
-        Term::Glob(glob) => has_literal(glob),
-        Term::Pds(_) => true,
-        Term::Everyone | Term::Regex(_) | Term::Reference(_) => false,
+    let has_key = |term: &PatternTerm| match term {
+        PatternTerm::Glob(glob) => has_literal(glob),
+        PatternTerm::Pds(_) => true,
+        PatternTerm::Everyone | PatternTerm::Regex(_) | PatternTerm::Reference(_) => false,
     };
     !pattern.unreadable && pattern.plain.iter().all(has_key)
 }

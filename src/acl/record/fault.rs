@@ -2,7 +2,7 @@
 
 /// One thing that is wrong with a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+pub enum RecordFault {
     NotARecord,
     ForeignHold,
     UnreadableHold,
@@ -18,7 +18,7 @@ pub enum Fault {
     CaptainKey,
 }
 
-impl Fault {
+impl RecordFault {
     /// What is wrong, and what to do about it.
     pub fn cause_and_fix(self) -> (&'static str, &'static str) {
         match self {

@@ -1,24 +1,24 @@
 //! Reading the records of the hold collections: declarations, grants and bars.
 
-use super::{Effect, Place, Rule, as_text, fault::Fault, is_blank};
+use super::{HoldCoverage, Rule, RuleEffect, as_text, fault::RecordFault, is_blank};
 use crate::{
     acl::{
-        hold::{Actions, BARRED, BINDING, CAPTAIN, CREW, HoldId, HoldName, parse_reference},
+        hold::{ActionSet, BARRED, BINDING, CAPTAIN, CREW, HoldId, HoldName, parse_typed_hold},
         pattern::Pattern,
     },
     proto::{
-        Authority, Did, Timestamp,
-        data::{Ipld, Object},
+        Did, DidOrHandle, Timestamp,
+        data::{Ipld, IpldMap},
     },
 };
 
 /// Fills in a void `rule` from its record. `fields` is `None` if the record is not a CBOR object.
-pub(super) fn read_hold_record(repo: &Did, fields: Option<&Object>, rule: &mut Rule) {
+pub(super) fn read_hold_record(repo: &Did, fields: Option<&IpldMap>, rule: &mut Rule) {
     let mut reader = HoldRecordReader { fields, faults: Vec::new() };
     match rule.path.collection() {
         BARRED => reader.read_bar(repo, rule),
         BINDING => {}
-        _ if fields.is_none() => reader.faults.push(Fault::NotARecord),
+        _ if fields.is_none() => reader.faults.push(RecordFault::NotARecord),
         CREW => reader.read_grant(repo, rule),
         _ => reader.read_declaration(rule),
     }
@@ -27,8 +27,8 @@ pub(super) fn read_hold_record(repo: &Did, fields: Option<&Object>, rule: &mut R
 
 /// The fields of one record, and the faults that have been found in them so far.
 struct HoldRecordReader<'a> {
-    fields: Option<&'a Object>,
-    faults: Vec<Fault>,
+    fields: Option<&'a IpldMap>,
+    faults: Vec<RecordFault>,
 }
 
 /// Whom a grant or a bar speaks of. A sound record has exactly one of the two fields.
@@ -41,7 +41,7 @@ impl<'a> HoldRecordReader<'a> {
     fn read_declaration(&mut self, rule: &mut Rule) {
         let is_captain = rule.path.collection() == CAPTAIN;
         if is_captain && rule.path.key() != "self" {
-            self.faults.push(Fault::CaptainKey);
+            self.faults.push(RecordFault::CaptainKey);
             return;
         }
 
@@ -51,21 +51,21 @@ impl<'a> HoldRecordReader<'a> {
         let is_owner_unreadable = owner.is_some() && rule.member.is_none();
         let is_public_unreadable = !matches!(public, None | Some(Ipld::Bool(_)));
         if is_owner_unreadable || is_public_unreadable {
-            self.faults.push(Fault::WrongType);
+            self.faults.push(RecordFault::WrongType);
         }
 
         let name = if is_captain { HoldName::Itself } else { HoldName::Named(rule.path.clone()) };
-        rule.place = Place::Hold(name);
-        rule.effect = Effect::Declare { public: public == Some(&Ipld::Bool(true)) };
+        rule.place = HoldCoverage::Hold(name);
+        rule.effect = RuleEffect::Declare { public: public == Some(&Ipld::Bool(true)) };
     }
 
     fn read_grant(&mut self, repo: &Did, rule: &mut Rule) {
-        rule.place = self.read_place(repo).unwrap_or(Place::Nowhere);
+        rule.place = self.read_place(repo).unwrap_or(HoldCoverage::Nowhere);
         rule.expires = self.read_expiry();
 
         let RuleTargets { member, pattern } = self.read_targets();
         if let Some(member) = member {
-            rule.member = self.or_fault(as_did(member), Fault::MemberNotDid);
+            rule.member = self.or_fault(as_did(member), RecordFault::MemberNotDid);
         }
         rule.patterns = pattern.into_iter().collect();
 
@@ -73,24 +73,24 @@ impl<'a> HoldRecordReader<'a> {
         if let Some(actions) = self.read_actions()
             && self.faults.is_empty()
         {
-            rule.effect = Effect::Grant(actions);
+            rule.effect = RuleEffect::Grant(actions);
         }
     }
 
     fn read_bar(&mut self, repo: &Did, rule: &mut Rule) {
-        rule.effect = Effect::Bar;
+        rule.effect = RuleEffect::Bar;
         rule.place = match self.read_place(repo) {
             // The bar might have meant any hold.
-            None => Place::EveryHold,
+            None => HoldCoverage::EveryHold,
             // A bar does not wait for a handle to be verified.
-            Some(Place::ByHandle(_, name)) => Place::Hold(name),
+            Some(HoldCoverage::ByHandle(_, name)) => HoldCoverage::Hold(name),
             Some(place) => place,
         };
 
         // An unreadable pattern makes the bar uncertain for everyone.
         if self.fields.is_none() {
             rule.patterns = Box::new([Pattern::parse([None])]);
-            self.faults.push(Fault::NotARecord);
+            self.faults.push(RecordFault::NotARecord);
             return;
         }
         rule.expires = self.read_expiry();
@@ -102,7 +102,7 @@ impl<'a> HoldRecordReader<'a> {
         if let Some(member) = member
             && rule.member.is_none()
         {
-            self.faults.push(Fault::MemberNotDid);
+            self.faults.push(RecordFault::MemberNotDid);
             member_as_pattern = Some(Pattern::parse([as_loose_account(member)]));
         }
 
@@ -114,17 +114,17 @@ impl<'a> HoldRecordReader<'a> {
     }
 
     /// Reads `hold`. Gives `None` if that field is unreadable.
-    fn read_place(&mut self, repo: &Did) -> Option<Place> {
-        let Some(hold) = self.field("hold") else { return Some(Place::EveryHold) };
+    fn read_place(&mut self, repo: &Did) -> Option<HoldCoverage> {
+        let Some(hold) = self.field("hold") else { return Some(HoldCoverage::EveryHold) };
 
-        let parsed = as_text(hold).and_then(parse_reference);
-        let (account, name) = self.or_fault(parsed, Fault::UnreadableHold)?;
+        let parsed = as_text(hold).and_then(parse_typed_hold);
+        let (account, name) = self.or_fault(parsed, RecordFault::UnreadableHold)?;
         Some(match account {
-            Authority::Handle(handle) => Place::ByHandle(handle, name),
-            Authority::Did(did) if did == *repo => Place::Hold(name),
-            Authority::Did(other_repo) => {
-                self.faults.push(Fault::ForeignHold);
-                Place::Foreign(Box::new(HoldId { repo: other_repo, name }))
+            DidOrHandle::Handle(handle) => HoldCoverage::ByHandle(handle, name),
+            DidOrHandle::Did(did) if did == *repo => HoldCoverage::Hold(name),
+            DidOrHandle::Did(other_repo) => {
+                self.faults.push(RecordFault::ForeignHold);
+                HoldCoverage::Foreign(Box::new(HoldId { repo: other_repo, name }))
             }
         })
     }
@@ -133,7 +133,7 @@ impl<'a> HoldRecordReader<'a> {
     fn read_expiry(&mut self) -> Option<Timestamp> {
         let value = self.field("expiresAt")?;
         let time = as_text(value).and_then(|time| time.to_ascii_uppercase().parse().ok());
-        self.or_fault(time, Fault::UnreadableExpiry)
+        self.or_fault(time, RecordFault::UnreadableExpiry)
     }
 
     /// Reads `member` and `memberPattern`.
@@ -142,28 +142,31 @@ impl<'a> HoldRecordReader<'a> {
         let pattern = self.field("memberPattern").and_then(as_pattern);
 
         match (member, &pattern) {
-            (None, None) => self.faults.push(Fault::NamesNobody),
-            (Some(_), Some(_)) => self.faults.push(Fault::NamesBoth),
+            (None, None) => self.faults.push(RecordFault::NamesNobody),
+            (Some(_), Some(_)) => self.faults.push(RecordFault::NamesBoth),
             _ => {}
         }
         if pattern.as_ref().is_some_and(|pattern| pattern.unreadable) {
-            self.faults.push(Fault::UnreadablePattern);
+            self.faults.push(RecordFault::UnreadablePattern);
         }
         RuleTargets { member, pattern }
     }
 
     /// Reads `permissions`, or without that field `role`. Gives `None` if no action is granted.
-    fn read_actions(&mut self) -> Option<Actions> {
+    fn read_actions(&mut self) -> Option<ActionSet> {
         let (actions, fault_if_empty) = match self.field("permissions") {
             Some(Ipld::List(permissions)) => {
                 let each = permissions.iter().map(actions_of_permission);
-                (each.fold(Actions::NONE, Actions::union), Fault::NoPermissions)
+                (each.fold(ActionSet::NONE, ActionSet::union), RecordFault::NoPermissions)
             }
-            Some(_) => (Actions::NONE, Fault::UnreadablePermissions),
-            None => (self.field("role").map_or(Actions::NONE, actions_of_role), Fault::UnknownRole),
+            Some(_) => (ActionSet::NONE, RecordFault::UnreadablePermissions),
+            None => (
+                self.field("role").map_or(ActionSet::NONE, actions_of_role),
+                RecordFault::UnknownRole,
+            ),
         };
 
-        if actions == Actions::NONE {
+        if actions == ActionSet::NONE {
             self.faults.push(fault_if_empty);
             return None;
         }
@@ -176,7 +179,7 @@ impl<'a> HoldRecordReader<'a> {
     }
 
     /// Passes `value` on, and notes `fault` if there is no value.
-    fn or_fault<T>(&mut self, value: Option<T>, fault: Fault) -> Option<T> {
+    fn or_fault<T>(&mut self, value: Option<T>, fault: RecordFault) -> Option<T> {
         if value.is_none() {
             self.faults.push(fault);
         }
@@ -208,20 +211,20 @@ fn as_pattern(value: &Ipld) -> Option<Pattern> {
     }
 }
 
-fn actions_of_permission(permission: &Ipld) -> Actions {
+fn actions_of_permission(permission: &Ipld) -> ActionSet {
     match as_text(permission).unwrap_or_default().to_ascii_lowercase().as_str() {
-        "blob:read" => Actions::READ,
-        "blob:write" => Actions::READ_WRITE,
-        "crew:admin" => Actions::ADMIN,
-        _ => Actions::NONE,
+        "blob:read" => ActionSet::READ,
+        "blob:write" => ActionSet::READ_WRITE,
+        "crew:admin" => ActionSet::ADMIN,
+        _ => ActionSet::NONE,
     }
 }
 
-fn actions_of_role(role: &Ipld) -> Actions {
+fn actions_of_role(role: &Ipld) -> ActionSet {
     match as_text(role).unwrap_or_default().to_ascii_lowercase().as_str() {
-        "read" => Actions::READ,
-        "write" => Actions::READ_WRITE,
-        "admin" | "owner" => Actions::ALL,
-        _ => Actions::NONE,
+        "read" => ActionSet::READ,
+        "write" => ActionSet::READ_WRITE,
+        "admin" | "owner" => ActionSet::ALL,
+        _ => ActionSet::NONE,
     }
 }

@@ -7,17 +7,17 @@ mod fault;
 mod group_records;
 mod hold_records;
 
-pub use self::fault::Fault;
+pub use self::fault::RecordFault;
 use self::{group_records::read_group_record, hold_records::read_hold_record};
 use super::{
-    hold::{Actions, HoldId, HoldName, is_hold_path},
-    pattern::{Pattern, Term},
-    reference::Reference,
+    hold::{ActionSet, HoldId, HoldName, is_hold_path},
+    pattern::{Pattern, PatternTerm},
+    reference::GroupReference,
 };
 use crate::proto::{
     Did, Handle, RepoPath, Timestamp,
     data::{self, Ipld},
-    tidy,
+    trim_pasted,
 };
 
 /// What one record means for decisions.
@@ -26,19 +26,19 @@ pub struct Rule {
     /// The record's path in its repo.
     pub path: RepoPath,
     /// The holds that the record speaks of.
-    pub place: Place,
-    pub effect: Effect,
+    pub place: HoldCoverage,
+    pub effect: RuleEffect,
     /// The account named; in a captain record, the owner.
     pub member: Option<Did>,
     /// The rule matches if any of these does. Only a faulty bar has more than one pattern.
     pub patterns: Box<[Pattern]>,
     pub expires: Option<Timestamp>,
-    pub faults: Box<[Fault]>,
+    pub faults: Box<[RecordFault]>,
 }
 
 /// The holds that a record speaks of.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum HoldCoverage {
     /// Every hold of the record's repo.
     EveryHold,
     /// One hold of the record's repo.
@@ -51,9 +51,9 @@ pub enum Place {
     Nowhere,
 }
 
-impl Place {
+impl HoldCoverage {
     /// The name of the hold, if the record speaks of exactly one hold of its own repo.
-    pub fn name(&self) -> Option<&HoldName> {
+    pub fn hold_name(&self) -> Option<&HoldName> {
         match self {
             Self::Hold(name) | Self::ByHandle(_, name) => Some(name),
             _ => None,
@@ -62,17 +62,17 @@ impl Place {
 
     /// Whether the record speaks of this hold of its own repo.
     pub fn covers(&self, hold: &HoldName) -> bool {
-        *self == Self::EveryHold || self.name() == Some(hold)
+        *self == Self::EveryHold || self.hold_name() == Some(hold)
     }
 }
 
 /// What a rule does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
+pub enum RuleEffect {
     /// Says that a hold, a list or a trust list exists.
     Declare { public: bool },
     /// Allows these actions.
-    Grant(Actions),
+    Grant(ActionSet),
     /// Denies every action, whatever is granted.
     Bar,
     /// Does nothing, because the record is faulty or is not a rule.
@@ -85,8 +85,8 @@ impl Rule {
         let fields = data::from_cbor(bytes).ok();
         let mut rule = Self {
             path,
-            place: Place::Nowhere,
-            effect: Effect::Void,
+            place: HoldCoverage::Nowhere,
+            effect: RuleEffect::Void,
             member: None,
             patterns: Box::default(),
             expires: None,
@@ -104,36 +104,37 @@ impl Rule {
     /// Whether the rule can bear on accounts that it does not name.
     pub fn is_general(&self) -> bool {
         match self.effect {
-            Effect::Declare { .. } => true,
-            Effect::Grant(_) | Effect::Bar => !self.patterns.is_empty(),
-            Effect::Void => false,
+            RuleEffect::Declare { .. } => true,
+            RuleEffect::Grant(_) | RuleEffect::Bar => !self.patterns.is_empty(),
+            RuleEffect::Void => false,
         }
     }
 
     /// The groups that the rule names, each with whether being in that group admits an account.
-    pub fn references(&self) -> impl Iterator<Item = (&Reference, bool)> {
-        let patterns: &[Pattern] = if self.effect == Effect::Void { &[] } else { &self.patterns };
+    pub fn named_groups(&self) -> impl Iterator<Item = (&GroupReference, bool)> {
+        let patterns: &[Pattern] =
+            if self.effect == RuleEffect::Void { &[] } else { &self.patterns };
         patterns.iter().flat_map(|pattern| {
-            let plain = pattern.plain.iter().filter_map(Term::reference);
-            let excepted = pattern.except.iter().filter_map(Term::reference);
+            let plain = pattern.plain.iter().filter_map(PatternTerm::reference);
+            let excepted = pattern.except.iter().filter_map(PatternTerm::reference);
             plain
-                .map(|group| (group, self.effect != Effect::Bar))
+                .map(|group| (group, self.effect != RuleEffect::Bar))
                 .chain(excepted.map(|group| (group, false)))
         })
     }
 
     /// Whether the rule names a group outside its exceptions.
-    pub(super) fn has_plain_entry_for(&self, group: &Reference) -> bool {
+    pub(super) fn has_plain_entry_for(&self, group: &GroupReference) -> bool {
         let mut entries = self.patterns.iter().flat_map(|pattern| &pattern.plain);
         entries.any(|term| term.reference() == Some(group))
     }
 
-    pub fn expired(&self, now: Timestamp) -> bool {
+    pub fn is_expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|end| end <= now)
     }
 }
 
-impl Reference {
+impl GroupReference {
     /// Whether a record of `repo` is a part of this group.
     pub fn includes(&self, repo: &Did, rule: &Rule) -> bool {
         self.section.repo == *repo
@@ -145,7 +146,7 @@ impl Reference {
 /// A value as tidied text, if the value is a string.
 fn as_text(value: &Ipld) -> Option<&str> {
     match value {
-        Ipld::String(text) => Some(tidy(text)),
+        Ipld::String(text) => Some(trim_pasted(text)),
         _ => None,
     }
 }

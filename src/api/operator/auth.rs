@@ -7,18 +7,18 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 
-use super::Api;
+use super::OperatorApi;
 use crate::{
-    api::{error::ApiError, params::bearer},
+    api::{error::ApiError, params::bearer_token},
     proto::block::sha256,
 };
 
 /// The operator's `--api-token`. It is kept and compared as a hash, so that timing tells nothing of
 /// the token.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Token([u8; 32]);
+pub struct OperatorToken([u8; 32]);
 
-impl FromStr for Token {
+impl FromStr for OperatorToken {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -33,12 +33,15 @@ impl FromStr for Token {
 }
 
 /// An extractor that proves that a request carries the token, or needs none.
-pub struct Authorized;
+pub struct AuthorizedRequest;
 
-impl FromRequestParts<Arc<Api>> for Authorized {
+impl FromRequestParts<Arc<OperatorApi>> for AuthorizedRequest {
     type Rejection = ApiError;
 
-    async fn from_request_parts(request: &mut Parts, api: &Arc<Api>) -> Result<Self, ApiError> {
+    async fn from_request_parts(
+        request: &mut Parts,
+        api: &Arc<OperatorApi>,
+    ) -> Result<Self, ApiError> {
         if api.node.as_ref().is_some_and(|node| node.tasks.is_stopping()) {
             return Err(ApiError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
@@ -48,7 +51,8 @@ impl FromRequestParts<Arc<Api>> for Authorized {
         }
 
         let Some(expected) = &api.token else { return Ok(Self) };
-        let given = bearer(&request.headers).and_then(|token| token.parse::<Token>().ok());
+        let given =
+            bearer_token(&request.headers).and_then(|token| token.parse::<OperatorToken>().ok());
         if given.as_ref() == Some(expected) {
             return Ok(Self);
         }

@@ -10,7 +10,7 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{Api, Shared, auth::Authorized};
+use super::{ApiState, OperatorApi, auth::AuthorizedRequest};
 use crate::{
     acl::Question,
     api::{
@@ -46,8 +46,8 @@ enum BatchSemantic {
 
 /// Answers one evaluation.
 pub async fn evaluation(
-    authorized: Result<Authorized, ApiError>,
-    State(api): Shared,
+    authorized: Result<AuthorizedRequest, ApiError>,
+    State(api): ApiState,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
@@ -60,8 +60,8 @@ pub async fn evaluation(
 
 /// Answers a batch of evaluations.
 pub async fn evaluations(
-    authorized: Result<Authorized, ApiError>,
-    State(api): Shared,
+    authorized: Result<AuthorizedRequest, ApiError>,
+    State(api): ApiState,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
@@ -92,7 +92,7 @@ pub async fn metadata(headers: HeaderMap) -> Response {
 
 /// Reads the JSON body of an authorized request.
 async fn read_request(
-    authorized: Result<Authorized, ApiError>,
+    authorized: Result<AuthorizedRequest, ApiError>,
     headers: &HeaderMap,
     body: Body,
 ) -> Result<EvaluationFields, ApiError> {
@@ -106,14 +106,14 @@ async fn read_request(
     json_body(body).await
 }
 
-async fn evaluate_one(api: &Api, request: &EvaluationFields) -> Result<Value, ApiError> {
+async fn evaluate_one(api: &OperatorApi, request: &EvaluationFields) -> Result<Value, ApiError> {
     Ok(match parse_evaluation(request, request)? {
         ParsedEvaluation::Question(question) => decision_json(&api.query.check(&question).await?),
         ParsedEvaluation::Invalid(message) => invalid_json(&message),
     })
 }
 
-async fn evaluate_batch(api: &Api, request: &EvaluationFields) -> Result<Value, ApiError> {
+async fn evaluate_batch(api: &OperatorApi, request: &EvaluationFields) -> Result<Value, ApiError> {
     let items = batch_items(request)?;
     let semantic = batch_semantic(request)?;
     if items.is_empty() {

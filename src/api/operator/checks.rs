@@ -11,25 +11,25 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Api, Shared,
-    auth::Authorized,
-    xrpc::{Reply, reply},
+    ApiState, OperatorApi,
+    auth::AuthorizedRequest,
+    xrpc::{OperatorReply, reply},
 };
 use crate::{
     acl::{Action, HoldId, Question},
     api::{
         error::ApiError,
-        params::{Params, json_body, parse_body_at, require_batch_size},
+        params::{QueryParams, json_body, parse_body_at, require_batch_size},
     },
-    proto::{Did, Tid, tidy},
-    query::At,
+    proto::{Did, Tid, trim_pasted},
+    query::HistoryPoint,
 };
 
 /// What the query string of `check` or `explain` asks.
 struct CheckRequest {
     question: Question,
     /// The moment asked about, or `None` for the present.
-    at: Option<At>,
+    at: Option<HistoryPoint>,
 }
 
 /// The body of `checkMany`.
@@ -52,7 +52,11 @@ struct CheckManyItem {
     min_rev: Option<Tid>,
 }
 
-pub async fn check(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
+pub async fn check(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
     let CheckRequest { question, at } = api.prepare_check(query.as_deref()).await?;
     if at.is_none() {
         return reply(api.query.check(&question).await?);
@@ -66,7 +70,7 @@ pub async fn check(_: Authorized, State(api): Shared, RawQuery(query): RawQuery)
     .await
 }
 
-pub async fn check_many(_: Authorized, State(api): Shared, body: Body) -> Reply {
+pub async fn check_many(_: AuthorizedRequest, State(api): ApiState, body: Body) -> OperatorReply {
     let request: CheckManyBody = json_body(body).await?;
     let at = parse_body_at(request.at)?;
     require_batch_size("checks", &request.checks)?;
@@ -78,7 +82,7 @@ pub async fn check_many(_: Authorized, State(api): Shared, body: Body) -> Reply 
             |error: &dyn Display| ApiError::invalid(format!("`checks[{index}]`: {error}"));
         let CheckManyItem { hold, subject, action, min_rev } =
             serde_json::from_value(item).map_err(|error| invalid(&error))?;
-        let subject = subject.as_deref().filter(|text| !tidy(text).is_empty());
+        let subject = subject.as_deref().filter(|text| !trim_pasted(text).is_empty());
         let subject = subject.map(Did::from_typed).transpose().map_err(|error| invalid(&error))?;
 
         let newest_rev = min_revs.entry(hold.repo.clone()).or_default();
@@ -96,16 +100,20 @@ pub async fn check_many(_: Authorized, State(api): Shared, body: Body) -> Reply 
     if at.is_some() { api.reply_from_disk(answer).await } else { reply(answer.await?) }
 }
 
-pub async fn explain(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
+pub async fn explain(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
     let CheckRequest { question, at } = api.prepare_check(query.as_deref()).await?;
     api.reply_from_disk(api.query.explain(question, at)).await
 }
 
-impl Api {
+impl OperatorApi {
     /// Reads a question from a query string, and waits for any `minSeq` and `minRev` that it gives.
     async fn prepare_check(&self, query: Option<&str>) -> Result<CheckRequest, ApiError> {
         let params =
-            Params::parse(query, &["hold", "subject", "action", "minRev", "minSeq", "at"])?;
+            QueryParams::parse(query, &["hold", "subject", "action", "minRev", "minSeq", "at"])?;
         let question = params.question()?;
         let at = params.optional("at", str::parse)?;
 
@@ -117,7 +125,7 @@ impl Api {
     /// Waits until the view has the log as far as `min_seq`.
     async fn wait_for_seq(&self, min_seq: Option<u64>) -> Result<(), ApiError> {
         match min_seq.filter(|seq| *seq > self.store.view().seq) {
-            Some(seq) => Ok(Box::pin(self.query.reach_seq(seq)).await?),
+            Some(seq) => Ok(Box::pin(self.query.wait_for_seq(seq)).await?),
             None => Ok(()),
         }
     }
@@ -127,13 +135,13 @@ impl Api {
         &self,
         repo: &Did,
         min_rev: Option<Tid>,
-        at: Option<At>,
+        at: Option<HistoryPoint>,
     ) -> Result<(), ApiError> {
         let Some(rev) = min_rev else { return Ok(()) };
         if at.is_some() {
             let message = "`minRev` is about the present and `at` the past; give one";
             return Err(ApiError::invalid(message));
         }
-        Ok(Box::pin(self.query.reach(repo, rev)).await?)
+        Ok(Box::pin(self.query.wait_for_rev(repo, rev)).await?)
     }
 }

@@ -9,13 +9,13 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
 
 use super::{
-    Shared,
-    auth::Authorized,
-    xrpc::{Reply, reply},
+    ApiState,
+    auth::AuthorizedRequest,
+    xrpc::{OperatorReply, reply},
 };
 use crate::{
     api::{error::ApiError, params::json_body},
-    hold::{HoldError, keys::Keys},
+    hold::{HoldError, keys::ApiKeys},
     proto::{Did, Timestamp},
     query::QueryError,
 };
@@ -43,7 +43,12 @@ struct CreateKeyBody {
 }
 
 /// Answers `createKey` with the new key and its secret.
-pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
+pub async fn create(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    headers: HeaderMap,
+    body: Body,
+) -> OperatorReply {
     let CreateKeyBody { did, name, expires_at } = json_unless_from_browser(&headers, body).await?;
     let now = api.clock.now();
 
@@ -57,7 +62,7 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
         ));
     }
 
-    let created = Keys::of(&api.store).create(did, name, expires_at, now).await;
+    let created = ApiKeys::of(&api.store).create(did, name, expires_at, now).await;
     // The operator may be told the cause, which the hold's callers are not.
     let (info, secret) = created.map_err(|error| match error {
         HoldError::Query(error) => ApiError::from(error),
@@ -67,9 +72,9 @@ pub async fn create(_: Authorized, State(api): Shared, headers: HeaderMap, body:
 }
 
 /// Answers `listKeys`.
-pub async fn list(_: Authorized, State(api): Shared) -> Reply {
+pub async fn list(_: AuthorizedRequest, State(api): ApiState) -> OperatorReply {
     api.store.catch_up().await.map_err(QueryError::from)?;
-    let keys = Keys::of(&api.store).list().map_err(QueryError::from)?;
+    let keys = ApiKeys::of(&api.store).list().map_err(QueryError::from)?;
     reply(json!({ "keys": keys }))
 }
 
@@ -81,12 +86,17 @@ struct RevokeKeyBody {
 }
 
 /// Answers `revokeKey`.
-pub async fn revoke(_: Authorized, State(api): Shared, headers: HeaderMap, body: Body) -> Reply {
+pub async fn revoke(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    headers: HeaderMap,
+    body: Body,
+) -> OperatorReply {
     let RevokeKeyBody { id } = json_unless_from_browser(&headers, body).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked =
-        Keys::of(&api.store).revoke(&id, api.clock.now()).await.map_err(QueryError::from)?;
+        ApiKeys::of(&api.store).revoke(&id, api.clock.now()).await.map_err(QueryError::from)?;
     let Some(key) = revoked else {
         return Err(ApiError::invalid("there is no key with that id; see `muster key list`"));
     };

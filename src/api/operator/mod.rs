@@ -19,7 +19,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-pub use auth::Token;
+pub use auth::OperatorToken;
 use axum::{
     Json, Router,
     extract::State,
@@ -33,10 +33,10 @@ pub use status::{ReceivedRepoCounts, ReceivedSourceStatus, ReceivedStatus};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::auth::Authorized;
-use super::{Audience, error::ApiError, with_fallbacks};
+use self::auth::AuthorizedRequest;
+use super::{ListenerAudience, error::ApiError, with_fallbacks};
 use crate::{
-    hold::Settings,
+    hold::HoldSettings,
     membership::ClusterMembership,
     node::{Node, StoppedNode},
     proto::{Clock, Timestamp},
@@ -45,7 +45,7 @@ use crate::{
 };
 
 /// The state that all the routes of the operator's listener share.
-pub struct Api {
+pub struct OperatorApi {
     query: Arc<Query>,
     store: Arc<Store>,
     clock: Clock,
@@ -54,9 +54,9 @@ pub struct Api {
     /// The running node. This and the next two fields are `None` over a stopped node's data.
     node: Option<Arc<Node>>,
     metrics: Option<PrometheusHandle>,
-    token: Option<Token>,
+    token: Option<OperatorToken>,
     /// The hold that is served beside this API.
-    pub hold: Option<Settings>,
+    pub hold: Option<HoldSettings>,
     /// Whether that hold is still being opened, and so is not served yet.
     pub opening: Arc<AtomicBool>,
     /// When this API began to serve.
@@ -71,10 +71,10 @@ pub struct Api {
 }
 
 /// The extractor that gives a handler the shared state.
-type Shared = State<Arc<Api>>;
+type ApiState = State<Arc<OperatorApi>>;
 
 /// Every route but the console's files. A test compares these with the OpenAPI document.
-fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 26] {
+fn routes() -> [(&'static str, MethodRouter<Arc<OperatorApi>>); 26] {
     [
         ("/xrpc/io.atcr.acl.check", get(checks::check)),
         ("/xrpc/io.atcr.acl.checkMany", post(checks::check_many)),
@@ -105,7 +105,7 @@ fn routes() -> [(&'static str, MethodRouter<Arc<Api>>); 26] {
     ]
 }
 
-impl Api {
+impl OperatorApi {
     /// An API over a stopped node's data, which the command line calls without a socket.
     pub fn stopped(StoppedNode { query, store }: StoppedNode) -> Self {
         Self::new(query, store, Clock::System)
@@ -131,7 +131,11 @@ impl Api {
     }
 
     /// The API of a running node.
-    pub fn running(node: Arc<Node>, token: Option<Token>, metrics: PrometheusHandle) -> Self {
+    pub fn running(
+        node: Arc<Node>,
+        token: Option<OperatorToken>,
+        metrics: PrometheusHandle,
+    ) -> Self {
         Self {
             token,
             metrics: Some(metrics),
@@ -155,8 +159,8 @@ impl Api {
     }
 
     /// Whose requests the listener should answer. With no token, that is only this machine.
-    pub fn audience(&self) -> Audience {
-        if self.token.is_some() { Audience::Anyone } else { Audience::ThisMachine }
+    pub fn audience(&self) -> ListenerAudience {
+        if self.token.is_some() { ListenerAudience::Anyone } else { ListenerAudience::ThisMachine }
     }
 
     pub fn router(self) -> Router {
@@ -169,7 +173,7 @@ impl Api {
 }
 
 /// The routes of a node that is still waiting to join its cluster.
-pub fn unready() -> Router {
+pub fn unready_router() -> Router {
     let not_ready = async || (StatusCode::SERVICE_UNAVAILABLE, Json(json!({ "ready": false })));
     let unavailable = async || {
         let cause = StoreError::Unavailable("this node is waiting for NATS".into());
@@ -183,7 +187,10 @@ pub fn unready() -> Router {
 }
 
 /// Answers `/readyz`. Anyone may ask, but only an authorized caller is told the details.
-async fn readiness(State(api): Shared, authorized: Result<Authorized, ApiError>) -> Response {
+async fn readiness(
+    State(api): ApiState,
+    authorized: Result<AuthorizedRequest, ApiError>,
+) -> Response {
     let is_ready = api.is_ready();
     let mut body = json!({ "ready": is_ready });
 

@@ -6,15 +6,15 @@ use axum::{body::Body, extract::State};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Shared, auth::Authorized, xrpc::Reply};
+use super::{ApiState, auth::AuthorizedRequest, xrpc::OperatorReply};
 use crate::{
     acl::{BARRED, CAPTAIN, CREW, HoldId, HoldName, is_hold_path, private_path},
     api::{
         error::ApiError,
         params::{json_body, parse_body_at, require_batch_size},
     },
-    proto::{AtUri, Authority, Did, RepoPath, data},
-    query::Edit,
+    proto::{AtUri, Did, DidOrHandle, RepoPath, data},
+    query::RecordEdit,
 };
 
 /// The body of `simulate`.
@@ -41,7 +41,7 @@ struct AddedRecord {
     record: Value,
 }
 
-pub async fn simulate(_: Authorized, State(api): Shared, body: Body) -> Reply {
+pub async fn simulate(_: AuthorizedRequest, State(api): ApiState, body: Body) -> OperatorReply {
     let SimulateBody { hold, add, remove, subjects, at } = json_body(body).await?;
     require_batch_size("add", &add)?;
     require_batch_size("remove", &remove)?;
@@ -72,7 +72,7 @@ fn invalid_item(field: &str, index: usize, problem: impl Display) -> ApiError {
 
 impl AddedRecord {
     /// The edit that writes this record. With no `rkey`, a key is made up from `index`.
-    fn into_edit(self, index: usize, hold: &HoldId) -> Result<Edit, String> {
+    fn into_edit(self, index: usize, hold: &HoldId) -> Result<RecordEdit, String> {
         let collection =
             self.collection.as_deref().or(self.record["$type"].as_str()).unwrap_or_default();
         // Under any other key, a declaration would not be this hold's.
@@ -92,21 +92,21 @@ impl AddedRecord {
         let record = data::from_json(self.record).map_err(|error| format!("`record`: {error}"))?;
         let bytes = serde_ipld_dagcbor::to_vec(&record).map_err(|error| error.to_string())?;
         let path = path.parse::<RepoPath>().map_err(|error| error.to_string())?;
-        Ok(Edit { path, bytes: Some(bytes) })
+        Ok(RecordEdit { path, bytes: Some(bytes) })
     }
 }
 
 /// The edit that deletes a record of `repo`, which is named by its URI or by its path.
-fn parse_removal(text: &str, repo: &Did) -> Result<Edit, String> {
+fn parse_removal(text: &str, repo: &Did) -> Result<RecordEdit, String> {
     let text = text.trim();
     let path = match text.parse::<AtUri>() {
-        Ok(uri) if uri.authority == Authority::Did(repo.clone()) => uri.record,
+        Ok(uri) if uri.authority == DidOrHandle::Did(repo.clone()) => uri.record,
         Ok(_) => None,
         Err(_) => private_path(repo, text).or_else(|| text.parse().ok()),
     };
 
     match path {
-        Some(path) => Ok(Edit { path, bytes: None }),
+        Some(path) => Ok(RecordEdit { path, bytes: None }),
         None => Err(format!("give the at:// URI or the path of a record in {repo}")),
     }
 }

@@ -4,18 +4,18 @@ use axum::extract::{RawQuery, State};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Api, Shared,
-    auth::Authorized,
-    xrpc::{Reply, reply},
+    ApiState, OperatorApi,
+    auth::AuthorizedRequest,
+    xrpc::{OperatorReply, reply},
 };
 use crate::{
-    api::{error::ApiError, params::Params},
+    api::{error::ApiError, params::QueryParams},
     hold::count_open_uploads,
-    ingest::{Census, SourceStatus},
+    ingest::{RepoCounts, SourceStatus},
     membership::ClusterStatus,
     proto::Timestamp,
     query::{QueryError, RepoProblemInfo},
-    store::Sizes,
+    store::DiskSizes,
     tasks::blocking,
 };
 
@@ -25,7 +25,7 @@ use crate::{
 /// into types of its own: see [`ReceivedStatus`].
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Status<S = SourceStatus, R = Census> {
+pub struct ServerStatus<S = SourceStatus, R = RepoCounts> {
     pub version: String,
     pub ready: bool,
     time: Timestamp,
@@ -38,7 +38,7 @@ pub struct Status<S = SourceStatus, R = Census> {
     pub accounts: usize,
     /// The path of the data folder.
     pub data: String,
-    pub bytes: Sizes,
+    pub bytes: DiskSizes,
     #[serde(skip)]
     pub budget_used: f64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -59,7 +59,7 @@ pub struct ServedHoldInfo {
 }
 
 /// The response of `getStatus`, as a client reads it.
-pub type ReceivedStatus = Status<ReceivedSourceStatus, ReceivedRepoCounts>;
+pub type ReceivedStatus = ServerStatus<ReceivedSourceStatus, ReceivedRepoCounts>;
 
 /// The state of one source of events, as a client reads it.
 #[derive(Deserialize)]
@@ -90,8 +90,8 @@ pub struct ReceivedRepoCounts {
     pub problems: Vec<RepoProblemInfo>,
 }
 
-impl Api {
-    pub(super) async fn status(&self) -> Result<Status, ApiError> {
+impl OperatorApi {
+    pub(super) async fn status(&self) -> Result<ServerStatus, ApiError> {
         let node = self.node.clone().ok_or_else(|| {
             ApiError::invalid("no server is running on that folder; start `muster serve`")
         })?;
@@ -113,8 +113,8 @@ impl Api {
 
             let sources = ingest.and_then(|ingest| ingest.sources()).unwrap_or_default();
             let repos = match ingest {
-                Some(ingest) => ingest.census(),
-                None => Census::of(&node.store, time),
+                Some(ingest) => ingest.repo_counts(),
+                None => RepoCounts::from_log(&node.store, time),
             };
             let accounts = match &pipeline {
                 Some(pipeline) => pipeline.directory.len(),
@@ -122,7 +122,7 @@ impl Api {
             };
             let absolute_folder = std::path::absolute(folder);
 
-            Ok(Status {
+            Ok(ServerStatus {
                 version: env!("CARGO_PKG_VERSION").into(),
                 ready,
                 time,
@@ -144,7 +144,11 @@ impl Api {
 }
 
 /// Handles `getStatus`.
-pub async fn get(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    Params::parse(query.as_deref(), &[])?;
+pub async fn get(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    QueryParams::parse(query.as_deref(), &[])?;
     reply(api.status().await?)
 }

@@ -11,32 +11,32 @@ use axum::{
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Api, Shared, auth::Authorized};
+use super::{ApiState, OperatorApi, auth::AuthorizedRequest};
 use crate::{
     acl::Question,
-    api::{error::ApiError, params::Params},
+    api::{error::ApiError, params::QueryParams},
     audit::HeadInfo,
-    proto::{Did, tidy},
-    query::{ProblemsOf, QueryError, Search, Sieve},
+    proto::{Did, trim_pasted},
+    query::{DecisionFilter, ProblemsOf, QueryError, RuleSearch},
 };
 
 /// How long a query waits for a permit to read the disk before it is refused as busy.
 const READ_PERMIT_WAIT: Duration = Duration::from_secs(10);
 
 /// What a handler on the operator's listener returns.
-pub type Reply = Result<Response, ApiError>;
+pub type OperatorReply = Result<Response, ApiError>;
 
 /// A JSON response that may not be cached.
-pub fn reply(body: impl Serialize) -> Reply {
+pub fn reply(body: impl Serialize) -> OperatorReply {
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(body)).into_response())
 }
 
-impl Api {
+impl OperatorApi {
     /// Waits for a permit to read the disk, runs `query`, and replies with its result.
     pub(super) async fn reply_from_disk<T: Serialize>(
         &self,
         query: impl Future<Output = Result<T, QueryError>>,
-    ) -> Reply {
+    ) -> OperatorReply {
         self.require_caught_up()?;
         let _permit = tokio::time::timeout(READ_PERMIT_WAIT, self.read_permits.acquire())
             .await
@@ -46,17 +46,27 @@ impl Api {
     }
 }
 
-pub async fn list_rules(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["hold", "only", "q", "at", "cursor", "limit"])?;
-    let search = Search { only: params.optional("only", str::parse)?, text: params.search()? };
+pub async fn list_rules(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params =
+        QueryParams::parse(query.as_deref(), &["hold", "only", "q", "at", "cursor", "limit"])?;
+    let search = RuleSearch { only: params.optional("only", str::parse)?, text: params.search()? };
     let hold = params.required("hold", str::parse)?;
     let paging = params.paging()?;
 
     api.reply_from_disk(api.query.list_rules(hold, search, &paging)).await
 }
 
-pub async fn list_members(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["hold", "action", "at", "cursor", "limit"])?;
+pub async fn list_members(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params =
+        QueryParams::parse(query.as_deref(), &["hold", "action", "at", "cursor", "limit"])?;
     let hold = params.required("hold", str::parse)?;
     let action = params.optional("action", str::parse)?;
     let paging = params.paging()?;
@@ -64,9 +74,13 @@ pub async fn list_members(_: Authorized, State(api): Shared, RawQuery(query): Ra
     api.reply_from_disk(api.query.list_members(hold, action, &paging)).await
 }
 
-pub async fn list_holds(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
+pub async fn list_holds(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
     let params =
-        Params::parse(query.as_deref(), &["subject", "action", "q", "at", "cursor", "limit"])?;
+        QueryParams::parse(query.as_deref(), &["subject", "action", "q", "at", "cursor", "limit"])?;
     let action = params.optional("action", str::parse)?;
     // Here no subject means every hold, so an empty subject must not be taken for none.
     let subject = if action.is_some() || params.has("subject") {
@@ -80,18 +94,30 @@ pub async fn list_holds(_: Authorized, State(api): Shared, RawQuery(query): RawQ
     api.reply_from_disk(api.query.list_holds(subject, action, search, &paging)).await
 }
 
-pub async fn list_decisions(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params =
-        Params::parse(query.as_deref(), &["hold", "subject", "allowed", "at", "cursor", "limit"])?;
-    let filter =
-        Sieve { filter: params.filter()?, allowed: params.optional("allowed", str::parse)? };
+pub async fn list_decisions(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params = QueryParams::parse(
+        query.as_deref(),
+        &["hold", "subject", "allowed", "at", "cursor", "limit"],
+    )?;
+    let filter = DecisionFilter {
+        filter: params.filter()?,
+        allowed: params.optional("allowed", str::parse)?,
+    };
     let paging = params.paging()?;
 
     api.reply_from_disk(api.query.list_decisions(filter, &paging)).await
 }
 
-pub async fn list_problems(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["hold", "repo", "at", "cursor", "limit"])?;
+pub async fn list_problems(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params = QueryParams::parse(query.as_deref(), &["hold", "repo", "at", "cursor", "limit"])?;
     let hold = params.optional("hold", str::parse)?;
     let repo = params.optional("repo", Did::from_typed)?;
     let scope = match (hold, repo) {
@@ -105,8 +131,12 @@ pub async fn list_problems(_: Authorized, State(api): Shared, RawQuery(query): R
     api.reply_from_disk(api.query.list_problems(scope, &paging)).await
 }
 
-pub async fn history(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(
+pub async fn history(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params = QueryParams::parse(
         query.as_deref(),
         &["hold", "subject", "action", "since", "at", "cursor", "limit"],
     )?;
@@ -117,8 +147,12 @@ pub async fn history(_: Authorized, State(api): Shared, RawQuery(query): RawQuer
     api.reply_from_disk(api.query.history(hold, subject, action, since, &paging)).await
 }
 
-pub async fn diff(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["hold", "from", "to"])?;
+pub async fn diff(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params = QueryParams::parse(query.as_deref(), &["hold", "from", "to"])?;
     let from = params.required("from", str::parse)?;
     let to = params.optional("to", str::parse)?;
     let hold = params.required("hold", str::parse)?;
@@ -126,17 +160,25 @@ pub async fn diff(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) 
     api.reply_from_disk(api.query.diff(hold, from, to)).await
 }
 
-pub async fn resolve_handle(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let params = Params::parse(query.as_deref(), &["handle", "at"])?;
-    let handle = params.required("handle", |text| tidy(text).parse())?;
+pub async fn resolve_handle(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let params = QueryParams::parse(query.as_deref(), &["handle", "at"])?;
+    let handle = params.required("handle", |text| trim_pasted(text).parse())?;
     let at = params.optional("at", str::parse)?;
 
     reply(json!({ "did": api.query.resolve_handle(&handle, at).await? }))
 }
 
 /// Answers `getHead` with the end of the log, now or as it was at a given moment.
-pub async fn get_head(_: Authorized, State(api): Shared, RawQuery(query): RawQuery) -> Reply {
-    let at = Params::parse(query.as_deref(), &["at"])?.optional("at", str::parse)?;
+pub async fn get_head(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+    RawQuery(query): RawQuery,
+) -> OperatorReply {
+    let at = QueryParams::parse(query.as_deref(), &["at"])?.optional("at", str::parse)?;
 
     let moment = api.query.moment(at).await?;
     let head = moment.past.log().head_at(moment.past.seq).map_err(QueryError::from)?;

@@ -7,7 +7,7 @@ use axum::{
 
 use super::PublicReply;
 use crate::{
-    api::params::bearer,
+    api::params::bearer_token,
     hold::{
         AuthenticatedCaller, AuthorizedWriter, CredentialPolicy, Hold, HoldError, SignedUrlParams,
     },
@@ -28,7 +28,7 @@ pub async fn optional_caller(
     }
 
     let method = uri.path().trim_start_matches("/xrpc/");
-    let credential = bearer(headers).unwrap_or_default();
+    let credential = bearer_token(headers).unwrap_or_default();
     Ok(Some(hold.authenticate(credential, method, policy).await?))
 }
 

@@ -16,11 +16,11 @@ use crate::{
     acl::fact::TokenCid,
     api::{
         error::ApiError,
-        params::{bearer, json_body},
+        params::{bearer_token, json_body},
     },
     hold::delegation::DelegationRequest,
     proto::Did,
-    ucan::{Command, Container, Policy},
+    ucan::{CommandPath, UcanContainer, UcanPolicy},
 };
 
 /// The body of `requestDelegation`. Unknown fields are refused, since a mistyped `policy` must not
@@ -57,15 +57,15 @@ pub async fn request(
         serde_json::from_str(policy.as_deref().unwrap_or("[]")).map_err(invalid_field("policy"))?;
     let request = DelegationRequest {
         audience: Did::from_typed(&audience).map_err(invalid_field("audience"))?,
-        command: Command::from_typed(&command).map_err(invalid_field("command"))?,
-        policy: Policy::from_json(&policy).map_err(invalid_field("policy"))?,
+        command: CommandPath::from_typed(&command).map_err(invalid_field("command"))?,
+        policy: UcanPolicy::from_json(&policy).map_err(invalid_field("policy"))?,
         life: expires_in.map(|seconds| Duration::from_secs(seconds.get().into())),
     };
 
     let root = hold.issue_delegation(origin, request).await?;
     let cid = TokenCid(root.envelope.cid);
     let expires = root.expires;
-    let container = Container { delegations: vec![root], ..Container::default() };
+    let container = UcanContainer { delegations: vec![root], ..UcanContainer::default() };
     Ok(Json(json!({ "container": container.text(), "cid": cid, "expiresAt": expires })))
 }
 
@@ -76,8 +76,8 @@ pub async fn revoke(
     headers: HeaderMap,
     body: Body,
 ) -> PublicReply {
-    let revoker = match bearer(&headers) {
-        Some(invocation) if Container::is_text(invocation) => {
+    let revoker = match bearer_token(&headers) {
+        Some(invocation) if UcanContainer::is_text(invocation) => {
             let RevokeDelegationInput { cid } = json_body(body).await?;
             hold.revoke_by_invocation(invocation, cid).await?
         }

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     acl::Action,
-    atcr::{Digest, calls::Call},
+    atcr::{Digest, calls::HoldCall},
     hold::{CredentialPolicy, Hold, HoldError},
 };
 
@@ -55,7 +55,7 @@ pub async fn get_blob(
     }
     let digest = parse_value(&json!(params.get("cid")), "InvalidDigest")?;
     if let Some(reader) = &reader {
-        reader.require_invoked(|| Call::download(&digest))?;
+        reader.require_invoked(|| HoldCall::download(&digest))?;
     }
 
     let size = hold.blob_size(&digest).await?;

@@ -12,11 +12,11 @@ use axum::{
 use super::{delegation, downloads, repo, uploads};
 use crate::{
     api::with_fallbacks,
-    hold::{Hold, crew::Crew},
+    hold::{Hold, crew::CrewService},
 };
 
 /// All public routes. With `crew`, the router also serves the hold's own repo.
-pub fn router(hold: Arc<Hold>, crew: Option<Arc<Crew>>, spaces: Router) -> Router {
+pub fn router(hold: Arc<Hold>, crew: Option<Arc<CrewService>>, spaces: Router) -> Router {
     let routes = Router::new()
         .route("/xrpc/io.atcr.hold.initiateUpload", post(uploads::initiate))
         .route("/xrpc/io.atcr.hold.getPartUploadUrl", post(uploads::part_url))

@@ -16,12 +16,14 @@ use super::{PublicReply, auth::required_caller};
 use crate::{
     api::{
         error::ApiError,
-        params::{Params, json_body},
+        params::{QueryParams, json_body},
     },
     hold::{CredentialPolicy, Hold, HoldError},
-    net::http::field,
+    net::http::joined_header,
     proto::Did,
-    spaces::{Gate, SpaceError, authority::Authority, format::SpaceRef, syncer::Syncer},
+    spaces::{
+        SpaceError, SpaceGate, authority::SpaceAuthority, format::SpaceRef, syncer::SpaceSyncer,
+    },
 };
 
 impl From<SpaceError> for ApiError {
@@ -55,7 +57,7 @@ impl From<SpaceError> for ApiError {
 }
 
 /// The route by which a space's authority asks the hold who may read and write.
-pub fn managing_app(hold: Arc<Hold>, gate: Arc<Gate>) -> Router {
+pub fn managing_app(hold: Arc<Hold>, gate: Arc<SpaceGate>) -> Router {
     Router::new()
         .route("/xrpc/com.atproto.managedspace.checkAccess", get(check_access))
         .with_state((hold, gate))
@@ -69,13 +71,13 @@ struct CheckAccessOutput {
 }
 
 async fn check_access(
-    State((hold, gate)): State<(Arc<Hold>, Arc<Gate>)>,
+    State((hold, gate)): State<(Arc<Hold>, Arc<SpaceGate>)>,
     uri: Uri,
     headers: HeaderMap,
 ) -> PublicReply<Json<CheckAccessOutput>> {
     let asker = required_caller(&hold, &uri, &headers, CredentialPolicy::ManagingApp).await?.did;
 
-    let params = Params::foreign(uri.query())?;
+    let params = QueryParams::parse_any(uri.query())?;
     let space = params.required("space", str::parse)?;
     let account = params.optional("repo", Did::from_typed)?;
     let app = params.optional("clientId", str::parse)?;
@@ -85,7 +87,7 @@ async fn check_access(
 }
 
 /// The routes of a hold that is the authority of its own spaces.
-pub fn authority(authority: Arc<Authority>) -> Router {
+pub fn authority(authority: Arc<SpaceAuthority>) -> Router {
     let no_repo = async || {
         ApiError::new(StatusCode::BAD_REQUEST, "RepoNotFound", "a hold keeps no records in a space")
     };
@@ -100,7 +102,7 @@ pub fn authority(authority: Arc<Authority>) -> Router {
         .with_state(authority)
 }
 
-async fn authorize(State(authority): State<Arc<Authority>>, body: Body) -> PublicReply {
+async fn authorize(State(authority): State<Arc<SpaceAuthority>>, body: Body) -> PublicReply {
     let (credential, rev) = authority.authorize(json_body(body).await?).await?;
     let mut answer = json!({ "credential": credential });
     if let Some(rev) = rev {
@@ -110,13 +112,14 @@ async fn authorize(State(authority): State<Arc<Authority>>, body: Body) -> Publi
 }
 
 async fn list_writers(
-    State(authority): State<Arc<Authority>>,
+    State(authority): State<Arc<SpaceAuthority>>,
     uri: Uri,
     headers: HeaderMap,
 ) -> PublicReply {
-    let params = Params::foreign(uri.query())?;
+    let params = QueryParams::parse_any(uri.query())?;
     let space = params.required("space", str::parse)?;
-    let credential = authority.presented(&|name| field(&headers, name), &space)?;
+    let credential =
+        authority.verify_presented_credential(&|name| joined_header(&headers, name), &space)?;
 
     let cursor = params.optional("cursor", str::parse)?;
     let limit = params.limit(1_000)?.unwrap_or(100);
@@ -124,7 +127,7 @@ async fn list_writers(
 }
 
 async fn take_repo_update(
-    State(authority): State<Arc<Authority>>,
+    State(authority): State<Arc<SpaceAuthority>>,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
@@ -135,10 +138,10 @@ async fn take_repo_update(
 }
 
 /// The extractor that gives a handler the syncers of the spaces that the hold reads.
-type SyncersState = State<Arc<[Arc<Syncer>]>>;
+type SyncersState = State<Arc<[Arc<SpaceSyncer>]>>;
 
 /// The routes by which a space's authority notifies the hold's syncers.
-pub fn syncers(syncers: Vec<Arc<Syncer>>) -> Router {
+pub fn syncers(syncers: Vec<Arc<SpaceSyncer>>) -> Router {
     Router::new()
         .route("/xrpc/com.atproto.space.confirmRegistration", post(confirm_registration))
         .route("/xrpc/com.atproto.space.notifySpaceUpdate", post(take_space_update))
@@ -158,11 +161,11 @@ struct SyncerNotification {
 /// The syncer that gave out a notification's token. Which spaces the hold reads is private, so a
 /// wrong space is refused just as a wrong token is.
 fn notified_syncer<'a>(
-    syncers: &'a [Arc<Syncer>],
+    syncers: &'a [Arc<SpaceSyncer>],
     notification: &SyncerNotification,
-) -> Result<&'a Arc<Syncer>, HoldError> {
+) -> Result<&'a Arc<SpaceSyncer>, HoldError> {
     let syncer =
-        syncers.iter().find(|syncer| syncer.has_given(&notification.space, &notification.token));
+        syncers.iter().find(|syncer| syncer.gave_token(&notification.space, &notification.token));
     syncer.ok_or_else(|| {
         HoldError::Unauthenticated("this hold gave no such token for that space".into())
     })

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     api::{error::ApiError, params::json_body},
-    atcr::{Digest, Part, PartNumber, UploadId},
+    atcr::{Digest, PartNumber, UploadId, UploadedPart},
     hold::{AuthorizedWriter, Hold},
 };
 
@@ -42,12 +42,12 @@ fn missing_parts(message: &str) -> ApiError {
 }
 
 /// The `parts` of a call to `completeUpload`.
-fn parse_parts(list: &Value) -> PublicReply<Vec<Part>> {
+fn parse_parts(list: &Value) -> PublicReply<Vec<UploadedPart>> {
     let mut parts = Vec::new();
     for part in list.as_array().into_iter().flatten() {
         let etag =
             part["etag"].as_str().ok_or_else(|| missing_parts("each part needs its `etag`"))?;
-        parts.push(Part {
+        parts.push(UploadedPart {
             number: part_number_in(part)?,
             etag: etag.trim().trim_matches('"').into(),
         });

@@ -6,7 +6,7 @@ use clap::Args;
 
 use crate::{
     acl::Action,
-    cli::typed::{Account, Hold, end, moment},
+    cli::typed::{AccountArg, HoldArg, end, moment},
     proto::Tid,
 };
 
@@ -24,9 +24,9 @@ pub struct MomentFlag {
 #[command(about = None, long_about = None)]
 pub struct CheckArgs {
     /// at://<account>/io.atcr.hold/<name>, or the hold's own DID or handle
-    pub hold: Hold,
+    pub hold: HoldArg,
     /// A DID or a handle; leave it out for an anonymous caller
-    pub subject: Option<Account>,
+    pub subject: Option<AccountArg>,
     /// read, write or admin
     #[arg(long, default_value = "write")]
     pub action: Action,
@@ -54,7 +54,7 @@ pub struct CheckManyArgs {
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct ListRulesArgs {
-    pub hold: Hold,
+    pub hold: HoldArg,
     #[command(flatten)]
     pub when: MomentFlag,
 }
@@ -63,7 +63,7 @@ pub struct ListRulesArgs {
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct ListMembersArgs {
-    pub hold: Hold,
+    pub hold: HoldArg,
     /// Only those who may do this: read, write or admin
     #[arg(long)]
     pub action: Option<Action>,
@@ -76,7 +76,7 @@ pub struct ListMembersArgs {
 #[command(about = None, long_about = None)]
 pub struct ListHoldsArgs {
     /// Only the holds that this account may use
-    pub subject: Option<Account>,
+    pub subject: Option<AccountArg>,
     /// Only where it may do this: read, write or admin
     #[arg(long)]
     pub action: Option<Action>,
@@ -89,10 +89,10 @@ pub struct ListHoldsArgs {
 #[command(about = None, long_about = None)]
 pub struct ListProblemsArgs {
     /// Only this hold's
-    pub hold: Option<Hold>,
+    pub hold: Option<HoldArg>,
     /// Only this account's repo's
     #[arg(long, value_name = "ACCOUNT")]
-    pub repo: Option<Account>,
+    pub repo: Option<AccountArg>,
     #[command(flatten)]
     pub when: MomentFlag,
 }
@@ -101,7 +101,7 @@ pub struct ListProblemsArgs {
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct SimulateArgs {
-    pub hold: Hold,
+    pub hold: HoldArg,
     /// Suppose a grant to this account or pattern (repeatable)
     #[arg(long, value_name = "WHO")]
     pub grant: Vec<String>,
@@ -119,7 +119,7 @@ pub struct SimulateArgs {
     pub remove: Vec<String>,
     /// Also consider this account (repeatable)
     #[arg(long, value_name = "ACCOUNT")]
-    pub subject: Vec<Account>,
+    pub subject: Vec<AccountArg>,
     #[command(flatten)]
     pub when: MomentFlag,
 }
@@ -129,9 +129,9 @@ pub struct SimulateArgs {
 #[command(about = None, long_about = None)]
 pub struct WatchArgs {
     /// Only what bears on this hold
-    pub hold: Option<Hold>,
+    pub hold: Option<HoldArg>,
     /// Only what bears on this account
-    pub subject: Option<Account>,
+    pub subject: Option<AccountArg>,
     /// Resume after this cursor or seq
     #[arg(long)]
     pub cursor: Option<String>,
@@ -141,20 +141,20 @@ pub struct WatchArgs {
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct HistoryArgs {
-    pub hold: Hold,
+    pub hold: HoldArg,
     /// Only what bears on this account, with its answer after each change
-    pub subject: Option<Account>,
+    pub subject: Option<AccountArg>,
     /// The action of those answers
     #[arg(long, default_value = "write")]
     pub action: Action,
     #[command(flatten)]
-    pub span: Span,
+    pub span: TimeSpanFlags,
 }
 
 /// The flags that bound a stretch of history.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
-pub struct Span {
+pub struct TimeSpanFlags {
     /// From this seq, date or time
     #[arg(long, value_name = "WHEN", value_parser = moment)]
     pub since: Option<String>,
@@ -167,7 +167,7 @@ pub struct Span {
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct DiffArgs {
-    pub hold: Hold,
+    pub hold: HoldArg,
     /// The earlier moment
     #[arg(long, value_name = "WHEN", value_parser = moment)]
     pub from: String,

@@ -7,15 +7,15 @@ use crate::{
     acl::Action,
     cli::{
         CliError, Result,
-        client::{Client, Params},
+        client::{ApiClient, CallParams},
         read_text,
-        typed::{Account, Hold},
+        typed::{AccountArg, HoldArg},
     },
     proto::SyntaxError,
 };
 
 /// Gives the server's response, with the checks that were asked added under `checks`.
-pub async fn request(client: &Client, args: CheckManyArgs) -> Result<Value> {
+pub async fn request(client: &ApiClient, args: CheckManyArgs) -> Result<Value> {
     let CheckManyArgs { file, when } = args;
 
     let mut checks = Vec::new();
@@ -39,7 +39,7 @@ pub async fn request(client: &Client, args: CheckManyArgs) -> Result<Value> {
     }
 
     let input = json!({ "checks": checks, "at": when.at });
-    let mut body = client.json("checkMany", &Params::new(), Some(&input)).await?;
+    let mut body = client.json("checkMany", &CallParams::new(), Some(&input)).await?;
     body["checks"] = checks.into();
     Ok(body)
 }
@@ -51,7 +51,7 @@ fn split_fields(line: &str) -> Vec<&str> {
 }
 
 /// Turns the fields of one line into a check for the API, with handles resolved as of `at`.
-async fn resolve_check(client: &Client, fields: &[&str], at: &Option<String>) -> Result<Value> {
+async fn resolve_check(client: &ApiClient, fields: &[&str], at: &Option<String>) -> Result<Value> {
     let [hold, subject, action] = match *fields {
         [hold, subject] => [hold, subject, "write"],
         [hold, subject, action] => [hold, subject, action],
@@ -64,8 +64,8 @@ async fn resolve_check(client: &Client, fields: &[&str], at: &Option<String>) ->
     };
 
     let invalid = |error: SyntaxError| CliError::Usage(error.to_string());
-    let hold: Hold = hold.parse().map_err(invalid)?;
-    let subject: Option<Account> =
+    let hold: HoldArg = hold.parse().map_err(invalid)?;
+    let subject: Option<AccountArg> =
         if subject == "-" { None } else { Some(subject.parse().map_err(invalid)?) };
     let action: Action = action.parse().map_err(invalid)?;
 

@@ -1,4 +1,4 @@
-//! A subcommand for each query. Start with [`Ask::run`]: it pairs each subcommand's request, from
+//! A subcommand for each query. Start with [`QueryCommand::run`]: it pairs each subcommand's request, from
 //! `requests.rs`, with the function that renders the response.
 
 mod args;
@@ -12,14 +12,14 @@ use clap::{Args, Subcommand};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
-pub use self::args::Span;
+pub use self::args::TimeSpanFlags;
 use self::args::{
     CheckArgs, CheckManyArgs, DiffArgs, HistoryArgs, ListHoldsArgs, ListMembersArgs,
     ListProblemsArgs, ListRulesArgs, SimulateArgs, WatchArgs,
 };
 use super::{
     Result,
-    client::{Client, Target},
+    client::{ApiClient, TargetFlags},
     render, say,
 };
 use crate::proto::text::printable_json;
@@ -27,8 +27,8 @@ use crate::proto::text::printable_json;
 /// The subcommands that put a query to a server, or to a stopped server's data.
 #[derive(Subcommand)]
 #[command(about = None, long_about = None)]
-pub enum Ask {
-    /// Ask whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
+pub enum QueryCommand {
+    /// QueryCommand whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
     Check(QueryArgs<CheckArgs>),
     /// Ask up to 1,000 checks at one position; exits 0 only if all are allowed
     CheckMany(QueryArgs<CheckManyArgs>),
@@ -66,7 +66,7 @@ pub struct QueryArgs<T: Args> {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: Target,
+    target: TargetFlags,
 }
 
 /// The parts of a response that the exit code rests on. They are read apart from the rest, so that
@@ -88,7 +88,7 @@ impl<T: Args> QueryArgs<T> {
     /// Makes the request and prints the response. An answer that denies exits with 1.
     async fn show<R: DeserializeOwned>(
         self,
-        request: impl AsyncFnOnce(&Client, T) -> Result<Value>,
+        request: impl AsyncFnOnce(&ApiClient, T) -> Result<Value>,
         to_text: fn(&R) -> String,
     ) -> Result<ExitCode> {
         let body = request(&self.target.open()?, self.args).await?;
@@ -103,7 +103,7 @@ impl<T: Args> QueryArgs<T> {
     }
 }
 
-impl Ask {
+impl QueryCommand {
     pub async fn run(self) -> Result<ExitCode> {
         match self {
             Self::Check(query) => query.show(requests::check, render::answer).await,

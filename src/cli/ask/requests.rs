@@ -11,19 +11,19 @@ use crate::{
     acl::{BARRED, CREW},
     cli::{
         CliError, Result,
-        client::{Client, Params, text},
+        client::{ApiClient, CallParams, param_text},
         read_text,
-        typed::{Account, Hold},
+        typed::{AccountArg, HoldArg},
     },
 };
 
 /// The parameters that most queries share, with handles resolved as of `at`.
 pub async fn common_params(
-    client: &Client,
-    hold: Option<&Hold>,
-    subject: Option<&Account>,
+    client: &ApiClient,
+    hold: Option<&HoldArg>,
+    subject: Option<&AccountArg>,
     at: &Option<String>,
-) -> Result<Params> {
+) -> Result<CallParams> {
     Ok(vec![
         ("hold", client.hold(hold, at).await?),
         ("subject", client.maybe_did(subject, at).await?),
@@ -31,21 +31,21 @@ pub async fn common_params(
     ])
 }
 
-pub async fn check(client: &Client, args: CheckArgs) -> Result<Value> {
+pub async fn check(client: &ApiClient, args: CheckArgs) -> Result<Value> {
     ask_question(client, "check", args).await
 }
 
-pub async fn explain(client: &Client, args: CheckArgs) -> Result<Value> {
+pub async fn explain(client: &ApiClient, args: CheckArgs) -> Result<Value> {
     ask_question(client, "explain", args).await
 }
 
-async fn ask_question(client: &Client, method: &str, args: CheckArgs) -> Result<Value> {
+async fn ask_question(client: &ApiClient, method: &str, args: CheckArgs) -> Result<Value> {
     let mut params =
         common_params(client, Some(&args.hold), args.subject.as_ref(), &args.when.at).await?;
     params.extend([
-        ("action", text(Some(args.action))),
-        ("minRev", text(args.min_rev)),
-        ("minSeq", text(args.min_seq)),
+        ("action", param_text(Some(args.action))),
+        ("minRev", param_text(args.min_rev)),
+        ("minSeq", param_text(args.min_seq)),
     ]);
     let answer = client.json(method, &params, None).await?;
 
@@ -54,30 +54,30 @@ async fn ask_question(client: &Client, method: &str, args: CheckArgs) -> Result<
     Ok(answer)
 }
 
-pub async fn list_rules(client: &Client, args: ListRulesArgs) -> Result<Value> {
+pub async fn list_rules(client: &ApiClient, args: ListRulesArgs) -> Result<Value> {
     let params = common_params(client, Some(&args.hold), None, &args.when.at).await?;
     client.all_pages("listRules", &params).await
 }
 
-pub async fn list_members(client: &Client, args: ListMembersArgs) -> Result<Value> {
+pub async fn list_members(client: &ApiClient, args: ListMembersArgs) -> Result<Value> {
     let mut params = common_params(client, Some(&args.hold), None, &args.when.at).await?;
-    params.push(("action", text(args.action)));
+    params.push(("action", param_text(args.action)));
     client.all_pages("listMembers", &params).await
 }
 
-pub async fn list_holds(client: &Client, args: ListHoldsArgs) -> Result<Value> {
+pub async fn list_holds(client: &ApiClient, args: ListHoldsArgs) -> Result<Value> {
     let mut params = common_params(client, None, args.subject.as_ref(), &args.when.at).await?;
-    params.push(("action", text(args.action)));
+    params.push(("action", param_text(args.action)));
     client.all_pages("listHolds", &params).await
 }
 
-pub async fn list_problems(client: &Client, args: ListProblemsArgs) -> Result<Value> {
+pub async fn list_problems(client: &ApiClient, args: ListProblemsArgs) -> Result<Value> {
     let mut params = common_params(client, args.hold.as_ref(), None, &args.when.at).await?;
     params.push(("repo", client.maybe_did(args.repo.as_ref(), &args.when.at).await?));
     client.all_pages("listProblems", &params).await
 }
 
-pub async fn simulate(client: &Client, args: SimulateArgs) -> Result<Value> {
+pub async fn simulate(client: &ApiClient, args: SimulateArgs) -> Result<Value> {
     let at = &args.when.at;
     let hold = client.hold(Some(&args.hold), at).await?;
 
@@ -110,17 +110,17 @@ pub async fn simulate(client: &Client, args: SimulateArgs) -> Result<Value> {
 
     let body =
         json!({ "hold": hold, "add": add, "remove": args.remove, "subjects": subjects, "at": at });
-    client.json("simulate", &Params::new(), Some(&body)).await
+    client.json("simulate", &CallParams::new(), Some(&body)).await
 }
 
-pub async fn history(client: &Client, args: HistoryArgs) -> Result<Value> {
+pub async fn history(client: &ApiClient, args: HistoryArgs) -> Result<Value> {
     let mut params =
         common_params(client, Some(&args.hold), args.subject.as_ref(), &args.span.until).await?;
-    params.extend([("action", text(Some(args.action))), ("since", args.span.since)]);
+    params.extend([("action", param_text(Some(args.action))), ("since", args.span.since)]);
     client.all_pages("history", &params).await
 }
 
-pub async fn diff(client: &Client, args: DiffArgs) -> Result<Value> {
+pub async fn diff(client: &ApiClient, args: DiffArgs) -> Result<Value> {
     let hold = client.hold(Some(&args.hold), &args.to).await?;
     let params = vec![("hold", hold), ("from", Some(args.from)), ("to", args.to)];
     client.json("diff", &params, None).await

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{args::WatchArgs, requests::common_params};
 use crate::{
-    cli::{CliError, Result, client::Client, render, said},
+    cli::{CliError, Result, client::ApiClient, render, say_if_anyone_reads},
     proto::text::printable_json,
 };
 
@@ -20,8 +20,8 @@ struct LastWatchEvent {
 }
 
 /// Prints events until the output is closed, which is a success, or the stream ends, which is not.
-pub async fn run(client: Client, args: WatchArgs, as_json: bool) -> Result<ExitCode> {
-    if matches!(client, Client::Local(_)) {
+pub async fn run(client: ApiClient, args: WatchArgs, as_json: bool) -> Result<ExitCode> {
+    if matches!(client, ApiClient::Local(_)) {
         return Err(CliError::Usage(
             "nothing changes in a stopped server's data; give --server, or use `muster history`"
                 .into(),
@@ -47,7 +47,7 @@ pub async fn run(client: Client, args: WatchArgs, as_json: bool) -> Result<ExitC
             } else {
                 render::watch_event(&event)
             };
-            if !output.is_empty() && !said(output)? {
+            if !output.is_empty() && !say_if_anyone_reads(output)? {
                 return Ok(ExitCode::SUCCESS);
             }
         }

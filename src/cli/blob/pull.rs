@@ -16,7 +16,7 @@ use reqwest::{Method, Response, header};
 
 use super::transport::{BlobClient, hash_file, progress_bar, with_retries};
 use crate::{
-    atcr::{Digest, calls::Call},
+    atcr::{Digest, calls::HoldCall},
     cli::{CliError, Result},
     net::HttpError,
     secrets::folder_of,
@@ -109,7 +109,7 @@ impl BlobClient {
         range: Option<&Range<u64>>,
     ) -> Result<Response> {
         let url = self.flags.hold_url.xrpc(get_blob::NSID, &[("cid", &digest.to_string())]);
-        let mut headers = self.auth_headers(get_blob::NSID, Call::download(digest))?;
+        let mut headers = self.auth_headers(get_blob::NSID, HoldCall::download(digest))?;
         if let Some(range) = range
             && let Ok(value) = format!("bytes={}-{}", range.start, range.end - 1).parse()
         {

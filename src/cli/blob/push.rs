@@ -19,7 +19,7 @@ use super::transport::{
     BlobClient, HASH_BUFFER_BYTES, hash_file, interruptible, progress_bar, with_retries,
 };
 use crate::{
-    atcr::{Digest, Hasher, calls::Call},
+    atcr::{Digest, DigestHasher, calls::HoldCall},
     cli::{CliError, Result},
     tasks::blocking,
 };
@@ -83,7 +83,7 @@ impl FileUpload<'_> {
 
         let mut reader = io::BufReader::with_capacity(HASH_BUFFER_BYTES, self.file.clone());
         let hashed = blocking(move || {
-            let mut hasher = Hasher::default();
+            let mut hasher = DigestHasher::default();
             io::copy(&mut reader, &mut hasher).map(|_| hasher.finish())
         });
         hashed.await.map_err(|error| self.unreadable(error))
@@ -117,7 +117,8 @@ impl BlobClient {
         // A delegation's policy may name the digest, and each step must then show the digest.
         let mut known_digest = None;
         if self.wallet.is_some() {
-            known_digest = Some(hash_file(&file, Hasher::default()).await.map_err(unreadable)?);
+            known_digest =
+                Some(hash_file(&file, DigestHasher::default()).await.map_err(unreadable)?);
         }
 
         // With a placeholder for the digest, a refusal comes before the hashing, and the hashing
@@ -193,7 +194,8 @@ impl BlobClient {
         let method = format!("io.atcr.hold.{method}");
         let id = input["uploadId"].as_str().and_then(|id| id.parse().ok());
         let part = input["partNumber"].to_string().parse().ok();
-        let mut headers = self.auth_headers(&method, Call::upload(id.as_ref(), part, digest))?;
+        let mut headers =
+            self.auth_headers(&method, HoldCall::upload(id.as_ref(), part, digest))?;
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
 
         let url = self.flags.hold_url.xrpc(&method, &[]);

@@ -14,14 +14,14 @@ use reqwest::{Method, Response, header::HeaderMap};
 
 use super::TransferFlags;
 use crate::{
-    atcr::{Digest, Hasher, calls::Call},
+    atcr::{Digest, DigestHasher, calls::HoldCall},
     cli::{CliError, Result},
-    net::{Http, HttpError, WireOptions, http::authorization, pace::backoff},
+    net::{HttpClient, HttpError, TransportOptions, http::authorization, pace::backoff},
     node::NodeError,
     proto::Clock,
-    secrets::secret,
+    secrets::read_secret,
     tasks::blocking,
-    ucan::Wallet,
+    ucan::UcanWallet,
 };
 
 const MAX_ATTEMPTS: u32 = 8;
@@ -31,23 +31,23 @@ pub const HASH_BUFFER_BYTES: usize = 1 << 20;
 
 /// A client that moves blobs to and from one hold.
 pub struct BlobClient {
-    http: Http,
+    http: HttpClient,
     pub(super) flags: TransferFlags,
     /// The header for `--hold-token`. It is empty for an anonymous or a delegated caller.
     token_header: HeaderMap,
-    pub(super) wallet: Option<Wallet>,
+    pub(super) wallet: Option<UcanWallet>,
 }
 
 impl BlobClient {
     pub fn new(flags: TransferFlags) -> Result<Self> {
         // The hold chooses where parts go, and its store may well be on a private network.
-        let options = WireOptions { allow_private: true, ..WireOptions::default() };
-        let http = Http::live(options, None).map_err(NodeError::from)?;
+        let options = TransportOptions { allow_private: true, ..TransportOptions::default() };
+        let http = HttpClient::live(options, None).map_err(NodeError::from)?;
         Self::with_http(http, flags)
     }
 
-    pub fn with_http(http: Http, flags: TransferFlags) -> Result<Self> {
-        let token = secret(flags.hold_token.as_deref(), flags.hold_token_file.as_deref())?;
+    pub fn with_http(http: HttpClient, flags: TransferFlags) -> Result<Self> {
+        let token = read_secret(flags.hold_token.as_deref(), flags.hold_token_file.as_deref())?;
         let token_header = authorization(token.as_deref())
             .map_err(|_| CliError::Usage("--hold-token is not a token".into()))?;
 
@@ -59,7 +59,7 @@ impl BlobClient {
     }
 
     /// The headers that authorize one call. An invocation works once, so each attempt needs its own.
-    pub(super) fn auth_headers(&self, method: &str, call: Call) -> Result<HeaderMap> {
+    pub(super) fn auth_headers(&self, method: &str, call: HoldCall) -> Result<HeaderMap> {
         let Some(wallet) = &self.wallet else { return Ok(self.token_header.clone()) };
 
         let hold = wallet.subject()?;
@@ -133,7 +133,7 @@ pub fn progress_bar(total_bytes: u64, label: &'static str) -> ProgressBar {
 }
 
 /// Hashes a file from its start, and shows the progress.
-pub async fn hash_file(file: &Arc<File>, mut hasher: Hasher) -> io::Result<Digest> {
+pub async fn hash_file(file: &Arc<File>, mut hasher: DigestHasher) -> io::Result<Digest> {
     let mut file = file.clone();
     let progress = progress_bar(file.metadata()?.len(), "hashing");
 

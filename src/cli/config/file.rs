@@ -14,7 +14,7 @@ use super::{
     ConfigError, FileSetting, MAX_TYPO_DISTANCE,
     layers::{SettableFlag, is_list, layered_command, settable_flags},
 };
-use crate::proto::text::decoded;
+use crate::proto::text::utf8_reader;
 
 const MAX_BYTES: u64 = 4 << 20;
 
@@ -46,7 +46,7 @@ fn read_text(path: &Path) -> io::Result<String> {
 
 /// Decodes text however an editor saved it, and gives it `\n` for line ends.
 fn decode(bytes: &[u8]) -> Option<String> {
-    let text = io::read_to_string(decoded(bytes)).ok().filter(|text| !text.contains('\0'))?;
+    let text = io::read_to_string(utf8_reader(bytes)).ok().filter(|text| !text.contains('\0'))?;
     Some(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 

@@ -7,7 +7,7 @@ use super::{
     preview,
 };
 use crate::{
-    acl::record::Effect,
+    acl::record::RuleEffect,
     cli::{CliError, Result, note},
     client::{RecordChange, WriteCredential},
     proto::{Did, Tid},
@@ -63,7 +63,8 @@ fn warn_of_pitfalls(repo: &Did, changes: &[RecordChange]) {
 
     let bars_by_handle = |change: &RecordChange| {
         let rule = change.rule(repo);
-        rule.effect == Effect::Bar && rule.patterns.iter().any(|pattern| pattern.mentions_handles())
+        rule.effect == RuleEffect::Bar
+            && rule.patterns.iter().any(|pattern| pattern.mentions_handles())
     };
     if changes.iter().any(|change| change.new.is_some() && bars_by_handle(change)) {
         note(

@@ -6,8 +6,8 @@ use serde::Deserialize;
 
 use super::editor::CrewEditor;
 use crate::{
-    acl::{Actions, HoldId, Reference},
-    cli::{Result, client::Client, note, render, say},
+    acl::{ActionSet, GroupReference, HoldId},
+    cli::{Result, client::ApiClient, note, render, say},
     client::plan::RuleSubject,
     proto::{Tid, text::printable},
 };
@@ -36,7 +36,7 @@ struct ExplainedGroupState {
 /// Waits until the server has the commit `rev`, and then prints each named account's access.
 pub async fn confirm_in_force(
     editor: &CrewEditor,
-    server: &Client,
+    server: &ApiClient,
     rev: Option<Tid>,
     subjects: &[RuleSubject],
 ) -> Result {
@@ -59,7 +59,7 @@ pub async fn confirm_in_force(
     let accounts = subjects.iter().filter(|subject| matches!(subject, RuleSubject::Account(_)));
     for account in accounts.take(MAX_ANSWERS_SHOWN) {
         let mut answers = Vec::new();
-        for action in Actions::ALL.iter() {
+        for action in ActionSet::ALL.iter() {
             let params = vec![
                 ("subject", Some(account.to_string())),
                 ("action", Some(action.to_string())),
@@ -75,14 +75,14 @@ pub async fn confirm_in_force(
 /// Warns of each named group that the server cannot use, since a bar on a mistyped list would look
 /// done, and stop nobody.
 async fn warn_of_unusable_groups(
-    server: &Client,
+    server: &ApiClient,
     hold: &HoldId,
     subjects: &[RuleSubject],
 ) -> Result {
     let without_negation =
         |subject: &RuleSubject| subject.to_string().trim_start_matches('!').into();
     let named: Vec<String> = subjects.iter().map(without_negation).collect();
-    if !named.iter().any(|text| Reference::parse(text).is_some()) {
+    if !named.iter().any(|text| GroupReference::parse(text).is_some()) {
         return Ok(());
     }
 

@@ -7,13 +7,13 @@ use crate::{
     acl::{BARRED, HoldId, HoldName},
     cli::{CliError, Result, hold_name::parse_hold_name, note, render, say, typed},
     client::{
-        Account, ManageError, RecordChange, Repo, WriteCredential,
+        RecordChange, RemoteRepo, RepoClientError, ResolvedAccount, WriteCredential,
         plan::{HoldRecords, RepoOwnership, RuleSubject, RuleTerms},
         roster,
     },
-    identity::Resolver,
-    proto::{AtUri, Authority, Clock, Did, Handle, RepoPath, text::printable, tidy},
-    ucan::Wallet,
+    identity::IdentityResolver,
+    proto::{AtUri, Clock, Did, DidOrHandle, Handle, RepoPath, text::printable, trim_pasted},
+    ucan::UcanWallet,
 };
 
 /// How many of a repo's other holds a message about an unknown hold lists.
@@ -21,9 +21,9 @@ const MAX_HOLDS_SHOWN: usize = 20;
 
 /// The state of one `crew` or `bar` command: a hold's records, and the means to change them.
 pub struct CrewEditor {
-    pub resolver: Resolver,
+    pub resolver: IdentityResolver,
     pub rules: HoldRecords,
-    pub repo: Repo,
+    pub repo: RemoteRepo,
     /// `None` if nobody is signed in, which only a command that writes nothing accepts.
     pub credential: Option<WriteCredential>,
     /// The verified handles found so far, to show beside DIDs.
@@ -54,10 +54,11 @@ impl CrewEditor {
     async fn open(
         collection: &'static str,
         location: &HoldLocationFlags,
-        wallet: Option<Wallet>,
+        wallet: Option<UcanWallet>,
         will_write: bool,
     ) -> Result<Self> {
-        let delegating_hold = wallet.as_ref().map(Wallet::subject).transpose()?.map(String::from);
+        let delegating_hold =
+            wallet.as_ref().map(UcanWallet::subject).transpose()?.map(String::from);
         let given_hold = location.hold.as_ref().or(location.hold_acl.as_ref());
         let Some(hold_text) = given_hold.or(delegating_hold.as_ref()) else {
             return Err(CliError::Usage("say which hold, with --hold or MUSTER_HOLD".into()));
@@ -71,9 +72,9 @@ impl CrewEditor {
             Err(_) => None,
         };
 
-        let typed::Hold(owner, name) = parse_hold_name(hold_text, agent.as_ref())?;
-        let account = Account::resolve(&resolver, &owner.0).await?;
-        let repo = Repo { http: resolver.http.clone(), account };
+        let typed::HoldArg(owner, name) = parse_hold_name(hold_text, agent.as_ref())?;
+        let account = ResolvedAccount::resolve(&resolver, &owner.0).await?;
+        let repo = RemoteRepo { http: resolver.http.clone(), account };
         let hold = HoldId { repo: repo.account.did.clone(), name };
 
         if will_write && let Some(agent) = &agent {
@@ -102,7 +103,8 @@ impl CrewEditor {
     /// Warns of a hold that no record declares or names, since its name may be mistyped.
     async fn check_hold_is_known(&self) -> Result {
         let hold = &self.rules.hold;
-        if self.rules.records.iter().any(|record| record.rule.place.name() == Some(&hold.name)) {
+        if self.rules.records.iter().any(|record| record.rule.place.hold_name() == Some(&hold.name))
+        {
             return Ok(());
         }
         let names = self.repo.hold_names(&hold.name).await?;
@@ -131,12 +133,12 @@ impl CrewEditor {
     /// Resolves a handle or a DID. Without `must_exist`, a DID that does not resolve is accepted.
     pub async fn resolve_account(
         &self,
-        name: &Authority,
+        name: &DidOrHandle,
         must_exist: bool,
-    ) -> std::result::Result<NamedAccount, ManageError> {
-        match (name, Account::resolve(&self.resolver, name).await) {
+    ) -> std::result::Result<NamedAccount, RepoClientError> {
+        match (name, ResolvedAccount::resolve(&self.resolver, name).await) {
             (_, Ok(account)) => Ok(NamedAccount { did: account.did, handle: account.handle }),
-            (Authority::Did(did), Err(_)) if !must_exist => {
+            (DidOrHandle::Did(did), Err(_)) if !must_exist => {
                 Ok(NamedAccount { did: did.clone(), handle: None })
             }
             (_, Err(error)) => Err(error),
@@ -224,9 +226,9 @@ impl CrewEditor {
 
     /// Reads an argument as a record's path, or as the URI of a record in the hold's repo.
     fn parse_record_path(&self, text: &str) -> Option<RepoPath> {
-        let text = tidy(text);
+        let text = trim_pasted(text);
         if let Ok(uri) = text.parse::<AtUri>()
-            && uri.authority == Authority::Did(self.rules.hold.repo.clone())
+            && uri.authority == DidOrHandle::Did(self.rules.hold.repo.clone())
             && let Some(path) = uri.record
         {
             return Some(path);

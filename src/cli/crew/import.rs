@@ -14,11 +14,11 @@ use crate::{
     acl::CREW,
     cli::{CliError, Result, note, read_text, say},
     client::{
-        ManageError, RecordChange,
+        RecordChange, RepoClientError,
         plan::{HoldRecords, RuleSubject, RuleTerms},
         roster::{self, CrewRoster, RosterFault, RosterRow},
     },
-    proto::{Authority, Clock, Did, text::printable},
+    proto::{Clock, Did, DidOrHandle, text::printable},
 };
 
 const MAX_FAULTS_SHOWN: usize = 100;
@@ -64,7 +64,7 @@ pub async fn import(file: &Path, defaults: RuleTerms, flags: EditFlags) -> Resul
 async fn resolve_rows(
     editor: &CrewEditor,
     rows: &[RosterRow],
-) -> Vec<std::result::Result<NamedAccount, ManageError>> {
+) -> Vec<std::result::Result<NamedAccount, RepoClientError>> {
     let progress = ProgressBar::new(rows.len() as u64).with_finish(ProgressFinish::AndClear);
     stream::iter(rows)
         .map(|row| editor.resolve_account(&row.account, true))
@@ -153,10 +153,10 @@ impl ImportPlan {
     }
 }
 
-fn is_name_of(account: &NamedAccount, name: &Authority) -> bool {
+fn is_name_of(account: &NamedAccount, name: &DidOrHandle) -> bool {
     match name {
-        Authority::Did(did) => *did == account.did,
-        Authority::Handle(handle) => account.handle.as_ref() == Some(handle),
+        DidOrHandle::Did(did) => *did == account.did,
+        DidOrHandle::Handle(handle) => account.handle.as_ref() == Some(handle),
     }
 }
 
@@ -166,6 +166,6 @@ fn stays_expired(rules: &HoldRecords, subject: &RuleSubject, planned: &[RecordCh
     let grants = rules.naming(subject).of_this_hold;
 
     !grants.is_empty()
-        && grants.iter().all(|grant| grant.rule.expired(now))
-        && planned.iter().all(|change| change.rule(&rules.hold.repo).expired(now))
+        && grants.iter().all(|grant| grant.rule.is_expired(now))
+        && planned.iter().all(|change| change.rule(&rules.hold.repo).is_expired(now))
 }

@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 use super::{CONCURRENT_LOOKUPS, editor::CrewEditor};
 use crate::{
     acl::{
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
         record_uri,
     },
     cli::{Result, render, say},
-    client::{Account, RecordChange},
-    proto::{Authority, Clock, text::printable_json},
+    client::{RecordChange, ResolvedAccount},
+    proto::{Clock, DidOrHandle, text::printable_json},
 };
 
 /// A longer list shows DIDs alone.
@@ -38,7 +38,8 @@ impl CrewEditor {
     async fn look_up_handles(&mut self) {
         let members = self.rules.records.iter().filter_map(|record| record.rule.member.clone());
         let look_up = async |did| {
-            let account = Account::resolve(&self.resolver, &Authority::Did(did)).await.ok()?;
+            let account =
+                ResolvedAccount::resolve(&self.resolver, &DidOrHandle::Did(did)).await.ok()?;
             Some((account.did, account.handle?))
         };
 
@@ -70,7 +71,7 @@ impl CrewEditor {
     /// A record as `list --json` shows it, without the fields that have no value.
     fn row(&self, rule: &Rule, record: &Value) -> Value {
         let actions: Option<Vec<_>> = match rule.effect {
-            Effect::Grant(actions) => Some(actions.iter().collect()),
+            RuleEffect::Grant(actions) => Some(actions.iter().collect()),
             _ => None,
         };
         let state = match rule.faults.first() {
@@ -78,7 +79,7 @@ impl CrewEditor {
                 let (cause, _fix) = fault.cause_and_fix();
                 format!("faulty: {cause}")
             }
-            None if rule.expired(Clock::System.now()) => "expired".into(),
+            None if rule.is_expired(Clock::System.now()) => "expired".into(),
             None => "active".into(),
         };
 

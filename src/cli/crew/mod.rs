@@ -16,7 +16,7 @@ use clap::{Args, Subcommand};
 
 use self::{apply::apply, editor::CrewEditor};
 use super::{
-    Result, client::Target, flags::ResolverFlags, login::SessionFlag, ucan::DelegationFlags,
+    Result, client::TargetFlags, flags::ResolverFlags, login::SessionFlag, ucan::DelegationFlags,
 };
 use crate::{
     acl::{BARRED, CREW},
@@ -42,7 +42,7 @@ pub enum CrewCommand {
     /// Delete the grants that name these accounts or patterns
     Remove(RemoveRulesArgs),
     /// List the grants, as the hold's repo has them
-    List(ListRulesArgs),
+    List(ListCrewArgs),
     /// Add the accounts in a list or CSV; with one bad row, add none
     Import {
         /// The file, or - for standard input
@@ -70,7 +70,7 @@ pub enum BarCommand {
     /// Lift the bars that name these accounts or patterns
     Remove(RemoveRulesArgs),
     /// List the bars, as the hold's repo has them
-    List(ListRulesArgs),
+    List(ListCrewArgs),
 }
 
 /// The flags for the terms that both grants and bars have.
@@ -108,7 +108,7 @@ pub struct RemoveRulesArgs {
 
 /// The arguments of `crew list` and `bar list`.
 #[derive(Args)]
-pub struct ListRulesArgs {
+pub struct ListCrewArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -152,7 +152,7 @@ pub struct EditFlags {
     #[command(flatten)]
     delegated: DelegationFlags,
     #[command(flatten)]
-    target: Target,
+    target: TargetFlags,
 }
 
 impl RuleDetailFlags {
@@ -213,7 +213,7 @@ async fn remove(collection: &'static str, args: RemoveRulesArgs) -> Result {
     apply(editor, planned, args.edit).await
 }
 
-async fn list(collection: &'static str, args: ListRulesArgs) -> Result {
+async fn list(collection: &'static str, args: ListCrewArgs) -> Result {
     let editor = CrewEditor::for_list(collection, &args.location).await?;
     editor.list(args.json).await
 }

@@ -6,17 +6,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    Reason,
-    acl::HoldId,
-    api::operator::Api,
+    acl::{HoldId, Reason},
+    api::operator::OperatorApi,
     cli::{
         CliError, Result,
-        client::{Client, Params, Target},
+        client::{ApiClient, CallParams, TargetFlags},
         flags::ResolverFlags,
         render, say,
     },
     client::RecordChange,
-    node::{Node, Options, StoppedNode},
+    node::{Node, NodeOptions, StoppedNode},
     query::MAX_CHECKS,
 };
 
@@ -45,10 +44,10 @@ fn is_unknown_hold(answer: &Value) -> bool {
 }
 
 /// The server that was named, or else the server at the usual address if it knows the hold.
-pub async fn find_server(target: Target, hold: &HoldId) -> Result<Option<Client>> {
+pub async fn find_server(target: TargetFlags, hold: &HoldId) -> Result<Option<ApiClient>> {
     let is_given = target.is_given();
     let client = target.open()?;
-    if matches!(client, Client::Local(_)) {
+    if matches!(client, ApiClient::Local(_)) {
         return Ok(None);
     }
 
@@ -62,7 +61,7 @@ pub async fn find_server(target: Target, hold: &HoldId) -> Result<Option<Client>
 
 /// Prints who would gain or lose access by the changes.
 pub async fn show(
-    server: Option<Client>,
+    server: Option<ApiClient>,
     hold: &HoldId,
     changes: &[RecordChange],
     resolvers: &ResolverFlags,
@@ -78,7 +77,7 @@ pub async fn show(
     say(format!("\n{}", render::simulation(&json!(totals))))
 }
 
-async fn knows_hold(server: &Client, hold: &HoldId) -> bool {
+async fn knows_hold(server: &ApiClient, hold: &HoldId) -> bool {
     let answer = server.json("explain", &vec![("hold", Some(hold.to_string()))], None).await;
     answer.is_ok_and(|answer| !is_unknown_hold(&answer))
 }
@@ -91,13 +90,15 @@ async fn simulate_on_temporary_node(
     let data = tempfile::tempdir()?;
     let setup = resolvers.setup(vec![hold.repo.clone()]);
     let node =
-        Node::live(data.path(), setup, Options::default(), resolvers.dns_server, None).await?;
+        Node::live(data.path(), setup, NodeOptions::default(), resolvers.dns_server, None).await?;
 
     let simulation = async {
         wait_until_repo_is_read(&node, hold).await?;
-        let api =
-            Api::stopped(StoppedNode { query: node.query.clone(), store: node.store.clone() });
-        simulate(&Client::Local(api.router()), hold, changes).await
+        let api = OperatorApi::stopped(StoppedNode {
+            query: node.query.clone(),
+            store: node.store.clone(),
+        });
+        simulate(&ApiClient::Local(api.router()), hold, changes).await
     };
     let totals = simulation.await;
 
@@ -116,7 +117,7 @@ async fn wait_until_repo_is_read(node: &Node, hold: &HoldId) -> Result {
 }
 
 async fn simulate(
-    client: &Client,
+    client: &ApiClient,
     hold: &HoldId,
     changes: &[RecordChange],
 ) -> Result<SimulationTotals> {
@@ -134,7 +135,7 @@ async fn simulate(
         }
 
         let input = json!({ "hold": hold, "add": add, "remove": remove });
-        let answer = client.json("simulate", &Params::new(), Some(&input)).await?;
+        let answer = client.json("simulate", &CallParams::new(), Some(&input)).await?;
         let part: SimulationTotals = serde_json::from_value(answer).unwrap_or_default();
 
         totals.gains.extend(part.gains);

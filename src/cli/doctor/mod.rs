@@ -18,24 +18,24 @@ use crate::{
 };
 #[cfg(feature = "cluster")]
 use crate::{
-    cluster::{self, Applicant, Link},
+    cluster::{self, JoiningNode, NatsLink},
     server::ClusterConfig,
 };
 use crate::{
-    hold::Settings,
-    identity::Resolver,
-    net::{Http, WireOptions},
+    hold::HoldSettings,
+    identity::IdentityResolver,
+    net::{HttpClient, TransportOptions},
     node::{Node, NodeError},
     proto::Clock,
-    server::Home,
-    setup::Setup,
-    spaces::lack_of_spaces,
+    server::RulesLocation,
+    setup::NodeSetup,
+    spaces::why_pds_lacks_spaces,
     store::{self, Store, StoreError},
 };
 
 /// The hold that the flags describe.
 struct ConfiguredHold {
-    settings: Settings,
+    settings: HoldSettings,
     /// Whether muster keeps the hold's repo, and so its key.
     has_own_repo: bool,
 }
@@ -68,12 +68,14 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
         }
     }
 
-    let mut options = WireOptions::of(&setup, args.sources.resolvers.dns_server);
+    let mut options = TransportOptions::of(&setup, args.sources.resolvers.dns_server);
     if let Some(hold) = &hold {
         options.trusted.push(hold.settings.url.clone());
     }
-    let resolver =
-        Resolver::new(Http::live(options, None).map_err(NodeError::from)?.into(), &setup);
+    let resolver = IdentityResolver::new(
+        HttpClient::live(options, None).map_err(NodeError::from)?.into(),
+        &setup,
+    );
     check_network(&mut report, &resolver, &setup).await?;
     check_accounts(&mut report, &resolver, args, &setup, hold.as_ref()).await?;
 
@@ -82,7 +84,7 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
         Some(config) => {
             let name = config.name(args.listen)?;
             let own_hold = hold.as_ref().filter(|hold| hold.has_own_repo);
-            let applicant = Applicant {
+            let applicant = JoiningNode {
                 // A running node is using its own name, which is no fault.
                 name: if is_running { None } else { Some(&name) },
                 own: own_hold.map(|hold| &hold.settings.did),
@@ -107,7 +109,7 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
 }
 
 /// Makes the checks that `muster serve` makes on its flags, and returns the hold, if there is one.
-fn validate_settings(args: &ServeArgs, setup: &mut Setup) -> Result<Option<ConfiguredHold>> {
+fn validate_settings(args: &ServeArgs, setup: &mut NodeSetup) -> Result<Option<ConfiguredHold>> {
     args.spaces.config().prepare(setup, &mut args.tuning.options())?;
     args.token.for_listener(Some(args.listen))?;
 
@@ -118,7 +120,7 @@ fn validate_settings(args: &ServeArgs, setup: &mut Setup) -> Result<Option<Confi
     let mut hold = None;
     if let Some(address) = hosting.listen {
         let settings = hosting.settings(address)?;
-        let has_own_repo = matches!(hosting.home(&settings)?, Home::Own(_));
+        let has_own_repo = matches!(hosting.rules_location(&settings)?, RulesLocation::Own(_));
         hold = Some(ConfiguredHold { settings, has_own_repo });
     }
 
@@ -149,7 +151,11 @@ fn check_data_folder(report: &mut DoctorReport, data: &Path) -> Result<DataFolde
 }
 
 /// Checks the PLC directory, this machine's clock, handle resolution and each firehose.
-async fn check_network(report: &mut DoctorReport, resolver: &Resolver, setup: &Setup) -> Result {
+async fn check_network(
+    report: &mut DoctorReport,
+    resolver: &IdentityResolver,
+    setup: &NodeSetup,
+) -> Result {
     let http = &resolver.http;
     let mut directory_time = None;
     report.probe("directory", probes::directory(http, &setup.plc, &mut directory_time)).await?;
@@ -170,9 +176,9 @@ async fn check_network(report: &mut DoctorReport, resolver: &Resolver, setup: &S
 /// Checks each account and each space that the flags name.
 async fn check_accounts(
     report: &mut DoctorReport,
-    resolver: &Resolver,
+    resolver: &IdentityResolver,
     args: &ServeArgs,
-    setup: &Setup,
+    setup: &NodeSetup,
     hold: Option<&ConfiguredHold>,
 ) -> Result {
     let hosting = args.hosting.config();
@@ -188,7 +194,7 @@ async fn check_accounts(
     }
 
     for space in &args.spaces.config().space {
-        if let Some(lack) = lack_of_spaces(resolver, &space.authority).await {
+        if let Some(lack) = why_pds_lacks_spaces(resolver, &space.authority).await {
             report.add("space", Err(format!("{lack}; leave out --space {space}")))?;
         }
     }
@@ -201,11 +207,11 @@ async fn check_cluster(
     report: &mut DoctorReport,
     args: &ServeArgs,
     config: &ClusterConfig,
-    applicant: &Applicant<'_>,
+    applicant: &JoiningNode<'_>,
     store: Option<&Store>,
 ) -> Result {
     let inspect = async {
-        let link = Link::connect(&config.settings, "doctor").await?;
+        let link = NatsLink::connect(&config.settings, "doctor").await?;
         cluster::inspect(&link, applicant, store).await
     };
     let (summary, mut warnings) = match inspect.await {
@@ -253,7 +259,7 @@ async fn check_bucket(report: &mut DoctorReport, settings: S3Settings) -> Result
 /// Checks the hold from outside, which can be done only while it serves.
 async fn check_public_side(
     report: &mut DoctorReport,
-    resolver: &Resolver,
+    resolver: &IdentityResolver,
     args: &ServeArgs,
     hold: &ConfiguredHold,
     is_running: bool,

@@ -11,12 +11,12 @@ use reqwest::{
 use super::report::ProbeFinding;
 use crate::{
     acl::fact::Service,
-    hold::{Settings, repo},
-    identity::{RepoReport, Resolver},
-    net::{Http, HttpError, http::SMALL_BYTES},
-    proto::{Did, ServiceUrl, Timestamp, document::Document},
+    hold::{HoldSettings, repo},
+    identity::{IdentityResolver, RepoReport},
+    net::{HttpClient, HttpError, http::SMALL_BYTES},
+    proto::{Did, ServiceUrl, Timestamp, document::DidDocument},
     server::bind,
-    setup::Setup,
+    setup::NodeSetup,
 };
 
 /// Service tokens last a minute, so a clock may be off by only a part of that.
@@ -34,7 +34,7 @@ pub async fn port(address: SocketAddr, flag: &'static str) -> ProbeFinding {
 
 /// Asks the PLC directory whether it is up, and puts the time on its clock in `date`.
 pub async fn directory(
-    http: &Http,
+    http: &HttpClient,
     plc: &ServiceUrl,
     date: &mut Option<Timestamp>,
 ) -> ProbeFinding {
@@ -68,7 +68,7 @@ pub fn clock(theirs: Timestamp, ours: Timestamp) -> ProbeFinding {
 }
 
 /// Looks up a handle that nobody has, in DNS or at `--handle-resolver`.
-pub async fn handles(resolver: &Resolver, setup: &Setup) -> ProbeFinding {
+pub async fn handles(resolver: &IdentityResolver, setup: &NodeSetup) -> ProbeFinding {
     let Some(url) = &setup.handle_resolver else {
         return match resolver.http.txt(&format!("_atproto.{UNUSED_HANDLE}")).await {
             Ok(_) | Err(HttpError::NoSuchHost) => Ok("DNS answers".into()),
@@ -78,8 +78,9 @@ pub async fn handles(resolver: &Resolver, setup: &Setup) -> ProbeFinding {
         };
     };
 
-    let nobody = UNUSED_HANDLE.parse().map_err(|error: crate::SyntaxError| error.to_string())?;
-    resolver.handle(&nobody).await.map(|_| format!("{url} answers")).map_err(|error| {
+    let nobody =
+        UNUSED_HANDLE.parse().map_err(|error: crate::proto::SyntaxError| error.to_string())?;
+    resolver.resolve_handle(&nobody).await.map(|_| format!("{url} answers")).map_err(|error| {
         format!(
             "{url}: {error}; give --handle-resolver a PDS or an AppView, or leave it out to use DNS"
         )
@@ -87,7 +88,7 @@ pub async fn handles(resolver: &Resolver, setup: &Setup) -> ProbeFinding {
 }
 
 /// Opens a source's firehose.
-pub async fn source(http: &Http, source: &Service) -> ProbeFinding {
+pub async fn source(http: &HttpClient, source: &Service) -> ProbeFinding {
     let url = source.url();
     let flag = if matches!(source, Service::Relay(_)) { "--relay" } else { "--pds" };
 
@@ -98,7 +99,7 @@ pub async fn source(http: &Http, source: &Service) -> ProbeFinding {
 }
 
 /// Resolves an account, and asks its PDS for its repo.
-pub async fn account(resolver: &Resolver, did: &Did) -> ProbeFinding {
+pub async fn account(resolver: &IdentityResolver, did: &Did) -> ProbeFinding {
     let document = resolver
         .document(did)
         .await
@@ -127,8 +128,8 @@ pub async fn account(resolver: &Resolver, did: &Did) -> ProbeFinding {
 /// Reaches the hold at its public URL. A hold that keeps its own repo has a `key_file`, and its DID
 /// document must then have that key.
 pub async fn public_side(
-    resolver: &Resolver,
-    Settings { url, did, .. }: &Settings,
+    resolver: &IdentityResolver,
+    HoldSettings { url, did, .. }: &HoldSettings,
     key_file: Option<&Path>,
 ) -> ProbeFinding {
     let unreachable = |error| {
@@ -139,7 +140,7 @@ pub async fn public_side(
 
     let document = if url.did_web().as_ref() == Some(did) {
         let json = resolver.http.json(&format!("{url}/.well-known/did.json"), SMALL_BYTES).await;
-        Document::read(&json.map_err(unreachable)?, did).unwrap_or_default()
+        DidDocument::read(&json.map_err(unreachable)?, did).unwrap_or_default()
     } else {
         resolver.document(did).await.map_err(|error| format!("{did}: {error}; check --hold-did"))?
     };

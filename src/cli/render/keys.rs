@@ -3,15 +3,15 @@
 use serde::Deserialize;
 
 use super::layout::{optional, or_if_empty, table};
-use crate::{hold::keys::KeyInfo, proto::text::printable};
+use crate::{hold::keys::ApiKeyInfo, proto::text::printable};
 
 /// The response of `createKey`, `listKeys` or `revokeKey`, each of which has some of these fields.
 #[derive(Deserialize)]
 pub struct AnyKeyResponse {
     secret: Option<String>,
-    key: Option<KeyInfo>,
+    key: Option<ApiKeyInfo>,
     #[serde(default)]
-    keys: Vec<KeyInfo>,
+    keys: Vec<ApiKeyInfo>,
 }
 
 /// A new key's secret alone, so that a script can take it; or else the keys as a table.

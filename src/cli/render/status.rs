@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     api::operator::{ReceivedRepoCounts, ReceivedSourceStatus, ReceivedStatus},
-    membership::{ClusterStatus, Role},
+    membership::{ClusterRole, ClusterStatus},
     proto::text::printable,
 };
 
@@ -60,14 +60,14 @@ fn repo_counts(repos: &ReceivedRepoCounts) -> String {
 
 fn cluster_summary(cluster: &ClusterStatus) -> String {
     let role = match cluster.role {
-        Role::Leader => "the leader",
-        Role::Follower => "a follower",
-        Role::Joining => "catching up",
+        ClusterRole::Leader => "the leader",
+        ClusterRole::Follower => "a follower",
+        ClusterRole::Joining => "catching up",
     };
     let leader = match &cluster.leader {
         None => "no leader is heard".into(),
         Some(leader) => {
-            text_if(cluster.role != Role::Leader, format!("{} leads", printable(leader)))
+            text_if(cluster.role != ClusterRole::Leader, format!("{} leads", printable(leader)))
         }
     };
 

@@ -7,7 +7,10 @@ use crate::{
     atcr::calls::policy_fault,
     cli::{Result, note, say, usage},
     proto::{Clock, Did, Timestamp, text::printable},
-    ucan::{Chain, Command, Container, Delegation, UcanError, Wallet, require_linked},
+    ucan::{
+        CommandPath, Delegation, DelegationChain, UcanContainer, UcanError, UcanWallet,
+        require_linked,
+    },
 };
 
 /// How long a powerline lasts without `--expires`.
@@ -16,10 +19,10 @@ const POWERLINE_LIFETIME: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 /// The authority from which a new delegation is made.
 struct DelegationBasis {
     /// The delegations that the audience needs beside the new one.
-    proofs: Container,
+    proofs: UcanContainer,
     /// The hold that the delegation is for. A powerline names none.
     subject: Option<Did>,
-    command: Command,
+    command: CommandPath,
     /// When the first of the proofs expires.
     ends_by: Option<Timestamp>,
 }
@@ -27,7 +30,7 @@ struct DelegationBasis {
 /// Signs a new delegation, and prints it with its proofs.
 pub fn delegate(terms: DelegationTermFlags, is_powerline: bool, from: &DelegationFlags) -> Result {
     let key = from.key()?.ok_or_else(|| usage("give --ucan-key, the key that passes it on"))?;
-    let wallet = Wallet { key, held: from.delegations()? };
+    let wallet = UcanWallet { key, held: from.delegations()? };
     let now = Clock::System.now();
 
     let DelegationBasis { proofs: mut container, subject, command, ends_by } = if is_powerline {
@@ -64,7 +67,7 @@ pub fn delegate(terms: DelegationTermFlags, is_powerline: bool, from: &Delegatio
 }
 
 /// A powerline forwards whatever the key holds, now or later.
-fn powerline_basis(wallet: &Wallet, requested: Option<Command>) -> Result<DelegationBasis> {
+fn powerline_basis(wallet: &UcanWallet, requested: Option<CommandPath>) -> Result<DelegationBasis> {
     let everything = "/hold".parse().map_err(|_| usage("give --command"))?;
     Ok(DelegationBasis {
         proofs: wallet.held.clone(),
@@ -76,8 +79,8 @@ fn powerline_basis(wallet: &Wallet, requested: Option<Command>) -> Result<Delega
 
 /// Finds a chain in the wallet that gives the requested command.
 fn chain_basis(
-    wallet: &Wallet,
-    requested: Option<&Command>,
+    wallet: &UcanWallet,
+    requested: Option<&CommandPath>,
     now: Timestamp,
 ) -> Result<DelegationBasis> {
     let (chain, command) = wallet.chain_for(|chain| command_to_pass_on(chain, requested, now))?;
@@ -85,16 +88,16 @@ fn chain_basis(
     let ends_by = chain.iter().filter_map(|link| link.expires).min();
 
     let delegations = chain.into_iter().cloned().collect();
-    let proofs = Container { delegations, ..Container::default() };
+    let proofs = UcanContainer { delegations, ..UcanContainer::default() };
     Ok(DelegationBasis { proofs, subject, command, ends_by })
 }
 
 /// The requested command if the chain gives it. With no request, all that the chain gives.
 fn command_to_pass_on(
-    chain: &Chain,
-    requested: Option<&Command>,
+    chain: &DelegationChain,
+    requested: Option<&CommandPath>,
     now: Timestamp,
-) -> std::result::Result<Command, UcanError> {
+) -> std::result::Result<CommandPath, UcanError> {
     require_linked(chain, &chain[0].envelope.issuer, now)?;
 
     // What a chain really gives is the narrowest of its links' commands.

@@ -9,9 +9,9 @@ use clap::Args;
 
 use crate::{
     cli::{CliError, MAX_FILE_BYTES, Result, open_input},
-    proto::text::decoded,
-    secrets::secret,
-    ucan::{Container, Signer, Wallet},
+    proto::text::utf8_reader,
+    secrets::read_secret,
+    ucan::{UcanContainer, UcanSigner, UcanWallet},
 };
 
 /// The flags by which a command acts as a key that holds delegations.
@@ -35,13 +35,13 @@ pub fn read_contents(path: &Path) -> Result<Vec<u8>> {
         .map_err(|error| CliError::Read(path.into(), error))?;
 
     let mut text = Vec::new();
-    decoded(&bytes[..]).read_to_end(&mut text)?;
+    utf8_reader(&bytes[..]).read_to_end(&mut text)?;
     Ok(text)
 }
 
 /// Parses the tokens that were read from `path`.
-pub fn parse_container(path: &Path, bytes: &[u8]) -> Result<Container> {
-    Container::parse(bytes).map_err(|error| {
+pub fn parse_container(path: &Path, bytes: &[u8]) -> Result<UcanContainer> {
+    UcanContainer::parse(bytes).map_err(|error| {
         CliError::Usage(format!(
             "{path:?}: {error}; give what `muster ucan request` or `delegate` printed"
         ))
@@ -50,24 +50,24 @@ pub fn parse_container(path: &Path, bytes: &[u8]) -> Result<Container> {
 
 impl DelegationFlags {
     /// Reads the key that `--ucan-key` names, if any.
-    pub fn key(&self) -> Result<Option<Signer>> {
+    pub fn key(&self) -> Result<Option<UcanSigner>> {
         // A key given in place of a file's name would be printed by the error for a missing file.
-        if self.ucan_key.iter().any(|name| Signer::parse(&name.to_string_lossy()).is_some()) {
+        if self.ucan_key.iter().any(|name| UcanSigner::parse(&name.to_string_lossy()).is_some()) {
             return Err(CliError::Usage(
                 "--ucan-key takes a file's name, and not the key; write the key to a file".into(),
             ));
         }
 
-        let text = secret(None, self.ucan_key.as_deref())?;
+        let text = read_secret(None, self.ucan_key.as_deref())?;
         let unreadable = || {
             CliError::Usage("--ucan-key is not a key; make one with `muster ucan keygen`".into())
         };
-        text.map(|text| Signer::parse(&text).ok_or_else(unreadable)).transpose()
+        text.map(|text| UcanSigner::parse(&text).ok_or_else(unreadable)).transpose()
     }
 
     /// Reads the delegations in all the `--ucan` files, without duplicates.
-    pub fn delegations(&self) -> Result<Container> {
-        let mut held = Container::default();
+    pub fn delegations(&self) -> Result<UcanContainer> {
+        let mut held = UcanContainer::default();
         for path in &self.ucan {
             held.delegations.extend(parse_container(path, &read_contents(path)?)?.delegations);
         }
@@ -78,10 +78,10 @@ impl DelegationFlags {
     }
 
     /// The key with its delegations, or `None` if neither is given.
-    pub fn wallet(&self) -> Result<Option<Wallet>> {
+    pub fn wallet(&self) -> Result<Option<UcanWallet>> {
         match (self.ucan.is_empty(), self.key()?) {
             (true, None) => Ok(None),
-            (false, Some(key)) => Ok(Some(Wallet { key, held: self.delegations()? })),
+            (false, Some(key)) => Ok(Some(UcanWallet { key, held: self.delegations()? })),
             _ => Err(CliError::Usage("--ucan and --ucan-key go together; give both".into())),
         }
     }

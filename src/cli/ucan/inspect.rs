@@ -7,19 +7,21 @@ use serde_json::{Value, json};
 use super::files::{parse_container, read_contents};
 use crate::{
     cli::{Result, render, say},
-    hold::delegation::ORIGIN,
+    hold::delegation::ORIGIN_META_KEY,
     proto::{
         Clock, Timestamp,
         data::{Ipld, to_json},
         text::printable_json,
     },
-    ucan::{Container, Delegation, Envelope, Invocation, Signer, Token, Verifier},
+    ucan::{
+        Delegation, Invocation, UcanContainer, UcanEnvelope, UcanSigner, UcanToken, UcanVerifier,
+    },
 };
 
 /// Prints the tokens in a file, or the DID of a key file.
 pub fn inspect(path: &Path, as_json: bool) -> Result {
     let bytes = read_contents(path)?;
-    if let Some(Signer { did, .. }) = str::from_utf8(&bytes).ok().and_then(Signer::parse) {
+    if let Some(UcanSigner { did, .. }) = str::from_utf8(&bytes).ok().and_then(UcanSigner::parse) {
         return say(if as_json { json!({ "key": did }).to_string() } else { did.to_string() });
     }
 
@@ -33,7 +35,7 @@ pub fn inspect(path: &Path, as_json: bool) -> Result {
 }
 
 /// The delegations with each root first. Delegations that no root here leads to come last.
-fn in_chain_order(container: &Container) -> Vec<&Token<Delegation>> {
+fn in_chain_order(container: &UcanContainer) -> Vec<&UcanToken<Delegation>> {
     let chains = container.chains();
     let mut links: Vec<_> = container.delegations.iter().collect();
     links.sort_by_key(|link| {
@@ -45,11 +47,11 @@ fn in_chain_order(container: &Container) -> Vec<&Token<Delegation>> {
     links
 }
 
-fn describe_delegation(token: &Token<Delegation>) -> Value {
+fn describe_delegation(token: &UcanToken<Delegation>) -> Value {
     // Only the hold itself, in a root delegation, can say whom a chain comes from.
     let is_root = token.subject.as_ref() == Some(&token.envelope.issuer);
     let origin = match &token.meta {
-        Some(meta) if is_root => meta.get(ORIGIN).map(to_json),
+        Some(meta) if is_root => meta.get(ORIGIN_META_KEY).map(to_json),
         _ => None,
     };
 
@@ -64,7 +66,7 @@ fn describe_delegation(token: &Token<Delegation>) -> Value {
     with_common_fields(fields, "delegation", &token.envelope, token.expires)
 }
 
-fn describe_invocation(token: &Token<Invocation>) -> Value {
+fn describe_invocation(token: &UcanToken<Invocation>) -> Value {
     let fields = json!({
         "subject": token.subject,
         "command": token.command.as_str(),
@@ -77,10 +79,10 @@ fn describe_invocation(token: &Token<Invocation>) -> Value {
 fn with_common_fields(
     mut fields: Value,
     kind: &str,
-    envelope: &Envelope,
+    envelope: &UcanEnvelope,
     expires: Option<Timestamp>,
 ) -> Value {
-    let signature = match Verifier::of(&envelope.issuer) {
+    let signature = match UcanVerifier::of(&envelope.issuer) {
         Some(key) if envelope.is_signed_by(&key) => "valid",
         None if !envelope.issuer.as_str().starts_with("did:key:") => "unchecked",
         _ => "invalid",

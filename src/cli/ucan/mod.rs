@@ -28,10 +28,10 @@ use super::{
 };
 use crate::{
     client::call_with_bearer,
-    net::{Http, WireOptions},
+    net::{HttpClient, TransportOptions},
     node::NodeError,
     proto::{Did, ServiceUrl, data::to_json, text::printable},
-    ucan::{Command, KeyType, Policy, Signer},
+    ucan::{CommandPath, KeyType, UcanPolicy, UcanSigner},
 };
 
 /// The subcommands of `muster ucan`.
@@ -88,11 +88,11 @@ pub struct DelegationTermFlags {
     #[arg(value_parser = Did::from_typed)]
     audience: Did,
     /// What it may do (without this: /hold/blob, or what is being passed on)
-    #[arg(long, value_name = "COMMAND", value_parser = Command::from_typed)]
-    command: Option<Command>,
+    #[arg(long, value_name = "COMMAND", value_parser = CommandPath::from_typed)]
+    command: Option<CommandPath>,
     /// What each call must satisfy, such as '["==", ".actions", ["read"]]'
     #[arg(long, value_name = "JSON", value_parser = parse_policy)]
-    policy: Option<Policy>,
+    policy: Option<UcanPolicy>,
     /// How long it lasts (without this: an hour, or as long as what is being passed on)
     #[arg(long, value_name = "TIME", value_parser = span)]
     expires: Option<Duration>,
@@ -114,10 +114,10 @@ pub struct RemoteHoldFlags {
     resolvers: ResolverFlags,
 }
 
-fn parse_policy(text: &str) -> std::result::Result<Policy, String> {
+fn parse_policy(text: &str) -> std::result::Result<UcanPolicy, String> {
     let json = serde_json::from_str(text.trim_start_matches('\u{feff}'))
         .map_err(|error| format!("it is not JSON: {error}"))?;
-    Policy::from_json(&json).map_err(|error| error.to_string())
+    UcanPolicy::from_json(&json).map_err(|error| error.to_string())
 }
 
 impl RemoteHoldFlags {
@@ -130,12 +130,12 @@ impl RemoteHoldFlags {
         };
 
         let url = &self.hold_url;
-        let options = WireOptions {
+        let options = TransportOptions {
             trusted: vec![url.clone()],
             dns_server: self.resolvers.dns_server,
-            ..WireOptions::default()
+            ..TransportOptions::default()
         };
-        let http = Http::live(options, None).map_err(NodeError::from)?;
+        let http = HttpClient::live(options, None).map_err(NodeError::from)?;
         call_with_bearer(&http, Some(&token), &url.xrpc(&method, &[]), Some(&input))
             .await
             .map_err(|error| CliError::Hold(url.clone(), error))
@@ -180,7 +180,7 @@ fn keygen(path: &Path, key_type: KeyType) -> Result {
         usage(format!("cannot write a key to {path:?}: {error}; name a new file"))
     })?;
 
-    if let Some(key) = Signer::parse(&secret) {
+    if let Some(key) = UcanSigner::parse(&secret) {
         say(key.did)?;
     }
     Ok(())
@@ -198,7 +198,7 @@ struct ReceivedDelegation {
 
 /// Asks the hold for a delegation, and prints it.
 async fn request(terms: DelegationTermFlags, hold: &RemoteHoldFlags) -> Result {
-    let command = terms.command.as_ref().map_or("/hold/blob", Command::as_str);
+    let command = terms.command.as_ref().map_or("/hold/blob", CommandPath::as_str);
     let policy = to_json(terms.policy.unwrap_or_default().written()).to_string();
     let mut input = json!({ "audience": terms.audience, "command": command, "policy": policy });
     if let Some(lifetime) = terms.expires {

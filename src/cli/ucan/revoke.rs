@@ -12,10 +12,11 @@ use super::{
 use crate::{
     acl::fact::TokenCid,
     cli::{CliError, Result, note, say, usage},
-    hold::delegation::ORIGIN,
+    hold::delegation::ORIGIN_META_KEY,
     proto::{Cid, Clock, data::Ipld, text::printable},
     ucan::{
-        Chain, Container, Delegation, Invocation, REVOKE, Signer, Token, Wallet, require_linked,
+        Delegation, DelegationChain, Invocation, REVOKE, UcanContainer, UcanSigner, UcanToken,
+        UcanWallet, require_linked,
     },
 };
 
@@ -51,9 +52,9 @@ pub async fn revoke(target: &str, from: &DelegationFlags, hold: &RemoteHoldFlags
 }
 
 /// The one delegation from which no other delegation in the file was made.
-fn last_link(container: &Container) -> Result<Cid> {
+fn last_link(container: &UcanContainer) -> Result<Cid> {
     let all = &container.delegations;
-    let is_passed_on = |link: &Token<Delegation>| {
+    let is_passed_on = |link: &UcanToken<Delegation>| {
         all.iter().any(|next| {
             next.envelope.issuer == link.audience && next.envelope.cid != link.envelope.cid
         })
@@ -69,13 +70,17 @@ fn last_link(container: &Container) -> Result<Cid> {
 }
 
 /// The account that asked the hold for a chain's first delegation.
-fn origin_of(chain: &Chain) -> Option<String> {
-    let origin = chain[0].meta.as_ref()?.get(ORIGIN)?;
+fn origin_of(chain: &DelegationChain) -> Option<String> {
+    let origin = chain[0].meta.as_ref()?.get(ORIGIN_META_KEY)?;
     String::try_from(origin.clone()).ok()
 }
 
 /// Revokes as the signed-in account. `chains` are the known chains that end with `cid`.
-async fn revoke_as_account(cid: Cid, chains: &[Chain<'_>], hold: &RemoteHoldFlags) -> Result {
+async fn revoke_as_account(
+    cid: Cid,
+    chains: &[DelegationChain<'_>],
+    hold: &RemoteHoldFlags,
+) -> Result {
     let answer = hold.call("revokeDelegation", None, json!({ "cid": TokenCid(cid) })).await;
     let answer = answer.map_err(|error| match &error {
         CliError::Hold(_, cause) if cause.xrpc_name() == "Forbidden" => usage(format!(
@@ -104,9 +109,9 @@ async fn revoke_as_account(cid: Cid, chains: &[Chain<'_>], hold: &RemoteHoldFlag
 /// Revokes by an invocation that `key` signs. `chains` are the known chains that end with `cid`.
 async fn revoke_as_key(
     cid: Cid,
-    chains: &[Chain<'_>],
-    key: Signer,
-    held: &Container,
+    chains: &[DelegationChain<'_>],
+    key: UcanSigner,
+    held: &UcanContainer,
     hold: &RemoteHoldFlags,
 ) -> Result {
     let is_in_a_chain = chains.iter().flatten().any(|link| link.envelope.issuer == key.did);
@@ -118,7 +123,7 @@ async fn revoke_as_key(
     }
 
     // The chain that leads to the key shows the hold that the key has a say.
-    let wallet = Wallet { key, held: held.clone() };
+    let wallet = UcanWallet { key, held: held.clone() };
     let now = Clock::System.now();
     let (own_chain, ()) =
         wallet.chain_for(|chain| require_linked(chain, &chain[0].envelope.issuer, now))?;
@@ -133,7 +138,7 @@ async fn revoke_as_key(
         expires: None,
         not_before: None,
     };
-    let container = Container {
+    let container = UcanContainer {
         delegations: own_chain.into_iter().cloned().collect(),
         invocations: vec![invocation.sign(&wallet.key)?],
     };

@@ -15,13 +15,13 @@ pub use self::{
     terms::{CrewRole, RequestedExpiry, RuleTerms},
 };
 use super::{
-    ManageError, Result,
+    RepoClientError, Result,
     record::{FetchedRecord, RecordChange, rule_from_json},
 };
 use crate::{
     acl::{
         BARRED, CREW, HoldId, HoldName,
-        record::{Effect, Place},
+        record::{HoldCoverage, RuleEffect},
     },
     proto::{Handle, RepoPath, Timestamp, block::sha256},
 };
@@ -69,7 +69,7 @@ impl HoldRecords {
     ) -> Self {
         let taken_paths = records.iter().map(|record| record.rule.path.clone()).collect();
         records.retain(|record| match &record.rule.place {
-            Place::ByHandle(named, _) if Some(named) != owner.handle => false,
+            HoldCoverage::ByHandle(named, _) if Some(named) != owner.handle => false,
             place => place.covers(&hold.name),
         });
 
@@ -89,7 +89,7 @@ impl HoldRecords {
         let indexes = self.by_subject.get(subject).into_iter().flatten();
         let (of_this_hold, of_every_hold) = indexes
             .map(|index| &self.records[*index])
-            .partition(|record| self.has_own_repo || record.rule.place != Place::EveryHold);
+            .partition(|record| self.has_own_repo || record.rule.place != HoldCoverage::EveryHold);
         SubjectRecords { of_this_hold, of_every_hold }
     }
 
@@ -105,8 +105,8 @@ impl HoldRecords {
     ) -> Result<Vec<RecordChange>> {
         let mut existing = self.naming(subject).of_this_hold;
         existing.retain(|record| record.rule.faults.is_empty());
-        if existing.iter().any(|record| !record.rule.expired(self.now)) {
-            existing.retain(|record| !record.rule.expired(self.now));
+        if existing.iter().any(|record| !record.rule.is_expired(self.now)) {
+            existing.retain(|record| !record.rule.is_expired(self.now));
         }
 
         if existing.is_empty() {
@@ -160,7 +160,9 @@ impl HoldRecords {
         if let Some(fault) = rule.faults.first() {
             let (cause, fix) = fault.cause_and_fix();
             let subject = subject.to_string();
-            return Err(ManageError::Refused(format!("{subject:.120} is refused: {cause}; {fix}")));
+            return Err(RepoClientError::Refused(format!(
+                "{subject:.120} is refused: {cause}; {fix}"
+            )));
         }
         Ok(RecordChange { path, old: old.map(|old| old.value.clone()), new: Some(new) })
     }
@@ -177,14 +179,14 @@ impl HoldRecords {
         }
 
         // Renewing an expired grant must not bring back its role unasked.
-        let starts_afresh = old.is_none_or(|old| renew && old.rule.expired(self.now));
+        let starts_afresh = old.is_none_or(|old| renew && old.rule.is_expired(self.now));
         let role = match requested {
             Some(role) => role,
             None if starts_afresh => CrewRole::Write,
             None => return None,
         };
 
-        let has_role = old.is_some_and(|old| old.rule.effect == Effect::Grant(role.actions()));
+        let has_role = old.is_some_and(|old| old.rule.effect == RuleEffect::Grant(role.actions()));
         if has_role { None } else { Some(role) }
     }
 
@@ -197,7 +199,7 @@ impl HoldRecords {
     ) -> Result<Option<Timestamp>> {
         match requested {
             Some(RequestedExpiry::At(end)) if end <= self.now && old != Some(end) => {
-                Err(ManageError::Refused(format!("{end} has passed; give a later expiry")))
+                Err(RepoClientError::Refused(format!("{end} has passed; give a later expiry")))
             }
             Some(RequestedExpiry::At(end)) => Ok(Some(end)),
             Some(RequestedExpiry::Never) => Ok(None),
@@ -226,7 +228,7 @@ impl HoldRecords {
                 return Ok(path);
             }
         }
-        Err(ManageError::Refused(format!("no key is free for {subject}")))
+        Err(RepoClientError::Refused(format!("no key is free for {subject}")))
     }
 
     /// A new record that names `subject`, with no terms yet.
@@ -252,7 +254,7 @@ impl HoldRecords {
     pub fn remove(&self, subject: &RuleSubject) -> Result<Vec<RecordChange>> {
         let SubjectRecords { of_this_hold, of_every_hold } = self.naming(subject);
         if let Some(record) = of_every_hold.first() {
-            return Err(ManageError::Refused(format!(
+            return Err(RepoClientError::Refused(format!(
                 "{subject} is named by {0}, which covers every hold of this repo; to delete it for all of them, remove {0}",
                 record.rule.path
             )));

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use crate::{
-    acl::Reference,
+    acl::GroupReference,
     client::record::FetchedRecord,
-    proto::{Did, tidy},
+    proto::{Did, trim_pasted},
 };
 
 /// The account or the pattern that a grant or a bar names.
@@ -27,12 +27,12 @@ impl fmt::Display for RuleSubject {
 impl RuleSubject {
     /// A pattern in its normal form, so that two spellings of one pattern compare equal.
     pub fn pattern(text: &str) -> Self {
-        let text = tidy(text);
+        let text = trim_pasted(text);
         let (negation, entry) = match text.strip_prefix('!') {
             Some(entry) => ("!", entry),
             None => ("", text),
         };
-        if let Some(reference) = Reference::parse(tidy(entry)) {
+        if let Some(reference) = GroupReference::parse(trim_pasted(entry)) {
             return Self::Pattern(format!("{negation}{reference}"));
         }
 

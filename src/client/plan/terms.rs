@@ -3,8 +3,8 @@
 use std::{ops::Range, str::FromStr, time::Duration};
 
 use crate::{
-    acl::Actions,
-    proto::{SyntaxError, Timestamp, tidy},
+    acl::ActionSet,
+    proto::{SyntaxError, Timestamp, trim_pasted},
 };
 
 /// The spans that an expiry may have, in seconds: from one second to a century.
@@ -29,7 +29,7 @@ pub enum CrewRole {
 impl FromStr for CrewRole {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        match tidy(text).to_ascii_lowercase().as_str() {
+        match trim_pasted(text).to_ascii_lowercase().as_str() {
             "read" => Ok(Self::Read),
             // `member` is ATCR's name for this role.
             "write" | "member" => Ok(Self::Write),
@@ -49,11 +49,11 @@ impl CrewRole {
         }
     }
 
-    pub(super) fn actions(self) -> Actions {
+    pub(super) fn actions(self) -> ActionSet {
         match self {
-            Self::Read => Actions::READ,
-            Self::Write => Actions::READ_WRITE,
-            Self::Admin => Actions::ALL,
+            Self::Read => ActionSet::READ,
+            Self::Write => ActionSet::READ_WRITE,
+            Self::Admin => ActionSet::ALL,
         }
     }
 }

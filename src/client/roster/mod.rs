@@ -7,7 +7,7 @@ mod list;
 mod table;
 
 use super::plan::RuleTerms;
-use crate::proto::{Authority, SyntaxError, Timestamp, text::is_unsafe, tidy};
+use crate::proto::{DidOrHandle, SyntaxError, Timestamp, text::is_unsafe, trim_pasted};
 
 const DELIMITERS: [char; 3] = [',', ';', '\t'];
 
@@ -15,9 +15,9 @@ const DELIMITERS: [char; 3] = [',', ';', '\t'];
 #[derive(Debug, PartialEq, Eq)]
 pub struct RosterRow {
     pub line: usize,
-    pub account: Authority,
+    pub account: DidOrHandle,
     /// The other names in the row, which must be the same account's.
-    pub aliases: Vec<Authority>,
+    pub aliases: Vec<DidOrHandle>,
     pub terms: RuleTerms,
 }
 
@@ -40,8 +40,10 @@ pub struct CrewRoster {
 /// Reads a file of accounts. `text` must have only `\n` for line ends.
 pub fn read(text: &str, now: Timestamp) -> CrewRoster {
     // Comments become blank lines, so that neither their quotes nor their commas count.
-    let lines: Vec<&str> =
-        text.split('\n').map(|line| if is_comment(tidy(line)) { "" } else { line }).collect();
+    let lines: Vec<&str> = text
+        .split('\n')
+        .map(|line| if is_comment(trim_pasted(line)) { "" } else { line })
+        .collect();
 
     table::read(&lines, now).unwrap_or_else(|| list::read(&lines))
 }
@@ -55,17 +57,17 @@ fn is_comment(line: &str) -> bool {
 
 /// Reads a DID or a handle. It also reads what people paste: a profile's address, or a handle
 /// with the `'` that a spreadsheet puts before an `@`.
-pub fn parse_account(text: &str) -> Result<Authority, SyntaxError> {
-    let text = tidy(tidy(text).trim_start_matches('\'')).trim_matches(is_unsafe);
+pub fn parse_account(text: &str) -> Result<DidOrHandle, SyntaxError> {
+    let text = trim_pasted(trim_pasted(text).trim_start_matches('\'')).trim_matches(is_unsafe);
     let bare = match text.split_once("/profile/") {
         Some((_, account)) => account,
         None => text.trim_start_matches("at://"),
     };
-    Authority::from_typed(bare.trim_end_matches('/'))
+    DidOrHandle::from_typed(bare.trim_end_matches('/'))
 }
 
 fn unquoted(cell: &str) -> &str {
-    tidy(tidy(cell).trim_matches(['"', '“', '”']))
+    trim_pasted(trim_pasted(cell).trim_matches(['"', '“', '”']))
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use super::{CrewRoster, DELIMITERS, RosterFault, RosterRow, parse_account, unquoted};
 use crate::{
     client::plan::{CrewRole, RequestedExpiry, RuleTerms},
-    proto::{SyntaxError, Timestamp, tidy},
+    proto::{SyntaxError, Timestamp, trim_pasted},
 };
 
 // Names must match whole: `Invited by DID` and `Job role` are other things.
@@ -108,7 +108,7 @@ impl RosterCells {
 
     /// Refuses a row that may be a comment, or whose open quote has swallowed later rows.
     fn require_unambiguous(&self, lines: &[&str]) -> Result<(), String> {
-        if lines.get(self.line - 1).is_some_and(|text| tidy(text).starts_with('#')) {
+        if lines.get(self.line - 1).is_some_and(|text| trim_pasted(text).starts_with('#')) {
             return Err(
                 "it may be a comment or a row; put a space after the #, or quote the cell".into()
             );

@@ -13,12 +13,12 @@ use self::{signatures::SignatureChecker, spent_tokens::SpentTokens};
 use super::{
     AuthenticatedCaller, Hold, Result,
     error::token_refused,
-    keys::{API_KEY_PREFIX, Keys},
+    keys::{API_KEY_PREFIX, ApiKeys},
 };
 use crate::{
     proto::Timestamp,
     store::{self, Store},
-    ucan::Container,
+    ucan::UcanContainer,
 };
 
 /// The fragment of the hold's DID that addresses the hold as a space's managing app.
@@ -45,7 +45,7 @@ impl CredentialPolicy {
 
 /// What a hold keeps in order to check credentials.
 pub(super) struct Authenticator {
-    api_keys: Keys,
+    api_keys: ApiKeys,
     signatures: SignatureChecker,
     pub spent_tokens: SpentTokens,
 }
@@ -53,7 +53,7 @@ pub(super) struct Authenticator {
 impl Authenticator {
     pub fn new(store: &Store) -> store::Result<Self> {
         Ok(Self {
-            api_keys: Keys::of(store),
+            api_keys: ApiKeys::of(store),
             signatures: SignatureChecker::new(),
             spent_tokens: SpentTokens::new(store)?,
         })
@@ -75,7 +75,7 @@ impl Hold {
         method: &str,
         policy: CredentialPolicy,
     ) -> Result<AuthenticatedCaller> {
-        if Container::is_text(credential) && !policy.is_reusable_token_only() {
+        if UcanContainer::is_text(credential) && !policy.is_reusable_token_only() {
             return self.redeem_invocations(credential, method).await;
         }
 

@@ -6,7 +6,7 @@ use super::{CredentialPolicy, MANAGING_APP};
 use crate::{
     hold::{AuthenticatedCaller, Hold, Result, error::token_refused},
     proto::{Did, Timestamp, block::sha256, jwt::Jwt},
-    query::Need,
+    query::RequiredFreshness,
 };
 
 /// ATCR asks for a token for this method, whichever method it then calls.
@@ -40,14 +40,19 @@ impl Hold {
         require_method(claims.lxm.as_deref(), method, needs_exact_method)?;
 
         // Spending a token needs a cluster's leader anyway. A download goes on without a leader.
-        let freshness = if is_single_use { Need::Settled } else { Need::LatelySettled };
+        let freshness = if is_single_use {
+            RequiredFreshness::Settled
+        } else {
+            RequiredFreshness::LatelySettled
+        };
         let remember_as = (sha256(credential.as_bytes()), claims.expires());
-        self.verify(&claims.iss, &|key| jwt.is_signed_by(key), remember_as, freshness).await?;
+        self.verify_signature(&claims.iss, &|key| jwt.is_signed_by(key), remember_as, freshness)
+            .await?;
 
         if is_single_use {
             let jti = claims.jti.as_ref().ok_or_else(|| token_refused("it has no `jti`"))?;
             let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_TOKEN_LIFE));
-            self.use_once(Some(&claims.iss), (claims.iss.as_str(), jti), issued..claims.expires())
+            self.spend_jwt(Some(&claims.iss), (claims.iss.as_str(), jti), issued..claims.expires())
                 .await?;
         }
         Ok(jwt.claims.iss.into())

@@ -13,13 +13,13 @@ use crate::{
     acl::{
         Truth,
         freshness::{LOOKUP_WAIT, LookupDepth},
-        identity::Proof,
+        identity::ClaimProof,
     },
     hold::{Hold, HoldError, Result, error::token_refused},
-    identity::Resolver,
-    net::pace::{Allowance, Pace},
+    identity::IdentityResolver,
+    net::pace::{RateLimit, RunMode},
     proto::{Did, Timestamp, key::PublicKey},
-    query::{Need, QueryError},
+    query::{QueryError, RequiredFreshness},
 };
 
 /// The limit on remembered signatures, and on remembered failures.
@@ -40,7 +40,7 @@ struct RememberedSignature {
 /// The last failed screening of a token in one issuer's name.
 struct FailedScreening {
     /// Paces the fetches of the issuer's DID document.
-    allowance: Allowance,
+    allowance: RateLimit,
     /// The key that the token was judged by. `None` if no key could be had.
     key: Option<PublicKey>,
 }
@@ -89,7 +89,7 @@ impl SignatureChecker {
     /// nothing else is logged or looked up for an issuer until a signature holds.
     async fn screen(
         &self,
-        resolver: &Resolver,
+        resolver: &IdentityResolver,
         issuer: &Did,
         is_signed_by: SignatureTest<'_>,
     ) -> Result<()> {
@@ -132,7 +132,7 @@ impl SignatureChecker {
         }
 
         let failure = failures.entry(issuer.clone()).or_insert_with(|| FailedScreening {
-            allowance: Allowance::new(SCREENING_INTERVAL, Pace::Live),
+            allowance: RateLimit::new(SCREENING_INTERVAL, RunMode::Live),
             key: None,
         });
         failure.allowance.take();
@@ -145,12 +145,12 @@ impl Hold {
     /// not fit, the issuer is looked up again, since the key may just have changed.
     ///
     /// A valid signature is remembered under `token_hash` until `expires`.
-    pub async fn verify(
+    pub async fn verify_signature(
         &self,
         issuer: &Did,
         is_signed_by: SignatureTest<'_>,
         (token_hash, expires): ([u8; 32], Timestamp),
-        freshness: Need,
+        freshness: RequiredFreshness,
     ) -> Result<()> {
         require_canonical(issuer)?;
 
@@ -162,7 +162,7 @@ impl Hold {
 
             // The first try waits for the look-up that an `#identity` event has asked for, so a
             // retired key is refused even for a token that it once verified.
-            let freshness = if is_second_try { Need::Refreshed } else { freshness };
+            let freshness = if is_second_try { RequiredFreshness::Refreshed } else { freshness };
             let deadline = Instant::now() + LOOKUP_WAIT;
             let is_fresh =
                 self.fact_source.identify(issuer, freshness, LookupDepth::Status, deadline).await?;
@@ -178,7 +178,7 @@ impl Hold {
                 signatures.remember_verified(token_hash, RememberedSignature { key, expires });
                 return Ok(());
             }
-            if identity.document != Proof::Holds && is_second_try {
+            if identity.document != ClaimProof::Holds && is_second_try {
                 return Err(key_unavailable());
             }
         }

@@ -10,11 +10,11 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    acl::{Action, Actions, Reason},
+    acl::{Action, ActionSet, Reason},
     hold::{Hold, Result, error::token_refused},
     proto::{Did, Timestamp, block::sha256},
     query::QueryError,
-    store::{self, Store, Table},
+    store::{self, StateTable, Store},
 };
 
 /// Anyone may spend a token while fewer than this many are stored.
@@ -35,7 +35,7 @@ struct SpentToken {
 
 /// The single-use tokens that have been used, on any node.
 pub struct SpentTokens {
-    table: Table<SpentToken>,
+    table: StateTable<SpentToken>,
     /// The rows at the last sweep, plus the rows that this node has added since.
     count: AtomicUsize,
     /// A token from before the last restore may have been spent, and then forgotten.
@@ -55,7 +55,7 @@ impl SpentTokens {
     pub(super) async fn sweep(&self, now: Timestamp, is_leader: bool) -> store::Result<()> {
         let mut expired = Vec::new();
         let mut count = 0;
-        for row in self.table.starting("") {
+        for row in self.table.with_prefix("") {
             let (id, SpentToken { until }) = row?;
             if until <= now {
                 expired.push(id);
@@ -96,7 +96,7 @@ impl SpentTokens {
 impl Hold {
     /// Spends a JWT that has been verified, by its issuer and `jti`. The standing of `account`
     /// decides whether there is room to store the JWT.
-    pub async fn use_once(
+    pub async fn spend_jwt(
         &self,
         account: Option<&Did>,
         (issuer, jti): (&str, &str),
@@ -116,7 +116,7 @@ impl Hold {
             return Ok(());
         }
 
-        for action in Actions::ALL.iter() {
+        for action in ActionSet::ALL.iter() {
             let answer = self.query.recheck(&self.question(account, action)).await?;
             let is_granted = answer.allowed && answer.reason != Reason::Public;
             let capacity = if action == Action::Admin { ADMIN_CAPACITY } else { CREW_CAPACITY };

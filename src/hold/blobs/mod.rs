@@ -1,6 +1,6 @@
 //! The two blob stores, a folder and an S3 bucket, behind one interface.
 //!
-//! Start reading at [`Blobs`]. An upload begins with a slot and takes parts. The parts are then
+//! Start reading at [`BlobStore`]. An upload begins with a slot and takes parts. The parts are then
 //! sealed, which joins and hashes them, and the result is published under its digest.
 
 mod folder;
@@ -26,7 +26,7 @@ use self::{
 };
 use super::{HoldError, Result};
 use crate::{
-    atcr::{Digest, Hasher, Part, PartNumber, UploadId},
+    atcr::{Digest, DigestHasher, PartNumber, UploadId, UploadedPart},
     proto::ServiceUrl,
 };
 
@@ -66,7 +66,7 @@ enum BlobBackend {
 }
 
 /// A hold's blobs, and the parts of its open uploads.
-pub struct Blobs {
+pub struct BlobStore {
     scratch: ScratchFolder,
     backend: BlobBackend,
 }
@@ -82,7 +82,7 @@ fn warn_of_unused_folders(data: &Path) {
     }
 }
 
-fn part_not_received(part: &Part) -> HoldError {
+fn part_not_received(part: &UploadedPart) -> HoldError {
     HoldError::MissingParts(format!(
         "part {} was not received with that ETag; send it again",
         part.number
@@ -102,7 +102,7 @@ macro_rules! on_backend {
     };
 }
 
-impl Blobs {
+impl BlobStore {
     /// `min_free` is the space in the data folder that blobs must leave for the log.
     pub fn open(data: &Path, min_free: u64, s3: Option<S3>) -> Result<Self> {
         let scratch = ScratchFolder::open(data.join("scratch"), min_free)?;
@@ -159,8 +159,8 @@ impl Blobs {
     pub async fn seal(
         &self,
         slot: &UploadSlot,
-        parts: &[Part],
-        hasher: Hasher,
+        parts: &[UploadedPart],
+        hasher: DigestHasher,
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<SealedBlob> {
         on_backend!(self, store => store.seal(slot, parts, hasher, limits).await)

@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{Crew, RecordEffect};
+use super::{CrewService, RecordEffect};
 use crate::{
     acl::{
         Action,
-        record::{Effect, Rule},
+        record::{Rule, RuleEffect},
     },
     hold::{HoldError, Result},
     proto::{Did, RepoPath},
@@ -19,7 +19,7 @@ fn owner_only(deed: String) -> Result<()> {
     Err(HoldError::OwnerOnly(deed))
 }
 
-impl Crew {
+impl CrewService {
     /// Refuses effects that could make or unmake an admin. A removed record counts as much as an
     /// added record.
     pub(super) async fn require_admins_unchanged(
@@ -37,13 +37,13 @@ impl Crew {
             let read = |bytes: &Vec<u8>| Rule::read(&self.repo.did, path.clone(), bytes);
             if let Some(added) = after.as_ref().map(read) {
                 require_no_bearing_on_admins(&added, groups)?;
-                if added.effect == Effect::Bar {
+                if added.effect == RuleEffect::Bar {
                     barred.extend(added.member);
                 }
             }
             if let Some(removed) = before.as_ref().map(read) {
                 require_no_bearing_on_admins(&removed, groups)?;
-                if removed.effect == Effect::Bar {
+                if removed.effect == RuleEffect::Bar {
                     self.require_no_delegate_freed(path, owners)?;
                     unbarred.extend(removed.member);
                 }
@@ -87,21 +87,23 @@ fn require_no_bearing_on_admins(rule: &Rule, groups: AdminGroups) -> Result<()> 
     let path = &rule.path;
     let names_key = rule.member.as_ref().is_some_and(|did| did.as_str().starts_with("did:key:"));
     match rule.effect {
-        Effect::Grant(actions) if actions.contains(Action::Admin) => {
+        RuleEffect::Grant(actions) if actions.contains(Action::Admin) => {
             owner_only(format!("add, change or remove an admin's grant, as at {path}"))
         }
         // A pattern could match an admin, now or after a change of handle.
-        Effect::Bar if !rule.patterns.is_empty() => {
+        RuleEffect::Bar if !rule.patterns.is_empty() => {
             owner_only(format!("write or delete a pattern bar, as at {path}"))
         }
-        Effect::Bar if names_key => owner_only(format!(
+        RuleEffect::Bar if names_key => owner_only(format!(
             "bar or unbar a did:key, as at {path}, since it may hold an admin's delegation"
         )),
         _ if groups == AdminGroups::IncludingOwnCrew => owner_only(format!(
             "change {path}, since an admin's grant or a bar names a group that includes this crew"
         )),
         // All of a hold's groups share its limits, and any group can grow until it fills them.
-        Effect::Grant(_) if groups == AdminGroups::Others && rule.references().next().is_some() => {
+        RuleEffect::Grant(_)
+            if groups == AdminGroups::Others && rule.named_groups().next().is_some() =>
+        {
             owner_only(format!(
                 "write or delete a grant to a group or list, as at {path}, while an admin's grant or a bar names one"
             ))

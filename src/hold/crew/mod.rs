@@ -12,22 +12,22 @@ use std::sync::Arc;
 pub use writes::{MAX_WRITES, RecordPrecondition, RecordWrite, WriteRequest, WrittenRecord};
 
 use self::sign_on::SignOnLimits;
-use super::{Hold, repo::Actor};
+use super::{Hold, repo::HoldRepo};
 use crate::proto::Did;
 
 /// A check of a record that binds a space, given its repo and bytes. It gives the fault, if any.
 type BindingCheck = fn(&Did, &[u8]) -> Option<&'static str>;
 
 /// The service that checks and makes changes to the rules in the hold's own repo.
-pub struct Crew {
+pub struct CrewService {
     pub hold: Arc<Hold>,
-    pub repo: Arc<Actor>,
+    pub repo: Arc<HoldRepo>,
     sign_on_limits: SignOnLimits,
     binding_fault: BindingCheck,
 }
 
-impl Crew {
-    pub fn new(hold: Arc<Hold>, repo: Arc<Actor>, binding_fault: BindingCheck) -> Arc<Self> {
+impl CrewService {
+    pub fn new(hold: Arc<Hold>, repo: Arc<HoldRepo>, binding_fault: BindingCheck) -> Arc<Self> {
         Arc::new(Self { hold, repo, sign_on_limits: SignOnLimits::default(), binding_fault })
     }
 }

@@ -5,17 +5,17 @@ use std::{sync::Arc, time::Duration};
 use ipld_core::{ipld, ipld::Ipld};
 use parking_lot::Mutex;
 
-use super::Crew;
+use super::CrewService;
 use crate::{
-    acl::{Action, Actions, CREW},
+    acl::{Action, ActionSet, CREW},
     hold::{
         HoldError, Result,
-        repo::{AuthorRank, until_saved},
+        repo::{AuthorRank, retry_on_conflict},
         run_uncancelled,
     },
-    net::pace::{Allowance, Pace, Rates},
-    proto::{Cid, Did, RepoPath, block::cid_of, emit::cbor, tidy},
-    query::{Edit, Newcomer, QueryError},
+    net::pace::{KeyedRateLimit, RateLimit, RunMode},
+    proto::{Cid, Did, RepoPath, block::cid_of, emit::to_cbor, trim_pasted},
+    query::{NewcomerStanding, QueryError, RecordEdit},
 };
 
 /// Each limit allows a burst, and then one more call in each interval.
@@ -26,16 +26,20 @@ const NEWCOMERS_AT_ONCE: u32 = 200;
 /// The limits on the rate of `requestCrew`.
 pub struct SignOnLimits {
     /// Each account has its own limit on calls.
-    calls: Rates<Did>,
+    calls: KeyedRateLimit<Did>,
     /// All accounts share the limit on new members, since accounts cost nothing to make.
-    newcomers: Mutex<Allowance>,
+    newcomers: Mutex<RateLimit>,
 }
 
 impl Default for SignOnLimits {
     fn default() -> Self {
         Self {
-            calls: Rates::new(CALLS_AT_ONCE, INTERVAL),
-            newcomers: Mutex::new(Allowance::bursting(NEWCOMERS_AT_ONCE, INTERVAL, Pace::Live)),
+            calls: KeyedRateLimit::new(CALLS_AT_ONCE, INTERVAL),
+            newcomers: Mutex::new(RateLimit::with_burst(
+                NEWCOMERS_AT_ONCE,
+                INTERVAL,
+                RunMode::Live,
+            )),
         }
     }
 }
@@ -51,18 +55,18 @@ pub struct SignOnOutcome {
 
 /// The actions that a request asks for, less `admin`. As in a crew record, `permissions` alone
 /// decides if it is present.
-fn actions_to_grant(role: Option<&str>, permissions: Option<&[String]>) -> Result<Actions> {
-    let is_named = |text: &str, name| tidy(text).eq_ignore_ascii_case(name);
+fn actions_to_grant(role: Option<&str>, permissions: Option<&[String]>) -> Result<ActionSet> {
+    let is_named = |text: &str, name| trim_pasted(text).eq_ignore_ascii_case(name);
     let Some(permissions) = permissions else {
         let is_reader = role.is_some_and(|role| is_named(role, "read"));
-        return Ok(if is_reader { Actions::READ } else { Actions::READ_WRITE });
+        return Ok(if is_reader { ActionSet::READ } else { ActionSet::READ_WRITE });
     };
 
     let asks_for = |name| permissions.iter().any(|permission| is_named(permission, name));
     if asks_for("blob:write") {
-        Ok(Actions::READ_WRITE)
+        Ok(ActionSet::READ_WRITE)
     } else if asks_for("blob:read") {
-        Ok(Actions::READ)
+        Ok(ActionSet::READ)
     } else {
         Err(HoldError::Invalid(
             "ask for blob:read or blob:write; only the owner makes admins".into(),
@@ -70,7 +74,7 @@ fn actions_to_grant(role: Option<&str>, permissions: Option<&[String]>) -> Resul
     }
 }
 
-impl Crew {
+impl CrewService {
     /// Adds `did` to the crew, if the hold lets anyone sign on and the account has no grant yet.
     pub async fn sign_on(
         self: Arc<Self>,
@@ -103,14 +107,16 @@ impl Crew {
         if let Some(member) = self.existing_grant(&did).await? {
             return Ok(member);
         }
-        run_uncancelled(async move { until_saved(|| self.add_member(did.clone(), actions)).await })
-            .await
+        run_uncancelled(
+            async move { retry_on_conflict(|| self.add_member(did.clone(), actions)).await },
+        )
+        .await
     }
 
     /// The outcome for an account that has a grant already, or `None` for an account that may be
     /// added. Refuses an account that the rules keep out.
     async fn existing_grant(&self, did: &Did) -> Result<Option<SignOnOutcome>> {
-        let Newcomer { reason, grants } =
+        let NewcomerStanding { reason, grants } =
             self.hold.query.newcomer(&self.hold.settings.acl, did).await?;
         if !reason.allows() {
             return Err(HoldError::Denied(reason, Action::Write));
@@ -120,7 +126,7 @@ impl Crew {
         let now = self.hold.clock.now();
         let grant = grants
             .into_iter()
-            .map(|grant| (grant.rule().expired(now), grant.path, grant.cid))
+            .map(|grant| (grant.rule().is_expired(now), grant.path, grant.cid))
             .min();
         Ok(grant.map(|(expired, path, cid)| SignOnOutcome {
             created: false,
@@ -134,7 +140,7 @@ impl Crew {
     }
 
     /// Takes the turn to commit, repeats the checks within the turn, and writes the grant.
-    async fn add_member(&self, did: Did, actions: Actions) -> Result<SignOnOutcome> {
+    async fn add_member(&self, did: Did, actions: ActionSet) -> Result<SignOnOutcome> {
         let turn = self.repo.commit_turn().await?;
         if !self.repo.captain_terms().await?.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
@@ -157,7 +163,7 @@ impl Crew {
             return Err(QueryError::Busy.into());
         }
 
-        let bytes = cbor(&ipld!({
+        let bytes = to_cbor(&ipld!({
             "$type": CREW,
             "member": did.as_str(),
             "role": "member",
@@ -166,7 +172,7 @@ impl Crew {
         }));
         let record = Some((path.clone(), cid_of(&bytes)));
         turn.commit(
-            vec![Edit { path, bytes: Some(bytes) }],
+            vec![RecordEdit { path, bytes: Some(bytes) }],
             Some(did.into()),
             AuthorRank::Newcomer,
         )

@@ -4,17 +4,17 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde_json::Value;
 
-use super::{Crew, RecordEffect};
+use super::{CrewService, RecordEffect};
 use crate::{
     acl::{Action, BARRED, BINDING, CREW, HoldName, record::Rule},
-    atcr::{Digest, calls::Call},
+    atcr::{Digest, calls::HoldCall},
     hold::{
         AuthenticatedCaller, HoldError, Result,
-        repo::{AuthorRank, OwnRepoHead, until_saved},
+        repo::{AuthorRank, OwnRepoHead, retry_on_conflict},
         run_uncancelled,
     },
-    proto::{Cid, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::cbor},
-    query::Edit,
+    proto::{Cid, RepoPath, SyntaxError, Tid, block::cid_of, data, emit::to_cbor},
+    query::RecordEdit,
 };
 
 /// The most writes that one request may make.
@@ -102,10 +102,11 @@ struct WritePlan {
     records: Vec<WrittenRecord>,
 }
 
-impl Crew {
+impl CrewService {
     /// Makes all of a request's writes as one commit, or makes none.
     pub async fn write(self: Arc<Self>, request: WriteRequest) -> Result<WriteOutcome> {
-        run_uncancelled(async move { until_saved(|| self.try_write(request.clone())).await }).await
+        run_uncancelled(async move { retry_on_conflict(|| self.try_write(request.clone())).await })
+            .await
     }
 
     async fn try_write(&self, request: WriteRequest) -> Result<WriteOutcome> {
@@ -140,8 +141,10 @@ impl Crew {
             self.require_admins_unchanged(&effects, &owners).await?;
         }
 
-        let edits =
-            effects.into_iter().map(|(path, effect)| Edit { path, bytes: effect.after }).collect();
+        let edits = effects
+            .into_iter()
+            .map(|(path, effect)| RecordEdit { path, bytes: effect.after })
+            .collect();
         let commit = turn.commit(edits, Some(caller), rank).await?;
         Ok(WriteOutcome { records, commit })
     }
@@ -181,7 +184,7 @@ impl Crew {
             return Err(refuse("its `$type` is not its collection"));
         }
 
-        let bytes = cbor(&data::from_json(record).map_err(|error| refuse(&error.to_string()))?);
+        let bytes = to_cbor(&data::from_json(record).map_err(|error| refuse(&error.to_string()))?);
         if bytes.len() > MAX_RECORD_BYTES {
             return Err(HoldError::TooLarge(format!("a record may have {MAX_RECORD_BYTES} bytes")));
         }
@@ -216,7 +219,7 @@ impl Crew {
                 let Some(bytes) = bytes else { continue };
                 caller.require_invoked(|| {
                     let rule = Rule::read(&self.repo.did, path.clone(), bytes);
-                    Call::change(&rule, is_added, body_hash)
+                    HoldCall::change(&rule, is_added, body_hash)
                 })?;
             }
         }

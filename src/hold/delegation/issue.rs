@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::{ISSUED_AT, ORIGIN};
+use super::{ISSUED_AT, ORIGIN_META_KEY};
 use crate::{
-    acl::{Action, Actions, Reason},
+    acl::{Action, ActionSet, Reason},
     atcr::calls::{COMMANDS, policy_fault},
     hold::{Hold, HoldError, Result},
     proto::{Did, Timestamp},
-    store::Table,
-    ucan::{Command, Delegation, Policy, Token, UcanError, Verifier},
+    store::StateTable,
+    ucan::{CommandPath, Delegation, UcanError, UcanPolicy, UcanToken, UcanVerifier},
 };
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(60 * 60);
@@ -20,8 +20,8 @@ const LAST_EXPIRY: &str = "last expiry";
 pub struct DelegationRequest {
     /// The `did:key` that will hold the delegation.
     pub audience: Did,
-    pub command: Command,
-    pub policy: Policy,
+    pub command: CommandPath,
+    pub policy: UcanPolicy,
     pub life: Option<Duration>,
 }
 
@@ -40,7 +40,7 @@ impl DelegationRequest {
                 COMMANDS.map(|(name, _)| name).join(", ")
             )));
         }
-        if Verifier::of(&self.audience).is_none() {
+        if UcanVerifier::of(&self.audience).is_none() {
             return Err(HoldError::Invalid(
                 "`audience` must be an Ed25519, P-256 or K-256 did:key, as from `muster ucan keygen`".into(),
             ));
@@ -53,7 +53,7 @@ impl DelegationRequest {
 }
 
 impl Hold {
-    fn admin_delegations(&self) -> Table<Timestamp> {
+    fn admin_delegations(&self) -> StateTable<Timestamp> {
         self.store.table("admin delegation")
     }
 
@@ -68,7 +68,7 @@ impl Hold {
         &self,
         origin: Did,
         request: DelegationRequest,
-    ) -> Result<Token<Delegation>> {
+    ) -> Result<UcanToken<Delegation>> {
         let authority = self.require_authority()?;
         let covered = request.covered_actions();
         request.require_well_formed(&covered)?;
@@ -90,8 +90,10 @@ impl Hold {
             self.admin_delegations().update(LAST_EXPIRY, extend).await?;
         }
 
-        let meta =
-            [(ORIGIN.into(), origin.as_str().into()), (ISSUED_AT.into(), now.seconds().into())];
+        let meta = [
+            (ORIGIN_META_KEY.into(), origin.as_str().into()),
+            (ISSUED_AT.into(), now.seconds().into()),
+        ];
         let delegation = Delegation {
             audience: request.audience,
             subject: Some(self.settings.did.clone()),
@@ -110,7 +112,7 @@ impl Hold {
     /// Requires that `origin` may do every covered action, and that some action is not public.
     async fn require_may_delegate(&self, origin: &Did, covered: &[Action]) -> Result<()> {
         let mut is_only_public = true;
-        for action in Actions::ALL.iter().filter(|action| covered.contains(action)) {
+        for action in ActionSet::ALL.iter().filter(|action| covered.contains(action)) {
             let answer = self.query.check(&self.question(Some(origin), action)).await?;
             if !answer.allowed {
                 return Err(HoldError::Denied(answer.public_reason(), action));

@@ -18,20 +18,20 @@ use super::{
 };
 use crate::{
     acl::fact::TokenCid,
-    net::pace::Rates,
+    net::pace::KeyedRateLimit,
     proto::{
         Did, Timestamp,
         block::sha256,
         key::{PublicKey, SigningKey},
     },
-    query::Need,
-    ucan::{Chain, Envelope, Invocation, Signer, UcanError, Verifier},
+    query::RequiredFreshness,
+    ucan::{DelegationChain, Invocation, UcanEnvelope, UcanError, UcanSigner, UcanVerifier},
 };
 
 /// An invocation is stored until it expires, so its life is limited.
 const MAX_INVOCATION_LIFE: Duration = Duration::from_secs(10 * 60);
 /// The key in a root's `meta` that names the account that the chain came from.
-pub const ORIGIN: &str = "origin";
+pub const ORIGIN_META_KEY: &str = "origin";
 /// The key in a root's `meta` that says when the root was issued, in seconds since 1970.
 const ISSUED_AT: &str = "issuedAt";
 
@@ -46,21 +46,21 @@ struct RevokerPosition {
 
 /// The hold's key as the root of delegations, and the limits on revoking them.
 pub(super) struct DelegationAuthority {
-    signer: Signer,
-    verifier: Verifier,
-    revocations_by_position: Rates<RevokerPosition>,
+    signer: UcanSigner,
+    verifier: UcanVerifier,
+    revocations_by_position: KeyedRateLimit<RevokerPosition>,
     /// Counts the revocations by delegates. It allows more than all the links under one root can use.
-    revocations_by_origin: Rates<Did>,
+    revocations_by_origin: KeyedRateLimit<Did>,
 }
 
 impl DelegationAuthority {
     pub fn new(did: Did, key: SigningKey) -> Self {
-        let verifier = Verifier::Ecdsa(key.public());
+        let verifier = UcanVerifier::Ecdsa(key.public());
         Self {
-            signer: Signer::of_account(did, key),
+            signer: UcanSigner::of_account(did, key),
             verifier,
-            revocations_by_position: Rates::new(100, Duration::from_secs(10)),
-            revocations_by_origin: Rates::new(1_000, Duration::from_secs(1)),
+            revocations_by_position: KeyedRateLimit::new(100, Duration::from_secs(10)),
+            revocations_by_origin: KeyedRateLimit::new(1_000, Duration::from_secs(1)),
         }
     }
 }
@@ -75,7 +75,7 @@ impl Hold {
 
     /// Verifies a chain's root, and gives the account that the chain came from. Only the hold can
     /// make a root that passes.
-    fn verified_origin(&self, chain: &Chain) -> Result<Did> {
+    fn verified_origin(&self, chain: &DelegationChain) -> Result<Did> {
         let hold = &self.settings.did;
         let key = &self.require_authority()?.verifier;
         let root = match chain.first() {
@@ -98,7 +98,8 @@ impl Hold {
             meta(ISSUED_AT).and_then(|value| value.try_into().ok()).map(Timestamp::from_seconds);
         self.auth.spent_tokens.require_issued_since_restore(issued.unwrap_or_default())?;
 
-        let origin = meta(ORIGIN).and_then(|value| String::try_from(value).ok()?.parse().ok());
+        let origin =
+            meta(ORIGIN_META_KEY).and_then(|value| String::try_from(value).ok()?.parse().ok());
         let origin = origin.ok_or_else(|| token_refused("its root names no account"))?;
         // An earlier release may have issued the root for another spelling of the DID.
         require_canonical(&origin)?;
@@ -107,17 +108,23 @@ impl Hold {
 
     /// Verifies signatures in order, so that no account is looked up before the link that names
     /// the account has been verified.
-    async fn require_signed(&self, envelopes: Vec<&Envelope>) -> Result<()> {
+    async fn require_signed(&self, envelopes: Vec<&UcanEnvelope>) -> Result<()> {
         for envelope in envelopes {
             let issuer = &envelope.issuer;
             let is_account =
                 ["did:plc:", "did:web:"].iter().any(|method| issuer.as_str().starts_with(method));
             if is_account {
                 let is_signed_by =
-                    |key: &PublicKey| envelope.is_signed_by(&Verifier::Ecdsa(key.clone()));
+                    |key: &PublicKey| envelope.is_signed_by(&UcanVerifier::Ecdsa(key.clone()));
                 let remember_as = (sha256(&envelope.bytes), self.clock.now() + MAX_INVOCATION_LIFE);
-                self.verify(issuer, &is_signed_by, remember_as, Need::Settled).await?;
-            } else if !Verifier::of(issuer).is_some_and(|key| envelope.is_signed_by(&key)) {
+                self.verify_signature(
+                    issuer,
+                    &is_signed_by,
+                    remember_as,
+                    RequiredFreshness::Settled,
+                )
+                .await?;
+            } else if !UcanVerifier::of(issuer).is_some_and(|key| envelope.is_signed_by(&key)) {
                 return Err(UcanError::InvalidSignature(issuer.clone()).into());
             }
         }

@@ -5,14 +5,14 @@ use futures_util::future::try_join_all;
 
 use super::MAX_INVOCATION_LIFE;
 use crate::{
-    acl::fact::{Delegated, TokenCid},
+    acl::fact::{DelegationLink, TokenCid},
     hold::{
         AuthenticatedCaller, Hold, HoldError, Result,
         error::token_refused,
         invocations::{RevocableLink, VerifiedInvocations},
     },
     proto::{Did, Timestamp},
-    ucan::{Budget, Container, Envelope, UcanError},
+    ucan::{PolicyBudget, UcanContainer, UcanEnvelope, UcanError},
 };
 
 /// A request may use one chain for each command that a write can need.
@@ -23,7 +23,7 @@ struct PendingInvocations<'a> {
     origin: Did,
     invocations: VerifiedInvocations,
     /// Every link after a root, and every invocation, in the order in which to verify them.
-    unverified: Vec<&'a Envelope>,
+    unverified: Vec<&'a UcanEnvelope>,
 }
 
 impl Hold {
@@ -33,7 +33,7 @@ impl Hold {
         credential: &str,
         method: &str,
     ) -> Result<AuthenticatedCaller> {
-        let container = Container::parse(credential.as_bytes())?;
+        let container = UcanContainer::parse(credential.as_bytes())?;
         let now = self.clock.now();
         let PendingInvocations { origin, invocations, unverified } =
             self.check_chains(&container, method, now)?;
@@ -57,7 +57,7 @@ impl Hold {
     /// chain permits it, and all chains come from one account.
     fn check_chains<'a>(
         &self,
-        container: &'a Container,
+        container: &'a UcanContainer,
         method: &str,
         now: Timestamp,
     ) -> Result<PendingInvocations<'a>> {
@@ -69,7 +69,7 @@ impl Hold {
         let mut origins = Vec::new();
         let mut unverified = Vec::new();
         let mut seen_chains = Vec::new();
-        let mut budget = Budget::default();
+        let mut budget = PolicyBudget::default();
 
         for invocation in &container.invocations {
             self.require_addressed_to_hold(invocation)?;
@@ -80,7 +80,7 @@ impl Hold {
                 origins.push(self.verified_origin(&chain)?);
                 unverified.extend(chain.iter().skip(1).map(|link| &link.envelope));
                 invocations.revocable_links.extend(RevocableLink::all_in(&chain, origins.last()));
-                invocations.delegations.extend(chain.iter().map(|link| Delegated {
+                invocations.delegations.extend(chain.iter().map(|link| DelegationLink {
                     cid: TokenCid(link.envelope.cid),
                     to: link.audience.clone(),
                 }));

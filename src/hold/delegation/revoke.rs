@@ -10,8 +10,8 @@ use crate::{
     },
     hold::{Hold, HoldError, Result, error::token_refused, invocations::RevocableLink},
     proto::{Cid, Did, data::Ipld},
-    store::{Draft, Origin, Write},
-    ucan::{Budget, Chain, Container, Invocation, REVOKE, require_linked},
+    store::{DraftEntry, FactOrigin, StoreWrite},
+    ucan::{DelegationChain, Invocation, PolicyBudget, REVOKE, UcanContainer, require_linked},
 };
 
 impl Hold {
@@ -49,7 +49,7 @@ impl Hold {
         credential: &str,
         delegation: TokenCid,
     ) -> Result<Did> {
-        let container = Container::parse(credential.as_bytes())?;
+        let container = UcanContainer::parse(credential.as_bytes())?;
         let now = self.clock.now();
         let [invocation] = &container.invocations[..] else {
             return Err(token_refused("send one invocation"));
@@ -68,7 +68,7 @@ impl Hold {
 
         let origin = self.verified_origin(&path)?;
         require_linked(&path, &self.settings.did, now)?;
-        invocation.require_allowed(invoker, &proofs, now, &mut Budget::default())?;
+        invocation.require_allowed(invoker, &proofs, now, &mut PolicyBudget::default())?;
         let envelopes = path.iter().skip(1).chain(&proofs).map(|link| &link.envelope);
         self.require_signed(envelopes.chain([&invocation.envelope]).collect()).await?;
 
@@ -106,8 +106,11 @@ impl Hold {
         }
 
         let fact = Fact::Revocation { delegation, by: revoker.clone() };
-        let mut write = Write::default();
-        write.facts.push(Draft { actor: Some(actor), ..Draft::new(Origin::Muster, fact, None) });
+        let mut write = StoreWrite::default();
+        write.facts.push(DraftEntry {
+            actor: Some(actor),
+            ..DraftEntry::new(FactOrigin::Muster, fact, None)
+        });
         self.store.commit(write).await?;
         Ok(revoker)
     }
@@ -132,10 +135,10 @@ fn as_cid(value: &Ipld) -> Option<Cid> {
 /// Cuts `path` after the first link to `revoker`, since later links prove nothing and may have
 /// expired. Refuses a path that misses the revoker, or that passes through `delegation` on the way.
 fn path_to_revoker<'a>(
-    mut path: Chain<'a>,
+    mut path: DelegationChain<'a>,
     revoker: &Did,
     delegation: TokenCid,
-) -> Result<Chain<'a>> {
+) -> Result<DelegationChain<'a>> {
     let position = path.iter().position(|link| link.audience == *revoker);
     path.truncate(position.map_or(0, |position| position + 1));
 

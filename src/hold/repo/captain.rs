@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{Actor, RepoRecord};
+use super::{HoldRepo, RepoRecord};
 use crate::{
     acl::CAPTAIN,
     hold::{HoldError, Result},
     proto::{
         Did, RepoPath,
         data::{self, Ipld},
-        emit::cbor,
+        emit::to_cbor,
     },
-    query::Edit,
+    query::RecordEdit,
 };
 
 /// The settings that the captain record publishes.
@@ -36,7 +36,7 @@ fn captain_path() -> Result<RepoPath> {
     format!("{CAPTAIN}/self").parse().map_err(|_| HoldError::NoRecord)
 }
 
-impl Actor {
+impl HoldRepo {
     /// Reads the stored record, since another node's settings may have changed the record after
     /// this node wrote it.
     pub async fn captain_terms(self: &Arc<Self>) -> Result<CaptainTerms> {
@@ -56,18 +56,18 @@ impl Actor {
 
     /// The edit that makes the captain record agree with this node's settings. Logs a warning if
     /// the edit would change an existing record.
-    pub(super) async fn captain_edit(self: &Arc<Self>) -> Result<Edit> {
+    pub(super) async fn captain_edit(self: &Arc<Self>) -> Result<RecordEdit> {
         let old = self.stored_captain().await?;
         let bytes = self.encode_captain(old.as_ref().map(|old| &*old.bytes));
 
         if let Some(old) = old
             && old.bytes != bytes
         {
-            let from = data::as_json(&old.bytes).unwrap_or_default();
-            let to = data::as_json(&bytes).unwrap_or_default();
+            let from = data::record_to_json(&old.bytes).unwrap_or_default();
+            let to = data::record_to_json(&bytes).unwrap_or_default();
             tracing::warn!("these settings change the captain record from {from} to {to}");
         }
-        Ok(Edit { path: captain_path()?, bytes: Some(bytes) })
+        Ok(RecordEdit { path: captain_path()?, bytes: Some(bytes) })
     }
 
     async fn stored_captain(self: &Arc<Self>) -> Result<Option<RepoRecord>> {
@@ -90,6 +90,6 @@ impl Actor {
         ];
 
         let present = fields.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
-        cbor(&Ipld::Map(present.collect()))
+        to_cbor(&Ipld::Map(present.collect()))
     }
 }

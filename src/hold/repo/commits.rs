@@ -4,7 +4,7 @@
 use std::{borrow::Cow, collections::BTreeSet};
 
 use super::{
-    Actor, OwnRepoHead,
+    HoldRepo, OwnRepoHead,
     log_entry::log_entry_for_commit,
     stream::{RepoEvent, RepoEventKind},
 };
@@ -12,13 +12,15 @@ use crate::{
     hold::{AuthenticatedCaller, HoldError, Result},
     proto::{
         Cid, Tid, Timestamp,
-        block::{Blocks, cid_of},
-        commit::Commit,
-        emit::Operation,
-        mst::{BlockSource, Tree, TreeError, cover, empty_root, width},
+        block::{BlockMap, cid_of},
+        commit::RepoCommit,
+        emit::CommitOperation,
+        mst::{
+            BlockSource, TreeEditor, TreeError, add_covering_nodes, count_node_keys, empty_root,
+        },
     },
-    query::Edit,
-    store::{Draft, Log, Origin, Write},
+    query::RecordEdit,
+    store::{DraftEntry, FactOrigin, LogReader, StoreWrite},
 };
 
 /// Relays take no commit whose blocks pass this size.
@@ -39,22 +41,22 @@ pub enum AuthorRank {
 /// A new head, and the write that has its blocks, events and log entry.
 pub(super) struct PreparedCommit {
     pub head: OwnRepoHead,
-    pub write: Write,
+    pub write: StoreWrite,
 }
 
 /// What a commit's edits did to the tree of records.
 struct EditedTree {
     old_root: Cid,
     new_root: Cid,
-    operations: Vec<Operation>,
+    operations: Vec<CommitOperation>,
     /// The blocks that a reader needs in order to verify the operations.
     proof_blocks: BTreeSet<Cid>,
 }
 
 /// The blocks of a commit in the making, laid over the stored blocks.
 struct BlockOverlay<'a> {
-    unsaved: &'a Blocks,
-    stored: Log<'a>,
+    unsaved: &'a BlockMap,
+    stored: LogReader<'a>,
 }
 
 impl BlockSource for BlockOverlay<'_> {
@@ -70,22 +72,22 @@ pub(super) fn seq_after_restore(restored_at: Timestamp) -> u64 {
 }
 
 /// The root of a tree with no records, and the root's block, which the store may lack.
-fn empty_tree() -> Result<(Cid, Blocks)> {
+fn empty_tree() -> Result<(Cid, BlockMap)> {
     let block = empty_root()?;
     let root = cid_of(&block);
-    Ok((root, Blocks::from_iter([(root, block)])))
+    Ok((root, BlockMap::from_iter([(root, block)])))
 }
 
-impl Actor {
+impl HoldRepo {
     /// Gives `None` if the edits change nothing. No two edits may have the same path.
     pub(super) fn prepare_commit(
         &self,
         previous: Option<OwnRepoHead>,
-        edits: Vec<Edit>,
+        edits: Vec<RecordEdit>,
         caller: Option<AuthenticatedCaller>,
         rank: AuthorRank,
     ) -> Result<Option<PreparedCommit>> {
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         let Some(tree) = self.edit_tree(previous.as_ref(), edits, rank, &mut write)? else {
             return Ok(None);
         };
@@ -111,12 +113,12 @@ impl Actor {
             )));
         }
 
-        let origin = Origin::Stream { url: self.url.clone(), seq: head.seq };
+        let origin = FactOrigin::Stream { url: self.url.clone(), seq: head.seq };
         let entry =
             log_entry_for_commit(&frame, &self.did, &head.key, origin).map_err(|cause| {
                 HoldError::Invalid(format!("no reader would take that commit: {cause}"))
             })?;
-        write.facts.push(Draft {
+        write.facts.push(DraftEntry {
             delegations: caller.as_ref().map_or(&[][..], AuthenticatedCaller::delegations).into(),
             actor: caller.map(|caller| caller.did),
             ..entry
@@ -129,23 +131,23 @@ impl Actor {
     fn edit_tree(
         &self,
         previous: Option<&OwnRepoHead>,
-        edits: Vec<Edit>,
+        edits: Vec<RecordEdit>,
         rank: AuthorRank,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> Result<Option<EditedTree>> {
         let stored = self.store.log();
         let (empty_root, empty_blocks) = empty_tree()?;
         let old_root = previous.map_or(empty_root, |previous| previous.data);
         let source = BlockOverlay { unsaved: &empty_blocks, stored };
-        let mut tree = Tree::open(&source, old_root)?;
+        let mut tree = TreeEditor::open(&source, old_root)?;
 
         let mut operations = Vec::new();
-        for Edit { path, bytes } in edits {
+        for RecordEdit { path, bytes } in edits {
             let cid = bytes.as_deref().map(cid_of);
             let prev = tree.set(path.as_str().as_bytes(), cid)?;
             if prev != cid {
                 write.blocks.extend(cid.zip(bytes));
-                operations.push(Operation { path, cid, prev });
+                operations.push(CommitOperation { path, cid, prev });
             }
         }
         if operations.is_empty() {
@@ -155,7 +157,7 @@ impl Actor {
         let mut nodes = Vec::new();
         let new_root = tree.finish(&mut |cid, bytes| nodes.push((cid, bytes)))?;
         for (cid, bytes) in nodes {
-            if width(&bytes)? > MAX_NODE_KEYS && rank != AuthorRank::Owner {
+            if count_node_keys(&bytes)? > MAX_NODE_KEYS && rank != AuthorRank::Owner {
                 return Err(TreeError::Malformed("too many keys in one node of the tree").into());
             }
             write.blocks.insert(cid, bytes);
@@ -164,7 +166,12 @@ impl Actor {
         let mut proof_blocks = BTreeSet::from_iter(write.blocks.keys().copied());
         let source = BlockOverlay { unsaved: &write.blocks, stored };
         for operation in &operations {
-            cover(&source, new_root, operation.path.as_str().as_bytes(), &mut proof_blocks)?;
+            add_covering_nodes(
+                &source,
+                new_root,
+                operation.path.as_str().as_bytes(),
+                &mut proof_blocks,
+            )?;
         }
         Ok(Some(EditedTree { old_root, new_root, operations, proof_blocks }))
     }
@@ -173,7 +180,7 @@ impl Actor {
     fn count_records_after(
         &self,
         before: u64,
-        operations: &[Operation],
+        operations: &[CommitOperation],
         rank: AuthorRank,
     ) -> Result<u64> {
         let growth: i64 = operations
@@ -199,7 +206,7 @@ impl Actor {
     ) -> Result<PreparedCommit> {
         let (empty_root, empty_blocks) = empty_tree()?;
         let source = BlockOverlay { unsaved: &empty_blocks, stored: self.store.log() };
-        let mut tree = Tree::open(&source, empty_root)?;
+        let mut tree = TreeEditor::open(&source, empty_root)?;
 
         let mut records = 0;
         let seq = self.store.view().seq;
@@ -211,7 +218,7 @@ impl Actor {
             }
         }
 
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         write.blocks = empty_blocks.clone();
         let root = tree.finish(&mut |cid, bytes| drop(write.blocks.insert(cid, bytes)))?;
 
@@ -234,10 +241,10 @@ impl Actor {
         &self,
         previous: Option<&OwnRepoHead>,
         root: Cid,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> OwnRepoHead {
         let rev = self.next_rev(previous);
-        let block = Commit { rev, data: root }.sign(&self.did, &self.key);
+        let block = RepoCommit { rev, data: root }.sign(&self.did, &self.key);
         let commit = cid_of(&block);
         write.blocks.insert(commit, block);
 
@@ -258,7 +265,7 @@ impl Actor {
         &self,
         kind: RepoEventKind,
         head: &mut OwnRepoHead,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> Result<Vec<u8>> {
         head.seq += 1;
         let event = RepoEvent {

@@ -11,8 +11,8 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 
 use crate::{
     hold::{HoldError, Result},
-    proto::{key::SigningKey, tidy},
-    secrets::{random_hex, secret, write_private},
+    proto::{key::SigningKey, trim_pasted},
+    secrets::{random_hex, read_secret, write_private},
     store::HOLD_KEY,
 };
 
@@ -43,8 +43,9 @@ fn read_or_create(path: &Path) -> io::Result<String> {
 }
 
 /// Reads the key from a file that the operator gave. The file is never made or changed.
-pub fn given(path: &Path) -> Result<SigningKey> {
-    let text = secret(None, Some(path)).map_err(|error| HoldError::Invalid(error.to_string()))?;
+pub fn read_key_file(path: &Path) -> Result<SigningKey> {
+    let text =
+        read_secret(None, Some(path)).map_err(|error| HoldError::Invalid(error.to_string()))?;
     text.as_deref().and_then(parse).ok_or_else(|| {
         HoldError::Invalid(format!(
             "{path:?} is not a K-256 key in 64 hex digits; make one with `openssl rand -hex 32`"
@@ -54,5 +55,5 @@ pub fn given(path: &Path) -> Result<SigningKey> {
 
 /// Reads a K-256 key from 64 hex digits.
 pub fn parse(text: &str) -> Option<SigningKey> {
-    SigningKey::from_bytes(&HEXLOWER_PERMISSIVE.decode(tidy(text).as_bytes()).ok()?)
+    SigningKey::from_bytes(&HEXLOWER_PERMISSIVE.decode(trim_pasted(text).as_bytes()).ok()?)
 }

@@ -23,7 +23,7 @@ pub use reads::{RecordPage, RepoRecord};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::{Mutex, Semaphore};
-pub use turn::{CommitTurn, until_saved};
+pub use turn::{CommitTurn, retry_on_conflict};
 
 use self::stream::RepoEvent;
 use super::{HoldError, MANAGING_APP, Result};
@@ -32,7 +32,7 @@ use crate::{
         Cid, Clock, Did, Handle, ServiceUrl, Tid,
         key::{PublicKey, SigningKey},
     },
-    store::{Store, Table},
+    store::{StateTable, Store},
 };
 
 /// The id of the only row in the table of heads.
@@ -56,7 +56,7 @@ pub struct OwnRepoHead {
 }
 
 /// The atproto repo that a hold keeps and signs itself.
-pub struct Actor {
+pub struct HoldRepo {
     pub did: Did,
     pub url: ServiceUrl,
     captain: Captain,
@@ -64,16 +64,16 @@ pub struct Actor {
     store: Arc<Store>,
     clock: Clock,
     max_records: u64,
-    events: Table<RepoEvent>,
+    events: StateTable<RepoEvent>,
     /// The table is empty only before the first commit. Another node may move the head at any time.
-    heads: Table<OwnRepoHead>,
+    heads: StateTable<OwnRepoHead>,
     /// Lets this node make one commit at a time.
     commit_lock: Mutex<()>,
     /// Anyone may read, so reads take turns at the disk.
     read_permits: Semaphore,
 }
 
-impl Actor {
+impl HoldRepo {
     pub fn head(&self) -> Result<OwnRepoHead> {
         self.heads.get(HEAD_ROW)?.ok_or(HoldError::NoRecord)
     }

@@ -4,28 +4,28 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::sync::{Mutex, Semaphore};
 
-use super::{Actor, AuthorRank, Captain, CommitTurn, HEAD_ROW, OwnRepoHead, until_saved};
+use super::{AuthorRank, Captain, CommitTurn, HEAD_ROW, HoldRepo, OwnRepoHead, retry_on_conflict};
 use crate::{
     acl::{
-        fact::{Fact, Scope},
+        fact::{Fact, SectionScope},
         sync::RepoSync,
     },
     hold::{HoldError, Result},
     node::Node,
     proto::{Did, ServiceUrl, key::SigningKey},
-    store::{Origin, Store, StoreError, Table, Write},
+    store::{FactOrigin, StateTable, Store, StoreError, StoreWrite},
 };
 
 const READS_AT_ONCE: usize = 4;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-fn heads_table(store: &Store) -> Table<OwnRepoHead> {
+fn heads_table(store: &Store) -> StateTable<OwnRepoHead> {
     store.table("repo")
 }
 
-impl Actor {
+impl HoldRepo {
     /// Refuses a store that keeps the repo of a hold other than `did`.
-    pub fn require_same(store: &Store, did: &Did) -> Result<()> {
+    pub fn require_no_other_repo(store: &Store, did: &Did) -> Result<()> {
         if let Some(head) = heads_table(store).get(HEAD_ROW)?
             && head.did != *did
         {
@@ -62,7 +62,7 @@ impl Actor {
         });
 
         loop {
-            match until_saved(|| repo.apply_settings(may_rekey)).await {
+            match retry_on_conflict(|| repo.apply_settings(may_rekey)).await {
                 Ok(()) => return Ok(repo),
                 Err(HoldError::Query(error)) if error.is_temporary() => {
                     tracing::warn!("cannot open the hold's repo yet: {error}");
@@ -76,7 +76,7 @@ impl Actor {
     /// Publishes any change of the hold's URL, key or captain record.
     async fn apply_settings(self: &Arc<Self>, may_rekey: bool) -> Result<()> {
         let mut turn = self.commit_turn_with_any_key().await?;
-        Self::require_same(&self.store, &self.did)?;
+        Self::require_no_other_repo(&self.store, &self.did)?;
         self.require_view_agrees(&turn)?;
         if !may_rekey && !turn.has_signing_key() {
             return Err(HoldError::Invalid(
@@ -125,8 +125,8 @@ impl Actor {
             confirmed_at: self.clock.now(),
             ..RepoSync::default()
         };
-        let fact = Fact::Sync { repo: self.did.clone(), scope: Scope::Holds, state };
-        self.store.commit(Write::of(Origin::Muster, fact)).await?;
+        let fact = Fact::Sync { repo: self.did.clone(), scope: SectionScope::Holds, state };
+        self.store.commit(StoreWrite::of(FactOrigin::Muster, fact)).await?;
         Ok(())
     }
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use futures_util::{Stream, StreamExt, stream};
 
-use super::Actor;
+use super::HoldRepo;
 use crate::{
     hold::{HoldError, Result},
     proto::{
         Cid, RepoPath, Tid,
-        emit::{car_block, car_header},
-        mst::{BlockSource, Export, Page, Prover},
+        emit::{car_header, write_car_block},
+        mst::{BlockSource, TreeExport, TreePage, TreeProver},
     },
     tasks::blocking,
 };
@@ -33,7 +33,7 @@ pub struct RecordPage {
     pub has_more: bool,
 }
 
-impl Actor {
+impl HoldRepo {
     /// Runs `work` on a blocking thread, once the limit on readers allows.
     pub(super) async fn read_in_turn<T: Send + 'static>(
         self: &Arc<Self>,
@@ -51,7 +51,8 @@ impl Actor {
     fn find_record(&self, path: RepoPath) -> Result<Option<RepoRecord>> {
         let Ok(head) = self.head() else { return Ok(None) };
         let log = self.store.log();
-        let cid = Prover::new(&log, head.data).prove(path.as_str().as_bytes(), &mut Vec::new())?;
+        let cid =
+            TreeProver::new(&log, head.data).prove(path.as_str().as_bytes(), &mut Vec::new())?;
         cid.map(|cid| self.load_record(path, cid)).transpose()
     }
 
@@ -75,14 +76,14 @@ impl Actor {
             let log = repo.store.log();
             let mut blocks = vec![(head.commit, log.block(&head.commit)?.into_owned())];
             let record =
-                Prover::new(&log, head.data).prove(path.as_str().as_bytes(), &mut blocks)?;
+                TreeProver::new(&log, head.data).prove(path.as_str().as_bytes(), &mut blocks)?;
             if let Some(cid) = record {
                 blocks.push((cid, log.block(&cid)?.into_owned()));
             }
 
             let mut car = car_header(head.commit);
             for (cid, bytes) in &blocks {
-                car_block(&mut car, cid, bytes);
+                write_car_block(&mut car, cid, bytes);
             }
             Ok(car)
         })
@@ -108,8 +109,12 @@ impl Actor {
             }
 
             // One key beyond the limit shows whether more records follow.
-            let page =
-                Page { low: low.as_bytes(), high: high.as_bytes(), descending, limit: limit + 1 };
+            let page = TreePage {
+                low: low.as_bytes(),
+                high: high.as_bytes(),
+                descending,
+                limit: limit + 1,
+            };
             let mut found = Vec::new();
             page.read(&repo.store.log(), repo.head()?.data, &mut found)?;
 
@@ -138,12 +143,12 @@ impl Actor {
         let head = self.head()?;
         let begin = move |repo: &Self| {
             let mut car = car_header(head.commit);
-            car_block(&mut car, &head.commit, &repo.store.log().block(&head.commit)?);
+            write_car_block(&mut car, &head.commit, &repo.store.log().block(&head.commit)?);
             let older_root = match since {
                 Some(rev) => repo.root_at(rev, head.seq)?,
                 None => None,
             };
-            Ok((car, Export::new(head.data, older_root)))
+            Ok((car, TreeExport::new(head.data, older_root)))
         };
         let (first_chunk, export) = self.read_in_turn(begin).await?;
 
@@ -155,7 +160,7 @@ impl Actor {
             let read_chunk = move |repo: &Self| {
                 let mut chunk = Vec::new();
                 export.advance(&repo.store.log(), |cid, bytes| {
-                    car_block(&mut chunk, cid, bytes);
+                    write_car_block(&mut chunk, cid, bytes);
                     chunk.len() >= EXPORT_CHUNK_BYTES
                 })?;
                 Ok((chunk, export))

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Actor;
+use super::HoldRepo;
 use crate::{
     hold::Result,
     proto::{
         Cid, Did, Tid, Timestamp,
-        emit::{Envelope, Operation, car_block, car_header},
+        emit::{CommitOperation, EventEnvelope, car_header, write_car_block},
         mst::{BlockSource, TreeError},
     },
     store::StoreError,
@@ -37,7 +37,7 @@ pub enum RepoEventKind {
     Commit {
         since: Option<Tid>,
         from: Cid,
-        ops: Vec<Operation>,
+        ops: Vec<CommitOperation>,
         blocks: Vec<Cid>,
     },
 }
@@ -55,11 +55,11 @@ impl RepoEvent {
         did: &Did,
         source: &impl BlockSource,
     ) -> std::result::Result<Vec<u8>, TreeError> {
-        let envelope = Envelope { seq, did, time: self.time };
+        let envelope = EventEnvelope { seq, did, time: self.time };
         let car = |blocks: &[Cid]| {
             let mut car = car_header(self.commit);
             for cid in std::iter::once(&self.commit).chain(blocks) {
-                car_block(&mut car, cid, &source.block(cid)?);
+                write_car_block(&mut car, cid, &source.block(cid)?);
             }
             Ok::<_, TreeError>(car)
         };
@@ -75,7 +75,7 @@ impl RepoEvent {
     }
 }
 
-impl Actor {
+impl HoldRepo {
     /// Event `seq`, or the next event if a restore has left a gap there, with its own `seq`.
     pub(super) fn event_at_or_after(&self, seq: u64) -> Result<(u64, RepoEvent)> {
         let found = self.events.at_or_after(&RepoEvent::row_id(seq))?;

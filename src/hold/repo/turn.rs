@@ -11,17 +11,17 @@ use tokio::{
 };
 
 use super::{
-    Actor, AuthorRank, HEAD_ROW, OwnRepoHead,
+    AuthorRank, HEAD_ROW, HoldRepo, OwnRepoHead,
     commits::{PreparedCommit, seq_after_restore},
     stream::RepoEventKind,
 };
 use crate::{
     hold::{AuthenticatedCaller, HoldError, Result},
     proto::Tid,
-    query::{Edit, QueryError},
+    query::{QueryError, RecordEdit},
     store::{
-        Cell, StoreError, Write,
-        notes::{Checkpoint, RepoHead, Usage},
+        KeyValue, StoreError, StoreWrite,
+        notes::{RepoHead, SectionCheckpoint, StorageUsage},
     },
     tasks::blocking,
 };
@@ -30,16 +30,18 @@ const RETRY_CONFLICTS_FOR: Duration = Duration::from_secs(10);
 
 /// This node's turn to make the next commit of the hold's repo.
 pub struct CommitTurn<'a> {
-    repo: &'a Arc<Actor>,
+    repo: &'a Arc<HoldRepo>,
     /// The head that the commit will follow, whose rules are in the view. `None` in a new repo.
     pub(super) previous: Option<OwnRepoHead>,
     /// The head's row as it was read. The commit is saved only if the row is still the same.
-    head_row: Cell,
+    head_row: KeyValue,
     _lock: MutexGuard<'a, ()>,
 }
 
 /// Makes a write anew, from its checks on, each time that another node's commit has come first.
-pub async fn until_saved<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+pub async fn retry_on_conflict<T, F: Future<Output = Result<T>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T> {
     let deadline = Instant::now() + RETRY_CONFLICTS_FOR;
     loop {
         match attempt().await {
@@ -53,7 +55,7 @@ pub async fn until_saved<T, F: Future<Output = Result<T>>>(attempt: impl Fn() ->
     }
 }
 
-impl Actor {
+impl HoldRepo {
     /// Waits for the turn to commit. Fails if another node has changed the repo's key.
     pub async fn commit_turn(self: &Arc<Self>) -> Result<CommitTurn<'_>> {
         let turn = self.commit_turn_with_any_key().await?;
@@ -88,14 +90,14 @@ impl CommitTurn<'_> {
 
     /// Record keys that no other commit is given.
     pub fn fresh_record_keys(&self) -> impl Iterator<Item = Tid> + use<> {
-        self.repo.next_rev(self.previous.as_ref()).with_each_clock()
+        self.repo.next_rev(self.previous.as_ref()).with_each_clock_id()
     }
 
     /// Applies the edits as one commit, which is durable and in force when this returns. Gives
     /// `None` if the edits change nothing. The log records `caller` as the commit's actor.
     pub async fn commit(
         self,
-        edits: Vec<Edit>,
+        edits: Vec<RecordEdit>,
         caller: Option<AuthenticatedCaller>,
         rank: AuthorRank,
     ) -> Result<Option<OwnRepoHead>> {
@@ -126,7 +128,7 @@ impl CommitTurn<'_> {
             return Ok(false);
         }
 
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         let mut head = if must_sign_again {
             repo.sign_tree(Some(&previous), previous.data, &mut write)
         } else {
@@ -162,15 +164,15 @@ impl CommitTurn<'_> {
     async fn save(&self, prepared: PreparedCommit) -> Result<()> {
         let PreparedCommit { head, mut write } = prepared;
         let OwnRepoHead { did, rev, data, key, records, commit, .. } = head.clone();
-        let checkpoint = Checkpoint {
+        let checkpoint = SectionCheckpoint {
             repo: did,
             scope: Default::default(),
             head: Some(RepoHead { rev, data, key, commit: Some(commit) }),
             rules: records,
-            usage: Usage::default(),
+            usage: StorageUsage::default(),
         };
 
-        write.checkpoint(&checkpoint.section(), Some(&checkpoint))?;
+        write.set_checkpoint(&checkpoint.section(), Some(&checkpoint))?;
         self.repo.heads.put_in(&mut write, HEAD_ROW, &head)?;
         write.unless_changed = Some(self.head_row.clone());
         self.repo.store.commit(write).await?;

@@ -2,7 +2,7 @@
 
 use super::{UploadRecord, UploadTracker};
 use crate::{
-    atcr::{UploadId, calls::Call},
+    atcr::{UploadId, calls::HoldCall},
     hold::{AuthorizedWriter, Hold, HoldError, Result},
     proto::Did,
 };
@@ -39,7 +39,7 @@ impl Drop for UploadReservation<'_> {
 
 impl Hold {
     pub async fn begin_upload(&self, writer: &AuthorizedWriter) -> Result<UploadId> {
-        writer.caller.require_invoked(|| Call::upload(None, None, None))?;
+        writer.caller.require_invoked(|| HoldCall::upload(None, None, None))?;
         let owner = &writer.caller.did;
         let now = self.clock.now();
         let _reservation =

@@ -7,13 +7,13 @@ use metrics::counter;
 use super::{ALREADY_JOINED, CompletionReceipt, OpenUpload, UploadRecord, row_id};
 use crate::{
     acl::Action,
-    atcr::{Digest, Hasher, Part, UploadId},
+    atcr::{Digest, DigestHasher, UploadId, UploadedPart},
     hold::{
         AuthorizedWriter, Hold, HoldError, Result,
         blobs::{SealedBlob, UploadSlot},
         run_uncancelled,
     },
-    store::Write,
+    store::StoreWrite,
 };
 
 impl Hold {
@@ -24,7 +24,7 @@ impl Hold {
         writer: AuthorizedWriter,
         id: UploadId,
         digest: Digest,
-        parts: Vec<Part>,
+        parts: Vec<UploadedPart>,
     ) -> Result<()> {
         run_uncancelled(async move {
             let outcome = self.complete_open_upload(&writer, &id, &digest, parts).await;
@@ -51,7 +51,7 @@ impl Hold {
         writer: &AuthorizedWriter,
         id: &UploadId,
         digest: &Digest,
-        parts: Vec<Part>,
+        parts: Vec<UploadedPart>,
     ) -> Result<()> {
         let OpenUpload { record, locks } = self.find_upload(writer, id, None, Some(digest)).await?;
         let parts = sorted_distinct(parts)?;
@@ -107,7 +107,7 @@ impl Hold {
     async fn seal_parts(
         &self,
         slot: &UploadSlot,
-        parts: &[Part],
+        parts: &[UploadedPart],
         digest: &Digest,
     ) -> Result<SealedBlob> {
         let check_sizes = |part, blob| self.require_sizes_allowed(part, blob);
@@ -126,7 +126,7 @@ impl Hold {
 
     async fn replace_record_with_receipt(&self, row_id: &str, digest: &Digest) -> Result<()> {
         let receipt = CompletionReceipt { digest: digest.clone(), time: self.clock.now() };
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         self.uploads.records.discard_in(&mut write, row_id);
         self.uploads.receipts.put_in(&mut write, row_id, &receipt)?;
         self.store.commit(write).await?;
@@ -135,7 +135,7 @@ impl Hold {
 }
 
 /// Orders parts by number and drops exact repeats. Refuses a number that has two ETags.
-fn sorted_distinct(mut parts: Vec<Part>) -> Result<Vec<Part>> {
+fn sorted_distinct(mut parts: Vec<UploadedPart>) -> Result<Vec<UploadedPart>> {
     parts.sort_by_key(|part| part.number);
     parts.dedup();
 
@@ -149,8 +149,8 @@ fn sorted_distinct(mut parts: Vec<Part>) -> Result<Vec<Part>> {
 }
 
 /// A hash of the parts' numbers and ETags, which tells one list of parts from another.
-fn hash_part_list(parts: &[Part]) -> Digest {
-    let mut hasher = Hasher::default();
+fn hash_part_list(parts: &[UploadedPart]) -> Digest {
+    let mut hasher = DigestHasher::default();
     for part in parts {
         hasher.update(format!("{} {:?}", part.number, part.etag).as_bytes());
     }

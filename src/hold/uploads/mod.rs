@@ -19,9 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{AuthorizedWriter, Hold, HoldError, Result, blobs::UploadSlot};
 use crate::{
-    atcr::{Digest, PartNumber, UploadId, calls::Call},
+    atcr::{Digest, PartNumber, UploadId, calls::HoldCall},
     proto::{Did, Timestamp},
-    store::{Store, Table},
+    store::{StateTable, Store},
 };
 
 const PARTS_AT_ONCE: usize = 64;
@@ -102,8 +102,8 @@ struct OpenUpload {
 
 /// The stored rows of all uploads, and this node's locks on them.
 pub struct UploadTracker {
-    records: Table<UploadRecord>,
-    receipts: Table<CompletionReceipt>,
+    records: StateTable<UploadRecord>,
+    receipts: StateTable<CompletionReceipt>,
     locks_by_owner: Mutex<HashMap<Did, HashMap<UploadId, Arc<UploadLocks>>>>,
     /// How many uploads each account is beginning. The lock makes counting an account's uploads
     /// and adding one a single step.
@@ -178,7 +178,7 @@ impl Hold {
         part: Option<PartNumber>,
         digest: Option<&Digest>,
     ) -> Result<OpenUpload> {
-        writer.caller.require_invoked(|| Call::upload(Some(id), part, digest))?;
+        writer.caller.require_invoked(|| HoldCall::upload(Some(id), part, digest))?;
         let row_id = row_id(&writer.caller.did, id);
         let now = self.clock.now();
 

@@ -75,7 +75,7 @@ impl Hold {
     async fn discard_old_receipts(&self, now: Timestamp) -> Result<()> {
         let life = self.settings.upload_ttl.max(MIN_RECEIPT_LIFE);
         let mut expired = Vec::new();
-        for row in self.uploads.receipts.starting("") {
+        for row in self.uploads.receipts.with_prefix("") {
             let (row_id, receipt) = row?;
             if now.since(receipt.time) > life {
                 expired.push(row_id);

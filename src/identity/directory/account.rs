@@ -11,11 +11,11 @@ use tokio::{
     time::Instant,
 };
 
-use super::{IDLE_AFTER, Lane, validity::ResultValidity};
+use super::{IDLE_AFTER, LookupClass, validity::ResultValidity};
 use crate::{
     acl::freshness::LookupDepth,
     identity::findings::AttemptFindings,
-    net::pace::{Allowance, Pace},
+    net::pace::{RateLimit, RunMode},
     proto::{Did, LastUse, Timestamp},
 };
 
@@ -47,10 +47,10 @@ pub(super) struct LookupSchedule {
     /// The number of the last look-up to start.
     pub started: u64,
     /// The priority of the next look-up.
-    pub class: Lane,
+    pub class: LookupClass,
     /// Whether a task is running the account's look-ups.
     pub running: bool,
-    pub allowance: Allowance,
+    pub allowance: RateLimit,
     pub attempt: Option<LookupAttempt>,
     /// When the DID document that is in the view was asked for.
     pub resolved_at: Option<Instant>,
@@ -70,13 +70,13 @@ pub(super) struct LookupAttempt {
 }
 
 impl TrackedAccount {
-    pub fn new(did: Did, mode: Pace) -> Self {
+    pub fn new(did: Did, mode: RunMode) -> Self {
         let schedule = LookupSchedule {
             wanted: 0,
             started: 0,
-            class: Lane::Stranger,
+            class: LookupClass::Stranger,
             running: false,
-            allowance: Allowance::new(LOOKUP_INTERVAL, mode),
+            allowance: RateLimit::new(LOOKUP_INTERVAL, mode),
             attempt: None,
             resolved_at: None,
             rechecked_at: None,
@@ -101,7 +101,7 @@ impl TrackedAccount {
     }
 
     /// Gives the next look-up at least this priority.
-    pub fn raise_priority(&self, class: Lane) {
+    pub fn raise_priority(&self, class: LookupClass) {
         let mut schedule = self.schedule.lock();
         if class > schedule.class {
             schedule.class = class;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::Directory;
+use super::AccountDirectory;
 use crate::{
     acl::freshness::{FreshAccount, LookupDepth},
     proto::{Did, Timestamp},
@@ -18,7 +18,7 @@ const MAX_DID_BYTES: usize = 256;
 
 /// Our word that an account's facts are fresh, unless a later invalidation names the account.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Freshness {
+pub struct FreshnessLease {
     pub refresh_at: Timestamp,
     pub until: Timestamp,
     #[serde(default)]
@@ -63,21 +63,21 @@ impl Invalidations {
     }
 }
 
-impl Directory {
+impl AccountDirectory {
     /// Marks an account as in use, and says how long its facts are fresh. `None` unless they are
     /// fresh.
-    pub fn freshness(&self, did: &Did, now: Timestamp) -> Option<Freshness> {
+    pub fn freshness(&self, did: &Did, now: Timestamp) -> Option<FreshnessLease> {
         // The count is read first, so that an invalidation which comes meanwhile counts as later.
         let doubts = self.invalidations.lock().count;
         let FreshAccount { depth, recheck_at } = self.touch(did, now)?;
         let settled = self.is_settled(did, depth, now);
         let until = self.accounts.read().get(did)?.validity(depth).until();
-        Some(Freshness { refresh_at: recheck_at, until, depth, settled, doubts })
+        Some(FreshnessLease { refresh_at: recheck_at, until, depth, settled, doubts })
     }
 
     /// How many invalidations there have been, and of which accounts after the first `count`.
     /// `None` stands for every account.
-    pub fn doubts_since(&self, count: u64) -> (u64, Option<Vec<Did>>) {
+    pub fn invalidations_since(&self, count: u64) -> (u64, Option<Vec<Did>>) {
         let invalidations = self.invalidations.lock();
         (invalidations.count, invalidations.since(count))
     }

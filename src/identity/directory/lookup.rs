@@ -14,14 +14,14 @@ use tokio::{
 };
 
 use super::{
-    Directory, Lane, NEWS_WITHIN, RETRY_AFTER,
+    AccountDirectory, LookupClass, NEWS_WITHIN, RETRY_AFTER,
     account::{LookupAttempt, TrackedAccount},
     results::LogOccasion,
 };
 use crate::{
     acl::{Truth, fact::Service, freshness::LookupDepth, status::DELETED},
-    identity::{findings::AttemptFindings, resolver::Status},
-    net::{HttpError, pace, pace::Pace, recording::Event},
+    identity::{findings::AttemptFindings, resolver::ReportedStatus},
+    net::{HttpError, pace, pace::RunMode, recording::RecordedEvent},
     proto::{Did, Handle},
     store,
 };
@@ -33,7 +33,7 @@ const QUICK_RETRIES: u32 = 7;
 /// A quicker handle goes into the same log entry, and into the answer.
 const HANDLE_PATIENCE: Duration = Duration::from_millis(200);
 
-impl Directory {
+impl AccountDirectory {
     /// Runs an account's look-ups until none is wanted.
     pub(super) async fn run_lookups(
         self: Arc<Self>,
@@ -43,13 +43,13 @@ impl Directory {
         loop {
             let number = self.run_attempt(&account).await?;
             let is_complete = Box::pin(self.log_findings(&account, LogOccasion::Ended)).await?;
-            self.resolver.http.record(|| Event::LookedUp { did: account.did.clone() });
+            self.resolver.http.record(|| RecordedEvent::LookedUp { did: account.did.clone() });
             let outcome = if is_complete { "complete" } else { "failed" };
             counter!("muster_lookups_total", "outcome" => outcome).increment(1);
 
             failures = if is_complete { 0 } else { failures + 1 };
-            let should_retry =
-                (1..=QUICK_RETRIES).contains(&failures) && self.resolver.http.pace() == Pace::Live;
+            let should_retry = (1..=QUICK_RETRIES).contains(&failures)
+                && self.resolver.http.run_mode() == RunMode::Live;
             let is_wanted_again = {
                 let mut schedule = account.schedule.lock();
                 account.ended.send_replace([number; 2]);
@@ -113,7 +113,7 @@ impl Directory {
             may_lift: true,
             findings: AttemptFindings::NOTHING,
         });
-        schedule.class = schedule.class.min(Lane::InUse);
+        schedule.class = schedule.class.min(LookupClass::InUse);
         schedule.started += 1;
         schedule.started
     }
@@ -140,7 +140,7 @@ impl Directory {
                 _ = &mut asking => return Ok(()),
                 () = &mut only_handle_is_left => {
                     self.log_findings(account, LogOccasion::StatusKnown).await?;
-                    self.resolver.http.record(|| Event::LookedUp { did: account.did.clone() });
+                    self.resolver.http.record(|| RecordedEvent::LookedUp { did: account.did.clone() });
                     account.ended.send_modify(|ended| ended[LookupDepth::Status as usize] = number);
                 }
                 () = sleep(NEWS_WITHIN) => {
@@ -166,7 +166,9 @@ impl Directory {
             if document.is_deleted
                 && let Some(url) = self.resolver.directory_of(did)
             {
-                findings.statuses.push((Service::Directory(url), Status::Inactive(DELETED.into())));
+                findings
+                    .statuses
+                    .push((Service::Directory(url), ReportedStatus::Inactive(DELETED.into())));
             }
         });
         // The receiver lives as long as this look-up.
@@ -194,7 +196,7 @@ impl Directory {
         service: Service,
     ) -> Result<bool, HttpError> {
         let status = self.resolver.status(service.url(), &account.did).await?;
-        let is_active = status == Status::Active;
+        let is_active = status == ReportedStatus::Active;
         account.note_finding(|findings| findings.statuses.push((service, status)));
         Ok(is_active)
     }
@@ -208,7 +210,7 @@ impl Directory {
         let did = &account.did;
         let resolves_back = match claimed.await {
             Ok(Some(handle)) => {
-                self.resolver.handle(&handle).await.map(|found| found.as_ref() == Some(did))
+                self.resolver.resolve_handle(&handle).await.map(|found| found.as_ref() == Some(did))
             }
             Ok(None) => Ok(false),
             // The document could not be had.

@@ -24,9 +24,9 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-pub use self::invalidations::Freshness;
+pub use self::invalidations::FreshnessLease;
 use self::{account::TrackedAccount, invalidations::Invalidations, results::LogOccasion};
-use super::{Resolver, resolver::status_name};
+use super::{IdentityResolver, resolver::status_name};
 use crate::{
     acl::{
         fact::Service,
@@ -34,7 +34,7 @@ use crate::{
         status::is_own_act,
     },
     proto::{Clock, Did, ServiceUrl, Timestamp},
-    store::{self, Store, Write, notes::Notice},
+    store::{self, Store, StoreWrite, notes::AccountNotice},
     tasks::Tasks,
 };
 
@@ -53,7 +53,7 @@ pub const MAX_ACCOUNTS: usize = 500_000;
 
 /// Why an account is being looked up, from the lowest priority to the highest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lane {
+pub enum LookupClass {
     /// The account has published hold records, which anyone can.
     Stranger,
     /// A check has needed the account, or the operator has named the account.
@@ -74,8 +74,8 @@ pub enum AccountNews<'a> {
 type NewsListener = Box<dyn Fn(&Did, AccountNews) + Send + Sync>;
 
 /// Keeps the facts about the accounts in use fresh, by looking the accounts up and logging changes.
-pub struct Directory {
-    pub resolver: Resolver,
+pub struct AccountDirectory {
+    pub resolver: IdentityResolver,
     store: Arc<Store>,
     clock: Clock,
     tasks: Tasks,
@@ -90,9 +90,9 @@ pub struct Directory {
     invalidations: Mutex<Invalidations>,
 }
 
-impl Directory {
+impl AccountDirectory {
     pub fn new(
-        resolver: Resolver,
+        resolver: IdentityResolver,
         sources: &[Service],
         store: Arc<Store>,
         clock: Clock,
@@ -143,17 +143,17 @@ impl Directory {
     /// Makes an account's facts fresh. At `deadline`, what is still missing is logged as unknown.
     /// Returns false if the look-up got no fair turn, since our own load must not pass for an
     /// outage of the account's servers.
-    pub async fn ensure(
+    pub async fn ensure_fresh(
         self: &Arc<Self>,
         did: &Did,
         depth: LookupDepth,
-        class: Lane,
+        class: LookupClass,
         deadline: Instant,
     ) -> store::Result<bool> {
         let account = self.account(did);
         let mut ended = account.ended.subscribe();
         account.mark_used(self.clock.now());
-        account.raise_priority(class.min(Lane::InUse));
+        account.raise_priority(class.min(LookupClass::InUse));
 
         loop {
             let is_under_way = account.has_attempt_in(self.generation.load(Ordering::Acquire));
@@ -210,10 +210,10 @@ impl Directory {
         self: &Arc<Self>,
         did: &Did,
         depth: LookupDepth,
-        class: Lane,
+        class: LookupClass,
         deadline: Instant,
     ) -> store::Result<()> {
-        self.ensure(did, depth, class, deadline).await?;
+        self.ensure_fresh(did, depth, class, deadline).await?;
         let account = self.account(did);
 
         let wanted = account.schedule.lock().wanted;
@@ -264,12 +264,13 @@ impl Directory {
 
     /// Whether an account has ever been looked up, or is being now.
     pub fn knows(&self, did: &Did) -> store::Result<bool> {
-        Ok(self.accounts.read().contains_key(did) || self.store.notes().checked(did)?.is_some())
+        Ok(self.accounts.read().contains_key(did)
+            || self.store.notes().last_looked_up(did)?.is_some())
     }
 
     /// Ends an account's freshness, so that the next check waits for a look-up as a first check
     /// does.
-    pub fn doubt(&self, did: &Did) {
+    pub fn invalidate(&self, did: &Did) {
         if let Some(account) = self.accounts.read().get(did) {
             account.invalidate();
             self.invalidations.lock().add(did);
@@ -277,7 +278,7 @@ impl Directory {
     }
 
     /// Ends the freshness of the accounts that a PDS hosts, or may host, after a gap in its stream.
-    pub fn doubt_hosted_at(&self, pds: &ServiceUrl) {
+    pub fn invalidate_hosted_at(&self, pds: &ServiceUrl) {
         let in_use = Vec::from_iter(self.accounts.read().keys().cloned());
         // Comparing two URLs parses both, and many accounts share each host.
         let mut is_same_host = HashMap::<ServiceUrl, bool>::default();
@@ -287,35 +288,36 @@ impl Directory {
                 // The account's first look-up is still under way.
                 None => true,
                 Some(None) => false,
-                Some(Some(host)) => {
-                    *is_same_host.entry(host).or_insert_with_key(|host| pds.serves(host.as_str()))
-                }
+                Some(Some(host)) => *is_same_host
+                    .entry(host)
+                    .or_insert_with_key(|host| pds.has_same_origin(host.as_str())),
             };
             if is_in_doubt {
-                self.doubt(&did);
+                self.invalidate(&did);
             }
         }
     }
 
     /// Ends the freshness of every account, after a gap in a relay's stream.
-    pub fn doubt_all(&self) {
+    pub fn invalidate_all(&self) {
         self.generation.fetch_add(1, Ordering::AcqRel);
         self.invalidations.lock().add_everyone();
     }
 
     /// Takes an `#account` event. Inactivity applies before this returns. For an account that
     /// nobody has asked about, the event waits outside the log.
-    pub async fn report(
+    pub async fn take_account_event(
         self: &Arc<Self>,
         did: &Did,
         by: &Service,
         active: bool,
         status: Option<&str>,
     ) -> store::Result<()> {
-        let notice = Notice { by: by.clone(), inactive: (!active).then(|| status_name(status)) };
+        let notice =
+            AccountNotice { by: by.clone(), inactive: (!active).then(|| status_name(status)) };
         let is_marked = self.store.view().inactive.contains_key(did);
-        let mut write = Write::default();
-        write.notice(did, by, (is_marked || !active).then_some(&notice))?;
+        let mut write = StoreWrite::default();
+        write.set_notice(did, by, (is_marked || !active).then_some(&notice))?;
 
         // A first look-up may begin at any moment, and reads the notices after the account is
         // known. So either the look-up sees this notice, or the test below sees that the account is
@@ -366,7 +368,7 @@ impl Directory {
             return account.clone();
         }
 
-        let account = TrackedAccount::new(did.clone(), self.resolver.http.pace());
+        let account = TrackedAccount::new(did.clone(), self.resolver.http.run_mode());
         self.accounts.write().entry(did.clone()).or_insert_with(|| Arc::new(account)).clone()
     }
 

@@ -5,22 +5,22 @@ use std::sync::atomic::Ordering;
 use tokio::time::Instant;
 
 use super::{
-    AccountNews, DOUBT_LASTS, Directory, NEWS_WITHIN, RETRY_AFTER,
+    AccountDirectory, AccountNews, DOUBT_LASTS, NEWS_WITHIN, RETRY_AFTER,
     account::{LookupAttempt, TrackedAccount},
 };
 use crate::{
     acl::{
         fact::{Fact, Service},
         freshness::{LookupDepth, REFRESH_AFTER},
-        identity::{Found, Identity},
+        identity::{Identity, LookupFindings},
         status::is_takedown,
     },
     identity::{
         findings::{AttemptFindings, StatusEvidence},
-        resolver::Status,
+        resolver::ReportedStatus,
     },
     proto::{Did, Timestamp},
-    store::{self, Origin, Write, notes::Notice},
+    store::{self, FactOrigin, StoreWrite, notes::AccountNotice},
 };
 
 /// Why an account's findings are being logged now.
@@ -33,7 +33,7 @@ pub(super) enum LogOccasion<'a> {
     Slow,
     /// Somebody who needs this much can wait no longer.
     OutOfTime(LookupDepth),
-    Notice(&'a Notice),
+    Notice(&'a AccountNotice),
 }
 
 impl LogOccasion<'_> {
@@ -56,7 +56,7 @@ impl LookupAttempt {
     }
 }
 
-impl Directory {
+impl AccountDirectory {
     /// Logs what has changed, and says whether nothing is left to find out.
     pub(super) async fn log_findings(
         &self,
@@ -82,7 +82,7 @@ impl Directory {
         let generation = self.generation.load(Ordering::Acquire);
         let Some(attempt) = Self::attempt_to_log(account, occasion) else { return Ok(false) };
 
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         let identity =
             self.write_identity(did, &attempt.findings.found, occasion, now, &mut write)?;
         let old_marks = self.store.view().inactive.get(did).cloned().unwrap_or_default();
@@ -126,10 +126,10 @@ impl Directory {
     fn write_identity(
         &self,
         did: &Did,
-        found: &Found,
+        found: &LookupFindings,
         occasion: LogOccasion,
         now: Timestamp,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<Identity> {
         let old = self.store.view().identities.get(did).cloned();
         let has_new_claims = match (&old, &found.document) {
@@ -144,16 +144,16 @@ impl Directory {
 
         let before = old.clone().unwrap_or_default();
         let mut identity =
-            before.after(found, self.store.notes().checked(did)?.unwrap_or_default());
+            before.after_lookup(found, self.store.notes().last_looked_up(did)?.unwrap_or_default());
         if occasion != LogOccasion::StatusKnown {
-            write.checked(did, now)?;
+            write.set_looked_up(did, now)?;
         } else if identity.handle == before.handle {
             // The handle's check has not failed. It has only not ended yet.
             identity.handle_proof = before.handle_proof;
         }
         if old.as_ref() != Some(&identity) {
             let fact = Fact::Identity { did: did.clone(), identity: identity.clone() };
-            write.fact(Origin::Lookup, fact);
+            write.add_fact(FactOrigin::Lookup, fact);
         }
         Ok(identity)
     }
@@ -210,12 +210,14 @@ impl Directory {
             let Service::Relay(url) = service else { continue };
             match status {
                 // An event that came meanwhile is newer than this answer.
-                Status::Active if !attempt.may_lift => {}
-                Status::Active => listener(did, AccountNews::Relay { url, carries: true }),
+                ReportedStatus::Active if !attempt.may_lift => {}
+                ReportedStatus::Active => listener(did, AccountNews::Relay { url, carries: true }),
                 // The account's holds deny until the takedown ends, and are then confirmed again.
-                Status::Inactive(status) if is_takedown(status) => {}
-                Status::Inactive(_) => listener(did, AccountNews::Relay { url, carries: false }),
-                Status::NotFound => {}
+                ReportedStatus::Inactive(status) if is_takedown(status) => {}
+                ReportedStatus::Inactive(_) => {
+                    listener(did, AccountNews::Relay { url, carries: false })
+                }
+                ReportedStatus::NotFound => {}
             }
         }
     }
@@ -227,7 +229,7 @@ fn write_marks(
     did: &Did,
     evidence: &StatusEvidence,
     has_document: bool,
-    write: &mut Write,
+    write: &mut StoreWrite,
 ) -> store::Result<bool> {
     let marks = evidence.new_marks();
     let is_marked_by = |service: &Service| marks.iter().any(|(by, _)| by == service);
@@ -235,12 +237,12 @@ fn write_marks(
         |by: &Service, inactive| Fact::Account { did: did.clone(), by: by.clone(), inactive };
     for mark @ (by, status) in &marks {
         if !evidence.marks.contains(mark) {
-            write.fact(Origin::Lookup, fact(by, Some(status.clone())));
+            write.add_fact(FactOrigin::Lookup, fact(by, Some(status.clone())));
         }
     }
     for (by, _) in evidence.marks {
         if !is_marked_by(by) {
-            write.fact(Origin::Lookup, fact(by, None));
+            write.add_fact(FactOrigin::Lookup, fact(by, None));
         }
     }
 
@@ -255,7 +257,7 @@ fn write_marks(
         if is_open {
             has_open_notices = true;
         } else {
-            write.notice(did, &notice.by, None)?;
+            write.set_notice(did, &notice.by, None)?;
         }
     }
     Ok(has_open_notices)

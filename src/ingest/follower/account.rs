@@ -4,7 +4,7 @@
 use super::RepoFollower;
 use crate::{
     acl::{failure::SyncFailure, status::DELETED},
-    ingest::Ingest,
+    ingest::Ingester,
     proto::{Did, ServiceUrl},
     store::Result,
 };
@@ -19,7 +19,7 @@ pub enum AccountActivity {
 
 impl AccountActivity {
     /// The account's activity as the view has it now.
-    fn of(ingest: &Ingest, did: &Did) -> Self {
+    fn of(ingest: &Ingester, did: &Did) -> Self {
         match ingest.store.view().inactive.get(did) {
             None => Self::Active,
             Some(marks) if marks.iter().any(|(_, status)| status == DELETED) => Self::Deleted,
@@ -29,7 +29,7 @@ impl AccountActivity {
 
     /// The activity to start a follower with. A deletion from before the start counts as news,
     /// since it may not have been acted on.
-    pub fn at_start(ingest: &Ingest, did: &Did) -> Self {
+    pub fn at_start(ingest: &Ingester, did: &Did) -> Self {
         if Self::of(ingest, did) == Self::Active { Self::Active } else { Self::Inactive }
     }
 }

@@ -6,12 +6,12 @@ use tokio::time::sleep;
 
 use super::{RepoFollower, error::RepoSyncError};
 use crate::{
-    acl::{recency::Comparison, sync::Limit},
+    acl::{recency::RepoComparison, sync::RepoLimit},
     ingest::{
-        CONFIRM_WITHIN, Ingest,
+        CONFIRM_WITHIN, Ingester,
         reconcile::{DownloadedRepo, ReconcileError},
     },
-    store::{StoreError, Write, notes::RepoHead},
+    store::{StoreError, StoreWrite, notes::RepoHead},
     tasks::blocking,
 };
 
@@ -19,7 +19,7 @@ use crate::{
 pub(super) enum Adoption {
     Adopted,
     /// Storing the repo would have passed this byte limit.
-    OverLimit(Limit),
+    OverLimit(RepoLimit),
 }
 
 /// What storing a downloaded repo would come to.
@@ -42,7 +42,7 @@ impl RepoFollower {
         {
             if head.key != download.key {
                 head.key = download.key;
-                self.save(Write::default()).await?;
+                self.save(StoreWrite::default()).await?;
             }
             return Ok(Adoption::Adopted);
         }
@@ -57,7 +57,7 @@ impl RepoFollower {
                 let seq = ingest.store.view().seq;
                 let at = ingest.clock.now();
                 let comparison =
-                    Comparison { at, began_seq: seq, ended_seq: seq, is_partial: true };
+                    RepoComparison { at, began_seq: seq, ended_seq: seq, is_partial: true };
                 ingest.note_comparison(&section, comparison);
             }
         };
@@ -84,7 +84,7 @@ impl RepoFollower {
             return Ok(Adoption::OverLimit(limit));
         }
         // The charge must outlive a crash among the parts.
-        self.save(Write::default()).await?;
+        self.save(StoreWrite::default()).await?;
 
         let head = RepoHead {
             rev: download.commit.rev,
@@ -92,7 +92,7 @@ impl RepoFollower {
             key: download.key.clone(),
             commit: Some(download.spool.root),
         };
-        let mut closing = Write::default();
+        let mut closing = StoreWrite::default();
         if cost.bytes > 0 {
             closing = write_parts(self.ingest.clone(), download, seq).await?;
         }
@@ -106,7 +106,7 @@ impl RepoFollower {
 
 /// Works out the changes from the store as it is at `seq`, and writes none of them.
 async fn dry_run(
-    ingest: Arc<Ingest>,
+    ingest: Arc<Ingester>,
     download: Arc<DownloadedRepo>,
     seq: u64,
 ) -> Result<AdoptionCost, ReconcileError> {
@@ -125,14 +125,14 @@ async fn dry_run(
 /// Commits every part of the changes but the last. Gives that closing part, which makes all of them
 /// take effect and so must be saved with the checkpoint.
 async fn write_parts(
-    ingest: Arc<Ingest>,
+    ingest: Arc<Ingester>,
     download: Arc<DownloadedRepo>,
     seq: u64,
-) -> Result<Write, ReconcileError> {
+) -> Result<StoreWrite, ReconcileError> {
     let runtime = tokio::runtime::Handle::current();
     blocking(move || {
         let max_rules = ingest.options.limits.rules;
-        let mut closing = Write::default();
+        let mut closing = StoreWrite::default();
         download.changes(&ingest.store, seq, max_rules, |write, is_last| {
             if is_last {
                 closing = write;

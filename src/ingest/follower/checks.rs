@@ -9,7 +9,7 @@ use super::{
     schedule::{JobKind, RunningJob},
 };
 use crate::{
-    acl::{failure::SyncFailure, recency::Comparison},
+    acl::{failure::SyncFailure, recency::RepoComparison},
     ingest::CONFIRM_WITHIN,
     proto::Timestamp,
     store::Result,
@@ -148,7 +148,7 @@ impl RepoFollower {
         // A stranger's DID that came to nothing should take no room in the view.
         let is_in_view = self.ingest.store.view().section(&self.section).is_some();
         if is_in_view || self.checks.is_some() {
-            let comparison = Comparison { at, began_seq, ended_seq, is_partial };
+            let comparison = RepoComparison { at, began_seq, ended_seq, is_partial };
             self.ingest.note_comparison(&self.section, comparison);
         }
         Ok(())

@@ -11,17 +11,17 @@ use super::{
 };
 use crate::{
     acl::{
-        fact::{Fact, Records, Service},
+        fact::{Fact, RecordBatch, Service},
         freshness::{LOOKUP_WAIT, LookupDepth},
-        sync::Limit,
+        sync::RepoLimit,
     },
     ingest::cursor_tracker::CursorHolds,
-    net::recording::Event,
+    net::recording::RecordedEvent,
     proto::{
-        Cid, block::read_car, commit::Commit, frame::RepoFrame, key::PublicKey, text::printable,
+        Cid, block::read_car, commit::RepoCommit, frame::RepoFrame, key::PublicKey, text::printable,
     },
-    store::{Draft, Evidence, Origin, Result, Write, notes::RepoHead},
-    verify::{Invalid, Signed, Step, verify},
+    store::{CommitEvidence, DraftEntry, FactOrigin, Result, StoreWrite, notes::RepoHead},
+    verify::{FrameVerifyError, SignedCommit, TreeDiff, verify_frame},
 };
 
 /// The most verified commits that one section keeps for after a read.
@@ -35,10 +35,10 @@ static REPEATED_FRAMES: LazyLock<Counter> =
 /// A verified commit, ready to apply to the tree that it starts from.
 pub struct VerifiedCommit {
     cid: Cid,
-    commit: Commit,
+    commit: RepoCommit,
     key: PublicKey,
-    step: Step,
-    origin: Origin,
+    step: TreeDiff,
+    origin: FactOrigin,
     arrived: Instant,
     /// The memory that the commit takes while it is kept for after a read.
     room: Option<OwnedSemaphorePermit>,
@@ -76,7 +76,7 @@ impl RepoFollower {
 
         // The frame is recorded here, so that a replay meets the look-up before the frame that
         // needed it.
-        self.ingest.http().record(|| Event::Frame {
+        self.ingest.http().record(|| RecordedEvent::Frame {
             source: delivery.source.clone(),
             bytes: delivery.bytes.clone(),
         });
@@ -97,7 +97,7 @@ impl RepoFollower {
     /// Verifies a frame, and applies its commit if that follows from our tree.
     async fn verify_and_apply(&mut self, delivery: &FrameDelivery) -> Result<FrameOutcome> {
         if let Some(limit) = self.state.sync.over {
-            if matches!(limit, Limit::Rules | Limit::RepoSize) {
+            if matches!(limit, RepoLimit::Rules | RepoLimit::RepoSize) {
                 // The owner may have deleted something.
                 self.state.under_limit_at = Some(self.ingest.clock.now());
             }
@@ -107,7 +107,7 @@ impl RepoFollower {
         }
 
         let Ok(frame) = RepoFrame::decode(&delivery.bytes) else {
-            return Ok(self.reject(&Invalid::Frame));
+            return Ok(self.reject(&FrameVerifyError::Frame));
         };
         if frame.is_sync && self.has_commit_of(&frame) {
             // After an import, a PDS announces the unchanged commit under a newer revision.
@@ -131,7 +131,7 @@ impl RepoFollower {
             return Ok(FrameOutcome::Suspect);
         };
         let now = self.ingest.clock.now();
-        match verify(&frame, &self.section.repo, &self.section.scope, &key, now) {
+        match verify_frame(&frame, &self.section.repo, &self.section.scope, &key, now) {
             Ok(signed) => self.accept_signed(signed, key, delivery).await?,
             Err(invalid) => return Ok(self.reject(&invalid)),
         }
@@ -154,11 +154,11 @@ impl RepoFollower {
     /// Takes in a commit whose signature holds. If it cannot be applied, the repo is behind.
     async fn accept_signed(
         &mut self,
-        signed: Signed,
+        signed: SignedCommit,
         key: PublicKey,
         delivery: &FrameDelivery,
     ) -> Result<()> {
-        let Signed { cid, commit, step } = signed;
+        let SignedCommit { cid, commit, step } = signed;
         if let Service::Relay(url) = &delivery.source {
             self.state.add_relay(url);
         }
@@ -171,7 +171,7 @@ impl RepoFollower {
                 None
             }
         };
-        let origin = Origin::Stream { url: delivery.source.url().clone(), seq: delivery.seq };
+        let origin = FactOrigin::Stream { url: delivery.source.url().clone(), seq: delivery.seq };
         let arrived = delivery.arrived;
         let verified =
             step.map(|step| VerifiedCommit { cid, commit, key, step, origin, arrived, room: None });
@@ -198,7 +198,7 @@ impl RepoFollower {
     }
 
     /// Warns of a frame that failed verification, and counts it.
-    fn reject(&self, invalid: &Invalid) -> FrameOutcome {
+    fn reject(&self, invalid: &FrameVerifyError) -> FrameOutcome {
         tracing::warn!("rejected a commit of {}: {}", self.section.repo, printable(invalid));
         counter!("muster_verification_failures_total", "cause" => invalid.cause()).increment(1);
         FrameOutcome::Suspect
@@ -246,24 +246,27 @@ impl RepoFollower {
         VerifiedCommit { cid, commit, key, step, origin, arrived, .. }: VerifiedCommit,
     ) -> Result<()> {
         let rules = self.state.checkpoint.rules.saturating_add_signed(step.growth);
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         if !step.changes.is_empty() {
-            let records = Records {
+            let records = RecordBatch {
                 repo: self.section.repo.clone(),
                 scope: self.section.scope.clone(),
                 rev: commit.rev,
                 changes: step.changes,
                 part: None,
             };
-            let evidence = Some(Evidence::new(cid, key.clone()));
-            write.facts.push(Draft::new(origin, Fact::Records(records), evidence));
+            let evidence = Some(CommitEvidence::new(cid, key.clone()));
+            write.facts.push(DraftEntry::new(origin, Fact::Records(records), evidence));
             write.blocks = step.evidence;
             write.arrived = Some(arrived);
         }
 
         let has_too_many_rules = rules > self.ingest.options.limits.rules;
-        let charged =
-            if has_too_many_rules { Err(Limit::Rules) } else { self.charge(write.cost() as u64) };
+        let charged = if has_too_many_rules {
+            Err(RepoLimit::Rules)
+        } else {
+            self.charge(write.cost() as u64)
+        };
         if let Err(limit) = charged {
             return Box::pin(self.log_over_limit(limit)).await;
         }

@@ -14,27 +14,27 @@ use tokio::time::{Instant, timeout};
 use super::error::RepoSyncError;
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         freshness::{LOOKUP_WAIT, LookupDepth},
-        identity::{Identity, Proof},
+        identity::{ClaimProof, Identity},
     },
     identity,
     identity::{LatestCommit, RepoReport},
     ingest::{
-        Ingest,
+        Ingester,
         read_limiter::{ReadClass, ReadPermit},
         reconcile::DownloadedRepo,
         spool::SpooledArchive,
     },
-    net::{HttpError, pace::Pace},
+    net::{HttpError, pace::RunMode},
     proto::{
         ServiceUrl, Timestamp,
-        commit::{Commit, CommitError},
-        document::Document,
+        commit::{CommitError, RepoCommit},
+        document::DidDocument,
         key::PublicKey,
         mst::BlockSource,
     },
-    store::Origin,
+    store::FactOrigin,
 };
 
 /// A stranger's slower download starts again among the retries, and leaves room for newcomers.
@@ -90,10 +90,10 @@ struct RefreshedIdentity {
 
 /// One read of a repo, or one comparison with its PDS.
 pub struct PdsJob {
-    pub ingest: Arc<Ingest>,
-    pub section: Section,
+    pub ingest: Arc<Ingester>,
+    pub section: RepoSection,
     pub class: ReadClass,
-    pub lookup_class: identity::Lane,
+    pub lookup_class: identity::LookupClass,
     pub began: Instant,
     pub progress: Arc<JobProgress>,
 }
@@ -207,7 +207,7 @@ impl PdsJob {
             Err(error) => return Err(error.into()),
         };
 
-        let origin = Origin::Read { url: pds.clone() };
+        let origin = FactOrigin::Read { url: pds.clone() };
         let section = self.section.clone();
         let value = Box::new(DownloadedRepo { section, origin, spool, commit, key, former_key });
         Ok(PdsAnswer {
@@ -219,8 +219,12 @@ impl PdsJob {
         })
     }
 
-    fn verify(&self, block: &[u8], key: &PublicKey) -> std::result::Result<Commit, CommitError> {
-        Commit::verify(block, &self.section.repo, key, self.ingest.clock.now())
+    fn verify(
+        &self,
+        block: &[u8],
+        key: &PublicKey,
+    ) -> std::result::Result<RepoCommit, CommitError> {
+        RepoCommit::verify(block, &self.section.repo, key, self.ingest.clock.now())
     }
 
     /// Verifies a commit by the keys that the account has had before. After a migration, a PDS
@@ -231,7 +235,7 @@ impl PdsJob {
         block: &[u8],
         pds: &ServiceUrl,
         current_key: &PublicKey,
-    ) -> Result<(Commit, PublicKey)> {
+    ) -> Result<(RepoCommit, PublicKey)> {
         let RefreshedIdentity { identity, is_current } = self.fetch_document().await?;
         if !is_current {
             return Err(RepoSyncError::Unresolved);
@@ -258,7 +262,7 @@ impl PdsJob {
         let mut identity = self.known_identity()?;
         if identity.as_ref().is_none_or(|identity| identity.pds.is_none()) {
             // The look-ups' own limits apply here, since anyone can make muster meet a new DID.
-            if identity.as_ref().is_some_and(|identity| identity.document != Proof::Unknown) {
+            if identity.as_ref().is_some_and(|identity| identity.document != ClaimProof::Unknown) {
                 self.ingest.directory.look_up(&self.section.repo);
             }
             self.settle_account().await?;
@@ -268,11 +272,11 @@ impl PdsJob {
         let identity = identity.ok_or(RepoSyncError::NoTurn)?;
         let pds = match identity.pds {
             Some(pds) => pds,
-            None if identity.document == Proof::Holds => return Err(RepoSyncError::NoAccount),
+            None if identity.document == ClaimProof::Holds => return Err(RepoSyncError::NoAccount),
             None => return Err(RepoSyncError::Unresolved),
         };
         let permit = self.acquire_permit(&pds).await;
-        if permit.is_err() && self.lookup_class != identity::Lane::Stranger {
+        if permit.is_err() && self.lookup_class != identity::LookupClass::Stranger {
             // The account may have left the PDS that is turning us away.
             Box::pin(self.fetch_document()).await?;
         }
@@ -283,7 +287,7 @@ impl PdsJob {
     async fn acquire_permit(&self, pds: &ServiceUrl) -> Result<ReadPermit> {
         let permit = self.ingest.read_limiter.acquire(self.class, pds).await;
         self.progress.asked.get_or_init(Instant::now);
-        match self.ingest.http().pause(pds.as_str()) {
+        match self.ingest.http().remaining_pause(pds.as_str()) {
             Duration::ZERO => Ok(permit),
             pause => Err(RepoSyncError::Paused(pause)),
         }
@@ -332,7 +336,7 @@ impl PdsJob {
         let directory = &self.ingest.directory;
         let fetched = directory.resolver.document(&self.section.repo).await;
         let mut identity = self.known_identity()?.unwrap_or_default();
-        let Ok(Document { handle, pds, key, .. }) = fetched else {
+        let Ok(DidDocument { handle, pds, key, .. }) = fetched else {
             return Ok(RefreshedIdentity { identity, is_current: false });
         };
 
@@ -347,7 +351,7 @@ impl PdsJob {
 
     /// Looks the account up where the PDS's answer is at odds with its status in the view.
     async fn check_status<T>(&self, answer: Result<T>) -> Result<T> {
-        if self.ingest.http().pace() == Pace::Replay {
+        if self.ingest.http().run_mode() == RunMode::Replay {
             return answer;
         }
 

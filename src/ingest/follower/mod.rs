@@ -35,20 +35,20 @@ use self::{
     schedule::{JobKind, RunningJob},
 };
 use super::{
-    Ingest,
+    Ingester,
     cursor_tracker::{CursorHold, CursorHolds},
 };
 use crate::{
     acl::{
-        Section,
+        RepoSection,
         fact::Service,
         identity::Identity,
-        sync::{Limit, RepoSync},
+        sync::{RepoLimit, RepoSync},
     },
     identity::LatestCommit,
-    net::pace::Allowance,
+    net::pace::RateLimit,
     proto::{ServiceUrl, Tid, Timestamp},
-    store::{Result, Write, notes::Checkpoint},
+    store::{Result, StoreWrite, notes::SectionCheckpoint},
 };
 
 /// The rate limit on whole reads of one repo.
@@ -102,7 +102,7 @@ pub enum FollowerMessage {
 /// What a follower knows of its section. It is kept in the mailbox while no task runs.
 pub struct FollowerState {
     /// Our copy's head commit, its count of rules, and what it has cost.
-    checkpoint: Checkpoint,
+    checkpoint: SectionCheckpoint,
     /// The store has a checkpoint for the section.
     is_saved: bool,
     /// The sync state as last logged.
@@ -141,15 +141,15 @@ pub struct FollowerState {
     /// How many jobs in a row have failed.
     failures: u32,
     retry_at: Option<Instant>,
-    read_allowance: Allowance,
-    compare_allowance: Allowance,
+    read_allowance: RateLimit,
+    compare_allowance: RateLimit,
 }
 
 impl FollowerState {
     /// The state of a follower that starts from `checkpoint`, which the store has if `is_saved`.
     pub fn new(
-        ingest: &Ingest,
-        checkpoint: Checkpoint,
+        ingest: &Ingester,
+        checkpoint: SectionCheckpoint,
         sync: RepoSync,
         is_saved: bool,
     ) -> Box<Self> {
@@ -179,8 +179,8 @@ impl FollowerState {
             last_asked: None,
             failures: 0,
             retry_at: None,
-            read_allowance: Allowance::new(READ_INTERVAL, ingest.http().pace()),
-            compare_allowance: Allowance::new(COMPARE_INTERVAL, ingest.http().pace()),
+            read_allowance: RateLimit::new(READ_INTERVAL, ingest.http().run_mode()),
+            compare_allowance: RateLimit::new(COMPARE_INTERVAL, ingest.http().run_mode()),
         })
     }
 
@@ -209,9 +209,9 @@ impl FollowerState {
 
 /// The running task that keeps one section of a repo current.
 struct RepoFollower {
-    ingest: Arc<Ingest>,
+    ingest: Arc<Ingester>,
     mailbox: Arc<Mailbox>,
-    section: Section,
+    section: RepoSection,
     state: Box<FollowerState>,
     /// The read or comparison that is under way.
     job: Option<RunningJob>,
@@ -232,7 +232,7 @@ struct RepoFollower {
 
 /// Runs a follower until it has nothing to do, and no poll is to come.
 pub async fn run(
-    ingest: Arc<Ingest>,
+    ingest: Arc<Ingester>,
     mailbox: Arc<Mailbox>,
     state: Box<FollowerState>,
 ) -> Result<()> {
@@ -284,7 +284,7 @@ pub async fn run(
 }
 
 impl RepoFollower {
-    fn new(ingest: Arc<Ingest>, mailbox: Arc<Mailbox>, state: Box<FollowerState>) -> Self {
+    fn new(ingest: Arc<Ingester>, mailbox: Arc<Mailbox>, state: Box<FollowerState>) -> Self {
         Self {
             ingest,
             mailbox,
@@ -304,7 +304,7 @@ impl RepoFollower {
     async fn handle(&mut self, message: FollowerMessage) -> Result<()> {
         if !self.state.is_saved {
             // Once the checkpoint is durable a restart reads the repo, so its frames can be let go.
-            self.save(Write::default()).await?;
+            self.save(StoreWrite::default()).await?;
         }
 
         match message {
@@ -325,7 +325,7 @@ impl RepoFollower {
             }
             FollowerMessage::Asked => self.note_check(),
             FollowerMessage::BudgetChanged => {
-                if self.state.sync.over == Some(Limit::DiskBudget) {
+                if self.state.sync.over == Some(RepoLimit::DiskBudget) {
                     self.state.under_limit_at = Some(self.ingest.clock.now());
                 }
             }
@@ -381,8 +381,8 @@ impl RepoFollower {
     /// Says whether the section is gone.
     async fn forget(&mut self) -> Result<bool> {
         self.clear_sync().await?;
-        let mut write = Write::default();
-        write.checkpoint(&self.section, None)?;
+        let mut write = StoreWrite::default();
+        write.set_checkpoint(&self.section, None)?;
         self.ingest.store.submit(write).await?;
         self.state.is_saved = false;
         self.is_no_account = false;

@@ -13,13 +13,13 @@ use super::{
     schedule::{JobKind, JobStart},
 };
 use crate::{
-    acl::sync::{Limit, RepoSync},
+    acl::sync::{RepoLimit, RepoSync},
     identity::LatestCommit,
     ingest::{reconcile::DownloadedRepo, spool::SpoolError},
     net::{
         HttpError,
-        pace::{Pace, backoff},
-        recording::Event,
+        pace::{RunMode, backoff},
+        recording::RecordedEvent,
     },
     proto::{Tid, Timestamp, text::printable},
     store,
@@ -58,7 +58,7 @@ impl RepoFollower {
         self.status_was_overdue = job.progress.status_is_overdue.load(Ordering::Relaxed);
         let mut start = job.start;
         let is_read = start.kind == JobKind::Read;
-        self.ingest.http().record(|| Event::Synced {
+        self.ingest.http().record(|| RecordedEvent::Synced {
             did: self.section.repo.clone(),
             scope: self.section.scope.clone(),
             read: is_read,
@@ -106,12 +106,12 @@ impl RepoFollower {
         self.state.failures += u32::from(!matches!(error, RepoSyncError::Paused(_)));
         match error {
             RepoSyncError::Store(error) => return Err(error),
-            RepoSyncError::TooManyRules => self.log_over_limit(Limit::Rules).await?,
+            RepoSyncError::TooManyRules => self.log_over_limit(RepoLimit::Rules).await?,
             RepoSyncError::Http(HttpError::TooLarge(_))
             | RepoSyncError::Spool(SpoolError::TooManyBlocks)
                 if is_read =>
             {
-                self.log_over_limit(Limit::RepoSize).await?;
+                self.log_over_limit(RepoLimit::RepoSize).await?;
             }
             RepoSyncError::Paused(pause) => wait = pause,
             RepoSyncError::NoAccount if self.is_blank() => {
@@ -188,7 +188,9 @@ impl RepoFollower {
     fn handle_comparison_over_limit(&mut self, latest: Option<LatestCommit>) {
         let has_changed =
             latest.is_none() || self.state.over_limit_commit.as_deref() != latest.as_ref();
-        if has_changed && matches!(self.state.sync.over, Some(Limit::Rules | Limit::RepoSize)) {
+        if has_changed
+            && matches!(self.state.sync.over, Some(RepoLimit::Rules | RepoLimit::RepoSize))
+        {
             self.state.under_limit_at = Some(self.ingest.clock.now());
             self.state.over_limit_commit = latest.map(Box::new);
         }
@@ -238,7 +240,7 @@ impl RepoFollower {
             && !self.state.sync.carriers.is_empty()
             && !self.needs_confirming()
             && start.suspect_frames.is_none()
-            && self.ingest.http().pace() == Pace::Live;
+            && self.ingest.http().run_mode() == RunMode::Live;
         if streams_should_bring_it && self.checks.is_none() && answer.is_current_pds {
             self.expected = Some(ExpectedCommit {
                 rev: latest.rev,

@@ -10,10 +10,10 @@ use super::{
     jobs::{JobOutcome, JobProgress, PdsJob},
 };
 use crate::{
-    acl::sync::Limit,
+    acl::sync::RepoLimit,
     identity,
     ingest::{IN_USE, cursor_tracker::CursorHolds, read_limiter::ReadClass},
-    net::pace::Pace,
+    net::pace::RunMode,
     proto::Tid,
     store::Result,
 };
@@ -61,7 +61,7 @@ pub struct RunningJob {
 impl RepoFollower {
     /// Starts the job that is due, or says when to look again.
     pub(super) async fn plan(&mut self) -> Result<Option<Instant>> {
-        if self.ingest.http().pace() == Pace::Replay {
+        if self.ingest.http().run_mode() == RunMode::Replay {
             match self.state.cue.take() {
                 Some(JobKind::Compare) if self.state.must_read() => {}
                 Some(kind) => self.start_job(kind).await?,
@@ -74,7 +74,7 @@ impl RepoFollower {
             && self.state.checkpoint.rules > self.ingest.options.limits.rules
         {
             // The operator has lowered the limit.
-            self.log_over_limit(Limit::Rules).await?;
+            self.log_over_limit(RepoLimit::Rules).await?;
         }
         if let Some(deadline) = self.await_expected().await? {
             return Ok(Some(deadline));
@@ -112,7 +112,7 @@ impl RepoFollower {
         match (state.sync.over, state.under_limit_at) {
             (Some(_), Some(time)) => read(retry_at.max(now + time.since(self.ingest.clock.now()))),
             // Only a change can bring the repo under, and the stream may have missed that change.
-            (Some(Limit::Rules | Limit::RepoSize), None) => compare(poll_at?),
+            (Some(RepoLimit::Rules | RepoLimit::RepoSize), None) => compare(poll_at?),
             (Some(_), None) => None,
             (None, _) if state.must_read() || state.confirms_by_reading => read(retry_at),
             // No backoff, since a cursor waits. If this fails the repo is behind.
@@ -196,13 +196,13 @@ impl RepoFollower {
     }
 
     /// The priority of the look-ups of the repo's account.
-    pub(super) fn lookup_class(&self) -> identity::Lane {
+    pub(super) fn lookup_class(&self) -> identity::LookupClass {
         if self.checks.is_some() {
-            identity::Lane::Waiting
+            identity::LookupClass::Waiting
         } else if self.is_wanted() {
-            identity::Lane::InUse
+            identity::LookupClass::InUse
         } else {
-            identity::Lane::Stranger
+            identity::LookupClass::Stranger
         }
     }
 

@@ -4,11 +4,11 @@ use super::RepoFollower;
 use crate::{
     acl::{
         failure::SyncFailure,
-        sync::{Limit, RepoSync},
+        sync::{RepoLimit, RepoSync},
     },
     ingest::{quota, sync_fact},
     proto::Timestamp,
-    store::{Origin, Result, Write},
+    store::{FactOrigin, Result, StoreWrite},
 };
 
 /// What a change of a repo's identity or sync state is charged.
@@ -90,7 +90,7 @@ impl RepoFollower {
     }
 
     /// Notes that the repo is past `limit`, and gives the sync state to log.
-    fn past_limit(&mut self, limit: Limit) -> RepoSync {
+    fn past_limit(&mut self, limit: RepoLimit) -> RepoSync {
         if self.state.sync.over != Some(limit) {
             tracing::warn!(
                 "{} is past {}, so its holds answer over-limit and its memberships cannot be told",
@@ -100,23 +100,25 @@ impl RepoFollower {
         }
         let now = self.ingest.clock.now();
         self.state.under_limit_at = match limit {
-            Limit::DailyBytes => Some(quota::next_day(now)),
+            RepoLimit::DailyBytes => Some(quota::next_day(now)),
             // Only a change can help, and one may have come during the read.
-            Limit::Rules | Limit::RepoSize => self.state.may_have_missed_commit.then_some(now),
-            Limit::DiskBudget => None,
+            RepoLimit::Rules | RepoLimit::RepoSize => {
+                self.state.may_have_missed_commit.then_some(now)
+            }
+            RepoLimit::DiskBudget => None,
         };
         self.state.deferred.clear();
         RepoSync { over: Some(limit), failure: None, ..self.halted_sync() }
     }
 
     /// Logs that the repo is past `limit`.
-    pub(super) async fn log_over_limit(&mut self, limit: Limit) -> Result<()> {
+    pub(super) async fn log_over_limit(&mut self, limit: RepoLimit) -> Result<()> {
         let sync = self.past_limit(limit);
         self.set_sync(Some(sync)).await
     }
 
     /// Charges the repo for `bytes` of the log. A repo that the operator named is not charged.
-    pub(super) fn charge(&mut self, bytes: u64) -> std::result::Result<(), Limit> {
+    pub(super) fn charge(&mut self, bytes: u64) -> std::result::Result<(), RepoLimit> {
         if self.is_named() || bytes == 0 {
             return Ok(());
         }
@@ -135,9 +137,9 @@ impl RepoFollower {
             sync = Some(self.past_limit(limit));
         }
 
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         if let Some(sync) = sync.filter(|sync| *sync != self.state.sync) {
-            write.fact(Origin::Muster, sync_fact(&self.section, sync.clone()));
+            write.add_fact(FactOrigin::Muster, sync_fact(&self.section, sync.clone()));
             self.state.sync = sync;
         }
         self.save(write).await?;
@@ -156,12 +158,13 @@ impl RepoFollower {
         if std::mem::take(&mut self.state.sync) == RepoSync::default() {
             return Ok(());
         }
-        self.save(Write::of(Origin::Muster, sync_fact(&self.section, RepoSync::default()))).await
+        self.save(StoreWrite::of(FactOrigin::Muster, sync_fact(&self.section, RepoSync::default())))
+            .await
     }
 
     /// Queues `write` together with the checkpoint.
-    pub(super) async fn save(&mut self, mut write: Write) -> Result<()> {
-        write.checkpoint(&self.section, Some(&self.state.checkpoint))?;
+    pub(super) async fn save(&mut self, mut write: StoreWrite) -> Result<()> {
+        write.set_checkpoint(&self.section, Some(&self.state.checkpoint))?;
         self.state.is_saved = true;
         self.ingest.store.submit(write).await
     }

@@ -13,12 +13,12 @@ use super::{
     resume::{Continuity, ReplayPace, continuity, cursor_of, just_before},
 };
 use crate::{
-    net::Socket,
+    net::ClientWebSocket,
     proto::{
         Timestamp,
-        frame::{Event, Frame},
+        frame::{FirehoseEvent, PeekedFrame},
     },
-    store::notes::Cursor,
+    store::notes::SourceCursor,
 };
 
 const TICK: Duration = Duration::from_millis(200);
@@ -42,7 +42,7 @@ const MISSED_COMMIT_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ConnectionPhase {
     /// Waiting to see our last event again.
-    Resuming(Cursor),
+    Resuming(SourceCursor),
     Replaying,
     CaughtUp,
 }
@@ -59,7 +59,7 @@ struct LiveEnd {
 /// One open WebSocket to a firehose, and what has been learnt from it.
 pub(super) struct FirehoseConnection<'a> {
     listener: &'a mut SourceListener,
-    socket: Socket,
+    socket: ClientWebSocket,
     phase: ConnectionPhase,
     connected_at: Timestamp,
     opened: Instant,
@@ -162,12 +162,12 @@ impl<'a> FirehoseConnection<'a> {
     }
 
     async fn handle_frame(&mut self, bytes: &Bytes) -> Result<(), DisconnectReason> {
-        match Frame::peek(bytes) {
-            Ok(Frame::Event(event)) => self.handle_event(&event, bytes).await,
-            Ok(Frame::Info { name: "OutdatedCursor" }) => self.note_gap().await,
-            Ok(Frame::Info { .. } | Frame::Unknown) => Ok(()),
-            Ok(Frame::Error { name: "FutureCursor" }) => Err(DisconnectReason::FutureCursor),
-            Ok(Frame::Error { name }) => {
+        match PeekedFrame::peek(bytes) {
+            Ok(PeekedFrame::Event(event)) => self.handle_event(&event, bytes).await,
+            Ok(PeekedFrame::Info { name: "OutdatedCursor" }) => self.note_gap().await,
+            Ok(PeekedFrame::Info { .. } | PeekedFrame::Unknown) => Ok(()),
+            Ok(PeekedFrame::Error { name: "FutureCursor" }) => Err(DisconnectReason::FutureCursor),
+            Ok(PeekedFrame::Error { name }) => {
                 Err(DisconnectReason::Lost(format!("it reported {name:.100}")))
             }
             Err(_) => {
@@ -179,7 +179,7 @@ impl<'a> FirehoseConnection<'a> {
 
     async fn handle_event(
         &mut self,
-        event: &Event<'_>,
+        event: &FirehoseEvent<'_>,
         bytes: &Bytes,
     ) -> Result<(), DisconnectReason> {
         if let ConnectionPhase::Resuming(last) = self.phase {
@@ -230,7 +230,7 @@ impl<'a> FirehoseConnection<'a> {
         if self.may_skip_backlog {
             let pace = self.replay_pace.get_or_insert_with(|| ReplayPace::new(time, now));
             pace.note(time, now);
-            if pace.is_too_slow(self.listener.ingest.followed(), now) {
+            if pace.is_too_slow(self.listener.ingest.followed_repo_count(), now) {
                 return Err(DisconnectReason::LongBacklog);
             }
         }

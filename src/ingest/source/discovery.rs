@@ -20,10 +20,10 @@ use tokio::{
 
 use super::FirehoseSource;
 use crate::{
-    acl::{COLLECTION_PREFIXES, Section, fact::Service},
-    identity::Status,
+    acl::{COLLECTION_PREFIXES, RepoSection, fact::Service},
+    identity::ReportedStatus,
     ingest::{
-        Ingest,
+        Ingester,
         describe::{RepoDescription, describe_url},
         follower::FollowerMessage,
     },
@@ -140,7 +140,7 @@ impl DiscoveryQueue {
 }
 
 /// Searches the source whenever work is queued, until the task is cancelled.
-pub async fn run(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> store::Result<()> {
+pub async fn run(ingest: Arc<Ingester>, source: Arc<FirehoseSource>) -> store::Result<()> {
     let discovery = &source.discovery;
     let url = source.service.url();
     let mut search = SourceSearch { ingest: &ingest, source: &source, by_collection: true };
@@ -174,7 +174,7 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> store::Res
         }
 
         if is_unfinished {
-            let pause = ingest.http().pause(url.as_str());
+            let pause = ingest.http().remaining_pause(url.as_str());
             sleep(backoff(failures.min(3), LONGEST_BACKOFF).max(pause)).await;
             // A gap or a new account cuts a long wait short.
             let _ = timeout(backoff(failures, LONGEST_BACKOFF), discovery.changed.notified()).await;
@@ -192,7 +192,7 @@ pub async fn run(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> store::Res
 }
 
 /// Waits for the first reads of the followed repos, unless they stop making progress.
-async fn wait_for_first_reads(ingest: &Arc<Ingest>) {
+async fn wait_for_first_reads(ingest: &Arc<Ingester>) {
     let repos = ingest.repos.read().sections();
     let mut reads: stream::FuturesUnordered<_> =
         repos.iter().map(|repo| ingest.wait_until_idle(repo)).collect();
@@ -215,7 +215,7 @@ fn is_unsupported(error: &HttpError) -> bool {
 
 /// The search of one source for repos with hold records.
 struct SourceSearch<'a> {
-    ingest: &'a Arc<Ingest>,
+    ingest: &'a Arc<Ingester>,
     source: &'a FirehoseSource,
     /// The source is asked for repos by collection, and not account by account.
     by_collection: bool,
@@ -235,7 +235,7 @@ impl SourceSearch<'_> {
             Service::Relay(url) => FollowerMessage::Listed(url.clone()),
             _ => FollowerMessage::Wake,
         };
-        drop(self.ingest.follow_and_send(&Section::holds(did), message));
+        drop(self.ingest.follow_and_send(&RepoSection::holds(did), message));
     }
 
     fn set_by_collection(&mut self, by_collection: bool) {
@@ -280,9 +280,11 @@ impl SourceSearch<'_> {
         let resolver = &self.ingest.directory.resolver;
         let tracked = stream::iter(self.ingest.setup.track.clone());
         let follow_all = tracked.for_each_concurrent(ACCOUNTS_AT_ONCE, async |did| {
-            if self.by_collection && resolver.status(url, &did).await == Ok(Status::NotFound) {
+            if self.by_collection
+                && resolver.status(url, &did).await == Ok(ReportedStatus::NotFound)
+            {
                 tracing::warn!("source {url} does not carry {did}; its PDS will be polled instead");
-                drop(self.ingest.follow_and_send(&Section::holds(&did), FollowerMessage::Wake));
+                drop(self.ingest.follow_and_send(&RepoSection::holds(&did), FollowerMessage::Wake));
             } else {
                 self.follow_found(&did);
             }
@@ -339,7 +341,7 @@ impl SourceSearch<'_> {
         loop {
             match self.ingest.http().json(url, PAGE_BYTES).await {
                 Err(HttpError::Throttled) => {
-                    sleep(self.ingest.http().pause(url).max(Duration::from_secs(1))).await
+                    sleep(self.ingest.http().remaining_pause(url).max(Duration::from_secs(1))).await
                 }
                 other => return other,
             }

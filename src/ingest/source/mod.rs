@@ -26,16 +26,16 @@ use tokio_tungstenite::tungstenite;
 use tokio_util::sync::CancellationToken;
 
 use self::{connection::FirehoseConnection, discovery::DiscoveryQueue};
-use super::{Ingest, cursor_tracker::CursorTracker};
+use super::{Ingester, cursor_tracker::CursorTracker};
 use crate::{
     acl::{
         fact::{Fact, Service},
-        sync::{HEARTBEAT, Span},
+        sync::{HEARTBEAT, StreamSpan},
     },
     net::{pace::backoff, recording},
     proto::{ServiceUrl, Timestamp, text::printable},
     store,
-    store::{Origin, Write, notes::Cursor},
+    store::{FactOrigin, StoreWrite, notes::SourceCursor},
 };
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
@@ -97,7 +97,7 @@ pub struct FirehoseSource {
 
 impl FirehoseSource {
     /// Starts the tasks that listen to `service`, and that search it for holds.
-    pub fn start(ingest: &Arc<Ingest>, service: Service) -> store::Result<Arc<Self>> {
+    pub fn start(ingest: &Arc<Ingester>, service: Service) -> store::Result<Arc<Self>> {
         let cursor_tracker = Arc::<CursorTracker>::default();
         cursor_tracker.set_received(ingest.store.notes().cursor(service.url())?);
         let last_span = ingest.store.view().sources.latest(service.url());
@@ -205,14 +205,14 @@ impl From<tungstenite::Error> for DisconnectReason {
 
 /// The task that connects to a source, and what it keeps from one connection to the next.
 struct SourceListener {
-    ingest: Arc<Ingest>,
+    ingest: Arc<Ingester>,
     source: Arc<FirehoseSource>,
     /// The memory, in bytes, for this source's frames that wait to be verified.
     room: Arc<Semaphore>,
-    saved_cursor: Option<Cursor>,
+    saved_cursor: Option<SourceCursor>,
     saved_at: Timestamp,
     /// The span as last logged, but for `through`, which runs ahead of the log between heartbeats.
-    span: Option<Span>,
+    span: Option<StreamSpan>,
     last_heartbeat: Timestamp,
     /// Some servers never answer pings, and from those a missing pong means nothing.
     answers_pings: bool,
@@ -221,7 +221,7 @@ struct SourceListener {
 }
 
 impl SourceListener {
-    fn new(ingest: Arc<Ingest>, source: Arc<FirehoseSource>) -> Self {
+    fn new(ingest: Arc<Ingester>, source: Arc<FirehoseSource>) -> Self {
         let span = ingest.store.view().sources.latest(source.service.url());
         Self {
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
@@ -250,7 +250,7 @@ impl SourceListener {
 
             source.set_live(false);
             if let Some(span) = self.span.filter(|span| span.live) {
-                self.log_span(Span { live: false, ..span }).await?;
+                self.log_span(StreamSpan { live: false, ..span }).await?;
             }
             let Some(Err(disconnect)) = ended else { return Ok(()) };
             tracing::warn!("source {url}: {disconnect}; reconnecting");
@@ -279,7 +279,7 @@ impl SourceListener {
 
             // What is served over HTTP may work even though the socket does not.
             source.discovery.begin();
-            let pause = self.ingest.http().pause(url.as_str());
+            let pause = self.ingest.http().remaining_pause(url.as_str());
             let wait = sleep(backoff(failures, LONGEST_BACKOFF).max(pause));
             if source.stopped.run_until_cancelled(wait).await.is_none() {
                 return Ok(());
@@ -293,11 +293,11 @@ impl SourceListener {
         let after_last = self.span.map(|span| span.since + Duration::from_micros(1));
         let since = self.ingest.clock.now().max(after_last.unwrap_or_default());
         match &self.source.service {
-            Service::Pds(url) => self.ingest.directory.doubt_hosted_at(url),
-            _ => self.ingest.directory.doubt_all(),
+            Service::Pds(url) => self.ingest.directory.invalidate_hosted_at(url),
+            _ => self.ingest.directory.invalidate_all(),
         }
 
-        self.log_span(Span { since, through: since, live: false }).await?;
+        self.log_span(StreamSpan { since, through: since, live: false }).await?;
         self.source.set_live(false);
         self.ingest.wake_all();
         self.source.discovery.start_over();
@@ -314,17 +314,19 @@ impl SourceListener {
         let live = through.is_some() || span.live && now.since(span.through) < HEARTBEAT;
         let heartbeat_is_due = through.is_some() && now.since(self.last_heartbeat) >= HEARTBEAT;
         if live != span.live || heartbeat_is_due {
-            let span = Span { live, ..*span };
+            let span = StreamSpan { live, ..*span };
             self.log_span(span).await?;
         }
         Ok(live)
     }
 
-    async fn log_span(&mut self, span: Span) -> store::Result<()> {
+    async fn log_span(&mut self, span: StreamSpan) -> store::Result<()> {
         let service = &self.source.service;
-        self.ingest.http().record(|| recording::Event::Source { source: service.clone(), span });
+        self.ingest
+            .http()
+            .record(|| recording::RecordedEvent::Source { source: service.clone(), span });
         let fact = Fact::Source { url: service.url().clone(), span };
-        self.ingest.store.commit(Write::of(Origin::Muster, fact)).await?;
+        self.ingest.store.commit(StoreWrite::of(FactOrigin::Muster, fact)).await?;
         self.span = Some(span);
         self.last_heartbeat = self.ingest.clock.now();
         Ok(())
@@ -337,8 +339,8 @@ impl SourceListener {
         let is_due =
             !self.ingest.store.is_shared() || now.since(self.saved_at) >= SHARED_CURSOR_INTERVAL;
         if cursor != self.saved_cursor && is_due {
-            let mut write = Write::default();
-            write.cursor(self.source.service.url(), cursor)?;
+            let mut write = StoreWrite::default();
+            write.set_cursor(self.source.service.url(), cursor)?;
             self.ingest.store.submit(write).await?;
             self.saved_cursor = cursor;
             self.saved_at = now;

@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use crate::{
-    proto::{Timestamp, frame::Event},
-    store::notes::Cursor,
+    proto::{Timestamp, frame::FirehoseEvent},
+    store::notes::SourceCursor,
 };
 
 /// A shorter backlog is always replayed, since the replay keeps every change in the history.
@@ -18,16 +18,16 @@ const TRIAL_PERIOD: Duration = Duration::from_secs(5);
 const REPOS_CONFIRMED_A_SECOND: u64 = 50;
 
 /// The cursor that stands for an event.
-pub fn cursor_of(event: &Event) -> Cursor {
+pub fn cursor_of(event: &FirehoseEvent) -> SourceCursor {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(event.did.as_bytes());
     hasher.update(event.time.as_bytes());
-    Cursor { seq: event.seq, fingerprint: Some(hasher.finalize()) }
+    SourceCursor { seq: event.seq, fingerprint: Some(hasher.finalize()) }
 }
 
 /// What to send as `cursor`, so that `last` comes again whether or not the server's replay
 /// includes the event that `cursor` names. Servers differ in that.
-pub fn just_before(last: Cursor) -> u64 {
+pub fn just_before(last: SourceCursor) -> u64 {
     last.seq.saturating_sub(1)
 }
 
@@ -43,7 +43,7 @@ pub enum Continuity {
 }
 
 /// Judges one of the first events of a resumed stream, given our `last` event.
-pub fn continuity(last: Cursor, event: &Event) -> Continuity {
+pub fn continuity(last: SourceCursor, event: &FirehoseEvent) -> Continuity {
     if cursor_of(event) == last {
         Continuity::Unbroken
     } else if event.seq + 1 == last.seq {
@@ -92,11 +92,16 @@ impl ReplayPace {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::proto::frame::Kind;
+    use crate::proto::frame::FirehoseEventKind;
 
     #[test]
     fn only_the_same_event_again_shows_a_stream_unbroken() {
-        let event = |seq, did| Event { seq, did, time: "2030-01-01T00:00:00Z", kind: Kind::Sync };
+        let event = |seq, did| FirehoseEvent {
+            seq,
+            did,
+            time: "2030-01-01T00:00:00Z",
+            kind: FirehoseEventKind::Sync,
+        };
         let last = cursor_of(&event(7, "did:web:a.test"));
         for (first, expected) in [
             (event(6, "did:web:b.test"), Continuity::NotYetKnown),
@@ -108,7 +113,7 @@ mod tests {
             assert_eq!(continuity(last, &first), expected, "{first:?}");
         }
 
-        let from_version_1 = Cursor { fingerprint: None, ..last };
+        let from_version_1 = SourceCursor { fingerprint: None, ..last };
         assert_eq!(continuity(from_version_1, &event(7, "did:web:a.test")), Continuity::Gap);
     }
 

@@ -13,12 +13,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::recorder::RecordedResponse;
-pub use self::{playback::Playback, reader::Reader, recorder::Recorder};
+pub use self::{playback::RecordedAnswers, reader::RecordingReader, recorder::NetworkRecorder};
 use super::HttpError;
 use crate::{
-    acl::{fact::Service, sync::Span},
+    acl::{fact::Service, sync::StreamSpan},
     proto::{Did, ServiceUrl, Timestamp},
-    setup::Setup,
+    setup::NodeSetup,
 };
 
 const FORMAT: &str = "muster-recording";
@@ -47,17 +47,17 @@ struct RecordingHeader {
     format: String,
     version: u64,
     time: Timestamp,
-    setup: Setup,
+    setup: NodeSetup,
 }
 
 /// Something that came from the network, or a step of the pipeline that a replay must repeat.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Event {
+pub enum RecordedEvent {
     /// A frame of a source's firehose.
     Frame { source: Service, bytes: Bytes },
     /// A source's span has begun or has grown.
-    Source { source: Service, span: Span },
+    Source { source: Service, span: StreamSpan },
     /// Part of the body of the response with this `id`.
     Chunk { id: u64, bytes: Bytes },
     /// A request has ended, after all the chunks of its body.
@@ -67,8 +67,8 @@ pub enum Event {
     /// A repo has been read from its PDS, or compared with it.
     Synced {
         did: Did,
-        #[serde(default, skip_serializing_if = "crate::acl::fact::Scope::is_holds")]
-        scope: crate::acl::fact::Scope,
+        #[serde(default, skip_serializing_if = "crate::acl::fact::SectionScope::is_holds")]
+        scope: crate::acl::fact::SectionScope,
         read: bool,
         relays: Vec<ServiceUrl>,
     },
@@ -78,7 +78,7 @@ pub enum Event {
 
 /// One line of a recording: an event, and when the event happened.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Line<E = Event> {
+pub struct RecordingLine<E = RecordedEvent> {
     pub time: Timestamp,
     pub event: E,
 }

@@ -8,14 +8,14 @@ use crate::net::HttpError;
 
 /// The latest answer to each request, as of the point that a replay has reached.
 #[derive(Default)]
-pub struct Playback {
+pub struct RecordedAnswers {
     /// The chunks of the responses that have not yet ended, by the response's id.
     partial: Mutex<HashMap<u64, Vec<Bytes>>>,
     /// The body or the error of each URL.
     answers: Mutex<HashMap<String, Result<Vec<Bytes>, HttpError>>>,
 }
 
-impl Playback {
+impl RecordedAnswers {
     pub fn add_chunk(&self, id: u64, bytes: Bytes) {
         self.partial.lock().entry(id).or_default().push(bytes);
     }

@@ -4,27 +4,28 @@ use std::io::{BufRead, BufReader, Read};
 
 use serde::de::DeserializeOwned;
 
-use super::{FORMAT, Line, RecordingError, RecordingHeader, VERSION};
+use super::{FORMAT, RecordingError, RecordingHeader, RecordingLine, VERSION};
 use crate::{
-    proto::{Timestamp, data, text::decoded},
-    setup::Setup,
+    proto::{Timestamp, data, text::utf8_reader},
+    setup::NodeSetup,
 };
 
 /// The largest frame in base 64, with room to spare.
 const MAX_LINE_BYTES: u64 = 8 << 20;
 
 /// Reads a recording's events in order.
-pub struct Reader {
+pub struct RecordingReader {
     input: BufReader<Box<dyn Read + Send>>,
     line_number: u64,
 }
 
-impl Reader {
+impl RecordingReader {
     /// Reads the header. Gives the reader, the recorded setup, and the time when recording began.
     pub fn open(
         input: impl Read + Send + 'static,
-    ) -> Result<(Self, Setup, Timestamp), RecordingError> {
-        let mut reader = Self { input: BufReader::new(Box::new(decoded(input))), line_number: 0 };
+    ) -> Result<(Self, NodeSetup, Timestamp), RecordingError> {
+        let mut reader =
+            Self { input: BufReader::new(Box::new(utf8_reader(input))), line_number: 0 };
         let json = match reader.next_json() {
             Ok(Some(json)) if json["format"] == FORMAT => json,
             Err(RecordingError::Read(error)) => return Err(error.into()),
@@ -40,7 +41,7 @@ impl Reader {
         Ok((reader, header.setup, header.time))
     }
 
-    pub fn next(&mut self) -> Result<Option<Line>, RecordingError> {
+    pub fn next(&mut self) -> Result<Option<RecordingLine>, RecordingError> {
         self.next_json()?.map(|json| self.parse(json)).transpose()
     }
 

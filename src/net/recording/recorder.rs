@@ -14,18 +14,18 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::{Event, FORMAT, Line, RecordingError, RecordingHeader, VERSION};
+use super::{FORMAT, RecordedEvent, RecordingError, RecordingHeader, RecordingLine, VERSION};
 use crate::{
     net::HttpError,
     proto::{Clock, data},
-    setup::Setup,
+    setup::NodeSetup,
     tasks::Tasks,
 };
 
 const MAX_CHUNK_BYTES: usize = 1 << 20;
 
 /// Writes events to a recording's file. A write that fails stops the process's tasks.
-pub struct Recorder {
+pub struct NetworkRecorder {
     path: PathBuf,
     file: Mutex<File>,
     next_response_id: AtomicU64,
@@ -33,11 +33,11 @@ pub struct Recorder {
     tasks: Tasks,
 }
 
-impl Recorder {
+impl NetworkRecorder {
     /// Makes the file and writes its header. An existing file is never replaced.
     pub fn create(
         path: &Path,
-        setup: Setup,
+        setup: NodeSetup,
         clock: Clock,
         tasks: Tasks,
     ) -> Result<Self, RecordingError> {
@@ -55,9 +55,10 @@ impl Recorder {
         })
     }
 
-    pub fn write(&self, event: &Event) {
+    pub fn write(&self, event: &RecordedEvent) {
         let mut file = self.file.lock();
-        if let Err(error) = write_line(&mut file, &Line { time: self.clock.now(), event }) {
+        if let Err(error) = write_line(&mut file, &RecordingLine { time: self.clock.now(), event })
+        {
             self.tasks.fail(&RecordingError::Write(self.path.clone(), error));
         }
     }
@@ -81,7 +82,7 @@ fn write_line(file: &mut File, value: &impl Serialize) -> io::Result<()> {
 
 /// A response that is being recorded. Its closing event is written when this value is dropped.
 pub(in crate::net) struct RecordedResponse {
-    recorder: Arc<Recorder>,
+    recorder: Arc<NetworkRecorder>,
     id: u64,
     url: String,
     /// How the request ended. This is a time-out until something else is set, and `None` for
@@ -92,7 +93,8 @@ pub(in crate::net) struct RecordedResponse {
 impl RecordedResponse {
     pub fn record_chunk(&self, bytes: &Bytes) {
         for part in bytes.chunks(MAX_CHUNK_BYTES) {
-            self.recorder.write(&Event::Chunk { id: self.id, bytes: bytes.slice_ref(part) });
+            self.recorder
+                .write(&RecordedEvent::Chunk { id: self.id, bytes: bytes.slice_ref(part) });
         }
     }
 }
@@ -102,7 +104,11 @@ impl Drop for RecordedResponse {
         // A request cut short by our own shutdown says nothing of the other side.
         if !self.recorder.tasks.is_stopping() {
             let url = std::mem::take(&mut self.url);
-            self.recorder.write(&Event::Response { id: self.id, url, error: self.error.take() });
+            self.recorder.write(&RecordedEvent::Response {
+                id: self.id,
+                url,
+                error: self.error.take(),
+            });
         }
     }
 }

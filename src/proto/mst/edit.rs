@@ -43,7 +43,7 @@ fn parent_of(child: Subtree) -> OpenNode {
 
 /// An editor of a stored tree, which keeps its changes in memory. After an error it is of no
 /// further use.
-pub struct Tree<'a, S> {
+pub struct TreeEditor<'a, S> {
     source: &'a S,
     root: Subtree,
     /// The layer that the root is on.
@@ -51,7 +51,7 @@ pub struct Tree<'a, S> {
     opened: Vec<Cid>,
 }
 
-impl<'a, S: BlockSource> Tree<'a, S> {
+impl<'a, S: BlockSource> TreeEditor<'a, S> {
     pub fn open(source: &'a S, root: Cid) -> Result<Self, TreeError> {
         let (node, layer) = StoredNode::decode_root(&source.block(&root)?)?;
         Ok(Self { source, root: pruned(node.into()), layer, opened: vec![root] })

@@ -15,14 +15,14 @@ mod walk;
 
 use std::borrow::Cow;
 
-pub use edit::Tree;
+pub use edit::TreeEditor;
 #[cfg(test)]
 pub use node::{height, shared_prefix};
-pub use prove::Prover;
-pub use serve::{Export, Page, cover, empty_root, width};
-pub use walk::Walk;
+pub use prove::TreeProver;
+pub use serve::{TreeExport, TreePage, add_covering_nodes, count_node_keys, empty_root};
+pub use walk::TreeWalk;
 
-use super::{Cid, block::Blocks};
+use super::{Cid, block::BlockMap};
 
 /// Why a tree could not be read or edited.
 #[derive(Debug, thiserror::Error)]
@@ -40,7 +40,7 @@ pub trait BlockSource {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError>;
 }
 
-impl BlockSource for Blocks {
+impl BlockSource for BlockMap {
     fn block(&self, cid: &Cid) -> Result<Cow<'_, [u8]>, TreeError> {
         self.get(cid).map(Cow::from).ok_or_else(|| TreeError::Missing(Box::new(*cid)))
     }

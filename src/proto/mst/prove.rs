@@ -5,7 +5,7 @@ use crate::proto::Cid;
 
 /// A gatherer of the nodes that prove keys present or absent. If keys are proven in order, each
 /// node is gathered once.
-pub struct Prover<'a, S> {
+pub struct TreeProver<'a, S> {
     source: &'a S,
     root: Cid,
     /// The nodes that recent proofs went through, from the root down.
@@ -19,7 +19,7 @@ struct PathNode {
     layer: u32,
 }
 
-impl<'a, S: BlockSource> Prover<'a, S> {
+impl<'a, S: BlockSource> TreeProver<'a, S> {
     pub fn new(source: &'a S, root: Cid) -> Self {
         Self { source, root, path: Vec::new() }
     }

@@ -1,7 +1,7 @@
 //! What a repo's host reads from its tree: pages of keys, proofs for a commit, and whole exports.
 
 use super::{
-    BlockSource, Prover, TreeError,
+    BlockSource, TreeError, TreeProver,
     node::{StoredNode, TreeEntry},
 };
 use crate::proto::Cid;
@@ -16,13 +16,13 @@ pub fn empty_root() -> Result<Vec<u8>, TreeError> {
 }
 
 /// How many keys an encoded node has.
-pub fn width(node: &[u8]) -> Result<usize, TreeError> {
+pub fn count_node_keys(node: &[u8]) -> Result<usize, TreeError> {
     StoredNode::decode_unchecked(node).map(|node| node.entries.len())
 }
 
 /// Adds to `nodes` the nodes on the paths to `key` and to both of its neighbours. With those nodes,
 /// a reader can undo an operation on `key`.
-pub fn cover(
+pub fn add_covering_nodes(
     source: &impl BlockSource,
     root: Cid,
     key: &[u8],
@@ -42,14 +42,14 @@ pub fn cover(
 }
 
 /// A request for up to `limit` of the keys that lie strictly between `low` and `high`.
-pub struct Page<'a> {
+pub struct TreePage<'a> {
     pub low: &'a [u8],
     pub high: &'a [u8],
     pub descending: bool,
     pub limit: usize,
 }
 
-impl Page<'_> {
+impl TreePage<'_> {
     /// Adds to `found` the page's keys that are in and below the node `cid`, each with its record's
     /// CID.
     pub fn read(
@@ -87,14 +87,14 @@ enum PendingBlock {
 
 /// A resumable listing of a tree's nodes and records, with each block before the blocks that it
 /// links to. Blocks that an older tree had are left out.
-pub struct Export {
+pub struct TreeExport {
     /// A stack, whose last block is visited next.
     pending: Vec<PendingBlock>,
     /// The root of the tree that the reader already has.
     older: Option<Cid>,
 }
 
-impl Export {
+impl TreeExport {
     pub fn new(root: Cid, older: Option<Cid>) -> Self {
         Self { pending: vec![PendingBlock::Node(root)], older }
     }
@@ -109,7 +109,7 @@ impl Export {
         source: &impl BlockSource,
         mut emit: impl FnMut(&Cid, &[u8]) -> bool,
     ) -> Result<(), TreeError> {
-        let mut older = self.older.map(|root| Prover::new(source, root));
+        let mut older = self.older.map(|root| TreeProver::new(source, root));
         // Whether the older tree had `cid`, as this key's record or on the way to the key.
         let mut older_had = |key: &[u8], cid: Cid| -> Result<bool, TreeError> {
             let Some(older) = &mut older else { return Ok(false) };

@@ -7,25 +7,25 @@ use super::{
 use crate::proto::block::cid_of;
 
 /// Builds a tree by inserting `entries` in the order given.
-pub fn build<K: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, Cid)>) -> (Cid, Blocks) {
+pub fn build<K: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, Cid)>) -> (Cid, BlockMap) {
     let empty = StoredNode { entries: vec![], children: vec![None] }.encode().unwrap();
     let root = cid_of(&empty);
-    let source = Blocks::from_iter([(root, empty)]);
+    let source = BlockMap::from_iter([(root, empty)]);
 
-    let mut tree = Tree::open(&source, root).unwrap();
+    let mut tree = TreeEditor::open(&source, root).unwrap();
     for (key, value) in entries {
         tree.set(key.as_ref(), Some(value)).unwrap();
     }
 
-    let mut blocks = Blocks::default();
+    let mut blocks = BlockMap::default();
     let root = tree.finish(&mut |cid, bytes| drop(blocks.insert(cid, bytes))).unwrap();
     (root, blocks)
 }
 
-fn walk(blocks: &Blocks, root: Cid, prefixes: &[&str]) -> Result<Vec<(String, Cid)>, TreeError> {
-    let mut walk = Walk::new(blocks, root, prefixes)?;
+fn walk(blocks: &BlockMap, root: Cid, prefixes: &[&str]) -> Result<Vec<(String, Cid)>, TreeError> {
+    let mut walk = TreeWalk::new(blocks, root, prefixes)?;
     let mut found = Vec::new();
-    while let Some((key, value)) = walk.next()? {
+    while let Some((key, value)) = walk.next_record()? {
         found.push((String::from_utf8(key).unwrap(), value));
     }
     Ok(found)
@@ -43,7 +43,7 @@ fn random_edits_match_a_map() {
             (0..rng.u8(..80)).map(|n| (random_key(&mut rng), cid_of(&[n]))).collect();
         let (root, blocks) = build(model.clone());
 
-        let mut tree = Tree::open(&blocks, root).unwrap();
+        let mut tree = TreeEditor::open(&blocks, root).unwrap();
         for n in 0..rng.u8(..200) {
             let key = random_key(&mut rng);
             let value = (rng.u64(..4) < seed % 4).then(|| cid_of(&[n, 1]));
@@ -58,9 +58,9 @@ fn random_edits_match_a_map() {
 
         let mut proof = Vec::new();
         let key = random_key(&mut rng);
-        Prover::new(&blocks, root).prove(key.as_bytes(), &mut proof).unwrap();
-        let proof = Blocks::from_iter(proof);
-        let proven = Prover::new(&proof, root).prove(key.as_bytes(), &mut Vec::new()).unwrap();
+        TreeProver::new(&blocks, root).prove(key.as_bytes(), &mut proof).unwrap();
+        let proof = BlockMap::from_iter(proof);
+        let proven = TreeProver::new(&proof, root).prove(key.as_bytes(), &mut Vec::new()).unwrap();
         assert_eq!(proven.as_ref(), model.get(&key), "seed {seed}");
 
         model.retain(|key, _| key.starts_with("b/") || key.starts_with("d/"));
@@ -86,7 +86,7 @@ fn a_missing_block_is_never_a_missing_key() {
 fn misshapen_trees_are_refused() {
     let key_on =
         |layer| (0..).map(|n| format!("a/{n}").into_bytes()).find(|k| height(k) == layer).unwrap();
-    let mut blocks = Blocks::default();
+    let mut blocks = BlockMap::default();
     let mut store = |keys: Vec<Vec<u8>>, children| {
         let entries = keys.into_iter().map(|key| TreeEntry { key, value: cid_of(b"") }).collect();
         let bytes = StoredNode { entries, children }.encode().unwrap();

@@ -16,14 +16,14 @@ struct WalkLevel {
 
 /// An ordered walk over the entries whose keys start with one of `prefixes`. Subtrees that can hold
 /// no such key stay unread.
-pub struct Walk<'a, S> {
+pub struct TreeWalk<'a, S> {
     source: &'a S,
     prefixes: &'a [&'a str],
     /// The path from the root to the current node.
     stack: Vec<WalkLevel>,
 }
 
-impl<'a, S: BlockSource> Walk<'a, S> {
+impl<'a, S: BlockSource> TreeWalk<'a, S> {
     pub fn new(source: &'a S, root: Cid, prefixes: &'a [&'a str]) -> Result<Self, TreeError> {
         let (node, layer) = StoredNode::decode_root(&source.block(&root)?)?;
         let stack = vec![WalkLevel { node, layer, low: Vec::new(), high: None, step: 0 }];
@@ -31,7 +31,7 @@ impl<'a, S: BlockSource> Walk<'a, S> {
     }
 
     /// The next key and its record's CID, or `None` at the end.
-    pub fn next(&mut self) -> Result<Option<(Vec<u8>, Cid)>, TreeError> {
+    pub fn next_record(&mut self) -> Result<Option<(Vec<u8>, Cid)>, TreeError> {
         while let Some(level) = self.stack.last_mut() {
             let index = level.step / 2;
             let is_at_entry = level.step % 2 == 1;

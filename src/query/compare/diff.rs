@@ -9,7 +9,7 @@ use crate::{
     acl::{HoldId, fact::Fact},
     proto::RepoPath,
     query::{
-        At, Query, QueryError, Result,
+        HistoryPoint, Query, QueryError, Result,
         change_events::RuleChange,
         changes::paths_taking_effect,
         hold_snapshot::HoldSnapshot,
@@ -36,7 +36,12 @@ pub struct HoldDiff {
 
 impl Query {
     /// Compares a hold at `from` with the same hold at `to`, or else now.
-    pub async fn diff(&self, hold: HoldId, from: At, to: Option<At>) -> Result<HoldDiff> {
+    pub async fn diff(
+        &self,
+        hold: HoldId,
+        from: HistoryPoint,
+        to: Option<HistoryPoint>,
+    ) -> Result<HoldDiff> {
         let from = self.moment(Some(from)).await?;
         let to = self.moment(to).await?;
         if (from.past.seq, from.time) > (to.past.seq, to.time) {

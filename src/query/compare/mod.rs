@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     diff::HoldDiff,
-    simulate::{Edit, Simulation},
+    simulate::{RecordEdit, Simulation},
 };
 use super::{Result, hold_snapshot::HoldSnapshot, moment::LogMoment};
 use crate::{
-    acl::{Action, Actions, HoldId, Reason, Section, Step},
+    acl::{Action, ActionSet, HoldId, Reason, RepoSection, Step},
     proto::{Did, Handle},
 };
 
@@ -78,7 +78,7 @@ impl AccountsToCompare {
     fn add_group_members(&mut self, snapshot: &HoldSnapshot) -> Result<()> {
         let mut records_read = 0;
         for group in snapshot.group_graph().groups {
-            let Section { repo, scope } = &group.reference.section;
+            let RepoSection { repo, scope } = &group.reference.section;
             if scope.is_holds() {
                 self.add([repo.clone()]);
             }
@@ -112,7 +112,7 @@ impl AccountsToCompare {
         }
 
         let since = moment.time.minus(RECENT_LOOKUP);
-        for did in moment.past.notes().checked_since(since).take(MAX_ACCOUNTS) {
+        for did in moment.past.notes().looked_up_since(since).take(MAX_ACCOUNTS) {
             self.add([did?]);
         }
         Ok(())
@@ -137,7 +137,7 @@ fn access_changes(
     for did in accounts.list.iter().map(Some).chain([None]) {
         let mut gain = None;
         let mut loss = None;
-        for action in Actions::ALL.iter() {
+        for action in ActionSet::ALL.iter() {
             let old = before.answer(did, action)?;
             let new = after.answer(did, action)?;
             if old.allowed == new.allowed {

@@ -10,7 +10,7 @@ use crate::{
     acl::{HoldId, Reason, freshness::LOOKUP_WAIT, record_uri},
     proto::{Did, RepoPath, block::cid_of},
     query::{
-        At, MAX_CHECKS, Query, QueryError, Result,
+        HistoryPoint, MAX_CHECKS, Query, QueryError, Result,
         hold_snapshot::{HoldSnapshot, RuleOverrides},
         moment::{LogMoment, MomentInfo},
         problems::RuleProblem,
@@ -21,7 +21,7 @@ use crate::{
 
 /// The writing or deletion of one record.
 #[derive(Clone, Debug)]
-pub struct Edit {
+pub struct RecordEdit {
     pub path: RepoPath,
     /// The new record in CBOR, or `None` to delete the record.
     pub bytes: Option<Vec<u8>>,
@@ -41,7 +41,7 @@ pub struct Simulation {
 /// What a caller asks to have simulated.
 struct SimulationInput {
     hold: HoldId,
-    edits: Vec<Edit>,
+    edits: Vec<RecordEdit>,
     /// Accounts to compare, whether or not any record names them.
     subjects: Vec<Did>,
 }
@@ -108,7 +108,7 @@ impl PreparedSimulation {
 }
 
 /// The record that an edit would store, unless the edit is a deletion.
-fn supposed_record(repo: &Did, edit: &Edit, seq: u64) -> Option<StoredRecord> {
+fn supposed_record(repo: &Did, edit: &RecordEdit, seq: u64) -> Option<StoredRecord> {
     let bytes = edit.bytes.clone()?;
     Some(StoredRecord {
         repo: repo.clone(),
@@ -140,9 +140,9 @@ impl Query {
     pub async fn simulate(
         &self,
         hold: HoldId,
-        edits: Vec<Edit>,
+        edits: Vec<RecordEdit>,
         subjects: Vec<Did>,
-        at: Option<At>,
+        at: Option<HistoryPoint>,
     ) -> Result<Simulation> {
         let input = Arc::new(SimulationInput { hold, edits, subjects });
         let prepare = async || {

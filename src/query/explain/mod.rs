@@ -13,18 +13,18 @@ use tokio::time::Instant;
 
 use self::outcomes::{ConsideredRule, RuleJudge};
 use super::{
-    Answer, At, Query, QueryError, Result,
+    Answer, HistoryPoint, Query, QueryError, Result,
     describe::{IdentityInfo, RepoProblemInfo},
     hold_snapshot::HoldSnapshot,
     moment::LogMoment,
 };
 use crate::{
     acl::{
-        HoldId, Question, Section, State, Truth, Web, fact::Scope, freshness::LOOKUP_WAIT,
-        record_uri, sync::Limit,
+        GroupGraph, GroupState, HoldId, Question, RepoSection, Truth, fact::SectionScope,
+        freshness::LOOKUP_WAIT, record_uri, sync::RepoLimit,
     },
     proto::{Did, Timestamp},
-    store::{Past, StoredRecord},
+    store::{StoredRecord, ViewAt},
     tasks::blocking,
 };
 
@@ -72,7 +72,7 @@ pub struct ExplainedRepo {
     pub read: bool,
     pub behind: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub over: Option<Limit>,
+    pub over: Option<RepoLimit>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub confirmed_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -84,7 +84,7 @@ pub struct ExplainedRepo {
 pub struct ExplainedGroup {
     /// The patterns that lead to the group, ending with its own.
     pub path: Vec<String>,
-    pub state: State,
+    pub state: GroupState,
     /// `yes`, `no`, `unknown`, or `was` for a last known member.
     pub member: Cow<'static, str>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -95,7 +95,11 @@ pub struct ExplainedGroup {
 
 impl Query {
     /// Answers a question and explains the answer, leaving no trace in the trail.
-    pub async fn explain(&self, question: Question, at: Option<At>) -> Result<Explanation> {
+    pub async fn explain(
+        &self,
+        question: Question,
+        at: Option<HistoryPoint>,
+    ) -> Result<Explanation> {
         // Even where the answer needs no identity, the rules that came near the subject do.
         let to_look_up = if at.is_none() { question.subject.as_ref() } else { None };
         let identified = self.identify(to_look_up, Instant::now() + LOOKUP_WAIT).await;
@@ -116,7 +120,7 @@ fn build_explanation(
 ) -> Result<Explanation> {
     let Question { hold, subject, .. } = question;
     let mut snapshot = HoldSnapshot::new(moment, hold)?;
-    let mut records = moment.past.general(&hold.repo, &hold.name)?;
+    let mut records = moment.past.general_records(&hold.repo, &hold.name)?;
     if let Some(subject) = subject {
         snapshot.load_subject(subject)?;
         records.extend(records_near_subject(&moment.past, hold, subject)?);
@@ -154,13 +158,13 @@ fn build_explanation(
 }
 
 /// The records that name the subject, and the hold's faulty records, which may have been meant to.
-fn records_near_subject(past: &Past, hold: &HoldId, subject: &Did) -> Result<Vec<StoredRecord>> {
-    let mut records = past.naming(subject, &hold.repo)?;
+fn records_near_subject(past: &ViewAt, hold: &HoldId, subject: &Did) -> Result<Vec<StoredRecord>> {
+    let mut records = past.records_naming(subject, &hold.repo)?;
     // An account may have written itself a grant, in its own repo.
-    records.extend(past.naming(subject, subject)?);
+    records.extend(past.records_naming(subject, subject)?);
 
     let mut faulty_bytes = 0;
-    for record in past.faulty(&hold.repo, (hold.repo.as_str(), "")).take(MAX_RULES) {
+    for record in past.faulty_records(&hold.repo, (hold.repo.as_str(), "")).take(MAX_RULES) {
         let record = record?;
         faulty_bytes += record.bytes.len();
         if record.repo != hold.repo || faulty_bytes > MAX_FAULTY_BYTES {
@@ -174,7 +178,7 @@ fn records_near_subject(past: &Past, hold: &HoldId, subject: &Did) -> Result<Vec
 fn explain_repo(snapshot: &HoldSnapshot) -> Result<ExplainedRepo> {
     let HoldSnapshot { moment, hold, view, .. } = snapshot;
     let sync = moment.past.sync(&hold.repo)?;
-    let confirmed = view.confirmation((&hold.repo, &Scope::Holds), &sync, moment.time);
+    let confirmed = view.confirmation((&hold.repo, &SectionScope::Holds), &sync, moment.time);
     let was_confirmed = sync.read && confirmed.at != Timestamp::default();
 
     Ok(ExplainedRepo {
@@ -182,14 +186,15 @@ fn explain_repo(snapshot: &HoldSnapshot) -> Result<ExplainedRepo> {
         behind: confirmed.doubtful,
         over: sync.over,
         confirmed_at: was_confirmed.then_some(confirmed.at),
-        problem: snapshot.problem_of(&Section::holds(&hold.repo)),
+        problem: snapshot.problem_of(&RepoSection::holds(&hold.repo)),
     })
 }
 
 /// Describes an account, unless it has never been looked up.
 fn explain_account(snapshot: &HoldSnapshot, did: &Did) -> Result<Option<ExplainedAccount>> {
     let HoldSnapshot { moment, view, .. } = snapshot;
-    let checked_at = moment.past.notes().checked(did)?.filter(|checked| *checked <= moment.time);
+    let checked_at =
+        moment.past.notes().last_looked_up(did)?.filter(|checked| *checked <= moment.time);
     let Some(identity) = view.identities.get(did) else { return Ok(None) };
 
     let statuses = view.inactive.get(did).into_iter().flatten();
@@ -200,7 +205,7 @@ fn explain_account(snapshot: &HoldSnapshot, did: &Did) -> Result<Option<Explaine
     }))
 }
 
-fn explain_groups(snapshot: &HoldSnapshot, graph: &Web) -> Vec<ExplainedGroup> {
+fn explain_groups(snapshot: &HoldSnapshot, graph: &GroupGraph) -> Vec<ExplainedGroup> {
     let mut explained = Vec::with_capacity(graph.groups.len());
     for (index, group) in graph.groups.iter().enumerate() {
         let member = match (group.reading.admits, group.reading.excludes) {

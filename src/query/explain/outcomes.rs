@@ -4,14 +4,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::{
-        Question, Truth, Web,
-        identity::Claims,
-        record::{Effect, Place, Rule},
+        GroupGraph, Question, Truth,
+        identity::AccountClaims,
+        record::{HoldCoverage, Rule, RuleEffect},
     },
-    proto::{Did, RepoPath, tidy},
+    proto::{Did, RepoPath, trim_pasted},
     query::{
         Answer,
-        describe::{RuleInfo, Written},
+        describe::{RawRecordFields, RuleInfo},
         hold_snapshot::HoldSnapshot,
     },
     store::StoredRecord,
@@ -46,14 +46,14 @@ pub enum RuleOutcome {
 pub struct JudgedRule {
     pub shown: ConsideredRule,
     pub path: RepoPath,
-    pub effect: Effect,
+    pub effect: RuleEffect,
 }
 
 /// Judges records against one question and its answer.
 pub struct RuleJudge<'a, 'view> {
     pub snapshot: &'a HoldSnapshot,
     /// The hold's groups, with the subject's membership of each.
-    pub graph: &'a Web<'view>,
+    pub graph: &'a GroupGraph<'view>,
     pub question: &'a Question,
     pub answer: &'a Answer,
 }
@@ -90,25 +90,32 @@ impl RuleJudge<'_, '_> {
 
     /// How a rule fits the subject, unless it fits not even the subject's unverified claims.
     fn fit(&self, subject: &Did, record: &StoredRecord, rule: &Rule) -> Option<SubjectFit> {
-        let membership_of = |reference: &_| self.graph.reading(reference);
-        let claims = Claims {
+        let membership_of = |reference: &_| self.graph.membership(reference);
+        let claims = AccountClaims {
             memberships: Some(&membership_of),
-            ..Claims::of(self.snapshot.view.identities.get(subject), self.snapshot.moment.time)
+            ..AccountClaims::of(
+                self.snapshot.view.identities.get(subject),
+                self.snapshot.moment.time,
+            )
         };
 
         let is_named = rule.member.as_ref() == Some(subject);
         let by_pattern = Truth::any(rule.patterns.iter().map(|pattern| {
-            if rule.effect == Effect::Bar { pattern.bars(&claims) } else { pattern.admits(&claims) }
+            if rule.effect == RuleEffect::Bar {
+                pattern.bars(&claims)
+            } else {
+                pattern.admits(&claims)
+            }
         }));
         let matches = by_pattern.max(is_named.into());
         let (is_claimed, is_excepted) =
             rule.patterns.iter().map(|pattern| pattern.touches(&claims)).max().unwrap_or_default();
 
         let is_named_by_handle = || {
-            let member = Written::read(&record.bytes).text("member");
-            member
-                .zip(claims.handle.value)
-                .is_some_and(|(member, handle)| tidy(&member).eq_ignore_ascii_case(handle.as_str()))
+            let member = RawRecordFields::read(&record.bytes).text("member");
+            member.zip(claims.handle.value).is_some_and(|(member, handle)| {
+                trim_pasted(&member).eq_ignore_ascii_case(handle.as_str())
+            })
         };
         if matches == Truth::No && !is_claimed && !is_named_by_handle() {
             return None;
@@ -129,18 +136,20 @@ impl RuleJudge<'_, '_> {
         let owner_handle = owner.and_then(|identity| identity.verified_handle(time));
 
         Some(match (&rule.place, rule.effect) {
-            (Place::Foreign(named), _) if **named == *hold => {
+            (HoldCoverage::Foreign(named), _) if **named == *hold => {
                 (RuleOutcome::Ignored, first_fault(rule)?)
             }
             _ if record.repo != hold.repo => return None,
-            (place, _) if place.name().is_some_and(|name| *name != hold.name) => {
+            (place, _) if place.hold_name().is_some_and(|name| *name != hold.name) => {
                 if !fit.is_named {
                     return None;
                 }
                 (RuleOutcome::OtherHold, "it names the subject, for another hold".into())
             }
-            (Place::Foreign(_), _) | (_, Effect::Void) => (RuleOutcome::Faulty, first_fault(rule)?),
-            (Place::ByHandle(handle, _), _) if owner_handle != Some(handle) => (
+            (HoldCoverage::Foreign(_), _) | (_, RuleEffect::Void) => {
+                (RuleOutcome::Faulty, first_fault(rule)?)
+            }
+            (HoldCoverage::ByHandle(handle, _), _) if owner_handle != Some(handle) => (
                 RuleOutcome::Ignored,
                 format!("it names the hold by {handle}, which is not the repo's verified handle"),
             ),
@@ -150,10 +159,10 @@ impl RuleJudge<'_, '_> {
             _ if fit.matches == Truth::No => {
                 (RuleOutcome::Unverified, "the subject's claim matches, but is not verified".into())
             }
-            _ if rule.expired(time) => {
+            _ if rule.is_expired(time) => {
                 (RuleOutcome::Expired, format!("it expired at {}", rule.expires?))
             }
-            (_, Effect::Grant(actions)) if !actions.contains(*action) => {
+            (_, RuleEffect::Grant(actions)) if !actions.contains(*action) => {
                 (RuleOutcome::OtherAction, format!("it does not give {action}"))
             }
             _ if fit.matches == Truth::Unknown => (

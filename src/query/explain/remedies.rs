@@ -2,7 +2,7 @@
 
 use super::outcomes::{JudgedRule, RuleOutcome};
 use crate::{
-    acl::{Question, Reason, Section, record::Effect},
+    acl::{Question, Reason, RepoSection, record::RuleEffect},
     query::{Answer, Result, hold_snapshot::HoldSnapshot, moment::LogMoment},
 };
 
@@ -42,9 +42,9 @@ fn by_deleting_rules(
     };
     let is_deleted = |rule: &&JudgedRule| {
         let is_of_kind = if deletes_bars {
-            rule.effect == Effect::Bar
+            rule.effect == RuleEffect::Bar
         } else {
-            matches!(rule.effect, Effect::Grant(_))
+            matches!(rule.effect, RuleEffect::Grant(_))
         };
         is_of_kind && rule.shown.outcome <= RuleOutcome::Uncertain
     };
@@ -87,7 +87,9 @@ fn by_reason(moment: &LogMoment, question: &Question, answer: &Answer) -> Result
                 .into()
         }
         Reason::HoldInactive => "The hold's account becoming active again.".into(),
-        Reason::Stale if moment.past.sync_of(&Section::private(&question.hold.repo))?.behind => {
+        Reason::Stale
+            if moment.past.sync_of(&RepoSection::private(&question.hold.repo))?.behind =>
+        {
             "Its private records being read again, which muster's log tells of; or else \
              `--drop-space`."
                 .into()

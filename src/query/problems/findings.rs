@@ -2,9 +2,9 @@
 
 use crate::{
     acl::{
-        Action, Actions, Group, Reason, State, Web,
-        pattern::{Pattern, Term},
-        record::{Effect, Fault, Place, Rule},
+        Action, ActionSet, GroupGraph, GroupNode, GroupState, Reason,
+        pattern::{Pattern, PatternTerm},
+        record::{HoldCoverage, RecordFault, Rule, RuleEffect},
         record_uri,
     },
     proto::{Did, Timestamp},
@@ -37,8 +37,8 @@ impl RuleFinding {
 /// A rule's faults, and its expiry if that has passed.
 pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
     let consequence = match rule.effect {
-        Effect::Void => ", so it has no effect",
-        Effect::Bar if rule.patterns.iter().any(|pattern| pattern.unreadable) => {
+        RuleEffect::Void => ", so it has no effect",
+        RuleEffect::Bar if rule.patterns.iter().any(|pattern| pattern.unreadable) => {
             ", so no pattern admits anyone while it stands"
         }
         _ => "",
@@ -48,7 +48,7 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
     for fault in rule.faults.iter() {
         let (cause, fix) = fault.cause_and_fix();
         findings.push(match fault {
-            Fault::ForeignHold | Fault::CaptainKey => {
+            RecordFault::ForeignHold | RecordFault::CaptainKey => {
                 RuleFinding { kind: "ignored", cause: cause.into(), fix }
             }
             _ => RuleFinding { kind: "faulty", cause: format!("{cause}{consequence}"), fix },
@@ -56,7 +56,7 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
     }
 
     if let Some(end) = rule.expires
-        && rule.expired(now)
+        && rule.is_expired(now)
     {
         findings.push(RuleFinding {
             kind: "expired",
@@ -68,39 +68,40 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
 }
 
 /// The first thing amiss with the memberships that a rule leads to.
-pub fn in_groups(rule: &Rule, graph: &Web) -> Option<RuleFinding> {
-    for (reference, _) in rule.references() {
-        if graph.find(reference).is_none() {
+pub fn in_groups(rule: &Rule, graph: &GroupGraph) -> Option<RuleFinding> {
+    for (reference, _) in rule.named_groups() {
+        if graph.index_of(reference).is_none() {
             let cause = format!("{reference} is past the limits, so who is in it cannot be told");
             return Some(RuleFinding::group(cause, FEWER_GROUPS));
         }
     }
 
-    rule.references()
-        .find_map(|(reference, _)| graph.from(graph.find(reference)?).find_map(in_one_group))
+    rule.named_groups().find_map(|(reference, _)| {
+        graph.reachable_from(graph.index_of(reference)?).find_map(in_one_group)
+    })
 }
 
-fn in_one_group(group: &Group) -> Option<RuleFinding> {
+fn in_one_group(group: &GroupNode) -> Option<RuleFinding> {
     let reference = &group.reference;
     let (trouble, fix) = match group.state {
         _ if group.is_cut_short => ("names a membership that is past the limits", FEWER_GROUPS),
-        State::Current => return None,
-        State::Missing => {
+        GroupState::Current => return None,
+        GroupState::Missing => {
             let cause = format!("{reference} does not exist");
             return Some(RuleFinding::group(cause, "check its id, or remove it"));
         }
-        State::Unread => (
+        GroupState::Unread => (
             "has not been read",
             "check its DID, and that its PDS can be reached; it is read once a rule names it",
         ),
-        State::Stale => ("has not been confirmed lately", "check that its PDS can be reached"),
-        State::Inactive => {
+        GroupState::Stale => ("has not been confirmed lately", "check that its PDS can be reached"),
+        GroupState::Inactive => {
             ("belongs to an inactive account", "remove it, unless that account will return")
         }
-        State::OverLimit => {
+        GroupState::OverLimit => {
             ("is past a limit on size or churn", "name a smaller one, or raise the limit")
         }
-        State::Tangled => ("is on a cycle through a bar or an exception", "break the cycle"),
+        GroupState::Tangled => ("is on a cycle through a bar or an exception", "break the cycle"),
     };
     Some(RuleFinding::group(format!("{reference} {trouble}, so who is in it cannot be told"), fix))
 }
@@ -110,16 +111,16 @@ pub fn among_other_rules(snapshot: &mut HoldSnapshot, rule: &Rule) -> Result<Opt
     if let Some(finding) = named_by_wrong_handle(snapshot, rule) {
         return Ok(Some(finding));
     }
-    if rule.references().next().is_some()
+    if rule.named_groups().next().is_some()
         && let Some(finding) = in_groups(rule, &snapshot.group_graph())
     {
         return Ok(Some(finding));
     }
 
     let strongest_action = match rule.effect {
-        Effect::Grant(actions) => actions.iter().last(),
-        Effect::Bar => Some(Action::Write),
-        Effect::Declare { .. } | Effect::Void => None,
+        RuleEffect::Grant(actions) => actions.iter().last(),
+        RuleEffect::Bar => Some(Action::Write),
+        RuleEffect::Declare { .. } | RuleEffect::Void => None,
     };
     let Some(action) = strongest_action else { return Ok(None) };
     if let Some(member) = &rule.member
@@ -128,7 +129,7 @@ pub fn among_other_rules(snapshot: &mut HoldSnapshot, rule: &Rule) -> Result<Opt
         return Ok(Some(finding));
     }
 
-    let Effect::Grant(actions) = rule.effect else { return Ok(None) };
+    let RuleEffect::Grant(actions) = rule.effect else { return Ok(None) };
     match &rule.member {
         Some(member) => redundant_grant(snapshot, rule, member, actions),
         None => Ok(bar_on_everyone(snapshot)),
@@ -136,7 +137,7 @@ pub fn among_other_rules(snapshot: &mut HoldSnapshot, rule: &Rule) -> Result<Opt
 }
 
 fn named_by_wrong_handle(snapshot: &HoldSnapshot, rule: &Rule) -> Option<RuleFinding> {
-    let Place::ByHandle(handle, _) = &rule.place else { return None };
+    let HoldCoverage::ByHandle(handle, _) = &rule.place else { return None };
     let owner = snapshot.view.identities.get(&snapshot.hold.repo);
     if owner.and_then(|owner| owner.verified_handle(snapshot.moment.time)) == Some(handle) {
         return None;
@@ -159,12 +160,12 @@ fn overruled(
     let answer = snapshot.answer(Some(member), action)?;
     Ok(match (rule.effect, answer.reason, answer.rule) {
         // A bar for every hold may still bind a captain's owner in the other holds.
-        (Effect::Bar, Reason::Owner, captain)
-            if captain.is_none() || rule.place != Place::EveryHold =>
+        (RuleEffect::Bar, Reason::Owner, captain)
+            if captain.is_none() || rule.place != HoldCoverage::EveryHold =>
         {
             Some(RuleFinding::shadowed("an owner cannot be barred".into(), "delete it"))
         }
-        (Effect::Grant(_), Reason::Barred, Some(bar)) => {
+        (RuleEffect::Grant(_), Reason::Barred, Some(bar)) => {
             let cause = format!("its member is barred by {bar}");
             Some(RuleFinding::shadowed(cause, DELETE_GRANT_OR_BAR))
         }
@@ -179,11 +180,12 @@ fn bar_on_everyone(snapshot: &HoldSnapshot) -> Option<RuleFinding> {
     let rule_sets = own_rules.into_iter().chain([rules.every_hold()]);
 
     let matches_everyone = |pattern: &Pattern| {
-        pattern.except.is_empty() && pattern.plain.iter().any(|term| matches!(term, Term::Everyone))
+        pattern.except.is_empty()
+            && pattern.plain.iter().any(|term| matches!(term, PatternTerm::Everyone))
     };
     let mut bars = rule_sets.flat_map(|set| set.bars.unfiled_rules());
     let bar = bars.find(|bar| {
-        !bar.expired(snapshot.moment.time) && bar.patterns.iter().any(matches_everyone)
+        !bar.is_expired(snapshot.moment.time) && bar.patterns.iter().any(matches_everyone)
     })?;
 
     let cause = format!("{} bars everyone", record_uri(&snapshot.hold.repo, &bar.path));
@@ -195,7 +197,7 @@ fn redundant_grant(
     snapshot: &HoldSnapshot,
     grant: &Rule,
     member: &Did,
-    actions: Actions,
+    actions: ActionSet,
 ) -> Result<Option<RuleFinding>> {
     let Some(rules) = snapshot.rules() else { return Ok(None) };
     let own_rules = rules.hold(&snapshot.hold.name).map(|hold| &hold.own);
@@ -206,7 +208,7 @@ fn redundant_grant(
     let Some(other_path) = superseding.map(|other| &other.path).min() else { return Ok(None) };
 
     // The grant may be all that makes its hold known.
-    if grant.place.name().is_some() {
+    if grant.place.hold_name().is_some() {
         let without_grant = RuleOverrides::from_iter([(grant.path.clone(), None)]);
         if !HoldSnapshot::supposing(&snapshot.moment, &snapshot.hold, without_grant)?.is_known()? {
             return Ok(None);
@@ -222,11 +224,12 @@ fn redundant_grant(
 
 /// Whether `other` gives `actions` for as long as `grant` does, and in as many holds. Of two equal
 /// grants the earlier supersedes the later, so that only one is reported.
-fn supersedes(other: &Rule, grant: &Rule, actions: Actions) -> bool {
-    let Effect::Grant(other_actions) = other.effect else { return false };
+fn supersedes(other: &Rule, grant: &Rule, actions: ActionSet) -> bool {
+    let RuleEffect::Grant(other_actions) = other.effect else { return false };
     let lasts_as_long =
         other.expires.is_none() || grant.expires.is_some_and(|end| other.expires >= Some(end));
-    let reaches_as_far = other.place == Place::EveryHold || grant.place != Place::EveryHold;
+    let reaches_as_far =
+        other.place == HoldCoverage::EveryHold || grant.place != HoldCoverage::EveryHold;
     let is_equal =
         other_actions == actions && other.expires == grant.expires && other.place == grant.place;
 

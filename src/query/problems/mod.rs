@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use self::findings::RuleFinding;
 use super::{
-    Paging, Query, QueryError, Result,
+    PageRequest, Query, QueryError, Result,
     describe::{RepoProblemInfo, RuleInfo},
     hold_snapshot::{HoldSnapshot, RuleOverrides},
     moment::{LogMoment, MomentInfo},
@@ -19,8 +19,8 @@ use super::{
 };
 use crate::{
     acl::{
-        HoldId, HoldName, Section, Web,
-        record::{Place, Rule},
+        GroupGraph, HoldId, HoldName, RepoSection,
+        record::{HoldCoverage, Rule},
     },
     proto::Did,
     store::{self, Store, StoredRecord},
@@ -52,8 +52,10 @@ impl ProblemsOf {
         let Self::Hold(hold) = self else { return true };
         let is_in_own_repo = record.repo == hold.repo;
         match &rule.place {
-            Place::Foreign(named) => **named == *hold || is_in_own_repo,
-            place => is_in_own_repo && (place.covers(&hold.name) || *place == Place::Nowhere),
+            HoldCoverage::Foreign(named) => **named == *hold || is_in_own_repo,
+            place => {
+                is_in_own_repo && (place.covers(&hold.name) || *place == HoldCoverage::Nowhere)
+            }
         }
     }
 }
@@ -97,7 +99,7 @@ impl RuleProblem {
     /// The first problem with the memberships that a record leads to.
     pub(super) fn of_groups(
         record: &StoredRecord,
-        graph: &Web,
+        graph: &GroupGraph,
         moment: &LogMoment,
     ) -> Option<Self> {
         let rule = record.rule();
@@ -107,7 +109,7 @@ impl RuleProblem {
 }
 
 impl Query {
-    pub async fn list_problems(&self, of: ProblemsOf, paging: &Paging) -> Result<ProblemList> {
+    pub async fn list_problems(&self, of: ProblemsOf, paging: &PageRequest) -> Result<ProblemList> {
         if let ProblemsOf::Hold(hold) = &of
             && paging.is_live()
         {
@@ -163,7 +165,7 @@ fn repo_problems(
 ) -> Result<Vec<RepoProblemInfo>> {
     let mut sections = BTreeSet::new();
     if let Some(repo) = of.repo() {
-        sections.insert(Section::holds(repo));
+        sections.insert(RepoSection::holds(repo));
     }
     if let ProblemsOf::Hold(hold) = of {
         for group in HoldSnapshot::new(moment, hold)?.group_graph().groups {
@@ -240,7 +242,7 @@ impl ProblemSearch {
         } else {
             (after.major.as_str(), after.minor.as_str())
         };
-        let faulty = past.faulty(repo, foreign_after);
+        let faulty = past.faulty_records(repo, foreign_after);
         self.scan(faulty.filter(|record| !matches!(record, Ok(record) if record.repo == *repo)))
     }
 
@@ -290,7 +292,7 @@ impl ProblemSearch {
     /// in a made-up hold with no rules of its own.
     fn snapshot_for(&mut self, repo: &Did, rule: &Rule) -> Result<&mut HoldSnapshot> {
         let mut overrides = RuleOverrides::default();
-        let name = match (rule.place.name(), &self.of) {
+        let name = match (rule.place.hold_name(), &self.of) {
             (Some(name), _) | (None, ProblemsOf::Hold(HoldId { name, .. })) => name.clone(),
             (None, _) => {
                 let made_up = HoldName::from_key("io.atcr.hold/~").unwrap_or(HoldName::Itself);

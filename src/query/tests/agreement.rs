@@ -8,10 +8,10 @@ use super::{
     open_query,
 };
 use crate::{
-    acl::{Actions, HoldId, Question, Reason, decide, tests::cbor},
+    acl::{ActionSet, HoldId, Question, Reason, decide, tests::cbor},
     proto::{Clock, Did, Timestamp, block::cid_of},
-    query::{At, Paging, Query},
-    store::{Origin, Write, refold},
+    query::{HistoryPoint, PageRequest, Query},
+    store::{FactOrigin, StoreWrite, refold},
 };
 
 const HISTORY_LENGTH: u64 = 50;
@@ -37,7 +37,7 @@ fn questions() -> Vec<Question> {
     let mut questions = Vec::new();
     for hold in HOLDS {
         for subject in PEOPLE.into_iter().map(|did| did.parse::<Did>().ok()).chain([None]) {
-            for action in Actions::ALL.iter() {
+            for action in ActionSet::ALL.iter() {
                 questions.push(Question {
                     hold: hold.parse().unwrap(),
                     subject: subject.clone(),
@@ -67,17 +67,17 @@ fn assert_reasons_agree(found: impl IntoIterator<Item = Reason>, expected: &[&st
     }
 }
 
-async fn assert_checks_agree(query: &Query, at: At, expected: &[&str], context: &str) {
+async fn assert_checks_agree(query: &Query, at: HistoryPoint, expected: &[&str], context: &str) {
     let (_, answers) = query.check_many(&questions(), Some(at)).await.unwrap();
     assert_reasons_agree(answers.iter().map(|answer| answer.reason), expected, context);
 }
 
-fn first_page(at: At) -> Option<Paging> {
-    Some(Paging { at: Some(at), cursor: None, limit: PAGE_SIZE })
+fn first_page(at: HistoryPoint) -> Option<PageRequest> {
+    Some(PageRequest { at: Some(at), cursor: None, limit: PAGE_SIZE })
 }
 
-fn next_page(cursor: Option<String>) -> Option<Paging> {
-    cursor.map(|cursor| Paging { at: None, cursor: Some(cursor), limit: PAGE_SIZE })
+fn next_page(cursor: Option<String>) -> Option<PageRequest> {
+    cursor.map(|cursor| PageRequest { at: None, cursor: Some(cursor), limit: PAGE_SIZE })
 }
 
 /// Whether some question about the hold gets a reason that shows the hold to be known.
@@ -101,7 +101,12 @@ fn allowed_actions(expected: &[&str]) -> BTreeSet<AllowedAction> {
     allowed
 }
 
-async fn assert_hold_lists_agree(query: &Query, at: At, expected: &[&str], context: &str) {
+async fn assert_hold_lists_agree(
+    query: &Query,
+    at: HistoryPoint,
+    expected: &[&str],
+    context: &str,
+) {
     let mut listed = BTreeSet::new();
     for did in PEOPLE.map(|did| did.parse::<Did>().unwrap()) {
         let mut paging = first_page(at);
@@ -124,7 +129,12 @@ async fn assert_hold_lists_agree(query: &Query, at: At, expected: &[&str], conte
     assert_eq!(listed, allowed_actions(expected), "{context}");
 }
 
-async fn assert_member_lists_agree(query: &Query, at: At, expected: &[&str], context: &str) {
+async fn assert_member_lists_agree(
+    query: &Query,
+    at: HistoryPoint,
+    expected: &[&str],
+    context: &str,
+) {
     let allowed = allowed_actions(expected);
     for hold in HOLDS.map(|hold| hold.parse::<HoldId>().unwrap()) {
         if !is_known(&hold, expected) {
@@ -168,7 +178,7 @@ async fn assert_member_lists_agree(query: &Query, at: At, expected: &[&str], con
 
 /// Commits a fact, and loads every repo's rules into the view.
 async fn commit(query: &Query, (fact, values): &HistoryStep) {
-    let mut write = Write::of(Origin::Muster, fact.clone());
+    let mut write = StoreWrite::of(FactOrigin::Muster, fact.clone());
     write.blocks.extend(values.iter().flatten().map(|value| (cid_of(&cbor(value)), cbor(value))));
     query.store.commit(write).await.unwrap();
 
@@ -244,16 +254,18 @@ async fn the_view_agrees_with_a_naive_evaluator_now_in_the_past_and_after_a_rebu
             let query = open_query(folder.path(), &clock);
             for (seq, ExpectedReasons { time, reasons }) in (1..).zip(&expectations) {
                 let context = format!("seed {seed}, {stage} at {seq}");
-                assert_checks_agree(&query, At::Seq(seq), reasons, &context).await;
+                assert_checks_agree(&query, HistoryPoint::Seq(seq), reasons, &context).await;
                 if seq % 10 == 0 && stage == "in the past" {
-                    assert_hold_lists_agree(&query, At::Seq(seq), reasons, &context).await;
-                    assert_member_lists_agree(&query, At::Seq(seq), reasons, &context).await;
+                    assert_hold_lists_agree(&query, HistoryPoint::Seq(seq), reasons, &context)
+                        .await;
+                    assert_member_lists_agree(&query, HistoryPoint::Seq(seq), reasons, &context)
+                        .await;
 
                     let time = (*time + Duration::from_secs(59)).min(clock.now());
                     let known =
                         expectations.iter().filter(|expected| expected.time <= time).count();
                     let reasons = naive_reasons(&history[..known], time);
-                    assert_checks_agree(&query, At::Time(time), &reasons, &context).await;
+                    assert_checks_agree(&query, HistoryPoint::Time(time), &reasons, &context).await;
                 }
             }
             drop(query);

@@ -9,12 +9,12 @@ use super::naive::HistoryStep;
 use crate::{
     acl::{
         Truth,
-        fact::{Change, Fact, Part, Records, Service, Settings},
-        identity::{Found, Identity},
-        sync::{Limit, RepoSync, Span},
+        fact::{ChangePart, Fact, LoggedRecordChange, RecordBatch, Service, Settings},
+        identity::{Identity, LookupFindings},
+        sync::{RepoLimit, RepoSync, StreamSpan},
         tests::cbor,
     },
-    proto::{ServiceUrl, Timestamp, block::cid_of, document::Document},
+    proto::{ServiceUrl, Timestamp, block::cid_of, document::DidDocument},
 };
 
 pub const PEOPLE: [&str; 4] =
@@ -59,7 +59,7 @@ pub struct HistoryGenerator {
     /// How many facts have been made.
     count: u64,
     identities: BTreeMap<&'static str, Identity>,
-    span: Option<Span>,
+    span: Option<StreamSpan>,
     /// The spanning change under way in the first repo, and the paths that it has set.
     open: Option<(u64, Vec<String>)>,
 }
@@ -110,7 +110,7 @@ impl HistoryGenerator {
                 Fact::Settings(Settings::new(minutes(self.pick(&[60, 600, 600]))))
             }
             roll if self.count < if self.has_groups { 7 } else { 3 } || roll < 4 => {
-                let over = self.one_in(12).then_some(Limit::Rules);
+                let over = self.one_in(12).then_some(RepoLimit::Rules);
                 let carriers = Vec::from_iter(self.rng.bool().then_some(relay));
                 let state = RepoSync {
                     failure: None,
@@ -128,7 +128,7 @@ impl HistoryGenerator {
                     self.span.filter(|_| self.rng.u8(..3) > 0).map_or(self.now, |span| span.since);
                 Fact::Source {
                     url: relay,
-                    span: *self.span.insert(Span {
+                    span: *self.span.insert(StreamSpan {
                         since,
                         through: self.now,
                         live: self.rng.bool(),
@@ -159,20 +159,20 @@ impl HistoryGenerator {
     fn identity(&mut self, person: &'static str) -> Identity {
         let truths = [Truth::Yes, Truth::Yes, Truth::Yes, Truth::No, Truth::Unknown];
         let handle = self.pick(&HANDLES).parse().ok().filter(|_| !self.one_in(8));
-        let document = Document {
+        let document = DidDocument {
             handle,
             pds: self.pick(&["one.test", "two.test"]).parse().ok(),
-            ..Document::default()
+            ..DidDocument::default()
         };
         let handle = if document.handle.is_some() { self.pick(&truths) } else { Truth::No };
         let found = if self.one_in(4) {
-            Found::NOTHING
+            LookupFindings::NOTHING
         } else {
-            Found { document: Some(document), handle, hosted: self.pick(&truths) }
+            LookupFindings { document: Some(document), handle, hosted: self.pick(&truths) }
         };
 
         let identity = self.identities.entry(person).or_default();
-        *identity = identity.after(&found, self.now.minus(minutes(40)));
+        *identity = identity.after_lookup(&found, self.now.minus(minutes(40)));
         identity.clone()
     }
 
@@ -185,7 +185,7 @@ impl HistoryGenerator {
             let open = self.open.take().filter(|_| !self.one_in(4));
             let (change, paths) =
                 open.or_else(|| self.one_in(4).then_some((self.count - 1, Vec::new()))).unzip();
-            part = change.map(|change| Part { change, closing: self.rng.bool() });
+            part = change.map(|change| ChangePart { change, closing: self.rng.bool() });
             taken = paths.unwrap_or_default();
         }
 
@@ -217,13 +217,13 @@ impl HistoryGenerator {
             self.open = Some((part.change, taken));
         }
 
-        let change = |(path, value): (&String, &Option<Value>)| Change {
+        let change = |(path, value): (&String, &Option<Value>)| LoggedRecordChange {
             path: path.parse().unwrap(),
             cid: value.as_ref().map(|value| cid_of(&cbor(value))),
         };
         let repo = repo.parse().unwrap();
         let rev = "3jzfcijpj2z2a".parse().unwrap();
-        let records = Records {
+        let records = RecordBatch {
             repo,
             scope: scope.parse().unwrap(),
             rev,

@@ -9,7 +9,7 @@ use super::groups;
 use crate::{
     acl::{
         fact::Fact,
-        identity::{Identity, Proof},
+        identity::{ClaimProof, Identity},
         sync::RepoSync,
     },
     proto::Timestamp,
@@ -43,12 +43,12 @@ fn glob(pattern: &str, text: &str) -> bool {
     }
 }
 
-fn proof(proof: Proof, now: Timestamp) -> NaiveTruth {
+fn proof(proof: ClaimProof, now: Timestamp) -> NaiveTruth {
     match proof {
-        Proof::Holds => Some(true),
-        Proof::Refuted => Some(false),
-        Proof::Until(expiry) => (now < expiry).then_some(true),
-        Proof::Unknown => None,
+        ClaimProof::Holds => Some(true),
+        ClaimProof::Refuted => Some(false),
+        ClaimProof::Until(expiry) => (now < expiry).then_some(true),
+        ClaimProof::Unknown => None,
     }
 }
 
@@ -74,7 +74,7 @@ impl NaivePerson<'_> {
     }
 
     /// The claim that an entry is about, and its proof.
-    fn claim(&self, entry: &str) -> (Option<String>, Proof) {
+    fn claim(&self, entry: &str) -> (Option<String>, ClaimProof) {
         let identity = &self.identity;
         if entry.starts_with("pds:") {
             (identity.pds.as_ref().map(|pds| format!("pds:{pds}")), identity.pds_proof)
@@ -114,8 +114,8 @@ impl NaivePerson<'_> {
     pub fn spared_by(&self, entry: &str) -> NaiveTruth {
         match self.claim(entry).1 {
             _ if is_group(entry) => (self.is_in)(entry)[2],
-            _ if self.identity.document == Proof::Unknown => None,
-            held @ (Proof::Holds | Proof::Until(_)) if self.claim_matches(entry) => {
+            _ if self.identity.document == ClaimProof::Unknown => None,
+            held @ (ClaimProof::Holds | ClaimProof::Until(_)) if self.claim_matches(entry) => {
                 proof(held, self.now)
             }
             _ => Some(false),
@@ -231,8 +231,8 @@ impl NaiveWorld<'_> {
 
         let mut identity = last.unwrap_or_default();
         for proof in [&mut identity.document, &mut identity.handle_proof, &mut identity.pds_proof] {
-            if self.hindsight && matches!(proof, Proof::Until(_)) {
-                *proof = Proof::Holds;
+            if self.hindsight && matches!(proof, ClaimProof::Until(_)) {
+                *proof = ClaimProof::Holds;
             }
         }
         NaivePerson { identity, now: self.now, is_in: &|_| unreachable!() }
@@ -297,7 +297,7 @@ pub struct NaiveHold<'a> {
     owner: NaivePerson<'static>,
 }
 
-fn expiry(record: &Value) -> Option<Result<Timestamp, crate::SyntaxError>> {
+fn expiry(record: &Value) -> Option<Result<Timestamp, crate::proto::SyntaxError>> {
     record["expiresAt"].as_str().map(str::parse)
 }
 

@@ -8,8 +8,8 @@ use super::{histories::HOLDS, open_query};
 use crate::{
     acl::{Action, Question},
     proto::Clock,
-    query::{Query, Trail, TrailLimits, trail::MAX_QUEUED},
-    store::decisions::What,
+    query::{DecisionTrail, Query, TrailLimits, trail::MAX_QUEUED},
+    store::decisions::TrailEvent,
 };
 
 const RETENTION: Duration = Duration::from_secs(3600);
@@ -28,9 +28,9 @@ impl TrailFixture {
         Self { query: open_query(folder.path(), &clock), clock, _folder: folder }
     }
 
-    fn open_trail(&self) -> Trail {
+    fn open_trail(&self) -> DecisionTrail {
         let limits = TrailLimits { retention: RETENTION, ..TrailLimits::default() };
-        Trail::open(self.query.store.clone(), self.clock.clone(), limits, None).unwrap()
+        DecisionTrail::open(self.query.store.clone(), self.clock.clone(), limits, None).unwrap()
     }
 
     fn advance(&self, seconds: u64) {
@@ -38,7 +38,7 @@ impl TrailFixture {
     }
 
     /// Records one decision `times` times over, and then flushes.
-    async fn record(&self, trail: &Trail, times: usize) {
+    async fn record(&self, trail: &DecisionTrail, times: usize) {
         let question =
             Question { hold: HOLDS[0].parse().unwrap(), subject: None, action: Action::Read };
         let answer = self.query.check(&question).await.unwrap();
@@ -54,10 +54,10 @@ impl TrailFixture {
         for entry in self.query.store.decisions().since(Default::default()) {
             let entry = entry.unwrap();
             let kind = match entry.what {
-                What::Decided(_) => "decided",
-                What::Overload => "overload",
-                What::Crash => "crash",
-                What::Dropped => "dropped",
+                TrailEvent::Decided(_) => "decided",
+                TrailEvent::Overload => "overload",
+                TrailEvent::Crash => "crash",
+                TrailEvent::Dropped => "dropped",
             };
             stored.push((kind, entry.count));
         }

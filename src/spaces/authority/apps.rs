@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::{sync::Semaphore, time::Instant};
 
-use super::{Authority, too_many};
+use super::{SpaceAuthority, too_many};
 use crate::{
     hold::HoldError,
-    net::{Http, http::SMALL_BYTES},
+    net::{HttpClient, http::SMALL_BYTES},
     proto::{Did, key::PublicKey},
     query::QueryError,
     spaces::{
@@ -82,7 +82,7 @@ fn read_jwk(jwk: &Value) -> Option<AppKey> {
 
 /// Fetches an app's keys. The cause of a failure stays untold, since it could show a stranger what
 /// our network looks like.
-async fn fetch_keys(http: &Http, client_id: &str) -> Option<Vec<AppKey>> {
+async fn fetch_keys(http: &HttpClient, client_id: &str) -> Option<Vec<AppKey>> {
     let mut metadata = http.json::<Value>(client_id, SMALL_BYTES).await.ok()?;
     if metadata["client_id"] != client_id {
         return None;
@@ -97,7 +97,12 @@ async fn fetch_keys(http: &Http, client_id: &str) -> Option<Vec<AppKey>> {
 
 impl AppKeyCache {
     /// An app's key with that id, from the cache or else from the app's server.
-    async fn key(&self, http: &Http, client_id: &str, key_id: &str) -> Result<Option<PublicKey>> {
+    async fn key(
+        &self,
+        http: &HttpClient,
+        client_id: &str,
+        key_id: &str,
+    ) -> Result<Option<PublicKey>> {
         if let Some(cached) = self.by_client_id.lock().get(client_id) {
             let key = cached.find(key_id);
             let max_age = if key.is_some() { CACHED_FOR } else { MISS_CACHED_FOR };
@@ -121,7 +126,7 @@ impl AppKeyCache {
     }
 }
 
-impl Authority {
+impl SpaceAuthority {
     /// Verifies and spends an attestation, and gives the app that it is for.
     pub(super) async fn redeem_attestation(
         &self,
@@ -159,7 +164,7 @@ impl Authority {
             ));
         }
 
-        match self.hold.use_once(account, (&claims.iss, &claims.jti), claims.life()).await {
+        match self.hold.spend_jwt(account, (&claims.iss, &claims.jti), claims.life()).await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
             spent => Ok(spent.map(|()| app)?),
         }

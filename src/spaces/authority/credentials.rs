@@ -7,14 +7,14 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    Authority,
+    SpaceAuthority,
     rows::{IssuedCredential, SyncerAddress, row_id},
     too_many,
 };
 use crate::{
     hold::HoldError,
     proto::{Did, Tid, Timestamp, block::sha256, jwt, key::PublicKey},
-    query::Need,
+    query::RequiredFreshness,
     secrets::random_hex,
     spaces::{
         Result, SpaceError,
@@ -57,7 +57,7 @@ fn parse_p256_key(text: &str) -> Option<PublicKey> {
     text.parse().ok().filter(|key| matches!(key, PublicKey::P256(_)))
 }
 
-impl Authority {
+impl SpaceAuthority {
     /// Verifies and spends a delegation token, and gives its account.
     async fn redeem_delegation(&self, text: &str, space: &SpaceRef) -> Result<Did> {
         let refused = |why: &dyn std::fmt::Display| SpaceError::Delegation(why.to_string());
@@ -74,9 +74,14 @@ impl Authority {
         let redeem = async {
             let remembered = (sha256(text.as_bytes()), claims.life().end);
             self.hold
-                .verify(&account, &|key| token.is_signed_by(key), remembered, Need::Settled)
+                .verify_signature(
+                    &account,
+                    &|key| token.is_signed_by(key),
+                    remembered,
+                    RequiredFreshness::Settled,
+                )
                 .await?;
-            self.hold.use_once(Some(&account), (&claims.iss, &claims.jti), claims.life()).await
+            self.hold.spend_jwt(Some(&account), (&claims.iss, &claims.jti), claims.life()).await
         };
         match redeem.await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
@@ -194,12 +199,16 @@ impl Authority {
     }
 
     pub(super) fn credentials_of(&self, space: &SpaceRef) -> store::Result<Vec<IssuedCredential>> {
-        self.credentials.starting(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
+        self.credentials.with_prefix(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
     }
 
     /// Gives the id of the credential that a request presents. The credential must be ours, for that
     /// space, and in the hands of the holder of its key.
-    pub fn presented(&self, headers: HeaderLookup, space: &SpaceRef) -> Result<String> {
+    pub fn verify_presented_credential(
+        &self,
+        headers: HeaderLookup,
+        space: &SpaceRef,
+    ) -> Result<String> {
         let refused = |why: &str| {
             HoldError::Unauthenticated(format!("the space credential is refused: {why}"))
         };

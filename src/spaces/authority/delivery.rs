@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
 use super::{
-    Authority,
+    SpaceAuthority,
     outbox::NoticeClass,
     rows::{NoticeBody, OutboxNotice, RegistrationEnding},
     skip_if_transient,
@@ -23,7 +23,7 @@ use crate::{
     proto::{Did, ServiceUrl, jwt},
     secrets::random_hex,
     spaces::{Result, format::SpaceRef},
-    store::{self, Write},
+    store::{self, StoreWrite},
 };
 
 const REVOKE: &str = "com.atproto.space.notifyCredentialsRevoked";
@@ -74,7 +74,7 @@ fn ending_update(ending: RegistrationEnding) -> Value {
     }
 }
 
-impl Authority {
+impl SpaceAuthority {
     /// Delivers the notices of one class, until the process stops.
     pub(super) async fn keep_delivering(self: Arc<Self>, class: NoticeClass) -> store::Result<()> {
         let this = &self;
@@ -111,7 +111,7 @@ impl Authority {
         attempts: &mut HashMap<String, DeliveryAttempts>,
         queue: &mut VecDeque<QueuedNotice>,
     ) -> store::Result<()> {
-        for row in self.outbox.starting(&class.notice_id("")) {
+        for row in self.outbox.with_prefix(&class.notice_id("")) {
             if !self.keeper.leads() {
                 break;
             }
@@ -166,7 +166,7 @@ impl Authority {
         {
             self.unregister(&space, to, |registration| registration.told).await?;
         }
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         self.outbox.discard_in(&mut write, id);
         // A notice that has been posted again meanwhile has more to say, and must stay.
         write.unless_changed = Some(as_read);
@@ -225,7 +225,7 @@ impl Authority {
 
             let input = json!({ "space": space, "credentials": credentials });
             let url = host.xrpc(REVOKE, &[]);
-            self.resolver.http.ask(&url, headers, Some(&input), SMALL_BYTES).await?;
+            self.resolver.http.request_untrusted(&url, headers, Some(&input), SMALL_BYTES).await?;
         }
         Ok(())
     }

@@ -23,15 +23,17 @@ use self::{
     outbox::NoticeClass,
     rows::{HostedSpace, IssuedCredential, OutboxNotice, SpaceWriter, SyncerRegistration},
 };
-use super::{Gate, Result, SpaceError, format::SpaceRef, gate::SpaceBindings, ignore_if_transient};
+use super::{
+    Result, SpaceError, SpaceGate, format::SpaceRef, gate::SpaceBindings, ignore_if_transient,
+};
 use crate::{
-    hold::{Hold, HoldError, repo::until_saved},
-    identity::Resolver,
-    net::pace::Rates,
+    hold::{Hold, HoldError, repo::retry_on_conflict},
+    identity::IdentityResolver,
+    net::pace::KeyedRateLimit,
     node::Node,
     proto::{Clock, Did, Timestamp, key::SigningKey},
-    query::{Keeper, QueryError},
-    store::{self, Store, Table, Write},
+    query::{FactSource, QueryError},
+    store::{self, StateTable, Store, StoreWrite},
     tasks::{Tasks, blocking},
 };
 
@@ -52,30 +54,30 @@ fn too_many(what: &str) -> HoldError {
 }
 
 /// Hosts the hold's own spaces: issues and revokes their credentials, and tracks their writers.
-pub struct Authority {
+pub struct SpaceAuthority {
     hold: Arc<Hold>,
-    gate: Arc<Gate>,
+    gate: Arc<SpaceGate>,
     key: SigningKey,
     credential_life: Duration,
     store: Arc<Store>,
     clock: Clock,
-    resolver: Resolver,
-    keeper: Arc<dyn Keeper>,
+    resolver: IdentityResolver,
+    keeper: Arc<dyn FactSource>,
     tasks: Tasks,
-    spaces: Table<HostedSpace>,
-    writers: Table<SpaceWriter>,
-    credentials: Table<IssuedCredential>,
-    registrations: Table<SyncerRegistration>,
-    outbox: Table<OutboxNotice>,
+    spaces: StateTable<HostedSpace>,
+    writers: StateTable<SpaceWriter>,
+    credentials: StateTable<IssuedCredential>,
+    registrations: StateTable<SyncerRegistration>,
+    outbox: StateTable<OutboxNotice>,
     app_keys: AppKeyCache,
     /// Limits the credentials that each member asks for.
-    member_rate: Rates<Did>,
+    member_rate: KeyedRateLimit<Did>,
     /// Limits the credentials that all the readers of a public space ask for together.
-    public_rate: Rates<SpaceRef>,
+    public_rate: KeyedRateLimit<SpaceRef>,
     /// Limits the attestations, in each space, of apps that no binding lists.
-    unlisted_app_rate: Rates<SpaceRef>,
+    unlisted_app_rate: KeyedRateLimit<SpaceRef>,
     /// Limits each writer's updates.
-    update_rate: Rates<Did>,
+    update_rate: KeyedRateLimit<Did>,
     /// Make a space's writes on this node wait for each other, rather than conflict.
     edit_locks: [Mutex<()>; 16],
     /// Picks a space's lock.
@@ -86,11 +88,11 @@ pub struct Authority {
     posted: [Notify; 2],
 }
 
-impl Authority {
+impl SpaceAuthority {
     /// Starts the background work of reviewing access and delivering notices.
     pub fn start(
         hold: Arc<Hold>,
-        gate: Arc<Gate>,
+        gate: Arc<SpaceGate>,
         key: SigningKey,
         credential_life: Duration,
         node: &Node,
@@ -111,10 +113,10 @@ impl Authority {
             registrations: store.table("space registration"),
             outbox: store.table("space notice"),
             app_keys: AppKeyCache::default(),
-            member_rate: Rates::new(100, Duration::from_secs(1)),
-            public_rate: Rates::new(200, Duration::from_millis(100)),
-            unlisted_app_rate: Rates::new(500, Duration::from_millis(20)),
-            update_rate: Rates::new(200, Duration::from_millis(100)),
+            member_rate: KeyedRateLimit::new(100, Duration::from_secs(1)),
+            public_rate: KeyedRateLimit::new(200, Duration::from_millis(100)),
+            unlisted_app_rate: KeyedRateLimit::new(500, Duration::from_millis(20)),
+            update_rate: KeyedRateLimit::new(200, Duration::from_millis(100)),
             edit_locks: Default::default(),
             edit_lock_hasher: RandomState::default(),
             read_permits: Semaphore::new(4),
@@ -185,7 +187,7 @@ impl Authority {
     async fn edit_space<T: Send + 'static>(
         self: &Arc<Self>,
         space: &SpaceRef,
-        change: impl Fn(&Self, &SpaceRef, &mut HostedSpace, &mut Write) -> crate::hold::Result<T>
+        change: impl Fn(&Self, &SpaceRef, &mut HostedSpace, &mut StoreWrite) -> crate::hold::Result<T>
         + Send
         + Sync
         + 'static,
@@ -203,7 +205,7 @@ impl Authority {
                 let mut state = state.unwrap_or_default();
                 let was_deleted = state.deleted;
 
-                let mut write = Write::default();
+                let mut write = StoreWrite::default();
                 let output = change(&this, &space, &mut state, &mut write)?;
                 if !write.is_empty() || state.deleted != was_deleted {
                     state.turn += 1;
@@ -218,7 +220,7 @@ impl Authority {
                 Ok(output)
             }
         };
-        let output = until_saved(attempt).await?;
+        let output = retry_on_conflict(attempt).await?;
 
         for delivery in &self.posted {
             delivery.notify_one();

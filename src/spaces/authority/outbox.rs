@@ -7,7 +7,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::{
-    Authority,
+    SpaceAuthority,
     rows::{
         HostedSpace, NoticeBody, OutboxNotice, RegistrationEnding, SpaceWriter, SyncerAddress,
         row_id,
@@ -17,7 +17,7 @@ use crate::{
     acl::Truth,
     proto::{Did, ServiceUrl},
     spaces::format::{SpaceRef, token::MAX_CREDENTIAL_LIFE},
-    store::{self, Write},
+    store::{self, StoreWrite},
 };
 
 const SYNCERS_ARE_TRIED_FOR: Duration = Duration::from_secs(73 * 60 * 60);
@@ -57,14 +57,14 @@ fn ending_id(space: &SpaceRef, to: &SyncerAddress, ending: RegistrationEnding) -
     NoticeClass::Syncers.notice_id(&format!("{} {kind}", to.id(space)))
 }
 
-impl Authority {
+impl SpaceAuthority {
     /// Posts the notice that a syncer's registration has ended.
     pub(super) fn post_ending(
         &self,
         space: &SpaceRef,
         to: &SyncerAddress,
         ending: RegistrationEnding,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         let notice = OutboxNotice {
             space: space.clone(),
@@ -75,7 +75,12 @@ impl Authority {
     }
 
     /// Removes any notices that are waiting for a syncer.
-    pub(super) fn withdraw_notices(&self, space: &SpaceRef, to: &SyncerAddress, write: &mut Write) {
+    pub(super) fn withdraw_notices(
+        &self,
+        space: &SpaceRef,
+        to: &SyncerAddress,
+        write: &mut StoreWrite,
+    ) {
         for ending in [RegistrationEnding::Expired(None), RegistrationEnding::Deleted] {
             self.outbox.discard_in(write, &ending_id(space, to, ending));
         }
@@ -90,7 +95,7 @@ impl Authority {
         space: &SpaceRef,
         state: &HostedSpace,
         writers: &[SpaceWriter],
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         let present = self.store.at(self.store.view().seq);
         let mut repos_by_host = HashMap::<_, Vec<Did>>::default();
@@ -116,7 +121,7 @@ impl Authority {
         state: &HostedSpace,
         host: Option<ServiceUrl>,
         repos: Vec<Did>,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         let recipient = host.as_ref().map_or(repos[0].as_str(), ServiceUrl::as_str);
         let id = NoticeClass::Hosts.notice_id(&row_id(space, recipient));
@@ -135,7 +140,7 @@ impl Authority {
         space: &SpaceRef,
         state: &HostedSpace,
         repo: &Did,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         if self.revoked_credentials(space)?.is_empty() {
             return Ok(());

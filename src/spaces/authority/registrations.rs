@@ -7,7 +7,7 @@ use metrics::counter;
 use serde_json::{Value, json};
 
 use super::{
-    Authority,
+    SpaceAuthority,
     rows::{
         HostedSpace, IssuedCredential, RegistrationEnding, SyncerAddress, SyncerRegistration,
         row_id,
@@ -20,19 +20,19 @@ use crate::{
     secrets::random_hex,
     spaces::{Result, SpaceError, format::SpaceRef},
     store,
-    store::{StoreError, Write},
+    store::{StoreError, StoreWrite},
 };
 
 const MAX_REGISTRATIONS: usize = 1_000;
 const MAX_TOKEN_BYTES: usize = 512;
 const RELAYED_AT_ONCE: usize = 16;
 
-impl Authority {
+impl SpaceAuthority {
     pub(super) fn registrations_of(
         &self,
         space: &SpaceRef,
     ) -> store::Result<Vec<SyncerRegistration>> {
-        self.registrations.starting(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
+        self.registrations.with_prefix(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
     }
 
     /// Calls a method of a syncer, with the space and the syncer's token added to `input`.
@@ -46,7 +46,12 @@ impl Authority {
         input["space"] = json!(space);
         input["token"] = json!(to.token);
         let url = to.endpoint.xrpc(&format!("com.atproto.space.{method}"), &[]);
-        Ok(self.resolver.http.ask(&url, Default::default(), Some(&input), SMALL_BYTES).await?.1)
+        Ok(self
+            .resolver
+            .http
+            .request_untrusted(&url, Default::default(), Some(&input), SMALL_BYTES)
+            .await?
+            .1)
     }
 
     pub(super) async fn notify_syncer(
@@ -92,7 +97,7 @@ impl Authority {
         space: &SpaceRef,
         address: &SyncerAddress,
         credential: &IssuedCredential,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> crate::hold::Result<()> {
         let id = address.id(space);
         if self.registrations.get(&id)?.is_none() {
@@ -121,7 +126,7 @@ impl Authority {
         &self,
         space: &SpaceRef,
         address: &SyncerAddress,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) {
         self.registrations.discard_in(write, &address.id(space));
         self.withdraw_notices(space, address, write);
@@ -156,7 +161,7 @@ impl Authority {
         &self,
         space: &SpaceRef,
         state: &HostedSpace,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<Vec<SyncerAddress>> {
         let (live, lapsed): (Vec<_>, Vec<_>) = self
             .registrations_of(space)?

@@ -9,7 +9,7 @@ use metrics::counter;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Authority,
+    SpaceAuthority,
     rows::{HostedSpace, IssuedCredential, RegistrationEnding, SpaceWriter, row_id},
     skip_if_transient,
 };
@@ -20,7 +20,7 @@ use crate::{
         format::{ClientId, SpaceRef},
         gate::{SpaceAccess, SpaceBindings, SpaceVerdict, TrailRecording},
     },
-    store::{self, Write},
+    store::{self, StoreWrite},
 };
 
 /// Reviews also run on a timer, since a grant's expiry is no entry in the log.
@@ -60,7 +60,7 @@ struct CredentialReview {
     refused: HashSet<String>,
 }
 
-impl Authority {
+impl SpaceAuthority {
     pub(super) fn keep_reviewing(self: Arc<Self>) {
         // The kinds run apart, so that no revocation waits for the look-ups of many writers.
         for kind in [ReviewKind::Credentials, ReviewKind::Writers] {
@@ -86,7 +86,7 @@ impl Authority {
 
     async fn review_all_spaces(self: &Arc<Self>, kind: ReviewKind) -> store::Result<()> {
         let mut spaces = Vec::new();
-        for row in self.spaces.starting("") {
+        for row in self.spaces.with_prefix("") {
             if !self.keeper.leads() {
                 break;
             }
@@ -173,7 +173,7 @@ impl Authority {
         review: &CredentialReview,
         space: &SpaceRef,
         state: &mut HostedSpace,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<usize> {
         let (live, expired): (Vec<_>, Vec<_>) = self
             .credentials_of(space)?
@@ -218,7 +218,7 @@ impl Authority {
         &self,
         space: &SpaceRef,
         writers: &[SpaceWriter],
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<()> {
         for writer in writers {
             self.writers.discard_in(write, &row_id(space, &writer.repo));

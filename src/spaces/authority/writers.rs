@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Authority,
+    SpaceAuthority,
     rows::{HostedSpace, SpaceWriter, row_id},
     too_many,
 };
@@ -22,7 +22,7 @@ use crate::{
         format::SpaceRef,
         gate::{SpaceAccess, SpaceVerdict, TrailRecording},
     },
-    store::{self, Write},
+    store::{self, StoreWrite},
 };
 
 /// The most writers that a space may have. Writers removed in the last three days count too.
@@ -65,9 +65,9 @@ fn parse_digest(json: Value) -> Option<[u8; 32]> {
     Vec::<u8>::try_from(fields.remove("data")?).ok()?.try_into().ok()
 }
 
-impl Authority {
+impl SpaceAuthority {
     pub(super) fn writers_of(&self, space: &SpaceRef) -> store::Result<Vec<SpaceWriter>> {
-        self.writers.starting(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
+        self.writers.with_prefix(&row_id(space, "")).map(|row| Ok(row?.1)).collect()
     }
 
     /// Stores a writer as the space's next revision, and gives the update that tells syncers so.
@@ -76,7 +76,7 @@ impl Authority {
         space: &SpaceRef,
         mut writer: SpaceWriter,
         state: &mut HostedSpace,
-        write: &mut Write,
+        write: &mut StoreWrite,
     ) -> store::Result<Value> {
         writer.space_rev = Tid::after(state.rev, self.now());
         self.writers.put_in(write, &row_id(space, &writer.repo), &writer)?;

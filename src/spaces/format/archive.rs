@@ -5,7 +5,7 @@ use crate::proto::{
     RepoPath,
     block::cid_of,
     data::{self, Ipld},
-    emit::cbor,
+    emit::to_cbor,
 };
 
 pub const MAX_BYTES: u64 = 64 << 20;
@@ -59,7 +59,7 @@ fn read_metadata(bytes: &[u8]) -> Option<SpaceCommit> {
     let fields = Ipld::Map(data::from_cbor(bytes).ok()?);
     let is_space_repo = fields.get("$type").ok()? == Some(&"atproto-space-repo".into());
     let commit = SpaceCommit::read(&fields)?;
-    (is_space_repo && cbor(&fields) == bytes).then_some(commit)
+    (is_space_repo && to_cbor(&fields) == bytes).then_some(commit)
 }
 
 /// Parses an archive, and checks its records against its commit's digest.
@@ -120,7 +120,7 @@ pub mod tests {
             body.extend([vec![1], with_length(path.as_bytes()), with_length(record)].concat());
         }
         let metadata = ipld!({"$type": "atproto-space-repo", "ver": 1, "repo": "did:web:a.test", "space": "at:space/did:web:a.test/a.b.c/k", "rev": "3jzfcijpj2z2a", "data": hash.digest().to_vec()});
-        [MAGIC.to_vec(), with_length(&cbor(&metadata)), body, vec![0]].concat()
+        [MAGIC.to_vec(), with_length(&to_cbor(&metadata)), body, vec![0]].concat()
     }
 
     const SMALL: (&str, &[u8]) = ("a.b.c/a", b"\xa0");

@@ -6,7 +6,7 @@ use crate::{
     proto::{
         Did,
         data::{self, Ipld},
-        tidy,
+        trim_pasted,
     },
 };
 
@@ -33,7 +33,7 @@ impl BindingTerms {
 }
 
 /// A binding record: the space that it is for, and its terms unless they are faulty.
-pub struct Binding {
+pub struct SpaceBinding {
     pub space: SpaceRef,
     pub terms: Result<BindingTerms, BindingProblem>,
 }
@@ -44,7 +44,8 @@ fn parse_string<T: std::str::FromStr>(value: &Ipld) -> Option<T> {
 
 /// Whether a field has a value. Null and blank text count as absent.
 fn is_given(value: &&Ipld) -> bool {
-    !matches!(value, Ipld::Null) && !matches!(value, Ipld::String(text) if tidy(text).is_empty())
+    !matches!(value, Ipld::Null)
+        && !matches!(value, Ipld::String(text) if trim_pasted(text).is_empty())
 }
 
 /// Reads a list of client IDs. A single ID counts as a list of one.
@@ -59,7 +60,7 @@ fn read_apps(value: &Ipld) -> Result<Vec<ClientId>, BindingProblem> {
     items.iter().filter(is_given).map(|item| parse_string(item).ok_or(UNREADABLE)).collect()
 }
 
-impl Binding {
+impl SpaceBinding {
     /// Reads a record of `repo`. Fails only if the record binds no space of that repo.
     pub fn read(repo: &Did, bytes: &[u8]) -> Result<Self, BindingProblem> {
         let fields = data::from_cbor(bytes).unwrap_or_default();
@@ -104,7 +105,8 @@ mod tests {
     fn readers(mut record: Value) -> [bool; 3] {
         record["space"] = "at:space/did:web:o.test/a.b.c/k".into();
         record["hold"] = " @did:web:o.test".into();
-        let binding = Binding::read(&"did:web:o.test".parse().unwrap(), &cbor(&record)).unwrap();
+        let binding =
+            SpaceBinding::read(&"did:web:o.test".parse().unwrap(), &cbor(&record)).unwrap();
         [Some(APP_A), Some(APP_B), None].map(|app| {
             let app = app.map(|id| id.parse().unwrap());
             binding.terms.as_ref().is_ok_and(|terms| terms.lets_read(app.as_ref()))

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::SPACE_SCHEME,
-    proto::{Did, RepoPath, SyntaxError, string_form, tidy},
+    proto::{Did, RepoPath, SyntaxError, string_form, trim_pasted},
 };
 
 /// The name of a space: `at:space/<authority>/<type>/<key>`.
@@ -23,7 +23,7 @@ impl FromStr for SpaceRef {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let read = || {
             let (scheme, rest) =
-                tidy(text).trim_end_matches('/').split_at_checked(SPACE_SCHEME.len())?;
+                trim_pasted(text).trim_end_matches('/').split_at_checked(SPACE_SCHEME.len())?;
             if !scheme.eq_ignore_ascii_case(SPACE_SCHEME) {
                 return None;
             }
@@ -64,7 +64,7 @@ impl FromStr for ClientId {
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let is_usable =
             |url: &url::Url| ["https", "http"].contains(&url.scheme()) && url.as_str().len() <= 512;
-        let url = tidy(text).parse().ok().filter(is_usable);
+        let url = trim_pasted(text).parse().ok().filter(is_usable);
         url.map(|url| Self(url.into())).ok_or_else(|| {
             SyntaxError::new(text, "a client ID: give the URL of the app's client metadata")
         })

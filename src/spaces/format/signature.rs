@@ -93,7 +93,7 @@ pub struct RequestKey(SigningKey);
 impl RequestKey {
     pub fn generate() -> std::io::Result<Self> {
         loop {
-            if let Ok(key) = SigningKey::from_slice(&crate::secrets::random(32)?) {
+            if let Ok(key) = SigningKey::from_slice(&crate::secrets::random_bytes(32)?) {
                 return Ok(Self(key));
             }
         }
@@ -134,8 +134,9 @@ pub fn is_presented_by(headers: HeaderLookup, key: &PublicKey, audience: &Did) -
         ];
         REQUEST.find(headers, &key.to_string(), &values)
     };
-    signed()
-        .is_some_and(|found| key.verifies_either(found.signed_text.as_bytes(), &found.signature))
+    signed().is_some_and(|found| {
+        key.verifies_allowing_high_s(found.signed_text.as_bytes(), &found.signature)
+    })
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::{
-        fact::{Change, Fact, Part, Records, Scope},
+        fact::{ChangePart, Fact, LoggedRecordChange, RecordBatch, SectionScope},
         sync::RepoSync,
     },
     node::Node,
@@ -15,7 +15,7 @@ use crate::{
         format::{LtHash, SpaceRef},
         ignore_if_transient,
     },
-    store::{Cell, Origin, Past, Result, Store, Table, Write},
+    store::{FactOrigin, KeyValue, Result, StateTable, Store, StoreWrite, ViewAt},
     tasks::blocking,
 };
 
@@ -48,9 +48,9 @@ pub struct CopyUpdate {
 pub struct CopyBaseline {
     pub copy: Option<SpaceCopy>,
     /// A view with the records that `copy` stands for.
-    pub past: Past,
+    pub past: ViewAt,
     /// The row of `copy` as it was read.
-    row: Cell,
+    row: KeyValue,
 }
 
 /// Reads and changes the stored copies of spaces. Each authority has at most one.
@@ -58,11 +58,11 @@ pub struct SpaceCopies {
     store: Arc<Store>,
     clock: Clock,
     /// The rows, by the authority's DID.
-    rows: Table<SpaceCopy>,
+    rows: StateTable<SpaceCopy>,
 }
 
 /// The path and CID of each record of `repo` that was copied from a space.
-pub fn stored_rules(past: &Past, repo: &Did) -> Result<BTreeMap<RepoPath, Cid>> {
+pub fn stored_rules(past: &ViewAt, repo: &Did) -> Result<BTreeMap<RepoPath, Cid>> {
     let mut rules = BTreeMap::new();
     for record in past.records(repo, "") {
         let record = record?;
@@ -75,34 +75,40 @@ pub fn stored_rules(past: &Past, repo: &Did) -> Result<BTreeMap<RepoPath, Cid>> 
 
 /// The fact that says how current the private rules of `repo` are.
 fn sync_fact(repo: &Did, sync_state: RepoSync) -> Fact {
-    Fact::Sync { repo: repo.clone(), scope: Scope::Private, state: sync_state }
+    Fact::Sync { repo: repo.clone(), scope: SectionScope::Private, state: sync_state }
 }
 
 impl CopyBaseline {
     /// The write that logs `changes`, in as many entries as they need.
-    fn into_write(self, repo: &Did, rev: Tid, changes: RecordChanges, origin: &Origin) -> Write {
-        let mut write = Write::default();
+    fn into_write(
+        self,
+        repo: &Did,
+        rev: Tid,
+        changes: RecordChanges,
+        origin: &FactOrigin,
+    ) -> StoreWrite {
+        let mut write = StoreWrite::default();
         let mut listed = Vec::new();
         for (path, bytes) in changes {
             let cid = bytes.as_deref().map(cid_of);
             write.blocks.extend(cid.zip(bytes));
-            listed.push(Change { path, cid });
+            listed.push(LoggedRecordChange { path, cid });
         }
 
         let count = listed.len().div_ceil(CHANGES_IN_AN_ENTRY);
         for (number, changes) in listed.chunks(CHANGES_IN_AN_ENTRY).enumerate() {
-            let part = (count > 1).then_some(Part {
-                change: self.past.seq | Part::PRIVATE,
+            let part = (count > 1).then_some(ChangePart {
+                change: self.past.seq | ChangePart::PRIVATE,
                 closing: number + 1 == count,
             });
-            let records = Records {
+            let records = RecordBatch {
                 repo: repo.clone(),
-                scope: Scope::Holds,
+                scope: SectionScope::Holds,
                 rev,
                 changes: changes.into(),
                 part,
             };
-            write.fact(origin.clone(), Fact::Records(records));
+            write.add_fact(origin.clone(), Fact::Records(records));
         }
 
         write.unless_changed = Some(self.row);
@@ -147,7 +153,7 @@ impl SpaceCopies {
         let is_new = baseline.copy.as_ref() != Some(&copy);
         let rev = copy.rev.unwrap_or(Tid::after(None, asked_at));
         let mut write =
-            baseline.into_write(repo, rev, changes, &Origin::Read { url: host.clone() });
+            baseline.into_write(repo, rev, changes, &FactOrigin::Read { url: host.clone() });
         if is_new {
             self.rows.put_in(&mut write, repo.as_str(), &copy)?;
         }
@@ -157,7 +163,7 @@ impl SpaceCopies {
         let old = self.sync_state(repo);
         if old.is_none_or(|old| old.behind || asked_at.since(old.confirmed_at) > fresh_for) {
             let confirmed = RepoSync { read: true, confirmed_at: asked_at, ..RepoSync::default() };
-            write.fact(Origin::Muster, sync_fact(repo, confirmed));
+            write.add_fact(FactOrigin::Muster, sync_fact(repo, confirmed));
         }
         self.store.commit(write).await.map(drop)
     }
@@ -172,9 +178,9 @@ impl SpaceCopies {
             None => Timestamp::default(),
         };
         let new = RepoSync { behind: true, confirmed_at, ..old.clone() };
-        let mut write = Write::default();
+        let mut write = StoreWrite::default();
         if new != old {
-            write.fact(Origin::Muster, sync_fact(&space.authority, new));
+            write.add_fact(FactOrigin::Muster, sync_fact(&space.authority, new));
         }
 
         // Even a space that was never read has a row, so that it can be named, and dropped by name.
@@ -212,11 +218,11 @@ impl SpaceCopies {
         let rules = blocking(move || stored_rules(&past, &authority)).await?;
         let deletions = rules.into_keys().map(|path| (path, None)).collect();
         let rev = copy.and_then(|copy| copy.rev).unwrap_or(Tid::after(None, self.clock.now()));
-        let mut write = baseline.into_write(repo, rev, deletions, &Origin::Muster);
+        let mut write = baseline.into_write(repo, rev, deletions, &FactOrigin::Muster);
 
         // If another space takes this space's place, the holds wait for that space to be read.
         let sync_state = RepoSync { behind: is_replaced, ..RepoSync::default() };
-        write.fact(Origin::Muster, sync_fact(repo, sync_state));
+        write.add_fact(FactOrigin::Muster, sync_fact(repo, sync_state));
         self.rows.discard_in(&mut write, repo.as_str());
         self.store.commit(write).await?;
         tracing::warn!("the private rules from {space}, bars too, no longer apply");

@@ -6,14 +6,14 @@ use reqwest::header::{HeaderMap, HeaderName};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{PullError, Result, Syncer};
+use super::{PullError, Result, SpaceSyncer};
 use crate::{
-    client::{Account, Agent, ManageError, SessionFile},
+    client::{PdsAgent, RepoClientError, ResolvedAccount, SessionFile},
     net::{
         HttpError,
-        http::{SMALL_BYTES, field},
+        http::{SMALL_BYTES, joined_header},
     },
-    proto::{ServiceUrl, document::Document, key::PublicKey},
+    proto::{ServiceUrl, document::DidDocument, key::PublicKey},
     spaces::format::{
         SpaceCommit,
         mac::MacChallenge,
@@ -25,7 +25,7 @@ use crate::{
 const AUTHORIZE: &str = "com.atproto.space.authorizeSpaceSync";
 
 /// On whose behalf the space is read.
-pub enum SignIn {
+pub enum SyncSignIn {
     /// The authority's own app password.
     Password(String),
     /// The session of any account that may read the space. With no session, the space is asked for
@@ -43,13 +43,13 @@ struct HeldCredential {
 
 /// What a syncer keeps between pulls: its sign-in, and its credential for the space.
 pub struct SyncSession {
-    sign_in: SignIn,
-    agent: Option<Agent>,
+    sign_in: SyncSignIn,
+    agent: Option<PdsAgent>,
     credential: Option<HeldCredential>,
 }
 
 impl SyncSession {
-    pub fn new(sign_in: SignIn) -> Self {
+    pub fn new(sign_in: SyncSignIn) -> Self {
         Self { sign_in, agent: None, credential: None }
     }
 
@@ -66,7 +66,7 @@ impl SyncSession {
 
 /// The authority's PDS, for the length of one pull.
 pub struct SpaceHost<'a> {
-    syncer: &'a Syncer,
+    syncer: &'a SpaceSyncer,
     /// The authority's `#atproto_kem` key, from which the secret for each MAC is derived.
     kem: PublicKey,
     credential: &'a HeldCredential,
@@ -98,7 +98,7 @@ impl HeldCredential {
     }
 }
 
-impl Syncer {
+impl SpaceSyncer {
     /// Finds the authority's PDS, and gets a credential unless the session has a good one.
     pub(super) async fn connect<'a>(
         &'a self,
@@ -107,7 +107,7 @@ impl Syncer {
         // The document is fetched each time, so that a host that the authority has left, or a key that
         // it has retired, stops counting.
         let document = self.resolver.document(&self.space.authority).await;
-        let Document { pds, kem, .. } =
+        let DidDocument { pds, kem, .. } =
             document.map_err(|error| PullError::Call("its authority's DID document", error))?;
         let (pds, kem) = pds.zip(kem).ok_or(PullError::NoHost)?;
 
@@ -123,27 +123,27 @@ impl Syncer {
         &self,
         session: &mut SyncSession,
         pds: &ServiceUrl,
-    ) -> std::result::Result<Value, ManageError> {
+    ) -> std::result::Result<Value, RepoClientError> {
         let http = self.resolver.http.clone();
         let mut agent = match (&session.sign_in, session.agent.take()) {
-            (SignIn::Password(_), Some(agent)) if agent.pds() == pds => agent,
-            (SignIn::Password(password), _) => {
-                let account = Account {
+            (SyncSignIn::Password(_), Some(agent)) if agent.pds() == pds => agent,
+            (SyncSignIn::Password(password), _) => {
+                let account = ResolvedAccount {
                     did: self.space.authority.clone(),
                     handle: None,
                     claimed: None,
                     pds: pds.clone(),
                 };
-                Agent::with_password(http, &account, password).await?
+                PdsAgent::with_password(http, &account, password).await?
             }
-            (SignIn::Stored(file), _) => {
-                Agent::stored(http, file.clone().ok_or(ManageError::SignedOut)?)?
+            (SyncSignIn::Stored(file), _) => {
+                PdsAgent::from_session_file(http, file.clone().ok_or(RepoClientError::SignedOut)?)?
             }
         };
 
         let method = "com.atproto.space.getDelegationToken";
         let answer = agent.call(method, &[("space", &self.space.to_string())], None).await;
-        if !matches!(answer, Err(ManageError::SessionEnded(_))) {
+        if !matches!(answer, Err(RepoClientError::SessionEnded(_))) {
             session.agent = Some(agent);
         }
         Ok(answer?["token"].take())
@@ -157,7 +157,7 @@ impl Syncer {
     ) -> Result<HeldCredential> {
         let mut notify_target = self.notify_target.as_ref();
         loop {
-            let key = RequestKey::generate().map_err(ManageError::from)?;
+            let key = RequestKey::generate().map_err(RepoClientError::from)?;
             let began = Instant::now();
             let mut input = json!({ "space": self.space, "credentialKey": key.public() });
             if let Some(target) = notify_target {
@@ -175,7 +175,7 @@ impl Syncer {
             let error = match self
                 .resolver
                 .http
-                .ask(&url, HeaderMap::new(), Some(&input), SMALL_BYTES)
+                .request_untrusted(&url, HeaderMap::new(), Some(&input), SMALL_BYTES)
                 .await
             {
                 Ok((_, answer)) => return HeldCredential::from_answer(&answer, key, host, began),
@@ -210,7 +210,7 @@ impl SpaceHost<'_> {
         more_params: &[(&str, &str)],
         max_bytes: u64,
     ) -> Result<AuthenticatedAnswer> {
-        let Syncer { space, resolver, .. } = self.syncer;
+        let SpaceSyncer { space, resolver, .. } = self.syncer;
         let HeldCredential { text, key, host, .. } = self.credential;
         let challenge = MacChallenge::new(&self.kem).ok_or(PullError::NoHost)?;
 
@@ -227,10 +227,11 @@ impl SpaceHost<'_> {
         let space_name = space.to_string();
         let params = [("space", space_name.as_str()), ("repo", space.authority.as_str())];
         let url = host.xrpc(method, &[&params, more_params].concat());
-        let answer = resolver.http.ask(&url, headers, None, max_bytes).await;
+        let answer = resolver.http.request_untrusted(&url, headers, None, max_bytes).await;
         let (headers, body) = answer.map_err(|error| PullError::Call(method, error))?;
 
-        let commit = challenge.verify(&|name| field(&headers, name)).ok_or(PullError::Mac)?;
+        let commit =
+            challenge.verify(&|name| joined_header(&headers, name)).ok_or(PullError::Mac)?;
         if commit.space != *space || commit.repo != space.authority {
             return Err(PullError::Mac);
         }

@@ -1,6 +1,6 @@
 //! Private crew and bars, read from the authority's own repo in a space.
 //!
-//! Start reading at [`Syncer::keep_pulling`]. `pull` works out what has changed, `host` talks to the
+//! Start reading at [`SpaceSyncer::keep_pulling`]. `pull` works out what has changed, `host` talks to the
 //! authority's PDS, and `copy` stores the result.
 
 mod copy;
@@ -17,7 +17,7 @@ use std::{
 
 pub use copy::{copied_spaces, drop_space};
 use data_encoding::BASE64URL_NOPAD;
-pub use host::SignIn;
+pub use host::SyncSignIn;
 use metrics::counter;
 use serde_json::Value;
 use tokio::{
@@ -31,12 +31,12 @@ use super::{
     ignore_if_transient,
 };
 use crate::{
-    client::ManageError,
-    identity::Resolver,
+    client::RepoClientError,
+    identity::IdentityResolver,
     net::{HttpError, pace::backoff},
     node::Node,
     proto::{Clock, ServiceUrl, Timestamp, block::sha256, key::SigningKey, text::printable},
-    query::Keeper,
+    query::FactSource,
     store,
     store::{Store, StoreError},
 };
@@ -67,7 +67,7 @@ enum PullError {
     #[error(transparent)]
     SpaceArchive(#[from] ArchiveError),
     #[error(transparent)]
-    SignIn(#[from] ManageError),
+    SignIn(#[from] RepoClientError),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -75,12 +75,12 @@ enum PullError {
 type Result<T> = std::result::Result<T, PullError>;
 
 /// Keeps our copy of one space's private rules current.
-pub struct Syncer {
+pub struct SpaceSyncer {
     space: SpaceRef,
     store: Arc<Store>,
     clock: Clock,
-    keeper: Arc<dyn Keeper>,
-    resolver: Resolver,
+    keeper: Arc<dyn FactSource>,
+    resolver: IdentityResolver,
     copies: SpaceCopies,
     notify_target: Option<NotifyTarget>,
     /// Signalled when a notification calls for a pull.
@@ -104,13 +104,13 @@ struct PullSchedule {
     confirmed_at: Timestamp,
 }
 
-impl Syncer {
+impl SpaceSyncer {
     /// Starts to sync a space. With `listener`, the hold's URL and key, the syncer asks the space's
     /// host for notifications.
     pub fn start(
         space: SpaceRef,
         node: &Node,
-        sign_in: SignIn,
+        sign_in: SyncSignIn,
         listener: Option<(&ServiceUrl, &SigningKey)>,
         poll_interval: Duration,
     ) -> Arc<Self> {
@@ -136,7 +136,7 @@ impl Syncer {
     }
 
     /// Whether `token` is the token that this syncer gave to the host of `space`.
-    pub fn has_given(&self, space: &SpaceRef, token: &str) -> bool {
+    pub fn gave_token(&self, space: &SpaceRef, token: &str) -> bool {
         let Some(target) = &self.notify_target else { return false };
         // The tokens are compared as hashes, so that timing tells nothing of our token.
         *space == self.space && sha256(target.token.as_bytes()) == sha256(token.as_bytes())

@@ -8,15 +8,17 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    PullError, Result, Syncer,
+    PullError, Result, SpaceSyncer,
     copy::{CopyUpdate, MAX_RULES, RecordChanges, SpaceCopy, stored_rules},
     host::{AuthenticatedAnswer, SpaceHost, SyncSession},
 };
 use crate::{
     acl::{BARRED, CREW},
-    proto::{Cid, RepoPath, Tid, Timestamp, block::cid_of, commit::CLOCK_DRIFT, data, emit::cbor},
+    proto::{
+        Cid, RepoPath, Tid, Timestamp, block::cid_of, commit::CLOCK_DRIFT, data, emit::to_cbor,
+    },
     spaces::format::{LtHash, SpaceCommit, SpaceRef, archive},
-    store::Past,
+    store::ViewAt,
     tasks::blocking,
 };
 
@@ -69,7 +71,7 @@ fn replay(
     old: &SpaceCopy,
     operations: Vec<RecordOperation>,
     commit: &SpaceCommit,
-    past: &Past,
+    past: &ViewAt,
 ) -> Result<CopyUpdate> {
     let mut copy = SpaceCopy { rev: Some(commit.rev), ..old.clone() };
     let touched = apply_to_hash(&mut copy, operations, past)?;
@@ -79,7 +81,8 @@ fn replay(
         if before == after {
             continue;
         }
-        let bytes = value.and_then(|value| data::from_json(value).ok()).map(|record| cbor(&record));
+        let bytes =
+            value.and_then(|value| data::from_json(value).ok()).map(|record| to_cbor(&record));
         let bytes = bytes.filter(|bytes| after.is_some() && bytes.len() <= archive::MAX_VALUE);
         if bytes.as_deref().map(cid_of) != after {
             return Err(diverged());
@@ -103,7 +106,7 @@ fn replay(
 fn apply_to_hash(
     copy: &mut SpaceCopy,
     operations: Vec<RecordOperation>,
-    past: &Past,
+    past: &ViewAt,
 ) -> Result<BTreeMap<RepoPath, TouchedRule>> {
     let mut touched = BTreeMap::<RepoPath, TouchedRule>::new();
     for RecordOperation { collection, rkey, cid, prev, value } in operations {
@@ -136,7 +139,12 @@ fn apply_to_hash(
 }
 
 /// Compares an archive with the rules that are stored. Fails unless it is the archive of `commit`.
-fn unpack(space: SpaceRef, bytes: &[u8], commit: &SpaceCommit, past: &Past) -> Result<CopyUpdate> {
+fn unpack(
+    space: SpaceRef,
+    bytes: &[u8],
+    commit: &SpaceCommit,
+    past: &ViewAt,
+) -> Result<CopyUpdate> {
     let archive::SpaceArchive { commit: archived, hash, mut records } = archive::read(bytes)?;
     if archived != *commit {
         return Err(PullError::Mac);
@@ -163,7 +171,7 @@ async fn pull_operations(
     host: &SpaceHost<'_>,
     old: &SpaceCopy,
     since: Tid,
-    past: &Past,
+    past: &ViewAt,
 ) -> Result<CopyUpdate> {
     let since = since.to_string();
     let mut cursor: Option<String> = None;
@@ -200,7 +208,7 @@ async fn pull_archive(
     host: &SpaceHost<'_>,
     space: &SpaceRef,
     old: Option<&SpaceCopy>,
-    past: &Past,
+    past: &ViewAt,
 ) -> Result<CopyUpdate> {
     let space = space.clone();
     let past = past.clone();
@@ -221,7 +229,7 @@ async fn pull_archive(
     }
 }
 
-impl Syncer {
+impl SpaceSyncer {
     /// Brings our copy up to date, and gives the time at which it was the same as the host's.
     pub(super) async fn pull(&self, session: &mut SyncSession) -> Result<Timestamp> {
         let baseline = self.copies.read(&self.space.authority).await?;

@@ -18,7 +18,7 @@ const END: u8 = b'.';
 
 /// The first line of a backup, which says when the backup was taken and where its log ends.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Header {
+pub struct BackupHeader {
     format: String,
     version: u64,
     pub time: Timestamp,
@@ -29,7 +29,7 @@ pub struct Header {
     pub rows: u64,
 }
 
-impl Header {
+impl BackupHeader {
     pub(super) fn new(time: Timestamp, seq: u64, hash: Option<String>, rows: u64) -> Self {
         Self { format: FORMAT.into(), version: VERSION, time, seq, hash, rows }
     }
@@ -65,7 +65,7 @@ pub struct BackupWriter<W> {
 }
 
 impl<W: Write> BackupWriter<W> {
-    pub fn new(out: W, header: &Header) -> io::Result<Self> {
+    pub fn new(out: W, header: &BackupHeader) -> io::Result<Self> {
         let mut writer = Self { out, hash: Sha256::new() };
         writer.put(&[&serde_json::to_vec(header)?, b"\n"])?;
         Ok(writer)
@@ -106,13 +106,13 @@ pub(super) struct BackupRow {
 }
 
 /// Reads a backup's rows, and checks the hash at the end.
-pub struct Reader<R> {
-    pub header: Header,
+pub struct BackupReader<R> {
+    pub header: BackupHeader,
     input: BufReader<R>,
     hash: Sha256,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> BackupReader<R> {
     /// Reads the header, and fails unless the input is a backup of a version that this muster
     /// reads.
     pub fn open(input: R) -> Result<Self, BackupError> {
@@ -182,7 +182,10 @@ impl<R: Read> Reader<R> {
     }
 
     /// Reads to the end. `progress` is told how many rows are done, and of about how many.
-    pub fn check(mut self, mut progress: impl FnMut(u64, u64)) -> Result<Header, BackupError> {
+    pub fn check(
+        mut self,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<BackupHeader, BackupError> {
         let mut rows = 0;
         while self.next_row()?.is_some() {
             rows += 1;

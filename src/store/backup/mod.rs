@@ -11,8 +11,8 @@ use std::{io, path::Path, sync::Arc};
 
 use data_encoding::HEXLOWER;
 use fjall::{Readable, Snapshot};
-pub use format::{Header, Reader};
-pub use restore::{Stage, restore};
+pub use format::{BackupHeader, BackupReader};
+pub use restore::{RecoveryStage, restore};
 
 use self::format::{BackupRowKind, BackupWriter};
 use super::{
@@ -53,10 +53,10 @@ pub enum BackupError {
 }
 
 /// One instant of a data folder, which can be written out while work goes on.
-pub struct Backup {
+pub struct BackupSnapshot {
     disk: Arc<StoreDatabase>,
     snapshot: Snapshot,
-    header: Header,
+    header: BackupHeader,
     hold_key: Option<Vec<u8>>,
 }
 
@@ -79,7 +79,7 @@ pub fn key_proof(folder: &Path, started: Timestamp) -> Option<String> {
     Some(proof(&read_hold_key(folder).ok()??, started))
 }
 
-impl Backup {
+impl BackupSnapshot {
     pub(super) fn take(disk: Arc<StoreDatabase>, time: Timestamp) -> Result<Self, StoreError> {
         let snapshot = disk.snapshot()?;
 
@@ -94,7 +94,7 @@ impl Backup {
         for (_, id) in BackupRowKind::KEYSPACES {
             rows += disk.keyspace(id).approximate_len() as u64;
         }
-        let header = Header::new(time, seq, hash, rows);
+        let header = BackupHeader::new(time, seq, hash, rows);
 
         let hold_key = read_hold_key(disk.folder())
             .map_err(|error| StoreError::Folder(disk.folder().into(), error))?;

@@ -2,7 +2,7 @@
 
 use std::{io::Read, path::Path};
 
-use super::{BackupError, Header, Reader, format::BackupRow, read_hold_key};
+use super::{BackupError, BackupHeader, BackupReader, format::BackupRow, read_hold_key};
 use crate::{
     proto::Clock,
     secrets::write_private,
@@ -20,7 +20,7 @@ use crate::{
 
 /// The part of a restore or a repair that is under way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Stage {
+pub enum RecoveryStage {
     Reading,
     Verifying,
 }
@@ -30,9 +30,9 @@ pub enum Stage {
 pub fn restore(
     input: impl Read,
     path: &Path,
-    progress: impl FnMut(Stage, u64, u64),
-) -> Result<Header, BackupError> {
-    let mut reader = Reader::open(input)?;
+    progress: impl FnMut(RecoveryStage, u64, u64),
+) -> Result<BackupHeader, BackupError> {
+    let mut reader = BackupReader::open(input)?;
     let failed = |error| StoreError::Folder(path.into(), error);
     if path.join(DATABASE).try_exists().map_err(failed)? {
         return Err(BackupError::Occupied(path.into()));
@@ -55,13 +55,13 @@ pub fn restore(
 /// Makes the database in the folder `work`, and moves it to `folder` once it has been verified.
 fn restore_through(
     work: &Path,
-    reader: &mut Reader<impl Read>,
+    reader: &mut BackupReader<impl Read>,
     folder: &DataFolder,
-    mut progress: impl FnMut(Stage, u64, u64),
+    mut progress: impl FnMut(RecoveryStage, u64, u64),
 ) -> Result<(), BackupError> {
     let hold_key = copy_rows(reader, work, &mut progress)?;
     let head = rebuild_with(work, ProofChecking::Check, |done, total| {
-        progress(Stage::Verifying, done, total)
+        progress(RecoveryStage::Verifying, done, total)
     })?;
     let hash = head.hash.map(|hash| hash.to_string());
     if head.seq != reader.header.seq || hash != reader.header.hash {
@@ -82,9 +82,9 @@ fn restore_through(
 /// Copies the backup's rows into a new data folder at `path`, and gives the hold's key, if there is
 /// one.
 fn copy_rows(
-    reader: &mut Reader<impl Read>,
+    reader: &mut BackupReader<impl Read>,
     path: &Path,
-    progress: &mut impl FnMut(Stage, u64, u64),
+    progress: &mut impl FnMut(RecoveryStage, u64, u64),
 ) -> Result<Option<Vec<u8>>, BackupError> {
     let disk = StoreDatabase::open(path)?;
     let mut writer = BulkWriter::new(&disk);
@@ -96,7 +96,7 @@ fn copy_rows(
             None => hold_key = Some(value),
         }
         rows += 1;
-        progress(Stage::Reading, rows, reader.header.rows.max(rows));
+        progress(RecoveryStage::Reading, rows, reader.header.rows.max(rows));
     }
 
     let time = Clock::System.now().max(reader.header.time);

@@ -6,7 +6,7 @@ use crate::proto::Timestamp;
 
 /// A fault in a data folder's database.
 #[derive(Debug, thiserror::Error)]
-pub enum Damage {
+pub enum FolderDamage {
     #[error("{0:?} is missing")]
     MissingFile(PathBuf),
     #[error("{0:?} does not match its checksum")]
@@ -27,7 +27,7 @@ pub enum Damage {
 
 /// What makes a damaged folder usable again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Cure {
+pub enum DamageCure {
     #[error("Only the view is damaged, and no fact is lost: run `muster rebuild`")]
     Rebuild,
     #[error(

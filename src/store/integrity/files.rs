@@ -11,7 +11,7 @@ use fjall::{AbstractTree, Keyspace};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use super::{
-    Damage, LASTING_KEYSPACES,
+    FolderDamage, LASTING_KEYSPACES,
     journal::{self, JournalFile},
 };
 
@@ -43,10 +43,10 @@ pub fn view_folders(database: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// Finds the damage to which fjall would answer by deleting data. It changes nothing.
-pub fn find_damage(database: &Path, last_synced_batch: u64) -> io::Result<Option<Damage>> {
+pub fn find_damage(database: &Path, last_synced_batch: u64) -> io::Result<Option<FolderDamage>> {
     for path in [database.to_owned(), database.join("version")] {
         if !path.try_exists()? {
-            return Ok(Some(Damage::MissingFile(path)));
+            return Ok(Some(FolderDamage::MissingFile(path)));
         }
     }
 
@@ -58,12 +58,12 @@ pub fn find_damage(database: &Path, last_synced_batch: u64) -> io::Result<Option
 
     let journals = journal::paths(database)?;
     if journals.is_empty() {
-        return Ok(Some(Damage::MissingFile(database.join("*.jnl"))));
+        return Ok(Some(FolderDamage::MissingFile(database.join("*.jnl"))));
     }
     for file in journals {
         let journal = JournalFile::read(file)?;
         if let Some(offset) = journal.first_damage(last_synced_batch) {
-            return Ok(Some(Damage::BrokenJournal { file: journal.path, offset }));
+            return Ok(Some(FolderDamage::BrokenJournal { file: journal.path, offset }));
         }
     }
     Ok(None)
@@ -76,20 +76,20 @@ fn read_if_present(path: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-pub fn manifest_damage(keyspace: &Path) -> io::Result<Option<Damage>> {
+pub fn manifest_damage(keyspace: &Path) -> io::Result<Option<FolderDamage>> {
     let pointer_path = keyspace.join(MANIFEST_POINTER);
     let Some(pointer) = read_if_present(&pointer_path)? else {
-        return Ok(Some(Damage::MissingFile(pointer_path)));
+        return Ok(Some(FolderDamage::MissingFile(pointer_path)));
     };
     let mut pointer = &pointer[..];
     let (Ok(number), Ok(hash)) = (pointer.try_get_u64_le(), pointer.try_get_u128_le()) else {
-        return Ok(Some(Damage::CorruptFile(pointer_path)));
+        return Ok(Some(FolderDamage::CorruptFile(pointer_path)));
     };
 
     let path = keyspace.join(format!("v{number}"));
     Ok(match read_if_present(&path)? {
-        None => Some(Damage::MissingFile(path)),
-        Some(manifest) if xxh3_128(&manifest) != hash => Some(Damage::CorruptFile(path)),
+        None => Some(FolderDamage::MissingFile(path)),
+        Some(manifest) if xxh3_128(&manifest) != hash => Some(FolderDamage::CorruptFile(path)),
         Some(_) => None,
     })
 }
@@ -110,7 +110,7 @@ pub fn point_at_newest_manifest(keyspace: &Path) -> io::Result<()> {
 }
 
 /// Checks those of a keyspace's tables that fit in `max_bytes`, newest first.
-pub fn check_tables(keyspace: &Keyspace, mut max_bytes: u64) -> Result<(), Damage> {
+pub fn check_tables(keyspace: &Keyspace, mut max_bytes: u64) -> Result<(), FolderDamage> {
     // While this is held, no compaction deletes a table.
     let version = keyspace.tree.current_version();
     for table in version.iter_tables() {
@@ -119,8 +119,10 @@ pub fn check_tables(keyspace: &Keyspace, mut max_bytes: u64) -> Result<(), Damag
 
         match hash_file(&table.path) {
             Ok(hash) if hash == table.checksum().into_u128() => {}
-            Ok(_) => return Err(Damage::CorruptFile(table.path.to_path_buf())),
-            Err(error) => return Err(Damage::Unreadable(format!("{:?}: {error}", table.path))),
+            Ok(_) => return Err(FolderDamage::CorruptFile(table.path.to_path_buf())),
+            Err(error) => {
+                return Err(FolderDamage::Unreadable(format!("{:?}: {error}", table.path)));
+            }
         }
     }
     Ok(())

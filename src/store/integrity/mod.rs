@@ -11,7 +11,7 @@ pub mod journal;
 pub mod mark;
 pub mod stamps;
 
-pub use damage::{Cure, Damage};
+pub use damage::{DamageCure, FolderDamage};
 
 /// fjall numbers keyspaces in the order of their making. These are `notes`, `log`, `blocks`,
 /// `decisions` and `hold`. A rebuild gives the view a new number.

@@ -6,7 +6,7 @@
 
 use fjall::{Keyspace, OwnedWriteBatch};
 
-use super::Damage;
+use super::FolderDamage;
 
 /// Stamps sort after every other key.
 pub const STAMP_TAG: u8 = 0xff;
@@ -27,8 +27,8 @@ fn key(number: u64) -> Vec<u8> {
 
 impl WriteStamp {
     /// Reads a keyspace's stamp, and fails if the keyspace has lost a write before it.
-    pub fn read(keyspace: &Keyspace) -> Result<Self, Damage> {
-        let lost = || Damage::LostWrites(keyspace.name().to_string());
+    pub fn read(keyspace: &Keyspace) -> Result<Self, FolderDamage> {
+        let lost = || FolderDamage::LostWrites(keyspace.name().to_string());
         let mut stamps = Vec::new();
         for row in keyspace.prefix([STAMP_TAG]).take(3) {
             let (key, value) = row.into_inner()?;
@@ -58,7 +58,7 @@ impl WriteStamp {
     }
 }
 
-impl From<fjall::Error> for Damage {
+impl From<fjall::Error> for FolderDamage {
     fn from(error: fjall::Error) -> Self {
         match error {
             fjall::Error::Storage(fjall::LsmError::ChecksumMismatch { .. }) => {

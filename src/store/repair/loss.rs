@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use super::salvage::SalvagedDatabase;
 use crate::{
     acl::{
-        fact::{Fact, Records},
+        fact::{Fact, RecordBatch},
         record::Rule,
     },
     proto::{Did, RepoPath, Timestamp},
     store::{
-        Entry, Head, Result,
+        LogEntry, LogHead, Result,
         encoding::{decode, table_row_key},
         integrity::mark::ProgressMark,
     },
@@ -19,9 +19,9 @@ use crate::{
 const MAX_LISTED_CHANGES: usize = 1_000;
 
 /// What a damaged folder has lost.
-pub struct Loss {
+pub struct RepairLoss {
     /// The last entry that was kept.
-    pub head: Head,
+    pub head: LogHead,
     /// The log had got at least this far, by this time.
     pub reached_seq: u64,
     pub reached_time: Timestamp,
@@ -45,9 +45,13 @@ pub struct LostChange {
     pub member: Option<Did>,
 }
 
-impl Loss {
+impl RepairLoss {
     /// Looks through `remains` for the entries after `head`.
-    pub(super) fn find(head: Head, mark: ProgressMark, remains: &SalvagedDatabase) -> Result<Self> {
+    pub(super) fn find(
+        head: LogHead,
+        mark: ProgressMark,
+        remains: &SalvagedDatabase,
+    ) -> Result<Self> {
         let mut loss = Self {
             head,
             reached_seq: mark.seq,
@@ -62,7 +66,7 @@ impl Loss {
         let own_repo = find_own_repo(remains);
         let mut readable_entries = 0;
         for (_, bytes) in remains.rows("log")? {
-            let Ok(entry) = decode::<Entry>(&bytes, "log entry") else { continue };
+            let Ok(entry) = decode::<LogEntry>(&bytes, "log entry") else { continue };
             if entry.seq <= head.seq {
                 continue;
             }
@@ -81,7 +85,7 @@ impl Loss {
         Ok(loss)
     }
 
-    fn list_changes(&mut self, records: &Records, time: Timestamp, remains: &SalvagedDatabase) {
+    fn list_changes(&mut self, records: &RecordBatch, time: Timestamp, remains: &SalvagedDatabase) {
         for change in &records.changes {
             if self.own_changes.len() == MAX_LISTED_CHANGES {
                 self.unlisted_changes += 1;

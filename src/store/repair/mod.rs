@@ -13,25 +13,25 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use self::loss::{Loss, LostChange};
+pub use self::loss::{LostChange, RepairLoss};
 use self::salvage::SalvagedDatabase;
 use super::{
-    Entry, Head, Result,
-    backup::Stage,
+    LogEntry, LogHead, Result,
+    backup::RecoveryStage,
     disk::{BulkWriter, DiskBatch, KeyspaceId, StoreDatabase},
     encoding::{decode, encode, table_prefix},
     file_system::remove_folder,
     folder::{DATABASE, DataFolder, REPAIRING},
-    integrity::{Cure, journal::JournalExtent, mark::ProgressMark},
+    integrity::{DamageCure, journal::JournalExtent, mark::ProgressMark},
     note_keys,
-    notes::{self, Checkpoint, Restoration, Usage},
+    notes::{self, Restoration, SectionCheckpoint, StorageUsage},
     ownership::ActingAsOwner,
     prove,
     refold::{self, RefoldError},
     view,
 };
 use crate::{
-    acl::{Section, fact::Fact},
+    acl::{RepoSection, fact::Fact},
     proto::{Clock, Timestamp},
 };
 
@@ -43,26 +43,26 @@ const DAMAGED_PREFIX: &str = "db.damaged-";
 const DROPPED_TABLES: [&str; 5] = ["repo", "event", "space copy", "upload", "receipt"];
 
 /// What a repair did.
-pub enum Repair {
-    NothingWasWrong(Head),
-    RebuiltView(Head),
-    Salvaged(Box<Loss>),
+pub enum RepairOutcome {
+    NothingWasWrong(LogHead),
+    RebuiltView(LogHead),
+    Salvaged(Box<RepairLoss>),
 }
 
 /// Verifies a data folder, and mends any damage in the way that loses least.
 /// `progress` is told how much of a stage is done, and of about how much.
 pub fn repair(
     path: &Path,
-    mut progress: impl FnMut(Stage, u64, u64),
-) -> std::result::Result<Repair, RefoldError> {
-    let mut verifying = |done, total| progress(Stage::Verifying, done, total);
+    mut progress: impl FnMut(RecoveryStage, u64, u64),
+) -> std::result::Result<RepairOutcome, RefoldError> {
+    let mut verifying = |done, total| progress(RecoveryStage::Verifying, done, total);
     let cure = match refold::verify(path, &mut verifying) {
-        Ok(head) => return Ok(Repair::NothingWasWrong(head)),
+        Ok(head) => return Ok(RepairOutcome::NothingWasWrong(head)),
         Err(fault) => fault.cure().ok_or(fault)?,
     };
-    if cure == Cure::Rebuild {
+    if cure == DamageCure::Rebuild {
         match refold::rebuild_with(path, refold::ProofChecking::Check, &mut verifying) {
-            Ok(head) => return Ok(Repair::RebuiltView(head)),
+            Ok(head) => return Ok(RepairOutcome::RebuiltView(head)),
             Err(fault) if fault.cure().is_some() => {}
             Err(error) => return Err(error),
         }
@@ -83,10 +83,10 @@ pub fn repair(
         SalvagedDatabase::of(&damaged, &work.join("remains"), JournalExtent::AlsoPastDamage).ok();
     let mark = ProgressMark::read(path).map_err(failed)?.unwrap_or_default();
     let head = copy_salvage(&repaired, &salvage, remains.as_ref(), &mut progress)?;
-    let mut loss = Loss::find(head, mark, remains.as_ref().unwrap_or(&salvage))?;
+    let mut loss = RepairLoss::find(head, mark, remains.as_ref().unwrap_or(&salvage))?;
     drop((salvage, remains));
 
-    refold::rebuild(&repaired, |done, total| progress(Stage::Verifying, done, total))?;
+    refold::rebuild(&repaired, |done, total| progress(RecoveryStage::Verifying, done, total))?;
     note_repair(&StoreDatabase::open(&repaired)?, loss.head)?;
 
     if damaged.exists() {
@@ -96,7 +96,7 @@ pub fn repair(
     }
     folder.take_database_from(&repaired)?;
     remove_folder(&work).map_err(failed)?;
-    Ok(Repair::Salvaged(Box::new(loss)))
+    Ok(RepairOutcome::Salvaged(Box::new(loss)))
 }
 
 /// Where the damaged database is. A repair that was cut short may have moved the database aside
@@ -122,8 +122,8 @@ fn copy_salvage(
     path: &Path,
     salvage: &SalvagedDatabase,
     remains: Option<&SalvagedDatabase>,
-    progress: &mut impl FnMut(Stage, u64, u64),
-) -> Result<Head> {
+    progress: &mut impl FnMut(RecoveryStage, u64, u64),
+) -> Result<LogHead> {
     let disk = StoreDatabase::open(path)?;
     let mut writer = BulkWriter::new(&disk);
     for (name, space) in [("blocks", KeyspaceId::Blocks), ("decisions", KeyspaceId::Decisions)] {
@@ -134,16 +134,16 @@ fn copy_salvage(
     // The entries' proofs are read from the blocks.
     writer.flush()?;
 
-    let mut head = Head::default();
+    let mut head = LogHead::default();
     let total = salvage.count("log")?;
     for (key, bytes) in salvage.rows("log")? {
-        let Ok(entry) = decode::<Entry>(&bytes, "log entry") else { break };
+        let Ok(entry) = decode::<LogEntry>(&bytes, "log entry") else { break };
         match head.followed_by(&entry, &bytes) {
             Some(next) if is_proven(&entry, &disk) => head = next,
             _ => break,
         }
         writer.put(KeyspaceId::Log, key.to_vec(), bytes.to_vec())?;
-        progress(Stage::Reading, entry.seq, total.max(entry.seq));
+        progress(RecoveryStage::Reading, entry.seq, total.max(entry.seq));
     }
 
     copy_notes(salvage, head, &mut writer)?;
@@ -154,7 +154,7 @@ fn copy_salvage(
 }
 
 /// Copies the notes that still hold for a log that ends at `head`.
-fn copy_notes(salvage: &SalvagedDatabase, head: Head, writer: &mut BulkWriter) -> Result<()> {
+fn copy_notes(salvage: &SalvagedDatabase, head: LogHead, writer: &mut BulkWriter) -> Result<()> {
     for (key, value) in salvage.rows("notes")? {
         if note_keys::is_lookup_time(&key) {
             // What a later look-up found, such as a new key, may be lost.
@@ -189,24 +189,25 @@ fn copy_rows(
     Ok(())
 }
 
-fn is_proven(entry: &Entry, disk: &StoreDatabase) -> bool {
+fn is_proven(entry: &LogEntry, disk: &StoreDatabase) -> bool {
     let Fact::Records(records) = &entry.fact else { return true };
     prove(entry, records, &Vec::from_iter(&records.changes), &disk.log()).is_ok()
 }
 
 /// Marks the folder as restored, and has every followed repo read whole again.
-fn note_repair(disk: &StoreDatabase, head: Head) -> Result<()> {
+fn note_repair(disk: &StoreDatabase, head: LogHead) -> Result<()> {
     let mut batch = DiskBatch::default();
     for (section, _) in view::current(disk.keyspace(KeyspaceId::View), head.seq)?.sections() {
         let key = notes::checkpoint_key(&section);
-        let Section { repo, scope } = section;
-        let blank = Checkpoint { repo, scope, head: None, rules: 0, usage: Usage::default() };
+        let RepoSection { repo, scope } = section;
+        let blank =
+            SectionCheckpoint { repo, scope, head: None, rules: 0, usage: StorageUsage::default() };
         batch.set(KeyspaceId::Notes, key, Some(encode(&blank)?));
     }
     // Where the old checkpoint was kept, it still tells what the repo has been charged.
     for checkpoint in disk.notes().checkpoints()? {
         let key = notes::checkpoint_key(&checkpoint.section());
-        let reset = Checkpoint { head: None, rules: 0, ..checkpoint };
+        let reset = SectionCheckpoint { head: None, rules: 0, ..checkpoint };
         batch.set(KeyspaceId::Notes, key, Some(encode(&reset)?));
     }
 

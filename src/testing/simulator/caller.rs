@@ -5,20 +5,20 @@ use serde_json::{Value, json};
 use crate::{
     acl::Question,
     proto::Timestamp,
-    query::{Answer, Feed, Filter, Query},
+    query::{Answer, ChangeFeed, HoldSubjectFilter, Query},
 };
 
 /// A client that caches allows, and drops them when the feed of changes tells it to.
 pub struct CachingCaller {
-    filter: Filter,
+    filter: HoldSubjectFilter,
     /// `None` only while the feed is being read.
-    feed: Option<Feed>,
+    feed: Option<ChangeFeed>,
     allows: Vec<(Question, Answer)>,
 }
 
 impl CachingCaller {
     /// Starts to watch the changes that pass `filter`.
-    pub async fn watch(query: &Query, filter: Filter) -> Self {
+    pub async fn watch(query: &Query, filter: HoldSubjectFilter) -> Self {
         let feed = query.feed(filter.clone(), None).await.unwrap();
         Self { filter, feed: Some(feed), allows: Vec::new() }
     }
@@ -26,7 +26,7 @@ impl CachingCaller {
     /// Caches an allow. Call before the stream is next read, or the answer may be kept past an
     /// event.
     pub fn remember(&mut self, question: &Question, answer: &Answer) {
-        let Filter { hold, subject } = &self.filter;
+        let HoldSubjectFilter { hold, subject } = &self.filter;
         let is_watched = hold.as_ref().is_none_or(|hold| *hold == question.hold)
             && (subject.is_none() || *subject == question.subject);
         if is_watched && answer.allowed {
@@ -45,7 +45,7 @@ impl CachingCaller {
         let query = &node.query;
         loop {
             let end = node.store.view().seq;
-            let (feed, changes, _) = query.advance(self.feed.take().unwrap()).await.unwrap();
+            let (feed, changes, _) = query.advance_feed(self.feed.take().unwrap()).await.unwrap();
             self.feed = Some(feed);
             for change in &changes {
                 let event = json!(change);

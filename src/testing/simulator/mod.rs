@@ -28,15 +28,15 @@ use self::{
 };
 use crate::{
     acl::{
-        Action, HoldId, Question, Reason, Section, decide,
-        fact::{Scope, Service, Settings},
-        recency::Recency,
+        Action, HoldId, Question, Reason, RepoSection, decide,
+        fact::{SectionScope, Service, Settings},
+        recency::ComparisonRecency,
     },
-    net::{Http, WireOptions},
-    node::{DEFAULT_MAX_STALENESS, Node, Options},
+    net::{HttpClient, TransportOptions},
+    node::{DEFAULT_MAX_STALENESS, Node, NodeOptions},
     proto::{Clock, Did, Tid, Timestamp},
-    query::{Answer, Filter, QueryError},
-    setup::Setup,
+    query::{Answer, HoldSubjectFilter, QueryError},
+    setup::NodeSetup,
     store::Store,
     tasks::Tasks,
 };
@@ -48,7 +48,7 @@ const HEALS_WITHIN: Duration = Duration::from_secs(90 * 60);
 struct SimulationRun {
     rng: fastrand::Rng,
     network: SimulatedNetwork,
-    setup: Setup,
+    setup: NodeSetup,
     /// The time at which the node's next life starts.
     now: Timestamp,
     /// For each owner, the newest version of its repo that the view has shown.
@@ -83,7 +83,7 @@ fn hold_of(world: &SimulatedWorld, owner: usize) -> HoldId {
 }
 
 /// The revision in a section's stored checkpoint.
-fn rev_of(store: &Store, section: &Section) -> Option<Tid> {
+fn rev_of(store: &Store, section: &RepoSection) -> Option<Tid> {
     Some(store.notes().checkpoint(section).unwrap()?.head?.rev)
 }
 
@@ -102,7 +102,7 @@ impl SimulationRun {
             3 => (Service::all(&relay, &[]), owners),
             _ => (Vec::new(), owners),
         };
-        let setup = Setup {
+        let setup = NodeSetup {
             sources,
             track,
             plc: "plc.test".parse().unwrap(),
@@ -134,17 +134,17 @@ impl SimulationRun {
             self.no_cursor_has_passed_a_lost_commit(&store);
 
             // The simulated network answers before any name is resolved.
-            let client_options = WireOptions {
+            let client_options = TransportOptions {
                 plain_only: true,
                 transport: Some(std::sync::Arc::new(self.network.clone())),
                 dns_server: Some((Ipv4Addr::LOCALHOST, 9).into()),
-                ..WireOptions::default()
+                ..TransportOptions::default()
             };
             let node = Node::assemble(
                 store,
-                Http::live(client_options, None).unwrap(),
+                HttpClient::live(client_options, None).unwrap(),
                 self.setup.clone(),
-                Options::default(),
+                NodeOptions::default(),
                 clock.clone(),
                 tasks,
             )
@@ -170,9 +170,9 @@ impl SimulationRun {
             (hold_of(world, 0), did(world, OWNERS))
         };
         let filters = [
-            Filter::default(),
-            Filter { hold: Some(hold.clone()), subject: None },
-            Filter { hold: Some(hold), subject: Some(subject) },
+            HoldSubjectFilter::default(),
+            HoldSubjectFilter { hold: Some(hold.clone()), subject: None },
+            HoldSubjectFilter { hold: Some(hold), subject: Some(subject) },
         ];
 
         for filter in filters {
@@ -193,7 +193,11 @@ impl SimulationRun {
             for (question, answer) in caller.allows(now) {
                 let decision = decide(&view, question, now);
                 let is_in_memory = !decision.needs.rules
-                    && decision.needs.wanting(crate::acl::Want::Rules).next().is_none();
+                    && decision
+                        .needs
+                        .sections_needing(crate::acl::MissingInput::Rules)
+                        .next()
+                        .is_none();
                 let reason = decision.reason;
                 assert!(
                     reason.allows() || !is_in_memory,
@@ -203,7 +207,7 @@ impl SimulationRun {
                 let repo =
                     if answer.rule.is_some() { view.repos.get(&question.hold.repo) } else { None };
                 let recency = repo.map(|repo| view.recency(repo, view.seq, Duration::ZERO, now));
-                let is_doubted = recency == Some(Recency::Doubted) && !answer.degraded;
+                let is_doubted = recency == Some(ComparisonRecency::Doubted) && !answer.degraded;
                 assert!(!is_doubted, "{answer:?} is cached, but its repo is now in doubt");
                 self.oracle.judged.cached += 1;
             }
@@ -275,7 +279,8 @@ impl SimulationRun {
             let hold_records = self.version_in_view(node, owner);
 
             let state = self.network.state();
-            let section = Section { repo: did(&state.world, owner), scope: Scope::Follows };
+            let section =
+                RepoSection { repo: did(&state.world, owner), scope: SectionScope::Follows };
             let is_read = node.store.view().section(&section).is_some_and(|repo| repo.sync.read);
             let rev = if is_read { rev_of(&node.store, &section) } else { None };
             let versions = &state.world.accounts[owner].versions;

@@ -2,14 +2,16 @@
 
 use smallvec::SmallVec;
 
-use super::{Group, GroupEdges, State, Web, cycle_through, reachable, set::GroupSet};
+use super::{
+    GroupEdges, GroupGraph, GroupNode, GroupState, cycle_through, reachable, set::GroupSet,
+};
 use crate::{
     acl::{
-        HoldId, Repo, Section, View,
-        decide::{applicable::ApplicableRules, evaluation::Evaluation, missing::Want},
-        record::Effect,
-        reference::{Membership, Reference},
-        section::Scope,
+        HoldId, RepoSection, SectionView, View,
+        decide::{applicable::ApplicableRules, evaluation::Evaluation, missing::MissingInput},
+        record::RuleEffect,
+        reference::{GroupReference, Membership},
+        section::SectionScope,
     },
     proto::Timestamp,
 };
@@ -19,9 +21,9 @@ const MAX_GROUPS: usize = GroupSet::CAPACITY;
 /// The most mentions of groups that are read in one hold.
 const MAX_MENTIONS: usize = 4_000;
 
-impl<'a> Web<'a> {
+impl<'a> GroupGraph<'a> {
     /// The graph of a hold's groups. Until [`Self::with_member`], every membership is unknown.
-    pub fn of(view: &'a View, hold: &HoldId, now: Timestamp) -> Self {
+    pub fn of_hold(view: &'a View, hold: &HoldId, now: Timestamp) -> Self {
         let repo_rules = view.repos.get(&hold.repo).and_then(|repo| repo.rules.as_deref());
         let rules = repo_rules.and_then(|repo_rules| {
             let mut unused = Evaluation::default();
@@ -85,13 +87,13 @@ impl<'a> Web<'a> {
         // The loops are nested, since one flattened iterator takes a tenth of a check's time.
         'mentions: for rule_index in bars.chain(grants).filter(|index| index.has_patterns()) {
             for rule in rule_index.rules_naming_groups() {
-                let is_bar = rule.effect == Effect::Bar;
-                for (reference, admits) in rule.references() {
+                let is_bar = rule.effect == RuleEffect::Bar;
+                for (reference, admits) in rule.named_groups() {
                     mentions += 1;
                     if mentions > MAX_MENTIONS {
                         // A cycle might go unseen among the mentions that are not read.
                         if let Some(parent) = parent {
-                            self.groups[parent].state = State::Tangled;
+                            self.groups[parent].state = GroupState::Tangled;
                         }
                         is_cut_short = true;
                         edges.has_omitted_bar |= is_bar;
@@ -100,7 +102,7 @@ impl<'a> Web<'a> {
 
                     // An expired rule's groups join the graph, but no edge leads to them.
                     let index = self.find_or_add(reference, parent, depth);
-                    if rule.expired(self.now) {
+                    if rule.is_expired(self.now) {
                         continue;
                     }
                     let Some(index) = index else {
@@ -126,11 +128,11 @@ impl<'a> Web<'a> {
     /// The index of a group, or `None` if the group is new and the graph has no room for it.
     fn find_or_add(
         &mut self,
-        reference: &'a Reference,
+        reference: &'a GroupReference,
         parent: Option<usize>,
         depth: u8,
     ) -> Option<usize> {
-        if let Some(index) = self.find(reference) {
+        if let Some(index) = self.index_of(reference) {
             return Some(index);
         }
         if depth > MAX_DEPTH || self.groups.len() >= MAX_GROUPS {
@@ -142,26 +144,28 @@ impl<'a> Web<'a> {
     }
 
     /// Reads a group from the view, and notes what the caller must fetch for it.
-    fn add_group(&mut self, reference: &'a Reference, parent: Option<usize>, depth: u8) {
-        let Reference { section, name } = reference;
+    fn add_group(&mut self, reference: &'a GroupReference, parent: Option<usize>, depth: u8) {
+        let GroupReference { section, name } = reference;
         let now = self.now;
         let repo = self.view.section(section);
 
         let mut state = self.section_state(section, repo);
         match state {
-            State::Stale | State::Unread => self.need(section, Want::Confirmation),
-            State::Inactive => self.need(section, Want::Status),
+            GroupState::Stale | GroupState::Unread => {
+                self.need(section, MissingInput::Confirmation)
+            }
+            GroupState::Inactive => self.need(section, MissingInput::Status),
             _ => {}
         }
         if repo.is_some_and(|repo| now.since(repo.asked.get()).as_secs() > 0) {
-            self.need(section, Want::Mark);
+            self.need(section, MissingInput::Mark);
         }
 
         let read_repo = repo.filter(|repo| repo.sync.read);
         let repo_rules = read_repo.and_then(|repo| repo.rules.as_deref());
         if read_repo.is_some() && repo_rules.is_none() {
-            self.need(section, Want::Rules);
-            state = State::Unread;
+            self.need(section, MissingInput::Rules);
+            state = GroupState::Unread;
         }
         let rules = repo_rules.and_then(|all| {
             ApplicableRules::of(self.view, &section.repo, name, all, now, &mut self.evaluation)
@@ -170,17 +174,17 @@ impl<'a> Web<'a> {
         // `needs.repo` would mean the hold's repo, so the need is restated for the group's repo.
         let mut has_lapsed_handle = false;
         if std::mem::take(&mut self.evaluation.needs.repo) {
-            self.need(section, Want::Identity);
+            self.need(section, MissingInput::Identity);
             let identity = self.view.identities.get(&section.repo);
             has_lapsed_handle = identity.is_some_and(|owner| owner.handle_proof.has_lapsed(now));
         }
 
         let exists = group_exists(&section.scope, rules.as_ref());
-        if state == State::Current && !exists {
-            state = State::Missing;
+        if state == GroupState::Current && !exists {
+            state = GroupState::Missing;
         }
 
-        self.groups.push(Group {
+        self.groups.push(GroupNode {
             reference,
             parent,
             state,
@@ -199,14 +203,14 @@ impl<'a> Web<'a> {
     }
 
     /// How current the section that holds a group is. Notes when the section will go stale.
-    fn section_state(&mut self, section: &Section, repo: Option<&Repo>) -> State {
+    fn section_state(&mut self, section: &RepoSection, repo: Option<&SectionView>) -> GroupState {
         if repo.is_some_and(|repo| repo.sync.over.is_some()) {
-            return State::OverLimit;
+            return GroupState::OverLimit;
         }
         if self.view.inactive.contains_key(&section.repo) {
-            return State::Inactive;
+            return GroupState::Inactive;
         }
-        let Some(repo) = repo.filter(|repo| repo.sync.read) else { return State::Unread };
+        let Some(repo) = repo.filter(|repo| repo.sync.read) else { return GroupState::Unread };
 
         let now = self.now;
         let confirmed = self.view.confirmation((&section.repo, &section.scope), &repo.sync, now);
@@ -217,10 +221,14 @@ impl<'a> Web<'a> {
         if stale_at >= now {
             self.evaluation.may_change_at(Some(stale_at));
         }
-        if now.since(confirmed.at) > max_staleness { State::Stale } else { State::Current }
+        if now.since(confirmed.at) > max_staleness {
+            GroupState::Stale
+        } else {
+            GroupState::Current
+        }
     }
 
-    fn need(&mut self, section: &Section, input: Want) {
+    fn need(&mut self, section: &RepoSection, input: MissingInput) {
         self.evaluation.needs.add(section.clone(), input);
     }
 }
@@ -239,18 +247,18 @@ impl GroupEdges {
 }
 
 /// Whether a repo has the group, given the records that are filed under the group's name.
-fn group_exists(scope: &Scope, rules: Option<&ApplicableRules>) -> bool {
+fn group_exists(scope: &SectionScope, rules: Option<&ApplicableRules>) -> bool {
     match scope {
-        Scope::Holds | Scope::Private => rules.is_some(),
-        Scope::Follows => true,
-        Scope::Lists | Scope::TrustLists(_) => {
+        SectionScope::Holds | SectionScope::Private => rules.is_some(),
+        SectionScope::Follows => true,
+        SectionScope::Lists | SectionScope::TrustLists(_) => {
             rules.and_then(ApplicableRules::declaration).is_some()
         }
     }
 }
 
 /// Extends each group's `reaches` from its direct edges to all paths, by Warshall's algorithm.
-fn extend_reach(groups: &mut [Group]) {
+fn extend_reach(groups: &mut [GroupNode]) {
     for middle in 0..groups.len() {
         let onward = groups[middle].reaches;
         for group in groups.iter_mut() {
@@ -262,7 +270,7 @@ fn extend_reach(groups: &mut [Group]) {
 }
 
 /// Sets `may_admit` on the groups that the hold grants to, and on all that their grants lead to.
-fn mark_admitting(groups: &mut [Group], granted_by_hold: GroupSet) {
+fn mark_admitting(groups: &mut [GroupNode], granted_by_hold: GroupSet) {
     // Each round goes one step further, and no path has more steps than there are groups.
     let mut admitting = granted_by_hold;
     for _ in 0..groups.len() {
@@ -277,15 +285,15 @@ fn mark_admitting(groups: &mut [Group], granted_by_hold: GroupSet) {
 }
 
 /// Marks the groups on a cycle through a bar or an exception, and those with a bar past the limits.
-fn mark_undecidable(groups: &mut [Group]) {
+fn mark_undecidable(groups: &mut [GroupNode]) {
     for index in 0..groups.len() {
         let cycle = cycle_through(groups, index);
         if cycle.iter().any(|member| groups[member].edges.opposing.overlaps(cycle)) {
-            groups[index].state = State::Tangled;
-        } else if groups[index].state == State::Current
+            groups[index].state = GroupState::Tangled;
+        } else if groups[index].state == GroupState::Current
             && has_bar_past_limits(groups, groups[index].edges)
         {
-            groups[index].state = State::OverLimit;
+            groups[index].state = GroupState::OverLimit;
         }
     }
 }
@@ -293,7 +301,7 @@ fn mark_undecidable(groups: &mut [Group]) {
 /// Whether a bar among `edges` leads to a group that the graph had no room for.
 ///
 /// Anyone whom a hold names can fill the hold's graph, so a full graph must not pass for an outage.
-fn has_bar_past_limits(groups: &[Group], edges: GroupEdges) -> bool {
+fn has_bar_past_limits(groups: &[GroupNode], edges: GroupEdges) -> bool {
     edges.has_omitted_bar
         || reachable(groups, edges.barring).iter().any(|index| groups[index].is_cut_short)
 }

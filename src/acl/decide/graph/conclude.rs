@@ -2,10 +2,10 @@
 
 use smallvec::SmallVec;
 
-use super::{State, Web, cycle_through, path::GroupPath, reachable, set::GroupSet};
+use super::{GroupGraph, GroupState, cycle_through, path::GroupPath, reachable, set::GroupSet};
 use crate::acl::{
-    Reason, Section, Truth,
-    decide::{RuleVerdict, evaluation::Evaluation, missing::Want},
+    Reason, RepoSection, Truth,
+    decide::{RuleVerdict, evaluation::Evaluation, missing::MissingInput},
     record::Rule,
 };
 
@@ -15,10 +15,10 @@ pub(in crate::acl::decide) struct GroupUse<'a> {
     /// The groups that lead from the deciding rule to the subject.
     pub path: GroupPath<'a>,
     /// The sections of the groups in which a missed commit could change the answer.
-    pub sections: SmallVec<[&'a Section; 4]>,
+    pub sections: SmallVec<[&'a RepoSection; 4]>,
 }
 
-impl<'a> Web<'a> {
+impl<'a> GroupGraph<'a> {
     /// Passes on to the hold's `evaluation` what the graph learnt, and gives the verdict that stands.
     pub(in crate::acl::decide) fn conclude(
         &mut self,
@@ -34,7 +34,10 @@ impl<'a> Web<'a> {
         let deciding = self.deciding_groups(verdict, on_path);
         for index in deciding.iter() {
             let group = &self.groups[index];
-            if matches!(group.state, State::Current | State::Missing | State::Tangled) {
+            if matches!(
+                group.state,
+                GroupState::Current | GroupState::Missing | GroupState::Tangled
+            ) {
                 used.sections.push(&group.reference.section);
             }
         }
@@ -42,7 +45,7 @@ impl<'a> Web<'a> {
         // A check waits only for what could change its answer.
         let mut inputs = std::mem::take(&mut self.evaluation.needs.others);
         inputs.retain(|(section, input)| {
-            matches!(input, Want::Rules | Want::Mark)
+            matches!(input, MissingInput::Rules | MissingInput::Mark)
                 || deciding.iter().any(|index| self.groups[index].reference.section == *section)
         });
         evaluation.needs.others = inputs;
@@ -96,8 +99,8 @@ impl<'a> Web<'a> {
     /// The groups that a grant makes exceptions of.
     fn exceptions_of(&self, rule: Option<&Rule>) -> GroupSet {
         let mut exceptions = GroupSet::EMPTY;
-        for (reference, admits) in rule.into_iter().flat_map(Rule::references) {
-            if !admits && let Some(index) = self.find(reference) {
+        for (reference, admits) in rule.into_iter().flat_map(Rule::named_groups) {
+            if !admits && let Some(index) = self.index_of(reference) {
                 exceptions.insert(index);
             }
         }

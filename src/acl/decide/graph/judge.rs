@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::{Group, GroupVerdict, MembershipPass, Web};
+use super::{GroupGraph, GroupNode, GroupVerdict, MembershipPass};
 use crate::{
     acl::{
         HoldName, Reason, Truth,
@@ -13,10 +13,10 @@ use crate::{
             match_rules,
             matcher::RuleMatcher,
         },
-        pattern::Term,
+        pattern::PatternTerm,
         record::Rule,
-        reference::{Membership, Reference},
-        section::Scope,
+        reference::{GroupReference, Membership},
+        section::SectionScope,
     },
     proto::{Did, ServiceUrl},
 };
@@ -29,7 +29,7 @@ impl<'a> GroupVerdict<'a> {
     }
 }
 
-impl<'a> Web<'a> {
+impl<'a> GroupGraph<'a> {
     /// Judges the group at `index`, and charges the work to the bars' budget or to the grants'.
     pub(super) fn judge(
         &mut self,
@@ -61,7 +61,7 @@ impl<'a> Web<'a> {
 
     fn judge_group(
         &self,
-        group: &Group<'a>,
+        group: &GroupNode<'a>,
         subject: &Did,
         pass: MembershipPass,
         evaluation: &mut Evaluation,
@@ -77,18 +77,20 @@ impl<'a> Web<'a> {
             rules = rules.before_handle_lapsed();
         }
 
-        let Reference { section, name } = group.reference;
+        let GroupReference { section, name } = group.reference;
         match section.scope {
-            Scope::Holds if *subject == section.repo => {
+            SectionScope::Holds if *subject == section.repo => {
                 GroupVerdict::uniform(rules.hold_exists(), None)
             }
-            Scope::Holds | Scope::Private => self.judge_crew(name, &rules, subject, evaluation),
-            Scope::Lists | Scope::Follows => {
+            SectionScope::Holds | SectionScope::Private => {
+                self.judge_crew(name, &rules, subject, evaluation)
+            }
+            SectionScope::Lists | SectionScope::Follows => {
                 let items = rules.sets().flat_map(|set| set.rules.grants.naming(subject));
                 let item = items.min_by_key(|item| &item.path);
                 GroupVerdict::uniform(item.is_some().into(), item)
             }
-            Scope::TrustLists(_) => {
+            SectionScope::TrustLists(_) => {
                 let list = rules.declaration();
                 let membership = self.judge_trust_list(list, subject, evaluation);
                 GroupVerdict { membership, rule: list }
@@ -121,7 +123,7 @@ impl<'a> Web<'a> {
             rules,
             subject,
             action: None,
-            memberships: &|reference| self.reading(reference),
+            memberships: &|reference| self.membership(reference),
             now: self.now,
         };
         let RuleVerdict { reason, rule } = match_rules(&matcher, evaluation);
@@ -156,7 +158,7 @@ impl<'a> Web<'a> {
 
         let is_listed = |url: &ServiceUrl| {
             let position = hosts.plain.binary_search_by(|term| match term {
-                Term::Pds(listed) => listed.cmp(url),
+                PatternTerm::Pds(listed) => listed.cmp(url),
                 _ => Ordering::Less,
             });
             Truth::from(position.is_ok())

@@ -24,16 +24,16 @@ use super::{applicable::ApplicableRules, evaluation::Evaluation};
 use crate::{
     acl::{
         Truth, View,
-        record::{Effect, Rule},
-        reference::{Membership, Reference},
+        record::{Rule, RuleEffect},
+        reference::{GroupReference, Membership},
     },
     proto::Timestamp,
 };
 
 /// The graph of the groups that one hold refers to. A group is known by its index in `groups`.
-pub struct Web<'a> {
+pub struct GroupGraph<'a> {
     /// The groups, with the nearest to the hold first.
-    pub groups: SmallVec<[Group<'a>; 4]>,
+    pub groups: SmallVec<[GroupNode<'a>; 4]>,
     view: &'a View,
     now: Timestamp,
     /// What has been learnt from all of the groups. `conclude` passes on the part that matters.
@@ -52,11 +52,11 @@ pub struct Web<'a> {
 }
 
 /// One group in the graph, and whether the subject is in that group.
-pub struct Group<'a> {
-    pub reference: &'a Reference,
+pub struct GroupNode<'a> {
+    pub reference: &'a GroupReference,
     /// The group that names this group first, or `None` if the hold itself does.
     pub parent: Option<usize>,
-    pub state: State,
+    pub state: GroupState,
     /// Whether this group names a group that is past the graph's limits, and so cannot be told.
     pub is_cut_short: bool,
     /// Whether some path from the hold to this group leads only through grants.
@@ -83,7 +83,7 @@ pub struct Group<'a> {
 /// Whether a group's records can be relied on, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum State {
+pub enum GroupState {
     Current,
     /// The group's repo has no such hold, list or record.
     Missing,
@@ -95,7 +95,7 @@ pub enum State {
     Tangled,
 }
 
-impl State {
+impl GroupState {
     /// Whether the group's records, or the lack of any, can be taken as true now.
     fn is_up_to_date(self) -> bool {
         matches!(self, Self::Current | Self::Missing)
@@ -131,16 +131,16 @@ enum MembershipPass {
     Present,
 }
 
-impl<'a> Web<'a> {
+impl<'a> GroupGraph<'a> {
     /// The index of a group, unless the group is not in the graph.
-    pub fn find(&self, reference: &Reference) -> Option<usize> {
+    pub fn index_of(&self, reference: &GroupReference) -> Option<usize> {
         self.groups.iter().position(|group| {
             std::ptr::eq(group.reference, reference) || group.reference == reference
         })
     }
 
     /// The group at `index`, and all the groups that its unexpired rules lead to.
-    pub fn from(&self, index: usize) -> impl Iterator<Item = &Group<'a>> {
+    pub fn reachable_from(&self, index: usize) -> impl Iterator<Item = &GroupNode<'a>> {
         self.groups[index].reaches.with(index).iter().map(|index| &self.groups[index])
     }
 
@@ -153,18 +153,18 @@ impl<'a> Web<'a> {
     }
 
     /// Whether the subject is in a group. That is unknown for a group that is not in the graph.
-    pub fn reading(&self, reference: &Reference) -> Membership {
-        self.find(reference).map_or(Membership::UNKNOWN, |index| self.groups[index].reading)
+    pub fn membership(&self, reference: &GroupReference) -> Membership {
+        self.index_of(reference).map_or(Membership::UNKNOWN, |index| self.groups[index].reading)
     }
 
     /// The group that made a rule match, or that left the match unknown.
     fn group_behind(&self, rule: &Rule, matches: Truth) -> Option<usize> {
-        rule.references().find_map(|(reference, admits)| {
-            let index = self.find(reference)?;
+        rule.named_groups().find_map(|(reference, admits)| {
+            let index = self.index_of(reference)?;
             let membership = self.groups[index].reading;
             let group_matches = match rule.effect {
-                Effect::Bar if rule.has_plain_entry_for(reference) => membership.excludes,
-                Effect::Bar => !membership.spares,
+                RuleEffect::Bar if rule.has_plain_entry_for(reference) => membership.excludes,
+                RuleEffect::Bar => !membership.spares,
                 _ if admits => membership.admits,
                 // An exception cannot make a grant match. It can only leave the match unknown.
                 _ => membership.excludes.min(Truth::Unknown),
@@ -175,7 +175,7 @@ impl<'a> Web<'a> {
 }
 
 /// The groups in `start`, and all the groups that they lead to.
-fn reachable(groups: &[Group], start: GroupSet) -> GroupSet {
+fn reachable(groups: &[GroupNode], start: GroupSet) -> GroupSet {
     let mut reached = start;
     for index in start.iter() {
         reached |= groups[index].reaches;
@@ -184,7 +184,7 @@ fn reachable(groups: &[Group], start: GroupSet) -> GroupSet {
 }
 
 /// The groups that both lead to the group at `index` and are led to by it. Empty if it is on no cycle.
-fn cycle_through(groups: &[Group], index: usize) -> GroupSet {
+fn cycle_through(groups: &[GroupNode], index: usize) -> GroupSet {
     let mut cycle = GroupSet::EMPTY;
     for other in groups[index].reaches.iter() {
         if groups[other].reaches.contains(index) {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::acl::{Reference, record::Rule, record_uri};
+use crate::acl::{GroupReference, record::Rule, record_uri};
 
 /// One membership on the way from a rule to the subject.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct Step {
 /// A [`Step`] that still borrows from the view, and so has cost no allocation.
 #[derive(Debug)]
 struct BorrowedStep<'a> {
-    group: &'a Reference,
+    group: &'a GroupReference,
     rule: Option<&'a Rule>,
 }
 
@@ -28,7 +28,7 @@ struct BorrowedStep<'a> {
 pub struct GroupPath<'a>(SmallVec<[BorrowedStep<'a>; 4]>);
 
 impl<'a> GroupPath<'a> {
-    pub(super) fn push(&mut self, group: &'a Reference, rule: Option<&'a Rule>) {
+    pub(super) fn push(&mut self, group: &'a GroupReference, rule: Option<&'a Rule>) {
         self.0.push(BorrowedStep { group, rule });
     }
 

@@ -2,11 +2,13 @@
 
 use smallvec::SmallVec;
 
-use super::{Group, GroupVerdict, MembershipPass, State, Web, cycle_through, set::GroupSet};
+use super::{
+    GroupGraph, GroupNode, GroupState, GroupVerdict, MembershipPass, cycle_through, set::GroupSet,
+};
 use crate::{
     acl::{
         Truth, decide::applicable::ApplicableRules, record::Rule, reference::Membership,
-        section::Scope,
+        section::SectionScope,
     },
     proto::Did,
 };
@@ -42,7 +44,7 @@ struct LastKnownMembership<'a> {
     matched_through: Option<usize>,
 }
 
-impl<'a> Web<'a> {
+impl<'a> GroupGraph<'a> {
     /// Works out the subject's memberships: first as last known, and then as they can be told now.
     pub fn with_member(mut self, subject: &Did) -> Self {
         let has_outdated_group = self.groups.iter().any(|group| !group.state.is_up_to_date());
@@ -67,7 +69,7 @@ impl<'a> Web<'a> {
         if self.groups.iter().any(|group| group.has_lapsed_handle) {
             return true;
         }
-        self.groups.iter().any(Group::reads_subject_claims)
+        self.groups.iter().any(GroupNode::reads_subject_claims)
             && self.view.identities.get(subject).is_some_and(|known| known.has_lapsed(self.now))
     }
 
@@ -85,7 +87,7 @@ impl<'a> Web<'a> {
             let component = GroupComponent {
                 members: cycle.with(index).without(settled),
                 is_cycle: !cycle.is_empty(),
-                is_tangled: !cycle.is_empty() && self.groups[index].state == State::Tangled,
+                is_tangled: !cycle.is_empty() && self.groups[index].state == GroupState::Tangled,
             };
             settled |= component.members;
             self.settle_component(component, subject, pass);
@@ -168,10 +170,10 @@ impl<'a> Web<'a> {
     }
 }
 
-impl Group<'_> {
+impl GroupNode<'_> {
     /// Whether membership of this group can depend on the subject's handle or PDS.
     fn reads_subject_claims(&self) -> bool {
-        matches!(self.reference.section.scope, Scope::TrustLists(_))
+        matches!(self.reference.section.scope, SectionScope::TrustLists(_))
             || self.rules.as_ref().is_some_and(ApplicableRules::mentions_handles_or_hosts)
     }
 }

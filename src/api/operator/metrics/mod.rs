@@ -13,11 +13,14 @@ use axum::{
 };
 
 pub use self::registry::install;
-use super::{Shared, auth::Authorized};
+use super::{ApiState, auth::AuthorizedRequest};
 use crate::api::error::ApiError;
 
 /// Answers `/metrics`.
-pub(super) async fn render(_: Authorized, State(api): Shared) -> Result<Response, ApiError> {
+pub(super) async fn render(
+    _: AuthorizedRequest,
+    State(api): ApiState,
+) -> Result<Response, ApiError> {
     let mut text = scraped::render_status(&api.status().await?);
     if let Some(registry) = &api.metrics {
         text += &registry.render();

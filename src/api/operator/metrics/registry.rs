@@ -5,7 +5,7 @@ use std::time::Duration;
 use metrics::{counter, describe_counter, describe_histogram, histogram};
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 
-use crate::verify::Invalid;
+use crate::verify::FrameVerifyError;
 
 /// How often histograms' samples are counted. They wait in memory until then, even if nobody scrapes.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -57,7 +57,7 @@ const LABELLED_COUNTERS: [LabelledCounter; 12] = [
         name: "muster_verification_failures_total",
         help: "Commits that failed verification",
         label: "cause",
-        values: &Invalid::CAUSES,
+        values: &FrameVerifyError::CAUSES,
     },
     LabelledCounter {
         name: "muster_repo_reads_total",

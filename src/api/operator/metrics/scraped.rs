@@ -3,13 +3,13 @@
 //! They are kept out of the registry, so that a source that is gone leaves no series behind.
 
 use crate::{
-    api::operator::{process, status::Status},
+    api::operator::{process, status::ServerStatus},
     ingest::SourceStatus,
-    membership::{ClusterStatus, Role},
+    membership::{ClusterRole, ClusterStatus},
 };
 
 /// A server's status, in Prometheus's text format.
-pub(super) fn render_status(status: &Status) -> String {
+pub(super) fn render_status(status: &ServerStatus) -> String {
     let mut text = MetricsText::default();
     write_sources(&mut text, &status.sources);
     write_version(&mut text, status);
@@ -41,7 +41,7 @@ fn write_sources(text: &mut MetricsText, sources: &[SourceStatus]) {
     );
 }
 
-fn write_version(text: &mut MetricsText, status: &Status) {
+fn write_version(text: &mut MetricsText, status: &ServerStatus) {
     text.header("build_info", "The version, as a label");
     text.sample("build_info", &format!("{{version={:?}}}", status.version), 1.0);
 }
@@ -53,7 +53,7 @@ fn write_cluster(text: &mut MetricsText, cluster: Option<&ClusterStatus>) {
     text.figure(
         "cluster_leader",
         "Whether this node leads its cluster",
-        or_zero(|node| u8::from(node.role == Role::Leader).into()),
+        or_zero(|node| u8::from(node.role == ClusterRole::Leader).into()),
     );
     text.figure(
         "cluster_lag_entries",
@@ -72,7 +72,7 @@ fn write_cluster(text: &mut MetricsText, cluster: Option<&ClusterStatus>) {
     );
 }
 
-fn write_counts(text: &mut MetricsText, status: &Status) {
+fn write_counts(text: &mut MetricsText, status: &ServerStatus) {
     let repos = &status.repos;
     text.count("uploads_open", "Uploads begun and not ended", status.open_uploads);
     text.count(
@@ -94,7 +94,7 @@ fn write_counts(text: &mut MetricsText, status: &Status) {
     text.count("accounts", "Accounts whose identity is in memory", status.accounts);
 }
 
-fn write_storage(text: &mut MetricsText, status: &Status) {
+fn write_storage(text: &mut MetricsText, status: &ServerStatus) {
     let bytes = &status.bytes;
     text.figure("log_seq", "The last position of the log", status.seq as f64);
     text.figure(
@@ -111,7 +111,7 @@ fn write_storage(text: &mut MetricsText, status: &Status) {
     );
 }
 
-fn write_process(text: &mut MetricsText, status: &Status) {
+fn write_process(text: &mut MetricsText, status: &ServerStatus) {
     text.figure(
         "process_start_time_seconds",
         "When it began to serve, since 1970",

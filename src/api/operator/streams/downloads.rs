@@ -17,10 +17,10 @@ use super::streamed_body;
 use crate::{
     api::{
         error::ApiError,
-        operator::{Shared, auth::Authorized},
-        params::Params,
+        operator::{ApiState, auth::AuthorizedRequest},
+        params::QueryParams,
     },
-    audit::{Export, Format, Request},
+    audit::{AuditExport, ExportFormat, ExportRequest},
     query::QueryError,
     tasks::blocking,
 };
@@ -30,36 +30,41 @@ const DOWNLOAD_STALL: Duration = Duration::from_secs(5 * 60);
 
 /// Answers `exportAudit`.
 pub async fn export(
-    _: Authorized,
-    State(api): Shared,
+    _: AuthorizedRequest,
+    State(api): ApiState,
     RawQuery(query): RawQuery,
 ) -> Result<Response, ApiError> {
-    let params =
-        Params::parse(query.as_deref(), &["trail", "format", "hold", "subject", "since", "until"])?;
-    let request = Request {
+    let params = QueryParams::parse(
+        query.as_deref(),
+        &["trail", "format", "hold", "subject", "since", "until"],
+    )?;
+    let request = ExportRequest {
         trail: params.optional("trail", str::parse)?.unwrap_or_default(),
         format: params.optional("format", str::parse)?.unwrap_or_default(),
         filter: params.filter()?,
         since: params.optional("since", str::parse)?,
         until: params.optional("until", str::parse)?,
     };
-    let content_type =
-        if request.format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
+    let content_type = if request.format == ExportFormat::Csv {
+        "text/csv; charset=utf-8"
+    } else {
+        "application/jsonl"
+    };
 
     api.require_caught_up()?;
     let permit = api.download_permits.clone().try_acquire_owned().map_err(|_| QueryError::Busy)?;
 
-    let export = Export::new(&api.query, api.store.clone(), request).await?;
+    let export = AuditExport::new(&api.query, api.store.clone(), request).await?;
     Ok(download(content_type, permit, move |out| export.write(out)))
 }
 
 /// Answers `getBackup`.
 pub async fn backup(
-    _: Authorized,
-    State(api): Shared,
+    _: AuthorizedRequest,
+    State(api): ApiState,
     RawQuery(query): RawQuery,
 ) -> Result<Response, ApiError> {
-    let params = Params::parse(query.as_deref(), &["proof"])?;
+    let params = QueryParams::parse(query.as_deref(), &["proof"])?;
     let proof: Option<String> = params.optional("proof", str::parse)?;
 
     api.require_caught_up()?;

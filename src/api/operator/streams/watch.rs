@@ -19,11 +19,11 @@ use super::streamed_body;
 use crate::{
     api::{
         error::ApiError,
-        operator::{Api, Shared, auth::Authorized},
-        params::Params,
+        operator::{ApiState, OperatorApi, auth::AuthorizedRequest},
+        params::QueryParams,
     },
     proto::text::printable_json,
-    query::{Feed, Mark, QueryError},
+    query::{ChangeCursor, ChangeFeed, QueryError},
 };
 
 /// A watcher whose buffers stay full this long is cut off.
@@ -38,12 +38,12 @@ const BATCHING_PAUSE: Duration = Duration::from_millis(2);
 /// One server-sent event, ready to be written.
 struct WatchEvent {
     /// Where a watcher that has had this event resumes.
-    cursor: Mark,
+    cursor: ChangeCursor,
     bytes: Bytes,
 }
 
 impl WatchEvent {
-    fn new(cursor: Mark, data: &impl Serialize) -> Self {
+    fn new(cursor: ChangeCursor, data: &impl Serialize) -> Self {
         let json = printable_json(serde_json::to_string(data).unwrap_or_default());
         Self { cursor, bytes: format!("id: {cursor}\ndata: {json}\n\n").into() }
     }
@@ -56,12 +56,12 @@ struct WatchEnd {
 }
 
 pub async fn watch(
-    _: Authorized,
-    State(api): Shared,
+    _: AuthorizedRequest,
+    State(api): ApiState,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let params = Params::parse(query.as_deref(), &["hold", "subject", "cursor"])?;
+    let params = QueryParams::parse(query.as_deref(), &["hold", "subject", "cursor"])?;
     let filter = params.filter()?;
     let cursor = params.optional("cursor", str::parse)?;
     // A browser that reconnects sends the same URL, and its newer cursor in this header.
@@ -72,7 +72,7 @@ pub async fn watch(
 
     let body = streamed_body(async move |out| {
         let _permit = permit;
-        let mut sent = feed.mark();
+        let mut sent = feed.cursor();
         let WatchEnd { error, message } = tokio::select! {
             end = send_events(&api, feed, &out, &mut sent) => end,
             () = api.draining.cancelled() => {
@@ -91,10 +91,10 @@ pub async fn watch(
 
 /// Sends the feed's changes until an error. Keeps `sent` at the cursor of the last event queued.
 async fn send_events(
-    api: &Arc<Api>,
-    mut feed: Feed,
+    api: &Arc<OperatorApi>,
+    mut feed: ChangeFeed,
     out: &mpsc::Sender<Bytes>,
-    sent: &mut Mark,
+    sent: &mut ChangeCursor,
 ) -> WatchEnd {
     let mut writes = api.store.changes();
     let mut next_tick = Instant::now();
@@ -108,11 +108,11 @@ async fn send_events(
         let now = api.clock.now();
         let is_cut_off = api.store.view().is_cut_off(now);
         if is_cut_off && Instant::now() >= next_warning {
-            events.push(WatchEvent::new(feed.mark(), &feed.cut_off(now)));
+            events.push(WatchEvent::new(feed.cursor(), &feed.cut_off_event(now)));
             next_warning = Instant::now() + CUT_OFF_CHECK_INTERVAL;
         } else if !is_cut_off && Instant::now() >= next_tick {
-            let tick = json!({ "kind": "tick", "cursor": feed.mark() });
-            events.push(WatchEvent::new(feed.mark(), &tick));
+            let tick = json!({ "kind": "tick", "cursor": feed.cursor() });
+            events.push(WatchEvent::new(feed.cursor(), &tick));
             next_tick = Instant::now() + TICK_INTERVAL;
         }
 
@@ -138,7 +138,7 @@ async fn send_events(
         }
 
         writes.mark_unchanged();
-        match api.query.advance(feed).await.map_err(ApiError::from) {
+        match api.query.advance_feed(feed).await.map_err(ApiError::from) {
             Ok((advanced, changes, read_again_at)) => {
                 events.extend(changes.iter().map(|change| WatchEvent::new(change.cursor, change)));
                 feed = advanced;

@@ -20,8 +20,8 @@ use tokio::{
 };
 
 use crate::{
-    api::{error::ApiError, params::Params, public::PublicReply},
-    hold::repo::Actor,
+    api::{error::ApiError, params::QueryParams, public::PublicReply},
+    hold::repo::HoldRepo,
     proto::emit::error_frame,
     query::QueryError,
 };
@@ -36,7 +36,7 @@ const MAX_SILENCE: Duration = PING_INTERVAL.saturating_mul(4);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_INCOMING_BYTES: usize = 4 << 10;
 
-pub fn route(repo: Arc<Actor>) -> Router {
+pub fn route(repo: Arc<HoldRepo>) -> Router {
     let places = Arc::new(Semaphore::new(MAX_SUBSCRIBERS));
     Router::new()
         .route("/xrpc/com.atproto.sync.subscribeRepos", get(subscribe))
@@ -44,7 +44,7 @@ pub fn route(repo: Arc<Actor>) -> Router {
 }
 
 async fn subscribe(
-    State((repo, places)): State<(Arc<Actor>, Arc<Semaphore>)>,
+    State((repo, places)): State<(Arc<HoldRepo>, Arc<Semaphore>)>,
     uri: Uri,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> PublicReply<Response> {
@@ -55,7 +55,8 @@ async fn subscribe(
             "open this method as a WebSocket",
         )
     })?;
-    let cursor: Option<u64> = Params::foreign(uri.query())?.optional("cursor", str::parse)?;
+    let cursor: Option<u64> =
+        QueryParams::parse_any(uri.query())?.optional("cursor", str::parse)?;
     let place = places.try_acquire_owned().map_err(|_| QueryError::Busy)?;
     let last_seq = repo.head()?.seq;
 
@@ -67,7 +68,7 @@ async fn subscribe(
 }
 
 /// Sends the events after `cursor`, until the subscriber leaves or lags.
-async fn serve_subscriber(repo: &Arc<Actor>, socket: WebSocket, cursor: u64, last_seq: u64) {
+async fn serve_subscriber(repo: &Arc<HoldRepo>, socket: WebSocket, cursor: u64, last_seq: u64) {
     let (mut outgoing, mut incoming) = socket.split();
 
     // Reading the socket is what answers the subscriber's pings, and hears its pongs.
@@ -90,7 +91,7 @@ async fn serve_subscriber(repo: &Arc<Actor>, socket: WebSocket, cursor: u64, las
 /// Sends events and pings for as long as it can. Gives the error frame, if any, that tells the
 /// subscriber why the stream ends.
 async fn send_events(
-    repo: &Arc<Actor>,
+    repo: &Arc<HoldRepo>,
     outgoing: &mut SplitSink<WebSocket, Message>,
     mut cursor: u64,
     last_seq: u64,

@@ -19,11 +19,11 @@ use axum::{
 
 use crate::{
     api::error::ApiError,
-    hold::{crew::Crew, repo::Actor},
-    proto::{Did, tidy},
+    hold::{crew::CrewService, repo::HoldRepo},
+    proto::{Did, trim_pasted},
 };
 
-pub fn routes(crew: Arc<Crew>) -> Router {
+pub fn routes(crew: Arc<CrewService>) -> Router {
     read_routes()
         .route_layer(map_response(add_public_headers))
         .with_state(crew.repo.clone())
@@ -32,7 +32,7 @@ pub fn routes(crew: Arc<Crew>) -> Router {
         .merge(write_routes().with_state(crew))
 }
 
-fn read_routes() -> Router<Arc<Actor>> {
+fn read_routes() -> Router<Arc<HoldRepo>> {
     let reads = [
         ("/.well-known/did.json", get(reads::did_document)),
         ("/.well-known/atproto-did", get(reads::did)),
@@ -61,7 +61,7 @@ fn read_routes() -> Router<Arc<Actor>> {
     router
 }
 
-fn write_routes() -> Router<Arc<Crew>> {
+fn write_routes() -> Router<Arc<CrewService>> {
     Router::new()
         .route("/xrpc/io.atcr.hold.requestCrew", post(writes::request_crew))
         .route("/xrpc/com.atproto.repo.createRecord", post(writes::create))
@@ -72,7 +72,7 @@ fn write_routes() -> Router<Arc<Crew>> {
 
 /// A node that is behind must not confirm an old commit to the repo's followers.
 async fn require_caught_up(
-    State(repo): State<Arc<Actor>>,
+    State(repo): State<Arc<HoldRepo>>,
     request: Request,
 ) -> Result<Request, ApiError> {
     let caught_up = repo.catch_up().await;
@@ -95,7 +95,7 @@ async fn add_public_headers(mut response: Response) -> Response {
 /// Whether a request's parameter names the DID `ours`. A `%3A` in a did:web that was not escaped
 /// again arrives as a colon.
 pub fn is_same_did(given: &str, ours: &Did) -> bool {
-    let plain = |did: &str| tidy(did).to_ascii_lowercase().replace("%3a", ":");
+    let plain = |did: &str| trim_pasted(did).to_ascii_lowercase().replace("%3a", ":");
     plain(given) == plain(ours.as_str())
 }
 
@@ -104,8 +104,9 @@ pub fn no_such_repo(ours: &Did) -> ApiError {
 }
 
 /// Requires that `given` is the hold's own handle or DID.
-fn require_own_repo(repo: &Actor, given: &str) -> Result<(), ApiError> {
-    let by_handle =
-        repo.handle().is_some_and(|handle| handle.as_str().eq_ignore_ascii_case(tidy(given)));
+fn require_own_repo(repo: &HoldRepo, given: &str) -> Result<(), ApiError> {
+    let by_handle = repo
+        .handle()
+        .is_some_and(|handle| handle.as_str().eq_ignore_ascii_case(trim_pasted(given)));
     if by_handle || is_same_did(given, &repo.did) { Ok(()) } else { Err(no_such_repo(&repo.did)) }
 }

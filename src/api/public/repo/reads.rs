@@ -15,16 +15,16 @@ use serde_json::{Value, json};
 use super::require_own_repo;
 use crate::{
     acl::{BARRED, BINDING, CAPTAIN, CREW, record_uri},
-    api::{params::Params, public::PublicReply},
+    api::{params::QueryParams, public::PublicReply},
     hold::{
         HoldError,
-        repo::{Actor, RecordPage, RepoRecord},
+        repo::{HoldRepo, RecordPage, RepoRecord},
     },
     proto::{Cid, RepoPath, data, data::Ipld},
 };
 
 /// The extractor that gives a handler the hold's own repo.
-type HoldRepoState = State<Arc<Actor>>;
+type HoldRepoState = State<Arc<HoldRepo>>;
 
 const CAR_HEADERS: [(header::HeaderName, &str); 1] =
     [(header::CONTENT_TYPE, "application/vnd.ipld.car")];
@@ -35,18 +35,22 @@ fn any_text(value: &str) -> Result<String, Infallible> {
 }
 
 /// A request's parameters, if the parameter `field` names the hold's own repo.
-fn params_naming_repo<'a>(repo: &Actor, uri: &'a Uri, field: &str) -> PublicReply<Params<'a>> {
-    let params = Params::foreign(uri.query())?;
+fn params_naming_repo<'a>(
+    repo: &HoldRepo,
+    uri: &'a Uri,
+    field: &str,
+) -> PublicReply<QueryParams<'a>> {
+    let params = QueryParams::parse_any(uri.query())?;
     require_own_repo(repo, &params.required(field, any_text)?)?;
     Ok(params)
 }
 
-fn record_path(params: &Params) -> PublicReply<RepoPath> {
+fn record_path(params: &QueryParams) -> PublicReply<RepoPath> {
     let collection = params.required("collection", any_text)?;
     params.required("rkey", |key| format!("{collection}/{key}").parse())
 }
 
-fn record_json(repo: &Actor, RepoRecord { path, cid, bytes }: &RepoRecord) -> Value {
+fn record_json(repo: &HoldRepo, RepoRecord { path, cid, bytes }: &RepoRecord) -> Value {
     let value = data::to_json(&Ipld::Map(data::from_cbor(bytes).unwrap_or_default()));
     json!({ "uri": record_uri(&repo.did, path), "cid": cid.to_string(), "value": value })
 }

@@ -25,13 +25,15 @@ use crate::{
     atcr::calls::hash_of_request,
     hold::{
         CredentialPolicy, HoldError,
-        crew::{Crew, MAX_WRITES, RecordPrecondition, RecordWrite, WriteRequest, WrittenRecord},
+        crew::{
+            CrewService, MAX_WRITES, RecordPrecondition, RecordWrite, WriteRequest, WrittenRecord,
+        },
     },
     proto::{Cid, Did},
 };
 
 /// The extractor that gives a handler the service that changes the crew.
-type CrewState = State<Arc<Crew>>;
+type CrewState = State<Arc<CrewService>>;
 
 /// The body of `requestCrew`, which may be empty.
 #[derive(Default, Deserialize)]
@@ -69,7 +71,11 @@ pub async fn request_crew(
 }
 
 /// The account that asks to join the crew. A delegate cannot ask on an account's behalf.
-async fn requesting_account(crew: &Crew, uri: &Uri, headers: &HeaderMap) -> PublicReply<Did> {
+async fn requesting_account(
+    crew: &CrewService,
+    uri: &Uri,
+    headers: &HeaderMap,
+) -> PublicReply<Did> {
     let caller = optional_caller(&crew.hold, uri, headers, CredentialPolicy::Standard).await?;
     Ok(caller.ok_or_else(HoldError::anonymous)?.require_undelegated()?)
 }
@@ -136,7 +142,7 @@ fn parse_write(
 
 /// Authorizes an admin, and commits the writes that `parse_writes` finds in the request's body.
 async fn commit_writes(
-    crew: Arc<Crew>,
+    crew: Arc<CrewService>,
     uri: Uri,
     headers: HeaderMap,
     body: Body,
@@ -170,7 +176,7 @@ async fn commit_writes(
 /// Serves a method that makes one write, and whose answer has the fields of that write's result.
 async fn write_one(
     verb: WriteVerb,
-    crew: Arc<Crew>,
+    crew: Arc<CrewService>,
     uri: Uri,
     headers: HeaderMap,
     body: Body,

@@ -10,7 +10,7 @@ use std::{
 
 use super::{part_etag, unless_absent};
 use crate::{
-    atcr::{Hasher, Part},
+    atcr::{DigestHasher, UploadedPart},
     hold::{
         HoldError, Result,
         blobs::{
@@ -28,8 +28,8 @@ const SYNC_BYTES: usize = 64 << 20;
 pub fn join_parts(
     scratch: &ScratchFolder,
     folder: &Path,
-    parts: &[Part],
-    mut hasher: Hasher,
+    parts: &[UploadedPart],
+    mut hasher: DigestHasher,
     mut reservation: DiskReservation,
 ) -> Result<SealedBlob> {
     let (output, path) = scratch.new_file()?.into_parts();
@@ -83,7 +83,7 @@ struct PartCopier<'a> {
 
 impl PartCopier<'_> {
     /// Gives the total size. It takes `self`, since the other threads end when the senders drop.
-    fn copy_all(mut self, folder: &Path, parts: &[Part]) -> Result<u64> {
+    fn copy_all(mut self, folder: &Path, parts: &[UploadedPart]) -> Result<u64> {
         let mut total = 0;
         for part in parts {
             total += self.copy_part(folder, part)?;
@@ -92,7 +92,7 @@ impl PartCopier<'_> {
     }
 
     /// Appends one part, and gives its size. Fails if the bytes do not match the part's ETag.
-    fn copy_part(&mut self, folder: &Path, part: &Part) -> Result<u64> {
+    fn copy_part(&mut self, folder: &Path, part: &UploadedPart) -> Result<u64> {
         let file = unless_absent(File::open(folder.join(part.number.to_string())))?;
         let mut file = file.ok_or_else(|| part_not_received(part))?;
         let mut crc = crc32fast::Hasher::new();

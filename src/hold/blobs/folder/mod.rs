@@ -17,7 +17,7 @@ use super::{
     scratch::{ReceivedPart, ScratchFolder},
 };
 use crate::{
-    atcr::{Hasher, Part, PartNumber, UploadId},
+    atcr::{DigestHasher, PartNumber, UploadId, UploadedPart},
     hold::{HoldError, Result},
     store::make_private_folder,
     tasks::blocking,
@@ -110,8 +110,8 @@ impl FolderBlobStore {
     pub async fn seal(
         &self,
         slot: &UploadSlot,
-        parts: &[Part],
-        hasher: Hasher,
+        parts: &[UploadedPart],
+        hasher: DigestHasher,
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<SealedBlob> {
         let stored_sizes = self.part_sizes(slot).await?;

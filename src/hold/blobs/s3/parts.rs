@@ -13,7 +13,7 @@ use super::{
     temporary_key, unquoted,
 };
 use crate::{
-    atcr::{Hasher, Part, PartNumber, UploadId},
+    atcr::{DigestHasher, PartNumber, UploadId, UploadedPart},
     hold::{
         HoldError, Result,
         blobs::{SealedBlob, UploadSlot, part_not_received, scratch::ReceivedPart},
@@ -35,7 +35,7 @@ pub(super) fn multipart_id(slot: &UploadSlot) -> Result<&str> {
     slot.multipart.as_deref().ok_or(HoldError::InvalidUploadId)
 }
 
-fn size_of(part: &Part, stored: &BTreeMap<PartNumber, StoredPart>) -> Result<u64> {
+fn size_of(part: &UploadedPart, stored: &BTreeMap<PartNumber, StoredPart>) -> Result<u64> {
     let is_said_to_be_empty = part.etag.is_empty() || part.etag == EMPTY_ETAG;
     match stored.get(&part.number) {
         Some(stored) if stored.etag == part.etag => Ok(stored.size),
@@ -110,8 +110,8 @@ impl S3 {
     pub async fn seal(
         &self,
         slot: &UploadSlot,
-        parts: &[Part],
-        mut hasher: Hasher,
+        parts: &[UploadedPart],
+        mut hasher: DigestHasher,
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<SealedBlob> {
         let key = temporary_key(&slot.id);
@@ -137,7 +137,7 @@ impl S3 {
     async fn join(
         &self,
         slot: &UploadSlot,
-        parts: &[Part],
+        parts: &[UploadedPart],
         limits: impl Fn(u64, u64) -> Result<()>,
     ) -> Result<u64> {
         let stored = self.parts(slot).await?;

@@ -9,7 +9,7 @@ use super::{
     publish::PartCopy, temporary_key, unquoted,
 };
 use crate::{
-    atcr::{Hasher, PartNumber, UploadId},
+    atcr::{DigestHasher, PartNumber, UploadId},
     hold::{HoldError, Result, blobs::UploadSlot},
 };
 
@@ -111,7 +111,7 @@ impl S3 {
         };
         trial.run("CopyObject", "s3:GetObject and s3:PutObject", copy).await;
 
-        let mut hasher = Hasher::default();
+        let mut hasher = DigestHasher::default();
         hasher.update(from.as_bytes());
         let blob = hasher.finish().path();
         let permission = "s3:GetObject, and s3:ListBucket with no prefix condition";
