@@ -93,10 +93,10 @@ pub struct Node {
     pub store: Arc<Store>,
     pub clock: Clock,
     /// Fetches the facts that a check lacks.
-    pub keeper: Arc<dyn FactSource>,
+    pub fact_source: Arc<dyn FactSource>,
     pub resolver: IdentityResolver,
     pub tasks: Tasks,
-    /// The same object as `keeper`, seen as something to start and stop.
+    /// The same object as `fact_source`, seen as something to start and stop.
     runner: Arc<dyn NodeRunner>,
     /// The record of the decisions that the node has made.
     trail: Arc<DecisionTrail>,
@@ -276,18 +276,18 @@ impl Node {
     ) -> Self {
         trail.clone().spawn_upkeep(tasks.clone());
 
-        let keeper: Arc<dyn FactSource> = runner.clone();
+        let fact_source: Arc<dyn FactSource> = runner.clone();
         let options = runner.ingest_options();
         let is_live = resolver.http.run_mode() == RunMode::Live;
         let running = LiveQueryServices {
             comparison_lifetime: is_live.then(|| options.comparison_lifetime()),
-            keeper: keeper.clone(),
+            fact_source: fact_source.clone(),
             trail: trail.clone(),
             tasks: tasks.clone(),
         };
 
         let query = Arc::new(Query::new(store.clone(), clock.clone(), Some(running)));
-        Self { query, store, clock, keeper, resolver, tasks, runner, trail }
+        Self { query, store, clock, fact_source, resolver, tasks, runner, trail }
     }
 
     /// Ingest and look-ups, unless another node of its cluster has them.

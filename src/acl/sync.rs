@@ -15,8 +15,9 @@ const HEARTBEAT_LIFE: Duration = Duration::from_secs(90);
 
 /// How long a node of a cluster may go without word from its leader before it is cut off.
 ///
-/// A node hears from its leader five times in this long. It is shorter than a check's wait for a
-/// look-up, so a check that the leader's death leaves unanswered ends degraded, not refused.
+/// A node hears from its leader five times in this long. The time is shorter than `LOOKUP_WAIT`. So
+/// when the leader dies during a check's look-up, the node knows that it is cut off before that wait
+/// ends. It then answers from what it has, marked `degraded`, in place of returning an error.
 pub const MAX_SILENCE: Duration = Duration::from_millis(2_500);
 
 /// A stretch of a source's stream with no gap in it. It may outlast many connections.
@@ -164,17 +165,23 @@ pub enum SyncFailure {
     OlderRevision,
 }
 
-/// The last attempt to compare a repo with its PDS. A failed attempt counts too: its failure is in
+/// The last attempt to compare a repo with its PDS. While it is recent, checks on the repo need not
+/// wait for another.
+///
+/// A failed attempt counts too: its failure is in
 /// the log and makes answers degraded, and asking again at once would only make checks wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RepoComparison {
     /// When the PDS was asked, or when the attempt was given up.
     pub at: Timestamp,
-    /// The end of the log when the attempt began. It settles only the doubts logged by then.
+    /// The end of the log when the attempt began. A later entry that suggests a missed commit,
+    /// such as a gap in a source, calls for a new comparison.
     pub began_seq: u64,
-    /// The end of the log once the attempt's results were in it.
+    /// The end of the log once the attempt's results were in it. An answer from an earlier position
+    /// lacks those results, and so cannot rely on this comparison.
     pub ended_seq: u64,
-    /// Whether checks were released while the repo, or its account's status, was still being fetched.
+    /// Whether the checks that waited for it ran out of time, while the repo or its account's status
+    /// was still being fetched. Such a comparison lasts only briefly, and makes answers degraded.
     #[serde(default)]
     pub is_partial: bool,
 }

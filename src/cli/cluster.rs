@@ -183,7 +183,8 @@ impl ClusterCommand {
             other => other.into(),
         })?;
 
-        let link = NatsLink::connect(&config.settings, "import").await?;
+        let mut link = NatsLink::connect(&config.settings, "import").await?;
+        link.logs_refusals = false;
         let head = cluster::import(&link, store, trail.limits(), progress("Importing")).await?;
 
         if data.join("blobs").read_dir().is_ok_and(|mut blobs| blobs.next().is_some()) {

@@ -67,7 +67,8 @@ async fn import_decisions(link: &NatsLink, store: &Store) -> Result<()> {
         store.decisions().put(&[], last)?;
     }
 
-    if store.position().is_some() {
+    // Only a folder that has served as a node has this note.
+    if store.notes().stream_origin()?.is_some() {
         // Other nodes of the folder's former cluster may have made decisions that it never read.
         let time = store.log().head()?.time;
         let loss = TrailEntry {

@@ -36,6 +36,8 @@ pub struct NatsLink {
     pub(super) prefix: NodeName,
     /// How many copies a new stream gets.
     pub(super) replicas: usize,
+    /// Whether refusals are logged. A command that ends at the first one reports it itself.
+    pub logs_refusals: bool,
     /// When a refusal was last logged, for each stream.
     refusals_logged: Arc<Mutex<HashMap<&'static str, Instant>>>,
 }
@@ -110,6 +112,7 @@ impl NatsLink {
             prefix: settings.prefix.clone(),
             replicas: settings.replicas.unwrap_or(if server.cluster.is_some() { 3 } else { 1 }),
             client,
+            logs_refusals: true,
             refusals_logged: Arc::default(),
         })
     }
@@ -127,7 +130,7 @@ impl NatsLink {
     /// Logs why NATS has refused a write to the stream `what`, and gives that as an error.
     pub(super) fn report_refusal(&self, what: &'static str, error: &PublishError) -> ClusterError {
         // The other kinds come of a change of leader, here or in NATS.
-        if error.kind() == PublishErrorKind::Other {
+        if self.logs_refusals && error.kind() == PublishErrorKind::Other {
             let mut logged = self.refusals_logged.lock();
             if logged.get(what).is_none_or(|at| at.elapsed() >= REFUSAL_LOG_INTERVAL) {
                 logged.insert(what, Instant::now());

@@ -100,7 +100,7 @@ impl Hold {
             query: node.query.clone(),
             store: store.clone(),
             clock: node.clock.clone(),
-            fact_source: node.keeper.clone(),
+            fact_source: node.fact_source.clone(),
             resolver: node.resolver.clone(),
             blobs,
             auth,

@@ -76,8 +76,8 @@ impl Query {
     pub(super) fn answer_from_memory(&self, question: &Question, now: Timestamp) -> Option<Answer> {
         // Freshness is asked before the view is read. Asked afterwards, it could speak of facts
         // that the decision did not see.
-        let keeper = self.running.as_ref().map(|running| &running.keeper);
-        let subject = question.subject.as_ref().and_then(|did| keeper?.touch(did, now));
+        let fact_source = self.running.as_ref().map(|running| &running.fact_source);
+        let subject = question.subject.as_ref().and_then(|did| fact_source?.touch(did, now));
 
         let view = self.store.view();
         let decision = decide(&view, question, now);
@@ -122,7 +122,7 @@ impl Query {
     pub(super) fn asked_about(&self, repo: &RepoSection, now: Timestamp) {
         let before = self.store.view().section(repo).map(|repo| repo.asked.mark(now));
         if let (Some(running), Some(before)) = (&self.running, before) {
-            running.keeper.asked_about(repo, before, now);
+            running.fact_source.asked_about(repo, before, now);
         }
     }
 
@@ -173,7 +173,7 @@ impl Query {
         let ask_pds = async {
             while let Some(running) = &self.running {
                 sleep(MIN_REV_PATIENCE).await;
-                running.keeper.confirm(&RepoSection::holds(repo)).await;
+                running.fact_source.confirm(&RepoSection::holds(repo)).await;
             }
         };
         let either = async {

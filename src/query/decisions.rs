@@ -72,7 +72,7 @@ impl Query {
     /// each was last heard from.
     pub async fn gather_decisions(&self) -> Result<Vec<(NodeName, Timestamp)>> {
         match &self.running {
-            Some(running) => running.keeper.gather().await,
+            Some(running) => running.fact_source.gather_decisions().await,
             None => Ok(Vec::new()),
         }
     }
@@ -115,7 +115,7 @@ impl Query {
             return true;
         }
 
-        match timeout(GATHER_WAIT, running.keeper.gather()).await {
+        match timeout(GATHER_WAIT, running.fact_source.gather_decisions()).await {
             Ok(Ok(silent_nodes)) => silent_nodes.iter().all(|(_, last_heard)| *last_heard >= time),
             _ => false,
         }

@@ -21,9 +21,10 @@ use crate::{
 pub enum RequiredFreshness {
     /// Looked up lately.
     Fresh,
-    /// Fresh, and with the results of the look-ups asked for so far.
+    /// Fresh, and no look-up that an event or a check has started is still under way.
     Settled,
-    /// As `Settled`, but in a cluster the node may go by the leader's last heartbeat.
+    /// As `Settled`, but a cluster's node does not ask its leader each time. That saves a round
+    /// trip, and may miss an event from since the leader's last heartbeat.
     LatelySettled,
     /// From a look-up that starts now.
     Refreshed,
@@ -53,18 +54,20 @@ pub trait FactSource: Send + Sync {
         handle: &'a Handle,
     ) -> BoxFuture<'a, std::result::Result<Option<Did>, HttpError>>;
 
-    /// Starts a rate-limited look-up of an inactive account that a check has met, if one could
-    /// help.
+    /// Looks an inactive account up again, at a limited rate, if it deactivated itself: it may be
+    /// back with no event to say so. A takedown is left alone.
     fn recheck_if_deactivated(&self, did: &Did);
 
-    /// Notes that a check named `repo`, whose last check was at `before`.
+    /// Notes that an access check named `repo`, which keeps the repo polled. `before` is the time of
+    /// the previous such check, which shows whether polling had stopped and must start again.
     fn asked_about(&self, repo: &RepoSection, before: Timestamp, now: Timestamp);
 
     /// Asks a repo's PDS where it stands. Ends when that is known, has failed, or is overdue.
     fn confirm<'a>(&'a self, repo: &'a RepoSection) -> BoxFuture<'a, ()>;
 
-    /// Brings other nodes' decisions into the trail. Gives the nodes that could not be asked for
-    /// their latest, and when each was last heard from.
+    /// Copies the other nodes' recorded decisions into this node's audit trail, for an export or a
+    /// list. Gives the nodes that did not answer, and when each was last heard from. A lone server
+    /// has nothing to copy.
     fn gather(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>>;
 
     /// Whether the chores that one node does for all fall to this node.

@@ -277,7 +277,7 @@ impl FactFetcher<'_> {
         for question in questions {
             self.query.asked_about(&RepoSection::holds(&question.hold.repo), now);
             if let Some(did) = &question.subject
-                && let Some(fresh) = self.running.keeper.touch(did, now)
+                && let Some(fresh) = self.running.fact_source.touch(did, now)
             {
                 self.note_fresh(did.clone(), fresh);
             }
@@ -355,7 +355,7 @@ impl FactFetcher<'_> {
                 && require(subject, depth).is_some()
                 && answer.reason == Reason::AccountInactive
             {
-                self.running.keeper.recheck_if_deactivated(subject);
+                self.running.fact_source.recheck_if_deactivated(subject);
             }
             answer.note_subject(self.fresh.get(subject).copied(), needs, now);
         }
@@ -369,7 +369,7 @@ impl FactFetcher<'_> {
         }
         for section in needs.sections_needing(MissingInput::Status) {
             if require(&section.repo, LookupDepth::Status).is_some() {
-                self.running.keeper.recheck_if_deactivated(&section.repo);
+                self.running.fact_source.recheck_if_deactivated(&section.repo);
             }
         }
     }
@@ -422,8 +422,9 @@ impl FactFetcher<'_> {
         metrics::counter!("muster_repo_waits_total").increment(waits_for_repos);
 
         // The next round sees in the view how each comparison has ended.
-        let unusable = join_all(unusable_repos.iter().map(|repo| running.keeper.confirm(repo)));
-        let aged = join_all(aged_repos.iter().map(|repo| running.keeper.confirm(repo)));
+        let unusable =
+            join_all(unusable_repos.iter().map(|repo| running.fact_source.confirm(repo)));
+        let aged = join_all(aged_repos.iter().map(|repo| running.fact_source.confirm(repo)));
         let lookups = accounts.iter().map(|(did, depth)| look_up(running, did, *depth, deadline));
         let (_, _, looked_up) = tokio::join!(
             timeout_at(deadline - LOOKUP_RESERVE, unusable),
@@ -437,7 +438,7 @@ impl FactFetcher<'_> {
         }
         let now = self.query.clock.now();
         for (did, depth) in accounts {
-            let fresh = running.keeper.touch(&did, now).filter(|fresh| fresh.depth >= depth);
+            let fresh = running.fact_source.touch(&did, now).filter(|fresh| fresh.depth >= depth);
             self.note_fresh(did, fresh.unwrap_or(FreshAccount { depth, recheck_at: now }));
         }
         Ok(())
@@ -452,7 +453,8 @@ async fn look_up(
     depth: LookupDepth,
     deadline: Instant,
 ) -> Result<()> {
-    let is_fresh = running.keeper.identify(did, RequiredFreshness::Fresh, depth, deadline).await?;
+    let is_fresh =
+        running.fact_source.identify(did, RequiredFreshness::Fresh, depth, deadline).await?;
     if is_fresh { Ok(()) } else { Err(QueryError::Busy) }
 }
 

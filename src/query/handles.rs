@@ -16,12 +16,12 @@ impl Query {
         if let Some(running) = &self.running
             && at.is_none()
         {
-            let resolved = running.keeper.resolve_handle(handle).await;
+            let resolved = running.fact_source.resolve_handle(handle).await;
             let did = resolved.map_err(|error| QueryError::Unresolved(handle.clone(), error))?;
             if let Some(did) = &did {
                 let deadline = Instant::now() + LOOKUP_WAIT;
                 running
-                    .keeper
+                    .fact_source
                     .identify(did, RequiredFreshness::LatelySettled, LookupDepth::Handle, deadline)
                     .await?;
             }

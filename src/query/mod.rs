@@ -108,7 +108,7 @@ pub type Result<T> = std::result::Result<T, QueryError>;
 /// The services that a running node adds to queries: fetching what a decision lacks, and keeping
 /// the trail of decisions.
 pub struct LiveQueryServices {
-    pub keeper: Arc<dyn FactSource>,
+    pub fact_source: Arc<dyn FactSource>,
     pub trail: Arc<DecisionTrail>,
     /// How long a repo's comparison with its PDS spares checks a wait. `None` in a replay.
     pub comparison_lifetime: Option<Duration>,

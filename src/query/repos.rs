@@ -26,7 +26,7 @@ impl Query {
         if let Some(running) = &self.running
             && self.needs_confirmation(repo)
         {
-            let _ = timeout(LOOKUP_WAIT, running.keeper.confirm(&section)).await;
+            let _ = timeout(LOOKUP_WAIT, running.fact_source.confirm(&section)).await;
         }
 
         let current = self.current_from_view(repo)?;

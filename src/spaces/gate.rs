@@ -122,7 +122,7 @@ struct CachedBindings {
 /// Decides who may read or write a space, by asking the holds that the space is bound to.
 pub struct SpaceGate {
     pub(super) query: Arc<Query>,
-    keeper: Arc<dyn FactSource>,
+    fact_source: Arc<dyn FactSource>,
     /// The hold's own DID, whose spaces are the operator's.
     hold_did: Did,
     /// The DIDs of the hold, its owner and its rules' repo. No rate limit applies to these.
@@ -172,7 +172,7 @@ impl SpaceGate {
     pub fn new(node: &Node, settings: &HoldSettings, owner: Option<&Did>) -> Arc<Self> {
         Arc::new(Self {
             query: node.query.clone(),
-            keeper: node.keeper.clone(),
+            fact_source: node.fact_source.clone(),
             hold_did: settings.did.clone(),
             operators: [&settings.did, &settings.acl.repo]
                 .into_iter()
@@ -204,7 +204,7 @@ impl SpaceGate {
         let bindings = self.bindings(space).await?;
         if let Some(account) = account
             && matches!(bindings, SpaceBindings::Bound(_))
-            && !self.keeper.knows(account)?
+            && !self.fact_source.knows(account)?
         {
             self.charge(asker)?;
         }

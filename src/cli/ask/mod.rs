@@ -28,7 +28,7 @@ use crate::proto::text::printable_json;
 #[derive(Subcommand)]
 #[command(about = None, long_about = None)]
 pub enum QueryCommand {
-    /// QueryCommand whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
+    /// Ask whether an account may use a hold; exits 0 if allowed, 1 if denied, 2 on an error
     Check(QueryArgs<CheckArgs>),
     /// Ask up to 1,000 checks at one position; exits 0 only if all are allowed
     CheckMany(QueryArgs<CheckManyArgs>),

@@ -208,6 +208,10 @@ async fn request(terms: DelegationTermFlags, hold: &RemoteHoldFlags) -> Result {
     let answer = hold.call("requestDelegation", None, input).await?;
     let ReceivedDelegation { cid, expires_at, container } =
         serde_json::from_value(answer).unwrap_or_default();
+    if container.is_empty() {
+        let problem = "the hold's answer has no delegation; check that --hold-url is a muster's";
+        return Err(super::usage(problem));
+    }
 
     note(format!("{} gives {command} until {}.", printable(cid), printable(expires_at)));
     say(printable(container))

@@ -19,13 +19,16 @@ const MAX_DID_BYTES: usize = 256;
 /// Our word that an account's facts are fresh, unless a later invalidation names the account.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct FreshnessLease {
+    /// When the leader will look the account up again.
     pub refresh_at: Timestamp,
+    /// When the facts stop being fresh, if that look-up has not ended by then.
     pub until: Timestamp,
     #[serde(default)]
     pub depth: LookupDepth,
     /// No look-up of the account was under way.
     pub settled: bool,
-    /// How many invalidations there had been.
+    /// How many invalidations the leader had made when it gave this lease. Any later one that names
+    /// the account ends the lease.
     pub doubts: u64,
 }
 

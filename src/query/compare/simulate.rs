@@ -162,7 +162,7 @@ impl Query {
             let deadline = Instant::now() + LOOKUP_WAIT;
             let unseen: Vec<_> = accounts
                 .iter()
-                .filter(|did| !running.keeper.knows(did).unwrap_or(true))
+                .filter(|did| !running.fact_source.knows(did).unwrap_or(true))
                 .take(MAX_CHECKS)
                 .collect();
             self.identify(unseen, deadline).await?;

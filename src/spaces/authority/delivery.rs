@@ -112,7 +112,7 @@ impl SpaceAuthority {
         queue: &mut VecDeque<QueuedNotice>,
     ) -> store::Result<()> {
         for row in self.outbox.with_prefix(&class.notice_id("")) {
-            if !self.keeper.leads() {
+            if !self.fact_source.leads() {
                 break;
             }
             let (id, _) = row?;

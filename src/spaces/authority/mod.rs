@@ -62,7 +62,7 @@ pub struct SpaceAuthority {
     store: Arc<Store>,
     clock: Clock,
     resolver: IdentityResolver,
-    keeper: Arc<dyn FactSource>,
+    fact_source: Arc<dyn FactSource>,
     tasks: Tasks,
     spaces: StateTable<HostedSpace>,
     writers: StateTable<SpaceWriter>,
@@ -97,7 +97,7 @@ impl SpaceAuthority {
         credential_life: Duration,
         node: &Node,
     ) -> Arc<Self> {
-        let Node { store, clock, resolver, keeper, tasks, .. } = node;
+        let Node { store, clock, resolver, fact_source, tasks, .. } = node;
         let this = Arc::new(Self {
             hold,
             key,
@@ -105,7 +105,7 @@ impl SpaceAuthority {
             store: store.clone(),
             clock: clock.clone(),
             resolver: resolver.clone(),
-            keeper: keeper.clone(),
+            fact_source: fact_source.clone(),
             tasks: tasks.clone(),
             spaces: store.table("space"),
             writers: store.table("space writer"),

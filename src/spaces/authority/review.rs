@@ -87,7 +87,7 @@ impl SpaceAuthority {
     async fn review_all_spaces(self: &Arc<Self>, kind: ReviewKind) -> store::Result<()> {
         let mut spaces = Vec::new();
         for row in self.spaces.with_prefix("") {
-            if !self.keeper.leads() {
+            if !self.fact_source.leads() {
                 break;
             }
             spaces.push(row?);

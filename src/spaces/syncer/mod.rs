@@ -79,7 +79,7 @@ pub struct SpaceSyncer {
     space: SpaceRef,
     store: Arc<Store>,
     clock: Clock,
-    keeper: Arc<dyn FactSource>,
+    fact_source: Arc<dyn FactSource>,
     resolver: IdentityResolver,
     copies: SpaceCopies,
     notify_target: Option<NotifyTarget>,
@@ -126,7 +126,7 @@ impl SpaceSyncer {
             space,
             store: node.store.clone(),
             clock: node.clock.clone(),
-            keeper: node.keeper.clone(),
+            fact_source: node.fact_source.clone(),
             resolver: node.resolver.clone(),
             wake: Notify::new(),
             must_reauthorize: AtomicBool::new(false),
@@ -192,7 +192,7 @@ impl SpaceSyncer {
     }
 
     fn is_poll_due(&self, schedule: &PullSchedule) -> bool {
-        if !self.keeper.leads() {
+        if !self.fact_source.leads() {
             return false;
         }
         Instant::now() >= schedule.due

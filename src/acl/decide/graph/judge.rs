@@ -24,6 +24,7 @@ use crate::{
 impl<'a> GroupVerdict<'a> {
     const UNKNOWN: Self = Self { membership: Membership::UNKNOWN, rule: None };
 
+    /// The same answer whether a grant, a bar or an exception names the group.
     fn uniform(is_member: Truth, rule: Option<&'a Rule>) -> Self {
         Self { membership: Membership::uniform(is_member), rule }
     }
@@ -51,7 +52,8 @@ impl<'a> GroupGraph<'a> {
         }
         self.has_unchecked_bar |= self.bar_work > MAX_WORK;
 
-        // The check will wait for the subject's handle only if this group could change the answer.
+        // The need for the subject's handle is put aside with this group's index. It is raised again
+        // at the end of the decision, but only if this group turns out to matter.
         if std::mem::take(&mut evaluation.needs.subject_handle) {
             self.handle_dependent.insert(index);
         }
@@ -59,6 +61,11 @@ impl<'a> GroupGraph<'a> {
         verdict
     }
 
+    /// Whether the subject is in one group, by the rules of that kind of group.
+    ///
+    /// A group that is not up to date counts as unknown. The `LastKnown` pass instead takes the group
+    /// as it last was, so that nobody leaves a bar when a group goes silent. For the same reason that
+    /// pass keeps the records which name the group by its owner's handle, once that handle has lapsed.
     fn judge_group(
         &self,
         group: &GroupNode<'a>,
@@ -113,7 +120,8 @@ impl<'a> GroupGraph<'a> {
             return GroupVerdict::uniform(Truth::Yes, Some(captain));
         }
 
-        // Costly patterns make only this group uncertain, and leave the hold its own rules.
+        // If this group's patterns use up the work allowed, only the group becomes unknown. The hold
+        // that is being checked is still decided by its other rules.
         let has_patterns = rules.has_patterns();
         if has_patterns && evaluation.is_over_budget() {
             return GroupVerdict::UNKNOWN;
@@ -141,7 +149,9 @@ impl<'a> GroupGraph<'a> {
 
     /// Whether the subject's PDS is on a trust list.
     ///
-    /// As with `pds:`, a claim is enough to be excluded, but not to be admitted or spared.
+    /// Anyone can name any PDS in their DID document. That unverified claim is enough for a bar to
+    /// match (`excludes`). To match a grant (`admits`) or a bar's exception (`spares`), the PDS must
+    /// have confirmed that it hosts the account.
     fn judge_trust_list(
         &self,
         list: Option<&Rule>,

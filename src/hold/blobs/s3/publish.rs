@@ -24,7 +24,7 @@ pub(super) struct PartCopy<'a> {
 impl S3 {
     pub async fn publish(&self, slot: &UploadSlot, sealed: SealedBlob) -> Result<()> {
         let key = sealed.digest.path();
-        if self.size(&key).await? == Some(sealed.size) {
+        if self.size(&key).await?.is_some() {
             return Ok(());
         }
 
@@ -59,7 +59,8 @@ impl S3 {
             .max(size.div_ceil(MAX_PARTS));
 
         let copied = async {
-            // Its key is in no upload's record, so a marker lets the sweep find it after a crash.
+            // Nothing else records this multipart copy. After a crash, the periodic sweep of abandoned
+            // uploads reads the marker, and aborts the copy.
             self.put(&copy_marker_key(&slot.id), format!("{key} {multipart}").into()).await?;
             let copies = (0..size.div_ceil(step)).map(|index| {
                 self.copy_part(&copy, index as i32 + 1, index * step..size.min((index + 1) * step))
@@ -69,14 +70,14 @@ impl S3 {
         };
         if let Err(error) = copied.await {
             self.abort_multipart(key, &multipart).await?;
-            // None of the caller's parts is at fault, whatever the store calls it.
+            // S3 may say `InvalidPart` of our copy, which must not tell the client to send parts again.
             return Err(storage(error));
         }
         Ok(())
     }
 
-    /// This names no ETag, which R2 does not take here. An upload's parts are joined only once, so
-    /// the object is still the one that was hashed.
+    /// Unlike [`Self::copy`], this does not make the copy conditional on the source's ETag, which R2
+    /// refuses here. That is safe: a temporary object is written only once, so it is the one that was hashed.
     pub(super) async fn copy_part(
         &self,
         copy: &PartCopy<'_>,
