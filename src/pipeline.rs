@@ -115,7 +115,7 @@ impl FactSource for IngestPipeline {
         Box::pin(self.ingest.confirm(repo))
     }
 
-    fn gather(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>> {
+    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>> {
         Box::pin(async { Ok(Vec::new()) })
     }
 

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use muster::internals::{TARGETS, FuzzTarget};
+use muster::internals::{FuzzTarget, TARGETS};
 
 static TARGET: std::sync::LazyLock<FuzzTarget> = std::sync::LazyLock::new(|| {
     let wanted = std::env::var("FUZZ_TARGET").unwrap_or_default();

@@ -177,7 +177,7 @@ impl FactSource for ClusterNode {
         })
     }
 
-    fn gather(&self) -> BoxFuture<'_, query::Result<Vec<(NodeName, Timestamp)>>> {
+    fn gather_decisions(&self) -> BoxFuture<'_, query::Result<Vec<(NodeName, Timestamp)>>> {
         Box::pin(async {
             self.gather_decisions().await.map_err(|error| match error {
                 ClusterError::Store(error) => error.into(),

@@ -68,7 +68,7 @@ pub trait FactSource: Send + Sync {
     /// Copies the other nodes' recorded decisions into this node's audit trail, for an export or a
     /// list. Gives the nodes that did not answer, and when each was last heard from. A lone server
     /// has nothing to copy.
-    fn gather(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>>;
+    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>>;
 
     /// Whether the chores that one node does for all fall to this node.
     fn leads(&self) -> bool;
