@@ -259,7 +259,8 @@ impl SimulatedSubscription {
         let now = state.clock.now();
         let stream = state.streams.get_mut(self.host).unwrap();
         if std::mem::take(&mut self.opens_with_gap) && now.since(self.opened_at) < SURELY_AWAITED {
-            stream.gaps.push(now);
+            // A PDS announces a gap as the connection opens. The relay shows one only by its first event.
+            stream.gaps.push(if self.host == RELAY { now } else { self.opened_at });
         }
 
         self.next += 1;
