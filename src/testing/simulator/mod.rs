@@ -209,6 +209,13 @@ impl SimulationRun {
                 let recency = repo.map(|repo| view.recency(repo, view.seq, Duration::ZERO, now));
                 let is_doubted = recency == Some(ComparisonRecency::Doubted) && !answer.degraded;
                 assert!(!is_doubted, "{answer:?} is cached, but its repo is now in doubt");
+                let has_had_gap = repo.is_some_and(|repo| {
+                    view.sources.has_gap_after(&repo.sync.carriers, answer.seq)
+                });
+                assert!(
+                    !has_had_gap,
+                    "{answer:?} is cached, though its source has had a gap since"
+                );
                 self.oracle.judged.cached += 1;
             }
         }
