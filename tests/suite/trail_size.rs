@@ -68,11 +68,15 @@ async fn a_shorter_retention_gives_the_space_back_while_muster_runs() {
     let (_, hold) = fake.owner("skipper.test", &[ALICE]);
     let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
     decide_thousands(&muster, &hold, 5).await;
+    let decided_by = std::time::Instant::now();
     assert!(muster.terminate().await.success());
     flush_to_tables(&muster.data(), "decisions");
     let before = trail_bytes(&muster);
     assert!(before > 250_000, "{before}");
 
+    // So that one trim drops every decision.
+    let have_expired = || decided_by.elapsed().as_secs() >= 1;
+    until(async || have_expired().then_some(()).ok_or("some are too new".into())).await;
     muster.args.push("--audit-retention=1s".into());
     muster.resume().await;
     trail_shrinks_to(&muster, before / 10).await;
