@@ -30,9 +30,14 @@ pub struct DelegationFlags {
 pub fn read_contents(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     open_input(path)?
-        .take(MAX_FILE_BYTES)
+        .take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)
         .map_err(|error| CliError::Read(path.into(), error))?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(CliError::Usage(format!(
+            "{path:?} is over 4 MiB; give what `muster ucan request` or `delegate` printed"
+        )));
+    }
 
     let mut text = Vec::new();
     utf8_reader(&bytes[..]).read_to_end(&mut text)?;
@@ -84,5 +89,21 @@ impl DelegationFlags {
             (false, Some(key)) => Ok(Some(UcanWallet { key, held: self.delegations()? })),
             _ => Err(CliError::Usage("--ucan and --ucan-key go together; give both".into())),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_past_the_limit_is_refused_and_not_cut_short() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, vec![b'a'; MAX_FILE_BYTES as usize]).unwrap();
+        assert_eq!(read_contents(file.path()).unwrap().len() as u64, MAX_FILE_BYTES);
+
+        std::fs::write(&file, vec![b'a'; MAX_FILE_BYTES as usize + 1]).unwrap();
+        let error = read_contents(file.path()).unwrap_err();
+        assert!(error.to_string().contains("is over 4 MiB"), "{error}");
     }
 }
