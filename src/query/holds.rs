@@ -48,7 +48,7 @@ pub struct HoldInfo {
     pub via: Vec<Step>,
 }
 
-/// A hold that denies the subject only because something cannot be told.
+/// A hold that denies the subject only because something is unknown.
 #[derive(Serialize, Deserialize)]
 pub struct UndecidedHold {
     pub hold: HoldId,

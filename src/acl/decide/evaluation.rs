@@ -24,7 +24,7 @@ const MIN_PATTERN_WORK: usize = 10;
 pub(super) struct Evaluation {
     /// The matching work spent so far.
     pub work: Cell<usize>,
-    /// Whether some fact that was read may be out of date, or could not be told.
+    /// Whether some fact that was read may be out of date, or is unknown.
     pub degraded: bool,
     /// The earliest moment at which time alone could change the answer.
     until: Cell<Option<Timestamp>>,

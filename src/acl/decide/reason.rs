@@ -29,7 +29,7 @@ pub enum Reason {
     Member,
     /// A grant's pattern matches.
     Pattern,
-    /// A pattern might allow the action, but that pattern or a bar cannot be told.
+    /// A pattern might allow the action, but it is unknown whether that pattern or a bar matches.
     Uncertain,
     /// An expired grant would have allowed the action.
     Expired,

@@ -106,7 +106,7 @@ fn membership_by_records(
     [member; 3]
 }
 
-/// Whether the subject was in a group when that could last be told. `above` are the groups that are
+/// Whether the subject was in a group when that was last known. `above` are the groups that are
 /// being asked about already, and so add nobody.
 fn last_known(world: NaiveWorld, group: &str, subject: &str, above: &[&str]) -> NaiveMembership {
     let onward = |next: &str| {
@@ -121,7 +121,7 @@ fn last_known(world: NaiveWorld, group: &str, subject: &str, above: &[&str]) -> 
     }
 }
 
-/// Whether the subject is in a group now. Where that cannot be told, a last known member stays
+/// Whether the subject is in a group now. Where that is unknown, a last known member stays
 /// barred.
 pub fn membership(
     world: NaiveWorld,

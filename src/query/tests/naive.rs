@@ -18,7 +18,7 @@ use crate::{
 /// A fact, with the JSON of each record that it sets.
 pub type HistoryStep = (Fact, Vec<Option<Value>>);
 
-/// Yes, no, or `None` for "cannot be told".
+/// Yes, no, or `None` for unknown.
 type NaiveTruth = Option<bool>;
 
 /// Three-valued "and".

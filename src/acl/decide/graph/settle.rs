@@ -36,7 +36,7 @@ impl GroupComponent {
     }
 }
 
-/// What the last-known pass found for one group, kept in case the present cannot be told.
+/// What the last-known pass found for one group, kept in case the present is unknown.
 struct LastKnownMembership<'a> {
     index: usize,
     membership: Membership,
@@ -45,7 +45,7 @@ struct LastKnownMembership<'a> {
 }
 
 impl<'a> GroupGraph<'a> {
-    /// Works out the subject's memberships: first as last known, and then as they can be told now.
+    /// Works out the subject's memberships: first as last known, and then as they are known now.
     pub fn with_member(mut self, subject: &Did) -> Self {
         let has_outdated_group = self.groups.iter().any(|group| !group.state.is_up_to_date());
         let has_lapsed_proof = self.rests_on_lapsed_proof(subject);
@@ -145,7 +145,7 @@ impl<'a> GroupGraph<'a> {
         }
     }
 
-    /// Where the present cannot be told, keeps enough of what was last known that no bar is lifted.
+    /// Where the present is unknown, keeps enough of what was last known that no bar is lifted.
     fn fall_back_on(&mut self, known: LastKnownMembership<'a>) {
         let group = &mut self.groups[known.index];
         if group.reading != Membership::UNKNOWN {

@@ -95,7 +95,7 @@ impl SimulatedWorld {
             && !(hears_relay && account.taken_down_by_relay)
     }
 
-    /// Whether the owner's rules lead to an inactive account's group, which cannot be told.
+    /// Whether the owner's rules lead to an inactive account's group, whose members are unknown.
     pub fn leans_on_inactive(&self, owner: usize, hears_relay: bool, above: &[usize]) -> bool {
         self.accounts[owner].versions.last().unwrap().any_rule("", |who| match who {
             TrueMember::Group(other) | TrueMember::Follows(other)
@@ -124,7 +124,7 @@ impl SimulatedWorld {
     }
 
     /// Whether some `possible` versions allow the subject, with an identity that it has had since
-    /// `time`. A grant by DID stands while a bar cannot be told, if the answer is `degraded`.
+    /// `time`. A grant by DID stands while a bar's match is unknown, if the answer is `degraded`.
     pub fn allowed_since(
         &self,
         owner: usize,
