@@ -68,6 +68,10 @@ fn minutes(count: u64) -> Duration {
     Duration::from_secs(60 * count)
 }
 
+fn relay() -> ServiceUrl {
+    "relay.test".parse().unwrap()
+}
+
 impl HistoryGenerator {
     pub fn new(seed: u64) -> Self {
         let now = "2030-01-01T00:00:00Z".parse().unwrap();
@@ -94,65 +98,73 @@ impl HistoryGenerator {
     pub fn step(&mut self) -> HistoryStep {
         self.now = self.now + minutes(self.pick(&[0, 0, 1, 5, 25]));
         self.count += 1;
-        let relay: ServiceUrl = "relay.test".parse().unwrap();
+
+        // Every step makes these draws, whichever kind of fact it goes on to make.
         let repo = self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[0], PEOPLE[1]]);
         let person = self.pick(&PEOPLE);
-        let (repo, scope) = match self.count as usize {
-            _ if !self.has_groups => (repo, SCOPES[0]),
-            2 => (PEOPLE[0], SCOPES[0]),
-            count @ 3..7 => (PEOPLE[1], SCOPES[count - 3]),
-            _ if self.one_in(4) => (PEOPLE[1], self.pick(&SCOPES[1..])),
-            _ => (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[1]]), SCOPES[0]),
-        };
+        let (repo, scope) = self.section(repo);
 
         let fact = match self.rng.u8(..if self.has_groups { 44 } else { 24 }) {
             roll if self.count == 1 || roll == 0 => {
                 Fact::Settings(Settings::new(minutes(self.pick(&[60, 600, 600]))))
             }
             roll if self.count < if self.has_groups { 7 } else { 3 } || roll < 4 => {
-                let over = self.one_in(12).then_some(RepoLimit::Rules);
-                let carriers = Vec::from_iter(self.rng.bool().then_some(relay));
-                let state = RepoSync {
-                    failure: None,
-                    read: !self.one_in(15),
-                    behind: false,
-                    over,
-                    confirmed_at: self.now,
-                    carriers,
-                    own: false,
-                };
-                Fact::Sync { repo: repo.parse().unwrap(), scope: scope.parse().unwrap(), state }
+                self.sync_fact(repo, scope)
             }
-            4 | 5 => {
-                let since =
-                    self.span.filter(|_| self.rng.u8(..3) > 0).map_or(self.now, |span| span.since);
-                Fact::Source {
-                    url: relay,
-                    span: *self.span.insert(StreamSpan {
-                        since,
-                        through: self.now,
-                        live: self.rng.bool(),
-                    }),
-                }
-            }
-            6 | 7 => {
-                let by = if self.rng.bool() {
-                    Service::Relay(relay)
-                } else {
-                    Service::Pds("one.test".parse().unwrap())
-                };
-                Fact::Account {
-                    did: person.parse().unwrap(),
-                    by,
-                    inactive: self.one_in(4).then(|| "takendown".into()),
-                }
-            }
+            4 | 5 => self.source_fact(),
+            6 | 7 => self.account_fact(person),
             8..=13 => {
                 Fact::Identity { did: person.parse().unwrap(), identity: self.identity(person) }
             }
             _ => return self.records(repo, scope),
         };
         (fact, Vec::new())
+    }
+
+    /// The repo and the scope that the next fact is about. A history without groups keeps `repo`.
+    fn section(&mut self, repo: &'static str) -> (&'static str, &'static str) {
+        match self.count as usize {
+            _ if !self.has_groups => (repo, SCOPES[0]),
+            2 => (PEOPLE[0], SCOPES[0]),
+            count @ 3..7 => (PEOPLE[1], SCOPES[count - 3]),
+            _ if self.one_in(4) => (PEOPLE[1], self.pick(&SCOPES[1..])),
+            _ => (self.pick(&[PEOPLE[0], PEOPLE[0], PEOPLE[1]]), SCOPES[0]),
+        }
+    }
+
+    /// A section's new sync state, which is now and then unread or past a limit.
+    fn sync_fact(&mut self, repo: &str, scope: &str) -> Fact {
+        let over = self.one_in(12).then_some(RepoLimit::Rules);
+        let carriers = Vec::from_iter(self.rng.bool().then(relay));
+        let state = RepoSync {
+            failure: None,
+            read: !self.one_in(15),
+            behind: false,
+            over,
+            confirmed_at: self.now,
+            carriers,
+            own: false,
+        };
+        Fact::Sync { repo: repo.parse().unwrap(), scope: scope.parse().unwrap(), state }
+    }
+
+    /// The relay's span goes on to the present, or begins again after a gap.
+    fn source_fact(&mut self) -> Fact {
+        let since = self.span.filter(|_| self.rng.u8(..3) > 0).map_or(self.now, |span| span.since);
+        let span = StreamSpan { since, through: self.now, live: self.rng.bool() };
+        self.span = Some(span);
+        Fact::Source { url: relay(), span }
+    }
+
+    /// The relay or a PDS says whether `person` is active.
+    fn account_fact(&mut self, person: &str) -> Fact {
+        let by = if self.rng.bool() {
+            Service::Relay(relay())
+        } else {
+            Service::Pds("one.test".parse().unwrap())
+        };
+        let inactive = self.one_in(4).then(|| "takendown".into());
+        Fact::Account { did: person.parse().unwrap(), by, inactive }
     }
 
     /// The identity of `person` after one more look-up.

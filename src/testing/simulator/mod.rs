@@ -1,10 +1,12 @@
 //! The real pipeline, in virtual time, against a network that drops, repeats, reorders, forges,
 //! stalls and resets. Start reading at [`simulate`]. `world` knows the truth, and shares no code with
-//! the product. `oracle` says how far behind that truth an allow may be.
+//! the product. `oracle` says how far behind that truth an allow may be, and `cache_audit`
+//! checks the allows that callers have cached.
 //!
 //! A seed fixes the story and the faults. Threads and hash order still vary the interleaving.
 //! `SEEDS=1000 FIRST_SEED=0 cargo test --lib simulator` runs more.
 
+mod cache_audit;
 mod caller;
 mod hosts;
 mod network;
@@ -28,14 +30,13 @@ use self::{
 };
 use crate::{
     acl::{
-        Action, HoldId, Question, Reason, RepoSection, decide,
+        Action, HoldId, Question, Reason, RepoSection,
         fact::{SectionScope, Service, Settings},
-        recency::ComparisonRecency,
     },
     net::{HttpClient, TransportOptions},
     node::{DEFAULT_MAX_STALENESS, Node, NodeOptions},
     proto::{Clock, Did, Tid, Timestamp},
-    query::{Answer, HoldSubjectFilter, QueryError},
+    query::QueryError,
     setup::NodeSetup,
     store::Store,
     tasks::Tasks,
@@ -161,78 +162,6 @@ impl SimulationRun {
             self.network.state().clock = Clock::stopped_at(clock.now());
             self.now = clock.now() + Duration::from_secs(self.rng.u64(1..100));
         });
-    }
-
-    /// One caller watches everything, one a hold, and one a hold and a subject.
-    async fn start_watching(&mut self, node: &Node) {
-        let (hold, subject) = {
-            let world = &self.network.state().world;
-            (hold_of(world, 0), did(world, OWNERS))
-        };
-        let filters = [
-            HoldSubjectFilter::default(),
-            HoldSubjectFilter { hold: Some(hold.clone()), subject: None },
-            HoldSubjectFilter { hold: Some(hold), subject: Some(subject) },
-        ];
-
-        for filter in filters {
-            self.callers.push(CachingCaller::watch(&node.query, filter).await);
-        }
-    }
-
-    /// No cache may allow what the view denies, or what a check would first have to confirm.
-    async fn audit_caches(&mut self, node: &Node) {
-        for caller in &mut self.callers {
-            if caller.allows(node.clock.now()).is_empty() {
-                continue;
-            }
-            caller.drain(node).await;
-
-            let view = node.store.view();
-            let now = node.clock.now();
-            for (question, answer) in caller.allows(now) {
-                let decision = decide(&view, question, now);
-                let is_in_memory = !decision.needs.rules
-                    && decision
-                        .needs
-                        .sections_needing(crate::acl::MissingInput::Rules)
-                        .next()
-                        .is_none();
-                let reason = decision.reason;
-                assert!(
-                    reason.allows() || !is_in_memory,
-                    "{answer:?} is cached, but is now {reason}"
-                );
-
-                let repo =
-                    if answer.rule.is_some() { view.repos.get(&question.hold.repo) } else { None };
-                let recency = repo.map(|repo| view.recency(repo, view.seq, Duration::ZERO, now));
-                let is_doubted = recency == Some(ComparisonRecency::Doubted) && !answer.degraded;
-                assert!(!is_doubted, "{answer:?} is cached, but its repo is now in doubt");
-                let has_had_gap = repo.is_some_and(|repo| {
-                    view.sources.has_gap_after(&repo.sync.carriers, answer.seq)
-                });
-                assert!(
-                    !has_had_gap,
-                    "{answer:?} is cached, though its source has had a gap since"
-                );
-                self.oracle.judged.cached += 1;
-            }
-        }
-    }
-
-    /// Gives the callers a fresh answer, which none of their caches may contradict.
-    async fn share_with_callers(&mut self, node: &Node, question: &Question, answer: &Answer) {
-        for caller in &mut self.callers {
-            let is_cached = |caller: &mut CachingCaller| {
-                caller.allows(node.clock.now()).iter().any(|(cached, _)| cached == question)
-            };
-            if !answer.allowed && is_cached(caller) {
-                caller.drain(node).await;
-                assert!(!is_cached(caller), "an allow is cached, but a check gives {answer:?}");
-            }
-            caller.remember(question, answer);
-        }
     }
 
     fn no_cursor_has_passed_a_lost_commit(&self, store: &Store) {
@@ -419,11 +348,11 @@ impl SimulationRun {
         let allowed = world.allowed(owner, subject, hears_relay);
         let is_readable = world.is_active(owner, hears_relay);
         let is_current = version + 1 == world.accounts[owner].versions.len();
-        let can_be_told = !world.leans_on_inactive(owner, hears_relay, &[]);
+        let is_knowable = !world.leans_on_inactive(owner, hears_relay, &[]);
 
         let differs = verdict.as_ref().is_none_or(|verdict| {
             let is_wrong = verdict.allowed != allowed || (is_readable && verdict.degraded);
-            (can_be_told && is_wrong) || (is_readable && !is_current)
+            (is_knowable && is_wrong) || (is_readable && !is_current)
         });
         differs.then(|| {
             format!("hold {owner} (current: {is_current}) gives {subject} {verdict:?}, and the truth is {allowed}")
