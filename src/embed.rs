@@ -146,7 +146,8 @@ impl Muster {
     fn require_running(&self) -> Result<(), Error> {
         let tasks = &self.node.tasks;
         if tasks.is_stopping() {
-            return Err(Error::node(NodeError::Failed(tasks.failure().unwrap_or_default())));
+            let cause = tasks.failure().map(|cause| cause.to_string()).unwrap_or_default();
+            return Err(Error::node(NodeError::Failed(cause)));
         }
         Ok(())
     }

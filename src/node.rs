@@ -258,8 +258,9 @@ impl Node {
         )
         .await;
         // A task's failure is reported in place of the error, which it may have caused.
-        let pipeline =
-            opened.map_err(|error| tasks.failure().map_or(error.into(), NodeError::Failed))?;
+        let pipeline = opened.map_err(|error| {
+            tasks.failure().map_or(error.into(), |cause| NodeError::Failed(cause.to_string()))
+        })?;
         let trail =
             Arc::new(DecisionTrail::open(store.clone(), clock.clone(), options.trail, None)?);
         Ok(Self::new(Arc::new(pipeline), store, resolver, trail, clock, tasks))
@@ -308,7 +309,7 @@ impl Node {
         self.resolver.http.record(|| RecordedEvent::End {});
 
         if let Some(cause) = self.tasks.failure() {
-            return Err(NodeError::Failed(cause));
+            return Err(NodeError::Failed(cause.to_string()));
         }
         Ok(closed?)
     }

@@ -8,14 +8,13 @@ use tokio::time::{Instant, timeout_at};
 use crate::{
     acl::{
         RepoSection,
-        fact::NodeName,
         freshness::{FreshAccount, LookupDepth},
     },
     identity::{AccountDirectory, IdentityResolver, LookupClass},
     ingest::{self, Ingester},
     net::HttpError,
     proto::{Clock, Did, Handle, Timestamp},
-    query::{FactSource, QueryError, RequiredFreshness, Result},
+    query::{FactSource, QueryError, RequiredFreshness, Result, UnheardNode},
     setup::NodeSetup,
     store::{self, Store},
     tasks::Tasks,
@@ -115,7 +114,7 @@ impl FactSource for IngestPipeline {
         Box::pin(self.ingest.confirm(repo))
     }
 
-    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>> {
+    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<UnheardNode>>> {
         Box::pin(async { Ok(Vec::new()) })
     }
 

@@ -20,9 +20,26 @@ pub struct Tasks {
     running: TaskTracker,
     stopping: CancellationToken,
     /// The cause of the first failure.
-    failure: Arc<watch::Sender<Option<String>>>,
+    failure: Arc<watch::Sender<Option<TaskFailure>>>,
     /// Where tasks run. Without a runtime here, work runs on its caller's runtime.
     runtime: Option<Handle>,
+}
+
+/// Why a service's tasks were stopped.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TaskFailure {
+    /// A task needed the store after the store's writer had stopped. A cluster's node outlives this.
+    #[error("the store has stopped")]
+    StoreStopped,
+    #[error("{0}")]
+    Other(String),
+}
+
+impl TaskFailure {
+    /// A failure that is only ever reported, and so is kept as text.
+    pub fn other(cause: impl Display) -> Self {
+        Self::Other(cause.to_string())
+    }
 }
 
 /// How far background threads lower their priority: enough for answers to go first, and little
@@ -45,7 +62,10 @@ impl Tasks {
 
     /// Runs `work` until it ends or the service stops. If it fails or panics the service stops,
     /// since answers would otherwise go on from a view that nothing updates.
-    pub fn spawn<E: Display>(&self, work: impl Future<Output = Result<(), E>> + Send + 'static) {
+    pub fn spawn<E: Into<TaskFailure>>(
+        &self,
+        work: impl Future<Output = Result<(), E>> + Send + 'static,
+    ) {
         // Each wrapper below would hold a copy of unboxed work, and every repo may have a task.
         let work = Box::pin(work);
         let tasks = self.clone();
@@ -54,8 +74,10 @@ impl Tasks {
             match tasks.stopping.run_until_cancelled(work).await {
                 // What the work waited for may have been stopped a moment before the work was.
                 Some(Ok(Err(_))) if tasks.is_stopping() => {}
-                Some(Ok(Err(error))) => tasks.fail(&error),
-                Some(Err(_)) => tasks.fail(&"a background task panicked; please report this"),
+                Some(Ok(Err(error))) => tasks.fail(error),
+                Some(Err(_)) => {
+                    tasks.fail(TaskFailure::other("a background task panicked; please report this"))
+                }
                 Some(Ok(Ok(()))) | None => {}
             }
         };
@@ -67,13 +89,13 @@ impl Tasks {
     }
 
     /// Stops the service. The first cause is the one reported.
-    pub fn fail(&self, cause: &dyn Display) {
-        self.failure.send_modify(|first| _ = first.get_or_insert_with(|| cause.to_string()));
+    pub fn fail(&self, cause: impl Into<TaskFailure>) {
+        self.failure.send_modify(|first| _ = first.get_or_insert_with(|| cause.into()));
         self.stop();
     }
 
     /// Why the service stopped, if a failure stopped it.
-    pub fn failure(&self) -> Option<String> {
+    pub fn failure(&self) -> Option<TaskFailure> {
         self.failure.borrow().clone()
     }
 
@@ -137,7 +159,7 @@ mod tests {
                 if stops_first {
                     handle.stop();
                 }
-                Err("cut short")
+                Err(TaskFailure::other("cut short"))
             });
             tasks.idle().await;
             assert_eq!(tasks.failure().is_none(), stops_first);

@@ -11,7 +11,7 @@ use crate::{
         Cid, Clock, Did,
         block::{BlockMap, sha256},
         commit::RepoCommit,
-        emit::{CommitOperation, EventEnvelope},
+        emit::{AnnouncedCommit, CommitOperation, EventEnvelope},
         key::SigningKey,
         mst::{TreeEditor, add_covering_nodes},
     },
@@ -72,9 +72,13 @@ impl Hold {
                 .chain([(cid, record), (root, commit)]),
         );
         let envelope = EventEnvelope { seq: seq as u64, did: &self.did, time: Clock::System.now() };
-        envelope
-            .commit((root, self.head.rev), (Some(old.rev), old.data), &[op], &car(root, &blocks))
-            .into()
+        let announced = AnnouncedCommit {
+            commit: root,
+            rev: self.head.rev,
+            since: Some(old.rev),
+            previous_root: old.data,
+        };
+        envelope.commit(announced, &[op], &car(root, &blocks)).into()
     }
 
     pub fn check(&self, subject: &str, expected: &'static str) -> Exchange {

@@ -1,6 +1,8 @@
 //! Why a repo cannot be read or confirmed, and what to do about it.
 
-use serde::Serialize;
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
 
 pub use super::sync::SyncFailure;
 use super::{
@@ -11,23 +13,23 @@ use super::{
 use crate::proto::Did;
 
 /// What is wrong, and how to put it right, in words for people.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RepoAdvice {
     pub cause: &'static str,
     pub fix: &'static str,
 }
 
 /// A repo that cannot be read or confirmed, as the API shows it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RepoProblem {
-    repo: Did,
-    #[serde(skip_serializing_if = "SectionScope::is_holds")]
-    scope: SectionScope,
+    pub repo: Did,
+    #[serde(default, skip_serializing_if = "SectionScope::is_holds")]
+    pub scope: SectionScope,
     /// This is absent for a repo that is only past a limit.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    failure: Option<SyncFailure>,
-    #[serde(flatten)]
-    pub advice: RepoAdvice,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<SyncFailure>,
+    pub cause: Cow<'static, str>,
+    pub fix: Cow<'static, str>,
 }
 
 impl RepoProblem {
@@ -35,7 +37,13 @@ impl RepoProblem {
     pub fn of(section: &RepoSection, sync: &RepoSync) -> Option<Self> {
         let advice = sync.over.map(RepoLimit::advice).or(sync.failure.map(SyncFailure::advice))?;
         let RepoSection { repo, scope } = section.clone();
-        Some(Self { repo, scope, failure: sync.failure, advice })
+        Some(Self {
+            repo,
+            scope,
+            failure: sync.failure,
+            cause: advice.cause.into(),
+            fix: advice.fix.into(),
+        })
     }
 }
 

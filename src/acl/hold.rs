@@ -75,11 +75,20 @@ pub fn private_path(repo: &Did, uri: &str) -> Option<RepoPath> {
     Some(path.parse::<RepoPath>().ok()?.in_space(&space.parse().ok()?))
 }
 
+/// The name of a hold as a person wrote it, before any handle is resolved.
+pub struct UnresolvedHold {
+    pub account: DidOrHandle,
+    pub name: HoldName,
+}
+
 /// Reads the name of a hold as a person wrote it, where a handle may stand for the DID.
-pub fn parse_typed_hold(text: &str) -> Option<(DidOrHandle, HoldName)> {
+pub fn parse_typed_hold(text: &str) -> Option<UnresolvedHold> {
     let text = trim_pasted(text).trim_end_matches('/');
     let Some((scheme, rest)) = text.split_once("://") else {
-        return Some((DidOrHandle::Did(Did::from_typed(text).ok()?), HoldName::Itself));
+        return Some(UnresolvedHold {
+            account: DidOrHandle::Did(Did::from_typed(text).ok()?),
+            name: HoldName::Itself,
+        });
     };
 
     let (account, path) = rest.split_once('/')?;
@@ -91,7 +100,7 @@ pub fn parse_typed_hold(text: &str) -> Option<(DidOrHandle, HoldName)> {
     if path.collection() != HOLD || !scheme.eq_ignore_ascii_case("at") {
         return None;
     }
-    Some((account, HoldName::Named(path)))
+    Some(UnresolvedHold { account, name: HoldName::Named(path) })
 }
 
 /// A hold: `at://<DID>/io.atcr.hold/<name>`, or its own DID.
@@ -113,7 +122,9 @@ impl FromStr for HoldId {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         match parse_typed_hold(text) {
-            Some((DidOrHandle::Did(repo), name)) => Ok(Self { repo, name }),
+            Some(UnresolvedHold { account: DidOrHandle::Did(repo), name }) => {
+                Ok(Self { repo, name })
+            }
             _ => Err(SyntaxError::new(
                 text,
                 "a hold: give its DID, or at://<DID>/io.atcr.hold/<name>",

@@ -167,6 +167,16 @@ pub struct Pattern {
     pub unreadable: bool,
 }
 
+/// The parts of a pattern that an account's last known claims match. In the order of these values,
+/// a match of a plain entry counts for more than a match of an exception.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PatternTouch {
+    /// Whether the claims match a plain entry.
+    pub is_claimed: bool,
+    /// Whether the claims match an exception.
+    pub is_excepted: bool,
+}
+
 impl Pattern {
     /// Reads the entries of a list; `None` stands for an entry that is not text.
     pub fn parse<'a>(entries: impl IntoIterator<Item = Option<&'a str>>) -> Self {
@@ -209,11 +219,11 @@ impl Pattern {
         })
     }
 
-    /// Whether the last known claims match a plain entry, and whether they match an exception.
-    pub fn touches(&self, who: &AccountClaims) -> (bool, bool) {
+    /// Which parts of the pattern the last known claims match.
+    pub fn touches(&self, who: &AccountClaims) -> PatternTouch {
         let claimed =
             |terms: &[PatternTerm]| terms.iter().any(|term| term.matches_claims(who) == Truth::Yes);
-        (claimed(&self.plain), claimed(&self.except))
+        PatternTouch { is_claimed: claimed(&self.plain), is_excepted: claimed(&self.except) }
     }
 
     /// Whether the pattern matches as a grant. Only verified facts can admit.

@@ -77,7 +77,8 @@ impl View {
     /// When a section was last known to be current.
     pub fn confirmation(
         &self,
-        (repo, scope): (&Did, &SectionScope),
+        repo: &Did,
+        scope: &SectionScope,
         sync: &RepoSync,
         now: Timestamp,
     ) -> RepoConfirmation {

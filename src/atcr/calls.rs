@@ -10,7 +10,7 @@ use crate::{
         record::{Rule, RuleEffect},
     },
     proto::data::{Ipld, IpldMap},
-    ucan::UcanPolicy,
+    ucan::{CommandCall, UcanPolicy},
 };
 
 const BLOB_READ: &str = "/hold/blob/read";
@@ -20,14 +20,22 @@ const CREW_REMOVE: &str = "/hold/crew/remove";
 const BAR_ADD: &str = "/hold/bar/add";
 const BAR_REMOVE: &str = "/hold/bar/remove";
 
-/// Each command, with the action that the account at the root of a chain must be allowed.
-pub const COMMANDS: [(&str, Action); 6] = [
-    (BLOB_READ, Action::Read),
-    (BLOB_WRITE, Action::Write),
-    (CREW_ADD, Action::Admin),
-    (CREW_REMOVE, Action::Admin),
-    (BAR_ADD, Action::Admin),
-    (BAR_REMOVE, Action::Admin),
+/// One of the UCAN commands of a hold.
+#[derive(PartialEq, Eq)]
+pub struct HoldCommand<'a> {
+    pub name: &'a str,
+    /// The action that the account at the root of a chain must be allowed.
+    pub action: Action,
+}
+
+/// Every command that a hold has.
+pub const COMMANDS: [HoldCommand<'static>; 6] = [
+    HoldCommand { name: BLOB_READ, action: Action::Read },
+    HoldCommand { name: BLOB_WRITE, action: Action::Write },
+    HoldCommand { name: CREW_ADD, action: Action::Admin },
+    HoldCommand { name: CREW_REMOVE, action: Action::Admin },
+    HoldCommand { name: BAR_ADD, action: Action::Admin },
+    HoldCommand { name: BAR_REMOVE, action: Action::Admin },
 ];
 
 /// Every argument that some call has.
@@ -105,9 +113,9 @@ impl HoldCall {
 
     /// The command and the arguments of an invocation that makes this call through the XRPC
     /// `method`.
-    pub fn invocation(mut self, method: &str) -> (&'static str, IpldMap) {
+    pub fn invocation(mut self, method: &str) -> CommandCall {
         self.args.insert("method".into(), method.into());
-        (self.command, self.args)
+        CommandCall { command: self.command, args: self.args }
     }
 
     /// Whether an invocation of `command` with the arguments `given` describes exactly this call.

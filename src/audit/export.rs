@@ -102,8 +102,8 @@ impl AuditExport {
             hold.is_none() && subject.is_none() && since.is_none() && until.is_none();
         let silent_nodes = silent
             .into_iter()
-            .filter(|(_, since)| until.is_none_or(|until| *since <= until))
-            .map(|(node, since)| SilentNode { node, since })
+            .filter(|silent| until.is_none_or(|until| silent.shared_through <= until))
+            .map(|silent| SilentNode { node: silent.node, since: silent.shared_through })
             .collect();
         let header = ExportHeader {
             format: FORMAT_NAME.into(),

@@ -38,8 +38,8 @@ const MAX_LINE_BYTES: u64 = 64 << 20;
 #[derive(Debug, thiserror::Error)]
 pub enum VerifyError {
     /// The number of the first faulty line, and what is wrong with that line.
-    #[error("line {0}: {1}")]
-    Line(u64, String),
+    #[error("line {number}: {problem}")]
+    Line { number: u64, problem: String },
     /// The export is sound, but does not have the hash that was expected.
     #[error("the export is whole, but {0}")]
     Head(&'static str),
@@ -155,7 +155,7 @@ pub fn verify_export(
             break;
         }
 
-        let fault = |problem: String| VerifyError::Line(number, problem);
+        let fault = |problem: String| VerifyError::Line { number, problem };
         let text = str::from_utf8(&bytes).map_err(|_| fault("it is not UTF-8".into()))?;
         let text = text.strip_suffix('\n').map_or(text, |text| text.trim_end_matches('\r'));
         match &mut verifier {
@@ -171,7 +171,7 @@ pub fn verify_export(
         Some(verifier) if verifier.has_read_trailer => verifier.finish(&chain),
         _ => {
             let problem = "the file ends here with no trailer, so its end is missing";
-            Err(VerifyError::Line(number, problem.into()))
+            Err(VerifyError::Line { number, problem: problem.into() })
         }
     }
 }

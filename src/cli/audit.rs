@@ -176,6 +176,6 @@ fn print_not_verified(fault: &VerifyError, as_json: bool) -> Result {
         return say(format!("NOT VERIFIED: {problem}"));
     }
 
-    let line = if let VerifyError::Line(line, _) = fault { Some(line) } else { None };
+    let line = if let VerifyError::Line { number, .. } = fault { Some(number) } else { None };
     say(json!({ "verified": false, "line": line, "problem": problem }))
 }

@@ -167,8 +167,8 @@ async fn push_layers(
 async fn push_as(person: &DemoPerson, node: &Node, hold_url: &ServiceUrl, layer: &Path) -> Result {
     // The recording holds nobody's signing key, so people call with API keys.
     let DemoPerson { name, did } = person;
-    let (_, key) =
-        ApiKeys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?;
+    let key =
+        ApiKeys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?.secret;
 
     let loopback_only = TransportOptions {
         trusted: vec![hold_url.clone()],

@@ -26,8 +26,8 @@ pub struct HoldArg(pub AccountArg, pub HoldName);
 impl FromStr for HoldArg {
     type Err = SyntaxError;
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        if let Some((account, name)) = parse_typed_hold(text) {
-            return Ok(Self(AccountArg(account), name));
+        if let Some(hold) = parse_typed_hold(text) {
+            return Ok(Self(AccountArg(hold.account), hold.name));
         }
         match text.parse() {
             Ok(account) => Ok(Self(account, HoldName::Itself)),

@@ -41,6 +41,13 @@ pub struct RemoteRepo {
     pub account: ResolvedAccount,
 }
 
+/// The latest commit of a repo, as the repo's PDS names it.
+pub struct RemoteHead {
+    /// The commit's CID, as the PDS wrote it.
+    pub commit: String,
+    pub rev: Tid,
+}
+
 // The answers below are not atrium's types, which refuse a whole page for one record with a float.
 
 /// The answer of `getRecord`, and an item in the answer of `listRecords`.
@@ -153,7 +160,7 @@ impl RemoteRepo {
     }
 
     /// Fetches the latest commit's CID and revision.
-    pub async fn head(&self) -> Result<(String, Tid)> {
+    pub async fn head(&self) -> Result<RemoteHead> {
         let params = [("did", self.account.did.as_str())];
         let url = self.account.pds.xrpc(get_latest_commit::NSID, &params);
         let answer = call_with_bearer(&self.http, None, &url, None).await;
@@ -162,7 +169,7 @@ impl RemoteRepo {
         let ServedCommit { cid, rev } =
             serde_json::from_value(answer).map_err(|_| self.malformed("commit"))?;
         let rev = rev.parse().map_err(|_| self.malformed("commit"))?;
-        Ok((cid, rev))
+        Ok(RemoteHead { commit: cid, rev })
     }
 
     /// The holds that the repo's records declare or name. The search stops on finding `wanted`.
@@ -186,7 +193,7 @@ impl RemoteRepo {
             return Ok(None);
         }
 
-        let (commit, _rev) = self.head().await?;
+        let commit = self.head().await?.commit;
         for RecordChange { path, old, .. } in changes.iter().filter(|change| change.is_update()) {
             let current = self.find(path).await?.map(|record| record.value);
             if current != *old {

@@ -13,7 +13,10 @@ use super::{
     protocol::{CALL_HEADER, CallOutcome, LeaderCall, LeaderReply},
     wire::{self, MessagePart},
 };
-use crate::store::{self, StoreError};
+use crate::{
+    store::{self, StoreError},
+    tasks::TaskFailure,
+};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -119,7 +122,7 @@ impl ClusterNode {
         };
 
         wire::is_muster_message(reply.headers.as_ref())
-            .inspect_err(|newer_format| self.tasks.fail(newer_format))?;
+            .inspect_err(|newer_format| self.tasks.fail(TaskFailure::other(newer_format)))?;
         wire::decode(&reply.payload).map(Some).ok_or_else(|| nats_error("an unreadable reply"))
     }
 }

@@ -21,6 +21,7 @@ use super::{
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
+    query::{UnheardNode, UnsharedEntries},
     store::decisions::{GatherProgress, TrailEntry, TrailEvent},
     tasks::blocking,
 };
@@ -108,7 +109,9 @@ impl ClusterNode {
         let _lock = self.decision_locks.sharing.lock().await;
         loop {
             let trail = self.trail.clone();
-            let Some((entries, next)) = blocking(move || trail.unshared(end)).await? else {
+            let Some(UnsharedEntries { entries, next }) =
+                blocking(move || trail.unshared(end)).await?
+            else {
                 return Ok(());
             };
             if !entries.is_empty() {
@@ -182,7 +185,7 @@ impl ClusterNode {
 
     /// Has the other nodes share, and reads their decisions into our trail. Gives the nodes that did
     /// not answer, with when each last shared.
-    pub(super) async fn gather_decisions(&self) -> Result<Vec<(NodeName, Timestamp)>> {
+    pub(super) async fn gather_decisions(&self) -> Result<Vec<UnheardNode>> {
         let _lock = self.decision_locks.gathering.lock().await;
         let running = self.read_decisions().await?.running;
         let others = running.into_keys().filter(|node| *node != self.name);
@@ -200,7 +203,7 @@ impl ClusterNode {
         let mut unheard = Vec::new();
         for node in silent.into_iter().flatten() {
             if let Some(&shared_through) = running.get(&node) {
-                unheard.push((node, shared_through));
+                unheard.push(UnheardNode { node, shared_through });
             }
         }
         Ok(unheard)

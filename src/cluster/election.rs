@@ -26,7 +26,7 @@ use crate::{
     pipeline::IngestPipeline,
     secrets::random_hex,
     store::{FactOrigin, Store, StoreError, StoreWrite},
-    tasks::Tasks,
+    tasks::{TaskFailure, Tasks},
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
@@ -127,9 +127,9 @@ impl ClusterNode {
 
         // A stopped writer only ends the term. Any other failure of the term's tasks stops the node.
         if let Some(cause) = leadership.tasks.failure()
-            && cause != StoreError::Stopped.to_string()
+            && cause != TaskFailure::StoreStopped
         {
-            self.tasks.fail(&cause);
+            self.tasks.fail(cause);
         }
         tracing::warn!("this node no longer leads: {why}");
         self.step_down(false).await;

@@ -14,14 +14,13 @@ use super::{
 use crate::{
     acl::{
         RepoSection,
-        fact::NodeName,
         freshness::{FreshAccount, LOOKUP_WAIT, LookupDepth},
         recency::RepoComparison,
     },
     net::HttpError,
     proto::{Did, Handle, Timestamp},
     query,
-    query::{FactSource, QueryError, RequiredFreshness},
+    query::{FactSource, QueryError, RequiredFreshness, UnheardNode},
     store,
     store::{LeaderLink, StoreError, StoreWrite},
 };
@@ -177,7 +176,7 @@ impl FactSource for ClusterNode {
         })
     }
 
-    fn gather_decisions(&self) -> BoxFuture<'_, query::Result<Vec<(NodeName, Timestamp)>>> {
+    fn gather_decisions(&self) -> BoxFuture<'_, query::Result<Vec<UnheardNode>>> {
         Box::pin(async {
             self.gather_decisions().await.map_err(|error| match error {
                 ClusterError::Store(error) => error.into(),

@@ -34,7 +34,7 @@ pub use link::NatsLink;
 use parking_lot::{Mutex, RwLock};
 pub use peers::JoiningNode;
 pub use settings::{NatsCredentials, NatsSettings, NatsUrl};
-pub use streams::{inspect, sync_warnings};
+pub use streams::{JoinReport, inspect, sync_warnings};
 use tokio::sync::watch;
 
 use self::{
@@ -52,7 +52,7 @@ use crate::{
     setup::NodeSetup,
     store,
     store::{Store, StoreError},
-    tasks::Tasks,
+    tasks::{TaskFailure, Tasks},
 };
 
 /// Why a node cannot join its cluster, or cannot go on in it.
@@ -110,6 +110,15 @@ pub enum ClusterError {
     OtherHold(String, String),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl From<ClusterError> for TaskFailure {
+    fn from(error: ClusterError) -> Self {
+        match error {
+            ClusterError::Store(error) => error.into(),
+            other => Self::other(other),
+        }
+    }
 }
 
 impl ClusterError {
@@ -195,7 +204,8 @@ impl ClusterNode {
         name: NodeName,
         link: NatsLink,
         plan: LeaderPlan,
-        (store, trail): (Arc<Store>, Arc<DecisionTrail>),
+        store: Arc<Store>,
+        trail: Arc<DecisionTrail>,
         clock: Clock,
         tasks: &Tasks,
     ) -> Arc<Self> {

@@ -237,13 +237,20 @@ async fn prepare_lease_bucket(link: &NatsLink) -> Result<()> {
     Ok(())
 }
 
-/// Makes the checks of joining, but changes nothing. Gives a description of the log's stream, and
-/// any warnings. `store` is the data folder, if it could be opened.
+/// What the checks of joining found, when nothing stands in the way of joining.
+pub struct JoinReport {
+    /// The state of the log's stream, in words for people.
+    pub description: String,
+    pub warnings: Vec<String>,
+}
+
+/// Makes the checks of joining, but changes nothing. `store` is the data folder, if it could be
+/// opened.
 pub async fn inspect(
     link: &NatsLink,
     applicant: &JoiningNode<'_>,
     store: Option<&Store>,
-) -> Result<(String, Vec<String>)> {
+) -> Result<JoinReport> {
     if let Some(store) = store {
         super::require_no_own_log(store)?;
         super::tail::require_same_history(link, store, 1).await?;
@@ -256,11 +263,11 @@ pub async fn inspect(
             "the stream {name} will be made, with {} replicas, each on a server of its own",
             link.replicas
         );
-        return Ok((description, Vec::new()));
+        return Ok(JoinReport { description, warnings: Vec::new() });
     };
     let description =
         format!("the stream {name} keeps all of its {} messages", info.state.messages);
-    Ok((description, check_log_stream(link, &info)?))
+    Ok(JoinReport { description, warnings: check_log_stream(link, &info)? })
 }
 
 /// Warns of servers that acknowledge a write before syncing it. Only a server's monitoring port tells

@@ -135,14 +135,23 @@ impl LeaderTerm {
     /// The heartbeat for a node that has heard of this many doubts and comparisons.
     fn heartbeat(&self, doubts_heard: u64, comparisons_heard: u64) -> LeaderHeartbeat {
         let IngestPipeline { store, directory, ingest, .. } = &*self.pipeline;
-        let (comparisons, compared) = ingest.comparisons_since(comparisons_heard);
-        let (doubts, doubted) = directory.invalidations_since(doubts_heard);
+        let comparisons = ingest.comparisons_since(comparisons_heard);
+        let invalidations = directory.invalidations_since(doubts_heard);
         let seq = store.view().seq;
         let ready = ingest.is_ready();
         let terms = self.settings.clone();
         let stalled = self.vitals.lock().appending.map(|since| since.elapsed());
         let stalled_ms = stalled.unwrap_or_default().as_millis() as u64;
-        LeaderHeartbeat { seq, stalled_ms, ready, doubts, doubted, comparisons, compared, terms }
+        LeaderHeartbeat {
+            seq,
+            stalled_ms,
+            ready,
+            doubts: invalidations.count,
+            doubted: invalidations.accounts,
+            comparisons: comparisons.count,
+            compared: comparisons.repos,
+            terms,
+        }
     }
 
     /// Takes calls on a subject of this term's own, until `tasks` stop.

@@ -103,7 +103,7 @@ impl From<std::io::Error> for HoldError {
 impl From<UcanError> for HoldError {
     fn from(error: UcanError) -> Self {
         match error {
-            UcanError::InvalidCommand(..) | UcanError::MatchError(_) => {
+            UcanError::InvalidCommand { .. } | UcanError::MatchError(_) => {
                 Self::NotDelegated(error.to_string())
             }
             UcanError::Random(error) => error.into(),

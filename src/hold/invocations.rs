@@ -3,7 +3,7 @@
 use super::{HoldError, Result};
 use crate::{
     acl::{Action, fact::DelegationLink},
-    atcr::calls::{COMMANDS, HoldCall},
+    atcr::calls::{COMMANDS, HoldCall, HoldCommand},
     proto::{
         Cid, Did,
         data::{Ipld, to_json},
@@ -24,7 +24,7 @@ impl VerifiedInvocations {
     /// Requires that every invocation's command belongs to `action`.
     pub fn require_action(&self, action: Action) -> Result<()> {
         for invocation in &self.tokens {
-            if !COMMANDS.contains(&(invocation.command.as_str(), action)) {
+            if !COMMANDS.contains(&HoldCommand { name: invocation.command.as_str(), action }) {
                 return Err(HoldError::NotDelegated(format!(
                     "{} is not a command of this method",
                     invocation.command

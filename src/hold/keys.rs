@@ -50,6 +50,13 @@ pub struct ApiKeys {
     table: StateTable<StoredApiKey>,
 }
 
+/// An API key that has just been made.
+pub struct CreatedApiKey {
+    pub info: ApiKeyInfo,
+    /// The key itself, which cannot be read again later.
+    pub secret: String,
+}
+
 impl ApiKeys {
     pub fn of(store: &Store) -> Self {
         Self { table: store.table("key") }
@@ -62,7 +69,7 @@ impl ApiKeys {
         name: Option<String>,
         expires_at: Option<Timestamp>,
         now: Timestamp,
-    ) -> Result<(ApiKeyInfo, String)> {
+    ) -> Result<CreatedApiKey> {
         let unrevoked = self.list()?.iter().filter(|key| key.revoked_at.is_none()).count();
         if unrevoked >= MAX_KEYS {
             return Err(HoldError::TooMany(format!(
@@ -76,7 +83,7 @@ impl ApiKeys {
         self.table
             .put(&info.id, &StoredApiKey { info: info.clone(), hash: hash_key(&key) })
             .await?;
-        Ok((info, key))
+        Ok(CreatedApiKey { info, secret: key })
     }
 
     /// Every key, the oldest first.

@@ -18,7 +18,7 @@ mod uploads;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-pub use auth::{CredentialPolicy, MANAGING_APP};
+pub use auth::{CredentialPolicy, MANAGING_APP, SingleUseJwt, TokenToRemember};
 pub use caller::{AuthenticatedCaller, AuthorizedWriter};
 pub use error::HoldError;
 pub use signed_urls::SignedUrlParams;

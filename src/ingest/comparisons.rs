@@ -32,6 +32,13 @@ pub struct RecentComparisons {
     latest: VecDeque<ComparedRepo>,
 }
 
+/// The comparisons that a node has not yet heard of.
+pub struct UnheardComparisons {
+    /// How many comparisons there have been in all.
+    pub count: u64,
+    pub repos: Vec<ComparedRepo>,
+}
+
 impl Ingester {
     /// Notes that a check named `section`, whose previous check was at `before`.
     pub fn asked_about(self: &Arc<Self>, section: &RepoSection, before: Timestamp, now: Timestamp) {
@@ -76,12 +83,13 @@ impl Ingester {
         }
     }
 
-    /// How many comparisons there have been, and those after the first `count` that are remembered.
-    pub fn comparisons_since(&self, count: u64) -> (u64, Vec<ComparedRepo>) {
+    /// The comparisons after the first `count`, as far as they are remembered.
+    pub fn comparisons_since(&self, count: u64) -> UnheardComparisons {
         let recent = self.recent_comparisons.lock();
         // A count that is ahead of ours was a former leader's.
         let missed = recent.count.checked_sub(count).unwrap_or(recent.count);
         let skipped = recent.latest.len().saturating_sub(missed.try_into().unwrap_or(usize::MAX));
-        (recent.count, recent.latest.range(skipped..).cloned().collect())
+        let repos = recent.latest.range(skipped..).cloned().collect();
+        UnheardComparisons { count: recent.count, repos }
     }
 }

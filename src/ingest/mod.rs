@@ -300,7 +300,7 @@ impl Ingester {
                     usage: StorageUsage::default(),
                 },
                 Err(error) => {
-                    self.tasks.fail(&error);
+                    self.tasks.fail(error);
                     return Err(message);
                 }
             };

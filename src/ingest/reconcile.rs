@@ -12,7 +12,7 @@ use crate::{
         Cid, RepoPath,
         commit::RepoCommit,
         key::PublicKey,
-        mst::{BlockSource, TreeError, TreeProver, TreeWalk},
+        mst::{BlockSource, TreeEntry, TreeError, TreeProver, TreeWalk},
     },
     store::{CommitEvidence, DraftEntry, FactOrigin, Store, StoreError, StoreWrite, StoredRecord},
 };
@@ -61,7 +61,7 @@ struct DownloadedRecord {
 impl DownloadedRecords<'_> {
     /// The next record. A key that is not a valid path is skipped.
     fn next(&mut self) -> Result<Option<DownloadedRecord>, ReconcileError> {
-        while let Some((key, cid)) = self.walk.next_record()? {
+        while let Some(TreeEntry { key, value: cid }) = self.walk.next_record()? {
             let Some(path) = String::from_utf8(key).ok().and_then(|key| key.parse().ok()) else {
                 continue;
             };

@@ -98,7 +98,7 @@ impl ReferringRules {
         let named = Vec::from_iter(
             rule.iter()
                 .flat_map(Rule::named_groups)
-                .map(|(reference, _)| reference.section.clone()),
+                .map(|mention| mention.reference.section.clone()),
         );
         if !named.is_empty() {
             let old =

@@ -1,6 +1,6 @@
 //! Counting the followed repos by their state.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Ingester;
 use crate::{
@@ -15,22 +15,24 @@ const SECTIONS_AT_ONCE: usize = 500;
 const MAX_PROBLEMS: usize = 20;
 
 /// How many of the followed repos are in each state, as the status page shows it.
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RepoCounts {
     /// A repo counts once for each section.
     pub followed: usize,
     /// Repos whose rules are loaded.
+    #[serde(default)]
     pub in_memory: usize,
     /// Repos that wait for a whole read, or are in one.
     pub backfilling: usize,
+    #[serde(default)]
     pub behind: usize,
     pub stale: usize,
     pub over_limit: usize,
     /// Repos whose last read, or last comparison with their PDS, failed.
     pub failing: usize,
     /// Of the failing repos and those past a limit, the few that checks asked about last.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub problems: Vec<RepoProblem>,
 }
 
@@ -76,7 +78,7 @@ impl RepoCounts {
                 }
 
                 if sync.over.is_none() && !view.inactive.contains_key(did) {
-                    let unconfirmed = now.since(view.confirmation((did, scope), sync, now).at);
+                    let unconfirmed = now.since(view.confirmation(did, scope, sync, now).at);
                     counts.failing += usize::from(sync.failure.is_some());
                     counts.backfilling += usize::from(sync.behind || !sync.read);
                     counts.stale +=

@@ -33,6 +33,12 @@ pub enum HttpClient {
     Replay(RecordedAnswers),
 }
 
+/// The successful response of a server that anyone may have named.
+pub struct UntrustedResponse {
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
 impl HttpClient {
     pub fn live(
         options: TransportOptions,
@@ -140,7 +146,7 @@ impl HttpClient {
         mut headers: HeaderMap,
         input: Option<&serde_json::Value>,
         limit: u64,
-    ) -> Result<(HeaderMap, Vec<u8>), HttpError> {
+    ) -> Result<UntrustedResponse, HttpError> {
         let mut method = Method::GET;
         if input.is_some() {
             method = Method::POST;
@@ -152,7 +158,7 @@ impl HttpClient {
             let response = self.send(method, url, headers, body.into()).await?;
             let response_headers = response.headers().clone();
             let bytes = ResponseBody::unrecorded(response, limit).read_to_end().await?;
-            Ok((response_headers, bytes))
+            Ok(UntrustedResponse { headers: response_headers, body: bytes })
         };
         let time_limit = if limit <= SMALL_BYTES { SMALL_TIMEOUT } else { CALL_TIMEOUT };
         timeout(time_limit, request).await.map_err(|_| HttpError::Timeout)?

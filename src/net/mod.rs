@@ -12,7 +12,7 @@ pub mod recording;
 mod transport;
 
 pub use error::HttpError;
-pub use http::HttpClient;
+pub use http::{HttpClient, UntrustedResponse};
 #[cfg(test)]
 pub use transport::{ByteStream, Transport};
 pub use transport::{ClientWebSocket, TransportOptions};

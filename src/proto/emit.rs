@@ -70,6 +70,17 @@ pub struct EventEnvelope<'a> {
     pub time: Timestamp,
 }
 
+/// The commit that a `#commit` frame announces, and the state of the repo before that commit.
+#[derive(Clone, Copy)]
+pub struct AnnouncedCommit {
+    pub commit: Cid,
+    pub rev: Tid,
+    /// The revision before the commit, if there was one.
+    pub since: Option<Tid>,
+    /// The tree root before the commit.
+    pub previous_root: Cid,
+}
+
 fn event_frame(kind: &str, body: Ipld) -> Vec<u8> {
     [to_cbor(&ipld!({ "op": 1, "t": kind })), to_cbor(&body)].concat()
 }
@@ -106,15 +117,14 @@ impl EventEnvelope<'_> {
         )
     }
 
-    /// A `#commit` frame. `since` is the revision before the commit, if there was one, and
-    /// `previous_root` is the tree root before the commit.
+    /// A `#commit` frame. `car` holds the commit and the blocks that prove its operations.
     pub fn commit(
         &self,
-        (commit, rev): (Cid, Tid),
-        (since, previous_root): (Option<Tid>, Cid),
+        announced: AnnouncedCommit,
         ops: &[CommitOperation],
         car: &[u8],
     ) -> Vec<u8> {
+        let AnnouncedCommit { commit, rev, since, previous_root } = announced;
         let body = ipld!({
             "seq": self.seq,
             "repo": self.did.as_str(),

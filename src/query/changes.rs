@@ -371,6 +371,14 @@ pub(super) fn paths_taking_effect(
     Ok(paths)
 }
 
+/// A feed that has moved towards the present, and what the feed passed on the way.
+pub struct AdvancedFeed {
+    pub feed: ChangeFeed,
+    pub changes: Vec<ChangeEvent>,
+    /// The time by which the feed must be read again, even if the log does not grow.
+    pub read_again_at: Option<Timestamp>,
+}
+
 impl Query {
     /// A feed of the changes after `from`, or from now on. A hold's feed includes every account's
     /// identity and status.
@@ -395,12 +403,8 @@ impl Query {
         Ok(ChangeFeed { relevance, is_watch: true, seq, time, bytes_read: 0 })
     }
 
-    /// Moves a feed towards the present. Gives the feed, the changes on the way, and the time by
-    /// which the feed must be read again even if the log does not grow.
-    pub async fn advance_feed(
-        &self,
-        mut feed: ChangeFeed,
-    ) -> Result<(ChangeFeed, Vec<ChangeEvent>, Option<Timestamp>)> {
+    /// Moves a feed towards the present.
+    pub async fn advance_feed(&self, mut feed: ChangeFeed) -> Result<AdvancedFeed> {
         let end = self.present();
         blocking(move || {
             let batch = feed.read(&end, WATCH_BATCH)?;
@@ -410,7 +414,7 @@ impl Query {
             } else {
                 Some(end.time)
             };
-            Ok((feed, batch.changes, read_again_at))
+            Ok(AdvancedFeed { feed, changes: batch.changes, read_again_at })
         })
         .await
     }

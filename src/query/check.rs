@@ -21,6 +21,13 @@ const MIN_REV_WAIT: Duration = Duration::from_secs(5);
 /// A revision that no source has brought by then is asked of the PDS.
 const MIN_REV_PATIENCE: Duration = Duration::from_millis(700);
 
+/// The answers to some questions, which were all decided at one moment.
+pub struct AnswersAtMoment {
+    pub moment: LogMoment,
+    /// One answer for each question, in the order of the questions.
+    pub answers: Vec<Answer>,
+}
+
 impl Query {
     /// Answers as of now, and adds the answer to the trail.
     pub async fn check(&self, question: &Question) -> Result<Answer> {
@@ -33,7 +40,8 @@ impl Query {
         }
 
         // Boxed, to keep the common case's future small.
-        let answers = Box::pin(self.check_many(std::slice::from_ref(question), None)).await?.1;
+        let answers =
+            Box::pin(self.check_many(std::slice::from_ref(question), None)).await?.answers;
         answers.into_iter().next().ok_or(QueryError::Busy)
     }
 
@@ -42,20 +50,20 @@ impl Query {
         &self,
         questions: &[Question],
         at: Option<HistoryPoint>,
-    ) -> Result<(LogMoment, Vec<Answer>)> {
+    ) -> Result<AnswersAtMoment> {
         let began = Instant::now();
         let is_about_present = at.is_none();
-        let (moment, answers) = self.answer_all(questions, at).await.inspect_err(|_| {
+        let answered = self.answer_all(questions, at).await.inspect_err(|_| {
             metrics::counter!("muster_checks_failed_total").increment(is_about_present.into());
         })?;
 
         if is_about_present {
             self.check_durations.record(began.elapsed());
-            for (question, answer) in questions.iter().zip(&answers) {
-                self.record_decision(question, answer, &[], moment.time);
+            for (question, answer) in questions.iter().zip(&answered.answers) {
+                self.record_decision(question, answer, &[], answered.moment.time);
             }
         }
-        Ok((moment, answers))
+        Ok(answered)
     }
 
     /// Counts a decision, and adds it to the trail.
@@ -131,7 +139,7 @@ impl Query {
         &self,
         questions: &[Question],
         at: Option<HistoryPoint>,
-    ) -> Result<(LogMoment, Vec<Answer>)> {
+    ) -> Result<AnswersAtMoment> {
         self.answer_batch(QuestionBatch::of(questions), at).await
     }
 
@@ -140,7 +148,7 @@ impl Query {
         &self,
         batch: QuestionBatch<'_>,
         at: Option<HistoryPoint>,
-    ) -> Result<(LogMoment, Vec<Answer>)> {
+    ) -> Result<AnswersAtMoment> {
         match (&self.running, at) {
             (Some(running), None) => self.answer_now(running, batch).await,
             _ => answer_from_disk(self.moment(at).await?, batch).await,

@@ -15,7 +15,7 @@ use crate::{
         Action, CREW, HoldId, Question, Reason, RepoSection, Truth,
         freshness::LOOKUP_WAIT,
         identity::AccountClaims,
-        record::{Rule, RuleEffect},
+        record::{GroupMention, Rule, RuleEffect},
     },
     proto::{Did, RepoPath, emit::to_cbor},
     store::StoredRecord,
@@ -52,7 +52,9 @@ impl Query {
             let own_section = RepoSection::holds(&hold.repo);
 
             let mut groups = AdminGroups::None;
-            for (reference, _) in admin_grants(&snapshot).chain(bars).flat_map(Rule::named_groups) {
+            for GroupMention { reference, .. } in
+                admin_grants(&snapshot).chain(bars).flat_map(Rule::named_groups)
+            {
                 let mut reached = graph
                     .index_of(reference)
                     .into_iter()
@@ -73,7 +75,7 @@ impl Query {
             return Ok(answer);
         }
 
-        let (_, mut answers) = self.answer_all(std::slice::from_ref(question), None).await?;
+        let mut answers = self.answer_all(std::slice::from_ref(question), None).await?.answers;
         answers.pop().ok_or(QueryError::Busy)
     }
 
@@ -89,7 +91,7 @@ impl Query {
         let question =
             [Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write }];
         let batch = QuestionBatch { overrides: Some(&overrides), ..QuestionBatch::of(&question) };
-        let (_, mut answers) = self.answer_batch(batch, None).await?;
+        let mut answers = self.answer_batch(batch, None).await?.answers;
         answers.pop().ok_or(QueryError::Busy)
     }
 

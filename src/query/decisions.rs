@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::{HoldSubjectFilter, PageRequest, Query, Result, paging::foreign_cursor};
+use super::{HoldSubjectFilter, PageRequest, Query, Result, UnheardNode, paging::foreign_cursor};
 use crate::{
     acl::fact::NodeName,
     proto::Timestamp,
@@ -70,7 +70,7 @@ impl Query {
 
     /// Brings other nodes' decisions into the trail. Gives the nodes that did not answer, and when
     /// each was last heard from.
-    pub async fn gather_decisions(&self) -> Result<Vec<(NodeName, Timestamp)>> {
+    pub async fn gather_decisions(&self) -> Result<Vec<UnheardNode>> {
         match &self.running {
             Some(running) => running.fact_source.gather_decisions().await,
             None => Ok(Vec::new()),
@@ -116,7 +116,7 @@ impl Query {
         }
 
         match timeout(GATHER_WAIT, running.fact_source.gather_decisions()).await {
-            Ok(Ok(silent_nodes)) => silent_nodes.iter().all(|(_, last_heard)| *last_heard >= time),
+            Ok(Ok(silent_nodes)) => silent_nodes.iter().all(|silent| silent.shared_through >= time),
             _ => false,
         }
     }

@@ -1,4 +1,4 @@
-//! Rules, identities and repo problems as callers see them.
+//! Rules and identities as callers see them.
 
 use std::borrow::Cow;
 
@@ -6,15 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     acl::{
-        Action, BARRED, BINDING, CREW, RepoSection, Truth,
-        fact::SectionScope,
-        failure::{RepoProblem, SyncFailure},
+        Action, BARRED, BINDING, CREW, Truth,
         identity::{ClaimProof, Identity},
         is_hold_path,
         record::{Rule, RuleEffect},
         record_uri,
         section::{FOLLOW, LIST, LIST_ITEM},
-        sync::RepoSync,
     },
     proto::{
         Did, Handle, RepoPath, ServiceUrl, Timestamp,
@@ -169,50 +166,5 @@ impl IdentityInfo {
             key: identity.key.as_ref().map(ToString::to_string),
             lapses_at: identity.next_lapse(now),
         }
-    }
-}
-
-/// A repo that cannot be read or confirmed. It has the JSON of a [`RepoProblem`], but can own its
-/// text, so that a client can read it back.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RepoProblemInfo {
-    pub repo: Did,
-    #[serde(default, skip_serializing_if = "SectionScope::is_holds")]
-    pub scope: SectionScope,
-    /// Absent for a repo that is past a limit.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub failure: Option<SyncFailure>,
-    pub cause: Cow<'static, str>,
-    pub fix: Cow<'static, str>,
-}
-
-impl RepoProblemInfo {
-    /// The problem that a section's sync state shows, if it shows any.
-    pub fn of(section: &RepoSection, sync: &RepoSync) -> Option<Self> {
-        let advice = RepoProblem::of(section, sync)?.advice;
-        Some(Self {
-            repo: section.repo.clone(),
-            scope: section.scope.clone(),
-            failure: sync.failure,
-            cause: advice.cause.into(),
-            fix: advice.fix.into(),
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn both_forms_of_a_repo_problem_have_the_same_json() {
-        let section =
-            RepoSection { repo: "did:web:a.test".parse().unwrap(), scope: SectionScope::Lists };
-        let sync = RepoSync { failure: Some(SyncFailure::Refused), ..RepoSync::default() };
-
-        assert_eq!(
-            serde_json::to_string(&RepoProblemInfo::of(&section, &sync).unwrap()).unwrap(),
-            serde_json::to_string(&RepoProblem::of(&section, &sync).unwrap()).unwrap(),
-        );
     }
 }

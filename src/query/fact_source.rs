@@ -16,6 +16,13 @@ use crate::{
     store,
 };
 
+/// A node of the cluster that did not answer when it was asked to share its decisions.
+pub struct UnheardNode {
+    pub node: NodeName,
+    /// The node's decisions up to this time have been shared.
+    pub shared_through: Timestamp,
+}
+
 /// How current an account's facts must be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RequiredFreshness {
@@ -68,7 +75,7 @@ pub trait FactSource: Send + Sync {
     /// Copies the other nodes' recorded decisions into this node's audit trail, for an export or a
     /// list. Gives the nodes that did not answer, and when each was last heard from. A lone server
     /// has nothing to copy.
-    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<(NodeName, Timestamp)>>>;
+    fn gather_decisions(&self) -> BoxFuture<'_, Result<Vec<UnheardNode>>>;
 
     /// Whether the chores that one node does for all fall to this node.
     fn leads(&self) -> bool;

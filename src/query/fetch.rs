@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Answer, LiveQueryServices, Query, QueryError, RequiredFreshness, Result,
+    check::AnswersAtMoment,
     hold_snapshot::{AnswerWithNeeds, HoldSnapshot, RuleOverrides},
     moment::LogMoment,
 };
@@ -164,7 +165,7 @@ impl Query {
         &self,
         running: &LiveQueryServices,
         batch: QuestionBatch<'_>,
-    ) -> Result<(LogMoment, Vec<Answer>)> {
+    ) -> Result<AnswersAtMoment> {
         let mut fetcher = FactFetcher {
             query: self,
             running,
@@ -186,7 +187,8 @@ impl Query {
                 if missing.has_unconfirmed_allow && !self.store.view().is_cut_off(now) {
                     return Err(QueryError::Busy);
                 }
-                return Ok((moment, decided.into_iter().map(|decided| decided.answer).collect()));
+                let answers = decided.into_iter().map(|decided| decided.answer).collect();
+                return Ok(AnswersAtMoment { moment, answers });
             }
 
             let fetched = fetcher.fetch(missing).await;
@@ -462,9 +464,10 @@ async fn look_up(
 pub(super) async fn answer_from_disk(
     moment: LogMoment,
     batch: QuestionBatch<'_>,
-) -> Result<(LogMoment, Vec<Answer>)> {
+) -> Result<AnswersAtMoment> {
     let decided = decide_from_disk(&moment, batch).await?;
-    Ok((moment, decided.into_iter().map(|decided| decided.answer).collect()))
+    let answers = decided.into_iter().map(|decided| decided.answer).collect();
+    Ok(AnswersAtMoment { moment, answers })
 }
 
 async fn decide_from_disk(

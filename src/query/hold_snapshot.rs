@@ -6,12 +6,13 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, QueryError, Result, describe::RepoProblemInfo, moment::LogMoment};
+use super::{Answer, QueryError, Result, moment::LogMoment};
 use crate::{
     acl::{
         Action, GroupGraph, GroupReference, HoldId, HoldName, MissingInputs, Question, Reason,
         RepoSection, SectionRules, View, decide,
         fact::{Fact, SectionScope, Service},
+        failure::RepoProblem,
         freshness::REFRESH_AFTER,
         identity::LookupFindings,
         record::{HoldCoverage, Rule},
@@ -256,8 +257,8 @@ impl HoldSnapshot {
     }
 
     /// Why the hold's repo, or a repo that the hold refers to, cannot be read or confirmed.
-    pub fn problem_of(&self, section: &RepoSection) -> Option<RepoProblemInfo> {
-        RepoProblemInfo::of(section, &self.view.section(section)?.sync)
+    pub fn problem_of(&self, section: &RepoSection) -> Option<RepoProblem> {
+        RepoProblem::of(section, &self.view.section(section)?.sync)
     }
 
     /// The rules of the hold's repo that have been loaded.

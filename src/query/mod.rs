@@ -35,15 +35,15 @@ use std::{sync::Arc, time::Duration};
 
 pub use answer::Answer;
 pub use change_events::{ChangeCursor, ChangeDetail, ChangeEvent, RuleChange};
-pub use changes::ChangeFeed;
+pub use changes::{AdvancedFeed, ChangeFeed};
 pub use check::MAX_CHECKS;
 pub use compare::{AccessChange, AccessChanges, HoldDiff, RecordEdit, Simulation};
 pub use crew::{AdminGroups, NewcomerStanding};
 pub use decisions::DecisionFilter;
-pub use describe::{RawRecordFields, RepoProblemInfo, RuleInfo, record_kind};
+pub use describe::{RawRecordFields, RuleInfo, record_kind};
 pub use explain::{ExplainedAccount, ExplainedGroup, ExplainedRepo, Explanation};
 pub use fact_filter::{FactFilter, HoldSubjectFilter};
-pub use fact_source::{FactSource, RequiredFreshness};
+pub use fact_source::{FactSource, RequiredFreshness, UnheardNode};
 pub use history::HoldHistory;
 pub use hold_snapshot::HoldStanding;
 pub use holds::HoldList;
@@ -54,7 +54,7 @@ pub use paging::PageRequest;
 pub use problems::{ProblemList, ProblemsOf, RuleProblem};
 pub use repos::CurrentRecords;
 pub use rules::{RuleList, RuleSearch};
-pub use trail::{DecisionTrail, TrailLimits};
+pub use trail::{DecisionTrail, TrailLimits, UnsharedEntries};
 
 use crate::{
     acl::{HoldId, Reason},

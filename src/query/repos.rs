@@ -58,7 +58,7 @@ impl Query {
         let now = self.clock.now();
         let view = self.store.view();
         let repo = view.repos.get(did).ok_or(Reason::UnknownHold)?;
-        let age = now.since(view.confirmation((did, &SectionScope::Holds), &repo.sync, now).at);
+        let age = now.since(view.confirmation(did, &SectionScope::Holds, &repo.sync, now).at);
 
         if repo.sync.over.is_some() {
             Err(Reason::OverLimit)

@@ -121,6 +121,13 @@ impl OpenTrailEntries {
     }
 }
 
+/// Some of a node's own entries that its cluster may lack.
+pub struct UnsharedEntries {
+    pub entries: Vec<TrailEntry>,
+    /// The place after these entries, from which sharing goes on.
+    pub next: TrailPosition,
+}
+
 impl DecisionTrail {
     /// Opens the trail. If it was not closed, an entry notes that decisions may have been lost.
     pub fn open(
@@ -172,7 +179,7 @@ impl DecisionTrail {
             }
             let trail = self.clone();
             if let Err(error) = blocking(move || chore(&trail)).await {
-                tasks.fail(&error);
+                tasks.fail(error);
             }
         }
     }
@@ -297,7 +304,7 @@ impl DecisionTrail {
 
     /// Some of our own entries before `end` that the cluster may lack, and the place after them.
     /// One caller at a time may use this, and then [`Self::shared`]. It blocks.
-    pub fn unshared(&self, end: Timestamp) -> Result<Option<(Vec<TrailEntry>, TrailPosition)>> {
+    pub fn unshared(&self, end: Timestamp) -> Result<Option<UnsharedEntries>> {
         let from = {
             let mut recent = self.recent.lock();
             recent.first_changed = None;
@@ -315,7 +322,7 @@ impl DecisionTrail {
         };
         // A note of dropped entries is not shared, since another node may still have those entries.
         entries.retain(|entry| !entry.gathered && entry.what != TrailEvent::Dropped);
-        Ok(Some((entries, next)))
+        Ok(Some(UnsharedEntries { entries, next }))
     }
 
     /// Notes that the cluster has what [`Self::unshared`] gave. It blocks.

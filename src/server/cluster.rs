@@ -118,7 +118,8 @@ impl ClusterConfig {
             name.clone(),
             link,
             plan,
-            (copy.clone(), trail.clone()),
+            copy.clone(),
+            trail.clone(),
             clock.clone(),
             &tasks,
         );

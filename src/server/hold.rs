@@ -16,7 +16,7 @@ use crate::{
         Hold, HoldSettings,
         blobs::{BlobStore, S3},
         crew::CrewService,
-        repo::{HoldRepo, key},
+        repo::{HoldRepo, HoldRepoSettings, key},
     },
     membership::ClusterMembership,
     net::{HttpClient, TransportOptions, pace::backoff},
@@ -107,11 +107,15 @@ impl<'a> HoldLaunch<'a> {
         let mut own_repo = None;
         match (self.rules_location, key.clone()) {
             (RulesLocation::Own(captain), Some(key)) => {
-                let may_rekey = cluster.is_none() || config.hold.rotate_hold_key;
-                let id = (settings.did.clone(), settings.url.clone());
-                own_repo = Some(
-                    HoldRepo::open(id, captain, (key, may_rekey), node, self.max_rules).await?,
-                );
+                let repo_settings = HoldRepoSettings {
+                    did: settings.did.clone(),
+                    url: settings.url.clone(),
+                    captain,
+                    key,
+                    may_rekey: cluster.is_none() || config.hold.rotate_hold_key,
+                    max_records: self.max_rules,
+                };
+                own_repo = Some(HoldRepo::open(repo_settings, node).await?);
             }
             (RulesLocation::Owners(registration), _) => {
                 let mut registered = register(&registration, config, node).await;

@@ -68,7 +68,7 @@ async fn write_records(
     match registration.run(&repo, sign_in).await? {
         // An earlier start may have deleted the grant, and stopped before the view had caught up.
         None if registration.allow_all == Some(false) && view_allows_all => {
-            Ok(Some(repo.head().await?.1))
+            Ok(Some(repo.head().await?.rev))
         }
         rev => Ok(rev),
     }

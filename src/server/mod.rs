@@ -31,6 +31,7 @@ use crate::{
     query::QueryError,
     setup::NodeSetup,
     store::StoreError,
+    tasks::TaskFailure,
 };
 
 /// Everything that a server is started with. The command line builds it from flags.
@@ -90,6 +91,15 @@ pub enum ServerError {
     Metrics(#[from] metrics_exporter_prometheus::BuildError),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+impl From<ServerError> for TaskFailure {
+    fn from(error: ServerError) -> Self {
+        match error {
+            ServerError::Store(error) => error.into(),
+            other => Self::other(other),
+        }
+    }
 }
 
 type Result<T = ()> = std::result::Result<T, ServerError>;

@@ -9,7 +9,10 @@ use tokio::sync::{Semaphore, watch};
 use super::{LogEntry, Result, ViewAt, disk::StoreDatabase, view::RuleChanges};
 use crate::{
     acl::{
-        RepoSection, SectionRules, View, fact::Fact, recency::RepoComparison, record::HoldCoverage,
+        RepoSection, SectionRules, View,
+        fact::Fact,
+        recency::RepoComparison,
+        record::{FaultAdvice, HoldCoverage},
         record_uri,
     },
     proto::{Did, Tid, Timestamp},
@@ -185,7 +188,8 @@ impl ViewCache {
             }
             previous_place = rule.place.clone();
 
-            if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix())
+            if let Some(FaultAdvice { cause, fix }) =
+                rule.faults.first().map(|fault| fault.cause_and_fix())
                 && warnings < MAX_FAULT_WARNINGS
             {
                 warnings += 1;

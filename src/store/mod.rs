@@ -66,7 +66,7 @@ use self::{
 use crate::{
     acl::{RepoSection, View, recency::RepoComparison},
     proto::{Clock, Did, Timestamp},
-    tasks::Tasks,
+    tasks::{TaskFailure, Tasks},
 };
 
 /// Why the store could not be opened, read or written.
@@ -107,6 +107,15 @@ pub enum StoreError {
     Conflict,
     #[error("the store has stopped")]
     Stopped,
+}
+
+impl From<StoreError> for TaskFailure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Stopped => Self::StoreStopped,
+            other => Self::other(other),
+        }
+    }
 }
 
 fn folder_advice(error: &std::io::Error) -> &'static str {

@@ -419,7 +419,8 @@ impl ViewAt {
     pub fn faulty_records(
         &self,
         repo: &Did,
-        (previous_repo, previous_path): (&str, &str),
+        previous_repo: &str,
+        previous_path: &str,
     ) -> impl Iterator<Item = Result<StoredRecord>> {
         let from = [previous_repo.as_bytes(), &[0], previous_path.as_bytes(), &[1]].concat();
         let suffixes = self.key_suffixes(make_key(FAULTY, &[repo.as_str()]), &from);

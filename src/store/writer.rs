@@ -19,7 +19,10 @@ use super::{
     replica::LogReplica,
     write::{KeyValue, WriteBatch},
 };
-use crate::{proto::Clock, tasks::Tasks};
+use crate::{
+    proto::Clock,
+    tasks::{TaskFailure, Tasks},
+};
 
 /// Senders wait once this much is queued. The limit also bounds a batch, and so the wait of a
 /// look-up that is behind the batch.
@@ -144,8 +147,10 @@ impl<J: WriteJournal> WriterThread<J> {
         match catch_unwind(AssertUnwindSafe(|| self.write_batch(&mut requests))) {
             Ok(Ok(())) => return !is_last_batch,
             Ok(Err(StoreError::Unavailable(_))) => self.tasks.stop(),
-            Ok(Err(error)) => self.tasks.fail(&error),
-            Err(_) => self.tasks.fail(&"the writer panicked; please report this"),
+            Ok(Err(error)) => self.tasks.fail(error),
+            Err(_) => {
+                self.tasks.fail(TaskFailure::other("the writer panicked; please report this"))
+            }
         }
         false
     }

@@ -30,7 +30,7 @@ use crate::{
         frame::{PeekedFrame, RepoFrame},
         jwt::Jwt,
         key::{PublicKey, SigningKey},
-        mst::{BlockSource, TreeEditor, TreeError, TreeProver, TreeWalk},
+        mst::{BlockSource, TreeEditor, TreeEntry, TreeError, TreeProver, TreeWalk},
     },
     spaces::format::{archive, binding::SpaceBinding},
     ucan::{PolicyBudget, UcanContainer, UcanPolicy, UcanVerifier},
@@ -101,7 +101,7 @@ fn trees(input: &[u8]) -> bool {
 
     let mut prover = TreeProver::new(&blocks, root);
     let mut last = Vec::new();
-    while let Ok(Some((key, cid))) = walk.next_record() {
+    while let Ok(Some(TreeEntry { key, value: cid })) = walk.next_record() {
         assert!(key > last);
         assert_eq!(prover.prove(&key, &mut Vec::new()).unwrap(), Some(cid));
         last = key;

@@ -15,7 +15,7 @@ use crate::{
     proto::{Timestamp, block::sha256, key::SigningKey},
     query::HistoryPoint,
     spaces::format::archive::tests::archive,
-    ucan::{Delegation, KeyType, UcanContainer, UcanPolicy, UcanSigner, UcanWallet},
+    ucan::{CommandCall, Delegation, KeyType, UcanContainer, UcanPolicy, UcanSigner, UcanWallet},
 };
 
 /// Records of each kind that muster reads, and a DID document.
@@ -120,7 +120,7 @@ fn ucans() -> Vec<Vec<u8>> {
         wallet
             .invoke(
                 &owner.did,
-                vec![("/hold/blob/read", Default::default()); count],
+                vec![CommandCall { command: "/hold/blob/read", args: Default::default() }; count],
                 Timestamp::from_seconds(4_000_000_000),
             )
             .unwrap()

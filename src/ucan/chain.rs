@@ -43,10 +43,10 @@ pub fn require_linked(chain: &DelegationChain, subject: &Did, now: Timestamp) ->
 
     for (link, next) in chain.iter().zip(chain.iter().skip(1)) {
         if link.audience != next.envelope.issuer {
-            return Err(UcanError::InvalidAudience(
-                link.audience.clone(),
-                next.envelope.issuer.clone(),
-            ));
+            return Err(UcanError::InvalidAudience {
+                audience: link.audience.clone(),
+                next_issuer: next.envelope.issuer.clone(),
+            });
         }
     }
 
@@ -54,7 +54,10 @@ pub fn require_linked(chain: &DelegationChain, subject: &Did, now: Timestamp) ->
         if let Some(other) = &link.subject
             && other != subject
         {
-            return Err(UcanError::InvalidSubject(other.clone(), subject.clone()));
+            return Err(UcanError::InvalidSubject {
+                delegated: other.clone(),
+                wanted: subject.clone(),
+            });
         }
     }
     Ok(())
@@ -64,7 +67,10 @@ pub fn require_linked(chain: &DelegationChain, subject: &Did, now: Timestamp) ->
 fn require_covered(links: &[&UcanToken<Delegation>], wanted: &CommandPath) -> Result<()> {
     for link in links {
         if !link.command.covers(wanted.as_str()) {
-            return Err(UcanError::InvalidCommand(link.command.clone(), wanted.clone()));
+            return Err(UcanError::InvalidCommand {
+                delegated: link.command.clone(),
+                wanted: wanted.clone(),
+            });
         }
     }
     Ok(())
@@ -104,7 +110,10 @@ impl Invocation {
                 return Err(UcanError::InvalidClaim(self.subject.clone()));
             }
             Some(last) if last.audience != *invoker => {
-                return Err(UcanError::InvalidAudience(last.audience.clone(), invoker.clone()));
+                return Err(UcanError::InvalidAudience {
+                    audience: last.audience.clone(),
+                    next_issuer: invoker.clone(),
+                });
             }
             _ => {}
         }

@@ -24,7 +24,7 @@ pub use envelope::UcanEnvelope;
 pub use key::{KeyType, UcanSigner, UcanVerifier};
 pub use policy::UcanPolicy;
 pub use token::{Delegation, Invocation, UcanToken};
-pub use wallet::UcanWallet;
+pub use wallet::{CommandCall, UcanWallet};
 
 use crate::proto::{Did, Timestamp};
 
@@ -49,12 +49,12 @@ pub enum UcanError {
     UnavailableProof(String),
     #[error("its chain does not begin with a delegation by its subject, {0}")]
     InvalidClaim(Did),
-    #[error("a delegation is to {0}, but the next token is from {1}")]
-    InvalidAudience(Did, Did),
-    #[error("a delegation is about {0}, and not {1}")]
-    InvalidSubject(Did, Did),
-    #[error("the delegation is for {0}, which does not cover {1}")]
-    InvalidCommand(CommandPath, CommandPath),
+    #[error("a delegation is to {audience}, but the next token is from {next_issuer}")]
+    InvalidAudience { audience: Did, next_issuer: Did },
+    #[error("a delegation is about {delegated}, and not {wanted}")]
+    InvalidSubject { delegated: Did, wanted: Did },
+    #[error("the delegation is for {delegated}, which does not cover {wanted}")]
+    InvalidCommand { delegated: CommandPath, wanted: CommandPath },
     #[error("the delegation's policy does not allow this: {0} fails")]
     MatchError(String),
     #[error(

@@ -33,7 +33,7 @@ fn raw_container(tokens: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
 fn outcome_name<T>(outcome: Result<T>) -> String {
     match outcome {
         Ok(_) => "Ok".into(),
-        Err(error) => format!("{error:?}").split('(').next().unwrap().into(),
+        Err(error) => format!("{error:?}").split(['(', ' ']).next().unwrap().into(),
     }
 }
 
@@ -243,7 +243,9 @@ fn every_link_bounds_the_command_by_whole_segments() {
         vec![link(&root, &middle, Some(&root), "/crew"), link(&middle, &last, None, "/")];
     let wallet =
         UcanWallet { key: last, held: UcanContainer { delegations, ..UcanContainer::default() } };
-    let invoke = |command| wallet.invoke(&root.did, vec![(command, Default::default())], NOW);
+    let invoke = |command| {
+        wallet.invoke(&root.did, vec![CommandCall { command, args: Default::default() }], NOW)
+    };
 
     validate(&UcanContainer::parse(invoke("/crew/add").unwrap().as_bytes()).unwrap(), NOW).unwrap();
     assert_eq!(
@@ -260,7 +262,11 @@ fn a_link_that_is_no_powerline_may_not_widen_the_command() {
     let wallet =
         UcanWallet { key: last, held: UcanContainer { delegations, ..UcanContainer::default() } };
 
-    let widened = wallet.invoke(&root.did, vec![("/crew/add", Default::default())], NOW);
+    let widened = wallet.invoke(
+        &root.did,
+        vec![CommandCall { command: "/crew/add", args: Default::default() }],
+        NOW,
+    );
     assert_eq!(outcome_name(widened), "InvalidCommand");
 }
 

@@ -19,6 +19,13 @@ pub struct UcanWallet {
     pub held: UcanContainer,
 }
 
+/// A command with its arguments, of which a wallet can make an invocation.
+#[derive(Clone)]
+pub struct CommandCall {
+    pub command: &'static str,
+    pub args: IpldMap,
+}
+
 impl UcanContainer {
     /// Every chain that begins at a root, shortest first.
     pub fn chains(&self) -> Vec<DelegationChain<'_>> {
@@ -79,15 +86,10 @@ impl UcanWallet {
     }
 
     /// Makes a bearer token that holds an invocation of each call, and the delegations that prove
-    /// the invocations. A call is a command and its arguments.
-    pub fn invoke(
-        &self,
-        subject: &Did,
-        calls: Vec<(&str, IpldMap)>,
-        now: Timestamp,
-    ) -> Result<String> {
+    /// the invocations.
+    pub fn invoke(&self, subject: &Did, calls: Vec<CommandCall>, now: Timestamp) -> Result<String> {
         let mut container = UcanContainer::default();
-        for (command, args) in calls {
+        for CommandCall { command, args } in calls {
             let invocation = Invocation {
                 subject: subject.clone(),
                 audience: None,

@@ -49,11 +49,11 @@ pub struct Decision<'a> {
     pub reason: Reason,
     /// The rule that decided, if a rule did.
     pub rule: Option<&'a Rule>,
-    /// The groups through which that rule matched, or could not be told.
+    /// The groups through which that rule matched, or whose members are unknown.
     pub via: GroupPath<'a>,
     /// The sections of the groups in which a missed commit could change the answer.
     pub groups_used: SmallVec<[&'a RepoSection; 4]>,
-    /// Whether the answer rests on facts that may be out of date, or that could not be told.
+    /// Whether the answer rests on facts that may be out of date, or that are unknown.
     pub degraded: bool,
     /// When time alone could next change the answer.
     pub until: Option<Timestamp>,
@@ -126,7 +126,7 @@ pub fn decide<'a>(view: &'a View, question: &Question, now: Timestamp) -> Decisi
         evaluation.needs.add(RepoSection::holds(&hold.repo), MissingInput::Confirmation);
         return Decision::new(Reason::UnknownHold, None, evaluation);
     };
-    let confirmed = view.confirmation((&hold.repo, &SectionScope::Holds), &repo.sync, now);
+    let confirmed = view.confirmation(&hold.repo, &SectionScope::Holds, &repo.sync, now);
     evaluation.degraded = confirmed.doubtful;
     let Some(rules) = ApplicableRules::of_known_hold(view, hold, repo, now, &mut evaluation) else {
         return Decision::new(Reason::UnknownHold, None, evaluation);
@@ -208,7 +208,7 @@ fn match_rules<'a>(matcher: &RuleMatcher<'a, '_>, evaluation: &mut Evaluation) -
     // The other lines deny, and a fresh handle might change that.
     evaluation.needs.subject_handle |= mentions_handles;
 
-    // 12. Such a pattern matches or might, but the pattern or a bar cannot be told.
+    // 12. Such a pattern matches or might, but the pattern's or a bar's match is unknown.
     if grant.rule().is_some() {
         evaluation.degraded = true;
         return RuleVerdict { reason: Reason::Uncertain, rule: uncertain_bar.or(grant.rule()) };

@@ -3,7 +3,10 @@
 use super::{HoldCoverage, Rule, RuleEffect, as_text, fault::RecordFault, is_blank};
 use crate::{
     acl::{
-        hold::{ActionSet, BARRED, BINDING, CAPTAIN, CREW, HoldId, HoldName, parse_typed_hold},
+        hold::{
+            ActionSet, BARRED, BINDING, CAPTAIN, CREW, HoldId, HoldName, UnresolvedHold,
+            parse_typed_hold,
+        },
         pattern::Pattern,
     },
     proto::{
@@ -118,7 +121,8 @@ impl<'a> HoldRecordReader<'a> {
         let Some(hold) = self.field("hold") else { return Some(HoldCoverage::EveryHold) };
 
         let parsed = as_text(hold).and_then(parse_typed_hold);
-        let (account, name) = self.or_fault(parsed, RecordFault::UnreadableHold)?;
+        let UnresolvedHold { account, name } =
+            self.or_fault(parsed, RecordFault::UnreadableHold)?;
         Some(match account {
             DidOrHandle::Handle(handle) => HoldCoverage::ByHandle(handle, name),
             DidOrHandle::Did(did) if did == *repo => HoldCoverage::Hold(name),

@@ -7,7 +7,7 @@ mod fault;
 mod group_records;
 mod hold_records;
 
-pub use self::fault::RecordFault;
+pub use self::fault::{FaultAdvice, RecordFault};
 use self::{group_records::read_group_record, hold_records::read_hold_record};
 use super::{
     hold::{ActionSet, HoldId, HoldName, is_hold_path},
@@ -34,6 +34,13 @@ pub struct Rule {
     pub patterns: Box<[Pattern]>,
     pub expires: Option<Timestamp>,
     pub faults: Box<[RecordFault]>,
+}
+
+/// One place where a rule names a group.
+pub struct GroupMention<'a> {
+    pub reference: &'a GroupReference,
+    /// Whether being in the group admits an account.
+    pub admits: bool,
 }
 
 /// The holds that a record speaks of.
@@ -110,16 +117,16 @@ impl Rule {
         }
     }
 
-    /// The groups that the rule names, each with whether being in that group admits an account.
-    pub fn named_groups(&self) -> impl Iterator<Item = (&GroupReference, bool)> {
+    /// The groups that the rule names, in its plain entries and in its exceptions.
+    pub fn named_groups(&self) -> impl Iterator<Item = GroupMention<'_>> {
         let patterns: &[Pattern] =
             if self.effect == RuleEffect::Void { &[] } else { &self.patterns };
         patterns.iter().flat_map(|pattern| {
             let plain = pattern.plain.iter().filter_map(PatternTerm::reference);
             let excepted = pattern.except.iter().filter_map(PatternTerm::reference);
             plain
-                .map(|group| (group, self.effect != RuleEffect::Bar))
-                .chain(excepted.map(|group| (group, false)))
+                .map(|reference| GroupMention { reference, admits: self.effect != RuleEffect::Bar })
+                .chain(excepted.map(|reference| GroupMention { reference, admits: false }))
         })
     }
 

@@ -133,7 +133,7 @@ async fn evaluate_batch(api: &OperatorApi, request: &EvaluationFields) -> Result
         evaluations.push(evaluation);
     }
 
-    let (_, answers) = api.query.check_many(&questions, None).await?;
+    let answers = api.query.check_many(&questions, None).await?.answers;
     let mut answers = answers.into_iter();
 
     let mut decisions = Vec::new();

@@ -64,7 +64,7 @@ pub async fn check(
 
     // The past is read from disk. The future is boxed, so that checks of the present stay small.
     Box::pin(api.reply_from_disk(async {
-        let (_, mut answers) = api.query.check_many(&[question], at).await?;
+        let mut answers = api.query.check_many(&[question], at).await?.answers;
         Ok(answers.pop())
     }))
     .await
@@ -94,8 +94,8 @@ pub async fn check_many(_: AuthorizedRequest, State(api): ApiState, body: Body) 
     try_join_all(min_revs.iter().map(|(repo, rev)| api.wait_for_rev(repo, *rev, at))).await?;
 
     let answer = async {
-        let (moment, results) = api.query.check_many(&questions, at).await?;
-        Ok(json!({ "seq": moment.past.seq, "results": results }))
+        let answered = api.query.check_many(&questions, at).await?;
+        Ok(json!({ "seq": answered.moment.past.seq, "results": answered.answers }))
     };
     if at.is_some() { api.reply_from_disk(answer).await } else { reply(answer.await?) }
 }

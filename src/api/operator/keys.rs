@@ -15,7 +15,10 @@ use super::{
 };
 use crate::{
     api::{error::ApiError, params::json_body},
-    hold::{HoldError, keys::ApiKeys},
+    hold::{
+        HoldError,
+        keys::{ApiKeys, CreatedApiKey},
+    },
     proto::{Did, Timestamp},
     query::QueryError,
 };
@@ -64,7 +67,7 @@ pub async fn create(
 
     let created = ApiKeys::of(&api.store).create(did, name, expires_at, now).await;
     // The operator may be told the cause, which the hold's callers are not.
-    let (info, secret) = created.map_err(|error| match error {
+    let CreatedApiKey { info, secret } = created.map_err(|error| match error {
         HoldError::Query(error) => ApiError::from(error),
         other => other.into(),
     })?;

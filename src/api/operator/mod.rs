@@ -29,7 +29,7 @@ use axum::{
 };
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
-pub use status::{ReceivedRepoCounts, ReceivedSourceStatus, ReceivedStatus};
+pub use status::ServerStatus;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 

@@ -14,26 +14,23 @@ use crate::{
     ingest::{RepoCounts, SourceStatus},
     membership::ClusterStatus,
     proto::Timestamp,
-    query::{QueryError, RepoProblemInfo},
+    query::QueryError,
     store::DiskSizes,
     tasks::blocking,
 };
 
 /// The response of `getStatus`, which is also what the metrics are read from.
-///
-/// The server's sources and repo problems borrow static text, so a client reads those two parts
-/// into types of its own: see [`ReceivedStatus`].
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct ServerStatus<S = SourceStatus, R = RepoCounts> {
+pub struct ServerStatus {
     pub version: String,
     pub ready: bool,
     time: Timestamp,
     pub started_at: Timestamp,
     /// The last position of the log.
     pub seq: u64,
-    pub sources: Vec<S>,
-    pub repos: R,
+    pub sources: Vec<SourceStatus>,
+    pub repos: RepoCounts,
     /// How many accounts have their identity in memory.
     pub accounts: usize,
     /// The path of the data folder.
@@ -56,38 +53,6 @@ pub struct ServedHoldInfo {
     pub acl: String,
     pub did: String,
     pub url: String,
-}
-
-/// The response of `getStatus`, as a client reads it.
-pub type ReceivedStatus = ServerStatus<ReceivedSourceStatus, ReceivedRepoCounts>;
-
-/// The state of one source of events, as a client reads it.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct ReceivedSourceStatus {
-    pub url: String,
-    pub kind: String,
-    pub live: bool,
-    pub discovered: bool,
-    pub lag_ms: u64,
-    pub reconnects: u64,
-    pub error: Option<String>,
-    pub listing_error: Option<String>,
-    #[serde(default)]
-    pub ignores_pings: bool,
-}
-
-/// How many repos are in each state, as a client reads it.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct ReceivedRepoCounts {
-    pub followed: usize,
-    pub backfilling: usize,
-    pub stale: usize,
-    pub over_limit: usize,
-    pub failing: usize,
-    #[serde(default)]
-    pub problems: Vec<RepoProblemInfo>,
 }
 
 impl OperatorApi {

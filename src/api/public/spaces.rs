@@ -103,9 +103,9 @@ pub fn authority(authority: Arc<SpaceAuthority>) -> Router {
 }
 
 async fn authorize(State(authority): State<Arc<SpaceAuthority>>, body: Body) -> PublicReply {
-    let (credential, rev) = authority.authorize(json_body(body).await?).await?;
-    let mut answer = json!({ "credential": credential });
-    if let Some(rev) = rev {
+    let authorized = authority.authorize(json_body(body).await?).await?;
+    let mut answer = json!({ "credential": authorized.credential });
+    if let Some(rev) = authorized.space_rev {
         answer["spaceRev"] = json!(rev);
     }
     Ok(Json(answer))

@@ -46,7 +46,7 @@ pub async fn confirm_in_force(
     // An earlier run may have made the change, and not seen the change take effect.
     let rev = match rev {
         Some(rev) => rev,
-        None => editor.repo.head().await?.1,
+        None => editor.repo.head().await?.rev,
     };
     // Unlike `check`, `explain` leaves no refusal in the audit trail.
     let params = vec![hold_param.clone(), ("minRev", Some(rev.to_string()))];

@@ -76,7 +76,7 @@ impl CrewEditor {
         };
         let state = match rule.faults.first() {
             Some(fault) => {
-                let (cause, _fix) = fault.cause_and_fix();
+                let cause = fault.cause_and_fix().cause;
                 format!("faulty: {cause}")
             }
             None if rule.is_expired(Clock::System.now()) => "expired".into(),

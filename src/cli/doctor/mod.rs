@@ -214,7 +214,7 @@ async fn check_cluster(
         let link = NatsLink::connect(&config.settings, "doctor").await?;
         cluster::inspect(&link, applicant, store).await
     };
-    let (summary, mut warnings) = match inspect.await {
+    let cluster::JoinReport { description: summary, mut warnings } = match inspect.await {
         Ok(inspected) => inspected,
         Err(error) => return report.add("cluster", Err(error.to_string())),
     };

@@ -2,8 +2,9 @@
 
 use super::layout::{or_if_empty, paragraphs, text_if};
 use crate::{
+    acl::failure::RepoProblem,
     proto::text::printable,
-    query::{ProblemList, RepoProblemInfo, RuleProblem},
+    query::{ProblemList, RuleProblem},
 };
 
 pub fn problems(list: &ProblemList) -> String {
@@ -20,7 +21,7 @@ pub fn rule_problems(problems: &[RuleProblem]) -> String {
 }
 
 /// A paragraph for each repo that cannot be read or confirmed.
-pub fn repo_problems<'a>(problems: impl IntoIterator<Item = &'a RepoProblemInfo>) -> String {
+pub fn repo_problems<'a>(problems: impl IntoIterator<Item = &'a RepoProblem>) -> String {
     paragraphs(problems.into_iter().map(|problem| {
         let scope = text_if(!problem.scope.is_holds(), format!(" ({})", printable(&problem.scope)));
         let heading = format!("unreadable: {}{scope}", printable(&problem.repo));

@@ -7,12 +7,13 @@ use super::{
     problems::repo_problems,
 };
 use crate::{
-    api::operator::{ReceivedRepoCounts, ReceivedSourceStatus, ReceivedStatus},
+    api::operator::ServerStatus,
+    ingest::{RepoCounts, SourceStatus},
     membership::{ClusterRole, ClusterStatus},
     proto::text::printable,
 };
 
-pub fn status(status: &ReceivedStatus) -> String {
+pub fn status(status: &ServerStatus) -> String {
     let headings = ["SOURCE", "KIND", "STATE", "LAG", "RECONNECTS", "LAST ERROR"];
     let listing_errors = status.sources.iter().filter_map(|source| {
         Some(printable(format!("{}: {}", source.url, source.listing_error.as_ref()?)))
@@ -25,7 +26,7 @@ pub fn status(status: &ReceivedStatus) -> String {
     ])
 }
 
-fn overview(status: &ReceivedStatus) -> String {
+fn overview(status: &ServerStatus) -> String {
     let readiness = if status.ready { "ready" } else { "not ready" };
     let server = format!("{}, {readiness}, since {}", status.version, status.started_at);
     let hold = status
@@ -46,7 +47,7 @@ fn overview(status: &ReceivedStatus) -> String {
     ])
 }
 
-fn repo_counts(repos: &ReceivedRepoCounts) -> String {
+fn repo_counts(repos: &RepoCounts) -> String {
     let unless_zero = |count: usize, state: &str| text_if(count > 0, format!("{count} {state}"));
     let counts = [
         format!("{} followed", repos.followed),
@@ -85,7 +86,7 @@ fn cluster_summary(cluster: &ClusterStatus) -> String {
     join(parts, "; ")
 }
 
-fn source_row(source: &ReceivedSourceStatus) -> [String; 6] {
+fn source_row(source: &SourceStatus) -> [String; 6] {
     let state = if !source.live {
         "not live"
     } else if !source.discovered {

@@ -106,7 +106,10 @@ fn command_to_pass_on(
     let wanted = requested.or(narrowest).unwrap_or(&chain[0].command);
 
     match chain.iter().find(|link| !link.command.covers(wanted.as_str())) {
-        Some(link) => Err(UcanError::InvalidCommand(link.command.clone(), wanted.clone())),
+        Some(link) => Err(UcanError::InvalidCommand {
+            delegated: link.command.clone(),
+            wanted: wanted.clone(),
+        }),
         None => Ok(wanted.clone()),
     }
 }

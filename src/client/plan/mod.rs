@@ -21,7 +21,7 @@ use super::{
 use crate::{
     acl::{
         BARRED, CREW, HoldId, HoldName,
-        record::{HoldCoverage, RuleEffect},
+        record::{FaultAdvice, HoldCoverage, RuleEffect},
     },
     proto::{Handle, RepoPath, Timestamp, block::sha256},
 };
@@ -158,7 +158,7 @@ impl HoldRecords {
 
         let rule = rule_from_json(&self.hold.repo, path.clone(), &new);
         if let Some(fault) = rule.faults.first() {
-            let (cause, fix) = fault.cause_and_fix();
+            let FaultAdvice { cause, fix } = fault.cause_and_fix();
             let subject = subject.to_string();
             return Err(RepoClientError::Refused(format!(
                 "{subject:.120} is refused: {cause}; {fix}"

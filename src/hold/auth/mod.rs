@@ -7,7 +7,9 @@ mod service_token;
 mod signatures;
 mod spent_tokens;
 
+pub use signatures::TokenToRemember;
 pub(super) use signatures::require_canonical;
+pub use spent_tokens::SingleUseJwt;
 
 use self::{signatures::SignatureChecker, spent_tokens::SpentTokens};
 use super::{

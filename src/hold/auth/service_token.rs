@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::{CredentialPolicy, MANAGING_APP};
 use crate::{
-    hold::{AuthenticatedCaller, Hold, Result, error::token_refused},
+    hold::{
+        AuthenticatedCaller, Hold, Result, SingleUseJwt, TokenToRemember, error::token_refused,
+    },
     proto::{Did, Timestamp, block::sha256, jwt::Jwt},
     query::RequiredFreshness,
 };
@@ -45,15 +47,17 @@ impl Hold {
         } else {
             RequiredFreshness::LatelySettled
         };
-        let remember_as = (sha256(credential.as_bytes()), claims.expires());
+        let remember_as =
+            TokenToRemember { hash: sha256(credential.as_bytes()), expires: claims.expires() };
         self.verify_signature(&claims.iss, &|key| jwt.is_signed_by(key), remember_as, freshness)
             .await?;
 
         if is_single_use {
             let jti = claims.jti.as_ref().ok_or_else(|| token_refused("it has no `jti`"))?;
             let issued = claims.issued().unwrap_or(claims.expires().minus(MAX_TOKEN_LIFE));
-            self.spend_jwt(Some(&claims.iss), (claims.iss.as_str(), jti), issued..claims.expires())
-                .await?;
+            let single_use =
+                SingleUseJwt { issuer: claims.iss.as_str(), jti, life: issued..claims.expires() };
+            self.spend_jwt(Some(&claims.iss), single_use).await?;
         }
         Ok(jwt.claims.iss.into())
     }

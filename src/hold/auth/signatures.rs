@@ -31,6 +31,13 @@ const SCREENING_INTERVAL: Duration = Duration::from_secs(2);
 /// A test of whether one token bears a given key's signature.
 type SignatureTest<'a> = &'a (dyn Fn(&PublicKey) -> bool + Sync);
 
+/// What a token's valid signature is remembered under, and for how long.
+pub struct TokenToRemember {
+    /// The SHA-256 hash of the whole token.
+    pub hash: [u8; 32],
+    pub expires: Timestamp,
+}
+
 /// The key that a token was found to be signed by.
 struct RememberedSignature {
     key: PublicKey,
@@ -144,12 +151,12 @@ impl Hold {
     /// Requires that a token is signed by its issuer's current key. If the key in the view does
     /// not fit, the issuer is looked up again, since the key may just have changed.
     ///
-    /// A valid signature is remembered under `token_hash` until `expires`.
+    /// A valid signature is remembered until `token` expires.
     pub async fn verify_signature(
         &self,
         issuer: &Did,
         is_signed_by: SignatureTest<'_>,
-        (token_hash, expires): ([u8; 32], Timestamp),
+        token: TokenToRemember,
         freshness: RequiredFreshness,
     ) -> Result<()> {
         require_canonical(issuer)?;
@@ -171,11 +178,12 @@ impl Hold {
                 return Err(key_unavailable());
             }
 
-            let was_verified = signatures.was_verified_by(&token_hash, identity.key.as_ref());
+            let was_verified = signatures.was_verified_by(&token.hash, identity.key.as_ref());
             if let Some(key) = identity.key
                 && (was_verified || is_signed_by(&key))
             {
-                signatures.remember_verified(token_hash, RememberedSignature { key, expires });
+                let signature = RememberedSignature { key, expires: token.expires };
+                signatures.remember_verified(token.hash, signature);
                 return Ok(());
             }
             if identity.document != ClaimProof::Holds && is_second_try {

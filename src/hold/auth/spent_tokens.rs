@@ -26,6 +26,14 @@ const ADMIN_CAPACITY: usize = 10 * STRANGER_CAPACITY;
 /// A token is kept past its expiry, for a check that is under way at that moment.
 const KEEP_AFTER_EXPIRY: Duration = Duration::from_secs(60);
 
+/// The claims of a verified JWT that make the JWT usable only once.
+pub struct SingleUseJwt<'a> {
+    pub issuer: &'a str,
+    pub jti: &'a str,
+    /// From when the JWT was issued until it expires.
+    pub life: Range<Timestamp>,
+}
+
 /// The stored row of a token that has been used.
 #[derive(Serialize, Deserialize)]
 struct SpentToken {
@@ -96,12 +104,8 @@ impl SpentTokens {
 impl Hold {
     /// Spends a JWT that has been verified, by its issuer and `jti`. The standing of `account`
     /// decides whether there is room to store the JWT.
-    pub async fn spend_jwt(
-        &self,
-        account: Option<&Did>,
-        (issuer, jti): (&str, &str),
-        life: Range<Timestamp>,
-    ) -> Result<()> {
+    pub async fn spend_jwt(&self, account: Option<&Did>, jwt: SingleUseJwt<'_>) -> Result<()> {
+        let SingleUseJwt { issuer, jti, life } = jwt;
         self.require_room_to_spend(account).await?;
         self.auth.spent_tokens.require_issued_since_restore(life.start)?;
 

@@ -6,7 +6,10 @@ use serde_json::Value;
 
 use super::{CrewService, RecordEffect};
 use crate::{
-    acl::{Action, BARRED, BINDING, CREW, HoldName, record::Rule},
+    acl::{
+        Action, BARRED, BINDING, CREW, HoldName,
+        record::{FaultAdvice, Rule},
+    },
     atcr::{Digest, calls::HoldCall},
     hold::{
         AuthenticatedCaller, HoldError, Result,
@@ -197,7 +200,9 @@ impl CrewService {
         }
 
         let rule = Rule::read(&self.repo.did, path.clone(), &bytes);
-        if let Some((cause, fix)) = rule.faults.first().map(|fault| fault.cause_and_fix()) {
+        if let Some(FaultAdvice { cause, fix }) =
+            rule.faults.first().map(|fault| fault.cause_and_fix())
+        {
             return Err(refuse(&format!("{cause}; {fix}")));
         }
         if !rule.place.covers(&HoldName::Itself) {

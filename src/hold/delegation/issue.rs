@@ -28,8 +28,8 @@ pub struct DelegationRequest {
 impl DelegationRequest {
     /// The actions of the hold's commands that the requested command covers.
     fn covered_actions(&self) -> Vec<Action> {
-        let covered = COMMANDS.iter().filter(|(name, _)| self.command.covers(name));
-        covered.map(|(_, action)| *action).collect()
+        let covered = COMMANDS.iter().filter(|known| self.command.covers(known.name));
+        covered.map(|known| known.action).collect()
     }
 
     /// Checks the command, the audience and the policy, whoever asks.
@@ -37,7 +37,7 @@ impl DelegationRequest {
         if covered.is_empty() || self.command.as_str() == "/" {
             return Err(HoldError::Invalid(format!(
                 "`command` must be one of {}, or begin one",
-                COMMANDS.map(|(name, _)| name).join(", ")
+                COMMANDS.map(|known| known.name).join(", ")
             )));
         }
         if UcanVerifier::of(&self.audience).is_none() {

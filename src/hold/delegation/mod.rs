@@ -13,7 +13,7 @@ use std::time::Duration;
 pub use issue::DelegationRequest;
 
 use super::{
-    Hold, HoldError, Result, auth::require_canonical, error::token_refused,
+    Hold, HoldError, Result, TokenToRemember, auth::require_canonical, error::token_refused,
     invocations::RevocableLink,
 };
 use crate::{
@@ -116,7 +116,10 @@ impl Hold {
             if is_account {
                 let is_signed_by =
                     |key: &PublicKey| envelope.is_signed_by(&UcanVerifier::Ecdsa(key.clone()));
-                let remember_as = (sha256(&envelope.bytes), self.clock.now() + MAX_INVOCATION_LIFE);
+                let remember_as = TokenToRemember {
+                    hash: sha256(&envelope.bytes),
+                    expires: self.clock.now() + MAX_INVOCATION_LIFE,
+                };
                 self.verify_signature(
                     issuer,
                     &is_signed_by,

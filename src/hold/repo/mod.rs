@@ -19,6 +19,7 @@ use std::sync::Arc;
 
 pub use captain::Captain;
 pub use commits::AuthorRank;
+pub use open::HoldRepoSettings;
 pub use reads::{RecordPage, RepoRecord};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};

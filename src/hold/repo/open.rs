@@ -19,6 +19,18 @@ use crate::{
 const READS_AT_ONCE: usize = 4;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What a hold's own repo is opened with.
+pub struct HoldRepoSettings {
+    pub did: Did,
+    pub url: ServiceUrl,
+    pub captain: Captain,
+    /// The key that signs the repo's commits.
+    pub key: SigningKey,
+    /// Unless this is set, a repo that another key signed is refused.
+    pub may_rekey: bool,
+    pub max_records: u64,
+}
+
 fn heads_table(store: &Store) -> StateTable<OwnRepoHead> {
     store.table("repo")
 }
@@ -37,15 +49,9 @@ impl HoldRepo {
         Ok(())
     }
 
-    /// Opens the repo or begins it, and makes it agree with the settings. Without `may_rekey`, a
-    /// repo that another key signed is refused.
-    pub async fn open(
-        (did, url): (Did, ServiceUrl),
-        captain: Captain,
-        (key, may_rekey): (SigningKey, bool),
-        node: &Node,
-        max_records: u64,
-    ) -> Result<Arc<Self>> {
+    /// Opens the repo or begins it, and makes it agree with the settings.
+    pub async fn open(settings: HoldRepoSettings, node: &Node) -> Result<Arc<Self>> {
+        let HoldRepoSettings { did, url, captain, key, may_rekey, max_records } = settings;
         let store = &node.store;
         let repo = Arc::new(Self {
             did,

@@ -10,7 +10,7 @@ use crate::{
     proto::{
         Cid, RepoPath, Tid,
         emit::{car_header, write_car_block},
-        mst::{BlockSource, TreeExport, TreePage, TreeProver},
+        mst::{BlockSource, TreeEntry, TreeExport, TreePage, TreeProver},
     },
     tasks::blocking,
 };
@@ -120,7 +120,7 @@ impl HoldRepo {
 
             let mut records = Vec::new();
             let mut bytes = 0;
-            for (key, cid) in found {
+            for TreeEntry { key, value: cid } in found {
                 if records.len() == limit || bytes >= PAGE_BYTES {
                     return Ok(RecordPage { records, has_more: true });
                 }

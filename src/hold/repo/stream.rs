@@ -9,7 +9,7 @@ use crate::{
     hold::Result,
     proto::{
         Cid, Did, Tid, Timestamp,
-        emit::{CommitOperation, EventEnvelope, car_header, write_car_block},
+        emit::{AnnouncedCommit, CommitOperation, EventEnvelope, car_header, write_car_block},
         mst::{BlockSource, TreeError},
     },
     store::StoreError,
@@ -69,10 +69,22 @@ impl RepoEvent {
             RepoEventKind::Active => envelope.active(),
             RepoEventKind::Sync => envelope.sync(self.rev, &car(&[])?),
             RepoEventKind::Commit { since, from, ops, blocks } => {
-                envelope.commit((self.commit, self.rev), (*since, *from), ops, &car(blocks)?)
+                let announced = AnnouncedCommit {
+                    commit: self.commit,
+                    rev: self.rev,
+                    since: *since,
+                    previous_root: *from,
+                };
+                envelope.commit(announced, ops, &car(blocks)?)
             }
         })
     }
+}
+
+/// An event of the repo's stream, encoded for subscribers.
+pub struct NumberedFrame {
+    pub seq: u64,
+    pub bytes: Vec<u8>,
 }
 
 impl HoldRepo {
@@ -90,10 +102,10 @@ impl HoldRepo {
     }
 
     /// The first frame after `cursor`, and its `seq`.
-    pub async fn frame_after(self: &Arc<Self>, cursor: u64) -> Result<(u64, Vec<u8>)> {
+    pub async fn frame_after(self: &Arc<Self>, cursor: u64) -> Result<NumberedFrame> {
         self.read_in_turn(move |repo| {
             let (seq, event) = repo.event_at_or_after(cursor + 1)?;
-            Ok((seq, event.frame(seq, &repo.did, &repo.store.log())?))
+            Ok(NumberedFrame { seq, bytes: event.frame(seq, &repo.did, &repo.store.log())? })
         })
         .await
     }

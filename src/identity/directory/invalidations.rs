@@ -66,6 +66,14 @@ impl Invalidations {
     }
 }
 
+/// The invalidations that a node has not yet heard of.
+pub struct UnheardInvalidations {
+    /// How many invalidations there have been in all.
+    pub count: u64,
+    /// The accounts that were invalidated. `None` stands for every account.
+    pub accounts: Option<Vec<Did>>,
+}
+
 impl AccountDirectory {
     /// Marks an account as in use, and says how long its facts are fresh. `None` unless they are
     /// fresh.
@@ -78,11 +86,10 @@ impl AccountDirectory {
         Some(FreshnessLease { refresh_at: recheck_at, until, depth, settled, doubts })
     }
 
-    /// How many invalidations there have been, and of which accounts after the first `count`.
-    /// `None` stands for every account.
-    pub fn invalidations_since(&self, count: u64) -> (u64, Option<Vec<Did>>) {
+    /// The invalidations after the first `count`.
+    pub fn invalidations_since(&self, count: u64) -> UnheardInvalidations {
         let invalidations = self.invalidations.lock();
-        (invalidations.count, invalidations.since(count))
+        UnheardInvalidations { count: invalidations.count, accounts: invalidations.since(count) }
     }
 }
 

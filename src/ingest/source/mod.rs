@@ -9,6 +9,7 @@ mod discovery;
 mod resume;
 
 use std::{
+    borrow::Cow,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -17,7 +18,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::{
     sync::Semaphore,
     time::{Instant, sleep},
@@ -47,11 +48,11 @@ const SHARED_CURSOR_INTERVAL: Duration = Duration::from_secs(2);
 const JUNK_TRIES: u32 = 3;
 
 /// A source's state, as the status page and the metrics show it.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SourceStatus {
     pub url: ServiceUrl,
-    pub kind: &'static str,
+    pub kind: Cow<'static, str>,
     /// Connected and caught up.
     pub live: bool,
     /// The first search of the source for holds has ended.
@@ -64,7 +65,7 @@ pub struct SourceStatus {
     /// Why its holds cannot be listed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub listing_error: Option<String>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ignores_pings: bool,
 }
 
@@ -132,7 +133,11 @@ impl FirehoseSource {
         let silence = if live { Duration::ZERO } else { now.since(health.heard) };
         SourceStatus {
             url: self.service.url().clone(),
-            kind: if matches!(self.service, Service::Relay(_)) { "relay" } else { "pds" },
+            kind: if matches!(self.service, Service::Relay(_)) {
+                "relay".into()
+            } else {
+                "pds".into()
+            },
             live,
             discovered: self.discovered.load(Ordering::Relaxed),
             lag_ms: (health.behind + silence).as_millis() as u64,

@@ -19,7 +19,7 @@ use crate::{
     net::HttpError,
     proto::{Clock, data},
     setup::NodeSetup,
-    tasks::Tasks,
+    tasks::{TaskFailure, Tasks},
 };
 
 const MAX_CHUNK_BYTES: usize = 1 << 20;
@@ -59,7 +59,7 @@ impl NetworkRecorder {
         let mut file = self.file.lock();
         if let Err(error) = write_line(&mut file, &RecordingLine { time: self.clock.now(), event })
         {
-            self.tasks.fail(&RecordingError::Write(self.path.clone(), error));
+            self.tasks.fail(TaskFailure::other(RecordingError::Write(self.path.clone(), error)));
         }
     }
 

@@ -16,6 +16,7 @@ mod walk;
 use std::borrow::Cow;
 
 pub use edit::TreeEditor;
+pub use node::TreeEntry;
 #[cfg(test)]
 pub use node::{height, shared_prefix};
 pub use prove::TreeProver;

@@ -20,7 +20,7 @@ pub(super) struct TreeNode<Child> {
 pub(super) type StoredNode = TreeNode<Option<Cid>>;
 
 /// A record's path, and the record's CID.
-pub(super) struct TreeEntry {
+pub struct TreeEntry {
     pub key: Vec<u8>,
     pub value: Cid,
 }

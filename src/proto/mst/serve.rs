@@ -56,7 +56,7 @@ impl TreePage<'_> {
         &self,
         source: &impl BlockSource,
         cid: Cid,
-        found: &mut Vec<(Vec<u8>, Cid)>,
+        found: &mut Vec<TreeEntry>,
     ) -> Result<(), TreeError> {
         let node = read_node(source, &cid)?;
         let first = node.entries.partition_point(|entry| entry.key.as_slice() <= self.low);
@@ -70,7 +70,7 @@ impl TreePage<'_> {
             let index = step / 2;
             if step % 2 == 1 {
                 let entry = &node.entries[index];
-                found.push((entry.key.clone(), entry.value));
+                found.push(TreeEntry { key: entry.key.clone(), value: entry.value });
             } else if let Some(child) = node.children[index] {
                 self.read(source, child, found)?;
             }

@@ -25,8 +25,8 @@ pub fn build<K: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, Cid)>) -> (Ci
 fn walk(blocks: &BlockMap, root: Cid, prefixes: &[&str]) -> Result<Vec<(String, Cid)>, TreeError> {
     let mut walk = TreeWalk::new(blocks, root, prefixes)?;
     let mut found = Vec::new();
-    while let Some((key, value)) = walk.next_record()? {
-        found.push((String::from_utf8(key).unwrap(), value));
+    while let Some(entry) = walk.next_record()? {
+        found.push((String::from_utf8(entry.key).unwrap(), entry.value));
     }
     Ok(found)
 }

@@ -1,6 +1,9 @@
 //! Reading the keys under some prefixes from a stored tree.
 
-use super::{BlockSource, TreeError, node::StoredNode};
+use super::{
+    BlockSource, TreeError,
+    node::{StoredNode, TreeEntry},
+};
 use crate::proto::Cid;
 
 /// A node that a walk is inside, and how far through the node the walk has come.
@@ -31,7 +34,7 @@ impl<'a, S: BlockSource> TreeWalk<'a, S> {
     }
 
     /// The next key and its record's CID, or `None` at the end.
-    pub fn next_record(&mut self) -> Result<Option<(Vec<u8>, Cid)>, TreeError> {
+    pub fn next_record(&mut self) -> Result<Option<TreeEntry>, TreeError> {
         while let Some(level) = self.stack.last_mut() {
             let index = level.step / 2;
             let is_at_entry = level.step % 2 == 1;
@@ -49,7 +52,7 @@ impl<'a, S: BlockSource> TreeWalk<'a, S> {
                 continue;
             };
             if self.prefixes.iter().any(|prefix| entry.key.starts_with(prefix.as_bytes())) {
-                return Ok(Some((entry.key.clone(), entry.value)));
+                return Ok(Some(TreeEntry { key: entry.key.clone(), value: entry.value }));
             }
         }
         Ok(None)

@@ -13,15 +13,13 @@ use tokio::time::Instant;
 
 use self::outcomes::{ConsideredRule, RuleJudge};
 use super::{
-    Answer, HistoryPoint, Query, QueryError, Result,
-    describe::{IdentityInfo, RepoProblemInfo},
-    hold_snapshot::HoldSnapshot,
-    moment::LogMoment,
+    Answer, HistoryPoint, Query, QueryError, Result, check::AnswersAtMoment,
+    describe::IdentityInfo, hold_snapshot::HoldSnapshot, moment::LogMoment,
 };
 use crate::{
     acl::{
         GroupGraph, GroupState, HoldId, Question, RepoSection, Truth, fact::SectionScope,
-        freshness::LOOKUP_WAIT, record_uri, sync::RepoLimit,
+        failure::RepoProblem, freshness::LOOKUP_WAIT, record_uri, sync::RepoLimit,
     },
     proto::{Did, Timestamp},
     store::{StoredRecord, ViewAt},
@@ -76,7 +74,7 @@ pub struct ExplainedRepo {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub confirmed_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub problem: Option<RepoProblemInfo>,
+    pub problem: Option<RepoProblem>,
 }
 
 /// A membership that the hold refers to, and whether the subject is in it.
@@ -90,7 +88,7 @@ pub struct ExplainedGroup {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rule: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub problem: Option<RepoProblemInfo>,
+    pub problem: Option<RepoProblem>,
 }
 
 impl Query {
@@ -107,7 +105,8 @@ impl Query {
             identified?;
         }
 
-        let (moment, mut answers) = self.answer_all(std::slice::from_ref(&question), at).await?;
+        let AnswersAtMoment { moment, mut answers } =
+            self.answer_all(std::slice::from_ref(&question), at).await?;
         let answer = answers.pop().ok_or(QueryError::Busy)?;
         blocking(move || build_explanation(&moment, &question, answer)).await
     }
@@ -164,7 +163,7 @@ fn records_near_subject(past: &ViewAt, hold: &HoldId, subject: &Did) -> Result<V
     records.extend(past.records_naming(subject, subject)?);
 
     let mut faulty_bytes = 0;
-    for record in past.faulty_records(&hold.repo, (hold.repo.as_str(), "")).take(MAX_RULES) {
+    for record in past.faulty_records(&hold.repo, hold.repo.as_str(), "").take(MAX_RULES) {
         let record = record?;
         faulty_bytes += record.bytes.len();
         if record.repo != hold.repo || faulty_bytes > MAX_FAULTY_BYTES {
@@ -178,7 +177,7 @@ fn records_near_subject(past: &ViewAt, hold: &HoldId, subject: &Did) -> Result<V
 fn explain_repo(snapshot: &HoldSnapshot) -> Result<ExplainedRepo> {
     let HoldSnapshot { moment, hold, view, .. } = snapshot;
     let sync = moment.past.sync(&hold.repo)?;
-    let confirmed = view.confirmation((&hold.repo, &SectionScope::Holds), &sync, moment.time);
+    let confirmed = view.confirmation(&hold.repo, &SectionScope::Holds, &sync, moment.time);
     let was_confirmed = sync.read && confirmed.at != Timestamp::default();
 
     Ok(ExplainedRepo {

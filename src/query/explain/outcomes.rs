@@ -6,7 +6,7 @@ use crate::{
     acl::{
         GroupGraph, Question, Truth,
         identity::AccountClaims,
-        record::{HoldCoverage, Rule, RuleEffect},
+        record::{FaultAdvice, HoldCoverage, Rule, RuleEffect},
     },
     proto::{Did, RepoPath, trim_pasted},
     query::{
@@ -108,7 +108,7 @@ impl RuleJudge<'_, '_> {
             }
         }));
         let matches = by_pattern.max(is_named.into());
-        let (is_claimed, is_excepted) =
+        let touch =
             rule.patterns.iter().map(|pattern| pattern.touches(&claims)).max().unwrap_or_default();
 
         let is_named_by_handle = || {
@@ -117,10 +117,10 @@ impl RuleJudge<'_, '_> {
                 trim_pasted(&member).eq_ignore_ascii_case(handle.as_str())
             })
         };
-        if matches == Truth::No && !is_claimed && !is_named_by_handle() {
+        if matches == Truth::No && !touch.is_claimed && !is_named_by_handle() {
             return None;
         }
-        Some(SubjectFit { matches, is_named, is_excepted })
+        Some(SubjectFit { matches, is_named, is_excepted: touch.is_excepted })
     }
 
     /// The outcome, and its words, for a record that comes near the subject but did not decide.
@@ -179,6 +179,6 @@ impl RuleJudge<'_, '_> {
 
 /// The cause and the fix of a rule's first fault.
 fn first_fault(rule: &Rule) -> Option<String> {
-    let (cause, fix) = rule.faults.first()?.cause_and_fix();
+    let FaultAdvice { cause, fix } = rule.faults.first()?.cause_and_fix();
     Some(format!("{cause}; {fix}"))
 }

@@ -4,7 +4,7 @@ use crate::{
     acl::{
         Action, ActionSet, GroupGraph, GroupNode, GroupState, Reason,
         pattern::{Pattern, PatternTerm},
-        record::{HoldCoverage, RecordFault, Rule, RuleEffect},
+        record::{FaultAdvice, GroupMention, HoldCoverage, RecordFault, Rule, RuleEffect},
         record_uri,
     },
     proto::{Did, Timestamp},
@@ -46,7 +46,7 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
 
     let mut findings = Vec::new();
     for fault in rule.faults.iter() {
-        let (cause, fix) = fault.cause_and_fix();
+        let FaultAdvice { cause, fix } = fault.cause_and_fix();
         findings.push(match fault {
             RecordFault::ForeignHold | RecordFault::CaptainKey => {
                 RuleFinding { kind: "ignored", cause: cause.into(), fix }
@@ -69,14 +69,14 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
 
 /// The first thing amiss with the memberships that a rule leads to.
 pub fn in_groups(rule: &Rule, graph: &GroupGraph) -> Option<RuleFinding> {
-    for (reference, _) in rule.named_groups() {
+    for GroupMention { reference, .. } in rule.named_groups() {
         if graph.index_of(reference).is_none() {
             let cause = format!("{reference} is past the limits, so who is in it cannot be told");
             return Some(RuleFinding::group(cause, FEWER_GROUPS));
         }
     }
 
-    rule.named_groups().find_map(|(reference, _)| {
+    rule.named_groups().find_map(|GroupMention { reference, .. }| {
         graph.reachable_from(graph.index_of(reference)?).find_map(in_one_group)
     })
 }

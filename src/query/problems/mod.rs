@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use self::findings::RuleFinding;
 use super::{
     PageRequest, Query, QueryError, Result,
-    describe::{RepoProblemInfo, RuleInfo},
+    describe::RuleInfo,
     hold_snapshot::{HoldSnapshot, RuleOverrides},
     moment::{LogMoment, MomentInfo},
     paging::{PageBuilder, SNAPSHOT_COST},
@@ -20,6 +20,7 @@ use super::{
 use crate::{
     acl::{
         GroupGraph, HoldId, HoldName, RepoSection,
+        failure::RepoProblem,
         record::{HoldCoverage, Rule},
     },
     proto::Did,
@@ -68,7 +69,7 @@ pub struct ProblemList {
     pub problems: Vec<RuleProblem>,
     /// Only the first page has the problems of repos.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub repos: Vec<RepoProblemInfo>,
+    pub repos: Vec<RepoProblem>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<String>,
 }
@@ -158,11 +159,7 @@ fn problem_page(store: &Store, page: PageBuilder, of: ProblemsOf) -> Result<Prob
 
 /// The problems that repos had at `moment`. For a hold, its own repo and its memberships' repos are
 /// looked at. Otherwise, only the repo asked about and the repos that have a problem now are.
-fn repo_problems(
-    store: &Store,
-    moment: &LogMoment,
-    of: &ProblemsOf,
-) -> Result<Vec<RepoProblemInfo>> {
+fn repo_problems(store: &Store, moment: &LogMoment, of: &ProblemsOf) -> Result<Vec<RepoProblem>> {
     let mut sections = BTreeSet::new();
     if let Some(repo) = of.repo() {
         sections.insert(RepoSection::holds(repo));
@@ -182,7 +179,7 @@ fn repo_problems(
 
     let mut problems = Vec::new();
     for section in sections.iter().take(MAX_REPO_PROBLEMS) {
-        problems.extend(RepoProblemInfo::of(section, &moment.past.sync_of(section)?));
+        problems.extend(RepoProblem::of(section, &moment.past.sync_of(section)?));
     }
     Ok(problems)
 }
@@ -237,12 +234,12 @@ impl ProblemSearch {
             return Ok(None);
         }
 
-        let foreign_after = if starts_in_own_repo {
+        let (after_repo, after_path) = if starts_in_own_repo {
             ("", "")
         } else {
             (after.major.as_str(), after.minor.as_str())
         };
-        let faulty = past.faulty_records(repo, foreign_after);
+        let faulty = past.faulty_records(repo, after_repo, after_path);
         self.scan(faulty.filter(|record| !matches!(record, Ok(record) if record.repo == *repo)))
     }
 

@@ -68,7 +68,7 @@ fn assert_reasons_agree(found: impl IntoIterator<Item = Reason>, expected: &[&st
 }
 
 async fn assert_checks_agree(query: &Query, at: HistoryPoint, expected: &[&str], context: &str) {
-    let (_, answers) = query.check_many(&questions(), Some(at)).await.unwrap();
+    let answers = query.check_many(&questions(), Some(at)).await.unwrap().answers;
     assert_reasons_agree(answers.iter().map(|answer| answer.reason), expected, context);
 }
 

@@ -10,7 +10,7 @@ use tokio::{sync::Semaphore, time::Instant};
 
 use super::{SpaceAuthority, too_many};
 use crate::{
-    hold::HoldError,
+    hold::{HoldError, SingleUseJwt},
     net::{HttpClient, http::SMALL_BYTES},
     proto::{Did, key::PublicKey},
     query::QueryError,
@@ -164,7 +164,9 @@ impl SpaceAuthority {
             ));
         }
 
-        match self.hold.spend_jwt(account, (&claims.iss, &claims.jti), claims.life()).await {
+        let single_use =
+            SingleUseJwt { issuer: &claims.iss, jti: &claims.jti, life: claims.life() };
+        match self.hold.spend_jwt(account, single_use).await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
             spent => Ok(spent.map(|()| app)?),
         }

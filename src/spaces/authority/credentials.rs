@@ -12,7 +12,7 @@ use super::{
     too_many,
 };
 use crate::{
-    hold::HoldError,
+    hold::{HoldError, SingleUseJwt, TokenToRemember},
     proto::{Did, Tid, Timestamp, block::sha256, jwt, key::PublicKey},
     query::RequiredFreshness,
     secrets::random_hex,
@@ -57,6 +57,13 @@ fn parse_p256_key(text: &str) -> Option<PublicKey> {
     text.parse().ok().filter(|key| matches!(key, PublicKey::P256(_)))
 }
 
+/// What `authorizeSpaceSync` gives a syncer.
+pub struct SyncAuthorization {
+    /// The signed credential.
+    pub credential: String,
+    pub space_rev: Option<Tid>,
+}
+
 impl SpaceAuthority {
     /// Verifies and spends a delegation token, and gives its account.
     async fn redeem_delegation(&self, text: &str, space: &SpaceRef) -> Result<Did> {
@@ -72,7 +79,8 @@ impl SpaceAuthority {
         }
 
         let redeem = async {
-            let remembered = (sha256(text.as_bytes()), claims.life().end);
+            let remembered =
+                TokenToRemember { hash: sha256(text.as_bytes()), expires: claims.life().end };
             self.hold
                 .verify_signature(
                     &account,
@@ -81,7 +89,10 @@ impl SpaceAuthority {
                     RequiredFreshness::Settled,
                 )
                 .await?;
-            self.hold.spend_jwt(Some(&account), (&claims.iss, &claims.jti), claims.life()).await
+
+            let single_use =
+                SingleUseJwt { issuer: &claims.iss, jti: &claims.jti, life: claims.life() };
+            self.hold.spend_jwt(Some(&account), single_use).await
         };
         match redeem.await {
             Err(HoldError::Unauthenticated(why)) => Err(refused(&why)),
@@ -93,7 +104,7 @@ impl SpaceAuthority {
     pub async fn authorize(
         self: &Arc<Self>,
         request: CredentialRequest,
-    ) -> Result<(String, Option<Tid>)> {
+    ) -> Result<SyncAuthorization> {
         let CredentialRequest {
             space,
             credential_key,
@@ -153,7 +164,10 @@ impl SpaceAuthority {
         let bindings = self.require_open(&space).await?;
         require_allowed(self.gate.judge(&space, &bindings, access, TrailRecording::Skip).await?)?;
         counter!("muster_space_credentials_total", "outcome" => "issued").increment(1);
-        Ok((jwt::sign(CREDENTIAL, &claims, &self.key), rev))
+        Ok(SyncAuthorization {
+            credential: jwt::sign(CREDENTIAL, &claims, &self.key),
+            space_rev: rev,
+        })
     }
 
     /// Counts a credential against a member's own rate limit, or else against the space's.

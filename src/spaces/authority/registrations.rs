@@ -51,7 +51,7 @@ impl SpaceAuthority {
             .http
             .request_untrusted(&url, Default::default(), Some(&input), SMALL_BYTES)
             .await?
-            .1)
+            .body)
     }
 
     pub(super) async fn notify_syncer(

@@ -10,7 +10,7 @@ use super::{PullError, Result, SpaceSyncer};
 use crate::{
     client::{PdsAgent, RepoClientError, ResolvedAccount, SessionFile},
     net::{
-        HttpError,
+        HttpError, UntrustedResponse,
         http::{SMALL_BYTES, joined_header},
     },
     proto::{ServiceUrl, document::DidDocument, key::PublicKey},
@@ -178,7 +178,7 @@ impl SpaceSyncer {
                 .request_untrusted(&url, HeaderMap::new(), Some(&input), SMALL_BYTES)
                 .await
             {
-                Ok((_, answer)) => return HeldCredential::from_answer(&answer, key, host, began),
+                Ok(answer) => return HeldCredential::from_answer(&answer.body, key, host, began),
                 Err(error) => error,
             };
 
@@ -228,7 +228,8 @@ impl SpaceHost<'_> {
         let params = [("space", space_name.as_str()), ("repo", space.authority.as_str())];
         let url = host.xrpc(method, &[&params, more_params].concat());
         let answer = resolver.http.request_untrusted(&url, headers, None, max_bytes).await;
-        let (headers, body) = answer.map_err(|error| PullError::Call(method, error))?;
+        let UntrustedResponse { headers, body } =
+            answer.map_err(|error| PullError::Call(method, error))?;
 
         let commit =
             challenge.verify(&|name| joined_header(&headers, name)).ok_or(PullError::Mac)?;

@@ -39,6 +39,7 @@ use crate::{
     query::FactSource,
     store,
     store::{Store, StoreError},
+    tasks::TaskFailure,
 };
 
 /// How soon a node sees that it has come to lead, and the least time between two pulls.
@@ -70,6 +71,15 @@ enum PullError {
     SignIn(#[from] RepoClientError),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl From<PullError> for TaskFailure {
+    fn from(error: PullError) -> Self {
+        match error {
+            PullError::Store(error) => error.into(),
+            other => Self::other(other),
+        }
+    }
 }
 
 type Result<T> = std::result::Result<T, PullError>;

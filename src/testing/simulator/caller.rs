@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::{
     acl::Question,
     proto::Timestamp,
-    query::{Answer, ChangeFeed, HoldSubjectFilter, Query},
+    query::{AdvancedFeed, Answer, ChangeFeed, HoldSubjectFilter, Query},
 };
 
 /// A client that caches allows, and drops them when the feed of changes tells it to.
@@ -45,7 +45,8 @@ impl CachingCaller {
         let query = &node.query;
         loop {
             let end = node.store.view().seq;
-            let (feed, changes, _) = query.advance_feed(self.feed.take().unwrap()).await.unwrap();
+            let AdvancedFeed { feed, changes, .. } =
+                query.advance_feed(self.feed.take().unwrap()).await.unwrap();
             self.feed = Some(feed);
             for change in &changes {
                 let event = json!(change);

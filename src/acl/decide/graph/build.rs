@@ -9,7 +9,7 @@ use crate::{
     acl::{
         HoldId, RepoSection, SectionView, View,
         decide::{applicable::ApplicableRules, evaluation::Evaluation, missing::MissingInput},
-        record::RuleEffect,
+        record::{GroupMention, RuleEffect},
         reference::{GroupReference, Membership},
         section::SectionScope,
     },
@@ -88,7 +88,7 @@ impl<'a> GroupGraph<'a> {
         'mentions: for rule_index in bars.chain(grants).filter(|index| index.has_patterns()) {
             for rule in rule_index.rules_naming_groups() {
                 let is_bar = rule.effect == RuleEffect::Bar;
-                for (reference, admits) in rule.named_groups() {
+                for GroupMention { reference, admits } in rule.named_groups() {
                     mentions += 1;
                     if mentions > MAX_MENTIONS {
                         // A cycle might go unseen among the mentions that are not read.
@@ -213,7 +213,7 @@ impl<'a> GroupGraph<'a> {
         let Some(repo) = repo.filter(|repo| repo.sync.read) else { return GroupState::Unread };
 
         let now = self.now;
-        let confirmed = self.view.confirmation((&section.repo, &section.scope), &repo.sync, now);
+        let confirmed = self.view.confirmation(&section.repo, &section.scope, &repo.sync, now);
         let max_staleness = self.view.settings.max_staleness();
         self.evaluation.degraded |= confirmed.doubtful;
 

@@ -6,7 +6,7 @@ use super::{GroupGraph, GroupState, cycle_through, path::GroupPath, reachable, s
 use crate::acl::{
     Reason, RepoSection, Truth,
     decide::{RuleVerdict, evaluation::Evaluation, missing::MissingInput},
-    record::Rule,
+    record::{GroupMention, Rule},
 };
 
 /// How a decision went through groups.
@@ -99,7 +99,7 @@ impl<'a> GroupGraph<'a> {
     /// The groups that a grant makes exceptions of.
     fn exceptions_of(&self, rule: Option<&Rule>) -> GroupSet {
         let mut exceptions = GroupSet::EMPTY;
-        for (reference, admits) in rule.into_iter().flat_map(Rule::named_groups) {
+        for GroupMention { reference, admits } in rule.into_iter().flat_map(Rule::named_groups) {
             if !admits && let Some(index) = self.index_of(reference) {
                 exceptions.insert(index);
             }

@@ -24,7 +24,7 @@ use super::{applicable::ApplicableRules, evaluation::Evaluation};
 use crate::{
     acl::{
         Truth, View,
-        record::{Rule, RuleEffect},
+        record::{GroupMention, Rule, RuleEffect},
         reference::{GroupReference, Membership},
     },
     proto::Timestamp,
@@ -57,7 +57,7 @@ pub struct GroupNode<'a> {
     /// The group that names this group first, or `None` if the hold itself does.
     pub parent: Option<usize>,
     pub state: GroupState,
-    /// Whether this group names a group that is past the graph's limits, and so cannot be told.
+    /// Whether this group names a group that is past the graph's limits, and so has unknown members.
     pub is_cut_short: bool,
     /// Whether some path from the hold to this group leads only through grants.
     pub may_admit: bool,
@@ -127,7 +127,7 @@ struct GroupVerdict<'a> {
 enum MembershipPass {
     /// As last known: outdated records and lapsed proofs are taken to hold.
     LastKnown,
-    /// As far as can be told of the present.
+    /// As far as the present is known.
     Present,
 }
 
@@ -159,7 +159,7 @@ impl<'a> GroupGraph<'a> {
 
     /// The group that made a rule match, or that left the match unknown.
     fn group_behind(&self, rule: &Rule, matches: Truth) -> Option<usize> {
-        rule.named_groups().find_map(|(reference, admits)| {
+        rule.named_groups().find_map(|GroupMention { reference, admits }| {
             let index = self.index_of(reference)?;
             let membership = self.groups[index].reading;
             let group_matches = match rule.effect {

@@ -23,7 +23,7 @@ use crate::{
         params::QueryParams,
     },
     proto::text::printable_json,
-    query::{ChangeCursor, ChangeFeed, QueryError},
+    query::{AdvancedFeed, ChangeCursor, ChangeFeed, QueryError},
 };
 
 /// A watcher whose buffers stay full this long is cut off.
@@ -139,7 +139,7 @@ async fn send_events(
 
         writes.mark_unchanged();
         match api.query.advance_feed(feed).await.map_err(ApiError::from) {
-            Ok((advanced, changes, read_again_at)) => {
+            Ok(AdvancedFeed { feed: advanced, changes, read_again_at }) => {
                 events.extend(changes.iter().map(|change| WatchEvent::new(change.cursor, change)));
                 feed = advanced;
                 next_read = read_again_at;

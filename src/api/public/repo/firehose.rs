@@ -111,9 +111,9 @@ async fn send_events(
             let next = repo.frame_after(cursor).await.inspect_err(|error| {
                 tracing::error!("cannot read the event after {cursor}: {error}")
             });
-            let (seq, frame) = next.ok()?;
-            cursor = seq;
-            Message::Binary(frame.into())
+            let frame = next.ok()?;
+            cursor = frame.seq;
+            Message::Binary(frame.bytes.into())
         } else {
             Message::Ping(Bytes::new())
         };

@@ -84,7 +84,8 @@ impl S3 {
 
     pub(super) async fn slots_with_parts(&self) -> Result<Vec<UploadSlot>> {
         let mut slots = Vec::new();
-        let (mut key_marker, mut id_marker) = (None, None);
+        let mut key_marker = None;
+        let mut id_marker = None;
         loop {
             // With no prefix, since MinIO lists nothing under one.
             let page = self

@@ -43,7 +43,8 @@ impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E, Htt
             }
             (_, Some(507)) => Self::DiskFull,
             (code, Some(status)) => {
-                let (code, message) = (code.unwrap_or(""), error.message().unwrap_or(""));
+                let code = code.unwrap_or("");
+                let message = error.message().unwrap_or("");
                 storage(format!("HTTP {status} {code} {message}").trim())
             }
             (_, None) => {

@@ -57,7 +57,8 @@ impl S3 {
             return trial.failures;
         }
 
-        let (key, marker) = (temporary_key(&id), copy_marker_key(&id));
+        let key = temporary_key(&id);
+        let marker = copy_marker_key(&id);
         if let Some(slot) = trial.run("CreateMultipartUpload", "s3:PutObject", self.begin(id)).await
         {
             if self.try_upload(&mut trial, &slot).await.is_some() {
