@@ -1,0 +1,3 @@
+module muster/clients/go
+
+go 1.19
