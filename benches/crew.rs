@@ -26,8 +26,9 @@ impl Hold<'_> {
         verb: &str,
         members: std::ops::Range<usize>,
     ) -> f64 {
-        let (did, method) =
-            (format!("did:web:localhost%3A{}", self.port), "com.atproto.repo.applyWrites");
+        let did = format!("did:web:localhost%3A{}", self.port);
+        let method = "com.atproto.repo.applyWrites";
+
         // Keys all over the tree, as `muster crew add` makes them.
         let write = |n: usize| {
             let key = format!("{:016x}", fastrand::Rng::with_seed(n as u64).u64(..));
@@ -47,7 +48,9 @@ impl Hold<'_> {
 
 #[tokio::main]
 async fn main() {
-    let (fake, http, mut holds) = (Fake::start().await, client(), Vec::new());
+    let fake = Fake::start().await;
+    let http = client();
+    let mut holds = Vec::new();
     let owner = fake.account("owner.test");
     for size in SIZES {
         let port = free_port();
@@ -62,6 +65,7 @@ async fn main() {
         }
         holds.push((hold, Vec::new()));
     }
+
     // In turns, so that both meet the same noise. Each member goes again, so that the sizes hold.
     for n in (1_000_000..).take(ROUNDS) {
         for (hold, times) in &mut holds {
@@ -69,6 +73,7 @@ async fn main() {
             hold.apply(&http, "delete", n..n + 1).await;
         }
     }
+
     let mut medians = Vec::new();
     for ((hold, mut times), size) in holds.into_iter().zip(SIZES) {
         times.sort_by(f64::total_cmp);

@@ -17,7 +17,8 @@ async fn grow(
     numbers: std::ops::Range<usize>,
 ) {
     for start in numbers.step_by(10_000) {
-        let (seq, mut moved) = (muster.metric("log_seq").await, std::mem::take(repos));
+        let seq = muster.metric("log_seq").await;
+        let mut moved = std::mem::take(repos);
         let sign = move || {
             let commit = |n: usize| {
                 let who = if n.is_multiple_of(50) { format!("*.team{n}.test") } else { member(n) };
@@ -39,11 +40,15 @@ async fn measure(muster: &mut Muster, holds: &[String]) {
     // A restart empties every cache, and leaves only what the export itself needs in memory.
     muster.terminate().await;
     muster.resume().await;
-    let (entries, mut rng) = (muster.metric("log_seq").await, fastrand::Rng::with_seed(1));
-    let (mut times, mut known) = (Vec::new(), 0);
+    let entries = muster.metric("log_seq").await;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut times = Vec::new();
+    let mut known = 0;
+
     for i in 0..2_000 {
         let n = rng.usize(2_000..entries as usize - 2_000) & !1;
-        let (hold, subject) = (&holds[if i % 2 == 0 { 0 } else { rng.usize(..REPOS) }], member(n));
+        let hold = &holds[if i % 2 == 0 { 0 } else { rng.usize(..REPOS) }];
+        let subject = member(n);
         let mut at = (n + 1_000).to_string();
         if i % 4 < 2 {
             let cheap = [("hold", "did:web:none.test"), ("at", &at)];
@@ -55,18 +60,24 @@ async fn measure(muster: &mut Muster, holds: &[String]) {
         times.push(began.elapsed());
         known += usize::from(answer["reason"] != "unknown-hold");
     }
+
     times.sort();
     assert_eq!(known, times.len());
-    let (median, p99) = (times[times.len() / 2], times[times.len() * 99 / 100]);
+    let median = times[times.len() / 2];
+    let p99 = times[times.len() * 99 / 100];
     println!(
         "{entries} entries: at takes {median:.2?}, p99 {p99:.2?}, at most {:.2?}",
         times[times.len() - 1]
     );
     assert!(p99 < TARGET, "over the target of {TARGET:?}");
 
-    let (began, before) = (Instant::now(), memory(muster, "RssAnon"));
+    let began = Instant::now();
+    let before = memory(muster, "RssAnon");
     let mut export = muster.get("/xrpc/io.atcr.acl.exportAudit").send().await.unwrap();
-    let (mut bytes, mut lines, mut marks) = (0, 0, Vec::new());
+    let mut bytes = 0;
+    let mut lines = 0;
+    let mut marks = Vec::new();
+
     while let Some(chunk) = export.chunk().await.unwrap() {
         bytes += chunk.len();
         lines += chunk.iter().filter(|byte| **byte == b'\n').count() as u64;
@@ -75,6 +86,7 @@ async fn measure(muster: &mut Muster, holds: &[String]) {
         }
     }
     assert!(lines >= entries + 2);
+
     println!(
         "  export: {} MB in {:.1?}; memory {before} before, then {}",
         bytes / 1_000_000,
@@ -91,6 +103,7 @@ async fn main() {
     let mut repos: Vec<_> =
         owners.iter().map(|owner| fake.repo(owner, |repo| repo.clone())).collect();
     let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     for numbers in [0..100_000, 100_000..1_000_000] {
         grow(&fake, &muster, &mut repos, numbers).await;
         measure(&mut muster, &holds).await;

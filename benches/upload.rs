@@ -16,12 +16,14 @@ const TARGET: f64 = 0.7;
 
 /// Hashes, writes and syncs in the plainest way. Gives the digest and the seconds taken.
 fn baseline(muster: &Muster, part: &[u8]) -> (String, f64) {
-    let (began, mut hasher) = (Instant::now(), Sha256::new());
+    let began = Instant::now();
+    let mut hasher = Sha256::new();
     let mut file = tempfile::tempfile_in(muster.data()).unwrap();
     for piece in (0..PARTS).flat_map(|_| part.chunks(1 << 20)) {
         hasher.update(piece);
         file.write_all(piece).unwrap();
     }
+
     file.sync_all().unwrap();
     (
         format!("sha256:{}", data_encoding::HEXLOWER.encode(&hasher.finalize())),
@@ -31,7 +33,8 @@ fn baseline(muster: &Muster, part: &[u8]) -> (String, f64) {
 
 /// From `initiateUpload` to the answer of `completeUpload`, four parts at a time.
 async fn upload(url: &str, key: &str, part: &Bytes, digest: &str) -> f64 {
-    let (began, http) = (Instant::now(), client());
+    let began = Instant::now();
+    let http = client();
     let call = async |method: &str, input: Value| -> Value {
         let request =
             http.post(format!("{url}/xrpc/io.atcr.hold.{method}")).bearer_auth(key).json(&input);
@@ -44,6 +47,7 @@ async fn upload(url: &str, key: &str, part: &Bytes, digest: &str) -> f64 {
             http.put(place["url"].as_str().unwrap()).body(part.clone()).send().await.unwrap();
         json!({"partNumber": number, "etag": response.headers()["etag"].to_str().unwrap()})
     });
+
     let parts: Vec<_> = parts.buffered(4).collect().await;
     call("completeUpload", json!({"uploadId": id, "digest": digest, "parts": parts})).await;
     began.elapsed().as_secs_f64()
@@ -62,7 +66,9 @@ async fn main() {
         muster.output().split(" is at ").nth(1).unwrap().split(',').next().unwrap().to_owned();
     let key =
         muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": owner})).await.1["secret"].take();
-    let (before, mut ratios) = (memory(&muster, "VmHWM"), Vec::new());
+    let before = memory(&muster, "VmHWM");
+    let mut ratios = Vec::new();
+
     for seed in 0..3 {
         let mut part = vec![0; PART];
         fastrand::Rng::with_seed(seed).fill(&mut part);
@@ -74,6 +80,7 @@ async fn main() {
         );
         ratios.push(plain / ours);
     }
+
     ratios.sort_by(f64::total_cmp);
     println!(
         "median {:.0}%; peak memory {before} before, {} after",

@@ -23,7 +23,8 @@ fn flags(fake: &Fake) -> Vec<String> {
 
 /// The first leads.
 async fn start(fake: &Fake) -> (Nats, Vec<Muster>) {
-    let (nats, mut nodes) = (Nats::start(3).await, Vec::new());
+    let nats = Nats::start(3).await;
+    let mut nodes = Vec::new();
     for name in ["a", "b", "c"] {
         nodes.push(nats.node(name, flags(fake)).await);
     }
@@ -46,15 +47,19 @@ pub async fn run() {
 async fn checks_and_bars() {
     let fake = Fake::start().await;
     let mut holds = Vec::from_iter((0..100).map(|n| Hold::new(&fake, n, n * 10..(n + 1) * 10)));
-    let ((_nats, nodes), lone) = (start(&fake).await, fleet::serve(&fake, &holds).await);
+    let (_nats, nodes) = start(&fake).await;
+    let lone = fleet::serve(&fake, &holds).await;
     let question =
         |n: usize| holds[n % 100].check(&member(n % 100 * 10 + n / 100), r#""allowed":true"#);
-    let (checks, servers) =
-        (Vec::from_iter((0..1_000).map(question)), [&lone, &nodes[0], &nodes[1]]);
+    let checks = Vec::from_iter((0..1_000).map(question));
+    let servers = [&lone, &nodes[0], &nodes[1]];
+
     for server in servers {
         fleet::warm(&server.url, &checks).await;
     }
-    let (mut alone, mut ratios) = (Vec::new(), [const { Vec::new() }; 2]);
+    let mut alone = Vec::new();
+    let mut ratios = [const { Vec::new() }; 2];
+
     for round in 0..15 {
         let mut rates = [0.0; 3];
         for n in (round..round + 3).map(|n| n % 3) {
@@ -63,6 +68,7 @@ async fn checks_and_bars() {
         alone.push(rates[0]);
         (0..2).for_each(|n| ratios[n].push(100.0 * rates[n + 1] / rates[0]));
     }
+
     let [leader, follower] = ratios.map(|mut ratios| quantile(&mut ratios, 0.5));
     let measured = format!(
         "the leader {leader:.0}%, a follower {follower:.0}%, of {}/s",
@@ -76,11 +82,11 @@ async fn checks_and_bars() {
     );
     drop(lone);
 
-    let (mut connections, mut times) =
-        (join_all(nodes.iter().map(|node| Connection::open(&node.url))).await, Vec::new());
+    let mut connections = join_all(nodes.iter().map(|node| Connection::open(&node.url))).await;
+    let mut times = Vec::new();
     for round in 0..2_000 {
-        let (hold, subject) =
-            (&mut holds[round % 100], member(round % 100 * 10 + round / 100 % 10));
+        let hold = &mut holds[round % 100];
+        let subject = member(round % 100 * 10 + round / 100 % 10);
         let frame = hold.put(round + 1, &format!("{BARRED}/latest"), &json!({"member": subject}));
         // With `minRev` each node answers as soon as it can, and polling takes no core from it.
         let barred = hold.check(&format!("{subject}&minRev={}", hold.head.rev), "barred");
@@ -89,6 +95,7 @@ async fn checks_and_bars() {
         assert_eq!(join_all(connections.iter_mut().map(|node| node.ask(&barred))).await, [true; 3]);
         times.push(began.elapsed().as_secs_f64() * 1000.0);
     }
+
     let [median, slowest] = [0.5, 0.99].map(|share| quantile(&mut times, share));
     row(
         "A bar arrives, until all three nodes deny",
@@ -102,7 +109,8 @@ async fn checks_and_bars() {
 async fn deaths(with_nats: bool) {
     let fake = Fake::start().await;
     let (owner, hold) = fake.owner("owner.test", &["*"]);
-    let ((mut nats, mut nodes), mut times) = (start(&fake).await, Vec::new());
+    let (mut nats, mut nodes) = start(&fake).await;
+    let mut times = Vec::new();
     fake.put(&owner, BARRED, "first", rule("did:key:first"));
     for round in 0..DEATHS {
         let dead = leader_among(&Vec::from_iter(&nodes)).await;
@@ -133,6 +141,7 @@ async fn deaths(with_nats: bool) {
         nodes[dead].resume().await;
         nodes[dead].ready().await;
     }
+
     let [least, most] = [0.0, 1.0].map(|share| quantile(&mut times, share));
     let measured = format!("{least:.1} to {most:.1} s, in {DEATHS} deaths");
     if !with_nats {
@@ -150,11 +159,13 @@ async fn costs() {
     let (nats, nodes) = start(&fake).await;
     let stream_bytes = async || nats.stream("muster-log").await["state"]["bytes"].as_f64().unwrap();
     let rules = (REPOS * MEMBERS) as f64;
-    let (bytes, seq) = (stream_bytes().await, nodes[0].metric("log_seq").await);
+    let bytes = stream_bytes().await;
+    let seq = nodes[0].metric("log_seq").await;
     let began = Instant::now();
     let empty = nats.node("d", flags(&fake)).await;
     let seconds = began.elapsed().as_secs_f64();
     assert!(empty.metric("log_seq").await >= seq);
+
     drop(empty);
     let measured = format!(
         "{} bytes of stream; an empty node takes in {} a second",
@@ -170,17 +181,21 @@ async fn costs() {
         nats.process(1),
         nats.process(2),
     ];
+
     let feed = async |work: &str, frames: Vec<bytes::Bytes>, outcome: &str| {
-        let (total, done) = (frames.len(), nodes[0].metric(outcome).await);
-        let (bytes, cpu, began) =
-            (stream_bytes().await, processes.map(cpu_seconds), Instant::now());
+        let total = frames.len();
+        let done = nodes[0].metric(outcome).await;
+        let bytes = stream_bytes().await;
+        let cpu = processes.map(cpu_seconds);
+        let began = Instant::now();
         fake.world().frames.extend(frames);
         nodes[0].reaches(outcome, done + total as u64).await;
         // A time this late makes a node wait for every write that the leader has queued.
         for node in &nodes {
             node.ok("getHead", &[("at", &crate::proto::Clock::System.now().to_string())]).await;
         }
-        let (seconds, total) = (began.elapsed().as_secs_f64(), total as f64);
+        let seconds = began.elapsed().as_secs_f64();
+        let total = total as f64;
         let [leader, follower, a, b, c] =
             [0, 1, 2, 3, 4].map(|n| (cpu_seconds(processes[n]) - cpu[n]) * 1e6 / total);
         let measured = format!(
@@ -191,6 +206,7 @@ async fn costs() {
         );
         cost(work, measured);
     };
+
     feed("A commit that changes a rule", sign(&fake, &mut holds, COMMITS), r#""applied""#).await;
     let post = |hold: &mut Hold, seq: usize| {
         hold.put(seq, &format!("app.bsky.feed.post/{}", seq % 7), &json!({"text": seq}))

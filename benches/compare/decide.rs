@@ -53,11 +53,9 @@ fn owner(hold: usize) -> String {
 impl Work {
     /// Up to ten holds of `size` rules. A fifth of the questions are about someone whom no rule names.
     fn new(shape: &str, size: usize) -> Self {
-        let (now, relay, mut rng) = (
-            Clock::System.now(),
-            "relay.test".parse::<ServiceUrl>().unwrap(),
-            fastrand::Rng::with_seed(1),
-        );
+        let now = Clock::System.now();
+        let relay = "relay.test".parse::<ServiceUrl>().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
         let mut view =
             View { settings: Settings::new(Duration::from_secs(3600)), ..View::default() };
         view.sources.apply(&relay, StreamSpan { since: now, through: now, live: true }, 1);
@@ -66,9 +64,10 @@ impl Work {
         let rules = Vec::from_iter(
             (0..holds).map(|hold| Vec::from_iter((0..size).map(|n| who(hold * size + n)))),
         );
+
         for (hold, named) in rules.iter().enumerate() {
-            let (repo, mut set): (Did, _) =
-                (owner(hold).parse().unwrap(), Box::<SectionRules>::default());
+            let repo: Did = owner(hold).parse().unwrap();
+            let mut set = Box::<SectionRules>::default();
             for (n, who) in named.iter().enumerate() {
                 let mut record = crate::common::rule(who);
                 record["hold"] = team(repo.as_str()).into();
@@ -88,6 +87,7 @@ impl Work {
             view.repos
                 .insert(repo, SectionView { sync, rules: Some(set), ..SectionView::default() });
         }
+
         // By glob, the same number of accounts at every size, so that only the rules grow.
         let accounts = if shape == "DID" { QUESTIONS } else { 2_000 };
         let question = |user: usize| {
@@ -122,12 +122,11 @@ impl Work {
     /// Every question is put to the hold `depth` groups above the one that could name its subject.
     pub fn nested(size: usize, depth: usize) -> Self {
         let mut work = Self::new("DID", size);
-        let (view, name) = (work.view.get_mut(), |hold: usize| team(&owner(hold)));
+        let view = work.view.get_mut();
+        let name = |hold: usize| team(&owner(hold));
         for hold in 1..=depth {
-            let (repo, record): (Did, _) = (
-                owner(hold).parse().unwrap(),
-                crate::common::rule(&format!("group:{}", name(hold - 1))),
-            );
+            let repo: Did = owner(hold).parse().unwrap();
+            let record = crate::common::rule(&format!("group:{}", name(hold - 1)));
             let rule = Arc::new(Rule::read(
                 &repo,
                 format!("{CREW}/group").parse().unwrap(),
@@ -141,7 +140,9 @@ impl Work {
                 .unwrap()
                 .set(&rule.path.clone(), Some(rule));
         }
-        let (mut rng, now) = (fastrand::Rng::with_seed(2), Clock::System.now());
+
+        let mut rng = fastrand::Rng::with_seed(2);
+        let now = Clock::System.now();
         for (_, question) in &mut work.questions {
             let is_member = rng.u8(..5) > 0;
             question.subject =
@@ -199,7 +200,8 @@ impl Work {
 
     /// Cedar's time, once it has given our answers.
     fn cedar(&self) -> f64 {
-        let (view, asked) = (self.view.read(), &self.questions[..CEDAR_QUESTIONS]);
+        let view = self.view.read();
+        let asked = &self.questions[..CEDAR_QUESTIONS];
         let question = |(hold, it): &(usize, Question)| {
             json!([hold, it.subject, view.identities[it.subject.as_ref().unwrap()].handle])
         };
@@ -208,6 +210,7 @@ impl Work {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
+
         let input = json!([self.rules, Vec::from_iter(asked.iter().map(question))]);
         child.stdin.take().unwrap().write_all(input.to_string().as_bytes()).unwrap();
         let output: Value =
@@ -227,7 +230,9 @@ pub fn run() {
         .map(|name| (name, Vec::new()));
     for size in [10, 1_000, 100_000, 1_000_000] {
         let work = Work::new("DID", size);
-        let ((ours, allocations), probe, cedar) = (work.ours(), work.probe(), work.cedar());
+        let (ours, allocations) = work.ours();
+        let probe = work.probe();
+        let cedar = work.cedar();
         let measured = format!(
             "{ours:.0} ns, {allocations} allocations; a probe {probe:.0} ns; Cedar {} ns",
             count(cedar)
@@ -241,6 +246,7 @@ pub fn run() {
         lines[0].1.push((size, ours));
         lines[1].1.push((size, cedar));
     }
+
     for shape in ["suffix", "prefix", "infix"] {
         let times = [10, 1_000, 10_000].map(|size| {
             let work = Work::new(shape, size);

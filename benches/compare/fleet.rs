@@ -36,11 +36,12 @@ impl Hold {
             });
             repo.export()
         });
-        let (did, key) =
-            (owner.parse().unwrap(), SigningKey::from_bytes(&sha256(owner.as_bytes())).unwrap());
+        let did = owner.parse().unwrap();
+        let key = SigningKey::from_bytes(&sha256(owner.as_bytes())).unwrap();
         let head =
             RepoCommit::verify(&blocks.last().unwrap().1, &did, &key.public(), Clock::System.now())
                 .unwrap();
+
         if blocks.len() > 10_000 {
             fake.reply(&format!("getRepo?did={owner}"), Reply::Body(car(root, &blocks).into()));
         }
@@ -49,13 +50,17 @@ impl Hold {
 
     /// The frame of a commit that sets one record.
     pub fn put(&mut self, seq: usize, path: &str, record: &Value) -> bytes::Bytes {
-        let (record, old, mut made) = (cbor(record), self.head, Vec::new());
-        let (cid, mut tree) = (cid_of(&record), TreeEditor::open(&self.blocks, old.data).unwrap());
+        let record = cbor(record);
+        let old = self.head;
+        let mut made = Vec::new();
+        let cid = cid_of(&record);
+        let mut tree = TreeEditor::open(&self.blocks, old.data).unwrap();
         let op = CommitOperation {
             path: path.parse().unwrap(),
             cid: Some(cid),
             prev: tree.set(path.as_bytes(), Some(cid)).unwrap(),
         };
+
         let data = tree.finish(&mut |cid, bytes| made.push((cid, bytes))).unwrap();
         self.head = RepoCommit {
             rev: muster::internals::revision_after(old.rev, Clock::System.now()),
@@ -64,6 +69,7 @@ impl Hold {
         let mut sent = BTreeSet::<Cid>::from_iter(made.iter().map(|(cid, _)| *cid));
         self.blocks.extend(made);
         add_covering_nodes(&self.blocks, data, path.as_bytes(), &mut sent).unwrap();
+
         let commit = self.head.sign(&self.did, &self.key);
         let root = cid_of(&commit);
         let blocks = Vec::from_iter(
@@ -71,6 +77,7 @@ impl Hold {
                 .map(|cid| (*cid, self.blocks[cid].clone()))
                 .chain([(cid, record), (root, commit)]),
         );
+
         let envelope = EventEnvelope { seq: seq as u64, did: &self.did, time: Clock::System.now() };
         envelope
             .commit((root, self.head.rev), (Some(old.rev), old.data), &[op], &car(root, &blocks))

@@ -10,11 +10,13 @@ const MEMBERS: usize = 100_000;
 const HOLDS: usize = 1_000;
 
 pub async fn run() {
-    let (mut direct, mut nested) = (f64::MAX, f64::MAX);
+    let mut direct = f64::MAX;
+    let mut nested = f64::MAX;
     let works = [Work::nested(MEMBERS, 0), Work::nested(MEMBERS, 3)];
     for _ in 0..3 {
         (direct, nested) = (direct.min(works[0].ours().0), nested.min(works[1].ours().0));
     }
+
     let work = format!("`decide` through three nested groups of {}", count(MEMBERS as f64));
     let measured = format!("{nested:.0} ns; directly {direct:.0} ns: {:.1} ×", nested / direct);
     row(&work, measured, "5 ×", nested <= 5.0 * direct);
@@ -28,9 +30,11 @@ pub async fn run() {
         fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/l"), rule(&format!("list:{list}"))));
         hold
     };
+
     let holds = Vec::from_iter((0..HOLDS).map(hold));
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
-    let (mut one, mut all) = (Vec::new(), Vec::new());
+    let mut one = Vec::new();
+    let mut all = Vec::new();
     for (n, subject) in (0..200).map(member).enumerate() {
         let checks = json!({"checks": Vec::from_iter(holds.iter().map(|hold| json!({"hold": hold, "subject": subject})))});
         let everywhere = async |reason: &str| {
@@ -50,7 +54,9 @@ pub async fn run() {
         assert!(everywhere("barred").await);
         all.push(began.elapsed().as_secs_f64() * 1e3);
     }
-    let (one, all) = (quantile(&mut one, 0.99), quantile(&mut all, 0.99));
+
+    let one = quantile(&mut one, 0.99);
+    let all = quantile(&mut all, 0.99);
     let measured = format!(
         "p99 {one:.1} ms until one denies; {all:.1} ms until all have been asked, and have"
     );

@@ -23,8 +23,8 @@ fn questions() -> impl Iterator<Item = (usize, usize, bool)> {
 
 /// Cerbos keeps no data, so by its docs each request brings the hold's crew as an attribute.
 async fn cerbos() -> (tokio::process::Child, String, Vec<Exchange>) {
-    let (port, policies) =
-        (free_port(), concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/cerbos"));
+    let port = free_port();
+    let policies = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/cerbos");
     let settings = [
         format!("server.httpListenAddr=127.0.0.1:{port}"),
         format!("server.grpcListenAddr=127.0.0.1:{}", free_port()),
@@ -32,6 +32,7 @@ async fn cerbos() -> (tokio::process::Child, String, Vec<Exchange>) {
         "storage.driver=disk".into(),
         "telemetry.disabled=true".into(),
     ];
+
     let mut command = tokio::process::Command::new(peer("CERBOS_PEER"));
     command
         .args(["server", "--log-level=error"])
@@ -42,6 +43,7 @@ async fn cerbos() -> (tokio::process::Child, String, Vec<Exchange>) {
         .kill_on_drop(true)
         .spawn()
         .unwrap();
+
     let url = format!("http://127.0.0.1:{port}");
     until(async || {
         client()
@@ -52,6 +54,7 @@ async fn cerbos() -> (tokio::process::Child, String, Vec<Exchange>) {
             .map_err(|error| error.to_string())
     })
     .await;
+
     let exchange = |(hold, n, allowed): (usize, usize, bool)| {
         let attr = json!({"crew": Vec::from_iter((hold * MEMBERS..).take(MEMBERS).map(member)), "barred": []});
         let resource = json!({"kind": "hold", "id": hold.to_string(), "attr": attr});
@@ -69,11 +72,13 @@ pub async fn run() {
     let fake = Fake::start().await;
     let holds =
         Vec::from_iter((0..HOLDS).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
-    let (muster, (_cerbos, url, theirs)) = (fleet::serve(&fake, &holds).await, cerbos().await);
+    let muster = fleet::serve(&fake, &holds).await;
+    let (_cerbos, url, theirs) = cerbos().await;
     let expected = |allowed| if allowed { r#""allowed":true"# } else { r#""allowed":false"# };
     let ours = Vec::from_iter(
         questions().map(|(hold, n, allowed)| holds[hold].check(&member(n), expected(allowed))),
     );
+
     tokio::join!(fleet::warm(&muster.url, &ours), fleet::warm(&url, &theirs));
     let mut rates = [const { Vec::new() }; 3];
     for _ in 0..5 {
@@ -82,6 +87,7 @@ pub async fn run() {
         rates[2].push(load::rate(&url, &theirs).await);
     }
     assert_eq!(muster.metric("muster_audit_lost_total").await, 0);
+
     let [checks, health, cerbos] = rates.map(|mut rates| quantile(&mut rates, 0.5));
     let measured = format!(
         "{}/s; `/healthz` {}/s: {:.0}%",
@@ -89,6 +95,7 @@ pub async fn run() {
         count(health),
         100.0 * checks / health
     );
+
     row("Checks over HTTP", measured, "80%", checks >= 0.8 * health);
     row(
         "The same, beside Cerbos",

@@ -34,7 +34,8 @@ fn per_second(items: usize, began: Instant) -> f64 {
 
 /// Frames that each change one crew record, and leave the first ten members of each hold alone.
 pub fn sign(fake: &Fake, holds: &mut [Hold], commits: usize) -> Vec<Bytes> {
-    let (first, mut rng) = (fake.world().frames.len() + 1, fastrand::Rng::with_seed(1));
+    let first = fake.world().frames.len() + 1;
+    let mut rng = fastrand::Rng::with_seed(1);
     let commit = |seq: usize| {
         holds[seq % REPOS].put(
             seq,
@@ -47,7 +48,9 @@ pub fn sign(fake: &Fake, holds: &mut [Hold], commits: usize) -> Vec<Bytes> {
 
 /// Sends the frames, and gives commits a second once all are in the log and none needed a read.
 async fn feed(fake: &Fake, muster: &Muster, frames: Vec<Bytes>) -> f64 {
-    let (seq, commits, began) = (muster.metric("log_seq").await, frames.len(), Instant::now());
+    let seq = muster.metric("log_seq").await;
+    let commits = frames.len();
+    let began = Instant::now();
     fake.world().frames.extend(frames);
     muster.reaches("log_seq", seq + commits as u64).await;
     let rate = per_second(commits, began);
@@ -57,18 +60,18 @@ async fn feed(fake: &Fake, muster: &Muster, frames: Vec<Bytes>) -> f64 {
 
 /// On one core: a second's worth of libsecp256k1 alone, and of all our checks on a frame.
 fn verifying(holds: &[Hold], frames: &[Bytes]) -> (f64, f64) {
-    let (keys, now, frames) = (
-        Vec::from_iter(holds.iter().map(|hold| hold.key.public())),
-        Clock::System.now(),
-        &frames[..5_000],
-    );
-    let (signature, mut best) = (holds[0].key.sign(b"message"), (0f64, 0f64));
+    let keys = Vec::from_iter(holds.iter().map(|hold| hold.key.public()));
+    let now = Clock::System.now();
+    let frames = &frames[..5_000];
+    let signature = holds[0].key.sign(b"message");
+    let mut best = (0f64, 0f64);
     for _ in 0..3 {
         let began = Instant::now();
         for _ in frames.iter() {
             assert!(keys[0].verifies(b"message", black_box(&signature)));
         }
-        let (alone, began) = (per_second(frames.len(), began), Instant::now());
+        let alone = per_second(frames.len(), began);
+        let began = Instant::now();
         for (n, frame) in (1..).map(|seq| seq % REPOS).zip(frames) {
             assert!(
                 verify::verify_frame(
@@ -100,6 +103,7 @@ async fn reference(fake: &Fake, frames: &[Bytes]) -> f64 {
         &fake.url,
         &PEER_COMMITS.to_string(),
     ]);
+
     let output = script.arg(PEER_WARM_UP.to_string()).output().await.unwrap();
     fake.world().frames.clear();
     String::from_utf8_lossy(&output.stdout)
@@ -112,15 +116,17 @@ pub async fn run(commits: usize) {
     let fake = Fake::start().await;
     let mut holds =
         Vec::from_iter((0..REPOS).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
-    let (frames, size) = (sign(&fake, &mut holds, commits), count(commits as f64));
+    let frames = sign(&fake, &mut holds, commits);
+    let size = count(commits as f64);
     let theirs = reference(&fake, &frames).await;
-    let ((alone, checked), muster) =
-        (verifying(&holds, &frames), fleet::serve(&fake, &holds).await);
+    let (alone, checked) = verifying(&holds, &frames);
+    let muster = fleet::serve(&fake, &holds).await;
     let before = cpu_seconds(muster.child.id());
     let ours = feed(&fake, &muster, frames.clone()).await;
     let by_core = commits as f64 / (cpu_seconds(muster.child.id()) - before);
     let measured =
         format!("{}/s; `@atproto/sync` {}/s: {:.0} ×", count(ours), count(theirs), ours / theirs);
+
     row(&format!("{size} verified, durable commits"), measured, "50 ×", ours >= 50.0 * theirs);
     let measured = format!(
         "{}/s; libsecp256k1 {}/s: {:.0}% (verifying alone: {:.0}%)",
@@ -142,15 +148,17 @@ async fn latency(fake: &Fake, muster: &Muster, holds: &[Hold], frames: Vec<Bytes
         (0..REPOS).map(move |n| holds[n].check(&member(n * MEMBERS + k), r#""allowed":true"#))
     }));
     fleet::warm(&muster.url, &checks).await;
-    let (half, done, interval) = (
-        load::rate(&muster.url, &checks).await / 2.0,
-        Arc::new(AtomicBool::new(false)),
-        Duration::from_millis(2),
-    );
-    let (url, stop, began) = (muster.url.clone(), done.clone(), Instant::now());
+    let half = load::rate(&muster.url, &checks).await / 2.0;
+    let done = Arc::new(AtomicBool::new(false));
+    let interval = Duration::from_millis(2);
+    let url = muster.url.clone();
+    let stop = done.clone();
+    let began = Instant::now();
+
     // On a thread of its own, so that sending the frames does not hold up the clock.
     let generator = std::thread::spawn(move || {
-        let (done, health) = (|| stop.load(Ordering::Relaxed), load::health());
+        let done = || stop.load(Ordering::Relaxed);
+        let health = load::health();
         let both = async {
             tokio::join!(
                 load::paced(
@@ -165,17 +173,20 @@ async fn latency(fake: &Fake, muster: &Muster, holds: &[Hold], frames: Vec<Bytes
         };
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(both)
     });
+
     let ingest = feed(fake, muster, frames).await;
     done.store(true, Ordering::Relaxed);
     let (mut checks, mut health) = generator.join().unwrap();
-    let (reached, checks, health) =
-        (per_second(checks.len(), began), quantile(&mut checks, 0.99), quantile(&mut health, 0.99));
+    let reached = per_second(checks.len(), began);
+    let checks = quantile(&mut checks, 0.99);
+    let health = quantile(&mut health, 0.99);
     let measured = format!(
         "p99 {checks:.1} ms; `/healthz` {health:.1} ms ({}/s of the {}/s offered; {} commits/s)",
         count(reached),
         count(half),
         count(ingest)
     );
+
     row(
         "Checks at half load, during that ingest",
         measured,
@@ -185,7 +196,9 @@ async fn latency(fake: &Fake, muster: &Muster, holds: &[Hold], frames: Vec<Bytes
 }
 
 async fn untracked(frames: Vec<Bytes>) {
-    let (fake, mut rates, total) = (Fake::start().await, [const { Vec::new() }; 2], frames.len());
+    let fake = Fake::start().await;
+    let mut rates = [const { Vec::new() }; 2];
+    let total = frames.len();
     let owner = fake.owner("owner.test", &[]).0;
     for _ in 0..3 {
         fake.world().frames.clear();
@@ -201,8 +214,8 @@ async fn untracked(frames: Vec<Bytes>) {
             let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
             let url =
                 format!("ws://localhost:{port}/xrpc/com.atproto.sync.subscribeRepos?cursor=0");
-            let (socket, began) =
-                (tokio_tungstenite::client_async(url, socket).await.unwrap().0, Instant::now());
+            let socket = tokio_tungstenite::client_async(url, socket).await.unwrap().0;
+            let began = Instant::now();
             per_second(socket.take(total).map(Result::unwrap).count().await, began)
         };
         let drain = move || {
@@ -214,6 +227,7 @@ async fn untracked(frames: Vec<Bytes>) {
         };
         rates[1].push(tokio::task::spawn_blocking(drain).await.unwrap());
     }
+
     let [ours, bare] = rates.map(|mut rates| quantile(&mut rates, 0.5));
     let measured =
         format!("{}/s; a bare drain {}/s: {:.0}%", count(ours), count(bare), 100.0 * ours / bare);
@@ -236,22 +250,23 @@ pub async fn changes(size: usize) {
             .ok_or("still loading".into())
     })
     .await;
-    let (mut connection, mut times) =
-        (Connection::open(&muster.url).await, [const { Vec::new() }; 2]);
+
+    let mut connection = Connection::open(&muster.url).await;
+    let mut times = [const { Vec::new() }; 2];
     for round in 0..1_000 {
-        let (hold, subject) = (&mut holds[round % 2], member(round / 2 % 10));
+        let hold = &mut holds[round % 2];
+        let subject = member(round / 2 % 10);
         assert!(connection.ask(&hold.check(&subject, r#""allowed":true"#)).await);
-        let (frame, barred) = (
-            hold.put(round + 1, &format!("{BARRED}/latest"), &json!({"member": subject})),
-            hold.check(&subject, "barred"),
-        );
+        let frame = hold.put(round + 1, &format!("{BARRED}/latest"), &json!({"member": subject}));
+        let barred = hold.check(&subject, "barred");
         let began = Instant::now();
         fake.world().frames.push(frame);
         while !connection.ask(&barred).await {}
         times[round % 2].push(began.elapsed().as_secs_f64() * 1000.0);
     }
-    let (slowest, [small, large]) =
-        (quantile(&mut times.concat(), 0.99), times.map(|mut times| quantile(&mut times, 0.5)));
+
+    let slowest = quantile(&mut times.concat(), 0.99);
+    let [small, large] = times.map(|mut times| quantile(&mut times, 0.5));
     let size = count(size as f64);
     row(
         &format!("A bar arrives, until checks deny, in holds of 10 and {size}"),
@@ -259,6 +274,7 @@ pub async fn changes(size: usize) {
         "5 ms",
         slowest < 5.0,
     );
+
     let measured = format!(
         "median {large:.2} ms; in a hold of 10, {small:.2} ms: {:.1} × ({} resident)",
         large / small,

@@ -46,7 +46,8 @@ fn share(exchanges: &[Exchange], connection: usize, of: usize) -> impl Iterator<
 pub async fn rate(url: &str, exchanges: &[Exchange]) -> f64 {
     let began = Instant::now();
     let run = async |n| {
-        let (mut connection, mut count) = (Connection::open(url).await, 0);
+        let mut connection = Connection::open(url).await;
+        let mut count = 0;
         for exchange in share(exchanges, n, CONNECTIONS)
             .take_while(|_| began.elapsed() < Duration::from_secs(2))
         {
@@ -68,8 +69,9 @@ pub async fn paced(
     done: impl Fn() -> bool,
 ) -> Vec<f64> {
     let run = async |n| {
-        let (mut connection, mut ticks, mut times) =
-            (Connection::open(url).await, tokio::time::interval(interval), Vec::new());
+        let mut connection = Connection::open(url).await;
+        let mut ticks = tokio::time::interval(interval);
+        let mut times = Vec::new();
         for exchange in share(exchanges, n, connections).take_while(|_| !done()) {
             ticks.tick().await;
             let sent = Instant::now();

@@ -65,6 +65,7 @@ async fn main() {
     if wanted("cluster") {
         cluster::run().await;
     }
+
     for &divisor in divisors {
         if wanted("ingest") {
             ingest::run(100_000 / divisor).await;

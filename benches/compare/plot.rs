@@ -2,10 +2,8 @@
 
 /// Each line is a name, and nanoseconds by rule count.
 pub fn svg(lines: &[(&str, Vec<(usize, f64)>)]) -> String {
-    let (x, y) = (
-        |rules: f64| 70.0 + (rules.log10() - 1.0) * 90.0,
-        |nanos: f64| 330.0 - (nanos.log10() - 1.0) * 43.0,
-    );
+    let x = |rules: f64| 70.0 + (rules.log10() - 1.0) * 90.0;
+    let y = |nanos: f64| 330.0 - (nanos.log10() - 1.0) * 43.0;
     let text = |x: f64, y: f64, style: &str, text: &str| {
         format!(r#"<text x="{x:.0}" y="{y:.0}" {style}>{text}</text>"#)
     };
@@ -14,6 +12,7 @@ pub fn svg(lines: &[(&str, Vec<(usize, f64)>)]) -> String {
         r#"<title>Time for one check, against the rules in a hold</title><rect width="700" height="380" fill="white"/>"#.into(),
         text(295.0, 372.0, r#"text-anchor="middle""#, "rules in the hold"),
     ];
+
     for (power, label) in
         (1..).zip(["10 ns", "100 ns", "1 µs", "10 µs", "100 µs", "1 ms", "10 ms", "100 ms"])
     {
@@ -23,13 +22,16 @@ pub fn svg(lines: &[(&str, Vec<(usize, f64)>)]) -> String {
             text(62.0, at + 4.0, r#"text-anchor="end""#, label),
         ]);
     }
+
     parts.extend(
         (1..=6)
             .map(|power| 10f64.powi(power))
             .map(|rules| text(x(rules), 350.0, r#"text-anchor="middle""#, &crate::count(rules))),
     );
+
     for (n, (name, points)) in lines.iter().enumerate() {
-        let (colour, dashes) = (["#0b6bcb", "#c2410c"][n % 2], ["none", "6 4"][n / 2]);
+        let colour = ["#0b6bcb", "#c2410c"][n % 2];
+        let dashes = ["none", "6 4"][n / 2];
         let style = format!(
             r#"fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}""#
         );

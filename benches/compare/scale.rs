@@ -21,11 +21,15 @@ pub async fn backfill(posts: usize) {
         let (root, blocks) = repo.export();
         car(root, &blocks)
     });
+
     let size = archive.len() / 1_000_000;
     fake.reply("getRepo?", Reply::Body(archive.into()));
-    let (began, muster) = (Instant::now(), Muster::start(fake.flags("--relay"), &[]).await);
+    let began = Instant::now();
+    let muster = Muster::start(fake.flags("--relay"), &[]).await;
     muster.becomes(&hold, "", "no-grant").await;
-    let (seconds, peak) = (began.elapsed().as_secs_f64(), muster.megabytes("VmHWM"));
+    let seconds = began.elapsed().as_secs_f64();
+    let peak = muster.megabytes("VmHWM");
+
     row(
         &format!("Backfill of a {size} MB repo"),
         format!("{peak} MB at most, in {seconds:.1} s"),
@@ -36,7 +40,8 @@ pub async fn backfill(posts: usize) {
 
 /// The holds are backfilled for real. Then muster starts again, and each hold is checked twice.
 pub async fn many_holds(holds: usize) {
-    let (fake, owner) = (Fake::start().await, |n: usize| format!("did:plc:owner{n:a>19}"));
+    let fake = Fake::start().await;
+    let owner = |n: usize| format!("did:plc:owner{n:a>19}");
     for n in 0..holds {
         let mut repo = Repo::new(&owner(n), None, &fake.url);
         (0..RULES_IN_A_HOLD).for_each(|k| {
@@ -45,6 +50,7 @@ pub async fn many_holds(holds: usize) {
         repo.set("io.atcr.hold/team", Some(&json!({})));
         fake.world().repos.insert(owner(n), repo);
     }
+
     let mut muster = Muster::start(fake.flags("--relay"), &[]).await;
     let read = async |muster: &Muster| muster.metric(r#"repo_reads_total{outcome="ok"}"#).await;
     let began = Instant::now();
@@ -53,7 +59,9 @@ pub async fn many_holds(holds: usize) {
         fake.world().requests.clear();
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
-    let (filled, filling) = (began.elapsed().as_secs_f64(), muster.megabytes("VmHWM"));
+
+    let filled = began.elapsed().as_secs_f64();
+    let filling = muster.megabytes("VmHWM");
     assert!(muster.terminate().await.success());
 
     let check = |n: usize| {
@@ -66,21 +74,23 @@ pub async fn many_holds(holds: usize) {
             r#""allowed":true"#,
         )
     };
+
     let began = Instant::now();
     muster.resume().await;
     fleet::warm(&muster.url, &[check(holds / 2)]).await;
-    let (seconds, checks) = (began.elapsed().as_secs_f64(), Vec::from_iter((0..holds).map(check)));
+    let seconds = began.elapsed().as_secs_f64();
+    let checks = Vec::from_iter((0..holds).map(check));
+
     for _ in 0..2 {
         fleet::warm(&muster.url, &checks).await;
     }
-    let (work, peak) = (
-        format!(
-            "{} rules in {} holds",
-            count((holds * RULES_IN_A_HOLD) as f64),
-            count(holds as f64)
-        ),
-        muster.megabytes("VmHWM"),
+    let work = format!(
+        "{} rules in {} holds",
+        count((holds * RULES_IN_A_HOLD) as f64),
+        count(holds as f64)
     );
+
+    let peak = muster.megabytes("VmHWM");
     let measured = format!(
         "{peak} MB at most with every hold checked; {filling} MB in the {filled:.0} s of backfill"
     );

@@ -57,7 +57,8 @@ impl Template {
 
 /// Seconds to a first allow, for a copy of the folder as a kill would leave it.
 async fn restart(muster: &Muster, check: &load::Exchange) -> f64 {
-    let (copy, pid) = (tempfile::tempdir().unwrap(), Pid::from_child(&muster.child));
+    let copy = tempfile::tempdir().unwrap();
+    let pid = Pid::from_child(&muster.child);
     kill_process(pid, Signal::STOP).unwrap();
     assert!(
         Command::new("cp")
@@ -68,6 +69,7 @@ async fn restart(muster: &Muster, check: &load::Exchange) -> f64 {
             .unwrap()
             .success()
     );
+
     kill_process(pid, Signal::CONT).unwrap();
     let began = Instant::now();
     let second = Muster::spawn(&mut serving(copy.path(), &muster.args)).await;
@@ -76,10 +78,12 @@ async fn restart(muster: &Muster, check: &load::Exchange) -> f64 {
 }
 
 pub async fn run(minutes: u64) {
-    let (fake, template, mut rng) =
-        (Fake::start().await, Template::new(), fastrand::Rng::with_seed(1));
+    let fake = Fake::start().await;
+    let template = Template::new();
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut holds =
         Vec::from_iter((0..REPOS).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
+
     // From here on, every `seq` takes four bytes.
     let first = 1 << 16;
     fake.world().frames.resize(first, Bytes::new());
@@ -87,8 +91,9 @@ pub async fn run(minutes: u64) {
     let checks = Vec::from_iter(
         (0..REPOS).map(|n| holds[n].check(&member(n * MEMBERS), r#""allowed":true"#)),
     );
-    let (done, url, check) =
-        (Arc::new(AtomicBool::new(false)), muster.url.clone(), checks[0].clone());
+    let done = Arc::new(AtomicBool::new(false));
+    let url = muster.url.clone();
+    let check = checks[0].clone();
     let stop = done.clone();
     let asking = tokio::spawn(async move {
         load::paced(&url, &checks, 10, Duration::from_millis(10), || stop.load(Ordering::Relaxed))
@@ -96,7 +101,9 @@ pub async fn run(minutes: u64) {
             .len()
     });
 
-    let (began, mut sent, mut freed) = (Instant::now(), first, first);
+    let began = Instant::now();
+    let mut sent = first;
+    let mut freed = first;
     let source = async {
         while !done.load(Ordering::Relaxed) {
             let due = first + (began.elapsed().as_secs_f64() * FRAMES_A_SECOND as f64) as usize;
@@ -117,6 +124,7 @@ pub async fn run(minutes: u64) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
+
     let mut samples = Vec::new();
     let watch = async {
         println!(
@@ -133,8 +141,8 @@ pub async fn run(minutes: u64) {
             let [frames, entries] =
                 [muster.metric("muster_frames_total").await, muster.metric("muster_log_seq").await]
                     .map(|n| count(n as f64));
-            let (disk, resident) =
-                (muster.metric("muster_disk_bytes").await / 1_000_000, memory(&muster, "VmRSS"));
+            let disk = muster.metric("muster_disk_bytes").await / 1_000_000;
+            let resident = memory(&muster, "VmRSS");
             let resident_mb = muster.megabytes("VmRSS");
             let seconds = restart(&muster, &check).await;
             samples.push([resident_mb as f64, open.len() as f64, seconds]);
@@ -145,6 +153,7 @@ pub async fn run(minutes: u64) {
         }
         done.store(true, Ordering::Relaxed);
     };
+
     tokio::join!(source, watch);
     muster.reaches("muster_frames_total", (sent - first) as u64).await;
     assert_eq!(muster.metric("muster_repo_reads_total").await, REPOS as u64);
@@ -152,6 +161,7 @@ pub async fn run(minutes: u64) {
         "\nEvery frame was taken in, and all {} checks were right.",
         count(asking.await.unwrap() as f64)
     );
+
     // Memtables fill and empty, and re-checks of accounts come in bursts. A leak moves the median.
     let (early, late) = samples.split_at(samples.len() / 2);
     for (n, name) in ["memory", "open files", "restart time"].into_iter().enumerate() {

@@ -14,7 +14,8 @@ const MEMBERS: usize = 10;
 const METHOD: &str = "com.atproto.managedspace.checkAccess";
 
 pub async fn run() {
-    let (fake, port) = (Fake::start().await, free_port());
+    let fake = Fake::start().await;
+    let port = free_port();
     let holds =
         Vec::from_iter((0..SPACES).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
     let space = |hold: &Hold| format!("at:space/{}/com.example.forum/main", hold.did);
@@ -23,11 +24,12 @@ pub async fn run() {
             repo.put("io.atcr.hold.space/a", json!({"space": space(hold), "hold": hold.id}))
         });
     }
+
     let flags =
         [format!("--hold-listen=127.0.0.1:{port}"), format!("--hold-owner={}", holds[0].did)];
     let muster = Muster::serve([fake.flags("--relay"), flags.into()].concat(), &[]).await;
-    let (url, audience) =
-        (format!("http://127.0.0.1:{port}"), format!("did:web:localhost%3A{port}#muster"));
+    let url = format!("http://127.0.0.1:{port}");
+    let audience = format!("did:web:localhost%3A{port}#muster");
 
     // Each space is asked about its members, and about two of the next one's.
     let questions = || {
@@ -38,11 +40,13 @@ pub async fn run() {
                 .map(move |(i, hold)| (i, hold, member(i * MEMBERS + n), n < MEMBERS))
         })
     };
+
     let checks = Vec::from_iter(questions().map(|(_, hold, who, allowed)| {
         hold.check(&who, if allowed { r#""allowed":true"# } else { r#""allowed":false"# })
     }));
     fleet::warm(&muster.url, &checks).await;
     let mut rounds = Vec::new();
+
     for _ in 0..9 {
         let tokens = Vec::from_iter(
             holds.iter().map(|hold| fake.token(hold.did.as_str(), &audience, METHOD)),
@@ -60,6 +64,7 @@ pub async fn run() {
         fleet::warm(&url, &asked).await;
         rounds.push((load::rate(&url, &asked).await, load::rate(&muster.url, &checks).await));
     }
+
     let median =
         |of: fn(&(f64, f64)) -> f64| quantile(&mut Vec::from_iter(rounds.iter().map(of)), 0.5);
     let ratio = median(|(access, check)| check / access);

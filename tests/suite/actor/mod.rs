@@ -21,13 +21,15 @@ pub struct Ship {
 impl Ship {
     /// A hold that keeps its own repo, and has no source.
     pub async fn launch(extra: &[&str]) -> Self {
-        let (net, port) = (Testnet::start(&[]).await, free_port());
+        let net = Testnet::start(&[]).await;
+        let port = free_port();
         let owner = net.account("skipper.test").await;
         let flags = [
             net.resolvers(),
             vec![format!("--hold-listen=127.0.0.1:{port}"), format!("HOLD_OWNER={}", owner.did)],
         ];
         let muster = Muster::serve(flags.concat(), extra).await;
+
         Self {
             net,
             muster,
@@ -97,6 +99,7 @@ impl Ship {
             run(script.args(["--run", &format!("{tests}/hold-repo.mjs"), &self.url, &self.did]))
                 .await;
         assert_eq!(code, 0, "{error}");
+
         let rules =
             self.muster.ok("listRules", &[("hold", &self.did), ("limit", "1000")]).await["rules"]
                 .take();

@@ -2,15 +2,16 @@
 
 use serde_json::{Value, json};
 
-use super::{head, same_head};
+use super::{APPLIED, first_comparison, head, same_head};
 use crate::{cli::run, support::*};
 
 #[tokio::test]
 async fn a_follower_has_the_leader_look_accounts_up_and_hears_when_they_change() {
     let (net, nats) = tokio::join!(Testnet::start(&[]), Nats::start(1));
-    let ((owner, hold), alice) =
-        (net.owner("skipper.test").await, net.account("alice.company.test").await);
-    let (leader, follower) = (nats.node("a", net.flags()).await, nats.node("b", net.flags()).await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let alice = net.account("alice.company.test").await;
+    let leader = nats.node("a", net.flags()).await;
+    let follower = nats.node("b", net.flags()).await;
 
     let rev = net.put(&owner, CREW, "team", rule("*.company.test")).await;
     let question = [("hold", &*hold), ("subject", &alice.did), ("minRev", &rev)];
@@ -20,6 +21,9 @@ async fn a_follower_has_the_leader_look_accounts_up_and_hears_when_they_change()
         (&json!("pattern"), &json!("alice.company.test"))
     );
     assert_eq!(follower.metric("muster_lookups_total").await, 0);
+
+    // A follower may apply an entry before the leader does.
+    leader.reaches("muster_log_seq", answer["seq"].as_u64().unwrap()).await;
     let then = answer["seq"].to_string();
     let at_leader = leader.ok("check", &[question[0], question[1], ("at", &then)]).await;
     assert_eq!(at_leader["reason"], "pattern");
@@ -41,13 +45,15 @@ async fn a_follower_has_the_leader_look_accounts_up_and_hears_when_they_change()
 
 #[tokio::test]
 async fn after_a_gap_at_the_leader_a_follower_trusts_no_identity_that_it_had() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
-    let (alice, (_, hold)) =
-        (fake.account("alice.corp.test"), fake.owner("skipper.test", &["*.corp.test"]));
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
+    let alice = fake.account("alice.corp.test");
+    let (_, hold) = fake.owner("skipper.test", &["*.corp.test"]);
     let _leader = nats.node("a", fake.flags("--relay")).await;
     let follower = nats.node("b", fake.flags("--relay")).await;
     follower.becomes(&hold, &alice, "pattern").await;
-    // No event tells of this. With no cursor to resume from, a hang-up is a gap.
+
+    // No event announces the lost handle. With no cursor to resume from, a hang-up is a gap.
     fake.world().disowned.push("alice.corp.test".into());
     fake.hang_up();
     follower.becomes(&hold, &alice, "no-grant").await;
@@ -55,15 +61,21 @@ async fn after_a_gap_at_the_leader_a_follower_trusts_no_identity_that_it_had() {
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_time() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let [alice, bob, carol, dave] =
         ["alice", "bob", "carol", "dave"].map(|name| fake.account(&format!("{name}.corp.test")));
     let (owner, hold) = fake.owner("skipper.test", &["*.corp.test", &carol]);
     let flags = [fake.flags("--relay"), vec!["--max-staleness=15s".into()]].concat();
-    let (leader, cable) = (nats.node("a", flags.clone()).await, Cable::to(&nats).await);
+    let leader = nats.node("a", flags.clone()).await;
+    let cable = Cable::to(&nats).await;
     let node = Muster::serve([flags, cable.flags.clone()].concat(), &["--node-name=b"]).await;
+    first_comparison(&leader, &hold, &owner).await;
+
+    // Once the stream has brought the commit, it has also brought the takedown before it.
     fake.emit(Event::account(&dave, Some("takendown")));
     fake.put(&owner, BARRED, "first", rule("did:key:first"));
+    leader.reaches(APPLIED, 1).await;
     node.becomes(&hold, "did:key:first", "barred").await;
     node.becomes(&hold, &alice, "pattern").await;
 
@@ -71,12 +83,14 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
     fake.put(&owner, BARRED, "alice", rule(&alice));
     leader.becomes(&hold, &alice, "barred").await;
     node.becomes(&hold, &alice, "pattern?").await;
-    // None of these has been looked up, and now none can be.
+
+    // None of these accounts has been looked up, and the node can no longer ask the leader.
     for (who, reason) in [(&bob, "uncertain?"), (&carol, "member?"), (&dave, "account-inactive?")] {
         assert_eq!(node.reason(&hold, who).await, reason);
     }
     assert_eq!(node.ok("explain", &[("hold", &hold), ("subject", &bob)]).await["degraded"], true);
     assert_eq!(node.ok("listHolds", &[]).await["holds"][0]["degraded"], true);
+
     let seq = head(&leader).await.0.to_string();
     let question = [("hold", &*hold), ("subject", &alice), ("minSeq", &seq)];
     let key = json!({"did": alice});
@@ -85,13 +99,14 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
         node.call("/xrpc/io.atcr.acl.createKey", &key)
     );
     assert_eq!((outcome(behind), outcome(write)), (is(503, "NotCaughtUp"), is(503, "Unavailable")));
+
     let revoked =
         node.call("/xrpc/io.atcr.acl.revokeKey", &json!({"id": "0123456789abcdef"})).await;
     assert_eq!(outcome(revoked), is(503, "Unavailable"));
     node.becomes(&hold, &alice, "stale?").await;
     let membership = node.membership().await;
     assert_eq!((&membership["degraded"], &membership["leader"]), (&json!(true), &Value::Null));
-    assert!(node.metric("muster_cluster_lag_seconds").await >= 15);
+    node.reaches("muster_cluster_lag_seconds", 15).await;
     until(async || (!node.is_ready().await).then_some(()).ok_or("still ready".into())).await;
 
     cable.cut(false);
@@ -102,13 +117,15 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
 
 #[tokio::test]
 async fn any_node_exports_the_decisions_of_all_and_names_those_that_did_not_answer() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let (_, hold) = fake.owner("skipper.test", &[]);
     let [a, mut b, mut c] = [
         nats.node("a", fake.flags("--relay")).await,
         nats.node("b", fake.flags("--relay")).await,
         nats.node("c", fake.flags("--relay")).await,
     ];
+
     let counts = |lines: &[Value]| {
         ["a", "b", "c"].map(|node| {
             let theirs =
@@ -116,6 +133,7 @@ async fn any_node_exports_the_decisions_of_all_and_names_those_that_did_not_answ
             theirs.map(|line| line["count"].as_u64().unwrap()).sum::<u64>()
         })
     };
+
     for round in 1..=2 {
         for node in [&a, &b, &b, &c, &c, &c] {
             node.check(&hold, "").await;
@@ -128,6 +146,7 @@ async fn any_node_exports_the_decisions_of_all_and_names_those_that_did_not_answ
             );
         }
     }
+
     b.check(&hold, "").await;
     b.terminate().await;
     c.kill();
@@ -139,7 +158,7 @@ async fn any_node_exports_the_decisions_of_all_and_names_those_that_did_not_answ
     );
     assert_eq!(a.ok("listDecisions", &[]).await["lossy"], true);
 
-    // A node that has lost its folder gets its own back too.
+    // A node that has lost its folder gets its own decisions back too.
     let reborn = nats.node("c", fake.flags("--relay")).await;
     let lines = reborn.export("decisions").await;
     assert_eq!((counts(&lines), &lines[0]["silentNodes"]), ([2, 5, 6], &Value::Null));

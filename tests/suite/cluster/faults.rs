@@ -8,20 +8,20 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{intrude, leaders, same_head};
+use super::{APPLIED, first_comparison, intrude, leaders, same_head};
 use crate::{cli::run, support::*};
 
 fn barred(n: usize) -> String {
     format!("did:key:z{n}")
 }
 
-/// What callers have been told, by whichever node would answer.
+/// The answers that callers have had, from whichever node would answer.
 #[derive(Default)]
 struct Witness {
     urls: RefCell<Vec<String>>,
-    /// Bars that the PDS has taken.
+    /// How many bars the PDS has taken.
     written: Cell<usize>,
-    /// Bars that a node has answered by.
+    /// How many bars have shown in some node's answers.
     in_force: Cell<usize>,
     seq: Cell<u64>,
     hashes: RefCell<BTreeMap<u64, Value>>,
@@ -44,17 +44,20 @@ impl Witness {
         response.error_for_status().ok()?.json().await.ok()
     }
 
-    /// As a caller behind a load balancer would, with the `seq` of its last answer.
+    /// Asks as a caller behind a load balancer would, with the `seq` of its last answer.
     async fn ask(&self, turn: usize, hold: &str) -> Option<()> {
-        let (known, seq) = (self.in_force.get(), self.seq.get());
+        let known = self.in_force.get();
+        let seq = self.seq.get();
         let subjects = known.saturating_sub(1)..self.written.get();
         let checks = Vec::from_iter(subjects.map(|n| json!({"hold": hold, "subject": barred(n)})));
         let mut answer = self
             .call(turn, "checkMany", &[], Some(json!({"checks": checks, "minSeq": seq})))
             .await?;
         assert!(answer["seq"].as_u64().unwrap() >= seq);
+
         self.seq.set(answer["seq"].as_u64().unwrap());
         let results = answer["results"].take();
+
         // A node that has just started cannot vouch for anything yet.
         let results =
             Vec::from_iter(results.as_array().unwrap().iter().filter(|it| it["reason"] != "stale"));
@@ -63,12 +66,8 @@ impl Witness {
         self.in_force.set(known.max(known.saturating_sub(1) + bars));
 
         let mut head = self.call(turn, "getHead", &[], None).await?;
-        let (seq, hash) = (head["seq"].as_u64().unwrap(), head["hash"].take());
-        assert_eq!(
-            *self.hashes.borrow_mut().entry(seq).or_insert(hash.clone()),
-            hash,
-            "two entries {seq}"
-        );
+        self.note_head(head["seq"].as_u64().unwrap(), head["hash"].take());
+
         let mut made = self
             .call(
                 turn,
@@ -79,6 +78,12 @@ impl Witness {
             .await?;
         self.keys.borrow_mut().push(made["key"].take());
         Some(())
+    }
+
+    /// Remembers an entry's hash, which must be the one that any earlier answer gave.
+    fn note_head(&self, seq: u64, hash: Value) {
+        let mut hashes = self.hashes.borrow_mut();
+        assert_eq!(*hashes.entry(seq).or_insert(hash.clone()), hash, "two entries {seq}");
     }
 
     /// Waits until a bar that is written from now on is in force on all of `nodes`.
@@ -94,6 +99,7 @@ fn all_but(nodes: &[Muster], out: usize) -> Vec<&Muster> {
     nodes.iter().enumerate().filter(|(n, _)| *n != out).map(|(_, node)| node).collect()
 }
 
+/// Which processes fail: muster's nodes, or the NATS servers.
 #[derive(Clone, Copy)]
 enum Faults {
     Nodes,
@@ -102,9 +108,12 @@ enum Faults {
 
 async fn survives(faults: Faults) {
     let (net, mut nats) = tokio::join!(Testnet::start(&[]), Nats::start(3));
-    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let alice = net.account("alice.test").await;
     net.put(&owner, CREW, "all", rule("*")).await;
-    let (mut nodes, mut cables) = (Vec::new(), Vec::new());
+    let mut nodes = Vec::new();
+    let mut cables = Vec::new();
+
     for name in ["a", "b", "c"] {
         let cable = Cable::to(&nats).await;
         nodes.push(
@@ -114,7 +123,9 @@ async fn survives(faults: Faults) {
         cables.push(cable);
     }
     assert_eq!(nats.stream("muster-log").await["config"]["num_replicas"], 3);
-    let (witness, stop) = (Witness::default(), Cell::new(false));
+
+    let witness = Witness::default();
+    let stop = Cell::new(false);
     *witness.urls.borrow_mut() = nodes.iter().map(|node| node.url.clone()).collect();
     let pace = || tokio::time::interval(Duration::from_millis(150));
     let write = async {
@@ -126,6 +137,7 @@ async fn survives(faults: Faults) {
             pace.tick().await;
         }
     };
+
     let ask = async {
         let mut pace = pace();
         for turn in (0..).take_while(|_| !stop.get()) {
@@ -133,6 +145,7 @@ async fn survives(faults: Faults) {
             pace.tick().await;
         }
     };
+
     let fail = async {
         match faults {
             Faults::Nodes => fail_nodes(&mut nodes, &cables, &witness, &hold).await,
@@ -146,22 +159,49 @@ async fn survives(faults: Faults) {
             }
         }
         witness.goes_on(&hold, &all_but(&nodes, 3)).await;
+        until(async || {
+            let has_answers = witness.in_force.get() > 0 && !witness.keys.borrow().is_empty();
+            has_answers.then_some(()).ok_or("no caller has had an answer".into())
+        })
+        .await;
         stop.set(true);
     };
     tokio::join!(write, ask, fail);
 
-    let (everyone, written) = (all_but(&nodes, 3), witness.written.get());
-    assert!(witness.in_force.get() > 0 && !witness.keys.borrow().is_empty());
-    let subjects = (0..written).map(barred).chain([alice.did.clone()]);
-    let checks = Vec::from_iter(subjects.map(|subject| json!({"hold": hold, "subject": subject})));
-    let expected = Vec::from_iter(std::iter::repeat_n("barred", written).chain(["pattern"]));
+    let written = witness.written.get();
     for node in &nodes {
         node.becomes(&hold, &barred(written - 1), "barred").await;
         node.becomes(&hold, &alice.did, "pattern").await;
     }
-    let (seq, hash) = same_head(&everyone).await;
-    let (mut answers, hashes) = (Vec::new(), witness.hashes.take());
+    let (seq, hash) = same_head(&all_but(&nodes, 3)).await;
+    witness.note_head(seq, hash);
+
+    all_nodes_answer_alike(&nodes, &hold, &alice.did, written, seq).await;
     for node in &nodes {
+        nothing_is_lost_or_doubled(node, &witness).await;
+    }
+
+    for node in &mut nodes {
+        assert!(node.terminate().await.success());
+        let (code, out, _) = run(command().args(["verify", "--data"]).arg(node.data())).await;
+        assert_eq!(code, 0, "{out}");
+    }
+}
+
+/// Asks about each of the `written` bars and about Alice, both now and at `seq`.
+async fn all_nodes_answer_alike(
+    nodes: &[Muster],
+    hold: &str,
+    alice: &str,
+    written: usize,
+    seq: u64,
+) {
+    let subjects = (0..written).map(barred).chain([alice.to_owned()]);
+    let checks = Vec::from_iter(subjects.map(|subject| json!({"hold": hold, "subject": subject})));
+    let expected = Vec::from_iter(std::iter::repeat_n("barred", written).chain(["pattern"]));
+
+    let mut answers = Vec::new();
+    for node in nodes {
         for (checks, expected) in checks.chunks(1_000).zip(expected.chunks(1_000)) {
             for at in [Value::Null, seq.into()] {
                 let results = node
@@ -176,28 +216,26 @@ async fn survives(faults: Faults) {
                 answers.extend((!at.is_null()).then_some(results));
             }
         }
-        let lines = node.export("changes").await;
-        for (seq, hash) in hashes.iter().chain([(&seq, &hash)]).filter(|(seq, _)| **seq > 0) {
-            assert_eq!(lines[*seq as usize]["hash"], *hash, "entry {seq} has changed");
-        }
-        let changes =
-            lines.iter().filter_map(|line| line["records"]["changes"].as_array()).flatten();
-        let mut bars =
-            Vec::from_iter(changes.filter_map(|it| {
-                it["rule"].as_str()?.split_once("barred/")?.1.parse::<usize>().ok()
-            }));
-        bars.sort_unstable();
-        assert_eq!(bars, Vec::from_iter(0..written), "each bar is logged once");
-        let keys = node.ok("listKeys", &[]).await["keys"].take();
-        let keys = keys.as_array().unwrap();
-        assert!(witness.keys.borrow().iter().all(|key| keys.contains(key)));
     }
     assert!(answers.chunks(answers.len() / 3).all(|theirs| *theirs == answers[..theirs.len()]));
-    for node in &mut nodes {
-        assert!(node.terminate().await.success());
-        let (code, out, _) = run(command().args(["verify", "--data"]).arg(node.data())).await;
-        assert_eq!(code, 0, "{out}");
+}
+
+async fn nothing_is_lost_or_doubled(node: &Muster, witness: &Witness) {
+    let lines = node.export("changes").await;
+    for (seq, hash) in witness.hashes.borrow().iter().filter(|(seq, _)| **seq > 0) {
+        assert_eq!(lines[*seq as usize]["hash"], *hash, "entry {seq} has changed");
     }
+    let changes = lines.iter().filter_map(|line| line["records"]["changes"].as_array()).flatten();
+    let mut bars = Vec::from_iter(
+        changes
+            .filter_map(|it| it["rule"].as_str()?.split_once("barred/")?.1.parse::<usize>().ok()),
+    );
+
+    bars.sort_unstable();
+    assert_eq!(bars, Vec::from_iter(0..witness.written.get()), "each bar is logged once");
+    let keys = node.ok("listKeys", &[]).await["keys"].take();
+    let keys = keys.as_array().unwrap();
+    assert!(witness.keys.borrow().iter().all(|key| keys.contains(key)));
 }
 
 async fn fail_nodes(nodes: &mut [Muster], cables: &[Cable], witness: &Witness, hold: &str) {
@@ -213,7 +251,7 @@ async fn fail_nodes(nodes: &mut [Muster], cables: &[Cable], witness: &Witness, h
         nodes[n].ready().await;
     }
 
-    // It wakes with a socket full of frames that its successor has logged.
+    // The paused leader wakes with a socket full of frames that its successor has logged.
     let paused = leader_among(&all_but(nodes, 3)).await;
     nodes[paused].signal("STOP");
     leader_among(&all_but(nodes, paused)).await;
@@ -244,10 +282,12 @@ async fn each_nats_server_is_killed_in_turn_and_nothing_is_lost_or_doubled() {
 
 #[tokio::test]
 async fn a_leader_that_is_overtaken_steps_down_and_an_unfinished_group_never_applies() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[]);
     let first = nats.node("a", fake.flags("--relay")).await;
     let second = nats.node("b", fake.flags("--relay")).await;
+
     // The lease is still the leader's, so only the stream can stop it.
     intrude(&nats.jetstream().await, "1", "1/2", b"half of a group").await;
     fake.put(&owner, BARRED, "0", rule(&barred(0)));
@@ -255,6 +295,7 @@ async fn a_leader_that_is_overtaken_steps_down_and_an_unfinished_group_never_app
     for node in [&first, &second] {
         node.becomes(&hold, &barred(0), "barred").await;
     }
+
     let late = nats.node("c", fake.flags("--relay")).await;
     same_head(&[&first, &second, &late]).await;
     assert!(leaders(&late).await.len() >= 2);
@@ -262,17 +303,22 @@ async fn a_leader_that_is_overtaken_steps_down_and_an_unfinished_group_never_app
 
 #[tokio::test]
 async fn a_leader_that_stops_in_order_frees_the_lease_and_saves_its_cursor() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[]);
     let mut first = nats.node("a", fake.flags("--relay")).await;
+    first_comparison(&first, &hold, &owner).await;
     for n in 0..3 {
         fake.put(&owner, BARRED, "0", rule(&barred(n)));
+        first.reaches(APPLIED, n as u64 + 1).await;
         first.becomes(&hold, &barred(n), "barred").await;
     }
     assert!(first.terminate().await.success());
+
     let lease = nats.jetstream().await.get_key_value("muster-lease").await.unwrap();
     assert_eq!(lease.get("leader").await.unwrap().unwrap(), "null");
     let second = nats.node("b", fake.flags("--relay")).await;
+    fake.asked("subscribeRepos?cursor=2", 1).await;
     assert_eq!(fake.requests("subscribeRepos?cursor=2"), 1, "just before the third event");
     assert_eq!(second.verdict(&hold, &barred(2)).await, "barred");
     assert_eq!(fake.requests("getRepo?"), 1, "the checkpoint came with the log");

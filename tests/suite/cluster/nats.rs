@@ -20,9 +20,10 @@ async fn refuses(fake: &Fake, flags: &[String], expected: &str) {
 
 #[tokio::test]
 async fn a_stream_that_would_drop_facts_is_refused() {
-    let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
-    let (jetstream, with) =
-        (nats.jetstream().await, |flag: String| [nats.flags(), vec![flag]].concat());
+    let fake = Fake::start().await;
+    let nats = Nats::with(1, "", "").await;
+    let jetstream = nats.jetstream().await;
+    let with = |flag: String| [nats.flags(), vec![flag]].concat();
     for (prefix, config, expected) in [
         (
             "aging",
@@ -40,7 +41,8 @@ async fn a_stream_that_would_drop_facts_is_refused() {
             "is kept in memory",
         ),
     ] {
-        let (name, subjects) = (format!("{prefix}-log"), vec![format!("{prefix}.log")]);
+        let name = format!("{prefix}-log");
+        let subjects = vec![format!("{prefix}.log")];
         jetstream.create_stream(Config { name, subjects, ..config }).await.unwrap();
         refuses(&fake, &with(format!("--nats-prefix={prefix}")), expected).await;
     }
@@ -48,7 +50,8 @@ async fn a_stream_that_would_drop_facts_is_refused() {
 
 #[tokio::test]
 async fn flags_that_cannot_work_with_this_nats_are_refused() {
-    let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
+    let fake = Fake::start().await;
+    let nats = Nats::with(1, "", "").await;
     let with = |flag: String| [nats.flags(), vec![flag]].concat();
     refuses(&fake, &with("--nats-replicas=3".into()), "give --nats-replicas 1").await;
     refuses(&fake, &with("--hold-listen=127.0.0.1:0".into()), "needs --s3-bucket").await;
@@ -59,7 +62,8 @@ async fn flags_that_cannot_work_with_this_nats_are_refused() {
 
 #[tokio::test]
 async fn weak_syncing_is_warned_of_by_serve_and_doctor() {
-    let (fake, nats) = (Fake::start().await, Nats::with(1, "", "").await);
+    let fake = Fake::start().await;
+    let nats = Nats::with(1, "", "").await;
     let warning = "acknowledges facts before it syncs them";
     let node = nats.node("a", fake.flags("--relay")).await;
     node.says(warning).await;
@@ -71,12 +75,14 @@ async fn weak_syncing_is_warned_of_by_serve_and_doctor() {
         doctor.args(["doctor", "--listen=127.0.0.1:0", "--data"]).arg(data.path());
         run(doctor.args(fake.flags("--relay")).args(nats.flags())).await.1
     };
+
     let report = doctor(&nats).await;
     assert!(
         report.contains("ok    cluster   the stream muster-log keeps all")
             && report.contains(warning),
         "{report}"
     );
+
     let careful = Nats::start(1).await;
     assert!(doctor(&careful).await.contains("ok    sync"));
     assert_eq!(careful.stream("muster-log").await, Value::Null, "doctor makes nothing");
@@ -86,7 +92,8 @@ async fn weak_syncing_is_warned_of_by_serve_and_doctor() {
 
 #[tokio::test]
 async fn a_node_that_starts_before_nats_waits_for_it_and_is_not_ready() {
-    let (fake, mut nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let mut nats = Nats::start(1).await;
     let (_, hold) = fake.owner("skipper.test", &["did:key:zAlice"]);
     nats.kill(0).await;
 
@@ -104,7 +111,8 @@ async fn a_node_that_starts_before_nats_waits_for_it_and_is_not_ready() {
 
 #[tokio::test]
 async fn it_signs_in_with_a_password_over_tls_with_a_certificate() {
-    let (fake, folder) = (Fake::start().await, tempfile::tempdir().unwrap());
+    let fake = Fake::start().await;
+    let folder = tempfile::tempdir().unwrap();
     let file = |name: &str, text: &str| {
         fs::write(folder.path().join(name), text).unwrap();
         folder.path().join(name).display().to_string()
@@ -116,6 +124,7 @@ async fn it_signs_in_with_a_password_over_tls_with_a_certificate() {
             file(&format!("{name}.key"), &made.signing_key.serialize_pem()),
         ]
     });
+
     let tls = format!(
         "tls {{ cert_file: {:?}, key_file: {:?}, ca_file: {:?}, verify: true }}",
         server[0], server[1], ours[0]
@@ -131,6 +140,7 @@ async fn it_signs_in_with_a_password_over_tls_with_a_certificate() {
         "--nats-user=muster".into(),
         format!("--nats-secret-file={}", file("secret", "\u{feff}hunter2\r\n")),
     ];
+
     let but = |n: usize, flag: String| [&flags[..n], &[flag], &flags[n + 1..]].concat();
     refuses(&fake, &but(1, format!("--nats-ca={}", ours[0])), "check --nats-ca").await;
     refuses(&fake, &but(5, "--nats-secret=wrong".into()), "--nats-user and --nats-secret").await;
@@ -147,9 +157,10 @@ async fn it_signs_in_with_a_token_in_the_url_and_never_logs_it() {
     assert!(!node.output().contains("hunter2"));
 }
 
-/// As `nsc` makes one.
+/// A JWT, as `nsc` makes one.
 fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> String {
-    (nats["type"], nats["version"]) = (kind.into(), 2.into());
+    nats["type"] = kind.into();
+    nats["version"] = 2.into();
     let claims = json!({"jti": "0", "iat": 1, "iss": issuer.public_key(), "sub": subject.public_key(), "name": kind, "nats": nats});
     let parts = [json!({"typ": "JWT", "alg": "ed25519-nkey"}), claims];
     let signed = parts.map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes())).join(".");
@@ -158,7 +169,8 @@ fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> Stri
 
 #[tokio::test]
 async fn it_signs_in_with_a_credentials_file_that_permits_only_what_the_manual_lists() {
-    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let operator = KeyPair::new_operator();
+    let user = KeyPair::new_user();
     let [system, account] = [(); 2].map(|()| KeyPair::new_account());
     let limits = json!({"limits": {"subs": -1, "data": -1, "payload": -1, "conn": -1, "disk_storage": -1, "mem_storage": -1, "streams": -1, "consumer": -1}});
     let config = format!(
@@ -167,12 +179,15 @@ async fn it_signs_in_with_a_credentials_file_that_permits_only_what_the_manual_l
         system.public_key(),
         json!({system.public_key(): jwt(&operator, &system, "account", json!({})), account.public_key(): jwt(&operator, &account, "account", limits)}),
     );
-    let (fake, nats) = (Fake::start().await, Nats::with(1, "", &config).await);
+
+    let fake = Fake::start().await;
+    let nats = Nats::with(1, "", &config).await;
     let rights = json!({
         "pub": {"allow": ["muster.>", "$JS.API.>", "$KV.muster-lease.>", "_INBOX.>"]},
         "sub": {"allow": ["muster.>", "_INBOX.>"]},
         "subs": -1, "data": -1, "payload": -1,
     });
+
     let block = |name: &str, text: String| {
         format!("-----BEGIN {name}-----\r\n{text}\r\n------END {name}------\r\n")
     };
@@ -181,9 +196,11 @@ async fn it_signs_in_with_a_credentials_file_that_permits_only_what_the_manual_l
         + &block("USER NKEY SEED", user.seed().unwrap());
     fs::write(&file, format!("\u{feff}{text}")).unwrap();
     refuses(&fake, &nats.flags(), "check --nats-creds").await;
+
     let flags =
         [fake.flags("--relay"), vec![format!("--nats-creds={}", file.path().display())]].concat();
-    let (first, second) = (nats.node("a", flags.clone()).await, nats.node("b", flags).await);
+    let first = nats.node("a", flags.clone()).await;
+    let second = nats.node("b", flags).await;
     assert!(second.export("decisions").await[0]["silentNodes"].is_null());
     assert!(!(first.output() + &second.output()).contains("NATS says"));
 }

@@ -17,7 +17,8 @@ struct Story {
 
 impl Story {
     async fn new() -> Self {
-        let (fake, mut nats) = (Fake::start().await, Nats::start(1).await);
+        let fake = Fake::start().await;
+        let mut nats = Nats::start(1).await;
         let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
         let mut node = nats.node("a", fake.flags("--relay")).await;
         assert!(node.terminate().await.success());
@@ -72,7 +73,11 @@ async fn a_running_node_that_knows_more_stays_up_and_keeps_new_nodes_out() {
 
     story.node.says(INSTRUCTION).await;
     assert_eq!(story.node.verdict(&story.hold, ALICE).await, "barred");
-    assert_eq!(story.node.membership().await["aheadOfStream"], true);
+    until(async || {
+        let membership = story.node.membership().await;
+        (membership["aheadOfStream"] == true).then_some(()).ok_or(membership.to_string())
+    })
+    .await;
 
     // The warning outlasts the node that gave it.
     assert!(story.node.terminate().await.success());

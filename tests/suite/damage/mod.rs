@@ -41,6 +41,7 @@ impl Stopped {
         let key = own.muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": alice})).await.1;
         own.muster.becomes(&followed, &alice, "member").await;
         assert!(own.muster.terminate().await.success());
+
         flush_to_tables(&own.muster.data(), "");
         let journal_before_bars = used_length(&journal(&own.muster.data()));
         let mark_before_bars = fs::read(own.muster.data().join("MARK")).unwrap_or_default();
@@ -52,6 +53,7 @@ impl Stopped {
         own.owner_sets(BARRED, "alice", rule(&alice)).await;
         let which = json!({"id": key["key"]["id"]});
         assert_eq!(own.muster.call("/xrpc/io.atcr.acl.revokeKey", &which).await.0, 200);
+
         for number in 0..8 {
             let member = rule(&format!("did:key:z{number}"));
             own.owner_sets(CREW, &format!("later{number}"), member).await;

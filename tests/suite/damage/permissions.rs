@@ -34,6 +34,7 @@ async fn commands_that_root_runs_leave_every_file_to_the_service() {
     let backup = scratch.path().join("backup").display().to_string();
     let restored = scratch.path().join("restored");
     fs::create_dir(&restored).unwrap();
+
     let data = stopped.data();
     for path in paths_in(&data).iter().chain([&restored]) {
         chown(path, Some(SERVICE_USER), Some(SERVICE_USER)).unwrap();

@@ -1,4 +1,4 @@
-//! Particular kinds of damage, and what the operator is told of each.
+//! Particular kinds of damage, and what muster tells the operator of each.
 
 use super::*;
 use crate::cli::fails_with;
@@ -31,6 +31,7 @@ async fn a_zeroed_page_in_the_journal_is_refused_and_a_repair_says_what_was_lost
     let Stopped { own, followed, alice, .. } = &stopped;
     own.muster.ready().await;
     assert_eq!(own.muster.check(followed, alice).await["allowed"], false);
+
     own.muster.becomes(followed, alice, "barred").await;
     // The revocation lay beyond the damage, and could still be read.
     assert_eq!(own.begin_upload(&stopped.revoked_key).await.0, 401);
@@ -60,7 +61,8 @@ async fn a_repair_takes_no_key_from_beyond_the_damage() {
 
 #[tokio::test]
 async fn a_damaged_node_of_a_cluster_is_told_to_start_empty() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     fake.owner("skipper.test", &["*"]);
     let mut node = nats.node("a", fake.flags("--relay")).await;
     node.kill();

@@ -29,11 +29,13 @@ fn flipped(token: &Token) -> Token {
 #[tokio::test]
 async fn an_invocation_is_used_once_even_across_a_restart() {
     let mut ship = Ship::launch(&[]).await;
-    let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
+    let alice = ship.member("alice.test", "write").await;
+    let hold = ship.did.clone();
     let ci = Hand::new("ci");
     let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
     let used = ci.invocation(&hold, &[&root], ipld!({}));
     assert_eq!(ship.begins(&container(&[&root, &used])).await, is(200, "ok"));
+
     ship.restart(&[]).await;
     for again in [used.clone(), flipped(&used)] {
         assert_eq!(ship.begins(&container(&[&root, &again])).await, refused());
@@ -43,7 +45,8 @@ async fn an_invocation_is_used_once_even_across_a_restart() {
 #[tokio::test]
 async fn an_invocation_is_for_one_step_of_one_upload() {
     let ship = Ship::launch(&[]).await;
-    let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
+    let alice = ship.member("alice.test", "write").await;
+    let hold = ship.did.clone();
     let [ci, thief] = ["ci", "thief"].map(Hand::new);
     let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
     let invocation = ci.invoke(&hold, &[&root], ipld!({}));
@@ -56,10 +59,9 @@ async fn an_invocation_is_for_one_step_of_one_upload() {
         let more = ipld!({"args": ipld_core::serde::to_ipld(args).unwrap()});
         outcome(ship.with(&ci.invoke(&hold, &[&root], more), &method, &input).await)
     };
-    let (part, empty) = (
-        json!({"uploadId": id, "partNumber": 1}),
-        format!("sha256:{}", HEXLOWER.encode(&Sha256::digest(""))),
-    );
+
+    let part = json!({"uploadId": id, "partNumber": 1});
+    let empty = format!("sha256:{}", HEXLOWER.encode(&Sha256::digest("")));
     let done = json!({"uploadId": id, "digest": empty});
     for (name, args, input) in [
         ("getPartUploadUrl", json!({"uploadId": id, "partNumber": 2}), &part),
@@ -72,6 +74,7 @@ async fn an_invocation_is_for_one_step_of_one_upload() {
     }
     assert_eq!(step("getPartUploadUrl", part.clone(), part).await, is(200, "ok"));
     assert_eq!(step("completeUpload", done.clone(), done).await, is(200, "ok"));
+
     for name in ["requestDelegation", "requestCrew"] {
         assert_eq!(
             step(name, json!({}), json!({"audience": thief.did, "command": BLOBS})).await.0,
@@ -83,7 +86,8 @@ async fn an_invocation_is_for_one_step_of_one_upload() {
 #[tokio::test]
 async fn a_chain_must_be_ours_whole_and_in_force() {
     let ship = Ship::launch(&[]).await;
-    let (alice, hold) = (ship.member("alice.test", "write").await, ship.did.clone());
+    let alice = ship.member("alice.test", "write").await;
+    let hold = ship.did.clone();
     let [ci, job, thief] = ["ci", "job", "thief"].map(Hand::new);
     let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
 
@@ -93,11 +97,10 @@ async fn a_chain_must_be_ours_whole_and_in_force() {
         &ci.did,
         ipld!({"meta": {"origin": &*alice.did, "issuedAt": now()}}),
     );
-    let (to_hold, other_root) = (
-        ci.delegate(&hold, &hold, ipld!({})),
-        ship.root(&alice, &thief, json!({"command": BLOBS})).await,
-    );
+    let to_hold = ci.delegate(&hold, &hold, ipld!({}));
+    let other_root = ship.root(&alice, &thief, json!({"command": BLOBS})).await;
     let to_self = ci.delegate(&hold, &ci.did, ipld!({}));
+
     for (what, credential, expected) in [
         (
             "eight links",
@@ -164,19 +167,22 @@ async fn a_chain_must_be_ours_whole_and_in_force() {
 #[tokio::test]
 async fn a_policy_sees_what_each_write_of_a_batch_really_does() {
     let ship = Ship::launch(&[]).await;
-    let (admin, key) = (ship.member("bosun.test", "admin").await, Hand::new("moderator"));
+    let admin = ship.member("bosun.test", "admin").await;
+    let key = Hand::new("moderator");
     let policy = json!([
         ["==", ".actions", ["read"]],
         ["<=", ".expiresAt", 4_102_444_800u64],
         ["==", ".pattern", null]
     ]);
+
     let root = ship
         .root(&admin, &key, json!({"command": "/hold/crew/add", "policy": policy.to_string()}))
         .await;
     let reader =
         |did: &str| json!({"member": did, "role": "read", "expiresAt": "2100-01-01T00:00:00Z"});
     let write = |verb: &str, key: &str, value: Value| json!({"$type": format!("{APPLY}#{verb}"), "collection": CREW, "rkey": key, "value": value});
-    // It claims to add each of `claimed` as a reader.
+
+    // The invocations claim to add each of `claimed` as a reader.
     let send = async |writes: Value, claimed: &[&str], hashed: Option<&str>| {
         let input = json!({"repo": ship.did, "writes": writes});
         let request = format!(
@@ -196,17 +202,20 @@ async fn a_policy_sees_what_each_write_of_a_batch_really_does() {
             .await,
         )
     };
+
     let [a, b, c] = ["did:key:a", "did:key:b", "did:key:c"];
     let two = json!([write("create", "a", reader(a)), write("create", "b", reader(b))]);
     assert_eq!(send(two.clone(), &[a], None).await, beyond());
     assert_eq!(send(two.clone(), &[a, b], Some("another body")).await, beyond());
     assert_eq!(send(two, &[a, b], None).await, is(200, "ok"));
 
-    let (head, changed) = (ship.head().await, |field: &str, value: Value| {
+    let head = ship.head().await;
+    let changed = |field: &str, value: Value| {
         let mut record = reader(c);
         record[field] = value;
         json!([write("create", "c", record)])
-    });
+    };
+
     for writes in [
         changed("permissions", json!(["blob:write"])),
         changed("expiresAt", json!("2100-01-01T00:00:00.5Z")),
@@ -231,13 +240,15 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
     let [alice, bob] = ["alice.corp.test", "bob.else.test"].map(|handle| fake.account(handle));
     let web = format!("did:web:localhost%3A{}", fake.port);
     fake.world().repos.insert(web.clone(), Repo::new(&web, Some("web.corp.test"), &fake.url));
-    let ((owner, acl), port, hold) =
-        (fake.owner("skipper.test", &[&alice]), free_port(), "did:web:hold.test");
+    let (owner, acl) = fake.owner("skipper.test", &[&alice]);
+    let port = free_port();
+    let hold = "did:web:hold.test";
     let flags = [
         format!("--hold-listen=127.0.0.1:{port}"),
         format!("--hold-did={hold}"),
         format!("--hold-acl={acl}"),
     ];
+
     let muster = Muster::serve(
         [fake.flags("--relay"), flags.into()].concat(),
         &["--allow-private-network", "--no-manage-allow-all"],
@@ -252,12 +263,15 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
         )
         .await
     };
-    let (ci, job) = (Hand::new("ci"), Hand::new("job"));
+
+    let ci = Hand::new("ci");
+    let job = Hand::new("job");
     let input = json!({"audience": ci.did, "command": BLOBS});
     assert_eq!(
         outcome(call(&fake.token(&bob, hold, REQUEST), REQUEST, input.clone()).await),
         is(403, "no-grant")
     );
+
     let root = super::tokens(
         call(&fake.token(&alice, hold, REQUEST), REQUEST, input).await.1["container"]
             .as_str()
@@ -271,6 +285,7 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
         by_plc.delegate(hold, &web, ipld!({})),
         by_web.delegate(hold, &job.did, ipld!({})),
     ];
+
     let begin = async || {
         outcome(
             call(
@@ -281,6 +296,7 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
             .await,
         )
     };
+
     let becomes = async |expected: Outcome| {
         until(async || {
             Some(begin().await).filter(|it| *it == expected).ok_or(format!("not {expected:?}"))
@@ -288,14 +304,16 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
         .await
     };
     assert_eq!(begin().await, is(200, "ok"));
+
     for who in [&ci.did, &bob, "*.else.test", "!*.corp.test", &web, &job.did, &alice] {
         fake.put(&owner, BARRED, "x", rule(who));
         becomes(is(403, "barred")).await;
-        // It bars every account outside these, and a key is no account.
+        // This bars every account outside the two domains. A key is no account, so it is not barred.
         fake.put(&owner, BARRED, "x", json!({"memberPattern": ["!*.corp.test", "!*.else.test"]}));
         becomes(is(200, "ok")).await;
     }
-    // Who is in a group of the same repo is judged as it really is.
+
+    // A bar on everyone outside a group of the same repo applies to each account in the chain.
     let staff = format!("at://{owner}/io.atcr.hold/staff");
     fake.put(&owner, CREW, "s", json!({"hold": staff, "member": web, "role": "read"}));
     fake.put(&owner, BARRED, "x", json!({"hold": acl, "memberPattern": format!("!group:{staff}")}));
@@ -309,6 +327,7 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
             .iter()
             .any(|it| it["reason"] == "barred" && it["delegations"][3]["to"] == job.did)
     );
+
     fake.repo(&bob, |repo| repo.key = Key::k256("new"));
     fake.emit(Event::identity(&bob));
     becomes(refused()).await;
@@ -317,7 +336,8 @@ async fn an_account_can_be_a_link_and_a_bar_on_any_link_denies() {
 #[tokio::test]
 async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
     let ship = Ship::launch(&[]).await;
-    let (alice, hold) = (ship.member("alice.test", "write").await, &ship.did);
+    let alice = ship.member("alice.test", "write").await;
+    let hold = &ship.did;
     let [ci, job, other, agent] = ["ci", "job", "other", "agent"].map(Hand::new);
     let root = ship.root(&alice, &ci, json!({"command": BLOBS})).await;
     let [link, sibling] = [&job, &other].map(|to| ci.delegate(hold, &to.did, ipld!({})));
@@ -333,6 +353,7 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
             ship.with(&container(&[path, proofs, &[&invocation]].concat()), REVOKE, &input).await,
         )
     };
+
     let works =
         async |link: &Token| ship.begins(&job.invoke(hold, &[&root, link], ipld!({}))).await;
     assert_eq!(revoke(&job, (&job, &[]), &[&root, &link], &link).await, beyond());
@@ -350,7 +371,17 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
     assert_eq!(revoke(&agent, (&ci, &[&right]), &[&root], &link).await, is(200, "ok"));
     assert_eq!([works(&link).await, works(&flipped(&link)).await], [refused(), refused()]);
 
+    requests_and_revocations_fit_the_lexicons(&ship, &alice, &ci, &sibling).await;
+}
+
+async fn requests_and_revocations_fit_the_lexicons(
+    ship: &Ship,
+    alice: &Account,
+    ci: &Hand,
+    sibling: &Token,
+) {
     let mut calls = Vec::new();
+
     for (id, input) in [
         (REQUEST, json!({"audience": ci.did, "command": BLOBS, "policy": "[]", "expiresIn": 60})),
         (REQUEST, json!({"audience": alice.did, "command": BLOBS})),
@@ -360,9 +391,9 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
             json!({"audience": ci.did, "command": BLOBS, "policy": r#"["not", ["==", ".role", "admin"]]"#}),
         ),
         (REVOKE, json!({"cid": "nonsense"})),
-        (REVOKE, json!({"cid": cid_of(&sibling).to_string()})),
+        (REVOKE, json!({"cid": cid_of(sibling).to_string()})),
     ] {
-        let (status, output) = ship.as_account(&alice, id, input.clone()).await;
+        let (status, output) = ship.as_account(alice, id, input.clone()).await;
         calls.push(json!({"id": id, "input": input, "status": status, "output": output}));
     }
     assert_eq!(
@@ -375,7 +406,8 @@ async fn a_revocation_holds_against_a_flipped_signature_and_only_from_above() {
 #[tokio::test]
 async fn a_restore_ends_the_delegations_whose_revocations_it_may_have_undone() {
     let mut ship = Ship::launch(&["--api-token=secret"]).await;
-    let (ci, folder) = (Hand::new("ci"), tempfile::tempdir().unwrap());
+    let ci = Hand::new("ci");
+    let folder = tempfile::tempdir().unwrap();
     let root = ship.root(&ship.owner, &ci, json!({"command": BLOBS})).await;
     let mut backup = command();
     backup.current_dir(&folder).args([
@@ -386,6 +418,7 @@ async fn a_restore_ends_the_delegations_whose_revocations_it_may_have_undone() {
         &ship.muster.url,
     ]);
     assert_eq!(run(&mut backup).await.0, 0);
+
     ship.muster.terminate().await;
     std::fs::remove_dir_all(ship.muster.data()).unwrap();
     assert_eq!(
@@ -397,6 +430,7 @@ async fn a_restore_ends_the_delegations_whose_revocations_it_may_have_undone() {
         .0,
         0
     );
+
     ship.muster.resume().await;
     let (status, answer) =
         ship.with(&ci.invoke(&ship.did, &[&root], ipld!({})), BEGIN, &json!({"digest": "x"})).await;

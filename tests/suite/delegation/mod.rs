@@ -110,7 +110,8 @@ impl Ship {
 #[tokio::test]
 async fn iso_ucan_and_muster_take_each_others_tokens() {
     let ship = Ship::launch(&[]).await;
-    let (alice, folder) = (ship.member("alice.test", "write").await, tempfile::tempdir().unwrap());
+    let alice = ship.member("alice.test", "write").await;
+    let folder = tempfile::tempdir().unwrap();
     let mut script = Command::new("node");
     script.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/ucan.mjs")).current_dir(&folder);
     script.args([

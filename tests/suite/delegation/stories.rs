@@ -5,7 +5,7 @@ use std::{fs, process::Command};
 use ipld_core::ipld;
 use serde_json::{Value, json};
 
-use super::{Hand, now, tokens};
+use super::{Hand, Token, now, tokens};
 use crate::{
     actor::Ship,
     cli::{fails_with, run},
@@ -74,8 +74,8 @@ const PUSH: &str = "blob push layer";
 #[tokio::test]
 async fn an_admin_lets_another_add_readers_and_nothing_more() {
     let ship = Ship::launch(&[]).await;
-    let (admin, carol) =
-        (ship.member("bosun.test", "admin").await, ship.net.account("carol.test").await);
+    let admin = ship.member("bosun.test", "admin").await;
+    let carol = ship.net.account("carol.test").await;
     ship.member("dave.test", "write").await;
     let desk = Desk::new(&ship, Some("bosun.test")).await;
     let moderator = desk.key("mod").await;
@@ -87,6 +87,7 @@ async fn an_admin_lets_another_add_readers_and_nothing_more() {
     )
     .await;
     assert!(desk.does("mod", "crew add carol.test --role read").await.contains("added"));
+
     let may = async |action| {
         ship.muster
             .ok("check", &[("hold", &ship.did), ("subject", &carol.did), ("action", action)])
@@ -94,6 +95,7 @@ async fn an_admin_lets_another_add_readers_and_nothing_more() {
             .take()
     };
     assert_eq!([may("read").await, may("write").await], [true, false]);
+
     desk.cannot("mod", "crew add skipper.test --role write", "policy does not allow").await;
     for line in
         ["crew remove dave.test", "crew add dave.test --role read", "bar add dave.test", PUSH]
@@ -119,6 +121,7 @@ async fn an_admin_lets_another_add_readers_and_nothing_more() {
     desk.does("deputy", &format!("crew add carol.test{patterns} --role write --expires 2d")).await;
     desk.does("deputy", "bar add dave.test").await;
     assert_eq!(may("write").await, true);
+
     desk.cannot("deputy", "crew add carol.test --role admin", "only the hold's owner").await;
     ship.owner_sets(CREW, "bosun.test", Value::Null).await;
     desk.cannot("deputy", "bar remove dave.test", "no-grant").await;
@@ -129,13 +132,15 @@ async fn a_ci_key_pushes_for_an_hour_and_no_longer() {
     let ship = Ship::launch(&["--max-delegation=2h", "--max-open-uploads=100000"]).await;
     ship.member("alice.test", "write").await;
     let desk = Desk::new(&ship, Some("alice.test")).await;
-    let (ci, before) = (desk.key("ci").await, now());
+    let ci = desk.key("ci").await;
+    let before = now();
     desk.keep("ci", &format!("request {ci}")).await;
     let shown: Value = serde_json::from_str(&desk.out("ucan inspect ci --json").await).unwrap();
     let end =
         chrono::DateTime::parse_from_rfc3339(shown["tokens"][0]["expiresAt"].as_str().unwrap())
             .unwrap();
     assert!((before..=now()).contains(&(end.timestamp() - 3600)));
+
     let digest = desk.does("ci", PUSH).await;
     desk.does("ci", &format!("blob pull {} -o copy", digest.trim())).await;
     for (more, why) in [
@@ -148,7 +153,11 @@ async fn a_ci_key_pushes_for_an_hour_and_no_longer() {
     fails_with(&mut desk.0.muster("ucan keygen ci.key"), "name a new file").await;
     assert_eq!(desk.out("ucan inspect ci.key").await, ci);
 
-    // One blob only.
+    a_policy_limits_a_job_to_one_blob(&desk, &digest).await;
+    no_later_link_outlasts_the_root(&ship, &desk).await;
+}
+
+async fn a_policy_limits_a_job_to_one_blob(desk: &Desk, digest: &str) {
     let job = desk.key("job").await;
     desk.keep(
         "job",
@@ -160,43 +169,46 @@ async fn a_ci_key_pushes_for_an_hour_and_no_longer() {
     .await;
     desk.does("job", PUSH).await;
     desk.cannot("job", "blob push ci.key", "policy does not allow").await;
+}
 
-    // The hour itself, at a smaller scale. No later link can stretch it.
-    let (holder, next) = (Hand::new("holder"), Hand::new("next"));
-    let root = tokens(&desk.keep("brief", &format!("request {} --expires 5s", holder.did)).await)
-        .remove(0);
+/// A root of five seconds stands in for one of an hour.
+async fn no_later_link_outlasts_the_root(ship: &Ship, desk: &Desk) {
+    let holder = Hand::new("holder");
+    let next = Hand::new("next");
     let for_ever = holder.delegate(&ship.did, &next.did, ipld!({}));
-    let begin = async || {
-        ship.with(
-            &next.invoke(&ship.did, &[&root, &for_ever], ipld!({})),
-            super::BEGIN,
-            &json!({"digest": "x"}),
-        )
-        .await
+    let begin = async |root: &Token| {
+        let invocation = next.invoke(&ship.did, &[root, &for_ever], ipld!({}));
+        ship.with(&invocation, super::BEGIN, &json!({"digest": "x"})).await
     };
-    let (mut pushes, mut refusal) = (0, Value::Null);
-    until(async || {
-        let (status, answer) = begin().await;
-        if status == 200 {
-            pushes += 1;
-        }
-        refusal = answer;
-        (status == 401).then_some(()).ok_or("still taken".into())
+
+    // On a slow machine, a root may expire before its first use.
+    let root = until(async || {
+        let request = format!("request {} --expires 5s", holder.did);
+        let root = tokens(&desk.keep("brief", &request).await).remove(0);
+        let (status, answer) = begin(&root).await;
+        (status == 200).then_some(root).ok_or(answer.to_string())
     })
     .await;
-    assert!(pushes > 0 && refusal["message"].as_str().unwrap().contains("expired"), "{refusal}");
+
+    let refusal = until(async || {
+        let (status, answer) = begin(&root).await;
+        (status == 401).then_some(answer).ok_or("still taken".into())
+    })
+    .await;
+    assert!(refusal["message"].as_str().unwrap().contains("expired"), "{refusal}");
 }
 
 #[tokio::test]
 async fn a_ci_key_stops_when_its_origin_leaves_the_group() {
     let ship = Ship::launch(&["--allow-private-network"]).await;
-    let ((lead, team), alice) =
-        (ship.net.owner("lead.test").await, ship.net.account("alice.test").await);
+    let (lead, team) = ship.net.owner("lead.test").await;
+    let alice = ship.net.account("alice.test").await;
     ship.net.put(&lead, CREW, "a", json!({"member": alice.did, "role": "read"})).await;
     ship.owner_sets(CREW, "team", rule(&format!("group:{team}"))).await;
     ship.muster.becomes(&ship.did, &alice.did, "pattern").await;
     let desk = Desk::new(&ship, Some("alice.test")).await;
     let ci = desk.key("ci").await;
+
     desk.keep("ci", &format!("request {ci}")).await;
     desk.does("ci", PUSH).await;
     let decisions = ship.muster.export("decisions").await;
@@ -204,6 +216,7 @@ async fn a_ci_key_stops_when_its_origin_leaves_the_group() {
         decisions.iter().any(|it| it["delegations"][0]["to"] == ci
             && it["via"][0]["group"] == format!("group:{team}"))
     );
+
     ship.net.delete(&lead, CREW, "a").await;
     ship.muster.becomes(&ship.did, &alice.did, "no-grant").await;
     desk.cannot("ci", PUSH, "no-grant").await;
@@ -214,10 +227,11 @@ async fn a_powerline_forwards_to_a_second_device() {
     let ship = Ship::launch(&[]).await;
     ship.member("alice.test", "write").await;
     let desk = Desk::new(&ship, Some("alice.test")).await;
-    let (laptop, phone) =
-        (desk.key("laptop").await, desk.out("ucan keygen phone.key --key-type p256").await);
+    let laptop = desk.key("laptop").await;
+    let phone = desk.out("ucan keygen phone.key --key-type p256").await;
     desk.keep("phone", &format!("delegate {phone} --powerline --ucan-key laptop.key")).await;
     desk.cannot("phone", PUSH, "no chain").await;
+
     for root in ["monday", "tuesday"] {
         desk.keep(root, &format!("request {laptop} --command /hold/blob/write")).await;
         let digest = desk.does("phone", &format!("{PUSH} --ucan {root}")).await;
@@ -248,9 +262,10 @@ async fn revoking_a_middle_link_breaks_only_the_chains_through_it_for_good() {
         .await;
         desk.does(name, PUSH).await;
     }
+
     fails_with(&mut desk.using("leaf", "ucan revoke left"), "did not delegate that").await;
-    let (bob, owner) =
-        (Desk::new(&ship, Some("bob.test")).await, Desk::new(&ship, Some("skipper.test")).await);
+    let bob = Desk::new(&ship, Some("bob.test")).await;
+    let owner = Desk::new(&ship, Some("skipper.test")).await;
     let file = |name: &str| desk.0.home.path().join(name);
     fails_with(bob.0.muster("ucan revoke").arg(file("left")), "it still works").await;
     desk.does("leaf", PUSH).await;
@@ -269,6 +284,7 @@ async fn revoking_a_middle_link_breaks_only_the_chains_through_it_for_good() {
         desk.does("right", PUSH).await;
     }
     assert_eq!(run(owner.0.muster("ucan revoke").arg(file("right"))).await.0, 0);
+
     desk.cannot("right", PUSH, "has revoked").await;
     desk.does("root", PUSH).await;
     desk.out("ucan revoke root").await;

@@ -16,6 +16,24 @@ use crate::{
     support::*,
 };
 
+/// A hold, the shell that manages it, and the server that answers for it.
+struct ManagedHold<'a> {
+    muster: &'a Muster,
+    shell: &'a Shell,
+    hold: &'a str,
+    /// The DIDs of Alice, Bob, Carol and Dave.
+    people: [String; 4],
+}
+
+impl ManagedHold<'_> {
+    /// Each person's reason. An answer may be degraded for a moment, if a comparison with the PDS has
+    /// overtaken the stream.
+    async fn reasons(&self) -> String {
+        let reasons = self.people.iter().map(|did| self.muster.verdict(self.hold, did));
+        futures_util::future::join_all(reasons).await.join(" ")
+    }
+}
+
 /// The same steps for both kinds of hold. Nothing here waits: each command returns with its change in force.
 async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
     shell.variables.extend([("MUSTER_HOLD", hold.into()), ("MUSTER_SERVER", muster.url.clone())]);
@@ -23,13 +41,17 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
     for handle in ["alice.test", "bob.company.test", "carol.test", "dave.test"] {
         people.push(net.account(handle).await.did);
     }
-    let [alice, bob, carol, dave] = &people[..] else { unreachable!() };
-    let reasons = async || {
-        futures_util::future::join_all(people.iter().map(|did| muster.reason(hold, did)))
-            .await
-            .join(" ")
-    };
+    let crew = ManagedHold { muster, shell, hold, people: people.try_into().unwrap() };
 
+    a_dry_run_writes_nothing(shell).await;
+    members_are_added_and_changed(&crew).await;
+    mistakes_are_refused_or_warned_of(&crew).await;
+    bars_are_added_and_removed(&crew).await;
+    a_file_is_imported_whole_or_not_at_all(&crew).await;
+    members_are_removed_by_name_pattern_or_record(&crew).await;
+}
+
+async fn a_dry_run_writes_nothing(shell: &Shell) {
     for server in ["", " --no-server"] {
         shell
             .says(
@@ -39,10 +61,15 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
             .await;
     }
     assert_eq!(shell.records("crew").await, [] as [Value; 0]);
+}
+
+async fn members_are_added_and_changed(crew: &ManagedHold<'_>) {
+    let ManagedHold { shell, people: [alice, ..], .. } = crew;
     shell
         .says("crew add @Alice.test *.company.test --expires 7d", &["In force", "allowed: member"])
         .await;
-    assert_eq!(reasons().await, "member pattern no-grant no-grant");
+    assert_eq!(crew.reasons().await, "member pattern no-grant no-grant");
+
     let listed = shell.records("crew").await;
     assert!(
         listed.iter().any(|it| it["member"] == *alice
@@ -52,6 +79,10 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
     );
     shell.says(&format!("crew add {alice}"), &["unchanged"]).await;
     shell.says("crew add alice.test --role read", &["changed", "allowed: member (read)"]).await;
+}
+
+async fn mistakes_are_refused_or_warned_of(crew: &ManagedHold<'_>) {
+    let ManagedHold { shell, people: [_, _, carol, _], .. } = crew;
     fails_with(
         &mut shell.muster("crew add carol.test nobody.test"),
         "nobody.test is no account's verified handle",
@@ -61,16 +92,22 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
     let list = format!("list:at://{carol}/app.bsky.graph.list/mistyped");
     shell.says(&format!("bar add {list}/"), &[&format!("warning: {list} is ")]).await;
     shell.says(&format!("bar remove {list}"), &["removed"]).await;
+}
 
+async fn bars_are_added_and_removed(crew: &ManagedHold<'_>) {
+    let ManagedHold { shell, people: [_, bob, ..], .. } = crew;
     shell.says("bar add bob.company.test --dry-run", &[bob, "loses"]).await;
     shell
         .says("bar add bob.company.test --reason spam", &["a reason is public", "denied: barred"])
         .await;
     shell.says("bar add car*", &["dodged by changing handle"]).await;
-    assert_eq!(reasons().await, "no-grant barred barred no-grant");
+    assert_eq!(crew.reasons().await, "no-grant barred barred no-grant");
     shell.says("bar list", &["spam", "car*"]).await;
     shell.says("bar remove bob.company.test CAR*", &["removed", "allowed: pattern"]).await;
+}
 
+async fn a_file_is_imported_whole_or_not_at_all(crew: &ManagedHold<'_>) {
+    let ManagedHold { shell, people: [alice, _, carol, dave], .. } = crew;
     let import = async |text: &str| {
         let utf16: Vec<_> =
             format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -90,28 +127,34 @@ async fn manage(net: &Testnet, muster: &Muster, shell: &mut Shell, hold: &str) {
                 .all(|part| error.contains(part)),
         "{error}"
     );
-    assert_eq!(reasons().await, "no-grant pattern no-grant no-grant");
+    assert_eq!(crew.reasons().await, "no-grant pattern no-grant no-grant");
     assert!(
         import(&format!("did,handle\n{alice},carol.test")).await.2.contains("carol.test is not")
     );
     assert_eq!(import(&good).await.0, 0);
-    assert_eq!(reasons().await, "member pattern member member");
+    assert_eq!(crew.reasons().await, "member pattern member member");
+
     let before = shell.records("crew").await;
     assert_eq!(
         (import(&good).await.0, before.len(), &shell.records("crew").await),
         (0, 4, &before)
     );
+}
 
+async fn members_are_removed_by_name_pattern_or_record(crew: &ManagedHold<'_>) {
+    let ManagedHold { shell, people: [_, _, carol, _], .. } = crew;
+    let before = shell.records("crew").await;
     let record = before.iter().find(|it| it["member"] == *carol).unwrap()["uri"].as_str().unwrap();
     shell.ok(&format!("crew remove alice.test *.company.test {record}")).await;
     shell.says("crew remove alice.test", &["no record names"]).await;
-    assert_eq!(reasons().await, "no-grant no-grant no-grant member");
+    assert_eq!(crew.reasons().await, "no-grant no-grant no-grant member");
 }
 
 #[tokio::test]
 async fn an_owner_signs_in_with_oauth_and_manages_a_hold_in_their_repo() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), mut shell) = (net.owner("skipper.test").await, Shell::new(&net));
+    let (owner, hold) = net.owner("skipper.test").await;
+    let mut shell = Shell::new(&net);
     let muster = Muster::serve(net.flags(), &[]).await;
     fails_with(
         &mut shell.muster(&format!("crew add skipper.test --no-server --hold {hold}")),
@@ -121,7 +164,7 @@ async fn an_owner_signs_in_with_oauth_and_manages_a_hold_in_their_repo() {
     sign_in::with_oauth(&net, &shell, "skipper.test").await;
     manage(&net, &muster, &mut shell, &hold).await;
 
-    // More rows than one commit takes, for a second hold, named as its owner would.
+    // A second hold, named by its key alone, gets more rows than one commit takes.
     let many = futures_util::future::join_all(
         (0..3).map(async |n| net.account(&format!("many{n}.test")).await.did),
     )
@@ -132,14 +175,16 @@ async fn an_owner_signs_in_with_oauth_and_manages_a_hold_in_their_repo() {
         &format!("this repo has {hold}"),
     )
     .await;
+
     shell
         .says(&format!("crew add --hold other {patterns} {}", many.join(" ")), &["is a new hold"])
         .await;
-    assert_eq!(muster.reason(&hold.replace("team", "other"), &many[2]).await, "member");
+    assert_eq!(muster.verdict(&hold.replace("team", "other"), &many[2]).await, "member");
     assert_eq!(
-        (muster.reason(&hold, &many[2]).await, shell.records("crew").await.len()),
+        (muster.verdict(&hold, &many[2]).await, shell.records("crew").await.len()),
         ("no-grant".into(), 1)
     );
+
     net.put(&owner, CREW, "everywhere", rule(&many[0])).await;
     fails_with(&mut shell.muster("crew remove many0.test"), "covers every hold").await;
     sign_in::a_session_is_refreshed_and_ended(&shell).await;
@@ -161,6 +206,7 @@ async fn the_same_commands_serve_a_holds_own_repo() {
         .says(&format!("login mate.test --app-password {password}"), &["Signed in as mate.test"])
         .await;
     assert!(!fs::read_to_string(shell.session()).unwrap().contains(&password));
+
     shell.says(&format!("crew add alice.test --hold {}", ship.url), &["allowed: member"]).await;
     fails_with(&mut shell.muster("bar add dave.test"), "only the hold's owner").await;
     fails_with(

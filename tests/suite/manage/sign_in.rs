@@ -17,8 +17,8 @@ pub async fn with_oauth(net: &Testnet, shell: &Shell, handle: &str) {
     let mut login = tokio::process::Command::from(shell.muster(&format!("login @{handle}")));
     let mut login =
         login.stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
-    let (mut lines, mut page) =
-        (BufReader::new(login.stderr.take().unwrap()).lines(), String::new());
+    let mut lines = BufReader::new(login.stderr.take().unwrap()).lines();
+    let mut page = String::new();
     while !page.starts_with("http") {
         page = lines
             .next_line()
@@ -28,7 +28,9 @@ pub async fn with_oauth(net: &Testnet, shell: &Shell, handle: &str) {
             .trim()
             .into();
     }
-    let (http, mut cookies) = (client(), BTreeMap::<String, String>::new());
+
+    let http = client();
+    let mut cookies = BTreeMap::<String, String>::new();
     let mut send = async |request: reqwest::RequestBuilder| {
         let jar = Vec::from_iter(cookies.iter().map(|(name, value)| format!("{name}={value}")))
             .join("; ");
@@ -40,10 +42,12 @@ pub async fn with_oauth(net: &Testnet, shell: &Shell, handle: &str) {
                 cookie.to_str().unwrap().split(';').next().unwrap().split_once('=').unwrap();
             cookies.insert(name.into(), value.into());
         }
-        let (status, text) = (response.status(), response.text().await.unwrap());
+        let status = response.status();
+        let text = response.text().await.unwrap();
         assert!(status.is_success(), "{text}");
         serde_json::from_str::<Value>(&text).unwrap_or_default()
     };
+
     let visit = |url: &str| {
         http.get(url).header("sec-fetch-mode", "navigate").header("sec-fetch-dest", "document")
     };
@@ -56,6 +60,7 @@ pub async fn with_oauth(net: &Testnet, shell: &Shell, handle: &str) {
             .header("origin", &net.pds)
             .header("referer", &page)
     };
+
     send(visit(&page).header("sec-fetch-site", "none")).await;
     let signed_in = send(api(
         "sign-in",
@@ -88,6 +93,7 @@ pub async fn a_session_is_refreshed_and_ended(shell: &Shell) {
         session
     };
     let old = spoil(stored());
+
     tokio::join!(shell.ok("crew add *.one.test"), shell.ok("crew add *.two.test"));
     let new = stored();
     assert_ne!(new["refreshToken"], old["refreshToken"]);

@@ -16,8 +16,8 @@ async fn drive(scenario: &str, world: Value) {
 async fn an_operator_finds_why_a_push_was_refused() {
     let net = Testnet::start(&[]).await;
     let (owner, hold) = net.owner("skipper.test").await;
-    let (alice, bob) =
-        (net.account("alice.company.test").await, net.account("bob.company.test").await);
+    let alice = net.account("alice.company.test").await;
+    let bob = net.account("bob.company.test").await;
     let muster = Muster::serve(net.flags(), &["--api-token=open-sesame"]).await;
     net.put(&owner, CREW, "team", rule("*.company.test")).await;
     net.put(&owner, CREW, "alice", json!({"member": alice.did, "role": "admin"})).await;
@@ -31,7 +31,8 @@ async fn an_operator_finds_why_a_push_was_refused() {
 async fn a_large_hold_is_paged_and_searched() {
     let members = std::env::var("MEMBERS").map_or(1_000, |count| count.parse().unwrap());
     let fake = Fake::start().await;
-    let ((owner, hold), last) = (fake.owner("owner.test", &[]), fake.account("zed.test"));
+    let (owner, hold) = fake.owner("owner.test", &[]);
+    let last = fake.account("zed.test");
     fake.repo(&owner, |repo| {
         for n in 0..members {
             let did = if n + 1 == members {
@@ -43,6 +44,7 @@ async fn a_large_hold_is_paged_and_searched() {
         }
         drop(repo.commit([]));
     });
+
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
     muster.becomes(&hold, &last, "member").await;
     drive("large", json!({"url": muster.url, "hold": hold, "last": last})).await;
@@ -59,6 +61,7 @@ async fn other_sites_cannot_use_a_listener_that_has_no_token() {
             .unwrap()
             .starts_with("default-src 'none'")
     );
+
     for path in ["/", "/metrics", "/xrpc/io.atcr.acl.listHolds"] {
         for (name, value) in [("host", "rebound.test"), ("origin", "https://other.test")] {
             assert_eq!(
@@ -68,6 +71,7 @@ async fn other_sites_cannot_use_a_listener_that_has_no_token() {
         }
         assert_eq!(read(open.get(path).header("origin", &open.url)).await.0, 200);
     }
+
     let guarded = Muster::serve(fake.flags("--relay"), &["--api-token=secret"]).await;
     assert_eq!(
         read(guarded.get("/metrics").header("host", "muster.internal").bearer_auth("secret"))
@@ -80,7 +84,8 @@ async fn other_sites_cannot_use_a_listener_that_has_no_token() {
 #[tokio::test]
 async fn a_follower_shows_its_role_its_lag_and_the_leaders_decisions() {
     let fake = Fake::start().await;
-    let ((_, hold), nats) = (fake.owner("owner.test", &[]), Nats::start(1).await);
+    let (_, hold) = fake.owner("owner.test", &[]);
+    let nats = Nats::start(1).await;
     let leader = nats.node("first", fake.flags("--relay")).await;
     let follower = nats.node("second", fake.flags("--relay")).await;
     leader.check(&hold, "").await;

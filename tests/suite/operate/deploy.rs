@@ -1,7 +1,7 @@
 //! `deploy/` and the compose file, as far as they run without Docker.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     path::Path,
     process::{Command, Stdio},
@@ -38,9 +38,11 @@ async fn every_alert_has_a_passing_test_and_a_runbook_entry() {
         &format!("{ROOT}/deploy/prometheus/alerts.test.yml"),
     ]))
     .await;
-    let (tests, runbook) = (text("deploy/prometheus/alerts.test.yml"), text("docs/runbook.md"));
+    let tests = text("deploy/prometheus/alerts.test.yml");
+    let runbook = text("docs/runbook.md");
     let alerts = yaml(&text("deploy/prometheus/alerts.yml")).await;
     let rules = &alerts["groups"][0]["rules"];
+
     for rule in items(rules) {
         let name = rule["alert"].as_str().unwrap();
         assert!(
@@ -67,12 +69,14 @@ async fn compose(folder: &Path, arguments: &[&str], net: &Testnet) -> Value {
         config.current_dir(folder).arg("config");
         config
     };
+
     let (code, _, error) = run(&mut config()).await;
     assert!(code != 0 && error.contains("run deploy/make-env"), "{error}");
     let make_env = async || {
         run(Command::new("bash").arg(folder.join("deploy/make-env")).args(arguments)).await.0
     };
     assert_eq!((make_env().await, make_env().await), (0, 2));
+
     let ours = [
         ("S3_BUCKET", "testnet".into()),
         ("S3_ACCESS_KEY", net.s3("accessKeyId")),
@@ -80,6 +84,7 @@ async fn compose(folder: &Path, arguments: &[&str], net: &Testnet) -> Value {
         ("S3_PUBLIC_URL", net.s3("endpoint")),
     ];
     let services = yaml(&output(config().envs(ours)).await).await["services"].take();
+
     for (name, service) in services.as_object().unwrap() {
         assert!(
             items(&service["ports"]).all(|port| port.to_string().contains("127.0.0.1")),
@@ -93,7 +98,8 @@ async fn compose(folder: &Path, arguments: &[&str], net: &Testnet) -> Value {
 
 /// A muster container's environment, with each value passed through `here`.
 fn variables(service: &Value, here: impl Fn(&str) -> String) -> BTreeMap<String, String> {
-    let (image, given) = (text("deploy/Dockerfile"), service["environment"].as_object().unwrap());
+    let image = text("deploy/Dockerfile");
+    let given = service["environment"].as_object().unwrap();
     let built_in =
         image.lines().filter_map(|line| line.strip_prefix("ENV ")).flat_map(str::split_whitespace);
     built_in
@@ -110,80 +116,147 @@ fn metrics_in(query: &str) -> impl Iterator<Item = &str> {
         .filter(|word| word.starts_with("muster_"))
 }
 
-#[tokio::test]
-async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
-    let (net, folder) = (Testnet::start(&["--s3"]).await, tempfile::tempdir().unwrap());
-    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
-    let [api, public, port] = [(); 3].map(|()| free_port());
-    let (path, hold_url) = (folder.path(), format!("http://localhost:{public}"));
-    let services = compose(path, &[&owner.did, &hold_url], &net).await;
+/// The compose file's lone server, run on this machine.
+struct Composed {
+    net: Testnet,
+    owner: Account,
+    hold: String,
+    alice: Account,
+    muster: Muster,
+    variables: BTreeMap<String, String>,
+    folder: tempfile::TempDir,
+}
 
-    // What the containers would have at these addresses and paths, this machine has elsewhere.
-    let places = [
-        ("0.0.0.0:7410", format!("127.0.0.1:{api}")),
-        ("muster:7410", format!("127.0.0.1:{api}")),
-        ("0.0.0.0:7411", format!("127.0.0.1:{public}")),
-        ("http://s3:8333", net.s3("endpoint")),
-        ("/run/secrets", format!("{}/deploy/secrets", path.display())),
-        ("/var/lib/muster", format!("{}/data", path.display())),
-        ("alerts.yml", format!("{ROOT}/deploy/prometheus/alerts.yml")),
-        ("15s", "1s".into()),
-    ];
-    let here = |text: &str| {
-        places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
-    };
-    let (image, variables) = (text("deploy/Dockerfile"), variables(&services["muster"], here));
-    let contained = |words: &Value| {
-        let mut command = command();
-        command
-            .current_dir(path)
-            .envs(&variables)
-            .args(items(words).map(|word| word.as_str().unwrap()));
-        command
-    };
-    let muster = Muster::spawn(contained(&services["muster"]["command"]).args(net.flags())).await;
-    let health: Vec<Value> =
-        serde_json::from_str(image.lines().find_map(|line| line.split_once(" CMD ")).unwrap().1)
+impl Composed {
+    /// Starts the server, and writes Prometheus's configuration beside it.
+    async fn start() -> Self {
+        let net = Testnet::start(&["--s3"]).await;
+        let folder = tempfile::tempdir().unwrap();
+        let (owner, hold) = net.owner("skipper.test").await;
+        let alice = net.account("alice.test").await;
+        let [api, public] = [(); 2].map(|()| free_port());
+        let path = folder.path();
+        let hold_url = format!("http://localhost:{public}");
+        let services = compose(path, &[&owner.did, &hold_url], &net).await;
+
+        // Each of the containers' addresses and paths has a stand-in on this machine.
+        let places = [
+            ("0.0.0.0:7410", format!("127.0.0.1:{api}")),
+            ("muster:7410", format!("127.0.0.1:{api}")),
+            ("0.0.0.0:7411", format!("127.0.0.1:{public}")),
+            ("http://s3:8333", net.s3("endpoint")),
+            ("/run/secrets", format!("{}/deploy/secrets", path.display())),
+            ("/var/lib/muster", format!("{}/data", path.display())),
+            ("alerts.yml", format!("{ROOT}/deploy/prometheus/alerts.yml")),
+            ("15s", "1s".into()),
+        ];
+
+        let here = |text: &str| {
+            places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
+        };
+        let variables = variables(&services["muster"], here);
+        fs::write(path.join("prometheus.yml"), here(&text("deploy/prometheus/prometheus.yml")))
             .unwrap();
-    muster.ready().await;
-    output(&mut contained(&json!(health[1..]))).await;
 
-    let token = fs::read_to_string(path.join("deploy/secrets/api-token")).unwrap();
-    let scrape = async || {
-        muster.get("/metrics").bearer_auth(&token).send().await.unwrap().text().await.unwrap()
-    };
-    let series = |text: &str| {
-        let samples = text.lines().filter(|line| line.starts_with("muster_"));
-        std::collections::BTreeSet::from_iter(
-            samples.map(|line| line.rsplit_once(' ').unwrap().0.to_owned()),
+        let mut serve = contained(path, &variables, &services["muster"]["command"]);
+        let muster = Muster::spawn(serve.args(net.flags())).await;
+        muster.ready().await;
+        Self { net, owner, hold, alice, muster, variables, folder }
+    }
+
+    /// The output of a command in the server's container.
+    async fn exec(&self, words: Value) -> String {
+        output(&mut contained(self.folder.path(), &self.variables, &words)).await
+    }
+
+    async fn scrape(&self) -> String {
+        let token =
+            fs::read_to_string(self.folder.path().join("deploy/secrets/api-token")).unwrap();
+        self.muster.get("/metrics").bearer_auth(token).send().await.unwrap().text().await.unwrap()
+    }
+}
+
+/// A muster command, as a container with these variables would run it.
+fn contained(folder: &Path, variables: &BTreeMap<String, String>, words: &Value) -> Command {
+    let mut command = command();
+    command.current_dir(folder).envs(variables);
+    command.args(items(words).map(|word| word.as_str().unwrap()));
+    command
+}
+
+/// The names and labels of muster's series in a scrape.
+fn series(scrape: &str) -> BTreeSet<&str> {
+    let samples = scrape.lines().filter(|line| line.starts_with("muster_"));
+    samples.map(|line| line.rsplit_once(' ').unwrap().0).collect()
+}
+
+/// A running Prometheus.
+struct Prometheus {
+    port: u16,
+    _process: tokio::process::Child,
+}
+
+impl Prometheus {
+    /// Checks the `prometheus.yml` in `folder`, and starts with it.
+    async fn start(folder: &Path) -> Self {
+        output(
+            Command::new("promtool").args(["check", "config"]).arg(folder.join("prometheus.yml")),
         )
-    };
-    let at_start = series(&scrape().await);
+        .await;
 
-    let config = path.join("prometheus.yml");
-    fs::write(&config, here(&text("deploy/prometheus/prometheus.yml"))).unwrap();
-    output(Command::new("promtool").args(["check", "config"]).arg(&config)).await;
-    let mut prometheus = tokio::process::Command::new("prometheus");
-    prometheus.current_dir(path).args(["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]);
-    prometheus.arg(format!("--web.listen-address=127.0.0.1:{port}")).stderr(Stdio::null());
-    let _prometheus = prometheus.kill_on_drop(true).spawn().unwrap();
-    let ask = async |method: &str, query: &str| {
-        let request = client()
-            .get(format!("http://127.0.0.1:{port}/api/v1/{method}"))
-            .query(&[("query", query)]);
+        let port = free_port();
+        let mut server = tokio::process::Command::new("prometheus");
+        server
+            .current_dir(folder)
+            .args(["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]);
+        server.arg(format!("--web.listen-address=127.0.0.1:{port}")).stderr(Stdio::null());
+        Self { port, _process: server.kill_on_drop(true).spawn().unwrap() }
+    }
+
+    async fn ask(&self, method: &str, query: &str) -> Result<Value, String> {
+        let url = format!("http://127.0.0.1:{}/api/v1/{method}", self.port);
+        let request = client().get(url).query(&[("query", query)]);
         let answer = request.send().await.map_err(|error| error.to_string())?.json::<Value>().await;
         answer.map(|mut answer| answer["data"].take()).map_err(|error| error.to_string())
-    };
+    }
+}
 
-    let key = output(&mut contained(&json!(["key", "create", owner.did]))).await;
+#[tokio::test]
+async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
+    let composed = Composed::start().await;
+    the_images_health_check_passes(&composed).await;
+    let at_start = composed.scrape().await;
+
+    let prometheus = Prometheus::start(composed.folder.path()).await;
+    pushes_and_checks_move_the_metrics(&composed, &prometheus).await;
+    every_panel_of_the_dashboard_has_a_value(&prometheus).await;
+    every_alert_names_metrics_that_exist(&prometheus).await;
+
+    let busy = composed.scrape().await;
+    assert_eq!(series(&busy), series(&at_start));
+    assert!(!busy.contains("did:") && !busy.contains(".test"), "{busy}");
+    the_metrics_are_documented_and_well_formed(&busy, composed.folder.path()).await;
+}
+
+async fn the_images_health_check_passes(composed: &Composed) {
+    let image = text("deploy/Dockerfile");
+    let (_, health) = image.lines().find_map(|line| line.split_once(" CMD ")).unwrap();
+    let health: Vec<Value> = serde_json::from_str(health).unwrap();
+    composed.exec(json!(health[1..])).await;
+}
+
+async fn pushes_and_checks_move_the_metrics(composed: &Composed, prometheus: &Prometheus) {
+    let Composed { net, owner, hold, alice, folder, .. } = composed;
+    let key = composed.exec(json!(["key", "create", owner.did])).await;
     let mut round = 0;
     let mut work = async || {
         round += 1;
-        fs::write(path.join("layer"), round.to_string()).unwrap();
-        output(&mut contained(&json!(["blob", "push", "layer", "--hold-token", key.trim()]))).await;
-        let rev = net.put(&owner, CREW, &format!("k{round}"), rule("*.test")).await;
-        output(&mut contained(&json!(["check", hold, alice.did, "--min-rev", rev]))).await;
+        fs::write(folder.path().join("layer"), round.to_string()).unwrap();
+        composed.exec(json!(["blob", "push", "layer", "--hold-token", key.trim()])).await;
+        let rev = net.put(owner, CREW, &format!("k{round}"), rule("*.test")).await;
+        composed.exec(json!(["check", hold, alice.did, "--min-rev", rev])).await;
     };
+
     for moving in [
         "uploads_total",
         "uploaded_bytes_total",
@@ -195,12 +268,14 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
     ] {
         until(async || {
             work().await;
-            let found = ask("query", &format!("rate(muster_{moving}[1m]) > 0")).await?;
+            let found = prometheus.ask("query", &format!("rate(muster_{moving}[1m]) > 0")).await?;
             items(&found["result"]).next().map(drop).ok_or(format!("{moving} stands still"))
         })
         .await;
     }
+}
 
+async fn every_panel_of_the_dashboard_has_a_value(prometheus: &Prometheus) {
     let dashboard: Value = serde_json::from_str(&text("deploy/grafana/muster.json")).unwrap();
     let targets =
         Vec::from_iter(items(&dashboard["panels"]).flat_map(|panel| items(&panel["targets"])));
@@ -212,32 +287,40 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
             .replace("$instance", ".*")
             .replace("$__rate_interval", "5m")
             .replace("$__range", "1h");
-        let found = ask("query", &query).await.unwrap();
-        assert!(
-            found["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN"),
-            "{query}: {found}"
-        );
+        until(async || {
+            let found = prometheus.ask("query", &query).await?;
+            let value = found["result"][0]["value"][1].as_str();
+            value
+                .is_some_and(|value| value != "NaN")
+                .then_some(())
+                .ok_or(format!("{query}: {found}"))
+        })
+        .await;
     }
+}
+
+async fn every_alert_names_metrics_that_exist(prometheus: &Prometheus) {
     let rules = until(async || {
-        let rules = ask("rules", "").await?["groups"][0]["rules"].take();
+        let rules = prometheus.ask("rules", "").await?["groups"][0]["rules"].take();
         let is_sound = rules[0].is_object() && items(&rules).all(|rule| rule["health"] == "ok");
         if is_sound { Ok(rules) } else { Err(rules.to_string()) }
     })
     .await;
+
     // A quiet alert gives no series, and so would one with a misspelt name.
     for name in items(&rules).flat_map(|rule| metrics_in(rule["query"].as_str().unwrap())) {
-        assert!(ask("query", name).await.unwrap()["result"][0].is_object(), "{name}");
+        assert!(prometheus.ask("query", name).await.unwrap()["result"][0].is_object(), "{name}");
     }
+}
 
-    let busy = scrape().await;
-    assert_eq!(series(&busy), at_start);
-    assert!(!busy.contains("did:") && !busy.contains(".test"), "{busy}");
+async fn the_metrics_are_documented_and_well_formed(busy: &str, path: &Path) {
     let manual = text("docs/operating.md");
     for name in
         busy.lines().filter_map(|line| line.strip_prefix("# TYPE muster_")?.split(' ').next())
     {
         assert!(manual.contains(&format!("`{name}")), "the manual lacks {name}");
     }
+
     fs::write(path.join("metrics"), busy).unwrap();
     output(
         Command::new("promtool")
@@ -247,15 +330,34 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
     .await;
 }
 
+/// Replaces each of the containers' addresses and paths in `text` with its stand-in on this machine.
+fn moved(places: &[(String, String)], text: &str) -> String {
+    places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
+}
+
+/// The compose file's three NATS servers, which reach each other at `routes`.
+async fn composed_nats(services: &Value, places: &[(String, String)], routes: &[String]) -> Nats {
+    Nats::configured(3, |n, folder| {
+        let secret =
+            services[format!("nats{}", n + 1)]["environment"]["NATS_SECRET"].as_str().unwrap();
+        let config = moved(places, &text("deploy/nats.conf")).replace("0.0.0.0:6222", &routes[n]);
+        config.replace("$NATS_SECRET", secret).replace("/data", folder.to_str().unwrap())
+    })
+    .await
+}
+
 #[tokio::test]
 async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader_dies() {
-    let (net, folder) = (Testnet::start(&["--s3"]).await, tempfile::tempdir().unwrap());
-    let (owner, path) = (net.account("skipper.test").await, folder.path());
+    let net = Testnet::start(&["--s3"]).await;
+    let folder = tempfile::tempdir().unwrap();
+    let owner = net.account("skipper.test").await;
+    let path = folder.path();
     let [api, public] = [(); 2].map(|()| free_port());
     let services =
         compose(path, &["--cluster", &owner.did, &format!("http://localhost:{public}")], &net)
             .await;
     assert!(fs::read_to_string(path.join(".env")).unwrap().contains("COMPOSE_PROFILES=cluster\n"));
+
     let mut places = vec![
         ("http://s3:8333".to_owned(), net.s3("endpoint")),
         ("/run/secrets".into(), format!("{}/deploy/secrets", path.display())),
@@ -265,21 +367,14 @@ async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader
         ("resolvers docker\n  nameserver dns 127.0.0.11:53".into(), String::new()),
         ("alerts.yml".into(), format!("{ROOT}/deploy/prometheus/alerts.yml")),
     ];
-    let moved = |places: &[(String, String)], text: &str| {
-        places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
-    };
+
     let [routes, queries, holds] =
         [(); 3].map(|()| [(); 3].map(|()| format!("127.0.0.1:{}", free_port())));
     places.extend((0..3).map(|n| (format!("nats{}:6222", n + 1), routes[n].clone())));
-    let nats = Nats::configured(3, |n, folder| {
-        let secret =
-            services[format!("nats{}", n + 1)]["environment"]["NATS_SECRET"].as_str().unwrap();
-        let config = moved(&places, &text("deploy/nats.conf")).replace("0.0.0.0:6222", &routes[n]);
-        config.replace("$NATS_SECRET", secret).replace("/data", folder.to_str().unwrap())
-    })
-    .await;
+    let nats = composed_nats(&services, &places, &routes).await;
     for n in 0..3 {
-        let (name, port) = (n + 1, queries[n].rsplit(':').next().unwrap());
+        let name = n + 1;
+        let port = queries[n].rsplit(':').next().unwrap();
         places.extend([
             (format!("nats{name}:4222"), nats.address(n)),
             (format!("http://nats{name}:8222"), nats.monitors()[n].replace("--nats-monitor=", "")),
@@ -287,10 +382,11 @@ async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader
             (format!("node{name}:7411"), format!("{} port {port}", holds[n])),
         ]);
     }
+
     let mut nodes = Vec::new();
     for n in 0..3 {
-        let (service, data) =
-            (&services[format!("node{}", n + 1)], format!("{}/{n}", path.display()));
+        let service = &services[format!("node{}", n + 1)];
+        let data = format!("{}/{n}", path.display());
         let here = |text: &str| {
             let text = moved(&places, text).replace("/var/lib/muster", &data);
             text.replace("0.0.0.0:7410", &queries[n]).replace("0.0.0.0:7411", &holds[n])
@@ -300,17 +396,20 @@ async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader
             .args(items(&service["command"]).map(|word| word.as_str().unwrap()));
         nodes.push(Muster::spawn(node.args(net.resolvers())).await);
     }
+
     for (name, source) in
         [("haproxy.cfg", "haproxy.cfg"), ("prometheus.yml", "prometheus/prometheus-cluster.yml")]
     {
         fs::write(path.join(name), moved(&places, &text(&format!("deploy/{source}")))).unwrap();
     }
+
     output(Command::new("promtool").current_dir(path).args(["check", "config", "prometheus.yml"]))
         .await;
     for node in &nodes {
         node.ready().await;
         assert!(!node.output().contains("sync"), "{}", node.output());
     }
+
     let mut balancer = tokio::process::Command::new("haproxy");
     let _balancer = balancer
         .current_dir(path)
@@ -319,6 +418,17 @@ async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader
         .spawn()
         .unwrap();
 
+    pushes_go_on_when_the_leader_dies(&mut nodes, &owner, path, api, public).await;
+}
+
+/// `api` and `public` are the balancer's ports.
+async fn pushes_go_on_when_the_leader_dies(
+    nodes: &mut [Muster],
+    owner: &Account,
+    path: &Path,
+    api: u16,
+    public: u16,
+) {
     let user = async |words: &[&str]| {
         let mut user = command();
         user.current_dir(path).env("MUSTER_API_TOKEN_FILE", "deploy/secrets/api-token");
@@ -327,13 +437,19 @@ async fn the_composed_cluster_takes_pushes_through_its_balancer_while_the_leader
         let (code, out, error) = run(user.args(words)).await;
         (code == 0).then_some(out).ok_or(error)
     };
+
     let key = until(async || user(&["key", "create", &owner.did]).await).await;
     let push = async |text: &str| {
         fs::write(path.join("layer"), text).unwrap();
         user(&["blob", "push", "layer", "--hold-token", key.trim()]).await
     };
     push("before").await.unwrap();
-    let leader = nodes.iter().position(|node| node.output().contains("leads the cluster")).unwrap();
+
+    let leader = until(async || {
+        let leader = nodes.iter().position(|node| node.output().contains("leads the cluster"));
+        leader.ok_or("no node says that it leads".into())
+    })
+    .await;
     nodes[leader].kill();
     until(async || push("after").await).await;
 }

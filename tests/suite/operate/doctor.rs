@@ -12,8 +12,11 @@ use crate::{
 
 #[tokio::test]
 async fn doctor_passes_a_sound_hold_and_names_each_fault() {
-    let (net, fake, port) = (Testnet::start(&["--s3"]).await, Fake::start().await, free_port());
-    let (owner, folder) = (net.account("skipper.test").await, tempfile::tempdir().unwrap());
+    let net = Testnet::start(&["--s3"]).await;
+    let fake = Fake::start().await;
+    let port = free_port();
+    let owner = net.account("skipper.test").await;
+    let folder = tempfile::tempdir().unwrap();
     let mut flags = net.flags();
     flags.extend([
         format!("--hold-listen=127.0.0.1:{port}"),
@@ -22,11 +25,13 @@ async fn doctor_passes_a_sound_hold_and_names_each_fault() {
         "--s3-bucket=testnet".into(),
         format!("--s3-endpoint={}", net.s3("endpoint")),
     ]);
+
     let keys = [
         ("AWS_ACCESS_KEY_ID", net.s3("accessKeyId")),
         ("AWS_SECRET_ACCESS_KEY", net.s3("secretAccessKey")),
     ];
     let data = folder.path().join("data");
+
     // `changed` takes the place of the flag with its name.
     let doctor = async |changed: &str| {
         let name = |flag: &str| flag.split('=').next().map(String::from);
@@ -61,18 +66,22 @@ async fn doctor_passes_a_sound_hold_and_names_each_fault() {
         let (failed, out) = doctor(&flag).await;
         assert!(failed == expected && out.contains(fix), "{flag}\n{out}");
     }
-    let _muster = Muster::spawn(serving(&data, &flags).envs(keys.clone())).await;
+
+    let muster = Muster::spawn(serving(&data, &flags).envs(keys.clone())).await;
+    muster.ready().await;
     let (failed, out) = doctor("--log=warn").await;
     assert!(failed.is_empty() && out.contains("has our key"), "{out}");
-    // A proxy that leads somewhere else.
+
+    // The hold's URL leads to another server, as a misconfigured proxy would.
     fake.reply("/", Reply::Body("{}".into()));
     let (failed, out) = doctor(&format!("--hold-url=http://localhost:{}", fake.port)).await;
     assert!(failed == "hold" && out.contains("lacks our key"), "{out}");
 }
 
 #[tokio::test]
-async fn status_tells_a_source_that_is_down_and_the_log_has_no_token() {
-    let (fake, folder) = (Fake::start().await, tempfile::tempdir().unwrap());
+async fn status_reports_a_source_that_is_down_and_the_log_has_no_token() {
+    let fake = Fake::start().await;
+    let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("token");
     fs::write(&file, "\u{feff}hunter2\r\n").unwrap();
     fake.owner("owner.test", &["*"]);
@@ -84,6 +93,7 @@ async fn status_tells_a_source_that_is_down_and_the_log_has_no_token() {
         status.args(["status", "--server", &muster.url, flag]);
         status
     };
+
     let shown = output(&mut status("--api-token=hunter2")).await;
     assert!(shown.contains(&fake.url) && shown.contains("1 followed"), "{shown}");
     fails_with(&mut status("--api-token=hunter22"), "token").await;
@@ -120,6 +130,7 @@ async fn no_error_or_help_shows_a_secret() {
         assert!(code == 2 && error.contains("s3.test"), "{error}");
         said += &error;
     }
+
     for words in ["serve", "status", "login", "blob push"] {
         let mut help = command();
         said +=

@@ -11,6 +11,11 @@ impl Host {
         json!({"credential": answer["body"]["credential"], "jti": answer["claims"]["jti"], "spaceRev": answer["body"]["spaceRev"]})
     }
 
+    /// How a request for a credential ends.
+    async fn asks(&self, space: &str, who: &str, more: Value) -> Outcome {
+        ended(&self.peer.authorize(space, who, more).await)
+    }
+
     async fn writers(&self, space: &str, held: &Value, params: Value, more: Value) -> Value {
         let params = with(json!({"space": space}), params);
         let input = json!({"credential": held["credential"], "method": "com.atproto.space.listWriters", "params": params});
@@ -49,35 +54,52 @@ impl Host {
 #[tokio::test]
 async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent() {
     let mut host = Host::launch(Peer::start().await, &[]).await;
-    let (alice, admin) =
-        (host.member("alice.test", "read").await, host.member("boss.test", "admin").await);
-    let (peer, eve) = (&host.peer, host.peer.fake.account("eve.test"));
+    let alice = host.member("alice.test", "read").await;
     let space = host.bind("main", json!({})).await;
-    let asks = async |space: &str, who: &str, more| ended(&peer.authorize(space, who, more).await);
+
+    only_the_owner_binds_a_space_and_only_to_a_hold(&host, &space).await;
+    a_request_needs_a_space_a_member_and_sound_input(&host, &space, &alice).await;
+    faulty_tokens_and_attestations_are_refused(&host, &space, &alice).await;
+    a_list_of_apps_takes_a_fresh_attestation(&host, &alice).await;
+    a_token_is_used_once_even_across_a_kill(&mut host, &space, &alice).await;
+    a_public_space_is_open_while_its_hold_is_active(&host, &space).await;
+}
+
+async fn only_the_owner_binds_a_space_and_only_to_a_hold(host: &Host, space: &str) {
+    let admin = host.member("boss.test", "admin").await;
     let record = json!({"space": space, "hold": team(&admin)});
     assert_eq!(host.set_as(&admin, BINDING, "main", record).await, is(403, "OwnerOnly"));
     assert_eq!(
         host.set_as(&host.owner, BINDING, "x", json!({"space": space})).await,
         is(400, "InvalidRequest")
     );
+}
 
+async fn a_request_needs_a_space_a_member_and_sound_input(host: &Host, space: &str, alice: &str) {
+    let eve = host.peer.fake.account("eve.test");
     assert_eq!(
-        asks(&space_of(&host.did, "other"), &alice, json!({})).await,
+        host.asks(&space_of(&host.did, "other"), alice, json!({})).await,
         is(400, "SpaceNotFound")
     );
-    assert_eq!(asks(&space, &eve, json!({})).await, is(400, "AccountNotAuthorized"));
-    assert_eq!(asks(&space, "", json!({})).await, is(400, "AccountNotAuthorized"));
+    assert_eq!(host.asks(space, &eve, json!({})).await, is(400, "AccountNotAuthorized"));
+    assert_eq!(host.asks(space, "", json!({})).await, is(400, "AccountNotAuthorized"));
     assert_eq!(
-        asks(&space, &alice, host.notify("deaf")).await,
+        host.asks(space, alice, host.notify("deaf")).await,
         is(400, "RegistrationNotConfirmed")
     );
+
     let k256 =
         json!({"input": {"credentialKey": format!("did:key:{}", Key::k256("k").multikey())}});
-    assert_eq!(asks(&space, &alice, k256).await, is(400, "InvalidRequest"));
+    assert_eq!(host.asks(space, alice, k256).await, is(400, "InvalidRequest"));
+}
+
+async fn faulty_tokens_and_attestations_are_refused(host: &Host, space: &str, alice: &str) {
+    let peer = &host.peer;
+    let forger = peer.fake.account("forger.test");
     let claims = |claims| json!({"claims": claims});
     let faults = || {
         [
-            json!({"signer": eve}),
+            json!({"signer": forger}),
             json!({"header": {"typ": "JWT"}}),
             json!({"header": {"kid": "#other"}}),
             claims(json!({"aud": host.did})),
@@ -87,38 +109,46 @@ async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent()
             claims(json!({"jti": null})),
         ]
     };
+
     for tweak in faults() {
-        let token = json!({"delegationToken": peer.token(&space, &alice, tweak.clone()).await});
-        assert_eq!(asks(&space, "", token).await, is(400, "InvalidDelegationToken"), "{tweak}");
+        let token = json!({"delegationToken": peer.token(space, alice, tweak.clone()).await});
+        assert_eq!(host.asks(space, "", token).await, is(400, "InvalidDelegationToken"), "{tweak}");
         let attestation =
-            json!({"clientAttestation": peer.attestation(&space, "good", tweak.clone()).await});
+            json!({"clientAttestation": peer.attestation(space, "good", tweak.clone()).await});
         assert_eq!(
-            asks(&space, &alice, attestation).await,
+            host.asks(space, alice, attestation).await,
             is(400, "InvalidClientAttestation"),
             "{tweak}"
         );
     }
+}
 
+async fn a_list_of_apps_takes_a_fresh_attestation(host: &Host, alice: &str) {
+    let peer = &host.peer;
     let listed =
         host.bind("apps", json!({"allowedApps": [peer.app("good"), peer.app("uri")]})).await;
-    assert_eq!(asks(&listed, &alice, json!({})).await, is(400, "AppNotAuthorized"));
+    assert_eq!(host.asks(&listed, alice, json!({})).await, is(400, "AppNotAuthorized"));
     for (app, expected) in [("good", "ok"), ("uri", "ok"), ("bad", "AppNotAuthorized")] {
         let attestation =
             json!({"clientAttestation": peer.attestation(&listed, app, json!({})).await});
-        assert_eq!(asks(&listed, &alice, attestation.clone()).await.1, expected);
-        assert_eq!(asks(&listed, &alice, attestation).await.1, "InvalidClientAttestation");
+        assert_eq!(host.asks(&listed, alice, attestation.clone()).await.1, expected);
+        assert_eq!(host.asks(&listed, alice, attestation).await.1, "InvalidClientAttestation");
     }
+}
 
-    // A token is used once, also across a kill. A public hold then makes the space public.
-    let token = json!({"delegationToken": peer.token(&space, &alice, json!({})).await});
-    assert_eq!(asks(&space, "", token.clone()).await, is(200, "ok"));
+/// The hold is public after the restart.
+async fn a_token_is_used_once_even_across_a_kill(host: &mut Host, space: &str, alice: &str) {
+    let token = json!({"delegationToken": host.peer.token(space, alice, json!({})).await});
+    assert_eq!(host.asks(space, "", token.clone()).await, is(200, "ok"));
     host.muster.kill();
     host.muster.args.push("--hold-public".into());
     host.muster.resume().await;
     host.muster.ready().await;
-    let asks = async |more| ended(&host.peer.authorize(&space, "", more).await).1;
-    assert_eq!(asks(token).await, "InvalidDelegationToken");
-    assert_eq!(asks(json!({})).await, "ok");
+    assert_eq!(host.asks(space, "", token).await.1, "InvalidDelegationToken");
+}
+
+async fn a_public_space_is_open_while_its_hold_is_active(host: &Host, space: &str) {
+    assert_eq!(host.asks(space, "", json!({})).await.1, "ok");
 
     for (status, expected) in
         [(Some("suspended"), "RepoDeactivated"), (None, "ok"), (Some("takendown"), "RepoTakendown")]
@@ -126,7 +156,7 @@ async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent()
         host.peer.fake.emit(Event::account(&host.did, status));
         host.muster.ok("explain", &[("hold", &host.did), ("subject", &host.did)]).await;
         until(async || {
-            Some(asks(json!({})).await)
+            Some(host.asks(space, "", json!({})).await.1)
                 .filter(|name| name == expected)
                 .ok_or(format!("not {expected}"))
         })
@@ -137,34 +167,26 @@ async fn a_credential_takes_a_fresh_token_an_allowed_app_and_the_holds_consent()
 #[tokio::test]
 async fn writers_are_listed_to_a_credentials_holder_and_their_updates_are_relayed() {
     let host = Host::launch(Peer::start().await, &[]).await;
-    let (alice, bob) =
-        (host.member("alice.test", "write").await, host.member("bob.test", "write").await);
-    let (reader, space) =
-        (host.member("reader.test", "read").await, host.bind("main", json!({})).await);
+    let alice = host.member("alice.test", "write").await;
+    let bob = host.member("bob.test", "write").await;
+    let reader = host.member("reader.test", "read").await;
+    let space = host.bind("main", json!({})).await;
     let held = host.credential(&space, &reader, host.notify("one")).await;
     let first = host.post(&space, &alice).await;
     assert_eq!(ended(&first), is(200, "ok"));
+
     let update = host.told("one", "#repoWrite").await;
     assert_eq!(
         [&update["repo"], &update["repoRev"], &update["data"]["$bytes"]],
         [&json!(alice), &first["rev"], &first["data"]]
     );
+
     host.post(&space, &bob).await;
     let next = host.peer.receives("notifications", |it| it["update"]["repo"] == bob).await;
     assert_eq!(next["update"]["prevSpaceRev"], update["spaceRev"]);
     assert_eq!(ended(&host.post(&space, &reader).await), is(400, "AccountNotAuthorized"));
 
-    for (more, expected) in [
-        (json!({"input": {"repoRev": "2222222222222"}}), is(200, "ok")),
-        (json!({"input": {"repoRev": "7222222222222"}}), is(400, "FutureRev")),
-        (json!({"input": {"space": space_of(&host.did, "other")}}), is(400, "SpaceNotFound")),
-        (json!({"input": {"data": {"$bytes": "AA"}}}), is(400, "InvalidRequest")),
-        (json!({"input": {"repo": bob}}), is(401, "AuthenticationRequired")),
-        (json!({"tweak": {"signer": bob}}), is(401, "AuthenticationRequired")),
-    ] {
-        let input = with(json!({"space": space, "repo": alice}), more.clone());
-        assert_eq!(ended(&host.peer.run("notifyRepoUpdate", input).await), expected, "{more}");
-    }
+    faulty_notifications_are_refused(&host, &space, &alice, &bob).await;
 
     let page = host.writers(&space, &held, json!({"limit": 1}), json!({})).await["body"].take();
     assert_eq!(page, json!({"repos": [update], "cursor": update["spaceRev"]}));
@@ -184,20 +206,7 @@ async fn writers_are_listed_to_a_credentials_holder_and_their_updates_are_relaye
         host.credential(&space, &reader, json!({})).await["spaceRev"],
         next["update"]["spaceRev"]
     );
-    for wrong in [
-        json!({"wrongKey": true}),
-        json!({"unsigned": true}),
-        json!({"audience": alice}),
-        json!({"components": ["authorization"]}),
-    ] {
-        assert_eq!(
-            host.writers(&space, &held, json!({}), wrong.clone()).await["status"],
-            401,
-            "{wrong}"
-        );
-    }
-    let other = host.bind("other", json!({})).await;
-    assert_eq!(host.writers(&other, &held, json!({}), json!({})).await["status"], 401);
+    a_credential_needs_its_key_and_its_space(&host, &space, &held, &alice).await;
 
     // A notification that is lost shows as a gap, and the list has what it said.
     host.peer.run("faults", json!({"syncerDown": true})).await;
@@ -208,24 +217,60 @@ async fn writers_are_listed_to_a_credentials_holder_and_their_updates_are_relaye
     assert_eq!(since["body"]["repos"][0]["repoRev"], missed["rev"]);
 }
 
+async fn faulty_notifications_are_refused(host: &Host, space: &str, alice: &str, bob: &str) {
+    for (more, expected) in [
+        (json!({"input": {"repoRev": "2222222222222"}}), is(200, "ok")),
+        (json!({"input": {"repoRev": "7222222222222"}}), is(400, "FutureRev")),
+        (json!({"input": {"space": space_of(&host.did, "other")}}), is(400, "SpaceNotFound")),
+        (json!({"input": {"data": {"$bytes": "AA"}}}), is(400, "InvalidRequest")),
+        (json!({"input": {"repo": bob}}), is(401, "AuthenticationRequired")),
+        (json!({"tweak": {"signer": bob}}), is(401, "AuthenticationRequired")),
+    ] {
+        let input = with(json!({"space": space, "repo": alice}), more.clone());
+        assert_eq!(ended(&host.peer.run("notifyRepoUpdate", input).await), expected, "{more}");
+    }
+}
+
+async fn a_credential_needs_its_key_and_its_space(
+    host: &Host,
+    space: &str,
+    held: &Value,
+    alice: &str,
+) {
+    for wrong in [
+        json!({"wrongKey": true}),
+        json!({"unsigned": true}),
+        json!({"audience": alice}),
+        json!({"components": ["authorization"]}),
+    ] {
+        assert_eq!(
+            host.writers(space, held, json!({}), wrong.clone()).await["status"],
+            401,
+            "{wrong}"
+        );
+    }
+    let other = host.bind("other", json!({})).await;
+    assert_eq!(host.writers(&other, held, json!({}), json!({})).await["status"], 401);
+}
+
 #[tokio::test]
 async fn a_bar_revokes_live_credentials_at_every_writers_host_even_across_a_kill() {
     let mut host = Host::launch(Peer::start().await, &[]).await;
-    let (alice, bob) =
-        (host.member("alice.test", "write").await, host.member("bob.test", "write").await);
+    let alice = host.member("alice.test", "write").await;
+    let bob = host.member("bob.test", "write").await;
     let space = host.bind("main", json!({})).await;
     for who in [&alice, &bob] {
         host.post(&space, who).await;
     }
-    let (kept, lost) = (
-        host.credential(&space, &alice, host.notify("kept")).await,
-        host.credential(&space, &bob, host.notify("lost")).await,
-    );
+
+    let kept = host.credential(&space, &alice, host.notify("kept")).await;
+    let lost = host.credential(&space, &bob, host.notify("lost")).await;
     let refusal =
         json!({"error": {"method": "notifyCredentialsRevoked", "status": 503, "name": "Busy"}});
     host.peer.run("faults", refusal).await;
     host.set(BARRED, "bob", rule(&bob)).await;
     assert_eq!(host.writers(&space, &lost, json!({}), json!({})).await["status"], 401);
+
     host.peer.receives("requests", |it| it["method"] == "notifyCredentialsRevoked").await;
     assert_eq!(host.told("kept", "#repoRemoved").await["repo"], bob);
     host.muster.kill();
@@ -260,8 +305,9 @@ async fn a_bar_revokes_live_credentials_at_every_writers_host_even_across_a_kill
 #[tokio::test]
 async fn a_credential_from_a_follower_is_revoked_by_the_leader() {
     let (peer, net, nats) = tokio::join!(Peer::start(), Testnet::start(&["--s3"]), Nats::start(1));
-    let (owner, key, port) =
-        (peer.fake.account("captain.test"), tempfile::NamedTempFile::new().unwrap(), free_port());
+    let owner = peer.fake.account("captain.test");
+    let key = tempfile::NamedTempFile::new().unwrap();
+    let port = free_port();
     std::fs::write(&key, "5a".repeat(32)).unwrap();
     let url = format!("http://localhost:{port}");
     let flags = |port| {
@@ -273,10 +319,12 @@ async fn a_credential_from_a_follower_is_revoked_by_the_leader() {
         ];
         [peer.flags(), net.bucket(), ours].concat()
     };
-    let (leader, muster) = (nats.node("a", flags(0)).await, nats.node("b", flags(port)).await);
+
+    let leader = nats.node("a", flags(0)).await;
+    let muster = nats.node("b", flags(port)).await;
     let host = Host { peer, muster, owner, url, did: format!("did:web:localhost%3A{port}") };
-    let (alice, space) =
-        (host.member("alice.test", "write").await, host.bind("main", json!({})).await);
+    let alice = host.member("alice.test", "write").await;
+    let space = host.bind("main", json!({})).await;
     let held = host.credential(&space, &alice, host.notify("one")).await;
     host.post(&space, &alice).await;
     host.told("one", "#repoWrite").await;
@@ -288,8 +336,8 @@ async fn a_credential_from_a_follower_is_revoked_by_the_leader() {
 #[tokio::test]
 async fn a_syncer_is_told_once_that_it_has_lapsed_and_for_certain_that_the_space_is_deleted() {
     let host = Host::launch(Peer::start().await, &["--credential-ttl=3s"]).await;
-    let (alice, space) =
-        (host.member("alice.test", "write").await, host.bind("main", json!({})).await);
+    let alice = host.member("alice.test", "write").await;
+    let space = host.bind("main", json!({})).await;
     let held = host.credential(&space, &alice, host.notify("one")).await;
     until(async || {
         (host.writers(&space, &held, json!({}), json!({})).await["status"] == 401)
@@ -297,6 +345,7 @@ async fn a_syncer_is_told_once_that_it_has_lapsed_and_for_certain_that_the_space
             .ok_or("live".into())
     })
     .await;
+
     host.post(&space, &alice).await;
     host.told("one", "#registrationExpired").await;
     host.post(&space, &alice).await;
@@ -309,7 +358,7 @@ async fn a_syncer_is_told_once_that_it_has_lapsed_and_for_certain_that_the_space
     host.told("one", "#spaceDeleted").await;
     assert_eq!(host.times_told("one").await, 2);
 
-    // Made again, it starts with no writers. Bound to a hold that is not known, it admits nobody.
+    // A space that is made again starts with no writers.
     host.bind("main", json!({})).await;
     let listed = until(async || {
         let answer = host
@@ -323,6 +372,8 @@ async fn a_syncer_is_told_once_that_it_has_lapsed_and_for_certain_that_the_space
         answer["body"].get("repos").cloned().ok_or(answer.to_string())
     });
     assert_eq!(listed.await, json!([]));
+
+    // A space that is bound to an unknown hold admits nobody.
     host.bind("main", json!({"hold": team(&host.owner)})).await;
     assert_eq!(
         ended(&host.peer.authorize(&space, &alice, json!({})).await),

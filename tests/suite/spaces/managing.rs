@@ -16,12 +16,15 @@ async fn a_bound_space_is_decided_by_its_hold_and_only_its_authority_may_ask() {
     let [alice, reader, eve] =
         ["alice.corp.test", "reader.test", "eve.test"].map(|it| fake.account(it));
     let (owner, hold) = fake.owner("skipper.test", &["*.corp.test"]);
-    let (space, app) = (space_of(&owner, "main"), format!("{}#muster", host.did));
+    let space = space_of(&owner, "main");
+    let app = format!("{}#muster", host.did);
     fake.put(&owner, CREW, "r", json!({"member": reader, "role": "read"}));
-    // Nobody else's record binds it.
+
+    // Only a record of the space's authority binds the space.
     fake.put(&eve, BINDING, "x", json!({"space": space, "hold": team(&eve)}));
     host.muster.becomes(&hold, &alice, "pattern").await;
     assert_eq!(host.access(&space, json!({"repo": alice})).await, "");
+
     fake.put(&owner, BINDING, "main", json!({"space": space, "hold": hold}));
     host.access_becomes(&space, &alice, "rw").await;
     for (who, expected) in
@@ -43,6 +46,7 @@ async fn a_bound_space_is_decided_by_its_hold_and_only_its_authority_may_ask() {
         let input = with(json!({"app": app, "space": space, "repo": alice}), wrong.clone());
         assert_eq!(host.peer.run("checkAccess", input).await["status"], status, "{wrong}");
     }
+
     let bare = client()
         .get(format!("{}/xrpc/com.atproto.managedspace.checkAccess?space={space}", host.url));
     assert_eq!(read(bare).await.0, 401);
@@ -51,6 +55,7 @@ async fn a_bound_space_is_decided_by_its_hold_and_only_its_authority_may_ask() {
     let policy = json!({"$type": "com.atproto.managedspace.policy", "managingApp": app});
     host.peer.run("createSpace", json!({"space": space, "policy": policy})).await;
     assert_eq!(ended(&host.peer.authorize(&space, &alice, json!({})).await), is(200, "ok"));
+
     fake.put(&owner, BARRED, "a", rule(&alice));
     host.access_becomes(&space, &alice, "").await;
     assert_eq!(
@@ -70,9 +75,10 @@ async fn app_lists_limit_reads_and_every_binding_must_agree() {
     let host = Host::launch(Peer::start().await, &[]).await;
     let Peer { fake, .. } = &host.peer;
     let alice = fake.account("alice.test");
-    let ((owner, hold), [good, bad]) =
-        (fake.owner("skipper.test", &[&alice]), ["good", "bad"].map(|it| host.peer.app(it)));
+    let (owner, hold) = fake.owner("skipper.test", &[&alice]);
+    let [good, bad] = ["good", "bad"].map(|it| host.peer.app(it));
     let space = space_of(&owner, "main");
+
     for (key, more, expected) in [
         ("a", json!({"deniedApps": [bad]}), ["rw", "w", "rw"]),
         ("a", json!({"allowedApps": [good]}), ["rw", "w", "w"]),
@@ -105,8 +111,10 @@ async fn the_commands_bind_a_space_at_the_reference_pds_and_in_the_holds_own_rep
         run(shell.muster("login skipper.test --app-password").arg("correct horse")).await.0,
         0
     );
+
     for authority in [&ship.owner.did, &ship.did] {
-        let (space, app) = (space_of(authority, "main"), "https://app.test/client.json");
+        let space = space_of(authority, "main");
+        let app = "https://app.test/client.json";
         let bind = format!("space bind {space} --hold {}", ship.did);
         shell.says(&format!("{bind} --deny-app {app}"), &["bound: ", "only --allow-app"]).await;
         shell.says(&format!("{bind} --allow-app {app}"), &["bound: "]).await;
@@ -120,6 +128,7 @@ async fn the_commands_bind_a_space_at_the_reference_pds_and_in_the_holds_own_rep
         shell.says(&format!("space unbind {space}"), &["unbound: "]).await;
         shell.says(&format!("space list {authority}"), &["binds no space"]).await;
     }
+
     let other = ship.net.account("mate.test").await;
     let line = format!("space bind {} --hold {}", space_of(&other.did, "main"), ship.did);
     fails_with(&mut shell.muster(&line), "only its authority").await;

@@ -37,7 +37,8 @@ struct Peer {
 
 impl Peer {
     async fn start() -> Self {
-        let (fake, mut node) = (Fake::start().await, tokio::process::Command::new("node"));
+        let fake = Fake::start().await;
+        let mut node = tokio::process::Command::new("node");
         node.args([
             concat!(env!("CARGO_MANIFEST_DIR"), "/tests/spaces/counterpart.mjs"),
             &fake.url,
@@ -55,7 +56,8 @@ impl Peer {
     }
 
     fn flags(&self) -> Vec<String> {
-        let (fake, url) = (&self.fake.url, &self.url);
+        let fake = &self.fake.url;
+        let url = &self.url;
         vec![
             format!("--relay={fake}"),
             format!("--handle-resolver={fake}"),
@@ -93,7 +95,7 @@ impl Peer {
         self.run("authorize", with(input, more)).await
     }
 
-    /// Waits for an item of one of its lists of what it has received.
+    /// Waits for an item in one of the counterpart's lists of what it has received.
     async fn receives(&self, list: &str, is_it: impl Fn(&Value) -> bool) -> Value {
         until(async || {
             let all = self.run("state", json!({})).await[list].take();
@@ -119,7 +121,8 @@ struct Host {
 
 impl Host {
     async fn launch(peer: Peer, extra: &[&str]) -> Self {
-        let (owner, port) = (peer.fake.account("captain.test"), free_port());
+        let owner = peer.fake.account("captain.test");
+        let port = free_port();
         let ours = vec![format!("--hold-listen=127.0.0.1:{port}"), format!("--hold-owner={owner}")];
         let muster = Muster::serve([peer.flags(), ours].concat(), extra).await;
         Self {
@@ -161,14 +164,14 @@ impl Host {
         did
     }
 
-    /// One of its own spaces, which it decides for itself.
+    /// Makes a space under the hold's DID, and binds it to the hold.
     async fn bind(&self, key: &str, more: Value) -> String {
         let space = space_of(&self.did, key);
         self.set(BINDING, key, with(json!({"space": space, "hold": self.did}), more)).await;
         space
     }
 
-    /// What the space's authority is told: `r` for read, and `w` for write.
+    /// The answer to the space's authority: `r` for read, and `w` for write.
     async fn access(&self, space: &str, more: Value) -> String {
         let answer = self
             .peer
@@ -178,6 +181,7 @@ impl Host {
             )
             .await;
         assert_eq!(answer["status"], 200, "{answer}");
+
         ["read", "write"]
             .into_iter()
             .filter(|it| answer["body"][it].as_bool().unwrap())

@@ -49,6 +49,11 @@ impl Crew {
         .await;
     }
 
+    /// The URI of the record that `bar_bob` writes.
+    fn bar_on_bob(&self) -> String {
+        format!("{}/{}/{BARRED}/bob", self.space, self.owner)
+    }
+
     async fn bar_bob(&self, peer: &Peer) {
         self.write(
             peer,
@@ -76,13 +81,30 @@ async fn pulls_again(muster: &Muster, outcome: &str) {
 #[tokio::test]
 async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
     let peer = Peer::start().await;
-    let crew @ Crew { owner, hold, space, alice, bob, outsider } = &Crew::new(&peer).await;
-    let flags = [&format!("--space={space}"), "--app-password=any", "--poll-interval=1h"];
+    let crew = Crew::new(&peer).await;
+    let flags = [&format!("--space={}", crew.space), "--app-password=any", "--poll-interval=1h"];
     let mut host = Host::launch(peer, &flags).await;
-    let (peer, muster) = (&host.peer, &host.muster);
+
+    let other = notifications_bring_private_rules(&host, &crew).await;
+    private_rules_are_named_listed_and_simulated(&host, &crew).await;
+    a_notification_needs_the_registered_token(&host, &crew).await;
+    a_read_of_the_public_repo_keeps_private_rules(&host, &crew).await;
+    a_holds_public_side_reveals_no_private_rule(&host, &crew).await;
+    a_strangers_space_reveals_no_private_rule(&host, &crew, &other).await;
+    private_rules_are_marked_in_the_log_and_count_in_the_past(&host, &crew).await;
+    exports_mark_private_rules_and_verify(&host.muster).await;
+
+    host.muster.terminate().await;
+    assert_eq!(run(command().args(["verify", "--data"]).arg(host.muster.data())).await.0, 0);
+}
+
+/// Gives the owner of another hold, which one of the private rules names in vain.
+async fn notifications_bring_private_rules(host: &Host, crew: &Crew) -> String {
+    let Host { peer, muster, .. } = host;
+    let Crew { hold, alice, bob, outsider, .. } = crew;
     muster.becomes(hold, bob, "pattern").await;
 
-    // No poll is due, so each of these comes by a notification.
+    // No poll is due, so each change comes by a notification.
     crew.bar_bob(peer).await;
     muster.becomes(hold, bob, "barred").await;
     let (other, foreign) = peer.fake.owner("other.test", &[]);
@@ -92,35 +114,55 @@ async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
         (CREW, "x", json!({"hold": foreign, "member": alice, "role": "write"})),
         ("io.atcr.hold", "team", json!({"public": true})),
     ];
+
     crew.write(peer, &writes, true).await;
     muster.becomes(hold, outsider, "member").await;
     muster.reaches("pulls_total{outcome=\"operations\"", 1).await;
     muster.becomes(&foreign, alice, "no-grant").await;
     assert_eq!(muster.ok("check", &[("hold", hold), ("action", "read")]).await["allowed"], false);
-    let bar = format!("{space}/{owner}/{BARRED}/bob");
+    other
+}
+
+async fn private_rules_are_named_listed_and_simulated(host: &Host, crew: &Crew) {
+    let Host { muster, .. } = host;
+    let Crew { hold, bob, .. } = crew;
+    let bar = crew.bar_on_bob();
     assert_eq!(muster.check(hold, bob).await["rule"], bar);
     assert_eq!(
         muster.pages("listRules", &[("hold", hold)], "rules").await.as_array().unwrap().len(),
         4
     );
+
     let lifted =
         muster.call("/xrpc/io.atcr.acl.simulate", &json!({"hold": hold, "remove": [bar]})).await.1;
     assert_eq!(lifted["gains"][0]["did"], *bob);
+}
+
+async fn a_notification_needs_the_registered_token(host: &Host, crew: &Crew) {
     let update = json!({"$type": "com.atproto.space.notifySpaceUpdate#spaceDeleted"});
     assert_eq!(
-        peer.run("notifySyncer", json!({"space": space, "update": update, "token": "guessed"}))
+        host.peer
+            .run("notifySyncer", json!({"space": crew.space, "update": update, "token": "guessed"}))
             .await["status"],
         401
     );
+}
 
-    // A read of the public repo takes away no private rule, nor the reverse under the same key.
+async fn a_read_of_the_public_repo_keeps_private_rules(host: &Host, crew: &Crew) {
+    let Host { peer, muster, .. } = host;
+    let Crew { owner, hold, space, alice, bob, .. } = crew;
+    // The stream misses a commit, so the repo is read. The public grant that admits Alice must stay
+    // too, though a private rule has the same key.
     drop(peer.fake.repo(owner, |repo| repo.put(&format!("{CREW}/lost"), rule("did:key:lost"))));
     peer.fake.put(owner, BINDING, "b", json!({"space": space, "hold": hold}));
     muster.becomes(hold, "did:key:lost", "member").await;
     muster.becomes(hold, bob, "barred").await;
     muster.becomes(hold, alice, "pattern").await;
+}
 
-    // The hold's denials, and a stranger's space, tell nothing of them.
+async fn a_holds_public_side_reveals_no_private_rule(host: &Host, crew: &Crew) {
+    let Host { muster, .. } = host;
+    let Crew { hold, alice, outsider, .. } = crew;
     host.set(CREW, "all", rule("*")).await;
     host.set(BARRED, "g", rule(&format!("group:{hold}"))).await;
     let refusal = host.call(outsider, "io.atcr.hold.initiateUpload", json!({"digest": "x"})).await;
@@ -133,6 +175,7 @@ async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
         outcome(host.call(alice, "io.atcr.hold.initiateUpload", json!({"digest": "x"})).await),
         is(403, "barred")
     );
+
     let repo = client()
         .get(format!("{}/xrpc/com.atproto.sync.getRepo", host.url))
         .query(&[("did", &host.did)]);
@@ -148,32 +191,47 @@ async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
             .unwrap()
             .contains(SECRET)
     );
-    peer.fake.put(&other, CREW, "g", rule(&format!("group:{hold}")));
-    peer.fake.put(&other, BINDING, "a", json!({"space": space_of(&other, "a"), "hold": hold}));
-    peer.fake.put(&other, BINDING, "b", json!({"space": space_of(&other, "b"), "hold": foreign}));
+}
+
+async fn a_strangers_space_reveals_no_private_rule(host: &Host, crew: &Crew, other: &str) {
+    let Host { peer, muster, .. } = host;
+    let Crew { hold, space, alice, outsider, .. } = crew;
+    let foreign = team(other);
+    peer.fake.put(other, CREW, "g", rule(&format!("group:{hold}")));
+    peer.fake.put(other, BINDING, "a", json!({"space": space_of(other, "a"), "hold": hold}));
+    peer.fake.put(other, BINDING, "b", json!({"space": space_of(other, "b"), "hold": foreign}));
     muster
-        .ok("check", &[("hold", &foreign), ("minRev", &peer.fake.repo(&other, |repo| repo.rev()))])
+        .ok("check", &[("hold", &foreign), ("minRev", &peer.fake.repo(other, |repo| repo.rev()))])
         .await;
     assert_eq!(muster.verdict(&foreign, alice).await, "pattern");
+
     for (space, expected) in
-        [(space.clone(), "rw"), (space_of(&other, "a"), ""), (space_of(&other, "b"), "")]
+        [(space.clone(), "rw"), (space_of(other, "a"), ""), (space_of(other, "b"), "")]
     {
         assert_eq!(host.access(&space, json!({"repo": outsider})).await, expected, "{space}");
     }
+}
 
-    // Exports mark them, and they are in the past and in a rebuilt view.
+async fn private_rules_are_marked_in_the_log_and_count_in_the_past(host: &Host, crew: &Crew) {
+    let Host { muster, .. } = host;
+    let Crew { hold, bob, .. } = crew;
+    let bar = crew.bar_on_bob();
     let lines = muster.export("changes").await;
     let line = lines.iter().find(|line| line["records"]["changes"][0]["rule"] == bar).unwrap();
     assert_eq!(
         (&line["records"]["proof"], line["records"].get("key")),
         (&json!("not-transferable"), None)
     );
+
     crate::schemas::lines_fit(&lines).await;
     let before = (line["seq"].as_u64().unwrap() - 1).to_string();
     assert_eq!(
         muster.ok("check", &[("hold", hold), ("subject", bob), ("at", &before)]).await["reason"],
         "pattern"
     );
+}
+
+async fn exports_mark_private_rules_and_verify(muster: &Muster) {
     let file = tempfile::NamedTempFile::new().unwrap();
     let export = async |format| {
         run(command().args(["audit", "export", "--server", &muster.url, "--format", format]))
@@ -186,17 +244,16 @@ async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
             .lines()
             .any(|row| row.contains(SECRET) && row.ends_with("not-transferable"))
     );
+
     std::fs::write(&file, export("jsonl").await).unwrap();
     let (code, out, _) = run(command().args(["audit", "verify"]).arg(file.path())).await;
     assert!(code == 0 && out.contains("2 entries are of private records"), "{out}");
-    host.muster.terminate().await;
-    assert_eq!(run(command().args(["verify", "--data"]).arg(host.muster.data())).await.0, 0);
 }
 
 #[tokio::test]
 async fn polling_heals_a_lost_notification_and_the_archive_any_mismatch() {
     let peer = &Peer::start().await;
-    let crew @ Crew { hold, space, owner, alice, bob, .. } = &Crew::new(peer).await;
+    let crew @ Crew { hold, owner, alice, bob, .. } = &Crew::new(peer).await;
     crew.bar_bob(peer).await;
     peer.run("faults", json!({"credentialSeconds": 3, "relabel": true})).await;
     let muster = &Muster::serve(crew.flags(peer, "100ms"), &[]).await;
@@ -216,17 +273,26 @@ async fn polling_heals_a_lost_notification_and_the_archive_any_mismatch() {
     // Several pages of operations, with one record changed twice and one made and deleted.
     peer.run("faults", json!({"error": {"method": "getRepo", "status": 500, "name": "NotNeeded"}}))
         .await;
-    let (archives, bar) = (pulls(muster, "archive").await, |who: &str| (BARRED, "a", rule(who)));
+    let archives = pulls(muster, "archive").await;
+    let bar = |who: &str| (BARRED, "a", rule(who));
+
     for writes in
         [[bar("*.x.test"), (BARRED, "t", rule("*"))], [bar(alice), (BARRED, "t", Value::Null)]]
     {
         crew.write(peer, &writes, false).await;
     }
+
     peer.run("rotateKem", json!({"did": owner})).await;
     pulls_again(muster, "operations").await;
     muster.becomes(hold, alice, "barred").await;
     assert_eq!(pulls(muster, "archive").await, archives);
 
+    the_archive_heals_each_mismatch(peer, crew, muster, archives).await;
+}
+
+/// `archives` is how many pulls have taken the archive so far.
+async fn the_archive_heals_each_mismatch(peer: &Peer, crew: &Crew, muster: &Muster, archives: u64) {
+    let Crew { hold, space, owner, .. } = crew;
     let invented = json!({"collection": CREW, "rkey": "forged", "value": rule("did:key:forger")});
     let faults = [
         json!({}),
@@ -234,8 +300,9 @@ async fn polling_heals_a_lost_notification_and_the_archive_any_mismatch() {
         json!({"extraOps": invented}),
         json!({"wrongValue": true}),
     ];
+
     for (n, fault) in faults.into_iter().enumerate() {
-        // It reads nothing until both the write and the fault are there.
+        // The server reads nothing until both the write and the fault are there.
         muster.signal("STOP");
         let who = format!("did:key:n{n}");
         crew.write(peer, &[(CREW, "n", rule(&who))], false).await;
@@ -265,6 +332,7 @@ async fn private_rules_that_fill_several_entries_take_effect_together() {
         false,
     )
     .await;
+
     muster.becomes(hold, "did:key:k99", "member").await;
     let lines = muster.export("changes").await;
     let parts = Vec::from_iter(lines.iter().filter(|line| line["records"].get("part").is_some()));
@@ -293,6 +361,7 @@ async fn a_private_bar_outlasts_every_lie_and_error() {
         json!({"oldRev": true}),
         json!({"wrongDigest": "all"}),
     ];
+
     faults.extend(
         ["truncated", "unordered", "missingRecord"].map(|how| whole(json!({"archive": how}))),
     );
@@ -300,6 +369,7 @@ async fn a_private_bar_outlasts_every_lie_and_error() {
         ["RepoNotFound", "RepoTakendown", "RepoDeactivated", "InvalidSpaceMac"]
             .map(|name| whole(error("getRepo", name))),
     );
+
     let refusals = [
         "SpaceNotFound",
         "AccountNotAuthorized",
@@ -311,6 +381,7 @@ async fn a_private_bar_outlasts_every_lie_and_error() {
         "RepoTakendown",
         "RepoDeactivated",
     ];
+
     faults.extend(
         refusals.map(|name| with(json!({"noMac": true}), error("authorizeSpaceSync", name))),
     );
@@ -336,10 +407,9 @@ async fn a_private_bar_outlasts_every_lie_and_error() {
 }
 
 #[tokio::test]
-async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops_them() {
+async fn two_spaces_of_one_authority_or_a_password_for_several_are_refused() {
     let peer = &Peer::start().await;
-    let crew @ Crew { hold, space, bob, owner, .. } = &Crew::new(peer).await;
-    crew.bar_bob(peer).await;
+    let crew @ Crew { bob, owner, .. } = &Crew::new(peer).await;
     let folder = tempfile::tempdir().unwrap();
     let two =
         [crew.flags(peer, "1s"), vec![format!("--space={}", space_of(owner, "other"))]].concat();
@@ -348,11 +418,19 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
     let two = [crew.flags(peer, "1s"), vec![format!("--space={}", space_of(bob, "crew"))]].concat();
     let (code, _, error) = run(&mut serving(folder.path(), &two)).await;
     assert!(code == 2 && error.contains("several authorities"), "{error}");
+}
 
-    // With nobody signed in they have never been read, and the public grant waits for them.
+#[tokio::test]
+async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops_them() {
+    let peer = &Peer::start().await;
+    let crew @ Crew { hold, space, bob, owner, .. } = &Crew::new(peer).await;
+    crew.bar_bob(peer).await;
+
+    // With nobody signed in, the private rules are unread, so the public grant admits nobody yet.
     let mut muster = Muster::serve(peer.flags(), &["--space", space, "--max-staleness=4s"]).await;
     muster.says("muster login").await;
     assert_eq!(muster.leaves(hold, bob, "unknown-hold").await, "stale");
+
     let restart = async |muster: &mut Muster, flags: Vec<String>| {
         muster.kill();
         muster.args = flags;
@@ -361,13 +439,14 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
     restart(&mut muster, crew.flags(peer, "100ms")).await;
     muster.becomes(hold, bob, "barred").await;
 
-    // Neither another space nor a mistyped one ends it.
+    // Neither another space nor a mistyped `--drop-space` ends the private bar.
     let other = space_of(owner, "other");
     peer.run(
         "createSpace",
         json!({"space": other, "policy": {"$type": "com.atproto.personalspace.policy"}}),
     )
     .await;
+
     for (flag, said) in [("space", "add --drop-space"), ("drop-space", "does nothing")] {
         restart(
             &mut muster,
@@ -377,6 +456,7 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
         muster.says(said).await;
         assert_eq!(muster.reason(hold, bob).await, "barred?");
     }
+
     restart(&mut muster, peer.flags()).await;
     muster.says("is not being read").await;
     assert_eq!(muster.reason(hold, bob).await, "barred?");
@@ -396,7 +476,7 @@ async fn unread_deleted_or_forgotten_private_rules_deny_until_the_operator_drops
 }
 
 #[tokio::test]
-async fn a_watch_is_told_when_a_failing_space_is_deleted() {
+async fn a_watch_has_an_event_when_a_failing_space_is_deleted() {
     let peer = &Peer::start().await;
     let crew @ Crew { hold, space, alice, .. } = &Crew::new(peer).await;
     crew.bar_bob(peer).await;

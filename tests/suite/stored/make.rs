@@ -117,6 +117,7 @@ async fn write_the_files_of_this_release() {
     let mut node = nats.node("first", [net.flags(), vec![RETENTION.into()]].concat()).await;
     let recording = out.join("recording.jsonl");
     let mut record = command();
+
     record.arg("record").arg(&recording).args(net.flags()).arg("--listen=127.0.0.1:0");
     let mut recorder = Muster::spawn(&mut record).await;
     recorder.ready().await;
@@ -133,6 +134,7 @@ async fn write_the_files_of_this_release() {
     });
     let put = client().post(format!("http://localhost:{port}/xrpc/{method}")).json(&grant);
     assert_eq!(read(put.bearer_auth(net.token(&cast.owner, OWN_HOLD, method).await)).await.0, 200);
+
     let key = server.call("/xrpc/io.atcr.acl.createKey", &json!({"did": cast.by_did.did})).await.1;
     let api_key = key["secret"].as_str().unwrap().to_owned();
     fs::write(scratch.path().join("blob"), BLOB).unwrap();
@@ -148,6 +150,7 @@ async fn write_the_files_of_this_release() {
     server.ready().await;
     net.take_down(&cast.taken_down, true).await;
     net.put(&cast.owner, BARRED, "named", rule(&cast.by_did.did)).await;
+
     for muster in [&server, &node, &recorder] {
         cast.check_everyone(muster, ["barred", "pattern", "pattern", "account-inactive"]).await;
     }
@@ -159,6 +162,7 @@ async fn write_the_files_of_this_release() {
     succeeds(command().args(["backup", &at_server]).arg(out.join("backup"))).await;
     let export = out.join("export.jsonl");
     fs::write(&export, succeeds(command().args(["audit", "export", &at_server])).await).unwrap();
+
     let report = succeeds(command().args(["audit", "verify", "--json"]).arg(&export)).await;
     assert!(server.terminate().await.success());
     let mut pack = Command::new("tar");
@@ -174,11 +178,13 @@ async fn write_the_files_of_this_release() {
     assert!(recorder.terminate().await.success());
     let replayed = data_flag(&scratch.path().join("replayed"));
     succeeds(command().arg("replay").arg(&recording).arg(&replayed)).await;
+
     // Later builds may log other bookkeeping, so these questions name a time in place of a `seq`.
     let last_line = fs::read_to_string(&recording).unwrap().lines().last().unwrap().to_owned();
     let micros = serde_json::from_str::<Value>(&last_line).unwrap()["time"].as_i64().unwrap();
     let end = chrono::DateTime::from_timestamp_micros(micros).unwrap().to_rfc3339();
     let mut recording = Vec::new();
+
     for subject in cast.subjects() {
         let command = format!("check {} {subject} --at {end}", cast.hold);
         let mut answer = ask(&command, &replayed).await;

@@ -80,7 +80,9 @@ async fn a_data_folder_gives_the_same_answers_before_and_after_a_rebuild() {
 
 #[tokio::test]
 async fn a_data_folder_still_serves_its_repo_its_key_and_its_blob() {
-    let (data, directory, expected) = (unpacked_data().await, Fake::start().await, expected());
+    let data = unpacked_data().await;
+    let directory = Fake::start().await;
+    let expected = expected();
     let (mut muster, port) = serve_hold(data.path(), &directory).await;
     assert_eq!(own_commit(port).await, expected.own_commit);
 
@@ -96,7 +98,8 @@ async fn a_data_folder_still_serves_its_repo_its_key_and_its_blob() {
 
 #[tokio::test]
 async fn a_backup_restores_the_same_answers_and_the_same_repo() {
-    let (data, directory) = (tempfile::tempdir().unwrap(), Fake::start().await);
+    let data = tempfile::tempdir().unwrap();
+    let directory = Fake::start().await;
     succeeds(command().arg("restore").arg(stored("backup")).arg(data_flag(data.path()))).await;
     assert_same_data(data.path()).await;
 
@@ -124,7 +127,8 @@ async fn a_recording_replays_to_the_same_answers() {
 
 #[tokio::test]
 async fn a_new_node_takes_in_a_clusters_streams_and_leads() {
-    let (nats, directory) = (Nats::start(1).await, Fake::start().await);
+    let nats = Nats::start(1).await;
+    let directory = Fake::start().await;
     let jetstream = nats.jetstream().await;
     let streams: Vec<StoredStream> =
         serde_json::from_slice(&fs::read(stored("streams.json")).unwrap()).unwrap();

@@ -23,6 +23,13 @@ fn flipped(token: &str) -> String {
 }
 
 pub async fn bad_tokens_are_refused(dock: &Dock) {
+    a_token_needs_its_accounts_signature_and_our_audience(dock).await;
+    forgeries_leave_no_trace(dock).await;
+    a_cached_token_ends_with_its_time_or_its_key(dock).await;
+    an_inactive_account_is_refused(dock).await;
+}
+
+async fn a_token_needs_its_accounts_signature_and_our_audience(dock: &Dock) {
     let Dock { net, alice, .. } = dock;
     let good = dock.token(alice).await;
     let [_, claims, signature] = good.split('.').collect::<Vec<_>>().try_into().unwrap();
@@ -30,6 +37,7 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
         format!("{}.{claims}.{signature}", BASE64URL_NOPAD.encode(header.to_string().as_bytes()))
     };
     let method = "io.atcr.hold.initiateUpload";
+
     for (token, cause) in [
         ("junk".into(), "not a service token"),
         (with_header(json!({"alg": "none"}), ""), "`alg`"),
@@ -41,6 +49,7 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
     ] {
         assert_refused(dock, &token, cause).await;
     }
+
     for token in [
         net.token(alice, AUDIENCE, "").await,
         net.token(alice, &format!("{AUDIENCE}#atcr_hold"), method).await,
@@ -48,18 +57,27 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
     ] {
         assert_eq!(dock.try_begin(&token).await.0, 200);
     }
+
     let anonymous = dock.http.post(format!("{}/xrpc/{method}", dock.url)).send().await.unwrap();
     assert_eq!(
         (anonymous.status().as_u16(), anonymous.headers()["www-authenticate"].to_str().unwrap()),
         (401, "Bearer")
     );
+}
 
-    // A stranger's forgery leaves no trace in the log.
-    let (stranger, accounts) =
-        (net.account("stranger.test").await, dock.muster.metric("muster_accounts").await);
+async fn forgeries_leave_no_trace(dock: &Dock) {
+    let good = dock.token(&dock.alice).await;
+    // The events of a new account must have arrived before anything is counted.
+    let account_events = r#"frames_total{outcome="account"}"#;
+    let before = dock.muster.metric(account_events).await;
+    let stranger = dock.net.account("stranger.test").await;
+    dock.muster.reaches(account_events, before + 1).await;
+
+    let accounts = dock.muster.metric("muster_accounts").await;
     let theirs = dock.token(&stranger).await;
     let lookups = dock.muster.metric("muster_lookups_total").await;
-    // Nor do forgeries cause look-ups, or keep out the account that they name.
+
+    // Forgeries log no account, cause no look-up, and do not keep out the account that they name.
     let bobs = dock.token(&dock.bob).await;
     for genuine in [&theirs, &good] {
         for _ in 0..8 {
@@ -74,12 +92,22 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
     assert_eq!(dock.muster.metric("muster_lookups_total").await, lookups);
     assert_eq!(dock.muster.metric("muster_accounts").await, accounts);
     assert_eq!(outcome(dock.try_begin(&theirs).await), is(403, "no-grant"));
+}
 
-    // Tokens that were verified, and so cached, stop working all the same.
-    let (brief, old) = (net.brief_token(&dock.bob, AUDIENCE).await, dock.token(&dock.bob).await);
+async fn a_cached_token_ends_with_its_time_or_its_key(dock: &Dock) {
+    let net = &dock.net;
+    // On a slow machine, a brief token may expire before its first use.
+    let brief = until(async || {
+        let token = net.brief_token(&dock.bob, AUDIENCE).await;
+        let status = dock.get(&token, &sha256(b"")).await.status();
+        (status == 200).then_some(token).ok_or(status.to_string())
+    })
+    .await;
+    let old = dock.token(&dock.bob).await;
+
     for (token, cause) in [(brief, "expired"), (old, "not signed by")] {
-        assert_eq!(dock.get(&token, &sha256(b"")).await.status(), 200);
         if cause != "expired" {
+            assert_eq!(dock.get(&token, &sha256(b"")).await.status(), 200);
             net.rotate_key(&dock.bob).await;
         }
         until(async || {
@@ -90,6 +118,10 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
         .await;
         assert_refused(dock, &token, cause).await;
     }
+}
+
+async fn an_inactive_account_is_refused(dock: &Dock) {
+    let net = &dock.net;
     net.set_active(&dock.bob, false).await;
     dock.muster.becomes(&dock.hold, &dock.bob.did, "account-inactive").await;
     assert_eq!(
@@ -102,13 +134,12 @@ pub async fn bad_tokens_are_refused(dock: &Dock) {
 
 pub async fn every_call_is_decided(dock: &Dock) {
     let Dock { net, muster, owner, hold, alice, bob, .. } = dock;
-    let (token, other) = (dock.token(alice).await, dock.token(bob).await);
+    let token = dock.token(alice).await;
+    let other = dock.token(bob).await;
     let id = dock.begin(&token).await;
-    let (parts, url, digest) = (
-        [dock.put(&token, &id, 1, b"half way").await],
-        dock.part_url(&token, &id, 2).await,
-        sha256(b"half way"),
-    );
+    let parts = [dock.put(&token, &id, 1, b"half way").await];
+    let url = dock.part_url(&token, &id, 2).await;
+    let digest = sha256(b"half way");
     let each_call = async |token: &str| {
         [
             outcome(
@@ -121,16 +152,19 @@ pub async fn every_call_is_decided(dock: &Dock) {
         ]
     };
     assert_eq!(each_call(&other).await, [(); 4].map(|()| is(400, "InvalidUploadId")));
+
     net.put(owner, BARRED, "a", rule(&alice.did)).await;
     muster.becomes(hold, &alice.did, "barred").await;
     assert_eq!(each_call(&token).await, [(); 4].map(|()| is(403, "barred")));
     assert_eq!(dock.get(&token, &sha256(b"")).await.status(), 403);
+
     // Our own URLs are decided again at each use; S3's cannot be.
     assert_eq!(
         dock.http.put(url).body("x").send().await.unwrap().status(),
         if dock.s3.is_some() { 200 } else { 403 }
     );
     assert_eq!(dock.get(&other, &digest).await.status(), 404);
+
     net.delete(owner, BARRED, "a").await;
     muster.becomes(hold, &alice.did, "member").await;
     assert_eq!(dock.complete(&token, &id, &digest, &parts).await, is(200, "ok"));
@@ -140,6 +174,7 @@ pub async fn every_call_is_decided(dock: &Dock) {
         muster.ok("check", &[("hold", hold), ("minRev", &rev)]).await;
         assert_eq!(dock.http.get(dock.blob(&digest)).send().await.unwrap().status(), status);
     }
+
     let trail = muster
         .get("/xrpc/io.atcr.acl.exportAudit?trail=decisions")
         .send()
@@ -159,14 +194,15 @@ pub async fn api_keys_stand_for_their_account(dock: &Dock) {
         run(command().arg("key").args(args).args(["--server", &dock.muster.url])).await
     };
     let made = async |args: &[&str]| key(&[&["create"], args].concat()).await.1.trim().to_owned();
-    let (lasting, brief) =
-        (made(&["alice.test", "--name=ci"]).await, made(&["alice.test", "--expires=2s"]).await);
+    let lasting = made(&["alice.test", "--name=ci"]).await;
+    let brief = made(&["alice.test", "--expires=2s"]).await;
     assert_eq!(dock.push(&lasting, &sha256(b"by key"), b"by key").await, is(200, "ok"));
     assert_eq!(
         outcome(dock.try_begin(&made(&["did:key:nobody"]).await).await),
         is(403, "no-grant")
     );
     assert_refused(dock, &format!("{lasting}0"), "is unknown").await;
+
     until(async || {
         (dock.get(&brief, &sha256(b"")).await.status() == 401)
             .then_some(())
@@ -186,6 +222,7 @@ pub async fn api_keys_stand_for_their_account(dock: &Dock) {
             .flatten()
             .collect::<Vec<_>>()
     });
+
     let stored: String = heads.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).collect();
     assert!(stored.contains(id) && !stored.contains(secret));
     assert_eq!((key(&["revoke", id]).await.0, key(&["revoke", "nothing"]).await.0), (0, 2));

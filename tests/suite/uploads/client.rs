@@ -7,12 +7,14 @@ use crate::cli::{fails_with, run};
 
 pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
     let folder = tempfile::tempdir().unwrap();
-    let (path, token) = (|name: &str| folder.path().join(name), dock.token(&dock.alice).await);
+    let path = |name: &str| folder.path().join(name);
+    let token = dock.token(&dock.alice).await;
     let umoci = async |args: &str| {
         let (code, _, error) =
             run(Command::new("umoci").current_dir(folder.path()).args(args.split(' '))).await;
         assert_eq!(code, 0, "{args}: {error}");
     };
+
     fs::write(path("big"), bytes(5, 2 * PART + 77))
         .and_then(|()| fs::write(path("small"), "hello"))
         .unwrap();
@@ -24,6 +26,7 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
     ] {
         umoci(step).await;
     }
+
     let blob = |args: &[&str]| {
         let mut command = command();
         command
@@ -33,6 +36,7 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
         command.arg("blob").args(args).arg("--part-size=5MiB");
         command
     };
+
     fs::create_dir_all(path("back/blobs/sha256")).unwrap();
     for file in files_under(&path("made/blobs")) {
         let hex = file.file_name().unwrap().to_str().unwrap();
@@ -52,9 +56,11 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
             0
         );
     }
+
     for name in ["index.json", "oci-layout"] {
         fs::copy(path("made").join(name), path("back").join(name)).unwrap();
     }
+
     // Unpacking checks every digest.
     umoci("unpack --rootless --image back:v1 bundle").await;
     assert!(fs::read(path("bundle/rootfs/big")).unwrap() == bytes(5, 2 * PART + 77));
@@ -101,7 +107,8 @@ pub async fn a_wrong_bucket_or_credential_stops_the_start(dock: &Dock) {
 
 #[tokio::test]
 async fn push_tries_again_after_a_failure() {
-    let (hold, file) = (Fake::start().await, tempfile::NamedTempFile::new().unwrap());
+    let hold = Fake::start().await;
+    let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "layer").unwrap();
     let answer = json!({"uploadId": "1", "url": format!("{}/part", hold.url)});
     hold.reply("io.atcr.hold", Reply::Body(answer.to_string().into()));
@@ -123,7 +130,9 @@ async fn push_tries_again_after_a_failure() {
 
 #[tokio::test]
 async fn idle_connections_to_the_hold_leave_the_api_working() {
-    let (fake, folder, port) = (Fake::start().await, tempfile::tempdir().unwrap(), free_port());
+    let fake = Fake::start().await;
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
     let mut limited = Command::new("sh");
     limited.env_clear().args([
         "-c",
@@ -133,6 +142,7 @@ async fn idle_connections_to_the_hold_leave_the_api_working() {
         "serve",
         "--listen=127.0.0.1:0",
     ]);
+
     limited
         .arg("--data")
         .arg(folder.path())
@@ -146,6 +156,7 @@ async fn idle_connections_to_the_hold_leave_the_api_working() {
         )
         .ok()
     };
+
     let idle = Vec::from_iter(std::iter::from_fn(connect).take(250));
     assert!(idle.len() > 100);
     let (owner, hold) = fake.owner("owner.test", &[]);

@@ -5,14 +5,24 @@ use sha2::Sha512;
 use super::*;
 
 pub async fn blobs_go_in_and_come_back(dock: &Dock) {
-    let (token, blob) = (dock.token(&dock.alice).await, bytes(1, PART + 9));
+    parts_are_joined_in_order_and_once(dock).await;
+    sha512_and_empty_blobs_are_taken(dock).await;
+    an_abort_leaves_nothing(dock).await;
+    other_methods_are_not_implemented(dock).await;
+}
+
+async fn parts_are_joined_in_order_and_once(dock: &Dock) {
+    let token = dock.token(&dock.alice).await;
+    let blob = bytes(1, PART + 9);
     let id = dock.begin(&token).await;
-    // Out of order, by both ways in, and with a part that is not used.
+
+    // The parts come out of order, one through the hold and one by URL. A third is never used.
     let last =
         json!({"partNumber": 7, "etag": dock.post(&token, &id, 7, &blob[PART..]).await.1["etag"]});
     let parts = [last, dock.put(&token, &id, 1, &blob[..PART]).await];
     dock.put(&token, &id, 9, b"unused").await;
     assert_eq!(dock.get(&token, &sha256(&blob)).await.status(), 404);
+
     for wrong in [json!({"partNumber": 2, "etag": "x"}), json!({"partNumber": 9, "etag": "x"})] {
         assert_eq!(
             dock.complete(&token, &id, &sha256(&blob), &[wrong]).await,
@@ -22,6 +32,7 @@ pub async fn blobs_go_in_and_come_back(dock: &Dock) {
     assert_eq!(dock.complete(&token, &id, "md5:00", &parts).await, is(400, "InvalidDigest"));
     assert_eq!(outcome(dock.post(&token, &id, 10_001, b"x").await), is(400, "InvalidPartNumber"));
     assert_eq!(outcome(dock.post(&token, "../x", 1, b"x").await), is(400, "InvalidUploadId"));
+
     let digest = sha256(&blob);
     let twice = tokio::join!(
         dock.complete(&token, &id, &digest, &parts),
@@ -33,18 +44,25 @@ pub async fn blobs_go_in_and_come_back(dock: &Dock) {
         is(400, "InvalidDigest")
     );
     assert!(dock.holds(&token, &blob).await);
+}
 
+async fn sha512_and_empty_blobs_are_taken(dock: &Dock) {
+    let token = dock.token(&dock.alice).await;
     let sha512 = format!("sha512:{}", HEXLOWER.encode(&Sha512::digest(b"long")));
     assert_eq!(dock.push(&token, &sha512.to_uppercase(), b"long").await, is(200, "ok"));
     assert_eq!(dock.get(&token, &sha512).await.text().await.unwrap(), "long");
     assert_eq!(dock.push(&token, &sha256(b""), b"").await, is(200, "ok"));
+
     let id = dock.begin(&token).await;
     let mut empty = dock.put(&token, &id, 1, b"").await;
     empty["part_number"] = empty.as_object_mut().unwrap().remove("partNumber").unwrap();
     assert_eq!(dock.complete(&token, &id, &sha256(b""), &[empty]).await, is(200, "ok"));
     dock.calls.borrow_mut().pop();
     assert!(dock.holds(&token, b"").await);
+}
 
+async fn an_abort_leaves_nothing(dock: &Dock) {
+    let token = dock.token(&dock.alice).await;
     let id = dock.begin(&token).await;
     dock.put(&token, &id, 1, b"never mind").await;
     for expected in [is(200, "ok"), is(400, "InvalidUploadId")] {
@@ -54,6 +72,9 @@ pub async fn blobs_go_in_and_come_back(dock: &Dock) {
         );
     }
     assert_eq!(dock.leftovers().await, [""; 0]);
+}
+
+async fn other_methods_are_not_implemented(dock: &Dock) {
     assert_eq!(
         read(dock.http.post(format!("{}/xrpc/io.atcr.hold.getQuota", dock.url))).await.0,
         501
@@ -65,13 +86,15 @@ pub async fn blobs_go_in_and_come_back(dock: &Dock) {
 }
 
 pub async fn downloads_are_opaque_and_take_ranges(dock: &Dock) {
-    let (token, page) = (dock.token(&dock.alice).await, b"<script>alert(1)</script>");
+    let token = dock.token(&dock.alice).await;
+    let page = b"<script>alert(1)</script>";
     dock.push(&token, &sha256(page), page).await;
     let url = dock.blob(&sha256(page));
     let linked =
         read(dock.http.get(&url).bearer_auth(&token).header("accept", "application/json")).await.1;
     let by_link = dock.http.get(linked["url"].as_str().unwrap()).send().await.unwrap();
     let head = dock.http.head(&url).bearer_auth(&token).send().await.unwrap();
+
     for response in [by_link, head, dock.get(&token, &sha256(page)).await] {
         let headers = ["content-type", "content-disposition", "content-length"]
             .map(|name| response.headers()[name].to_str().unwrap());
@@ -80,6 +103,7 @@ pub async fn downloads_are_opaque_and_take_ranges(dock: &Dock) {
             (200, ["application/octet-stream", "attachment", "25"])
         );
     }
+
     for (range, status, expected) in
         [("1-6", 206, "script"), ("-7", 206, "script>"), ("24-99", 206, ">"), ("25-", 416, "")]
     {
@@ -105,6 +129,7 @@ pub async fn only_hashed_bytes_are_published(dock: &Dock) {
         is(400, "InvalidDigest")
     );
     assert_eq!(dock.get(&token, &sha256(b"good")).await.status(), 404);
+
     if dock.s3.is_some() {
         let other = [json!({"partNumber": 7, "etag": "x"})];
         assert_eq!(
@@ -122,12 +147,14 @@ pub async fn only_hashed_bytes_are_published(dock: &Dock) {
 
     // The last part is sent again and again, with other bytes, all through the completion.
     for round in 0..4 {
-        let (blob, id) = (bytes(10 + round, PART + 100), dock.begin(&token).await);
+        let blob = bytes(10 + round, PART + 100);
+        let id = dock.begin(&token).await;
         let parts = [
             dock.put(&token, &id, 1, &blob[..PART]).await,
             dock.put(&token, &id, 2, &blob[PART..]).await,
         ];
-        let (url, digest) = (dock.part_url(&token, &id, 2).await, sha256(&blob));
+        let url = dock.part_url(&token, &id, 2).await;
+        let digest = sha256(&blob);
         let resend = async {
             for _ in 0..round * 3 {
                 dock.muster.is_ready().await;
@@ -152,7 +179,8 @@ pub async fn only_hashed_bytes_are_published(dock: &Dock) {
 
 pub async fn an_existing_blob_is_never_replaced(dock: &Dock) {
     // Other bytes are planted under the digest, which is the only way to see a replacement.
-    let (token, digest) = (dock.token(&dock.alice).await, sha256(b"second"));
+    let token = dock.token(&dock.alice).await;
+    let digest = sha256(b"second");
     let key = format!("docker/registry/v2/blobs/sha256/{}/{}/data", &digest[7..9], &digest[7..]);
     if let Some(s3) = &dock.s3 {
         s3.put_object()
@@ -174,14 +202,16 @@ pub async fn an_existing_blob_is_never_replaced(dock: &Dock) {
 }
 
 pub async fn open_uploads_survive_a_kill(dock: &mut Dock) {
-    let (token, blob) = (dock.token(&dock.alice).await, bytes(2, PART + 1));
+    let token = dock.token(&dock.alice).await;
+    let blob = bytes(2, PART + 1);
     let id = dock.begin(&token).await;
-    let (first, url) =
-        (dock.put(&token, &id, 1, &blob[..PART]).await, dock.part_url(&token, &id, 2).await);
+    let first = dock.put(&token, &id, 1, &blob[..PART]).await;
+    let url = dock.part_url(&token, &id, 2).await;
     dock.restart(&[]).await;
     let second = dock.http.put(url).body(blob[PART..].to_vec()).send().await.unwrap();
     let parts =
         [first, json!({"partNumber": 2, "etag": second.headers()["etag"].to_str().unwrap()})];
+
     for _ in 0..2 {
         assert_eq!(dock.complete(&token, &id, &sha256(&blob), &parts).await, is(200, "ok"));
         dock.restart(&[]).await;
@@ -193,7 +223,8 @@ pub async fn abandoned_uploads_are_swept(dock: &mut Dock) {
     let token = dock.token(&dock.alice).await;
     let id = dock.begin(&token).await;
     dock.put(&token, &id, 1, b"abandoned").await;
-    // What a crash leaves: something in the store, with no record.
+
+    // A crash can leave an upload in the store that has no record.
     let stray = "1".repeat(33);
     if let Some(s3) = &dock.s3 {
         s3.create_multipart_upload()
@@ -207,6 +238,7 @@ pub async fn abandoned_uploads_are_swept(dock: &mut Dock) {
         std::fs::create_dir(&folder).and_then(|()| std::fs::write(folder.join("1"), "x")).unwrap();
     }
     assert!(dock.leftovers().await.len() >= 2);
+
     dock.restart(&["--upload-ttl=1s"]).await;
     until(async || {
         Some(dock.leftovers().await)
@@ -225,7 +257,8 @@ pub async fn limits_are_kept(dock: &mut Dock) {
         "--url-ttl=2s",
     ])
     .await;
-    let (token, other) = (dock.token(&dock.alice).await, dock.token(&dock.bob).await);
+    let token = dock.token(&dock.alice).await;
+    let other = dock.token(&dock.bob).await;
     let begun = futures_util::future::join_all((0..5).map(|_| dock.try_begin(&token))).await;
     let mut statuses: Vec<_> = begun.iter().map(|(status, _)| *status).collect();
     statuses.sort_unstable();
@@ -241,15 +274,17 @@ pub async fn limits_are_kept(dock: &mut Dock) {
             "{number} {length}"
         );
     }
+
     let url = dock.part_url(&token, id, 3).await;
     if dock.s3.is_some() {
-        // A presigned part passes us by, so it is measured at the end.
+        // A presigned part goes straight to the bucket, so it is measured at the end.
         let parts = [dock.put(&token, id, 3, &bytes(3, 101)).await];
         assert_eq!(
             dock.complete(&token, id, &sha256(&bytes(3, 101)), &parts).await,
             is(413, "PayloadTooLarge")
         );
     }
+
     let refused = async |url: &str| {
         [401, 403].contains(&dock.http.put(url).body("").send().await.unwrap().status().as_u16())
     };
@@ -262,19 +297,22 @@ pub async fn limits_are_kept(dock: &mut Dock) {
         status == 507 && error["message"].as_str().unwrap().contains("disk is full"),
         "{error}"
     );
-    assert_eq!(dock.muster.reason(&dock.hold, &dock.alice.did).await, "member");
+    assert_eq!(dock.muster.verdict(&dock.hold, &dock.alice.did).await, "member");
 }
 
 pub async fn a_large_blob_is_copied_in_parts(dock: &mut Dock) {
     let public = dock.net.s3("endpoint").replace("127.0.0.1", "localhost");
     dock.restart(&["--s3-copy-threshold=6MiB", "--s3-public-endpoint", &public]).await;
-    let (token, blob, before) =
-        (dock.token(&dock.alice).await, bytes(4, 4 * PART - 1), dock.leftovers().await);
+    let token = dock.token(&dock.alice).await;
+    let blob = bytes(4, 4 * PART - 1);
+    let before = dock.leftovers().await;
     let digest = sha256(&blob);
     assert_eq!(dock.push(&token, &digest, &blob).await, is(200, "ok"));
     assert!(dock.holds(&token, &blob).await);
+
     let response = dock.get(&token, &digest).await;
     assert!(response.url().as_str().starts_with(&public));
+
     // Four parts of 6 MiB or less, where a plain copy has no count in its ETag.
     assert!(response.headers()["etag"].to_str().unwrap().ends_with("-4\""));
     assert_eq!(dock.leftovers().await, before);
@@ -283,7 +321,8 @@ pub async fn a_large_blob_is_copied_in_parts(dock: &mut Dock) {
 pub async fn an_abort_breaks_off_its_parts(dock: &Dock) {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     let token = dock.token(&dock.alice).await;
-    let (id, scratch) = (dock.begin(&token).await, dock.muster.data().join("scratch"));
+    let id = dock.begin(&token).await;
+    let scratch = dock.muster.data().join("scratch");
     let mut socket =
         tokio::net::TcpStream::connect(dock.url.replace("http://localhost", "127.0.0.1"))
             .await
@@ -291,6 +330,7 @@ pub async fn an_abort_breaks_off_its_parts(dock: &Dock) {
     let head = format!(
         "Host: hold\r\nAuthorization: Bearer {token}\r\nX-Upload-Id: {id}\r\nX-Part-Number: 1\r\nContent-Length: 100"
     );
+
     socket
         .write_all(
             format!("POST /xrpc/io.atcr.hold.uploadPart HTTP/1.1\r\n{head}\r\n\r\nhalf").as_bytes(),
@@ -299,7 +339,12 @@ pub async fn an_abort_breaks_off_its_parts(dock: &Dock) {
         .unwrap();
     until(async || files_under(&scratch).pop().ok_or("no part is coming in".into())).await;
     assert_eq!(dock.call(&token, "abortUpload", json!({"uploadId": id})).await.0, 200);
+
     let mut answer = String::new();
     socket.read_to_string(&mut answer).await.unwrap();
-    assert!(answer.contains("InvalidUploadId") && files_under(&scratch).is_empty(), "{answer}");
+    assert!(answer.contains("InvalidUploadId"), "{answer}");
+    until(async || {
+        files_under(&scratch).is_empty().then_some(()).ok_or("the part is still there".into())
+    })
+    .await;
 }

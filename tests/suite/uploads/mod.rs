@@ -50,11 +50,9 @@ struct Dock {
 impl Dock {
     async fn new(on_s3: bool) -> Self {
         let net = Testnet::start(if on_s3 { &["--s3"] } else { &[] }).await;
-        let ((owner, hold), alice, bob) = (
-            net.owner("skipper.test").await,
-            net.account("alice.test").await,
-            net.account("bob.test").await,
-        );
+        let (owner, hold) = net.owner("skipper.test").await;
+        let alice = net.account("alice.test").await;
+        let bob = net.account("bob.test").await;
         net.put(&owner, CREW, "a", rule(&alice.did)).await;
         net.put(&owner, CREW, "b", rule(&bob.did)).await;
         let port = free_port();
@@ -67,6 +65,7 @@ impl Dock {
             ],
         ]
         .concat();
+
         let s3 = on_s3.then(|| {
             let [endpoint, id, secret] =
                 ["endpoint", "accessKeyId", "secretAccessKey"].map(|name| net.s3(name));
@@ -84,6 +83,7 @@ impl Dock {
                 .endpoint_url(endpoint);
             aws_sdk_s3::Client::from_conf(config.force_path_style(true).build())
         });
+
         let muster = Muster::serve(flags.clone(), &[]).await;
         let url = format!("http://localhost:{port}");
         Self {
@@ -182,7 +182,8 @@ impl Dock {
     }
 
     async fn push(&self, token: &str, digest: &str, bytes: &[u8]) -> Outcome {
-        let (id, mut parts) = (self.begin(token).await, Vec::new());
+        let id = self.begin(token).await;
+        let mut parts = Vec::new();
         for (number, part) in (1..).zip(bytes.chunks(PART)) {
             parts.push(self.put(token, &id, number, part).await);
         }

@@ -100,6 +100,7 @@ async fn an_empty_part_needs_no_etag() {
     let full = dock.put(token, &id, 1, &blob).await;
     let (status, last) = dock.post(token, &id, 2, b"").await;
     assert_eq!(status, 200, "{last}");
+
     let parts = [full, json!({"partNumber": 2, "etag": last["etag"]})];
     assert_eq!(dock.complete(token, &id, &sha256(&blob), &parts).await, is(200, "ok"));
     assert!(dock.holds(token, &blob).await);
@@ -118,6 +119,7 @@ async fn a_versioned_bucket_keeps_each_blob_once_and_no_rejected_upload() {
     for _ in 0..2 {
         assert_eq!(dock.push(&token, &sha256(&blob), &blob).await, is(200, "ok"));
     }
+
     let id = dock.begin(&token).await;
     let parts = [dock.put(&token, &id, 1, b"not that blob").await];
     assert_eq!(dock.complete(&token, &id, &sha256(&blob), &parts).await, is(400, "InvalidDigest"));

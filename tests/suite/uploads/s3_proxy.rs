@@ -112,6 +112,7 @@ async fn answer(
     let body = to_bytes(body, usize::MAX).await.unwrap();
     let call = name_of(&request, &params);
     let quirk = *shared.quirk.lock().unwrap();
+
     if call == "UploadPart" {
         let mut sizes = shared.part_sizes.lock().unwrap();
         sizes.entry(request.uri.path().into()).or_default().push(body.len());

@@ -31,6 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         };
         policies.push(text.parse()?);
     }
+
     let mut asked = Vec::new();
     for (hold, did, handle) in questions {
         let crew = holds[hold].contains(&did).then(|| format!(r#"Crew::"{hold}""#).parse());
@@ -39,14 +40,22 @@ fn main() -> Result<(), Box<dyn Error>> {
             HashMap::from([("handle".into(), RestrictedExpression::new_string(handle))]),
             HashSet::from_iter(crew.transpose()?),
         )?;
-        let (action, resource) = (r#"Action::"write""#, format!(r#"Hold::"{hold}""#));
-        let request =
-            Request::new(account.uid(), action.parse()?, resource.parse()?, Context::empty(), None)?;
+        let action = r#"Action::"write""#;
+        let resource = format!(r#"Hold::"{hold}""#);
+        let request = Request::new(
+            account.uid(),
+            action.parse()?,
+            resource.parse()?,
+            Context::empty(),
+            None,
+        )?;
         asked.push((request, &policies[hold], Entities::from_entities([account], None)?));
     }
 
-    let (authorizer, start) = (Authorizer::new(), Instant::now());
-    let (mut answers, mut best) = (Vec::new(), Duration::MAX);
+    let authorizer = Authorizer::new();
+    let start = Instant::now();
+    let mut answers = Vec::new();
+    let mut best = Duration::MAX;
     while start.elapsed() < Duration::from_millis(500) {
         let began = Instant::now();
         answers = Vec::from_iter(asked.iter().map(|(request, policies, entities)| {
@@ -54,6 +63,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         }));
         best = best.min(began.elapsed());
     }
+
     let nanos = best.as_nanos() as f64 / asked.len() as f64;
     println!("{}", serde_json::json!({ "answers": answers, "nanos": nanos }));
     Ok(())
