@@ -41,10 +41,10 @@ async fn measure(muster: &mut Muster, holds: &[String]) {
     muster.terminate().await;
     muster.resume().await;
     let entries = muster.metric("log_seq").await;
+
     let mut rng = fastrand::Rng::with_seed(1);
     let mut times = Vec::new();
     let mut known = 0;
-
     for i in 0..2_000 {
         let n = rng.usize(2_000..entries as usize - 2_000) & !1;
         let hold = &holds[if i % 2 == 0 { 0 } else { rng.usize(..REPOS) }];
@@ -73,11 +73,11 @@ async fn measure(muster: &mut Muster, holds: &[String]) {
 
     let began = Instant::now();
     let before = memory(muster, "RssAnon");
+
     let mut export = muster.get("/xrpc/io.atcr.acl.exportAudit").send().await.unwrap();
     let mut bytes = 0;
     let mut lines = 0;
     let mut marks = Vec::new();
-
     while let Some(chunk) = export.chunk().await.unwrap() {
         bytes += chunk.len();
         lines += chunk.iter().filter(|byte| **byte == b'\n').count() as u64;
@@ -102,8 +102,8 @@ async fn main() {
         (0..REPOS).map(|n| fake.owner(&format!("owner{n}.test"), &[])).unzip();
     let mut repos: Vec<_> =
         owners.iter().map(|owner| fake.repo(owner, |repo| repo.clone())).collect();
-    let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
 
+    let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
     for numbers in [0..100_000, 100_000..1_000_000] {
         grow(&fake, &muster, &mut repos, numbers).await;
         measure(&mut muster, &holds).await;

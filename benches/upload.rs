@@ -67,8 +67,8 @@ async fn main() {
     let key =
         muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": owner})).await.1["secret"].take();
     let before = memory(&muster, "VmHWM");
-    let mut ratios = Vec::new();
 
+    let mut ratios = Vec::new();
     for seed in 0..3 {
         let mut part = vec![0; PART];
         fastrand::Rng::with_seed(seed).fill(&mut part);

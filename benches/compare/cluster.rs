@@ -57,9 +57,9 @@ async fn checks_and_bars() {
     for server in servers {
         fleet::warm(&server.url, &checks).await;
     }
+
     let mut alone = Vec::new();
     let mut ratios = [const { Vec::new() }; 2];
-
     for round in 0..15 {
         let mut rates = [0.0; 3];
         for n in (round..round + 3).map(|n| n % 3) {

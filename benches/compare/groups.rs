@@ -14,7 +14,8 @@ pub async fn run() {
     let mut nested = f64::MAX;
     let works = [Work::nested(MEMBERS, 0), Work::nested(MEMBERS, 3)];
     for _ in 0..3 {
-        (direct, nested) = (direct.min(works[0].ours().0), nested.min(works[1].ours().0));
+        direct = direct.min(works[0].ours().0);
+        nested = nested.min(works[1].ours().0);
     }
 
     let work = format!("`decide` through three nested groups of {}", count(MEMBERS as f64));

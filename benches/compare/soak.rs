@@ -120,7 +120,8 @@ pub async fn run(minutes: u64) {
             let old = due.saturating_sub(30 * FRAMES_A_SECOND).max(freed);
             fake.world().frames[freed..old].fill(Bytes::new());
             fake.world().frames.extend(frames);
-            (sent, freed) = (due, old);
+            sent = due;
+            freed = old;
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };

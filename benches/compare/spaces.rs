@@ -45,8 +45,8 @@ pub async fn run() {
         hold.check(&who, if allowed { r#""allowed":true"# } else { r#""allowed":false"# })
     }));
     fleet::warm(&muster.url, &checks).await;
-    let mut rounds = Vec::new();
 
+    let mut rounds = Vec::new();
     for _ in 0..9 {
         let tokens = Vec::from_iter(
             holds.iter().map(|hold| fake.token(hold.did.as_str(), &audience, METHOD)),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{APPLIED, first_comparison, head, same_head};
+use super::{head, same_head};
 use crate::{cli::run, support::*};
 
 #[tokio::test]
@@ -70,12 +70,11 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
     let leader = nats.node("a", flags.clone()).await;
     let cable = Cable::to(&nats).await;
     let node = Muster::serve([flags, cable.flags.clone()].concat(), &["--node-name=b"]).await;
-    first_comparison(&leader, &hold, &owner).await;
-
-    // Once the stream has brought the commit, it has also brought the takedown before it.
-    fake.emit(Event::account(&dave, Some("takendown")));
+    
+// A check could bring the bar by a read, before the stream has brought the takedown.
+fake.emit(Event::account(&dave, Some("takendown")));
     fake.put(&owner, BARRED, "first", rule("did:key:first"));
-    leader.reaches(APPLIED, 1).await;
+    leader.reaches("muster_frames_total", 2).await;
     node.becomes(&hold, "did:key:first", "barred").await;
     node.becomes(&hold, &alice, "pattern").await;
 

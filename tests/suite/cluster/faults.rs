@@ -8,7 +8,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{APPLIED, first_comparison, intrude, leaders, same_head};
+use super::{APPLIED, intrude, leaders, same_head};
 use crate::{cli::run, support::*};
 
 fn barred(n: usize) -> String {
@@ -111,9 +111,9 @@ async fn survives(faults: Faults) {
     let (owner, hold) = net.owner("skipper.test").await;
     let alice = net.account("alice.test").await;
     net.put(&owner, CREW, "all", rule("*")).await;
+
     let mut nodes = Vec::new();
     let mut cables = Vec::new();
-
     for name in ["a", "b", "c"] {
         let cable = Cable::to(&nats).await;
         nodes.push(
@@ -307,7 +307,10 @@ async fn a_leader_that_stops_in_order_frees_the_lease_and_saves_its_cursor() {
     let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[]);
     let mut first = nats.node("a", fake.flags("--relay")).await;
-    first_comparison(&first, &hold, &owner).await;
+    
+// The first denial waits for a comparison with the PDS. A later comparison could overtake the
+// stream, and the node would then read the repo again.
+first.becomes(&hold, &barred(0), "no-grant").await;
     for n in 0..3 {
         fake.put(&owner, BARRED, "0", rule(&barred(n)));
         first.reaches(APPLIED, n as u64 + 1).await;

@@ -38,8 +38,8 @@ impl Fleet {
         let owner = net.account("skipper.test").await;
         let did = format!("did:web:localhost%3A{}", ports[0]);
         let urls = ports.map(|port| format!("http://localhost:{port}")).into();
-        let mut fleet = Self { net, nats, nodes: Vec::new(), urls, did, owner, folder };
 
+        let mut fleet = Self { net, nats, nodes: Vec::new(), urls, did, owner, folder };
         fleet.nodes =
             join_all(ports.map(|port| Muster::serve(fleet.flags(port, "key"), &[]))).await;
         fleet
@@ -344,8 +344,8 @@ async fn a_delegation_works_through_any_node_and_its_revocation_reaches_all() {
         fleet.post(node, &token, "io.atcr.hold.initiateUpload", &json!({"digest": "x"})).await.0
     };
     let once = invocation();
-    let mut statuses = join_all((0..3).map(|node| begin(node, once.clone()))).await;
 
+    let mut statuses = join_all((0..3).map(|node| begin(node, once.clone()))).await;
     statuses.sort_unstable();
     assert_eq!(statuses, [200, 401, 401]);
     assert_eq!(join_all((0..3).map(|node| begin(node, invocation()))).await, [200; 3]);

@@ -276,8 +276,8 @@ async fn a_log_is_split_by_importing_it_once_for_each_shard() {
     let owners = Vec::from_iter((0..8).map(|n| fake.owner(&format!("owner{n}.test"), &[ALICE])));
     let mut whole = Muster::serve(fake.flags("--relay"), &[]).await;
     whole.terminate().await;
-    let mut shards = Vec::new();
 
+    let mut shards = Vec::new();
     for index in 0..2 {
         let flags = [nats.flags(), vec![format!("--nats-prefix=part{index}")]].concat();
         assert_eq!(run(&mut import(&whole, &flags)).await.0, 0);

@@ -15,12 +15,6 @@ use crate::support::*;
 /// Counts the commits that came by a stream, and not by a read of the whole repo.
 const APPLIED: &str = r#"frames_total{outcome="applied"}"#;
 
-/// Waits until a node has compared a hold's repo with its PDS. A comparison that came after the next
-/// commit could overtake the stream, and the node would then read the repo whole.
-async fn first_comparison(node: &Muster, hold: &str, owner: &str) {
-    node.becomes(hold, owner, "owner").await;
-}
-
 /// The last entry's position and hash.
 async fn head(node: &Muster) -> (u64, Value) {
     let mut head = node.ok("getHead", &[]).await;

@@ -35,8 +35,8 @@ impl Stopped {
         let fake = Fake::start().await;
         let alice = fake.account("alice.test");
         let (skipper, followed) = fake.owner("skipper.test", &[&alice]);
-        let mut own = OwnHold::start(fake, &[]).await;
 
+        let mut own = OwnHold::start(fake, &[]).await;
         own.owner_sets(CREW, "alice", rule(&alice)).await;
         let key = own.muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": alice})).await.1;
         own.muster.becomes(&followed, &alice, "member").await;

@@ -381,7 +381,6 @@ async fn requests_and_revocations_fit_the_lexicons(
     sibling: &Token,
 ) {
     let mut calls = Vec::new();
-
     for (id, input) in [
         (REQUEST, json!({"audience": ci.did, "command": BLOBS, "policy": "[]", "expiresIn": 60})),
         (REQUEST, json!({"audience": alice.did, "command": BLOBS})),

@@ -116,8 +116,8 @@ async fn write_the_files_of_this_release() {
     let mut server = Muster::serve(flags, &[]).await;
     let mut node = nats.node("first", [net.flags(), vec![RETENTION.into()]].concat()).await;
     let recording = out.join("recording.jsonl");
-    let mut record = command();
 
+    let mut record = command();
     record.arg("record").arg(&recording).args(net.flags()).arg("--listen=127.0.0.1:0");
     let mut recorder = Muster::spawn(&mut record).await;
     recorder.ready().await;
@@ -183,8 +183,8 @@ async fn write_the_files_of_this_release() {
     let last_line = fs::read_to_string(&recording).unwrap().lines().last().unwrap().to_owned();
     let micros = serde_json::from_str::<Value>(&last_line).unwrap()["time"].as_i64().unwrap();
     let end = chrono::DateTime::from_timestamp_micros(micros).unwrap().to_rfc3339();
-    let mut recording = Vec::new();
 
+    let mut recording = Vec::new();
     for subject in cast.subjects() {
         let command = format!("check {} {subject} --at {end}", cast.hold);
         let mut answer = ask(&command, &replayed).await;
