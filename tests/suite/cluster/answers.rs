@@ -70,9 +70,9 @@ async fn a_node_that_is_cut_off_says_degraded_then_stale_and_never_goes_back_in_
     let leader = nats.node("a", flags.clone()).await;
     let cable = Cable::to(&nats).await;
     let node = Muster::serve([flags, cable.flags.clone()].concat(), &["--node-name=b"]).await;
-    
-// A check could bring the bar by a read, before the stream has brought the takedown.
-fake.emit(Event::account(&dave, Some("takendown")));
+
+    // A check could bring the bar by a read, before the stream has brought the takedown.
+    fake.emit(Event::account(&dave, Some("takendown")));
     fake.put(&owner, BARRED, "first", rule("did:key:first"));
     leader.reaches("muster_frames_total", 2).await;
     node.becomes(&hold, "did:key:first", "barred").await;

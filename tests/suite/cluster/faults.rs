@@ -307,10 +307,10 @@ async fn a_leader_that_stops_in_order_frees_the_lease_and_saves_its_cursor() {
     let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[]);
     let mut first = nats.node("a", fake.flags("--relay")).await;
-    
-// The first denial waits for a comparison with the PDS. A later comparison could overtake the
-// stream, and the node would then read the repo again.
-first.becomes(&hold, &barred(0), "no-grant").await;
+
+    // The first denial waits for a comparison with the PDS. A later comparison could overtake the
+    // stream, and the node would then read the repo again.
+    first.becomes(&hold, &barred(0), "no-grant").await;
     for n in 0..3 {
         fake.put(&owner, BARRED, "0", rule(&barred(n)));
         first.reaches(APPLIED, n as u64 + 1).await;
