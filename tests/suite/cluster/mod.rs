@@ -12,6 +12,9 @@ use serde_json::Value;
 
 use crate::support::*;
 
+/// Counts the commits that came by a stream, and not by a read of the whole repo.
+const APPLIED: &str = r#"frames_total{outcome="applied"}"#;
+
 /// The last entry's position and hash.
 async fn head(node: &Muster) -> (u64, Value) {
     let mut head = node.ok("getHead", &[]).await;
