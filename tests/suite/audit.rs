@@ -60,8 +60,12 @@ impl Exported {
         let (owner, hold) = net.owner("skipper.test").await;
         let alice = net.account("alice.test").await;
         let muster = Muster::serve(net.flags(), &[]).await;
-        net.put(&owner, CREW, "a", rule(&alice.did)).await;
-        net.put(&owner, BARRED, "a", json!({"member": alice.did, "reason": "left"})).await;
+        muster.follows(&hold).await;
+
+        // Each of these commits must be an entry of its own, and a read would merge them.
+        let bar = json!({"member": alice.did, "reason": "left"});
+        muster.applies(net.put(&owner, CREW, "a", rule(&alice.did))).await;
+        muster.applies(net.put(&owner, BARRED, "a", bar)).await;
         muster.becomes(&hold, &alice.did, "barred").await;
         net.rotate_key(&owner).await;
         net.delete(&owner, BARRED, "a").await;

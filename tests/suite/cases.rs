@@ -115,7 +115,7 @@ async fn every_case_passes_through_every_api_live_and_by_backfill() {
         format!("--plc={}", plc.url),
         format!("--handle-resolver={}", net.pds),
     ];
-    let live = Muster::serve(flags.clone(), &[]).await;
+    let live = Muster::serve(flags.clone(), &["--poll-interval=1h"]).await;
 
     let mut cases = Vec::new();
     for (number, case) in list(&file["cases"]).iter().enumerate() {
@@ -131,17 +131,17 @@ async fn every_case_passes_through_every_api_live_and_by_backfill() {
         }
         let case: Value = serde_json::from_str(&filled).unwrap();
         for record in list(&case["records"]) {
-            // Once the repo has been read for another record, this one can come only as a commit.
+            // A probe record has the repo read first, so that the case's record comes as a frame.
             let repo = &accounts[text(&record["repo"])];
             let probe = format!("at://{}/io.atcr.hold/probe", repo.did);
             if live.reason(&probe, "").await == "unknown-hold" {
                 net.put(repo, "io.atcr.hold", "probe", json!({})).await;
                 live.becomes(&probe, "", "no-grant").await;
+                live.follows(&probe).await;
             }
-            let applied = live.metric("\"applied\"").await;
+
             let (collection, key) = text(&record["path"]).split_once('/').unwrap();
-            net.put(repo, collection, key, record["value"].clone()).await;
-            live.reaches("\"applied\"", applied + 1).await;
+            live.applies(net.put(repo, collection, key, record["value"].clone())).await;
         }
         cases.push(case);
     }

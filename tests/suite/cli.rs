@@ -145,8 +145,12 @@ async fn check_asks_a_server_or_opens_a_stopped_ones_data() {
 async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
     let fake = Fake::start().await;
     let alice = fake.account("alice.test");
-    let (_, hold) = fake.owner("skipper.test", &[&alice]);
+    let (owner, hold) = fake.owner("skipper.test", &[&alice]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    for did in [&owner, &alice] {
+        muster.verifies_handle(&hold, did).await;
+    }
+
     let untidy = [
         ("hold", &*format!(" {hold}/\r\n")),
         ("subject", &*format!("@{}", alice.to_uppercase())),

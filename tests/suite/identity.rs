@@ -39,6 +39,7 @@ async fn a_did_web_with_a_p256_key_is_followed() {
     let muster = Muster::serve(fake.flags("--relay"), &["--allow-private-network"]).await;
     assert_eq!(muster.reason(&did, "did:key:captain").await, "owner");
     fake.put(&did, CREW, "a", rule("did:key:alice"));
+    muster.reaches("\"applied\"", 1).await;
     muster.becomes(&did, "did:key:alice", "member").await;
     assert_eq!(muster.metric("\"applied\"").await, 1);
 }
@@ -94,8 +95,10 @@ async fn outside_data_cannot_reach_a_private_address() {
 async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
     let fake = Fake::start().await;
     let (alice, named) = (fake.account("alice.test"), fake.account("named.test"));
-    let (_, hold) = fake.owner("skipper.test", &["alice.*", &named]);
+    let (owner, hold) = fake.owner("skipper.test", &["alice.*", &named]);
     let muster = Muster::serve(fake.flags("--pds"), &[]).await;
+    muster.verifies_handle(&hold, &owner).await;
+
     let reasons =
         futures_util::future::join_all((0..50).map(|_| muster.reason(&hold, &alice))).await;
     assert!(reasons.iter().all(|reason| reason == "pattern"));
@@ -195,10 +198,13 @@ async fn a_source_cannot_fill_the_log_with_one_accounts_status() {
     let fake = Fake::start().await;
     let (owner, hold) = fake.owner("owner.test", &[]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+    muster.verifies_handle(&hold, &owner).await;
     let before = muster.metric("log_seq").await;
+
     (0..50)
         .for_each(|n| fake.emit(Event::account(&owner, Some(["takendown", "suspended"][n % 2]))));
     muster.reaches("\"account\"", 50).await;
+    muster.reaches("log_seq", before + 1).await;
     assert_eq!(muster.check(&hold, "").await["seq"], before + 1);
 }
 

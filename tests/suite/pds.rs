@@ -4,49 +4,91 @@ use serde_json::json;
 
 use crate::support::*;
 
+/// On a slow machine, a poll could find a commit before the stream brings it.
+const NO_POLLS: &str = "--poll-interval=1h";
+
+/// A hold whose crew is Alice, and a muster that has discovered the hold and follows it.
+struct Discovered {
+    net: Testnet,
+    muster: Muster,
+    owner: Account,
+    hold: String,
+    alice: Account,
+}
+
+impl Discovered {
+    async fn new() -> Self {
+        let net = Testnet::start(&[]).await;
+        let (owner, hold) = net.owner("skipper.test").await;
+        let alice = net.account("alice.company.test").await;
+        net.put(&owner, CREW, "a", rule(&alice.did)).await;
+
+        let muster = Muster::serve(net.flags(), &[NO_POLLS]).await;
+        muster.follows(&hold).await;
+        for account in [&owner, &alice] {
+            muster.verifies_handle(&hold, &account.did).await;
+        }
+        Self { net, muster, owner, hold, alice }
+    }
+
+    async fn the_older_grant_admits_alice(&self) {
+        let Self { muster, owner, hold, alice, .. } = self;
+        let answer = muster.check(hold, &alice.did).await;
+        assert_eq!((&answer["allowed"], &answer["reason"]), (&json!(true), &json!("member")));
+        assert_eq!(answer["rule"], format!("at://{}/{CREW}/a", owner.did));
+        assert_eq!(answer["handle"], "alice.company.test");
+    }
+
+    async fn other_collections_add_nothing_to_the_log(&self) {
+        let Self { net, muster, owner, hold, alice } = self;
+        let bystander = net.account("bystander.test").await;
+        let before = muster.check(hold, &alice.did).await;
+
+        net.put(&bystander, "com.example.note", "n", json!({})).await;
+        muster.applies(net.put(owner, "com.example.note", "n", json!({}))).await;
+        assert_eq!(muster.check(hold, &alice.did).await["seq"], before["seq"]);
+    }
+
+    async fn each_edit_changes_the_answer(&self) {
+        let Self { net, muster, owner, hold, alice } = self;
+        let reader = json!({"member": alice.did, "role": "read"});
+        muster.applies(net.put(owner, CREW, "a", reader)).await;
+        muster.becomes(hold, &alice.did, "no-grant").await;
+        let question = [("hold", hold.as_str()), ("subject", &alice.did), ("action", "read")];
+        assert_eq!(muster.ok("check", &question).await["reason"], "member");
+
+        muster.applies(net.put(owner, CREW, "a", rule(&alice.did))).await;
+        muster.becomes(hold, &alice.did, "member").await;
+
+        muster.applies(net.put(owner, BARRED, "b", rule(&alice.did))).await;
+        muster.becomes(hold, &alice.did, "barred").await;
+
+        muster.applies(net.delete(owner, BARRED, "b")).await;
+        muster.becomes(hold, &alice.did, "member").await;
+
+        muster.applies(net.delete(owner, CREW, "a")).await;
+        muster.becomes(hold, &alice.did, "no-grant").await;
+    }
+}
+
 #[tokio::test]
 async fn grants_and_bars_are_discovered_and_followed() {
-    let net = Testnet::start(&[]).await;
-    let (owner, hold) = net.owner("skipper.test").await;
-    let (alice, bystander) =
-        (net.account("alice.company.test").await, net.account("bystander.test").await);
-    net.put(&owner, CREW, "a", rule(&alice.did)).await;
-    let muster = Muster::serve(net.flags(), &[]).await;
-    let answer = muster.check(&hold, &alice.did).await;
-    assert_eq!((&answer["allowed"], &answer["reason"]), (&json!(true), &json!("member")));
-    assert_eq!(answer["rule"], format!("at://{}/{CREW}/a", owner.did));
-    assert_eq!(answer["handle"], "alice.company.test");
+    let story = Discovered::new().await;
+    story.the_older_grant_admits_alice().await;
+    story.other_collections_add_nothing_to_the_log().await;
+    story.each_edit_changes_the_answer().await;
 
-    net.put(&bystander, "com.example.note", "n", json!({})).await;
-    net.put(&owner, "com.example.note", "n", json!({})).await;
-    muster.reaches("\"applied\"", 1).await;
-    assert_eq!(
-        muster.check(&hold, &alice.did).await["seq"],
-        answer["seq"],
-        "other collections add nothing to the log"
-    );
-
-    net.put(&owner, CREW, "a", json!({"member": alice.did, "role": "read"})).await;
-    muster.becomes(&hold, &alice.did, "no-grant").await;
-    let read =
-        muster.ok("check", &[("hold", &hold), ("subject", &alice.did), ("action", "read")]).await;
-    assert_eq!(read["reason"], "member");
-    net.put(&owner, CREW, "a", rule(&alice.did)).await;
-    muster.becomes(&hold, &alice.did, "member").await;
-    net.put(&owner, BARRED, "b", rule(&alice.did)).await;
-    muster.becomes(&hold, &alice.did, "barred").await;
-    net.delete(&owner, BARRED, "b").await;
-    muster.becomes(&hold, &alice.did, "member").await;
-    net.delete(&owner, CREW, "a").await;
-    muster.becomes(&hold, &alice.did, "no-grant").await;
-    assert_eq!((muster.metric("muster_repos ").await, muster.metric("repo_reads").await), (1, 1));
+    assert_eq!(story.muster.metric("muster_repos ").await, 1);
+    assert_eq!(story.muster.metric("repo_reads").await, 1);
 }
 
 #[tokio::test]
 async fn batches_of_random_edits_all_chain() {
     let net = Testnet::start(&[]).await;
     let (owner, hold) = net.owner("skipper.test").await;
-    let muster = Muster::serve(net.flags(), &[]).await;
+    let muster = Muster::serve(net.flags(), &[NO_POLLS]).await;
+    muster.follows(&hold).await;
+
     let (mut rng, mut live) = (fastrand::Rng::with_seed(4), std::collections::BTreeSet::new());
     for round in 0..40 {
         let size = if round % 10 == 0 { 200 } else { rng.usize(1..8) };
@@ -64,6 +106,8 @@ async fn batches_of_random_edits_all_chain() {
         net.call(&owner, "repo.applyWrites", body).await;
     }
     net.put(&owner, BARRED, "end", rule("did:key:end")).await;
+    muster.reaches("\"applied\"", 41).await;
+
     muster.becomes(&hold, "did:key:end", "barred").await;
     for n in 0..250 {
         let expected = if live.contains(&n) { "member" } else { "no-grant" };
@@ -109,10 +153,11 @@ async fn commits_are_followed_across_a_rotated_key() {
     net.rotate_key(&owner).await;
     net.put(&owner, CREW, "a", rule(&alice.did)).await;
     muster.becomes(&hold, &alice.did, "member").await;
-    let applied = muster.metric("\"applied\"").await;
-    net.put(&owner, BARRED, "a", rule(&alice.did)).await;
+
+    // The stream's commits verify under the new key, with no further read.
+    muster.follows(&hold).await;
+    muster.applies(net.put(&owner, BARRED, "a", rule(&alice.did))).await;
     muster.becomes(&hold, &alice.did, "barred").await;
-    muster.reaches("\"applied\"", applied + 1).await;
 }
 
 #[tokio::test]
@@ -148,7 +193,7 @@ async fn inactive_accounts_are_denied_until_they_return() {
     }
 }
 
-/// Gives the muster that came back up.
+/// Stops a muster, edits repos and accounts, and starts it again. Gives it once it has every edit.
 async fn edits_while_down(options: &[&str]) -> Muster {
     let net = Testnet::start(options).await;
     let ((owner, hold), (quitter, quitters_hold)) =
@@ -157,16 +202,23 @@ async fn edits_while_down(options: &[&str]) -> Muster {
     let carol = net.account("carol.company.test").await;
     net.put(&owner, CREW, "team", rule("*.company.test")).await;
     let mut muster = Muster::serve(net.flags(), &[]).await;
-    net.put(&owner, CREW, "a", rule(&alice.did)).await;
+    muster.follows(&hold).await;
+
+    // This frame gives muster a cursor to resume from.
+    muster.applies(net.put(&owner, CREW, "a", rule(&alice.did))).await;
     muster.becomes(&hold, &alice.did, "member").await;
     assert_eq!(muster.reason(&hold, &carol.did).await, "pattern");
     assert!(muster.terminate().await.success());
 
+    let mut tap = net.live_tap().await;
     net.delete(&owner, CREW, "a").await;
-    net.put(&owner, CREW, "b", rule(&bob.did)).await;
+    let last_edit = net.put(&owner, CREW, "b", rule(&bob.did)).await;
     net.rename(&carol, "carol.test").await;
     net.set_active(&quitter, false).await;
     let (_, new_hold) = net.owner("newcomer.test").await;
+
+    // Once the PDS has sent the edits live, only a replay can bring them as frames.
+    tap.commit(&last_edit).await;
     muster.resume().await;
     muster.ready().await;
     assert_eq!(muster.verdict(&hold, &alice.did).await, "no-grant");
@@ -198,8 +250,10 @@ async fn track_alone_follows_the_named_repo_at_its_own_pds() {
         (net.owner("skipper.test").await, net.owner("neighbour.test").await);
     let mut muster =
         Muster::serve(net.resolvers(), &["--allow-private-network", "--track", &owner.did]).await;
+    muster.follows(&hold).await;
+
     net.put(&other, CREW, "all", rule("*")).await;
-    net.put(&owner, CREW, "all", rule("*")).await;
+    muster.applies(net.put(&owner, CREW, "all", rule("*"))).await;
     muster.becomes(&hold, &other.did, "pattern").await;
     assert_eq!(muster.metric("\"applied\"").await, 1);
     assert_eq!(muster.reason(&other_hold, &owner.did).await, "unknown-hold");

@@ -26,6 +26,7 @@ impl Scene {
             extra,
         )
         .await;
+        muster.follows(&hold).await;
         Self { tap: net.tap().await, net, relay, owner, hold, muster }
     }
 
@@ -103,9 +104,10 @@ async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
     let mut scene = Scene::new(&[]).await;
     let (url, hold) = (scene.muster.url.clone(), scene.hold.clone());
     let work = async {
-        for way in 0.. {
-            let member = format!("did:key:z{way}");
-            let real = scene.write(CREW, &way.to_string(), &member).await;
+        let mut way = 0;
+        for attempt in 0.. {
+            let member = format!("did:key:z{attempt}");
+            let real = scene.write(CREW, &attempt.to_string(), &member).await;
             let Some((spoiled, causes)) = tamper(way, real, &scene.owner.did) else { break };
             let caught = async || {
                 let each = causes
@@ -114,9 +116,25 @@ async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
                 futures_util::future::join_all(each).await.into_iter().sum::<u64>()
             };
             let before = caught().await;
+            let repeated = scene.muster.metric("\"repeated\"").await;
+
+            // A check of Mallory may have the repo read before the frame comes. The frame is then
+            // dropped unverified, as a repeat, and the same way is tried on the next commit.
             scene.relay.emit(spoiled);
+            let was_verified = until(async || {
+                if caught().await > before {
+                    return Ok(true);
+                }
+                let is_repeat = scene.muster.metric("\"repeated\"").await > repeated;
+                is_repeat.then_some(false).ok_or(format!("way {way} is not caught"))
+            })
+            .await;
+
             scene.muster.becomes(&scene.hold, &member, "member").await;
-            assert_eq!(caught().await, before + 1, "way {way}");
+            if was_verified {
+                assert_eq!(caught().await, before + 1, "way {way}");
+                way += 1;
+            }
         }
     };
     watching_mallory(&url, &hold, work).await;
@@ -126,6 +144,7 @@ async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
 #[tokio::test]
 async fn a_forgery_alone_changes_nothing() {
     let scene = Scene::new(&[]).await;
+    scene.muster.verifies_handle(&scene.hold, &scene.owner.did).await;
     let before = scene.muster.check(&scene.hold, MALLORY).await;
     let compares = scene.muster.metric("repo_compares").await;
     scene
@@ -185,10 +204,14 @@ async fn a_commit_from_two_sources_applies_once() {
     let (owner, hold) = net.owner("skipper.test").await;
     relay.world().listed.push(owner.did.clone());
     let muster = Muster::serve(net.flags(), &["--relay", &relay.url]).await;
+    muster.follows(&hold).await;
+    muster.verifies_handle(&hold, &owner.did).await;
     let before = muster.check(&hold, "").await["seq"].as_u64().unwrap();
-    let rev = net.put(&owner, BARRED, "m", rule(MALLORY)).await;
+
+    let rev = muster.applies(net.put(&owner, BARRED, "m", rule(MALLORY))).await;
+    let repeated = muster.metric("\"repeated\"").await;
     relay.emit(net.tap().await.commit(&rev).await);
-    muster.reaches("\"repeated\"", 1).await;
+    muster.reaches("\"repeated\"", repeated + 1).await;
     muster.becomes(&hold, MALLORY, "barred").await;
     assert_eq!(muster.check(&hold, "").await["seq"], before + 1);
 }
@@ -203,6 +226,7 @@ async fn a_relays_takedown_applies_at_once_and_only_it_can_lift_it() {
     // Nobody has asked about Bob yet.
     relay.emit(Event::account(&bob.did, Some("takendown")));
     relay.emit(everyone);
+    muster.reaches("\"applied\"", 1).await;
     muster.becomes(hold, &alice.did, "pattern").await;
     assert_eq!(muster.reason(hold, &bob.did).await, "account-inactive");
     relay.emit(Event::account(&alice.did, Some("takendown")));

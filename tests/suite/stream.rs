@@ -23,6 +23,7 @@ impl Scene {
         let (owner, hold) = fake.owner("skipper.test", &[]);
         let muster = Muster::serve(fake.flags("--relay"), extra).await;
         fake.put(&owner, CREW, "a", rule(ALICE));
+        muster.reaches("\"applied\"", 1).await;
         muster.becomes(&hold, ALICE, "member").await;
         Self { fake, muster, owner, hold }
     }
@@ -52,6 +53,7 @@ async fn every_kind_of_break_resumes_at_the_cursor() {
         // Frame `n + 1` was the last, and muster asks from just before it.
         fake.asked(&format!("{SOCKET}?cursor={n}"), 1).await;
         fake.put(&owner, BARRED, "b", rule(&format!("did:key:z{n}")));
+        muster.reaches("\"applied\"", n as u64 + 2).await;
         muster.becomes(&hold, &format!("did:key:z{n}"), "barred").await;
     }
     assert_eq!(fake.requests("getRepo?"), 1);
@@ -169,6 +171,7 @@ async fn a_stolen_key_stops_working_at_the_rotation_and_its_work_is_undone() {
     let mut thief = fake.repo(owner, |repo| repo.clone());
     thief.micros += 200_000_000;
     fake.emit(thief.put(&format!("{CREW}/x"), rule("did:key:before")));
+    muster.reaches("\"applied\"", 2).await;
     muster.becomes(hold, "did:key:before", "member").await;
 
     fake.repo(owner, |repo| repo.key = Key::k256("new"));

@@ -71,6 +71,7 @@ async fn a_deactivation_that_is_the_last_event_heard_ends_when_the_pds_says_acti
         let lookups = muster.metric("lookups").await;
         network.pds.repo(did, |repo| repo.inactive = Some("deactivated"));
         network.relay.set_status(did, Some("deactivated"));
+        assert_eq!(muster.leaves(&network.hold, &network.alice, "member").await, reason);
         muster.reaches("lookups", lookups + 1).await;
         assert_eq!(muster.verdict(&network.hold, &network.alice).await, reason);
 
@@ -146,6 +147,9 @@ async fn strangers_events_cost_no_request_and_no_log_entry() {
     let network = Network::new().await;
     let muster = network.muster(&[]).await;
     assert_eq!(network.alice_is(&muster).await, "member");
+    for did in [&network.owner, &network.alice] {
+        muster.verifies_handle(&network.hold, did).await;
+    }
     let seq = muster.metric("log_seq").await;
 
     for (n, status) in

@@ -52,6 +52,7 @@ async fn polls_add_nothing_to_the_log_even_when_each_must_read_the_repo() {
     hide_revision(&network);
     let muster = network.muster(&[QUICK_POLLS]).await;
     network.alice_becomes(&muster, "member").await;
+    muster.verifies_handle(&network.hold, &network.alice).await;
     network.polls(&muster, 1).await;
 
     let (seq, reads) = (muster.metric("log_seq").await, muster.metric("repo_reads").await);
@@ -128,6 +129,7 @@ async fn a_pds_that_is_down_leaves_answers_degraded_and_not_stale() {
     let network = Network::new().await;
     let muster = network.muster(&[QUICK_POLLS, "--max-staleness=1s"]).await;
     network.alice_becomes(&muster, "member").await;
+    muster.verifies_handle(&network.hold, &network.alice).await;
 
     network.pds.reply("getLatestCommit", Reply::Status(503));
     network.alice_becomes(&muster, "member?").await;
@@ -185,6 +187,7 @@ async fn a_repo_that_cannot_be_read_shows_why_in_problems_explain_and_status() {
             assert!(out.contains(part), "{line}: {out}");
         }
     }
+    muster.reaches("muster_repos_failing", 1).await;
     assert_eq!(muster.metric("muster_repos_failing").await, 1);
 
     network.pds.clear("getRepo?");

@@ -15,7 +15,11 @@ async fn a_listing_that_fails_once_with_a_400_is_tried_again() {
 
     muster.ready().await;
     muster.reaches("repo_reads_total{outcome=\"ok\"}", 1).await;
-    assert_eq!(first_source(&muster).await["listingError"], Value::Null);
+    until(async || {
+        let error = first_source(&muster).await["listingError"].take();
+        error.is_null().then_some(()).ok_or(error.to_string())
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -38,12 +38,19 @@ async fn a_followers_checks_stay_warm_through_the_leaders_polls() {
     let valid_until =
         async || follower.check(&network.hold, &network.alice).await["validUntil"].take();
     let first = valid_until().await;
-    network.polls(leader, 1).await;
-    let waits = follower.metric("repo_waits").await;
 
-    network.polls(leader, 2).await;
-    assert_ne!(valid_until().await, first);
-    assert_eq!(follower.metric("repo_waits").await, waits);
+    // On a loaded machine a poll can be late, and then a check rightly waits. Two polls outlast a
+    // comparison, so a follower that the leader's polls did not keep warm would wait in every round.
+    until(async || {
+        network.polls(leader, 1).await;
+        let waits = follower.metric("repo_waits").await;
+        network.polls(leader, 2).await;
+        assert_ne!(valid_until().await, first);
+
+        let is_warm = follower.metric("repo_waits").await == waits;
+        is_warm.then_some(()).ok_or("the check waited".into())
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -89,7 +89,8 @@ async fn a_relay_that_lost_its_data_and_sends_nothing_is_joined_at_its_live_end(
     network.relay.hang_up();
     muster.says("did not replay from there").await;
     muster.says("events may have been missed").await;
-    muster.ready().await;
+    muster.follows(&network.hold).await;
+
     network.relay.emit(network.bar_alice());
     muster.reaches("\"applied\"", 1).await;
     network.alice_becomes(&muster, "barred").await;
@@ -191,6 +192,7 @@ async fn a_gap_at_a_pds_puts_only_its_own_accounts_in_doubt() {
     let sources = ["--pds", &network.pds.url, "--pds", &other.url];
     let muster = Muster::serve(network.resolvers(), &sources).await;
     assert_eq!(network.alice_is(&muster).await, "member");
+    muster.verifies_handle(&network.hold, &network.alice).await;
     let lookups = || network.pds.requests(&format!("/{}", network.alice));
 
     // With no event to resume from, a hang-up is a gap.

@@ -272,6 +272,42 @@ impl Muster {
         })
         .await;
     }
+
+    /// Waits until the hold's repo has been read and confirmed, and a live stream vouches for it.
+    /// Before that, muster may ask the PDS, and so get a new commit by a read and not as a frame.
+    pub async fn follows(&self, hold: &str) {
+        let time_of = |value: &Value| humantime::parse_rfc3339(value.as_str()?).ok();
+        self.ready().await;
+
+        until(async || {
+            // While a stream vouches for a repo, the repo counts as confirmed at every moment.
+            let now = time_of(&self.ok("getStatus", &[]).await["time"]).unwrap();
+            let repo = self.query("explain", &[("hold", hold)]).await.1["repo"].take();
+            let is_followed = repo["behind"] == false && time_of(&repo["confirmedAt"]) >= Some(now);
+            is_followed.then_some(()).ok_or(format!("no stream vouches for {hold}: {repo}"))
+        })
+        .await;
+    }
+
+    /// Makes one commit with `write`, and waits until muster has applied its frame. No check is made
+    /// meanwhile, since a check may have the repo read before the frame comes.
+    pub async fn applies<T>(&self, write: impl Future<Output = T>) -> T {
+        let applied = self.metric("\"applied\"").await;
+        let written = write.await;
+        self.reaches("\"applied\"", applied + 1).await;
+        written
+    }
+
+    /// Waits until an account's handle is verified in the log. A check that needs no handle does
+    /// not wait for one, so the look-up may still add an entry after such a check.
+    pub async fn verifies_handle(&self, hold: &str, did: &str) {
+        until(async || {
+            let explained = self.query("explain", &[("hold", hold), ("subject", did)]).await.1;
+            let is_verified = explained["identity"]["handleStatus"] == "verified";
+            is_verified.then_some(()).ok_or(format!("{did} has no verified handle: {explained}"))
+        })
+        .await;
+    }
 }
 
 fn reason_of(answer: &Value) -> String {

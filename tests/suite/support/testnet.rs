@@ -239,9 +239,18 @@ impl Testnet {
 
     /// The firehose from its start.
     pub async fn tap(&self) -> Tap {
+        self.subscribe("?cursor=0").await
+    }
+
+    /// The firehose from now on. The PDS sends a live event some time after it answers the write.
+    pub async fn live_tap(&self) -> Tap {
+        self.subscribe("").await
+    }
+
+    async fn subscribe(&self, query: &str) -> Tap {
         let socket =
             TcpStream::connect(self.pds.replace("http://localhost", "127.0.0.1")).await.unwrap();
-        let url = format!("{}?cursor=0", self.ready["firehose"].as_str().unwrap());
+        let url = format!("{}{query}", self.ready["firehose"].as_str().unwrap());
         Tap(tokio_tungstenite::client_async(url, socket).await.unwrap().0)
     }
 }
