@@ -48,7 +48,8 @@ fn a_module_imports_only_from_earlier_layers() {
             continue;
         }
         for import in &file.imports {
-            let (from, to) = (&*module[0], &*import[0]);
+            let from = &*module[0];
+            let to = &*import[0];
             // Queries reach look-ups only through their source of facts, which may be another node.
             let is_barred = (from, to) == ("query", "identity");
             if is_barred || from != to && layer_of(to) >= layer_of(from) {
@@ -87,7 +88,8 @@ fn no_files_import_each_other_in_a_circle_but_a_parent_and_its_children() {
     for (module, targets) in &edges {
         for (target, item) in targets {
             if reaches(target, module) {
-                let (from, to) = (&source.files[*module].path, &source.files[*target].path);
+                let from = &source.files[*module].path;
+                let to = &source.files[*target].path;
                 faults.push(format!("{from} imports {item} from {to}, which leads back to it"));
             }
         }
@@ -114,6 +116,7 @@ fn no_two_types_share_a_name() {
             places.entry(defined.name.clone()).or_default().insert(file.path.clone());
         }
     }
+
     places.retain(|name, files| files.len() > 1 && !SHARED_NAMES.contains(&&**name));
     assert_none(&Vec::from_iter(places.iter().map(|(name, files)| format!("{name}: {files:?}"))));
 }
@@ -130,6 +133,7 @@ fn the_library_alone_needs_none_of_the_servers_crates() {
     let text = String::from_utf8(tree.stdout).unwrap();
     let crates = BTreeSet::from_iter(text.lines().map(|line| line.trim_end_matches(" (*)")));
     assert!((100..=240).contains(&crates.len()), "{} crates", crates.len());
+
     for barred in ["aws-sdk", "aws-smithy", "aws-config", "async-nats", "axum", "clap"] {
         assert!(!crates.iter().any(|name| name.starts_with(barred)), "{barred}");
     }

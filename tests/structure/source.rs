@@ -86,6 +86,7 @@ impl SourceFile {
                 file.children.push(child.ident.to_string());
             }
         }
+
         file.visit_file(&syntax);
         file
     }

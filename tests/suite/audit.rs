@@ -67,6 +67,7 @@ impl Exported {
         muster.applies(net.put(&owner, CREW, "a", rule(&alice.did))).await;
         muster.applies(net.put(&owner, BARRED, "a", bar)).await;
         muster.becomes(&hold, &alice.did, "barred").await;
+
         net.rotate_key(&owner).await;
         net.delete(&owner, BARRED, "a").await;
         muster.becomes(&hold, &alice.did, "member").await;
@@ -104,6 +105,7 @@ async fn any_damage_to_an_export_is_named() {
         fails_at(bytes, at + 1, "").await;
         fails_at(edited(&lines, &|lines| drop(lines.remove(at))).join("\n"), at + 1, "").await;
         fails_at(lines[..at].join("\n"), at + 1, "no trailer").await;
+
         if at > 0 {
             fails_at(edited(&lines, &|lines| lines.swap(at - 1, at)).join("\n"), at, "").await;
         }
@@ -137,6 +139,7 @@ async fn a_forged_export_is_named_though_its_chain_is_sealed_again() {
         "trailer does not agree",
     )
     .await;
+
     for block in blocks() {
         fails_at(replaced(block, "AAAA"), bar + 1, "does not prove it").await;
     }
@@ -149,8 +152,8 @@ async fn a_forged_export_is_named_though_its_chain_is_sealed_again() {
     let mut forged: std::collections::BTreeMap<String, ipld_core::ipld::Ipld> =
         serde_ipld_dagcbor::from_slice(&decode(commit)).unwrap();
     forged.insert("sig".into(), Key::k256("forger").sign(b"").into());
-    let (mut entry, old) =
-        (decode(fields["entry"].as_str().unwrap()), cid_of(&decode(commit)).to_bytes());
+    let mut entry = decode(fields["entry"].as_str().unwrap());
+    let old = cid_of(&decode(commit)).to_bytes();
     let place = entry.windows(old.len()).position(|bytes| bytes == old).unwrap();
     entry.splice(place..place + old.len(), cid_of(&cbor(&forged)).to_bytes());
     let line = lines[bar]
@@ -166,30 +169,41 @@ async fn a_saved_head_vouches_for_the_entries_up_to_it() {
     let head = run(command().args(["audit", "head", "--server", &muster.url])).await.1;
     net.delete(&owner, CREW, "a").await;
     muster.becomes(&hold, &alice.did, "no-grant").await;
+
     let (code, report) = verify(export(&muster, &[]).await, &["--head", &head]).await;
     assert!(code == 0 && report.contains("vouches for nothing after that"), "{report}");
     let newer = run(command().args(["audit", "head", "--server", &muster.url])).await.1;
     assert_eq!(verify(&clean, &["--head", &newer]).await.0, 1);
 }
 
+async fn verifies_as_partial(text: &str) {
+    let (code, report) = verify(text, &[]).await;
+    assert!(code == 0 && report.contains("partial"), "{report}");
+
+    // Only the export's own last hash vouches for it, and the head of the log does not.
+    assert_eq!(verify(text, &["--head", report.rsplit(' ').next().unwrap()]).await.0, 0);
+    let header = parsed(text).remove(0);
+    assert_eq!(verify(text, &["--head", header["head"]["hash"].as_str().unwrap()]).await.0, 1);
+
+    fails_at(text.replacen("\"seq\":", "\"seq\":1", 1), 1, "was changed").await;
+}
+
 #[tokio::test]
-async fn filtered_and_decision_exports_verify_as_partial() {
-    let mut harbour = Harbour::new().await;
-    let Harbour { fake, muster, owner, hold, alice, bob, .. } = &mut harbour;
+async fn an_export_of_decisions_counts_live_checks_and_verifies_as_partial() {
+    let Harbour { muster, owner, hold, alice, bob, .. } = &Harbour::new().await;
     for _ in 0..30 {
         assert_eq!(muster.reason(hold, bob).await, "barred");
     }
+
     muster.check(hold, alice).await;
     muster.ok("check", &[("hold", hold), ("subject", bob), ("at", "1")]).await;
     muster.ok("explain", &[("hold", hold), ("subject", bob)]).await;
-    let seq = muster.metric("log_seq").await;
-    fake.emit(fake.repo(owner, |repo| repo.delete(&format!("{BARRED}/bob"))));
-    muster.reaches("log_seq", seq + 1).await;
 
     let decisions = export(muster, &["--trail=decisions", "--subject=bob.corp.test"]).await;
     let entries: Vec<_> =
         parsed(&decisions).into_iter().filter(|line| line["type"] == "decision").collect();
     assert_eq!(entries.iter().map(|entry| entry["count"].as_u64().unwrap()).sum::<u64>(), 30);
+
     let seconds: std::collections::BTreeSet<_> = entries
         .iter()
         .map(|entry| (&entry["time"].as_str().unwrap()[..19], entry["seq"].as_u64()))
@@ -197,28 +211,39 @@ async fn filtered_and_decision_exports_verify_as_partial() {
     assert_eq!(seconds.len(), entries.len());
     assert_eq!(entries[0]["rule"], format!("at://{owner}/{BARRED}/bob"));
 
+    verifies_as_partial(&decisions).await;
+}
+
+#[tokio::test]
+async fn a_filtered_export_has_only_its_changes_and_verifies_as_partial() {
+    let Harbour { fake, muster, owner, hold, bob, .. } = &Harbour::new().await;
+    muster.verifies_handle(hold, bob).await;
+    let seq = muster.metric("log_seq").await;
+    fake.emit(fake.repo(owner, |repo| repo.delete(&format!("{BARRED}/bob"))));
+    muster.becomes(hold, bob, "member").await;
+
     let changed = |text: &str| -> Vec<_> {
         let records =
             parsed(text).into_iter().filter_map(|line| line["records"].get("changes").cloned());
         records.flat_map(|changes| crate::queries::rows(&changes, &["/op", "/rule"])).collect()
     };
-    let (about_bob, late) = (
-        export(muster, &["--subject", bob]).await,
-        export(muster, &["--hold", hold, "--since", &(seq + 1).to_string()]).await,
-    );
+    let about_bob = export(muster, &["--subject", bob]).await;
+    let late = export(muster, &["--hold", hold, "--since", &(seq + 1).to_string()]).await;
     assert_eq!(changed(&about_bob), ["put bob", "put bob", "delete bob"]);
     assert_eq!(changed(&late), ["delete bob"]);
     assert!(changed(&export(muster, &["--until=2001-01-01"]).await).is_empty());
-    for text in [decisions, about_bob, late] {
-        let (code, report) = verify(&text, &[]).await;
-        assert!(code == 0 && report.contains("partial"), "{report}");
-        assert_eq!(verify(&text, &["--head", report.rsplit(' ').next().unwrap()]).await.0, 0);
-        assert_eq!(
-            verify(&text, &["--head", parsed(&text)[0]["head"]["hash"].as_str().unwrap()]).await.0,
-            1
-        );
-        fails_at(text.replacen("\"seq\":", "\"seq\":1", 1), 1, "was changed").await;
+
+    for text in [about_bob, late] {
+        verifies_as_partial(&text).await;
     }
+}
+
+#[tokio::test]
+async fn an_export_of_decisions_says_that_a_crash_may_have_lost_some() {
+    let mut harbour = Harbour::new().await;
+    let Harbour { muster, hold, bob, .. } = &mut harbour;
+    muster.check(hold, bob).await;
+    export(muster, &["--trail=decisions"]).await;
 
     muster.kill();
     muster.resume().await;
@@ -243,6 +268,7 @@ async fn text_from_records_stays_text_in_spreadsheets_and_terminals() {
         assert!(rows.iter().any(|row| row[column] == expected && row["subject"] == *bob), "{text}");
         fails_at(text, 1, "CSV carries no evidence").await;
     }
+
     for args in
         [&["rules", hold][..], &["rules", hold, "--json"], &["members", hold], &["audit", "export"]]
     {
@@ -256,6 +282,7 @@ async fn many_records_that_share_one_large_block_still_verify() {
     let fake = Fake::start().await;
     let (owner, hold) = fake.owner("owner.test", &[]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     let heavy = json!({"memberPattern": "*", "note": "\u{1}".repeat(70_000)});
     let event = fake.repo(&owner, |repo| {
         repo.commit((0..200).map(|n| (format!("{BARRED}/{n}"), Some(heavy.clone()))))

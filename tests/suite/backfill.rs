@@ -25,14 +25,17 @@ async fn every_page_is_followed_and_one_failing_repo_holds_up_no_other() {
         for part in broken.iter() {
             fake.reply(part, Reply::Status(500));
         }
+
         let muster = Muster::serve(fake.flags(source), &[]).await;
         for (_, hold) in &owners[3..] {
             assert_eq!(muster.reason(hold, ALICE).await, "member");
         }
         assert_eq!(muster.reason(&owners[0].1, ALICE).await, "unknown-hold");
+
         for part in broken.iter() {
             fake.clear(part);
         }
+
         for (_, hold) in &owners {
             muster.becomes(hold, ALICE, "member").await;
         }
@@ -48,6 +51,7 @@ async fn readiness_waits_for_discovery() {
     muster.reaches("source_live", 1).await;
     assert!(!muster.is_ready().await);
     assert_eq!(muster.get("/healthz").send().await.unwrap().status(), 200);
+
     fake.clear("listReposByCollection");
     muster.ready().await;
 }
@@ -61,6 +65,7 @@ async fn a_grant_from_a_new_repo_waits_for_its_older_bar_and_later_commits_are_k
     fake.reply("getRepo?", Reply::Held);
     fake.put(&owner, CREW, "all", rule("*"));
     fake.asked("getRepo?", 1).await;
+
     fake.put(&owner, BARRED, "b", rule("did:key:bob"));
     muster.reaches("\"unchained\"", 2).await;
     assert_eq!(muster.reason(&hold, ALICE).await, "unknown-hold");
@@ -102,10 +107,12 @@ async fn an_incomplete_older_or_forged_archive_changes_nothing() {
             fake.emit(unchained.clone());
         }
         muster.reaches("reads_total{outcome=\"failed\"}", failed + 1).await;
+
         for n in 0..50 {
             assert_eq!(muster.check(&hold, &format!("did:key:z{n}")).await["reason"], "barred");
         }
     }
+
     fake.clear("getRepo?");
     muster.becomes(&hold, ALICE, "barred").await;
 }
@@ -132,6 +139,7 @@ async fn a_change_larger_than_an_entry_applies_whole() {
     let writes = writes.into_iter().chain([(format!("{CREW}/z"), Some(rule("did:key:last")))]);
     fake.emit(fake.repo(&owner, |repo| repo.commit(writes)).without("prevData"));
     assert_eq!(muster.leaves(&hold, ALICE, "no-grant").await, "barred");
+
     for (who, reason) in [
         ("last", "member"),
         ("new2998", "member"),
@@ -145,8 +153,10 @@ async fn a_change_larger_than_an_entry_applies_whole() {
 
 #[tokio::test]
 async fn a_429_pauses_its_host_alone() {
-    let (relay, pds) = (Fake::start().await, Fake::start().await);
+    let relay = Fake::start().await;
+    let pds = Fake::start().await;
     let muster = Muster::serve(relay.flags("--relay"), &["--allow-private-network"]).await;
+
     let hosted = |handle: &str| {
         let (owner, hold) = relay.owner(handle, &[]);
         relay.repo(&owner, |repo| repo.pds = pds.url.clone());
@@ -157,10 +167,12 @@ async fn a_429_pauses_its_host_alone() {
     pds.reply("getRepo?", Reply::Header(429, "retry-after", "3000".into()));
     hosted("first.test");
     muster.reaches("reads_total{outcome=\"failed\"}", 1).await;
-    let (requests, failed) =
-        (pds.requests(""), muster.metric("lookups_total{outcome=\"failed\"}").await);
+
+    let requests = pds.requests("");
+    let failed = muster.metric("lookups_total{outcome=\"failed\"}").await;
     hosted("second.test");
     muster.reaches("lookups_total{outcome=\"failed\"}", failed + 2).await;
+
     let (owner, hold) = relay.owner("elsewhere.test", &[]);
     relay.put(&owner, CREW, "a", rule(ALICE));
     muster.becomes(&hold, ALICE, "member").await;
@@ -174,6 +186,7 @@ async fn work_that_met_a_429_is_done_afterwards() {
     for method in ["listRepos", "getRepo?"] {
         fake.reply(method, Reply::Header(429, "retry-after", "1".into()));
     }
+
     let muster = Muster::start(fake.flags("--pds"), &[]).await;
     for method in ["listRepos", "getRepo?"] {
         fake.asked(method, 1).await;
@@ -188,11 +201,13 @@ async fn strangers_that_hang_do_not_starve_a_hold_in_use() {
     let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
     assert_eq!(muster.reason(&hold, ALICE).await, "member");
+
     fake.reply("getRepo?did=did:plc:stranger", Reply::Held);
     for n in 0..40 {
         fake.put(&fake.account(&format!("stranger{n}.test")), CREW, "a", rule("*"));
     }
     fake.asked("getRepo?did=did:plc:stranger", 6).await;
+
     fake.emit(
         fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/a"), rule(ALICE))).without("prevData"),
     );
@@ -208,11 +223,13 @@ async fn a_commit_spoiled_during_a_read_brings_another_read() {
     fake.reply("getLatestCommit", Reply::Status(503));
     let muster = Muster::start(fake.flags("--relay"), &[]).await;
     fake.asked("getRepo?", 1).await;
+
     fake.emit(
         fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/a"), rule(ALICE)))
             .with("blocks", vec![0u8]),
     );
     muster.reaches("verification_failures", 1).await;
+
     fake.clear("getRepo?");
     muster.becomes(&hold, ALICE, "barred").await;
 }
@@ -222,20 +239,24 @@ async fn a_false_latest_revision_binds_only_while_the_pds_repeats_it() {
     let fake = Fake::start().await;
     let (_, hold) = fake.owner("owner.test", &[ALICE]);
     let muster = Muster::serve(fake.flags("--relay"), &["--poll-interval=1s"]).await;
+
     let latest = json!({"cid": cid_of(b"").to_string(), "rev": "7777777777777"});
     fake.reply("getLatestCommit", Reply::Body(latest.to_string().into()));
     muster.becomes(&hold, ALICE, "member?").await;
     muster.reaches("reads_total{outcome=\"failed\"}", 1).await;
+
     fake.clear("getLatestCommit");
     muster.becomes(&hold, ALICE, "member").await;
 }
 
 #[tokio::test]
 async fn a_former_pds_stops_confirming_a_repo() {
-    let (old, new) = (Fake::start().await, Fake::start().await);
+    let old = Fake::start().await;
+    let new = Fake::start().await;
     let (owner, hold) = old.owner("owner.test", &[ALICE]);
     let muster =
         Muster::serve(old.flags("--pds"), &["--allow-private-network", "--max-staleness=1s"]).await;
+
     new.reply("", Reply::Status(503));
     old.repo(&owner, |repo| repo.pds = new.url.clone());
     old.emit(Event::identity(&owner));

@@ -76,14 +76,17 @@ async fn assert_every_api_agrees(muster: &Muster, case: &Value) {
         let has = |items: &Value, field: &str, value: &Value| {
             list(items).iter().any(|item| item[field] == *value)
         };
-        let (reason, rule) = (text(&check["reason"]), &in_many["rule"]);
+        let reason = text(&check["reason"]);
+        let rule = &in_many["rule"];
         assert_eq!(has(&all_holds, "hold", &check["hold"]), reason != "unknown-hold", "{context}");
+
         if !subject.1.is_empty() {
             let holds = muster.pages("listHolds", &[subject, action], "holds").await;
             assert_eq!(has(&holds, "hold", &check["hold"]), check["allowed"], "{context}");
         }
         let (status, members) = muster.query("listMembers", &[hold, action]).await;
         assert_eq!(status == 400, reason == "unknown-hold", "{context}");
+
         if status == 400 {
             continue;
         }
@@ -107,7 +110,8 @@ async fn assert_every_api_agrees(muster: &Muster, case: &Value) {
 #[tokio::test]
 async fn every_case_passes_through_every_api_live_and_by_backfill() {
     let file: Value = serde_json::from_str(include_str!("../decision-cases.json")).unwrap();
-    let (net, plc) = (Testnet::start(&[]).await, Fake::start().await);
+    let net = Testnet::start(&[]).await;
+    let plc = Fake::start().await;
     plc.world().plc = Some(net.plc.clone());
     let mut accounts = people(&net, &plc, &file["people"]).await;
     let flags = vec![
@@ -126,9 +130,11 @@ async fn every_case_passes_through_every_api_live_and_by_backfill() {
                 accounts.insert(name.into(), net.account(&format!("{name}-{number}.test")).await);
             }
         }
+
         for (name, account) in &accounts {
             filled = filled.replace(&format!("${name}"), &account.did);
         }
+
         let case: Value = serde_json::from_str(&filled).unwrap();
         for record in list(&case["records"]) {
             // A probe record has the repo read first, so that the case's record comes as a frame.
@@ -145,6 +151,7 @@ async fn every_case_passes_through_every_api_live_and_by_backfill() {
         }
         cases.push(case);
     }
+
     // A look-up is logged behind every commit above, so its answer shows that they are in effect.
     let (last, hold) = net.owner("latecomer.test").await;
     net.put(&last, CREW, "all", rule("*")).await;

@@ -1,10 +1,15 @@
 //! Starting, stopping, settings, and asking.
 
-use std::{fs, process::Command};
+use std::{
+    fs,
+    process::{Command, Stdio},
+};
 
 use serde_json::Value;
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::support::*;
+use crate::{queries::Harbour, support::*};
 
 /// The exit code, and what was printed on each stream.
 pub async fn run(command: &mut Command) -> (i32, String, String) {
@@ -40,7 +45,7 @@ async fn each_mistake_at_start_gives_one_clear_line() {
     for (flag, expected) in [
         (format!("--listen=127.0.0.1:{}", fake.port), "give another --listen"),
         (format!("--data={}", running.data().display()), "is in use by another muster"),
-        // Unwritable even for root.
+        // Not even root can write below a file.
         ("--data=typo.toml/data".into(), "check that it is a writable folder"),
         ("--data=future".into(), "has format \"99\""),
         (
@@ -80,6 +85,7 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
         let muster = Muster::spawn(command.arg("serve").args(flag)).await;
         muster.ready().await;
         muster.says("MUSTER_TRAK is ignored; did you mean MUSTER_TRACK?").await;
+
         for path in [format!("/xrpc/io.atcr.acl.check?hold={hold}"), "/metrics".into()] {
             assert_eq!(muster.get(&path).send().await.unwrap().status(), 401);
             for given in ["file", "env", "flag"] {
@@ -88,6 +94,7 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
             }
         }
     }
+
     let (_, help, _) = run(command()
         .current_dir(folder.path())
         .env("MUSTER_API_TOKEN", "hunter2")
@@ -103,17 +110,20 @@ async fn a_flag_beats_the_environment_which_beats_the_file() {
 #[tokio::test]
 async fn check_asks_a_server_or_opens_a_stopped_ones_data() {
     let fake = Fake::start().await;
-    let (alice, bob) = (fake.account("alice.corp.test"), fake.account("bob.test"));
+    let alice = fake.account("alice.corp.test");
+    let bob = fake.account("bob.test");
     let (owner, hold) = fake.owner("skipper.test", &["*.corp.test"]);
     let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
-    let (server, data) =
-        (format!("--server={}", muster.url), format!("--data={}", muster.data().display()));
+
+    let server = format!("--server={}", muster.url);
+    let data = format!("--data={}", muster.data().display());
     let answers = async |place: &str| {
         let (code, out, _) = run(command().args(["check", &hold, &alice, place])).await;
         let expected = format!(
             "allowed: pattern\nrule    at://{owner}/{CREW}/0\nhandle  alice.corp.test\nseq "
         );
         assert!(code == 0 && out.starts_with(&expected), "{out}");
+
         let (code, out, _) = run(command().args(["check", &hold, &bob, place, "--json"])).await;
         assert_eq!(
             (code, &serde_json::from_str::<Value>(&out).unwrap()["reason"]),
@@ -126,6 +136,7 @@ async fn check_asks_a_server_or_opens_a_stopped_ones_data() {
     };
     answers(&server).await;
     fails_with(command().args(["check", &hold, &data]), "ask it with --server").await;
+
     assert!(muster.terminate().await.success());
     answers(&data).await;
     assert_eq!(
@@ -147,6 +158,7 @@ async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
     let alice = fake.account("alice.test");
     let (owner, hold) = fake.owner("skipper.test", &[&alice]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     for did in [&owner, &alice] {
         muster.verifies_handle(&hold, did).await;
     }
@@ -175,12 +187,13 @@ async fn untidy_requests_get_the_same_answer_and_bad_ones_get_400() {
     assert_eq!(muster.query("nothing", &[]).await.0, 501);
 }
 
-#[tokio::test]
-async fn each_query_has_a_command_that_takes_handles_on_a_server_and_on_its_data() {
-    let mut harbour = crate::queries::Harbour::new().await;
-    let crate::queries::Harbour { fake, muster, owner, .. } = &mut harbour;
+/// The harbour's hold, named untidily by its owner's handle.
+const HOLD_BY_HANDLE: &str = "at://@Owner.test/io.atcr.hold/team";
+
+/// A folder with the files that commands read, and a config file that leads to `muster`.
+fn working_folder(muster: &Muster) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    let hold = "at://@Owner.test/io.atcr.hold/team";
+    let hold = HOLD_BY_HANDLE;
     fs::write(
         folder.path().join("checks"),
         format!(
@@ -199,11 +212,17 @@ async fn each_query_has_a_command_that_takes_handles_on_a_server_and_on_its_data
         muster.url.trim_start_matches("http://")
     );
     fs::write(folder.path().join("muster.toml"), config).unwrap();
-    let ask = |args: &[&str]| {
-        let mut command = command();
-        command.current_dir(folder.path()).env("MUSTER_CONFIG", "muster.toml").args(args);
-        command
-    };
+    folder
+}
+
+fn command_in(folder: &TempDir, args: &[&str]) -> Command {
+    let mut command = command();
+    command.current_dir(folder.path()).env("MUSTER_CONFIG", "muster.toml").args(args);
+    command
+}
+
+async fn every_query_command_answers(folder: &TempDir) {
+    let hold = HOLD_BY_HANDLE;
     let commands: [(&[&str], i32, &str); 12] = [
         (&["check", hold, "@Alice.corp.test"], 0, "allowed: pattern"),
         (&["check", hold, "alice.corp.test", "--at", "2h ago"], 1, "denied: unknown-hold"),
@@ -222,38 +241,48 @@ async fn each_query_has_a_command_that_takes_handles_on_a_server_and_on_its_data
         (&["diff", hold, "--from", "1d ago"], 0, "create bar io.atcr.hold.crew.barred/bob"),
         (&["audit", "head"], 0, "bafy"),
     ];
-    for stopped in [false, true] {
-        for (args, expected_code, expected) in commands {
-            let (code, out, error) = run(&mut ask(args)).await;
-            assert!(
-                code == expected_code && out.contains(expected),
-                "{args:?}: {code} {out}{error}"
-            );
-            assert!(
-                serde_json::from_str::<Value>(&run(ask(args).arg("--json")).await.1)
-                    .unwrap()
-                    .is_object()
-            );
-        }
-        fails_with(&mut ask(&["check", hold, "nobody.test"]), "give the DID").await;
-        if !stopped {
-            let mut watch = tokio::process::Command::from(ask(&["watch", hold, "--cursor=0"]));
-            let mut watch =
-                watch.stdout(std::process::Stdio::piped()).kill_on_drop(true).spawn().unwrap();
-            let mut lines = tokio::io::AsyncBufReadExt::lines(tokio::io::BufReader::new(
-                watch.stdout.take().unwrap(),
-            ));
-            fake.put(owner, CREW, "late", rule("late.*"));
-            while !lines
-                .next_line()
-                .await
-                .unwrap()
-                .unwrap()
-                .ends_with("create grant io.atcr.hold.crew/late late.* (read, write)")
-            {}
-            muster.terminate().await;
-            assert_eq!(watch.wait().await.unwrap().code(), Some(2));
-        }
+
+    for (args, expected_code, expected) in commands {
+        let (code, out, error) = run(&mut command_in(folder, args)).await;
+        assert!(code == expected_code && out.contains(expected), "{args:?}: {code} {out}{error}");
+
+        let (_, json, _) = run(command_in(folder, args).arg("--json")).await;
+        assert!(serde_json::from_str::<Value>(&json).unwrap().is_object());
     }
-    assert!(run(&mut ask(&["completions", "bash"])).await.1.contains("--min-rev"));
+    fails_with(&mut command_in(folder, &["check", hold, "nobody.test"]), "give the DID").await;
+}
+
+#[tokio::test]
+async fn each_query_has_a_command_that_takes_handles_on_a_server_and_on_its_data() {
+    let mut harbour = Harbour::new().await;
+    let folder = working_folder(&harbour.muster);
+    every_query_command_answers(&folder).await;
+
+    harbour.muster.terminate().await;
+    every_query_command_answers(&folder).await;
+}
+
+#[tokio::test]
+async fn watch_prints_each_change_and_fails_when_the_server_stops() {
+    let mut harbour = Harbour::new().await;
+    let folder = working_folder(&harbour.muster);
+    let watch = command_in(&folder, &["watch", HOLD_BY_HANDLE, "--cursor=0"]);
+    let mut watch = tokio::process::Command::from(watch)
+        .stdout(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
+
+    harbour.fake.put(&harbour.owner, CREW, "late", rule("late.*"));
+    let expected = "create grant io.atcr.hold.crew/late late.* (read, write)";
+    while !lines.next_line().await.unwrap().unwrap().ends_with(expected) {}
+
+    harbour.muster.terminate().await;
+    assert_eq!(watch.wait().await.unwrap().code(), Some(2));
+}
+
+#[tokio::test]
+async fn completions_name_the_flags() {
+    assert!(run(command().args(["completions", "bash"])).await.1.contains("--min-rev"));
 }

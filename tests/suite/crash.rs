@@ -11,7 +11,9 @@ async fn nothing_answered_is_forgotten_and_seq_never_goes_back() {
     let net = Testnet::start(&[]).await;
     let (owner, hold) = net.owner("skipper.test").await;
     let mut muster = Muster::serve(net.flags(), &[]).await;
-    let (online, relay) = (muster.args.clone(), Fake::start().await);
+
+    let online = muster.args.clone();
+    let relay = Fake::start().await;
     relay.reply("", Reply::Status(503));
     let written = std::cell::Cell::new(0);
     let write = async {
@@ -21,7 +23,8 @@ async fn nothing_answered_is_forgotten_and_seq_never_goes_back() {
         }
     };
     let crash = async {
-        let (mut rng, mut answered) = (fastrand::Rng::with_seed(6), 0);
+        let mut rng = fastrand::Rng::with_seed(6);
+        let mut answered = 0;
         for _ in 0..6 {
             answered += rng.u64(1..15);
             muster.becomes(&hold, &barred(answered), "barred").await;
@@ -67,6 +70,7 @@ async fn the_cursor_never_passes_a_commit_that_is_not_on_disk() {
         fake.put(&quick, BARRED, "0", rule(&barred(n)));
         muster.becomes(&quick_hold, &barred(n), "barred").await;
     }
+
     muster.kill();
     fake.clear(&format!("/{slow}"));
     muster.resume().await;
@@ -83,8 +87,11 @@ async fn a_read_cut_short_by_a_kill_is_done_again() {
         (0..10_000).for_each(|n| drop(repo.set(&format!("{BARRED}/{n}"), Some(&rule(&barred(n))))))
     });
     let mut muster = Muster::start(fake.flags("--relay"), &[]).await;
-    // Past the settings, the source's two entries and the owner's identity: among the parts.
+
+    // The log begins with the settings, the source's two entries and the owner's identity. So by
+    // entry 6, the parts of the read are being written.
     muster.reaches("log_seq", 6).await;
+
     muster.kill();
     muster.resume().await;
     assert_eq!(muster.leaves(&hold, &barred(9_999), "unknown-hold").await, "barred");

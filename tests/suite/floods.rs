@@ -17,8 +17,9 @@ fn flood_size() -> usize {
     std::env::var("FLOOD").map_or(2_000, |text| text.parse().unwrap())
 }
 
+/// A muster that runs a hold, and follows one honest relay and one hostile relay.
 struct Siege {
-    /// Also the directory, and every account's PDS.
+    /// This relay is also the directory, and every account's PDS.
     honest: Fake,
     hostile: Fake,
     muster: Muster,
@@ -30,9 +31,11 @@ struct Siege {
 
 impl Siege {
     async fn new() -> Self {
-        let (honest, hostile, port) = (Fake::start().await, Fake::start().await, free_port());
-        let (owner, alice) =
-            (honest.owner("owner.test", &["*.test"]).0, honest.account("alice.test"));
+        let honest = Fake::start().await;
+        let hostile = Fake::start().await;
+        let port = free_port();
+        let owner = honest.owner("owner.test", &["*.test"]).0;
+        let alice = honest.account("alice.test");
         let flags = [
             format!("--relay={}", hostile.url),
             format!("--hold-listen=127.0.0.1:{port}"),
@@ -42,6 +45,7 @@ impl Siege {
             "--no-manage-allow-all".into(),
         ];
         let muster = Muster::serve([&honest.flags("--relay")[..], &flags].concat(), &[]).await;
+
         Self {
             honest,
             hostile,
@@ -73,12 +77,14 @@ impl Siege {
         let Self { honest, muster, owner, alice, .. } = self;
         honest.put(owner, BARRED, "a", rule(alice));
         muster.becomes(&team(owner), alice, "barred").await;
+
         honest.emit(honest.repo(owner, |repo| repo.delete(&format!("{BARRED}/a"))));
         muster.becomes(&team(owner), alice, "pattern").await;
         let token = |method| honest.token(alice, "did:web:hold.test", method);
         let (status, upload) =
             self.call(INITIATE, token(INITIATE), json!({"digest": "later"})).await;
         assert_eq!(status, 200, "{upload}");
+
         let abort = "io.atcr.hold.abortUpload";
         assert_eq!(
             self.call(abort, token(abort), json!({"uploadId": upload["uploadId"]})).await.0,
@@ -87,7 +93,8 @@ impl Siege {
     }
 
     async fn withstands(&self, attack: impl Future<Output = ()>) {
-        let (over, mut rounds) = (Cell::new(false), 0);
+        let over = Cell::new(false);
+        let mut rounds = 0;
         let meanwhile = async {
             while !over.get() {
                 self.serves_the_honest().await;
@@ -126,6 +133,7 @@ fn tree(repo: &Repo, nodes: usize, node: impl Fn(usize, Ipld) -> Ipld) -> Reply 
         let bytes = cbor(&node(n, blocks.last().map_or(Ipld::Null, |(cid, _)| Ipld::Link(*cid))));
         blocks.push((cid_of(&bytes), bytes));
     }
+
     let data = blocks.last().unwrap().0;
     let unsigned = Event::new(
         "",
@@ -147,75 +155,90 @@ fn entries(layer: u32, count: usize, below: &Ipld) -> Vec<Ipld> {
         .collect()
 }
 
+/// An archive with one block, which is not its root.
+fn archive_of(block: Vec<u8>) -> Vec<u8> {
+    car(cid_of(b""), &[(cid_of(&block), block)])
+}
+
+async fn oversized_frames_end_their_connection(siege: &Siege) {
+    let Siege { hostile, muster, alice, .. } = siege;
+    let padded = |padding| Event::identity(alice).with("seq", 0).with("x", padding).encode();
+    for (count, junk) in (1..).zip([padded(Ipld::Bytes(vec![0; 5 << 20])), padded(nested(257))]) {
+        hostile.interject(junk);
+        muster.reaches("source_reconnects", count).await;
+        muster.ready().await;
+    }
+}
+
+async fn malformed_repos_are_not_read(siege: &Siege) {
+    let Siege { muster, alice, .. } = siege;
+    let deep = siege
+        .offer("deep.test", |repo| tree(repo, 50_000, |_, below| ipld!({"l": below, "e": []})));
+    let wide = siege.offer("wide.test", |repo| {
+        tree(repo, 1, |_, _| ipld!({"l": null, "e": entries(0, 1_025, &Ipld::Null)}))
+    });
+
+    // Walked as if it were a tree, it would have 20 to the power of four leaves.
+    let shared = siege.offer("shared.test", |repo| {
+        tree(repo, 5, |layer, below| ipld!({"e": entries(layer as u32, 19, &below), "l": below}))
+    });
+    let large =
+        siege.offer("large.test", |_| Reply::Body(archive_of(vec![0; (4 << 20) + 1]).into()));
+
+    // Only a false hash can close a cycle.
+    let cyclic = siege.offer("cyclic.test", |_| {
+        Reply::Body(
+            car(cid_of(b""), &[(cid_of(b""), cbor(&ipld!({"l": cid_of(b""), "e": []})))]).into(),
+        )
+    });
+    for (did, cause) in [
+        (deep, "below the leaves"),
+        (wide, "over 1,024 keys"),
+        (shared, "outside its subtree"),
+        (large, "unreadable archive"),
+        (cyclic, "does not match its hash"),
+    ] {
+        let said =
+            |output: String| output.lines().any(|line| line.contains(&did) && line.contains(cause));
+        until(async || said(muster.output()).then_some(()).ok_or(format!("{did}: no {cause:?}")))
+            .await;
+        assert!(muster.reason(&team(&did), alice).await.starts_with("unknown-hold"));
+    }
+}
+
+async fn an_endless_repo_is_over_the_limit(siege: &Siege) {
+    let Siege { muster, alice, .. } = siege;
+    let header = car(cid_of(b""), &[]);
+    let whole = archive_of(vec![0; 60_000]);
+    let endless = siege.offer("endless.test", |_| {
+        Reply::Endless(header.clone().into(), whole[header.len()..].to_vec().into())
+    });
+    until(async || {
+        muster
+            .reason(&team(&endless), alice)
+            .await
+            .starts_with("over-limit")
+            .then_some(())
+            .ok_or("not over".into())
+    })
+    .await;
+}
+
+async fn an_endless_document_leaves_its_account_uncertain(siege: &Siege) {
+    let Siege { honest, muster, .. } = siege;
+    let talker = honest.account("talker.test");
+    honest.reply(&format!("/{talker}"), Reply::Endless("[".into(), vec![b' '; 60_000].into()));
+    assert_eq!(muster.reason(&team(&siege.owner), &talker).await, "uncertain?");
+}
+
 #[tokio::test]
 async fn frames_and_repos_past_a_limit_are_refused() {
     let siege = Siege::new().await;
-    let Siege { honest, hostile, muster, alice, .. } = &siege;
     let attack = async {
-        let padded = |padding| Event::identity(alice).with("seq", 0).with("x", padding).encode();
-        for (count, junk) in (1..).zip([padded(Ipld::Bytes(vec![0; 5 << 20])), padded(nested(257))])
-        {
-            hostile.interject(junk);
-            muster.reaches("source_reconnects", count).await;
-            muster.ready().await;
-        }
-
-        let deep = siege
-            .offer("deep.test", |repo| tree(repo, 50_000, |_, below| ipld!({"l": below, "e": []})));
-        let wide = siege.offer("wide.test", |repo| {
-            tree(repo, 1, |_, _| ipld!({"l": null, "e": entries(0, 1_025, &Ipld::Null)}))
-        });
-        // Walked as if it were a tree, it would have 20 to the power of four leaves.
-        let shared = siege.offer("shared.test", |repo| {
-            tree(
-                repo,
-                5,
-                |layer, below| ipld!({"e": entries(layer as u32, 19, &below), "l": below}),
-            )
-        });
-        let with = |block: Vec<u8>| car(cid_of(b""), &[(cid_of(&block), block)]);
-        let large = siege.offer("large.test", |_| Reply::Body(with(vec![0; (4 << 20) + 1]).into()));
-        // Only a false hash can close a cycle.
-        let cyclic = siege.offer("cyclic.test", |_| {
-            Reply::Body(
-                car(cid_of(b""), &[(cid_of(b""), cbor(&ipld!({"l": cid_of(b""), "e": []})))])
-                    .into(),
-            )
-        });
-        for (did, cause) in [
-            (deep, "below the leaves"),
-            (wide, "over 1,024 keys"),
-            (shared, "outside its subtree"),
-            (large, "unreadable archive"),
-            (cyclic, "does not match its hash"),
-        ] {
-            let said = |output: String| {
-                output.lines().any(|line| line.contains(&did) && line.contains(cause))
-            };
-            until(async || {
-                said(muster.output()).then_some(()).ok_or(format!("{did}: no {cause:?}"))
-            })
-            .await;
-            assert!(muster.reason(&team(&did), alice).await.starts_with("unknown-hold"));
-        }
-
-        let (header, whole) = (car(cid_of(b""), &[]), with(vec![0; 60_000]));
-        let endless = siege.offer("endless.test", |_| {
-            Reply::Endless(header.clone().into(), whole[header.len()..].to_vec().into())
-        });
-        until(async || {
-            muster
-                .reason(&team(&endless), alice)
-                .await
-                .starts_with("over-limit")
-                .then_some(())
-                .ok_or("not over".into())
-        })
-        .await;
-
-        let talker = honest.account("talker.test");
-        honest.reply(&format!("/{talker}"), Reply::Endless("[".into(), vec![b' '; 60_000].into()));
-        assert_eq!(muster.reason(&team(&siege.owner), &talker).await, "uncertain?");
+        oversized_frames_end_their_connection(&siege).await;
+        malformed_repos_are_not_read(&siege).await;
+        an_endless_repo_is_over_the_limit(&siege).await;
+        an_endless_document_leaves_its_account_uncertain(&siege).await;
     };
     siege.withstands(attack).await;
 }
@@ -256,6 +279,7 @@ async fn slow_and_oversized_requests_hold_up_nobody() {
             .unwrap();
         slow.push(socket);
     }
+
     let attack = async {
         let many = || muster.post("/xrpc/io.atcr.acl.checkMany");
         for (request, cause) in [
@@ -280,7 +304,8 @@ async fn slow_and_oversized_requests_hold_up_nobody() {
 
 #[tokio::test]
 async fn a_flood_of_identity_events_looks_up_no_stranger() {
-    let (siege, size) = (Siege::new().await, flood_size());
+    let siege = Siege::new().await;
+    let size = flood_size();
     let Siege { honest, hostile, muster, alice, .. } = &siege;
     let attack = async {
         for n in 0..size {
@@ -296,7 +321,8 @@ async fn a_flood_of_identity_events_looks_up_no_stranger() {
 
 #[tokio::test]
 async fn tokens_from_unknown_dids_are_refused_and_leave_nothing_behind() {
-    let (siege, size) = (Siege::new().await, flood_size());
+    let siege = Siege::new().await;
+    let size = flood_size();
     let genuine = siege.honest.token(&siege.alice, "did:web:hold.test", INITIATE);
     let [header, _, signature] = Vec::from_iter(genuine.split('.'))[..] else { unreachable!() };
     let caller = async |first: usize| {

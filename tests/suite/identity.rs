@@ -21,6 +21,7 @@ async fn handles_are_checked_both_ways_in_dns() {
     let server =
         dns(vec![("_atproto.alice.corp.test", txt()), ("_atproto.faker.corp.test", txt())]);
     let muster = Muster::serve(fake.flags("--relay")[..2].into(), &[&server]).await;
+
     for (who, reason) in
         [(&alice, "pattern"), (&faker, "no-grant"), (&absent, "no-grant"), (&broken, "uncertain?")]
     {
@@ -38,6 +39,7 @@ async fn a_did_web_with_a_p256_key_is_followed() {
     fake.world().repos.insert(did.clone(), repo);
     let muster = Muster::serve(fake.flags("--relay"), &["--allow-private-network"]).await;
     assert_eq!(muster.reason(&did, "did:key:captain").await, "owner");
+
     fake.put(&did, CREW, "a", rule("did:key:alice"));
     muster.reaches("\"applied\"", 1).await;
     muster.becomes(&did, "did:key:alice", "member").await;
@@ -63,10 +65,8 @@ async fn outside_data_cannot_reach_a_private_address() {
     ];
     let mut subjects = vec![format!("did:web:localhost%3A{port}")];
     for (n, origin) in origins.iter().enumerate() {
-        let (hosted, redirected) = (
-            fake.account(&format!("hosted{n}.test")),
-            fake.account(&format!("redirected{n}.test")),
-        );
+        let hosted = fake.account(&format!("hosted{n}.test"));
+        let redirected = fake.account(&format!("redirected{n}.test"));
         fake.repo(&hosted, |repo| repo.pds = format!("{origin}:{port}"));
         fake.reply(
             &format!("/{redirected}"),
@@ -74,6 +74,7 @@ async fn outside_data_cannot_reach_a_private_address() {
         );
         subjects.extend([hosted, redirected]);
     }
+
     for subject in &subjects {
         muster.check(&hold, subject).await;
         let refused =
@@ -94,7 +95,8 @@ async fn outside_data_cannot_reach_a_private_address() {
 #[tokio::test]
 async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
     let fake = Fake::start().await;
-    let (alice, named) = (fake.account("alice.test"), fake.account("named.test"));
+    let alice = fake.account("alice.test");
+    let named = fake.account("named.test");
     let (owner, hold) = fake.owner("skipper.test", &["alice.*", &named]);
     let muster = Muster::serve(fake.flags("--pds"), &[]).await;
     muster.verifies_handle(&hold, &owner).await;
@@ -104,7 +106,8 @@ async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
     assert!(reasons.iter().all(|reason| reason == "pattern"));
     assert_eq!((fake.requests(&format!("/{alice}")), fake.requests(&format!("/{named}"))), (1, 0));
 
-    let (requests, first) = (fake.requests(""), muster.check(&hold, &alice).await);
+    let requests = fake.requests("");
+    let first = muster.check(&hold, &alice).await;
     for _ in 0..50 {
         assert_eq!(muster.check(&hold, &alice).await, first);
     }
@@ -120,11 +123,13 @@ async fn a_cached_check_asks_nobody_and_a_first_one_asks_once() {
 #[tokio::test]
 async fn a_claim_bars_even_while_its_proof_hangs() {
     let fake = Fake::start().await;
-    let (sam, tom) = (fake.account("sam.spam.test"), fake.account("tom.test"));
+    let sam = fake.account("sam.spam.test");
+    let tom = fake.account("tom.test");
     let (owner, hold) = fake.owner("skipper.test", &[&sam, &tom]);
     drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/spam"), rule("*.spam.test"))));
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
     assert_eq!(muster.reason(&hold, &tom).await, "member");
+
     fake.reply("resolveHandle", Reply::Held);
     fake.reply("getRepoStatus", Reply::Held);
     assert_eq!(muster.check(&hold, &sam).await["reason"], "barred");
@@ -156,6 +161,7 @@ async fn an_outage_lifts_no_bar_even_across_a_restart_and_ends_by_itself() {
     {
         assert_eq!(muster.reason(&hold, who).await, reason, "{who}");
     }
+
     fake.world().disowned.push("alice.corp.test".into());
     fake.clear("/did:plc:");
     muster.becomes(&hold, &new, "pattern").await;
@@ -169,10 +175,12 @@ async fn a_flood_of_events_is_deferred_and_its_last_word_still_counts() {
     let (_, hold) = fake.owner("skipper.test", &["*.corp.test"]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
     assert_eq!(muster.reason(&hold, &alice).await, "pattern");
+
     for sent in 1..=100 {
         fake.emit(Event::identity(&alice));
         muster.reaches("\"identity\"", sent).await;
     }
+
     fake.repo(&alice, |repo| repo.handle = Some("alice.test".into()));
     fake.emit(Event::identity(&alice));
     muster.becomes(&hold, &alice, "no-grant").await;
@@ -186,6 +194,7 @@ async fn strangers_whose_look_ups_hang_do_not_hold_up_a_check() {
     let (owner, hold) = fake.owner("owner.test", &[&bob]);
     drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/b"), rule("bob*"))));
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     fake.reply("/did:plc:stranger", Reply::Held);
     (0..300)
         .for_each(|n| fake.put(&fake.account(&format!("stranger{n}.test")), CREW, "a", rule("*")));
@@ -198,6 +207,7 @@ async fn a_source_cannot_fill_the_log_with_one_accounts_status() {
     let fake = Fake::start().await;
     let (owner, hold) = fake.owner("owner.test", &[]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     muster.verifies_handle(&hold, &owner).await;
     let before = muster.metric("log_seq").await;
 

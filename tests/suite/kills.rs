@@ -15,12 +15,13 @@ use sha2::{Digest, Sha256};
 
 use crate::{cli::run, support::*};
 
-/// So that verifying stays quick, a folder is used for only this many.
+/// A folder is used for only this many kills, so that verifying it stays quick.
 const KILLS_OF_A_FOLDER: u64 = 20;
 
 async fn try_json(request: reqwest::RequestBuilder) -> Option<Value> {
     let response = request.send().await.ok()?;
-    let (status, body) = (response.status(), response.json::<Value>().await.ok()?);
+    let status = response.status();
+    let body = response.json::<Value>().await.ok()?;
     assert!(status.is_success() || status == 503, "{status}: {body}");
     status.is_success().then_some(body)
 }
@@ -37,6 +38,7 @@ fn tear_journal(data: &Path, rng: &mut fastrand::Rng) {
     let files = fs::read_dir(data.join("db")).unwrap().map(|entry| entry.unwrap().path());
     let path = files.filter(|path| path.extension().is_some_and(|it| it == "jnl")).max().unwrap();
     let bytes = fs::read(&path).unwrap();
+
     // Past its end, a journal is zeros.
     let blocks = bytes.chunks(1 << 16).take_while(|block| block != &[0; 1 << 16]).count();
     let end =
@@ -49,11 +51,12 @@ fn tear_journal(data: &Path, rng: &mut fastrand::Rng) {
         .unwrap();
 }
 
+/// A data folder that outlives many musters, the work that is given to them, and what they acknowledged.
 struct Yard {
     fake: Fake,
     http: reqwest::Client,
     data: tempfile::TempDir,
-    /// Of the API, and of the hold.
+    /// The API's port, and the hold's port.
     ports: [u16; 2],
     owner: String,
     streamed: String,
@@ -68,15 +71,25 @@ struct Yard {
 impl Yard {
     async fn new() -> Self {
         let fake = Fake::start().await;
-        let (owner, streamed, backfilled) = (
-            fake.account("owner.test"),
-            fake.owner("streamed.test", &[]).0,
-            fake.owner("read.test", &[]).0,
-        );
-        let (data, ports, http) =
-            (tempfile::tempdir().unwrap(), [free_port(), free_port()], client());
-        let (count, seq, blobs, records) = Default::default();
-        Self { fake, http, data, ports, owner, streamed, backfilled, count, seq, blobs, records }
+        let owner = fake.account("owner.test");
+        let streamed = fake.owner("streamed.test", &[]).0;
+        let backfilled = fake.owner("read.test", &[]).0;
+        let data = tempfile::tempdir().unwrap();
+        let ports = [free_port(), free_port()];
+        let http = client();
+        Self {
+            fake,
+            http,
+            data,
+            ports,
+            owner,
+            streamed,
+            backfilled,
+            count: Cell::default(),
+            seq: Cell::default(),
+            blobs: RefCell::default(),
+            records: RefCell::default(),
+        }
     }
 
     fn flags(&self) -> Vec<String> {
@@ -182,6 +195,7 @@ impl Yard {
                 .map_err(|error| error.to_string())
         })
         .await;
+
         let kind = async |kind: usize| loop {
             let outcome = match kind {
                 0 => self.ingest().await,
@@ -206,6 +220,7 @@ impl Yard {
                 hex
             );
         }
+
         let (_, rules, _) = run(command()
             .args(["rules", "did:web:hold.test", "--json", "--data"])
             .arg(self.data.path()))
@@ -213,9 +228,10 @@ impl Yard {
         assert!(self.records.borrow().iter().all(|uri| rules.contains(uri)));
     }
 
-    /// The pauses are no waits: they choose where each kill lands. False if a rebuild ended first.
+    /// Starts muster and kills it after a random pause, which only chooses where the kill lands.
+    /// Gives false if a rebuild ended before the kill.
     async fn kill_once(&self, round: u64, rng: &mut fastrand::Rng) -> bool {
-        let (done, pause) = (Default::default(), tokio::time::sleep);
+        let done = Default::default();
         let mut child = match round % 5 {
             3 => tokio::process::Command::from(command())
                 .args(["rebuild", "--data"])
@@ -230,7 +246,7 @@ impl Yard {
             if round % 5 < 3 {
                 until(async || done_once(&done)).await;
             }
-            pause(Duration::from_micros(rng.u64(..400_000))).await;
+            tokio::time::sleep(Duration::from_micros(rng.u64(..400_000))).await;
             assert!(child.try_wait().unwrap().is_none_or(|status| status.success()));
             drop(child.start_kill());
         };
@@ -258,7 +274,8 @@ fn done_once(done: &[Cell<u32>; 4]) -> Result<(), String> {
 async fn after_any_kill_the_folder_verifies_and_has_all_that_was_acknowledged() {
     let kills = std::env::var("KILLS").map_or(5, |text| text.parse().unwrap());
     for first in (0..kills).step_by(KILLS_OF_A_FOLDER as usize) {
-        let (yard, mut rng) = (Yard::new().await, fastrand::Rng::with_seed(first));
+        let yard = Yard::new().await;
+        let mut rng = fastrand::Rng::with_seed(first);
         for round in first..kills.min(first + KILLS_OF_A_FOLDER) {
             println!("kill {round}");
             while !yard.kill_once(round, &mut rng).await {}
@@ -272,7 +289,8 @@ async fn a_full_disk_stops_it_loudly_and_loses_nothing() {
     {
         return println!("skipped: this machine lets no user mount a small disk");
     }
-    let (yard, small) = (Yard::new().await, tempfile::tempdir().unwrap());
+    let yard = Yard::new().await;
+    let small = tempfile::tempdir().unwrap();
     let script = r#"disk=$1 out=$2; shift 2; mount -t tmpfs -o size=3m none "$disk" && "$@" --data "$disk"; code=$?; cp -a "$disk/." "$out"; exit $code"#;
     let mut serve = Command::new("unshare");
     serve
@@ -298,6 +316,7 @@ async fn a_full_disk_stops_it_loudly_and_loses_nothing() {
         () = fill => unreachable!(),
     };
     assert!(code == 2 && error.contains("disk failed") && yard.seq.get() > 10, "{error}");
+
     yard.nothing_is_lost().await;
     yard.kill_once(0, &mut fastrand::Rng::with_seed(0)).await;
 }

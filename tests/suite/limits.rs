@@ -18,6 +18,7 @@ async fn a_repo_with_too_many_rules_is_over_the_limit_until_it_sheds_some() {
     fake.put(&owner, BARRED, "a", rule(ALICE));
     muster.becomes(&hold, ALICE, "over-limit").await;
     assert_eq!(muster.reason(&hold, &owner).await, "owner");
+
     fake.emit(fake.repo(&owner, |repo| repo.delete(&format!("{CREW}/1"))));
     muster.becomes(&hold, ALICE, "barred").await;
 
@@ -25,6 +26,7 @@ async fn a_repo_with_too_many_rules_is_over_the_limit_until_it_sheds_some() {
     muster.args.pop();
     muster.resume().await;
     muster.becomes(&big_hold, ALICE, "member").await;
+
     muster.terminate().await;
     muster.args.push("--max-rules=3".into());
     muster.resume().await;
@@ -37,10 +39,11 @@ async fn byte_limits_bind_only_repos_that_the_operator_did_not_name() {
         |n| json!({"member": ALICE, "role": "write", "note": format!("{n}").repeat(10_000)});
     for (limit, others_too) in [("--daily-limit=50KB", false), ("--disk-budget=50KB", true)] {
         let fake = Fake::start().await;
-        let ((owner, hold), (other, other_hold)) =
-            (fake.owner("skipper.test", &[]), fake.owner("other.test", &[]));
+        let (owner, hold) = fake.owner("skipper.test", &[]);
+        let (other, other_hold) = fake.owner("other.test", &[]);
         let mut open = Muster::serve(fake.flags("--relay"), &[limit]).await;
         let named = Muster::serve(fake.flags("--relay"), &[limit, "--track", &owner]).await;
+
         (0..5).for_each(|n| fake.put(&owner, CREW, "a", heavy(n)));
         open.becomes(&hold, ALICE, "over-limit").await;
         named.reaches("\"applied\"", 5).await;
@@ -50,6 +53,7 @@ async fn byte_limits_bind_only_repos_that_the_operator_did_not_name() {
         open.terminate().await;
         open.resume().await;
         open.ready().await;
+
         fake.put(&other, CREW, "a", heavy(0));
         open.becomes(&other_hold, ALICE, if others_too { "over-limit" } else { "member" }).await;
         assert_eq!(open.reason(&hold, ALICE).await, "over-limit");
@@ -73,10 +77,12 @@ async fn holds_answer_the_same_when_they_do_not_all_fit_in_memory() {
     let fake = Fake::start().await;
     let owners: Vec<_> = (0..4).map(|n| fake.owner(&format!("owner{n}.test"), &["*"])).collect();
     let muster = Muster::serve(fake.flags("--relay"), &["--cache-size=1"]).await;
+
     for (owner, hold) in &owners {
         assert_eq!(muster.reason(hold, ALICE).await, "pattern");
         fake.put(owner, BARRED, "a", rule(ALICE));
     }
+
     futures_util::future::join_all(
         owners.iter().map(|(_, hold)| muster.becomes(hold, ALICE, "barred")),
     )
@@ -86,8 +92,8 @@ async fn holds_answer_the_same_when_they_do_not_all_fit_in_memory() {
 #[tokio::test]
 async fn strangers_cannot_use_up_the_budget_of_a_named_holds_groups() {
     let fake = Fake::start().await;
-    let ((stranger, theirs), (keeper, group)) =
-        (fake.owner("other.test", &[]), fake.owner("keeper.test", &[]));
+    let (stranger, theirs) = fake.owner("other.test", &[]);
+    let (keeper, group) = fake.owner("keeper.test", &[]);
     let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
     fake.put(&owner, BARRED, "g", rule(&format!("group:{group}")));
     let flags = [
@@ -99,10 +105,12 @@ async fn strangers_cannot_use_up_the_budget_of_a_named_holds_groups() {
     ];
     let muster = Muster::serve(fake.flags("--relay"), &flags).await;
     muster.becomes(&hold, ALICE, "member").await;
+
     let heavy =
         |n| json!({"member": ALICE, "role": "write", "note": format!("{n}").repeat(10_000)});
     (0..5).for_each(|n| fake.put(&stranger, CREW, "a", heavy(n)));
     muster.becomes(&theirs, ALICE, "over-limit").await;
+
     fake.put(&keeper, CREW, "a", heavy(0));
     muster.becomes(&hold, ALICE, "barred").await;
 }

@@ -54,6 +54,7 @@ impl Discovered {
         let reader = json!({"member": alice.did, "role": "read"});
         muster.applies(net.put(owner, CREW, "a", reader)).await;
         muster.becomes(hold, &alice.did, "no-grant").await;
+
         let question = [("hold", hold.as_str()), ("subject", &alice.did), ("action", "read")];
         assert_eq!(muster.ok("check", &question).await["reason"], "member");
 
@@ -89,7 +90,8 @@ async fn batches_of_random_edits_all_chain() {
     let muster = Muster::serve(net.flags(), &[NO_POLLS]).await;
     muster.follows(&hold).await;
 
-    let (mut rng, mut live) = (fastrand::Rng::with_seed(4), std::collections::BTreeSet::new());
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut live = std::collections::BTreeSet::new();
     for round in 0..40 {
         let size = if round % 10 == 0 { 200 } else { rng.usize(1..8) };
         let writes = rng.choose_multiple(0..250, size).into_iter().map(|n| {
@@ -105,6 +107,7 @@ async fn batches_of_random_edits_all_chain() {
             json!({"repo": owner.did, "validate": false, "writes": writes.collect::<Vec<_>>()});
         net.call(&owner, "repo.applyWrites", body).await;
     }
+
     net.put(&owner, BARRED, "end", rule("did:key:end")).await;
     muster.reaches("\"applied\"", 41).await;
 
@@ -122,11 +125,12 @@ async fn batches_of_random_edits_all_chain() {
 #[tokio::test]
 async fn a_handle_change_moves_an_account_into_and_out_of_a_glob() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), carol) =
-        (net.owner("skipper.test").await, net.account("carol.example.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let carol = net.account("carol.example.test").await;
     net.put(&owner, CREW, "team", rule("*.company.test")).await;
     let muster = Muster::serve(net.flags(), &[]).await;
     assert_eq!(muster.reason(&hold, &carol.did).await, "no-grant");
+
     net.rename(&carol, "carol.company.test").await;
     muster.becomes(&hold, &carol.did, "pattern").await;
     net.rename(&carol, "carol.test").await;
@@ -141,6 +145,7 @@ async fn a_handle_change_moves_an_account_into_and_out_of_a_glob() {
     )
     .await;
     muster.becomes(&hold, &carol.did, "member").await;
+
     net.rename(&owner, "renamed.test").await;
     muster.becomes(&hold, &carol.did, "no-grant").await;
 }
@@ -148,24 +153,35 @@ async fn a_handle_change_moves_an_account_into_and_out_of_a_glob() {
 #[tokio::test]
 async fn commits_are_followed_across_a_rotated_key() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), alice) = (net.owner("skipper.test").await, net.account("alice.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let alice = net.account("alice.test").await;
     let muster = Muster::serve(net.flags(), &[]).await;
+
     net.rotate_key(&owner).await;
     net.put(&owner, CREW, "a", rule(&alice.did)).await;
     muster.becomes(&hold, &alice.did, "member").await;
 
-    // The stream's commits verify under the new key, with no further read.
-    muster.follows(&hold).await;
-    muster.applies(net.put(&owner, BARRED, "a", rule(&alice.did))).await;
+    // The reads that a rotation causes may take in a commit before its frame comes. So the owner
+    // writes until a frame has been verified under the new key.
+    let applied = muster.metric("\"applied\"").await;
+    let mut bars = 0;
+    until(async || {
+        bars += 1;
+        net.put(&owner, BARRED, &bars.to_string(), rule(&alice.did)).await;
+        let has_applied = muster.metric("\"applied\"").await > applied;
+        has_applied.then_some(()).ok_or("no frame is applied".into())
+    })
+    .await;
     muster.becomes(&hold, &alice.did, "barred").await;
 }
 
 #[tokio::test]
 async fn inactive_accounts_are_denied_until_they_return() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), (absent, absent_hold)) =
-        (net.owner("skipper.test").await, net.owner("absent.test").await);
-    let (alice, bob) = (net.account("alice.test").await, net.account("bob.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let (absent, absent_hold) = net.owner("absent.test").await;
+    let alice = net.account("alice.test").await;
+    let bob = net.account("bob.test").await;
     net.put(&owner, CREW, "all", rule("*")).await;
     net.put(&absent, CREW, "all", rule("*")).await;
     net.set_active(&alice, false).await;
@@ -176,6 +192,7 @@ async fn inactive_accounts_are_denied_until_they_return() {
     assert_eq!(muster.reason(&hold, &alice.did).await, "account-inactive");
     assert_eq!(muster.reason(&hold, &bob.did).await, "account-inactive");
     assert_eq!(muster.reason(&absent_hold, &owner.did).await, "unknown-hold");
+
     net.set_active(&absent, true).await;
     muster.becomes(&absent_hold, &owner.did, "pattern").await;
 
@@ -185,6 +202,7 @@ async fn inactive_accounts_are_denied_until_they_return() {
         muster.becomes(&hold, &alice.did, reason).await;
         muster.becomes(&hold, &bob.did, reason).await;
     }
+
     for (active, reason) in [(false, "hold-inactive"), (true, "pattern")] {
         net.take_down(&owner, !active).await;
         net.set_active(&absent, active).await;
@@ -196,9 +214,10 @@ async fn inactive_accounts_are_denied_until_they_return() {
 /// Stops a muster, edits repos and accounts, and starts it again. Gives it once it has every edit.
 async fn edits_while_down(options: &[&str]) -> Muster {
     let net = Testnet::start(options).await;
-    let ((owner, hold), (quitter, quitters_hold)) =
-        (net.owner("skipper.test").await, net.owner("quitter.test").await);
-    let (alice, bob) = (net.account("alice.test").await, net.account("bob.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let (quitter, quitters_hold) = net.owner("quitter.test").await;
+    let alice = net.account("alice.test").await;
+    let bob = net.account("bob.test").await;
     let carol = net.account("carol.company.test").await;
     net.put(&owner, CREW, "team", rule("*.company.test")).await;
     let mut muster = Muster::serve(net.flags(), &[]).await;
@@ -246,8 +265,8 @@ async fn edits_made_while_down_are_found_past_the_replay_window() {
 #[tokio::test]
 async fn track_alone_follows_the_named_repo_at_its_own_pds() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), (other, other_hold)) =
-        (net.owner("skipper.test").await, net.owner("neighbour.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let (other, other_hold) = net.owner("neighbour.test").await;
     let mut muster =
         Muster::serve(net.resolvers(), &["--allow-private-network", "--track", &owner.did]).await;
     muster.follows(&hold).await;

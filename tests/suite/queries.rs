@@ -12,9 +12,9 @@ pub struct Harbour {
     pub hold: String,
     /// Matches the team's glob.
     pub alice: String,
-    /// Matches it too, and is named, but is barred.
+    /// Matches the glob too, and has a grant by DID, but is barred.
     pub bob: String,
-    /// Named until 2999, and again for less.
+    /// Has a grant to write until 2999, and a grant to read that ends sooner.
     pub carol: String,
     /// Has written herself a grant.
     pub mallory: String,
@@ -61,7 +61,7 @@ impl Harbour {
     }
 }
 
-/// For each item, these fields' text. A record shows as its key.
+/// Gives a line for each item, with the text of the fields at `pointers`. A record shows as its key.
 pub fn rows(items: &Value, pointers: &[&str]) -> Vec<String> {
     let text = |value: &Value| match value.as_str() {
         Some(uri) if uri.starts_with("at://") => uri.rsplit('/').next().unwrap().to_owned(),
@@ -81,7 +81,8 @@ pub fn rows(items: &Value, pointers: &[&str]) -> Vec<String> {
 #[tokio::test]
 async fn explain_shows_what_matched_what_nearly_did_and_what_would_change_it() {
     let Harbour { fake, muster, hold, bob, carol, mallory, .. } = &Harbour::new().await;
-    let (bot, faker) = (fake.account("bot.corp.test"), fake.account("ceo.corp.test"));
+    let bot = fake.account("bot.corp.test");
+    let faker = fake.account("ceo.corp.test");
     fake.world().disowned.push("ceo.corp.test".into());
     for (who, expected) in [
         (bob, &["decides bob", "matches bob", "matches team"][..]),
@@ -98,6 +99,7 @@ async fn explain_shows_what_matched_what_nearly_did_and_what_would_change_it() {
             if *who == faker { "refuted" } else { "verified" }
         );
     }
+
     let explained = muster.ok("explain", &[("hold", hold), ("subject", bob)]).await;
     assert_eq!(
         explained["wouldChange"][0],
@@ -149,6 +151,7 @@ async fn a_list_with_a_pattern_never_looks_complete_and_an_unknown_hold_never_em
         let (status, body) = muster.query(method, &[("hold", "did:web:nobody.test")]).await;
         assert_eq!((status, &body["error"]), (400, &json!("UnknownHold")), "{method}");
     }
+
     fake.emit(Event::account(owner, Some("takendown")));
     muster.becomes(hold, carol, "hold-inactive").await;
     let list = muster.ok("listMembers", &[("hold", hold), ("action", "admin")]).await;
@@ -164,6 +167,7 @@ async fn later_pages_come_from_the_first_pages_position() {
         repo.commit([(format!("{CREW}/team"), None), (format!("{CREW}/zed"), Some(rule(alice)))])
     }));
     muster.becomes(hold, alice, "member").await;
+
     let rest = muster
         .ok("listRules", &[("hold", hold), ("cursor", first["cursor"].as_str().unwrap())])
         .await;
@@ -183,6 +187,7 @@ async fn simulate_names_who_would_gain_and_lose_and_changes_nothing() {
         body["hold"] = json!(hold);
         let (status, result) = muster.call("/xrpc/io.atcr.acl.simulate", &body).await;
         assert_eq!(status, 200, "{result}");
+
         let who = |field: &str| rows(&result[field], &["/did", "/actions", "/after"]);
         (
             who("gains"),
@@ -196,11 +201,13 @@ async fn simulate_names_who_would_gain_and_lose_and_changes_nothing() {
         simulate(json!({"remove": [format!("at://{owner}/{BARRED}/bob")]})).await,
         (vec![both(bob, "member")], vec![], true, vec![])
     );
+
     let bar = json!({"add": [{"record": {"$type": BARRED, "memberPattern": "*a*"}}]});
     assert_eq!(
         simulate(bar).await,
         (vec![], vec![both(carol, "barred"), both(alice, "barred")], false, vec![])
     );
+
     let spoil = json!({"add": [{"collection": CREW, "rkey": "carol", "record": {"member": carol, "role": "pirate"}}], "subjects": [mallory]});
     assert_eq!(
         simulate(spoil).await,
@@ -228,6 +235,7 @@ async fn a_thousand_checks_share_one_position() {
     let mut checks: Vec<_> =
         (0..999).map(|n| json!({"hold": hold, "subject": format!("did:key:z{n}")})).collect();
     checks.push(json!({"hold": hold, "subject": alice}));
+
     // A machine too slow to look them all up in time says so, and carries on.
     let body = until(async || {
         match muster.call("/xrpc/io.atcr.acl.checkMany", &json!({"checks": checks})).await {
@@ -291,6 +299,7 @@ async fn authzen_follows_its_standard_at_the_edges() {
             expected
         );
     }
+
     request["evaluations"] = json!([]);
     let missing = muster
         .post("/access/v1/evaluations")
@@ -303,6 +312,7 @@ async fn authzen_follows_its_standard_at_the_edges() {
         (missing.status().as_u16(), missing.headers()["x-request-id"].to_str().unwrap()),
         (400, "r1")
     );
+
     request["subject"] = json!({"type": "group", "id": alice});
     assert_eq!(muster.call("/access/v1/evaluations", &request).await.1["decision"], false);
 }
@@ -329,7 +339,8 @@ async fn authzens_metadata_names_its_endpoints() {
 async fn a_write_is_seen_at_once_with_its_min_rev_every_time() {
     let net = Testnet::start(&[]).await;
     let muster = Muster::serve(net.flags(), &[]).await;
-    let (owner, alice) = (net.account("skipper.test").await, net.account("alice.test").await);
+    let owner = net.account("skipper.test").await;
+    let alice = net.account("alice.test").await;
     let hold = team(&owner.did);
     for n in 0..200 {
         let (role, expected) = [("write", "member"), ("read", "no-grant")][n % 2];
@@ -351,6 +362,7 @@ async fn min_rev_asks_the_pds_for_a_withheld_commit_and_gives_up_on_one_that_nev
         muster.ok("check", &[("hold", hold), ("subject", alice), ("minRev", &rev)]).await["reason"],
         "barred"
     );
+
     let (status, error) =
         muster.query("check", &[("hold", hold), ("minRev", "7777777777777")]).await;
     assert_eq!((status, &error["error"]), (503, &json!("NotCaughtUp")));
@@ -361,13 +373,16 @@ async fn another_program_can_embed_muster() {
     let fake = Fake::start().await;
     let alice = fake.account("alice.test");
     let (owner, hold) = fake.owner("owner.test", &["alice.*"]);
-    let (folder, url) =
-        (tempfile::tempdir().unwrap(), fake.url.parse::<muster::ServiceUrl>().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let url = fake.url.parse::<muster::ServiceUrl>().unwrap();
     let mut config = muster::Config::new(folder.path());
     assert!(muster::Muster::start(config.clone()).await.is_err_and(|error| !error.is_temporary()));
-    (config.relay, config.plc, config.handle_resolver) =
-        (vec![url.clone()], Some(url.clone()), Some(url));
-    let (hold, subject) = (hold.parse().unwrap(), alice.parse().unwrap());
+
+    config.relay = vec![url.clone()];
+    config.plc = Some(url.clone());
+    config.handle_resolver = Some(url);
+    let hold = hold.parse().unwrap();
+    let subject = alice.parse().unwrap();
 
     let embedded = muster::Muster::start(config.clone()).await.unwrap();
     embedded.ready().await.unwrap();
@@ -375,6 +390,7 @@ async fn another_program_can_embed_muster() {
         embedded.check(&hold, Some(&subject), muster::Action::Write).await.unwrap().reason,
         muster::Reason::Pattern
     );
+
     fake.put(&owner, BARRED, "a", rule(&alice));
     embedded.reach(&hold, fake.repo(&owner, |repo| repo.rev()).parse().unwrap()).await.unwrap();
     embedded.stop().await.unwrap();
@@ -390,6 +406,7 @@ async fn a_first_page_lists_only_accounts_that_it_has_looked_up() {
     let (owner, hold) = fake.owner("owner.test", &crew.each_ref().map(String::as_str));
     drop(fake.repo(&owner, |repo| repo.put(&format!("{BARRED}/b"), rule("bad*"))));
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     let first = muster.ok("listMembers", &[("hold", &hold), ("limit", "4")]).await;
     assert_eq!(rows(&first["members"], &["/did"]), [owner.as_str()]);
     let cursor = first["cursor"].as_str().unwrap();
@@ -415,9 +432,11 @@ async fn a_record_that_alone_makes_a_hold_known_matters_to_everyone() {
     let (owner, _) = fake.owner("owner.test", &["did:key:ann", "did:key:bob"]);
     let hold = format!("at://{owner}/io.atcr.hold/other");
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     for method in ["listProblems", "history", "exportAudit"] {
         assert_eq!(muster.query(method, &[("hold", &hold)]).await.1["error"], "UnknownHold");
     }
+
     fake.put(&owner, CREW, "only", json!({"hold": hold, "member": "did:key:ann", "role": "read"}));
     muster.becomes(&hold, "did:key:bob", "member").await;
     assert_eq!(muster.ok("listProblems", &[("hold", &hold)]).await["problems"], json!([]));

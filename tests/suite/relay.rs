@@ -7,6 +7,7 @@ use crate::support::*;
 
 const MALLORY: &str = "did:key:mallory";
 
+/// A hold at the reference PDS, and a muster that hears of it only through the fake relay.
 struct Scene {
     net: Testnet,
     relay: Fake,
@@ -18,7 +19,8 @@ struct Scene {
 
 impl Scene {
     async fn new(extra: &[&str]) -> Self {
-        let (net, relay) = (Testnet::start(&[]).await, Fake::start().await);
+        let net = Testnet::start(&[]).await;
+        let relay = Fake::start().await;
         let (owner, hold) = net.owner("skipper.test").await;
         relay.world().listed.push(owner.did.clone());
         let muster = Muster::serve(
@@ -102,7 +104,8 @@ fn tamper(way: usize, real: Event, owner: &str) -> Option<(Event, &'static str)>
 #[tokio::test]
 async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
     let mut scene = Scene::new(&[]).await;
-    let (url, hold) = (scene.muster.url.clone(), scene.hold.clone());
+    let url = scene.muster.url.clone();
+    let hold = scene.hold.clone();
     let work = async {
         let mut way = 0;
         for attempt in 0.. {
@@ -164,7 +167,8 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
     scene.relay.emit(removal);
     scene.muster.becomes(&scene.hold, "did:key:someone", "member").await;
 
-    let (url, hold) = (scene.muster.url.clone(), scene.hold.clone());
+    let url = scene.muster.url.clone();
+    let hold = scene.hold.clone();
     let work = async {
         // A bar is dropped, and the grant that it was meant to limit is passed on.
         drop(scene.write(BARRED, "m", MALLORY).await);
@@ -178,11 +182,13 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
             let event = scene.write(BARRED, &format!("k{}", n % 7), &format!("did:key:z{n}")).await;
             events.extend(std::iter::repeat_n(event, rng.usize(..3)));
         }
+
         rng.shuffle(&mut events);
         for event in events {
             scene.relay.emit(event);
         }
         scene.muster.becomes(&scene.hold, "did:key:z19", "barred").await;
+
         for n in 0..20 {
             let expected = if n < 13 { "pattern" } else { "barred" };
             assert_eq!(
@@ -200,11 +206,13 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
 
 #[tokio::test]
 async fn a_commit_from_two_sources_applies_once() {
-    let (net, relay) = (Testnet::start(&[]).await, Fake::start().await);
+    let net = Testnet::start(&[]).await;
+    let relay = Fake::start().await;
     let (owner, hold) = net.owner("skipper.test").await;
     relay.world().listed.push(owner.did.clone());
     let muster = Muster::serve(net.flags(), &["--relay", &relay.url]).await;
     muster.follows(&hold).await;
+
     muster.verifies_handle(&hold, &owner.did).await;
     let before = muster.check(&hold, "").await["seq"].as_u64().unwrap();
 
@@ -220,15 +228,18 @@ async fn a_commit_from_two_sources_applies_once() {
 async fn a_relays_takedown_applies_at_once_and_only_it_can_lift_it() {
     let other = Fake::start().await;
     let mut scene = Scene::new(&["--relay", &other.url]).await;
-    let (alice, bob) = (scene.net.account("alice.test").await, scene.net.account("bob.test").await);
+    let alice = scene.net.account("alice.test").await;
+    let bob = scene.net.account("bob.test").await;
     let everyone = scene.write(CREW, "all", "*").await;
     let Scene { net, relay, muster, hold, .. } = &scene;
+
     // Nobody has asked about Bob yet.
     relay.emit(Event::account(&bob.did, Some("takendown")));
     relay.emit(everyone);
     muster.reaches("\"applied\"", 1).await;
     muster.becomes(hold, &alice.did, "pattern").await;
     assert_eq!(muster.reason(hold, &bob.did).await, "account-inactive");
+
     relay.emit(Event::account(&alice.did, Some("takendown")));
     muster.becomes(hold, &alice.did, "account-inactive").await;
 
@@ -239,9 +250,11 @@ async fn a_relays_takedown_applies_at_once_and_only_it_can_lift_it() {
     };
     says_active(&other).await;
     assert_eq!(muster.reason(hold, &alice.did).await, "account-inactive");
+
     net.set_active(&alice, false).await;
     says_active(relay).await;
     assert_eq!(muster.reason(hold, &alice.did).await, "account-inactive");
+
     net.set_active(&alice, true).await;
     muster.becomes(hold, &alice.did, "pattern").await;
 

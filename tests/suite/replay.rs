@@ -11,8 +11,8 @@ use crate::{
 async fn a_recording_replays_offline_to_the_same_answers() {
     let net = Testnet::start(&[]).await;
     let (owner, hold) = net.owner("skipper.test").await;
-    let (alice, bob) =
-        (net.account("alice.company.test").await, net.account("bob.company.test").await);
+    let alice = net.account("alice.company.test").await;
+    let bob = net.account("bob.company.test").await;
     net.put(&owner, CREW, "team", rule("*.company.test")).await;
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("run.jsonl");
@@ -41,6 +41,7 @@ async fn a_recording_replays_offline_to_the_same_answers() {
     for (hold, who, reason) in expected {
         recorder.becomes(hold, &who.did, reason).await;
     }
+
     assert!(recorder.terminate().await.success());
     fails_with(&mut record, "give a new file").await;
     drop(net);
@@ -52,6 +53,7 @@ async fn a_recording_replays_offline_to_the_same_answers() {
         for (hold, who, reason) in expected.into_iter().chain([(&hold, &alice, "pattern")]) {
             assert_eq!(replay.reason(hold, &who.did).await, reason);
         }
+
         summaries.push(
             replay.output().lines().find(|line| line.starts_with("Replayed")).unwrap().to_owned(),
         );
@@ -75,6 +77,7 @@ async fn a_recording_survives_resaving_and_says_what_is_wrong_with_it() {
         run(&mut replay(&format!("\u{feff}{}\r\n", clean.replace('\n', "\r\n")))).await,
         expected
     );
+
     let (code, _, warning) = run(&mut replay(&clean[..clean.len() - 10])).await;
     assert!(code == 0 && warning.contains("no closing line"), "{warning}");
 
@@ -89,7 +92,8 @@ async fn a_recording_survives_resaving_and_says_what_is_wrong_with_it() {
     .await;
 }
 
-/// The recording's contractor expired minutes after it was made, so this holds only on its clock.
+/// The recording's contractor expired minutes after it was made, so the story holds only if the
+/// replay keeps the recording's clock.
 #[tokio::test]
 async fn the_demo_tells_its_story_and_its_curl_works() {
     let (code, out, error) = run(command().args(["demo", "--exit"])).await;

@@ -9,6 +9,7 @@ use crate::support::*;
 const SOCKET: &str = "subscribeRepos";
 const ALICE: &str = "did:key:alice";
 
+/// A hold, and a muster that follows it through the fake relay.
 struct Scene {
     fake: Fake,
     muster: Muster,
@@ -22,6 +23,7 @@ impl Scene {
         let fake = Fake::start().await;
         let (owner, hold) = fake.owner("skipper.test", &[]);
         let muster = Muster::serve(fake.flags("--relay"), extra).await;
+
         fake.put(&owner, CREW, "a", rule(ALICE));
         muster.reaches("\"applied\"", 1).await;
         muster.becomes(&hold, ALICE, "member").await;
@@ -52,6 +54,7 @@ async fn every_kind_of_break_resumes_at_the_cursor() {
         fault();
         // Frame `n + 1` was the last, and muster asks from just before it.
         fake.asked(&format!("{SOCKET}?cursor={n}"), 1).await;
+
         fake.put(&owner, BARRED, "b", rule(&format!("did:key:z{n}")));
         muster.reaches("\"applied\"", n as u64 + 2).await;
         muster.becomes(&hold, &format!("did:key:z{n}"), "barred").await;
@@ -90,6 +93,7 @@ async fn a_source_that_starts_again_has_its_repos_confirmed() {
     scene.fake.world().frames.clear();
     scene.fake.hang_up();
     scene.alice_becomes("member?").await;
+
     scene.fake.clear("getLatestCommit");
     scene.alice_becomes("barred").await;
     scene.fake.emit(scene.fake.repo(&scene.owner, |repo| repo.delete(&format!("{BARRED}/a"))));
@@ -105,6 +109,7 @@ async fn a_repo_that_nothing_confirms_goes_stale_and_a_check_asks_its_pds() {
     scene.alice_becomes("stale?").await;
     assert!(!scene.muster.is_ready().await);
     assert_eq!(scene.muster.reason(&scene.hold, &scene.owner).await, "owner");
+
     drop(scene.bar());
     scene.fake.clear("getLatestCommit");
     assert_eq!(scene.muster.leaves(&scene.hold, ALICE, "stale").await, "barred");
@@ -124,6 +129,7 @@ async fn commits_that_cannot_be_chained_bring_a_fresh_read() {
         scene.fake.reply("getRepo?", Reply::Held);
         scene.fake.emit(change(scene.bar()));
         scene.alice_becomes("member?").await;
+
         scene.fake.clear("getRepo?");
         scene.alice_becomes("barred").await;
     }
@@ -140,6 +146,7 @@ async fn an_operation_left_out_of_a_commit_is_noticed() {
     scene.fake.emit(event.with("ops", ops[..1].to_vec()));
     scene.alice_becomes("member?").await;
     assert_eq!(scene.muster.reason(&scene.hold, "did:key:bob").await, "no-grant?");
+
     scene.fake.clear("getRepo?");
     scene.alice_becomes("barred").await;
 }
@@ -151,6 +158,7 @@ async fn a_revision_in_the_future_is_refused() {
     early.micros += 3_600_000_000;
     scene.fake.emit(early.put(&format!("{CREW}/all"), rule("*")));
     scene.muster.reaches("\"future\"", 1).await;
+
     scene.fake.emit(scene.bar());
     scene.alice_becomes("barred").await;
     assert_eq!(scene.muster.reason(&scene.hold, "did:key:bob").await, "no-grant");
@@ -185,34 +193,40 @@ async fn a_stolen_key_stops_working_at_the_rotation_and_its_work_is_undone() {
 
 #[tokio::test]
 async fn a_pds_speaks_only_for_the_accounts_that_it_hosts() {
-    let (home, other) = (Fake::start().await, Fake::start().await);
+    let home = Fake::start().await;
+    let other = Fake::start().await;
     let alice = home.account("alice.test");
     let (owner, hold) = home.owner("skipper.test", &[&alice]);
     let muster = Muster::serve(home.flags("--pds"), &["--pds", &other.url]).await;
     assert_eq!(muster.reason(&hold, &alice).await, "member");
+
     other.emit(Event::account(&alice, Some("takendown")));
     other.emit(home.repo(&owner, |repo| repo.clone()).put(&format!("{BARRED}/a"), rule(&alice)));
     muster.reaches("\"unvouched\"", 1).await;
     assert_eq!(muster.reason(&hold, &alice).await, "member");
+
     home.emit(Event::account(&alice, Some("takendown")));
     muster.becomes(&hold, &alice, "account-inactive").await;
 }
 
 #[tokio::test]
 async fn a_tracked_repo_is_followed_to_its_new_pds() {
-    let (old, new) = (Fake::start().await, Fake::start().await);
+    let old = Fake::start().await;
+    let new = Fake::start().await;
     let (owner, hold) = old.owner("skipper.test", &[ALICE]);
     let muster = Muster::serve(
         old.flags("--pds")[1..].into(),
         &["--allow-private-network", "--track", &owner],
     )
     .await;
+
     old.repo(&owner, |repo| repo.pds = new.url.clone());
     new.world().repos.insert(owner.clone(), old.repo(&owner, |repo| repo.clone()));
     old.repo(&owner, |repo| repo.inactive = Some("deactivated"));
     old.emit(Event::account(&owner, Some("deactivated")));
     new.asked(SOCKET, 1).await;
     muster.becomes(&hold, ALICE, "member").await;
+
     new.put(&owner, BARRED, "a", rule(ALICE));
     muster.becomes(&hold, ALICE, "barred").await;
     let sources: serde_json::Value =
@@ -239,8 +253,8 @@ async fn a_source_is_followed_over_tls_only_with_a_trusted_certificate() {
         .with_single_cert(vec![ours.cert.der().clone()], key);
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (source, port) =
-        (format!("--relay=wss://localhost:{}", listener.local_addr().unwrap().port()), fake.port);
+    let source = format!("--relay=wss://localhost:{}", listener.local_addr().unwrap().port());
+    let port = fake.port;
     tokio::spawn(async move {
         loop {
             let handshake = acceptor.accept(listener.accept().await.unwrap().0);
@@ -265,6 +279,7 @@ async fn a_source_is_followed_over_tls_only_with_a_trusted_certificate() {
     trusting("theirs", theirs.cert.pem()).await.says("invalid peer certificate").await;
     let muster = trusting("ours", ours.cert.pem()).await;
     muster.ready().await;
+
     fake.put(&owner, CREW, "a", rule(ALICE));
     muster.becomes(&hold, ALICE, "member").await;
 }

@@ -15,6 +15,7 @@ async fn decide_thousands(muster: &Muster, hold: &str, thousands: u64) {
             let key = String::from_iter((0..48).map(|_| rng.alphanumeric()));
             checks.push(json!({"hold": hold, "subject": format!("did:key:z{key}")}));
         }
+
         let (status, answer) =
             muster.call("/xrpc/io.atcr.acl.checkMany", &json!({"checks": checks})).await;
         assert_eq!(status, 200, "{answer}");
@@ -43,6 +44,7 @@ async fn a_full_trail_drops_its_oldest_decisions_and_says_how_many() {
     let fake = Fake::start().await;
     let (_, hold) = fake.owner("skipper.test", &[ALICE]);
     let muster = Muster::serve(fake.flags("--relay"), &["--audit-max-size=256kB"]).await;
+
     muster.check(&hold, "did:key:zFirst").await;
     decide_thousands(&muster, &hold, 10).await;
     muster.check(&hold, "did:key:zLast").await;
@@ -58,6 +60,7 @@ async fn a_full_trail_drops_its_oldest_decisions_and_says_how_many() {
     .await;
     assert_eq!(count_of(&lines, |line| line["subject"] == "did:key:zFirst"), 0);
     assert_eq!(count_of(&lines, |line| line["subject"] == "did:key:zLast"), 1);
+
     let first = muster.ok("listDecisions", &[("subject", "did:key:zFirst")]).await;
     assert_eq!(first["lossy"], true);
 }
@@ -67,6 +70,7 @@ async fn a_shorter_retention_gives_the_space_back_while_muster_runs() {
     let fake = Fake::start().await;
     let (_, hold) = fake.owner("skipper.test", &[ALICE]);
     let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     decide_thousands(&muster, &hold, 5).await;
     let decided_by = std::time::Instant::now();
     assert!(muster.terminate().await.success());
@@ -74,14 +78,15 @@ async fn a_shorter_retention_gives_the_space_back_while_muster_runs() {
     let before = trail_bytes(&muster);
     assert!(before > 250_000, "{before}");
 
-    // So that one trim drops every decision.
+    // Every decision must have expired, so that one trim drops them all.
     let have_expired = || decided_by.elapsed().as_secs() >= 1;
     until(async || have_expired().then_some(()).ok_or("some are too new".into())).await;
+
     muster.args.push("--audit-retention=1s".into());
     muster.resume().await;
     trail_shrinks_to(&muster, before / 10).await;
 
-    // They do not come back from the journal.
+    // The dropped decisions do not come back from the journal.
     assert!(muster.terminate().await.success());
     muster.args.pop();
     muster.resume().await;
@@ -129,7 +134,8 @@ async fn decisions_do_not_fill_a_nats_cluster() {
 
 #[tokio::test]
 async fn the_reason_why_nats_refuses_a_write_is_logged() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
     let node = nats.node("a", fake.flags("--relay")).await;
     let jetstream = nats.jetstream().await;

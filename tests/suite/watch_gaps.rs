@@ -9,6 +9,7 @@ async fn a_gap_in_a_source_is_an_event_under_every_filter() {
     let fake = Fake::start().await;
     let (_, hold) = fake.owner("skipper.test", &[ALICE]);
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     let mut watchers = [
         muster.watch(&[]).await,
         muster.watch(&[("hold", &hold)]).await,
@@ -28,6 +29,7 @@ async fn a_change_of_settings_is_an_event_under_filters() {
     let fake = Fake::start().await;
     let (_, hold) = fake.owner("skipper.test", &[ALICE]);
     let mut muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     let cursor = muster.check(&hold, ALICE).await["seq"].to_string();
     assert!(muster.terminate().await.success());
     muster.args.push("--max-staleness=5m".into());
@@ -40,7 +42,8 @@ async fn a_change_of_settings_is_an_event_under_filters() {
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_from_its_cluster_says_so_until_it_is_back() {
-    let (fake, nats) = (Fake::start().await, Nats::start(1).await);
+    let fake = Fake::start().await;
+    let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
     let leader = nats.node("a", fake.flags("--relay")).await;
     let cable = Cable::to(&nats).await;
@@ -51,6 +54,7 @@ async fn a_node_that_is_cut_off_from_its_cluster_says_so_until_it_is_back() {
     cable.cut(true);
     fake.put(&owner, BARRED, "alice", rule(ALICE));
     leader.becomes(&hold, ALICE, "barred").await;
+
     // It is said again, since the caller may have cached an answer after the first time.
     for _ in 0..2 {
         let gap = watcher.until(|event| event["cause"] == "cut-off").await.pop().unwrap();

@@ -8,12 +8,15 @@ use crate::support::*;
 #[tokio::test]
 async fn on_the_reference_pds_a_moderation_list_bars_and_unfollowing_removes_access() {
     let net = Testnet::start(&[]).await;
-    let ((owner, hold), moderator) =
-        (net.owner("skipper.test").await, net.account("moderator.test").await);
-    let (alice, bob) = (net.account("alice.test").await, net.account("bob.test").await);
+    let (owner, hold) = net.owner("skipper.test").await;
+    let moderator = net.account("moderator.test").await;
+    let alice = net.account("alice.test").await;
+    let bob = net.account("bob.test").await;
+
     // The PDS checks these against Bluesky's lexicons, and gives their keys.
     let create = async |by: &Account, collection: &str, mut record: serde_json::Value| {
-        (record["$type"], record["createdAt"]) = (collection.into(), "2030-01-01T00:00:00Z".into());
+        record["$type"] = collection.into();
+        record["createdAt"] = "2030-01-01T00:00:00Z".into();
         let body =
             json!({"repo": by.did, "collection": collection, "record": record, "validate": true});
         net.call(by, "repo.createRecord", body).await["uri"].as_str().unwrap().to_owned()
@@ -26,6 +29,7 @@ async fn on_the_reference_pds_a_moderation_list_bars_and_unfollowing_removes_acc
     let muster = Muster::serve(net.flags(), &[]).await;
     let tracking =
         Muster::serve(net.resolvers(), &["--allow-private-network", "--track", &owner.did]).await;
+
     let both = async |did: &str, reason: &str| {
         tokio::join!(muster.becomes(&hold, did, reason), tracking.becomes(&hold, did, reason))
     };
@@ -38,9 +42,11 @@ async fn on_the_reference_pds_a_moderation_list_bars_and_unfollowing_removes_acc
     create(&bob, ITEM, json!({"list": list, "subject": alice.did})).await;
     create(&owner, FOLLOW, json!({"subject": bob.did})).await;
     both(&bob.did, "pattern").await;
+
     let listed = create(&moderator, ITEM, json!({"list": list, "subject": bob.did})).await;
     both(&bob.did, "barred").await;
     both(&alice.did, "pattern").await;
+
     let via = json!([{"group": format!("list:{list}"), "rule": listed}]);
     assert_eq!(muster.check(&hold, &bob.did).await["via"], via);
 
@@ -59,6 +65,7 @@ async fn on_the_reference_pds_a_moderation_list_bars_and_unfollowing_removes_acc
     )
     .await;
     both(&alice.did, "pattern").await;
+
     net.put(&moderator, "io.atcr.hold.trustList", "t", json!({"pds": ["https://else.test"]})).await;
     both(&alice.did, "no-grant").await;
     assert_eq!(muster.metric("verification_failures").await, 0);
@@ -104,14 +111,16 @@ async fn under_track_only_what_is_referred_to_is_followed_and_only_while_it_is()
 }
 
 #[tokio::test]
-async fn a_list_that_cannot_be_told_admits_nobody_and_lifts_no_bar() {
+async fn a_list_whose_members_are_unknown_admits_nobody_and_lifts_no_bar() {
     let Fleet { fake, hold, curator, alice, bob, .. } = &Fleet::new().await;
-    let (carol, list) = (&fake.account("carol.test"), format!("list:{}", list_of(curator)));
+    let carol = &fake.account("carol.test");
+    let list = format!("list:{}", list_of(curator));
     let (guard, guarded) = &fake.owner("guard.test", &["*", carol]);
     fake.put(guard, BARRED, "l", rule(&list));
     let reading = format!("getRepo?did={curator}");
     fake.reply(&reading, Reply::Status(503));
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
+
     let all = async |expected: [&str; 4]| {
         for ((hold, did), reason) in
             [(hold, alice), (guarded, alice), (guarded, bob), (guarded, carol)].iter().zip(expected)
@@ -120,23 +129,26 @@ async fn a_list_that_cannot_be_told_admits_nobody_and_lifts_no_bar() {
         }
     };
     all(["uncertain?", "uncertain?", "uncertain?", "member?"]).await;
+
     let problems = muster.pages("listProblems", &[("hold", hold)], "problems").await;
     assert!(
         problems[0]["cause"].as_str().unwrap().starts_with(&format!("{list} has not been read")),
         "{problems}"
     );
+
     fake.clear(&reading);
     all(["pattern", "barred", "pattern", "member"]).await;
     fake.emit(Event::account(curator, Some("takendown")));
     all(["uncertain?", "barred?", "uncertain?", "member?"]).await;
+
     fake.emit(Event::account(curator, None));
     all(["pattern", "barred", "pattern", "member"]).await;
 }
 
 #[tokio::test]
 async fn a_list_at_a_silent_pds_goes_stale() {
-    let (Fleet { fake, hold, curator, alice, .. }, far) =
-        (&Fleet::new().await, Fake::start().await);
+    let Fleet { fake, hold, curator, alice, .. } = &Fleet::new().await;
+    let far = Fake::start().await;
     let repo = fake.repo(curator, |repo| {
         repo.pds = far.url.clone();
         repo.clone()
@@ -155,6 +167,7 @@ async fn a_list_at_a_silent_pds_goes_stale() {
         .await
     };
     becomes("pattern").await;
+
     far.reply("xrpc", Reply::Status(503));
     becomes("uncertain").await;
     let explained = muster.ok("explain", &[("hold", hold), ("subject", alice)]).await;
@@ -162,17 +175,19 @@ async fn a_list_at_a_silent_pds_goes_stale() {
         [&explained["groups"][1]["state"], &explained["groups"][1]["member"]],
         ["stale", "was"]
     );
+
     far.clear("xrpc");
     becomes("pattern").await;
 }
 
 #[tokio::test]
 async fn every_node_of_a_cluster_answers_through_groups() {
-    let (Fleet { fake, hold, curator, alice, bob, .. }, nats) =
-        (&Fleet::new().await, Nats::start(1).await);
+    let Fleet { fake, hold, curator, alice, bob, .. } = &Fleet::new().await;
+    let nats = Nats::start(1).await;
     let mut leader = nats.node("a", fake.flags("--relay")).await;
     let follower = nats.node("b", fake.flags("--relay")).await;
     follower.becomes(hold, alice, "pattern").await;
+
     fake.put(curator, ITEM, "b", item(curator, bob));
     follower.becomes(hold, bob, "pattern").await;
     leader.terminate().await;

@@ -26,6 +26,7 @@ async fn groups_nest_eight_deep_and_number_sixty_four() {
             fake.owner(&format!("n{depth}x.test"), &[&format!("group:{}", holds[depth - 1])]).1,
         );
     }
+
     let (many, wide) = fake.owner("wide.test", &[]);
     let part = |n: usize| format!("at://{many}/io.atcr.hold/part{n}");
     fake.put(&many, CREW, "groups", json!({"hold": wide, "role": "write", "memberPattern": Vec::from_iter((1..=65).map(|n| format!("group:{}", part(n))))}));
@@ -37,6 +38,7 @@ async fn groups_nest_eight_deep_and_number_sixty_four() {
             json!({"hold": part(n), "member": member, "role": "read"}),
         );
     }
+
     let muster = Muster::serve(fake.flags("--relay"), &[]).await;
     muster.becomes(&holds[8], ALICE, "pattern").await;
     assert_eq!(way(&muster.check(&holds[8], ALICE).await).len(), 8);
@@ -51,7 +53,8 @@ async fn groups_nest_eight_deep_and_number_sixty_four() {
 #[tokio::test]
 async fn a_cycle_admits_nobody_by_itself_and_one_through_a_bar_is_uncertain() {
     let fake = Fake::start().await;
-    let ((first, one), (second, two)) = (fake.owner("one.test", &[]), fake.owner("two.test", &[]));
+    let (first, one) = fake.owner("one.test", &[]);
+    let (second, two) = fake.owner("two.test", &[]);
     let (_, outer) = fake.owner("outer.test", &[&format!("group:{one}")]);
     fake.put(&first, "io.atcr.hold", "team", json!({"public": true}));
     fake.put(&first, CREW, "two", rule(&format!("group:{two}")));
@@ -63,6 +66,7 @@ async fn a_cycle_admits_nobody_by_itself_and_one_through_a_bar_is_uncertain() {
     // Any role makes a member, and the group's own bars come first.
     fake.put(&second, CREW, "a", json!({"member": ALICE, "role": "read"}));
     muster.becomes(&outer, ALICE, "pattern").await;
+
     fake.put(&first, BARRED, "x", rule(ALICE));
     muster.becomes(&outer, ALICE, "no-grant").await;
 

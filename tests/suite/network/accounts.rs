@@ -24,6 +24,7 @@ async fn a_relay_that_throttles_or_is_stuck_locks_nobody_out_and_the_repo_is_pol
         for did in [&network.owner, &network.alice] {
             network.relay.set_status(did, Some(status));
         }
+
         let muster = network.muster(&[QUICK_POLLS]).await;
         assert_eq!(network.alice_is(&muster).await, "member", "{status}");
 
@@ -41,6 +42,7 @@ async fn a_throttled_event_denies_nobody_and_ends_the_relays_word_for_the_repo()
     for did in [&network.owner, &network.alice] {
         network.relay.set_status(did, Some("throttled"));
     }
+
     network.pass_on_an_event(&muster).await;
     assert_eq!(network.alice_is(&muster).await, "member");
 
@@ -82,10 +84,12 @@ async fn a_deactivation_that_is_the_last_event_heard_ends_when_the_pds_says_acti
 
 #[tokio::test]
 async fn a_did_that_the_directory_has_deleted_is_inactive_and_its_key_pushes_nothing() {
-    let (network, port) = (Network::new().await, free_port());
+    let network = Network::new().await;
+    let port = free_port();
     let listen = format!("--hold-listen=127.0.0.1:{port}");
     let muster =
         network.muster(&[&listen, "--no-manage-allow-all", "--hold-acl", &network.hold]).await;
+
     let key = muster.call("/xrpc/io.atcr.acl.createKey", &json!({"did": network.alice})).await.1;
     let push = async || {
         let url = format!("http://localhost:{port}/xrpc/io.atcr.hold.initiateUpload");
@@ -116,6 +120,7 @@ async fn a_deleted_hold_that_returns_with_a_new_key_admits_nobody_until_it_is_re
         let Network { relay, pds, owner, hold, alice } = &network;
         let muster = network.muster(&[]).await;
         assert_eq!(network.alice_is(&muster).await, "member");
+
         match gone {
             Some(code) => {
                 pds.reply(&format!("/{owner}"), Reply::Status(code));
@@ -147,6 +152,7 @@ async fn strangers_events_cost_no_request_and_no_log_entry() {
     let network = Network::new().await;
     let muster = network.muster(&[]).await;
     assert_eq!(network.alice_is(&muster).await, "member");
+
     for did in [&network.owner, &network.alice] {
         muster.verifies_handle(&network.hold, did).await;
     }
@@ -160,6 +166,7 @@ async fn strangers_events_cost_no_request_and_no_log_entry() {
         network.relay.emit(Event::identity(&stranger));
     }
     muster.reaches("\"identity\"", 5).await;
+
     network.relay.emit(network.bar_alice());
     network.alice_becomes(&muster, "barred").await;
     assert_eq!(muster.metric("log_seq").await, seq + 1);

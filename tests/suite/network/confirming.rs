@@ -52,10 +52,12 @@ async fn polls_add_nothing_to_the_log_even_when_each_must_read_the_repo() {
     hide_revision(&network);
     let muster = network.muster(&[QUICK_POLLS]).await;
     network.alice_becomes(&muster, "member").await;
+
     muster.verifies_handle(&network.hold, &network.alice).await;
     network.polls(&muster, 1).await;
 
-    let (seq, reads) = (muster.metric("log_seq").await, muster.metric("repo_reads").await);
+    let seq = muster.metric("log_seq").await;
+    let reads = muster.metric("repo_reads").await;
     muster.reaches("repo_reads", reads + 2).await;
     assert_eq!(muster.metric("log_seq").await, seq);
     assert_eq!(network.alice_is(&muster).await, "member");
@@ -87,6 +89,7 @@ async fn idle_hold_with_an_unseen_bar(network: &Network) -> Muster {
     let (_, busy_hold) = network.pds.owner("busy.test", &[]);
     let muster = network.muster(&[QUICK_POLLS]).await;
     muster.becomes(&busy_hold, &network.alice, "no-grant").await;
+
     network.polls(&muster, 2).await;
     drop(network.bar_alice());
     network.polls(&muster, 3).await;

@@ -79,6 +79,7 @@ async fn a_follower_meets_a_bar_that_was_lost_in_a_gap() {
     network.relay.emit(Event::identity("did:plc:bystander"));
     network.relay.hang_up();
     leader.reaches("\"identity\"", 2).await;
+
     let seq = leader.ok("getHead", &[]).await["seq"].to_string();
     let question = [("hold", &*network.hold), ("subject", &network.alice), ("minSeq", &seq)];
     assert_eq!(follower.ok("check", &question).await["reason"], "barred");
@@ -89,6 +90,7 @@ async fn a_followers_check_ends_a_deactivation_that_no_event_ends() {
     let network = Network::new().await;
     let Cluster { leader, follower, .. } = &Cluster::new(&network, &[]).await;
     assert_eq!(network.alice_is(follower).await, "member");
+
     let lookups = leader.metric("lookups").await;
     network.pds.repo(&network.alice, |repo| repo.inactive = Some("deactivated"));
     network.relay.set_status(&network.alice, Some("deactivated"));

@@ -26,7 +26,8 @@ struct Network {
 
 impl Network {
     async fn new() -> Self {
-        let (relay, pds) = (Fake::start().await, Fake::start().await);
+        let relay = Fake::start().await;
+        let pds = Fake::start().await;
         let alice = pds.account("alice.corp.test");
         let (owner, hold) = pds.owner("skipper.test", &[&alice]);
         relay.world().listed.push(owner.clone());

@@ -86,6 +86,7 @@ async fn a_member_who_deactivates_before_moving_is_allowed_again_with_no_event()
     let Migration { net, hold, alice, .. } = Migration::new().await;
     let muster = Muster::serve(net.flags(), &["--allow-private-network"]).await;
     assert_eq!(muster.reason(&hold, &alice.did).await, "member");
+
     net.set_active(&alice, false).await;
     muster.becomes(&hold, &alice.did, "account-inactive").await;
 
@@ -141,6 +142,7 @@ async fn an_older_export_at_the_new_pds_brings_no_barred_member_back() {
     let network = Network::new().await;
     let Network { relay, pds, owner, hold, alice } = &network;
     let muster = network.muster(&[]).await;
+
     let mut exported = pds.repo(owner, |repo| repo.clone());
     relay.emit(network.bar_alice());
     network.alice_becomes(&muster, "barred").await;

@@ -182,16 +182,19 @@ async fn a_pds_that_answers_no_ping_is_ready_and_polled() {
     let source = first_source(&muster).await;
     assert_eq!((&source["ignoresPings"], &source["reconnects"]), (&json!(true), &json!(0)));
     assert!(muster.is_ready().await);
+
     drop(network.bar_alice());
     network.alice_becomes(&muster, "barred").await;
 }
 
 #[tokio::test]
 async fn a_gap_at_a_pds_puts_only_its_own_accounts_in_doubt() {
-    let (network, other) = (Network::new().await, Fake::start().await);
+    let network = Network::new().await;
+    let other = Fake::start().await;
     let sources = ["--pds", &network.pds.url, "--pds", &other.url];
     let muster = Muster::serve(network.resolvers(), &sources).await;
     assert_eq!(network.alice_is(&muster).await, "member");
+
     muster.verifies_handle(&network.hold, &network.alice).await;
     let lookups = || network.pds.requests(&format!("/{}", network.alice));
 

@@ -8,11 +8,13 @@ const WAITS: &str = "muster_repo_waits_total";
 async fn a_group_that_hangs_delays_no_check_that_a_glob_admits() {
     let network = Network::new().await;
     let Network { pds, owner, hold, .. } = &network;
-    let (bob, keeper) = (pds.account("bob.corp.test"), pds.account("keeper.test"));
+    let bob = pds.account("bob.corp.test");
+    let keeper = pds.account("keeper.test");
     pds.reply(&format!("did={keeper}"), Reply::Held);
     for (key, pattern) in [("a", format!("follows:{keeper}")), ("b", "*.corp.test".into())] {
         drop(pds.repo(owner, |repo| repo.put(&format!("{CREW}/{key}"), rule(&pattern))));
     }
+
     let muster = network.muster(&[]).await;
     assert_eq!(muster.reason(hold, "").await, "no-grant");
 
@@ -38,6 +40,7 @@ async fn a_pds_that_hangs_is_waited_for_once() {
         assert_eq!(network.alice_is(&muster).await, "member?");
     }
     assert_eq!(muster.metric(WAITS).await, waits);
+
     network.pds.clear("getLatestCommit");
     network.alice_becomes(&muster, "member").await;
 }
@@ -67,6 +70,7 @@ async fn a_check_does_not_queue_behind_the_repos_of_a_gap() {
     let idle = Vec::from_iter((0..30).map(|n| network.pds.owner(&format!("idle{n}.test"), &[]).0));
     network.relay.world().listed.splice(..0, idle);
     let mut muster = network.muster(&[]).await;
+
     muster.terminate().await;
     drop(network.bar_alice());
     network.pds.reply("getLatestCommit?did=did:plc:idle", Reply::Held);

@@ -27,12 +27,13 @@ use tokio::sync::watch;
 
 use super::{CREW, Event, Repo, car, client, until};
 
+/// What the fake answers in place of the truth.
 #[derive(Clone)]
 pub enum Reply {
     Status(u16),
     Header(u16, &'static str, String),
     Body(Bytes),
-    /// The first bytes, and then the second for ever.
+    /// A body that starts with the first bytes, and then repeats the second for ever.
     Endless(Bytes, Bytes),
     /// An XRPC error of this name.
     Refusal(&'static str),
@@ -40,6 +41,7 @@ pub enum Reply {
     Held,
 }
 
+/// All that the fake knows, and how it is set to misbehave.
 #[derive(Default)]
 pub struct World {
     pub repos: BTreeMap<String, Repo>,
@@ -57,7 +59,7 @@ pub struct World {
     pub statuses: BTreeMap<String, Option<&'static str>>,
     /// Sockets send no frames while this is set, as when a relay seeks a cursor.
     pub is_seeking: bool,
-    /// As millipds does.
+    /// Sockets answer no pings while this is set, as with millipds.
     pub ignores_pings: bool,
     pub requests: Vec<String>,
     replies: Vec<(String, Reply)>,
@@ -68,12 +70,14 @@ pub struct World {
     starvations: u32,
 }
 
+/// The state that a test shares with the fake's tasks.
 #[derive(Default)]
 struct Shared {
     world: Mutex<World>,
     changed: watch::Sender<()>,
 }
 
+/// A running fake server.
 pub struct Fake {
     pub url: String,
     pub port: u16,
@@ -83,7 +87,8 @@ pub struct Fake {
 impl Fake {
     pub async fn start() -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (port, shared) = (listener.local_addr().unwrap().port(), Arc::<Shared>::default());
+        let port = listener.local_addr().unwrap().port();
+        let shared = Arc::<Shared>::default();
         let router = Router::new().fallback(answer).with_state(shared.clone());
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |socket| socket.set_nodelay(true).unwrap());
@@ -186,7 +191,7 @@ impl Fake {
         self.world().starvations += 1;
     }
 
-    /// Answers so to requests whose decoded URL contains `part`.
+    /// Gives `reply` to requests whose decoded URL contains `part`.
     pub fn reply(&self, part: &str, reply: Reply) {
         self.world().replies.insert(0, (part.into(), reply));
     }
@@ -217,8 +222,8 @@ async fn answer(
     request: Request,
 ) -> Response {
     let (mut request, _) = request.into_parts();
-    let (path, url) =
-        (request.uri.path().replace("%3A", ":"), request.uri.to_string().replace("%3A", ":"));
+    let path = request.uri.path().replace("%3A", ":");
+    let url = request.uri.to_string().replace("%3A", ":");
     let reply = || {
         shared
             .world
@@ -248,7 +253,8 @@ async fn answer(
     let response = if path.ends_with("subscribeRepos") {
         let cursor = params.get("cursor").map(|cursor| cursor.parse().unwrap());
         let upgrade = WebSocketUpgrade::from_request_parts(&mut request, &()).await.unwrap();
-        let (shared, end) = (shared.clone(), shared.world.lock().unwrap().frames.len());
+        let shared = shared.clone();
+        let end = shared.world.lock().unwrap().frames.len();
         Some(upgrade.on_upgrade(move |socket| async move {
             drop(stream(socket, shared, cursor, end).await)
         }))
@@ -259,6 +265,7 @@ async fn answer(
     while matches!(reply(), Some(Reply::Held)) {
         changed.changed().await.unwrap();
     }
+
     let plc = shared.world.lock().unwrap().plc.clone();
     match (response, plc) {
         (Some(response), _) => response,
@@ -272,7 +279,7 @@ async fn answer(
 
 fn truth(world: &World, path: &str, params: &HashMap<String, String>) -> Option<Response> {
     let json = |value: Value| Some(Json(value).into_response());
-    // Two to a page, so that every listing pages.
+    // A page has two repos, so that even a short listing needs several pages.
     let page = |dids: Vec<&String>| {
         let size = if dids.len() > 50 { 1000 } else { 2 };
         let from: usize = params.get("cursor").map_or(0, |cursor| cursor.parse().unwrap());
@@ -351,6 +358,7 @@ async fn stream(
         let world = shared.world.lock().unwrap();
         (world.hang_ups, world.freezes, world.starvations)
     };
+
     // The place of the next frame to send. A cursor in the future gets none until it is reached.
     let mut next = cursor.map_or(end, |cursor| cursor.saturating_sub(1));
     loop {

@@ -15,6 +15,7 @@ pub fn files_under(folder: &Path) -> Vec<PathBuf> {
             files.push(entry.path());
         }
     }
+
     files.sort();
     files
 }

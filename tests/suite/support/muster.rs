@@ -20,6 +20,7 @@ pub fn command() -> Command {
     }) {
         command.env_remove(name);
     }
+
     // It must not read the user's session or AWS files, or ask an instance's metadata service.
     command.envs([
         ("MUSTER_SESSION", "/nonexistent/session.json"),
@@ -27,6 +28,7 @@ pub fn command() -> Command {
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
     ]);
+
     // A check on an unknown `did:web` resolves it, and no question may leave this machine.
     command.env("MUSTER_DNS_SERVER", &*EMPTY_DNS);
     command.stdin(Stdio::null());
@@ -43,6 +45,7 @@ pub fn serving(data: &std::path::Path, args: &[String]) -> Command {
     command
 }
 
+/// A `muster` process, which is killed when this is dropped.
 pub struct Muster {
     pub url: String,
     pub child: Child,
@@ -60,7 +63,7 @@ impl Muster {
         muster
     }
 
-    /// The same, but waits only until it listens.
+    /// Serves from a new folder, and waits only until it listens.
     pub async fn start(mut args: Vec<String>, extra: &[&str]) -> Self {
         args.extend(extra.iter().map(ToString::to_string));
         Self::in_folder(args, Arc::new(tempfile::tempdir().unwrap())).await
@@ -68,7 +71,8 @@ impl Muster {
 
     async fn in_folder(args: Vec<String>, folder: Arc<TempDir>) -> Self {
         let mut muster = Self::spawn(&mut serving(folder.path(), &args)).await;
-        (muster.args, muster.folder) = (args, Some(folder));
+        muster.args = args;
+        muster.folder = Some(folder);
         muster
     }
 
@@ -87,6 +91,7 @@ impl Muster {
                     .for_each(|line| *output.lock().unwrap() += &(line + "\n"));
             });
         }
+
         let mut muster = Self {
             url: String::new(),
             child,
@@ -168,7 +173,8 @@ impl Muster {
 
     /// One field of every page of a list, two items at a time.
     pub async fn pages(&self, method: &str, params: &[(&str, &str)], field: &str) -> Value {
-        let (mut items, mut cursor) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut cursor = String::new();
         loop {
             let page =
                 self.ok(method, &[params, &[("limit", "2"), ("cursor", &cursor)]].concat()).await;
@@ -187,7 +193,7 @@ impl Muster {
         self.get("/readyz").send().await.unwrap().status() == 200
     }
 
-    /// Where it stands in its cluster.
+    /// The node's status in its cluster.
     pub async fn membership(&self) -> Value {
         self.ok("getStatus", &[]).await["cluster"].take()
     }
@@ -325,7 +331,7 @@ impl Drop for Muster {
     }
 }
 
-/// It reads only when asked to.
+/// A `watch` stream, which is read only when a test asks for events.
 pub struct Watcher {
     response: reqwest::Response,
     pending: Vec<u8>,
@@ -334,7 +340,8 @@ pub struct Watcher {
 impl Watcher {
     /// The events up to and including the first that is `last`.
     pub async fn until(&mut self, last: impl Fn(&Value) -> bool) -> Vec<Value> {
-        let (mut events, mut searched) = (Vec::new(), 0);
+        let mut events = Vec::new();
+        let mut searched = 0;
         let deadline = tokio::time::Instant::now() + super::PATIENCE;
         while !events.last().is_some_and(&last) {
             let Some(end) = self.pending[searched..].iter().position(|byte| *byte == b'\n') else {

@@ -60,6 +60,7 @@ impl Nats {
         for n in 0..count {
             nats.resume(n).await;
         }
+
         nats.whole().await;
         nats
     }
@@ -166,8 +167,8 @@ impl Cable {
     pub async fn to(nats: &Nats) -> Self {
         let mut cable = Self { flags: nats.monitors(), is_cut: watch::Sender::new(false) };
         for server in (0..nats.servers.len()).map(|n| nats.address(n)) {
-            let (listener, is_cut) =
-                (TcpListener::bind("127.0.0.1:0").await.unwrap(), cable.is_cut.subscribe());
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let is_cut = cable.is_cut.subscribe();
             cable.flags.push(format!("--nats={}", listener.local_addr().unwrap()));
             tokio::spawn(async move {
                 while let Ok((near, _)) = listener.accept().await {

@@ -35,7 +35,7 @@ impl OwnHold {
         self.call(&self.fake.token(who, Self::DID, method), method, input).await
     }
 
-    /// Deletes, given a null record.
+    /// Writes a record as the owner, or deletes it if the record is null.
     pub async fn set(&self, who: &str, collection: &str, key: &str, record: Value) -> Outcome {
         let verb = if record.is_null() { "delete" } else { "put" };
         let input =

@@ -43,6 +43,7 @@ pub fn car(root: Cid, blocks: &[(Cid, Vec<u8>)]) -> Vec<u8> {
             out.push(length as u8 | 0x80);
             length >>= 7;
         }
+
         out.push(length as u8);
         out.extend(section);
     }
@@ -113,7 +114,7 @@ impl Event {
         Self::new("#identity", ipld!({"did": did}))
     }
 
-    /// Active, given no status.
+    /// An `#account` event. With no status, the account is active.
     pub fn account(did: &str, status: Option<&str>) -> Self {
         let event = Self::new("#account", ipld!({"did": did, "active": status.is_none()}));
         status.into_iter().fold(event, |event, status| event.with("status", status))
@@ -153,6 +154,7 @@ impl Event {
     }
 }
 
+/// A record, and its layer in the tree.
 #[derive(Clone)]
 struct Record {
     height: u32,
@@ -160,6 +162,7 @@ struct Record {
     bytes: Vec<u8>,
 }
 
+/// An account, with its keys and its signed repo.
 #[derive(Clone)]
 pub struct Repo {
     pub did: String,
@@ -280,7 +283,8 @@ impl Repo {
         let writes = Vec::from_iter(writes);
         let ops: Vec<_> =
             writes.iter().map(|(path, value)| self.set(path, value.as_ref())).collect();
-        let (since, before) = (self.rev(), self.data);
+        let since = self.rev();
+        let before = self.data;
         self.imported_key = None;
         self.micros = (self.micros + 1)
             .max(SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_micros() as u64);

@@ -15,6 +15,7 @@ use tokio_tungstenite::{WebSocketStream, tungstenite::Message};
 
 use super::{Event, client};
 
+/// The running reference servers.
 pub struct Testnet {
     pub pds: String,
     pub plc: String,
@@ -24,6 +25,7 @@ pub struct Testnet {
     _process: Child,
 }
 
+/// An account at a reference PDS, with its session.
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Account {
@@ -63,7 +65,8 @@ impl Testnet {
 
     async fn send(request: reqwest::RequestBuilder) -> Value {
         let response = request.send().await.unwrap();
-        let (status, text) = (response.status(), response.text().await.unwrap());
+        let status = response.status();
+        let text = response.text().await.unwrap();
         assert!(status.is_success(), "{status}: {text}");
         serde_json::from_str(&text).unwrap_or_default()
     }
@@ -255,6 +258,7 @@ impl Testnet {
     }
 }
 
+/// A subscription to the reference PDS's firehose.
 pub struct Tap(WebSocketStream<TcpStream>);
 
 impl Tap {
