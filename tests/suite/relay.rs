@@ -7,6 +7,7 @@ use crate::support::*;
 
 const MALLORY: &str = "did:key:mallory";
 
+/// A hold at the reference PDS, and a muster that hears of it only through the fake relay.
 struct Scene {
     net: Testnet,
     relay: Fake,
@@ -18,7 +19,8 @@ struct Scene {
 
 impl Scene {
     async fn new(extra: &[&str]) -> Self {
-        let (net, relay) = (Testnet::start(&[]).await, Fake::start().await);
+        let net = Testnet::start(&[]).await;
+        let relay = Fake::start().await;
         let (owner, hold) = net.owner("skipper.test").await;
         relay.world().listed.push(owner.did.clone());
         let muster = Muster::serve(
@@ -26,6 +28,7 @@ impl Scene {
             extra,
         )
         .await;
+        muster.follows(&hold).await;
         Self { tap: net.tap().await, net, relay, owner, hold, muster }
     }
 
@@ -101,11 +104,13 @@ fn tamper(way: usize, real: Event, owner: &str) -> Option<(Event, &'static str)>
 #[tokio::test]
 async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
     let mut scene = Scene::new(&[]).await;
-    let (url, hold) = (scene.muster.url.clone(), scene.hold.clone());
+    let url = scene.muster.url.clone();
+    let hold = scene.hold.clone();
     let work = async {
-        for way in 0.. {
-            let member = format!("did:key:z{way}");
-            let real = scene.write(CREW, &way.to_string(), &member).await;
+        let mut way = 0;
+        for attempt in 0.. {
+            let member = format!("did:key:z{attempt}");
+            let real = scene.write(CREW, &attempt.to_string(), &member).await;
             let Some((spoiled, causes)) = tamper(way, real, &scene.owner.did) else { break };
             let caught = async || {
                 let each = causes
@@ -114,9 +119,25 @@ async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
                 futures_util::future::join_all(each).await.into_iter().sum::<u64>()
             };
             let before = caught().await;
+            let repeated = scene.muster.metric("\"repeated\"").await;
+
+            // A check of Mallory may have the repo read before the frame comes. The frame is then
+            // dropped unverified, as a repeat, and the same way is tried on the next commit.
             scene.relay.emit(spoiled);
+            let was_verified = until(async || {
+                if caught().await > before {
+                    return Ok(true);
+                }
+                let is_repeat = scene.muster.metric("\"repeated\"").await > repeated;
+                is_repeat.then_some(false).ok_or(format!("way {way} is not caught"))
+            })
+            .await;
+
             scene.muster.becomes(&scene.hold, &member, "member").await;
-            assert_eq!(caught().await, before + 1, "way {way}");
+            if was_verified {
+                assert_eq!(caught().await, before + 1, "way {way}");
+                way += 1;
+            }
         }
     };
     watching_mallory(&url, &hold, work).await;
@@ -126,6 +147,7 @@ async fn forged_and_altered_commits_admit_nobody_and_hide_nothing() {
 #[tokio::test]
 async fn a_forgery_alone_changes_nothing() {
     let scene = Scene::new(&[]).await;
+    scene.muster.verifies_handle(&scene.hold, &scene.owner.did).await;
     let before = scene.muster.check(&scene.hold, MALLORY).await;
     let compares = scene.muster.metric("repo_compares").await;
     scene
@@ -145,7 +167,8 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
     scene.relay.emit(removal);
     scene.muster.becomes(&scene.hold, "did:key:someone", "member").await;
 
-    let (url, hold) = (scene.muster.url.clone(), scene.hold.clone());
+    let url = scene.muster.url.clone();
+    let hold = scene.hold.clone();
     let work = async {
         // A bar is dropped, and the grant that it was meant to limit is passed on.
         drop(scene.write(BARRED, "m", MALLORY).await);
@@ -159,11 +182,13 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
             let event = scene.write(BARRED, &format!("k{}", n % 7), &format!("did:key:z{n}")).await;
             events.extend(std::iter::repeat_n(event, rng.usize(..3)));
         }
+
         rng.shuffle(&mut events);
         for event in events {
             scene.relay.emit(event);
         }
         scene.muster.becomes(&scene.hold, "did:key:z19", "barred").await;
+
         for n in 0..20 {
             let expected = if n < 13 { "pattern" } else { "barred" };
             assert_eq!(
@@ -181,14 +206,20 @@ async fn dropped_repeated_and_reordered_commits_end_in_the_truth() {
 
 #[tokio::test]
 async fn a_commit_from_two_sources_applies_once() {
-    let (net, relay) = (Testnet::start(&[]).await, Fake::start().await);
+    let net = Testnet::start(&[]).await;
+    let relay = Fake::start().await;
     let (owner, hold) = net.owner("skipper.test").await;
     relay.world().listed.push(owner.did.clone());
     let muster = Muster::serve(net.flags(), &["--relay", &relay.url]).await;
+    muster.follows(&hold).await;
+
+    muster.verifies_handle(&hold, &owner.did).await;
     let before = muster.check(&hold, "").await["seq"].as_u64().unwrap();
-    let rev = net.put(&owner, BARRED, "m", rule(MALLORY)).await;
+
+    let rev = muster.applies(net.put(&owner, BARRED, "m", rule(MALLORY))).await;
+    let repeated = muster.metric("\"repeated\"").await;
     relay.emit(net.tap().await.commit(&rev).await);
-    muster.reaches("\"repeated\"", 1).await;
+    muster.reaches("\"repeated\"", repeated + 1).await;
     muster.becomes(&hold, MALLORY, "barred").await;
     assert_eq!(muster.check(&hold, "").await["seq"], before + 1);
 }
@@ -197,14 +228,18 @@ async fn a_commit_from_two_sources_applies_once() {
 async fn a_relays_takedown_applies_at_once_and_only_it_can_lift_it() {
     let other = Fake::start().await;
     let mut scene = Scene::new(&["--relay", &other.url]).await;
-    let (alice, bob) = (scene.net.account("alice.test").await, scene.net.account("bob.test").await);
+    let alice = scene.net.account("alice.test").await;
+    let bob = scene.net.account("bob.test").await;
     let everyone = scene.write(CREW, "all", "*").await;
     let Scene { net, relay, muster, hold, .. } = &scene;
+
     // Nobody has asked about Bob yet.
     relay.emit(Event::account(&bob.did, Some("takendown")));
     relay.emit(everyone);
+    muster.reaches("\"applied\"", 1).await;
     muster.becomes(hold, &alice.did, "pattern").await;
     assert_eq!(muster.reason(hold, &bob.did).await, "account-inactive");
+
     relay.emit(Event::account(&alice.did, Some("takendown")));
     muster.becomes(hold, &alice.did, "account-inactive").await;
 
@@ -215,9 +250,11 @@ async fn a_relays_takedown_applies_at_once_and_only_it_can_lift_it() {
     };
     says_active(&other).await;
     assert_eq!(muster.reason(hold, &alice.did).await, "account-inactive");
+
     net.set_active(&alice, false).await;
     says_active(relay).await;
     assert_eq!(muster.reason(hold, &alice.did).await, "account-inactive");
+
     net.set_active(&alice, true).await;
     muster.becomes(hold, &alice.did, "pattern").await;
 

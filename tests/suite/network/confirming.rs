@@ -52,9 +52,12 @@ async fn polls_add_nothing_to_the_log_even_when_each_must_read_the_repo() {
     hide_revision(&network);
     let muster = network.muster(&[QUICK_POLLS]).await;
     network.alice_becomes(&muster, "member").await;
+
+    muster.verifies_handle(&network.hold, &network.alice).await;
     network.polls(&muster, 1).await;
 
-    let (seq, reads) = (muster.metric("log_seq").await, muster.metric("repo_reads").await);
+    let seq = muster.metric("log_seq").await;
+    let reads = muster.metric("repo_reads").await;
     muster.reaches("repo_reads", reads + 2).await;
     assert_eq!(muster.metric("log_seq").await, seq);
     assert_eq!(network.alice_is(&muster).await, "member");
@@ -86,6 +89,7 @@ async fn idle_hold_with_an_unseen_bar(network: &Network) -> Muster {
     let (_, busy_hold) = network.pds.owner("busy.test", &[]);
     let muster = network.muster(&[QUICK_POLLS]).await;
     muster.becomes(&busy_hold, &network.alice, "no-grant").await;
+
     network.polls(&muster, 2).await;
     drop(network.bar_alice());
     network.polls(&muster, 3).await;
@@ -128,6 +132,7 @@ async fn a_pds_that_is_down_leaves_answers_degraded_and_not_stale() {
     let network = Network::new().await;
     let muster = network.muster(&[QUICK_POLLS, "--max-staleness=1s"]).await;
     network.alice_becomes(&muster, "member").await;
+    muster.verifies_handle(&network.hold, &network.alice).await;
 
     network.pds.reply("getLatestCommit", Reply::Status(503));
     network.alice_becomes(&muster, "member?").await;
@@ -185,6 +190,7 @@ async fn a_repo_that_cannot_be_read_shows_why_in_problems_explain_and_status() {
             assert!(out.contains(part), "{line}: {out}");
         }
     }
+    muster.reaches("muster_repos_failing", 1).await;
     assert_eq!(muster.metric("muster_repos_failing").await, 1);
 
     network.pds.clear("getRepo?");

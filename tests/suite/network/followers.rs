@@ -38,12 +38,19 @@ async fn a_followers_checks_stay_warm_through_the_leaders_polls() {
     let valid_until =
         async || follower.check(&network.hold, &network.alice).await["validUntil"].take();
     let first = valid_until().await;
-    network.polls(leader, 1).await;
-    let waits = follower.metric("repo_waits").await;
 
-    network.polls(leader, 2).await;
-    assert_ne!(valid_until().await, first);
-    assert_eq!(follower.metric("repo_waits").await, waits);
+    // On a loaded machine a poll can be late, and then a check rightly waits. Two polls outlast a
+    // comparison, so a follower that the leader's polls did not keep warm would wait in every round.
+    until(async || {
+        network.polls(leader, 1).await;
+        let waits = follower.metric("repo_waits").await;
+        network.polls(leader, 2).await;
+        assert_ne!(valid_until().await, first);
+
+        let is_warm = follower.metric("repo_waits").await == waits;
+        is_warm.then_some(()).ok_or("the check waited".into())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -72,6 +79,7 @@ async fn a_follower_meets_a_bar_that_was_lost_in_a_gap() {
     network.relay.emit(Event::identity("did:plc:bystander"));
     network.relay.hang_up();
     leader.reaches("\"identity\"", 2).await;
+
     let seq = leader.ok("getHead", &[]).await["seq"].to_string();
     let question = [("hold", &*network.hold), ("subject", &network.alice), ("minSeq", &seq)];
     assert_eq!(follower.ok("check", &question).await["reason"], "barred");
@@ -82,6 +90,7 @@ async fn a_followers_check_ends_a_deactivation_that_no_event_ends() {
     let network = Network::new().await;
     let Cluster { leader, follower, .. } = &Cluster::new(&network, &[]).await;
     assert_eq!(network.alice_is(follower).await, "member");
+
     let lookups = leader.metric("lookups").await;
     network.pds.repo(&network.alice, |repo| repo.inactive = Some("deactivated"));
     network.relay.set_status(&network.alice, Some("deactivated"));

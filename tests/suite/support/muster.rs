@@ -20,6 +20,7 @@ pub fn command() -> Command {
     }) {
         command.env_remove(name);
     }
+
     // It must not read the user's session or AWS files, or ask an instance's metadata service.
     command.envs([
         ("MUSTER_SESSION", "/nonexistent/session.json"),
@@ -27,6 +28,7 @@ pub fn command() -> Command {
         ("AWS_CONFIG_FILE", "/dev/null"),
         ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
     ]);
+
     // A check on an unknown `did:web` resolves it, and no question may leave this machine.
     command.env("MUSTER_DNS_SERVER", &*EMPTY_DNS);
     command.stdin(Stdio::null());
@@ -43,6 +45,7 @@ pub fn serving(data: &std::path::Path, args: &[String]) -> Command {
     command
 }
 
+/// A `muster` process, which is killed when this is dropped.
 pub struct Muster {
     pub url: String,
     pub child: Child,
@@ -60,7 +63,7 @@ impl Muster {
         muster
     }
 
-    /// The same, but waits only until it listens.
+    /// Serves from a new folder, and waits only until it listens.
     pub async fn start(mut args: Vec<String>, extra: &[&str]) -> Self {
         args.extend(extra.iter().map(ToString::to_string));
         Self::in_folder(args, Arc::new(tempfile::tempdir().unwrap())).await
@@ -68,7 +71,8 @@ impl Muster {
 
     async fn in_folder(args: Vec<String>, folder: Arc<TempDir>) -> Self {
         let mut muster = Self::spawn(&mut serving(folder.path(), &args)).await;
-        (muster.args, muster.folder) = (args, Some(folder));
+        muster.args = args;
+        muster.folder = Some(folder);
         muster
     }
 
@@ -87,6 +91,7 @@ impl Muster {
                     .for_each(|line| *output.lock().unwrap() += &(line + "\n"));
             });
         }
+
         let mut muster = Self {
             url: String::new(),
             child,
@@ -168,7 +173,8 @@ impl Muster {
 
     /// One field of every page of a list, two items at a time.
     pub async fn pages(&self, method: &str, params: &[(&str, &str)], field: &str) -> Value {
-        let (mut items, mut cursor) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut cursor = String::new();
         loop {
             let page =
                 self.ok(method, &[params, &[("limit", "2"), ("cursor", &cursor)]].concat()).await;
@@ -187,7 +193,7 @@ impl Muster {
         self.get("/readyz").send().await.unwrap().status() == 200
     }
 
-    /// Where it stands in its cluster.
+    /// The node's status in its cluster.
     pub async fn membership(&self) -> Value {
         self.ok("getStatus", &[]).await["cluster"].take()
     }
@@ -272,6 +278,42 @@ impl Muster {
         })
         .await;
     }
+
+    /// Waits until the hold's repo has been read and confirmed, and a live stream vouches for it.
+    /// Before that, muster may ask the PDS, and so get a new commit by a read and not as a frame.
+    pub async fn follows(&self, hold: &str) {
+        let time_of = |value: &Value| humantime::parse_rfc3339(value.as_str()?).ok();
+        self.ready().await;
+
+        until(async || {
+            // While a stream vouches for a repo, the repo counts as confirmed at every moment.
+            let now = time_of(&self.ok("getStatus", &[]).await["time"]).unwrap();
+            let repo = self.query("explain", &[("hold", hold)]).await.1["repo"].take();
+            let is_followed = repo["behind"] == false && time_of(&repo["confirmedAt"]) >= Some(now);
+            is_followed.then_some(()).ok_or(format!("no stream vouches for {hold}: {repo}"))
+        })
+        .await;
+    }
+
+    /// Makes one commit with `write`, and waits until muster has applied its frame. No check is made
+    /// meanwhile, since a check may have the repo read before the frame comes.
+    pub async fn applies<T>(&self, write: impl Future<Output = T>) -> T {
+        let applied = self.metric("\"applied\"").await;
+        let written = write.await;
+        self.reaches("\"applied\"", applied + 1).await;
+        written
+    }
+
+    /// Waits until an account's handle is verified in the log. A check that needs no handle does
+    /// not wait for one, so the look-up may still add an entry after such a check.
+    pub async fn verifies_handle(&self, hold: &str, did: &str) {
+        until(async || {
+            let explained = self.query("explain", &[("hold", hold), ("subject", did)]).await.1;
+            let is_verified = explained["identity"]["handleStatus"] == "verified";
+            is_verified.then_some(()).ok_or(format!("{did} has no verified handle: {explained}"))
+        })
+        .await;
+    }
 }
 
 fn reason_of(answer: &Value) -> String {
@@ -289,7 +331,7 @@ impl Drop for Muster {
     }
 }
 
-/// It reads only when asked to.
+/// A `watch` stream, which is read only when a test asks for events.
 pub struct Watcher {
     response: reqwest::Response,
     pending: Vec<u8>,
@@ -298,7 +340,8 @@ pub struct Watcher {
 impl Watcher {
     /// The events up to and including the first that is `last`.
     pub async fn until(&mut self, last: impl Fn(&Value) -> bool) -> Vec<Value> {
-        let (mut events, mut searched) = (Vec::new(), 0);
+        let mut events = Vec::new();
+        let mut searched = 0;
         let deadline = tokio::time::Instant::now() + super::PATIENCE;
         while !events.last().is_some_and(&last) {
             let Some(end) = self.pending[searched..].iter().position(|byte| *byte == b'\n') else {

@@ -15,6 +15,7 @@ use tokio_tungstenite::{WebSocketStream, tungstenite::Message};
 
 use super::{Event, client};
 
+/// The running reference servers.
 pub struct Testnet {
     pub pds: String,
     pub plc: String,
@@ -24,6 +25,7 @@ pub struct Testnet {
     _process: Child,
 }
 
+/// An account at a reference PDS, with its session.
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Account {
@@ -63,7 +65,8 @@ impl Testnet {
 
     async fn send(request: reqwest::RequestBuilder) -> Value {
         let response = request.send().await.unwrap();
-        let (status, text) = (response.status(), response.text().await.unwrap());
+        let status = response.status();
+        let text = response.text().await.unwrap();
         assert!(status.is_success(), "{status}: {text}");
         serde_json::from_str(&text).unwrap_or_default()
     }
@@ -239,13 +242,23 @@ impl Testnet {
 
     /// The firehose from its start.
     pub async fn tap(&self) -> Tap {
+        self.subscribe("?cursor=0").await
+    }
+
+    /// The firehose from now on. The PDS sends a live event some time after it answers the write.
+    pub async fn live_tap(&self) -> Tap {
+        self.subscribe("").await
+    }
+
+    async fn subscribe(&self, query: &str) -> Tap {
         let socket =
             TcpStream::connect(self.pds.replace("http://localhost", "127.0.0.1")).await.unwrap();
-        let url = format!("{}?cursor=0", self.ready["firehose"].as_str().unwrap());
+        let url = format!("{}{query}", self.ready["firehose"].as_str().unwrap());
         Tap(tokio_tungstenite::client_async(url, socket).await.unwrap().0)
     }
 }
 
+/// A subscription to the reference PDS's firehose.
 pub struct Tap(WebSocketStream<TcpStream>);
 
 impl Tap {
