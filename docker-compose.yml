@@ -1,4 +1,4 @@
-# A monitored hold, on one node or on three. Run deploy/make-env first; see docs/operating.md.
+# A monitored hold and the registry that it guards, on one node or on three. Run deploy/make-env first; see docs/operating.md.
 x-s3-keys: &s3-keys
   AWS_ACCESS_KEY_ID: ${S3_ACCESS_KEY:?run deploy/make-env}
   AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?run deploy/make-env}
@@ -13,6 +13,7 @@ x-settings: &settings
   MUSTER_HOLD_LISTEN: 0.0.0.0:7411
   MUSTER_HOLD_URL: ${HOLD_URL:?run deploy/make-env}
   MUSTER_LOG_FORMAT: json
+  MUSTER_REGISTRY: ${REGISTRY_NAMES:-*}
   MUSTER_RELAY: ${RELAY:-}
   MUSTER_S3_BUCKET: ${S3_BUCKET:-muster}
   MUSTER_S3_ENDPOINT: http://s3:8333
@@ -34,7 +35,8 @@ x-node: &node
     MUSTER_NATS: nats://nats1:4222,nats://nats2:4222,nats://nats3:4222
     MUSTER_NATS_MONITOR: http://nats1:8222,http://nats2:8222,http://nats3:8222
     MUSTER_NATS_SECRET: ${NATS_SECRET:?run deploy/make-env}
-  secrets: [api-token, hold-key]
+    MUSTER_REGISTRY_KEY_FILE: /run/secrets/registry-key
+  secrets: [api-token, hold-key, registry-key]
   networks: [default, blobs, nats]
   depends_on:
     s3: { condition: service_healthy }
@@ -58,7 +60,7 @@ services:
     secrets: [api-token]
     ports: ["127.0.0.1:7410:7410", "127.0.0.1:7411:7411"]
     volumes: ["muster:/var/lib/muster"]
-    networks: [default, blobs]
+    networks: { default: {}, blobs: {}, registry: { aliases: [hold] } }
     depends_on: { s3: { condition: service_healthy } }
 
   node1: { <<: *node, command: [serve, --node-name=node1], volumes: ["node1:/var/lib/muster"] }
@@ -74,6 +76,22 @@ services:
     profiles: [cluster]
     ports: ["127.0.0.1:7410:7410", "127.0.0.1:7411:7411"]
     volumes: ["./deploy/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
+    networks: { default: {}, registry: { aliases: [hold] } }
+    restart: unless-stopped
+
+  # It reads its certificates only at start, so each start fetches them from muster.
+  registry:
+    image: registry:3.1.1
+    entrypoint:
+      - sh
+      - -c
+      - until wget -qO /tmp/muster.pem http://hold:7411/registry/cert.pem; do sleep 1; done; exec registry serve /registry.yml
+    environment:
+      OTEL_TRACES_EXPORTER: none
+      REGISTRY_AUTH_TOKEN_REALM: ${HOLD_URL:?run deploy/make-env}/registry/token
+    ports: ["127.0.0.1:5000:5000"]
+    volumes: ["./deploy/registry.yml:/registry.yml:ro", "registry:/var/lib/registry"]
+    networks: [registry]
     restart: unless-stopped
 
   s3:
@@ -117,9 +135,10 @@ services:
 secrets:
   api-token: { file: deploy/secrets/api-token }
   hold-key: { file: deploy/secrets/hold-key }
+  registry-key: { file: deploy/secrets/registry-key }
   grafana-password: { file: deploy/secrets/grafana-password }
 
 # SeaweedFS's inner ports and NATS's routes take no credentials, so only muster shares their networks.
-networks: { blobs: {}, nats: { internal: true } }
+networks: { blobs: {}, registry: {}, nats: { internal: true } }
 
-volumes: { muster: {}, s3: {}, prometheus: {}, grafana: {}, node1: {}, node2: {}, node3: {}, nats1: {}, nats2: {}, nats3: {} }
+volumes: { muster: {}, registry: {}, s3: {}, prometheus: {}, grafana: {}, node1: {}, node2: {}, node3: {}, nats1: {}, nats2: {}, nats3: {} }

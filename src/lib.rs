@@ -21,6 +21,8 @@ mod node;
 mod pipeline;
 mod proto;
 mod query;
+#[cfg(feature = "server")]
+mod registry;
 mod secrets;
 mod setup;
 mod store;

@@ -75,6 +75,7 @@ impl Default for NodeOptions {
             ingest: ingest::IngestOptions {
                 limits,
                 also_named: None,
+                guarding: Vec::new(),
                 private: Vec::new(),
                 own: None,
                 shard: None,

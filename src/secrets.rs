@@ -1,8 +1,9 @@
 //! Making secrets, and keeping them in files.
 
 use std::{
-    fs::File,
-    io::{self, Read, Write},
+    fs::{self, File, Permissions},
+    io::{self, ErrorKind, Read, Write},
+    os::unix::fs::{MetadataExt, PermissionsExt, fchown},
     path::Path,
 };
 
@@ -54,10 +55,43 @@ pub fn folder_of(path: &Path) -> &Path {
 
 /// Replaces the file whole and durably. At no moment can another user read it.
 pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
-    let mut file = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    replace_with(tempfile::NamedTempFile::new_in(folder_of(path))?, path, text)
+}
+
+/// As [`write_private`], but a file that exists keeps its owner, its mode and any link to it.
+pub fn replace_keeping_access(path: &Path, text: &str) -> io::Result<()> {
+    let path = match path.canonicalize() {
+        Err(error) if error.kind() == ErrorKind::NotFound => return write_private(path, text),
+        found => found?,
+    };
+    let old = fs::metadata(&path)?;
+
+    let new = tempfile::NamedTempFile::new_in(folder_of(&path))?;
+    fchown(&new, Some(old.uid()), Some(old.gid()))?;
+    new.as_file().set_permissions(old.permissions())?;
+    replace_with(new, &path, text)
+}
+
+fn replace_with(mut file: tempfile::NamedTempFile, path: &Path, text: &str) -> io::Result<()> {
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
 
     file.persist(path)?;
     File::open(folder_of(path))?.sync_all()
+}
+
+/// Reads a file of the data folder that holds a key, once the file exists and is private. A new key
+/// is 32 random bytes, in hex.
+pub fn read_or_create_key(path: &Path) -> io::Result<String> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            write_private(path, &format!("{}\n", random_hex(32)?))?
+        }
+        Ok(file) if file.permissions().mode() & 0o077 != 0 => {
+            tracing::warn!("others could read {path:?}; making it private");
+            fs::set_permissions(path, Permissions::from_mode(0o600))?;
+        }
+        _ => {}
+    }
+    fs::read_to_string(path)
 }

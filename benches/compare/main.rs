@@ -12,6 +12,7 @@ mod http;
 mod ingest;
 mod load;
 mod plot;
+mod registry;
 mod scale;
 mod soak;
 mod spaces;
@@ -61,6 +62,9 @@ async fn main() {
     }
     if wanted("spaces") {
         spaces::run().await;
+    }
+    if wanted("registry") {
+        registry::run().await;
     }
     if wanted("cluster") {
         cluster::run().await;

@@ -10,7 +10,7 @@ use super::{
     identity::Identity,
     sync::{RepoSync, StreamSpan},
 };
-use crate::proto::{Cid, Did, RepoPath, ServiceUrl, SyntaxError, Tid, string_form};
+use crate::proto::{Cid, Did, Handle, RepoPath, ServiceUrl, SyntaxError, Tid, string_form};
 
 /// One thing that muster has learnt, as the log stores it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +33,8 @@ pub enum Fact {
     /// A delegation has been revoked. This breaks each chain in which `by` issued that delegation
     /// or an earlier delegation, or is the origin.
     Revocation { delegation: TokenCid, by: Did },
+    /// A registry's images under `handle` have been bound to an account, or released from it.
+    Binding { handle: Handle, did: Did, released: bool },
 }
 
 /// The CID of a UCAN, which is written in base 32.
@@ -82,6 +84,7 @@ impl Fact {
             Self::Settings(_) | Self::Epoch { .. } | Self::Source { .. } => None,
             Self::Identity { did, .. }
             | Self::Account { did, .. }
+            | Self::Binding { did, .. }
             | Self::Revocation { by: did, .. } => Some(did),
             Self::Sync { repo, .. } | Self::Records(RecordBatch { repo, .. }) => Some(repo),
         }

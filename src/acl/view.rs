@@ -154,8 +154,11 @@ impl View {
                 }
                 repo.sync = state.clone();
             }
-            // Revocations are read from disk, and so take no memory.
-            Fact::Epoch { .. } | Fact::Records(_) | Fact::Revocation { .. } => {}
+            // Revocations and bindings are read from disk, and so take no memory.
+            Fact::Epoch { .. }
+            | Fact::Records(_)
+            | Fact::Revocation { .. }
+            | Fact::Binding { .. } => {}
         }
     }
 }

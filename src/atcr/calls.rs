@@ -13,6 +13,9 @@ use crate::{
     ucan::{CommandCall, UcanPolicy},
 };
 
+/// The `lxm` of a service token that is a registry's password. No method has this name.
+pub const USE_REGISTRY: &str = "io.atcr.hold.useRegistry";
+
 const BLOB_READ: &str = "/hold/blob/read";
 const BLOB_WRITE: &str = "/hold/blob/write";
 const CREW_ADD: &str = "/hold/crew/add";

@@ -17,6 +17,9 @@ use super::{
     hosting::HoldFlags,
     key::KeyCommand,
     login::{LoginArgs, LogoutArgs},
+    my_key::MyKeyCommand,
+    registry::RegistryCommand,
+    registry_flags::RegistryFlags,
     space::SpaceCommand,
     space_flags::SpaceFlags,
     ucan::UcanCommand,
@@ -77,6 +80,12 @@ pub enum CliCommand {
     /// Manage the API keys of a hold's callers
     #[command(subcommand)]
     Key(KeyCommand),
+    /// Make, list and revoke your own API keys at a hold
+    #[command(subcommand)]
+    MyKey(Box<MyKeyCommand>),
+    /// Set Docker up for a registry that muster guards, and manage that registry
+    #[command(subcommand)]
+    Registry(Box<RegistryCommand>),
     /// Hand a key one narrow power over a hold, and take it back
     #[command(subcommand)]
     Ucan(Box<UcanCommand>),
@@ -133,6 +142,8 @@ pub struct ServeArgs {
     pub tuning: TuningFlags,
     #[command(flatten)]
     pub hosting: HoldFlags,
+    #[command(flatten)]
+    pub registry: RegistryFlags,
     #[command(flatten)]
     pub clustering: ClusterFlags,
     #[command(flatten)]

@@ -19,7 +19,11 @@ use super::{
 use crate::{
     acl::{Action, HoldId, Question},
     api,
-    hold::{Hold, blobs::BlobStore, keys::ApiKeys},
+    hold::{
+        Hold,
+        blobs::BlobStore,
+        keys::{ApiKeys, KeyMaker, KeyTerms},
+    },
     net::{HttpClient, HttpError, TransportOptions},
     node::{Node, NodeError, NodeOptions},
     proto::{Did, ServiceUrl, Timestamp},
@@ -167,8 +171,11 @@ async fn push_layers(
 async fn push_as(person: &DemoPerson, node: &Node, hold_url: &ServiceUrl, layer: &Path) -> Result {
     // The recording holds nobody's signing key, so people call with API keys.
     let DemoPerson { name, did } = person;
-    let key =
-        ApiKeys::of(&node.store).create(did.clone(), None, None, node.clock.now()).await?.secret;
+    let keys = ApiKeys::of(&node.store);
+    let key = keys
+        .create(did.clone(), KeyTerms::default(), KeyMaker::Operator, node.clock.now())
+        .await?
+        .secret;
 
     let loopback_only = TransportOptions {
         trusted: vec![hold_url.clone()],
@@ -181,6 +188,8 @@ async fn push_as(person: &DemoPerson, node: &Node, hold_url: &ServiceUrl, layer:
         hold_url: hold_url.clone(),
         hold_token: Some(key),
         hold_token_file: None,
+        hold_did: None,
+        session: Default::default(),
         delegated: Default::default(),
         part_size: 8,
         parallel: 2,

@@ -199,6 +199,7 @@ impl TuningFlags {
         let ingest = ingest::IngestOptions {
             limits,
             also_named: None,
+            guarding: Vec::new(),
             private: Vec::new(),
             own: None,
             shard: self.shard,

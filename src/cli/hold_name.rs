@@ -33,3 +33,10 @@ pub fn parse_hold_name(text: &str, agent: Option<&PdsAgent>) -> Result<typed::Ho
 pub fn did_web_of_url(url: &str) -> Option<Did> {
     url.replace("//127.0.0.1", "//localhost").parse::<ServiceUrl>().ok()?.did_web()
 }
+
+/// The audience of service tokens for the hold at `url`. The hold is never asked for its DID, since
+/// it could name another hold, and then use the tokens there.
+pub fn audience_of(url: &ServiceUrl, given: Option<&Did>) -> Result<Did> {
+    let did = given.cloned().or_else(|| did_web_of_url(url.as_str()));
+    did.ok_or_else(|| CliError::Usage("--hold-url makes no did:web; give --hold-did".into()))
+}

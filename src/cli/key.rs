@@ -38,6 +38,9 @@ pub enum KeyCommand {
         /// How long it lasts, if not for good
         #[arg(long, value_name = "TIME", value_parser = span)]
         expires: Option<Duration>,
+        /// Let the key pull, and nothing else
+        #[arg(long)]
+        read_only: bool,
         #[command(flatten)]
         flags: KeyFlags,
     },
@@ -56,27 +59,32 @@ impl KeyCommand {
     pub async fn run(self) -> Result {
         let no_params = CallParams::new();
         match self {
-            Self::Create { account, name, expires, flags } => {
+            Self::Create { account, name, expires, read_only, flags } => {
                 let client = flags.target.open()?;
                 let expires_at = expires.map(|span| Clock::System.now() + span);
                 let did = client.did(&account, &None).await?;
 
-                let input = json!({ "did": did, "name": name, "expiresAt": expires_at });
-                print(&client.json("createKey", &no_params, Some(&input)).await?, flags.json)
+                let mut input = json!({ "did": did, "name": name, "expiresAt": expires_at });
+                // A server that lacks read-only keys refuses the field.
+                if read_only {
+                    input["readOnly"] = true.into();
+                }
+                print_keys(&client.json("createKey", &no_params, Some(&input)).await?, flags.json)
             }
             Self::List(flags) => {
                 let client = flags.target.open()?;
-                print(&client.json("listKeys", &no_params, None).await?, flags.json)
+                print_keys(&client.json("listKeys", &no_params, None).await?, flags.json)
             }
             Self::Revoke { id, flags } => {
                 let client = flags.target.open()?;
                 let input = json!({ "id": id });
-                print(&client.json("revokeKey", &no_params, Some(&input)).await?, flags.json)
+                print_keys(&client.json("revokeKey", &no_params, Some(&input)).await?, flags.json)
             }
         }
     }
 }
 
-fn print(answer: &Value, as_json: bool) -> Result {
+/// Prints the answer of a method that makes, lists or revokes keys.
+pub fn print_keys(answer: &Value, as_json: bool) -> Result {
     say(if as_json { printable_json(answer.to_string()) } else { render::keys(answer) })
 }

@@ -31,7 +31,7 @@ use crate::{
 const APPROVAL_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 
 /// The flag that says where the session is stored.
-#[derive(Args)]
+#[derive(Args, Default)]
 #[command(about = None, long_about = None)]
 pub struct SessionFlag {
     /// The session file (without this: muster/session.json in ~/.config)

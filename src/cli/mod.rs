@@ -20,6 +20,10 @@ mod hosting;
 mod key;
 mod login;
 mod maintain;
+mod my_key;
+mod registry;
+mod registry_flags;
+mod remote_hold;
 mod render;
 mod repair;
 mod replay;
@@ -73,6 +77,8 @@ enum CliError {
     #[error(transparent)]
     Manage(#[from] RepoClientError),
     #[error(transparent)]
+    RegistryKey(#[from] crate::registry::RegistryKeyError),
+    #[error(transparent)]
     Ucan(#[from] crate::ucan::UcanError),
     #[error("cannot read {0:?}: {1}")]
     Read(PathBuf, #[source] io::Error),
@@ -111,6 +117,10 @@ type Result<T = ()> = std::result::Result<T, CliError>;
 
 /// Runs the `muster` binary. Any error exits with 2.
 pub fn main() -> ExitCode {
+    if registry::helper::is_invoked() {
+        return registry::helper::main();
+    }
+
     let cli = config::parse();
     let as_json = cli.as_ref().is_ok_and(|cli| cli.log_format == LogFormat::Json);
 
@@ -178,6 +188,8 @@ async fn run_command(command: CliCommand) -> Result<ExitCode> {
         CliCommand::Crew(crew) => crew.run().await.map(succeeded),
         CliCommand::Bar(bar) => bar.run().await.map(succeeded),
         CliCommand::Key(key) => key.run().await.map(succeeded),
+        CliCommand::MyKey(key) => key.run().await.map(succeeded),
+        CliCommand::Registry(registry) => registry.run().await.map(succeeded),
         CliCommand::Ucan(ucan) => ucan.run().await.map(succeeded),
         CliCommand::Space(space) => space.run().await.map(succeeded),
         CliCommand::Audit(audit) => audit.run().await,

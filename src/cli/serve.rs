@@ -21,6 +21,7 @@ impl ServeArgs {
             options: self.tuning.options(),
             dns_server: self.sources.resolvers.dns_server,
             hold: self.hosting.config(),
+            registry: self.registry.config(),
             spaces: self.spaces.config(),
             sign_in: self.hosting.credentials.sign_in_options(),
         })

@@ -1,6 +1,6 @@
 //! A signed-in account, whose session is refreshed as it runs out.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use atrium_api::com::atproto::server::{
     create_session, delete_session, get_service_auth, refresh_session,
@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     net::{HttpClient, HttpError},
-    proto::{Did, ServiceUrl},
+    proto::{Clock, Did, ServiceUrl},
 };
 
 /// A client that calls a PDS as one signed-in account.
@@ -147,8 +147,27 @@ impl PdsAgent {
 
     /// Gets a service token for one call of `method` at `audience`.
     pub async fn token_for(&mut self, audience: &Did, method: &str) -> Result<String> {
-        let params = [("aud", audience.as_str()), ("lxm", method)];
-        let answer = self.call(get_service_auth::NSID, &params, None).await?;
+        self.service_token(&[("aud", audience.as_str()), ("lxm", method)]).await
+    }
+
+    /// As [`Self::token_for`], but the token lasts for `life`, which may be up to an hour.
+    pub async fn lasting_token_for(
+        &mut self,
+        audience: &Did,
+        method: &str,
+        life: Duration,
+    ) -> Result<String> {
+        let expires = (Clock::System.now() + life).seconds().to_string();
+        self.service_token(&[("aud", audience.as_str()), ("lxm", method), ("exp", &expires)]).await
+    }
+
+    async fn service_token(&mut self, params: &[(&str, &str)]) -> Result<String> {
+        let answer = match self.call(get_service_auth::NSID, params, None).await {
+            Err(RepoClientError::Server(_, error)) if error.xrpc_name() == "ScopeMissingError" => {
+                return Err(RepoClientError::SessionTooNarrow);
+            }
+            answer => answer?,
+        };
 
         let output = serde_json::from_value::<get_service_auth::OutputData>(answer).ok();
         require_token(output.map(|output| output.token), "token")

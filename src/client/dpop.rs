@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
-use p256::ecdsa::{Signature, SigningKey, signature::Signer};
+use p256::ecdsa::SigningKey;
 use parking_lot::Mutex;
 use reqwest::{
     Method,
@@ -16,7 +16,7 @@ use url::{Url, form_urlencoded::Serializer};
 use super::xrpc::string_or_none;
 use crate::{
     net::{HttpClient, HttpError},
-    proto::{Clock, block::sha256},
+    proto::{Clock, block::sha256, jwt::sign_es256},
     secrets::random_hex,
 };
 
@@ -66,7 +66,6 @@ impl DpopClient {
         let (x, y) = point.as_bytes().get(1..)?.split_at_checked(32)?;
         let header = json!({
             "typ": "dpop+jwt",
-            "alg": "ES256",
             "jwk": { "kty": "EC", "crv": "P-256", "x": base64url(x), "y": base64url(y) },
         });
 
@@ -84,9 +83,7 @@ impl DpopClient {
             claims["ath"] = base64url(sha256(token.as_bytes())).into();
         }
 
-        let signed = format!("{}.{}", base64url(header.to_string()), base64url(claims.to_string()));
-        let signature: Signature = key.try_sign(signed.as_bytes()).ok()?;
-        Some(format!("{signed}.{}", base64url(signature.to_bytes())))
+        Some(sign_es256(header, &claims, &key))
     }
 
     fn headers(&self, method: &Method, url: &Url, access_token: Option<&str>) -> Option<HeaderMap> {

@@ -25,7 +25,7 @@ pub use oauth::PendingAuthorization;
 pub use record::{FetchedRecord, RecordChange};
 pub use registration::{ALLOW_ALL, HoldRegistration};
 pub use repo::{RemoteRepo, WriteCredential};
-pub use session::SessionFile;
+pub use session::{SessionFile, config_folder};
 pub use sign_in_options::SignInOptions;
 pub use xrpc::call_with_bearer;
 
@@ -41,6 +41,8 @@ pub enum RepoClientError {
     SignedOut,
     #[error("the session has ended ({0}); run `muster login` again")]
     SessionEnded(#[source] HttpError),
+    #[error("your session was not granted the right to do this; run `muster login` again")]
+    SessionTooNarrow,
     #[error("cannot use the session file {0:?}: {1}; check it, or give another --session")]
     SessionFile(PathBuf, String),
     #[error("cannot sign in: {0}")]

@@ -14,13 +14,30 @@ use super::{
     session::{SESSION_VERSION, SessionTokens, require_token},
 };
 use crate::{
+    atcr::calls::USE_REGISTRY,
     net::{HttpClient, HttpError, http::SMALL_BYTES},
     proto::{ServiceUrl, block::sha256},
     secrets::random_hex,
 };
 
-/// The hold collections that people write, and the tokens for a hold's own repo and its delegations.
-const SCOPE: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred repo:io.atcr.hold.space rpc:com.atproto.repo.applyWrites?aud=* rpc:io.atcr.hold.requestDelegation?aud=* rpc:io.atcr.hold.revokeDelegation?aud=*";
+/// The hold collections that people write.
+const REPO_SCOPES: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred repo:io.atcr.hold.space";
+/// The methods of a hold that commands get service tokens for.
+const HOLD_METHODS: [&str; 13] = [
+    "com.atproto.repo.applyWrites",
+    "com.atproto.sync.getBlob",
+    "io.atcr.hold.initiateUpload",
+    "io.atcr.hold.getPartUploadUrl",
+    "io.atcr.hold.completeUpload",
+    "io.atcr.hold.abortUpload",
+    "io.atcr.hold.requestDelegation",
+    "io.atcr.hold.revokeDelegation",
+    "io.atcr.hold.createKey",
+    "io.atcr.hold.listKeys",
+    "io.atcr.hold.revokeKey",
+    "io.atcr.hold.releaseHandle",
+    USE_REGISTRY,
+];
 
 /// A PDS's statement of which server signs its accounts in.
 #[derive(Deserialize)]
@@ -94,7 +111,8 @@ impl PendingAuthorization {
         };
         let (server, mut url) = discover_server(http, &account.pds).await.map_err(oauth_failed)?;
 
-        let scope = [&[SCOPE.into()], more_scopes].concat().join(" ");
+        let method_scopes = HOLD_METHODS.map(|method| format!("rpc:{method}?aud=*"));
+        let scope = [&[REPO_SCOPES.into()], &method_scopes[..], more_scopes].concat().join(" ");
         let redirect_uri = format!("http://{listener}/callback");
         let state = random_hex(16)?;
         let pkce_verifier = random_hex(32)?;

@@ -46,7 +46,7 @@ pub fn require_token(token: Option<String>, name: &str) -> Result<String> {
 pub struct SessionFile(pub PathBuf);
 
 /// The user's configuration folder.
-fn config_folder() -> Option<PathBuf> {
+pub fn config_folder() -> Option<PathBuf> {
     let absolute_path_in =
         |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     absolute_path_in("XDG_CONFIG_HOME").or_else(|| Some(absolute_path_in("HOME")?.join(".config")))

@@ -9,13 +9,15 @@ use crate::{acl::fact::DelegationLink, atcr::calls::HoldCall, proto::Did};
 #[derive(Clone)]
 pub struct AuthenticatedCaller {
     pub did: Did,
+    /// The credential is an API key that may only read.
+    pub is_read_only: bool,
     /// Present if a delegate calls on the account's behalf.
     pub(super) invocations: Option<Arc<VerifiedInvocations>>,
 }
 
 impl From<Did> for AuthenticatedCaller {
     fn from(did: Did) -> Self {
-        Self { did, invocations: None }
+        Self { did, is_read_only: false, invocations: None }
     }
 }
 

@@ -16,6 +16,10 @@ pub enum HoldError {
     Unauthenticated(String),
     #[error("this account may not {1} here: {0}")]
     Denied(Reason, Action),
+    #[error("only a member of this hold may make a key, and this account is not one: {0}")]
+    NotAdmitted(Reason),
+    #[error("this API key is read-only; use one that may write")]
+    ReadOnlyKey,
     /// The chain of delegations is valid, but does not cover the request.
     #[error("{0}")]
     NotDelegated(String),

@@ -2,6 +2,11 @@
 //!
 //! A key's text is `muster_<id>_<secret>`, with the id and the secret in hex.
 
+use std::{
+    sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
+};
+
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
@@ -9,16 +14,25 @@ use super::{HoldError, Result};
 use crate::{
     proto::{Did, Timestamp, block::sha256},
     secrets::random_hex,
-    store::{self, StateTable, Store},
+    store::{self, StateTable, Store, StoreError, StoreWrite},
 };
 
 pub const API_KEY_PREFIX: &str = "muster_";
 const ID_BYTES: usize = 8;
 const SECRET_BYTES: usize = 32;
-/// Revoked keys do not count towards this limit.
-const MAX_KEYS: usize = 10_000;
+const MAX_NAME_BYTES: usize = 200;
+/// The most keys that the operator may make. Revoked keys do not count.
+const MAX_OPERATOR_KEYS: usize = 10_000;
+/// The most working keys that one account may make for itself.
+const MAX_KEYS_PER_MEMBER: usize = 20;
+/// The most keys of all members that are stored, working or not.
+const MAX_MEMBER_KEYS: usize = 200_000;
+/// An account's list has at most this many keys that have expired or been revoked.
+const MAX_ENDED_PER_ACCOUNT: usize = 50;
+/// A member's key is forgotten this long after it has expired or been revoked.
+const KEEP_ENDED_FOR: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
-/// What an operator may see of an API key: everything but the secret.
+/// Everything about an API key but its secret.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ApiKeyInfo {
@@ -31,6 +45,54 @@ pub struct ApiKeyInfo {
     pub expires_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revoked_at: Option<Timestamp>,
+    /// The key can only pull, whatever its account may do.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub read_only: bool,
+    /// The account made the key, and not the operator.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub self_made: bool,
+}
+
+impl ApiKeyInfo {
+    /// Whether the key had expired or been revoked by `time`.
+    fn had_ended(&self, time: Timestamp) -> bool {
+        [self.revoked_at, self.expires_at].into_iter().flatten().any(|end| end <= time)
+    }
+}
+
+/// What is asked of a new key. An unknown field is refused, since a mistyped `readOnly` must not
+/// give a key that can write.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct KeyTerms {
+    pub name: Option<String>,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+/// Who makes a key. Each has its own limit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyMaker {
+    Operator,
+    /// The account that the key will call as.
+    Member,
+}
+
+/// A new key, with its text, which cannot be had again.
+#[derive(Serialize)]
+pub struct CreatedKey {
+    pub key: ApiKeyInfo,
+    pub secret: String,
+}
+
+/// Some keys, in the order of their ids.
+#[derive(Serialize)]
+pub struct ApiKeyPage {
+    keys: Vec<ApiKeyInfo>,
+    /// Where the next page starts, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<String>,
 }
 
 /// The stored row of an API key.
@@ -45,45 +107,129 @@ fn hash_key(key: &str) -> String {
     HEXLOWER.encode(&sha256(key.as_bytes()))
 }
 
-/// The API keys that a store holds.
-pub struct ApiKeys {
-    table: StateTable<StoredApiKey>,
+/// The error for a key that does not work.
+pub(super) fn key_refused(why: &str) -> HoldError {
+    HoldError::Unauthenticated(format!(
+        "the API key {why}; make another with `muster my-key create`, or ask the hold's operator"
+    ))
 }
 
-/// An API key that has just been made.
-pub struct CreatedApiKey {
-    pub info: ApiKeyInfo,
-    /// The key itself, which cannot be read again later.
-    pub secret: String,
+/// The API keys that a store holds.
+pub struct ApiKeys {
+    store: Store,
+    table: StateTable<StoredApiKey>,
+    /// The ids of each account's keys, the oldest first.
+    ids_by_account: StateTable<Vec<String>>,
+    /// The members' keys at the last sweep, plus those that this node has made since.
+    member_key_count: AtomicUsize,
 }
 
 impl ApiKeys {
     pub fn of(store: &Store) -> Self {
-        Self { table: store.table("key") }
+        Self {
+            store: store.clone(),
+            table: store.table("key"),
+            ids_by_account: store.table("account keys"),
+            member_key_count: AtomicUsize::new(0),
+        }
     }
 
-    /// Makes a key for `did`. Also gives the key's text, which cannot be had again.
+    /// Makes a key that calls as `did`.
     pub async fn create(
         &self,
         did: Did,
-        name: Option<String>,
-        expires_at: Option<Timestamp>,
+        KeyTerms { name, expires_at, read_only }: KeyTerms,
+        maker: KeyMaker,
         now: Timestamp,
-    ) -> Result<CreatedApiKey> {
-        let unrevoked = self.list()?.iter().filter(|key| key.revoked_at.is_none()).count();
-        if unrevoked >= MAX_KEYS {
+    ) -> Result<CreatedKey> {
+        let is_name_too_long = name.as_ref().is_some_and(|name| name.len() > MAX_NAME_BYTES);
+        if is_name_too_long || expires_at.is_some_and(|end| end <= now) {
+            return Err(HoldError::Invalid(format!(
+                "`name` may have {MAX_NAME_BYTES} bytes, and `expiresAt` must be in the future"
+            )));
+        }
+        if maker == KeyMaker::Operator {
+            self.require_room_for_operator()?;
+        }
+
+        let info = ApiKeyInfo {
+            id: random_hex(ID_BYTES)?,
+            did,
+            name,
+            created_at: now,
+            expires_at,
+            revoked_at: None,
+            read_only,
+            self_made: maker == KeyMaker::Member,
+        };
+        let secret = format!("{API_KEY_PREFIX}{}_{}", info.id, random_hex(SECRET_BYTES)?);
+        let stored = StoredApiKey { info, hash: hash_key(&secret) };
+
+        // A conflict means that the account has just made another key, so its keys are counted again.
+        loop {
+            match self.store.commit(self.write_adding(&stored, now)?).await {
+                Ok(_) => break,
+                Err(StoreError::Conflict) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        self.member_key_count.fetch_add(stored.info.self_made.into(), Ordering::Relaxed);
+        Ok(CreatedKey { key: stored.info, secret })
+    }
+
+    /// The write that stores a key, lists it under its account, and drops that account's oldest
+    /// ended keys. Fails if the account has too many keys.
+    fn write_adding(&self, new: &StoredApiKey, now: Timestamp) -> Result<StoreWrite> {
+        let account = new.info.did.as_str();
+        let (ids, as_read) = self.ids_by_account.read(account)?;
+        let keys = self.with_ids(&ids.unwrap_or_default())?;
+
+        let working = keys.iter().filter(|key| key.self_made && !key.had_ended(now)).count();
+        if new.info.self_made && working >= MAX_KEYS_PER_MEMBER {
             return Err(HoldError::TooMany(format!(
-                "there are {MAX_KEYS} keys already; revoke some"
+                "you have {MAX_KEYS_PER_MEMBER} keys already; revoke one with `muster my-key revoke`"
             )));
         }
 
-        let id = random_hex(ID_BYTES)?;
-        let info = ApiKeyInfo { id, did, name, created_at: now, expires_at, revoked_at: None };
-        let key = format!("{API_KEY_PREFIX}{}_{}", info.id, random_hex(SECRET_BYTES)?);
-        self.table
-            .put(&info.id, &StoredApiKey { info: info.clone(), hash: hash_key(&key) })
-            .await?;
-        Ok(CreatedApiKey { info, secret: key })
+        let mut write = StoreWrite::default();
+        write.unless_changed = Some(as_read);
+        let mut ended = keys.iter().filter(|key| key.had_ended(now)).count();
+        let mut kept_ids = Vec::new();
+        for key in keys {
+            if ended < MAX_ENDED_PER_ACCOUNT || !key.had_ended(now) {
+                kept_ids.push(key.id);
+                continue;
+            }
+            ended -= 1;
+            // The operator's keys stay in the operator's list for good.
+            if key.self_made {
+                self.table.discard_in(&mut write, &key.id);
+            }
+        }
+
+        kept_ids.push(new.info.id.clone());
+        self.ids_by_account.put_in(&mut write, account, &kept_ids)?;
+        self.table.put_in(&mut write, &new.info.id, new)?;
+        Ok(write)
+    }
+
+    fn require_room_for_operator(&self) -> Result<()> {
+        let counts = |key: &&ApiKeyInfo| !key.self_made && key.revoked_at.is_none();
+        if self.list()?.iter().filter(counts).count() >= MAX_OPERATOR_KEYS {
+            return Err(HoldError::TooMany(format!(
+                "there are {MAX_OPERATOR_KEYS} keys already; revoke some"
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn require_room_for_member(&self) -> Result<()> {
+        if self.member_key_count.load(Ordering::Relaxed) >= MAX_MEMBER_KEYS {
+            return Err(HoldError::TooMany(format!(
+                "this hold's members have {MAX_MEMBER_KEYS} keys already; ask its operator for one"
+            )));
+        }
+        Ok(())
     }
 
     /// Every key, the oldest first.
@@ -96,6 +242,35 @@ impl ApiKeys {
         Ok(keys)
     }
 
+    /// Up to `limit` keys, from the id `cursor` on.
+    pub(super) fn page(&self, cursor: Option<&str>, limit: usize) -> store::Result<ApiKeyPage> {
+        let mut keys = Vec::new();
+        let mut from = cursor.unwrap_or_default().to_owned();
+        while let Some((id, stored)) = self.table.at_or_after(&from)? {
+            if keys.len() == limit {
+                return Ok(ApiKeyPage { keys, cursor: Some(id) });
+            }
+            keys.push(stored.info);
+            // All ids have one length, so this sorts before the next id.
+            from = id + "0";
+        }
+        Ok(ApiKeyPage { keys, cursor: None })
+    }
+
+    /// One account's keys, the oldest first.
+    pub(super) fn of_account(&self, did: &Did) -> store::Result<Vec<ApiKeyInfo>> {
+        self.with_ids(&self.ids_by_account.get(did.as_str())?.unwrap_or_default())
+    }
+
+    /// Leaves out the keys that a sweep has forgotten.
+    fn with_ids(&self, ids: &[String]) -> store::Result<Vec<ApiKeyInfo>> {
+        let mut keys = Vec::new();
+        for id in ids {
+            keys.extend(self.table.get(id)?.map(|stored| stored.info));
+        }
+        Ok(keys)
+    }
+
     /// Finds a row by the id alone. The secret of a whole key is not checked.
     fn find(&self, id_or_key: &str) -> store::Result<Option<StoredApiKey>> {
         match id_or_key.trim_start_matches(API_KEY_PREFIX).split('_').next() {
@@ -104,37 +279,55 @@ impl ApiKeys {
         }
     }
 
-    /// Whether a key with the same id is stored.
-    pub fn has(&self, key: &str) -> store::Result<bool> {
-        Ok(self.find(key)?.is_some())
+    /// Finds a row by an id or a whole key, as a person typed it.
+    fn find_typed(&self, id_or_key: &str) -> store::Result<Option<StoredApiKey>> {
+        self.find(&id_or_key.trim().to_ascii_lowercase())
+    }
+
+    pub(super) fn info(&self, id_or_key: &str) -> store::Result<Option<ApiKeyInfo>> {
+        Ok(self.find_typed(id_or_key)?.map(|stored| stored.info))
     }
 
     /// Gives `None` if there is no such key. A key that is revoked twice keeps the first time.
     pub async fn revoke(&self, id: &str, now: Timestamp) -> store::Result<Option<ApiKeyInfo>> {
-        let Some(mut stored) = self.find(&id.trim().to_ascii_lowercase())? else { return Ok(None) };
+        let Some(mut stored) = self.find_typed(id)? else { return Ok(None) };
         stored.info.revoked_at.get_or_insert(now);
         self.table.put(&stored.info.id, &stored).await?;
         Ok(Some(stored.info))
     }
 
-    /// The account that a key speaks for, if the key is genuine and in force.
-    pub(super) fn owner(&self, key: &str, now: Timestamp) -> Result<Did> {
-        let refused = |why: &str| {
-            HoldError::Unauthenticated(format!(
-                "the API key {why}; ask the hold's operator for another"
-            ))
-        };
-
-        let info = match self.find(key)? {
-            Some(stored) if stored.hash == hash_key(key) => stored.info,
-            _ => return Err(refused("is unknown")),
-        };
+    /// Refuses a key that is not genuine or not in force. Gives `None` if no key has its id.
+    pub(super) fn verify(&self, key: &str, now: Timestamp) -> Result<Option<ApiKeyInfo>> {
+        let Some(StoredApiKey { info, hash }) = self.find(key)? else { return Ok(None) };
+        if hash != hash_key(key) {
+            return Err(key_refused("is unknown"));
+        }
         if info.revoked_at.is_some() {
-            return Err(refused("was revoked"));
+            return Err(key_refused("was revoked"));
         }
         if info.expires_at.is_some_and(|end| end <= now) {
-            return Err(refused("has expired"));
+            return Err(key_refused("has expired"));
         }
-        Ok(info.did)
+        Ok(Some(info))
+    }
+
+    /// Counts the members' keys again. Only the leader forgets those that ended long ago.
+    pub(super) async fn sweep(&self, now: Timestamp, is_leader: bool) -> store::Result<()> {
+        let mut forgotten = Vec::new();
+        let mut count = 0;
+        for stored in self.table.all() {
+            let key = stored?.info;
+            if key.self_made && key.had_ended(now.minus(KEEP_ENDED_FOR)) {
+                forgotten.push(key.id);
+            } else if key.self_made {
+                count += 1;
+            }
+        }
+        self.member_key_count.store(count, Ordering::Relaxed);
+
+        if is_leader {
+            self.table.discard(&forgotten).await?;
+        }
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ pub mod delegation;
 mod error;
 mod invocations;
 pub mod keys;
+mod member_keys;
 pub mod repo;
 mod signed_urls;
 mod uploads;
@@ -25,7 +26,10 @@ pub use signed_urls::SignedUrlParams;
 pub use uploads::count_open_uploads;
 
 use self::{
-    auth::Authenticator, blobs::BlobStore, delegation::DelegationAuthority, signed_urls::UrlSigner,
+    auth::Authenticator,
+    blobs::{BlobStore, DownloadMethod},
+    delegation::DelegationAuthority,
+    signed_urls::UrlSigner,
     uploads::UploadTracker,
 };
 use crate::{
@@ -50,6 +54,8 @@ pub struct HoldSettings {
     pub did: Did,
     /// The hold whose rules decide.
     pub acl: HoldId,
+    /// The holds that guard a registry's names. Their members may make API keys too.
+    pub registry_holds: Vec<HoldId>,
     /// Whether every service token must name the method called, and is accepted only once.
     pub strict_auth: bool,
     pub max_part_bytes: u64,
@@ -152,13 +158,16 @@ impl Hold {
         Ok(())
     }
 
-    /// The question to decide for a caller. Refuses a delegation that is for another action, or
-    /// that has been revoked since the caller was authenticated.
+    /// The question to decide for a caller. Refuses a key or a delegation that is not for this
+    /// action, and a delegation that has been revoked since the caller was authenticated.
     fn question_for_caller(
         &self,
         caller: Option<&AuthenticatedCaller>,
         action: Action,
     ) -> Result<Question> {
+        if action != Action::Read && caller.is_some_and(|caller| caller.is_read_only) {
+            return Err(HoldError::ReadOnlyKey);
+        }
         if let Some(invocations) = caller.and_then(|caller| caller.invocations.as_ref()) {
             invocations.require_action(action)?;
             self.require_unrevoked(&invocations.revocable_links)?;
@@ -175,9 +184,14 @@ impl Hold {
         self.blobs.size(digest).await?.ok_or(HoldError::NoBlob)
     }
 
-    /// A short-lived URL that gives the blob to whoever has the URL.
-    pub async fn download_url(&self, digest: &Digest, reader: Option<&Did>) -> Result<String> {
-        let presigned = self.blobs.download_url(digest, self.settings.url_ttl).await?;
+    /// A short-lived URL that gives the blob, or only its size, to whoever has the URL.
+    pub async fn download_url(
+        &self,
+        digest: &Digest,
+        method: DownloadMethod,
+        reader: Option<&Did>,
+    ) -> Result<String> {
+        let presigned = self.blobs.download_url(digest, method, self.settings.url_ttl).await?;
         Ok(presigned.unwrap_or_else(|| self.signed_url(&format!("/blobs/{digest}"), reader)))
     }
 
@@ -204,7 +218,7 @@ impl Hold {
         }
     }
 
-    /// Forgets expired tokens and abandoned uploads.
+    /// Forgets expired tokens, old keys and abandoned uploads.
     async fn sweep(&self) -> Result<()> {
         let is_leader = self.fact_source.leads();
         self.auth.sweep(self.clock.now(), is_leader).await?;

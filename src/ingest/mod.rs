@@ -80,6 +80,8 @@ pub struct IngestOptions {
     pub limits: Limits,
     /// A repo that the operator named, though not to the exclusion of others.
     pub also_named: Option<Did>,
+    /// The repos of the holds that guard a registry. They count as named.
+    pub guarding: Vec<Did>,
     /// Repos whose private records something else keeps current. They count as named.
     pub private: Vec<Did>,
     /// The repo that this muster keeps itself, and so never follows.
@@ -191,7 +193,7 @@ impl Ingester {
 
     /// The repos that the operator named, other than with `--track`.
     fn also_named(&self) -> impl Iterator<Item = &Did> {
-        self.options.also_named.iter().chain(&self.options.private)
+        self.options.also_named.iter().chain(&self.options.guarding).chain(&self.options.private)
     }
 
     /// Whether a repo's holds are followed for their own sake.

@@ -4,7 +4,9 @@
 //! `jwt-simple` verifies only with its own keys, on the slower `k256` and a second crypto library.
 
 use data_encoding::BASE64URL_NOPAD;
+use p256::ecdsa::signature::Signer;
 use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::Value;
 
 use super::{
     Did, Timestamp,
@@ -80,11 +82,24 @@ fn decode_part<T: DeserializeOwned>(text: &str) -> Option<T> {
 }
 
 /// Makes a token of type `typ`. `key` must be the issuing account's `#atproto` key.
-pub fn sign(typ: &str, claims: &serde_json::Value, key: &SigningKey) -> String {
+pub fn sign(typ: &str, claims: &Value, key: &SigningKey) -> String {
     let header = serde_json::json!({ "typ": typ, "alg": "ES256K", "kid": "#atproto" });
-    let signed =
-        [&header, claims].map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes())).join(".");
+    let signed = signed_part(&header, claims);
     format!("{signed}.{}", BASE64URL_NOPAD.encode(&key.sign(signed.as_bytes())))
+}
+
+/// Makes a token that a P-256 key signs. `header` is an object, to which the `alg` is added.
+pub fn sign_es256(mut header: Value, claims: &Value, key: &p256::ecdsa::SigningKey) -> String {
+    header["alg"] = "ES256".into();
+    let signed = signed_part(&header, claims);
+
+    let signature: p256::ecdsa::Signature = key.sign(signed.as_bytes());
+    format!("{signed}.{}", BASE64URL_NOPAD.encode(&signature.to_bytes()))
+}
+
+/// The part of a token that its signature covers.
+fn signed_part(header: &Value, claims: &Value) -> String {
+    [header, claims].map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes())).join(".")
 }
 
 impl<'a> Jwt<'a> {

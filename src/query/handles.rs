@@ -9,6 +9,26 @@ use crate::{
 };
 
 impl Query {
+    /// Whether `handle` is the account's verified handle now.
+    pub async fn has_verified_handle(&self, did: &Did, handle: &Handle) -> Result<bool> {
+        let Some(running) = &self.running else { return Ok(false) };
+
+        // The second look-up is for a handle that has just changed, with no event to say so.
+        for freshness in [RequiredFreshness::LatelySettled, RequiredFreshness::Refreshed] {
+            let deadline = Instant::now() + LOOKUP_WAIT;
+            let is_fresh =
+                running.fact_source.identify(did, freshness, LookupDepth::Handle, deadline).await?;
+
+            let view = self.store.view();
+            let identity = view.identities.get(did);
+            let verified = identity.and_then(|identity| identity.verified_handle(self.clock.now()));
+            if is_fresh && verified == Some(handle) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// The one account that `handle` is verified for. The network is asked about the present; the
     /// log answers about the past, and on a stopped node.
     pub async fn resolve_handle(&self, handle: &Handle, at: Option<HistoryPoint>) -> Result<Did> {

@@ -1,4 +1,4 @@
-//! Starting the public side of `muster serve`: the hold, its own repo, and its spaces.
+//! Starting the public side of `muster serve`: the hold, its own repo, its registry and its spaces.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{
     Result, RulesLocation, ServerConfig, ServerError, hold_registration::register,
-    spaces::NoticeAddress,
+    registry::follow_holds, spaces::NoticeAddress,
 };
 use crate::{
     api::public as api,
@@ -60,8 +60,9 @@ impl<'a> HoldLaunch<'a> {
         };
         let keeps_own_repo = captain.is_some();
         let bucket = hold_config.s3().map(|s3| s3.bucket);
+        let hold_terms = (&settings.url, &settings.did, settings.strict_auth, captain, bucket);
         let shared_terms =
-            format!("{:?}", (&settings.url, &settings.did, settings.strict_auth, captain, bucket));
+            format!("{hold_terms:?}{}", config.registry.shared_terms(&settings.acl)?);
         let given_key = hold_config.given_key(config.cluster.is_some() && keeps_own_repo)?;
 
         let repo = &settings.acl.repo;
@@ -74,6 +75,8 @@ impl<'a> HoldLaunch<'a> {
                 setup.track.push(repo.clone());
             }
         }
+
+        follow_holds(&settings.registry_holds, setup, options);
 
         let mut s3 = None;
         if let Some(s3_settings) = hold_config.s3() {
@@ -140,7 +143,8 @@ impl<'a> HoldLaunch<'a> {
 
         let spaces = start_spaces(config, node, &hold, key, own_repo.is_some())?;
         let crew = own_repo.map(|repo| CrewService::new(hold.clone(), repo, SpaceBinding::fault));
-        Ok(api::hold::router(hold, crew, spaces))
+        let registry = config.registry.start(&config.data, node, &hold)?;
+        Ok(api::hold::router(hold, crew, spaces).merge(registry))
     }
 }
 

@@ -117,6 +117,7 @@ impl HoldConfig {
 
         Ok(HoldSettings {
             acl: self.acl.clone().unwrap_or(HoldId { repo: did.clone(), name: HoldName::Itself }),
+            registry_holds: Vec::new(),
             url,
             did,
             strict_auth: self.strict_service_auth,

@@ -1,8 +1,8 @@
 //! Starting and stopping `muster serve`. Start reading at `serve`.
 //!
 //! `plan` is what the node is started with, and `cluster` starts it as one of several. `listener`
-//! serves the operator's API. `hold` and `spaces` start those parts, and `hold_config` checks the
-//! hold's flags.
+//! serves the operator's API. `hold`, `registry` and `spaces` start those parts, and `hold_config`
+//! checks the hold's flags.
 
 #[cfg_attr(not(feature = "cluster"), path = "no_cluster.rs")]
 mod cluster;
@@ -11,6 +11,7 @@ mod hold_config;
 mod hold_registration;
 mod listener;
 mod plan;
+mod registry;
 mod serve;
 mod spaces;
 
@@ -20,6 +21,7 @@ pub use self::{
     cluster::ClusterConfig,
     hold_config::{HoldConfig, RulesLocation},
     listener::{OperatorListener, bind},
+    registry::RegistryConfig,
     serve::serve,
     spaces::SpacesConfig,
 };
@@ -46,6 +48,7 @@ pub struct ServerConfig {
     pub hold: HoldConfig,
     /// `None` for a lone server.
     pub cluster: Option<ClusterConfig>,
+    pub registry: RegistryConfig,
     pub spaces: SpacesConfig,
     /// For registering a hold in its owner's repo, and for reading spaces.
     pub sign_in: SignInOptions,
@@ -81,6 +84,8 @@ pub enum ServerError {
     Cluster(#[from] crate::cluster::ClusterError),
     #[error(transparent)]
     Hold(#[from] HoldError),
+    #[error(transparent)]
+    RegistryKey(#[from] crate::registry::RegistryKeyError),
     #[error(transparent)]
     Node(#[from] NodeError),
     #[error(transparent)]

@@ -49,12 +49,15 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         return Err(ServerError::Config(problem.into()));
     }
     config.hold.check(config.cluster.is_some())?;
+    config.registry.check(config.hold.listen.is_some(), config.cluster.is_some())?;
 
     let mut public_listener = None;
     let mut settings = None;
     if let Some(address) = config.hold.listen {
         let listener = bind(address, "--hold-listen").await?;
-        settings = Some(config.hold.settings(listener.local_addr()?)?);
+        let mut hold = config.hold.settings(listener.local_addr()?)?;
+        hold.registry_holds = config.registry.routes(&hold.acl)?.holds();
+        settings = Some(hold);
         public_listener = Some(listener);
     }
     let launch = match &settings {

@@ -28,6 +28,8 @@ pub const RESTORING: &str = "restore.partial";
 pub const REPAIRING: &str = "repair.partial";
 /// The file that has the hold's signing key.
 pub const HOLD_KEY: &str = "hold.key";
+/// The file that has the keys which sign a registry's tokens.
+pub const REGISTRY_KEY: &str = "registry.key";
 /// These folders hold the key that signs our URLs, private records and private blobs.
 const PRIVATE_FOLDERS: [&str; 4] = [DATABASE, "blobs", "uploads", "scratch"];
 

@@ -44,7 +44,7 @@ use std::{
 pub use entry::{CommitEvidence, DraftEntry, FactOrigin, LogEntry, LogHead};
 pub use evidence::{EvidenceError, prove};
 pub use file_system::make_private_folder;
-pub use folder::{HOLD_KEY, require_creatable};
+pub use folder::{HOLD_KEY, REGISTRY_KEY, require_creatable};
 pub use log::LogReader;
 pub use ownership::hand_back;
 use parking_lot::MappedRwLockReadGuard;
@@ -148,6 +148,7 @@ pub struct DiskSizes {
 }
 
 /// A data folder, and a way to write to it. Several stores may share the folder.
+#[derive(Clone)]
 pub struct Store {
     replica: Arc<LogReplica>,
     route: WriteRoute,

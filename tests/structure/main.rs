@@ -21,7 +21,7 @@ const LAYERS: [&[&str]; 17] = [
     &["atcr"],
     &["client"],
     &["audit", "hold", "cluster"],
-    &["spaces"],
+    &["spaces", "registry"],
     &["api"],
     &["server"],
     &["cli"],

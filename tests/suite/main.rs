@@ -20,6 +20,7 @@ mod network;
 mod operate;
 mod pds;
 mod queries;
+mod registry;
 mod relay;
 mod replay;
 mod schemas;

@@ -17,7 +17,7 @@ use crate::{
     api::{error::ApiError, params::json_body},
     hold::{
         HoldError,
-        keys::{ApiKeys, CreatedApiKey},
+        keys::{ApiKeys, KeyMaker, KeyTerms},
     },
     proto::{Did, Timestamp},
     query::QueryError,
@@ -43,6 +43,8 @@ struct CreateKeyBody {
     did: String,
     name: Option<String>,
     expires_at: Option<Timestamp>,
+    #[serde(default)]
+    read_only: bool,
 }
 
 /// Answers `createKey` with the new key and its secret.
@@ -52,26 +54,20 @@ pub async fn create(
     headers: HeaderMap,
     body: Body,
 ) -> OperatorReply {
-    let CreateKeyBody { did, name, expires_at } = json_unless_from_browser(&headers, body).await?;
-    let now = api.clock.now();
-
+    let CreateKeyBody { did, name, expires_at, read_only } =
+        json_unless_from_browser(&headers, body).await?;
     let did =
         Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
-    if name.as_ref().is_some_and(|name| name.len() > 200)
-        || expires_at.is_some_and(|end| end <= now)
-    {
-        return Err(ApiError::invalid(
-            "`name` may have 200 bytes, and `expiresAt` must be in the future",
-        ));
-    }
 
-    let created = ApiKeys::of(&api.store).create(did, name, expires_at, now).await;
+    let terms = KeyTerms { name, expires_at, read_only };
+    let created =
+        ApiKeys::of(&api.store).create(did, terms, KeyMaker::Operator, api.clock.now()).await;
     // The operator may be told the cause, which the hold's callers are not.
-    let CreatedApiKey { info, secret } = created.map_err(|error| match error {
+    let created = created.map_err(|error| match error {
         HoldError::Query(error) => ApiError::from(error),
         other => other.into(),
     })?;
-    reply(json!({ "key": info, "secret": secret }))
+    reply(json!(created))
 }
 
 /// Answers `listKeys`.

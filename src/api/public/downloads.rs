@@ -21,8 +21,9 @@ use super::{
 };
 use crate::{
     acl::Action,
+    api::error::ApiError,
     atcr::{Digest, calls::HoldCall},
-    hold::{CredentialPolicy, Hold, HoldError},
+    hold::{CredentialPolicy, Hold, HoldError, blobs::DownloadMethod},
 };
 
 const READ_BUFFER_BYTES: usize = 256 << 10;
@@ -37,8 +38,8 @@ const BLOB_HEADERS: [(HeaderName, &str); 6] = [
     (header::ACCEPT_RANGES, "bytes"),
 ];
 
-/// Answers with a URL in JSON if the client asks for JSON. Otherwise it sends a blob that is on
-/// disk, and redirects to a blob that is in a bucket.
+/// Answers with a URL in JSON if the client asks for JSON, or names the `method` that it will use the
+/// URL with. Otherwise it sends a blob that is on disk, and redirects to a blob that is in a bucket.
 pub async fn get_blob(
     State(hold): HoldState,
     method: Method,
@@ -50,7 +51,10 @@ pub async fn get_blob(
 
     let params: HashMap<_, _> =
         url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).collect();
-    if params.get("did").is_some_and(|did| !is_same_did(did, &hold.settings.did)) {
+    let url_method = params.get("method").map(|text| parse_method(text)).transpose()?;
+    // ATCR's AppView, which names a method, gives the DID of the image's owner.
+    let is_other_repo = params.get("did").is_some_and(|did| !is_same_did(did, &hold.settings.did));
+    if is_other_repo && url_method.is_none() {
         return Err(no_such_repo(&hold.settings.did));
     }
     let digest = parse_value(&json!(params.get("cid")), "InvalidDigest")?;
@@ -59,12 +63,13 @@ pub async fn get_blob(
     }
 
     let size = hold.blob_size(&digest).await?;
-    let wants_url = prefers_json(&headers);
+    let wants_url = url_method.is_some() || prefers_json(&headers);
     if method == Method::HEAD || (!wants_url && hold.blob_file(&digest).is_some()) {
         return send_blob(&hold, &digest, size, &method, &headers).await;
     }
 
-    let url = hold.download_url(&digest, reader.as_ref().map(|reader| &reader.did)).await?;
+    let reader = reader.as_ref().map(|reader| &reader.did);
+    let url = hold.download_url(&digest, url_method.unwrap_or(DownloadMethod::Get), reader).await?;
     let no_store = [(header::CACHE_CONTROL, "no-store")];
     if wants_url {
         Ok((no_store, Json(json!({ "url": url }))).into_response())
@@ -86,6 +91,14 @@ pub async fn get_blob_by_signed_url(
     let digest = parse_value(&digest.into(), "InvalidDigest")?;
     let size = hold.blob_size(&digest).await?;
     send_blob(&hold, &digest, size, &method, &headers).await
+}
+
+fn parse_method(text: &str) -> PublicReply<DownloadMethod> {
+    match text.trim().to_ascii_uppercase().as_str() {
+        "GET" => Ok(DownloadMethod::Get),
+        "HEAD" => Ok(DownloadMethod::Head),
+        _ => Err(ApiError::invalid("`method` must be GET or HEAD")),
+    }
 }
 
 /// Whether the first type in the `Accept` header is JSON.

@@ -9,7 +9,9 @@ pub fn to_api_error(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
     move |error| {
         let (status, name) = match &error {
             HoldError::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "AuthenticationRequired"),
-            HoldError::Denied(reason, _) => return ApiError::denied(*reason, error.to_string()),
+            HoldError::Denied(reason, _) | HoldError::NotAdmitted(reason) => {
+                return ApiError::denied(*reason, error.to_string());
+            }
             HoldError::InvalidDigest(_) => (StatusCode::BAD_REQUEST, "InvalidDigest"),
             HoldError::InvalidUploadId => (StatusCode::BAD_REQUEST, "InvalidUploadId"),
             HoldError::MissingParts(_) => (StatusCode::BAD_REQUEST, "MissingParts"),
@@ -17,6 +19,7 @@ pub fn to_api_error(failure: &'static str) -> impl Fn(HoldError) -> ApiError {
             HoldError::Invalid(_) => (StatusCode::BAD_REQUEST, "InvalidRequest"),
             HoldError::Swap(_) => (StatusCode::BAD_REQUEST, "InvalidSwap"),
             HoldError::NoRecord => (StatusCode::BAD_REQUEST, "RecordNotFound"),
+            HoldError::ReadOnlyKey => (StatusCode::FORBIDDEN, "ReadOnlyKey"),
             HoldError::NotDelegated(_) => (StatusCode::FORBIDDEN, "NotDelegated"),
             HoldError::OwnerOnly(_) => (StatusCode::FORBIDDEN, "OwnerOnly"),
             HoldError::RegistrationDisabled => (StatusCode::FORBIDDEN, "RegistrationDisabled"),

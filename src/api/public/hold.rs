@@ -1,21 +1,22 @@
-//! The public listener's router: ATCR's upload methods, `getBlob`, and the hold's signed URLs.
+//! The public listener's router: ATCR's upload methods, `getBlob`, signed URLs and members' keys.
 
 use std::sync::Arc;
 
 use axum::{
-    Router,
+    Json, Router,
     middleware::map_response,
     response::Response,
     routing::{get, post, put},
 };
+use serde_json::json;
 
-use super::{delegation, downloads, repo, uploads};
+use super::{delegation, downloads, keys, repo, uploads};
 use crate::{
     api::with_fallbacks,
     hold::{Hold, crew::CrewService},
 };
 
-/// All public routes. With `crew`, the router also serves the hold's own repo.
+/// The hold's public routes. With `crew`, the router also serves the hold's own repo.
 pub fn router(hold: Arc<Hold>, crew: Option<Arc<CrewService>>, spaces: Router) -> Router {
     let routes = Router::new()
         .route("/xrpc/io.atcr.hold.initiateUpload", post(uploads::initiate))
@@ -28,10 +29,14 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<CrewService>>, spaces: Router) -
         .route("/xrpc/io.atcr.hold.abortUpload", post(uploads::abort))
         .route("/xrpc/io.atcr.hold.requestDelegation", post(delegation::request))
         .route("/xrpc/io.atcr.hold.revokeDelegation", post(delegation::revoke))
+        .route("/xrpc/io.atcr.hold.createKey", post(keys::create))
+        .route("/xrpc/io.atcr.hold.listKeys", get(keys::list))
+        .route("/xrpc/io.atcr.hold.revokeKey", post(keys::revoke))
         .route("/xrpc/com.atproto.sync.getBlob", get(downloads::get_blob))
         .route("/uploads/{id}/{number}", put(uploads::upload_part_by_signed_url))
         .route("/blobs/{digest}", get(downloads::get_blob_by_signed_url))
         .route("/healthz", get(async || "ok\n"))
+        .route("/xrpc/_health", get(async || Json(json!({ "version": env!("CARGO_PKG_VERSION") }))))
         .with_state(hold)
         .merge(crew.map(repo::routes).unwrap_or_default())
         .merge(spaces);

@@ -8,6 +8,8 @@ mod delegation;
 mod downloads;
 mod errors;
 pub mod hold;
+mod keys;
+pub mod registry;
 mod repo;
 pub mod spaces;
 mod uploads;

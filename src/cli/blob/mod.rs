@@ -15,10 +15,15 @@ use self::transport::interruptible;
 use super::{
     CliError, Result,
     flags::{server, size},
+    login::SessionFlag,
     say,
     ucan::DelegationFlags,
 };
-use crate::{atcr::Digest, proto::ServiceUrl};
+use crate::{
+    atcr::Digest,
+    net::HttpError,
+    proto::{Did, ServiceUrl},
+};
 
 /// The subcommands of `muster blob`.
 #[derive(Subcommand)]
@@ -48,12 +53,17 @@ pub struct TransferFlags {
     /// The hold's public URL
     #[arg(long, value_name = "URL", value_parser = server)]
     pub hold_url: ServiceUrl,
-    /// An API key or a service token
+    /// An API key or a service token (without this: your `muster login`)
     #[arg(long, value_name = "TOKEN", hide_default_value = true)]
     pub hold_token: Option<String>,
     /// A file that holds it
     #[arg(long, value_name = "FILE")]
     pub hold_token_file: Option<PathBuf>,
+    /// The hold's DID (without this: the did:web of --hold-url)
+    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
+    pub hold_did: Option<Did>,
+    #[command(flatten)]
+    pub session: SessionFlag,
     #[command(flatten)]
     pub delegated: DelegationFlags,
     /// The size of each part; S3 needs 5MiB or more
@@ -68,16 +78,25 @@ impl BlobCommand {
     pub async fn run(self) -> Result {
         match self {
             Self::Push { file, transfer } => {
-                let digest = BlobClient::new(transfer)?.push(&file).await?;
-                say(digest)
+                let mut client = BlobClient::new(transfer)?;
+                client.use_session()?;
+                say(client.push(&file).await.map_err(|error| client.with_sign_in_hint(error))?)
             }
             Self::Pull { digest, output, transfer } => {
                 let hex_digits = || digest.to_string().split(':').skip(1).collect();
                 let output = output.unwrap_or_else(hex_digits);
-                let client = BlobClient::new(transfer)?;
+                let mut client = BlobClient::new(transfer)?;
                 let target = require_regular_file(&output)?;
 
-                interruptible(client.pull(&digest, &target)).await?;
+                // A public hold needs no session, and so is not told who is pulling.
+                match interruptible(client.pull(&digest, &target)).await {
+                    Err(CliError::Hold(_, HttpError::Status { code: 401, .. }))
+                        if client.use_session()? =>
+                    {
+                        interruptible(client.pull(&digest, &target)).await?
+                    }
+                    pulled => pulled.map_err(|error| client.with_sign_in_hint(error))?,
+                }
                 say(output.display())
             }
         }

@@ -109,7 +109,7 @@ impl BlobClient {
         range: Option<&Range<u64>>,
     ) -> Result<Response> {
         let url = self.flags.hold_url.xrpc(get_blob::NSID, &[("cid", &digest.to_string())]);
-        let mut headers = self.auth_headers(get_blob::NSID, HoldCall::download(digest))?;
+        let mut headers = self.auth_headers(get_blob::NSID, HoldCall::download(digest)).await?;
         if let Some(range) = range
             && let Ok(value) = format!("bytes={}-{}", range.start, range.end - 1).parse()
         {

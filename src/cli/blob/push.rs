@@ -195,7 +195,7 @@ impl BlobClient {
         let id = input["uploadId"].as_str().and_then(|id| id.parse().ok());
         let part = input["partNumber"].to_string().parse().ok();
         let mut headers =
-            self.auth_headers(&method, HoldCall::upload(id.as_ref(), part, digest))?;
+            self.auth_headers(&method, HoldCall::upload(id.as_ref(), part, digest)).await?;
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
 
         let url = self.flags.hold_url.xrpc(&method, &[]);

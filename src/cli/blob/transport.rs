@@ -11,14 +11,16 @@ use std::{
 use bytes::Bytes;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use reqwest::{Method, Response, header::HeaderMap};
+use tokio::sync::Mutex;
 
 use super::TransferFlags;
 use crate::{
     atcr::{Digest, DigestHasher, calls::HoldCall},
-    cli::{CliError, Result},
+    cli::{CliError, Result, hold_name::audience_of},
+    client::{PdsAgent, RepoClientError},
     net::{HttpClient, HttpError, TransportOptions, http::authorization, pace::backoff},
     node::NodeError,
-    proto::Clock,
+    proto::{Clock, Did},
     secrets::read_secret,
     tasks::blocking,
     ucan::UcanWallet,
@@ -31,11 +33,18 @@ pub const HASH_BUFFER_BYTES: usize = 1 << 20;
 
 /// A client that moves blobs to and from one hold.
 pub struct BlobClient {
-    http: HttpClient,
+    http: Arc<HttpClient>,
     pub(super) flags: TransferFlags,
     /// The header for `--hold-token`. It is empty for an anonymous or a delegated caller.
     token_header: HeaderMap,
     pub(super) wallet: Option<UcanWallet>,
+    session: Option<SignedInCaller>,
+}
+
+/// An account whose PDS gives a service token for each call.
+struct SignedInCaller {
+    agent: Mutex<PdsAgent>,
+    hold: Did,
 }
 
 impl BlobClient {
@@ -55,11 +64,48 @@ impl BlobClient {
         if wallet.is_some() && token.is_some() {
             return Err(CliError::Usage("give --ucan or --hold-token, and not both".into()));
         }
-        Ok(Self { http, flags, token_header, wallet })
+        Ok(Self { http: Arc::new(http), flags, token_header, wallet, session: None })
     }
 
-    /// The headers that authorize one call. An invocation works once, so each attempt needs its own.
-    pub(super) fn auth_headers(&self, method: &str, call: HoldCall) -> Result<HeaderMap> {
+    fn has_credential(&self) -> bool {
+        self.wallet.is_some() || self.session.is_some() || !self.token_header.is_empty()
+    }
+
+    /// Tells someone who was refused for want of any credential how to get one.
+    pub fn with_sign_in_hint(&self, error: CliError) -> CliError {
+        match error {
+            CliError::Hold(url, HttpError::Status { code: 401, .. }) if !self.has_credential() => {
+                CliError::Usage(format!(
+                    "the hold at {url} wants a credential (HTTP 401); run `muster login HANDLE`, or give --hold-token"
+                ))
+            }
+            other => other,
+        }
+    }
+
+    /// Calls as the signed-in account from now on, if there is one and no flag gave a credential.
+    /// Says whether that is so.
+    pub fn use_session(&mut self) -> Result<bool> {
+        if self.has_credential() {
+            return Ok(false);
+        }
+
+        let agent = match self.flags.session.agent(&self.http) {
+            Err(RepoClientError::SignedOut) => return Ok(false),
+            agent => Mutex::new(agent?),
+        };
+        let hold = audience_of(&self.flags.hold_url, self.flags.hold_did.as_ref())?;
+        self.session = Some(SignedInCaller { agent, hold });
+        Ok(true)
+    }
+
+    /// The headers that authorize one call. An invocation works once, and so does a service token
+    /// at a strict hold, so each attempt needs its own.
+    pub(super) async fn auth_headers(&self, method: &str, call: HoldCall) -> Result<HeaderMap> {
+        if let Some(SignedInCaller { agent, hold }) = &self.session {
+            let token = agent.lock().await.token_for(hold, method).await?;
+            return authorization(Some(&token)).map_err(|error| self.hold_error(error));
+        }
         let Some(wallet) = &self.wallet else { return Ok(self.token_header.clone()) };
 
         let hold = wallet.subject()?;

@@ -114,6 +114,7 @@ mod tests {
             "hold",
             "hold-repo",
             "crew",
+            "registry",
             "cluster",
             "delegation",
             "spaces",

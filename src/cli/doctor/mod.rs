@@ -3,13 +3,17 @@
 //! Start at [`doctor`], which lists the checks in the order in which they are printed.
 
 mod probes;
+mod registry;
 mod report;
 
 use std::{collections::BTreeSet, path::Path, process::ExitCode};
 
 use futures_util::future::join_all;
 
-use self::report::{DoctorReport, ProbeFinding, with_timeout};
+use self::{
+    registry::RegistryProbe,
+    report::{DoctorReport, ProbeFinding, with_timeout},
+};
 use super::{Result, args::ServeArgs};
 #[cfg(feature = "s3")]
 use crate::{
@@ -72,6 +76,7 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
     if let Some(hold) = &hold {
         options.trusted.push(hold.settings.url.clone());
     }
+    options.trusted.extend(args.registry.registry_url.clone());
     let resolver = IdentityResolver::new(
         HttpClient::live(options, None).map_err(NodeError::from)?.into(),
         &setup,
@@ -104,6 +109,7 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
 
     if let Some(hold) = &hold {
         check_public_side(&mut report, &resolver, args, hold, is_running).await?;
+        check_registry(&mut report, &resolver.http, args, hold).await?;
     }
     report.finish()
 }
@@ -116,17 +122,20 @@ fn validate_settings(args: &ServeArgs, setup: &mut NodeSetup) -> Result<Option<C
     let hosting = args.hosting.config();
     let in_cluster = args.clustering.config()?.is_some();
     hosting.check(in_cluster)?;
+    let registry = args.registry.config();
+    registry.check(hosting.listen.is_some(), in_cluster)?;
 
     let mut hold = None;
     if let Some(address) = hosting.listen {
-        let settings = hosting.settings(address)?;
+        let mut settings = hosting.settings(address)?;
+        settings.registry_holds = registry.routes(&settings.acl)?.holds();
         let has_own_repo = matches!(hosting.rules_location(&settings)?, RulesLocation::Own(_));
         hold = Some(ConfiguredHold { settings, has_own_repo });
     }
 
     let has_own_repo = hold.as_ref().is_some_and(|hold| hold.has_own_repo);
     hosting.given_key(has_own_repo && in_cluster)?;
-    if !has_own_repo && !hosting.names_acl() {
+    if !has_own_repo && !hosting.names_acl() && !registry.is_on() {
         Node::require_source(setup.clone())?;
     }
     Ok(hold)
@@ -183,10 +192,12 @@ async fn check_accounts(
 ) -> Result {
     let hosting = args.hosting.config();
     let mut accounts = BTreeSet::from_iter(&setup.track);
-    if let Some(hold) = hold
-        && !hold.has_own_repo
-    {
-        accounts.insert(&hold.settings.acl.repo);
+    if let Some(ConfiguredHold { settings, has_own_repo }) = hold {
+        accounts.insert(&settings.acl.repo);
+        accounts.extend(settings.registry_holds.iter().map(|hold| &hold.repo));
+        if *has_own_repo {
+            accounts.remove(&settings.acl.repo);
+        }
     }
     accounts.extend(hosting.owner());
     for did in accounts {
@@ -270,4 +281,23 @@ async fn check_public_side(
 
     let key_file = hold.has_own_repo.then(|| args.hosting.config().key_file(&args.data));
     report.probe("hold", probes::public_side(resolver, &hold.settings, key_file.as_deref())).await
+}
+
+async fn check_registry(
+    report: &mut DoctorReport,
+    http: &HttpClient,
+    args: &ServeArgs,
+    hold: &ConfiguredHold,
+) -> Result {
+    let config = args.registry.config();
+    if !config.is_on() {
+        return Ok(());
+    }
+    let Some(registry) = &args.registry.registry_url else {
+        return report.skip("registry", "give --registry-url to check that it trusts muster");
+    };
+
+    let key_file = &config.key_file(&args.data);
+    let hold_url = &hold.settings.url;
+    RegistryProbe { http, registry, hold_url, service: &config.service, key_file }.run(report).await
 }

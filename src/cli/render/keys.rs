@@ -1,4 +1,4 @@
-//! The output of `muster key`.
+//! The output of `muster key` and `muster my-key`.
 
 use serde::Deserialize;
 
@@ -24,8 +24,9 @@ pub fn secret_or_table(response: &AnyKeyResponse) -> String {
             key.created_at.to_string(),
             optional(&key.expires_at),
             optional(&key.revoked_at),
+            if key.read_only { "read-only".into() } else { String::new() },
         ]
     });
-    let keys = table(["ID", "ACCOUNT", "NAME", "CREATED", "EXPIRES", "REVOKED"], rows);
+    let keys = table(["ID", "ACCOUNT", "NAME", "CREATED", "EXPIRES", "REVOKED", "LIMIT"], rows);
     or_if_empty(optional(&response.secret), &or_if_empty(keys, "No keys."))
 }

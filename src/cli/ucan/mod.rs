@@ -17,20 +17,17 @@ use std::{
 use clap::{Args, Subcommand};
 pub use files::DelegationFlags;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{
-    CliError, Result,
-    flags::{ResolverFlags, choice, server, span},
-    hold_name::did_web_of_url,
-    login::SessionFlag,
-    note, say, usage,
+    Result,
+    flags::{choice, span},
+    note,
+    remote_hold::RemoteHoldFlags,
+    say, usage,
 };
 use crate::{
-    client::call_with_bearer,
-    net::{HttpClient, TransportOptions},
-    node::NodeError,
-    proto::{Did, ServiceUrl, data::to_json, text::printable},
+    proto::{Did, data::to_json, text::printable},
     ucan::{CommandPath, KeyType, UcanPolicy, UcanSigner},
 };
 
@@ -98,57 +95,10 @@ pub struct DelegationTermFlags {
     expires: Option<Duration>,
 }
 
-/// The flags that say which hold to call, and how to sign in to it.
-#[derive(Args)]
-#[command(about = None, long_about = None)]
-pub struct RemoteHoldFlags {
-    /// The hold's public URL
-    #[arg(long, value_name = "URL", value_parser = server)]
-    hold_url: ServiceUrl,
-    /// The hold's DID (without this: the did:web of --hold-url)
-    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
-    hold_did: Option<Did>,
-    #[command(flatten)]
-    session: SessionFlag,
-    #[command(flatten)]
-    resolvers: ResolverFlags,
-}
-
 fn parse_policy(text: &str) -> std::result::Result<UcanPolicy, String> {
     let json = serde_json::from_str(text.trim_start_matches('\u{feff}'))
         .map_err(|error| format!("it is not JSON: {error}"))?;
     UcanPolicy::from_json(&json).map_err(|error| error.to_string())
-}
-
-impl RemoteHoldFlags {
-    /// Calls `io.atcr.hold.<method>` with an invocation, or else as the account that is signed in.
-    async fn call(&self, method: &str, invocation: Option<String>, input: Value) -> Result<Value> {
-        let method = format!("io.atcr.hold.{method}");
-        let token = match invocation {
-            Some(token) => token,
-            None => self.service_token(&method).await?,
-        };
-
-        let url = &self.hold_url;
-        let options = TransportOptions {
-            trusted: vec![url.clone()],
-            dns_server: self.resolvers.dns_server,
-            ..TransportOptions::default()
-        };
-        let http = HttpClient::live(options, None).map_err(NodeError::from)?;
-        call_with_bearer(&http, Some(&token), &url.xrpc(&method, &[]), Some(&input))
-            .await
-            .map_err(|error| CliError::Hold(url.clone(), error))
-    }
-
-    /// Gets a token from the signed-in account's PDS, for one call to the hold.
-    async fn service_token(&self, method: &str) -> Result<String> {
-        let hold = self.hold_did.clone().or_else(|| did_web_of_url(self.hold_url.as_str()));
-        let hold = hold.ok_or_else(|| usage("--hold-url makes no did:web; give --hold-did"))?;
-
-        let mut agent = self.session.agent(&self.resolvers.open()?.http)?;
-        Ok(agent.token_for(&hold, method).await?)
-    }
 }
 
 impl UcanCommand {

@@ -15,7 +15,7 @@ use self::{signatures::SignatureChecker, spent_tokens::SpentTokens};
 use super::{
     AuthenticatedCaller, Hold, Result,
     error::token_refused,
-    keys::{API_KEY_PREFIX, ApiKeys},
+    keys::{API_KEY_PREFIX, ApiKeys, key_refused},
 };
 use crate::{
     proto::Timestamp,
@@ -37,9 +37,15 @@ pub enum CredentialPolicy {
     Reusable,
     /// A reusable service token that is addressed to the hold as a managing app.
     ManagingApp,
+    /// An API key, or a service token that may be used again, as a registry's clients do.
+    Registry,
 }
 
 impl CredentialPolicy {
+    fn takes_invocations(self) -> bool {
+        matches!(self, Self::Standard | Self::SingleUse)
+    }
+
     fn is_reusable_token_only(self) -> bool {
         matches!(self, Self::Reusable | Self::ManagingApp)
     }
@@ -47,7 +53,7 @@ impl CredentialPolicy {
 
 /// What a hold keeps in order to check credentials.
 pub(super) struct Authenticator {
-    api_keys: ApiKeys,
+    pub api_keys: ApiKeys,
     signatures: SignatureChecker,
     pub spent_tokens: SpentTokens,
 }
@@ -64,6 +70,7 @@ impl Authenticator {
     /// Forgets what has expired.
     pub async fn sweep(&self, now: Timestamp, is_leader: bool) -> store::Result<()> {
         self.signatures.sweep(now);
+        self.api_keys.sweep(now, is_leader).await?;
         self.spent_tokens.sweep(now, is_leader).await
     }
 }
@@ -77,7 +84,7 @@ impl Hold {
         method: &str,
         policy: CredentialPolicy,
     ) -> Result<AuthenticatedCaller> {
-        if UcanContainer::is_text(credential) && !policy.is_reusable_token_only() {
+        if UcanContainer::is_text(credential) && policy.takes_invocations() {
             return self.redeem_invocations(credential, method).await;
         }
 
@@ -96,14 +103,18 @@ impl Hold {
     ) -> Result<AuthenticatedCaller> {
         if policy == CredentialPolicy::SingleUse {
             return Err(token_refused(
-                "an API key cannot change the crew or delegate; send a service token",
+                "an API key cannot change the crew, delegate or manage keys; send a service token",
             ));
         }
 
-        // Another node may have made the key a moment ago.
-        if !self.auth.api_keys.has(key)? {
+        let mut info = self.auth.api_keys.verify(key, now)?;
+        if info.is_none() {
+            // Another node may have made the key a moment ago.
             self.store.catch_up().await?;
+            info = self.auth.api_keys.verify(key, now)?;
         }
-        self.auth.api_keys.owner(key, now).map(AuthenticatedCaller::from)
+
+        let info = info.ok_or_else(|| key_refused("is unknown"))?;
+        Ok(AuthenticatedCaller { is_read_only: info.read_only, ..info.did.into() })
     }
 }

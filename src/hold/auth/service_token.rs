@@ -31,9 +31,12 @@ impl Hold {
         let is_single_use = match policy {
             CredentialPolicy::SingleUse => true,
             CredentialPolicy::Standard => self.settings.strict_auth,
-            CredentialPolicy::Reusable | CredentialPolicy::ManagingApp => false,
+            CredentialPolicy::Reusable
+            | CredentialPolicy::ManagingApp
+            | CredentialPolicy::Registry => false,
         };
-        let needs_exact_method = is_single_use || policy.is_reusable_token_only();
+        let needs_exact_method =
+            is_single_use || self.settings.strict_auth || policy.is_reusable_token_only();
 
         let jwt = Jwt::parse(credential).map_err(token_refused)?;
         let claims = &jwt.claims;

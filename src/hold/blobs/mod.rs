@@ -102,6 +102,13 @@ macro_rules! on_backend {
     };
 }
 
+/// The HTTP method that a download's URL will be used with. S3 signs a URL for one method only.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DownloadMethod {
+    Get,
+    Head,
+}
+
 impl BlobStore {
     /// `min_free` is the space in the data folder that blobs must leave for the log.
     pub fn open(data: &Path, min_free: u64, s3: Option<S3>) -> Result<Self> {
@@ -192,9 +199,14 @@ impl BlobStore {
     }
 
     /// A presigned URL for a blob. `None` where the hold must serve the blob from [`Self::file`].
-    pub async fn download_url(&self, digest: &Digest, life: Duration) -> Result<Option<String>> {
+    pub async fn download_url(
+        &self,
+        digest: &Digest,
+        method: DownloadMethod,
+        life: Duration,
+    ) -> Result<Option<String>> {
         let BlobBackend::S3(store) = &self.backend else { return Ok(None) };
-        store.download_url(digest, life).await.map(Some)
+        store.download_url(digest, method, life).await.map(Some)
     }
 
     /// Where a blob would be on disk. `None` if blobs are kept in a bucket.

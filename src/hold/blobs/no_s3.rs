@@ -20,7 +20,12 @@ impl S3 {
         match *self {}
     }
 
-    pub async fn download_url(&self, _: &Digest, _: Duration) -> Result<String> {
+    pub async fn download_url(
+        &self,
+        _: &Digest,
+        _: super::DownloadMethod,
+        _: Duration,
+    ) -> Result<String> {
         match *self {}
     }
 }

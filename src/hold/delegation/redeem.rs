@@ -50,7 +50,7 @@ impl Hold {
 
         // Spending passes through a cluster's leader, so the view now has every revocation so far.
         self.require_unrevoked(&invocations.revocable_links)?;
-        Ok(AuthenticatedCaller { did: origin, invocations: Some(invocations.into()) })
+        Ok(AuthenticatedCaller { invocations: Some(invocations.into()), ..origin.into() })
     }
 
     /// Makes the checks that need no look-up: each invocation is for this hold and `method`, its

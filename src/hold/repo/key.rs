@@ -1,45 +1,25 @@
 //! The hold's signing key, in a file that only its owner can read.
 
-use std::{
-    fs::{self, Permissions},
-    io::{self, ErrorKind},
-    os::unix::fs::PermissionsExt,
-    path::Path,
-};
+use std::path::Path;
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 
 use crate::{
     hold::{HoldError, Result},
     proto::{key::SigningKey, trim_pasted},
-    secrets::{random_hex, read_secret, write_private},
+    secrets::{read_or_create_key, read_secret},
     store::HOLD_KEY,
 };
 
 /// Reads the key in the data folder, and first makes a key if the folder has none.
 pub fn open(folder: &Path) -> Result<SigningKey> {
     let path = folder.join(HOLD_KEY);
-    let text = read_or_create(&path).map_err(|error| {
+    let text = read_or_create_key(&path).map_err(|error| {
         HoldError::Invalid(format!("cannot use the hold's key {path:?}: {error}"))
     })?;
     parse(&text).ok_or_else(|| {
         HoldError::Invalid(format!("{path:?} is not a K-256 key in 64 hex digits; restore it, or remove it to make a new key"))
     })
-}
-
-/// Reads the key's file, once the file exists and is private.
-fn read_or_create(path: &Path) -> io::Result<String> {
-    match fs::metadata(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            write_private(path, &format!("{}\n", random_hex(32)?))?
-        }
-        Ok(file) if file.permissions().mode() & 0o077 != 0 => {
-            tracing::warn!("others could read {path:?}; making it private");
-            fs::set_permissions(path, Permissions::from_mode(0o600))?;
-        }
-        _ => {}
-    }
-    fs::read_to_string(path)
 }
 
 /// Reads the key from a file that the operator gave. The file is never made or changed.

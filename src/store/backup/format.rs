@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::BackupError;
-use crate::{proto::Timestamp, store::disk::KeyspaceId};
+use crate::{
+    proto::Timestamp,
+    store::{HOLD_KEY, REGISTRY_KEY, disk::KeyspaceId},
+};
 
 const FORMAT: &str = "muster-backup";
 pub const VERSION: u64 = 2;
@@ -39,7 +42,8 @@ impl BackupHeader {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub enum BackupRowKind {
-    Key = b'k',
+    HoldKey = b'k',
+    RegistryKey = b'r',
     Entry = b'l',
     Block = b'b',
     Note = b'n',
@@ -48,7 +52,11 @@ pub enum BackupRowKind {
 }
 
 impl BackupRowKind {
-    /// The keyspace of each kind of row, but for the hold's signing key, which is a file.
+    /// The file in the data folder of each kind of row that holds a signing key.
+    pub const KEY_FILES: [(Self, &str); 2] =
+        [(Self::HoldKey, HOLD_KEY), (Self::RegistryKey, REGISTRY_KEY)];
+
+    /// The keyspace of each other kind of row.
     pub const KEYSPACES: [(Self, KeyspaceId); 5] = [
         (Self::Entry, KeyspaceId::Log),
         (Self::Block, KeyspaceId::Blocks),
@@ -98,11 +106,16 @@ impl<W: Write> BackupWriter<W> {
 }
 
 /// One row of a backup.
-pub(super) struct BackupRow {
-    /// `None` for the hold's signing key.
-    pub keyspace: Option<KeyspaceId>,
-    pub key: Vec<u8>,
-    pub value: Vec<u8>,
+pub(super) enum BackupRow {
+    Stored { keyspace: KeyspaceId, key: Vec<u8>, value: Vec<u8> },
+    KeyFile(SigningKeyFile),
+}
+
+/// A file of the data folder that holds a signing key.
+pub(super) struct SigningKeyFile {
+    pub kind: BackupRowKind,
+    pub name: &'static str,
+    pub contents: Vec<u8>,
 }
 
 /// Reads a backup's rows, and checks the hash at the end.
@@ -163,22 +176,26 @@ impl<R: Read> BackupReader<R> {
             return if is_whole { Ok(None) } else { Err(changed) };
         }
 
-        let known = BackupRowKind::KEYSPACES.into_iter().find(|(known, _)| *known as u8 == kind);
-        let keyspace = known.map(|(_, keyspace)| keyspace);
         let key_length = self.read_number(2)?;
         let value_length = self.read_number(4)?;
-        let is_well_formed = if kind == BackupRowKind::Key as u8 {
-            key_length == 0
-        } else {
-            keyspace.is_some() && key_length > 0
-        };
-        if !is_well_formed || value_length > MAX_VALUE_BYTES {
+        if value_length > MAX_VALUE_BYTES {
             return Err(changed);
         }
-
         let key = self.read_bytes(key_length as usize)?;
         let value = self.read_bytes(value_length as usize)?;
-        Ok(Some(BackupRow { keyspace, key, value }))
+
+        for (known, keyspace) in BackupRowKind::KEYSPACES {
+            if known as u8 == kind && !key.is_empty() {
+                return Ok(Some(BackupRow::Stored { keyspace, key, value }));
+            }
+        }
+        for (known, name) in BackupRowKind::KEY_FILES {
+            if known as u8 == kind && key.is_empty() {
+                let file = SigningKeyFile { kind: known, name, contents: value };
+                return Ok(Some(BackupRow::KeyFile(file)));
+            }
+        }
+        Err(changed)
     }
 
     /// Reads to the end. `progress` is told how many rows are done, and of about how many.

@@ -14,9 +14,9 @@ use fjall::{Readable, Snapshot};
 pub use format::{BackupHeader, BackupReader};
 pub use restore::{RecoveryStage, restore};
 
-use self::format::{BackupRowKind, BackupWriter};
+use self::format::{BackupRowKind, BackupWriter, SigningKeyFile};
 use super::{
-    HOLD_KEY, StoreError,
+    StoreError,
     disk::{KeyspaceId, ROWS, StoreDatabase},
     encoding::table_prefix,
     note_keys,
@@ -57,26 +57,32 @@ pub struct BackupSnapshot {
     disk: Arc<StoreDatabase>,
     snapshot: Snapshot,
     header: BackupHeader,
-    hold_key: Option<Vec<u8>>,
+    key_files: Vec<SigningKeyFile>,
 }
 
-/// The hold's signing key, if the folder has such a key.
-fn read_hold_key(folder: &Path) -> io::Result<Option<Vec<u8>>> {
-    match std::fs::read(folder.join(HOLD_KEY)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        read => read.map(Some),
+/// The signing keys that the folder has.
+fn read_key_files(folder: &Path) -> io::Result<Vec<SigningKeyFile>> {
+    let mut files = Vec::new();
+    for (kind, name) in BackupRowKind::KEY_FILES {
+        match std::fs::read(folder.join(name)) {
+            Ok(contents) => files.push(SigningKeyFile { kind, name, contents }),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
     }
+    Ok(files)
 }
 
-/// Hashes the signing key with the server's start time. The proof serves for one run of the server,
-/// so a proof that is given to an impostor is worth nothing.
-fn proof(key: &[u8], started: Timestamp) -> String {
-    HEXLOWER.encode(&sha256(&[format!("muster backup {started} ").as_bytes(), key].concat()))
+/// Hashes the first signing key with the server's start time. The proof serves for one run of the
+/// server, so a proof that is given to an impostor is worth nothing.
+fn proof(key_files: &[SigningKeyFile], started: Timestamp) -> Option<String> {
+    let key = &key_files.first()?.contents;
+    Some(HEXLOWER.encode(&sha256(&[format!("muster backup {started} ").as_bytes(), key].concat())))
 }
 
-/// Shows that the caller can read the signing key in `folder`, and tells nothing of it.
+/// Shows that the caller can read the signing keys in `folder`, and tells nothing of them.
 pub fn key_proof(folder: &Path, started: Timestamp) -> Option<String> {
-    Some(proof(&read_hold_key(folder).ok()??, started))
+    proof(&read_key_files(folder).ok()?, started)
 }
 
 impl BackupSnapshot {
@@ -96,21 +102,21 @@ impl BackupSnapshot {
         }
         let header = BackupHeader::new(time, seq, hash, rows);
 
-        let hold_key = read_hold_key(disk.folder())
+        let key_files = read_key_files(disk.folder())
             .map_err(|error| StoreError::Folder(disk.folder().into(), error))?;
-        Ok(Self { disk, snapshot, header, hold_key })
+        Ok(Self { disk, snapshot, header, key_files })
     }
 
     /// The proof that a caller must show to get this backup. `None` if the backup has no signing
     /// key.
     pub fn key_proof(&self, started: Timestamp) -> Option<String> {
-        self.hold_key.as_deref().map(|key| proof(key, started))
+        proof(&self.key_files, started)
     }
 
     pub fn write(self, out: impl io::Write) -> Result<(), BackupError> {
         let mut out = BackupWriter::new(out, &self.header)?;
-        if let Some(hold_key) = &self.hold_key {
-            out.write_row(BackupRowKind::Key, &[], hold_key)?;
+        for file in &self.key_files {
+            out.write_row(file.kind, &[], &file.contents)?;
         }
 
         let upload_tables = ["upload", "receipt"].map(table_prefix);

@@ -2,12 +2,16 @@
 
 use std::{io::Read, path::Path};
 
-use super::{BackupError, BackupHeader, BackupReader, format::BackupRow, read_hold_key};
+use super::{
+    BackupError, BackupHeader, BackupReader,
+    format::{BackupRow, SigningKeyFile},
+    read_key_files,
+};
 use crate::{
     proto::Clock,
     secrets::write_private,
     store::{
-        HOLD_KEY, StoreError,
+        StoreError,
         disk::{BulkWriter, KeyspaceId, StoreDatabase},
         encoding::encode,
         file_system::remove_folder,
@@ -59,7 +63,7 @@ fn restore_through(
     folder: &DataFolder,
     mut progress: impl FnMut(RecoveryStage, u64, u64),
 ) -> Result<(), BackupError> {
-    let hold_key = copy_rows(reader, work, &mut progress)?;
+    let key_files = copy_rows(reader, work, &mut progress)?;
     let head = rebuild_with(work, ProofChecking::Check, |done, total| {
         progress(RecoveryStage::Verifying, done, total)
     })?;
@@ -68,32 +72,36 @@ fn restore_through(
         return Err(BackupError::Damaged("has a log that does not end where it says"));
     }
 
-    if let Some(key) = hold_key {
-        let failed = |error| folder.error(error);
-        let key_file = folder.path.join(HOLD_KEY);
-        if read_hold_key(&folder.path).map_err(failed)?.is_some_and(|there| there != key) {
-            return Err(BackupError::OtherKey(key_file));
+    let failed = |error| folder.error(error);
+    for there in read_key_files(&folder.path).map_err(failed)? {
+        if key_files.iter().any(|file| file.kind == there.kind && file.contents != there.contents) {
+            return Err(BackupError::OtherKey(folder.path.join(there.name)));
         }
-        write_private(&key_file, &String::from_utf8_lossy(&key)).map_err(failed)?;
+    }
+    for SigningKeyFile { name, contents, .. } in key_files {
+        write_private(&folder.path.join(name), &String::from_utf8_lossy(&contents))
+            .map_err(failed)?;
     }
     Ok(folder.take_database_from(work)?)
 }
 
-/// Copies the backup's rows into a new data folder at `path`, and gives the hold's key, if there is
-/// one.
+/// Copies the backup's rows into a new data folder at `path`, and gives the signing keys.
 fn copy_rows(
     reader: &mut BackupReader<impl Read>,
     path: &Path,
     progress: &mut impl FnMut(RecoveryStage, u64, u64),
-) -> Result<Option<Vec<u8>>, BackupError> {
+) -> Result<Vec<SigningKeyFile>, BackupError> {
     let disk = StoreDatabase::open(path)?;
     let mut writer = BulkWriter::new(&disk);
-    let mut hold_key = None;
+    let mut key_files: Vec<SigningKeyFile> = Vec::new();
     let mut rows = 0;
-    while let Some(BackupRow { keyspace, key, value }) = reader.next_row()? {
-        match keyspace {
-            Some(keyspace) => writer.put(keyspace, key, value)?,
-            None => hold_key = Some(value),
+    while let Some(row) = reader.next_row()? {
+        match row {
+            BackupRow::Stored { keyspace, key, value } => writer.put(keyspace, key, value)?,
+            BackupRow::KeyFile(file) => {
+                key_files.retain(|earlier| earlier.kind != file.kind);
+                key_files.push(file);
+            }
         }
         rows += 1;
         progress(RecoveryStage::Reading, rows, reader.header.rows.max(rows));
@@ -104,5 +112,5 @@ fn copy_rows(
     writer.put(KeyspaceId::Notes, restoration.key(), encode(&restoration)?)?;
     writer.flush()?;
     disk.sync()?;
-    Ok(hold_key)
+    Ok(key_files)
 }

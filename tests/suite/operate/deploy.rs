@@ -10,7 +10,7 @@ use std::{
 use serde_json::{Value, json};
 
 use super::{ROOT, output};
-use crate::{cli::run, support::*};
+use crate::{cli::run, registry::Skopeo, support::*};
 
 fn text(path: &str) -> String {
     fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
@@ -124,6 +124,8 @@ struct Composed {
     alice: Account,
     muster: Muster,
     variables: BTreeMap<String, String>,
+    /// The registry's service, as Compose reads it.
+    registry: Value,
     folder: tempfile::TempDir,
 }
 
@@ -161,7 +163,8 @@ impl Composed {
         let mut serve = contained(path, &variables, &services["muster"]["command"]);
         let muster = Muster::spawn(serve.args(net.flags())).await;
         muster.ready().await;
-        Self { net, owner, hold, alice, muster, variables, folder }
+        let registry = services["registry"].clone();
+        Self { net, owner, hold, alice, muster, variables, registry, folder }
     }
 
     /// The output of a command in the server's container.
@@ -229,6 +232,7 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
 
     let prometheus = Prometheus::start(composed.folder.path()).await;
     pushes_and_checks_move_the_metrics(&composed, &prometheus).await;
+    the_registry_takes_a_push_from_the_owner_alone(&composed).await;
     every_panel_of_the_dashboard_has_a_value(&prometheus).await;
     every_alert_names_metrics_that_exist(&prometheus).await;
 
@@ -273,6 +277,44 @@ async fn pushes_and_checks_move_the_metrics(composed: &Composed, prometheus: &Pr
         })
         .await;
     }
+}
+
+/// Runs the registry's entry point and configuration with Debian's build of the registry.
+async fn the_registry_takes_a_push_from_the_owner_alone(composed: &Composed) {
+    let folder = composed.folder.path();
+    let address = format!("127.0.0.1:{}", free_port());
+    let inside = |name: &str| folder.join(name).display().to_string();
+    let places = [
+        ("0.0.0.0:5000".to_owned(), address.clone()),
+        ("hold:7411".into(), composed.variables["MUSTER_HOLD_LISTEN"].clone()),
+        ("/tmp/muster.pem".into(), inside("muster.pem")),
+        ("/var/lib/registry".into(), inside("images")),
+        (
+            "exec registry serve /registry.yml".into(),
+            "exec docker-registry serve registry.yml".into(),
+        ),
+    ];
+    fs::write(folder.join("registry.yml"), moved(&places, &text("deploy/registry.yml"))).unwrap();
+
+    let service = &composed.registry;
+    let mut words =
+        items(&service["entrypoint"]).map(|word| moved(&places, word.as_str().unwrap()));
+    let mut registry = tokio::process::Command::new(words.next().unwrap());
+    for (name, value) in service["environment"].as_object().unwrap() {
+        registry.env(name, value.as_str().unwrap());
+    }
+    registry.current_dir(folder).args(words).env("no_proxy", "127.0.0.1");
+    let _registry =
+        registry.stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap();
+    until(async || tokio::net::TcpStream::connect(&address).await.map_err(|it| it.to_string()))
+        .await;
+
+    let skopeo = Skopeo::new();
+    skopeo.build("app").await;
+    let image = format!("docker://{address}/any/app:v1");
+    let key = composed.exec(json!(["key", "create", composed.owner.did])).await;
+    assert!(skopeo.push("", "app", &image).await.unwrap_err().contains("sign in to push"));
+    skopeo.push(key.trim(), "app", &image).await.unwrap();
 }
 
 async fn every_panel_of_the_dashboard_has_a_value(prometheus: &Prometheus) {

@@ -31,12 +31,20 @@ pub const BARRED: &str = "io.atcr.hold.crew.barred";
 pub const PATIENCE: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else { 300 });
 
 /// Polls until `probe` gives `Ok`. Its last `Err` explains a failure.
-pub async fn until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {
+pub async fn until<T>(probe: impl AsyncFnMut() -> Result<T, String>) -> T {
+    until_within(PATIENCE, probe).await
+}
+
+/// As [`until`], for something that is meant to take long.
+pub async fn until_within<T>(
+    patience: Duration,
+    mut probe: impl AsyncFnMut() -> Result<T, String>,
+) -> T {
     let began = Instant::now();
     loop {
         match probe().await {
             Ok(value) => return value,
-            Err(state) => assert!(began.elapsed() < PATIENCE, "gave up waiting: {state}"),
+            Err(state) => assert!(began.elapsed() < patience, "gave up waiting: {state}"),
         }
         tokio::time::sleep(Duration::from_millis(15)).await;
     }

@@ -26,8 +26,12 @@ impl OwnHold {
         Self { muster: Muster::serve(flags, extra).await, fake, owner, port }
     }
 
+    pub fn url(&self) -> String {
+        format!("http://localhost:{}", self.port)
+    }
+
     pub async fn call(&self, credential: &str, method: &str, input: Value) -> (u16, Value) {
-        let request = client().post(format!("http://localhost:{}/xrpc/{method}", self.port));
+        let request = client().post(format!("{}/xrpc/{method}", self.url()));
         read(request.bearer_auth(credential).json(&input)).await
     }
 

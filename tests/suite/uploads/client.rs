@@ -73,6 +73,33 @@ pub async fn an_oci_image_goes_in_and_comes_back(dock: &Dock) {
     assert!(!path("planted").exists());
 }
 
+/// The AppView names the image's owner and a method, and then uses that method on the URL it gets.
+pub async fn blobs_are_found_as_atcrs_appview_asks_for_them(dock: &Dock) {
+    let (status, health) = read(dock.http.get(format!("{}/xrpc/_health", dock.url))).await;
+    assert_eq!((status, health), (200, json!({"version": env!("CARGO_PKG_VERSION")})));
+
+    let token = dock.token(&dock.alice).await;
+    let layer = bytes(16, 1_000);
+    let ask = |method: &str| {
+        let params = [("did", &*dock.alice.did), ("cid", &sha256(&layer)), ("method", method)];
+        dock.http.get(format!("{}/xrpc/com.atproto.sync.getBlob", dock.url)).query(&params)
+    };
+    assert_eq!(outcome(read(ask("HEAD").bearer_auth(&token)).await), is(404, "BlobNotFound"));
+    assert_eq!(dock.push(&token, &sha256(&layer), &layer).await, is(200, "ok"));
+
+    let url_for = async |method| {
+        let (_, answer) = read(ask(method).bearer_auth(&token)).await;
+        answer["url"].as_str().unwrap().to_owned()
+    };
+    let head = dock.http.head(url_for("HEAD").await).send().await.unwrap();
+    assert_eq!(head.error_for_status().unwrap().headers()["content-length"], "1000");
+    let get = dock.http.get(url_for("GET").await).send().await.unwrap();
+    assert_eq!(get.bytes().await.unwrap(), layer);
+
+    assert_eq!(read(ask("PUT").bearer_auth(&token)).await.0, 400);
+    assert_eq!(read(ask("GET")).await.0, 401);
+}
+
 /// `methods` is how many different ones `calls` should have.
 pub async fn calls_fit_the_lexicons(calls: Value, methods: usize) {
     let file = tempfile::NamedTempFile::new().unwrap();

@@ -231,6 +231,7 @@ async fn suite(on_s3: bool) {
     let mut dock = Dock::new(on_s3).await;
     lifecycle::blobs_go_in_and_come_back(&dock).await;
     lifecycle::downloads_are_opaque_and_take_ranges(&dock).await;
+    client::blobs_are_found_as_atcrs_appview_asks_for_them(&dock).await;
     lifecycle::only_hashed_bytes_are_published(&dock).await;
     lifecycle::an_abort_breaks_off_its_parts(&dock).await;
     lifecycle::an_existing_blob_is_never_replaced(&dock).await;

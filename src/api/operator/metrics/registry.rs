@@ -40,7 +40,9 @@ const FRAME_OUTCOMES: [&str; 9] = [
     "junk",
 ];
 
-const LABELLED_COUNTERS: [LabelledCounter; 12] = [
+const REGISTRY_OUTCOMES: [&str; 5] = ["allowed", "unauthenticated", "denied", "refused", "failed"];
+
+const LABELLED_COUNTERS: [LabelledCounter; 14] = [
     LabelledCounter {
         name: "muster_decisions_total",
         help: "Checks answered",
@@ -94,6 +96,18 @@ const LABELLED_COUNTERS: [LabelledCounter; 12] = [
         help: "Requests to the hold's listener",
         label: "outcome",
         values: &["ok", "unauthenticated", "denied", "refused", "failed"],
+    },
+    LabelledCounter {
+        name: "muster_registry_tokens_total",
+        help: "Requests for a registry token",
+        label: "outcome",
+        values: &REGISTRY_OUTCOMES,
+    },
+    LabelledCounter {
+        name: "muster_registry_forward_auth_total",
+        help: "Registry requests that a proxy asked about",
+        label: "outcome",
+        values: &REGISTRY_OUTCOMES,
     },
     LabelledCounter {
         name: "muster_space_pulls_total",

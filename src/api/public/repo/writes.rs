@@ -77,7 +77,11 @@ async fn requesting_account(
     headers: &HeaderMap,
 ) -> PublicReply<Did> {
     let caller = optional_caller(&crew.hold, uri, headers, CredentialPolicy::Standard).await?;
-    Ok(caller.ok_or_else(HoldError::anonymous)?.require_undelegated()?)
+    let caller = caller.ok_or_else(HoldError::anonymous)?;
+    if caller.is_read_only {
+        return Err(HoldError::ReadOnlyKey.into());
+    }
+    Ok(caller.require_undelegated()?)
 }
 
 /// What one write does to its record.

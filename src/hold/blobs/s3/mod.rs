@@ -25,6 +25,7 @@ use aws_sdk_s3::{
 };
 
 use self::error::{storage, unless_absent};
+use super::DownloadMethod;
 use super::S3Settings;
 use crate::{
     atcr::{Digest, UploadId},
@@ -132,7 +133,18 @@ impl S3 {
         Ok(object.map(|object| object.content_length.unwrap_or(0).unsigned_abs()))
     }
 
-    pub async fn download_url(&self, digest: &Digest, life: Duration) -> Result<String> {
+    pub async fn download_url(
+        &self,
+        digest: &Digest,
+        method: DownloadMethod,
+        life: Duration,
+    ) -> Result<String> {
+        let signing = PresigningConfig::expires_in(life).map_err(storage)?;
+        if method == DownloadMethod::Head {
+            let request = self.public.head_object().bucket(&self.bucket).key(digest.path());
+            return Ok(request.presigned(signing).await?.uri().into());
+        }
+
         let request = self
             .public
             .get_object()
@@ -140,7 +152,6 @@ impl S3 {
             .key(digest.path())
             .response_content_type(CONTENT_TYPE)
             .response_content_disposition("attachment");
-        let signing = PresigningConfig::expires_in(life).map_err(storage)?;
         Ok(request.presigned(signing).await?.uri().into())
     }
 

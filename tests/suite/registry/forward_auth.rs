@@ -1,0 +1,82 @@
+//! Forward authentication, as a proxy asks for it.
+
+use super::Gatekeeper;
+use crate::support::*;
+
+impl Gatekeeper {
+    /// What a proxy sends to ask about `request`, such as `GET /v2/`.
+    fn forwarding(&self, password: &str, request: &str) -> reqwest::RequestBuilder {
+        let (method, uri) = request.split_once(' ').unwrap();
+        // Caddy adds the client's query.
+        let asking = client().get(format!("{}/registry/auth?n=1&n=2", self.url));
+        let asking = asking.header("x-forwarded-method", method).header("x-forwarded-uri", uri);
+        if password.is_empty() { asking } else { asking.basic_auth("anyone", Some(password)) }
+    }
+
+    async fn forwarded(&self, password: &str, request: &str) -> u16 {
+        read(self.forwarding(password, request)).await.0
+    }
+}
+
+#[tokio::test]
+async fn a_bar_or_a_revoked_key_stops_the_very_next_request() {
+    let gate = Gatekeeper::start(&[]).await;
+    let alice = gate.member("alice.test", "write").await;
+    let keys = [gate.key_of(&alice).await, gate.key_of(&alice).await];
+    let chunk = "PATCH /v2/team/app/blobs/uploads/4f-2c";
+    assert_eq!(gate.forwarded(&keys[0], chunk).await, 200);
+
+    let revoke = serde_json::json!({"id": keys[0]});
+    assert_eq!(gate.hold.call_as(&alice, "io.atcr.hold.revokeKey", revoke).await.0, 200);
+    assert_eq!(gate.forwarded(&keys[0], chunk).await, 401);
+    assert_eq!(gate.forwarded(&keys[1], chunk).await, 200);
+
+    gate.hold.owner_sets(BARRED, "alice", rule(&alice)).await;
+    assert_eq!(gate.forwarded(&keys[1], chunk).await, 403);
+    assert_eq!(gate.hold.muster.metric("forward_auth_total{outcome=\"allowed\"}").await, 2);
+}
+
+#[tokio::test]
+async fn an_anonymous_caller_is_challenged_but_may_pull_from_a_public_hold() {
+    let gate = Gatekeeper::start(&[]).await;
+
+    let response = gate.forwarding("", "GET /v2/").send().await.unwrap();
+    assert_eq!(response.status(), 401);
+    assert_eq!(response.headers()["www-authenticate"], format!("Basic realm=\"{}\"", gate.url));
+
+    assert_eq!(gate.forwarded("", "GET /v2/open/app/manifests/v1").await, 200);
+    assert_eq!(gate.forwarded("", "PUT /v2/open/app/manifests/v1").await, 401);
+    assert_eq!(gate.forwarded("", "GET /v2/team/app/manifests/v1").await, 401);
+}
+
+#[tokio::test]
+async fn a_denied_mount_gets_the_status_after_which_clients_upload_the_blob() {
+    let gate = Gatekeeper::start(&[]).await;
+    let key = gate.key_of(&gate.member("alice.test", "write").await).await;
+    let mount = "POST /v2/team/app/blobs/uploads/?mount=sha256:00&from";
+
+    assert_eq!(gate.forwarded(&key, &format!("{mount}=open/app")).await, 200);
+    assert_eq!(gate.forwarded(&key, &format!("{mount}=secret/app")).await, 401);
+}
+
+#[tokio::test]
+async fn a_request_is_denied_unless_the_proxy_describes_it_exactly_once() {
+    let gate = Gatekeeper::start(&[]).await;
+    let key = gate.key_of(&gate.hold.owner).await;
+    let path = "/v2/team/app/manifests/v1";
+    let bare = || client().get(format!("{}/registry/auth", gate.url)).basic_auth("", Some(&key));
+    let described = || gate.forwarding(&key, &format!("GET {path}"));
+    assert_eq!(read(described()).await.0, 200);
+
+    for request in [
+        bare(),
+        bare().header("x-forwarded-method", "GET"),
+        bare().header("x-forwarded-uri", path),
+        described().header("x-forwarded-uri", path),
+        described().header("x-forwarded-method", "DELETE"),
+    ] {
+        let (status, body) = read(request).await;
+        assert_eq!(status, 403);
+        assert!(body["errors"][0]["message"].as_str().unwrap().contains("the proxy must send"));
+    }
+}
