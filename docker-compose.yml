@@ -13,6 +13,7 @@ x-settings: &settings
   MUSTER_HOLD_LISTEN: 0.0.0.0:7411
   MUSTER_HOLD_URL: ${HOLD_URL:?run deploy/make-env}
   MUSTER_LOG_FORMAT: json
+  MUSTER_METRICS_TOKEN_FILE: /run/secrets/metrics-token
   MUSTER_REGISTRY: ${REGISTRY_NAMES:-*}
   MUSTER_RELAY: ${RELAY:-}
   MUSTER_S3_BUCKET: ${S3_BUCKET:-muster}
@@ -36,7 +37,7 @@ x-node: &node
     MUSTER_NATS_MONITOR: http://nats1:8222,http://nats2:8222,http://nats3:8222
     MUSTER_NATS_SECRET: ${NATS_SECRET:?run deploy/make-env}
     MUSTER_REGISTRY_KEY_FILE: /run/secrets/registry-key
-  secrets: [api-token, hold-key, registry-key]
+  secrets: [api-token, metrics-token, hold-key, registry-key]
   networks: [default, blobs, nats]
   depends_on:
     s3: { condition: service_healthy }
@@ -57,7 +58,7 @@ services:
     profiles: [single]
     command: [serve]
     environment: *settings
-    secrets: [api-token]
+    secrets: [api-token, metrics-token]
     ports: ["127.0.0.1:7410:7410", "127.0.0.1:7411:7411"]
     volumes: ["muster:/var/lib/muster"]
     networks: { default: {}, blobs: {}, registry: { aliases: [hold] } }
@@ -112,7 +113,7 @@ services:
   prometheus:
     image: prom/prometheus:v3.5.0
     command: ["--config.file=/etc/prometheus/${PROMETHEUS_CONFIG:-prometheus.yml}", --storage.tsdb.path=/prometheus]
-    secrets: [api-token]
+    secrets: [metrics-token]
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./deploy/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
     restart: unless-stopped
@@ -134,6 +135,7 @@ services:
 
 secrets:
   api-token: { file: deploy/secrets/api-token }
+  metrics-token: { file: deploy/secrets/metrics-token }
   hold-key: { file: deploy/secrets/hold-key }
   registry-key: { file: deploy/secrets/registry-key }
   grafana-password: { file: deploy/secrets/grafana-password }

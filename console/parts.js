@@ -151,6 +151,26 @@ export const field = (label, name, hint, size = 'wide') =>
 export const choice = (label, name, options) =>
   h('label', {}, label, h('select', { name }, Object.entries(options).map(([value, text]) => h('option', { value, selected: value === current().params[name] }, text))))
 
+/** The fields that narrow decisions by what they were for. @type {() => HTMLElement[]} */
+export const callFields = () => [
+  choice('Entry point', 'entry', { '': 'any', query: 'query API', hold: 'hold', registry: 'registry', space: 'space' }),
+  field('Method', 'method', 'any'),
+  field('Credential', 'credential', 'an id, or a kind such as api-key'),
+  field('Operator token', 'tokenName', 'any name'),
+  field('Digest', 'digest', 'any'),
+  field('Repository', 'repository', 'any'),
+]
+
+/**
+ * The values of those fields, as the API's parameters.
+ * @param {import('./route.js').Params} params
+ * @returns {import('./route.js').Params}
+ */
+export function callFilter({ entry, method, credential, tokenName, digest, repository }) {
+  // A pasted key or token is cut down to its id, so that its secret is not sent.
+  return { entry, method, credential: credential?.replace(/^muster(?:op)?_([0-9a-f]+)_.*/, '$1'), tokenName, digest, repository }
+}
+
 /** A field that suggests the holds that match what is typed. @type {(hint?: string, size?: string) => HTMLElement} */
 export const holdField = (hint = 'at://…/io.atcr.hold/name, or a DID', size = 'wide') => {
   const [label, options] = [field('Hold', 'hold', hint, size), h('datalist', { id: 'holds' })]

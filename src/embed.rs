@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use crate::{
     acl::{
         Action, HoldId, Question,
+        call::CallInfo,
         fact::{Service, Settings},
     },
     node::{DEFAULT_MAX_STALENESS, DEFAULT_PLC, Node, NodeError, NodeOptions},
@@ -23,7 +24,8 @@ pub struct Config {
     pub relay: Vec<ServiceUrl>,
     /// PDSes' firehoses, trusted only for the accounts hosted there.
     pub pds: Vec<ServiceUrl>,
-    /// If any, follow only these repos; with no other source, at their own PDSes.
+    /// The only repos to follow, unless this is empty. With no `relay` or `pds`, each is followed
+    /// at its own PDS.
     pub track: Vec<Did>,
     /// The PLC directory, if not the public one.
     pub plc: Option<ServiceUrl>,
@@ -109,7 +111,8 @@ impl Muster {
         Ok(Self { node: started.map_err(Error::node)? })
     }
 
-    /// Waits, with no time limit, until the sources have caught up and the first discovery is done.
+    /// Waits, with no time limit, until the sources have caught up, and the holds that they list
+    /// have been found and read once.
     pub async fn ready(&self) -> Result<(), Error> {
         while !self.node.is_ready() {
             self.require_running()?;
@@ -127,7 +130,7 @@ impl Muster {
     ) -> Result<Answer, Error> {
         self.require_running()?;
         let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
-        self.node.query.check(&question).await.map_err(Error::query)
+        self.node.query.check(&question, CallInfo::of_library()).await.map_err(Error::query)
     }
 
     /// Waits up to 5 s until the hold's repo is indexed as far as `rev`, the revision that a PDS

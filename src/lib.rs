@@ -13,6 +13,7 @@
 #![cfg_attr(not(all(feature = "s3", feature = "cluster")), allow(dead_code, unused_imports))]
 
 mod acl;
+mod activity;
 mod embed;
 mod identity;
 mod ingest;

@@ -195,6 +195,7 @@ impl Node {
         let node = Self::assemble(store, http, setup, options, clock, tasks).await?;
         if let Some(pipeline) = node.pipeline() {
             pipeline.ingest.connect()?;
+            pipeline.ingest.collect_key_proofs();
         }
         Ok(node)
     }

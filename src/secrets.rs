@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use crate::proto::text::utf8_reader;
+use crate::proto::{block::sha256, text::utf8_reader};
 
 const MAX_SECRET_BYTES: u64 = 16 << 10;
 
@@ -94,4 +94,38 @@ pub fn read_or_create_key(path: &Path) -> io::Result<String> {
         _ => {}
     }
     fs::read_to_string(path)
+}
+
+/// A kind of credential that muster makes, whose text is `<prefix><id>_<secret>` in hex.
+pub struct SecretKind {
+    pub prefix: &'static str,
+}
+
+/// A new credential. Only its id and its hash are stored.
+pub struct IssuedSecret {
+    pub id: String,
+    pub text: String,
+    pub hash: String,
+}
+
+impl SecretKind {
+    const ID_BYTES: usize = 8;
+    const SECRET_BYTES: usize = 32;
+
+    pub fn issue(&self) -> io::Result<IssuedSecret> {
+        let id = random_hex(Self::ID_BYTES)?;
+        let text = format!("{}{id}_{}", self.prefix, random_hex(Self::SECRET_BYTES)?);
+        Ok(IssuedSecret { hash: Self::hash(&text), id, text })
+    }
+
+    /// A plain hash will do, since the secret is 256 random bits.
+    pub fn hash(text: &str) -> String {
+        data_encoding::HEXLOWER.encode(&sha256(text.as_bytes()))
+    }
+
+    /// The id in a credential's whole text, or in a text that is only an id.
+    pub fn id_in<'a>(&self, text: &'a str) -> Option<&'a str> {
+        let id = text.strip_prefix(self.prefix).unwrap_or(text).split('_').next()?;
+        (id.len() == 2 * Self::ID_BYTES).then_some(id)
+    }
 }

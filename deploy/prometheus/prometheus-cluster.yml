@@ -8,6 +8,6 @@ rule_files:
 scrape_configs:
   - job_name: muster
     authorization:
-      credentials_file: /run/secrets/api-token
+      credentials_file: /run/secrets/metrics-token
     static_configs:
       - targets: ["node1:7410", "node2:7410", "node3:7410"]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 pub use super::section::SectionScope;
 use super::{
     RepoSection,
+    admin::{AdminAct, Requester},
     identity::Identity,
     sync::{RepoSync, StreamSpan},
 };
@@ -35,6 +36,8 @@ pub enum Fact {
     Revocation { delegation: TokenCid, by: Did },
     /// A registry's images under `handle` have been bound to an account, or released from it.
     Binding { handle: Handle, did: Did, released: bool },
+    /// Someone has done an act of administration.
+    Admin { act: AdminAct, by: Requester },
 }
 
 /// The CID of a UCAN, which is written in base 32.
@@ -86,6 +89,7 @@ impl Fact {
             | Self::Account { did, .. }
             | Self::Binding { did, .. }
             | Self::Revocation { by: did, .. } => Some(did),
+            Self::Admin { act, .. } => act.account(),
             Self::Sync { repo, .. } | Self::Records(RecordBatch { repo, .. }) => Some(repo),
         }
     }

@@ -4,6 +4,8 @@
 //! facts (`fact`) folded together. `record` reads each record into a rule, `rules` and `index` file
 //! a repo's rules, and `pattern` matches them against what `identity` knows of an account.
 
+pub mod admin;
+pub mod call;
 mod decide;
 pub mod fact;
 pub mod failure;

@@ -154,11 +154,12 @@ impl View {
                 }
                 repo.sync = state.clone();
             }
-            // Revocations and bindings are read from disk, and so take no memory.
+            // No decision reads these from the view, so they take no memory.
             Fact::Epoch { .. }
             | Fact::Records(_)
             | Fact::Revocation { .. }
-            | Fact::Binding { .. } => {}
+            | Fact::Binding { .. }
+            | Fact::Admin { .. } => {}
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Errors in XRPC's shape.
 
 use axum::{
-    Json,
+    Extension, Json,
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
@@ -70,6 +70,10 @@ impl From<QueryError> for ApiError {
     }
 }
 
+/// Marks a 401 or a 403 that no decision gave, and has its message.
+#[derive(Clone)]
+pub struct UndecidedRefusal(pub String);
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED)
@@ -79,6 +83,9 @@ impl IntoResponse for ApiError {
         if let Some(reason) = self.reason {
             body["reason"] = json!(reason);
         }
-        (self.status, challenge, Json(body)).into_response()
+        let is_refusal = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&self.status);
+        let mark = (is_refusal && self.reason.is_none())
+            .then_some(Extension(UndecidedRefusal(self.message)));
+        (self.status, challenge, mark, Json(body)).into_response()
     }
 }

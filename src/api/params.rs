@@ -13,7 +13,8 @@ use smallvec::SmallVec;
 
 use super::error::ApiError;
 use crate::{
-    acl::Question,
+    acl::{Question, call::CallFilter},
+    atcr::Digest,
     proto::{Did, trim_pasted},
     query::{HistoryPoint, HoldSubjectFilter, MAX_CHECKS, PageRequest},
 };
@@ -23,6 +24,9 @@ const MAX_BODY_BYTES: usize = 4 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// The parameters for which an empty value counts as absent. In any other, it is more likely a slip.
 const MAY_BE_EMPTY: [&str; 3] = ["subject", "cursor", "q"];
+/// The parameters that narrow decisions by what they were for.
+pub const CALL_FILTER_PARAMS: [&str; 6] =
+    ["entry", "method", "credential", "tokenName", "digest", "repository"];
 
 /// One decoded parameter of a query string.
 struct QueryParam<'a> {
@@ -124,6 +128,19 @@ impl<'a> QueryParams<'a> {
     /// Reads `hold` and `subject`, which are both optional.
     pub fn filter(&self) -> Result<HoldSubjectFilter, ApiError> {
         Ok(HoldSubjectFilter { hold: self.optional("hold", str::parse)?, subject: self.subject()? })
+    }
+
+    /// Reads the parameters in [`CALL_FILTER_PARAMS`], which are all optional.
+    pub fn call_filter(&self) -> Result<CallFilter, ApiError> {
+        let text = |name| self.optional(name, |text| trim_pasted(text).parse::<String>());
+        Ok(CallFilter {
+            entry: self.optional("entry", str::parse)?,
+            method: text("method")?,
+            credential: text("credential")?,
+            token_name: text("tokenName")?,
+            digest: self.optional("digest", str::parse::<Digest>)?.as_ref().map(Digest::to_string),
+            repository: text("repository")?,
+        })
     }
 
     /// Reads `q`, in lower case.

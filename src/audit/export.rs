@@ -1,12 +1,13 @@
 //! Fixing the bounds of an export, and writing it line by line.
 
-use std::{io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, io::Write, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use serde::Serialize;
 
 use super::{
     ExportError,
     hash_chain::LineHashChain,
+    key_proofs::key_history_line,
     line::{
         ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, SilentNode, TrailName,
         change_line, decision_line, to_json_line,
@@ -15,9 +16,9 @@ use super::{
     spreadsheet::SpreadsheetWriter,
 };
 use crate::{
-    acl::fact::LoggedRecordChange,
+    acl::{call::CallFilter, fact::LoggedRecordChange},
     proto::{Timestamp, text::WordChoice},
-    query::{FactFilter, HistoryPoint, HoldSubjectFilter, Query, QueryError},
+    query::{DecisionFilter, FactFilter, HistoryPoint, HoldSubjectFilter, Query, QueryError},
     store::{
         self, LogEntry, Store, ViewAt,
         decisions::{TrailEntry, TrailEvent},
@@ -49,6 +50,8 @@ pub struct ExportRequest {
     pub trail: TrailName,
     pub format: ExportFormat,
     pub filter: HoldSubjectFilter,
+    /// Only for the trail of decisions.
+    pub call: CallFilter,
     /// The start of the span to export. Both `since` and `until` are included.
     pub since: Option<HistoryPoint>,
     pub until: Option<HistoryPoint>,
@@ -74,6 +77,11 @@ impl AuditExport {
         store: Arc<Store>,
         request: ExportRequest,
     ) -> Result<Self, QueryError> {
+        if request.trail == TrailName::Changes && !request.call.is_empty() {
+            let problem = "only decisions have an entry point, a method, a credential, a digest or a repository; ask for the trail `decisions`";
+            return Err(QueryError::Invalid(problem.into()));
+        }
+
         query.flush_trail().await?;
         let silent = match request.trail {
             TrailName::Decisions => query.gather_decisions().await?,
@@ -114,6 +122,7 @@ impl AuditExport {
             subject,
             since,
             until,
+            call: request.call.clone(),
             head: past.log().head_at(past.seq)?.into(),
             exported_at: now.time,
             silent_nodes,
@@ -155,8 +164,12 @@ impl AuditExport {
             count += 1;
             Ok(())
         };
+        let mut signers = BTreeSet::new();
         match self.request.trail {
             TrailName::Changes => self.visit_changes(|entry, stored, changes| {
+                if entry.evidence.is_some() {
+                    signers.extend(entry.fact.account().cloned());
+                }
                 write_counted(change_line(entry, stored, changes, &self.past.log())?)
             })?,
             TrailName::Decisions => {
@@ -164,6 +177,11 @@ impl AuditExport {
             }
         }
 
+        for did in &signers {
+            if let Some(line) = key_history_line(&self.store, did)? {
+                write_line(line)?;
+            }
+        }
         write_line(to_json_line(&ExportTrailer { count, head: self.header.head.clone() })?)?;
         Ok(out.flush()?)
     }
@@ -212,7 +230,12 @@ impl AuditExport {
         &self,
         mut emit: impl FnMut(&TrailEntry) -> Result<(), ExportError>,
     ) -> Result<(), ExportError> {
-        let ExportHeader { hold, subject, since, until, .. } = &self.header;
+        let ExportHeader { since, until, call, .. } = &self.header;
+        let filter = DecisionFilter {
+            filter: self.request.filter.clone(),
+            allowed: None,
+            call: call.clone(),
+        };
         if let Some(dropped) = self.store.decisions().dropped()?
             && let Some(until) = until.filter(|until| *until < dropped.time)
         {
@@ -228,10 +251,7 @@ impl AuditExport {
             }
 
             let is_wanted = match &entry.what {
-                TrailEvent::Decided(decided) => {
-                    hold.as_ref().is_none_or(|hold| *hold == decided.hold)
-                        && (subject.is_none() || *subject == decided.subject)
-                }
+                TrailEvent::Decided(decided) => filter.matches(decided),
                 // What was lost may have been wanted.
                 TrailEvent::Overload | TrailEvent::Crash | TrailEvent::Dropped => true,
             };

@@ -8,6 +8,7 @@ use super::error::ExportError;
 use crate::{
     acl::{
         HoldId,
+        call::CallFilter,
         fact::{ChangePart, DelegationLink, Fact, LoggedRecordChange, NodeName, RecordBatch},
         record_uri,
     },
@@ -86,6 +87,8 @@ pub struct ExportHeader {
     pub since: Option<Timestamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "CallFilter::is_empty")]
+    pub call: CallFilter,
     pub head: HeadInfo,
     pub exported_at: Timestamp,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -103,7 +106,7 @@ pub struct SilentNode {
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename = "trailer")]
 pub struct ExportTrailer {
-    /// The number of lines between the header and the trailer.
+    /// The number of entries between the header and the trailer. Key histories do not count.
     pub count: u64,
     pub head: HeadInfo,
 }

@@ -9,10 +9,14 @@ use super::{
 };
 use crate::{
     acl::{
+        call::CallInfo,
         fact::{DelegationLink, Fact, LoggedRecordChange, RecordBatch},
         record_uri,
     },
-    proto::{data::record_to_json, text::is_unsafe},
+    proto::{
+        data::record_to_json,
+        text::{WordChoice, is_unsafe},
+    },
     query::{RawRecordFields, record_kind},
     store::{
         LogEntry, ViewAt,
@@ -39,7 +43,7 @@ const CHANGE_COLUMNS: [&str; 17] = [
     "delegations",
     "proof",
 ];
-const DECISION_COLUMNS: [&str; 14] = [
+const DECISION_COLUMNS: [&str; 24] = [
     "time",
     "count",
     "subject",
@@ -54,6 +58,16 @@ const DECISION_COLUMNS: [&str; 14] = [
     "node",
     "via",
     "delegations",
+    "entry",
+    "method",
+    "credential",
+    "credentialId",
+    "tokenName",
+    "digest",
+    "repository",
+    "space",
+    "size",
+    "refusal",
 ];
 /// A cell holds 32,767 UTF-16 units in Excel.
 const MAX_CELL_CHARS: usize = 16_000;
@@ -81,6 +95,23 @@ fn or_blank(value: Option<impl ToString>) -> String {
 fn describe_delegations(links: &[DelegationLink]) -> String {
     Vec::from_iter(links.iter().map(|DelegationLink { cid, to }| format!("{to} ({cid})")))
         .join(" > ")
+}
+
+/// The cells that say what a decision was for, each after its column's name.
+fn call_cells(call: &CallInfo) -> [(&'static str, String); 10] {
+    let credential = call.credential.as_ref();
+    [
+        ("entry", call.entry.word().into()),
+        ("method", call.method.to_string()),
+        ("credential", or_blank(credential.map(|credential| credential.kind.word()))),
+        ("credentialId", or_blank(credential.and_then(|credential| credential.id.as_ref()))),
+        ("tokenName", or_blank(credential.and_then(|credential| credential.name.as_ref()))),
+        ("digest", or_blank(call.digest.as_ref())),
+        ("repository", or_blank(call.repository.as_ref())),
+        ("space", or_blank(call.space.as_ref())),
+        ("size", or_blank(call.size)),
+        ("refusal", or_blank(call.refusal.map(WordChoice::word))),
+    ]
 }
 
 /// A writer of one trail as CSV.
@@ -189,11 +220,15 @@ impl<W: Write> SpreadsheetWriter<W> {
         entry: &LogEntry,
         cells: &[(&str, String)],
     ) -> Result<(), ExportError> {
+        let actor = match &entry.fact {
+            Fact::Admin { by, .. } => by.to_string(),
+            _ => or_blank(entry.actor.as_ref()),
+        };
         let common = [
             ("seq", entry.seq.to_string()),
             ("time", entry.time.to_string()),
             ("account", or_blank(entry.fact.account())),
-            ("actor", or_blank(entry.actor.as_ref())),
+            ("actor", actor),
         ];
         self.write_row(&[&common[..], cells].concat())
     }
@@ -211,22 +246,29 @@ impl<W: Write> SpreadsheetWriter<W> {
             TrailEvent::Dropped => {
                 self.write_row(&[time, count, node, ("reason", "lost: dropped".into())])
             }
-            TrailEvent::Decided(decided) => self.write_row(&[
-                time,
-                count,
-                ("subject", or_blank(decided.subject.as_ref())),
-                ("handle", or_blank(decided.handle.as_ref())),
-                ("hold", decided.hold.to_string()),
-                ("action", decided.action.to_string()),
-                ("allowed", decided.allowed.to_string()),
-                ("reason", decided.reason.to_string()),
-                ("rule", or_blank(decided.rule.as_ref())),
-                ("degraded", decided.degraded.to_string()),
-                ("seq", decided.seq.to_string()),
-                ("delegations", describe_delegations(&decided.delegations)),
-                ("via", Vec::from_iter(decided.via.iter().map(|step| &*step.group)).join(" > ")),
-                node,
-            ]),
+            TrailEvent::Decided(decided) => {
+                let mut cells = vec![
+                    time,
+                    count,
+                    ("subject", or_blank(decided.subject.as_ref())),
+                    ("handle", or_blank(decided.handle.as_ref())),
+                    ("hold", decided.hold.to_string()),
+                    ("action", decided.action.to_string()),
+                    ("allowed", decided.allowed.to_string()),
+                    ("reason", decided.reason.to_string()),
+                    ("rule", or_blank(decided.rule.as_ref())),
+                    ("degraded", decided.degraded.to_string()),
+                    ("seq", decided.seq.to_string()),
+                    ("delegations", describe_delegations(&decided.delegations)),
+                    (
+                        "via",
+                        Vec::from_iter(decided.via.iter().map(|step| &*step.group)).join(" > "),
+                    ),
+                    node,
+                ];
+                cells.extend(decided.call.iter().flat_map(|call| call_cells(call)));
+                self.write_row(&cells)
+            }
         }
     }
 

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     error::ExportError,
     hash_chain::LineHashChain,
+    key_proofs::{KeyProofChecker, KeyProofReport},
     line::{
         ExportHeader, ExportTrailer, FORMAT_NAME, FORMAT_VERSION, HeadInfo, TrailName, change_line,
     },
@@ -65,6 +66,8 @@ pub struct VerifyReport {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expected_at: Option<u64>,
     pub last_seq: u64,
+    #[serde(flatten)]
+    pub keys: KeyProofReport,
 }
 
 /// As much of any line as is needed to write that line again.
@@ -130,6 +133,7 @@ struct ExportVerifier<'a> {
     unknown_signers: BTreeMap<Did, u64>,
     /// The repos that the log says muster keeps.
     own_repos: HashSet<Did>,
+    key_proofs: KeyProofChecker,
     has_read_trailer: bool,
     entries: u64,
     signed: u64,
@@ -220,6 +224,7 @@ impl<'a> ExportVerifier<'a> {
             known_keys: HashSet::default(),
             unknown_signers: BTreeMap::new(),
             own_repos: HashSet::default(),
+            key_proofs: KeyProofChecker::default(),
             has_read_trailer: false,
             entries: 0,
             signed: 0,
@@ -243,7 +248,11 @@ impl<'a> ExportVerifier<'a> {
                 self.check_trailer(&serde_json::from_str(&object).map_err(unreadable)?)?;
                 self.has_read_trailer = true;
             }
-            ("change", TrailName::Changes) => {
+            ("keyHistory", TrailName::Changes) => {
+                self.key_proofs
+                    .check_history(serde_json::from_str(&object).map_err(unreadable)?)?;
+            }
+            ("change", TrailName::Changes) if !self.key_proofs.has_begun_histories => {
                 self.check_change(&line, &object)?;
                 self.entries += 1;
             }
@@ -363,6 +372,7 @@ impl<'a> ExportVerifier<'a> {
             return;
         };
         self.signed += 1;
+        self.key_proofs.note_signer(&records.repo, &evidence.key);
 
         // A former key comes from the directory's history, which is not in the log.
         let is_former_key = evidence.is_former_key
@@ -401,6 +411,7 @@ impl<'a> ExportVerifier<'a> {
             head: hash,
             expected_at: self.expected_at,
             last_seq: self.head.seq,
+            keys: self.key_proofs.finish(),
         })
     }
 }

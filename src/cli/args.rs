@@ -22,6 +22,7 @@ use super::{
     registry_flags::RegistryFlags,
     space::SpaceCommand,
     space_flags::SpaceFlags,
+    token::TokenCommand,
     ucan::UcanCommand,
 };
 use crate::proto::Did;
@@ -80,6 +81,9 @@ pub enum CliCommand {
     /// Manage the API keys of a hold's callers
     #[command(subcommand)]
     Key(KeyCommand),
+    /// Manage tokens that allow only a part of the query API
+    #[command(subcommand)]
+    Token(TokenCommand),
     /// Make, list and revoke your own API keys at a hold
     #[command(subcommand)]
     MyKey(Box<MyKeyCommand>),
@@ -92,7 +96,7 @@ pub enum CliCommand {
     /// Let holds decide for atproto spaces (experimental)
     #[command(subcommand)]
     Space(Box<SpaceCommand>),
-    /// Export the audit trails, and verify exports
+    /// Read and export the audit trails, and verify exports
     #[command(subcommand)]
     Audit(AuditCommand),
     /// Show a running server at a glance; exits 0 if it is ready, 1 if not
@@ -136,6 +140,12 @@ pub struct ServeArgs {
     pub listen: SocketAddr,
     #[command(flatten)]
     pub token: ApiTokenFlags,
+    /// A further bearer token, which allows only the metrics and the status
+    #[arg(long, value_name = "TOKEN", hide_default_value = true)]
+    pub metrics_token: Option<String>,
+    /// A file that holds that token
+    #[arg(long, value_name = "FILE")]
+    pub metrics_token_file: Option<PathBuf>,
     #[command(flatten)]
     pub sources: SourceFlags,
     #[command(flatten)]

@@ -94,7 +94,8 @@ async fn key_proof(client: &ApiClient) -> Result<Option<String>> {
     let Ok(ServerRunStatus { data, started_at }) = serde_json::from_value(status) else {
         return Ok(None);
     };
-    Ok(backup::key_proof(&data, started_at))
+    // The server refuses a user who cannot read the keys, and says why.
+    Ok(backup::key_proof(&data, started_at).unwrap_or_default())
 }
 
 impl BackupArgs {

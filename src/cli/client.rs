@@ -224,6 +224,33 @@ impl ApiClient {
         }
     }
 
+    /// The first `most` items in the `field` of a list, with a `cursor` if there may be more. Pages
+    /// can be short or empty, so this may take several.
+    pub async fn first_items(
+        &self,
+        method: &str,
+        params: &CallParams,
+        field: &str,
+        most: usize,
+    ) -> Result<Value> {
+        let mut items = Vec::new();
+        let mut is_lossy = false;
+        let mut cursor = None;
+        loop {
+            let paging = vec![("limit", param_text(Some(most - items.len()))), ("cursor", cursor)];
+            let mut page = self.json(method, &[params.clone(), paging].concat(), None).await?;
+            items.extend(serde_json::from_value::<Vec<Value>>(page[field].take())?);
+            is_lossy |= page["lossy"] == true;
+
+            cursor = param_text(page["cursor"].as_str());
+            if cursor.is_none() || items.len() >= most {
+                page[field] = items.into();
+                page["lossy"] = is_lossy.into();
+                return Ok(page);
+            }
+        }
+    }
+
     /// The DID of an account. A handle stands for the account that had the handle at `at`, or else
     /// for the account that has it now.
     pub async fn did(&self, account: &AccountArg, at: &Option<String>) -> Result<Did> {

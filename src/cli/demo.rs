@@ -17,17 +17,18 @@ use super::{
     say,
 };
 use crate::{
-    acl::{Action, HoldId, Question},
+    acl::{Action, HoldId, Question, call::CallInfo},
     api,
     hold::{
         Hold,
         blobs::BlobStore,
-        keys::{ApiKeys, KeyMaker, KeyTerms},
+        keys::{ApiKeys, KeyTerms},
     },
     net::{HttpClient, HttpError, TransportOptions},
     node::{Node, NodeError, NodeOptions},
     proto::{Did, ServiceUrl, Timestamp},
     server::{OperatorListener, ServerError, bind},
+    store::this_user,
 };
 
 const RECORDING: &[u8] = include_bytes!("../../replay-fixtures/demo.jsonl");
@@ -110,7 +111,7 @@ async fn print_decision(
 ) -> Result {
     let question =
         Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write };
-    let answer = node.query.check(&question).await?;
+    let answer = node.query.check(&question, CallInfo::of_library()).await?;
 
     let verdict = if answer.allowed { "allowed" } else { "denied" };
     let handle = answer.handle.as_ref().map_or("", |handle| handle.as_str());
@@ -172,10 +173,8 @@ async fn push_as(person: &DemoPerson, node: &Node, hold_url: &ServiceUrl, layer:
     // The recording holds nobody's signing key, so people call with API keys.
     let DemoPerson { name, did } = person;
     let keys = ApiKeys::of(&node.store);
-    let key = keys
-        .create(did.clone(), KeyTerms::default(), KeyMaker::Operator, node.clock.now())
-        .await?
-        .secret;
+    let key =
+        keys.create(did.clone(), KeyTerms::default(), this_user(), node.clock.now()).await?.secret;
 
     let loopback_only = TransportOptions {
         trusted: vec![hold_url.clone()],

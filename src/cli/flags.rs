@@ -55,7 +55,9 @@ impl ApiTokenFlags {
         address: Option<SocketAddr>,
     ) -> super::Result<Option<OperatorToken>> {
         if let Some(text) = self.read()? {
-            let token = text.parse().map_err(|problem: &str| CliError::Usage(problem.into()))?;
+            let token = text
+                .parse()
+                .map_err(|problem| CliError::Usage(format!("--api-token {problem}")))?;
             return Ok(Some(token));
         }
 

@@ -14,15 +14,15 @@ use super::{
 };
 use crate::proto::{Clock, text::printable_json};
 
-/// The flags that every `muster key` subcommand takes.
+/// The flags that every subcommand of `muster key` and `muster token` takes.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct KeyFlags {
     /// Print JSON, as the API does
     #[arg(long)]
-    json: bool,
+    pub json: bool,
     #[command(flatten)]
-    target: TargetFlags,
+    pub target: TargetFlags,
 }
 
 /// The subcommands of `muster key`.

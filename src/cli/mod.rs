@@ -31,6 +31,7 @@ mod serve;
 mod space;
 mod space_flags;
 mod status;
+mod token;
 mod typed;
 mod ucan;
 
@@ -188,6 +189,7 @@ async fn run_command(command: CliCommand) -> Result<ExitCode> {
         CliCommand::Crew(crew) => crew.run().await.map(succeeded),
         CliCommand::Bar(bar) => bar.run().await.map(succeeded),
         CliCommand::Key(key) => key.run().await.map(succeeded),
+        CliCommand::Token(token) => token.run().await.map(succeeded),
         CliCommand::MyKey(key) => key.run().await.map(succeeded),
         CliCommand::Registry(registry) => registry.run().await.map(succeeded),
         CliCommand::Ucan(ucan) => ucan.run().await.map(succeeded),

@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Result, flags::span, key::print_keys, remote_hold::RemoteHoldFlags};
-use crate::proto::Clock;
+use super::{Result, flags::span, key::print_keys, note, remote_hold::RemoteHoldFlags};
+use crate::{
+    hold::keys::ApiKeyInfo,
+    proto::{Clock, text::printable},
+};
 
 /// The flags that every `muster my-key` subcommand takes.
 #[derive(Args)]
@@ -59,40 +62,26 @@ impl MyKeyCommand {
             Self::Create { name, expires, read_only, flags } => {
                 let expires_at = expires.map(|span| Clock::System.now() + span);
                 let input = json!({ "name": name, "expiresAt": expires_at, "readOnly": read_only });
-                print_keys(&flags.hold.call("createKey", None, input).await?, flags.json)
+                let created = flags.hold.call("createKey", None, input).await?;
+
+                if let Ok(ApiKeyInfo { id, expires_at: Some(end), .. }) =
+                    ApiKeyInfo::deserialize(&created["key"])
+                {
+                    note(format!("The key {} lasts until {end}.", printable(id)));
+                }
+                print_keys(&created, flags.json)
             }
-            Self::List { everyone: false, flags } => {
-                print_keys(&flags.hold.query("listKeys", &[]).await?, flags.json)
-            }
-            Self::List { everyone: true, flags } => {
-                print_keys(&json!({ "keys": all_keys(&flags.hold).await? }), flags.json)
+            Self::List { everyone, flags } => {
+                let all = everyone.to_string();
+                print_keys(
+                    &flags.hold.all_pages("listKeys", &[("all", &all)], "keys").await?,
+                    flags.json,
+                )
             }
             Self::Revoke { id, flags } => {
                 let input = json!({ "id": id });
                 print_keys(&flags.hold.call("revokeKey", None, input).await?, flags.json)
             }
-        }
-    }
-}
-
-/// One page of the hold's `listKeys`. The keys stay JSON, so that `--json` prints all their fields.
-#[derive(Deserialize)]
-struct ReceivedKeyPage {
-    keys: Vec<Value>,
-    cursor: Option<String>,
-}
-
-async fn all_keys(hold: &RemoteHoldFlags) -> Result<Vec<Value>> {
-    let mut keys = Vec::new();
-    let mut cursor = String::new();
-    loop {
-        let page = hold.query("listKeys", &[("all", "true"), ("cursor", &cursor)]).await?;
-        let page: ReceivedKeyPage = serde_json::from_value(page)?;
-        keys.extend(page.keys);
-
-        match page.cursor {
-            Some(next) => cursor = next,
-            None => return Ok(keys),
         }
     }
 }

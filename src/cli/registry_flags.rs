@@ -15,13 +15,21 @@ pub struct RegistryFlags {
     /// Guard these names of a registry, such as '*', 'team/*' or '{handle}/*', by HOLD or else by --hold-acl (repeatable)
     #[arg(long, value_name = "NAMES[=HOLD]")]
     registry: Vec<RegistryRule>,
-    /// The audience of registry tokens, which the registry calls its service
-    #[arg(long, value_name = "NAME", default_value = "registry")]
-    registry_service: String,
     /// The keys that sign registry tokens, in hex (without this: registry.key in the data folder)
     #[arg(long, value_name = "FILE")]
     registry_key_file: Option<PathBuf>,
-    /// Where clients reach the registry, for `muster doctor` to try
+    #[command(flatten)]
+    pub address: RegistryAddressFlags,
+}
+
+/// The flags that say where a registry is, and what it calls itself.
+#[derive(Args)]
+#[command(about = None, long_about = None)]
+pub struct RegistryAddressFlags {
+    /// The audience of registry tokens, which the registry calls its service
+    #[arg(long, value_name = "NAME", default_value = "registry")]
+    pub registry_service: String,
+    /// Where clients reach the registry, to check that it trusts muster
     #[arg(long, value_name = "URL", value_parser = server)]
     pub registry_url: Option<ServiceUrl>,
 }
@@ -30,7 +38,7 @@ impl RegistryFlags {
     pub fn config(&self) -> RegistryConfig {
         RegistryConfig {
             rules: self.registry.clone(),
-            service: self.registry_service.trim().into(),
+            service: self.address.registry_service.trim().into(),
             key_file: self.registry_key_file.clone(),
         }
     }

@@ -16,7 +16,8 @@ use crate::{
 pub const WHAT_TO_CHECK: &str = "\
 Before you open the hold to others, check what only muster kept:
 - Changes to the hold's own repo may be undone, bars included. See `muster rules HOLD`, and make them again.
-- API keys that were revoked may work again, and new ones may be gone. See `muster key list`.
+- API keys and operator tokens that were revoked may work again, and new ones may be gone. See `muster key list` and `muster token list`.
+- In a registry, a handle that was bound lately may be free, so that its next holder could overwrite its images. A signing key that was replaced may be back.
 - Decisions may be missing from the audit trail. Those that are left can show who was barred.
 muster reads every followed repo again by itself, and refuses delegations and single-use tokens from before now.";
 
@@ -43,6 +44,9 @@ fn describe_loss(data: &Path, loss: &RepairLoss) -> String {
     }
 
     lines.push(format!("\n{WHAT_TO_CHECK}"));
+    for binding in &loss.bindings {
+        lines.push(format!("The handle {} is no longer bound to {}.", binding.handle, binding.did));
+    }
     if !loss.own_changes.is_empty() {
         lines.push("\nThese changes to the hold's own repo are among those undone:".into());
         lines.extend(loss.own_changes.iter().map(describe_change));

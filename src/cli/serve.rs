@@ -3,10 +3,12 @@
 use super::{
     Result,
     args::{RecordArgs, ServeArgs},
-    say,
+    say, usage,
 };
 use crate::{
+    api::operator::OperatorToken,
     node::Node,
+    secrets::read_secret,
     server::{self, OperatorListener, ServerConfig},
 };
 
@@ -17,6 +19,7 @@ impl ServeArgs {
             listen: self.listen,
             cluster: self.clustering.config()?,
             token: self.token.for_listener(Some(self.listen))?,
+            metrics_token: self.metrics_token()?,
             setup: self.sources.setup(),
             options: self.tuning.options(),
             dns_server: self.sources.resolvers.dns_server,
@@ -25,6 +28,17 @@ impl ServeArgs {
             spaces: self.spaces.config(),
             sign_in: self.hosting.credentials.sign_in_options(),
         })
+    }
+
+    pub fn metrics_token(&self) -> Result<Option<OperatorToken>> {
+        let file = self.metrics_token_file.as_deref();
+        let Some(text) = read_secret(self.metrics_token.as_deref(), file)? else { return Ok(None) };
+        if self.token.read()?.is_none_or(|api_token| api_token == text) {
+            return Err(usage(
+                "--metrics-token limits nothing, unless there is a different --api-token",
+            ));
+        }
+        text.parse().map(Some).map_err(|problem| usage(format!("--metrics-token {problem}")))
     }
 }
 

@@ -23,7 +23,7 @@ use crate::{
 /// The hold collections that people write.
 const REPO_SCOPES: &str = "atproto repo:io.atcr.hold repo:io.atcr.hold.crew repo:io.atcr.hold.crew.barred repo:io.atcr.hold.space";
 /// The methods of a hold that commands get service tokens for.
-const HOLD_METHODS: [&str; 13] = [
+const HOLD_METHODS: [&str; 14] = [
     "com.atproto.repo.applyWrites",
     "com.atproto.sync.getBlob",
     "io.atcr.hold.initiateUpload",
@@ -31,6 +31,7 @@ const HOLD_METHODS: [&str; 13] = [
     "io.atcr.hold.completeUpload",
     "io.atcr.hold.abortUpload",
     "io.atcr.hold.requestDelegation",
+    "io.atcr.hold.listDelegations",
     "io.atcr.hold.revokeDelegation",
     "io.atcr.hold.createKey",
     "io.atcr.hold.listKeys",

@@ -255,6 +255,7 @@ impl ClusterNode {
         self.accounts.change_role(|| *self.term.write() = Some(term.clone()));
         term.clone().serve(&self.link, &tasks.on_current_runtime()).await?;
         term.pipeline.ingest.connect()?;
+        term.pipeline.ingest.collect_key_proofs();
 
         tracing::info!("this node, {}, leads the cluster", self.name);
         metrics::counter!("muster_cluster_terms_total").increment(1);

@@ -7,19 +7,17 @@ use std::{
     time::Duration,
 };
 
-use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
 use super::{HoldError, Result};
 use crate::{
-    proto::{Did, Timestamp, block::sha256},
-    secrets::random_hex,
-    store::{self, StateTable, Store, StoreError, StoreWrite},
+    acl::admin::{AdminAct, Requester},
+    proto::{Did, Timestamp},
+    secrets::{IssuedSecret, SecretKind},
+    store::{self, API_KEYS, StateTable, Store, StoreError, StoreWrite},
 };
 
-pub const API_KEY_PREFIX: &str = "muster_";
-const ID_BYTES: usize = 8;
-const SECRET_BYTES: usize = 32;
+pub const KEY_TEXT: SecretKind = SecretKind { prefix: "muster_" };
 const MAX_NAME_BYTES: usize = 200;
 /// The most keys that the operator may make. Revoked keys do not count.
 const MAX_OPERATOR_KEYS: usize = 10_000;
@@ -71,14 +69,6 @@ pub struct KeyTerms {
     pub read_only: bool,
 }
 
-/// Who makes a key. Each has its own limit.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum KeyMaker {
-    Operator,
-    /// The account that the key will call as.
-    Member,
-}
-
 /// A new key, with its text, which cannot be had again.
 #[derive(Serialize)]
 pub struct CreatedKey {
@@ -99,12 +89,7 @@ pub struct ApiKeyPage {
 #[derive(Serialize, Deserialize)]
 struct StoredApiKey {
     info: ApiKeyInfo,
-    /// A plain hash will do, since the key is 256 random bits.
     hash: String,
-}
-
-fn hash_key(key: &str) -> String {
-    HEXLOWER.encode(&sha256(key.as_bytes()))
 }
 
 /// The error for a key that does not work.
@@ -128,7 +113,7 @@ impl ApiKeys {
     pub fn of(store: &Store) -> Self {
         Self {
             store: store.clone(),
-            table: store.table("key"),
+            table: store.table(API_KEYS),
             ids_by_account: store.table("account keys"),
             member_key_count: AtomicUsize::new(0),
         }
@@ -139,7 +124,7 @@ impl ApiKeys {
         &self,
         did: Did,
         KeyTerms { name, expires_at, read_only }: KeyTerms,
-        maker: KeyMaker,
+        by: Requester,
         now: Timestamp,
     ) -> Result<CreatedKey> {
         let is_name_too_long = name.as_ref().is_some_and(|name| name.len() > MAX_NAME_BYTES);
@@ -148,27 +133,36 @@ impl ApiKeys {
                 "`name` may have {MAX_NAME_BYTES} bytes, and `expiresAt` must be in the future"
             )));
         }
-        if maker == KeyMaker::Operator {
+        let self_made = by.account().is_some();
+        if !self_made {
             self.require_room_for_operator()?;
         }
 
+        let IssuedSecret { id, text: secret, hash } = KEY_TEXT.issue()?;
+        let act = AdminAct::KeyCreated {
+            id: id.clone(),
+            did: did.clone(),
+            name: name.clone(),
+            expires_at,
+            read_only,
+        };
         let info = ApiKeyInfo {
-            id: random_hex(ID_BYTES)?,
+            id,
             did,
             name,
             created_at: now,
             expires_at,
             revoked_at: None,
             read_only,
-            self_made: maker == KeyMaker::Member,
+            self_made,
         };
-        let secret = format!("{API_KEY_PREFIX}{}_{}", info.id, random_hex(SECRET_BYTES)?);
-        let stored = StoredApiKey { info, hash: hash_key(&secret) };
+        let stored = StoredApiKey { info, hash };
 
         // A conflict means that the account has just made another key, so its keys are counted again.
         loop {
-            match self.store.commit(self.write_adding(&stored, now)?).await {
-                Ok(_) => break,
+            let write = self.write_adding(&stored, now)?;
+            match self.store.commit_admin_act(write, act.clone(), by.clone()).await {
+                Ok(()) => break,
                 Err(StoreError::Conflict) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -273,9 +267,9 @@ impl ApiKeys {
 
     /// Finds a row by the id alone. The secret of a whole key is not checked.
     fn find(&self, id_or_key: &str) -> store::Result<Option<StoredApiKey>> {
-        match id_or_key.trim_start_matches(API_KEY_PREFIX).split('_').next() {
-            Some(id) if id.len() == 2 * ID_BYTES => self.table.get(id),
-            _ => Ok(None),
+        match KEY_TEXT.id_in(id_or_key) {
+            Some(id) => self.table.get(id),
+            None => Ok(None),
         }
     }
 
@@ -288,18 +282,30 @@ impl ApiKeys {
         Ok(self.find_typed(id_or_key)?.map(|stored| stored.info))
     }
 
-    /// Gives `None` if there is no such key. A key that is revoked twice keeps the first time.
-    pub async fn revoke(&self, id: &str, now: Timestamp) -> store::Result<Option<ApiKeyInfo>> {
+    /// Gives `None` if there is no such key. Revoking a key again changes nothing.
+    pub async fn revoke(
+        &self,
+        id: &str,
+        by: Requester,
+        now: Timestamp,
+    ) -> store::Result<Option<ApiKeyInfo>> {
         let Some(mut stored) = self.find_typed(id)? else { return Ok(None) };
-        stored.info.revoked_at.get_or_insert(now);
-        self.table.put(&stored.info.id, &stored).await?;
+
+        if stored.info.revoked_at.is_none() {
+            stored.info.revoked_at = Some(now);
+            let ApiKeyInfo { id, did, .. } = stored.info.clone();
+
+            let mut write = StoreWrite::default();
+            self.table.put_in(&mut write, &id, &stored)?;
+            self.store.commit_admin_act(write, AdminAct::KeyRevoked { id, did }, by).await?;
+        }
         Ok(Some(stored.info))
     }
 
     /// Refuses a key that is not genuine or not in force. Gives `None` if no key has its id.
     pub(super) fn verify(&self, key: &str, now: Timestamp) -> Result<Option<ApiKeyInfo>> {
         let Some(StoredApiKey { info, hash }) = self.find(key)? else { return Ok(None) };
-        if hash != hash_key(key) {
+        if hash != SecretKind::hash(key) {
             return Err(key_refused("is unknown"));
         }
         if info.revoked_at.is_some() {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::{
     Hold, HoldError, Result,
-    keys::{ApiKeyInfo, ApiKeyPage, CreatedKey, KeyMaker, KeyTerms},
+    keys::{ApiKeyInfo, ApiKeyPage, CreatedKey, KeyTerms},
 };
 use crate::{
-    acl::{Action, Question, Reason},
+    acl::{Action, Question, Reason, admin::Requester},
     proto::Did,
 };
 
@@ -34,7 +34,8 @@ impl Hold {
         if self.require_admitted(&account).await? != Reason::Owner {
             self.auth.api_keys.require_room_for_member()?;
         }
-        self.auth.api_keys.create(account, terms, KeyMaker::Member, now).await
+        self.require_turn_to_log(&account)?;
+        self.auth.api_keys.create(account.clone(), terms, Requester::Account(account), now).await
     }
 
     /// Gives the reason for which a hold admits the account. Being able to read a public hold does
@@ -45,8 +46,12 @@ impl Hold {
             for action in [Action::Write, Action::Read, Action::Admin] {
                 let question =
                     Question { hold: hold.clone(), subject: Some(account.clone()), action };
-                let reason = self.query.recheck(&question).await?.public_reason();
+                let mut answer = self.query.recheck(&question).await?;
+                if answer.reason == Reason::Public {
+                    answer = self.query.answer_if_private(hold, account).await?;
+                }
 
+                let reason = answer.public_reason();
                 if reason.allows() && reason != Reason::Public {
                     return Ok(reason);
                 }
@@ -89,11 +94,7 @@ impl Hold {
         if key.did != *account && !self.is_owner(account).await? {
             return Err(no_such_key());
         }
-        self.auth.api_keys.revoke(&key.id, self.clock.now()).await?.ok_or_else(no_such_key)
-    }
-
-    async fn is_owner(&self, account: &Did) -> Result<bool> {
-        let answer = self.query.recheck(&self.question(Some(account), Action::Admin)).await?;
-        Ok(answer.reason == Reason::Owner)
+        let by = Requester::Account(account.clone());
+        self.auth.api_keys.revoke(&key.id, by, self.clock.now()).await?.ok_or_else(no_such_key)
     }
 }

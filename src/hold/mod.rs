@@ -1,9 +1,10 @@
 //! A working hold: uploads and downloads of blobs, each decided by the view.
 //!
-//! Start reading at [`Hold`]. `auth` finds out who is calling, [`Hold::authorize`] decides what the
+//! Start reading at [`Hold`]. `auth` finds out who is calling, `access` decides what the
 //! caller may do, and `uploads` and `blobs` do the work. `repo` and `crew` are for a hold that
 //! keeps its rules in a repo of its own.
 
+mod access;
 mod auth;
 pub mod blobs;
 mod caller;
@@ -19,6 +20,7 @@ mod uploads;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+pub use access::HoldRequest;
 pub use auth::{CredentialPolicy, MANAGING_APP, SingleUseJwt, TokenToRemember};
 pub use caller::{AuthenticatedCaller, AuthorizedWriter};
 pub use error::HoldError;
@@ -33,9 +35,10 @@ use self::{
     uploads::UploadTracker,
 };
 use crate::{
-    acl::{Action, HoldId, Question},
+    acl::HoldId,
     atcr::Digest,
     identity::IdentityResolver,
+    net::pace::KeyedRateLimit,
     node::Node,
     proto::{Clock, Did, ServiceUrl, key::SigningKey},
     query::{FactSource, Query, QueryError},
@@ -84,6 +87,8 @@ pub struct Hold {
     delegation_authority: Option<DelegationAuthority>,
     url_signer: UrlSigner,
     uploads: UploadTracker,
+    /// Paces the keys and delegations that each account asks for.
+    logged_acts: KeyedRateLimit<Did>,
 }
 
 impl Hold {
@@ -113,71 +118,10 @@ impl Hold {
             delegation_authority,
             url_signer,
             uploads,
+            logged_acts: KeyedRateLimit::new(1_000, Duration::from_secs(1)),
         });
         node.tasks.spawn(hold.clone().sweep_periodically());
         Ok(hold)
-    }
-
-    /// Decides afresh whether the caller may do `action`. An anonymous caller who is denied is
-    /// asked for a credential.
-    pub async fn authorize(
-        &self,
-        caller: Option<&AuthenticatedCaller>,
-        action: Action,
-    ) -> Result<()> {
-        let question = self.question_for_caller(caller, action)?;
-        let delegations = caller.map_or(&[][..], AuthenticatedCaller::delegations);
-        let answer = self.query.check_through(&question, delegations).await?;
-        if answer.allowed {
-            return Ok(());
-        }
-
-        match caller {
-            Some(_) => Err(HoldError::Denied(answer.public_reason(), action)),
-            None => Err(HoldError::anonymous()),
-        }
-    }
-
-    /// Authorizes a write, and gives the proof that each step of an upload asks for.
-    pub async fn authorize_writer(
-        &self,
-        caller: Option<AuthenticatedCaller>,
-    ) -> Result<AuthorizedWriter> {
-        self.authorize(caller.as_ref(), Action::Write).await?;
-        let caller = caller.ok_or_else(|| error::token_refused("there is none"))?;
-        Ok(AuthorizedWriter { caller })
-    }
-
-    /// Decides again for a call whose first decision is in the audit trail already.
-    async fn reauthorize(&self, caller: &AuthenticatedCaller, action: Action) -> Result<()> {
-        let question = self.question_for_caller(Some(caller), action)?;
-        let answer = self.query.recheck_through(&question, caller.delegations()).await?;
-        if !answer.allowed {
-            return Err(HoldError::Denied(answer.public_reason(), action));
-        }
-        Ok(())
-    }
-
-    /// The question to decide for a caller. Refuses a key or a delegation that is not for this
-    /// action, and a delegation that has been revoked since the caller was authenticated.
-    fn question_for_caller(
-        &self,
-        caller: Option<&AuthenticatedCaller>,
-        action: Action,
-    ) -> Result<Question> {
-        if action != Action::Read && caller.is_some_and(|caller| caller.is_read_only) {
-            return Err(HoldError::ReadOnlyKey);
-        }
-        if let Some(invocations) = caller.and_then(|caller| caller.invocations.as_ref()) {
-            invocations.require_action(action)?;
-            self.require_unrevoked(&invocations.revocable_links)?;
-        }
-        Ok(self.question(caller.map(|caller| &caller.did), action))
-    }
-
-    /// The question of whether `subject` may do `action` at this hold.
-    fn question(&self, subject: Option<&Did>, action: Action) -> Question {
-        Question { hold: self.settings.acl.clone(), subject: subject.cloned(), action }
     }
 
     pub async fn blob_size(&self, digest: &Digest) -> Result<u64> {
@@ -218,10 +162,13 @@ impl Hold {
         }
     }
 
-    /// Forgets expired tokens, old keys and abandoned uploads.
+    /// Forgets expired tokens and delegations, old keys and abandoned uploads.
     async fn sweep(&self) -> Result<()> {
         let is_leader = self.fact_source.leads();
         self.auth.sweep(self.clock.now(), is_leader).await?;
+        if is_leader {
+            self.sweep_delegations().await?;
+        }
         self.sweep_uploads(is_leader).await
     }
 }

@@ -1,6 +1,6 @@
 //! The signing keys that a `did:plc` has had, from the directory's audit log.
 
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 
 use super::IdentityResolver;
 use crate::{
@@ -41,8 +41,17 @@ impl IdentityResolver {
     /// The account's signing keys, newest first, less those of nullified operations. Other DID
     /// methods have no history.
     pub async fn key_history(&self, did: &Did) -> Result<Vec<PublicKey>, HttpError> {
+        Ok(signing_keys(self.audit_log(did, MAX_LOG_BYTES).await?, did))
+    }
+
+    /// The entries of a DID's audit log, unverified. Other DID methods have none.
+    pub async fn audit_log<T: DeserializeOwned>(
+        &self,
+        did: &Did,
+        max_bytes: u64,
+    ) -> Result<Vec<T>, HttpError> {
         let Some(url) = self.audit_log_url(did) else { return Ok(Vec::new()) };
-        Ok(signing_keys(self.http.json(&url, MAX_LOG_BYTES).await?, did))
+        self.http.json(&url, max_bytes).await
     }
 }
 

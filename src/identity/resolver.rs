@@ -65,6 +65,11 @@ impl IdentityResolver {
         Self { http, plc, handle_resolver, allow_private }
     }
 
+    /// The same resolver, with [`HttpClient::with_own_pauses`].
+    pub fn with_own_pauses(&self) -> Self {
+        Self { http: Arc::new(self.http.with_own_pauses()), ..self.clone() }
+    }
+
     /// Fetches a DID's document. A DID that certainly has none gets a document that claims nothing.
     pub async fn document(&self, did: &Did) -> Result<DidDocument, HttpError> {
         let Some(url) = document_url(did, &self.plc, self.allow_private) else {

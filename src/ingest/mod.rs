@@ -11,6 +11,7 @@ mod cursor_tracker;
 mod describe;
 mod followed;
 mod follower;
+mod key_proofs;
 mod probe;
 mod quota;
 mod read_limiter;
@@ -133,6 +134,7 @@ pub struct Ingester {
     membership_quota: DiskQuota,
     read_limiter: ReadLimiter,
     probes: HoldProbes,
+    key_proofs: key_proofs::KeyProofQueue,
     recent_comparisons: Mutex<RecentComparisons>,
     /// The memory, in bytes, for frames that wait for something other than the processor.
     spare_memory: Arc<Semaphore>,

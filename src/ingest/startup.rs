@@ -65,6 +65,7 @@ impl Ingester {
             hosts_changed: Notify::new(),
             read_limiter: ReadLimiter::default(),
             probes: HoldProbes::default(),
+            key_proofs: Default::default(),
             recent_comparisons: Mutex::default(),
             spare_memory: Arc::new(Semaphore::new(SPARE_BYTES)),
         });

@@ -48,6 +48,17 @@ impl HttpClient {
     }
 
     /// Whether this client is live or is replaying.
+    /// A client for background work. It records nothing, and a host that throttles it does not pause
+    /// this client.
+    pub fn with_own_pauses(&self) -> Self {
+        match self {
+            Self::Live { network, .. } => {
+                Self::Live { network: Box::new(network.with_own_pauses()), recorder: None }
+            }
+            Self::Replay(_) => Self::Replay(RecordedAnswers::default()),
+        }
+    }
+
     pub fn run_mode(&self) -> RunMode {
         match self {
             Self::Live { .. } => RunMode::Live,

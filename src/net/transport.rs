@@ -108,6 +108,17 @@ pub struct LiveTransport {
 }
 
 impl LiveTransport {
+    /// A transport with the same connections, whose pauses do not affect this one.
+    pub fn with_own_pauses(&self) -> Self {
+        Self {
+            options: self.options.clone(),
+            dns: self.dns.clone(),
+            unguarded: self.unguarded.clone(),
+            guarded: self.guarded.clone(),
+            paused_until: Mutex::default(),
+        }
+    }
+
     pub fn new(options: TransportOptions) -> Result<Self, HttpError> {
         let dns = DnsResolver::new(options.dns_server)?;
         let client = |dns: DnsResolver| {

@@ -15,6 +15,7 @@ pub mod jwt;
 pub mod key;
 pub mod mst;
 mod parsing;
+pub mod plc;
 mod service;
 pub mod syntax;
 pub mod text;

@@ -55,6 +55,14 @@ pub trait WordChoice: Copy + Send + Sync + 'static {
     /// Each word, with the variant that it stands for.
     const CHOICES: &[(&str, Self)];
 
+    /// The word for this variant.
+    fn word(self) -> &'static str
+    where
+        Self: PartialEq,
+    {
+        Self::CHOICES.iter().find(|(_, variant)| *variant == self).map_or("", |(word, _)| word)
+    }
+
     /// Reads a word in any case. The error lists the words.
     fn choose(text: &str) -> Result<Self, String> {
         for (word, variant) in Self::CHOICES {

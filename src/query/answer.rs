@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::moment::LogMoment;
 use crate::{
     acl::{Decision, Question, Reason, SPACE_SCHEME, Step, View, record_uri},
     proto::{Handle, Timestamp},
@@ -39,9 +40,20 @@ pub struct Answer {
 impl Answer {
     /// The reason that the public may be told. That a private record exists is itself private.
     pub(crate) fn public_reason(&self) -> Reason {
+        if self.rests_on_private_rule() && !self.allowed { Reason::NoGrant } else { self.reason }
+    }
+
+    /// The answer for a caller who may not learn of private records.
+    pub(crate) fn without_private_rules(self) -> Self {
+        if !self.rests_on_private_rule() {
+            return self;
+        }
+        Self { reason: self.public_reason(), rule: None, via: Vec::new(), ..self }
+    }
+
+    fn rests_on_private_rule(&self) -> bool {
         let mut rules = self.via.iter().map(|step| &step.rule).chain([&self.rule]).flatten();
-        let is_private = rules.any(|uri| uri.starts_with(SPACE_SCHEME));
-        if is_private && !self.allowed { Reason::NoGrant } else { self.reason }
+        rules.any(|uri| uri.starts_with(SPACE_SCHEME))
     }
 
     /// Puts a decision in the form that callers see, which borrows nothing from the view.
@@ -63,4 +75,11 @@ impl Answer {
             valid_until: decision.until,
         }
     }
+}
+
+/// The answers to some questions, which were all decided at one moment.
+pub struct AnswersAtMoment {
+    pub moment: LogMoment,
+    /// One answer for each question, in the order of the questions.
+    pub answers: Vec<Answer>,
 }

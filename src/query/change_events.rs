@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     acl::{
+        SPACE_SCHEME,
         fact::{DelegationLink, SectionScope},
         sync::RepoLimit,
     },
@@ -97,6 +98,25 @@ pub struct ChangeEvent {
     /// In a subject's history, the answer just after the change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub answer: Option<Answer>,
+}
+
+impl ChangeEvent {
+    /// Removes what would tell of private records. The event stays, so that caches are still dropped.
+    pub fn hide_private_rules(&mut self) {
+        let (ChangeDetail::Rules { rules, truncated, .. }
+        | ChangeDetail::Expiry { rules, truncated }) = &mut self.detail
+        else {
+            return;
+        };
+
+        let count = rules.len();
+        rules.retain(|change| !change.rule.uri.starts_with(SPACE_SCHEME));
+        *truncated |= rules.len() < count;
+        // A private rule may be what leads to a group.
+        for change in rules {
+            change.through.clear();
+        }
+    }
 }
 
 /// The kind of a change, with the fields of that kind.

@@ -1,17 +1,21 @@
 //! `check`: the quick way to an answer when nothing must be fetched, and waiting for a position.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Answer, HistoryPoint, Query, QueryError, Result,
+    answer::AnswersAtMoment,
     fetch::{QuestionBatch, RequiredRecency, answer_from_disk, subject_depth},
-    moment::LogMoment,
 };
 use crate::{
-    acl::{MissingInput, Question, Reason, RepoSection, decide, fact::DelegationLink},
-    proto::{Did, Tid, Timestamp},
+    acl::{
+        Action, MissingInput, Question, Reason, RepoSection, call::CallInfo, decide,
+        fact::DelegationLink,
+    },
+    activity::log_refused_write,
+    proto::{Did, Tid, Timestamp, text::WordChoice},
 };
 
 /// The most questions that one call may ask.
@@ -21,27 +25,20 @@ const MIN_REV_WAIT: Duration = Duration::from_secs(5);
 /// A revision that no source has brought by then is asked of the PDS.
 const MIN_REV_PATIENCE: Duration = Duration::from_millis(700);
 
-/// The answers to some questions, which were all decided at one moment.
-pub struct AnswersAtMoment {
-    pub moment: LogMoment,
-    /// One answer for each question, in the order of the questions.
-    pub answers: Vec<Answer>,
-}
-
 impl Query {
     /// Answers as of now, and adds the answer to the trail.
-    pub async fn check(&self, question: &Question) -> Result<Answer> {
+    pub async fn check(&self, question: &Question, call: CallInfo) -> Result<Answer> {
         let began = Instant::now();
         let now = self.clock.now();
         if let Some(answer) = self.answer_from_memory(question, now) {
-            self.record_decision(question, &answer, &[], now);
+            self.record_decision(question, &answer, &[], Arc::new(call), now);
             self.check_durations.record(began.elapsed());
             return Ok(answer);
         }
 
         // Boxed, to keep the common case's future small.
         let answers =
-            Box::pin(self.check_many(std::slice::from_ref(question), None)).await?.answers;
+            Box::pin(self.check_many(std::slice::from_ref(question), None, call)).await?.answers;
         answers.into_iter().next().ok_or(QueryError::Busy)
     }
 
@@ -50,6 +47,7 @@ impl Query {
         &self,
         questions: &[Question],
         at: Option<HistoryPoint>,
+        call: CallInfo,
     ) -> Result<AnswersAtMoment> {
         let began = Instant::now();
         let is_about_present = at.is_none();
@@ -59,8 +57,9 @@ impl Query {
 
         if is_about_present {
             self.check_durations.record(began.elapsed());
+            let call = Arc::new(call);
             for (question, answer) in questions.iter().zip(&answered.answers) {
-                self.record_decision(question, answer, &[], answered.moment.time);
+                self.record_decision(question, answer, &[], call.clone(), answered.moment.time);
             }
         }
         Ok(answered)
@@ -72,12 +71,19 @@ impl Query {
         question: &Question,
         answer: &Answer,
         chain: &[DelegationLink],
+        call: Arc<CallInfo>,
         now: Timestamp,
     ) {
         self.decision_counts[answer.reason as usize].increment(1);
-        if let Some(running) = &self.running {
-            running.trail.record(question, answer, chain, now);
+        let Some(running) = &self.running else { return };
+
+        let Question { hold, subject, action } = question;
+        if *action != Action::Read && (!answer.allowed || call.refusal.is_some()) {
+            let who = subject.as_ref().map_or("an anonymous caller", Did::as_str);
+            let why = call.refusal.map_or(Reason::NAMES[answer.reason as usize], WordChoice::word);
+            log_refused_write(format_args!("{who} may not {action} in {hold}: {why} ({call})"));
         }
+        running.trail.record(question, answer, chain, call, now);
     }
 
     /// The answer, unless giving it would take I/O.

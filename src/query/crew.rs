@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     acl::{
-        Action, CREW, HoldId, Question, Reason, RepoSection, Truth,
+        Action, CAPTAIN, CREW, HoldId, HoldName, Question, Reason, RepoSection, Truth,
         freshness::LOOKUP_WAIT,
         identity::AccountClaims,
         record::{GroupMention, Rule, RuleEffect},
@@ -86,13 +86,36 @@ impl Query {
         let path: RepoPath = format!("{CREW}/~everyone").parse().map_err(|_| QueryError::Busy)?;
         let grant = ipld!({ "hold": hold.to_string(), "memberPattern": "*", "role": "write" });
         let everyone = Rule::read(&hold.repo, path.clone(), &to_cbor(&grant));
-        let overrides = RuleOverrides::from_iter([(path, Some(Arc::new(everyone)))]);
 
         let question =
-            [Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write }];
-        let batch = QuestionBatch { overrides: Some(&overrides), ..QuestionBatch::of(&question) };
-        let mut answers = self.answer_batch(batch, None).await?.answers;
-        answers.pop().ok_or(QueryError::Busy)
+            Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Write };
+        self.answer_supposing(question, path, everyone).await
+    }
+
+    /// Whether an account could read a hold if that hold were not public.
+    pub async fn answer_if_private(&self, hold: &HoldId, did: &Did) -> Result<Answer> {
+        let path = match &hold.name {
+            HoldName::Named(path) => path.clone(),
+            HoldName::Itself => format!("{CAPTAIN}/self").parse().map_err(|_| QueryError::Busy)?,
+        };
+        let private = Rule::read(&hold.repo, path.clone(), &to_cbor(&ipld!({ "public": false })));
+
+        let question =
+            Question { hold: hold.clone(), subject: Some(did.clone()), action: Action::Read };
+        self.answer_supposing(question, path, private).await
+    }
+
+    /// The answer if the hold's repo had `rule` at `path`.
+    async fn answer_supposing(
+        &self,
+        question: Question,
+        path: RepoPath,
+        rule: Rule,
+    ) -> Result<Answer> {
+        let overrides = RuleOverrides::from_iter([(path, Some(Arc::new(rule)))]);
+        let questions = [question];
+        let batch = QuestionBatch { overrides: Some(&overrides), ..QuestionBatch::of(&questions) };
+        self.answer_batch(batch, None).await?.answers.pop().ok_or(QueryError::Busy)
     }
 
     /// Finds whether anything keeps an account out of a hold, and which grants it has already.

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::{HoldSubjectFilter, PageRequest, Query, Result, UnheardNode, paging::foreign_cursor};
 use crate::{
-    acl::fact::NodeName,
+    acl::{call::CallFilter, fact::NodeName},
     proto::Timestamp,
     store::{
         Store,
@@ -25,6 +25,7 @@ const GATHER_WAIT: Duration = Duration::from_secs(3);
 pub struct DecisionFilter {
     pub filter: HoldSubjectFilter,
     pub allowed: Option<bool>,
+    pub call: CallFilter,
 }
 
 /// The response of `listDecisions`.
@@ -52,11 +53,12 @@ struct ListedDecision {
 }
 
 impl DecisionFilter {
-    fn matches(&self, decided: &RecordedDecision) -> bool {
+    pub fn matches(&self, decided: &RecordedDecision) -> bool {
         let HoldSubjectFilter { hold, subject } = &self.filter;
         hold.as_ref().is_none_or(|hold| *hold == decided.hold)
             && (subject.is_none() || *subject == decided.subject)
             && self.allowed.is_none_or(|allowed| allowed == decided.allowed)
+            && self.call.matches(decided.call.as_deref())
     }
 }
 
@@ -92,6 +94,7 @@ impl Query {
             None => (self.moment(paging.at).await?.time, u32::MAX),
         };
         let (end_time, _) = end;
+        self.flush_trail().await?;
         let lacks_a_node = !self.gather_through(end_time).await;
 
         let horizon = self.trail_horizon().unwrap_or_default();

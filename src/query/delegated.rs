@@ -1,26 +1,55 @@
-//! Deciding for an account on whose behalf someone else calls.
+//! Deciding the calls that muster itself carries out, which a delegate may make on an account's behalf.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
 
 use super::{Answer, Query, Result};
 use crate::{
-    acl::{HoldId, Question, Reason, bar_naming, fact::DelegationLink, is_bare_key, record_uri},
-    proto::Did,
+    acl::{
+        Action, HoldId, Question, Reason, bar_naming, call::CallInfo, fact::DelegationLink,
+        is_bare_key, record_uri,
+    },
+    proto::{Did, Timestamp},
     store::StoredRecord,
 };
 
-impl Query {
-    /// As [`Self::check`], for a call made through a chain of delegations. The trail gets the chain.
-    pub async fn check_through(
-        &self,
-        question: &Question,
-        chain: &[DelegationLink],
-    ) -> Result<Answer> {
-        if chain.is_empty() {
-            return self.check(question).await;
-        }
+/// A decision about a call that muster itself carries out, before the trail has it. The trail
+/// should also say how that call ended.
+#[must_use = "give it to `record_call`"]
+pub struct CallDecision {
+    pub answer: Answer,
+    question: Question,
+    chain: Vec<DelegationLink>,
+    time: Timestamp,
+}
 
-        let answer = self.recheck_through(question, chain).await?;
-        self.record_decision(question, &answer, chain, self.clock.now());
-        Ok(answer)
+impl CallDecision {
+    pub fn action(&self) -> Action {
+        self.question.action
+    }
+}
+
+impl Query {
+    /// Decides a call, which may be made through a chain of delegations.
+    pub async fn decide_call(
+        &self,
+        question: Question,
+        chain: &[DelegationLink],
+    ) -> Result<CallDecision> {
+        let began = Instant::now();
+        let answer = self.recheck_through(&question, chain).await.inspect_err(|_| {
+            metrics::counter!("muster_checks_failed_total").increment(1);
+        })?;
+
+        self.check_durations.record(began.elapsed());
+        Ok(CallDecision { answer, question, chain: chain.into(), time: self.clock.now() })
+    }
+
+    /// Adds a call's decision to the trail. If `call` has a refusal, the entry is a denial.
+    pub fn record_call(&self, decision: CallDecision, call: CallInfo) {
+        let CallDecision { answer, question, chain, time } = decision;
+        self.record_decision(&question, &answer, &chain, Arc::new(call), time);
     }
 
     /// The subject's own answer, unless that answer allows and a delegate is or may be barred.

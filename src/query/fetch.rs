@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Answer, LiveQueryServices, Query, QueryError, RequiredFreshness, Result,
-    check::AnswersAtMoment,
+    answer::AnswersAtMoment,
     hold_snapshot::{AnswerWithNeeds, HoldSnapshot, RuleOverrides},
     moment::LogMoment,
 };

@@ -40,6 +40,7 @@ pub use check::MAX_CHECKS;
 pub use compare::{AccessChange, AccessChanges, HoldDiff, RecordEdit, Simulation};
 pub use crew::{AdminGroups, NewcomerStanding};
 pub use decisions::DecisionFilter;
+pub use delegated::CallDecision;
 pub use describe::{RawRecordFields, RuleInfo, record_kind};
 pub use explain::{ExplainedAccount, ExplainedGroup, ExplainedRepo, Explanation};
 pub use fact_filter::{FactFilter, HoldSubjectFilter};

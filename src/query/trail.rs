@@ -10,6 +10,7 @@ use super::Answer;
 use crate::{
     acl::{
         Question,
+        call::CallInfo,
         fact::{DelegationLink, NodeName},
     },
     proto::{Clock, Timestamp},
@@ -228,12 +229,13 @@ impl DecisionTrail {
         Ok(())
     }
 
-    /// Queues a decision, with the chain of delegations by which it was asked.
+    /// Queues a decision, with the call that it was for, and any chain of delegations behind that call.
     pub(super) fn record(
         &self,
         question: &Question,
         answer: &Answer,
         chain: &[DelegationLink],
+        call: Arc<CallInfo>,
         now: Timestamp,
     ) {
         let Question { hold, subject, action } = question.clone();
@@ -243,13 +245,14 @@ impl DecisionTrail {
             subject,
             handle,
             action,
-            allowed,
+            allowed: allowed && call.refusal.is_none(),
             reason,
             rule,
             via,
             delegations: chain.into(),
             degraded,
             seq,
+            call: Some(call),
         };
 
         let mut queue = self.queue.lock();

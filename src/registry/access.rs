@@ -5,10 +5,23 @@ use super::{
     names::{RepositoryGuard, RepositoryName},
 };
 use crate::{
-    acl::{Action, HoldId, Question, Reason},
+    acl::{
+        Action, HoldId, Question, Reason,
+        call::{CallInfo, CallRefusal, EntryPoint},
+    },
+    activity::log_refused_write,
     hold::AuthenticatedCaller,
-    proto::Handle,
+    proto::{Did, Handle},
+    query::CallDecision,
 };
+
+/// One request to the registry, as far as deciding and recording it needs.
+pub(super) struct RegistryCall<'a> {
+    pub caller: Option<&'a AuthenticatedCaller>,
+    /// What the trail calls the request: its HTTP method, or the action that a token is asked for.
+    pub method: &'static str,
+    pub digest: Option<String>,
+}
 
 /// Whether a caller has a permission.
 pub(super) enum AccessVerdict {
@@ -24,7 +37,8 @@ fn explain(reason: Reason, action: Action) -> String {
         Reason::Expired => "this account's access has expired; ask the hold's owner".into(),
         Reason::AccountInactive => "this account is deactivated or taken down".into(),
         Reason::Uncertain => "a fact that the rules need is unknown just now; try again".into(),
-        Reason::Stale | Reason::UnknownHold | Reason::HoldInactive | Reason::OverLimit => {
+        Reason::UnknownHold => "muster does not know the hold that guards that name; the registry's operator should check --registry".into(),
+        Reason::Stale | Reason::HoldInactive | Reason::OverLimit => {
             "the hold's rules cannot be used just now; tell the registry's operator".into()
         }
         _ => format!("no rule gives this account {action} access; ask the hold's owner"),
@@ -32,102 +46,107 @@ fn explain(reason: Reason, action: Action) -> String {
     format!("{words} ({reason})")
 }
 
+fn explain_refusal(refusal: CallRefusal) -> &'static str {
+    match refusal {
+        CallRefusal::ReadOnlyKey => "this API key is read-only",
+        CallRefusal::OtherHandle => {
+            "under a handle, only the account whose verified handle that is may push"
+        }
+        CallRefusal::HandleBound => {
+            "those images belong to an account that had this handle before; the hold's owner can free the name with `muster registry release`"
+        }
+    }
+}
+
 impl Registry {
     /// Decides afresh whether the caller has `permission`. The first push under `{handle}/*` also
     /// binds that handle.
     pub(super) async fn authorize(
         &self,
-        caller: Option<&AuthenticatedCaller>,
+        call: &RegistryCall<'_>,
         permission: &RegistryPermission,
     ) -> Result<AccessVerdict> {
-        let is_pull = matches!(
-            permission,
-            RegistryPermission::Repository { action: RepositoryAction::Pull, .. }
-        );
-        if !is_pull && caller.is_some_and(|caller| caller.is_read_only) {
-            return Ok(AccessVerdict::Denied("this API key is read-only".into()));
-        }
-
         match permission {
             RegistryPermission::Repository { name, action } => {
-                self.authorize_repository(caller, name, *action).await
+                self.authorize_repository(call, name, *action).await
             }
-            RegistryPermission::Catalog => self.authorize_catalog(caller).await,
+            RegistryPermission::Catalog => self.authorize_catalog(call).await,
         }
     }
 
     async fn authorize_repository(
         &self,
-        caller: Option<&AuthenticatedCaller>,
+        call: &RegistryCall<'_>,
         name: &RepositoryName,
         action: RepositoryAction,
     ) -> Result<AccessVerdict> {
         let Some(RepositoryGuard { hold, handle }) = self.routes.guard_of(name) else {
+            if action != RepositoryAction::Pull {
+                log_refused_write(format_args!("no --registry flag covers {name}"));
+            }
             let cause = "no hold guards that name; check it with the registry's operator";
             return Ok(AccessVerdict::Denied(cause.into()));
         };
 
-        match action {
-            RepositoryAction::Pull => self.ask_hold(caller, hold, Action::Read).await,
-            RepositoryAction::Push => self.authorize_push(caller, hold, handle).await,
-            RepositoryAction::Delete => self.authorize_delete(caller, hold, handle).await,
-        }
-    }
-
-    async fn authorize_push(
-        &self,
-        caller: Option<&AuthenticatedCaller>,
-        hold: &HoldId,
-        handle: Option<Handle>,
-    ) -> Result<AccessVerdict> {
-        let verdict = self.ask_hold(caller, hold, Action::Write).await?;
-        let (AccessVerdict::Allowed, Some(caller), Some(handle)) = (&verdict, caller, handle)
-        else {
-            return Ok(verdict);
+        let decision = match action {
+            RepositoryAction::Pull => self.ask_hold(call, hold, Action::Read).await?,
+            RepositoryAction::Push => self.ask_hold(call, hold, Action::Write).await?,
+            RepositoryAction::Delete => {
+                self.ask_about_deleting(call, hold, handle.as_ref()).await?
+            }
         };
 
-        if !self.query.has_verified_handle(&caller.did, &handle).await? {
-            return Ok(AccessVerdict::Denied(format!(
-                "only the account whose verified handle is {handle} may push there"
-            )));
+        let mut refusal = call.caller.and_then(|caller| caller.refusal_of(decision.action()));
+        if let (Some(caller), Some(handle), None) = (call.caller, &handle, refusal)
+            && action == RepositoryAction::Push
+            && decision.answer.allowed
+        {
+            refusal = self.claim_handle(&caller.did, handle).await?;
         }
-        if !self.bindings.claim(&handle, &caller.did).await? {
-            return Ok(AccessVerdict::Denied(format!(
-                "the images under {handle} belong to an account that had this handle before; the hold's owner can free the name with `muster registry release`"
-            )));
+        Ok(self.conclude(call, decision, Some(name), refusal))
+    }
+
+    /// Binds a handle to the writer whose handle it is, or says why the writer may not push there.
+    async fn claim_handle(&self, writer: &Did, handle: &Handle) -> Result<Option<CallRefusal>> {
+        if !self.query.has_verified_handle(writer, handle).await? {
+            return Ok(Some(CallRefusal::OtherHandle));
         }
-        Ok(AccessVerdict::Allowed)
+        if !self.bindings.claim(handle, writer).await? {
+            return Ok(Some(CallRefusal::HandleBound));
+        }
+        Ok(None)
     }
 
     /// An admin may delete any image. A writer may delete the images of a handle that is bound to
     /// the writer, even after changing handle.
-    async fn authorize_delete(
+    async fn ask_about_deleting(
         &self,
-        caller: Option<&AuthenticatedCaller>,
+        call: &RegistryCall<'_>,
         hold: &HoldId,
-        handle: Option<Handle>,
-    ) -> Result<AccessVerdict> {
-        if let (Some(account), Some(handle)) = (caller, handle)
-            && self.bindings.account_of(&handle)?.as_ref() == Some(&account.did)
-            && let AccessVerdict::Allowed = self.ask_hold(caller, hold, Action::Write).await?
+        handle: Option<&Handle>,
+    ) -> Result<CallDecision> {
+        if let (Some(caller), Some(handle)) = (call.caller, handle)
+            && self.bindings.account_of(handle)?.as_ref() == Some(&caller.did)
         {
-            return Ok(AccessVerdict::Allowed);
+            let as_writer = self.ask_hold(call, hold, Action::Write).await?;
+            if as_writer.answer.allowed {
+                return Ok(as_writer);
+            }
         }
-        self.ask_hold(caller, hold, Action::Admin).await
+        self.ask_hold(call, hold, Action::Admin).await
     }
 
     /// The registry lists every repository with no filter, so the caller must be an admin of all.
-    async fn authorize_catalog(
-        &self,
-        caller: Option<&AuthenticatedCaller>,
-    ) -> Result<AccessVerdict> {
+    async fn authorize_catalog(&self, call: &RegistryCall<'_>) -> Result<AccessVerdict> {
+        let refusal = call.caller.and_then(|caller| caller.refusal_of(Action::Admin));
         let denied = || AccessVerdict::Denied("only an admin of every hold here may".into());
 
         let mut verdict = denied();
         for hold in self.routes.holds() {
-            verdict = self.ask_hold(caller, &hold, Action::Admin).await?;
+            let decision = self.ask_hold(call, &hold, Action::Admin).await?;
+            verdict = self.conclude(call, decision, None, refusal);
             if let AccessVerdict::Denied(_) = verdict {
-                return Ok(denied());
+                return Ok(if refusal.is_some() { verdict } else { denied() });
             }
         }
         Ok(verdict)
@@ -135,16 +154,39 @@ impl Registry {
 
     async fn ask_hold(
         &self,
-        caller: Option<&AuthenticatedCaller>,
+        call: &RegistryCall<'_>,
         hold: &HoldId,
         action: Action,
-    ) -> Result<AccessVerdict> {
-        let subject = caller.map(|caller| caller.did.clone());
-        let answer = self.query.check(&Question { hold: hold.clone(), subject, action }).await?;
-        if answer.allowed {
-            return Ok(AccessVerdict::Allowed);
-        }
-        Ok(AccessVerdict::Denied(explain(answer.public_reason(), action)))
+    ) -> Result<CallDecision> {
+        let subject = call.caller.map(|caller| caller.did.clone());
+        Ok(self.query.decide_call(Question { hold: hold.clone(), subject, action }, &[]).await?)
+    }
+
+    /// Records how a request ends, and gives its verdict.
+    fn conclude(
+        &self,
+        call: &RegistryCall<'_>,
+        decision: CallDecision,
+        repository: Option<&RepositoryName>,
+        refusal: Option<CallRefusal>,
+    ) -> AccessVerdict {
+        let verdict = match refusal {
+            Some(refusal) => AccessVerdict::Denied(explain_refusal(refusal).into()),
+            None if decision.answer.allowed => AccessVerdict::Allowed,
+            None => {
+                AccessVerdict::Denied(explain(decision.answer.public_reason(), decision.action()))
+            }
+        };
+
+        let credential = call.caller.map(|caller| caller.credential.clone());
+        let recorded = CallInfo {
+            digest: call.digest.clone(),
+            repository: repository.map(RepositoryName::to_string),
+            refusal,
+            ..CallInfo::new(EntryPoint::Registry, call.method, credential)
+        };
+        self.query.record_call(decision, recorded);
+        verdict
     }
 
     /// The error for a denied permission. An anonymous caller is asked to sign in.

@@ -9,9 +9,12 @@ use std::sync::Arc;
 use super::Registry;
 use crate::{
     acl::{Action, Question, Reason, fact::Fact},
+    activity::log_admin_act,
     hold::{self, HoldError},
     proto::{Did, Handle},
-    store::{DraftEntry, FactOrigin, Result, StateTable, Store, StoreError, StoreWrite},
+    store::{
+        DraftEntry, FactOrigin, HANDLE_BINDINGS, Result, StateTable, Store, StoreError, StoreWrite,
+    },
 };
 
 /// The account that each handle is bound to.
@@ -22,7 +25,7 @@ pub struct HandleBindings {
 
 impl HandleBindings {
     pub fn of(store: &Arc<Store>) -> Self {
-        Self { store: store.clone(), table: store.table("registry handle") }
+        Self { store: store.clone(), table: store.table(HANDLE_BINDINGS) }
     }
 
     pub fn account_of(&self, handle: &Handle) -> Result<Option<Did>> {
@@ -87,11 +90,14 @@ impl Registry {
 
         let question =
             Question { hold: hold.clone(), subject: Some(caller.clone()), action: Action::Admin };
-        if self.query.check(&question).await?.reason != Reason::Owner {
+        if self.query.recheck(&question).await?.reason != Reason::Owner {
             return Err(HoldError::OwnerOnly("release a handle".into()));
         }
 
         let released = self.bindings.release(handle, caller).await?;
-        released.ok_or_else(|| HoldError::Invalid(format!("{handle} is bound to no account")))
+        let did = released
+            .ok_or_else(|| HoldError::Invalid(format!("{handle} is bound to no account")))?;
+        log_admin_act(format_args!("{caller} released {handle} from {did}"));
+        Ok(did)
     }
 }

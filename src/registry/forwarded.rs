@@ -4,17 +4,30 @@
 //! registry might decode, tidy or read differently is refused.
 
 use super::{
-    Registry, RegistryError, RegistryPermission, RepositoryAction, Result, access::AccessVerdict,
+    Registry, RegistryError, RegistryPermission, RepositoryAction, Result,
+    access::{AccessVerdict, RegistryCall},
     names::RepositoryName,
 };
-use crate::hold::AuthenticatedCaller;
+use crate::{atcr::Digest, hold::AuthenticatedCaller};
 
 /// An upload's URL, with the registry's state in its query, has under 1 KiB.
 const MAX_URI_BYTES: usize = 8 << 10;
+/// Each HTTP method of the registry API, with what it does to a repository.
+const METHODS: [(&str, RepositoryAction); 6] = [
+    ("GET", RepositoryAction::Pull),
+    ("HEAD", RepositoryAction::Pull),
+    ("POST", RepositoryAction::Push),
+    ("PUT", RepositoryAction::Push),
+    ("PATCH", RepositoryAction::Push),
+    ("DELETE", RepositoryAction::Delete),
+];
 
 /// What a request to the registry needs.
 #[derive(Debug, PartialEq, Eq)]
 pub struct ForwardedRequest {
+    method: &'static str,
+    /// The blob or manifest that the request names, for the trail of decisions.
+    digest: Option<Digest>,
     /// `None` for `/v2/` itself, which needs only a valid credential.
     permission: Option<RegistryPermission>,
     /// The repository that a blob is to be mounted from.
@@ -48,11 +61,8 @@ impl ForwardedRequest {
             ));
         }
 
-        let action = match method {
-            "GET" | "HEAD" => RepositoryAction::Pull,
-            "POST" | "PUT" | "PATCH" => RepositoryAction::Push,
-            "DELETE" => RepositoryAction::Delete,
-            _ => return Err(unreadable("the registry API does not use that HTTP method")),
+        let Some(&(method, action)) = METHODS.iter().find(|(known, _)| *known == method) else {
+            return Err(unreadable("the registry API does not use that HTTP method"));
         };
 
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
@@ -69,7 +79,8 @@ impl ForwardedRequest {
                 Some(RegistryPermission::Repository { name, action })
             }
         };
-        Ok(Self { permission, mount_source: parse_mount_source(query)? })
+        let digest = named_digest(method, path, query);
+        Ok(Self { method, digest, permission, mount_source: parse_mount_source(query)? })
     }
 }
 
@@ -101,6 +112,20 @@ fn parse_path(path: &str) -> Option<RepositoryPath> {
         _ => return None,
     };
     Some(RepositoryPath { name: name.parse().ok()?, is_upload: route == "uploads" })
+}
+
+/// The digest at the end of a path, or else the one that completes or mounts an upload.
+fn named_digest(method: &str, path: &str, query: &str) -> Option<Digest> {
+    if !path.contains("/blobs/uploads/") {
+        return path.rsplit_once('/').filter(|(_, last)| last.contains(':'))?.1.parse().ok();
+    }
+
+    let wanted = match method {
+        "PUT" => "digest",
+        "POST" => "mount",
+        _ => return None,
+    };
+    url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == wanted)?.1.parse().ok()
 }
 
 /// Reads `from`, which names the repository that a `mount` takes its blob from.
@@ -144,13 +169,15 @@ impl Registry {
                 None => Err(self.ask_to_sign_in("use this registry")),
             };
         };
-        if let AccessVerdict::Denied(cause) = self.authorize(caller, &permission).await? {
+        let digest = request.digest.as_ref().map(Digest::to_string);
+        let call = RegistryCall { caller, method: request.method, digest };
+        if let AccessVerdict::Denied(cause) = self.authorize(&call, &permission).await? {
             return Err(self.denial(caller, &permission, &cause));
         }
 
         if let Some(name) = request.mount_source {
             let source = RegistryPermission::Repository { name, action: RepositoryAction::Pull };
-            if let AccessVerdict::Denied(cause) = self.authorize(caller, &source).await? {
+            if let AccessVerdict::Denied(cause) = self.authorize(&call, &source).await? {
                 let denial = self.denial(caller, &source, &cause);
                 return Err(RegistryError::MountDenied(denial.to_string()));
             }

@@ -23,7 +23,7 @@ pub use self::{
 };
 use crate::{
     atcr::calls::USE_REGISTRY,
-    hold::{AuthenticatedCaller, CredentialPolicy, Hold, HoldError, keys::API_KEY_PREFIX},
+    hold::{AuthenticatedCaller, CredentialPolicy, Hold, HoldError, keys::KEY_TEXT},
     node::Node,
     proto::Clock,
     query::{Query, QueryError},
@@ -148,7 +148,7 @@ impl Registry {
             return Ok(None);
         }
 
-        if !password.starts_with(API_KEY_PREFIX) && !password.starts_with(JWT_START) {
+        if !password.starts_with(KEY_TEXT.prefix) && !password.starts_with(JWT_START) {
             return Err(RegistryError::Unauthenticated(format!(
                 "the password must be an API key or a service token, and never an account or app password, which would give this server your whole account; run `muster login`, and then `muster my-key create NAME --hold-url {}`",
                 self.hold.settings.url

@@ -113,6 +113,12 @@ impl FromStr for RegistryRule {
     }
 }
 
+impl RegistryRule {
+    pub fn names_its_hold(&self) -> bool {
+        self.hold.is_some()
+    }
+}
+
 /// A pattern of names, and the hold that guards those names.
 #[derive(Clone, Debug)]
 struct RegistryRoute {

@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{
-    Registry, RegistryError, RegistryPermission, Result,
-    access::AccessVerdict,
+    Registry, RegistryError, RegistryPermission, RepositoryAction, Result,
+    access::{AccessVerdict, RegistryCall},
     scope::{RequestedPermission, RequestedScopes},
     signing::RegistryKey,
 };
@@ -71,6 +71,16 @@ fn access_claim(permissions: &[&RegistryPermission]) -> Vec<GrantedResource> {
         }
     }
     resources
+}
+
+/// What the trail of decisions calls the request for a token with this permission.
+fn method_of(permission: &RegistryPermission) -> &'static str {
+    let RegistryPermission::Repository { action, .. } = permission else { return "token:catalog" };
+    match action {
+        RepositoryAction::Pull => "token:pull",
+        RepositoryAction::Push => "token:push",
+        RepositoryAction::Delete => "token:delete",
+    }
 }
 
 fn sign_token(
@@ -146,7 +156,8 @@ impl Registry {
         let mut other_denial = requested.unreadable.clone().map(RegistryError::Denied);
 
         for RequestedPermission { permission, is_named_write } in &requested.permissions {
-            match self.authorize(caller, permission).await? {
+            let call = RegistryCall { caller, method: method_of(permission), digest: None };
+            match self.authorize(&call, permission).await? {
                 AccessVerdict::Allowed => {
                     granted.push(permission);
                     may_write |= is_named_write;

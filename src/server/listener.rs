@@ -32,6 +32,8 @@ pub struct OperatorListener {
     /// `None` when a command runs a node with no API.
     listener: Option<TcpListener>,
     token: Option<OperatorToken>,
+    /// The token of `--metrics-token`.
+    pub metrics_token: Option<OperatorToken>,
     metrics: PrometheusHandle,
     terminate: Signal,
     interrupt: Signal,
@@ -45,7 +47,14 @@ impl OperatorListener {
         };
         let terminate = signal(SignalKind::terminate())?;
         let interrupt = signal(SignalKind::interrupt())?;
-        Ok(Self { listener, token, metrics: operator::metrics::install()?, terminate, interrupt })
+        Ok(Self {
+            listener,
+            token,
+            metrics_token: None,
+            metrics: operator::metrics::install()?,
+            terminate,
+            interrupt,
+        })
     }
 
     pub fn address(&self) -> Option<SocketAddr> {
@@ -102,6 +111,7 @@ impl OperatorListener {
         }
 
         let mut api = OperatorApi::running(node.clone(), self.token.take(), self.metrics.clone());
+        api.metrics_token = self.metrics_token.take();
         api.cluster = cluster;
         api.hold = hold.as_ref().map(|hold| hold.settings.clone());
         api.opening.store(hold.is_some(), Ordering::Relaxed);

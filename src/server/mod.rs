@@ -42,6 +42,8 @@ pub struct ServerConfig {
     /// The address of the operator's listener.
     pub listen: SocketAddr,
     pub token: Option<OperatorToken>,
+    /// A token with only the scope `metrics`.
+    pub metrics_token: Option<OperatorToken>,
     pub setup: NodeSetup,
     pub options: NodeOptions,
     pub dns_server: Option<SocketAddr>,

@@ -7,16 +7,17 @@ use std::{
 
 use axum::Router;
 
-use super::{Result, ServerError};
+use super::{HoldConfig, Result, ServerError};
 use crate::{
-    acl::HoldId,
+    acl::{Action, HoldId, Question, Reason},
     api::public as api,
     hold::Hold,
     node::{Node, NodeOptions},
+    query::Query,
     registry::{Registry, RegistryKeyFile, RegistryKeys, RegistryRoutes, RegistryRule},
     secrets::read_or_create_key,
     setup::NodeSetup,
-    store::REGISTRY_KEY,
+    store::{REGISTRY_KEY, Store},
 };
 
 /// The registry's flags, as plain values. With no `rules`, the server guards no registry.
@@ -33,12 +34,18 @@ impl RegistryConfig {
     }
 
     /// Refuses flags that cannot work together, and a given key file that cannot be used.
-    pub fn check(&self, has_public_listener: bool, in_cluster: bool) -> Result {
+    pub fn check(&self, hold: &HoldConfig, in_cluster: bool) -> Result {
         if !self.is_on() {
             return Ok(());
         }
-        if !has_public_listener {
+        if hold.listen.is_none() {
             return Err(ServerError::Config("--registry needs --hold-listen ADDR".into()));
+        }
+        let has_default_hold = hold.owner.is_some() || hold.acl.is_some() || hold.did.is_some();
+        if !has_default_hold && !self.rules.iter().all(RegistryRule::names_its_hold) {
+            return Err(ServerError::Config(
+                "--registry needs a hold to decide by; give --hold-owner DID to keep one here, or --hold-acl HOLD".into(),
+            ));
         }
 
         match &self.key_file {
@@ -88,9 +95,28 @@ impl RegistryConfig {
 
         let routes = self.routes(&hold.settings.acl)?;
         tracing::info!("guarding a registry's names: {routes}");
+        for hold in routes.holds() {
+            node.tasks.spawn(warn_if_unknown(hold, node.store.clone(), node.query.clone()));
+        }
+
         let registry = Registry::new(hold.clone(), node, routes, self.service.clone(), keys);
         Ok(api::registry::routes(Arc::new(registry)))
     }
+}
+
+/// Waits until a hold's repo has been read, and warns if the repo has no such hold, as after a typo.
+async fn warn_if_unknown(hold: HoldId, store: Arc<Store>, query: Arc<Query>) -> Result {
+    let mut changes = store.changes();
+    let is_read = || store.view().repos.get(&hold.repo).is_some_and(|repo| repo.sync.read);
+    while !is_read() && changes.changed().await.is_ok() {}
+
+    let question = Question { hold: hold.clone(), subject: None, action: Action::Write };
+    if query.recheck(&question).await.is_ok_and(|answer| answer.reason == Reason::UnknownHold) {
+        tracing::warn!(
+            "no record declares or names {hold}, so the registry's names that it guards are closed; check --registry, or add its crew"
+        );
+    }
+    Ok(())
 }
 
 /// Has the node follow the repos of `holds`, and keep them confirmed, as it does for `--hold-acl`.

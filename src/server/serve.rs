@@ -49,7 +49,7 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
         return Err(ServerError::Config(problem.into()));
     }
     config.hold.check(config.cluster.is_some())?;
-    config.registry.check(config.hold.listen.is_some(), config.cluster.is_some())?;
+    config.registry.check(&config.hold, config.cluster.is_some())?;
 
     let mut public_listener = None;
     let mut settings = None;
@@ -73,6 +73,7 @@ async fn serve_until_stopped(config: &ServerConfig) -> Result {
 
     let mut operator_listener =
         OperatorListener::bind(Some(config.listen), config.token.clone()).await?;
+    operator_listener.metrics_token = config.metrics_token.clone();
     let hold_terms = launch.as_ref().map_or("", |launch| &launch.shared_terms);
     let shared_terms = format!("{hold_terms}{}", config.spaces.shared_terms());
     let hold = settings.as_ref().map(|settings| &settings.did);

@@ -14,8 +14,11 @@ use super::{
     },
 };
 use crate::{
-    acl::{Action, BINDING, Question, Reason},
-    hold::{HoldError, HoldSettings},
+    acl::{
+        Action, BINDING, Question, Reason,
+        call::{CallInfo, EntryPoint},
+    },
+    hold::{AuthenticatedCaller, HoldError, HoldSettings},
     net::pace::KeyedRateLimit,
     node::Node,
     proto::{Did, Tid},
@@ -99,9 +102,10 @@ pub(super) enum SpaceAccess<'a> {
 }
 
 /// Whether a decision goes into the audit trail.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum TrailRecording {
-    Record,
+#[derive(Clone, Copy)]
+pub(super) enum TrailRecording<'a> {
+    /// The decision is recorded as made for this call.
+    Record(&'a CallInfo),
     /// The decision repeats an earlier decision, which is in the trail already.
     Skip,
 }
@@ -188,15 +192,16 @@ impl SpaceGate {
         })
     }
 
-    /// Tells `asker`, who must be the space's authority, whether `account` may read through `app`,
+    /// Tells the caller, who must be the space's authority, whether `account` may read through `app`,
     /// and whether it may write, in that order.
     pub async fn check_access(
         &self,
-        asker: &Did,
+        caller: &AuthenticatedCaller,
         space: &SpaceRef,
         account: Option<&Did>,
         app: Option<&ClientId>,
     ) -> Result<[bool; 2]> {
+        let asker = &caller.did;
         if *asker != space.authority {
             return Err(SpaceError::NotTheAuthority);
         }
@@ -209,12 +214,12 @@ impl SpaceGate {
             self.charge(asker)?;
         }
 
-        let read = self
-            .judge(space, &bindings, SpaceAccess::Read { account, app }, TrailRecording::Record)
-            .await?;
-        let write = self
-            .judge(space, &bindings, SpaceAccess::Write { account }, TrailRecording::Record)
-            .await?;
+        let method = "com.atproto.managedspace.checkAccess";
+        let call = CallInfo::new(EntryPoint::Space, method, Some(caller.credential.clone()));
+        let recording = TrailRecording::Record(&call);
+        let read =
+            self.judge(space, &bindings, SpaceAccess::Read { account, app }, recording).await?;
+        let write = self.judge(space, &bindings, SpaceAccess::Write { account }, recording).await?;
         Ok([read, write].map(SpaceVerdict::allows))
     }
 
@@ -280,7 +285,7 @@ impl SpaceGate {
         space: &SpaceRef,
         bindings: &SpaceBindings,
         access: SpaceAccess<'_>,
-        trail: TrailRecording,
+        trail: TrailRecording<'_>,
     ) -> Result<SpaceVerdict> {
         let all_terms = match (bindings, access) {
             (SpaceBindings::Unbound, _) | (_, SpaceAccess::Write { account: None }) => {
@@ -303,7 +308,10 @@ impl SpaceGate {
         for BindingTerms { hold, .. } in all_terms.iter() {
             let question = Question { hold: hold.clone(), subject: subject.cloned(), action };
             let answer = match trail {
-                TrailRecording::Record => self.query.check(&question).await?,
+                TrailRecording::Record(call) => {
+                    let call = CallInfo { space: Some(space.to_string()), ..call.clone() };
+                    self.query.check(&question, call).await?
+                }
                 TrailRecording::Skip => self.query.recheck(&question).await?,
             };
 

@@ -1,7 +1,7 @@
 //! The trail of decisions. No decision reads the trail, so it is outside the chain and can be
 //! trimmed.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +14,7 @@ use super::{
 use crate::{
     acl::{
         Action, HoldId, Reason, Step,
+        call::CallInfo,
         fact::{DelegationLink, NodeName},
     },
     proto::{Did, Handle, Timestamp},
@@ -37,11 +38,18 @@ pub struct RecordedDecision {
     pub delegations: Vec<DelegationLink>,
     pub degraded: bool,
     pub seq: u64,
+    /// What the decision was made for. Version 1 did not record this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<Arc<CallInfo>>,
 }
 
 /// What an entry of the trail records: a decision, or a loss of decisions.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "nearly all are decisions, and a box would slow checks"
+)]
 pub enum TrailEvent {
     Decided(RecordedDecision),
     /// Decisions that came faster than they could be stored.

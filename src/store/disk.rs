@@ -160,6 +160,10 @@ impl StoreDatabase {
         self.folder.upgrade_format()
     }
 
+    pub fn has_older_format(&self) -> bool {
+        self.folder.has_older_format()
+    }
+
     /// Every keyspace as it is at this instant.
     pub fn snapshot(&self) -> Result<fjall::Snapshot> {
         let snapshot = self.database.snapshot();

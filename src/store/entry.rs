@@ -4,7 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Result, encoding::encode};
 use crate::{
-    acl::fact::{DelegationLink, Fact},
+    acl::{
+        admin::{AdminAct, Requester},
+        fact::{DelegationLink, Fact},
+    },
     proto::{Cid, Did, ServiceUrl, Timestamp, block::cid_of, key::PublicKey},
 };
 
@@ -54,6 +57,11 @@ impl DraftEntry {
     /// Makes a draft of a fact that no caller asked for, and that therefore has no actor.
     pub fn new(origin: FactOrigin, fact: Fact, evidence: Option<CommitEvidence>) -> Self {
         Self { origin, actor: None, delegations: Vec::new(), fact, evidence }
+    }
+
+    pub fn of_admin_act(act: AdminAct, by: Requester) -> Self {
+        let actor = by.account().cloned();
+        Self { actor, ..Self::new(FactOrigin::Muster, Fact::Admin { act, by }, None) }
     }
 }
 

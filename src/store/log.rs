@@ -3,14 +3,18 @@
 use std::{borrow::Cow, ops::RangeInclusive};
 
 use super::{
-    LogEntry, LogHead, Result, StoreError,
-    disk::{KeyspaceId, StoreDatabase},
+    DraftEntry, LogEntry, LogHead, Result, StoreError,
+    disk::{BulkWriter, KeyspaceId, StoreDatabase},
     encoding::decode,
+    this_user,
 };
-use crate::proto::{
-    Cid, Timestamp,
-    block::cid_of,
-    mst::{BlockSource, TreeError},
+use crate::{
+    acl::admin::AdminAct,
+    proto::{
+        Cid, Clock, Timestamp,
+        block::cid_of,
+        mst::{BlockSource, TreeError},
+    },
 };
 
 /// A reader of the log's entries, and of the blocks that are their evidence.
@@ -22,6 +26,18 @@ pub struct LogReader<'a> {
 impl StoreDatabase {
     pub fn log(&self) -> LogReader<'_> {
         LogReader { disk: self }
+    }
+
+    /// Adds an act of this process's user to the log of a folder that is being made. The view must
+    /// be folded afterwards.
+    pub(super) fn append_admin_act(&self, act: AdminAct) -> Result<()> {
+        let draft = DraftEntry::of_admin_act(act, this_user());
+        let (entry, bytes) = self.log().head()?.extend(draft, Clock::System.now())?;
+
+        let mut writer = BulkWriter::new(self);
+        writer.put(KeyspaceId::Log, entry.seq.to_be_bytes().into(), bytes)?;
+        writer.flush()?;
+        self.sync()
     }
 }
 

@@ -15,6 +15,7 @@ mod evidence;
 mod file_system;
 mod folder;
 mod integrity;
+mod key_histories;
 mod log;
 mod note_keys;
 pub mod notes;
@@ -45,11 +46,12 @@ pub use entry::{CommitEvidence, DraftEntry, FactOrigin, LogEntry, LogHead};
 pub use evidence::{EvidenceError, prove};
 pub use file_system::make_private_folder;
 pub use folder::{HOLD_KEY, REGISTRY_KEY, require_creatable};
+pub use key_histories::StoredKeyHistory;
 pub use log::LogReader;
-pub use ownership::hand_back;
+pub use ownership::{hand_back, this_user};
 use parking_lot::MappedRwLockReadGuard;
 pub use route::LeaderLink;
-pub use table::StateTable;
+pub use table::{API_KEYS, HANDLE_BINDINGS, OPERATOR_TOKENS, StateTable};
 use tokio::sync::watch;
 pub use view_at::{StoredRecord, ViewAt};
 pub use write::{KeyValue, StoreWrite, WriteBatch};
@@ -64,7 +66,12 @@ use self::{
     writer::{LocalJournal, LogWriter},
 };
 use crate::{
-    acl::{RepoSection, View, recency::RepoComparison},
+    acl::{
+        RepoSection, View,
+        admin::{AdminAct, Requester},
+        recency::RepoComparison,
+    },
+    activity::log_admin_act,
     proto::{Clock, Did, Timestamp},
     tasks::{TaskFailure, Tasks},
 };
@@ -142,7 +149,7 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 #[derive(serde::Serialize, serde::Deserialize)]
 pub struct DiskSizes {
     pub database: u64,
-    /// The log and its evidence, less what is still only in the journal.
+    /// The log and its evidence, apart from recent writes that fjall has not yet put in its tables.
     pub log: u64,
     pub free: u64,
 }
@@ -207,8 +214,8 @@ impl Store {
         let _ = self.replica.position.subscribe().wait_for(has_message).await;
     }
 
-    /// Waits until the view has all that is on disk, where a cluster's writes arrive a moment
-    /// sooner.
+    /// Waits until the view in memory has every write that is on this node's disk. A cluster's
+    /// writes reach the disk first, so call this after reading a row that the view must agree with.
     pub async fn settled(&self) -> Result<()> {
         self.wait_for_message(self.notes().position()?.map_or(0, |position| position.seq)).await;
         Ok(())
@@ -220,12 +227,14 @@ impl Store {
         self.replica.apply(group, Some(position))
     }
 
-    /// Notes that the view had all of its cluster's log at that time.
+    /// Notes that the view had all of its cluster's log at that time. A node that is cut off
+    /// judges from this time whether its answers are degraded or stale.
     pub fn note_heard(&self, time: Timestamp) {
         self.replica.cache.note_heard(time);
     }
 
-    /// Notes that a repo has been compared with its PDS. This is kept in memory only.
+    /// Notes that a repo's revision has been compared with its PDS's, which tells checks how fresh
+    /// its rules are. This is kept in memory only.
     pub fn note_comparison(&self, section: &RepoSection, comparison: RepoComparison) {
         self.replica.cache.note_comparison(section, comparison);
     }
@@ -246,7 +255,8 @@ impl Store {
         self.replica.cache.load_rules(section).await
     }
 
-    /// Brings an identity into [`Self::view`]. The identity must not be unloaded meanwhile.
+    /// Brings an identity into [`Self::view`]. The caller must see to it that
+    /// [`Self::unload_identity`] is not called for this DID until this returns.
     pub fn load_identity(&self, did: &Did) -> Result<()> {
         self.replica.cache.load_identity(did)
     }
@@ -304,9 +314,30 @@ impl Store {
         }
     }
 
-    /// Waits until a write, and all before it, are durable and in the view. Gives the position.
+    /// Waits until a write, and all before it, are durable and in the view. Gives the log's `seq`.
     pub async fn commit(&self, write: StoreWrite) -> Result<u64> {
         Ok(self.route.commit(write).await?.unwrap_or_else(|| self.view().seq))
+    }
+
+    /// Commits `write` together with the log entry that says who asked for it.
+    pub async fn commit_admin_act(
+        &self,
+        mut write: StoreWrite,
+        act: AdminAct,
+        by: Requester,
+    ) -> Result<()> {
+        let description = format!("{by} {act}");
+        write.facts.push(DraftEntry::of_admin_act(act, by));
+
+        self.commit(write).await?;
+        log_admin_act(description);
+        Ok(())
+    }
+
+    /// Whether this process may write without upgrading the folder, as any write to a folder of an
+    /// older version does. A backup asks this, since it may be taken in order to go back.
+    pub fn can_write_in_same_format(&self) -> bool {
+        !matches!(self.route, WriteRoute::Nowhere(_)) && !self.replica.disk.has_older_format()
     }
 
     /// Waits for every write queued so far, on any node.
@@ -317,7 +348,8 @@ impl Store {
         }
     }
 
-    /// Waits for the writes that other nodes have answered, or fails soon.
+    /// In a cluster, waits until this node has every write that any node has acknowledged. Fails
+    /// within seconds if the cluster is out of reach.
     pub async fn catch_up(&self) -> Result<()> {
         match &self.route {
             WriteRoute::Through(leader) => leader.catch_up().await,
@@ -325,7 +357,7 @@ impl Store {
         }
     }
 
-    /// Where large temporary files go.
+    /// The data folder. Large temporary files go there too.
     pub fn folder(&self) -> &Path {
         self.replica.disk.folder()
     }

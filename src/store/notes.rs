@@ -1,4 +1,5 @@
-//! Working state that is no input to a decision, and so stays outside the chain.
+//! Working state, such as how far each stream has been read. No decision depends on it, so it is
+//! kept outside the log.
 
 use fjall::Keyspace;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -21,11 +22,12 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JournalPosition {
     pub seq: u64,
-    /// No other stream has a message with this id.
+    /// The message's unique id, which shows whether the stream has since been replaced.
     pub id: String,
 }
 
-/// Where a followed repo stands. Its presence is what makes a repo followed.
+/// How far one *section* of a repo has been read: its hold records, or its lists, follows or trust
+/// lists. A section is followed for as long as it has a checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SectionCheckpoint {
     pub repo: Did,
@@ -43,8 +45,8 @@ impl SectionCheckpoint {
         RepoSection { repo: self.repo.clone(), scope: self.scope.clone() }
     }
 
-    /// The repo and revision that `minRev` is compared with. Only hold records have such a
-    /// revision.
+    /// The revision that the repo has been indexed up to, which a query can wait for by giving
+    /// `minRev`. Only the section of hold records counts for that.
     pub(super) fn rev(&self) -> Option<(Did, Tid)> {
         if !self.scope.is_holds() {
             return None;
@@ -78,7 +80,8 @@ pub struct SourceCursor {
     pub fingerprint: Option<u32>,
 }
 
-/// Bytes written for a repo that the operator did not name.
+/// The bytes that a repo has added to the disk, which count against `--daily-limit` and
+/// `--disk-budget`. Repos that `--track` names have no such limits, and are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StorageUsage {
     /// Days since 1970, UTC.
@@ -87,10 +90,12 @@ pub struct StorageUsage {
     pub total: u64,
 }
 
-/// An `#account` event that has not yet become a fact.
+/// A firehose's `#account` event, kept out of the log until muster first has a use for that account.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AccountNotice {
+    /// The relay or PDS that sent the event.
     pub by: Service,
+    /// The account's status, such as `takendown`. `None` if it is active.
     pub inactive: Option<String>,
 }
 
@@ -158,7 +163,8 @@ impl WorkingState<'_> {
         self.get(checkpoint_key(section))
     }
 
-    /// When an account was last looked up, if ever.
+    /// When an account was last *looked up*, if ever: when its DID document, handle and status were
+    /// fetched. An old look-up is repeated before it is trusted.
     pub fn last_looked_up(self, did: &Did) -> Result<Option<Timestamp>> {
         self.get(make_key(CHECKED, &[did.as_str()]))
     }

@@ -15,8 +15,15 @@ use rustix::{
     process::{Gid, Uid, geteuid, getuid},
 };
 
+use crate::acl::admin::Requester;
+
 /// Far deeper than a blob lies.
 const MAX_DEPTH: u8 = 32;
+
+/// The user who started this process, as the log records one who acts on a data folder.
+pub fn this_user() -> Requester {
+    Requester::SystemUser { uid: getuid().as_raw() }
+}
 
 /// The user and group of a folder.
 #[derive(Clone, Copy)]

@@ -13,6 +13,11 @@ use super::{
     write::KeyValue,
 };
 
+// The names of the tables that a repair must know.
+pub const API_KEYS: &str = "key";
+pub const OPERATOR_TOKENS: &str = "operator token";
+pub const HANDLE_BINDINGS: &str = "registry handle";
+
 const DISCARD_AT_ONCE: usize = 2_000;
 
 /// A named table whose rows have the type `T`, and are found by a text id.

@@ -57,7 +57,7 @@ pub fn fold(batch: &mut DiskBatch, entry: &LogEntry, blocks: &BlockMap) -> Resul
     // A later fact replaces an earlier one in the same slot.
     let slot: &[&str] = match &entry.fact {
         Fact::Records(records) => return fold_records(batch, entry, records, blocks),
-        Fact::Epoch { .. } | Fact::Binding { .. } => return Ok(Vec::new()),
+        Fact::Epoch { .. } | Fact::Binding { .. } | Fact::Admin { .. } => return Ok(Vec::new()),
         Fact::Settings(_) => &["settings"],
         Fact::Source { url, span } => {
             text = time_part(span.since);

@@ -68,6 +68,7 @@ async fn exports() -> Vec<Vec<u8>> {
                 trail,
                 format: Default::default(),
                 filter: Default::default(),
+                call: Default::default(),
                 since: at,
                 until: at,
             },

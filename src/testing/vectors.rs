@@ -11,16 +11,28 @@ fn atproto_vector(name: &str) -> Option<String> {
     vector(&format!("atproto/{name}"))
 }
 
-/// The text of a file in the folder. `None` when no folder is named. Once a folder is named, a
-/// missing file fails.
-pub fn vector(name: &str) -> Option<String> {
+/// The path of a file or a folder among the vectors. `None` when no folder is named.
+fn vector_path(name: &str) -> Option<PathBuf> {
     let Some(folder) = std::env::var_os("TEST_VECTORS") else {
         // Written past the test runner's capture, so that a skip is seen.
         writeln!(std::io::stderr(), "skipped {name}: TEST_VECTORS is not set").unwrap();
         return None;
     };
-    let path = PathBuf::from(folder).join(name);
+    Some(PathBuf::from(folder).join(name))
+}
+
+/// The text of a file in the folder. Once a folder is named, a missing file fails.
+pub fn vector(name: &str) -> Option<String> {
+    let path = vector_path(name)?;
     Some(std::fs::read_to_string(&path).unwrap_or_else(|e| panic!("{}: {e}", path.display())))
+}
+
+/// The files in one of the folder's subfolders. Once a folder is named, there must be some.
+pub fn vector_folder(name: &str) -> Vec<PathBuf> {
+    let Some(path) = vector_path(name) else { return Vec::new() };
+    let files = Vec::from_iter(std::fs::read_dir(path).unwrap().map(|file| file.unwrap().path()));
+    assert!(!files.is_empty(), "{name}");
+    files
 }
 
 /// The cases in one of atproto's JSON files.

@@ -9,7 +9,7 @@ use source::{ModulePath, Source};
 /// A module may import only those of earlier rows.
 const LAYERS: [&[&str]; 17] = [
     &["proto"],
-    &["tasks", "secrets"],
+    &["tasks", "secrets", "activity"],
     &["acl"],
     &["verify", "setup"],
     &["net", "store"],

@@ -18,6 +18,7 @@ mod limits;
 mod manage;
 mod network;
 mod operate;
+mod operator_tokens;
 mod pds;
 mod queries;
 mod registry;

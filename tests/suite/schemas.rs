@@ -85,6 +85,8 @@ impl Transcript {
         let now = muster.metric("log_seq").await.to_string();
         let question = json!({"hold": hold, "subject": bob, "action": "write"});
         let page = json!({"at": now, "limit": "3", "cursor": ""});
+        let digest = format!("sha256:{}", "0".repeat(64));
+        let calls = json!({"entry": "query", "method": "check", "credential": "api-key", "tokenName": "ci", "digest": digest, "repository": "team/app"});
 
         for (method, params) in [
             ("check", with(&question, json!({"minRev": rev, "minSeq": now}))),
@@ -103,6 +105,7 @@ impl Transcript {
                 with(&page, json!({"hold": hold, "subject": bob, "allowed": "false"})),
             ),
             ("listDecisions", json!({})),
+            ("listDecisions", calls.clone()),
             ("listMembers", with(&page, json!({"hold": hold, "action": "write"}))),
             ("listMembers", json!({"hold": hold})),
             ("listHolds", with(&page, json!({"subject": alice, "action": "write"}))),
@@ -119,6 +122,7 @@ impl Transcript {
             ),
             ("exportAudit", json!({})),
             ("exportAudit", json!({"trail": "decisions"})),
+            ("exportAudit", with(&calls, json!({"trail": "decisions"}))),
         ] {
             self.query(muster, method, params).await;
         }
@@ -135,6 +139,15 @@ impl Transcript {
         self.post(muster, &xrpc("createKey"), named).await;
         self.post(muster, &xrpc("revokeKey"), json!({"id": older_key["id"]})).await;
         self.query(muster, "listKeys", json!({})).await;
+    }
+
+    async fn add_tokens(&mut self, muster: &Muster) {
+        let terms = json!({"name": "ci", "scopes": ["check"], "expiresAt": "2999-01-01T00:00:00Z"});
+        self.post(muster, &xrpc("createToken"), terms).await;
+        let id = self.exchanges.last().unwrap()["response"]["id"].clone();
+        self.post(muster, &xrpc("revokeToken"), json!({"id": id})).await;
+        self.query(muster, "listTokens", json!({})).await;
+        self.query(muster, "exportAudit", json!({})).await;
     }
 
     async fn add_watch(&mut self, harbour: &Harbour) {
@@ -215,6 +228,7 @@ async fn every_route_and_export_fits_its_lexicon_and_schema() {
     transcript.add_authzen_and_health(&harbour).await;
     transcript.add_queries(&harbour).await;
     transcript.add_keys(&harbour, &created["key"]).await;
+    transcript.add_tokens(&harbour.muster).await;
     transcript.add_watch(&harbour).await;
     transcript.add_cluster_node(&harbour).await;
     transcript.add_groups().await;

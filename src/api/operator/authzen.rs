@@ -51,11 +51,9 @@ pub async fn evaluation(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let result = match read_request(authorized, &headers, body).await {
-        Ok(request) => evaluate_one(&api, &request).await,
-        Err(error) => Err(error),
-    };
-    respond(&headers, result)
+    let evaluate =
+        async { evaluate_one(&api, &authorized?, &read_request(&headers, body).await?).await };
+    respond(&headers, evaluate.await)
 }
 
 /// Answers a batch of evaluations.
@@ -65,11 +63,9 @@ pub async fn evaluations(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let result = match read_request(authorized, &headers, body).await {
-        Ok(request) => evaluate_batch(&api, &request).await,
-        Err(error) => Err(error),
-    };
-    respond(&headers, result)
+    let evaluate =
+        async { evaluate_batch(&api, &authorized?, &read_request(&headers, body).await?).await };
+    respond(&headers, evaluate.await)
 }
 
 /// Serves the document that tells a client where the endpoints are.
@@ -90,14 +86,8 @@ pub async fn metadata(headers: HeaderMap) -> Response {
     respond(&headers, Ok(document))
 }
 
-/// Reads the JSON body of an authorized request.
-async fn read_request(
-    authorized: Result<AuthorizedRequest, ApiError>,
-    headers: &HeaderMap,
-    body: Body,
-) -> Result<EvaluationFields, ApiError> {
-    authorized?;
-
+/// Reads the JSON body of a request.
+async fn read_request(headers: &HeaderMap, body: Body) -> Result<EvaluationFields, ApiError> {
     let media_type =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
     if !media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case("application/json")) {
@@ -106,18 +96,29 @@ async fn read_request(
     json_body(body).await
 }
 
-async fn evaluate_one(api: &OperatorApi, request: &EvaluationFields) -> Result<Value, ApiError> {
+async fn evaluate_one(
+    api: &OperatorApi,
+    authorized: &AuthorizedRequest,
+    request: &EvaluationFields,
+) -> Result<Value, ApiError> {
     Ok(match parse_evaluation(request, request)? {
-        ParsedEvaluation::Question(question) => decision_json(&api.query.check(&question).await?),
+        ParsedEvaluation::Question(question) => {
+            let answer = api.query.check(&question, authorized.call("authzen.evaluation")).await?;
+            decision_json(&authorized.visible(answer))
+        }
         ParsedEvaluation::Invalid(message) => invalid_json(&message),
     })
 }
 
-async fn evaluate_batch(api: &OperatorApi, request: &EvaluationFields) -> Result<Value, ApiError> {
+async fn evaluate_batch(
+    api: &OperatorApi,
+    authorized: &AuthorizedRequest,
+    request: &EvaluationFields,
+) -> Result<Value, ApiError> {
     let items = batch_items(request)?;
     let semantic = batch_semantic(request)?;
     if items.is_empty() {
-        return evaluate_one(api, request).await;
+        return evaluate_one(api, authorized, request).await;
     }
     require_batch_size("evaluations", &items)?;
 
@@ -133,8 +134,9 @@ async fn evaluate_batch(api: &OperatorApi, request: &EvaluationFields) -> Result
         evaluations.push(evaluation);
     }
 
-    let answers = api.query.check_many(&questions, None).await?.answers;
-    let mut answers = answers.into_iter();
+    let call = authorized.call("authzen.evaluations");
+    let answers = api.query.check_many(&questions, None, call).await?.answers;
+    let mut answers = answers.into_iter().map(|answer| authorized.visible(answer));
 
     let mut decisions = Vec::new();
     for evaluation in &evaluations {

@@ -53,24 +53,29 @@ struct CheckManyItem {
 }
 
 pub async fn check(
-    _: AuthorizedRequest,
+    authorized: AuthorizedRequest,
     State(api): ApiState,
     RawQuery(query): RawQuery,
 ) -> OperatorReply {
     let CheckRequest { question, at } = api.prepare_check(query.as_deref()).await?;
+    let call = authorized.call("io.atcr.acl.check");
     if at.is_none() {
-        return reply(api.query.check(&question).await?);
+        return reply(authorized.visible(api.query.check(&question, call).await?));
     }
 
     // The past is read from disk. The future is boxed, so that checks of the present stay small.
     Box::pin(api.reply_from_disk(async {
-        let mut answers = api.query.check_many(&[question], at).await?.answers;
-        Ok(answers.pop())
+        let mut answers = api.query.check_many(&[question], at, call).await?.answers;
+        Ok(answers.pop().map(|answer| authorized.visible(answer)))
     }))
     .await
 }
 
-pub async fn check_many(_: AuthorizedRequest, State(api): ApiState, body: Body) -> OperatorReply {
+pub async fn check_many(
+    authorized: AuthorizedRequest,
+    State(api): ApiState,
+    body: Body,
+) -> OperatorReply {
     let request: CheckManyBody = json_body(body).await?;
     let at = parse_body_at(request.at)?;
     require_batch_size("checks", &request.checks)?;
@@ -94,8 +99,11 @@ pub async fn check_many(_: AuthorizedRequest, State(api): ApiState, body: Body) 
     try_join_all(min_revs.iter().map(|(repo, rev)| api.wait_for_rev(repo, *rev, at))).await?;
 
     let answer = async {
-        let answered = api.query.check_many(&questions, at).await?;
-        Ok(json!({ "seq": answered.moment.past.seq, "results": answered.answers }))
+        let call = authorized.call("io.atcr.acl.checkMany");
+        let answered = api.query.check_many(&questions, at, call).await?;
+        let results =
+            Vec::from_iter(answered.answers.into_iter().map(|answer| authorized.visible(answer)));
+        Ok(json!({ "seq": answered.moment.past.seq, "results": results }))
     };
     if at.is_some() { api.reply_from_disk(answer).await } else { reply(answer.await?) }
 }

@@ -1,40 +1,23 @@
 //! Managing API keys, on the operator's listener.
 
-use axum::{
-    body::Body,
-    extract::State,
-    http::{HeaderMap, header},
-};
-use serde::{Deserialize, de::DeserializeOwned};
+use axum::{body::Body, extract::State, http::HeaderMap};
+use serde::Deserialize;
 use serde_json::json;
 
 use super::{
     ApiState,
     auth::AuthorizedRequest,
-    xrpc::{OperatorReply, reply},
+    xrpc::{OperatorReply, json_unless_from_browser, reply},
 };
 use crate::{
-    api::{error::ApiError, params::json_body},
+    api::error::ApiError,
     hold::{
         HoldError,
-        keys::{ApiKeys, KeyMaker, KeyTerms},
+        keys::{ApiKeys, KeyTerms},
     },
     proto::{Did, Timestamp},
     query::QueryError,
 };
-
-/// Reads a JSON body, but refuses a request from a web page.
-///
-/// A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
-async fn json_unless_from_browser<T: DeserializeOwned>(
-    headers: &HeaderMap,
-    body: Body,
-) -> Result<T, ApiError> {
-    if headers.contains_key(header::ORIGIN) {
-        return Err(ApiError::invalid("keys cannot be managed from a web page; use `muster key`"));
-    }
-    json_body(body).await
-}
 
 /// The body of `createKey`.
 #[derive(Deserialize)]
@@ -49,7 +32,7 @@ struct CreateKeyBody {
 
 /// Answers `createKey` with the new key and its secret.
 pub async fn create(
-    _: AuthorizedRequest,
+    authorized: AuthorizedRequest,
     State(api): ApiState,
     headers: HeaderMap,
     body: Body,
@@ -60,9 +43,10 @@ pub async fn create(
         Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
 
     let terms = KeyTerms { name, expires_at, read_only };
-    let created =
-        ApiKeys::of(&api.store).create(did, terms, KeyMaker::Operator, api.clock.now()).await;
-    // The operator may be told the cause, which the hold's callers are not.
+    let created = ApiKeys::of(&api.store)
+        .create(did, terms, authorized.requester(&api), api.clock.now())
+        .await;
+    // Converting a `HoldError` hides a failure of the store, which the operator should see.
     let created = created.map_err(|error| match error {
         HoldError::Query(error) => ApiError::from(error),
         other => other.into(),
@@ -86,7 +70,7 @@ struct RevokeKeyBody {
 
 /// Answers `revokeKey`.
 pub async fn revoke(
-    _: AuthorizedRequest,
+    authorized: AuthorizedRequest,
     State(api): ApiState,
     headers: HeaderMap,
     body: Body,
@@ -94,8 +78,10 @@ pub async fn revoke(
     let RevokeKeyBody { id } = json_unless_from_browser(&headers, body).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
-    let revoked =
-        ApiKeys::of(&api.store).revoke(&id, api.clock.now()).await.map_err(QueryError::from)?;
+    let revoked = ApiKeys::of(&api.store)
+        .revoke(&id, authorized.requester(&api), api.clock.now())
+        .await
+        .map_err(QueryError::from)?;
     let Some(key) = revoked else {
         return Err(ApiError::invalid("there is no key with that id; see `muster key list`"));
     };

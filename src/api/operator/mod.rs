@@ -1,6 +1,6 @@
 //! The routes of the operator's listener: queries, the console, keys and metrics.
 //!
-//! `routes` lists them all. Start reading at `checks`.
+//! `routes` lists them all, and `scopes` says who may call each. Start reading at `checks`.
 
 mod auth;
 mod authzen;
@@ -9,9 +9,12 @@ mod console;
 mod keys;
 pub mod metrics;
 mod process;
+mod scopes;
 mod simulate;
 mod status;
 mod streams;
+mod token_table;
+mod tokens;
 mod xrpc;
 
 use std::sync::{
@@ -30,10 +33,11 @@ use axum::{
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::json;
 pub use status::ServerStatus;
+pub use token_table::{OperatorTokenInfo, TOKEN_TEXT};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::auth::AuthorizedRequest;
+use self::{auth::AuthorizedRequest, token_table::OperatorTokens};
 use super::{ListenerAudience, error::ApiError, with_fallbacks};
 use crate::{
     hold::HoldSettings,
@@ -55,6 +59,10 @@ pub struct OperatorApi {
     node: Option<Arc<Node>>,
     metrics: Option<PrometheusHandle>,
     token: Option<OperatorToken>,
+    /// The token of `--metrics-token`.
+    pub metrics_token: Option<OperatorToken>,
+    /// The tokens that `createToken` has made.
+    tokens: OperatorTokens,
     /// The hold that is served beside this API.
     pub hold: Option<HoldSettings>,
     /// Whether that hold is still being opened, and so is not served yet.
@@ -74,7 +82,7 @@ pub struct OperatorApi {
 type ApiState = State<Arc<OperatorApi>>;
 
 /// Every route but the console's files. A test compares these with the OpenAPI document.
-fn routes() -> [(&'static str, MethodRouter<Arc<OperatorApi>>); 26] {
+fn routes() -> [(&'static str, MethodRouter<Arc<OperatorApi>>); 29] {
     [
         ("/xrpc/io.atcr.acl.check", get(checks::check)),
         ("/xrpc/io.atcr.acl.checkMany", post(checks::check_many)),
@@ -96,6 +104,9 @@ fn routes() -> [(&'static str, MethodRouter<Arc<OperatorApi>>); 26] {
         ("/xrpc/io.atcr.acl.createKey", post(keys::create)),
         ("/xrpc/io.atcr.acl.listKeys", get(keys::list)),
         ("/xrpc/io.atcr.acl.revokeKey", post(keys::revoke)),
+        ("/xrpc/io.atcr.acl.createToken", post(tokens::create)),
+        ("/xrpc/io.atcr.acl.listTokens", get(tokens::list)),
+        ("/xrpc/io.atcr.acl.revokeToken", post(tokens::revoke)),
         (authzen::EVALUATION, post(authzen::evaluation)),
         (authzen::EVALUATIONS, post(authzen::evaluations)),
         ("/.well-known/authzen-configuration", get(authzen::metadata)),
@@ -116,6 +127,8 @@ impl OperatorApi {
             hold: None,
             opening: Arc::default(),
             started: clock.now(),
+            metrics_token: None,
+            tokens: OperatorTokens::of(&store),
             query,
             store,
             clock,
@@ -209,6 +222,13 @@ async fn readiness(
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
+
+    #[test]
+    fn every_route_has_been_given_its_scopes() {
+        for (path, _) in super::routes() {
+            assert!(super::scopes::access_to(path).is_some(), "add {path} to `scopes::access_to`");
+        }
+    }
 
     #[test]
     fn the_openapi_document_has_exactly_our_routes() {

@@ -14,9 +14,10 @@ pub fn cpu_seconds() -> Option<f64> {
     user_and_kernel.map(|ticks| Some(ticks.parse::<f64>().ok()? / 100.0)).sum()
 }
 
-pub fn resident_bytes() -> Option<f64> {
+/// The size on the line of the process's status that starts with `label`.
+pub fn status_bytes(label: &str) -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(label))?;
     Some(line.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
 }
 

@@ -4,17 +4,21 @@ use std::time::Duration;
 
 use axum::{
     Json,
+    body::Body,
     extract::{RawQuery, State},
-    http::header,
+    http::{HeaderMap, header},
     response::{IntoResponse, Response},
 };
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
 use super::{ApiState, OperatorApi, auth::AuthorizedRequest};
 use crate::{
     acl::Question,
-    api::{error::ApiError, params::QueryParams},
+    api::{
+        error::ApiError,
+        params::{CALL_FILTER_PARAMS, QueryParams, json_body},
+    },
     audit::HeadInfo,
     proto::{Did, trim_pasted},
     query::{DecisionFilter, ProblemsOf, QueryError, RuleSearch},
@@ -29,6 +33,21 @@ pub type OperatorReply = Result<Response, ApiError>;
 /// A JSON response that may not be cached.
 pub fn reply(body: impl Serialize) -> OperatorReply {
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(body)).into_response())
+}
+
+/// Reads a JSON body, but refuses a request from a web page.
+///
+/// A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
+pub async fn json_unless_from_browser<T: DeserializeOwned>(
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<T, ApiError> {
+    if headers.contains_key(header::ORIGIN) {
+        return Err(ApiError::invalid(
+            "keys and tokens cannot be managed from a web page; use `muster key` or `muster token`",
+        ));
+    }
+    json_body(body).await
 }
 
 impl OperatorApi {
@@ -99,13 +118,12 @@ pub async fn list_decisions(
     State(api): ApiState,
     RawQuery(query): RawQuery,
 ) -> OperatorReply {
-    let params = QueryParams::parse(
-        query.as_deref(),
-        &["hold", "subject", "allowed", "at", "cursor", "limit"],
-    )?;
+    let known = [["hold", "subject", "allowed", "at", "cursor", "limit"], CALL_FILTER_PARAMS];
+    let params = QueryParams::parse(query.as_deref(), known.as_flattened())?;
     let filter = DecisionFilter {
         filter: params.filter()?,
         allowed: params.optional("allowed", str::parse)?,
+        call: params.call_filter()?,
     };
     let paging = params.paging()?;
 

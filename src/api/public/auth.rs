@@ -7,14 +7,25 @@ use axum::{
 
 use super::PublicReply;
 use crate::{
+    acl::call::CredentialKind,
     api::params::bearer_token,
     hold::{
-        AuthenticatedCaller, AuthorizedWriter, CredentialPolicy, Hold, HoldError, SignedUrlParams,
+        AuthenticatedCaller, AuthorizedWriter, CredentialPolicy, Hold, HoldError, HoldRequest,
+        SignedUrlParams,
     },
 };
 
 /// The extractor of a signed URL's query, which leaves a malformed query to the handler.
 pub type SignedUrlQuery = Result<Query<SignedUrlParams>, QueryRejection>;
+
+fn method_of(uri: &Uri) -> &str {
+    uri.path().trim_start_matches("/xrpc/")
+}
+
+/// The request as the trail of decisions records it.
+pub fn request_of(uri: &Uri) -> HoldRequest {
+    HoldRequest::of(method_of(uri).to_owned())
+}
 
 /// Gives `None` only for a request that offers no credential at all.
 pub async fn optional_caller(
@@ -27,9 +38,8 @@ pub async fn optional_caller(
         return Ok(None);
     }
 
-    let method = uri.path().trim_start_matches("/xrpc/");
     let credential = bearer_token(headers).unwrap_or_default();
-    Ok(Some(hold.authenticate(credential, method, policy).await?))
+    Ok(Some(hold.authenticate(credential, method_of(uri), policy).await?))
 }
 
 pub async fn required_caller(
@@ -61,7 +71,7 @@ pub async fn authorized_writer(
     headers: &HeaderMap,
 ) -> PublicReply<AuthorizedWriter> {
     let caller = optional_caller(hold, uri, headers, CredentialPolicy::Standard).await?;
-    Ok(hold.authorize_writer(caller).await?)
+    Ok(hold.authorize_writer(caller, request_of(uri)).await?)
 }
 
 /// The account that a signed URL for `path` was made for. `None` if it was made for no account.
@@ -73,5 +83,6 @@ pub fn signed_url_caller(
     let Query(params) = query.map_err(|_| {
         HoldError::Unauthenticated("this URL is not signed; ask for a new one".into())
     })?;
-    Ok(hold.verify_signed_url(path, params)?.map(AuthenticatedCaller::from))
+    let did = hold.verify_signed_url(path, params)?;
+    Ok(did.map(|did| AuthenticatedCaller::new(did, CredentialKind::SignedUrl, None)))
 }

@@ -1,4 +1,4 @@
-//! `requestDelegation` and `revokeDelegation`.
+//! `requestDelegation`, `listDelegations` and `revokeDelegation`.
 
 use std::{num::NonZeroU32, time::Duration};
 
@@ -11,12 +11,12 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{HoldState, PublicReply, auth::single_use_caller};
+use super::{HoldState, MAX_PAGE, PublicReply, auth::single_use_caller};
 use crate::{
     acl::fact::TokenCid,
     api::{
         error::ApiError,
-        params::{bearer_token, json_body},
+        params::{QueryParams, bearer_token, json_body},
     },
     hold::delegation::DelegationRequest,
     proto::Did,
@@ -50,7 +50,8 @@ pub async fn request(
     headers: HeaderMap,
     body: Body,
 ) -> PublicReply {
-    let origin = single_use_caller(&hold, &uri, &headers).await?.require_undelegated()?;
+    let caller = single_use_caller(&hold, &uri, &headers).await?;
+    caller.require_undelegated()?;
 
     let RequestDelegationInput { audience, command, policy, expires_in } = json_body(body).await?;
     let policy: Value =
@@ -62,11 +63,20 @@ pub async fn request(
         life: expires_in.map(|seconds| Duration::from_secs(seconds.get().into())),
     };
 
-    let root = hold.issue_delegation(origin, request).await?;
+    let root = hold.issue_delegation(&caller, request).await?;
     let cid = TokenCid(root.envelope.cid);
     let expires = root.expires;
     let container = UcanContainer { delegations: vec![root], ..UcanContainer::default() };
     Ok(Json(json!({ "container": container.text(), "cid": cid, "expiresAt": expires })))
+}
+
+pub async fn list(State(hold): HoldState, uri: Uri, headers: HeaderMap) -> PublicReply {
+    let account = single_use_caller(&hold, &uri, &headers).await?.require_undelegated()?;
+    let page = QueryParams::parse(uri.query(), &["cursor", "limit"])?;
+    let cursor = page.optional("cursor", str::parse::<String>)?;
+    let limit = page.limit(MAX_PAGE)?.unwrap_or(MAX_PAGE);
+
+    Ok(Json(json!(hold.live_delegations(&account, cursor, limit).await?)))
 }
 
 /// Takes either a delegate's invocation or an account's service token.

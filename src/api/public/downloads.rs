@@ -23,7 +23,7 @@ use crate::{
     acl::Action,
     api::error::ApiError,
     atcr::{Digest, calls::HoldCall},
-    hold::{CredentialPolicy, Hold, HoldError, blobs::DownloadMethod},
+    hold::{CredentialPolicy, Hold, HoldError, HoldRequest, blobs::DownloadMethod},
 };
 
 const READ_BUFFER_BYTES: usize = 256 << 10;
@@ -47,10 +47,11 @@ pub async fn get_blob(
     headers: HeaderMap,
 ) -> PublicReply<Response> {
     let reader = optional_caller(&hold, &uri, &headers, CredentialPolicy::Standard).await?;
-    hold.authorize(reader.as_ref(), Action::Read).await?;
-
     let params: HashMap<_, _> =
         url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).collect();
+    let request = download_of(params.get("cid").map_or("", AsRef::as_ref));
+    hold.authorize(reader.as_ref(), Action::Read, request).await?;
+
     let url_method = params.get("method").map(|text| parse_method(text)).transpose()?;
     // ATCR's AppView, which names a method, gives the DID of the image's owner.
     let is_other_repo = params.get("did").is_some_and(|did| !is_same_did(did, &hold.settings.did));
@@ -86,11 +87,19 @@ pub async fn get_blob_by_signed_url(
     headers: HeaderMap,
 ) -> PublicReply<Response> {
     let reader = signed_url_caller(&hold, &format!("/blobs/{digest}"), query)?;
-    hold.authorize(reader.as_ref(), Action::Read).await?;
+    hold.authorize(reader.as_ref(), Action::Read, download_of(&digest)).await?;
 
     let digest = parse_value(&digest.into(), "InvalidDigest")?;
     let size = hold.blob_size(&digest).await?;
     send_blob(&hold, &digest, size, &method, &headers).await
+}
+
+/// A download as the trail of decisions records it. A malformed digest is refused only once the
+/// caller has been authorized.
+fn download_of(digest: &str) -> HoldRequest {
+    let mut request = HoldRequest::of("com.atproto.sync.getBlob");
+    request.digest = digest.parse().ok();
+    request
 }
 
 fn parse_method(text: &str) -> PublicReply<DownloadMethod> {

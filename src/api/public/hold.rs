@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::{
     Json, Router,
+    http::{Method, Uri},
     middleware::map_response,
     response::Response,
     routing::{get, post, put},
@@ -12,7 +13,8 @@ use serde_json::json;
 
 use super::{delegation, downloads, keys, repo, uploads};
 use crate::{
-    api::with_fallbacks,
+    activity::log_refused_write,
+    api::{error::UndecidedRefusal, with_fallbacks},
     hold::{Hold, crew::CrewService},
 };
 
@@ -28,6 +30,7 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<CrewService>>, spaces: Router) -
         .route("/xrpc/io.atcr.hold.completeUpload", post(uploads::complete))
         .route("/xrpc/io.atcr.hold.abortUpload", post(uploads::abort))
         .route("/xrpc/io.atcr.hold.requestDelegation", post(delegation::request))
+        .route("/xrpc/io.atcr.hold.listDelegations", get(delegation::list))
         .route("/xrpc/io.atcr.hold.revokeDelegation", post(delegation::revoke))
         .route("/xrpc/io.atcr.hold.createKey", post(keys::create))
         .route("/xrpc/io.atcr.hold.listKeys", get(keys::list))
@@ -43,8 +46,15 @@ pub fn router(hold: Arc<Hold>, crew: Option<Arc<CrewService>>, spaces: Router) -
     with_fallbacks(routes).layer(map_response(count_outcome))
 }
 
-/// Counts a response in the metrics, by the class of its status.
-async fn count_outcome(response: Response) -> Response {
+/// Counts a response in the metrics, by the class of its status. Logs a write that was refused
+/// before any decision, since a decision logs itself.
+async fn count_outcome(method: Method, uri: Uri, response: Response) -> Response {
+    if let Some(UndecidedRefusal(message)) = response.extensions().get()
+        && !method.is_safe()
+    {
+        log_refused_write(format_args!("{:.100}: {message}", uri.path()));
+    }
+
     let outcome = match response.status().as_u16() {
         401 => "unauthenticated",
         403 => "denied",

@@ -9,14 +9,12 @@ use axum::{
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{HoldState, PublicReply, auth::single_use_caller};
+use super::{HoldState, MAX_PAGE, PublicReply, auth::single_use_caller};
 use crate::{
     api::params::{QueryParams, json_body},
     hold::{Hold, keys::KeyTerms},
     proto::Did,
 };
-
-const MAX_PAGE: usize = 1_000;
 
 /// The account that calls. A key or a delegation cannot manage keys, or it could outlive itself.
 async fn account(hold: &Hold, uri: &Uri, headers: &HeaderMap) -> PublicReply<Did> {

@@ -22,6 +22,9 @@ use serde_json::Value;
 use super::error::ApiError;
 use crate::{hold::Hold, proto::SyntaxError};
 
+/// The most keys or delegations in one page of a list.
+const MAX_PAGE: usize = 1_000;
+
 /// The outcome of a public handler, which is JSON unless `T` says otherwise.
 type PublicReply<T = Json<Value>> = Result<T, ApiError>;
 

@@ -17,6 +17,7 @@ use serde_json::json;
 
 use super::{PublicReply, auth::single_use_caller};
 use crate::{
+    activity::log_refused_write,
     api::{
         error::ApiError,
         params::{bearer_token, body_bytes, json_body},
@@ -138,7 +139,11 @@ async fn issue_token(
     password: &str,
     params: &TokenParams,
 ) -> Result<Response> {
-    let caller = registry.authenticate(password).await?;
+    let caller = registry.authenticate(password).await.inspect_err(|error| {
+        if params.scopes.iter().any(|scope| scope.contains("push") || scope.contains("delete")) {
+            log_refused_write(format_args!("a registry token: {error}"));
+        }
+    })?;
     let token =
         registry.issue_token(caller.as_ref(), params.service.as_deref(), &params.scopes).await?;
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(token)).into_response())
@@ -165,12 +170,21 @@ fn proxy_header<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<&'a str
 async fn forward_auth(State(registry): RegistryState, request: Request) -> Response {
     let headers = request.into_parts().0.headers;
     let decide = async {
-        let forwarded = ForwardedRequest::parse(
-            proxy_header(&headers, &FORWARDED_METHOD)?,
-            proxy_header(&headers, &FORWARDED_URI)?,
-            headers.get_all(header::CONTENT_TYPE).iter().map(HeaderValue::as_bytes),
-        )?;
-        let caller = registry.authenticate(&password_in(&headers)?).await?;
+        let method = proxy_header(&headers, &FORWARDED_METHOD)?;
+        let uri = proxy_header(&headers, &FORWARDED_URI)?;
+        // These refusals come before any decision, which would log itself.
+        let log_refusal = |error: &RegistryError| {
+            if method != "GET" && method != "HEAD" {
+                let path = uri.split('?').next().unwrap_or_default();
+                log_refused_write(format_args!("{method:.10} {path:.300}: {error}"));
+            }
+        };
+
+        let content_types = headers.get_all(header::CONTENT_TYPE).iter().map(HeaderValue::as_bytes);
+        let forwarded =
+            ForwardedRequest::parse(method, uri, content_types).inspect_err(log_refusal)?;
+        let caller =
+            registry.authenticate(&password_in(&headers)?).await.inspect_err(log_refusal)?;
 
         registry.authorize_forwarded(caller.as_ref(), forwarded).await?;
         Ok([(header::CACHE_CONTROL, "no-store")].into_response())

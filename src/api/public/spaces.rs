@@ -75,7 +75,7 @@ async fn check_access(
     uri: Uri,
     headers: HeaderMap,
 ) -> PublicReply<Json<CheckAccessOutput>> {
-    let asker = required_caller(&hold, &uri, &headers, CredentialPolicy::ManagingApp).await?.did;
+    let asker = required_caller(&hold, &uri, &headers, CredentialPolicy::ManagingApp).await?;
 
     let params = QueryParams::parse_any(uri.query())?;
     let space = params.required("space", str::parse)?;
@@ -133,7 +133,7 @@ async fn take_repo_update(
     body: Body,
 ) -> PublicReply<()> {
     let caller =
-        required_caller(authority.hold(), &uri, &headers, CredentialPolicy::Reusable).await?.did;
+        required_caller(authority.hold(), &uri, &headers, CredentialPolicy::Reusable).await?;
     Ok(authority.take_update(&caller, json_body(body).await?).await?)
 }
 

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     api::{error::ApiError, params::json_body},
     atcr::{Digest, PartNumber, UploadId, UploadedPart},
-    hold::{AuthorizedWriter, Hold},
+    hold::{AuthorizedWriter, Hold, HoldRequest},
 };
 
 const MAX_PLACEHOLDER_BYTES: usize = 128;
@@ -119,7 +119,7 @@ pub async fn upload_part_by_signed_url(
     body: Body,
 ) -> PublicReply<Response> {
     let caller = signed_url_caller(&hold, &format!("/uploads/{id}/{number}"), query)?;
-    let writer = hold.authorize_writer(caller).await?;
+    let writer = hold.authorize_writer(caller, HoldRequest::of("io.atcr.hold.uploadPart")).await?;
     let id = parse_upload_id(&id.into())?;
     let number = parse_part_number(&number.into())?;
 

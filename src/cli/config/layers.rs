@@ -12,6 +12,8 @@ const ATCR_VARIABLES: [&str; 5] =
     ["HOLD_OWNER", "HOLD_ALLOW_ALL_CREW", "HOLD_PUBLIC", "HOLD_REGION", "HOLD_PROVIDER"];
 /// These lists are not split at commas, since a pattern or a file's name may hold a comma.
 const UNSPLIT_LISTS: [&str; 3] = ["grant", "bar", "add"];
+/// A flag whose id starts with this is a user's consent, which no variable or file may give.
+const ONLY_TYPED: &str = "confirmed_";
 
 /// The whole command line, with the environment and `settings` beneath the typed `args`.
 pub(super) fn layered_command(settings: &[FileSetting], args: &[OsString]) -> Command {
@@ -27,6 +29,9 @@ fn layer_flag(mut flag: Arg, settings: &[FileSetting], args: &[OsString]) -> Arg
         args.iter().filter_map(|arg| arg.to_str()?.split('=').next()).any(|arg| arg == long)
     };
 
+    if flag.get_id().as_str().starts_with(ONLY_TYPED) {
+        return flag;
+    }
     // `--server` and `--data` answer one question, so typing either overrides both.
     if (name == "server" && is_typed("--data")) || (name == "data" && is_typed("--server")) {
         return flag;
@@ -111,6 +116,7 @@ pub fn settable_flags(root: &Command) -> Vec<SettableFlag<'_>> {
     for arg in commands.into_iter().flat_map(Command::get_arguments) {
         if let Some(name) = arg.get_long()
             && name != "config"
+            && !arg.get_id().as_str().starts_with(ONLY_TYPED)
             && flags.iter().all(|flag| flag.name != name)
         {
             flags.push(SettableFlag { name, arg });

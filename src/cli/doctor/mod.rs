@@ -76,7 +76,7 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
     if let Some(hold) = &hold {
         options.trusted.push(hold.settings.url.clone());
     }
-    options.trusted.extend(args.registry.registry_url.clone());
+    options.trusted.extend(args.registry.address.registry_url.clone());
     let resolver = IdentityResolver::new(
         HttpClient::live(options, None).map_err(NodeError::from)?.into(),
         &setup,
@@ -118,12 +118,13 @@ pub async fn doctor(args: &ServeArgs) -> Result<ExitCode> {
 fn validate_settings(args: &ServeArgs, setup: &mut NodeSetup) -> Result<Option<ConfiguredHold>> {
     args.spaces.config().prepare(setup, &mut args.tuning.options())?;
     args.token.for_listener(Some(args.listen))?;
+    args.metrics_token()?;
 
     let hosting = args.hosting.config();
     let in_cluster = args.clustering.config()?.is_some();
     hosting.check(in_cluster)?;
     let registry = args.registry.config();
-    registry.check(hosting.listen.is_some(), in_cluster)?;
+    registry.check(&hosting, in_cluster)?;
 
     let mut hold = None;
     if let Some(address) = hosting.listen {
@@ -293,7 +294,7 @@ async fn check_registry(
     if !config.is_on() {
         return Ok(());
     }
-    let Some(registry) = &args.registry.registry_url else {
+    let Some(registry) = &args.registry.address.registry_url else {
         return report.skip("registry", "give --registry-url to check that it trusts muster");
     };
 

@@ -2,17 +2,15 @@
 
 use std::path::Path;
 
-use reqwest::Method;
-
 use super::report::{DoctorReport, ProbeFinding, with_timeout};
 use crate::{
     cli::{
         Result,
-        registry::challenge::{RegistryChallenge, TOKEN_PATH},
+        registry::challenge::{RegistryChallenge, TOKEN_PATH, trusts_key},
     },
-    net::{HttpClient, HttpError, http::authorization},
-    proto::{Clock, ServiceUrl},
-    registry::{ISSUER, RegistryKey, RegistryKeys, sign_empty_token},
+    net::{HttpClient, HttpError},
+    proto::ServiceUrl,
+    registry::{ISSUER, RegistryKey, RegistryKeys},
 };
 
 /// A registry, and what muster's flags expect of it.
@@ -50,7 +48,7 @@ impl RegistryProbe<'_> {
         let Self { registry, hold_url, service, .. } = *self;
         let challenge = RegistryChallenge::fetch(self.http, registry)
             .await
-            .map_err(|error| format!("{registry}: {error}; check --registry-url"))?;
+            .map_err(|error| unreachable(registry, error))?;
         let names_us =
             challenge.hold_url().is_some_and(|url| hold_url.has_same_origin(url.as_str()));
 
@@ -58,9 +56,9 @@ impl RegistryProbe<'_> {
             RegistryChallenge::Open => Err(format!(
                 "{registry} asks nobody to sign in, so anyone can push; give it `auth.token`, or a proxy with forward authentication"
             )),
-            RegistryChallenge::Password { .. } if names_us => {
-                Ok(format!("the proxy of {registry} asks {hold_url} about each request"))
-            }
+            RegistryChallenge::Password { .. } if names_us => Ok(format!(
+                "the proxy of {registry} asks {hold_url} about each request; the registry behind it was not tried"
+            )),
             RegistryChallenge::Password { realm } => Err(format!(
                 "{registry} asks for a password of the realm {realm:?}; its proxy must ask {hold_url}/registry/auth"
             )),
@@ -77,20 +75,19 @@ impl RegistryProbe<'_> {
         }
     }
 
-    /// Shows the registry a token that `key` has signed, and that allows nothing.
     async fn trust_in(&self, key: &RegistryKey) -> ProbeFinding {
-        let Self { registry, hold_url, .. } = *self;
-        let token = sign_empty_token(key, self.service, Clock::System.now())
-            .map_err(|error| error.to_string())?;
-        let headers = authorization(Some(&token)).map_err(|error| error.to_string())?;
-
-        match self.http.call(Method::GET, &format!("{registry}/v2/"), headers, None).await.1 {
-            Ok(_) => Ok(format!("it trusts the key {}", key.id)),
-            Err(HttpError::Status { code: 401, .. }) => Err(format!(
-                "it refuses a token of the key {}; restart it with {hold_url}/registry/cert.pem as its `rootcertbundle` and {ISSUER:?} as its `issuer`, and check its clock",
+        let Self { http, registry, hold_url, service, .. } = *self;
+        match trusts_key(http, registry, key, service).await {
+            Ok(true) => Ok(format!("it trusts the key {}", key.id)),
+            Ok(false) => Err(format!(
+                "it refuses a token of the key {}; save {hold_url}/registry/cert.pem as its `rootcertbundle` file and restart it, or check its clock, and that it has {ISSUER:?} as its `issuer`",
                 key.id
             )),
-            Err(error) => Err(format!("{registry}: {error}; check --registry-url")),
+            Err(error) => Err(unreachable(registry, error)),
         }
     }
+}
+
+fn unreachable(registry: &ServiceUrl, error: HttpError) -> String {
+    format!("{registry}: {error}; check that the registry is running, and --registry-url")
 }

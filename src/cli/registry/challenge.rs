@@ -1,10 +1,14 @@
-//! Asking a registry how it wants its callers to sign in.
+//! Asking a registry how it wants its callers to sign in, and whether it trusts a key.
 
 use reqwest::{Method, header::HeaderMap};
 
 use crate::{
-    net::{HttpClient, HttpError, http::joined_header},
-    proto::ServiceUrl,
+    net::{
+        HttpClient, HttpError,
+        http::{authorization, joined_header},
+    },
+    proto::{Clock, ServiceUrl},
+    registry::{RegistryKey, sign_empty_token},
 };
 
 /// What follows the hold's URL in the realm of a registry that takes muster's tokens.
@@ -62,6 +66,24 @@ impl RegistryChallenge {
             return None;
         }
         url.parse().ok()
+    }
+}
+
+/// Whether a registry accepts a token that `key` has signed, and that allows nothing.
+pub async fn trusts_key(
+    http: &HttpClient,
+    registry: &ServiceUrl,
+    key: &RegistryKey,
+    service: &str,
+) -> Result<bool, HttpError> {
+    let token = sign_empty_token(key, service, Clock::System.now())
+        .map_err(|error| HttpError::Transport(error.to_string()))?;
+    let headers = authorization(Some(&token))?;
+
+    match http.call(Method::GET, &format!("{registry}/v2/"), headers, None).await.1 {
+        Ok(_) => Ok(true),
+        Err(HttpError::Status { code: 401, .. }) => Ok(false),
+        Err(error) => Err(error),
     }
 }
 

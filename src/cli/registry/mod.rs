@@ -14,8 +14,14 @@ use clap::{Args, Subcommand};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Result, flags::DataFolderFlag, note, remote_hold::RemoteHoldFlags, say};
+use self::challenge::trusts_key;
+use super::{
+    Result, flags::DataFolderFlag, note, registry_flags::RegistryAddressFlags,
+    remote_hold::RemoteHoldFlags, say, usage,
+};
 use crate::{
+    net::{HttpClient, TransportOptions},
+    node::NodeError,
     proto::{Did, Handle, SyntaxError, trim_pasted},
     registry::RegistryKeys,
     store::REGISTRY_KEY,
@@ -37,7 +43,12 @@ pub enum RegistryCommand {
     /// Add a key that will sign tokens next, and print the certificates for the registry to trust
     AddKey(RegistryKeyFlags),
     /// Sign tokens with the added key, drop the old one, and print the certificate that is left
-    SwitchKey(RegistryKeyFlags),
+    SwitchKey {
+        #[command(flatten)]
+        keys: RegistryKeyFlags,
+        #[command(flatten)]
+        registry: RegistryAddressFlags,
+    },
 }
 
 /// The flags that find the file of a registry's signing keys.
@@ -85,8 +96,11 @@ impl RegistryCommand {
                 );
                 say(keys.bundle().trim_end())
             }
-            Self::SwitchKey(flags) => {
-                let keys = RegistryKeys::switch_key(&flags.path())?;
+            Self::SwitchKey { keys, registry } => {
+                let path = keys.path();
+                require_new_keys_trusted(&RegistryKeys::read(&path)?, &registry).await?;
+
+                let keys = RegistryKeys::switch_key(&path)?;
                 note(format!(
                     "The key {} now signs. To end the trust in the old key, restart the registry with this certificate alone.",
                     keys.signer().id
@@ -95,4 +109,24 @@ impl RegistryCommand {
             }
         }
     }
+}
+
+/// Refuses to go on if the registry is known to lack a key that is about to sign.
+async fn require_new_keys_trusted(keys: &RegistryKeys, flags: &RegistryAddressFlags) -> Result {
+    let Some(registry) = &flags.registry_url else { return Ok(()) };
+    let options = TransportOptions { trusted: vec![registry.clone()], ..Default::default() };
+    let http = HttpClient::live(options, None).map_err(NodeError::from)?;
+
+    for key in keys.all().skip(1) {
+        let trust = trusts_key(&http, registry, key, flags.registry_service.trim()).await;
+        if !trust
+            .map_err(|error| usage(format!("cannot ask the registry at {registry}: {error}")))?
+        {
+            return Err(usage(format!(
+                "the registry at {registry} does not trust the new key {} yet, so nothing was changed; restart it with both certificates",
+                key.id
+            )));
+        }
+    }
+    Ok(())
 }

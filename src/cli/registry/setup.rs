@@ -37,11 +37,11 @@ pub struct RegistrySetupArgs {
     #[arg(value_name = "REGISTRY")]
     address: String,
     /// The URL of the muster that guards it, if that is on another host
-    #[arg(long, value_name = "URL", value_parser = server)]
-    hold_url: Option<ServiceUrl>,
+    #[arg(long = "hold-url", value_name = "URL", value_parser = server)]
+    confirmed_hold_url: Option<ServiceUrl>,
     /// The hold's DID (without this: the did:web of --hold-url)
-    #[arg(long, value_name = "DID", value_parser = Did::from_typed)]
-    hold_did: Option<Did>,
+    #[arg(long = "hold-did", value_name = "DID", value_parser = Did::from_typed)]
+    confirmed_hold_did: Option<Did>,
     /// A folder on PATH for the link docker-credential-muster (without this: muster's own folder, or ~/.local/bin)
     #[arg(long, value_name = "DIR")]
     bin_dir: Option<PathBuf>,
@@ -57,10 +57,10 @@ impl RegistrySetupArgs {
         let registry = registry_url(&self.address, &host)?;
         let dns_server = self.resolvers.dns_server;
         let claimed = claimed_hold(&registry, dns_server).await?;
-        require_trusted(&registry, &claimed, self.hold_url.as_ref())?;
+        require_trusted(&registry, &claimed, self.confirmed_hold_url.as_ref())?;
 
         // Everything is read before anything is written, so that a bad file changes nothing.
-        let hold = audience_of(&claimed, self.hold_did.as_ref())?;
+        let hold = audience_of(&claimed, self.confirmed_hold_did.as_ref())?;
         let session = std::path::absolute(self.session.file()?.0)?;
         let mut known = KnownRegistries::load()?;
         let docker_config = docker_config_path()?;
@@ -68,6 +68,8 @@ impl RegistrySetupArgs {
 
         let link = link_helper(self.bin_dir)?;
         let is_signed_in = session.exists();
+        let summary =
+            format!("Docker now signs in to {host} with your muster session, for the hold {hold}.");
         known.registries.insert(host.clone(), KnownRegistry { hold, session, dns_server });
         known.save()?;
         fs::create_dir_all(folder_of(&docker_config))
@@ -80,7 +82,7 @@ impl RegistrySetupArgs {
                 folder_of(&link)
             ));
         }
-        say(format!("Docker now signs in to {host} with your muster session, for {claimed}."))?;
+        say(summary)?;
         if !is_signed_in {
             say("Run `muster login HANDLE` before you push.")?;
         }
@@ -128,7 +130,7 @@ fn require_trusted(
     match given {
         Some(given) if given.has_same_origin(claimed.as_str()) => Ok(()),
         Some(given) => Err(usage(format!(
-            "{registry} is guarded by {claimed}, and not by {given}; check --hold-url and MUSTER_HOLD_URL"
+            "{registry} is guarded by {claimed}, and not by {given}; check --hold-url"
         ))),
         None if host_of(registry) == host_of(claimed) => Ok(()),
         None => Err(usage(format!(

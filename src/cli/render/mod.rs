@@ -2,6 +2,7 @@
 //!
 //! All text from a response passes through `printable`, so that none can act on a terminal.
 
+mod administration;
 mod answers;
 mod changes;
 mod keys;
@@ -44,6 +45,26 @@ pub fn simulation(body: &Value) -> String {
 /// Renders the response of `createKey`, `listKeys` or `revokeKey`.
 pub fn keys(body: &Value) -> String {
     response(body, keys::secret_or_table)
+}
+
+/// Renders the response of `createToken`.
+pub fn new_operator_token(body: &Value) -> String {
+    response(body, administration::token_text)
+}
+
+/// Renders the response of `listTokens`.
+pub fn operator_tokens(body: &Value) -> String {
+    response(body, administration::token_table)
+}
+
+/// Renders the response of `listDelegations`.
+pub fn delegations(body: &Value) -> String {
+    response(body, administration::delegation_table)
+}
+
+/// Renders the response of `listDecisions`.
+pub fn decisions(body: &Value) -> String {
+    response(body, administration::decision_table)
 }
 
 /// Renders the report of `muster ucan inspect`.

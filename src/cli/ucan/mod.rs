@@ -24,10 +24,14 @@ use super::{
     flags::{choice, span},
     note,
     remote_hold::RemoteHoldFlags,
-    say, usage,
+    render, say, usage,
 };
 use crate::{
-    proto::{Did, data::to_json, text::printable},
+    proto::{
+        Did,
+        data::to_json,
+        text::{printable, printable_json},
+    },
     ucan::{CommandPath, KeyType, UcanPolicy, UcanSigner},
 };
 
@@ -57,6 +61,14 @@ pub enum UcanCommand {
         powerline: bool,
         #[command(flatten)]
         delegated: DelegationFlags,
+    },
+    /// List your live delegations from a hold; its owner sees everyone's
+    List {
+        /// Print JSON, as the API does
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        hold: RemoteHoldFlags,
     },
     /// Show the tokens in a file, or the did:key of a key file
     Inspect {
@@ -108,6 +120,14 @@ impl UcanCommand {
             Self::Request { terms, hold } => request(terms, &hold).await,
             Self::Delegate { terms, powerline, delegated } => {
                 delegate::delegate(terms, powerline, &delegated)
+            }
+            Self::List { json, hold } => {
+                let list = hold.all_pages("listDelegations", &[], "delegations").await?;
+                say(if json {
+                    printable_json(list.to_string())
+                } else {
+                    render::delegations(&list)
+                })
             }
             Self::Inspect { file, json } => inspect::inspect(&file, json),
             Self::Revoke { delegation, delegated, hold } => {

@@ -15,9 +15,10 @@ use self::{signatures::SignatureChecker, spent_tokens::SpentTokens};
 use super::{
     AuthenticatedCaller, Hold, Result,
     error::token_refused,
-    keys::{API_KEY_PREFIX, ApiKeys, key_refused},
+    keys::{ApiKeys, KEY_TEXT, key_refused},
 };
 use crate::{
+    acl::call::CredentialKind,
     proto::Timestamp,
     store::{self, Store},
     ucan::UcanContainer,
@@ -37,7 +38,7 @@ pub enum CredentialPolicy {
     Reusable,
     /// A reusable service token that is addressed to the hold as a managing app.
     ManagingApp,
-    /// An API key, or a service token that may be used again, as a registry's clients do.
+    /// An API key, or a service token for exactly that method, which a registry's clients use again.
     Registry,
 }
 
@@ -89,7 +90,7 @@ impl Hold {
         }
 
         let now = self.clock.now();
-        if credential.starts_with(API_KEY_PREFIX) && !policy.is_reusable_token_only() {
+        if credential.starts_with(KEY_TEXT.prefix) && !policy.is_reusable_token_only() {
             return self.authenticate_api_key(credential, policy, now).await;
         }
         self.authenticate_service_token(credential, method, policy, now).await
@@ -115,6 +116,7 @@ impl Hold {
         }
 
         let info = info.ok_or_else(|| key_refused("is unknown"))?;
-        Ok(AuthenticatedCaller { is_read_only: info.read_only, ..info.did.into() })
+        let caller = AuthenticatedCaller::new(info.did, CredentialKind::ApiKey, Some(&info.id));
+        Ok(AuthenticatedCaller { is_read_only: info.read_only, ..caller })
     }
 }

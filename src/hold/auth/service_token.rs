@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{CredentialPolicy, MANAGING_APP};
 use crate::{
+    acl::call::CredentialKind,
     hold::{
         AuthenticatedCaller, Hold, Result, SingleUseJwt, TokenToRemember, error::token_refused,
     },
@@ -19,6 +20,8 @@ const AUDIENCE_FRAGMENTS: [&str; 3] = ["", "#atcr_hold", "#atproto_pds"];
 const MAX_TOKEN_LIFE: Duration = Duration::from_secs(65 * 60);
 /// How far the issuer's clock may be ahead of the hold's.
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
+/// The trail keeps this many bytes of a token's `jti`, which its issuer chooses.
+const MAX_RECORDED_JTI: usize = 64;
 
 impl Hold {
     pub(super) async fn authenticate_service_token(
@@ -35,8 +38,7 @@ impl Hold {
             | CredentialPolicy::ManagingApp
             | CredentialPolicy::Registry => false,
         };
-        let needs_exact_method =
-            is_single_use || self.settings.strict_auth || policy.is_reusable_token_only();
+        let needs_exact_method = is_single_use || policy != CredentialPolicy::Standard;
 
         let jwt = Jwt::parse(credential).map_err(token_refused)?;
         let claims = &jwt.claims;
@@ -62,7 +64,8 @@ impl Hold {
                 SingleUseJwt { issuer: claims.iss.as_str(), jti, life: issued..claims.expires() };
             self.spend_jwt(Some(&claims.iss), single_use).await?;
         }
-        Ok(jwt.claims.iss.into())
+        let id = claims.jti.as_deref().map(|jti| &jti[..jti.floor_char_boundary(MAX_RECORDED_JTI)]);
+        Ok(AuthenticatedCaller::new(claims.iss.clone(), CredentialKind::ServiceToken, id))
     }
 }
 

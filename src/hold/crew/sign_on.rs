@@ -9,7 +9,7 @@ use super::CrewService;
 use crate::{
     acl::{Action, ActionSet, CREW},
     hold::{
-        HoldError, Result,
+        AuthenticatedCaller, HoldError, Result,
         repo::{AuthorRank, retry_on_conflict},
         run_uncancelled,
     },
@@ -78,10 +78,12 @@ impl CrewService {
     /// Adds `did` to the crew, if the hold lets anyone sign on and the account has no grant yet.
     pub async fn sign_on(
         self: Arc<Self>,
-        did: Did,
+        caller: AuthenticatedCaller,
         role: Option<&str>,
         permissions: Option<&[String]>,
     ) -> Result<SignOnOutcome> {
+        let did = caller.did.clone();
+
         // A node that is cut off can still tell a member that they are a member. Adding a member
         // needs the leader anyway.
         let _ = self.repo.catch_up().await;
@@ -107,9 +109,9 @@ impl CrewService {
         if let Some(member) = self.existing_grant(&did).await? {
             return Ok(member);
         }
-        run_uncancelled(
-            async move { retry_on_conflict(|| self.add_member(did.clone(), actions)).await },
-        )
+        run_uncancelled(async move {
+            retry_on_conflict(|| self.add_member(caller.clone(), actions)).await
+        })
         .await
     }
 
@@ -140,7 +142,12 @@ impl CrewService {
     }
 
     /// Takes the turn to commit, repeats the checks within the turn, and writes the grant.
-    async fn add_member(&self, did: Did, actions: ActionSet) -> Result<SignOnOutcome> {
+    async fn add_member(
+        &self,
+        caller: AuthenticatedCaller,
+        actions: ActionSet,
+    ) -> Result<SignOnOutcome> {
+        let did = caller.did.clone();
         let turn = self.repo.commit_turn().await?;
         if !self.repo.captain_terms().await?.allow_all_crew {
             return Err(HoldError::RegistrationDisabled);
@@ -173,7 +180,7 @@ impl CrewService {
         let record = Some((path.clone(), cid_of(&bytes)));
         turn.commit(
             vec![RecordEdit { path, bytes: Some(bytes) }],
-            Some(did.into()),
+            Some(caller),
             AuthorRank::Newcomer,
         )
         .await?;

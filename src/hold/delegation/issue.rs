@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::{ISSUED_AT, ORIGIN_META_KEY};
+use super::{ISSUED_AT, ORIGIN_META_KEY, list::IssuedDelegation};
 use crate::{
-    acl::{Action, ActionSet, Reason},
+    acl::{Action, ActionSet, Reason, fact::TokenCid},
     atcr::calls::{COMMANDS, policy_fault},
-    hold::{Hold, HoldError, Result},
+    hold::{AuthenticatedCaller, Hold, HoldError, HoldRequest, Result},
     proto::{Did, Timestamp},
     store::StateTable,
     ucan::{CommandPath, Delegation, UcanError, UcanPolicy, UcanToken, UcanVerifier},
@@ -63,12 +63,13 @@ impl Hold {
         Ok(self.admin_delegations().get(LAST_EXPIRY)? > Some(self.clock.now()))
     }
 
-    /// Signs the root of a chain whose calls will be decided for `origin`.
+    /// Signs the root of a chain whose calls will be decided for the caller.
     pub async fn issue_delegation(
         &self,
-        origin: Did,
+        caller: &AuthenticatedCaller,
         request: DelegationRequest,
     ) -> Result<UcanToken<Delegation>> {
+        let origin = &caller.did;
         let authority = self.require_authority()?;
         let covered = request.covered_actions();
         request.require_well_formed(&covered)?;
@@ -81,7 +82,8 @@ impl Hold {
                 humantime::format_duration(max_life)
             )));
         }
-        self.require_may_delegate(&origin, &covered).await?;
+        self.require_may_delegate(caller, &covered).await?;
+        self.require_turn_to_log(origin)?;
 
         let now = self.clock.now();
         let expires = now + life;
@@ -103,21 +105,38 @@ impl Hold {
             not_before: None,
             meta: Some(meta.into()),
         };
-        delegation.sign(&authority.signer).map_err(|error| match error {
+        let root = delegation.sign(&authority.signer).map_err(|error| match error {
             UcanError::Random(error) => error.into(),
             other => HoldError::Invalid(format!("`policy` is refused: {other}")),
-        })
+        })?;
+
+        let issued = IssuedDelegation {
+            cid: TokenCid(root.envelope.cid),
+            origin: origin.clone(),
+            audience: root.audience.clone(),
+            command: root.command.to_string(),
+            issued_at: Timestamp::from_seconds(now.seconds()),
+            expires_at: expires,
+        };
+        self.record_delegation(&root, issued).await?;
+        Ok(root)
     }
 
-    /// Requires that `origin` may do every covered action, and that some action is not public.
-    async fn require_may_delegate(&self, origin: &Did, covered: &[Action]) -> Result<()> {
+    /// Requires that the caller may do every covered action, and that some action is not public.
+    async fn require_may_delegate(
+        &self,
+        caller: &AuthenticatedCaller,
+        covered: &[Action],
+    ) -> Result<()> {
         let mut is_only_public = true;
         for action in ActionSet::ALL.iter().filter(|action| covered.contains(action)) {
-            let answer = self.query.check(&self.question(Some(origin), action)).await?;
-            if !answer.allowed {
-                return Err(HoldError::Denied(answer.public_reason(), action));
-            }
-            is_only_public &= answer.reason == Reason::Public;
+            let decision = self.decide(Some(caller), action).await?;
+            is_only_public &= decision.answer.reason == Reason::Public;
+            self.conclude(
+                Some(caller),
+                decision,
+                HoldRequest::of("io.atcr.hold.requestDelegation"),
+            )?;
         }
 
         if is_only_public {

@@ -5,12 +5,14 @@
 //! `revoke` ends a delegation. This file has the checks that the three share.
 
 mod issue;
+mod list;
 mod redeem;
 mod revoke;
 
 use std::time::Duration;
 
 pub use issue::DelegationRequest;
+pub use list::DelegationPage;
 
 use super::{
     Hold, HoldError, Result, TokenToRemember, auth::require_canonical, error::token_refused,
@@ -48,6 +50,8 @@ struct RevokerPosition {
 pub(super) struct DelegationAuthority {
     signer: UcanSigner,
     verifier: UcanVerifier,
+    /// The key's `did:key`.
+    key_name: String,
     revocations_by_position: KeyedRateLimit<RevokerPosition>,
     /// Counts the revocations by delegates. It allows more than all the links under one root can use.
     revocations_by_origin: KeyedRateLimit<Did>,
@@ -57,6 +61,7 @@ impl DelegationAuthority {
     pub fn new(did: Did, key: SigningKey) -> Self {
         let verifier = UcanVerifier::Ecdsa(key.public());
         Self {
+            key_name: key.public().to_string(),
             signer: UcanSigner::of_account(did, key),
             verifier,
             revocations_by_position: KeyedRateLimit::new(100, Duration::from_secs(10)),

@@ -5,7 +5,10 @@ use futures_util::future::try_join_all;
 
 use super::MAX_INVOCATION_LIFE;
 use crate::{
-    acl::fact::{DelegationLink, TokenCid},
+    acl::{
+        call::CredentialKind,
+        fact::{DelegationLink, TokenCid},
+    },
     hold::{
         AuthenticatedCaller, Hold, HoldError, Result,
         error::token_refused,
@@ -50,7 +53,11 @@ impl Hold {
 
         // Spending passes through a cluster's leader, so the view now has every revocation so far.
         self.require_unrevoked(&invocations.revocable_links)?;
-        Ok(AuthenticatedCaller { invocations: Some(invocations.into()), ..origin.into() })
+
+        let last_link = invocations.delegations.last().map(|link| link.cid.to_string());
+        let caller =
+            AuthenticatedCaller::new(origin, CredentialKind::Delegation, last_link.as_deref());
+        Ok(AuthenticatedCaller { invocations: Some(invocations.into()), ..caller })
     }
 
     /// Makes the checks that need no look-up: each invocation is for this hold and `method`, its

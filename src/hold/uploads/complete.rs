@@ -9,7 +9,7 @@ use crate::{
     acl::Action,
     atcr::{Digest, DigestHasher, UploadId, UploadedPart},
     hold::{
-        AuthorizedWriter, Hold, HoldError, Result,
+        AuthorizedWriter, Hold, HoldError, HoldRequest, Result,
         blobs::{SealedBlob, UploadSlot},
         run_uncancelled,
     },
@@ -89,10 +89,19 @@ impl Hold {
             self.store.flush().await?;
         }
         self.uploads.require_record(&row_id)?;
-        self.authorize(Some(&writer.caller), Action::Write).await?;
+        let caller = Some(&writer.caller);
+        let decision = self.decide(caller, Action::Write).await?;
+        let mut request = HoldRequest::of("io.atcr.hold.completeUpload");
+        request.digest = Some(digest.clone());
+        if !decision.answer.allowed {
+            return self.conclude(caller, decision, request);
+        }
 
+        // An entry with a size says that the blob was stored, so it is recorded only afterwards.
         let size = sealed.size;
         self.blobs.publish(&record.slot, sealed).await?;
+        request.size = Some(size);
+        self.conclude(caller, decision, request)?;
         counter!("muster_uploaded_bytes_total").increment(size);
 
         self.replace_record_with_receipt(&row_id, digest).await?;

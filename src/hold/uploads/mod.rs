@@ -169,8 +169,8 @@ impl UploadTracker {
 }
 
 impl Hold {
-    /// Finds the writer's upload, and keeps it from being swept as idle. `part` and `digest`
-    /// describe the step, which a delegate must have invoked.
+    /// Finds the writer's upload, and keeps it from being swept as idle. If the writer calls by
+    /// a delegation, its signed invocation must name this upload, `part` and `digest`.
     async fn find_upload(
         &self,
         writer: &AuthorizedWriter,

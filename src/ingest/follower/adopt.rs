@@ -43,6 +43,7 @@ impl RepoFollower {
             if head.key != download.key {
                 head.key = download.key;
                 self.save(StoreWrite::default()).await?;
+                self.ingest.want_key_proof(&self.section.repo);
             }
             return Ok(Adoption::Adopted);
         }
@@ -100,6 +101,7 @@ impl RepoFollower {
         self.state.checkpoint.head = Some(head);
         self.state.checkpoint.rules = cost.rules;
         self.save(closing).await?;
+        self.ingest.want_key_proof(&self.section.repo);
         Ok(Adoption::Adopted)
     }
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use self::outcomes::{ConsideredRule, RuleJudge};
 use super::{
-    Answer, HistoryPoint, Query, QueryError, Result, check::AnswersAtMoment,
+    Answer, HistoryPoint, Query, QueryError, Result, answer::AnswersAtMoment,
     describe::IdentityInfo, hold_snapshot::HoldSnapshot, moment::LogMoment,
 };
 use crate::{

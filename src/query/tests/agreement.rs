@@ -68,7 +68,11 @@ fn assert_reasons_agree(found: impl IntoIterator<Item = Reason>, expected: &[&st
 }
 
 async fn assert_checks_agree(query: &Query, at: HistoryPoint, expected: &[&str], context: &str) {
-    let answers = query.check_many(&questions(), Some(at)).await.unwrap().answers;
+    let answers = query
+        .check_many(&questions(), Some(at), crate::acl::call::CallInfo::of_library())
+        .await
+        .unwrap()
+        .answers;
     assert_reasons_agree(answers.iter().map(|answer| answer.reason), expected, context);
 }
 

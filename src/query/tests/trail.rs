@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::{histories::HOLDS, open_query};
 use crate::{
-    acl::{Action, Question},
+    acl::{Action, Question, call::CallInfo},
     proto::Clock,
     query::{DecisionTrail, Query, TrailLimits, trail::MAX_QUEUED},
     store::decisions::TrailEvent,
@@ -41,9 +41,9 @@ impl TrailFixture {
     async fn record(&self, trail: &DecisionTrail, times: usize) {
         let question =
             Question { hold: HOLDS[0].parse().unwrap(), subject: None, action: Action::Read };
-        let answer = self.query.check(&question).await.unwrap();
+        let answer = self.query.check(&question, CallInfo::of_library()).await.unwrap();
         for _ in 0..times {
-            trail.record(&question, &answer, &[], self.clock.now());
+            trail.record(&question, &answer, &[], CallInfo::of_library().into(), self.clock.now());
         }
         trail.flush().unwrap();
     }

@@ -12,6 +12,7 @@ use super::{
     too_many,
 };
 use crate::{
+    acl::call::{CallInfo, CredentialInfo, CredentialKind, EntryPoint},
     hold::{HoldError, SingleUseJwt, TokenToRemember},
     proto::{Did, Tid, Timestamp, block::sha256, jwt, key::PublicKey},
     query::RequiredFreshness,
@@ -128,7 +129,12 @@ impl SpaceAuthority {
         }
 
         let access = SpaceAccess::Read { account: account.as_ref(), app: app.as_ref() };
-        let verdict = self.gate.judge(&space, &bindings, access, TrailRecording::Record).await?;
+        let credential =
+            account.as_ref().map(|_| CredentialInfo::new(CredentialKind::SpaceToken, None));
+        let call =
+            CallInfo::new(EntryPoint::Space, "com.atproto.space.authorizeSpaceSync", credential);
+        let verdict =
+            self.gate.judge(&space, &bindings, access, TrailRecording::Record(&call)).await?;
         if !verdict.allows()
             && let Some(address) = &notify
         {

@@ -168,7 +168,7 @@ impl SpaceAuthority {
         }
         let mut write = StoreWrite::default();
         self.outbox.discard_in(&mut write, id);
-        // A notice that has been posted again meanwhile has more to say, and must stay.
+        // If the notice was replaced during this delivery, the newer one must still be sent.
         write.unless_changed = Some(as_read);
         self.store.commit(write).await?;
         Ok(true)

@@ -1,4 +1,7 @@
-//! The host of the spaces under the hold's own DID. A space exists while the hold's repo binds it.
+//! Hosting *spaces*: atproto's sets of private records, which only admitted accounts may read.
+//!
+//! A space under the hold's own DID exists while the hold's repo has a *binding* for it. That is a
+//! record which names the hold whose crew are the space's members.
 //!
 //! Start reading at `rows`, which has what is stored, and `credentials`, which lets readers in.
 //! `writers` and `registrations` pass writers' updates on to syncers. `review` takes access away when
@@ -37,7 +40,8 @@ use crate::{
     tasks::{Tasks, blocking},
 };
 
-/// For background work: gives `None` for a failure that the next round may not meet.
+/// For background work, which is tried again in its next round: turns any failure into `None`, apart
+/// from a lasting failure of the store.
 fn skip_if_transient<T>(outcome: Result<T>) -> store::Result<Option<T>> {
     match outcome {
         Ok(value) => Ok(Some(value)),
@@ -74,7 +78,8 @@ pub struct SpaceAuthority {
     member_rate: KeyedRateLimit<Did>,
     /// Limits the credentials that all the readers of a public space ask for together.
     public_rate: KeyedRateLimit<SpaceRef>,
-    /// Limits the attestations, in each space, of apps that no binding lists.
+    /// Limits how often, in each space, an app that the space does not list may prove who it is,
+    /// since each such proof may have muster fetch that app's keys.
     unlisted_app_rate: KeyedRateLimit<SpaceRef>,
     /// Limits each writer's updates.
     update_rate: KeyedRateLimit<Did>,
@@ -144,7 +149,8 @@ impl SpaceAuthority {
         self.clock.now()
     }
 
-    /// Gives a space's bindings, if the space is one of ours and is open.
+    /// Gives a space's bindings. Refuses a space that is not ours or has no usable binding, and any
+    /// space while the hold's account is inactive.
     async fn require_open(&self, space: &SpaceRef) -> Result<SpaceBindings> {
         if space.authority != *self.did() {
             return Err(SpaceError::NotFound);

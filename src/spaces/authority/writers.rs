@@ -11,7 +11,8 @@ use super::{
     too_many,
 };
 use crate::{
-    hold::HoldError,
+    acl::call::{CallInfo, EntryPoint},
+    hold::{AuthenticatedCaller, HoldError},
     proto::{
         Did, Tid,
         commit::CLOCK_DRIFT,
@@ -89,7 +90,11 @@ impl SpaceAuthority {
     }
 
     /// `notifyRepoUpdate`, from the host of `caller`.
-    pub async fn take_update(self: &Arc<Self>, caller: &Did, update: RepoUpdate) -> Result<()> {
+    pub async fn take_update(
+        self: &Arc<Self>,
+        caller: &AuthenticatedCaller,
+        update: RepoUpdate,
+    ) -> Result<()> {
         let RepoUpdate { space, repo, repo_rev, data } = update;
         let data = parse_digest(data)
             .ok_or_else(|| HoldError::Invalid("`data` must be 32 bytes".into()))?;
@@ -97,7 +102,7 @@ impl SpaceAuthority {
             SpaceError::Deleted => SpaceError::NotFound,
             other => other,
         })?;
-        if repo != *caller {
+        if repo != caller.did {
             return Err(
                 HoldError::Unauthenticated("the token must be that of `repo`".into()).into()
             );
@@ -107,7 +112,9 @@ impl SpaceAuthority {
         }
 
         let access = SpaceAccess::Write { account: Some(&repo) };
-        match self.gate.judge(&space, &bindings, access, TrailRecording::Record).await? {
+        let method = "com.atproto.space.notifyRepoUpdate";
+        let call = CallInfo::new(EntryPoint::Space, method, Some(caller.credential.clone()));
+        match self.gate.judge(&space, &bindings, access, TrailRecording::Record(&call)).await? {
             verdict if verdict.allows() => {}
             // A host gives up on a refusal, but tries again after this error.
             SpaceVerdict::Undecided | SpaceVerdict::Closed => return Err(SpaceError::Undecided),

@@ -73,16 +73,14 @@ fn read_key_files(folder: &Path) -> io::Result<Vec<SigningKeyFile>> {
     Ok(files)
 }
 
-/// Hashes the first signing key with the server's start time. The proof serves for one run of the
-/// server, so a proof that is given to an impostor is worth nothing.
-fn proof(key_files: &[SigningKeyFile], started: Timestamp) -> Option<String> {
-    let key = &key_files.first()?.contents;
-    Some(HEXLOWER.encode(&sha256(&[format!("muster backup {started} ").as_bytes(), key].concat())))
-}
-
-/// Shows that the caller can read the signing keys in `folder`, and tells nothing of them.
-pub fn key_proof(folder: &Path, started: Timestamp) -> Option<String> {
-    proof(&read_key_files(folder).ok()?, started)
+/// Shows that the caller can read the signing keys in `folder`, and tells nothing of them. `None`
+/// if the folder has no such key.
+///
+/// The server's start time is hashed too, so a proof that is given to an impostor is worth nothing.
+pub fn key_proof(folder: &Path, started: Timestamp) -> io::Result<Option<String>> {
+    let Some(file) = read_key_files(folder)?.into_iter().next() else { return Ok(None) };
+    let text = [format!("muster backup {started} ").as_bytes(), &file.contents].concat();
+    Ok(Some(HEXLOWER.encode(&sha256(&text))))
 }
 
 impl BackupSnapshot {
@@ -105,12 +103,6 @@ impl BackupSnapshot {
         let key_files = read_key_files(disk.folder())
             .map_err(|error| StoreError::Folder(disk.folder().into(), error))?;
         Ok(Self { disk, snapshot, header, key_files })
-    }
-
-    /// The proof that a caller must show to get this backup. `None` if the backup has no signing
-    /// key.
-    pub fn key_proof(&self, started: Timestamp) -> Option<String> {
-        proof(&self.key_files, started)
     }
 
     pub fn write(self, out: impl io::Write) -> Result<(), BackupError> {

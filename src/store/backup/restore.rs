@@ -8,6 +8,7 @@ use super::{
     read_key_files,
 };
 use crate::{
+    acl::admin::AdminAct,
     proto::Clock,
     secrets::write_private,
     store::{
@@ -64,13 +65,9 @@ fn restore_through(
     mut progress: impl FnMut(RecoveryStage, u64, u64),
 ) -> Result<(), BackupError> {
     let key_files = copy_rows(reader, work, &mut progress)?;
-    let head = rebuild_with(work, ProofChecking::Check, |done, total| {
+    rebuild_with(work, ProofChecking::Check, |done, total| {
         progress(RecoveryStage::Verifying, done, total)
     })?;
-    let hash = head.hash.map(|hash| hash.to_string());
-    if head.seq != reader.header.seq || hash != reader.header.hash {
-        return Err(BackupError::Damaged("has a log that does not end where it says"));
-    }
 
     let failed = |error| folder.error(error);
     for there in read_key_files(&folder.path).map_err(failed)? {
@@ -85,7 +82,7 @@ fn restore_through(
     Ok(folder.take_database_from(work)?)
 }
 
-/// Copies the backup's rows into a new data folder at `path`, and gives the signing keys.
+/// Copies the backup's rows into a new data folder at `path`, logs the restore there, and gives the signing keys.
 fn copy_rows(
     reader: &mut BackupReader<impl Read>,
     path: &Path,
@@ -111,6 +108,12 @@ fn copy_rows(
     let restoration = Restoration { seq: reader.header.seq, time };
     writer.put(KeyspaceId::Notes, restoration.key(), encode(&restoration)?)?;
     writer.flush()?;
-    disk.sync()?;
+
+    let head = disk.log().head()?;
+    let hash = head.hash.map(|hash| hash.to_string());
+    if head.seq != reader.header.seq || hash != reader.header.hash {
+        return Err(BackupError::Damaged("has a log that does not end where it says"));
+    }
+    disk.append_admin_act(AdminAct::Restored { backup_time: reader.header.time })?;
     Ok(key_files)
 }

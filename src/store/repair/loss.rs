@@ -8,7 +8,7 @@ use crate::{
         fact::{Fact, RecordBatch},
         record::Rule,
     },
-    proto::{Did, RepoPath, Timestamp},
+    proto::{Did, Handle, RepoPath, Timestamp},
     store::{
         LogEntry, LogHead, Result,
         encoding::{decode, table_row_key},
@@ -31,9 +31,17 @@ pub struct RepairLoss {
     pub own_changes: Vec<LostChange>,
     /// How many more such changes there are than are listed.
     pub unlisted_changes: u64,
+    /// The lost bindings of a registry's handles that could still be read.
+    pub bindings: Vec<LostBinding>,
     pub was_in_cluster: bool,
     /// Where the damaged database now is.
     pub kept_at: Option<PathBuf>,
+}
+
+/// A handle that was bound to an account, and is now free.
+pub struct LostBinding {
+    pub handle: Handle,
+    pub did: Did,
 }
 
 /// A change of one record.
@@ -59,6 +67,7 @@ impl RepairLoss {
             unreadable_entries: 0,
             own_changes: Vec::new(),
             unlisted_changes: 0,
+            bindings: Vec::new(),
             was_in_cluster: mark.in_cluster,
             kept_at: None,
         };
@@ -78,6 +87,11 @@ impl RepairLoss {
                 && Some(&records.repo) == own_repo.as_ref()
             {
                 loss.list_changes(records, entry.time, remains);
+            }
+            if let Fact::Binding { handle, did, released: false } = entry.fact
+                && loss.bindings.len() < MAX_LISTED_CHANGES
+            {
+                loss.bindings.push(LostBinding { handle, did });
             }
         }
 

@@ -9,6 +9,7 @@ mod loss;
 mod salvage;
 
 use std::{
+    collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
 };
@@ -16,10 +17,10 @@ use std::{
 pub use self::loss::{LostChange, RepairLoss};
 use self::salvage::SalvagedDatabase;
 use super::{
-    LogEntry, LogHead, Result,
+    API_KEYS, HANDLE_BINDINGS, LogEntry, LogHead, OPERATOR_TOKENS, Result,
     backup::RecoveryStage,
     disk::{BulkWriter, DiskBatch, KeyspaceId, StoreDatabase},
-    encoding::{decode, encode, table_prefix},
+    encoding::{decode, encode, table_prefix, table_row_key},
     file_system::remove_folder,
     folder::{DATABASE, DataFolder, REPAIRING},
     integrity::{DamageCure, journal::JournalExtent, mark::ProgressMark},
@@ -31,16 +32,17 @@ use super::{
     view,
 };
 use crate::{
-    acl::{RepoSection, fact::Fact},
-    proto::{Clock, Timestamp},
+    acl::{RepoSection, admin::AdminAct, fact::Fact},
+    proto::{Clock, Did, Handle, Timestamp},
 };
 
 /// Damaged databases are kept under this name, followed by the time of their repair.
 const DAMAGED_PREFIX: &str = "db.damaged-";
 /// The tables that a repair drops.
 /// The hold signs its repo again from the view, and pulls private rules whole. An upload is lost,
-/// as in a restore.
-const DROPPED_TABLES: [&str; 5] = ["repo", "event", "space copy", "upload", "receipt"];
+/// as in a restore. The bindings of handles are made again from the log.
+const DROPPED_TABLES: [&str; 6] =
+    ["repo", "event", "space copy", "upload", "receipt", HANDLE_BINDINGS];
 
 /// What a repair did.
 pub enum RepairOutcome {
@@ -78,7 +80,7 @@ pub fn repair(
     let repaired = work.join("repaired");
     let salvage =
         SalvagedDatabase::of(&damaged, &work.join("salvaged"), JournalExtent::UpToDamage)?;
-    // What lies past the damage only informs the operator, and stops API keys.
+    // What lies past the damage only informs the operator, and stops keys and tokens.
     let remains =
         SalvagedDatabase::of(&damaged, &work.join("remains"), JournalExtent::AlsoPastDamage).ok();
     let mark = ProgressMark::read(path).map_err(failed)?.unwrap_or_default();
@@ -86,6 +88,8 @@ pub fn repair(
     let mut loss = RepairLoss::find(head, mark, remains.as_ref().unwrap_or(&salvage))?;
     drop((salvage, remains));
 
+    let repair = AdminAct::Repaired { reached_seq: loss.reached_seq };
+    StoreDatabase::open(&repaired)?.append_admin_act(repair)?;
     refold::rebuild(&repaired, |done, total| progress(RecoveryStage::Verifying, done, total))?;
     note_repair(&StoreDatabase::open(&repaired)?, loss.head)?;
 
@@ -135,6 +139,7 @@ fn copy_salvage(
     writer.flush()?;
 
     let mut head = LogHead::default();
+    let mut bindings = SalvagedBindings::default();
     let total = salvage.count("log")?;
     for (key, bytes) in salvage.rows("log")? {
         let Ok(entry) = decode::<LogEntry>(&bytes, "log entry") else { break };
@@ -142,12 +147,14 @@ fn copy_salvage(
             Some(next) if is_proven(&entry, &disk) => head = next,
             _ => break,
         }
+        bindings.apply(&entry.fact);
         writer.put(KeyspaceId::Log, key.to_vec(), bytes.to_vec())?;
         progress(RecoveryStage::Reading, entry.seq, total.max(entry.seq));
     }
 
     copy_notes(salvage, head, &mut writer)?;
     copy_rows(salvage, remains, &mut writer)?;
+    bindings.write(&mut writer)?;
     writer.flush()?;
     disk.sync()?;
     Ok(head)
@@ -167,26 +174,48 @@ fn copy_notes(salvage: &SalvagedDatabase, head: LogHead, writer: &mut BulkWriter
     Ok(())
 }
 
-/// Copies the rows of the named tables, less the dropped tables and the API keys that were revoked
-/// later.
+/// Copies the rows of the named tables, less the dropped tables, and the keys and tokens that were
+/// revoked later.
 fn copy_rows(
     salvage: &SalvagedDatabase,
     remains: Option<&SalvagedDatabase>,
     writer: &mut BulkWriter,
 ) -> Result<()> {
     let dropped_tables = DROPPED_TABLES.map(table_prefix);
-    let api_keys = table_prefix("key");
+    let credential_tables = [API_KEYS, OPERATOR_TOKENS].map(table_prefix);
+    let is_in = |tables: &[Vec<u8>], key: &[u8]| tables.iter().any(|table| key.starts_with(table));
+
     for (key, value) in salvage.rows("hold")? {
-        // An API key's row changes only when the key is revoked.
-        let is_revoked_later = key.starts_with(&api_keys)
-            && remains
-                .and_then(|remains| remains.get("hold", &key))
-                .is_some_and(|later| later != value);
-        if !is_revoked_later && !dropped_tables.iter().any(|table| key.starts_with(table)) {
+        // A credential's row changes only when it is revoked, and goes only once it has ended.
+        let has_ended_later = is_in(&credential_tables, &key)
+            && remains.is_some_and(|remains| remains.get("hold", &key).as_ref() != Some(&value));
+        if !has_ended_later && !is_in(&dropped_tables, &key) {
             writer.put(KeyspaceId::Hold, key.to_vec(), value.to_vec())?;
         }
     }
     Ok(())
+}
+
+/// The account that each of a registry's handles is bound to.
+#[derive(Default)]
+struct SalvagedBindings(BTreeMap<Handle, Did>);
+
+impl SalvagedBindings {
+    fn apply(&mut self, fact: &Fact) {
+        match fact {
+            Fact::Binding { handle, released: true, .. } => drop(self.0.remove(handle)),
+            Fact::Binding { handle, did, .. } => drop(self.0.insert(handle.clone(), did.clone())),
+            _ => {}
+        }
+    }
+
+    fn write(self, writer: &mut BulkWriter) -> Result<()> {
+        for (handle, did) in self.0 {
+            let key = table_row_key(HANDLE_BINDINGS, handle.as_str());
+            writer.put(KeyspaceId::Hold, key, encode(&did)?)?;
+        }
+        Ok(())
+    }
 }
 
 fn is_proven(entry: &LogEntry, disk: &StoreDatabase) -> bool {

@@ -31,6 +31,7 @@ use self::{
 use crate::{
     acl::{
         Action, HoldId, Question, Reason, RepoSection,
+        call::CallInfo,
         fact::{SectionScope, Service, Settings},
     },
     net::{HttpClient, TransportOptions},
@@ -250,7 +251,7 @@ impl SimulationRun {
         let asked_at = node.clock.now();
         let carriers_before = carriers();
         let first = self.versions_in_view(node);
-        let answer = match node.query.check(&question).await {
+        let answer = match node.query.check(&question, CallInfo::of_library()).await {
             Err(QueryError::Busy) => return None,
             answer => answer.unwrap(),
         };

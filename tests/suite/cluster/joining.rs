@@ -103,6 +103,8 @@ async fn a_lone_servers_history_moves_into_a_cluster_though_the_import_is_cut_sh
     let nats = Nats::start(1).await;
     let (owner, hold) = fake.owner("skipper.test", &[ALICE]);
     heavy_bars(&fake, &owner, 100);
+    // A frame follows only from a commit, so the bars are committed before muster reads them.
+    fake.repo(&owner, |repo| repo.put("io.atcr.hold/other", json!({})));
     let mut lone = Muster::serve(fake.flags("--relay"), &[]).await;
     let then = lone.check(&hold, ALICE).await["seq"].to_string();
     fake.put(&owner, BARRED, "alice", rule(ALICE));

@@ -33,6 +33,8 @@ async fn a_zeroed_page_in_the_journal_is_refused_and_a_repair_says_what_was_lost
     assert_eq!(own.muster.check(followed, alice).await["allowed"], false);
 
     own.muster.becomes(followed, alice, "barred").await;
+    assert_eq!(own.muster.admin_acts("repaired").await[0]["act"]["repaired"]["reachedSeq"], end);
+
     // The revocation lay beyond the damage, and could still be read.
     assert_eq!(own.begin_upload(&stopped.revoked_key).await.0, 401);
     stopped.owner_bars_alice_again().await;
@@ -57,6 +59,58 @@ async fn a_repair_takes_no_key_from_beyond_the_damage() {
 
     assert_eq!(on_folder(&data, "repair").await.0, 0);
     assert_eq!(ask(&data, "key list").await.unwrap()["keys"], json!([]));
+}
+
+#[tokio::test]
+async fn a_repair_keeps_earlier_bindings_and_revives_no_key_or_token_that_ended_later() {
+    let mut own = OwnHold::start(Fake::start().await, &["--registry={handle}/*"]).await;
+    let [alice, bob] = ["alice.test", "bob.test"].map(|handle| own.fake.account(handle));
+    own.owner_sets(CREW, "all", rule("*")).await;
+    let operate = async |own: &OwnHold, method: &str, input: Value| {
+        own.muster.call(&format!("/xrpc/io.atcr.acl.{method}"), &input).await.1
+    };
+    let key_of = async |own: &OwnHold, did: &str| {
+        let (_, made) = own.call_as(did, "io.atcr.hold.createKey", json!({"name": "ci"})).await;
+        made["secret"].as_str().unwrap().to_owned()
+    };
+    let ask_registry = async |own: &OwnHold, key: &str, scope: &str| {
+        let request =
+            client().get(format!("{}/registry/token?scope=repository:{scope}", own.url()));
+        read(request.basic_auth("anyone", Some(key))).await.0
+    };
+
+    let [kept_key, ended_key] = [key_of(&own, &alice).await, key_of(&own, &bob).await];
+    let token = operate(&own, "createToken", json!({"name": "ci", "scopes": ["admin"]})).await;
+    assert_eq!(ask_registry(&own, &kept_key, "alice.test/app:push").await, 200);
+    let damage_at = used_length(&journal(&own.muster.data()));
+
+    for number in 0..3 {
+        own.owner_sets(CREW, &format!("later{number}"), rule(&format!("did:key:z{number}"))).await;
+    }
+    assert_eq!(ask_registry(&own, &ended_key, "bob.test/app:push").await, 200);
+    operate(&own, "revokeToken", json!({"id": token["id"]})).await;
+    // After this many, the row of the first revoked key has been discarded.
+    let mut key = ended_key.clone();
+    for _ in 0..53 {
+        assert_eq!(own.call_as(&bob, "io.atcr.hold.revokeKey", json!({"id": key})).await.0, 200);
+        key = key_of(&own, &bob).await;
+    }
+    assert!(own.muster.terminate().await.success());
+
+    overwrite(&journal(&own.muster.data()), damage_at, &[0; 256]);
+    let (code, report) = on_folder(&own.muster.data(), "repair").await;
+    assert!(
+        code == 0 && report.contains(&format!("bob.test is no longer bound to {bob}")),
+        "{report}"
+    );
+    own.muster.resume().await;
+    own.muster.ready().await;
+
+    // A writer may delete only under a handle that is bound to them.
+    assert_eq!(ask_registry(&own, &kept_key, "alice.test/app:delete").await, 200);
+    assert_eq!(own.begin_upload(&ended_key).await.0, 401);
+    let request = own.muster.get("/xrpc/io.atcr.acl.getStatus");
+    assert_eq!(read(request.bearer_auth(token["token"].as_str().unwrap())).await.0, 401);
 }
 
 #[tokio::test]
@@ -85,7 +139,7 @@ async fn a_journal_that_has_lost_only_a_keys_revocation_is_refused() {
     assert_eq!(on_folder(&data, &revoke).await.0, 0);
 
     cut(&journal(&data), before);
-    assert_refused(&stopped, "`hold` has lost writes", "run `muster repair`").await;
+    assert_refused(&stopped, "its log ends at entry", "run `muster repair`").await;
 }
 
 #[tokio::test]

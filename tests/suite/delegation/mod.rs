@@ -81,7 +81,7 @@ impl Hand {
 }
 
 impl Ship {
-    async fn with(&self, credential: &str, method: &str, input: &Value) -> (u16, Value) {
+    pub async fn with(&self, credential: &str, method: &str, input: &Value) -> (u16, Value) {
         read(self.post(method).bearer_auth(credential).json(input)).await
     }
 
@@ -100,7 +100,7 @@ impl Ship {
         outcome(self.with(credential, BEGIN, &json!({"digest": "x"})).await)
     }
 
-    async fn member(&self, handle: &str, role: &str) -> Account {
+    pub async fn member(&self, handle: &str, role: &str) -> Account {
         let account = self.net.account(handle).await;
         self.owner_sets(CREW, handle, json!({"member": account.did, "role": role})).await;
         account

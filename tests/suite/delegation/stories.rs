@@ -248,6 +248,36 @@ async fn a_powerline_forwards_to_a_second_device() {
 }
 
 #[tokio::test]
+async fn the_owner_finds_an_unused_delegation_and_revokes_it_by_its_cid() {
+    let ship = Ship::launch(&[]).await;
+    let alice = ship.member("alice.test", "write").await;
+    ship.member("bob.test", "write").await;
+    let desk = Desk::new(&ship, Some("alice.test")).await;
+    let ci = desk.key("ci").await;
+    desk.keep("ci", &format!("request {ci}")).await;
+
+    let logged = ship.muster.admin_acts("delegationIssued").await.remove(0);
+    let issued = &logged["act"]["delegationIssued"];
+    assert_eq!([&logged["by"]["account"], &issued["audience"]], [&alice.did, &ci]);
+    let cid = issued["cid"].as_str().unwrap();
+
+    let bob = Desk::new(&ship, Some("bob.test")).await;
+    let owner = Desk::new(&ship, Some("skipper.test")).await;
+    assert_eq!(bob.out("ucan list").await, "No live delegations.");
+    for shell in [&desk, &owner] {
+        let list = shell.out("ucan list").await;
+        assert!(list.contains(cid) && list.contains(&ci), "{list}");
+    }
+    let listed: Value = serde_json::from_str(&owner.out("ucan list --json").await).unwrap();
+    let call = json!({"id": "io.atcr.hold.listDelegations", "status": 200, "output": listed});
+    crate::uploads::calls_fit_the_lexicons(json!([call]), 1).await;
+
+    owner.out(&format!("ucan revoke {cid}")).await;
+    assert_eq!(desk.out("ucan list").await, "No live delegations.");
+    desk.cannot("ci", PUSH, "has revoked").await;
+}
+
+#[tokio::test]
 async fn revoking_a_middle_link_breaks_only_the_chains_through_it_for_good() {
     let mut ship = Ship::launch(&[]).await;
     ship.member("alice.test", "write").await;

@@ -99,7 +99,10 @@ async fn a_backup_taken_under_load_restores_the_same_decisions_and_history() {
     a_restore_replaces_no_other_key(&original).await;
     the_restored_folder_answers_alike(&original, acknowledged).await;
 
+    assert_eq!(original.muster.admin_acts("backupTaken").await[0]["by"], "localCaller");
+
     let restored = the_restored_server_takes_over_and_catches_up(&mut original).await;
+    assert!(restored.admin_acts("restored").await[0]["by"]["systemUser"]["uid"].is_u64());
     whoever_saw_the_lost_write_learns_of_the_restore(&original, &restored, &lost).await;
     new_writes_and_an_old_key_work(&original, &restored, key["secret"].as_str().unwrap()).await;
 }

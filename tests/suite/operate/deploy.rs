@@ -172,9 +172,15 @@ impl Composed {
         output(&mut contained(self.folder.path(), &self.variables, &words)).await
     }
 
+    /// The token in the file that Prometheus's configuration names.
+    async fn prometheus_token(&self) -> String {
+        let config = fs::read_to_string(self.folder.path().join("prometheus.yml")).unwrap();
+        let file = &yaml(&config).await["scrape_configs"][0]["authorization"]["credentials_file"];
+        fs::read_to_string(file.as_str().unwrap()).unwrap().trim().into()
+    }
+
     async fn scrape(&self) -> String {
-        let token =
-            fs::read_to_string(self.folder.path().join("deploy/secrets/api-token")).unwrap();
+        let token = self.prometheus_token().await;
         self.muster.get("/metrics").bearer_auth(token).send().await.unwrap().text().await.unwrap()
     }
 }
@@ -235,11 +241,37 @@ async fn the_composed_muster_takes_a_push_and_prometheus_answers_every_query() {
     the_registry_takes_a_push_from_the_owner_alone(&composed).await;
     every_panel_of_the_dashboard_has_a_value(&prometheus).await;
     every_alert_names_metrics_that_exist(&prometheus).await;
+    prometheus_has_the_standard_process_metrics(&prometheus).await;
+    the_token_of_prometheus_gets_no_key(&composed).await;
 
     let busy = composed.scrape().await;
     assert_eq!(series(&busy), series(&at_start));
     assert!(!busy.contains("did:") && !busy.contains(".test"), "{busy}");
     the_metrics_are_documented_and_well_formed(&busy, composed.folder.path()).await;
+}
+
+async fn prometheus_has_the_standard_process_metrics(prometheus: &Prometheus) {
+    for name in [
+        "cpu_seconds_total",
+        "resident_memory_bytes",
+        "virtual_memory_bytes",
+        "open_fds",
+        "max_fds",
+        "start_time_seconds",
+    ] {
+        let found = prometheus.ask("query", &format!("process_{name} > 0")).await.unwrap();
+        assert_eq!(items(&found["result"]).count(), 1, "{name}");
+    }
+}
+
+async fn the_token_of_prometheus_gets_no_key(composed: &Composed) {
+    let Composed { muster, owner, .. } = composed;
+    let token = composed.prometheus_token().await;
+    let make_key = muster.post("/xrpc/io.atcr.acl.createKey").json(&json!({"did": owner.did}));
+
+    for request in [make_key, muster.get("/xrpc/io.atcr.acl.getBackup")] {
+        assert_eq!(outcome(read(request.bearer_auth(&token)).await), is(403, "Forbidden"));
+    }
 }
 
 async fn the_images_health_check_passes(composed: &Composed) {

@@ -1,7 +1,7 @@
 //! Forward authentication, as a proxy asks for it.
 
 use super::Gatekeeper;
-use crate::support::*;
+use crate::{queries::rows, support::*};
 
 impl Gatekeeper {
     /// What a proxy sends to ask about `request`, such as `GET /v2/`.
@@ -79,4 +79,29 @@ async fn a_request_is_denied_unless_the_proxy_describes_it_exactly_once() {
         assert_eq!(status, 403);
         assert!(body["errors"][0]["message"].as_str().unwrap().contains("the proxy must send"));
     }
+}
+
+#[tokio::test]
+async fn the_trail_has_each_requests_repository_digest_and_key() {
+    let gate = Gatekeeper::start(&[]).await;
+    let key = gate.key_of(&gate.member("alice.test", "write").await).await;
+    let digest = format!("sha256:{}", "a".repeat(64));
+    let completion = format!("PUT /v2/team/app/blobs/uploads/4f-2c?digest={digest}");
+    assert_eq!(gate.forwarded(&key, &completion).await, 200);
+    assert_eq!(gate.forwarded(&key, "PUT /v2/bob.test/app/manifests/v1").await, 403);
+    gate.granted(&key, &["repository:team/app:pull"]).await.unwrap();
+
+    let fields = ["/allowed", "/call/method", "/call/repository", "/call/credential/kind"];
+    let found = async |name, value| {
+        gate.hold.muster.pages("listDecisions", &[(name, value)], "decisions").await
+    };
+    assert_eq!(rows(&found("digest", &*digest).await, &fields), ["true PUT team/app api-key"]);
+    assert_eq!(
+        rows(&found("repository", "team/app").await, &["/call/method"]),
+        ["token:pull", "PUT"]
+    );
+    assert_eq!(
+        rows(&found("repository", "bob.test/app").await, &["/allowed", "/call/refusal"]),
+        ["false other-handle"]
+    );
 }

@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{assert_refused, servers::Front, stories::Port};
 use crate::{
-    cli::fails_with,
+    cli::{fails_with, run},
     manage::{Shell, with_oauth},
     support::*,
 };
@@ -102,7 +102,7 @@ async fn skopeo_pushes_through_the_helper_for_longer_than_a_token_lasts() {
     let shell = users_shell(&port);
     port.net.account("alice.company.test").await;
     with_oauth(&port.net, &shell, "alice.company.test").await;
-    shell.says(&format!("registry setup {}", link.host), &[&port.hold_url]).await;
+    shell.says(&format!("registry setup {}", link.host), &["for the hold did:web:localhost"]).await;
     let built = port.skopeo.build("large").await;
 
     let image = format!("docker://{}/team/large:v1", link.host);
@@ -134,6 +134,7 @@ async fn one_sign_in_serves_docker_keys_and_blobs() {
     port.net.account("alice.company.test").await;
     port.skopeo.build("app").await;
 
+    no_variable_confirms_a_hold_on_another_host(&port, &shell).await;
     setup_keeps_dockers_other_settings(&port, &shell).await;
     assert_refused(port.push("", "app", "team/app:v1").await, "authentication required");
     with_oauth(&port.net, &shell, "alice.company.test").await;
@@ -148,10 +149,20 @@ async fn one_sign_in_serves_docker_keys_and_blobs() {
     fails_with(&mut shell.muster("blob push layer"), "run `muster login HANDLE`").await;
 }
 
+/// The registry is reached under another name than the hold's `localhost`.
+async fn no_variable_confirms_a_hold_on_another_host(port: &Port, shell: &Shell) {
+    let setup = format!("registry setup {}", port.registry.host.replace("localhost", "127.0.0.1"));
+    fails_with(shell.muster(&setup).env("MUSTER_HOLD_URL", &port.hold_url), "on another host")
+        .await;
+
+    let mut confirmed = shell.muster(&format!("{setup} --hold-url {}", port.hold_url));
+    let (code, out, _) = run(confirmed.env("MUSTER_HOLD_DID", "did:web:other.test")).await;
+    assert!(code == 0 && out.contains("for the hold did:web:localhost"), "{out}");
+}
+
 async fn setup_keeps_dockers_other_settings(port: &Port, shell: &Shell) {
     let config = port.skopeo.home().join(".docker/config.json");
     let setup = format!("registry setup {}", port.registry.host);
-    fs::create_dir(config.parent().unwrap()).unwrap();
     fs::write(&config, "{\"auths\": ").unwrap();
     fails_with(&mut shell.muster(&setup), "is not Docker's settings").await;
     assert_eq!(fs::read_to_string(&config).unwrap(), "{\"auths\": ");
@@ -166,7 +177,9 @@ async fn setup_keeps_dockers_other_settings(port: &Port, shell: &Shell) {
 }
 
 async fn keys_are_managed_from_the_shell(port: &Port, shell: &Shell) {
-    let key = shell.ok("my-key create deploy --read-only --expires 7d").await;
+    let (_, key, note) =
+        run(&mut shell.muster("my-key create deploy --read-only --expires 7d")).await;
+    assert!(note.contains("lasts until"), "{note}");
     port.pull(key.trim(), "team/app:v1").await.unwrap();
     assert_refused(port.push(key.trim(), "app", "team/app:v2").await, "this API key is read-only");
     shell.says("my-key list", &["deploy", "read-only"]).await;

@@ -151,7 +151,7 @@ pub async fn a_handles_next_holder_cannot_overwrite_its_images(port: &Port) {
     let forged = port.skopeo.build("forged").await.manifest;
 
     let image = "sam.company.test/app:v1";
-    let not_yours = "only the account whose verified handle is sam.company.test may push";
+    let not_yours = "only the account whose verified handle that is may push";
     assert_refused(port.push(&next_key, "forged", image).await, not_yours);
     port.push(&first_key, "original", image).await.unwrap();
     port.push(&first_key, "own", "sam.company.test/spare:v1").await.unwrap();

@@ -177,3 +177,13 @@ async fn only_the_owner_sees_and_revokes_other_accounts_keys() {
     assert_eq!(gate.hold.call_as(owner, REVOKE, json!({"id": key})).await.0, 200);
     assert_eq!(gate.hold.begin_upload(&key).await.0, 401);
 }
+
+#[tokio::test]
+async fn a_reader_of_a_public_hold_gets_a_key_only_by_a_grant() {
+    let gate = Gatekeeper::start(&["--hold-public"]).await;
+    let reader = gate.member("rita.test", "read").await;
+    let stranger = gate.hold.fake.account("stranger.test");
+
+    assert_eq!(gate.make_key(&reader, json!({"name": "ci"})).await, is(200, "ok"));
+    assert_eq!(gate.make_key(&stranger, json!({"name": "ci"})).await, is(403, "no-grant"));
+}

@@ -58,13 +58,16 @@ async fn the_key_is_replaced_while_muster_runs_and_no_token_is_refused() {
     assert_eq!(printed.matches("BEGIN CERTIFICATE").count(), 2);
     assert!(is_trusted(&gate.url, &trusts_old).await);
     assert!(gate.diagnosis(&trusts_old).await.contains("FAIL  registry  it refuses a token"));
+    let mut too_soon = gate.key_command("switch-key");
+    fails_with(too_soon.args(["--registry-url", &trusts_old.url()]), "nothing was changed").await;
 
     let trusts_both = Distribution::start(Front::Tokens, &gate.url).await;
     assert_eq!(gate.diagnosis(&trusts_both).await.matches("it trusts the key").count(), 2);
     let old_token = gate.ask_for_token("", &[]).await.1["token"].take();
     let old_token = old_token.as_str().unwrap();
 
-    assert_eq!(run(&mut gate.key_command("switch-key")).await.0, 0);
+    let mut switch = gate.key_command("switch-key");
+    assert_eq!(run(switch.args(["--registry-url", &trusts_both.url()])).await.0, 0);
     assert!(takes(&trusts_both, old_token).await && is_trusted(&gate.url, &trusts_both).await);
     assert!(!is_trusted(&gate.url, &trusts_old).await);
 

@@ -6,7 +6,11 @@ use super::{
     Skopeo, USE_REGISTRY, assert_refused, isolation,
     servers::{Distribution, Front},
 };
-use crate::{cli::run, manage::Shell, manage::app_password, support::*};
+use crate::{
+    cli::run,
+    manage::{Shell, app_password},
+    support::*,
+};
 
 /// A guarded registry, and the people around it.
 pub struct Port {

@@ -126,6 +126,7 @@ async fn a_bad_password_is_refused_even_where_anyone_may_pull() {
         (&format!("{}0", gate.key_of(&alice).await), "the API key is unknown"),
         (&fake.token(&alice, "did:web:other.test", USE_REGISTRY), "its `aud` is not"),
         (&fake.token(&alice, OwnHold::DID, "io.atcr.hold.createKey"), "its `lxm` is not"),
+        (&fake.token(&alice, OwnHold::DID, "com.atproto.repo.getRecord"), "its `lxm` is not"),
         (own_token.as_str().unwrap(), "the token is refused"),
     ] {
         let refused = gate.granted(password, &scope).await;
@@ -135,13 +136,10 @@ async fn a_bad_password_is_refused_even_where_anyone_may_pull() {
 }
 
 #[tokio::test]
-async fn a_strict_hold_takes_only_the_registrys_own_service_token_and_takes_it_again() {
+async fn even_a_strict_hold_takes_the_registrys_service_token_again_but_only_there() {
     let gate = Gatekeeper::start(&["--strict-service-auth"]).await;
     let alice = gate.member("alice.test", "write").await;
     let scope = ["repository:team/app:pull"];
-
-    let general = gate.hold.fake.token(&alice, OwnHold::DID, "com.atproto.repo.getRecord");
-    assert_refused(gate.granted(&general, &scope).await, "its `lxm` is not");
 
     let exact = gate.hold.fake.token(&alice, OwnHold::DID, USE_REGISTRY);
     for _ in 0..2 {
@@ -178,12 +176,23 @@ async fn flags_that_cannot_work_stop_the_start() {
     let fake = Fake::start().await;
     let folder = tempfile::tempdir().unwrap();
     let listen = "--hold-listen=127.0.0.1:0";
+    let acl = "--hold-acl=did:web:hold.test";
 
     for (flags, cause) in [
         (vec!["--registry=*"], "--registry needs --hold-listen"),
-        (vec![listen, "--registry=a/*", "--registry=a/*=did:web:x.test"], "a/* to two holds"),
-        (vec![listen, "--registry=*", "--registry-key-file=/dev/null"], "64 hex digits"),
+        (vec![listen, "--registry=*"], "give --hold-owner"),
+        (vec![listen, acl, "--registry=a/*", "--registry=a/*=did:web:x.test"], "a/* to two holds"),
+        (vec![listen, acl, "--registry=*", "--registry-key-file=/dev/null"], "64 hex digits"),
     ] {
         fails_with(serving(folder.path(), &fake.flags("--relay")).args(flags), cause).await;
     }
+}
+
+#[tokio::test]
+async fn a_mistyped_hold_is_warned_of_once_its_repo_has_been_read() {
+    let typo = "at://did:plc:rivaltestaaaaaaaaaaaaaaa/io.atcr.hold/taem";
+    let gate = Gatekeeper::start(&[&format!("--registry=typo/*={typo}")]).await;
+
+    gate.hold.muster.says(&format!("no record declares or names {typo}")).await;
+    assert_eq!(gate.hold.muster.output().matches("no record declares").count(), 1);
 }

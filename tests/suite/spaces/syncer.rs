@@ -90,6 +90,7 @@ async fn private_rules_decide_like_others_and_show_nowhere_in_public() {
     a_notification_needs_the_registered_token(&host, &crew).await;
     a_read_of_the_public_repo_keeps_private_rules(&host, &crew).await;
     a_holds_public_side_reveals_no_private_rule(&host, &crew).await;
+    a_token_for_checks_is_shown_no_private_rule(&host.muster, &crew).await;
     a_strangers_space_reveals_no_private_rule(&host, &crew, &other).await;
     private_rules_are_marked_in_the_log_and_count_in_the_past(&host, &crew).await;
     exports_mark_private_rules_and_verify(&host.muster).await;
@@ -191,6 +192,40 @@ async fn a_holds_public_side_reveals_no_private_rule(host: &Host, crew: &Crew) {
             .unwrap()
             .contains(SECRET)
     );
+}
+
+async fn a_token_for_checks_is_shown_no_private_rule(muster: &Muster, crew: &Crew) {
+    let Crew { hold, bob, .. } = crew;
+    let question = json!({"hold": hold, "subject": bob});
+    let evaluation = json!({"subject": {"type": "account", "id": bob}, "resource": {"type": "hold", "id": hold}, "action": {"name": "write"}});
+
+    for (scope, is_shown) in [("check", false), ("read", true)] {
+        let terms = json!({"name": scope, "scopes": [scope]});
+        let (_, made) = muster.call("/xrpc/io.atcr.acl.createToken", &terms).await;
+        let token = made["token"].as_str().unwrap();
+
+        for request in [
+            muster.get("/xrpc/io.atcr.acl.check").query(&question),
+            muster.post("/xrpc/io.atcr.acl.checkMany").json(&json!({"checks": [question]})),
+            muster.post("/access/v1/evaluation").json(&evaluation),
+        ] {
+            let answer = read(request.bearer_auth(token)).await.1.to_string();
+            assert!(answer.contains(":false"), "{answer}");
+            assert_eq!(answer.contains("barred"), is_shown, "{scope}: {answer}");
+        }
+
+        let watch =
+            muster.get("/xrpc/io.atcr.acl.watch").query(&[("hold", &**hold), ("cursor", "0")]);
+        let mut watcher = Watcher::of(watch.bearer_auth(token)).await;
+        let end = muster.metric("log_seq").await;
+        let events =
+            json!(watcher.until(|event| event["seq"].as_u64() >= Some(end)).await).to_string();
+        assert_eq!(
+            [events.contains(SECRET), events.contains(&crew.space)],
+            [is_shown; 2],
+            "{events}"
+        );
+    }
 }
 
 async fn a_strangers_space_reveals_no_private_rule(host: &Host, crew: &Crew, other: &str) {

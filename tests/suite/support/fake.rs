@@ -200,8 +200,13 @@ impl Fake {
         self.world().replies.retain(|(other, _)| other != part);
     }
 
+    /// The requests whose URLs contain `part`. PLC logs are fetched in the background at any time,
+    /// so they count only if `part` names them.
     pub fn requests(&self, part: &str) -> usize {
-        self.shared.world.lock().unwrap().requests.iter().filter(|url| url.contains(part)).count()
+        let counts = |url: &&String| {
+            url.contains(part) && (part.contains("/log/audit") || !url.ends_with("/log/audit"))
+        };
+        self.shared.world.lock().unwrap().requests.iter().filter(counts).count()
     }
 
     pub async fn asked(&self, part: &str, least: usize) {

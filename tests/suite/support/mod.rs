@@ -17,7 +17,7 @@ use std::{
 pub use dns::dns_server;
 pub use fake::{Fake, Reply};
 pub use folder::{copy_folder, files_under, flush_to_tables};
-pub use muster::{Muster, command, serving};
+pub use muster::{Muster, Watcher, command, serving};
 pub use nats::{Cable, Nats, leader_among};
 pub use own_hold::OwnHold;
 pub use repo::{Event, Key, Repo, car, cbor, cid_of};

@@ -185,8 +185,7 @@ impl Muster {
     }
 
     pub async fn watch(&self, params: &[(&str, &str)]) -> Watcher {
-        let response = self.get("/xrpc/io.atcr.acl.watch").query(params).send().await.unwrap();
-        Watcher { response: response.error_for_status().unwrap(), pending: Vec::new() }
+        Watcher::of(self.get("/xrpc/io.atcr.acl.watch").query(params)).await
     }
 
     pub async fn is_ready(&self) -> bool {
@@ -203,6 +202,12 @@ impl Muster {
         let response = self.get("/xrpc/io.atcr.acl.exportAudit").query(&[("trail", trail)]).send();
         let text = response.await.unwrap().error_for_status().unwrap().text().await.unwrap();
         text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// The `admin` facts of the log that are of this act, such as `keyCreated`.
+    pub async fn admin_acts(&self, act: &str) -> Vec<Value> {
+        let facts = self.export("changes").await.into_iter().map(|line| line["admin"].clone());
+        facts.filter(|fact| fact["act"].get(act).is_some()).collect()
     }
 
     pub async fn ready(&self) {
@@ -338,6 +343,11 @@ pub struct Watcher {
 }
 
 impl Watcher {
+    pub async fn of(request: reqwest::RequestBuilder) -> Self {
+        let response = request.send().await.unwrap().error_for_status().unwrap();
+        Self { response, pending: Vec::new() }
+    }
+
     /// The events up to and including the first that is `last`.
     pub async fn until(&mut self, last: impl Fn(&Value) -> bool) -> Vec<Value> {
         let mut events = Vec::new();

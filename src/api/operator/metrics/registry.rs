@@ -42,7 +42,7 @@ const FRAME_OUTCOMES: [&str; 9] = [
 
 const REGISTRY_OUTCOMES: [&str; 5] = ["allowed", "unauthenticated", "denied", "refused", "failed"];
 
-const LABELLED_COUNTERS: [LabelledCounter; 14] = [
+const LABELLED_COUNTERS: [LabelledCounter; 15] = [
     LabelledCounter {
         name: "muster_decisions_total",
         help: "Checks answered",
@@ -78,6 +78,12 @@ const LABELLED_COUNTERS: [LabelledCounter; 14] = [
         help: "Look-ups of an account",
         label: "outcome",
         values: &["complete", "failed"],
+    },
+    LabelledCounter {
+        name: "muster_key_histories_total",
+        help: "Fetches of a repo's PLC log, for exports to prove its keys",
+        label: "outcome",
+        values: &["stored", "unusable", "failed"],
     },
     LabelledCounter {
         name: "muster_uploads_total",

@@ -8,16 +8,18 @@ use crate::{
     membership::{ClusterRole, ClusterStatus},
 };
 
+const PREFIX: &str = "muster_";
+
 /// A server's status, in Prometheus's text format.
 pub(super) fn render_status(status: &ServerStatus) -> String {
-    let mut text = MetricsText::default();
+    let mut text = MetricsText { lines: String::new(), prefix: PREFIX };
     write_sources(&mut text, &status.sources);
     write_version(&mut text, status);
     write_cluster(&mut text, status.cluster.as_ref());
     write_counts(&mut text, status);
     write_storage(&mut text, status);
     write_process(&mut text, status);
-    text.0
+    text.lines
 }
 
 fn write_sources(text: &mut MetricsText, sources: &[SourceStatus]) {
@@ -111,33 +113,30 @@ fn write_storage(text: &mut MetricsText, status: &ServerStatus) {
     );
 }
 
+/// Each figure is written under its standard name, and with muster's prefix too.
 fn write_process(text: &mut MetricsText, status: &ServerStatus) {
-    text.figure(
-        "process_start_time_seconds",
-        "When it began to serve, since 1970",
-        status.started_at.micros() as f64 / 1e6,
-    );
-    text.optional_figure(
-        "process_cpu_seconds_total",
-        "Processor time used",
-        process::cpu_seconds(),
-    );
-    text.optional_figure(
-        "process_resident_memory_bytes",
-        "Memory in use",
-        process::resident_bytes(),
-    );
-    text.optional_figure("process_open_fds", "Open files and sockets", process::open_files());
-    text.optional_figure(
-        "process_max_fds",
-        "The limit on open files and sockets",
-        process::max_files(),
-    );
+    let start_time = status.started_at.micros() as f64 / 1e6;
+    for (name, help, value) in [
+        ("process_start_time_seconds", "When it began to serve, since 1970", Some(start_time)),
+        ("process_cpu_seconds_total", "Processor time used", process::cpu_seconds()),
+        ("process_resident_memory_bytes", "Memory in use", process::status_bytes("VmRSS:")),
+        ("process_virtual_memory_bytes", "Address space in use", process::status_bytes("VmSize:")),
+        ("process_open_fds", "Open files and sockets", process::open_files()),
+        ("process_max_fds", "The limit on open files and sockets", process::max_files()),
+    ] {
+        for prefix in [PREFIX, ""] {
+            text.prefix = prefix;
+            text.optional_figure(name, help, value);
+        }
+    }
 }
 
-/// Text in Prometheus's format, as it is being written. Each name gets the prefix `muster_`.
-#[derive(Default)]
-struct MetricsText(String);
+/// Text in Prometheus's format, as it is being written.
+struct MetricsText {
+    lines: String,
+    /// What is put before each name.
+    prefix: &'static str,
+}
 
 impl MetricsText {
     /// Writes a metric that has one sample and no label.
@@ -174,10 +173,11 @@ impl MetricsText {
     /// Writes the lines that describe a metric. A name that ends in `_total` is a counter's.
     fn header(&mut self, name: &str, help: &str) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.0 += &format!("# HELP muster_{name} {help}\n# TYPE muster_{name} {kind}\n");
+        let prefix = self.prefix;
+        self.lines += &format!("# HELP {prefix}{name} {help}\n# TYPE {prefix}{name} {kind}\n");
     }
 
     fn sample(&mut self, name: &str, labels: &str, value: f64) {
-        self.0 += &format!("muster_{name}{labels} {value}\n");
+        self.lines += &format!("{}{name}{labels} {value}\n", self.prefix);
     }
 }

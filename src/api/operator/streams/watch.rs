@@ -56,7 +56,7 @@ struct WatchEnd {
 }
 
 pub async fn watch(
-    _: AuthorizedRequest,
+    authorized: AuthorizedRequest,
     State(api): ApiState,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
@@ -74,7 +74,7 @@ pub async fn watch(
         let _permit = permit;
         let mut sent = feed.cursor();
         let WatchEnd { error, message } = tokio::select! {
-            end = send_events(&api, feed, &out, &mut sent) => end,
+            end = send_events(&api, &authorized, feed, &out, &mut sent) => end,
             () = api.draining.cancelled() => {
                 WatchEnd { error: "Stopping", message: "muster is stopping".into() }
             }
@@ -92,6 +92,7 @@ pub async fn watch(
 /// Sends the feed's changes until an error. Keeps `sent` at the cursor of the last event queued.
 async fn send_events(
     api: &Arc<OperatorApi>,
+    authorized: &AuthorizedRequest,
     mut feed: ChangeFeed,
     out: &mpsc::Sender<Bytes>,
     sent: &mut ChangeCursor,
@@ -104,6 +105,10 @@ async fn send_events(
     let mut next_read = Some(api.clock.now());
 
     loop {
+        if let Err(error) = authorized.require_unlapsed(api) {
+            return WatchEnd { error: error.name, message: error.message };
+        }
+
         // A node that is cut off sends warnings in place of ticks.
         let now = api.clock.now();
         let is_cut_off = api.store.view().is_cut_off(now);
@@ -140,7 +145,12 @@ async fn send_events(
         writes.mark_unchanged();
         match api.query.advance_feed(feed).await.map_err(ApiError::from) {
             Ok(AdvancedFeed { feed: advanced, changes, read_again_at }) => {
-                events.extend(changes.iter().map(|change| WatchEvent::new(change.cursor, change)));
+                for mut change in changes {
+                    if !authorized.sees_private_rules {
+                        change.hide_private_rules();
+                    }
+                    events.push(WatchEvent::new(change.cursor, &change));
+                }
                 feed = advanced;
                 next_read = read_again_at;
             }

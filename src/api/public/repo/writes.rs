@@ -19,17 +19,17 @@ use crate::{
         params::{body_bytes, parse_json},
         public::{
             PublicReply,
-            auth::{optional_caller, single_use_caller},
+            auth::{optional_caller, request_of, single_use_caller},
         },
     },
     atcr::calls::hash_of_request,
     hold::{
-        CredentialPolicy, HoldError,
+        AuthenticatedCaller, CredentialPolicy, HoldError,
         crew::{
             CrewService, MAX_WRITES, RecordPrecondition, RecordWrite, WriteRequest, WrittenRecord,
         },
     },
-    proto::{Cid, Did},
+    proto::Cid,
 };
 
 /// The extractor that gives a handler the service that changes the crew.
@@ -75,13 +75,14 @@ async fn requesting_account(
     crew: &CrewService,
     uri: &Uri,
     headers: &HeaderMap,
-) -> PublicReply<Did> {
+) -> PublicReply<AuthenticatedCaller> {
     let caller = optional_caller(&crew.hold, uri, headers, CredentialPolicy::Standard).await?;
     let caller = caller.ok_or_else(HoldError::anonymous)?;
     if caller.is_read_only {
         return Err(HoldError::ReadOnlyKey.into());
     }
-    Ok(caller.require_undelegated()?)
+    caller.require_undelegated()?;
+    Ok(caller)
 }
 
 /// What one write does to its record.
@@ -153,7 +154,7 @@ async fn commit_writes(
     parse_writes: impl FnOnce(&Value) -> PublicReply<Vec<RecordWrite>>,
 ) -> PublicReply<WriteAnswer> {
     let caller = single_use_caller(&crew.hold, &uri, &headers).await?;
-    crew.hold.authorize(Some(&caller), Action::Admin).await?;
+    crew.hold.authorize(Some(&caller), Action::Admin, request_of(&uri)).await?;
 
     let bytes = body_bytes(body).await?;
     let input: Value = parse_json(&bytes)?;

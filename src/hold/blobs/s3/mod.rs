@@ -25,8 +25,7 @@ use aws_sdk_s3::{
 };
 
 use self::error::{storage, unless_absent};
-use super::DownloadMethod;
-use super::S3Settings;
+use super::{DownloadMethod, S3Settings};
 use crate::{
     atcr::{Digest, UploadId},
     hold::Result,

@@ -1,88 +1,10 @@
 //! Exports, and what their verifier catches.
 
-use data_encoding::{BASE64, HEXLOWER};
-use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
+use data_encoding::BASE64;
+use serde_json::json;
 
-use crate::{cli::run, queries::Harbour, support::*};
-
-async fn export(muster: &Muster, args: &[&str]) -> String {
-    let (code, out, error) =
-        run(command().args(["audit", "export", "--server", &muster.url]).args(args)).await;
-    assert_eq!((code, error.as_str()), (0, ""));
-    out
-}
-
-async fn verify(text: impl AsRef<[u8]>, args: &[&str]) -> (i32, String) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, text).unwrap();
-    let (code, out, _) = run(command().args(["audit", "verify"]).arg(file.path()).args(args)).await;
-    (code, out)
-}
-
-async fn fails_at(text: impl AsRef<[u8]>, line: usize, cause: &str) {
-    let (code, out) = verify(text, &[]).await;
-    assert!(
-        code == 1 && out.contains(&format!("line {line}: ")) && out.contains(cause),
-        "line {line}, {cause}: {out}"
-    );
-}
-
-fn parsed(text: &str) -> Vec<Value> {
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
-
-/// What a forger does after an edit: the line hashes are no secret.
-fn resealed(lines: &[String]) -> String {
-    let mut hash = [0; 32];
-    let seal = |line: &String| {
-        let body = line.rsplit_once(",\"chain\":\"").unwrap().0;
-        hash = Sha256::new().chain_update(hash).chain_update(body).finalize().into();
-        format!("{body},\"chain\":\"{}\"}}\n", HEXLOWER.encode(&hash))
-    };
-    lines.iter().map(seal).collect()
-}
-
-/// A hold whose owner barred Alice, changed their key and lifted the bar, and its export.
-struct Exported {
-    net: Testnet,
-    muster: Muster,
-    owner: Account,
-    hold: String,
-    alice: Account,
-    clean: String,
-    lines: Vec<String>,
-}
-
-impl Exported {
-    async fn new() -> Self {
-        let net = Testnet::start(&[]).await;
-        let (owner, hold) = net.owner("skipper.test").await;
-        let alice = net.account("alice.test").await;
-        let muster = Muster::serve(net.flags(), &[]).await;
-        muster.follows(&hold).await;
-
-        // Each of these commits must be an entry of its own, and a read would merge them.
-        let bar = json!({"member": alice.did, "reason": "left"});
-        muster.applies(net.put(&owner, CREW, "a", rule(&alice.did))).await;
-        muster.applies(net.put(&owner, BARRED, "a", bar)).await;
-        muster.becomes(&hold, &alice.did, "barred").await;
-
-        net.rotate_key(&owner).await;
-        net.delete(&owner, BARRED, "a").await;
-        muster.becomes(&hold, &alice.did, "member").await;
-
-        let clean = export(&muster, &[]).await;
-        let lines = clean.lines().map(String::from).collect();
-        Self { net, muster, owner, hold, alice, clean, lines }
-    }
-}
-
-fn edited(lines: &[String], edit: &dyn Fn(&mut Vec<String>)) -> Vec<String> {
-    let mut lines = lines.to_vec();
-    edit(&mut lines);
-    lines
-}
+use super::*;
+use crate::{cli::fails_with, queries::Harbour};
 
 #[tokio::test]
 async fn an_export_verifies_even_after_it_is_saved_again() {
@@ -124,6 +46,7 @@ async fn a_forged_export_is_named_though_its_chain_is_sealed_again() {
     let replaced = |old: &str, new: &str| {
         resealed(&edited(&lines, &|lines| lines[bar] = lines[bar].replacen(old, new, 1)))
     };
+    let last_entry = lines.iter().rposition(|line| line.contains("\"entry\":")).unwrap();
     assert_eq!(resealed(&lines), clean);
     fails_at(replaced("left", "fired"), bar + 1, "readable fields do not agree").await;
     fails_at(replaced(&alice.did, &owner.did), bar + 1, "readable fields do not agree").await;
@@ -134,7 +57,7 @@ async fn a_forged_export_is_named_though_its_chain_is_sealed_again() {
     )
     .await;
     fails_at(
-        resealed(&edited(&lines, &|lines| drop(lines.remove(lines.len() - 2)))),
+        resealed(&edited(&lines, &|lines| drop(lines.remove(last_entry)))),
         lines.len() - 1,
         "trailer does not agree",
     )
@@ -236,6 +159,34 @@ async fn a_filtered_export_has_only_its_changes_and_verifies_as_partial() {
     for text in [about_bob, late] {
         verifies_as_partial(&text).await;
     }
+}
+
+#[tokio::test]
+async fn a_filter_from_the_environment_is_announced_and_a_saved_export_is_whole() {
+    let Harbour { muster, hold, .. } = &Harbour::new().await;
+    let exporting = || {
+        let mut command = command();
+        command.args(["audit", "export", "--server", &muster.url]);
+        command
+    };
+    assert_eq!(run(&mut exporting()).await.2, "");
+    let (_, _, notice) = run(exporting().env("MUSTER_HOLD", hold)).await;
+    assert!(notice.starts_with(&format!("Only a part of the trail, by hold {hold}.")), "{notice}");
+
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("changes.jsonl");
+    let (code, out, notice) = run(exporting().arg("--output").arg(&file)).await;
+    let saved = std::fs::read_to_string(&file).unwrap();
+    assert!(code == 0 && out.is_empty(), "{notice}");
+    assert!(notice.starts_with(&format!("Saved {} lines", saved.lines().count())), "{notice}");
+    assert!(verify(&saved, &[]).await.1.starts_with("Verified, complete"));
+
+    // An export that fails leaves the older file as it was.
+    let (code, _, error) = run(exporting().args(["--since=nonsense", "--output"]).arg(&file)).await;
+    assert_eq!(code, 2, "{error}");
+    assert_eq!(std::fs::read_to_string(&file).unwrap(), saved);
+    assert_eq!(files_under(folder.path()).len(), 1);
+    fails_with(exporting().arg("--output").arg(folder.path()), "not a regular file").await;
 }
 
 #[tokio::test]
