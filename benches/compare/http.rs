@@ -68,16 +68,22 @@ async fn cerbos() -> (tokio::process::Child, String, Vec<Exchange>) {
     (child, url, questions().map(exchange).collect())
 }
 
+pub fn holds(fake: &Fake) -> Vec<Hold> {
+    Vec::from_iter((0..HOLDS).map(|n| Hold::new(fake, n, n * MEMBERS..(n + 1) * MEMBERS)))
+}
+
+/// The questions, as checks of these holds.
+pub fn checks(holds: &[Hold]) -> Vec<Exchange> {
+    let expected = |allowed| if allowed { r#""allowed":true"# } else { r#""allowed":false"# };
+    questions().map(|(hold, n, allowed)| holds[hold].check(&member(n), expected(allowed))).collect()
+}
+
 pub async fn run() {
     let fake = Fake::start().await;
-    let holds =
-        Vec::from_iter((0..HOLDS).map(|n| Hold::new(&fake, n, n * MEMBERS..(n + 1) * MEMBERS)));
+    let holds = holds(&fake);
     let muster = fleet::serve(&fake, &holds).await;
     let (_cerbos, url, theirs) = cerbos().await;
-    let expected = |allowed| if allowed { r#""allowed":true"# } else { r#""allowed":false"# };
-    let ours = Vec::from_iter(
-        questions().map(|(hold, n, allowed)| holds[hold].check(&member(n), expected(allowed))),
-    );
+    let ours = checks(&holds);
 
     tokio::join!(fleet::warm(&muster.url, &ours), fleet::warm(&url, &theirs));
     let mut rates = [const { Vec::new() }; 3];

@@ -45,19 +45,22 @@ fn share(exchanges: &[Exchange], connection: usize, of: usize) -> impl Iterator<
 /// Requests a second over keep-alive connections, each waiting for its answer.
 pub async fn rate(url: &str, exchanges: &[Exchange]) -> f64 {
     let began = Instant::now();
+    answered_in(Duration::from_secs(2), url, exchanges).await as f64 / began.elapsed().as_secs_f64()
+}
+
+/// How many requests are answered in `span`, by the method of [`rate`].
+pub async fn answered_in(span: Duration, url: &str, exchanges: &[Exchange]) -> usize {
+    let began = Instant::now();
     let run = async |n| {
         let mut connection = Connection::open(url).await;
         let mut count = 0;
-        for exchange in share(exchanges, n, CONNECTIONS)
-            .take_while(|_| began.elapsed() < Duration::from_secs(2))
-        {
+        for exchange in share(exchanges, n, CONNECTIONS).take_while(|_| began.elapsed() < span) {
             assert!(connection.ask(exchange).await, "{exchange:?}");
             count += 1;
         }
         count
     };
-    join_all((0..CONNECTIONS).map(run)).await.into_iter().sum::<usize>() as f64
-        / began.elapsed().as_secs_f64()
+    join_all((0..CONNECTIONS).map(run)).await.into_iter().sum()
 }
 
 /// Each request's milliseconds, while each connection sends one every `interval` until `done`.

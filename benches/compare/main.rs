@@ -1,7 +1,8 @@
 //! muster beside its peers, each ratio taken in one run. `scripts/compare` installs them and runs this.
 //! Arguments choose among the groups of rows below; `--tenth` leaves out the full sizes.
-//! `soak` runs only when named, and alone.
+//! `soak` and `baseline` run only when named, and alone.
 
+mod baseline;
 mod cluster;
 #[path = "../common/mod.rs"]
 mod common;
@@ -51,6 +52,9 @@ async fn main() {
         return soak::run(if divisors.contains(&1) { 30 } else { 3 }).await;
     }
     println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
+    if groups == ["baseline"] {
+        return baseline::run().await;
+    }
     if wanted("decide") {
         decide::run();
     }

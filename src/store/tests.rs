@@ -173,3 +173,17 @@ async fn the_log_is_chained_and_folds_again_to_the_same_view() {
     again.write(batch, false).unwrap();
     assert_eq!(pairs(&again, KeyspaceId::View), pairs(&disk, KeyspaceId::View));
 }
+
+#[tokio::test]
+async fn a_folder_that_has_lost_only_a_row_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let journal = folder.path().join("db/0.jnl");
+    open(folder.path(), 1 << 20).commit(declare(1, &[("a", true)], None)).await.unwrap();
+    let without_the_row = std::fs::read(&journal).unwrap();
+
+    open(folder.path(), 1 << 20).table::<u64>("spent token").put("jti", &1).await.unwrap();
+    std::fs::write(&journal, without_the_row).unwrap();
+
+    let refusal = Store::open_copy(folder.path(), 1 << 20).err().unwrap().to_string();
+    assert!(refusal.contains("`hold` has lost writes"), "{refusal}");
+}

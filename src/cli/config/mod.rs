@@ -110,6 +110,7 @@ mod tests {
         let manual = [
             "configuration",
             "command-line",
+            "api",
             "audit",
             "hold",
             "hold-repo",

@@ -80,7 +80,7 @@ async fn exports_alone_tell_of_a_key_its_push_its_revocation_and_a_bar() {
 
     let made = entry_with("/admin/act/keyCreated/id", key_id);
     let revoked = entry_with("/admin/act/keyRevoked/id", key_id);
-    let barred = entry_with("/records/changes/0/reason", "leaked");
+    let barred = entry_with("/records/changes/0/record/reason", "leaked");
     assert_eq!(made["admin"]["act"]["keyCreated"]["name"], "laptop");
     assert_eq!(made["admin"]["by"]["account"], alice.did);
     assert_eq!(revoked["admin"]["by"]["account"], ship.owner.did);

@@ -217,9 +217,7 @@ async fn a_token_for_checks_is_shown_no_private_rule(muster: &Muster, crew: &Cre
         let watch =
             muster.get("/xrpc/io.atcr.acl.watch").query(&[("hold", &**hold), ("cursor", "0")]);
         let mut watcher = Watcher::of(watch.bearer_auth(token)).await;
-        let end = muster.metric("log_seq").await;
-        let events =
-            json!(watcher.until(|event| event["seq"].as_u64() >= Some(end)).await).to_string();
+        let events = json!(watcher.until(|event| event["kind"] == "tick").await).to_string();
         assert_eq!(
             [events.contains(SECRET), events.contains(&crew.space)],
             [is_shown; 2],
