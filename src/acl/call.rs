@@ -65,7 +65,7 @@ impl WordChoice for CredentialKind {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CredentialInfo {
     pub kind: CredentialKind,
-    /// A key's or an operator token's id, a service token's `jti`, or the CID of the last delegation.
+    /// A key's or an operator token's id, `jti:` and a service token's `jti`, or the CID of the last delegation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<Arc<str>>,
     /// An operator token's name.
@@ -144,6 +144,18 @@ impl CallInfo {
             space: None,
             size: None,
             refusal: None,
+        }
+    }
+
+    /// Removes the details that a caller can make up anew for each call.
+    pub fn drop_callers_choices(&mut self) {
+        self.digest = None;
+        self.repository = None;
+        self.space = None;
+        if let Some(credential) = &mut self.credential
+            && credential.kind != CredentialKind::ApiKey
+        {
+            credential.id = None;
         }
     }
 

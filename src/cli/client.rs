@@ -115,7 +115,7 @@ fn listener_url(listen: Option<SocketAddr>) -> Result<ServiceUrl> {
 fn refusal(error: &HttpError) -> Option<CliError> {
     match error {
         HttpError::Status { code: 401, .. } => {
-            Some(CliError::Usage("the server's token is missing or wrong; give it with --api-token-file or MUSTER_API_TOKEN".into()))
+            Some(CliError::Usage("the server's token is missing, wrong, revoked or expired; give one with --api-token-file or MUSTER_API_TOKEN".into()))
         }
         HttpError::Status { code: 501, .. } => Some(CliError::Usage("that server has no such query; --server is a muster's --listen address, and not its hold's".into())),
         HttpError::Status { message, .. } if !message.is_empty() => {
@@ -261,7 +261,12 @@ impl ApiClient {
 
         let resolve = async |at: &Option<String>| {
             let params = vec![("handle", param_text(Some(handle))), ("at", at.clone())];
-            self.json("resolveHandle", &params, None).await
+            self.json("resolveHandle", &params, None).await.map_err(|error| match error {
+                CliError::Usage(message) if message.contains("with the scope") => {
+                    CliError::Usage(format!("this token may not resolve {handle}; give its DID"))
+                }
+                other => other,
+            })
         };
         let mut found = match resolve(at).await {
             Err(_) if at.is_some() => resolve(&None).await?,

@@ -45,7 +45,10 @@ fn describe_loss(data: &Path, loss: &RepairLoss) -> String {
 
     lines.push(format!("\n{WHAT_TO_CHECK}"));
     for binding in &loss.bindings {
-        lines.push(format!("The handle {} is no longer bound to {}.", binding.handle, binding.did));
+        lines.push(format!(
+            "The handle {} may no longer be bound to {}.",
+            binding.handle, binding.did
+        ));
     }
     if !loss.own_changes.is_empty() {
         lines.push("\nThese changes to the hold's own repo are among those undone:".into());

@@ -47,8 +47,15 @@ impl Query {
     }
 
     /// Adds a call's decision to the trail. If `call` has a refusal, the entry is a denial.
-    pub fn record_call(&self, decision: CallDecision, call: CallInfo) {
+    pub fn record_call(&self, decision: CallDecision, mut call: CallInfo) {
         let CallDecision { answer, question, chain, time } = decision;
+
+        // Equal calls share an entry. An outsider who could vary each call without limit could fill
+        // the trail, and so push its older entries out.
+        let is_granted = answer.allowed && answer.reason != Reason::Public;
+        if !is_granted && !self.outsider_details.take(question.subject.clone()) {
+            call.drop_callers_choices();
+        }
         self.record_decision(&question, &answer, &chain, Arc::new(call), time);
     }
 

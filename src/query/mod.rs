@@ -59,7 +59,7 @@ pub use trail::{DecisionTrail, TrailLimits, UnsharedEntries};
 
 use crate::{
     acl::{HoldId, Reason},
-    net::HttpError,
+    net::{HttpError, pace::KeyedRateLimit},
     proto::{Clock, Did, Handle, Tid},
     store::{Store, StoreError},
     tasks::Tasks,
@@ -125,6 +125,8 @@ pub struct Query {
     /// How many decisions have been made for each reason.
     decision_counts: [Counter; Reason::NAMES.len()],
     check_durations: Histogram,
+    /// Limits the detailed entries of each caller that no rule admits. `None` is anonymous.
+    outsider_details: KeyedRateLimit<Option<Did>>,
 }
 
 impl Query {
@@ -137,6 +139,7 @@ impl Query {
             running,
             decision_counts,
             check_durations: histogram!("muster_check_duration_seconds"),
+            outsider_details: KeyedRateLimit::new(1_000, std::time::Duration::from_secs(1)),
         }
     }
 }

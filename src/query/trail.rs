@@ -80,8 +80,8 @@ struct DecisionTally {
     time: Timestamp,
     id: u32,
     count: u64,
-    /// The disk has the current count.
-    is_stored: bool,
+    /// The count that the disk has, if it has this entry at all.
+    stored_count: Option<u64>,
 }
 
 fn second_of(time: Timestamp) -> i64 {
@@ -95,20 +95,21 @@ impl OpenTrailEntries {
             time,
             id: self.next_id,
             count: 0,
-            is_stored: false,
+            stored_count: None,
         });
         tally.count += count;
-        tally.is_stored = false;
     }
 
-    /// The entries whose counts the disk lacks. They count as stored from now on.
-    fn take_unstored(&mut self, node: Option<&NodeName>) -> Vec<TrailEntry> {
+    /// The entries that the disk lacks, and those whose counts have risen and whose second is before
+    /// `recount_before`. They count as stored from now on.
+    fn take_unstored(&mut self, node: Option<&NodeName>, recount_before: i64) -> Vec<TrailEntry> {
         let mut unstored = Vec::new();
-        for ((_, what), tally) in &mut self.entries {
-            if tally.is_stored {
+        for ((second, what), tally) in &mut self.entries {
+            let can_wait = |stored| stored == tally.count || *second >= recount_before;
+            if tally.stored_count.is_some_and(can_wait) {
                 continue;
             }
-            tally.is_stored = true;
+            tally.stored_count = Some(tally.count);
             unstored.push(TrailEntry {
                 time: tally.time,
                 id: tally.id,
@@ -164,7 +165,11 @@ impl DecisionTrail {
     /// see fall idle.
     pub fn spawn_upkeep(self: Arc<Self>, tasks: Tasks) {
         // The two run apart, since a trim can take minutes.
-        tokio::spawn(self.clone().repeat_chore(tasks.clone(), Self::has_unstored, Self::flush));
+        tokio::spawn(self.clone().repeat_chore(
+            tasks.clone(),
+            Self::has_unstored,
+            Self::flush_lazily,
+        ));
         tokio::spawn(self.repeat_chore(tasks, Self::needs_trim, Self::trim));
     }
 
@@ -270,6 +275,16 @@ impl DecisionTrail {
 
     /// Stores all that has been recorded so far. It blocks.
     pub fn flush(&self) -> Result<()> {
+        self.store_queued(true)
+    }
+
+    /// Stores each new entry, but an entry's higher count only once its second is over. A decision
+    /// that keeps repeating is then written twice a second, and not at every flush.
+    fn flush_lazily(&self) -> Result<()> {
+        self.store_queued(false)
+    }
+
+    fn store_queued(&self, stores_every_count: bool) -> Result<()> {
         let mut recent = self.recent.lock();
         let now = self.clock.now();
         let DecisionQueue { decisions, lost } = {
@@ -287,7 +302,11 @@ impl DecisionTrail {
             recent.add(now, TrailEvent::Overload, lost);
         }
 
-        let changed = recent.take_unstored(self.node.as_ref());
+        let oldest_open_second = second_of(now.minus(FLUSH_INTERVAL));
+        let is_too_many = recent.entries.len() > MAX_QUEUED;
+        let recount_before =
+            if stores_every_count || is_too_many { i64::MAX } else { oldest_open_second };
+        let changed = recent.take_unstored(self.node.as_ref(), recount_before);
         let earliest = changed.iter().map(TrailEntry::place).min();
         recent.first_changed = recent.first_changed.into_iter().chain(earliest).min();
         // An entry that changes after it was shared must be shared again.
@@ -297,7 +316,6 @@ impl DecisionTrail {
         }
         recent.unshared = unshared.unwrap_or(recent.unshared);
 
-        let oldest_open_second = second_of(now.minus(FLUSH_INTERVAL));
         recent.entries.retain(|(second, _), _| *second >= oldest_open_second);
         if recent.entries.len() > MAX_QUEUED {
             recent.entries.clear();

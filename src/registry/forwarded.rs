@@ -66,6 +66,7 @@ impl ForwardedRequest {
         };
 
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
+        let mut digest = None;
         let permission = match path {
             "/v2" | "/v2/" if action == RepositoryAction::Pull => None,
             "/v2/_catalog" if action == RepositoryAction::Pull => Some(RegistryPermission::Catalog),
@@ -73,13 +74,14 @@ impl ForwardedRequest {
                 let RepositoryPath { name, is_upload } = parse_path(path).ok_or_else(|| {
                     unreadable("the path is not one of the registry API, in its plain spelling")
                 })?;
+                digest = if is_upload { uploads_digest(method, query) } else { paths_digest(path) };
+
                 // Cancelling an upload deletes no image, and whoever may push may do it.
                 let is_cancel = is_upload && action == RepositoryAction::Delete;
                 let action = if is_cancel { RepositoryAction::Push } else { action };
                 Some(RegistryPermission::Repository { name, action })
             }
         };
-        let digest = named_digest(method, path, query);
         Ok(Self { method, digest, permission, mount_source: parse_mount_source(query)? })
     }
 }
@@ -114,12 +116,13 @@ fn parse_path(path: &str) -> Option<RepositoryPath> {
     Some(RepositoryPath { name: name.parse().ok()?, is_upload: route == "uploads" })
 }
 
-/// The digest at the end of a path, or else the one that completes or mounts an upload.
-fn named_digest(method: &str, path: &str, query: &str) -> Option<Digest> {
-    if !path.contains("/blobs/uploads/") {
-        return path.rsplit_once('/').filter(|(_, last)| last.contains(':'))?.1.parse().ok();
-    }
+/// The digest at the end of a path, if it ends with one and not with a tag.
+fn paths_digest(path: &str) -> Option<Digest> {
+    path.rsplit_once('/').filter(|(_, last)| last.contains(':'))?.1.parse().ok()
+}
 
+/// The digest in the query that completes or mounts an upload.
+fn uploads_digest(method: &str, query: &str) -> Option<Digest> {
     let wanted = match method {
         "PUT" => "digest",
         "POST" => "mount",
@@ -170,19 +173,26 @@ impl Registry {
             };
         };
         let digest = request.digest.as_ref().map(Digest::to_string);
-        let call = RegistryCall { caller, method: request.method, digest };
-        if let AccessVerdict::Denied(cause) = self.authorize(&call, &permission).await? {
-            return Err(self.denial(caller, &permission, &cause));
-        }
+        let mut call = RegistryCall { caller, method: request.method, digest };
 
+        // A mount's source is decided first, so that the trail does not say that a blob went to the
+        // target when its source was refused.
+        let mut mount_denial = None;
         if let Some(name) = request.mount_source {
             let source = RegistryPermission::Repository { name, action: RepositoryAction::Pull };
             if let AccessVerdict::Denied(cause) = self.authorize(&call, &source).await? {
-                let denial = self.denial(caller, &source, &cause);
-                return Err(RegistryError::MountDenied(denial.to_string()));
+                mount_denial = Some(self.denial(caller, &source, &cause));
+                call.digest = None;
             }
         }
-        Ok(())
+
+        if let AccessVerdict::Denied(cause) = self.authorize(&call, &permission).await? {
+            return Err(self.denial(caller, &permission, &cause));
+        }
+        match mount_denial {
+            Some(denial) => Err(RegistryError::MountDenied(denial.to_string())),
+            None => Ok(()),
+        }
     }
 }
 

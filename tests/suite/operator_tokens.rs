@@ -3,6 +3,10 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    net::TcpStream,
+};
 
 use crate::{
     cli::{fails_with, run},
@@ -162,11 +166,14 @@ async fn a_token_is_made_listed_and_revoked_from_the_command_line_and_leaves_a_t
     let check = format!("check {} {}", server.hold, server.owner);
     assert_eq!(run(&mut server.command(token, &check)).await.0, 0);
     fails_with(&mut server.command(token, "audit head"), "the scope `audit`").await;
+    let auditor = token_with(&server.muster, &["audit"]).await;
+    let by_handle = "audit decisions --subject skipper.test";
+    fails_with(&mut server.command(&auditor, by_handle), "give its DID").await;
     assert_eq!(status_of(&server.muster, &format!("{token}x")).await, 401);
 
     let (_, list, _) = run(&mut server.command(ROOT_TOKEN, "token list")).await;
     assert!(list.contains("gateway") && list.contains("check, metrics"), "{list}");
-    let asked = "audit decisions --token-name gateway";
+    let asked = "audit decisions --token-name Gateway";
     let (_, decisions, _) = run(&mut server.command(ROOT_TOKEN, asked)).await;
     assert!(decisions.contains("operator-token gateway"), "{decisions}");
 
@@ -235,6 +242,35 @@ async fn a_watch_ends_when_its_token_is_revoked() {
     assert_eq!(call(muster, ROOT_TOKEN, "revokeToken", json!({"id": token})).await.0, 200);
     let to_its_end = async { while let Ok(Some(_)) = stream.chunk().await {} };
     tokio::time::timeout(PATIENCE, to_its_end).await.expect("the stream goes on");
+}
+
+#[tokio::test]
+async fn a_token_that_is_revoked_before_its_requests_body_comes_makes_nothing() {
+    let Guarded { muster, owner, .. } = &Guarded::start().await;
+    for (method, input) in [
+        ("createToken", json!({"name": "more", "scopes": ["admin"]})),
+        ("createKey", json!({"did": owner})),
+    ] {
+        let token = token_with(muster, &["admin"]).await;
+        let body = input.to_string();
+        let head = format!(
+            "POST {} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n\
+             Content-Type: application/json\r\nContent-Length: {}\r\nExpect: 100-continue\r\n\r\n",
+            xrpc(method),
+            body.len()
+        );
+
+        // The server asks for the body only once it has accepted the token.
+        let socket = TcpStream::connect(muster.url.trim_start_matches("http://")).await.unwrap();
+        let mut lines = BufReader::new(socket).lines();
+        lines.get_mut().write_all(head.as_bytes()).await.unwrap();
+        assert_eq!(lines.next_line().await.unwrap().unwrap(), "HTTP/1.1 100 Continue");
+        lines.next_line().await.unwrap();
+
+        assert_eq!(call(muster, ROOT_TOKEN, "revokeToken", json!({"id": token})).await.0, 200);
+        lines.get_mut().write_all(body.as_bytes()).await.unwrap();
+        assert_eq!(lines.next_line().await.unwrap().unwrap(), "HTTP/1.1 401 Unauthorized");
+    }
 }
 
 #[tokio::test]

@@ -100,6 +100,15 @@ impl AuthorizedRequest {
         if self.sees_private_rules { answer } else { answer.without_private_rules() }
     }
 
+    /// For an act of administration: fails unless the token is in force now, by the whole cluster's
+    /// log. A request's body may come long after its token was checked.
+    pub async fn confirm_for_admin_act(&self, api: &OperatorApi) -> Result<(), ApiError> {
+        if self.credential.as_ref().is_some_and(|credential| credential.id.is_some()) {
+            api.store.catch_up().await.map_err(QueryError::from)?;
+        }
+        self.require_unlapsed(api)
+    }
+
     /// Fails if the token has expired or been revoked since the request began.
     pub fn require_unlapsed(&self, api: &OperatorApi) -> Result<(), ApiError> {
         let Some(CredentialInfo { id: Some(id), .. }) = &self.credential else { return Ok(()) };

@@ -39,6 +39,7 @@ pub async fn create(
 ) -> OperatorReply {
     let CreateKeyBody { did, name, expires_at, read_only } =
         json_unless_from_browser(&headers, body).await?;
+    authorized.confirm_for_admin_act(&api).await?;
     let did =
         Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
 
@@ -76,6 +77,7 @@ pub async fn revoke(
     body: Body,
 ) -> OperatorReply {
     let RevokeKeyBody { id } = json_unless_from_browser(&headers, body).await?;
+    authorized.confirm_for_admin_act(&api).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked = ApiKeys::of(&api.store)

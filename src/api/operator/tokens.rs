@@ -55,6 +55,7 @@ pub async fn create(
     body: Body,
 ) -> OperatorReply {
     let body: CreateTokenBody = json_unless_from_browser(&headers, body).await?;
+    authorized.confirm_for_admin_act(&api).await?;
     let now = api.clock.now();
 
     reply(api.tokens.create(body.into_terms(now)?, authorized.requester(&api), now).await?)
@@ -79,6 +80,7 @@ pub async fn revoke(
     body: Body,
 ) -> OperatorReply {
     let RevokeTokenBody { id } = json_unless_from_browser(&headers, body).await?;
+    authorized.confirm_for_admin_act(&api).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked = api.tokens.revoke(&id, authorized.requester(&api), api.clock.now()).await;

@@ -30,9 +30,9 @@ pub struct ExportArgs {
     /// Which trail: changes or decisions (without this: changes, unless a filter is only for decisions)
     #[arg(long, ignore_case = true, value_parser = choice::<TrailName>())]
     trail: Option<TrailName>,
-    /// jsonl can be verified; csv is for spreadsheets
-    #[arg(long, ignore_case = true, default_value = "jsonl", value_parser = choice::<ExportFormat>())]
-    format: ExportFormat,
+    /// jsonl can be verified; csv is for spreadsheets (without this: jsonl, unless --output ends in .csv)
+    #[arg(long, ignore_case = true, value_parser = choice::<ExportFormat>())]
+    format: Option<ExportFormat>,
     /// Write to this file, which appears only once it is whole, and show the progress
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -50,6 +50,9 @@ impl ExportArgs {
         let filters_calls = filter.call_params().iter().any(|(_, value)| value.is_some());
         let trail =
             trail.unwrap_or(if filters_calls { TrailName::Decisions } else { TrailName::Changes });
+        let extension = output.as_deref().and_then(Path::extension);
+        let is_csv = extension.is_some_and(|extension| extension.eq_ignore_ascii_case("csv"));
+        let format = format.unwrap_or(if is_csv { ExportFormat::Csv } else { ExportFormat::Jsonl });
 
         let client = target.open()?;
         let mut params = filter.params(&client, &span.until).await?;

@@ -33,7 +33,7 @@ const MAX_LISTED: usize = 100;
 pub enum AuditCommand {
     /// Write a trail to standard output or a file; by default every change, with its evidence
     Export(Box<ExportArgs>),
-    /// Show the latest decisions, such as those about one digest or by one key
+    /// Show the latest 100 decisions, such as those about one digest or by one key
     Decisions {
         #[command(flatten)]
         filter: Box<TrailFilterFlags>,
@@ -72,11 +72,16 @@ impl AuditCommand {
 async fn print_decisions(filter: &TrailFilterFlags, target: TargetFlags, as_json: bool) -> Result {
     let client = target.open()?;
     let params = filter.params(&client, &None).await?;
-    announce_filters(&params);
+    let is_filtered = announce_filters(&params);
 
     let list = client.first_items("listDecisions", &params, "decisions", MAX_LISTED).await?;
     if list["cursor"].is_string() {
         note(format!("These are the latest {MAX_LISTED}. `muster audit export` gives all."));
+    }
+    if list["decisions"].as_array().is_some_and(Vec::is_empty) && is_filtered {
+        note(
+            "Check each filter's spelling against the list without it. A key goes by its id, and not by its name.",
+        );
     }
     say(if as_json { printable_json(list.to_string()) } else { render::decisions(&list) })
 }

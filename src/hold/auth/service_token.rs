@@ -64,8 +64,17 @@ impl Hold {
                 SingleUseJwt { issuer: claims.iss.as_str(), jti, life: issued..claims.expires() };
             self.spend_jwt(Some(&claims.iss), single_use).await?;
         }
-        let id = claims.jti.as_deref().map(|jti| &jti[..jti.floor_char_boundary(MAX_RECORDED_JTI)]);
-        Ok(AuthenticatedCaller::new(claims.iss.clone(), CredentialKind::ServiceToken, id))
+
+        // The issuer chooses the `jti`. The prefix keeps it from passing for a key's id in the trail.
+        let id = claims
+            .jti
+            .as_deref()
+            .map(|jti| format!("jti:{}", &jti[..jti.floor_char_boundary(MAX_RECORDED_JTI)]));
+        Ok(AuthenticatedCaller::new(
+            claims.iss.clone(),
+            CredentialKind::ServiceToken,
+            id.as_deref(),
+        ))
     }
 }
 

@@ -38,7 +38,7 @@ pub struct RepairLoss {
     pub kept_at: Option<PathBuf>,
 }
 
-/// A handle that was bound to an account, and is now free.
+/// A handle that was bound to an account, and may now be free.
 pub struct LostBinding {
     pub handle: Handle,
     pub did: Did,

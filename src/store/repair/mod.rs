@@ -40,9 +40,8 @@ use crate::{
 const DAMAGED_PREFIX: &str = "db.damaged-";
 /// The tables that a repair drops.
 /// The hold signs its repo again from the view, and pulls private rules whole. An upload is lost,
-/// as in a restore. The bindings of handles are made again from the log.
-const DROPPED_TABLES: [&str; 6] =
-    ["repo", "event", "space copy", "upload", "receipt", HANDLE_BINDINGS];
+/// as in a restore.
+const DROPPED_TABLES: [&str; 5] = ["repo", "event", "space copy", "upload", "receipt"];
 
 /// What a repair did.
 pub enum RepairOutcome {
@@ -154,6 +153,7 @@ fn copy_salvage(
 
     copy_notes(salvage, head, &mut writer)?;
     copy_rows(salvage, remains, &mut writer)?;
+    writer.flush()?;
     bindings.write(&mut writer)?;
     writer.flush()?;
     disk.sync()?;
@@ -196,7 +196,8 @@ fn copy_rows(
     Ok(())
 }
 
-/// The account that each of a registry's handles is bound to.
+/// The account that each of a registry's handles is bound to, by the log. These are added to the
+/// rows that survive, since a binding that is lost would let the handle's next holder in.
 #[derive(Default)]
 struct SalvagedBindings(BTreeMap<Handle, Did>);
 

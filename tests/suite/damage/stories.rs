@@ -100,7 +100,7 @@ async fn a_repair_keeps_earlier_bindings_and_revives_no_key_or_token_that_ended_
     overwrite(&journal(&own.muster.data()), damage_at, &[0; 256]);
     let (code, report) = on_folder(&own.muster.data(), "repair").await;
     assert!(
-        code == 0 && report.contains(&format!("bob.test is no longer bound to {bob}")),
+        code == 0 && report.contains(&format!("bob.test may no longer be bound to {bob}")),
         "{report}"
     );
     own.muster.resume().await;

@@ -105,3 +105,43 @@ async fn the_trail_has_each_requests_repository_digest_and_key() {
         ["false other-handle"]
     );
 }
+
+#[tokio::test]
+async fn the_trail_puts_no_blob_where_it_did_not_go() {
+    let gate = Gatekeeper::start(&[]).await;
+    let key = gate.key_of(&gate.member("alice.test", "write").await).await;
+    let [stored, decoy] = ["a", "b"].map(|digit| format!("sha256:{}", digit.repeat(64)));
+
+    let odd_name = format!("PUT /v2/team/blobs/uploads/x/manifests/{stored}?digest={decoy}");
+    assert_eq!(gate.forwarded(&key, &odd_name).await, 200);
+    let mount = format!("POST /v2/team/app/blobs/uploads/?mount={decoy}&from=secret/app");
+    assert_eq!(gate.forwarded(&key, &mount).await, 401);
+
+    for (digest, expected) in [(stored, "true team/blobs/uploads/x"), (decoy, "false secret/app")] {
+        let found =
+            gate.hold.muster.pages("listDecisions", &[("digest", &digest)], "decisions").await;
+        assert_eq!(rows(&found, &["/allowed", "/call/repository"]), [expected]);
+    }
+}
+
+#[tokio::test]
+async fn an_outsiders_calls_are_counted_without_their_details_past_a_rate() {
+    let gate = Gatekeeper::start(&[]).await;
+    let mut sent = 0;
+    let decisions = until(async || {
+        for _ in 0..600 {
+            sent += 1;
+            let request = format!("GET /v2/team/app{sent}/blobs/sha256:{sent:064}");
+            assert_eq!(gate.forwarded("", &request).await, 401);
+        }
+
+        let mut decisions = gate.hold.muster.export("decisions").await;
+        decisions.retain(|line| line["call"]["entry"] == "registry");
+        let has_merged = decisions.iter().any(|line| line["count"].as_u64() > Some(1));
+        has_merged.then_some(decisions).ok_or("each call still has an entry of its own".into())
+    })
+    .await;
+
+    assert_eq!(decisions.iter().map(|line| line["count"].as_u64().unwrap()).sum::<u64>(), sent);
+    assert!(decisions.iter().filter(|line| line["call"]["digest"].is_string()).count() >= 1_000);
+}

@@ -214,15 +214,27 @@ async fn a_token_for_checks_is_shown_no_private_rule(muster: &Muster, crew: &Cre
             assert_eq!(answer.contains("barred"), is_shown, "{scope}: {answer}");
         }
 
-        let watch =
-            muster.get("/xrpc/io.atcr.acl.watch").query(&[("hold", &**hold), ("cursor", "0")]);
-        let mut watcher = Watcher::of(watch.bearer_auth(token)).await;
-        let events = json!(watcher.until(|event| event["kind"] == "tick").await).to_string();
+        let watch = async |subject: &str| {
+            let params = [("hold", &**hold), ("subject", subject), ("cursor", "0")];
+            let request = muster.get("/xrpc/io.atcr.acl.watch").query(&params).bearer_auth(token);
+            let mut watcher = Watcher::of(request).await;
+            // The first tick comes before the past events.
+            let is_private_change = |event: &Value| {
+                event["truncated"] == true || event.to_string().contains(&crew.space)
+            };
+            json!(watcher.until(is_private_change).await).to_string()
+        };
+        let events = watch(bob).await;
         assert_eq!(
             [events.contains(SECRET), events.contains(&crew.space)],
             [is_shown; 2],
             "{events}"
         );
+
+        // The same event comes for an account that no private rule names, and so it names nobody.
+        if !is_shown {
+            assert!(watch("did:key:nobody").await.contains("\"truncated\":true"));
+        }
     }
 }
 

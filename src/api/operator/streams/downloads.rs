@@ -83,6 +83,8 @@ pub async fn backup(
         let message = "a backup holds the hold's signing key; run `muster backup` as a user who can read hold.key, or give the server an --api-token";
         return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
     }
+
+    authorized.confirm_for_admin_act(&api).await?;
     let act = AdminAct::BackupTaken { has_signing_keys: expected_proof.is_some() };
     log_backup(&api, act, authorized.requester(&api)).await?;
 

@@ -23,7 +23,7 @@ use crate::{
         params::QueryParams,
     },
     proto::text::printable_json,
-    query::{AdvancedFeed, ChangeCursor, ChangeFeed, QueryError},
+    query::{AdvancedFeed, ChangeCursor, ChangeFeed, HoldSubjectFilter, QueryError},
 };
 
 /// A watcher whose buffers stay full this long is cut off.
@@ -62,7 +62,11 @@ pub async fn watch(
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let params = QueryParams::parse(query.as_deref(), &["hold", "subject", "cursor"])?;
-    let filter = params.filter()?;
+    let mut filter = params.filter()?;
+    // Which events pass a filter would tell of the accounts and groups that private rules name.
+    if !authorized.sees_private_rules && !api.store.view().private.is_empty() {
+        filter = HoldSubjectFilter::default();
+    }
     let cursor = params.optional("cursor", str::parse)?;
     // A browser that reconnects sends the same URL, and its newer cursor in this header.
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
