@@ -18,7 +18,7 @@ const LINES = [
   ['barred', 'A bar matches'],
   ['member', 'A grant names the account'],
   ['pattern', "A grant's pattern matches"],
-  ['uncertain', 'A pattern or a bar cannot be told'],
+  ['uncertain', 'It is unknown whether a pattern or a bar matches'],
   ['expired', 'Only an expired grant matches'],
   ['no-grant', 'No grant matches'],
 ]
@@ -47,7 +47,7 @@ const record = ({ outcome, detail, rule }, hold) =>
     h('small', {}, code(path(rule.uri)), ': ', prose(detail)),
   ])
 
-const MEMBER = /** @type {Json} */ ({ yes: 'is in it', no: 'is not in it', was: 'was in it when last read', unknown: 'cannot be told' })
+const MEMBER = /** @type {Json} */ ({ yes: 'is in it', no: 'is not in it', was: 'was in it when last read', unknown: 'may or may not be in it' })
 
 /** @type {(group: Json) => HTMLElement} */
 const membership = ({ path: way, state, member, rule }) =>

@@ -23,6 +23,6 @@ export default ({ q, subject, at, cursor }) => ({
       State: standing,
       ...(subject && { May: (it) => it.actions.join(', ') }),
     }, found.cursor ? 'None so far.' : q || subject ? 'No hold matches.' : 'No hold is known yet.')
-    return [found.undecided?.length > 0 && notice(`For ${found.undecided.length} more, it cannot be told.`, 'warn'), card('', holds, pager(found))]
+    return [found.undecided?.length > 0 && notice(`For ${found.undecided.length} more, the answer is unknown.`, 'warn'), card('', holds, pager(found))]
   },
 })

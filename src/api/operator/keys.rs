@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{
     ApiState,
     auth::AuthorizedRequest,
-    xrpc::{OperatorReply, json_unless_from_browser, reply},
+    xrpc::{OperatorReply, admin_input, reply},
 };
 use crate::{
     api::error::ApiError,
@@ -38,8 +38,7 @@ pub async fn create(
     body: Body,
 ) -> OperatorReply {
     let CreateKeyBody { did, name, expires_at, read_only } =
-        json_unless_from_browser(&headers, body).await?;
-    authorized.confirm_for_admin_act(&api).await?;
+        admin_input(&api, &authorized, &headers, body).await?;
     let did =
         Did::from_typed(&did).map_err(|error| ApiError::invalid(format!("`did`: {error}")))?;
 
@@ -76,8 +75,7 @@ pub async fn revoke(
     headers: HeaderMap,
     body: Body,
 ) -> OperatorReply {
-    let RevokeKeyBody { id } = json_unless_from_browser(&headers, body).await?;
-    authorized.confirm_for_admin_act(&api).await?;
+    let RevokeKeyBody { id } = admin_input(&api, &authorized, &headers, body).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked = ApiKeys::of(&api.store)

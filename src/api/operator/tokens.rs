@@ -8,7 +8,7 @@ use super::{
     ApiState,
     auth::AuthorizedRequest,
     token_table::TokenTerms,
-    xrpc::{OperatorReply, json_unless_from_browser, reply},
+    xrpc::{OperatorReply, admin_input, reply},
 };
 use crate::{acl::admin::TokenScope, api::error::ApiError, proto::Timestamp, query::QueryError};
 
@@ -54,8 +54,7 @@ pub async fn create(
     headers: HeaderMap,
     body: Body,
 ) -> OperatorReply {
-    let body: CreateTokenBody = json_unless_from_browser(&headers, body).await?;
-    authorized.confirm_for_admin_act(&api).await?;
+    let body: CreateTokenBody = admin_input(&api, &authorized, &headers, body).await?;
     let now = api.clock.now();
 
     reply(api.tokens.create(body.into_terms(now)?, authorized.requester(&api), now).await?)
@@ -79,8 +78,7 @@ pub async fn revoke(
     headers: HeaderMap,
     body: Body,
 ) -> OperatorReply {
-    let RevokeTokenBody { id } = json_unless_from_browser(&headers, body).await?;
-    authorized.confirm_for_admin_act(&api).await?;
+    let RevokeTokenBody { id } = admin_input(&api, &authorized, &headers, body).await?;
 
     api.store.catch_up().await.map_err(QueryError::from)?;
     let revoked = api.tokens.revoke(&id, authorized.requester(&api), api.clock.now()).await;

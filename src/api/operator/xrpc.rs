@@ -35,19 +35,23 @@ pub fn reply(body: impl Serialize) -> OperatorReply {
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(body)).into_response())
 }
 
-/// Reads a JSON body, but refuses a request from a web page.
-///
-/// A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
-pub async fn json_unless_from_browser<T: DeserializeOwned>(
+/// Reads the JSON body of an act of administration, and then confirms the caller's token.
+pub async fn admin_input<T: DeserializeOwned>(
+    api: &OperatorApi,
+    authorized: &AuthorizedRequest,
     headers: &HeaderMap,
     body: Body,
 ) -> Result<T, ApiError> {
+    // A page in the operator's browser can reach a loopback listener, but cannot hide its `Origin`.
     if headers.contains_key(header::ORIGIN) {
         return Err(ApiError::invalid(
             "keys and tokens cannot be managed from a web page; use `muster key` or `muster token`",
         ));
     }
-    json_body(body).await
+
+    let input = json_body(body).await?;
+    authorized.confirm_for_admin_act(api).await?;
+    Ok(input)
 }
 
 impl OperatorApi {

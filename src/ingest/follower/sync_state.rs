@@ -93,7 +93,7 @@ impl RepoFollower {
     fn past_limit(&mut self, limit: RepoLimit) -> RepoSync {
         if self.state.sync.over != Some(limit) {
             tracing::warn!(
-                "{} is past {}, so its holds answer over-limit and its memberships cannot be told",
+                "{} is past {}, so its holds answer over-limit and its groups' members are unknown",
                 self.section,
                 quota::flag(limit)
             );

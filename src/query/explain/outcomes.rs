@@ -168,7 +168,7 @@ impl RuleJudge<'_, '_> {
             _ if fit.matches == Truth::Unknown => (
                 RuleOutcome::Uncertain,
                 first_fault(rule)
-                    .unwrap_or("the subject's identity or a membership cannot be told".into()),
+                    .unwrap_or("the subject's identity or a membership is unknown".into()),
             ),
             _ => {
                 (RuleOutcome::Matches, "it matches, but another line or record comes first".into())

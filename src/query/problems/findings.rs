@@ -71,7 +71,7 @@ pub fn in_rule_alone(rule: &Rule, now: Timestamp) -> Vec<RuleFinding> {
 pub fn in_groups(rule: &Rule, graph: &GroupGraph) -> Option<RuleFinding> {
     for GroupMention { reference, .. } in rule.named_groups() {
         if graph.index_of(reference).is_none() {
-            let cause = format!("{reference} is past the limits, so who is in it cannot be told");
+            let cause = format!("{reference} is past the limits, so its members are unknown");
             return Some(RuleFinding::group(cause, FEWER_GROUPS));
         }
     }
@@ -103,7 +103,7 @@ fn in_one_group(group: &GroupNode) -> Option<RuleFinding> {
         }
         GroupState::Tangled => ("is on a cycle through a bar or an exception", "break the cycle"),
     };
-    Some(RuleFinding::group(format!("{reference} {trouble}, so who is in it cannot be told"), fix))
+    Some(RuleFinding::group(format!("{reference} {trouble}, so its members are unknown"), fix))
 }
 
 /// The first thing that keeps a sound rule of the snapshot's repo from doing what it seems to.
