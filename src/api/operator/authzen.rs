@@ -10,7 +10,7 @@ use axum::{
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{ApiState, OperatorApi, auth::AuthorizedRequest};
+use super::{ApiState, EVALUATION, EVALUATIONS, OperatorApi, auth::AuthorizedRequest};
 use crate::{
     acl::Question,
     api::{
@@ -20,9 +20,6 @@ use crate::{
     proto::{Did, SyntaxError},
     query::Answer,
 };
-
-pub const EVALUATION: &str = "/access/v1/evaluation";
-pub const EVALUATIONS: &str = "/access/v1/evaluations";
 
 /// The JSON object of a request, or of one item of a batch.
 type EvaluationFields = Map<String, Value>;

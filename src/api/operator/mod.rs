@@ -48,6 +48,10 @@ use crate::{
     store::{Store, StoreError},
 };
 
+/// The paths of AuthZEN's two endpoints.
+const EVALUATION: &str = "/access/v1/evaluation";
+const EVALUATIONS: &str = "/access/v1/evaluations";
+
 /// The state that all the routes of the operator's listener share.
 pub struct OperatorApi {
     query: Arc<Query>,
@@ -107,8 +111,8 @@ fn routes() -> [(&'static str, MethodRouter<Arc<OperatorApi>>); 29] {
         ("/xrpc/io.atcr.acl.createToken", post(tokens::create)),
         ("/xrpc/io.atcr.acl.listTokens", get(tokens::list)),
         ("/xrpc/io.atcr.acl.revokeToken", post(tokens::revoke)),
-        (authzen::EVALUATION, post(authzen::evaluation)),
-        (authzen::EVALUATIONS, post(authzen::evaluations)),
+        (EVALUATION, post(authzen::evaluation)),
+        (EVALUATIONS, post(authzen::evaluations)),
         ("/.well-known/authzen-configuration", get(authzen::metadata)),
         ("/healthz", get(async || "ok\n")),
         ("/readyz", get(readiness)),

@@ -1,6 +1,6 @@
 //! Which scopes of an operator token allow which route.
 
-use super::authzen::{EVALUATION, EVALUATIONS};
+use super::{EVALUATION, EVALUATIONS};
 use crate::acl::admin::TokenScope::{self, Audit, Check, Metrics, Read};
 
 /// Who may call a route. The scope `admin` allows every route.
