@@ -2,11 +2,6 @@
 
 use super::*;
 
-/// Replaces each of the containers' addresses and paths in `text` with its stand-in on this machine.
-fn moved(places: &[(String, String)], text: &str) -> String {
-    places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
-}
-
 /// The compose file's three NATS servers, which reach each other at `routes`.
 async fn composed_nats(services: &Value, places: &[(String, String)], routes: &[String]) -> Nats {
     Nats::configured(3, |n, folder| {

@@ -405,3 +405,8 @@ async fn the_metrics_are_documented_and_well_formed(busy: &str, path: &Path) {
     )
     .await;
 }
+
+/// Replaces each of the containers' addresses and paths in `text` with its stand-in on this machine.
+fn moved(places: &[(String, String)], text: &str) -> String {
+    places.iter().fold(text.to_owned(), |text, (there, here)| text.replace(there, here))
+}
