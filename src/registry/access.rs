@@ -26,7 +26,7 @@ pub(super) struct RegistryCall<'a> {
 /// Whether a caller has a permission.
 pub(super) enum AccessVerdict {
     Allowed,
-    /// With the cause in plain words, which the caller may be told.
+    /// With the cause in plain words, which is safe to show to the caller.
     Denied(String),
 }
 

@@ -17,7 +17,7 @@ use crate::{
     secrets::random_hex,
 };
 
-/// The `iss` of every token, which the registry must be told to expect.
+/// The `iss` of every token. The registry's `auth.token.issuer` setting must equal it.
 pub const ISSUER: &str = "muster";
 
 /// What clients are told of a token's life. They take any shorter life to mean this one.

@@ -48,6 +48,7 @@ impl CreateTokenBody {
     }
 }
 
+/// Answers `createToken` with the new token and its secret.
 pub async fn create(
     authorized: AuthorizedRequest,
     State(api): ApiState,
@@ -60,6 +61,7 @@ pub async fn create(
     reply(api.tokens.create(body.into_terms(now)?, authorized.requester(&api), now).await?)
 }
 
+/// Answers `listTokens`.
 pub async fn list(_: AuthorizedRequest, State(api): ApiState) -> OperatorReply {
     api.store.catch_up().await.map_err(QueryError::from)?;
     reply(json!({ "tokens": api.tokens.list().map_err(QueryError::from)? }))
@@ -72,6 +74,7 @@ struct RevokeTokenBody {
     id: String,
 }
 
+/// Answers `revokeToken`.
 pub async fn revoke(
     authorized: AuthorizedRequest,
     State(api): ApiState,

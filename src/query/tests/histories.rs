@@ -150,7 +150,13 @@ impl HistoryGenerator {
 
     /// The relay's span goes on to the present, or begins again after a gap.
     fn source_fact(&mut self) -> Fact {
-        let since = self.span.filter(|_| self.rng.u8(..3) > 0).map_or(self.now, |span| span.since);
+        let mut since = self.now;
+        if let Some(last) = self.span
+            && self.rng.u8(..3) > 0
+        {
+            since = last.since;
+        }
+
         let span = StreamSpan { since, through: self.now, live: self.rng.bool() };
         self.span = Some(span);
         Fact::Source { url: relay(), span }
